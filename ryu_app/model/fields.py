@@ -1,0 +1,221 @@
+"""The kinds of value that files and requests share, and how a schema's complaints become InputErrors."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import re
+import unicodedata
+from collections.abc import Callable, Mapping
+from decimal import Decimal
+from functools import cache
+from typing import Annotated, Any, TypeVar
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    PlainValidator,
+    ValidationError,
+    WithJsonSchema,
+    model_validator,
+)
+
+from ryu_app.model.errors import InputError, LimitError, show, unknown
+from ryu_app.model.limits import MAX_BENEFIT, MAX_NAME_LENGTH, MAX_RATE, MIN_RATE
+
+_DIGITS = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]{1,3})?"
+_NUMBER = re.compile(_DIGITS)
+_RATE = re.compile(rf"({_DIGITS})\s*([kmgt]?)((?:bits?|b)(?:/s|/sec|ps)?)?", re.IGNORECASE)
+_POWERS = {"": -6, "k": -3, "m": 0, "g": 3, "t": 6}
+
+
+def tidy(value: float) -> float:
+    """Return a whole number as an int, so that JSON shows 50 and not 50.0."""
+    return int(value) if abs(value) < 2**53 and value == int(value) else value
+
+
+def number(value: Any) -> float:
+    """Return a finite number given as one or as text. Raises ValueError."""
+    if isinstance(value, str) and _NUMBER.fullmatch(value.strip()):
+        value = float(value)
+    if isinstance(value, bool) or not isinstance(value, int | float | numbers.Real):
+        raise ValueError(f"must be a number, not {show(value)}")
+    if not -1e300 < value < 1e300:  # type: ignore[operator]
+        raise ValueError(f"must be a finite number, not {show(value)}")
+    return tidy(float(value))
+
+
+def rate(value: Any) -> float:
+    """Return Mbit/s from a number or from text with a unit. Raises ValueError.
+
+    >>> rate("1 Gbit/s"), rate("500k"), rate("10Mbps"), rate(7)
+    (1000, 0.5, 10, 7)
+    """
+    if isinstance(value, str) and not _NUMBER.fullmatch(value.strip()):
+        found = _RATE.fullmatch(value.strip())
+        if not found or found[2].lower() not in _POWERS:
+            raise ValueError(f"must be Mbit/s, or have a unit as in '1 Gbit/s', not {show(value)}")
+        if found[3] and found[3][0] == "B" and found[3][1:2].lower() != "i":
+            raise ValueError(f"{show(value)} may mean bytes or bits; write the unit as in '10 Mbit/s'")
+        value = float(Decimal(found[1]).scaleb(_POWERS[found[2].lower()]))
+    result = number(value)
+    if result < 0:
+        raise ValueError(f"must be at least 0, not {result}")
+    if result > MAX_RATE or 0 < result < MIN_RATE:
+        raise ValueError(f"{result} Mbit/s is outside 1 bit/s to {MAX_RATE:,.0f} Mbit/s")
+    return result
+
+
+def _capacity(value: Any) -> float:
+    if not (result := rate(value)):
+        raise ValueError("must be above 0")
+    return result
+
+
+def _positive(value: Any) -> float:
+    result = number(value)
+    if result <= 0:
+        raise ValueError(f"must be above 0, not {result}")
+    if not 1 / MAX_BENEFIT <= result <= MAX_BENEFIT:
+        raise ValueError(f"must be between {1 / MAX_BENEFIT:g} and {MAX_BENEFIT:g}, not {result:g}")
+    return result
+
+
+def whole(low: int, high: int) -> Callable[[Any], int]:
+    """Return a parser of whole numbers from ``low`` to ``high``."""
+
+    def parse(value: Any) -> int:
+        if isinstance(value, str) and re.fullmatch(r"0[0-9]+", value.strip()) and int(value) > 7:
+            raise ValueError(f"{show(value)} may be octal or decimal; drop the leading zero")
+        result = number(value)
+        if result != math.floor(result) or not low <= result <= high:
+            raise ValueError(f"must be a whole number from {low} to {high}, not {show(value)}")
+        return int(result)
+
+    return parse
+
+
+def name(value: Any) -> str:
+    """Return a name: printable text, trimmed, in Unicode's composed form. Raises ValueError."""
+    if isinstance(value, int) and not isinstance(value, bool) and value.bit_length() < 200:
+        return str(value)
+    if not isinstance(value, str):
+        raise ValueError(f"must be a name (text), not {show(value)}")
+    text = unicodedata.normalize("NFC", value.strip())
+    if not 0 < len(text) <= MAX_NAME_LENGTH:
+        raise ValueError(f"must have 1 to {MAX_NAME_LENGTH} characters, not {len(text)}")
+    if not text.isprintable():
+        raise ValueError(f"{show(text)} holds a control or invisible character")
+    return text
+
+
+def _names(value: Any) -> tuple[str, ...]:
+    items = value if isinstance(value, list | tuple) else [value]
+    return tuple(dict.fromkeys(name(item) for item in items))
+
+
+def name_keys(value: Any) -> Any:
+    """Return a mapping with its keys read as names; two spellings of one name are an error."""
+    if not isinstance(value, Mapping):
+        return value
+    result = {}
+    for key, item in value.items():
+        if (clean := name(key)) in result:
+            raise ValueError(f"duplicate key {show(clean)}")
+        result[clean] = item
+    return result
+
+
+def _flag(value: Any) -> bool:
+    word = str(value).strip().lower() if isinstance(value, bool | str) else ""
+    if word not in ("true", "yes", "on", "false", "no", "off"):
+        raise ValueError(f"must be true or false, not {show(value)}")
+    return word in ("true", "yes", "on")
+
+
+def keyword(kind: str, *words: str) -> BeforeValidator:
+    """Return a validator that accepts one of ``words`` in any letter case."""
+
+    def parse(value: Any) -> str:
+        if (word := name(value).lower()) not in words:
+            raise ValueError(unknown(kind, name(value), words))
+        return word
+
+    return BeforeValidator(parse)
+
+
+def integer_schema(low: int, high: int) -> dict[str, Any]:
+    """Return the JSON Schema of what ``whole(low, high)`` accepts."""
+    return {"type": ["integer", "string"], "minimum": low, "maximum": high, "pattern": "^[0-9]+$"}
+
+
+NAME_SCHEMA = {"type": ["string", "integer"], "minLength": 1, "maxLength": MAX_NAME_LENGTH}
+RATE_SCHEMA = {"type": ["number", "string"], "minimum": 0, "maximum": MAX_RATE, "pattern": r"^\s*[0-9.+]"}
+
+Name = Annotated[str, BeforeValidator(name), WithJsonSchema(NAME_SCHEMA)]
+Names = Annotated[
+    tuple[str, ...],
+    PlainValidator(_names),
+    WithJsonSchema({"anyOf": [NAME_SCHEMA, {"type": "array", "items": NAME_SCHEMA}]}),
+]
+Rate = Annotated[float, PlainValidator(rate), WithJsonSchema(RATE_SCHEMA)]
+Capacity = Annotated[float, PlainValidator(_capacity), WithJsonSchema(RATE_SCHEMA | {"exclusiveMinimum": 0})]
+Positive = Annotated[
+    float,
+    PlainValidator(_positive),
+    WithJsonSchema({"type": ["number", "string"], "exclusiveMinimum": 0, "maximum": MAX_BENEFIT, "pattern": _DIGITS}),
+]
+Count = Annotated[int, PlainValidator(whole(1, 10**9)), WithJsonSchema(integer_schema(1, 10**9))]
+Flag = Annotated[bool, PlainValidator(_flag), WithJsonSchema({"type": ["boolean", "string"]})]
+
+
+class Schema(BaseModel):
+    """A mapping with fixed keys. Keys match in any letter case, unknown ones are errors, null is absent."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _read_keys(cls, data: Any) -> Any:
+        if isinstance(data, cls):
+            return data
+        if not isinstance(data, dict | Mapping):
+            raise ValueError(f"must be a mapping of keys to values, not {show(data)}")
+        known = _keys(cls)
+        result = {}
+        for key, value in data.items():
+            word = key if key in known else str(key).strip().lower()
+            if word not in known:
+                raise ValueError(unknown("key", str(key), known))
+            if word in result:
+                raise ValueError(f"duplicate key {word!r}")
+            result[word] = value
+        return {key: value for key, value in result.items() if value is not None}
+
+
+@cache
+def _keys(schema: type[BaseModel]) -> dict[str, None]:
+    return {field.alias or key: None for key, field in schema.model_fields.items()}
+
+
+_S = TypeVar("_S", bound=Schema)
+
+
+def validate(schema: type[_S], data: Any, whole_name: str) -> _S:
+    """Return ``data`` as ``schema``, or raise an InputError for its first fault."""
+    try:
+        return schema.model_validate(data)
+    except ValidationError as error:
+        fault = error.errors(include_url=False)[0]
+        path = "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in fault["loc"])
+        field = path.removeprefix(".") or whole_name
+        if fault["type"] == "too_long":
+            raise LimitError(field, f"has more than {fault['ctx']['max_length']} entries") from None
+        causes = {
+            "missing": "is required",
+            "list_type": f"must be a list, not {show(fault['input'])}",
+            "dict_type": f"must be a mapping, not {show(fault['input'])}",
+        }
+        cause = causes.get(fault["type"], fault["msg"].removeprefix("Value error, "))
+        raise InputError(field, cause) from None

@@ -1,0 +1,12 @@
+"""How large input may be. docs/operating.md lists these beside the controller's own limits."""
+
+MAX_NESTING = 32
+MAX_FILE_BYTES = 64 * 2**20
+MAX_YAML_VALUES = 2_000_000  # counted after aliases are expanded
+MAX_NAME_LENGTH = 200
+MAX_CHAIN_LENGTH = 4096  # characters
+MAX_PR_VERTICES = 256
+MAX_PR_EDGES = 2048  # also after cycles are unrolled
+MAX_RATE = 1e9  # Mbit/s
+MIN_RATE = 1e-6  # Mbit/s, for a rate that is not 0
+MAX_BENEFIT = 1e18

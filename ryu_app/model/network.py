@@ -1,0 +1,229 @@
+"""The physical network N = (V, E), with every address and port settled."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Container, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+
+@dataclass(frozen=True, slots=True)
+class Function:
+    """One function on one server. ``ports`` (in, out) are on the server's ``datapath``."""
+
+    name: str
+    type: str
+    mode: Literal["wire", "routed"]
+    ports: tuple[int, int] | None  # None on a server with no link
+    macs: tuple[str, str]
+    snat: str | None = None
+    snat6: str | None = None
+    command: tuple[str, ...] | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, slots=True)
+class Node:
+    """A switch, host or server.
+
+    A host or server with one link, to a switch, plugs straight into that switch. Any other needs
+    something to choose among its links, so it has a virtual switch of its own, and a ``dpid``.
+    ``datapath`` names the node whose switch holds the host's ``port`` or the functions' ports.
+    """
+
+    name: str
+    kind: Literal["switch", "host", "server"]
+    dpid: int | None = None
+    datapath: str | None = None
+    port: int | None = None
+    ip: str | None = None
+    ip6: str | None = None
+    mac: str | None = None
+    capacity: float | None = None
+    functions: Mapping[str, Function] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, slots=True)
+class Link:
+    """A cable. ``ports`` has the port at each end that has a dpid, and None at any other.
+
+    Towards a server that plugs straight in, it is the in port of the server's first function.
+    """
+
+    id: str
+    ends: tuple[str, str]
+    capacity: float
+    ports: tuple[int | None, int | None]
+
+    def port_at(self, node: str) -> int | None:
+        """Return the link's port at one of its ends."""
+        return self.ports[self.ends.index(node)]
+
+
+@dataclass(frozen=True, slots=True)
+class Admission:
+    """The policy's name and the theorem's parameters: k, pmax, rho and rho_max."""
+
+    policy: str
+    max_stages: int
+    max_path: int
+    min_density: float
+    max_density: float
+    small_demands_only: bool
+
+    @property
+    def phi(self) -> float:
+        """Phi = log2(3 pmax rho_max / rho + 1)."""
+        return math.log2(3 * self.max_path * self.max_density / self.min_density + 1)
+
+    @property
+    def headroom(self) -> float:
+        """3 k Phi: a demand is small on a resource whose capacity is this many times larger."""
+        return 3 * self.max_stages * self.phi
+
+
+@dataclass(frozen=True, slots=True)
+class Dataplane:
+    """What Pathfold may use on the switches."""
+
+    policing: bool
+    first_meter: int
+    max_meters: int
+    max_tags: int
+
+
+class Resource(NamedTuple):
+    """What has a capacity and a price: a server, a link, or in full duplex one direction of a link."""
+
+    kind: Literal["link", "server"]
+    name: str
+    capacity: float
+    leaving: str | None = None  # the end that a direction starts from
+
+    def __str__(self) -> str:
+        return f"{self.kind} {self.name}" + (f" (from {self.leaving})" if self.leaving else "")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Network:
+    """An unchanging network. Make one with ``load_network`` or ``parse_network``."""
+
+    nodes: Mapping[str, Node]
+    links: Mapping[str, Link]
+    duplex: Literal["shared", "full"]
+    admission: Admission
+    dataplane: Dataplane
+
+    def __repr__(self) -> str:
+        return f"<Network of {len(self.nodes)} nodes and {len(self.links)} links>"
+
+    @cached_property
+    def hosts(self) -> tuple[str, ...]:
+        """The hosts' names."""
+        return tuple(node.name for node in self.nodes.values() if node.kind == "host")
+
+    @cached_property
+    def providers(self) -> Mapping[str, tuple[str, ...]]:
+        """For each function, the servers that offer it."""
+        found: dict[str, list[str]] = {}
+        for node in self.nodes.values():
+            for function in node.functions:
+                found.setdefault(function, []).append(node.name)
+        return {function: tuple(servers) for function, servers in found.items()}
+
+    @cached_property
+    def resources(self) -> tuple[Resource, ...]:
+        """Every resource. Loads and prices are sequences in this order."""
+        found = [
+            Resource("link", link.id, link.capacity, end)
+            for link in self.links.values()
+            for end in (link.ends if self.duplex == "full" else [None])
+        ]
+        found += [Resource("server", n.name, n.capacity) for n in self.nodes.values() if n.capacity]
+        return tuple(found)
+
+    @cached_property
+    def link_resource(self) -> Mapping[tuple[str, str], int]:
+        """For (link id, the end it is crossed from), the index of the resource this loads."""
+        return {
+            (resource.name, end): index
+            for index, resource in enumerate(self.resources)
+            if resource.kind == "link"
+            for end in ([resource.leaving] if resource.leaving else self.links[resource.name].ends)
+        }
+
+    @cached_property
+    def server_resource(self) -> Mapping[str, int]:
+        """For each server, the index of its resource."""
+        return {r.name: index for index, r in enumerate(self.resources) if r.kind == "server"}
+
+    def resources_of(self, links: Container[str], nodes: Container[str]) -> frozenset[int]:
+        """Return the indices of the resources that are lost with these links and nodes."""
+        return frozenset(
+            index
+            for index, (kind, name, _, _) in enumerate(self.resources)
+            if (name in nodes if kind == "server" else name in links or any(e in nodes for e in self.links[name].ends))
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return a topology document that states every derived value and parses to the same network."""
+        admission = {key: getattr(self.admission, key) for key in Admission.__slots__}
+        return {
+            "nodes": {name: _node_document(node) for name, node in self.nodes.items()},
+            "links": [
+                {"id": link.id, "ends": list(link.ends), "capacity": link.capacity, "ports": list(link.ports)}
+                for link in self.links.values()
+            ],
+            "duplex": self.duplex,
+            "admission": admission,
+            "dataplane": {key: getattr(self.dataplane, key) for key in Dataplane.__slots__},
+        }
+
+    def to_networkx(self) -> nx.MultiGraph:
+        """Return a MultiGraph keyed by link id, with the topology file's keys as attributes."""
+        import networkx as nx
+
+        document = self.to_dict()
+        nodes, links = document.pop("nodes"), document.pop("links")
+        graph = nx.MultiGraph(**document)
+        graph.add_nodes_from(nodes.items())
+        for link in links:
+            ports = {end: port for end, port in zip(link["ends"], link["ports"], strict=True) if port}
+            graph.add_edge(*link["ends"], key=link["id"], id=link["id"], capacity=link["capacity"], ports=ports)
+        return graph
+
+
+def _stated(**values: Any) -> dict[str, Any]:
+    return {key: value for key, value in values.items() if value}
+
+
+def _node_document(node: Node) -> dict[str, Any]:
+    functions = {
+        f.name: _stated(
+            type=f.type,
+            mode=f.mode,
+            ports=list(f.ports or ()),
+            mac=f.macs[0],
+            out_mac=f.macs[1],
+            snat=f.snat,
+            snat6=f.snat6,
+            command=list(f.command or ()),
+            options=dict(f.options),
+        )
+        for f in node.functions.values()
+    }
+    return _stated(
+        kind=node.kind,
+        dpid=node.dpid and hex(node.dpid),
+        port=node.dpid and node.port,
+        ip=node.ip,
+        ip6=node.ip6,
+        mac=node.mac,
+        capacity=node.capacity,
+        functions=functions,
+    )

@@ -1,0 +1,294 @@
+"""Both forms of request, checked against a network, to the paper's (G, d, b, U)."""
+
+from __future__ import annotations
+
+import json
+import os
+import uuid
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from ryu_app.model.chain import compile_chain
+from ryu_app.model.documents import read_document
+from ryu_app.model.errors import InputError, unknown
+from ryu_app.model.fields import validate
+from ryu_app.model.match import EVERYTHING, Match
+from ryu_app.model.network import Network
+from ryu_app.model.prgraph import PrEdge, PrGraph, PrVertex, reachable, unroll
+from ryu_app.model.request_schema import GraphSchema, RequestSchema, VertexSchema
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+
+@dataclass(frozen=True, slots=True)
+class Request:
+    """A checked request. Two are equal when they ask for the same thing, however they were written.
+
+    ``document`` is JSON text from which ``parse_request`` makes the request again.
+    """
+
+    id: str
+    benefit: float
+    graph: PrGraph
+    match: Match
+    symmetric: bool
+    document: str = field(compare=False, repr=False)
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """The hosts that may be the source."""
+        return self.graph.vertices[0].at
+
+    @property
+    def sinks(self) -> tuple[str, ...]:
+        """The hosts that may be the sink."""
+        return self.graph.vertices[-1].at
+
+    @property
+    def demands(self) -> list[float]:
+        """Every demand above 0, of vertices and of edges."""
+        graph = self.graph
+        return [v.demand for v in graph.vertices if v.demand] + [e.demand for e in graph.edges if e.demand]
+
+    @property
+    def density(self) -> float:
+        """Benefit per demand: the benefit over the largest demand, infinite if there is none."""
+        largest = max(self.demands, default=0)
+        return self.benefit / largest if largest else float("inf")
+
+    def to_networkx(self) -> nx.MultiDiGraph:
+        """Return the pr-graph, with the full form's keys as attributes."""
+        import networkx as nx
+
+        graph = nx.MultiDiGraph()
+        vertices = self.graph.vertices
+        for vertex in vertices:
+            action = {"function": vertex.function, "demand": vertex.demand} if vertex.function else {}
+            graph.add_node(vertex.name, at=list(vertex.at), **action)
+        for edge in self.graph.edges:
+            via = {} if edge.via is None else {"via": list(edge.via)}
+            tail, head = vertices[edge.tail].name, vertices[edge.head].name
+            graph.add_edge(tail, head, demand=edge.demand, avoid=list(edge.avoid), **via)
+        return graph
+
+
+def load_request(path: str | os.PathLike[str], network: Network) -> Request:
+    """Return the request in a JSON or YAML file. Raises InputError naming the file and the field."""
+    document = read_document(path)
+    try:
+        return parse_request(document, network)
+    except InputError as error:
+        raise error.within(os.fspath(path)) from None
+
+
+def parse_request(document: Any, network: Network) -> Request:
+    """Return the request that a document in either form describes. Its ``graph`` may be a NetworkX DiGraph.
+
+    Raises InputError naming the field.
+    """
+    if isinstance(document, dict) and hasattr(document.get("graph"), "is_multigraph"):
+        document = document | {"graph": _graph_document(document["graph"])}
+    return _parse(document, _Names(network))
+
+
+def reread_request(text: str, network: Network) -> Request:
+    """Return the request whose ``document`` is ``text``, on a network that may have changed since.
+
+    Nodes, links and functions that are gone are left out of its choices, so no request is lost to a reload.
+    """
+    return _parse(json.loads(text), _SurvivingNames(network), text)
+
+
+def _parse(document: Any, names: _Names, text: str | None = None) -> Request:
+    spec = validate(RequestSchema, document, "request")
+    short = {"from": spec.sources, "to": spec.sinks, "bandwidth": spec.bandwidth}
+    if spec.graph:
+        for key, value in (short | {"chain": spec.chain, "load": spec.load, "avoid": spec.avoid}).items():
+            if value is not None:
+                raise InputError(key, "belongs to the short form, and cannot go with 'graph'")
+        graph = _full_form(spec.graph, names)
+    else:
+        for key, value in short.items():
+            if value is None:
+                raise InputError(key, "is required, unless the request has a 'graph'")
+        graph = _short_form(spec, names)
+    request_id = spec.id or f"r-{uuid.uuid4().hex[:12]}"
+    match = Match(**spec.match.__dict__) if spec.match else EVERYTHING
+    text = text or _ENCODER.encode(_plain(spec) | {"id": request_id})
+    return Request(request_id, spec.benefit, graph, match, spec.symmetric, text)
+
+
+_ALIASES = {"sources": "from", "sinks": "to", "tail": "from", "head": "to"}
+
+
+def _plain(spec: Any) -> dict[str, Any]:
+    stated = spec.__pydantic_fields_set__
+    return {_ALIASES.get(key, key): value for key, value in spec.__dict__.items() if key in stated}
+
+
+_ENCODER = json.JSONEncoder(default=_plain, separators=(",", ":"))
+
+
+def _graph_document(graph: Any) -> dict[str, Any]:
+    if not graph.is_directed():
+        raise InputError("graph", "must be directed")
+    return {
+        "vertices": {
+            vertex: {key: value for key, value in data.items() if key in VertexSchema.model_fields}
+            for vertex, data in graph.nodes(data=True)
+        },
+        "edges": [
+            {"from": tail, "to": head} | {key: data[key] for key in ("demand", "via", "avoid") if key in data}
+            for tail, head, data in graph.edges(data=True)
+        ],
+    }
+
+
+class _Names:
+    """Checks a request's names against the network."""
+
+    def __init__(self, network: Network) -> None:
+        self._network = network
+
+    def nodes(self, names: tuple[str, ...] | None, kind: str, field: str) -> tuple[str, ...]:
+        if not names:
+            raise InputError(field, f"must name at least one {kind}")
+        nodes = self._network.nodes
+        for name in names:
+            if name not in nodes:
+                raise InputError(field, unknown(kind, name, (n.name for n in nodes.values() if n.kind == kind)))
+            if nodes[name].kind != kind:
+                raise InputError(field, f"{name!r} is a {nodes[name].kind}, not a {kind}")
+        return tuple([nodes[name].name for name in names])
+
+    def links(self, names: Iterable[str], field: str) -> tuple[str, ...]:
+        links = self._network.links
+        for name in names:
+            if name not in links:
+                raise InputError(field, unknown("link", name, links))
+        return tuple(sorted(links[name].id for name in names))
+
+    def providers(self, function: str, field: str) -> tuple[str, ...]:
+        if function not in self._network.providers:
+            raise InputError(field, unknown("function", function, self._network.providers))
+        return self._network.providers[function]
+
+    def servers(self, names: tuple[str, ...], function: str, field: str) -> tuple[str, ...]:
+        for server in (names := self.nodes(names, "server", field)):
+            if function not in self._network.nodes[server].functions:
+                others = ", ".join(self._network.providers[function][:8])
+                raise InputError(field, f"{server!r} does not offer {function!r}; these do: {others}")
+        return names
+
+
+class _SurvivingNames(_Names):
+    """Keeps the names that the network still has."""
+
+    def nodes(self, names: tuple[str, ...] | None, kind: str, field: str) -> tuple[str, ...]:
+        found = map(self._network.nodes.get, names or ())
+        return tuple([node.name for node in found if node and node.kind == kind])
+
+    def links(self, names: Iterable[str], field: str) -> tuple[str, ...]:
+        return super().links([name for name in names if name in self._network.links], field)
+
+    def providers(self, function: str, field: str) -> tuple[str, ...]:
+        return self._network.providers.get(function, ())
+
+    def servers(self, names: tuple[str, ...], function: str, field: str) -> tuple[str, ...]:
+        return tuple(n for n in self.nodes(names, "server", field) if function in self._network.nodes[n].functions)
+
+
+def _short_form(spec: RequestSchema, known: _Names) -> PrGraph:
+    assert spec.bandwidth is not None
+    vertices = [PrVertex("s", known.nodes(spec.sources, "host", "from"))]
+    sink = PrVertex("t", known.nodes(spec.sinks, "host", "to"))
+    shape = compile_chain(spec.chain or "")
+    loads: Mapping[str, float] = spec.load if isinstance(spec.load, dict) else {}
+    usual = spec.bandwidth if spec.load is None or isinstance(spec.load, dict) else spec.load
+    for name, function in zip(shape.names[1:], shape.functions, strict=False):
+        at = known.providers(function, "chain")
+        vertices.append(PrVertex(name, at, function, loads.get(function, usual)))
+    for function in loads:
+        if function not in shape.functions:
+            raise InputError("load", f"the chain has no such function: {unknown('name', function, shape.functions)}")
+    avoid = known.links(spec.avoid, "avoid") if spec.avoid else ()
+    edges = tuple([PrEdge(tail, head, spec.bandwidth, None, avoid) for tail, head in shape.edges])
+    return PrGraph((*vertices, sink), edges, unroll(shape.edges, len(vertices), "chain"))
+
+
+def _full_form(spec: GraphSchema, known: _Names) -> PrGraph:
+    for index, edge in enumerate(spec.edges):
+        for key, name in (("from", edge.tail), ("to", edge.head)):
+            if name not in spec.vertices:
+                raise InputError(f"graph.edges[{index}].{key}", unknown("vertex", name, spec.vertices))
+    source = _only(spec, "source", "enters", {edge.head for edge in spec.edges})
+    sink = _only(spec, "sink", "leaves", {edge.tail for edge in spec.edges})
+    if source == sink:
+        raise InputError("graph.edges", f"{source!r} has no edge; a source must lead to a separate sink")
+    names = [source, *sorted(spec.vertices.keys() - {source, sink}), sink]
+    position = {name: index for index, name in enumerate(names)}
+    edges = tuple(
+        PrEdge(
+            position[edge.tail],
+            position[edge.head],
+            edge.demand,
+            None if edge.via is None else known.links(edge.via, f"graph.edges[{index}].via"),
+            known.links(edge.avoid, f"graph.edges[{index}].avoid"),
+        )
+        for index, edge in enumerate(spec.edges)
+    )
+    _check_connected(names, edges)
+    entering: dict[int, float] = defaultdict(float)
+    for made in edges:
+        entering[made.head] = max(made.demand, entering[made.head])
+    vertices = tuple(
+        _end(name, spec.vertices[name], known)
+        if name in (source, sink)
+        else _action(name, spec.vertices[name], entering[position[name]], known)
+        for name in names
+    )
+    return PrGraph(vertices, edges, unroll(tuple((e.tail, e.head) for e in edges), len(names) - 1, "graph"))
+
+
+def _only(spec: GraphSchema, role: str, verb: str, others: set[str]) -> str:
+    found = [name for name in spec.vertices if name not in others]
+    if len(found) != 1:
+        count = f"{len(found)}: {', '.join(map(repr, found[:5]))}" if found else "none"
+        raise InputError("graph", f"needs one {role} (a vertex that no edge {verb}), but has {count}")
+    return found[0]
+
+
+def _check_connected(names: list[str], edges: tuple[PrEdge, ...]) -> None:
+    forward, backward = defaultdict(list), defaultdict(list)
+    for edge in edges:
+        forward[edge.tail].append(edge.head)
+        backward[edge.head].append(edge.tail)
+    last = len(names) - 1
+    reached = reachable(0, forward)
+    if not reached >> last & 1:
+        raise InputError("graph.edges", f"the sink {names[last]!r} is unreachable from the source {names[0]!r}")
+    useful = reached & reachable(last, backward)
+    for index, name in enumerate(names):
+        if not useful >> index & 1:
+            raise InputError(f"graph.vertices.{name}", "lies on no path from the source to the sink")
+
+
+def _end(name: str, spec: VertexSchema, known: _Names) -> PrVertex:
+    field = f"graph.vertices.{name}"
+    if spec.function:
+        raise InputError(f"{field}.function", "the source and the sink are hosts, and run no function")
+    # Only actions load a node, so a demand stated here counts for nothing.
+    return PrVertex(name, known.nodes(spec.at, "host", f"{field}.at"))
+
+
+def _action(name: str, spec: VertexSchema, entering: float, known: _Names) -> PrVertex:
+    field = f"graph.vertices.{name}"
+    if not spec.function:
+        raise InputError(f"{field}.function", "is required for a vertex between the source and the sink")
+    at = known.providers(spec.function, f"{field}.function")
+    if spec.at is not None:
+        at = known.servers(spec.at, spec.function, f"{field}.at")
+    return PrVertex(name, at, spec.function, entering if spec.demand is None else spec.demand)

@@ -1,0 +1,163 @@
+"""A request's keys and the form of each value. Names are checked against the network in request.py."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, WithJsonSchema, model_validator
+
+from ryu_app.model import fields
+from ryu_app.model.errors import show, unknown
+from ryu_app.model.fields import Flag, Name, Names, Positive, Rate, Schema
+from ryu_app.model.limits import MAX_CHAIN_LENGTH, MAX_PR_EDGES, MAX_PR_VERTICES
+from ryu_app.model.match import ICMP, ICMPV6, PORT_PROTOCOLS, PROTOCOLS, PortRange
+
+_port = fields.whole(1, 65535)
+_PORT = fields.integer_schema(1, 65535)
+
+
+def _protocol(value: Any) -> int:
+    if isinstance(value, str) and not value.strip().isdecimal():
+        word = value.strip().lower()
+        if word in ("icmpv6", "icmp6"):
+            raise ValueError("write 'icmp', which covers ICMPv6, with ip_version 6")
+        if word not in PROTOCOLS:
+            raise ValueError(unknown("protocol", value, PROTOCOLS))
+        return PROTOCOLS[word]
+    protocol = fields.whole(1, 255)(value)
+    if protocol in (43, 44, 60):
+        raise ValueError(f"{protocol} is an IPv6 extension header, not a protocol")
+    return ICMP if protocol == ICMPV6 else protocol
+
+
+def _port_range(value: Any) -> PortRange:
+    if isinstance(value, str) and (found := re.fullmatch(r"\s*([0-9]+)\s*[-:]\s*([0-9]+)\s*", value)):
+        value = found.groups()
+    ends = value if isinstance(value, list | tuple) else (value, value)
+    if len(ends) != 2:
+        raise ValueError(f"must be a port, 'low-high' or [low, high], not {show(value)}")
+    low, high = _port(ends[0]), _port(ends[1])
+    if low > high:
+        raise ValueError(f"the range {low}-{high} runs backwards")
+    return low, high
+
+
+def _ip_version(value: Any) -> int:
+    if (version := fields.number(value)) not in (4, 6):
+        raise ValueError(f"must be 4 or 6, not {show(value)}")
+    return int(version)
+
+
+_Ports = Annotated[
+    PortRange,
+    PlainValidator(_port_range),
+    WithJsonSchema(
+        {
+            "anyOf": [
+                _PORT | {"pattern": r"^[0-9]+(\s*[-:]\s*[0-9]+)?$"},
+                {"type": "array", "items": _PORT, "minItems": 2, "maxItems": 2},
+            ]
+        }
+    ),
+]
+
+
+class MatchSchema(Schema):
+    """Narrows the IP traffic between the two chosen hosts."""
+
+    protocol: Annotated[int, PlainValidator(_protocol, json_schema_input_type=str | int)] | None = Field(
+        None, description=f"{', '.join(PROTOCOLS)}, or a number.", examples=["tcp"]
+    )
+    src_port: _Ports | None = Field(default=None, description="A port, 'low-high' or [low, high].")
+    dst_port: _Ports | None = Field(default=None, description="A port, 'low-high' or [low, high].", examples=[80])
+    dscp: Annotated[int, PlainValidator(fields.whole(0, 63)), WithJsonSchema(fields.integer_schema(0, 63))] | None = (
+        None
+    )
+    ip_version: Annotated[int, PlainValidator(_ip_version), WithJsonSchema({"enum": [4, 6, "4", "6"]})] | None = Field(
+        default=None, description="Default: both."
+    )
+
+    @model_validator(mode="after")
+    def _ports_have_a_protocol(self) -> MatchSchema:
+        if (self.src_port or self.dst_port) and self.protocol not in PORT_PROTOCOLS:
+            raise ValueError(f"{'src_port' if self.src_port else 'dst_port'} needs protocol tcp, udp or sctp")
+        return self
+
+
+class VertexSchema(Schema):
+    """The source, the sink or an action."""
+
+    at: Names | None = Field(default=None, description="The hosts of the source or sink; the servers of an action.")
+    function: Name | None = None
+    demand: Rate | None = Field(default=None, description="Processing demand. Default: the largest entering demand.")
+
+
+class EdgeSchema(Schema):
+    """Traffic from one vertex to another."""
+
+    tail: Name = Field(alias="from")
+    head: Name = Field(alias="to")
+    demand: Rate
+    via: Names | None = Field(default=None, description="The links it may use. Default: all.")
+    avoid: Names = Field(default=(), description="Links it may not use.")
+
+
+class GraphSchema(Schema):
+    """The paper's pr-graph."""
+
+    vertices: Annotated[dict[str, VertexSchema], Field(max_length=MAX_PR_VERTICES), BeforeValidator(fields.name_keys)]
+    edges: list[EdgeSchema] = Field(max_length=MAX_PR_EDGES)
+
+
+def _chain(value: Any) -> str | tuple[str, ...]:
+    if isinstance(value, str):
+        return value.strip()
+    if not isinstance(value, list | tuple):
+        raise ValueError(f"must be an expression or a list of function names, not {show(value)}")
+    return tuple(fields.name(item) for item in value)
+
+
+def _load(value: Any) -> float | dict[str, float]:
+    if not isinstance(value, Mapping):
+        return fields.rate(value)
+    loads = {}
+    for function, load in fields.name_keys(value).items():
+        try:
+            loads[function] = fields.rate(load)
+        except ValueError as error:
+            raise ValueError(f"for {show(function)}, {error}") from None
+    return loads
+
+
+def _request_id(value: str) -> str:
+    if value in (".", ".."):
+        raise ValueError(f"{value!r} cannot stand in a URL")
+    return value
+
+
+class RequestSchema(Schema):
+    """A request: either from, to and bandwidth (with chain, load and avoid), or a graph."""
+
+    id: Annotated[Name, AfterValidator(_request_id)] | None = Field(default=None, description="Default: generated.")
+    benefit: Positive = Field(description="What serving it is worth, for each unit of time.")
+    sources: Names | None = Field(default=None, alias="from", description="The source host, or candidates.")
+    sinks: Names | None = Field(default=None, alias="to", description="The sink host, or candidates.")
+    bandwidth: Rate | None = Field(default=None, description="Mbit/s, or text with a unit.")
+    chain: (
+        Annotated[
+            str | tuple[str, ...],
+            PlainValidator(
+                _chain, json_schema_input_type=Annotated[str, Field(max_length=MAX_CHAIN_LENGTH)] | list[Name]
+            ),
+        ]
+        | None
+    ) = Field(default=None, description="A regular expression over function names, or a list.")
+    load: (
+        Annotated[float | dict[str, float], PlainValidator(_load, json_schema_input_type=Rate | dict[str, Rate])] | None
+    ) = Field(default=None, description="Each function's processing demand. Default: the bandwidth.")
+    avoid: Names | None = Field(default=None, description="Ids of links not to use.")
+    graph: GraphSchema | None = None
+    match: MatchSchema | None = None
+    symmetric: Flag = Field(default=True, description="Carry replies back through the same functions.")

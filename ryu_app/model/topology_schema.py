@@ -1,0 +1,215 @@
+"""The topology file's keys and the form of each value. Cross-references are checked in topology.py."""
+
+from __future__ import annotations
+
+import ipaddress
+import re
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema, model_validator
+
+from ryu_app.model import fields
+from ryu_app.model.errors import show
+from ryu_app.model.fields import Capacity, Count, Flag, Name, Positive, Schema, keyword
+
+TAG_MAC_PREFIX = "0e"  # the first byte of the MAC addresses that carry a packet's position
+_MAX_PORT = 0xFEFF  # Open vSwitch reserves the port numbers above
+_port = fields.whole(1, _MAX_PORT)
+
+
+def _dpid(value: Any) -> int:
+    text = fields.name(value).lower()
+    if isinstance(value, str) and re.fullmatch(r"0x[0-9a-f]{1,16}|[0-9a-f]{16}|([0-9a-f]{2}:){7}[0-9a-f]{2}", text):
+        if text.isdecimal() and text[0] != "0":
+            raise ValueError(f"{show(value)} may be decimal or hexadecimal; write it with 0x")
+        result = int(text.replace(":", ""), 16)
+    elif re.fullmatch(r"0*[0-7]|[1-9][0-9]*", text):
+        result = int(text)
+    else:
+        raise ValueError(f"{show(value)} is unclear; write decimal with no leading zero, 0x1f, or 16 hex digits")
+    if not 0 < result < 2**64:
+        raise ValueError(f"must be from 1 to 2^64 - 1, not {show(value)}")
+    return result
+
+
+def _mac(value: Any) -> str:
+    text = value.strip().lower().replace("-", ":") if isinstance(value, str) else ""
+    if not re.fullmatch(r"([0-9a-f]{2}:){5}[0-9a-f]{2}", text):
+        raise ValueError(f"must be a MAC address such as '02:00:00:00:00:01', not {show(value)}")
+    if int(text[:2], 16) & 1 or text == "00:00:00:00:00:00":
+        raise ValueError(f"{text} is not a unicast address")
+    if text.startswith(TAG_MAC_PREFIX):
+        raise ValueError(f"addresses that start with {TAG_MAC_PREFIX}: are kept for Pathfold's tags")
+    return text
+
+
+def _address(version: int, *, pool: bool) -> PlainValidator:
+    def parse(value: Any) -> str:
+        try:
+            found = ipaddress.ip_interface(value.strip() if isinstance(value, str) else "")
+        except ValueError:
+            found = None
+        if found is None or found.version != version or "%" in value:
+            raise ValueError(f"must be an IPv{version} address, not {show(value)}")
+        if found.ip.is_multicast or found.ip.is_unspecified or found.ip.is_loopback:
+            raise ValueError(f"{found.ip} cannot be a host's address")
+        if pool and found.ip != found.network.network_address:
+            raise ValueError(f"{show(value)} has host bits set; write {found.ip} or {found.network}")
+        return str(found.network if pool else found.ip)
+
+    return PlainValidator(parse)
+
+
+def _port_pair(value: Any) -> tuple[int, int]:
+    if not isinstance(value, list | tuple):
+        return _port(value), _port(value)
+    if len(value) != 2:
+        raise ValueError(f"must be a port or an [in, out] pair, not {show(value)}")
+    return _port(value[0]), _port(value[1])
+
+
+def _command(value: Any) -> tuple[str, ...]:
+    words = ["sh", "-c", value] if isinstance(value, str) else value
+    if not (value and isinstance(words, list | tuple) and all(isinstance(w, str | int | float) for w in words)):
+        raise ValueError(f"must be a shell command or a list of its words, not {show(value)}")
+    return tuple(map(str, words))
+
+
+def _text(parse: Callable[[Any], str]) -> PlainValidator:
+    return PlainValidator(parse, json_schema_input_type=str)
+
+
+_STRING = WithJsonSchema({"type": "string"})
+_PORT = fields.integer_schema(1, _MAX_PORT)
+_PAIR = {"anyOf": [_PORT, {"type": "array", "items": _PORT, "minItems": 2, "maxItems": 2}]}
+_Mac = Annotated[str, _text(_mac)]
+_PortPair = Annotated[tuple[int, int], PlainValidator(_port_pair), WithJsonSchema(_PAIR)]
+
+
+class FunctionSchema(Schema):
+    """How a function behaves on the wire and, in the lab, what runs it."""
+
+    type: Name | None = Field(default=None, description="The lab function to run. Default: the one of this name.")
+    mode: Annotated[Literal["wire", "routed"], keyword("mode", "wire", "routed")] | None = Field(
+        None, description="wire keeps MAC addresses; routed is an IP next hop. Default: wire, routed for nat."
+    )
+    ports: _PortPair | None = Field(default=None, description="Its OpenFlow port, or [in, out] pair.")
+    mac: _Mac | None = Field(default=None, description="A routed function's address on its in port.")
+    out_mac: _Mac | None = Field(default=None, description="A routed function's address on its out port.")
+    snat: Annotated[str, _address(4, pool=True), _STRING] | None = Field(
+        None, description="The address it rewrites IPv4 sources to, or a prefix that keeps their host bits."
+    )
+    snat6: Annotated[str, _address(6, pool=True), _STRING] | None = Field(None, description="As snat, for IPv6.")
+    command: Annotated[tuple[str, ...], PlainValidator(_command, json_schema_input_type=str | list[str])] | None = (
+        Field(default=None, description="What the lab runs: a shell command, or a list of words.")
+    )
+    options: dict[str, Any] = Field(default={}, description="Settings of the lab function.")
+
+
+def _functions(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: {} if spec is None else spec for key, spec in fields.name_keys(value).items()}
+    return {fields.name(item): {} for item in (value if isinstance(value, list | tuple) else [value])}
+
+
+_KEYS_BY_KIND = {"switch": (), "host": ("ip", "ip6", "mac", "port"), "server": ("capacity", "functions")}
+
+
+class NodeSchema(Schema):
+    """A switch, a host or a server."""
+
+    kind: Annotated[Literal["switch", "host", "server"], keyword("kind", *_KEYS_BY_KIND)]
+    dpid: Annotated[int, PlainValidator(_dpid, json_schema_input_type=int | str)] | None = Field(
+        None, description="A switch's datapath id; on a host or server, that of its own virtual switch."
+    )
+    ip: Annotated[str, _address(4, pool=False), _STRING] | None = None
+    ip6: Annotated[str, _address(6, pool=False), _STRING] | None = None
+    mac: _Mac | None = None
+    port: Annotated[int, PlainValidator(_port), WithJsonSchema(_PORT)] | None = Field(
+        None, description="A host's port on its own virtual switch."
+    )
+    capacity: Capacity | None = Field(default=None, description="A server's processing capacity, in Mbit/s.")
+    functions: Annotated[
+        dict[str, FunctionSchema],
+        BeforeValidator(_functions, json_schema_input_type=list[Name] | dict[str, FunctionSchema | None] | Name),
+    ] = {}
+
+    @model_validator(mode="after")
+    def _fits_kind(self) -> NodeSchema:
+        for key in sorted(self.model_fields_set - {"kind", "dpid", *_KEYS_BY_KIND[self.kind]}):
+            raise ValueError(f"a {self.kind} has no {key!r}")
+        if self.kind == "server" and self.capacity is None:
+            raise ValueError("a server needs a 'capacity'")
+        return self
+
+
+def _ends(value: Any) -> tuple[str, str]:
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise ValueError(f"must list two nodes, not {show(value)}")
+    return fields.name(value[0]), fields.name(value[1])
+
+
+def _link_ports(value: Any) -> dict[str | int, tuple[int, int]]:
+    if isinstance(value, Mapping):
+        given = fields.name_keys(value)
+    elif isinstance(value, list | tuple) and len(value) == 2:
+        given = dict(enumerate(value))
+    else:
+        raise ValueError(f"must give a port for each end, as a list or by node, not {show(value)}")
+    return {end: _port_pair(port) for end, port in given.items() if port is not None}
+
+
+class LinkSchema(Schema):
+    """A cable between two nodes."""
+
+    id: Name | None = Field(default=None, description="Default: the ends joined by '-'.")
+    ends: Annotated[tuple[str, str], PlainValidator(_ends, json_schema_input_type=tuple[Name, Name])]
+    capacity: Capacity
+    ports: Annotated[
+        dict[str | int, tuple[int, int]],
+        PlainValidator(
+            _link_ports,
+            json_schema_input_type=dict[str, _PortPair] | tuple[_PortPair | None, _PortPair | None],
+        ),
+    ] = Field(default={}, description="OpenFlow ports, in the order of the ends or by node name.")
+
+
+class AdmissionSchema(Schema):
+    """The policy and the theorem's parameters."""
+
+    policy: Annotated[
+        Literal["accstdby", "adaptive", "greedy"], keyword("policy", "accstdby", "adaptive", "greedy")
+    ] = "accstdby"
+    max_stages: Count = Field(default=8, description="k: the most edges on a pr-path.")
+    max_path: Count | None = Field(default=None, description="pmax: the most uses. Default: k times the nodes.")
+    min_density: Positive = Field(default=1, description="rho: the least benefit per Mbit/s.")
+    max_density: Positive = Field(default=100, description="rho_max: the most benefit per Mbit/s.")
+    small_demands_only: Flag = Field(default=False, description="Use no resource smaller than 3 k Phi demands.")
+
+    @model_validator(mode="after")
+    def _ordered(self) -> AdmissionSchema:
+        if self.min_density > self.max_density:
+            raise ValueError(f"min_density ({self.min_density}) is above max_density ({self.max_density})")
+        return self
+
+
+class DataplaneSchema(Schema):
+    """What Pathfold may use on the switches."""
+
+    policing: Flag = Field(default=True, description="Hold each request to its demand with meters.")
+    first_meter: Count = Field(default=1000, description="The lowest meter id that belongs to Pathfold.")
+    max_meters: Count = Field(default=200_000, description="How many meter ids belong to Pathfold on each switch.")
+    max_tags: Annotated[
+        int, PlainValidator(fields.whole(1, 2**24 - 1)), WithJsonSchema(fields.integer_schema(1, 2**24 - 1))
+    ] = Field(default=2**24 - 1, description="How many requests may hold a tag at once.")
+
+
+class TopologySchema(Schema):
+    """A Pathfold topology file."""
+
+    nodes: Annotated[dict[str, NodeSchema], BeforeValidator(fields.name_keys)]
+    links: list[LinkSchema] = []
+    duplex: Annotated[Literal["shared", "full"], keyword("duplex", "shared", "full")] = "shared"
+    admission: AdmissionSchema = Field(default_factory=AdmissionSchema)
+    dataplane: DataplaneSchema = Field(default_factory=DataplaneSchema)

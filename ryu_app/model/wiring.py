@@ -1,0 +1,207 @@
+"""Settles who plugs in where, and under which address: the same in the controller and the lab."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Mapping
+from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
+
+from ryu_app.model.errors import InputError, unknown
+from ryu_app.model.network import Function, Link, Network, Node
+from ryu_app.model.numbering import Pool
+from ryu_app.model.topology_schema import FunctionSchema, LinkSchema, NodeSchema
+
+
+def _mac(group: int, number: int) -> str:
+    return (0x02 << 40 | group << 24 | number).to_bytes(6).hex(":")
+
+
+def _own_number(name: str) -> int | None:
+    """Return 7 for ``s7`` or ``h7``, as Mininet would."""
+    found = re.fullmatch(r"[sh]([0-9]{1,4})", name)
+    return int(found[1]) if found else None
+
+
+def _type(name: str, spec: FunctionSchema) -> str:
+    return (spec.type or ("command" if spec.command else name)).lower()
+
+
+class Wiring:
+    """Completes a file's nodes and links. What was derived in ``previous`` stays as it was."""
+
+    def __init__(
+        self, nodes: Mapping[str, NodeSchema], links: Mapping[str, LinkSchema], previous: Network | None
+    ) -> None:
+        self._nodes = nodes
+        self._links = links
+        self._old_nodes = previous.nodes if previous else {}
+        self._old_links = previous.links if previous else {}
+        self._dpids = Pool("dpid", int)
+        self._ips = Pool("address", lambda n: str(IPv4Address("10.0.0.0") + n))
+        self._ip6s = Pool("address", lambda n: str(IPv6Address("fd00::") + n))
+        self._macs = Pool("address", lambda n: _mac(0, n))
+        self._function_macs = Pool("address", lambda n: _mac(1, n))
+        self._snats = Pool("pool", lambda n: f"{IPv4Address('100.64.0.0') + (n << 12)}/20")
+        self._snat6s = Pool("pool", lambda n: f"{IPv6Address('fd64::') + (n << 16)}/112")
+        self._ports: dict[str, Pool[int]] = defaultdict(lambda: Pool("port", int))
+        self._datapath = self._datapaths()
+        self._function_ports: dict[tuple[str, str], tuple[int, int] | None] = {}
+        for index, (link_id, link) in enumerate(links.items()):
+            self._ask_link(f"links[{index}].ports", link_id, link)
+        for name, node in nodes.items():
+            self._ask_node(name, node)
+
+    def nodes(self) -> dict[str, Node]:
+        """Return the finished nodes. Raises InputError if two things share a port or address."""
+        nodes = {name: self._node(name, node) for name, node in self._nodes.items()}
+        _check_pools(nodes)
+        return nodes
+
+    def links(self) -> dict[str, Link]:
+        """Return the finished links."""
+        return {
+            link_id: Link(
+                link_id,
+                link.ends,
+                link.capacity,
+                (self._link_port(link_id, *link.ends), self._link_port(link_id, *link.ends[::-1])),
+            )
+            for link_id, link in self._links.items()
+        }
+
+    def _datapaths(self) -> dict[str, str | None]:
+        neighbours = defaultdict(list)
+        for link in self._links.values():
+            neighbours[link.ends[0]].append(link.ends[1])
+            neighbours[link.ends[1]].append(link.ends[0])
+        found: dict[str, str | None] = {}
+        for name, node in self._nodes.items():
+            near = neighbours[name]
+            old = self._old_nodes.get(name)
+            had_own = old is not None and old.kind == node.kind and old.dpid
+            if node.kind == "switch" or node.dpid or had_own or len(near) > 1:
+                found[name] = name
+            elif near:
+                found[name] = near[0] if self._nodes[near[0]].kind == "switch" else name
+            else:
+                found[name] = None
+        return found
+
+    def _ask_link(self, field: str, link_id: str, link: LinkSchema) -> None:
+        for key in link.ports:
+            if isinstance(key, str) and key not in link.ends:
+                raise InputError(field, unknown("end", key, link.ends))
+        old = self._old_links.get(link_id)
+        for side, (end, far) in enumerate((link.ends, link.ends[::-1])):
+            if self._datapath[end] != end:
+                continue
+            stated = link.ports.get(side) or link.ports.get(end)
+            if self._datapath[far] == end and self._nodes[far].functions:
+                for position, function in enumerate(self._nodes[far].functions):
+                    self._ask_function_ports(far, function, None if position else stated, field)
+                continue
+            if stated and stated[0] != stated[1]:
+                raise InputError(field, "only a server that plugs straight into a switch takes a port pair")
+            before = old.port_at(end) if old and end in old.ends else None
+            self._ports[end].ask(self._plug(link_id, end, far), field, stated and stated[0], before)
+
+    def _plug(self, link_id: str, end: str, far: str) -> tuple[object, ...]:
+        """Return who owns the port of a link at ``end``."""
+        if self._datapath[far] != end:
+            return ("link", link_id)
+        first = next(iter(self._nodes[far].functions), None)
+        return (far, first, 0) if first else (far,)
+
+    def _link_port(self, link_id: str, end: str, far: str) -> int | None:
+        return self._ports[end][self._plug(link_id, end, far)] if self._datapath[end] == end else None
+
+    def _old_function(self, server: str, name: str) -> Function | None:
+        old = self._old_nodes.get(server)
+        return old.functions.get(name) if old else None
+
+    def _ask_function_ports(
+        self, server: str, name: str, on_link: tuple[int, int] | None = None, link_field: str = ""
+    ) -> None:
+        own = self._nodes[server].functions[name].ports
+        field = f"nodes.{server}.functions.{name}.ports" if own or not on_link else link_field
+        if own and on_link and on_link not in (own, (own[0], own[0])):
+            raise InputError(field, f"differs from {link_field}; state the ports once")
+        old = self._old_function(server, name)
+        datapath = self._datapath[server]
+        assert datapath
+        stated = own or on_link
+        before = old.ports if old and self._old_nodes[server].datapath == datapath else None
+        self._function_ports[server, name] = shape = stated or before
+        for side in range(1 if shape and shape[0] == shape[1] else 2):
+            self._ports[datapath].ask(
+                (server, name, side),
+                field,
+                stated[side] if stated else None,
+                before[side] if before else None,
+            )
+
+    def _ask_node(self, name: str, node: NodeSchema) -> None:
+        field = f"nodes.{name}"
+        old = self._old_nodes.get(name) or Node(name, node.kind)
+        number = _own_number(name)
+        own_switch = self._datapath[name] == name
+        if own_switch:
+            self._dpids.ask(name, f"{field}.dpid", node.dpid, old.dpid, number if node.kind == "switch" else None)
+        if node.kind == "host":
+            self._ips.ask(name, f"{field}.ip", node.ip, old.ip, number)
+            self._ip6s.ask(name, f"{field}.ip6", node.ip6, old.ip6, number)
+            self._macs.ask(name, f"{field}.mac", node.mac, old.mac, number)
+            if own_switch:
+                self._ports[name].ask((name,), f"{field}.port", node.port, old.port if old.dpid else None)
+            elif node.port:
+                raise InputError(f"{field}.port", "is for a host with a dpid; state this one in its link's ports")
+        for function, spec in node.functions.items():
+            if own_switch:
+                self._ask_function_ports(name, function)
+            was = self._old_function(name, function)
+            for side in (0, 1):
+                self._function_macs.ask((name, function, side), field, None, was.macs[side] if was else None)
+            if _type(function, spec) == "nat" and not (spec.snat or spec.snat6):
+                self._snats.ask((name, function), field, None, was.snat if was else None)
+                self._snat6s.ask((name, function), field, None, was.snat6 if was else None)
+
+    def _node(self, name: str, node: NodeSchema) -> Node:
+        datapath = self._datapath[name]
+        dpid = self._dpids[name] if datapath == name else None
+        if node.kind == "host":
+            port = self._ports[datapath][name,] if datapath else None
+            return Node(name, "host", dpid, datapath, port, self._ips[name], self._ip6s[name], self._macs[name])
+        functions = {function: self._function(name, function, spec) for function, spec in node.functions.items()}
+        return Node(name, node.kind, dpid, datapath, capacity=node.capacity, functions=functions)
+
+    def _function(self, server: str, name: str, spec: FunctionSchema) -> Function:
+        kind = _type(name, spec)
+        ports = None
+        if datapath := self._datapath[server]:
+            shape = self._function_ports[server, name]
+            pool = self._ports[datapath]
+            ports = pool[server, name, 0], pool[server, name, int(not shape or shape[0] != shape[1])]
+        mac = spec.mac or self._function_macs[server, name, 0]
+        one_address = spec.mac or (ports and ports[0] == ports[1])
+        out_mac = spec.out_mac or (mac if one_address else self._function_macs[server, name, 1])
+        snat, snat6 = spec.snat, spec.snat6
+        if kind == "nat" and not (snat or snat6):
+            snat, snat6 = self._snats[server, name], self._snat6s[server, name]
+        mode = spec.mode or ("routed" if kind == "nat" else "wire")
+        return Function(name, kind, mode, ports, (mac, out_mac), snat, snat6, spec.command, spec.options)
+
+
+def _check_pools(nodes: Mapping[str, Node]) -> None:
+    """Refuse a NAT whose addresses include a host's: replies to the two could not be told apart."""
+    hosts = [(ip_address(ip), node.name) for node in nodes.values() for ip in (node.ip, node.ip6) if ip]
+    for node in nodes.values():
+        for function in node.functions.values():
+            for key, text in (("snat", function.snat), ("snat6", function.snat6)):
+                pool = ip_network(text) if text else ()
+                for address, host in hosts if text else ():
+                    if address in pool:
+                        raise InputError(
+                            f"nodes.{node.name}.functions.{function.name}.{key}",
+                            f"{text} includes {address}, the address of {host}; state another",
+                        )

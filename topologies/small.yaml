@@ -1,0 +1,17 @@
+# Two switches joined by two links, with a server on each.
+nodes:
+  s1: {kind: switch}
+  s2: {kind: switch}
+  h1: {kind: host}
+  h2: {kind: host}
+  h3: {kind: host}
+  m1: {kind: server, capacity: 400, functions: [firewall, nat, compress, encrypt]}
+  m2: {kind: server, capacity: 400, functions: [ids, dpi, monitor, decompress, decrypt]}
+links:
+  - {ends: [h1, s1], capacity: 1000}
+  - {ends: [h2, s2], capacity: 1000}
+  - {ends: [h3, s1], capacity: 1000}
+  - {ends: [m1, s1], capacity: 1000}
+  - {ends: [m2, s2], capacity: 1000}
+  - {id: north, ends: [s1, s2], capacity: 1000}
+  - {id: south, ends: [s1, s2], capacity: 100}
