@@ -1,0 +1,102 @@
+/* What the parts of the compiled search share. oracle.py describes the data; _search.pyi the calls. */
+#define Py_LIMITED_API 0x030B0000
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+#include <math.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+/* One direction of a link. Its id is 2 * link + side, so id ^ 1 is the other direction. */
+typedef struct { int32_t head, id, resource, back; } Arc; /* back: the other direction's resource */
+
+/* A state of the unrolled pr-graph. `nodes` points into a bytes object that the query keeps alive. */
+typedef struct { const int32_t *nodes; double demand; int64_t units; int32_t count; } State;
+
+/* A layer of the product network: one copy of the network for one pr-edge. `both` is the least that
+ * entering a server and leaving it again puts on one link. `links` are allowed if `only`, else barred. */
+typedef struct {
+    double demand;
+    int64_t units, both;
+    const int32_t *links;
+    int32_t link_count;
+    int16_t tail, head;
+    int8_t only;
+} Layer;
+
+typedef struct {
+    PyObject_VAR_HEAD
+    double benefit;
+    PyObject *keep;
+    int32_t states, layers;
+    State state[]; /* followed by the layers */
+} Query;
+#define LAYERS(query) ((Layer *)((query)->state + (query)->states))
+
+typedef struct { uint64_t key; int32_t node; } Item;
+typedef struct { Item *items; int32_t size; } Heap;
+typedef struct { double weight; uint64_t key; } Label;
+typedef struct { double weight; int64_t width; } Bound;
+
+typedef struct {
+    PyObject_HEAD
+    /* Nodes below `switches` forward; the others are terminals. A node's arcs to switches come first. */
+    int32_t nodes, switches, resources, arc_count, shared;
+    int32_t *first, *middle, *tail, *resource_of, *server;
+    Arc *arcs;
+    Py_buffer views[3];
+    const double *price;
+    const int64_t *room, *ceiling; /* what is left, -1 when down; the most one use may take */
+    /* Scratch space. */
+    Heap heap;
+    Label *label;
+    uint8_t *wanted, *barred;
+    /* The sieve's trees: for each terminal and direction, a bound to every terminal. */
+    Bound **tree;
+    uint64_t *grown, season;
+} Graph;
+
+#define UNREACHED UINT64_MAX
+#define HOP_BITS 0xFFFFu
+
+/* Orders by weight, then hops. The weight keeps 36 bits, so sums that differ only by rounding tie. */
+static inline uint64_t make_key(double weight, uint64_t hops) {
+    uint64_t bits;
+    memcpy(&bits, &weight, sizeof bits);
+    return ((bits + 0x8000u) & ~(uint64_t)HOP_BITS) | (hops < HOP_BITS ? hops : HOP_BITS);
+}
+
+static inline void heap_push(Heap *heap, uint64_t key, int32_t node) {
+    int32_t at = heap->size++;
+    for (; at && heap->items[(at - 1) / 2].key > key; at = (at - 1) / 2)
+        heap->items[at] = heap->items[(at - 1) / 2];
+    heap->items[at] = (Item){key, node};
+}
+
+static inline Item heap_pop(Heap *heap) {
+    Item *items = heap->items, top = items[0], last = items[--heap->size];
+    int32_t at = 0, size = heap->size;
+    for (int32_t child = 1; child < size; child = 2 * at + 1) {
+        child += items[child + 1].key < items[child].key; /* items[size] still holds `last` */
+        if (last.key <= items[child].key) break;
+        items[at] = items[child];
+        at = child;
+    }
+    items[at] = last;
+    return top;
+}
+
+/* Whether a layer can use the terminal `node` at all: a server behind one shared link needs room
+ * for the way out as well as the way in. */
+static inline int can_enter(const Graph *graph, const Layer *layer, int32_t node) {
+    int32_t first = graph->first[node];
+    return !graph->shared || graph->first[node + 1] - first != 1 ||
+           graph->room[graph->arcs[first].resource] >= layer->both;
+}
+
+static inline int fits(const Graph *graph, int32_t resource, int64_t units) {
+    return graph->room[resource] >= units && graph->ceiling[resource] >= units;
+}
+
+PyObject *lightest_path(Graph *graph, const Query *query, double limit, PyObject *bans);
+int may_be_servable(Graph *graph, const Query *query);

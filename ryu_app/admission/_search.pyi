@@ -1,0 +1,36 @@
+from array import array
+
+class Query: ...
+
+class Graph:
+    """Bytes hold int32 values. The three arrays are read live, one value for each resource."""
+
+    def __init__(
+        self,
+        switches: int,
+        shared_duplex: bool,
+        arc_tails: bytes,
+        arc_resources: bytes,
+        node_resources: bytes,
+        price: array[float],
+        room: array[int],
+        ceiling: array[int],
+        /,
+    ) -> None: ...
+    def query(
+        self,
+        benefit: float,
+        states: list[tuple[bytes, float, int]],  # nodes, demand, units
+        layers: list[tuple[int, int, float, int, bool, bytes]],  # tail, head, demand, units, only, links
+        /,
+    ) -> Query: ...
+    def lightest(
+        self, query: Query, limit: float, bans: bytes, /
+    ) -> tuple[int, float, list[tuple[int, int, tuple[int, ...]]]] | None:
+        """Return (rank, weight, [(layer, head node, arcs), ...]). Bans are (layer, resource) or (~state, node)."""
+
+    def sift(self, queries: list[Query], start: int, stop: int, /) -> int:
+        """Return the index of the first query that may be servable, or ``stop``."""
+
+    def forget(self) -> None:
+        """Drop the distances that ``sift`` has worked out."""

@@ -1,0 +1,61 @@
+"""Which of the theorem's conditions the active requests break."""
+
+from __future__ import annotations
+
+from itertools import islice
+from typing import Any
+
+from ryu_app.admission.entry import Entry
+from ryu_app.model.network import Network
+
+_SHOWN = 20  # ids listed for each broken condition
+
+
+class Conditions:
+    """Keeps, for each condition of ``benefit >= OPT_f / (3 Phi)``, the requests that break it."""
+
+    def __init__(self, network: Network) -> None:
+        self._admission = admission = network.admission
+        smallest = min((resource.capacity for resource in network.resources), default=0)
+        self._small = smallest / admission.headroom
+        self._texts = {
+            "small_demands": f"every demand is at most the smallest capacity / (3 k Phi) = {self._small:.4g} Mbit/s",
+            "min_density": f"benefit / demand is at least min_density = {admission.min_density:g}",
+            "max_density": f"benefit / demand is at most max_density = {admission.max_density:g}",
+            "max_stages": f"no pr-path has more than max_stages = {admission.max_stages} edges",
+            "max_path": f"no realization has more than max_path = {admission.max_path} uses",
+        }
+        self._breakers: dict[str, dict[str, None]] = {name: {} for name in self._texts}
+
+    def add(self, entry: Entry) -> None:
+        """Take account of an entry."""
+        request, admission, breakers = entry.request, self._admission, self._breakers
+        if demands := request.demands:
+            if max(demands) > self._small:
+                breakers["small_demands"][request.id] = None
+            if request.benefit / max(demands) < admission.min_density * (1 - 1e-12):
+                breakers["min_density"][request.id] = None
+            if request.benefit / min(demands) > admission.max_density * (1 + 1e-12):
+                breakers["max_density"][request.id] = None
+        if request.graph.unrolled.longest > admission.max_stages:
+            breakers["max_stages"][request.id] = None
+        if (made := entry.realization) and made.hops + len(made.stops) - 2 > admission.max_path:
+            breakers["max_path"][request.id] = None
+
+    def remove(self, entry: Entry) -> None:
+        """Undo ``add``."""
+        for ids in self._breakers.values():
+            ids.pop(entry.request.id, None)
+
+    def broken(self) -> list[dict[str, Any]]:
+        """Return each broken condition, how many requests break it, and the first of their ids."""
+        return [
+            {
+                "condition": name,
+                "requires": self._texts[name],
+                "count": len(ids),
+                "requests": list(islice(ids, _SHOWN)),
+            }
+            for name, ids in self._breakers.items()
+            if ids
+        ]

@@ -1,0 +1,248 @@
+"""The paper's Algorithm 1: accept or standby on arrival, and a retry of those waiting on departure."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from fractions import Fraction
+from types import MappingProxyType
+from typing import Any
+
+from ryu_app.admission._search import Query
+from ryu_app.admission.conditions import Conditions
+from ryu_app.admission.entry import Change, Entry, Reason
+from ryu_app.admission.fitting import Fitter
+from ryu_app.admission.guard import Guard
+from ryu_app.admission.ledger import UNITS, Ledger
+from ryu_app.admission.oracle import ProductSearch
+from ryu_app.admission.policies import Policy, RetryOrder, built_in_policy, densest_first
+from ryu_app.admission.reasons import Explainer
+from ryu_app.admission.standby import StandbyQueue
+from ryu_app.model.errors import InputError, show, unknown
+from ryu_app.model.fields import tidy
+from ryu_app.model.network import Network
+from ryu_app.model.request import Request, parse_request
+from ryu_app.model.topology import parse_network
+
+_SIFT_AT_ONCE = 4096  # waiting requests between two pauses
+
+
+class Engine:
+    """Decides requests on one network. It is not thread-safe: give it one writer.
+
+    After every call, nothing is overloaded and no waiting request has a realization that fits and
+    weighs at most its benefit. ``network`` is a Network, a topology document or a NetworkX graph.
+    ``policy`` is a name or a Policy class, by default the network's. ``retry_order`` is a sort key.
+    ``on_change`` is called with each Change as it happens.
+
+    >>> engine = Engine({"nodes": {"a": {"kind": "host"}, "b": {"kind": "host"}},
+    ...                  "links": [{"ends": ["a", "b"], "capacity": 10}]})
+    >>> wish = {"benefit": 80, "from": "a", "to": "b", "bandwidth": 8}
+    >>> engine.arrive({"id": "first", **wish}).accepted, engine.arrive({"id": "second", **wish}).accepted
+    (True, False)
+    >>> [entry.id for entry in engine.depart("first")]
+    ['second']
+    """
+
+    def __init__(
+        self,
+        network: Any,
+        policy: str | Callable[[Network], Policy] | None = None,
+        retry_order: RetryOrder = densest_first,
+        on_change: Callable[[Change], None] | None = None,
+    ) -> None:
+        self._on_change = on_change
+        self.network: Network = network if isinstance(network, Network) else parse_network(network)
+        policy = policy or self.network.admission.policy
+        self.policy = (built_in_policy(policy) if isinstance(policy, str) else policy)(self.network)
+        self._ledger = Ledger(self.network, self.policy.price)
+        self._search = ProductSearch.under(self.network, self._ledger)
+        self._guard = self._make_guard()
+        self._fitter = Fitter(self._search, self._ledger, self._guard, self._pause)
+        self._explainer = Explainer(self.network, self._ledger)
+        self._conditions = Conditions(self.network)
+        self._queue = StandbyQueue(retry_order)
+        self._entries: dict[str, Entry] = {}
+        self._benefit = Fraction()
+        self._next_seq = 1
+
+    @property
+    def entries(self) -> Mapping[str, Entry]:
+        """The active requests by id, as a live view."""
+        return MappingProxyType(self._entries)
+
+    @property
+    def standby(self) -> Sequence[Entry]:
+        """The waiting requests, in the order of retry."""
+        return tuple(self._queue.entries)
+
+    @property
+    def benefit(self) -> float:
+        """The total benefit being served."""
+        return tidy(float(self._benefit))
+
+    @property
+    def loads(self) -> list[float]:
+        """The Mbit/s in use on each of ``network.resources``."""
+        return [used / UNITS for used in self._ledger.used]
+
+    @property
+    def prices(self) -> list[float]:
+        """The price of 1 Mbit/s on each of ``network.resources``."""
+        return self._ledger.price.tolist()
+
+    @property
+    def unavailable(self) -> frozenset[int]:
+        """The indices of the resources that are down."""
+        return self._ledger.down
+
+    def arrive(self, request: Request | Mapping[str, Any]) -> Entry:
+        """Accept a request or put it on standby, and return its entry.
+
+        Raises InputError for a bad request, or for an id that is active.
+        """
+        request = self._read(request)
+        if request.id in self._entries:
+            raise InputError("id", f"{show(request.id)} is already active")
+        self.policy.observe(request)
+        query = self._search.compile(request)
+        self._set(request.id, self._route(Entry(request, self._next_seq), query), query)
+        self._learn()
+        return self._entries[request.id]
+
+    def quote(self, request: Request | Mapping[str, Any]) -> Entry:
+        """Return the entry that ``arrive`` would, and change nothing."""
+        request = self._read(request)
+        return self._route(Entry(request, self._next_seq), self._search.compile(request))
+
+    def depart(self, request_id: str) -> list[Entry]:
+        """End a request. Return those accepted in its place, in order. Raises InputError if it is not active."""
+        if request_id not in self._entries:
+            raise InputError("id", unknown("request", request_id, self._entries))
+        freed = self._entries[request_id].accepted
+        self._set(request_id, None)
+        return (self._retry() if freed else []) + self._learn()
+
+    def set_down(self, names: Iterable[str]) -> list[Entry]:
+        """Set which links and nodes are down; all others are up. Return the entries that changed.
+
+        Only requests that use something down lose their realization. Each gets another if it can,
+        and otherwise waits at the front of standby. Raises InputError for an unknown name.
+        """
+        names = set(names)
+        for name in names:
+            if name not in self.network.links and name not in self.network.nodes:
+                raise InputError("down", unknown("link or node", name, [*self.network.links, *self.network.nodes]))
+        return self._set_unavailable(self.network.resources_of(names, names))
+
+    def reason(self, entry: Entry) -> Reason | None:
+        """Return why an entry, active or quoted, would have to wait now; None if it is accepted."""
+        if entry.accepted or entry.held:
+            return entry.held
+        request = entry.request
+        return self._explainer.explain(
+            request, self._fitter.fit(request, entry.seq, self._search.compile(request), math.inf)
+        )
+
+    def state(self, entry: Entry) -> dict[str, Any]:
+        """Return an entry in the form of the API's states."""
+        reason = self.reason(entry)
+        return entry.to_dict() | {"installed": False} | ({"reason": reason._asdict()} if reason else {})
+
+    def broken_conditions(self) -> list[dict[str, Any]]:
+        """Return the theorem's conditions that active requests break, each with the ids of some of them."""
+        return self._conditions.broken()
+
+    def _read(self, request: Request | Mapping[str, Any]) -> Request:
+        return request if isinstance(request, Request) else parse_request(request, self.network)
+
+    def _route(self, entry: Entry, query: Query) -> Entry:
+        """Return the entry accepted, if it can be; otherwise as it is."""
+        request = None if entry.held else self.policy.narrow(entry.request, self)
+        if request is None:
+            return entry
+        if request is not entry.request:
+            query = self._search.compile(request)
+        fit = self._fitter.fit(request, entry.seq, query, request.benefit)
+        return Entry(entry.request, entry.seq, fit.realization, fit.lease) if fit.realization else entry
+
+    def _retry(self) -> list[Entry]:
+        """Try everyone waiting, in order. One pass is enough: an accept makes nobody else's chances better."""
+        queue, search = self._queue, self._search
+        accepted = []
+        search.forget()
+        index = 0
+        while index < len(queue.queries):
+            self._pause()
+            stop = min(index + _SIFT_AT_ONCE, len(queue.queries))
+            if (index := search.sift(queue.queries, index, stop)) == stop:
+                continue
+            entry = self._route(queue.entries[index], queue.queries[index])
+            if entry.realization:
+                self._set(entry.id, entry)
+                accepted.append(entry)
+                search.forget()
+            else:
+                index += 1
+        return accepted
+
+    def _set_unavailable(self, resources: frozenset[int]) -> list[Entry]:
+        failed = {resource for resource in resources - self._ledger.down if self._ledger.used[resource]}
+        returned = self._ledger.down - resources
+        self._ledger.set_down(resources)
+        hit = self._users(failed)
+        for entry in hit:
+            self._set(entry.id, Entry(entry.request, entry.seq, displaced=True))
+        touched = dict.fromkeys(entry.id for entry in hit + (self._retry() if hit or returned else []))
+        return [self._entries[request_id] for request_id in touched]
+
+    def _users(self, resources: set[int]) -> list[Entry]:
+        users = []
+        for entry in self._entries.values() if resources else ():
+            self._pause()
+            if entry.realization and any(r in resources for r, _ in entry.realization.uses(self.network)):
+                users.append(entry)
+        return users
+
+    def _learn(self) -> list[Entry]:
+        work = self.policy.study(self)
+        return self._adopt(work()) if work else []
+
+    def _adopt(self, result: Any) -> list[Entry]:
+        self.policy.adopt(result)
+        self._ledger.reprice()
+        return self._retry()
+
+    def _set(self, request_id: str, after: Entry | None, query: Query | None = None) -> None:
+        """Replace a request's entry. Every change of state comes through here."""
+        before = self._entries.get(request_id)
+        if before:
+            self._conditions.remove(before)
+            if before.realization:
+                self._ledger.add(before.realization.uses(self.network), -1)
+                self._guard.release(before.request, before.seq, before.realization, before.lease)
+                self._benefit -= Fraction(before.request.benefit)
+            else:
+                self._queue.remove(before)
+        if after:
+            self._entries[request_id] = after
+            self._next_seq = max(self._next_seq, after.seq + 1)
+            self._conditions.add(after)
+            if after.realization:
+                self._ledger.add(after.realization.uses(self.network), 1)
+                self._guard.hold(after.request, after.seq, after.realization, after.lease)
+                self._benefit += Fraction(after.request.benefit)
+            else:
+                self._queue.add(after, query or self._search.compile(after.request))
+        else:
+            del self._entries[request_id]
+        if self._on_change:
+            self._on_change(Change(request_id, before, after))
+
+    # What the controller's engine overrides.
+
+    def _make_guard(self) -> Guard:
+        return Guard()
+
+    def _pause(self) -> None:
+        """Called often during long work, where other threads may be let in."""

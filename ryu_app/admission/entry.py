@@ -1,0 +1,54 @@
+"""What the engine records: an entry for each active request, and the changes to them."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from ryu_app.admission.guard import Lease
+from ryu_app.model.realization import Realization
+from ryu_app.model.request import Request
+
+
+class Reason(NamedTuple):
+    """Why a request waits, and what would change that."""
+
+    code: str
+    message: str
+
+
+class Entry(NamedTuple):
+    """An active request: accepted if it has a realization, otherwise on standby."""
+
+    request: Request
+    seq: int  # its place in the order of arrival
+    realization: Realization | None = None
+    lease: Lease = None
+    displaced: bool = False  # it lost its realization to a failure, so it waits at the front
+    held: Reason | None = None  # it is not tried until the hold is lifted
+
+    @property
+    def id(self) -> str:
+        """The request's id."""
+        return self.request.id
+
+    @property
+    def accepted(self) -> bool:
+        """Whether it is being served."""
+        return self.realization is not None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the part of a request's state that the entry holds."""
+        return {
+            "id": self.request.id,
+            "state": "accepted" if self.realization else "standby",
+            "benefit": self.request.benefit,
+            "realization": self.realization.to_dict() if self.realization else None,
+        }
+
+
+class Change(NamedTuple):
+    """One request's entry before and after; None before its arrival and after its departure."""
+
+    id: str
+    before: Entry | None
+    after: Entry | None

@@ -1,0 +1,65 @@
+"""The load and price of every resource. Loads are whole numbers, so they return exactly to zero."""
+
+from __future__ import annotations
+
+from array import array
+from collections.abc import Callable, Iterable
+
+from ryu_app.model.network import Network
+
+Price = Callable[[int, float], float]
+
+UNITS = 10**9  # in one Mbit/s
+UNLIMITED = 2**62
+
+
+def to_units(rate: float) -> int:
+    """Return Mbit/s in the ledger's whole units."""
+    return round(rate * UNITS)
+
+
+class Ledger:
+    """What the oracle reads: for each resource its price, its room (-1 when down) and the most one use may take.
+
+    ``price(resource, load)`` is asked again only for the resources whose load changes.
+    """
+
+    def __init__(self, network: Network, price: Price) -> None:
+        self._price_of = price
+        self.capacity = [to_units(resource.capacity) for resource in network.resources]
+        self.used = [0] * len(self.capacity)
+        self.down: frozenset[int] = frozenset()
+        self.room = array("q", self.capacity)
+        self.unlimited = array("q", [UNLIMITED]) * len(self.capacity)
+        self.usable = array("q", self.unlimited)  # room, if only being down counted
+        self.price = array("d", bytes(8 * len(self.capacity)))
+        strict, headroom = network.admission.small_demands_only, network.admission.headroom
+        self.ceiling = array("q", [min(int(c / headroom), c) if strict else UNLIMITED for c in self.capacity])
+        self.reprice()
+
+    def add(self, uses: Iterable[tuple[int, float]], sign: int) -> None:
+        """Put (resource, demand) uses on the resources, or with ``sign`` -1 take them off."""
+        used = self.used
+        for resource, demand in uses:
+            used[resource] += sign * round(demand * UNITS)
+            self._refresh(resource)
+
+    def set_down(self, down: frozenset[int]) -> None:
+        """Set which resources cannot be used."""
+        changed, self.down = down ^ self.down, down
+        for resource in changed:
+            self.usable[resource] = -1 if resource in down else UNLIMITED
+            self._refresh(resource)
+
+    def reprice(self) -> None:
+        """Ask for every price again."""
+        for resource in range(len(self.capacity)):
+            self._refresh(resource)
+
+    def _refresh(self, resource: int) -> None:
+        capacity, used = self.capacity[resource], self.used[resource]
+        self.room[resource] = -1 if resource in self.down else capacity - used
+        price = self._price_of(resource, used / capacity)
+        if not 0 <= price < 1e200:
+            raise ValueError(f"a price must be finite and at least 0, not {price}")
+        self.price[resource] = price + 0.0  # the search orders weights by their bits, so no -0.0

@@ -1,0 +1,142 @@
+"""The paper's oracle: the lightest path in the product network, folded into a realization.
+
+The product network has one copy of the network (a layer) for each edge of the unrolled pr-graph.
+The compiled search walks those layers in order without building them.
+"""
+
+from __future__ import annotations
+
+import math
+from array import array
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+from ryu_app.admission._search import Graph, Query
+from ryu_app.admission.ledger import UNITS, UNLIMITED, Ledger
+from ryu_app.model.network import Network
+from ryu_app.model.realization import Realization, Segment, Stop
+from ryu_app.model.request import Request
+
+Ban = tuple[int, int]  # (layer, resource) bars a crossing; (~state, node) bars a placement
+
+
+class ProductPath(NamedTuple):
+    """A source-to-sink path in the product network. ``rank`` orders by weight, then by hops."""
+
+    rank: int
+    weight: float
+    steps: list[tuple[int, int, tuple[int, ...]]]  # layer, the node it ends at, the arcs crossed
+
+
+def _pack(values: Iterable[int]) -> bytes:
+    return array("i", values).tobytes()
+
+
+class ProductSearch:
+    """Searches product networks under a ledger's prices and room, as they are at each call."""
+
+    def __init__(self, network: Network, price: array[float], room: array[int], ceiling: array[int]) -> None:
+        self.network = network
+        switches = [name for name, node in network.nodes.items() if node.kind == "switch"]
+        self._names = switches + [name for name, node in network.nodes.items() if node.kind != "switch"]
+        self._node = node = {name: index for index, name in enumerate(self._names)}
+        link = {name: index for index, name in enumerate(network.links)}
+        crossings = [(each.id, end) for each in network.links.values() for end in each.ends]
+        self._arc_link = [name for name, _ in crossings]
+        self._arc_tail = [self._names[node[end]] for _, end in crossings]
+        self.arc_resource = [network.link_resource[crossing] for crossing in crossings]
+        self.node_resource = [network.server_resource.get(name, -1) for name in self._names]
+        self._graph = Graph(
+            len(switches),
+            network.duplex == "shared",
+            _pack(node[end] for end in self._arc_tail),
+            _pack(self.arc_resource),
+            _pack(self.node_resource),
+            price,
+            room,
+            ceiling,
+        )
+        self.sift = self._graph.sift
+        self.forget = self._graph.forget
+        self._nodes = lru_cache(8192)(lambda names: _pack(node[name] for name in names))
+        self._links = lru_cache(1024)(
+            lambda via, avoid: _pack(link[name] for name in (avoid if via is None else set(via) - set(avoid)))
+        )
+
+    @classmethod
+    def under(cls, network: Network, ledger: Ledger) -> ProductSearch:
+        """Return a search that reads ``ledger``."""
+        return cls(network, ledger.price, ledger.room, ledger.ceiling)
+
+    def compile(self, request: Request) -> Query:
+        """Return the request in the form that the search reads."""
+        vertices, edges, unrolled = request.graph
+        places = [(self._nodes(v.at), v.demand, round(v.demand * UNITS)) for v in vertices]
+        ways = [(e.demand, round(e.demand * UNITS), e.via is not None, self._links(e.via, e.avoid)) for e in edges]
+        return self._graph.query(
+            request.benefit,
+            [places[vertex] for vertex in unrolled.states],
+            [(tail, head, *ways[edge]) for tail, head, edge in unrolled.layers],
+        )
+
+    def lightest(self, query: Query, limit: float, bans: Sequence[Ban] = ()) -> ProductPath | None:
+        """Return the lightest path of weight at most ``limit`` on which each use fits by itself."""
+        found = self._graph.lightest(query, limit, _pack(x for ban in bans for x in ban) if bans else b"")
+        return ProductPath._make(found) if found else None
+
+    def fold(self, request: Request, path: ProductPath) -> Realization:
+        """Return the realization that a product path stands for."""
+        vertices, edges, unrolled = request.graph
+        link_of, tail_of = self._arc_link, self._arc_tail
+        stops, segments = [], []
+        for layer, head, arcs in path.steps:
+            edge, node = edges[unrolled.layers[layer][2]], self._names[head]
+            vertex = vertices[edge.head]
+            stops.append(Stop(vertex.name, node, vertex.function, vertex.demand))
+            nodes = [tail_of[arc] for arc in arcs]
+            segments.append(Segment(edge.demand, (*nodes, node), tuple([link_of[arc] for arc in arcs])))
+        return Realization(path.weight, (Stop(vertices[0].name, segments[0].nodes[0]), *stops), tuple(segments))
+
+    def placement(self, request: Request, path: ProductPath, stop: int, node: str) -> Ban:
+        """Return the ban that keeps a path's ``stop``-th stop off ``node``."""
+        state = request.graph.unrolled.layers[path.steps[stop - 1][0]][1] if stop else 0
+        return ~state, self._node[node]
+
+
+class Oracle:
+    """Finds the lightest valid realization under given prices, whatever the loads and capacities.
+
+    ``prices`` has one price for each of ``network.resources``, 0 by default. Resources whose
+    index is in ``without`` are not used.
+    """
+
+    def __init__(self, network: Network, prices: Sequence[float] | None = None, without: Iterable[int] = ()) -> None:
+        count = len(network.resources)
+        self._price = array("d", bytes(8 * count))
+        self._room = array("q", [UNLIMITED]) * count
+        self._search = ProductSearch(network, self._price, self._room, array("q", self._room))
+        self._without: Iterable[int] = ()
+        self.exclude(without)
+        if prices is not None:
+            self.set_prices(prices)
+
+    def set_prices(self, prices: Sequence[float]) -> None:
+        """Replace the prices. Raises ValueError unless there is one, finite and at least 0, for each resource."""
+        values = array("d", [price + 0.0 for price in prices])
+        if len(values) != len(self._price) or not all(0 <= price < 1e200 for price in values):
+            raise ValueError(f"prices must be {len(self._price)} finite numbers of at least 0")
+        memoryview(self._price)[:] = values
+
+    def exclude(self, without: Iterable[int]) -> None:
+        """Replace the resources that are not used."""
+        for resource in self._without:
+            self._room[resource] = UNLIMITED
+        self._without = tuple(without)
+        for resource in self._without:
+            self._room[resource] = -1
+
+    def lightest(self, request: Request, limit: float = math.inf) -> Realization | None:
+        """Return the lightest realization, with the fewest hops among equals; None if none weighs at most ``limit``."""
+        path = self._search.lightest(self._search.compile(request), limit) if limit >= 0 else None
+        return path and self._search.fold(request, path)

@@ -1,0 +1,126 @@
+"""Says why a request waits: the price against its benefit, the full resource, or the missing route."""
+
+from __future__ import annotations
+
+import math
+from array import array
+from collections import Counter
+from functools import cached_property
+
+from ryu_app.admission.entry import Reason
+from ryu_app.admission.fitting import MAX_SEARCHES, Fit
+from ryu_app.admission.ledger import UNITS, Ledger, to_units
+from ryu_app.admission.oracle import ProductSearch
+from ryu_app.model.network import Network
+from ryu_app.model.realization import Realization
+from ryu_app.model.request import Request
+
+
+def _round_up(value: float) -> str:
+    """Return ``value`` to four figures, never below it: offering that much must be enough."""
+    step = 10.0 ** (math.floor(math.log10(value)) - 3)
+    return f"{math.ceil(value / step * (1 + 1e-12)) * step:.10g}"
+
+
+class Explainer:
+    """Works reasons out from the ledger as it is now, so that they are never stale."""
+
+    def __init__(self, network: Network, ledger: Ledger) -> None:
+        self._network = network
+        self._ledger = ledger
+        self._tightness = array("d", ledger.price)
+
+    def explain(self, request: Request, at_any_price: Fit) -> Reason:
+        """Return the reason, given what the search found when the weight was no object."""
+        if realization := at_any_price.realization:
+            return self._price(request, realization)
+        if veto := at_any_price.veto:
+            return Reason(veto.code, veto.message)
+        reason = self._obstacle(request)
+        if at_any_price.gave_up:
+            return Reason(
+                "search_limit",
+                f"no realization that fits was found within the bound of work ({MAX_SEARCHES} searches at most); "
+                f"{reason.message}",
+            )
+        return reason
+
+    def _price(self, request: Request, realization: Realization) -> Reason:
+        if realization.weight <= request.benefit:
+            return Reason("policy", "a realization fits, but the policy does not choose it")
+        ledger = self._ledger
+        costs: dict[int, float] = {}
+        for resource, demand in realization.uses(self._network):
+            costs[resource] = costs.get(resource, 0) + demand * ledger.price[resource]
+        dearest = max(costs, key=costs.__getitem__)
+        return Reason(
+            "price",
+            f"the lightest realization that fits weighs {realization.weight:.4g}, more than the benefit "
+            f"{request.benefit:g}; the dearest part is {self._network.resources[dearest]}, "
+            f"{ledger.used[dearest] / ledger.capacity[dearest]:.0%} full. It needs a benefit of "
+            f"{_round_up(realization.weight)}, or others to leave",
+        )
+
+    @cached_property
+    def _searches(self) -> tuple[ProductSearch, ProductSearch]:
+        """Searches that overlook capacity: the first keeps off what is down, the second overlooks that too."""
+        ledger = self._ledger
+        return (
+            ProductSearch(self._network, self._tightness, ledger.usable, ledger.unlimited),
+            ProductSearch(self._network, self._tightness, ledger.unlimited, ledger.unlimited),
+        )
+
+    def _obstacle(self, request: Request) -> Reason:
+        # Price what lacks room, so that the route found meets only the obstacles that it cannot avoid.
+        ledger, need = self._ledger, to_units(max(request.demands, default=0))
+        twice = 2 * need
+        memoryview(self._tightness)[:] = array(
+            "d",
+            [
+                1000 if most < need else 0 if room >= twice else 1 if room >= need else 30 + 970 * (size < need)
+                for room, most, size in zip(ledger.room, ledger.ceiling, ledger.capacity, strict=True)
+            ],
+        )
+        for search, describe in zip(self._searches, (self._shortage, self._outage), strict=True):
+            if path := search.lightest(search.compile(request), math.inf):
+                return describe(search.fold(request, path))
+        for vertex in request.graph.vertices:
+            if not vertex.at:
+                return Reason("no_route", f"the topology no longer has a node for {vertex.name!r}; add one again")
+        restricted = any(edge.via is not None or edge.avoid for edge in request.graph.edges)
+        return Reason(
+            "no_route",
+            f"no route leads from {' or '.join(request.sources[:5])} to {' or '.join(request.sinks[:5])}"
+            + (" through servers that offer the chain" if len(request.graph.vertices) > 2 else "")
+            + (" on the allowed links; allow more links" if restricted else "; the topology needs another link"),
+        )
+
+    def _outage(self, realization: Realization) -> Reason:
+        down = next(r for r, _ in realization.uses(self._network) if r in self._ledger.down)
+        return Reason(
+            "no_route",
+            f"every route uses something that is down or drained, such as {self._network.resources[down]}; "
+            "it is tried again when that returns",
+        )
+
+    def _shortage(self, realization: Realization) -> Reason:
+        ledger, resources = self._ledger, self._network.resources
+        uses = realization.uses(self._network)
+        needed: Counter[int] = Counter()
+        for resource, demand in uses:
+            if to_units(demand) > ledger.ceiling[resource]:
+                return Reason(
+                    "demand_too_large",
+                    f"small_demands_only allows {ledger.ceiling[resource] / UNITS:.4g} Mbit/s on "
+                    f"{resources[resource]}, and the request needs {demand:g}; ask for less, or turn that off",
+                )
+            needed[resource] += to_units(demand)
+        full = max(needed, key=lambda r: (needed[r] > ledger.capacity[r], needed[r] - ledger.room[r]))
+        times = sum(resource == full for resource, _ in uses)
+        cure = "others to leave" if needed[full] <= ledger.capacity[full] else "more capacity or a smaller demand"
+        return Reason(
+            "capacity",
+            f"no realization fits: {resources[full]} has {ledger.room[full] / UNITS:g} of "
+            f"{resources[full].capacity:g} Mbit/s free, and the request needs {needed[full] / UNITS:g} there"
+            f"{f' over {times} uses' if times > 1 else ''}. It waits for {cure}",
+        )

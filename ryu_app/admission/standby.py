@@ -1,0 +1,42 @@
+"""The paper's set L: the requests on standby, in the order in which they are retried."""
+
+from __future__ import annotations
+
+from bisect import bisect_left
+from typing import Any
+
+from ryu_app.admission._search import Query
+from ryu_app.admission.entry import Entry
+from ryu_app.admission.policies import RetryOrder
+
+
+class StandbyQueue:
+    """Parallel sorted lists, so that the compiled sieve can run down ``queries`` by itself."""
+
+    def __init__(self, order: RetryOrder) -> None:
+        self._order = order
+        self._keys: list[tuple[Any, ...]] = []
+        self.entries: list[Entry] = []
+        self.queries: list[Query] = []
+
+    def _key(self, entry: Entry) -> tuple[Any, ...]:
+        return not entry.displaced, self._order(entry.request), entry.seq
+
+    def position(self, entry: Entry) -> int:
+        """Return how many are retried before an entry."""
+        return bisect_left(self._keys, self._key(entry))
+
+    def add(self, entry: Entry, query: Query) -> None:
+        """Put an entry in its place."""
+        key = self._key(entry)
+        index = bisect_left(self._keys, key)
+        self._keys.insert(index, key)
+        self.entries.insert(index, entry)
+        self.queries.insert(index, query)
+
+    def remove(self, entry: Entry) -> None:
+        """Take an entry out."""
+        index = self.position(entry)
+        if index == len(self.entries) or self.entries[index].seq != entry.seq:
+            raise ValueError("a retry order must give the same key for a request every time")
+        del self._keys[index], self.entries[index], self.queries[index]
