@@ -1,0 +1,79 @@
+"""The ``pathfold`` command. Each subcommand's module is imported only when it runs, to start quickly."""
+
+from __future__ import annotations
+
+import importlib
+from typing import Any
+
+import click
+
+from ryu_app import __version__
+from ryu_app.model.errors import InputError, unknown
+
+# command: (module in this package, one-line summary). The module holds a click command named `<command>_command`.
+_COMMANDS = {
+    "demo": ("lab", "Show a chain accepted, a standby and a promotion, with real packets."),
+    "serve": ("serve", "Run the controller."),
+    "lab": ("lab", "Build a topology in Mininet, and run commands on its nodes."),
+    "doctor": ("lab", "Say what this machine lacks for the lab."),
+    "check": ("check", "Validate a topology and requests."),
+    "schema": ("check", "Print the JSON Schema of a file format."),
+    "submit": ("client", "Send a request."),
+    "leave": ("client", "End a request."),
+    "list": ("client", "List the active requests."),
+    "show": ("client", "Show one request."),
+    "trace": ("client", "Show which rule takes a request's packets where."),
+    "status": ("client", "Show benefit, bound and switches."),
+    "network": ("client", "Show the load on links and servers."),
+    "watch": ("client", "Print events as they happen."),
+    "drain": ("operate", "Move requests off a link or server."),
+    "undrain": ("operate", "Give a drained link or server back."),
+    "reload": ("operate", "Read the topology file again."),
+    "simulate": ("simulate", "Replay a trace through the engine."),
+    "compare": ("compare", "Run several policies on one trace."),
+    "generate": ("generate", "Write a seeded trace."),
+    "import": ("importing", "Turn a public network into a topology file."),
+}
+
+
+class _BadInput(click.ClickException):
+    exit_code = 2
+
+
+class _Pathfold(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            if ctx.resilient_parsing:
+                return None
+            ctx.fail(unknown("command", cmd_name, _COMMANDS))
+        module = importlib.import_module(f"{__name__}.{_COMMANDS[cmd_name][0]}")
+        command: click.Command = getattr(module, f"{cmd_name}_command")
+        return command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, summary) for name, (_, summary) in _COMMANDS.items()])
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except InputError as error:
+            raise _BadInput(str(error)) from None
+
+
+@click.group(cls=_Pathfold, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="pathfold")
+def main() -> None:
+    """Service chaining: routes and servers chosen together, installed as OpenFlow rules.
+
+    \b
+    Examples:
+      pathfold demo
+      pathfold serve topologies/small.yaml --no-switches
+      pathfold submit request_specs/regular_expression.yaml
+
+    Exit status: 0 done, 1 failed or refused, 2 bad input, 3 controller unreachable.
+    """

@@ -1,0 +1,27 @@
+"""Refusals that are not faults of form. The API gives each its status code."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from ryu_app.model.errors import InputError
+
+
+class NotFoundError(InputError):
+    """No such request, link or server."""
+
+
+class ConflictError(InputError):
+    """The call clashes with the active requests in ``requests``."""
+
+    def __init__(self, field: str, cause: str, requests: Sequence[str] = ()) -> None:
+        super().__init__(field, cause)
+        self.requests = list(requests)
+
+
+class StandbyFullError(InputError):
+    """The request would have to wait, and standby is at its limit."""
+
+
+class UnavailableError(Exception):
+    """The change could not be recorded, so it was not made."""

@@ -1,0 +1,114 @@
+"""The one thread that touches the state. It commits in groups: one disk write for all who are waiting."""
+
+from __future__ import annotations
+
+import logging
+import queue
+import threading
+from collections.abc import Callable
+from typing import Any, Protocol, TypeVar
+
+from ryu_app.model.errors import InputError
+from ryu_app.service.errors import UnavailableError
+
+_T = TypeVar("_T")
+_LOG = logging.getLogger("pathfold")
+_MAX_GROUP = 256
+
+
+class Transactional(Protocol):
+    """State that can be taken back to a mark, or made final."""
+
+    def mark(self) -> Any: ...
+    def roll_back(self, mark: Any) -> None: ...
+    def commit(self) -> None: ...
+
+
+class _Job:
+    __slots__ = ("done", "error", "result", "work", "writes")
+
+    def __init__(self, work: Callable[[], Any], writes: bool) -> None:
+        self.work = work
+        self.writes = writes
+        self.result: Any = None
+        self.error: Exception | None = None
+        self.done = threading.Lock()
+        self.done.acquire()
+
+
+class Writer:
+    """Runs jobs in turn. A job that fails changes nothing, and a read never sees what is not yet committed."""
+
+    def __init__(self, state: Transactional) -> None:
+        self._state = state
+        self._jobs: queue.Queue[_Job | None] = queue.Queue()
+        self._gate = threading.Lock()
+        self._closed = False
+        self._thread = threading.Thread(target=self._run, name="pathfold-writer", daemon=True)
+        self._thread.start()
+
+    def write(self, work: Callable[[], _T]) -> _T:
+        """Run ``work``, and return its result once its changes are durable. Raises UnavailableError."""
+        return self._call(_Job(work, writes=True))  # type: ignore[no-any-return]
+
+    def read(self, work: Callable[[], _T]) -> _T:
+        """Run ``work`` between commits."""
+        return self._call(_Job(work, writes=False))  # type: ignore[no-any-return]
+
+    def close(self) -> None:
+        """Finish the jobs already given, and refuse further ones."""
+        with self._gate:
+            self._closed = True
+            self._jobs.put(None)
+        self._thread.join()
+
+    def _call(self, job: _Job) -> Any:
+        with self._gate:
+            if self._closed:
+                raise UnavailableError("the controller is shutting down")
+            self._jobs.put(job)
+        job.done.acquire()
+        if job.error:
+            raise job.error
+        return job.result
+
+    def _run(self) -> None:
+        while True:
+            group = [self._jobs.get()]
+            while len(group) < _MAX_GROUP and not self._jobs.empty():
+                group.append(self._jobs.get_nowait())
+            self._write([job for job in group if job and job.writes])
+            for job in group:
+                if job and not job.writes:
+                    self._attempt(job)
+                    job.done.release()
+            if None in group:
+                return
+
+    def _write(self, jobs: list[_Job]) -> None:
+        if not jobs:
+            return
+        start = self._state.mark()
+        for job in jobs:
+            mark = self._state.mark()
+            if not self._attempt(job):
+                self._state.roll_back(mark)
+        try:
+            self._state.commit()
+        except Exception as error:
+            _LOG.error("%s", error, exc_info=not isinstance(error, UnavailableError))
+            self._state.roll_back(start)
+            for job in jobs:
+                job.error = UnavailableError(f"{error}; nothing was changed")
+        for job in jobs:
+            job.done.release()
+
+    @staticmethod
+    def _attempt(job: _Job) -> bool:
+        try:
+            job.result = job.work()
+        except Exception as error:
+            if not isinstance(error, InputError):
+                _LOG.exception("a job failed and was taken back")
+            job.error = error
+        return job.error is None

@@ -1,0 +1,1 @@
+"""The durable record, behind the narrow interface in base.py."""
