@@ -1,8 +1,17 @@
-"""Builds the compiled search, which setup.cfg cannot describe. Everything else is in setup.cfg."""
+"""What setup.cfg cannot describe: the compiled search, and the examples that are copied into the package."""
 
 from setuptools import Extension, setup
+from setuptools.command.build_py import build_py
 
 SEARCH = "ryu_app/admission"
+
+
+class BuildWithExamples(build_py):
+    def run(self) -> None:
+        super().run()
+        for folder in () if self.editable_mode else ("topologies", "request_specs"):
+            self.copy_tree(folder, f"{self.build_lib}/ryu_app/example_files/{folder}")
+
 
 setup(
     ext_modules=[
@@ -15,5 +24,6 @@ setup(
             py_limited_api=True,
         )
     ],
+    cmdclass={"build_py": BuildWithExamples},
     options={"bdist_wheel": {"py_limited_api": "cp311"}},
 )

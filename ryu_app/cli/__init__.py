@@ -16,6 +16,7 @@ _COMMANDS = {
     "serve": ("serve", "Run the controller."),
     "lab": ("lab", "Build a topology in Mininet, and run commands on its nodes."),
     "doctor": ("lab", "Say what this machine lacks for the lab."),
+    "examples": ("examples", "Copy the example topologies and requests into a folder."),
     "check": ("check", "Validate a topology and requests."),
     "schema": ("check", "Print the JSON Schema of a file format."),
     "submit": ("client", "Send a request."),

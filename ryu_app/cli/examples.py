@@ -1,0 +1,33 @@
+"""``pathfold examples``."""
+
+from __future__ import annotations
+
+import shutil
+from pathlib import Path
+
+import click
+
+from ryu_app.examples import FOLDERS, example_path
+
+
+@click.command("examples")
+@click.argument("folder", default=".", type=click.Path(file_okay=False, path_type=Path))
+def examples_command(folder: Path) -> None:
+    """Copy the example topologies and requests into FOLDER. Files that are there already stay as they are.
+
+    \b
+    Example:
+      pathfold examples . && pathfold serve topologies/small.yaml --no-switches
+    """
+    for name in FOLDERS:
+        for source in sorted(example_path(name).iterdir()):
+            target = folder / name / source.name
+            if target.exists():
+                click.echo(f"kept  {target}")
+                continue
+            try:
+                target.parent.mkdir(parents=True, exist_ok=True)
+                shutil.copyfile(source, target)
+            except OSError as error:
+                raise click.ClickException(f"{target}: {error.strerror}") from None
+            click.echo(f"wrote {target}")
