@@ -82,7 +82,7 @@ class AccStdby(Policy):
 
 
 # By module and class, so that a policy that needs an LP solver costs nothing until it is chosen.
-_BUILT_IN = {
+BUILT_IN = {
     "accstdby": (__name__, "AccStdby"),
     "greedy": (__name__, "Greedy"),
     "adaptive": ("ryu_app.admission.adaptive", "Adaptive"),
@@ -91,8 +91,8 @@ _BUILT_IN = {
 
 def built_in_policy(name: str) -> type[Policy]:
     """Return the policy that a topology file can call ``name``. Raises InputError."""
-    if name.lower() not in _BUILT_IN:
-        raise InputError("policy", unknown("policy", name, _BUILT_IN))
-    module, attribute = _BUILT_IN[name.lower()]
+    if name.lower() not in BUILT_IN:
+        raise InputError("policy", unknown("policy", name, BUILT_IN))
+    module, attribute = BUILT_IN[name.lower()]
     policy: type[Policy] = getattr(importlib.import_module(module), attribute)
     return policy

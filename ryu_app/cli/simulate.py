@@ -1,0 +1,76 @@
+"""``pathfold simulate``: replay a trace through the controller's own engine."""
+
+from __future__ import annotations
+
+import json
+
+import click
+
+from ryu_app.admission.engine import Engine
+from ryu_app.admission.entry import Entry
+from ryu_app.model.topology import load_network
+from ryu_app.simulation.plugins import find_policy, find_retry_order
+from ryu_app.simulation.replay import Replay
+from ryu_app.simulation.trace import Event, load_trace
+
+POLICY_HELP = "accstdby, adaptive, greedy, place-first, or your own as file.py:Name or module:Name."
+retry_order_option = click.option(
+    "--retry-order",
+    metavar="ORDER",
+    default="densest",
+    show_default=True,
+    help="Who is retried first: densest, oldest, or your own sort key as file.py:name or module:name.",
+)
+
+
+@click.command()
+@click.argument("topology")
+@click.argument("trace")
+@click.option("--policy", metavar="P", help=f"{POLICY_HELP} Default: the topology's.")
+@retry_order_option
+@click.option("--jsonl", is_flag=True, help="Print one JSON line for each event.")
+def simulate_command(topology: str, trace: str, policy: str | None, retry_order: str, jsonl: bool) -> None:
+    """Replay TRACE (JSON Lines; - is standard input) on TOPOLOGY, with no switches and no controller.
+
+    \b
+    Examples:
+      pathfold simulate net.yaml trace.jsonl
+      pathfold simulate net.yaml trace.jsonl --policy greedy --jsonl
+    """
+    network = load_network(topology)
+    replay = Replay(network, find_policy(policy) if policy else None, find_retry_order(retry_order))
+    events = load_trace(trace, network)
+    engine = replay.engine
+    if not jsonl:
+        click.echo(f"{'t':>10}  {'benefit':>10}  event")
+    for event in events:
+        accepted = replay.step(event)
+        if jsonl:
+            states = [engine.state(entry) for entry in accepted]
+            click.echo(json.dumps({"t": event.t, "accepted": states, "benefit": engine.benefit}))
+        else:
+            click.echo(f"{event.t:>10.10g}  {engine.benefit:>10.8g}  {_story(engine, event, accepted)}")
+    if not jsonl:
+        waiting = len(engine.standby)
+        click.echo(
+            f"\n{len(events)} events under {policy or engine.policy.name}. At the end: "
+            f"{len(engine.entries) - waiting} accepted, {waiting} on standby, benefit {engine.benefit:.10g}."
+        )
+
+
+def _story(engine: Engine, event: Event, accepted: list[Entry]) -> str:
+    parts = [f"{event.request.id} {'arrives' if event.arrives else 'departs'}"]
+    if event.arrives and (reason := engine.reason(engine.entries[event.request.id])):
+        parts.append(f"standby: {reason.message}")
+    parts += [f"accepted {entry.id}: {_walk(entry)}" for entry in accepted]
+    return "; ".join(parts)
+
+
+def _walk(entry: Entry) -> str:
+    assert entry.realization
+    stops = entry.realization.stops
+    words = [stops[0].node]
+    for segment, stop in zip(entry.realization.segments, stops[1:], strict=True):
+        words += segment.nodes[1:]
+        words[-1] += f"[{stop.function}]" if stop.function else ""
+    return " ".join(words)
