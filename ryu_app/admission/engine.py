@@ -187,7 +187,7 @@ class Engine:
         return accepted
 
     def _set_unavailable(self, resources: frozenset[int]) -> list[Entry]:
-        failed = {resource for resource in resources - self._ledger.down if self._ledger.used[resource]}
+        failed = resources - self._ledger.down
         returned = self._ledger.down - resources
         self._ledger.set_down(resources)
         hit = self._users(failed)
@@ -196,7 +196,7 @@ class Engine:
         touched = dict.fromkeys(entry.id for entry in hit + (self._retry() if hit or returned else []))
         return [self._entries[request_id] for request_id in touched]
 
-    def _users(self, resources: set[int]) -> list[Entry]:
+    def _users(self, resources: frozenset[int]) -> list[Entry]:
         users = []
         for entry in self._entries.values() if resources else ():
             self._pause()

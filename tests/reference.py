@@ -1,0 +1,119 @@
+"""The paper, taken literally and slowly. The compiled oracle and the engine are checked against this."""
+
+import itertools
+from collections import Counter
+from fractions import Fraction
+
+import networkx as nx
+
+from ryu_app.model.realization import Realization, Segment, Stop
+
+
+def physical(network):
+    graph = nx.MultiGraph()
+    graph.add_nodes_from(network.nodes)
+    graph.add_edges_from((*link.ends, link.id) for link in network.links.values())
+    return graph
+
+
+def segments(network, graph, edge, start, end):
+    """Every valid realization of a pr-edge: simple, on allowed links, with only switches in the middle."""
+    if start == end:
+        return [Segment(edge.demand, (start,), ())]
+    view = nx.subgraph_view(
+        graph,
+        filter_node=lambda n: n in (start, end) or network.nodes[n].kind == "switch",
+        filter_edge=lambda u, v, link: (edge.via is None or link in edge.via) and link not in edge.avoid,
+    )
+    return [
+        Segment(edge.demand, (start, *(v for _, v, _ in path)), tuple(link for _, _, link in path))
+        for path in nx.all_simple_edge_paths(view, start, end)
+    ]
+
+
+def every_realization(network, request):
+    """Brute force, straight from the definitions. Weights are left at 0."""
+    vertices, edges, _ = request.graph
+    graph, pr = physical(network), nx.MultiDiGraph()
+    pr.add_edges_from((edge.tail, edge.head, index) for index, edge in enumerate(edges))
+    known = {}
+    found = []
+    for path in nx.all_simple_edge_paths(pr, 0, len(vertices) - 1):
+        visited = [vertices[0], *(vertices[head] for _, head, _ in path)]
+        for nodes in itertools.product(*(vertex.at for vertex in visited)):
+            stops = tuple(Stop(v.name, node, v.function, v.demand) for v, node in zip(visited, nodes, strict=True))
+            choices = []
+            for (_, _, index), ends in zip(path, itertools.pairwise(nodes), strict=True):
+                if (index, ends) not in known:
+                    known[index, ends] = segments(network, graph, edges[index], *ends)
+                choices.append(known[index, ends])
+            found += [Realization(0, stops, chosen) for chosen in itertools.product(*choices)]
+    return found
+
+
+def uses(network, realization):
+    """(resource index, demand) for every use, worked out without the model's own tables."""
+    index = {(r.kind, r.name, r.leaving): i for i, r in enumerate(network.resources)}
+    full = network.duplex == "full"
+    return [
+        (index["link", link, node if full else None], segment.demand)
+        for segment in realization.segments
+        for link, node in zip(segment.links, segment.nodes, strict=False)
+    ] + [(index["server", stop.node, None], stop.demand) for stop in realization.stops if stop.function]
+
+
+def totals(all_uses):
+    """Exact load on each resource."""
+    loads = Counter()
+    for resource, demand in all_uses:
+        loads[resource] += Fraction(str(demand))
+    return loads
+
+
+def paper_prices(network, loads):
+    admission = network.admission
+    return [
+        admission.min_density * (2 ** (admission.phi * float(loads[i]) / r.capacity) - 1) / admission.max_path
+        for i, r in enumerate(network.resources)
+    ]
+
+
+def product_network(network, request, prices):
+    """pn(N, r) as a NetworkX graph, from "source" to "sink". Exact for acyclic pr-graphs."""
+    vertices, edges, _ = request.graph
+    product = nx.DiGraph()
+
+    def add(tail, head, weight, link=None):
+        if not product.has_edge(tail, head) or weight < product[tail][head]["weight"]:
+            product.add_edge(tail, head, weight=weight, link=link)
+
+    def leave(node, y):  # hosts and servers do not forward, so their way out is a separate product node
+        return (node, y) if network.nodes[node].kind == "switch" else (node, y, "out")
+
+    for y, edge in enumerate(edges):
+        for link in network.links.values():
+            if (edge.via is None or link.id in edge.via) and link.id not in edge.avoid:
+                for u, v in (link.ends, link.ends[::-1]):
+                    add(leave(u, y), (v, y), edge.demand * prices[network.link_resource[link.id, u]], link.id)
+        for node in vertices[edge.tail].at:
+            add((node, y, "out"), (node, y), 0)
+            if edge.tail == 0:
+                add("source", (node, y, "out"), 0)
+        head = vertices[edge.head]
+        for node in head.at:
+            if not head.function:
+                add((node, y), "sink", 0)
+            for following, other in enumerate(edges):
+                if other.tail == edge.head:
+                    add((node, y), (node, following, "out"), head.demand * prices[network.server_resource[node]])
+    return product
+
+
+def networkx_oracle(network, request, prices):
+    """The lightest weight and its links, or None: build the product network, search it, fold."""
+    product = product_network(network, request, prices)
+    try:
+        weight, path = nx.single_source_dijkstra(product, "source", "sink")
+    except (nx.NetworkXNoPath, nx.NodeNotFound):
+        return None
+    return weight, [link for u, v in itertools.pairwise(path) if (link := product[u][v]["link"])]
