@@ -1,0 +1,41 @@
+"""The REST API, its events and metrics, and the dashboard's files."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+
+from ryu_app.api.access import Access
+from ryu_app.api.app import create_app
+from ryu_app.api.channel import tls_context
+from ryu_app.api.server import Server, resolve
+from ryu_app.model.errors import InputError
+from ryu_app.service.runtime import Runtime
+from ryu_app.service.service import Service
+
+__all__ = ["Server", "create_app", "start_api"]
+
+
+def start_api(
+    service: Service,
+    *,
+    host: str,
+    port: int,
+    token: str | None = None,
+    tls_cert: str | os.PathLike[str] | None = None,
+    tls_key: str | os.PathLike[str] | None = None,
+    allowed_hosts: Iterable[str] = (),
+    runtime: Runtime | None = None,
+) -> Server:
+    """Serve the API in the background until the result's ``close()``. Port 0 takes any free port.
+
+    Raises InputError if it cannot listen, or would listen beyond loopback without a token.
+    """
+    runtime = runtime or Runtime()
+    address = resolve(host)
+    if not token and not address.is_loopback:
+        raise InputError(
+            "token", f"is required to listen on {address}, beyond loopback; set PATHFOLD_TOKEN, or listen on 127.0.0.1"
+        )
+    app = create_app(service, Access(token, [host, *allowed_hosts]), runtime)
+    return Server(app, str(address), port, tls_context(tls_cert, tls_key), runtime)

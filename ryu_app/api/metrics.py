@@ -1,0 +1,107 @@
+"""Prometheus metrics: counts kept as things happen, and the state as it is at each scrape."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector, generate_latest
+from prometheus_client.core import GaugeMetricFamily, Metric
+
+from ryu_app.service.runtime import Runtime
+from ryu_app.service.service import Service
+
+METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+_SECONDS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5)
+_USAGE = {"load": ("load_mbps", "Mbit/s reserved"), "capacity": ("capacity_mbps", "Mbit/s in all")}
+_USAGE |= {"price": ("price", "The price of one more Mbit/s")}
+_HEALTH = {"up": ("up", "1 if up"), "drained": ("drained", "1 if drained")}
+_SWITCH = {
+    "connected": ("connected", "1 if connected"),
+    "ready": ("ready", "1 if connected and in step"),
+    "policed": ("policed", "1 if meters hold requests to their demand"),
+}
+
+
+class _Scrape(NamedTuple):
+    families: list[Metric]
+
+    def collect(self) -> list[Metric]:
+        return self.families
+
+
+class Metrics:
+    """Has a registry of its own, and takes over ``service.on_decision``."""
+
+    def __init__(self, service: Service, runtime: Runtime) -> None:
+        self._service = service
+        self._runtime = runtime
+        self._registry = registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
+        decisions = Counter("pathfold_decisions", "Arrivals and departures decided.", ["outcome"], registry=registry)
+        latency = self._histogram("decision", "The engine's time for a decision, without disk or switches.", "outcome")
+        by_outcome = {o: (decisions.labels(o), latency.labels(o)) for o in ("accepted", "standby", "departed")}
+        self._calls = self._histogram("call", "The time for a successful call, with disk and switches.", "operation")
+        self._refusals = Counter("pathfold_refusals", "Calls answered with an error.", ["status"], registry=registry)
+
+        def on_decision(outcome: str, seconds: float) -> None:
+            count, histogram = by_outcome[outcome]
+            count.inc()
+            histogram.observe(seconds)
+
+        service.on_decision = on_decision
+
+    def _histogram(self, name: str, text: str, label: str) -> Histogram:
+        return Histogram(f"pathfold_{name}_seconds", text, [label], buckets=_SECONDS, registry=self._registry)
+
+    def timer(self, operation: str) -> Callable[[float], None]:
+        """Return what records the duration of an operation's calls. Its series appear with the first call."""
+        return lambda seconds: self._calls.labels(operation).observe(seconds)
+
+    def count_refusal(self, status: int) -> None:
+        """Count a call that ended in a problem document."""
+        self._refusals.labels(str(status)).inc()
+
+    def render(self) -> bytes:
+        """Return everything in Prometheus's text format."""
+        counted = list(self._registry.collect())
+        for family in counted:  # OpenMetrics' creation times would only add series
+            family.samples = [sample for sample in family.samples if not sample.name.endswith("_created")]
+        status, network = self._service.status(), self._service.network_state()
+        return self._runtime.offload(
+            lambda: generate_latest(_Scrape([*counted, *_totals(status), *_parts(status, network)]))
+        )
+
+
+def _totals(status: Mapping[str, Any]) -> Iterator[Metric]:
+    certificate = status["certificate"] or {}
+    for name, text, value in (
+        ("accepted_requests", "Requests being served.", status["accepted"]),
+        ("standby_requests", "Requests waiting.", status["standby"]),
+        ("benefit", "The total benefit being served.", status["benefit"]),
+        ("upper_bound", "An upper bound on the fractional optimum.", status["upper_bound"]),
+        ("benefit_ratio", "The benefit over the upper bound.", status["ratio"]),
+        ("upper_bound_timestamp_seconds", "The moment that the bound and the ratio refer to.", status["time"]),
+        ("certificate_upper_bound", "The last bound that was worked out in full.", certificate.get("upper_bound")),
+        ("certificate_timestamp_seconds", "The moment that this bound refers to.", certificate.get("time")),
+        ("conditions_hold", "1 if the theorem's conditions hold.", status["conditions_hold"]),
+        ("ready", "1 if every switch is connected and in step.", status["ready"]),
+        ("cabling_mismatches", "Places where LLDP contradicts the topology file.", len(status["cabling"])),
+    ):
+        if value is not None:
+            yield GaugeMetricFamily(f"pathfold_{name}", text, float(value))
+
+
+def _parts(status: Mapping[str, Any], network: Mapping[str, Any]) -> Iterator[Metric]:
+    yield from _gauges("link", network["links"], _USAGE | _HEALTH)
+    yield from _gauges("server", [node for node in network["nodes"] if node["kind"] == "server"], _USAGE | _HEALTH)
+    yield from _gauges("switch", status["switches"], _SWITCH)
+
+
+def _gauges(kind: str, parts: Sequence[Mapping[str, Any]], wanted: Mapping[str, tuple[str, str]]) -> Iterator[Metric]:
+    for key, (suffix, text) in wanted.items():
+        family = GaugeMetricFamily(f"pathfold_{kind}_{suffix}", f"{text}, by {kind}.", labels=[kind])
+        for part in parts:
+            if part.get(key) is not None:
+                family.add_metric([part["id"]], float(part[key]))
+        yield family

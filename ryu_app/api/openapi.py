@@ -1,0 +1,90 @@
+"""The OpenAPI document, generated from the operations and the models that check their input."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from pydantic import BaseModel
+from pydantic.json_schema import models_json_schema
+
+from ryu_app import __version__
+from ryu_app.api.operation import JSON, Operation
+from ryu_app.api.problems import PROBLEM_TYPE
+from ryu_app.api.responses import ProblemDocument
+from ryu_app.api.schemas import SchemaWriter
+
+_REF = "#/components/schemas/{model}"
+_ANY_CALL = {
+    401: "The token is missing or wrong.",
+    403: "There is no token, and the call comes from another origin or under another host name.",
+    422: "A parameter or the body is wrong.",
+    503: "The change could not be recorded, so it was not made; or the server is full.",
+}
+_WITH_BODY = {400: "The body is not JSON.", 413: "The body is too large.", 415: "The content type is not JSON."}
+_EXAMPLE = {"id": "web", "benefit": 50, "from": "h1", "to": "h2", "bandwidth": 10, "chain": "firewall (ids | dpi)"}
+_EXAMPLES = {"RequestSchema": _EXAMPLE, "BatchSchema": {"requests": [_EXAMPLE]}}
+
+
+def describe(operations: Sequence[Operation], needs_token: bool) -> dict[str, Any]:
+    """Return the OpenAPI 3.1 document."""
+    models = {model for op in operations for model in (op.body, op.answer, ProblemDocument) if isinstance(model, type)}
+    _, schemas = models_json_schema(
+        [(model, "validation") for model in models], ref_template=_REF, schema_generator=SchemaWriter
+    )
+    paths: dict[str, dict[str, Any]] = {}
+    for operation in operations:
+        paths.setdefault(operation.path, {})[operation.method.lower()] = _operation(operation)
+    return {
+        "openapi": "3.1.0",
+        "info": {
+            "title": "Pathfold",
+            "version": __version__,
+            "description": "Service chaining with routes and servers chosen together. Rates are in Mbit/s.",
+            "license": {"name": "Apache-2.0", "identifier": "Apache-2.0"},
+        },
+        "paths": paths,
+        "components": {"schemas": schemas["$defs"], "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}}},
+        "security": [{"token": []}] if needs_token else [],
+    }
+
+
+def _content(media_type: str, model: type[BaseModel]) -> dict[str, Any]:
+    return {media_type: {"schema": {"$ref": _REF.format(model=SchemaWriter.name_of(model.__name__))}}}
+
+
+def _operation(operation: Operation) -> dict[str, Any]:
+    answer = operation.answer
+    success = {answer.partition(";")[0]: {}} if isinstance(answer, str) else _content(JSON, answer)
+    statuses = {200: "Done.", **_ANY_CALL, **(_WITH_BODY if operation.body else {}), **operation.statuses}
+    described: dict[str, Any] = {
+        "operationId": operation.handler.__name__,
+        "summary": operation.handler.__doc__ or "",
+        "parameters": list(_parameters(operation)),
+        "responses": {
+            str(status): {
+                "description": statuses[status],
+                "content": success if status < 400 else _content(PROBLEM_TYPE, ProblemDocument),
+            }
+            for status in sorted(statuses)
+            if not (operation.public and status == 401)
+        },
+    }
+    if operation.body:
+        content = _content(JSON, operation.body)
+        content[JSON]["example"] = _EXAMPLES[operation.body.__name__]
+        described["requestBody"] = {"required": True, "content": content}
+    if operation.public:
+        described["security"] = []
+    return described
+
+
+def _parameters(operation: Operation) -> Iterator[dict[str, Any]]:
+    if "{id}" in operation.path:
+        schema = {"type": "string", "minLength": 1}
+        yield {"name": "id", "in": "path", "required": True, "description": "Percent-encoded.", "schema": schema}
+    for place, model in (("query", operation.query), ("header", operation.headers)):
+        properties = model.model_json_schema(schema_generator=SchemaWriter)["properties"] if model else {}
+        for name, schema in properties.items():
+            description = schema.pop("description")
+            yield {"name": name, "in": place, "description": description, "schema": schema.get("anyOf", [schema])[0]}

@@ -1,0 +1,111 @@
+"""One call of the API, described once for routing, for checking its input and for the OpenAPI document."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+from urllib.parse import parse_qsl
+
+from flask import Request, Response
+
+from ryu_app.api.metrics import Metrics
+from ryu_app.api.problems import Problem, encode
+from ryu_app.api.responses import Answer
+from ryu_app.api.streams import Streams
+from ryu_app.model import fields
+from ryu_app.model.documents import decode, parse_json
+from ryu_app.model.errors import InputError, show, unknown
+from ryu_app.model.fields import Schema
+from ryu_app.service.runtime import Runtime
+from ryu_app.service.service import Service
+
+JSON = "application/json"
+_LONG_BODY = 2**16  # bytes; parsing more would keep green threads waiting
+
+
+class Api(NamedTuple):
+    """What the handlers work with."""
+
+    service: Service
+    runtime: Runtime
+    streams: Streams
+    metrics: Metrics
+    openapi: Callable[[], dict[str, Any]]
+
+
+def json_response(document: Any, status: int = 200) -> Response:
+    """Return a document as an answer."""
+    return Response(encode(document), status, content_type=JSON)
+
+
+@dataclass(frozen=True)
+class Operation:
+    """The handler gets the Api and, by name, the path's ``id``, the parameters and the parsed ``body``.
+
+    It returns a Response, or the document of a 200. Its name and docstring go into the OpenAPI document.
+    """
+
+    handler: Callable[..., Any]
+    method: str
+    path: str
+    answer: type[Answer] | str  # a model, or the media type of what has none
+    statuses: Mapping[int, str] = field(default_factory=dict)  # besides those that any call may give
+    query: type[Schema] | None = None
+    headers: type[Schema] | None = None
+    body: type[Schema] | None = None
+    public: bool = False
+
+    def call(self, api: Api, request: Request, path: Mapping[str, str]) -> Response:
+        """Answer a request that was routed here."""
+        arguments: dict[str, Any] = {key: _name(value) for key, value in path.items()}
+        arguments |= self._query(request.environ["QUERY_STRING"])
+        if self.headers:
+            names = [info.alias or "" for info in self.headers.model_fields.values()]
+            arguments |= vars(fields.validate(self.headers, {n: request.headers.get(n) or None for n in names}, ""))
+        if self.body:
+            arguments["body"] = _read_json(request, api.runtime)
+        elif self.method in ("POST", "PUT") and request.get_data().strip() not in (b"", b"{}", b"null"):
+            raise InputError("body", "this call takes none; its options go in the URL")
+        result = self.handler(api, **arguments)
+        return result if isinstance(result, Response) else json_response(result)
+
+    def _query(self, text: str) -> dict[str, Any]:
+        known = self.query.model_fields if self.query else {}
+        given: dict[str, str] = {}
+        for key, value in parse_qsl(text, keep_blank_values=True) if text else ():
+            if key not in known:
+                raise InputError("query", unknown("parameter", key, known) + ("" if known else "; this call has none"))
+            if key in given:
+                raise InputError(key, "is given twice")
+            given[key] = value
+        return vars(fields.validate(self.query, given, "query")) if self.query else {}
+
+
+def _name(text: str) -> str:
+    """Return an id from a path as it would have been read in a body."""
+    try:
+        return fields.name(text)
+    except ValueError as error:
+        raise Problem(404, "id", str(error)) from None
+
+
+def _read_json(request: Request, runtime: Runtime) -> Any:
+    """A browser sends this content type to another origin only after asking, and is never told yes."""
+    if request.content_type != JSON and request.mimetype != JSON:
+        found = f"is {show(request.mimetype)}" if request.mimetype else "is missing"
+        raise Problem(415, "Content-Type", f"{found}; send JSON, and with curl add -H 'Content-Type: {JSON}'")
+    data = request.get_data(cache=False)
+    if not data.strip():
+        raise Problem(400, "body", "is empty; send a JSON object")
+
+    def parse() -> Any:
+        try:
+            return parse_json(decode(data))
+        except InputError as error:
+            return Problem(400, "body", str(error))  # returned, since eventlet prints what is raised in its pool
+
+    document = runtime.offload(parse) if len(data) > _LONG_BODY else parse()
+    if isinstance(document, Problem):
+        raise document
+    return document

@@ -1,0 +1,233 @@
+"""The shapes of the answers, for the OpenAPI document. The tests hold real answers to them."""
+
+from __future__ import annotations
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+
+class Answer(BaseModel):
+    """Later versions may add keys."""
+
+    model_config = ConfigDict(defer_build=True, strict=True)
+
+
+class ProblemDocument(Answer):
+    """An RFC 9457 problem document."""
+
+    type: str
+    title: str
+    status: int
+    detail: str = Field(description="The field and the cause, in one line.")
+    field: str = Field(description="What is at fault: a key's path, a parameter or a header. May be empty.")
+    requests: list[str] = Field(default=[], description="In a 409, the ids of the requests in the way.")
+    switches: list[str] = Field(default=[], description="From /healthz, the switches that are not ready.")
+
+
+class Stop(Answer):
+    """A pr-vertex and the node that stands for it."""
+
+    vertex: str
+    node: str
+    function: str | None = None
+    demand: float | None = None
+
+
+class Segment(Answer):
+    """The path from one stop to the next."""
+
+    demand: float
+    nodes: list[str]
+    links: list[str]
+
+
+class Realization(Answer):
+    """The walk that serves a request."""
+
+    weight: float = Field(description="Its price when it was chosen.")
+    stops: list[Stop]
+    segments: list[Segment]
+
+
+class Reason(Answer):
+    """Why a request waits, and what would change that."""
+
+    code: str
+    message: str
+
+
+class RequestState(Answer):
+    """An active request."""
+
+    id: str
+    state: Literal["accepted", "standby"]
+    installed: bool = Field(description="Whether every switch has confirmed the rules.")
+    benefit: float
+    realization: Realization | None
+    reason: Reason | None = None
+    position: int | None = Field(default=None, description="A waiting request's place in the order of retry, from 1.")
+    displaced: bool | None = Field(default=None, description="Whether it waits because it lost its realization.")
+
+
+class RequestDetail(RequestState):
+    """An active request, with what was asked and what the switches have counted."""
+
+    request: dict[str, Any] = Field(description="The request as it was understood.")
+    graph: dict[str, Any] = Field(description="Its pr-graph, in the full form.")
+    counters: dict[str, Any] | None = Field(description="Null if it waits, or if no switch answers.")
+
+
+class States(Answer):
+    """Requests' states."""
+
+    requests: list[RequestState]
+
+
+class Page(States):
+    """Requests in order of arrival."""
+
+    next: str | None = Field(description="The cursor of the following page.")
+
+
+class Standby(States):
+    """The first waiting requests, in the order of retry."""
+
+    total: int
+
+
+class Departure(Answer):
+    """A request has ended."""
+
+    departed: str
+    accepted: list[str] = Field(description="The requests promoted from standby.")
+
+
+class Direction(Answer):
+    """One way along a full-duplex link."""
+
+    start: str = Field(alias="from")
+    capacity: float
+    load: float
+    utilization: float
+    price: float
+
+
+class Link(Answer):
+    """A link. In full duplex the figures are those of its busier direction."""
+
+    id: str
+    ends: list[str]
+    ports: list[int | None]
+    capacity: float
+    load: float = Field(description="Mbit/s reserved.")
+    utilization: float
+    price: float = Field(description="For each Mbit/s.")
+    up: bool
+    drained: bool
+    directions: list[Direction] = []
+
+
+class Instance(Answer):
+    """A function on a server."""
+
+    function: str
+    mode: Literal["wire", "routed"]
+    ports: list[int] | None
+    snat: str | None
+    snat6: str | None
+
+
+class Node(Answer):
+    """A switch, a host with its addresses, or a server with its functions and load."""
+
+    id: str
+    kind: Literal["switch", "host", "server"]
+    up: bool
+    drained: bool
+    dpid: str | None = None
+    ip: str | None = None
+    ip6: str | None = None
+    mac: str | None = None
+    functions: list[str] = []
+    instances: list[Instance] = []
+    capacity: float | None = None
+    load: float | None = None
+    utilization: float | None = None
+    price: float | None = None
+
+
+class NetworkState(Answer):
+    """The nodes and links."""
+
+    duplex: Literal["shared", "full"]
+    nodes: list[Node]
+    links: list[Link]
+
+
+class BrokenCondition(Answer):
+    """A condition of the theorem that does not hold."""
+
+    condition: str
+    requires: str
+    count: int = Field(description="How many requests break it.")
+    requests: list[str] = Field(description="The first of them.")
+
+
+class Certificate(Answer):
+    """The last bound on the fractional optimum that was worked out, and the moment it refers to."""
+
+    upper_bound: float
+    event: int
+    time: float
+
+
+class Status(Answer):
+    """The totals, the bound and the switches."""
+
+    policy: str
+    benefit: float
+    accepted: int
+    standby: int
+    phi: float
+    upper_bound: float = Field(description="No allocation of the active requests earns more at `time`.")
+    ratio: float = Field(description="benefit / upper_bound.")
+    time: float = Field(description="Seconds since 1970.")
+    certificate: Certificate | None
+    conditions_hold: bool
+    broken_conditions: list[BrokenCondition]
+    guaranteed_ratio: float | None = Field(description="1 / (3 Phi), while the conditions hold.")
+    last_event: int
+    ready: bool
+    switches: list[dict[str, Any]]
+    cabling: list[dict[str, Any]]
+
+
+class Trace(Answer):
+    """Which rule takes a request's packets where."""
+
+    id: str
+
+
+class Drain(Answer):
+    """What a drain, or its end, did."""
+
+    link: str | None = None
+    node: str | None = None
+    drained: bool
+    accepted: list[str] = Field(description="Requests that got a new realization.")
+    standby: list[str] = Field(description="Requests that lost theirs.")
+
+
+class Reload(Answer):
+    """What a reload did."""
+
+    changed: bool
+    displaced: list[str] = Field(description="Requests that lost their realization.")
+    accepted: list[str] = Field(description="Requests that got one.")
+
+
+class Health(Answer):
+    """Every switch is connected and in step."""
+
+    ready: Literal[True]

@@ -1,0 +1,178 @@
+"""The calls of the API."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+from urllib.parse import quote
+
+from flask import Response
+
+from ryu_app.api import parameters, responses
+from ryu_app.api.metrics import METRICS_TYPE
+from ryu_app.api.operation import JSON, Api, Operation, json_response
+from ryu_app.api.problems import Problem
+from ryu_app.api.streams import EVENT_STREAM
+from ryu_app.model.errors import show
+from ryu_app.model.fields import validate
+from ryu_app.model.request_schema import RequestSchema
+from ryu_app.service.errors import ConflictError
+
+_Handler = TypeVar("_Handler", bound=Callable[..., Any])
+OPERATIONS: list[Operation] = []
+
+_OUTCOMES = {"repeat": 200, "accepted": 201, "standby": 202}
+_REFUSED = {
+    409: "The id is active with another body, or an active request has the same endpoints and match.",
+    429: "A request would have to wait, and standby is full.",
+}
+_NO_REQUEST = {404: "No active request has this id."}
+_NO_LINK = {404: "No link has this id."}
+_NO_NODE = {404: "No node has this name."}
+
+
+def _route(method: str, path: str, *args: Any, **options: Any) -> Callable[[_Handler], _Handler]:
+    def register(handler: _Handler) -> _Handler:
+        OPERATIONS.append(Operation(handler, method, path, *args, **options))
+        return handler
+
+    return register
+
+
+@_route(
+    "POST",
+    "/v1/requests",
+    responses.RequestState,
+    {200: "A quote, or a repeat of the same id and body.", 201: "Accepted.", 202: "On standby.", **_REFUSED},
+    query=parameters.SubmitQuery,
+    body=RequestSchema,
+)
+def submit_request(api: Api, body: Any, dry_run: bool) -> Response:
+    """Accept a request or put it on standby."""
+    outcome, state = api.service.submit(body, dry_run)
+    response = json_response(state, 200 if dry_run else _OUTCOMES[outcome])
+    if not dry_run:
+        response.headers["Content-Location" if outcome == "repeat" else "Location"] = (
+            f"/v1/requests/{quote(state['id'], safe='')}"
+        )
+    return response
+
+
+@_route("POST", "/v1/batch", responses.States, _REFUSED, body=parameters.BatchSchema)
+def submit_batch(api: Api, body: Any) -> dict[str, Any]:
+    """Decide many requests in order, with one disk write. If one is refused, none is decided."""
+    documents = validate(parameters.BatchSchema, body, "body").requests
+    return {"requests": [submission.state for submission in api.service.submit_many(documents)]}
+
+
+@_route("GET", "/v1/requests", responses.Page, query=parameters.ListQuery)
+def list_requests(api: Api, state: str | None, limit: int, cursor: int | None) -> dict[str, Any]:
+    """List the active requests in order of arrival."""
+    return api.service.requests(state, limit, cursor or 0)
+
+
+@_route("GET", "/v1/requests/{id}", responses.RequestDetail, _NO_REQUEST)
+def get_request(api: Api, id: str) -> dict[str, Any]:
+    """Show a request's state, pr-graph and counters."""
+    return api.service.request(id, detail=True)
+
+
+@_route("DELETE", "/v1/requests/{id}", responses.Departure, _NO_REQUEST)
+def end_request(api: Api, id: str) -> dict[str, Any]:
+    """End a request, and retry those that wait."""
+    return api.service.depart(id)
+
+
+@_route("GET", "/v1/standby", responses.Standby, query=parameters.StandbyQuery)
+def list_standby(api: Api, limit: int) -> dict[str, Any]:
+    """List the waiting requests in the order of retry."""
+    return api.service.standby(limit)
+
+
+@_route("GET", "/v1/traces/{id}", responses.Trace, {**_NO_REQUEST, 409: "The request is on standby."})
+def trace_request(api: Api, id: str) -> dict[str, Any]:
+    """Show, hop by hop, which rule takes a request's packets where."""
+    from ryu_app.dataplane.trace import trace
+
+    network, entry = api.service.entry(id)
+    if not entry.accepted:
+        reason = api.service.request(id).get("reason") or {"message": "it has only just been accepted; ask again"}
+        raise ConflictError("id", f"{show(id)} is on standby, so it has no rules: {reason['message']}", [id])
+    return trace(network, entry, api.service.switching.live_rules(entry))
+
+
+@_route("GET", "/v1/network", responses.NetworkState)
+def get_network(api: Api) -> dict[str, Any]:
+    """Show the nodes and links with capacity, load, price and health."""
+    return api.service.network_state()
+
+
+@_route("GET", "/v1/status", responses.Status)
+def get_status(api: Api) -> dict[str, Any]:
+    """Show the benefit, its upper bound, the theorem's conditions and the switches."""
+    return api.service.status()
+
+
+@_route("GET", "/v1/events", EVENT_STREAM, query=parameters.EventsQuery, headers=parameters.EventsHeaders)
+def stream_events(api: Api, after: int | None, last_event_id: int | None) -> Response:
+    """Follow the changes as server-sent events. The stream does not end."""
+    return api.streams.open(after if last_event_id is None else last_event_id)
+
+
+@_route("PUT", "/v1/drains/links/{id}", responses.Drain, _NO_LINK)
+def drain_link(api: Api, id: str) -> dict[str, Any]:
+    """Move requests off a link, and keep new ones away."""
+    return api.service.drain("link", id, True)
+
+
+@_route("DELETE", "/v1/drains/links/{id}", responses.Drain, _NO_LINK)
+def undrain_link(api: Api, id: str) -> dict[str, Any]:
+    """Give a drained link back, and retry those that wait."""
+    return api.service.drain("link", id, False)
+
+
+@_route("PUT", "/v1/drains/nodes/{id}", responses.Drain, _NO_NODE)
+def drain_node(api: Api, id: str) -> dict[str, Any]:
+    """Move requests off a server, switch or host, and keep new ones away."""
+    return api.service.drain("node", id, True)
+
+
+@_route("DELETE", "/v1/drains/nodes/{id}", responses.Drain, _NO_NODE)
+def undrain_node(api: Api, id: str) -> dict[str, Any]:
+    """Give a drained node back, and retry those that wait."""
+    return api.service.drain("node", id, False)
+
+
+@_route(
+    "POST",
+    "/v1/reload",
+    responses.Reload,
+    {409: "The change would strand accepted requests.", 422: "The topology file or a parameter is wrong."},
+    query=parameters.ReloadQuery,
+)
+def reload_topology(api: Api, force: bool) -> dict[str, Any]:
+    """Read the topology file again."""
+    return api.service.reload(force)
+
+
+@_route("GET", "/healthz", responses.Health, {503: "Some switch is not ready."}, public=True)
+def get_health(api: Api) -> dict[str, Any]:
+    """Say whether every switch is connected and in step."""
+    switching = api.service.switching
+    if switching.ready():
+        return {"ready": True}
+    names = [switch["id"] for switch in switching.status()["switches"] if not switch["ready"]]
+    shown = ", ".join(names[:20]) + (f" and {len(names) - 20} more" if len(names) > 20 else "")
+    raise Problem(503, "switches", f"waiting for {shown or 'all to be in step'}", switches=names)
+
+
+@_route("GET", "/metrics", METRICS_TYPE)
+def get_metrics(api: Api) -> Response:
+    """Show the metrics for Prometheus."""
+    return Response(api.metrics.render(), content_type=METRICS_TYPE)
+
+
+@_route("GET", "/openapi.json", JSON)
+def get_openapi(api: Api) -> dict[str, Any]:
+    """Describe this API."""
+    return api.openapi()
