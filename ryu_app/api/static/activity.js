@@ -1,0 +1,31 @@
+// The latest events, newest first.
+
+import { byId, html } from "./dom.js";
+import { clock, sentence } from "./format.js";
+import { Rows } from "./rows.js";
+import { muted, tag } from "./widgets.js";
+
+export const EVENTS_SHOWN = 100;
+const TONES = { accepted: "good", up: "good", standby: "wait", drained: "wait", displaced: "error", down: "error" };
+
+function row(event) {
+  const type = ["request", "link", "node"].find((key) => key in event);
+  const subject = html("b", { class: "grow" }, type ? event[type] : "topology");
+  const head = [muted(clock(event.time)), subject, tag(event.type, TONES[event.type])];
+  return { key: event.id, type, id: event[type], head, note: event.reason && sentence(event.reason.message) };
+}
+
+export class Activity {
+  rows = new Rows(byId("activity"));
+  #events = [];
+
+  /** After a reset the events at hand no longer lead up to those that follow, so they are dropped. */
+  hear(events) {
+    const all = [...this.#events, ...events];
+    this.#events = all.slice(all.findLastIndex(({ type }) => type === "reset") + 1).slice(-EVENTS_SHOWN);
+  }
+
+  async refresh() {
+    this.rows.show(this.#events.toReversed().map(row));
+  }
+}

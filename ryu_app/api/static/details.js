@@ -1,0 +1,107 @@
+// What is chosen, shown in the details panel and on the map. The address holds it, so that it can be shared.
+
+import { get, requestPath } from "./api.js";
+import { notify } from "./dialogs.js";
+import { byId, fill } from "./dom.js";
+import { overview } from "./overview.js";
+import { partView } from "./part-view.js";
+import { PrGraph } from "./prgraph.js";
+import { goneView, quoteView, requestView } from "./request-view.js";
+
+function choiceInAddress() {
+  const [[type, id] = []] = new URLSearchParams(location.hash.slice(1));
+  return id && ["request", "node", "link"].includes(type) ? { type, id } : null;
+}
+
+export class Details {
+  /** Null, or a `type` ("request", "node", "link" or "quote") with an `id`, and a `state` once it is known. */
+  choice = choiceInAddress();
+  #prGraph = new PrGraph();
+  #page;
+  #action = null;
+  #revealed = null;
+
+  /** `page` has the `map`, the latest `network` and `status`, `onChoice()` and `onChange()`. */
+  constructor(page) {
+    this.#page = page;
+    byId("details-close").addEventListener("click", () => this.#close());
+    byId("details-action").addEventListener("click", () => this.#act());
+    addEventListener("hashchange", () => this.choose(choiceInAddress()));
+    addEventListener("keydown", ({ key, target }) => {
+      if (key === "Escape" && !target.closest("dialog, form")) this.choose(null);
+    });
+  }
+
+  /** Shows another choice. A request that has no `state` yet is looked up first. */
+  async choose(choice) {
+    this.choice = choice;
+    const hash = choice?.id ? `#${new URLSearchParams([[choice.type, choice.id]])}` : "";
+    history.replaceState(null, "", location.pathname + location.search + hash);
+    this.#page.onChoice();
+    try {
+      if (!choice?.state) await this.refresh();
+      this.draw();
+    } catch (error) {
+      notify(error.message, "error");
+    }
+  }
+
+  /** Reads the chosen request again. */
+  async refresh() {
+    const { choice } = this;
+    if (choice?.type !== "request" || choice.state === null) return;
+    const asked = (choice.asked = Symbol());
+    const state = await get(requestPath(choice.id)).catch((e) => (e.status === 404 ? null : Promise.reject(e)));
+    if (choice.asked === asked) choice.state = state;
+  }
+
+  /** Notes whether the chosen request has left, or has come again under the same id. */
+  hear(events) {
+    const last = this.choice?.type === "request" && events.findLast(({ request }) => request === this.choice.id);
+    if (last && last.type === "departed") Object.assign(this.choice, { state: null, asked: null });
+    else if (last) this.choice.state ??= undefined;
+  }
+
+  draw() {
+    const view = this.#page.network && this.#view();
+    if (!view) return;
+    fill(byId("details-title"), view.title);
+    fill(byId("details-tags"), view.tags);
+    fill(byId("details-text"), view.sections);
+    fill(byId("details-action"), view.action?.label);
+    byId("details-action").hidden = !view.action;
+    byId("details-close").hidden = !this.choice;
+    this.#action = view.action;
+    this.#prGraph.show(view.graph, view.realization, view.caption);
+    this.#page.map.highlight(view, this.choice !== this.#revealed);
+    this.#revealed = this.choice;
+  }
+
+  /** Returns what to show, or nothing while a request is being looked up. */
+  #view() {
+    const { network, status } = this.#page;
+    if (!this.choice) return overview(network, status);
+    const { type, id, state } = this.choice;
+    if (type === "quote") return quoteView(state);
+    if (type === "request") return state === null ? goneView(type, id) : state && requestView(state, status);
+    return network[type].has(id) ? partView(network[type].get(id), network) : goneView(type, id);
+  }
+
+  #close() {
+    this.choose(null);
+    byId("details-title").focus();
+  }
+
+  async #act() {
+    const { choice } = this;
+    try {
+      const outcome = await this.#action.run();
+      if (!outcome) return;
+      notify(outcome);
+      if (choice === this.choice && choice.type === "request") this.#close();
+    } catch (error) {
+      notify(error.message, "error");
+    }
+    this.#page.onChange();
+  }
+}

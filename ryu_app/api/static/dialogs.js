@@ -1,0 +1,24 @@
+// Asking before a change, and saying what came of it.
+
+import { byId, html } from "./dom.js";
+
+const NOTICE_TIME = 7000; // milliseconds
+let timer;
+
+/** Resolves to whether the user agrees. `verb` is the text of the button that does. */
+export function confirm(title, text, verb) {
+  const dialog = byId("confirm-dialog");
+  byId("confirm-title").textContent = title;
+  byId("confirm-text").textContent = text;
+  byId("confirm-yes").textContent = verb;
+  dialog.returnValue = "";
+  dialog.showModal();
+  return new Promise((resolve) => (dialog.onclose = () => resolve(dialog.returnValue === "yes")));
+}
+
+/** Shows a passing message. `tone` is "good" or "error". */
+export function notify(text, tone = "good") {
+  byId("notice").replaceChildren(html("p", { class: tone }, text));
+  clearTimeout(timer);
+  timer = setTimeout(() => byId("notice").replaceChildren(), NOTICE_TIME);
+}

@@ -1,0 +1,96 @@
+// The form that builds a request in the short form, quotes it and submits it. The controller does all checking.
+
+import { send } from "./api.js";
+import { byId, fill, html } from "./dom.js";
+import { itinerary, number, sentence } from "./format.js";
+
+const form = byId("request-form");
+const field = (name) => form.querySelector(`[name="${name}"]`);
+
+/** Returns the fields among `names` that are filled in. */
+const filled = (...names) =>
+  Object.fromEntries(names.map((name) => [name, field(name).value.trim()]).filter(([, value]) => value));
+
+function requestDocument() {
+  const match = filled("protocol", "src_port", "dst_port");
+  const avoid = field("avoid").value.split(",").map((id) => id.trim()).filter(Boolean);
+  return {
+    ...filled("id", "from", "to", "bandwidth", "benefit", "chain", "load"),
+    ...(Object.keys(match).length && { match }),
+    ...(avoid.length && { avoid }),
+    symmetric: field("symmetric").checked,
+  };
+}
+
+/** Adds a function or an operator to the end of the chain. An empty one clears it. */
+function extendChain(word) {
+  const chain = field("chain").value.trimEnd();
+  const close = !chain || chain.endsWith("(") || word === ")" || word === "?";
+  field("chain").value = word && chain + (close ? "" : " ") + word;
+  field("chain").dispatchEvent(new Event("input", { bubbles: true }));
+}
+
+function say(tone, text) {
+  byId("answer").replaceChildren(...(text ? [html("p", { class: tone }, text)] : []));
+  for (const input of form.elements) input.removeAttribute("aria-invalid");
+}
+
+/** Shows the controller's complaint, and points at the field that it starts with. */
+function complain({ message }) {
+  say("error", message);
+  const name = message.match(/^(?:match\.)?(\w+)[:[]/)?.[1];
+  const input = name && field(name === "match" ? "protocol" : name);
+  if (!input) return;
+  input.setAttribute("aria-invalid", true);
+  input.closest("details")?.setAttribute("open", "");
+  input.focus();
+}
+
+function report({ id, realization, reason, benefit }, quoted, repeat) {
+  if (repeat) return say(realization ? "good" : "wait", `${id} is active already, with this same body.`);
+  if (!realization) return say("wait", `${quoted ? "It would wait" : `${id} waits`}. ${sentence(reason.message)}`);
+  const terms = `weight ${number(realization.weight)} against benefit ${number(benefit)}`;
+  say("good", `${quoted ? "It would be accepted" : `${id} is accepted`}, at ${terms}: ${itinerary(realization)}.`);
+}
+
+/** Offers the hosts and functions of `network`, keeping what the user chose. */
+export function offerChoices(network) {
+  const byName = new Intl.Collator("en", { numeric: true }).compare;
+  const hosts = network.ofKind("host").map(({ id }) => id).sort(byName);
+  ["from", "to"].forEach((name, place) => {
+    const chosen = field(name).value;
+    fill(field(name), hosts.map((host) => html("option", { value: host }, host)));
+    field(name).value = hosts.includes(chosen) ? chosen : hosts[place];
+  });
+  const functions = [...new Set(network.ofKind("server").flatMap((server) => server.functions))].sort(byName);
+  fill(byId("functions"), functions.map((name) => html("button", { type: "button", value: name }, name)));
+}
+
+/** `onQuote` gets a quoted state, or null when an edit outdates it. `onSubmit` gets the id of a submitted request. */
+export function startForm({ onQuote, onSubmit }) {
+  for (const chips of form.querySelectorAll(".chips")) {
+    chips.addEventListener("click", ({ target }) => target.matches("button") && extendChain(target.value));
+  }
+  form.addEventListener("input", () => {
+    say();
+    onQuote(null);
+  });
+  form.addEventListener("submit", async (event) => {
+    event.preventDefault();
+    if (form.ariaBusy) return;
+    const quoted = event.submitter.value === "quote";
+    const asked = requestDocument();
+    form.ariaBusy = true;
+    try {
+      const { status, answer } = await send("POST", quoted ? "requests?dry_run=true" : "requests", asked);
+      if (quoted && JSON.stringify(asked) !== JSON.stringify(requestDocument())) return;
+      report(answer, quoted, !quoted && status === 200);
+      if (quoted) onQuote(answer);
+      else onSubmit(answer.id);
+    } catch (error) {
+      complain(error);
+    } finally {
+      form.ariaBusy = null;
+    }
+  });
+}

@@ -1,0 +1,32 @@
+// Numbers and names as people read them.
+
+const whole = new Intl.NumberFormat("en", { maximumFractionDigits: 0 });
+const figures = new Intl.NumberFormat("en", { maximumSignificantDigits: 4 });
+const short = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
+const time = new Intl.DateTimeFormat("en", { timeStyle: "medium", hourCycle: "h23" });
+
+export const number = (value) => (value >= 1000 ? whole : figures).format(value);
+export const compact = (value) => short.format(value);
+export const clock = (seconds) => time.format(seconds * 1000);
+export const count = (many, one, more = `${one}s`) => `${number(many)} ${many === 1 ? one : more}`;
+export const sentence = (text) => `${text[0].toUpperCase()}${text.slice(1)}.`;
+export const rate = (mbits) => (mbits >= 1000 ? `${number(mbits / 1000)} Gbit/s` : `${number(mbits)} Mbit/s`);
+
+/** Rounds down, so that only what is full reads 100%. */
+export const percent = (share) => (share > 0 && share < 0.01 ? "<1%" : `${Math.floor(share * 100 + 1e-9)}%`);
+
+/** Returns the first few of `names`, and how many more there are. */
+export function some(names, most = 5) {
+  const rest = names.length - most;
+  return names.slice(0, most).join(", ") + (rest > 0 ? ` and ${number(rest)} more` : "");
+}
+
+/** Cuts a name to what a drawing has room for. */
+export function clip(name, most = 24) {
+  const letters = [...name];
+  return letters.length > most ? `${letters.slice(0, most - 1).join("")}…` : name;
+}
+
+/** Returns a realization in one line: its hosts, and each function with its server. */
+export const itinerary = ({ stops }) =>
+  stops.map((stop) => (stop.function ? `${stop.function} on ${stop.node}` : stop.node)).join(" → ");

@@ -1,0 +1,114 @@
+// Wires the page together. Events only say that something changed; what is shown is always read afresh.
+
+import { Activity, EVENTS_SHOWN } from "./activity.js";
+import { ApiError, get } from "./api.js";
+import { Chart } from "./chart.js";
+import { showFailure, showStream } from "./connection.js";
+import { Details } from "./details.js";
+import { byId } from "./dom.js";
+import { follow } from "./events.js";
+import { offerChoices, startForm } from "./form.js";
+import { NetworkMap } from "./map.js";
+import { indexNetwork } from "./network.js";
+import { paced } from "./pace.js";
+import { RequestList } from "./request-list.js";
+import { offerNames, startSearch } from "./search.js";
+import { showSize, showSummary } from "./summary.js";
+import { openTab, startTabs } from "./tabs.js";
+
+// The bound, the switches' state and a request's counters change with no event, so they are read on a timer.
+const POLL = 2000; // milliseconds
+// So can a learning policy's prices, and with them the reasons.
+const FULL_READING = 15_000;
+
+const page = {
+  map: new NetworkMap((part) => details.choose(part && { type: part.type, id: part.id })),
+  network: null,
+  status: null,
+  onChoice: () => lists.get(openTab())?.rows.mark(details.choice),
+  onChange,
+};
+const details = new Details(page);
+const chart = new Chart();
+const activity = new Activity();
+const lists = new Map([
+  ["standby", new RequestList("standby", onTurn)],
+  ["accepted", new RequestList("accepted", onTurn)],
+  ["activity", activity],
+]);
+let freshUntil = 0;
+
+async function readList() {
+  await lists.get(openTab())?.refresh(page.status);
+  page.onChoice();
+}
+
+async function readNetwork() {
+  const network = indexNetwork(await get("network"));
+  if (network.shape !== page.network?.shape) [showSize, offerChoices, offerNames].forEach((show) => show(network));
+  page.map.update(network);
+  page.network = network;
+}
+
+async function read() {
+  const status = await get("status");
+  if (!page.status) listen(Math.max(0, status.last_event - EVENTS_SHOWN));
+  if (status.last_event !== page.status?.last_event) freshUntil = 0;
+  page.status = status;
+  showSummary(status);
+  chart.add(status);
+  if (document.hidden) return;
+  const stale = performance.now() > freshUntil;
+  if (stale) freshUntil = performance.now() + FULL_READING;
+  await Promise.all([details.refresh(), stale && readNetwork(), stale && readList()]);
+  details.draw();
+}
+
+function fail(error) {
+  freshUntil = 0;
+  chart.interrupt();
+  showFailure(error);
+  if (!(error instanceof ApiError)) reportError(error);
+}
+
+const refresh = paced(() => read().then(() => showFailure(null), fail));
+
+function onChange() {
+  freshUntil = 0;
+  refresh();
+}
+
+function onTurn() {
+  if (page.status) readList().catch(fail);
+}
+
+function listen(lastId) {
+  follow(lastId, {
+    onEvents(events) {
+      activity.hear(events);
+      details.hear(events.filter(({ id }) => id > page.status.last_event));
+      onChange();
+    },
+    onConnection(open) {
+      showStream(open);
+      refresh();
+    },
+  });
+}
+
+document.addEventListener("click", ({ target }) => {
+  const { type, id } = target.closest("[data-type]")?.dataset ?? {};
+  if (!type) return;
+  if (byId("details").contains(target)) byId("details-title").focus(); // the button is about to go
+  details.choose({ type, id });
+});
+startTabs(onTurn);
+startSearch(page, (choice) => details.choose(choice));
+startForm({
+  onQuote(state) {
+    if (state || details.choice?.type === "quote") details.choose(state && { type: "quote", state });
+  },
+  onSubmit: (id) => details.choose({ type: "request", id }),
+});
+setInterval(refresh, POLL);
+refresh();

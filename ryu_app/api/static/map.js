@@ -1,0 +1,139 @@
+// The map: the network drawn by Cytoscape, kept in step with its loads.
+
+import { byId, onThemeChange } from "./dom.js";
+import { clip, percent } from "./format.js";
+import { freeDirections, layOut } from "./layout.js";
+import { drawLegend, mapStyle } from "./map-style.js";
+import { level, outage, usage } from "./network.js";
+import cytoscape from "./vendor/cytoscape.js";
+import { Viewport } from "./viewport.js";
+import { drawWalk } from "./walk.js";
+
+const BETWEEN_PARALLELS = 56;
+
+const elementId = (type, id) => `${type}:${id}`;
+
+/** Returns each link's bend: 0 for a lone link, and a fan for those that join the same two nodes. */
+function bends(links) {
+  const bundles = Map.groupBy(links, ({ ends }) => JSON.stringify(ends.toSorted()));
+  const fan = (bundle) =>
+    bundle.map(({ id, ends }, place) => {
+      const gap = BETWEEN_PARALLELS * Math.min(1, 3 / bundle.length) * (ends[0] < ends[1] ? 1 : -1);
+      return [id, (place - (bundle.length - 1) / 2) * gap];
+    });
+  return new Map([...bundles.values()].flatMap(fan));
+}
+
+function appearance(part, element) {
+  const state = outage(part);
+  const load = part.load ? percent(part.utilization) : "";
+  const ends = part.ends ? element.connectedNodes().map((end) => end.data("kind")) : [];
+  // A node's own label says that it is down; and a link to a leaf is too short for a figure that matters little.
+  const inherited = part.ends && element.connectedNodes().some((end) => end.hasClass("down"));
+  const minor = ends.some((kind) => kind !== "switch") && level(part) < 2;
+  const name = !part.ends || element.data("bend") ? clip(part.id) : "";
+  return {
+    label: inherited ? "" : [name, state || (!minor && load)].filter(Boolean).join(" · "),
+    classes: [part.kind, `load-${level(part)}`, state, state && "flagged"].filter(Boolean),
+  };
+}
+
+export class NetworkMap {
+  #cy = cytoscape({ container: byId("map"), autounselectify: true, boxSelectionEnabled: false, maxZoom: 3 });
+  #viewport = new Viewport(this.#cy, () => this.#restyle());
+  #network = null;
+  #styledFor = null;
+  #walk = {};
+
+  /** `choose` is called with the part that was clicked, or with nothing for the background. */
+  constructor(choose) {
+    const cy = this.#cy;
+    cy.on("tap", ({ target }) => choose(target === cy ? null : this.#part(target)));
+    cy.on("mouseover", "*", ({ target, renderedPosition }) => this.#showTip(this.#part(target), renderedPosition));
+    cy.on("mouseout viewport grab", () => (byId("tip").hidden = true));
+    byId("map").addEventListener("mouseleave", () => (byId("tip").hidden = true));
+    cy.on("viewport resize drag", () => this.#drawWalk());
+    onThemeChange(() => this.#restyle(true));
+    drawLegend();
+  }
+
+  /** Shows the loads of `network`. Nodes move only if the topology itself is another. */
+  update(network) {
+    const rebuilt = network.shape !== this.#network?.shape;
+    this.#network = network;
+    if (rebuilt) this.#build();
+    this.#cy.batch(() => network.parts.forEach((part) => this.#paint(part)));
+    if (rebuilt) this.#viewport.fit();
+  }
+
+  /** Marks `parts` (each a type and an id), and draws a `realization` if there is one. */
+  highlight({ parts = [], realization = null, quoted = false }, reveal) {
+    const collect = (some) => this.#cy.collection(some.flatMap(({ type, id }) => this.#element(type, id).toArray()));
+    const walked = (realization?.segments ?? []).flatMap(({ nodes }) => nodes.map((id) => ({ type: "node", id })));
+    const stops = (realization?.stops ?? []).map(({ node }) => ({ type: "node", id: node }));
+    for (const [name, wanted] of [["chosen", collect(parts)], ["walked", collect(stops)]]) {
+      this.#cy.elements(`.${name}`).difference(wanted).removeClass(name);
+      wanted.addClass(name);
+    }
+    this.#walk = { realization, quoted };
+    if (reveal) this.#viewport.reveal(collect([...parts, ...walked]));
+    this.#drawWalk();
+  }
+
+  #element = (type, id) => this.#cy.getElementById(elementId(type, id));
+
+  #part = (element) => this.#network[element.isNode() ? "node" : "link"].get(element.data("name"));
+
+  #build() {
+    const { node, link } = this.#network;
+    const positions = layOut(this.#network);
+    const bend = bends([...link.values()]);
+    const data = ({ type, id, kind }) => ({ id: elementId(type, id), name: id, kind, label: "" });
+    this.#cy.elements().remove();
+    this.#cy.add([
+      ...[...node.values()].map((part) => ({ data: data(part), position: positions.get(part.id) })),
+      ...[...link.values()].map((part) => {
+        const [source, target] = part.ends.map((end) => elementId("node", end));
+        return { data: { ...data(part), source, target, bend: bend.get(part.id) } };
+      }),
+    ]);
+    // A node's label goes where no link leaves it.
+    this.#cy.batch(() =>
+      this.#cy.nodes().forEach((element) => {
+        const others = element.neighborhood("node").map((other) => other.position());
+        const [angle] = freeDirections(element.position(), others, 1);
+        const side = (lean, less, more) => (Math.abs(lean) < 0.5 ? "center" : lean < 0 ? less : more);
+        const [across, down] = [side(Math.cos(angle), "left", "right"), side(Math.sin(angle), "top", "bottom")];
+        element.data({ angle, across, down });
+      }),
+    );
+  }
+
+  #paint(part) {
+    const element = this.#element(part.type, part.id);
+    const { label, classes } = appearance(part, element);
+    const painted = element.scratch("_classes") ?? [];
+    if (label !== element.data("label")) element.data("label", label);
+    if (`${classes}` !== `${painted}`) element.removeClass(painted).addClass(classes).scratch("_classes", classes);
+  }
+
+  /** Restyling touches every element, so it happens only when the zoom has changed by a good step. */
+  #restyle(always = false) {
+    const step = Math.round(4 * Math.log2(this.#cy.zoom()));
+    if (always || step !== this.#styledFor) this.#cy.style(mapStyle(2 ** (step / 4)));
+    this.#styledFor = step;
+  }
+
+  #drawWalk() {
+    drawWalk(this.#walk, { element: this.#element, part: this.#part, cy: this.#cy });
+  }
+
+  #showTip(part, { x, y }) {
+    const tip = byId("tip");
+    const facts = [`${part.kind} ${part.id}`, outage(part), part.capacity && usage(part)];
+    tip.textContent = facts.filter(Boolean).join(" · ");
+    tip.hidden = false;
+    tip.style.left = `${Math.max(0, Math.min(x + 12, this.#cy.width() - tip.offsetWidth - 4))}px`;
+    tip.style.top = `${y > 60 ? y - tip.offsetHeight - 10 : y + 18}px`;
+  }
+}

@@ -1,0 +1,117 @@
+// What the details panel shows of a request, or of a quote.
+
+import { requestPath, send } from "./api.js";
+import { confirm } from "./dialogs.js";
+import { html } from "./dom.js";
+import { count, number, rate, sentence, some } from "./format.js";
+import { chooser, facts, joined, muted, section, tag } from "./widgets.js";
+
+const PROTOCOLS = { 1: "icmp", 6: "tcp", 17: "udp", 132: "sctp" };
+
+function traffic({ protocol, src_port, dst_port, dscp, ip_version } = {}) {
+  const ports = (range) => [...new Set([range].flat())].join("–");
+  const words = [
+    ip_version && `IPv${ip_version}`,
+    protocol && (PROTOCOLS[protocol] ?? `protocol ${protocol}`),
+    src_port && `from port ${ports(src_port)}`,
+    dst_port && `to port ${ports(dst_port)}`,
+    dscp !== undefined && `DSCP ${dscp}`,
+  ];
+  return words.filter(Boolean).join(" ") || "all IP";
+}
+
+/** Returns the switches that a segment crosses, and those of its links that their ends do not already name. */
+function landmarks({ nodes, links }) {
+  return links.flatMap((id, hop) => {
+    const [tail, head] = [nodes[hop], nodes[hop + 1]];
+    const named = id !== `${tail}-${head}` && id !== `${head}-${tail}`;
+    return [...(named ? [chooser("link", id)] : []), ...(hop < links.length - 1 ? [chooser("node", head)] : [])];
+  });
+}
+
+function stages({ stops, segments }) {
+  const rows = segments.map((segment, index) => {
+    const { node, function: action, demand } = stops[index + 1];
+    const goal = [action ? [html("b", {}, action), " on "] : "to ", chooser("node", node)];
+    const marks = joined(landmarks(segment), ", ");
+    const way = segment.links.length ? [rate(segment.demand), marks.length > 0 && [" via ", marks]] : "same server";
+    const load = action && demand !== segment.demand && ` · load ${rate(demand)}`;
+    return html("li", {}, html("span", { class: "number" }, index + 1), html("span", {}, goal, muted(" · ", way, load)));
+  });
+  return section("Stages", html("ol", { class: "stages" }, rows));
+}
+
+function waiting({ reason, displaced }) {
+  const lost = displaced && html("p", {}, "It was being served, lost its realization, and so waits at the front.");
+  return section("Why it waits", html("p", { class: "wait" }, sentence(reason.message)), lost);
+}
+
+function terms({ benefit, realization, request, counters }) {
+  const rows = [
+    ["Benefit", number(benefit)],
+    ["Weight", realization && number(realization.weight)],
+    ["Traffic", request && traffic(request.match) + (request.symmetric === false ? ", one way" : "")],
+    ["Carried", counters && count(counters.packets, "packet")],
+  ];
+  return section("Terms", facts(rows));
+}
+
+function sections(state) {
+  const main = state.realization ? stages(state.realization) : waiting(state);
+  main.classList.add("wide");
+  return [main, terms(state)];
+}
+
+function stateTags({ state, installed, position }, status) {
+  if (state === "standby") return [tag("standby", "wait"), muted(`number ${number(position)} in the queue`)];
+  const rules = installed ? tag("rules installed", "good") : tag("rules not confirmed yet", "wait");
+  return [tag("accepted", "good"), status.switches.length ? rules : muted("no switches to install rules on")];
+}
+
+async function end({ id, realization }) {
+  const effect = realization ? "Its traffic stops, and its capacity goes to those waiting." : "It leaves standby.";
+  if (!(await confirm(`End ${id}?`, effect, "End"))) return null;
+  const { accepted } = (await send("DELETE", requestPath(id))).answer;
+  return `Ended ${id}.${accepted.length ? ` Accepted from standby: ${some(accepted)}.` : ""}`;
+}
+
+/** Returns the view of the answer to GET /v1/requests/{id}. */
+export function requestView(state, status) {
+  const hosts = Object.values(state.graph.vertices).flatMap((vertex) => (vertex.function ? [] : vertex.at));
+  return {
+    title: state.id,
+    tags: stateTags(state, status),
+    graph: state.graph,
+    caption: "Pr-graph",
+    realization: state.realization,
+    parts: state.realization ? [] : hosts.map((id) => ({ type: "node", id })),
+    sections: sections(state),
+    action: { label: "End request", run: () => end(state) },
+  };
+}
+
+/** Returns the view of a dry run's answer. That has no pr-graph, so the figure is the path through it. */
+export function quoteView(state) {
+  const { realization } = state;
+  const stops = realization?.stops;
+  const graph = stops && {
+    vertices: Object.fromEntries(stops.map((stop) => [stop.vertex, { at: [stop.node], function: stop.function }])),
+    edges: realization.segments.map(({ demand }, n) => ({ from: stops[n].vertex, to: stops[n + 1].vertex, demand })),
+  };
+  return {
+    title: "Quote",
+    tags: [stops ? tag("would be accepted", "good") : tag("would wait", "wait"), muted("nothing is reserved")],
+    graph,
+    caption: "Path through the pr-graph",
+    realization,
+    quoted: true,
+    sections: sections(state),
+  };
+}
+
+/** Returns the view of something chosen that the controller does not have. */
+export const goneView = (type, id) => ({
+  title: id,
+  tags: [tag(type === "request" ? "not active" : "not in the topology")],
+  sections: [html("p", { class: "muted" }, `The controller has no such ${type} now.`)],
+});
