@@ -1,0 +1,86 @@
+"""Makes a topology document from a published network, placing hosts and servers by seed."""
+
+from __future__ import annotations
+
+import math
+import random
+import statistics
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+from ryu_app.model.errors import InputError
+from ryu_app.model.fields import tidy
+from ryu_app.model.limits import MAX_RATE
+from ryu_app.simulation.public_networks import PublicNetwork, read_public_network
+
+FUNCTIONS = ("firewall", "ids", "dpi", "monitor", "nat")  # the lab runs these, and they may come in any order
+MOST_HOSTS, MOST_SERVERS = 200, 32  # by default
+
+
+def import_topology(
+    source: str,
+    *,
+    seed: int = 1,
+    hosts: int | None = None,
+    servers: int | None = None,
+    functions: Sequence[str] = FUNCTIONS,
+    link_capacity: float | None = None,
+    server_capacity: float | None = None,
+    keep_speeds: bool = True,
+) -> dict[str, Any]:
+    """Return the topology document for a file or a topohub name. Raises InputError.
+
+    Each function runs on half the servers. The links of hosts and servers are wide enough to stay out of the way.
+    """
+    public = read_public_network(source)
+    if not public.links:
+        raise InputError(source, "has no links")
+    stated = [speed for _, _, speed in public.links if speed and keep_speeds]
+    link_capacity = link_capacity or (statistics.median_low(stated) if stated else 1000)
+    links = [(tail, head, speed if speed and keep_speeds else link_capacity) for tail, head, speed in public.links]
+    server_capacity = server_capacity or min(2.5 * statistics.median_low(speed for _, _, speed in links), MAX_RATE)
+    around: Counter[str] = Counter()
+    for tail, head, speed in links:
+        around.update({tail: speed, head: speed})
+
+    rng, sites = random.Random(seed), _largest_part(public)
+    servers = min(max(2, len(sites) // 4), MOST_SERVERS) if servers is None else servers
+    server_sites = _choose(sites, servers, rng)
+    offers = _deal(functions, servers, rng)
+    host_sites = _choose(sites, min(len(sites), MOST_HOSTS) if hosts is None else hosts, rng)
+
+    nodes: dict[str, Any] = {name: {"kind": "switch"} for name in public.switches}
+    for number, site in enumerate(host_sites, 1):
+        nodes[f"h{number}"] = {"kind": "host"}
+        links.append((f"h{number}", site, around[site]))
+    for number, (site, offered) in enumerate(zip(server_sites, offers, strict=True), 1):
+        nodes[f"m{number}"] = {"kind": "server", "capacity": tidy(server_capacity), "functions": offered}
+        links.append((f"m{number}", site, 2 * server_capacity))
+    return {
+        "nodes": nodes,
+        "links": [{"ends": [tail, head], "capacity": tidy(min(speed, MAX_RATE))} for tail, head, speed in links],
+    }
+
+
+def _largest_part(public: PublicNetwork) -> list[str]:
+    """Return the switches of the largest connected part, so that every host can reach every server."""
+    import networkx as nx
+
+    part = max(nx.connected_components(nx.Graph([link[:2] for link in public.links])), key=len)
+    return [name for name in public.switches if name in part]
+
+
+def _choose(sites: list[str], count: int, rng: random.Random) -> list[str]:
+    """Return ``count`` sites, none of them twice before all have been used."""
+    rounds, rest = divmod(count, len(sites))
+    return sites * rounds + [sites[index] for index in sorted(rng.sample(range(len(sites)), rest))]
+
+
+def _deal(functions: Sequence[str], servers: int, rng: random.Random) -> list[list[str]]:
+    """Give each function to the half of the servers that have the fewest so far."""
+    offers: list[list[str]] = [[] for _ in range(servers)]
+    for function in functions:
+        for offered in sorted(offers, key=lambda each: (len(each), rng.random()))[: math.ceil(servers / 2)]:
+            offered.append(function)
+    return offers

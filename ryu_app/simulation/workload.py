@@ -1,0 +1,145 @@
+"""Seeded random traces. Time is counted in mean stays."""
+
+from __future__ import annotations
+
+import heapq
+import math
+import random
+import statistics
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any, Literal
+
+from ryu_app.model.errors import InputError
+from ryu_app.model.fields import tidy
+from ryu_app.model.network import Network
+from ryu_app.model.request import parse_request
+from ryu_app.simulation.public_networks import read_public_network
+
+Line = dict[str, Any]
+_Pairs = Callable[[random.Random], tuple[str, str]]
+
+PARETO_SHAPE = 1.5  # a finite mean and an infinite variance
+HOT_SHARE = 0.6  # after a shift, this share of the requests ends at one of a few hot hosts
+_SAMPLE = 600  # requests from which load 1 is worked out
+_FITS = 0.99
+
+
+@dataclass(frozen=True)
+class Workload:
+    """What the requests look like. ``bandwidth`` and ``spread`` default to values that suit the network."""
+
+    stays: Literal["exponential", "pareto"] = "exponential"
+    matrix: str | None = None  # an SNDlib file or topohub name; by default all pairs of hosts are as likely
+    bandwidth: tuple[float, float] | None = None
+    spread: float | None = None  # benefit per Mbit/s is log-uniform, from min_density to this many times that
+    functions: int = 3  # in each chain
+    shift: bool = False
+
+
+def random_trace(
+    network: Network, workload: Workload, *, active: float, duration: float = 6, seed: int = 1
+) -> Iterator[Line]:
+    """Yield the lines of a trace with Poisson arrivals, which settles at ``active`` requests. Raises InputError."""
+    rng, requests = random.Random(seed), _Requests(network, workload)
+    leaving: list[tuple[float, str]] = []
+    t, number = 0.0, 0
+    while True:
+        t += rng.expovariate(active)
+        while leaving and leaving[0][0] <= min(t, duration):
+            end, request_id = heapq.heappop(leaving)
+            yield {"t": round(end, 6), "depart": request_id}
+        if t > duration:
+            return
+        number += 1
+        request = {"id": f"r{number}"} | requests.draw(rng, workload.shift and t > duration / 2)
+        if workload.stays == "pareto":
+            stay = rng.paretovariate(PARETO_SHAPE) * (PARETO_SHAPE - 1) / PARETO_SHAPE
+        else:
+            stay = rng.expovariate(1)
+        heapq.heappush(leaving, (t + stay, request["id"]))
+        yield {"t": round(t, 6), "arrive": request}
+
+
+def full_load(network: Network, workload: Workload) -> float:
+    """Return load 1: the number of active requests at which OPT_f can carry just 99% of their bandwidth."""
+    from ryu_app.admission.optimum import PathLP
+
+    rng, requests = random.Random(0), _Requests(network, workload)
+    drawn = [requests.draw(rng, False) for _ in range(_SAMPLE)]
+    sample = [parse_request(each | {"benefit": each["bandwidth"]}, network) for each in drawn]
+    lp = PathLP(network)
+    wanted = _FITS * lp.solve(sample, gap=1e-3, share=1e15).benefit
+    if not wanted:
+        raise InputError("--load", "no request can be served on this network; check its links")
+    # OPT_f is concave in the capacities and its slope is their worth, so Newton's steps rise to the answer.
+    share = min(resource.capacity for resource in network.resources) / wanted
+    for _ in range(30):
+        optimum = lp.solve(sample, gap=2e-3, share=share)
+        slope = sum(price * each.capacity for price, each in zip(optimum.prices, network.resources, strict=True))
+        if optimum.upper_bound >= wanted * (1 - 1e-3) or not slope:
+            break
+        share += (wanted - optimum.upper_bound) / slope
+    return _SAMPLE / share
+
+
+class _Requests:
+    def __init__(self, network: Network, workload: Workload) -> None:
+        self._hosts = hosts = list(network.hosts)
+        if len(hosts) < 2 or not network.links:
+            raise InputError("topology", "needs at least two hosts, and links, to generate requests")
+        self._pairs = _matrix(network, workload.matrix) if workload.matrix else self._any_pair
+        self._hot = random.Random(0).sample(hosts, math.ceil(len(hosts) / 10))
+        self._functions = list(network.providers)
+        self._length = min(workload.functions, len(self._functions))
+        admission = network.admission
+        self._density = admission.min_density
+        self._spread = workload.spread or admission.max_density / admission.min_density
+        core = [k for k in network.links.values() if all(network.nodes[end].kind == "switch" for end in k.ends)]
+        usual = statistics.median_low(link.capacity for link in core or network.links.values())
+        self._bandwidth = workload.bandwidth or (usual / 200, usual / 25)
+
+    def draw(self, rng: random.Random, shifted: bool) -> Line:
+        source, sink = self._pairs(rng)
+        if shifted and rng.random() < HOT_SHARE and (hot := rng.choice(self._hot)) != source:
+            sink = hot
+        bandwidth = _figures(rng.uniform(*self._bandwidth), 3)
+        benefit = _figures(bandwidth * self._density * self._spread ** rng.random(), 6)
+        chain = rng.sample(self._functions, self._length)
+        request = {"benefit": benefit, "from": source, "to": sink, "bandwidth": bandwidth}
+        return request | {"chain": chain} if chain else request
+
+    def _any_pair(self, rng: random.Random) -> tuple[str, str]:
+        source, sink = rng.sample(self._hosts, 2)
+        return source, sink
+
+
+def _figures(value: float, count: int) -> float:
+    return tidy(float(f"{value:.{count}g}"))
+
+
+def _matrix(network: Network, source: str) -> _Pairs:
+    """Return a draw of pairs of hosts, each as often as the traffic between their switches."""
+    beside = defaultdict(list)
+    for link in network.links.values():
+        for end, far in (link.ends, link.ends[::-1]):
+            if network.nodes[end].kind == "host":
+                beside[far].append(end)
+    demands = read_public_network(source).demands
+    if not demands:
+        raise InputError("--matrix", f"{source} has no traffic matrix; the SNDlib networks have one")
+    pairs = {
+        (tail, head): size / (len(beside[u]) * len(beside[v]))
+        for u, v, size in demands
+        for tail in beside[u]
+        for head in beside[v]
+        if size and tail != head
+    }
+    if not pairs:
+        raise InputError(
+            "--matrix", f"no pair of nodes in {source} has hosts in this topology; import the same network"
+        )
+    choices, weights = list(pairs), list(accumulate(pairs.values()))
+    return lambda rng: rng.choices(choices, cum_weights=weights)[0]
