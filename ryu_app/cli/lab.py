@@ -1,0 +1,229 @@
+"""``pathfold lab``, ``demo`` and ``doctor``."""
+
+from __future__ import annotations
+
+import os
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, NoReturn
+
+import click
+
+from ryu_app.cli.text import say, say_json, table
+from ryu_app.lab.doctor import examine
+from ryu_app.lab.running import RunningLab
+from ryu_app.lab.system import LabError
+
+_ENDING = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+_SI_KERNEL = 0x80
+_name = click.option("--name", default="default", show_default=True, help="Tells labs that run side by side apart.")
+
+
+class _Stopped(BaseException):
+    """A signal asked for the end."""
+
+
+@contextmanager
+def _reported() -> Iterator[None]:
+    try:
+        yield
+    except LabError as error:
+        raise click.ClickException(str(error)) from None
+
+
+def _stop_on_signals() -> None:
+    def stop(*_: Any) -> NoReturn:
+        for number in _ENDING:
+            signal.signal(number, signal.SIG_IGN)  # a second one must not cut the clearing up short
+        raise _Stopped
+
+    for number in _ENDING:
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # as nohup leaves it
+            signal.signal(number, stop)
+
+
+@click.group()
+def lab_command() -> None:
+    """Build a topology in Mininet, on its own Open vSwitch, and run commands on its nodes. Needs root.
+
+    \b
+    Examples:
+      pathfold lab up topologies/small.yaml
+      pathfold lab exec h1 -- ping -c 3 10.0.0.2
+      pathfold lab counters
+    """
+
+
+@lab_command.command("up")
+@click.argument("topology")
+@_name
+@click.option("--port", type=click.IntRange(0, 65535), default=8080, show_default=True, help="For REST; 0: any.")
+@click.option("--state", metavar="FILE", help="The controller's state file.  [default: a new one, removed at the end]")
+@click.option(
+    "--datapath",
+    type=click.Choice(["auto", "kernel", "user"], case_sensitive=False),
+    default="auto",
+    help="Open vSwitch's datapath.  [default: the kernel's if it has one]",
+)
+@click.option("--cli", "prompt", is_flag=True, help="Open Mininet's prompt. Leaving it ends the lab.")
+def _up(topology: str, name: str, port: int, state: str | None, datapath: str, prompt: bool) -> None:
+    """Run the lab and its controller, until Ctrl-C or SIGTERM.
+
+    \b
+    Examples:
+      pathfold lab up topologies/small.yaml
+      pathfold lab up topologies/small.yaml --name second --port 8081 --cli
+    """
+    from ryu_app.lab.launch import Launch
+
+    _stop_on_signals()
+    with (
+        suppress(_Stopped),
+        _reported(),
+        Launch(topology, name, port, state=state, datapath=datapath, prompt=prompt) as launch,
+    ):
+        lab = launch.ready()
+        click.echo(f"Lab {name!r} is up, on Open vSwitch's {lab.datapath} datapath.")
+        click.echo(f"API and dashboard: {lab.url}/\nLogs: {lab.folder}")
+        for node, alias in lab.aliases.items():
+            if alias != node:
+                click.echo(f"{node} is {alias} in interface names and at Mininet's prompt.")
+        if prompt:
+            signal.signal(signal.SIGINT, signal.SIG_IGN)  # it now interrupts a command at the prompt
+        else:
+            click.echo("Ctrl-C ends it.")
+        if launch.wait():
+            raise LabError("the lab ended unexpectedly")
+
+
+@lab_command.command("exec")
+@_name
+@click.argument("node")
+@click.argument("command", nargs=-1, required=True)
+def _exec(name: str, node: str, command: tuple[str, ...]) -> None:
+    """Run a command on a host, server or switch, and pass on its exit status.
+
+    \b
+    Examples:
+      pathfold lab exec h1 -- ping -c 3 10.0.0.2
+      pathfold lab exec m1 -- tcpdump -n -i firewall-in
+      pathfold lab exec s1 -- ovs-ofctl -O OpenFlow13 dump-flows s1
+    """
+    with _reported():
+        process = RunningLab(name).spawn(node, command)
+    watched = {*_ENDING, signal.SIGQUIT, signal.SIGUSR1, signal.SIGUSR2, signal.SIGCHLD}
+    signal.pthread_sigmask(signal.SIG_BLOCK, watched)
+    while process.poll() is None:
+        received = signal.sigwaitinfo(watched)
+        if received.si_signo != signal.SIGCHLD and received.si_code != _SI_KERNEL:  # a terminal's reach it directly
+            os.kill(process.pid, received.si_signo)
+    sys.exit(process.returncode if process.returncode >= 0 else 128 - process.returncode)
+
+
+@lab_command.command("counters")
+@_name
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+@click.argument("servers", metavar="[SERVER]...", nargs=-1)
+def _counters(name: str, as_json: bool, servers: tuple[str, ...]) -> None:
+    """Show what each function has seen.
+
+    \b
+    Examples:
+      pathfold lab counters
+      pathfold lab counters m2 --json
+    """
+    with _reported():
+        rows = RunningLab(name).counters(*servers)
+    if as_json:
+        say_json({"functions": rows})
+        return
+    numbers = ("packets", "bytes", "reply_packets", "reply_bytes")
+    cells = [
+        [
+            f"{row['server']}/{row['function']}",
+            *(row[key] for key in numbers),
+            ", ".join(f"{key}={count}" for key, count in row["details"].items() if count),
+        ]
+        for row in rows
+    ]
+    say(*table(cells, [key.upper().replace("_", " ") for key in ("function", *numbers, "details")]))
+
+
+@lab_command.command("cut")
+@_name
+@click.argument("part")
+def _cut(name: str, part: str) -> None:
+    """Break a link, a server or a program, to watch what the controller does.
+
+    PART is a link's id, a server, SERVER/FUNCTION, controller, ovs-vswitchd or ovsdb-server.
+
+    \b
+    Examples:
+      pathfold lab cut north
+      pathfold lab cut controller
+    """
+    with _reported():
+        RunningLab(name).cut(part)
+
+
+@lab_command.command("mend")
+@_name
+@click.argument("part")
+def _mend(name: str, part: str) -> None:
+    """Bring back what was cut, or a program that has ended.
+
+    \b
+    Example:
+      pathfold lab mend north
+    """
+    with _reported():
+        RunningLab(name).mend(part)
+
+
+@click.command()
+@click.option("--keep", is_flag=True, help="Leave the lab and the dashboard up afterwards, until Ctrl-C.")
+@click.option("--port", type=click.IntRange(0, 65535), help="For REST.  [default: 8080 with --keep if free, else any]")
+def demo_command(keep: bool, port: int | None) -> None:
+    """Show a chain accepted, a standby and a promotion, with real packets.
+
+    Exits 0 only if the traffic did what it reports. Without root it shows the decisions alone.
+
+    \b
+    Examples:
+      pathfold demo
+      pathfold demo --keep
+    """
+    from ryu_app.cli.demo import run_demo
+
+    _stop_on_signals()
+    finished: list[bool] = []
+    with suppress(_Stopped), _reported(), run_demo(keep, port):
+        finished.append(True)
+        while keep:
+            signal.pause()
+    if not finished:
+        raise click.Abort
+
+
+@click.command()
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+def doctor_command(as_json: bool) -> None:
+    """Say what this machine lacks for the lab, and how to get it. Exits 1 if it lacks anything.
+
+    \b
+    Example:
+      sudo pathfold doctor
+    """
+    findings = examine()
+    ready = not any(finding.remedy for finding in findings)
+    if as_json:
+        checks = [{"needs": needs, "met": not remedy, "remedy": remedy or None} for needs, remedy in findings]
+        say_json({"ready": ready, "checks": checks})
+    else:
+        for needs, remedy in findings:
+            click.echo(f"{click.style('missing', fg='red')}  {needs}: {remedy}" if remedy else f"ok       {needs}")
+        advice = "The lab cannot run yet. 'pathfold serve' and 'simulate' need none of this."
+        click.echo("\nThe lab can run here." if ready else f"\n{advice}")
+    sys.exit(0 if ready else 1)

@@ -1,0 +1,108 @@
+"""The layout as a Mininet network. Mininet holds the namespaces, describes the bridges and gives the prompt."""
+
+from __future__ import annotations
+
+import importlib.util
+import shlex
+import sys
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from ryu_app.lab.cabling import set_ports
+from ryu_app.lab.layout import CONTROLLER, Layout
+from ryu_app.lab.system import run
+
+if importlib.util.find_spec("distutils") is None:  # gone since Python 3.12; Mininet wants it for isOldOVS alone
+    sys.modules["distutils"] = sys.modules["distutils.version"] = ModuleType("distutils")
+    vars(sys.modules["distutils"])["StrictVersion"] = None
+
+from mininet.cli import CLI
+from mininet.link import Intf, Link
+from mininet.log import error, setLogLevel
+from mininet.net import Mininet
+from mininet.node import OVSSwitch, RemoteController
+
+OPENFLOW_PORT = 6653  # in the lab's own network namespace, so every lab has it
+_BRIDGES_AT_ONCE = 100
+
+
+class _Interface(Intf):
+    """Made and configured with all the others, in cabling.py."""
+
+    def config(self, **_: Any) -> None:
+        pass
+
+
+class _Cable(Link):
+    @classmethod
+    def makeIntfPair(cls, *_: Any, **__: Any) -> None:
+        pass
+
+
+class _Controller(RemoteController):
+    def checkListening(self) -> None:
+        pass
+
+
+class _Bridge(OVSSwitch):
+    @classmethod
+    def isOldOVS(cls) -> bool:
+        return False
+
+    def intfOpts(self, intf: Any) -> str:
+        # Without a QoS record of type linux-noop, Open vSwitch removes the port's shaping.
+        qos = f" -- --id=@{intf} create QoS type=linux-noop -- set Port {intf} qos=@{intf}"
+        return f"{super().intfOpts(intf)}{qos}"
+
+    def dpctl(self, *args: str) -> Any:
+        return self.cmd("ovs-ofctl -O OpenFlow13", args[0], self, *args[1:])
+
+
+class Emulation(Mininet):
+    """One lab's Mininet. It is never stopped: it ends with the lab's namespaces."""
+
+    def __init__(self, layout: Layout, datapath: str) -> None:
+        Mininet.inited = True  # else it raises the whole machine's kernel limits
+        super().__init__(controller=None, build=False, link=_Cable, intf=_Interface)
+        self._layout = layout
+        self.addController(CONTROLLER, _Controller, ip="127.0.0.1", port=OPENFLOW_PORT)
+        for name, node in layout.network.nodes.items():
+            if node.kind != "switch":
+                self.addHost(layout.aliases[name], ip=node.ip)
+            if node.dpid:
+                settings = {"datapath": datapath, "protocols": "OpenFlow13", "batch": True}
+                self.addSwitch(layout.bridges[name], _Bridge, dpid=f"{node.dpid:016x}", **settings)
+        for cable in layout.cables:
+            near, far = cable.near, cable.far
+            names = {"intfName1": near.interface, "intfName2": far.interface, "addr2": far.mac}
+            self.addLink(near.owner, far.owner, near.port, far.port, **names)
+        for name in layout.host_interfaces:
+            self[layout.aliases[name]].defaultIntf().ip = layout.network.nodes[name].ip
+        self.built = True
+
+    def processes(self) -> dict[str, Path]:
+        """Return, by alias, the /proc folder of the shell that holds each host's and server's namespaces."""
+        return {host.name: Path(f"/proc/{host.pid}") for host in self.hosts}
+
+    def start_bridges(self) -> None:
+        """Create the bridges and their ports. Unlike Mininet's own start, this raises if it fails."""
+        for first in range(0, len(self.switches), _BRIDGES_AT_ONCE):
+            words = []
+            for switch in self.switches[first : first + _BRIDGES_AT_ONCE]:
+                switch.start(self.controllers)
+                words += shlex.split(switch.commands.pop())
+                switch.batch = False
+            run("ovs-vsctl", "--timeout=300", *words)
+
+    def configLinkStatus(self, src: str, dst: str, status: str) -> None:
+        """Carry out the prompt's ``link`` command."""
+        cables = [cable for cable in self._layout.cables if {cable.near.owner, cable.far.owner} == {src, dst}]
+        if not cables:
+            error(f"no link joins {src} and {dst}\n")
+        set_ports(cables, up=status == "up")
+
+    def prompt(self) -> None:
+        """Give the user Mininet's prompt, until they leave it."""
+        setLogLevel("output")
+        CLI(self)

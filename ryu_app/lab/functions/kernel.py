@@ -1,0 +1,163 @@
+"""The kernel's part of a function: a bridge or routes between its interfaces, and its nftables rules.
+
+A server's functions share its network namespace. Each has its own routing tables and connection-tracking zone.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from ipaddress import ip_network
+from pathlib import Path
+
+from ryu_app.lab.functions.options import FirewallOptions
+from ryu_app.lab.layout import Instance
+from ryu_app.lab.system import LabError, batch, set_kernel
+from ryu_app.model.match import PortRange
+
+# A routed function's own address on each interface, and its next hop, for which the controller answers.
+_ADDRESSES = {"-4": ("169.254.0.2/32", "169.254.0.1"), "-6": ("fe80::2/64", "fe80::1")}
+_FIRST_TABLE = 1000
+_FROM_OUTSIDE = 1  # the mark of a packet that entered a firewall by its out interface
+
+
+def table_name(instance: Instance) -> str:
+    """Return the name of the function's nftables tables."""
+    return f"pathfold_{instance.alias}"
+
+
+def _bridge(instance: Instance) -> str:
+    return f"{instance.alias}-br"
+
+
+def _sides(instance: Instance) -> dict[str, str]:
+    """Return, for each interface, the one that its packets leave by."""
+    return {instance.inner: instance.outer, instance.outer: instance.inner}
+
+
+def silence(instance: Instance) -> None:
+    """Keep the server's own IP stack off the function's interfaces."""
+    set_kernel({f"ipv6/conf/{interface}/disable_ipv6": 1 for interface in _sides(instance)})
+
+
+def bridge(instance: Instance, *, filtered: bool) -> None:
+    """Pass every frame to the other interface unchanged. ``filtered`` shows its packets to connection tracking."""
+    if Path("/proc/sys/net/bridge").exists():
+        set_kernel({f"bridge/bridge-nf-call-{tables}": 0 for tables in ("iptables", "ip6tables", "arptables")})
+    elif filtered:
+        raise LabError(f"{instance.title} needs filtering on bridges: modprobe br_netfilter")
+    name = _bridge(instance)
+    calls = f"nf_call_iptables {filtered:d} nf_call_ip6tables {filtered:d}"
+    lines = [f"link add name {name} type bridge mcast_snooping 0 {calls}", f"link set dev {name} addrgenmode none"]
+    for interface, other in _sides(instance).items():
+        hairpin = "on" if interface == other else "off"
+        lines.append(f"link set dev {interface} master {name}")
+        lines.append(f"link set dev {interface} type bridge_slave learning off hairpin {hairpin}")
+    batch([*lines, f"link set dev {name} up"], "ip")
+
+
+def route(instance: Instance) -> None:
+    """Route every packet out of the other interface."""
+    set_kernel({"ipv4/ip_forward": 1, "ipv6/conf/all/forwarding": 1})
+    for interface in ("all", *_sides(instance)):
+        set_kernel({f"ipv4/conf/{interface}/{key}": 0 for key in ("rp_filter", "send_redirects")})
+    for family, (address, next_hop) in _ADDRESSES.items():
+        lines = [f"address add {address} dev {interface}" for interface in _sides(instance)]
+        for table, (interface, other) in enumerate(_sides(instance).items(), _FIRST_TABLE + 2 * instance.number):
+            lines.append(f"route add default via {next_hop} dev {other} onlink table {table}")
+            lines.append(f"rule add iif {interface} table {table}")
+        batch(lines, "ip", family)
+
+
+def _table(family: str, instance: Instance, *parts: str) -> str:
+    return "\n".join([f"table {family} {table_name(instance)} {{", *parts, "}\n"])
+
+
+def _chain(name: str, hook: str, *rules: str) -> str:
+    return "\n".join([f"chain {name} {{", f"type {hook};", *rules, "}"])
+
+
+def _counters(*names: str) -> list[str]:
+    return [f"counter {name} {{}}" for name in names]
+
+
+def _own(instance: Instance) -> str:
+    """Match the packets that this function forwards."""
+    names = [_bridge(instance)] if instance.function.mode == "wire" else _sides(instance)
+    return "iifname { " + ", ".join(f'"{name}"' for name in names) + " }"
+
+
+def _zone(instance: Instance, *rules: str) -> str:
+    own_zone = f"{_own(instance)} ct zone set {instance.number}"
+    return _chain("own_zone", "filter hook prerouting priority raw", own_zone, *rules)
+
+
+def counting_rules(instance: Instance, *, monitor: bool) -> str:
+    """Count the IP packets that enter each interface; for a monitor, by protocol and by flow too."""
+    parts = _counters("received", "returned")
+    by_protocol, by_flow = [], []
+    if monitor:
+        protocols = {"tcp_packets": "tcp", "udp_packets": "udp", "icmp_packets": "{ icmp, ipv6-icmp }"}
+        parts += _counters(*protocols)
+        by_protocol = [f"meta l4proto {protocol} counter name {name}" for name, protocol in protocols.items()]
+        for ip, address in (("ip", "ipv4_addr"), ("ip6", "ipv6_addr")):
+            key = f"{address} . {address} . inet_proto . inet_service"
+            parts.append(f"set flows_{ip} {{ type {key}; flags dynamic, timeout; timeout 10m; size 4096; }}")
+            flow = f"{ip} saddr . {ip} daddr . meta l4proto . th dport"
+            by_flow.append(f"meta l4proto {{ tcp, udp }} update @flows_{ip} {{ {flow} counter }}")
+    ways = (("received", by_flow), ("returned", []))
+    for interface, (counter, more) in zip(_sides(instance), ways, strict=False):
+        parts.append(
+            _chain(
+                f"count_{counter}",
+                f'filter hook ingress device "{interface}" priority 0',
+                "icmpv6 type { nd-neighbor-solicit, nd-neighbor-advert } accept",
+                f"meta protocol {{ ip, ip6 }} counter name {counter}",
+                *by_protocol,
+                *more,
+            )
+        )
+    return _table("netdev", instance, *parts)
+
+
+def _port_rules(ranges: Iterable[PortRange], verdict: str) -> list[str]:
+    return [f"meta l4proto {{ tcp, udp }} th dport {low}-{high} {verdict}" for low, high in ranges]
+
+
+def firewall_rules(instance: Instance, options: FirewallOptions) -> str:
+    """Let connections start from the in side alone, and not to blocked ports."""
+    mark = [f'iifname "{instance.outer}" meta mark set {_FROM_OUTSIDE}'] if instance.inner != instance.outer else []
+    refuse = "counter name blocked drop"
+    rules = [
+        f"{_own(instance).replace('{', '!= {')} accept",
+        "ct state established,related accept",
+        f"meta mark {_FROM_OUTSIDE} counter name unsolicited drop",
+        *_port_rules(options.block, refuse),
+    ]
+    if options.allow is not None:
+        rules += [*_port_rules(options.allow, "accept"), f"meta l4proto {{ tcp, udp }} {refuse}"]
+    chains = [_zone(instance, *mark), _chain("policy_check", "filter hook forward priority filter", *rules)]
+    # On a bridge, the inet family sees the bridge as the interface, so the side is marked before that.
+    side = _table("bridge", instance, _chain("side", "filter hook prerouting priority -300", *mark))
+    inet = _table("inet", instance, *_counters("blocked", "unsolicited"), *chains)
+    return inet + (side if instance.function.mode == "wire" else "")
+
+
+def nat_rules(instance: Instance) -> str:
+    """Rewrite the sources of connections that start on the in side."""
+    translate, refuse = [], []
+    for ip, pool in (("ip", instance.function.snat), ("ip6", instance.function.snat6)):
+        if pool:
+            prefix = ip_network(pool)
+            target = f"prefix to {prefix}" if prefix.num_addresses > 1 else f"to {prefix.network_address}"
+            family = f"meta nfproto ipv{prefix.version}"
+            translate.append(f'oifname "{instance.outer}" {family} counter name connections snat {ip} {target}')
+            refuse.append(f"{_own(instance)} ct state new {ip} daddr {prefix} counter name unsolicited drop")
+            refuse.append(f"{_own(instance)} {family} ct state invalid drop")
+    return _table(
+        "inet",
+        instance,
+        *_counters("connections", "unsolicited"),
+        _zone(instance),
+        _chain("policy_check", "filter hook forward priority filter", *refuse),
+        _chain("translate", "nat hook postrouting priority 100", *translate),
+    )

@@ -1,0 +1,144 @@
+"""Starts a lab in namespaces of its own, tied to the life of this process."""
+
+from __future__ import annotations
+
+import fcntl
+import json
+import os
+import shutil
+import socket
+import subprocess
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+
+from ryu_app.lab.doctor import obstacles
+from ryu_app.lab.functions import check_buildable
+from ryu_app.lab.programs import python_module
+from ryu_app.lab.running import LABS, RunningLab, lab_folder
+from ryu_app.lab.system import LabError, search_path
+from ryu_app.model.errors import InputError
+from ryu_app.model.network import Network
+from ryu_app.model.topology import load_network
+
+_UNSHARE = ["unshare", "--net", "--pid", "--mount-proc", "--fork", "--kill-child"]
+
+
+@contextmanager
+def _claimed(folder: Path) -> Iterator[int]:
+    """Lock a lab's folder, and empty it of what a crash of the machine may have left."""
+    LABS.mkdir(mode=0o700, exist_ok=True)
+    folder.mkdir(mode=0o700, exist_ok=True)
+    lock = os.open(folder, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise LabError(f"a lab named {folder.name!r} is already up; choose another with --name") from None
+        for path in folder.iterdir():
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
+        try:
+            yield lock
+        finally:
+            if os.fstat(lock).st_nlink:  # else the lab has removed it, and the name may be another's by now
+                shutil.rmtree(folder, ignore_errors=True)
+    finally:
+        os.close(lock)
+
+
+def _listen(port: int) -> socket.socket:
+    try:
+        return socket.create_server(("127.0.0.1", port), backlog=1024)
+    except OSError as error:
+        cause = os.strerror(error.errno or 0).lower()
+        raise LabError(f"cannot listen on 127.0.0.1:{port}: {cause}; choose another with --port") from None
+
+
+def _topology_file(topology: str, network: Network, folder: Path) -> str:
+    """Return a path that the lab and the controller can read again, which a pipe is not."""
+    if os.path.isfile(topology) and not topology.startswith(("/dev/", "/proc/")):
+        return os.path.abspath(topology)
+    copy = folder / "topology.json"
+    copy.write_text(json.dumps(network.to_dict()))
+    return str(copy)
+
+
+class Launch:
+    """A lab that is coming up. It ends with ``close``, or with this process however that ends.
+
+    Port 0 picks a free one. Raises InputError for a bad topology, and LabError if this machine cannot run it.
+    """
+
+    def __init__(
+        self,
+        topology: str,
+        name: str,
+        port: int,
+        *,
+        state: str | None = None,
+        datapath: str = "auto",
+        prompt: bool = False,
+        environment: dict[str, str] | None = None,
+        output: IO[Any] | None = None,
+    ) -> None:
+        self._name = name
+        folder = lab_folder(name)
+        self.network = load_network(topology)
+        try:
+            check_buildable(self.network)
+        except InputError as error:
+            raise error.within(topology) from None
+        if found := obstacles():
+            raise LabError(f"the lab needs {found[0].needs}: {found[0].remedy}. 'pathfold doctor' checks everything")
+        with ExitStack() as held, ExitStack() as handed_over:
+            lock = held.enter_context(_claimed(folder))
+            listener = handed_over.enter_context(_listen(port))
+            self._lifeline, far_end = socket.socketpair()
+            held.enter_context(self._lifeline)
+            handed_over.enter_context(far_end)
+            descriptors = {"lock": lock, "listener": listener.fileno(), "lifeline": far_end.fileno()}
+            settings = {
+                "folder": str(folder),
+                "topology": _topology_file(topology, self.network, folder),
+                "state": state or str(folder / "state.db"),
+                "datapath": datapath,
+                "prompt": prompt,
+            }
+            self._process = subprocess.Popen(
+                [*_UNSHARE, *python_module("ryu_app.lab.inside", json.dumps(settings | descriptors))],
+                stdin=None if prompt else subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+                env=os.environ | (environment or {}) | {"PATH": search_path()},
+                pass_fds=list(descriptors.values()),
+                start_new_session=not prompt,
+            )
+            self._held = held.pop_all()
+
+    def __enter__(self) -> Launch:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def ready(self) -> RunningLab:
+        """Return the lab once the controller has every switch. Raises LabError if it failed to come up."""
+        with self._lifeline.makefile("rb") as stream:
+            line = stream.readline()
+        if error := json.loads(line) if line else "the lab ended while it was starting":
+            raise LabError(error)
+        return RunningLab(self._name)
+
+    def wait(self) -> int:
+        """Return the lab's exit status, once it has ended by itself."""
+        return self._process.wait()
+
+    def close(self) -> None:
+        """End the lab, and return once nothing of it is left."""
+        with self._held:
+            self._lifeline.close()
+            with suppress(subprocess.TimeoutExpired):
+                self._process.wait(20)
+            self._process.kill()
+            self._process.wait()

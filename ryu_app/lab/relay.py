@@ -1,0 +1,39 @@
+"""Carries REST connections from the caller's loopback into the lab's network namespace."""
+
+from __future__ import annotations
+
+import socket
+import threading
+from contextlib import suppress
+
+
+def relay(listener: socket.socket, port: int, is_open: threading.Event) -> None:
+    """Join each connection to ``port`` on this namespace's loopback, for ever. Before ``is_open``, hang up."""
+    while True:
+        try:
+            client, _ = listener.accept()
+        except OSError:  # out of descriptors, until some client leaves
+            threading.Event().wait(0.1)
+            continue
+        if is_open.is_set():
+            threading.Thread(target=_join, args=[client, port], daemon=True).start()
+        else:
+            client.close()
+
+
+def _join(client: socket.socket, port: int) -> None:
+    with client, suppress(OSError), socket.create_connection(("127.0.0.1", port)) as server:
+        for end in (client, server):
+            end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        upstream = threading.Thread(target=_copy, args=[client, server], daemon=True)
+        upstream.start()
+        _copy(server, client)
+        upstream.join()
+
+
+def _copy(source: socket.socket, target: socket.socket) -> None:
+    with suppress(OSError):
+        while data := source.recv(1 << 16):
+            target.sendall(data)
+    with suppress(OSError):
+        target.shutdown(socket.SHUT_WR)

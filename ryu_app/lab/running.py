@@ -1,0 +1,103 @@
+"""A handle on a lab that is up, for any process with root."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+import socket
+import struct
+import subprocess
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from ryu_app.lab.ovs import ovs_environment
+from ryu_app.lab.system import LabError, command_in, entered, search_path
+from ryu_app.model.errors import InputError, show, unknown
+
+LABS = Path("/run/pathfold-lab")
+CONTROL_SOCKET = "control.sock"
+
+
+def lab_folder(name: str) -> Path:
+    """Return the folder of a lab's sockets, logs and state. Raises InputError for an unusable name."""
+    if not re.fullmatch(r"\w[\w.-]{0,39}", name, re.ASCII):
+        raise InputError("--name", f"must be 1 to 40 letters, digits, '_', '.' or '-', not {show(name)}")
+    return LABS / name
+
+
+class RunningLab:
+    """Raises LabError unless a lab of this name is up."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.folder = lab_folder(name)
+        description = self._ask("describe")
+        self.port: int = description["port"]
+        self.url = f"http://127.0.0.1:{self.port}"
+        self.datapath: str = description["datapath"]
+        self.aliases: dict[str, str] = description["aliases"]
+        self.bridges: dict[str, str] = description["bridges"]
+        self.link_interfaces: dict[str, list[str]] = description["links"]
+        self._holders: dict[str, int] = description["nodes"]
+
+    def spawn(self, node: str, words: Sequence[str], **popen: Any) -> subprocess.Popen[Any]:
+        """Start a command on a node. It ends with the lab, which cannot finish until the caller has reaped it.
+
+        A switch is in the lab's own network namespace, with the other switches and the controller.
+        """
+        environment = {**popen.pop("env", os.environ), **ovs_environment(self.folder), "PATH": search_path()}
+        command = command_in(self._holder(node), words, os.getcwd())
+        with entered(self._process, "pid"):
+            return subprocess.Popen(command, env=environment, **popen)
+
+    def open_socket(self, node: str, family: int, kind: int, protocol: int = 0) -> socket.socket:
+        """Return a new socket in a node's network namespace."""
+        with entered(self._holder(node)):
+            return socket.socket(family, kind, protocol)
+
+    def counters(self, *servers: str) -> list[dict[str, Any]]:
+        """Return what each function has seen, on these servers or on all."""
+        found: list[dict[str, Any]] = self._ask("counters", *servers)
+        return found
+
+    def program_folder(self, program: str) -> Path | None:
+        """Return the /proc folder of one of the lab's programs, or None if it is not running."""
+        pid = self._ask("describe")["programs"][program]
+        return self._process / f"root/proc/{pid}" if pid else None
+
+    def cut(self, part: str) -> None:
+        """Pull out a link or a server's functions, or send SIGKILL to a program.
+
+        The programs are ``controller``, ``ovs-vswitchd``, ``ovsdb-server`` and each ``SERVER/FUNCTION`` with a process.
+        """
+        self._ask("cut", part)
+
+    def mend(self, part: str, wait: bool = True) -> None:
+        """Undo ``cut``. With ``wait``, return once a program does its job again."""
+        self._ask("mend", part, wait)
+
+    def _holder(self, node: str) -> Path:
+        if node not in self._holders:
+            raise InputError("NODE", unknown("node", node, self._holders))
+        return self._process / f"root/proc/{self._holders[node]}"
+
+    def _ask(self, *command: Any) -> Any:
+        with socket.socket(socket.AF_UNIX) as connection:
+            try:
+                connection.connect(str(self.folder / CONTROL_SOCKET))
+                credentials = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, struct.calcsize("3i"))
+                connection.sendall(json.dumps(command).encode() + b"\n")
+                with connection.makefile("rb") as stream:
+                    answer = json.load(stream)
+            except PermissionError:
+                raise LabError("only root can use a lab; run this with sudo") from None
+            except (OSError, ValueError):
+                others = sorted({path.parent.name for path in LABS.glob(f"*/{CONTROL_SOCKET}")} - {self.name})
+                advice = f"--name may be {', '.join(others)}" if others else "start one with 'pathfold lab up'"
+                raise LabError(f"no lab named {self.name!r} is up; {advice}") from None
+        self._process = Path(f"/proc/{struct.unpack('3i', credentials)[0]}")
+        if "error" in answer:
+            raise LabError(answer["error"])
+        return answer["result"]

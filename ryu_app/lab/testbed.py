@@ -1,0 +1,192 @@
+"""Builds a lab in the present namespaces, and answers commands about it."""
+
+from __future__ import annotations
+
+import http.client
+import json
+import os
+import resource
+import signal
+import socket
+import socketserver
+import threading
+import time
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from ryu_app.lab import cabling
+from ryu_app.lab.emulation import OPENFLOW_PORT, Emulation
+from ryu_app.lab.functions.middlebox import Middlebox
+from ryu_app.lab.layout import Cable, Layout
+from ryu_app.lab.ovs import kernel_has_datapath, ovs_environment, start_ovs
+from ryu_app.lab.programs import Program, python_module
+from ryu_app.lab.relay import relay
+from ryu_app.lab.running import CONTROL_SOCKET
+from ryu_app.lab.system import LabError, run
+from ryu_app.model.errors import unknown
+from ryu_app.model.topology import load_network
+
+_GRACE = 3  # seconds for programs to end by themselves
+
+
+def _healthy(port: int) -> bool:
+    try:
+        with closing(http.client.HTTPConnection("127.0.0.1", port, timeout=10)) as connection:
+            connection.request("GET", "/healthz")
+            return connection.getresponse().status == 200
+    except (OSError, http.client.HTTPException):
+        return False
+
+
+class Testbed:
+    """One lab: Open vSwitch, Mininet, the functions and the controller."""
+
+    def __init__(self, folder: Path, topology: str, state: str, datapath: str) -> None:
+        self._folder = folder
+        self._topology = topology
+        self._state = state
+        self._datapath = datapath
+        self._programs: dict[str, Program] = {}
+        self._middleboxes: dict[str, list[Middlebox]] = {}
+
+    def build(self, listener: socket.socket) -> None:
+        """Return once every function runs and the controller has every switch. ``listener`` is for REST."""
+        self._port = listener.getsockname()[1]
+        built = threading.Event()
+        threading.Thread(target=relay, args=[listener, self._port, built], daemon=True).start()
+        self._layout = layout = Layout(load_network(self._topology))
+        self._prepare_namespaces()
+        controller = self._start(self._controller())
+        self._programs |= {program.name: program for program in start_ovs(self._folder)}
+        if self._datapath == "auto":
+            self._datapath = "kernel" if kernel_has_datapath() else "user"
+        self._emulation = Emulation(layout, self._datapath)
+        self._processes = processes = self._emulation.processes()
+        cabling.lay_cables(layout, processes)
+        cabling.address_hosts(layout, processes)
+        cabling.shape_links(layout, processes)
+        self._start_functions()
+        self._emulation.start_bridges()
+        self._serve_commands()
+        built.set()
+        controller.wait_ready()
+
+    def prompt(self) -> None:
+        """Give the user Mininet's prompt, until they leave it."""
+        self._emulation.prompt()
+
+    def stop(self) -> None:
+        """Give the controller and the functions a moment to finish their files."""
+        programs = [program for name, program in list(self._programs.items()) if not name.startswith("ovs")]
+        for program in programs:
+            program.on_exit = lambda _: ""
+            program.send(signal.SIGTERM)
+        deadline = time.monotonic() + _GRACE
+        for program in programs:
+            program.wait(max(deadline - time.monotonic(), 0))
+
+    def _prepare_namespaces(self) -> None:
+        os.environ.update(ovs_environment(self._folder))
+        run("mount", "-t", "sysfs", "sysfs", "/sys")
+        run("ip", "link", "set", "lo", "up")
+        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        wanted = 8192 + 8 * len(self._layout.network.nodes)  # mnexec closes every descriptor below the limit
+        resource.setrlimit(resource.RLIMIT_NOFILE, (min(wanted, most), most))
+
+    def _controller(self) -> Program:
+        words = ["serve", self._topology, "--state", self._state]
+        words += ["--host", "127.0.0.1", "--port", str(self._port)]
+        words += ["--openflow-host", "127.0.0.1", "--openflow-port", str(OPENFLOW_PORT)]
+        return Program(
+            "controller",
+            python_module("ryu_app", *words),
+            self._folder / "controller.log",
+            {key: value for key, value in os.environ.items() if key != "PATHFOLD_NO_SWITCHES"},
+            is_ready=lambda _: _healthy(self._port),
+            on_exit=lambda status: "; the switches keep their rules" if status else "",
+        )
+
+    def _start(self, program: Program) -> Program:
+        self._programs[program.name] = program
+        program.start()
+        return program
+
+    def _start_functions(self) -> None:
+        key = os.urandom(32).hex()
+        programs = []
+        for instance in self._layout.instances:
+            server = self._layout.aliases[instance.server]
+            folder = self._folder / "functions" / server / instance.alias
+            middlebox = Middlebox(instance, self._processes[server], folder)
+            self._middleboxes.setdefault(instance.server, []).append(middlebox)
+            if program := middlebox.install(key, os.path.dirname(self._topology)):
+                programs.append(self._start(program))
+        for program in programs:
+            program.wait_ready()
+
+    def _serve_commands(self) -> None:
+        commands: dict[str, Any] = {
+            "describe": self._describe,
+            "counters": self._counters,
+            "cut": self._cut,
+            "mend": self._mend,
+        }
+
+        class Handler(socketserver.StreamRequestHandler):
+            def handle(self) -> None:
+                command, *arguments = json.loads(self.rfile.readline())
+                try:
+                    answer = {"result": commands[command](*arguments)}
+                except LabError as error:
+                    answer = {"error": str(error)}
+                self.wfile.write(json.dumps(answer).encode())
+
+        server = socketserver.ThreadingUnixStreamServer(str(self._folder / CONTROL_SOCKET), Handler)
+        server.daemon_threads = True
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+
+    def _describe(self) -> dict[str, Any]:
+        layout = self._layout
+        holders = {alias: int(process.name) for alias, process in self._processes.items()}
+        return {
+            "port": self._port,
+            "datapath": self._datapath,
+            "nodes": {name: holders.get(alias, os.getpid()) for name, alias in layout.aliases.items()},
+            "aliases": layout.aliases,
+            "bridges": layout.bridges,
+            "links": {
+                link: [port for cable in cables for port in cable.switch_ports] for link, cables in layout.links.items()
+            },
+            "programs": {name: program.pid for name, program in self._programs.items()},
+        }
+
+    def _counters(self, *servers: str) -> list[dict[str, Any]]:
+        for server in servers:
+            if server not in self._middleboxes:
+                raise LabError(unknown("server", server, self._middleboxes))
+        return [box.counters() for server in servers or self._middleboxes for box in self._middleboxes[server]]
+
+    def _part(self, name: str) -> Program | list[Cable]:
+        servers: dict[str, list[Cable]] = {}
+        for instance in self._layout.instances:
+            servers.setdefault(instance.server, []).extend(instance.cables)
+        functions = {instance.title: list(instance.cables) for instance in self._layout.instances}
+        parts: dict[str, Program | list[Cable]] = {**functions, **servers, **self._layout.links, **self._programs}
+        if name not in parts:
+            raise LabError(unknown("part", name, parts))
+        return parts[name]
+
+    def _cut(self, name: str) -> None:
+        if isinstance(part := self._part(name), Program):
+            part.kill()
+        else:
+            cabling.set_ports(part, up=False)
+
+    def _mend(self, name: str, wait: bool) -> None:
+        if isinstance(part := self._part(name), Program):
+            part.start()
+            if wait:
+                part.wait_ready()
+        else:
+            cabling.set_ports(part, up=True)

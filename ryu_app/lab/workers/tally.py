@@ -1,0 +1,32 @@
+"""A worker's counters, in a mapped file, so that reading them is exact and costs the worker nothing."""
+
+from __future__ import annotations
+
+import array
+import json
+import mmap
+from collections.abc import Iterable
+from pathlib import Path
+
+
+class Tally:
+    """Named counters in ``folder``, all starting at zero."""
+
+    def __init__(self, folder: Path, names: Iterable[str]) -> None:
+        self._places = {name: place for place, name in enumerate(dict.fromkeys(names))}
+        (folder / "tally.json").write_text(json.dumps(list(self._places)))
+        with (folder / "tally").open("w+b") as file:
+            file.truncate(8 * len(self._places))
+            self._values = memoryview(mmap.mmap(file.fileno(), 0)).cast("Q")
+
+    def add(self, name: str, amount: int = 1) -> int:
+        """Add to a counter, and return its new value."""
+        place = self._places[name]
+        self._values[place] += amount
+        return self._values[place]
+
+
+def read_tally(folder: Path) -> dict[str, int]:
+    """Return the counters of the worker that has ``folder``."""
+    names = json.loads((folder / "tally.json").read_text())
+    return dict(zip(names, array.array("Q", (folder / "tally").read_bytes()), strict=False))
