@@ -10,7 +10,7 @@ static void release(PyObject *self) {
 }
 
 static void query_dealloc(PyObject *self) {
-    Py_XDECREF(((Query *)self)->keep);
+    Py_XDECREF(KEEP((Query *)self));
     release(self);
 }
 
@@ -34,15 +34,16 @@ static PyObject *graph_query(PyObject *self, PyObject *args) {
     if (!PyArg_ParseTuple(args, "dO!O!", &benefit, &PyList_Type, &states, &PyList_Type, &layers)) return NULL;
     Py_ssize_t state_count = PyList_Size(states), layer_count = PyList_Size(layers);
     if (state_count < 2 || state_count > INT16_MAX) return PyErr_Format(PyExc_ValueError, "bad state count");
-    Query *query = (Query *)PyType_GenericAlloc(query_type, state_count * sizeof(State) + layer_count * sizeof(Layer));
+    size_t size = state_count * sizeof(State) + layer_count * (sizeof(Step) + sizeof(Layer)) + sizeof(PyObject *);
+    Query *query = (Query *)PyType_GenericAlloc(query_type, size);
     if (!query) return NULL;
-    query->benefit = benefit, query->states = (int32_t)state_count, query->layers = (int32_t)layer_count;
-    if (!(query->keep = PyList_New(0))) goto fail;
+    query->benefit = (float)benefit, query->states = (int32_t)state_count, query->layers = (int32_t)layer_count;
+    if (!(KEEP(query) = PyList_New(0))) goto fail;
     for (Py_ssize_t i = 0; i < state_count; i++) {
-        State *state = query->state + i;
+        State *state = STATES(query) + i;
         long long units;
         if (!PyArg_ParseTuple(PyList_GetItem(states, i), "SdL", &bytes, &state->demand, &units) ||
-            borrow(bytes, query->keep, &state->nodes, &state->count, graph->switches, graph->nodes))
+            borrow(bytes, KEEP(query), &state->nodes, &state->count, graph->switches, graph->nodes))
             goto fail;
         state->units = units;
     }
@@ -52,7 +53,7 @@ static PyObject *graph_query(PyObject *self, PyObject *args) {
         int only;
         if (!PyArg_ParseTuple(PyList_GetItem(layers, i), "hhdLpS", &layer->tail, &layer->head, &layer->demand,
                               &units, &only, &bytes) ||
-            borrow(bytes, query->keep, &layer->links, &layer->link_count, 0, graph->arc_count / 2))
+            borrow(bytes, KEEP(query), &layer->links, &layer->link_count, 0, graph->arc_count / 2))
             goto fail;
         layer->units = units, layer->only = (int8_t)only;
         if (layer->tail < (i ? layer[-1].tail : 0) || layer->head <= layer->tail || layer->head >= state_count) {
@@ -67,6 +68,7 @@ static PyObject *graph_query(PyObject *self, PyObject *args) {
         layer->both = layer->units + (layer->head == state_count - 1 || least == INT64_MAX ? 0 : least);
         if (layer->units < least) least = layer->units;
     }
+    sieve_prepare(query);
     return (PyObject *)query;
 fail:
     Py_DECREF(query);
@@ -91,24 +93,24 @@ static PyObject *graph_sift(PyObject *self, PyObject *args) {
         if (at + 8 < stop) {
             const char *ahead = (const char *)PyList_GetItem(queries, at + 8);
             if (!ahead) return NULL;
-            for (int line = 0; line < 384; line += 64) __builtin_prefetch(ahead + line);
+            for (int line = 0; line < 256; line += 64) __builtin_prefetch(ahead + line);
         }
-        if (may_be_servable((Graph *)self, (Query *)query)) break;
+        if (sieve_passes((Graph *)self, (Query *)query)) break;
     }
     return PyLong_FromSsize_t(at);
 }
 
 static PyObject *graph_forget(PyObject *self, PyObject *Py_UNUSED(args)) {
-    ((Graph *)self)->season++;
+    sieve_forget((Graph *)self);
     Py_RETURN_NONE;
 }
 
 static void graph_dealloc(PyObject *self) {
     Graph *graph = (Graph *)self;
     for (int i = 0; i < 3; i++) PyBuffer_Release(graph->views + i);
-    for (int32_t i = 0; graph->tree && i < 2 * (graph->nodes - graph->switches); i++) free(graph->tree[i]);
+    sieve_free(graph);
     void *owned[] = {graph->first, graph->middle, graph->tail,   graph->resource_of, graph->server, graph->arcs,
-                     graph->label, graph->wanted, graph->barred, graph->heap.items,  graph->tree,   graph->grown};
+                     graph->label, graph->wanted, graph->barred, graph->heap.items,  graph->total};
     for (size_t i = 0; i < sizeof owned / sizeof *owned; i++) free(owned[i]);
     release(self);
 }
@@ -148,7 +150,6 @@ static PyObject *graph_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNUS
     graph->resources = (int32_t)(graph->views[0].len / 8);
     graph->nodes = (int32_t)(PyBytes_Size(servers) / 4);
     graph->arc_count = (int32_t)(PyBytes_Size(tails) / 8 * 2);
-    graph->season = 1;
     size_t nodes = graph->nodes + 1;
     if (graph->switches < 0 || graph->switches > graph->nodes || PyBytes_Size(resources) != PyBytes_Size(tails) ||
         graph->views[1].len != graph->views[0].len || graph->views[2].len != graph->views[0].len ||
@@ -162,8 +163,8 @@ static PyObject *graph_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNUS
         !(graph->arcs = calloc(graph->arc_count + 1, sizeof(Arc))) ||
         !(graph->heap.items = calloc(graph->arc_count + 2, sizeof(Item))) ||
         !(graph->label = calloc(nodes, sizeof(Label))) || !(graph->wanted = calloc(nodes, 1)) ||
-        !(graph->barred = calloc(graph->resources + 1, 1)) || !(graph->tree = calloc(2 * nodes, sizeof(Bound *))) ||
-        !(graph->grown = calloc(2 * nodes, sizeof(uint64_t)))) {
+        !(graph->barred = calloc(graph->resources + 1, 1)) ||
+        !(graph->total = calloc(graph->resources + 1, sizeof(int64_t)))) {
         PyErr_NoMemory();
         goto fail;
     }

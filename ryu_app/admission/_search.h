@@ -24,19 +24,29 @@ typedef struct {
     int8_t only;
 } Layer;
 
+/* A layer and its head state again, as the sieve reads them: small, so that a long queue stays in cache.
+ * `from` and `to` say where the two states' weights lie in the sieve's scratch space; -1 is the sink. */
+typedef struct {
+    const int32_t *tails, *heads;
+    float demand, units, both, head_demand, head_units;
+    int16_t from, to;
+} Step;
+
 typedef struct {
     PyObject_VAR_HEAD
-    double benefit;
-    PyObject *keep;
+    float benefit;
     int32_t states, layers;
-    State state[]; /* followed by the layers */
+    int16_t places, source_places; /* the scratch space that the sieve needs; 0 if that is too much */
+    Step step[]; /* followed by the states, the layers, and a list of the objects they point into */
 } Query;
-#define LAYERS(query) ((Layer *)((query)->state + (query)->states))
+#define STATES(query) ((State *)((query)->step + (query)->layers))
+#define LAYERS(query) ((Layer *)(STATES(query) + (query)->states))
+#define KEEP(query) (*(PyObject **)(LAYERS(query) + (query)->layers))
 
 typedef struct { uint64_t key; int32_t node; } Item;
 typedef struct { Item *items; int32_t size; } Heap;
 typedef struct { double weight; uint64_t key; } Label;
-typedef struct { double weight; int64_t width; } Bound;
+typedef struct Sieve Sieve;
 
 typedef struct {
     PyObject_HEAD
@@ -51,9 +61,8 @@ typedef struct {
     Heap heap;
     Label *label;
     uint8_t *wanted, *barred;
-    /* The sieve's trees: for each terminal and direction, a bound to every terminal. */
-    Bound **tree;
-    uint64_t *grown, season;
+    int64_t *total; /* for each resource; all 0 between calls */
+    Sieve *sieve;
 } Graph;
 
 #define UNREACHED UINT64_MAX
@@ -86,12 +95,10 @@ static inline Item heap_pop(Heap *heap) {
     return top;
 }
 
-/* Whether a layer can use the terminal `node` at all: a server behind one shared link needs room
- * for the way out as well as the way in. */
-static inline int can_enter(const Graph *graph, const Layer *layer, int32_t node) {
+/* The room for entering a terminal and leaving it again, which only one shared link can limit. */
+static inline int64_t room_for_both(const Graph *graph, int32_t node) {
     int32_t first = graph->first[node];
-    return !graph->shared || graph->first[node + 1] - first != 1 ||
-           graph->room[graph->arcs[first].resource] >= layer->both;
+    return graph->shared && graph->first[node + 1] - first == 1 ? graph->room[graph->arcs[first].resource] : INT64_MAX;
 }
 
 static inline int fits(const Graph *graph, int32_t resource, int64_t units) {
@@ -99,4 +106,7 @@ static inline int fits(const Graph *graph, int32_t resource, int64_t units) {
 }
 
 PyObject *lightest_path(Graph *graph, const Query *query, double limit, PyObject *bans);
-int may_be_servable(Graph *graph, const Query *query);
+void sieve_prepare(Query *query);
+int sieve_passes(Graph *graph, const Query *query);
+void sieve_forget(Graph *graph);
+void sieve_free(Graph *graph);

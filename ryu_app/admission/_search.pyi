@@ -26,11 +26,11 @@ class Graph:
     ) -> Query: ...
     def lightest(
         self, query: Query, limit: float, bans: bytes, /
-    ) -> tuple[int, float, list[tuple[int, int, tuple[int, ...]]]] | None:
-        """Return (rank, weight, [(layer, head node, arcs), ...]). Bans are (layer, resource) or (~state, node)."""
+    ) -> tuple[int, float, list[tuple[int, int, tuple[int, ...]]], list[tuple[int, int]]] | None:
+        """Return the fields of an oracle.ProductPath. Bans are (layer, resource) or (~state, node)."""
 
     def sift(self, queries: list[Query], start: int, stop: int, /) -> int:
         """Return the index of the first query that may be servable, or ``stop``."""
 
     def forget(self) -> None:
-        """Drop the distances that ``sift`` has worked out."""
+        """Drop the distances that ``sift`` has worked out. Due before sifting any query made since."""

@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 from ryu_app.admission._search import Query
 from ryu_app.admission.guard import Conflict, Guard, Lease
-from ryu_app.admission.ledger import UNITS, Ledger
 from ryu_app.admission.oracle import Ban, ProductPath, ProductSearch
 from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
@@ -35,11 +34,10 @@ _NONE = Fit()
 
 
 class Fitter:
-    """Finds realizations that fit a ledger and pass a guard. ``pause`` is called between searches."""
+    """Finds realizations that fit and pass a guard. ``pause`` is called between searches."""
 
-    def __init__(self, search: ProductSearch, ledger: Ledger, guard: Guard, pause: Callable[[], None]) -> None:
+    def __init__(self, search: ProductSearch, guard: Guard, pause: Callable[[], None]) -> None:
         self._search = search
-        self._ledger = ledger
         self._guard = guard
         self._pause = pause
 
@@ -88,28 +86,11 @@ class Fitter:
 
     def _judge(self, request: Request, seq: int, path: ProductPath) -> tuple[Fit, list[Ban]]:
         """Return the path's fit, or the uses of which at least one has to go."""
-        if culprits := self._overloading(request, path):
-            return _NONE, culprits
+        if path.overload:
+            return _NONE, path.overload
         realization = self._search.fold(request, path)
         answer = self._guard.check(request, seq, realization)
         if not isinstance(answer, Conflict):
             return Fit(realization, answer), []
         place = self._search.placement
         return Fit(veto=answer), [place(request, path, i, realization.stops[i].node) for i in answer.stops]
-
-    def _overloading(self, request: Request, path: ProductPath) -> list[Ban]:
-        vertices, edges, unrolled = request.graph
-        room, arc_resource = self._ledger.room, self._search.arc_resource
-        total: dict[int, int] = {}
-        uses: list[tuple[int, int, int, int]] = []
-        for layer, node, arcs in path.steps:
-            _, state, edge = unrolled.layers[layer]
-            units = round(edges[edge].demand * UNITS)
-            uses += [(arc_resource[arc], units, layer, arc_resource[arc]) for arc in arcs]
-            if (server := self._search.node_resource[node]) >= 0:
-                uses.append((server, round(vertices[edges[edge].head].demand * UNITS), ~state, node))
-        for count, (resource, units, _, _) in enumerate(uses, 1):
-            total[resource] = needed = total.get(resource, 0) + units
-            if needed > room[resource]:
-                return [(where, what) for used, units, where, what in uses[:count] if used == resource and units]
-        return []

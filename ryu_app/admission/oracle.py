@@ -27,6 +27,7 @@ class ProductPath(NamedTuple):
     rank: int
     weight: float
     steps: list[tuple[int, int, tuple[int, ...]]]  # layer, the node it ends at, the arcs crossed
+    overload: list[Ban]  # uses that each fit but together overload a resource; none if the path fits
 
 
 def _pack(values: Iterable[int]) -> bytes:

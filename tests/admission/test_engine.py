@@ -8,6 +8,7 @@ import pytest
 
 from ryu_app import Engine, InputError, Policy, load_network, oldest_first
 from ryu_app.admission import fitting
+from tests.plain_engine import PlainEngine
 from tests.random_cases import random_network, random_request
 
 
@@ -134,18 +135,9 @@ def test_a_policy_of_ones_own():
 @pytest.mark.parametrize("policy", ["accstdby", "greedy"])
 @pytest.mark.parametrize("seed", range(10))
 def test_the_sieve_changes_no_decision(seed, policy):
-    class Plain(Engine):
-        def _retry(self):
-            accepted = []
-            for waiting in self.standby:
-                if (entry := self._route(waiting, self._search.compile(waiting.request))).accepted:
-                    self._set(entry.id, entry)
-                    accepted.append(entry)
-            return accepted
-
     rng = random.Random(seed)
     network = random_network(rng)
-    quick, plain = Engine(network, policy), Plain(network, policy)
+    quick, plain = Engine(network, policy), PlainEngine(network, policy)
     for step in range(300):
         served = [entry.id for entry in quick.entries.values() if entry.accepted]
         if served and rng.random() < 0.3:
