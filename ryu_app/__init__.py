@@ -20,6 +20,7 @@ _EXPORTS = {
     "model.realization": ("Realization",),
     "admission.engine": ("Engine",),
     "admission.entry": ("Change", "Entry", "Reason"),
+    "admission.optimum": ("Optimum", "fractional_optimum"),
     "admission.oracle": ("Oracle",),
     "admission.policies": ("AccStdby", "Greedy", "Policy", "densest_first", "oldest_first"),
 }

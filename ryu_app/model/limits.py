@@ -1,4 +1,4 @@
-"""How large input may be. docs/operating.md lists these beside the controller's own limits."""
+"""How large input may be. docs/api.md lists these beside the controller's own limits."""
 
 MAX_NESTING = 32
 MAX_FILE_BYTES = 64 * 2**20

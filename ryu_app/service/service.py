@@ -33,6 +33,7 @@ class Submission(NamedTuple):
 
     outcome: Literal["accepted", "standby", "repeat"]
     state: dict[str, Any]
+    seconds: float = 0.0  # that the engine took to decide
 
 
 class Service:
@@ -90,16 +91,16 @@ class Service:
     def depart(self, request_id: str) -> dict[str, Any]:
         """End a request, and say who was accepted in its place."""
 
-        def work() -> tuple[list[str], Mapping[str, Wait]]:
+        def work() -> tuple[list[str], float, Mapping[str, Wait]]:
             started, engine = time.perf_counter(), self._state.engine
             if self._entry(request_id).accepted:
                 engine.lift_holds(engine.held)  # its rules make room in the switches' tables
             accepted = [entry.id for entry in engine.depart(request_id)]
             self._state.announce_changes()
-            self.on_decision("departed", time.perf_counter() - started)
-            return accepted, self._state.waits
+            return accepted, time.perf_counter() - started, self._state.waits
 
-        accepted, waits = self._writer.write(work)
+        accepted, seconds, waits = self._writer.write(work)
+        self.on_decision("departed", seconds)
         _await_switches(waits, [request_id, *accepted])
         return {"departed": request_id, "accepted": accepted}
 
@@ -241,6 +242,8 @@ class Service:
             _await_switches(waits, [answer.state["id"] for answer in answers])
         for answer in answers:
             self._confirmed(answer.state)
+            if not dry_run and answer.outcome != "repeat":
+                self.on_decision(answer.outcome, answer.seconds)
         return answers
 
     def _decide(self, request: Request, place: str, dry_run: bool) -> Submission:
@@ -260,9 +263,8 @@ class Service:
             cause = f"cannot be served now, and standby is full at {MAX_STANDBY:,}; try again later"
             raise StandbyFullError(f"{prefix}request", cause)
         outcome: Literal["accepted", "standby"] = "accepted" if entry.accepted else "standby"
-        if not dry_run:
-            self.on_decision(outcome, time.perf_counter() - started)
-        return Submission(outcome, views.request_view(engine, entry))
+        seconds = time.perf_counter() - started
+        return Submission(outcome, views.request_view(engine, entry), seconds)
 
 
 def check_carriable(request: Request) -> None:
