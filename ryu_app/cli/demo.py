@@ -150,9 +150,8 @@ def _stage(port: int) -> Iterator[tuple[str, RunningLab | None]]:
         return
     name = f"demo-{os.getpid()}"
     framework = os.environ.get("PATHFOLD_FRAMEWORK") or ("ryu" if importlib.util.find_spec("ryu") else "os-ken")
-    say(
-        f"Starting Mininet, Open vSwitch and the controller, {'under ryu-manager' if framework == 'ryu' else 'on os-ken'}."
-    )
+    runner = "under ryu-manager" if framework == "ryu" else "on os-ken"
+    say(f"Starting Mininet, Open vSwitch and the controller, {runner}.")
     with Launch(_TOPOLOGY, name, port) as launch:
         lab = launch.ready()
         yield lab.url, lab

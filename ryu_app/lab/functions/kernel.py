@@ -104,8 +104,7 @@ def counting_rules(instance: Instance, *, monitor: bool) -> str:
             parts.append(f"set flows_{ip} {{ type {key}; flags dynamic, timeout; timeout 10m; size 4096; }}")
             flow = f"{ip} saddr . {ip} daddr . meta l4proto . th dport"
             by_flow.append(f"meta l4proto {{ tcp, udp }} update @flows_{ip} {{ {flow} counter }}")
-    ways = (("received", by_flow), ("returned", []))
-    for interface, (counter, more) in zip(_sides(instance), ways, strict=False):
+    for interface, counter in zip(_sides(instance), ("received", "returned"), strict=False):
         parts.append(
             _chain(
                 f"count_{counter}",
@@ -113,7 +112,7 @@ def counting_rules(instance: Instance, *, monitor: bool) -> str:
                 "icmpv6 type { nd-neighbor-solicit, nd-neighbor-advert } accept",
                 f"meta protocol {{ ip, ip6 }} counter name {counter}",
                 *by_protocol,
-                *more,
+                *(by_flow if counter == "received" else ()),
             )
         )
     return _table("netdev", instance, *parts)
