@@ -1,0 +1,104 @@
+"""The app that ``ryu-manager ryu_app.controller`` loads. It only wires the parts together."""
+
+from __future__ import annotations
+
+import logging
+import threading
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
+
+from ryu_app import framework, listening
+from ryu_app.api import start_api
+from ryu_app.dataplane.guard import DataplaneGuard
+from ryu_app.dataplane.switching import AUDIT_INTERVAL, OpenFlowSwitching
+from ryu_app.model.errors import InputError
+from ryu_app.model.topology import load_network
+from ryu_app.service.certifier import Certifier
+from ryu_app.service.errors import UnavailableError
+from ryu_app.service.runtime import Runtime
+from ryu_app.service.service import Service
+from ryu_app.settings import Settings, read_settings
+from ryu_app.store.base import StoreError
+from ryu_app.store.sqlite import open_store
+
+_LOG = logging.getLogger("pathfold")
+
+
+class Pathfold(framework.App):
+    """Service chaining over OpenFlow 1.3, with its REST API."""
+
+    OFP_VERSIONS = framework.OFP_VERSIONS
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._parts = ExitStack()
+        self._switching: OpenFlowSwitching | None = None
+        framework.take_over_openflow()
+        try:
+            self._open(read_settings(framework.cfg))
+        except (InputError, StoreError, UnavailableError) as error:
+            self._parts.close()
+            _LOG.error("pathfold: %s", error)
+            raise SystemExit(2 if isinstance(error, InputError) else 1) from None
+
+    def _open(self, settings: Settings) -> None:
+        runtime = framework.green_runtime() or Runtime()
+        openflow = "no switches"
+        if not settings.no_switches:
+            tls, listener = listening.openflow_tls(settings), listening.openflow_socket(settings)
+            self._parts.callback(listener.close)
+            self._accept = partial(framework.accept_switches, listener, tls)
+            self._switching = OpenFlowSwitching(runtime, settings.audit_interval or AUDIT_INTERVAL)
+            address = listening.address_text(settings.openflow_host, listener.getsockname()[1])
+            openflow = f"OpenFlow on {'ssl' if tls else 'tcp'}:{address}"
+        self._service = service = Service(
+            lambda previous: load_network(settings.topology, previous=previous),
+            open_store(settings.state),
+            DataplaneGuard,
+            self._switching,
+            runtime,
+            settings.force,
+        )
+        self._parts.callback(service.close)
+        self._signals = listening.Signals()
+        api = start_api(
+            service,
+            host=settings.host,
+            port=settings.port,
+            token=settings.token,
+            tls_cert=settings.tls_cert,
+            tls_key=settings.tls_key,
+            allowed_hosts=settings.allowed_hosts,
+            runtime=runtime,
+        )
+        self._parts.callback(api.close)
+        self._parts.callback(Certifier(service, runtime).close)
+        url = f"http{'s' if settings.tls_cert else ''}://{listening.address_text(settings.host, api.port)}"
+        _LOG.info("Pathfold on %s: REST on %s, %s, state in %s", framework.NAME, url, openflow, settings.state)
+
+    def start(self) -> Any:
+        """Let the switches in. The manager runs until the returned thread ends."""
+        super().start()
+        if self._switching:
+            threading.Thread(target=self._accept, name="pathfold-openflow", daemon=True).start()
+        return framework.hub.spawn(self._obey_signals)
+
+    def close(self) -> None:
+        """Finish the work in hand. The switches keep their rules."""
+        self._parts.close()
+
+    @framework.on_state_change
+    def _switch_ready(self, event: Any) -> None:
+        if self._switching:
+            self._switching.connect(event.datapath.id, event.datapath)
+
+    def _obey_signals(self) -> None:
+        for _ in self._signals.hangups():
+            try:
+                changed = self._service.reload()["changed"]
+            except (InputError, UnavailableError) as error:
+                _LOG.error("the topology was not reloaded: %s", error)
+            else:
+                _LOG.info("the topology was reloaded" if changed else "the topology has not changed")
+        self.close()

@@ -1,0 +1,178 @@
+"""The one module that knows whether the framework is Ryu or os-ken, and mends what each gets wrong.
+
+Both keep the handshake, echo replies and the events of other apps. Pathfold does the listening, because
+Ryu's shares a busy port silently and serves only one TLS connection.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import importlib
+import importlib.util
+import logging
+import os
+import socket
+import ssl
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from ryu_app.model.errors import InputError, unknown
+
+_T = TypeVar("_T")
+_LOG = logging.getLogger("pathfold")
+_PACKAGES = {"ryu": "ryu", "os-ken": "os_ken"}
+_SLICE = 0.005  # seconds that one green thread may keep the others waiting
+_OPENFLOW_13 = 4
+
+
+def _choose() -> str:
+    if "ryu.base.app_manager" in sys.modules:
+        return "ryu"
+    name = os.environ.get("PATHFOLD_FRAMEWORK", "").strip().lower().replace("_", "-")
+    if not name:
+        return "ryu" if importlib.util.find_spec("ryu") else "os-ken"
+    if name not in _PACKAGES:
+        raise InputError("PATHFOLD_FRAMEWORK", unknown("framework", name, _PACKAGES))
+    if not importlib.util.find_spec(_PACKAGES[name]):
+        raise InputError("PATHFOLD_FRAMEWORK", f"{name} is not installed; scripts/setup installs both frameworks")
+    return name
+
+
+def _module(name: str) -> Any:
+    return importlib.import_module(f"{_PACKAGES[NAME]}.{name}")
+
+
+NAME = _choose()
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore")  # eventlet's advice against new uses of eventlet
+    hub = _module("lib.hub")
+if NAME == "ryu":
+    hub.patch()
+    vars(importlib.import_module("eventlet.wsgi")).setdefault("ALREADY_HANDLED", object())  # Ryu imports it
+
+cfg = _module("cfg")
+_apps = _module("base.app_manager")
+_controller = _module("controller.controller")
+_handler = _module("controller.handler")
+_parser = _module("ofproto.ofproto_parser")
+_module("ofproto.ofproto_v1_3_parser")
+
+App: Any = _apps.RyuApp if NAME == "ryu" else _apps.OSKenApp
+OFP_VERSIONS = [_OPENFLOW_13]
+on_state_change = _handler.set_ev_cls(_module("controller.ofp_event").EventOFPStateChange, _handler.MAIN_DISPATCHER)
+
+
+def run_manager(arguments: Sequence[str] | None = None) -> None:
+    """Run ``ryu-manager``, or under os-ken, which has no such command, the same steps with the same flags."""
+    if NAME == "ryu":
+        _module("cmd.manager").main(arguments)
+        return
+    flags = [cfg.StrOpt("wsapi-host"), cfg.IntOpt("wsapi-port", default=8080), cfg.BoolOpt("verbose", default=False)]
+    cfg.CONF.register_cli_opts([*flags, cfg.MultiStrOpt("app", positional=True)])
+    cfg.CONF(args=arguments, project="os_ken")
+    logging.basicConfig(level=logging.DEBUG if cfg.CONF.verbose else logging.INFO, format="%(message)s")
+    _apps.AppManager.run_apps(cfg.CONF.app)
+
+
+class _GreenRuntime:
+    """Under Ryu a thread runs until it lets go, and a blocking call stops them all."""
+
+    def __init__(self) -> None:
+        self._pool = importlib.import_module("eventlet.tpool")
+        self._pool.set_num_threads(4)
+        self._pool.QUIET = True
+        self._native_id = importlib.import_module("eventlet.patcher").original("_thread").get_ident
+        self._home = self._native_id()
+        self._due = 0.0
+
+    def pause(self) -> None:
+        if time.monotonic() > self._due and self._native_id() == self._home:
+            hub.sleep(1e-6)  # unlike sleep(0), this always lets the sockets be polled
+            self._due = time.monotonic() + _SLICE
+
+    def offload(self, work: Callable[[], _T]) -> _T:
+        result: _T = self._pool.execute(work)
+        return result
+
+
+def green_runtime() -> Any:
+    """Return the service's Runtime under Ryu; None under os-ken, whose native threads need no help."""
+    return _GreenRuntime() if NAME == "ryu" else None
+
+
+class Datapath(_controller.Datapath):  # type: ignore[name-defined]
+    """A connection whose queue never blocks the sender. A switch that stops reading is cut off by the timeout."""
+
+    def __init__(self, connection: socket.socket, address: Any) -> None:
+        self.receive: Callable[[int, int, bytes], bool] = lambda kind, xid, data: False
+        self._on_end: Callable[[], None] = lambda: None
+        self._ended = False
+        super().__init__(connection, address)
+        self.send_q, self._send_q_sem = hub.Queue(), hub.Semaphore(sys.maxsize)
+        self.xid = 0  # far from the xids that Pathfold uses
+
+    def attach(self, receive: Callable[[int, int, bytes], bool], on_end: Callable[[], None]) -> None:
+        """Show each message to ``receive``, which returns True to keep it from the framework and other apps."""
+        self.receive, self._on_end = receive, on_end
+        if self._ended:
+            on_end()
+
+    def write(self, data: bytes) -> None:
+        """Queue whole messages."""
+        with contextlib.suppress(AttributeError):  # the framework drops the queue when sending fails
+            self.send(data)
+
+    def hang_up(self) -> None:
+        """End the connection."""
+        with contextlib.suppress(OSError, ValueError):
+            self.socket.shutdown(socket.SHUT_RDWR)
+
+    def _recv_loop(self) -> None:
+        try:
+            super()._recv_loop()
+        finally:
+            self._ended = True
+            self._on_end()
+            self.close()
+            self.write(b"")  # os-ken cannot kill its sending thread, and would wait for it for ever
+
+
+def _serve(connection: socket.socket, address: Any, tls: ssl.SSLContext | None = None) -> None:
+    try:
+        if tls:
+            connection.settimeout(cfg.CONF.socket_timeout)
+            connection = tls.wrap_socket(connection, server_side=True)
+        Datapath(connection, address).serve()
+    except Exception as error:
+        _LOG.warning("OpenFlow connection from %s ended: %s", address[0], error)
+    finally:
+        connection.close()
+
+
+def accept_switches(listener: socket.socket, tls: ssl.SSLContext | None) -> None:
+    """Serve each switch that connects, until the listener is closed."""
+    while listener.fileno() >= 0:
+        try:
+            connection, address = listener.accept()
+        except (OSError, EOFError):
+            time.sleep(0.1)  # out of descriptors, or closing
+        else:
+            threading.Thread(target=_serve, args=(connection, address, tls), daemon=True).start()
+
+
+def take_over_openflow() -> None:
+    """Keep the framework from listening, and let Pathfold see messages first. Call before the apps start."""
+    parse = _parser._MSG_PARSERS[_OPENFLOW_13]
+
+    @_parser.register_msg_parser(_OPENFLOW_13)
+    def parse_unless_taken(datapath: Any, version: int, kind: int, length: int, xid: int, data: bytearray) -> Any:
+        if isinstance(datapath, Datapath) and datapath.receive(kind, xid, bytes(data)):
+            return None
+        return parse(datapath, version, kind, length, xid, data)
+
+    _controller.OpenFlowController.server_loop = lambda *_: None
+    _controller.datapath_connection_factory = _serve  # for --ofp-switch-address-list

@@ -1,0 +1,120 @@
+"""The controller's settings: the manager's flags, a ``[pathfold]`` section, and ``PATHFOLD_*`` variables."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ryu_app.model.errors import InputError, show, unknown
+
+LOOPBACK = "127.0.0.1"
+REST_PORT, OPENFLOW_PORT = 8080, 6653
+KEYS = ("topology", "state", "token", "tls_cert", "tls_key", "allowed_hosts", "no_switches", "force", "audit_interval")
+_YES, _NO = ("1", "true", "yes", "on"), ("", "0", "false", "no", "off")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """docs/deploying.md describes each."""
+
+    topology: str
+    state: str
+    host: str
+    port: int
+    token: str | None = field(repr=False)
+    tls_cert: str | None
+    tls_key: str | None
+    allowed_hosts: tuple[str, ...]
+    openflow_host: str
+    openflow_port: int
+    openflow_cert: str | None
+    openflow_key: str | None
+    openflow_ca: str | None
+    no_switches: bool
+    force: bool
+    audit_interval: float | None
+
+
+def variable(key: str) -> str:
+    """Return the environment variable for a key of the ``[pathfold]`` section."""
+    return f"PATHFOLD_{key.upper()}"
+
+
+def read_settings(cfg: Any, environment: Mapping[str, str] = os.environ) -> Settings:
+    """Return the settings in a framework's ``cfg`` module. A variable wins over the file. Raises InputError."""
+    conf = cfg.CONF
+    for key in ("wsapi_host", "ofp_listen_host"):
+        conf.set_default(key, LOOPBACK)
+    stated = _section(conf)
+    given = {key: (environment.get(variable(key)) or stated.get(key, "")).strip() for key in KEYS}
+    if not given["topology"]:
+        raise InputError("topology", "is not set; set PATHFOLD_TOPOLOGY, or topology under [pathfold] in --config-file")
+    if bool(conf.ctl_cert) != bool(conf.ctl_privkey) or (conf.ca_certs and not conf.ctl_cert):
+        raise InputError("OpenFlow TLS", "needs both a certificate and its private key")
+    openflow_ports = [conf.ofp_ssl_listen_port if conf.ctl_cert else None, conf.ofp_tcp_listen_port, OPENFLOW_PORT]
+    port = _port("wsapi-port", conf.wsapi_port)
+    return Settings(
+        topology=given["topology"],
+        state=given["state"] or default_state(given["topology"], port, environment),
+        host=conf.wsapi_host or LOOPBACK,
+        port=port,
+        token=given["token"] or None,
+        tls_cert=given["tls_cert"] or None,
+        tls_key=given["tls_key"] or None,
+        allowed_hosts=tuple(given["allowed_hosts"].replace(",", " ").split()),
+        openflow_host=conf.ofp_listen_host or LOOPBACK,
+        openflow_port=_port("ofp-tcp-listen-port", next(number for number in openflow_ports if number is not None)),
+        openflow_cert=conf.ctl_cert,
+        openflow_key=conf.ctl_privkey,
+        openflow_ca=conf.ca_certs,
+        no_switches=_flag("no_switches", given["no_switches"]),
+        force=_flag("force", given["force"]),
+        audit_interval=_seconds("audit_interval", given["audit_interval"]) if given["audit_interval"] else None,
+    )
+
+
+def default_state(topology: str, port: int, environment: Mapping[str, str]) -> str:
+    """Return the state file of a controller that names none. Each topology file and REST port has its own."""
+    path = Path(os.path.abspath(topology))
+    home = Path(environment.get("XDG_STATE_HOME") or Path.home() / ".local" / "state")
+    return str(home / "pathfold" / f"{path.stem}-{hashlib.sha256(bytes(path)).hexdigest()[:8]}-{port}.db")
+
+
+def _section(conf: Any) -> dict[str, str]:
+    """Return the section's values as written: oslo.config would skip a misspelt key, and expand a token's ``$``."""
+    found = {}
+    for sections in conf._namespace._normalized:
+        for key, values in sections.get("pathfold", {}).items():
+            name = key.lower().replace("-", "_")
+            if name not in KEYS:
+                raise InputError("[pathfold]", unknown("key", key, KEYS))
+            if len(values) > 1:
+                raise InputError(f"[pathfold] {key}", "is given twice")
+            found[name] = values[0]
+    return found
+
+
+def _port(name: str, number: int) -> int:
+    if not 0 <= number <= 65535:
+        raise InputError(name, f"must be from 0 to 65535, not {number}")
+    return number
+
+
+def _flag(key: str, text: str) -> bool:
+    if text.lower() not in _YES + _NO:
+        raise InputError(key, f"must be true or false, not {show(text)}")
+    return text.lower() in _YES
+
+
+def _seconds(key: str, text: str) -> float:
+    try:
+        seconds = float(text)
+    except ValueError:
+        seconds = 0
+    if not 0.1 <= seconds <= 86400:
+        raise InputError(key, f"must be from 0.1 to 86400 seconds, not {show(text)}")
+    return seconds
