@@ -62,7 +62,8 @@ def read_document(path: str | os.PathLike[str]) -> Any:
     """Return the data in a JSON or YAML file. Raises InputError naming the file and the place."""
     data = read_bytes(path)
     try:
-        text = decode(data)
+        if not (text := decode(data)).strip():
+            raise InputError("", "the file is empty")
         return parse_json(text) if os.fspath(path).lower().endswith(".json") else parse_text(text)
     except InputError as error:
         raise error.within(os.fspath(path)) from None

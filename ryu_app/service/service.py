@@ -33,7 +33,6 @@ class Submission(NamedTuple):
 
     outcome: Literal["accepted", "standby", "repeat"]
     state: dict[str, Any]
-    seconds: float = 0.0  # that the engine took to decide
 
 
 class Service:
@@ -229,10 +228,11 @@ class Service:
     def _submit(self, documents: Sequence[Any], places: Sequence[str], dry_run: bool) -> list[Submission]:
         network = self.network
         parsed = self._parse(documents, places, network)
+        timings: list[tuple[str, float]] = []
 
         def work() -> tuple[list[Submission], Mapping[str, Wait]]:
             requests = parsed if self.network is network else self._parse(documents, places, self.network)
-            answers = [self._decide(*asked, dry_run) for asked in zip(requests, places, strict=True)]
+            answers = [self._decide(*asked, dry_run, timings) for asked in zip(requests, places, strict=True)]
             if not dry_run:
                 self._state.announce_changes()
             return answers, self._state.waits
@@ -240,13 +240,13 @@ class Service:
         answers, waits = (self._writer.read if dry_run else self._writer.write)(work)
         if not dry_run:
             _await_switches(waits, [answer.state["id"] for answer in answers])
+            for timing in timings:
+                self.on_decision(*timing)
         for answer in answers:
             self._confirmed(answer.state)
-            if not dry_run and answer.outcome != "repeat":
-                self.on_decision(answer.outcome, answer.seconds)
         return answers
 
-    def _decide(self, request: Request, place: str, dry_run: bool) -> Submission:
+    def _decide(self, request: Request, place: str, dry_run: bool, timings: list[tuple[str, float]]) -> Submission:
         self._runtime.pause()
         started, engine = time.perf_counter(), self._state.engine
         prefix = f"{place}: " if place else ""
@@ -263,8 +263,8 @@ class Service:
             cause = f"cannot be served now, and standby is full at {MAX_STANDBY:,}; try again later"
             raise StandbyFullError(f"{prefix}request", cause)
         outcome: Literal["accepted", "standby"] = "accepted" if entry.accepted else "standby"
-        seconds = time.perf_counter() - started
-        return Submission(outcome, views.request_view(engine, entry), seconds)
+        timings.append((outcome, time.perf_counter() - started))
+        return Submission(outcome, views.request_view(engine, entry))
 
 
 def check_carriable(request: Request) -> None:
