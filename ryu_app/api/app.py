@@ -12,6 +12,7 @@ from flask import Flask, Response, request
 from werkzeug.exceptions import HTTPException, MethodNotAllowed, NotFound
 from werkzeug.routing import BaseConverter
 
+from ryu_app import __version__
 from ryu_app.api.access import Access
 from ryu_app.api.metrics import Metrics
 from ryu_app.api.openapi import describe
@@ -28,7 +29,7 @@ _LOG = logging.getLogger("pathfold.api")
 _PAGES = ("dashboard", "static")
 _PUBLIC = {*_PAGES, *(operation.handler.__name__ for operation in OPERATIONS if operation.public)}
 _PATHS = [operation.path for operation in OPERATIONS]
-_API_HEADERS = [("X-Content-Type-Options", "nosniff"), ("Cache-Control", "no-store")]
+_API_HEADERS = [("X-Content-Type-Options", "nosniff"), ("Cache-Control", "no-store"), ("Pathfold-Version", __version__)]
 _PAGE_HEADERS = [
     ("X-Content-Type-Options", "nosniff"),
     ("Referrer-Policy", "same-origin"),

@@ -18,7 +18,8 @@ _USAGE |= {"price": ("price", "The price of one more Mbit/s")}
 _HEALTH = {"up": ("up", "1 if up"), "drained": ("drained", "1 if drained")}
 _SWITCH = {
     "connected": ("connected", "1 if connected"),
-    "ready": ("ready", "1 if connected and in step"),
+    "in_step": ("in_step", "1 if it holds the rules that it should"),
+    "requests": ("requests", "Requests with rules on it"),
     "policed": ("policed", "1 if meters hold requests to their demand"),
 }
 
@@ -95,13 +96,12 @@ def _totals(status: Mapping[str, Any]) -> Iterator[Metric]:
 def _parts(status: Mapping[str, Any], network: Mapping[str, Any]) -> Iterator[Metric]:
     yield from _gauges("link", network["links"], _USAGE | _HEALTH)
     yield from _gauges("server", [node for node in network["nodes"] if node["kind"] == "server"], _USAGE | _HEALTH)
-    yield from _gauges("switch", status["switches"], _SWITCH)
+    yield from _gauges("switch", [switch | {"id": switch["name"]} for switch in status["switches"]], _SWITCH)
 
 
 def _gauges(kind: str, parts: Sequence[Mapping[str, Any]], wanted: Mapping[str, tuple[str, str]]) -> Iterator[Metric]:
     for key, (suffix, text) in wanted.items():
         family = GaugeMetricFamily(f"pathfold_{kind}_{suffix}", f"{text}, by {kind}.", labels=[kind])
         for part in parts:
-            if part.get(key) is not None:
-                family.add_metric([part["id"]], float(part[key]))
+            family.add_metric([part["id"]], float(part[key]))
         yield family

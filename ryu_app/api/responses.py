@@ -70,12 +70,23 @@ class RequestState(Answer):
     displaced: bool | None = Field(default=None, description="Whether it waits because it lost its realization.")
 
 
+class Counters(Answer):
+    """What the switches have counted for a request. Dropped packets were over its demand."""
+
+    packets: int
+    bytes: int
+    reply_packets: int
+    reply_bytes: int
+    dropped_packets: int
+    dropped_bytes: int
+
+
 class RequestDetail(RequestState):
     """An active request, with what was asked and what the switches have counted."""
 
     request: dict[str, Any] = Field(description="The request as it was understood.")
     graph: dict[str, Any] = Field(description="Its pr-graph, in the full form.")
-    counters: dict[str, Any] | None = Field(description="Null if it waits, or if no switch answers.")
+    counters: Counters | None = Field(description="Null if it waits, or if no switch answers.")
 
 
 class States(Answer):
@@ -182,6 +193,27 @@ class Certificate(Answer):
     time: float
 
 
+class Switch(Answer):
+    """A switch, or the virtual switch of a host or server."""
+
+    name: str
+    dpid: str
+    connected: bool
+    in_step: bool = Field(description="Whether it holds the rules that it should.")
+    policed: bool = Field(description="Whether meters hold requests to their demand there.")
+    requests: int = Field(description="How many requests have rules on it.")
+    problem: str | None
+
+
+class Mismatch(Answer):
+    """A place where the real network contradicts the topology file."""
+
+    link: str | None = None
+    node: str | None = None
+    problem: str
+    message: str
+
+
 class Status(Answer):
     """The totals, the bound and the switches."""
 
@@ -199,14 +231,36 @@ class Status(Answer):
     guaranteed_ratio: float | None = Field(description="1 / (3 Phi), while the conditions hold.")
     last_event: int
     ready: bool
-    switches: list[dict[str, Any]]
-    cabling: list[dict[str, Any]]
+    switches: list[Switch]
+    cabling: list[Mismatch]
+
+
+class Hop(Answer):
+    """The rule that takes a request's packets through one switch."""
+
+    switch: str
+    segment: int
+    in_port: int
+    priority: int
+    cookie: str
+    match: str = Field(description="The first of `matches`.")
+    matches: list[str] = Field(description="Classifying takes a rule for each IP version and block of ports.")
+    actions: str
+    out_port: int
+    to: str
+    present: bool | None = Field(description="Whether the switch holds the rule. Null if it did not answer.")
+    packets: int | None
+    bytes: int | None
 
 
 class Trace(Answer):
     """Which rule takes a request's packets where."""
 
     id: str
+    state: Literal["accepted"]
+    forward: list[Hop]
+    reverse: list[Hop]
+    shadowed_by: list[str] = Field(description="Requests whose match wins some of its packets.")
 
 
 class Drain(Answer):

@@ -13,6 +13,7 @@ from ryu_app.api.metrics import METRICS_TYPE
 from ryu_app.api.operation import JSON, Api, Operation, json_response
 from ryu_app.api.problems import Problem
 from ryu_app.api.streams import EVENT_STREAM
+from ryu_app.dataplane.trace import trace
 from ryu_app.model.errors import show
 from ryu_app.model.fields import validate
 from ryu_app.model.request_schema import RequestSchema
@@ -92,8 +93,6 @@ def list_standby(api: Api, limit: int) -> dict[str, Any]:
 @_route("GET", "/v1/traces/{id}", responses.Trace, {**_NO_REQUEST, 409: "The request is on standby."})
 def trace_request(api: Api, id: str) -> dict[str, Any]:
     """Show, hop by hop, which rule takes a request's packets where."""
-    from ryu_app.dataplane.trace import trace
-
     network, entry = api.service.entry(id)
     if not entry.accepted:
         reason = api.service.request(id).get("reason") or {"message": "it has only just been accepted; ask again"}
@@ -161,7 +160,7 @@ def get_health(api: Api) -> dict[str, Any]:
     switching = api.service.switching
     if switching.ready():
         return {"ready": True}
-    names = [switch["id"] for switch in switching.status()["switches"] if not switch["ready"]]
+    names = [switch["name"] for switch in switching.status()["switches"] if not switch["in_step"]]
     shown = ", ".join(names[:20]) + (f" and {len(names) - 20} more" if len(names) > 20 else "")
     raise Problem(503, "switches", f"waiting for {shown or 'all to be in step'}", switches=names)
 

@@ -4,17 +4,15 @@ import contextlib
 import http.client
 import json
 import socket
-import time
-from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import quote
 
 from ryu_app import parse_network
 from ryu_app.api import start_api
+from ryu_app.dataplane.guard import DataplaneGuard
 from ryu_app.service.service import Service
 from ryu_app.store.base import NoStore
 
-ROOT = Path(__file__).parents[2]
 TOPOLOGY = {
     "nodes": {
         "s1": {"kind": "switch"},
@@ -42,14 +40,6 @@ def chain(name, port=80, bandwidth=10, **more):
 
 def path_of(name):
     return f"/v1/requests/{quote(name, safe='')}"
-
-
-def eventually(condition, seconds=20):
-    deadline = time.monotonic() + seconds
-    while not (result := condition()):
-        assert time.monotonic() < deadline, "timed out"
-        time.sleep(0.02)
-    return result
 
 
 class Reply(NamedTuple):
@@ -138,9 +128,9 @@ def next_event(stream):
 
 
 @contextlib.contextmanager
-def serving(read_network=lambda previous: parse_network(TOPOLOGY), store=None, switching=None, **options):
+def serving(read_network=lambda previous: parse_network(TOPOLOGY), switching=None, **options):
     """Yield a Client, with ``service`` and ``server`` attributes, for a fresh controller without switches."""
-    with contextlib.closing(Service(read_network, store or NoStore(), switching=switching)) as service:
+    with contextlib.closing(Service(read_network, NoStore(), DataplaneGuard, switching)) as service:
         options = {"host": "127.0.0.1", "port": 0} | options
         with contextlib.closing(start_api(service, **options)) as server:
             client = Client(server.port, host=options["host"])

@@ -1,0 +1,111 @@
+"""``pathfold check`` and ``pathfold schema``."""
+
+from __future__ import annotations
+
+import json
+from collections import Counter
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ryu_app.cli.text import count, say, say_json
+from ryu_app.model.errors import InputError
+
+if TYPE_CHECKING:  # the model is imported when a command runs, so that --help is quick
+    from ryu_app.admission.engine import Engine
+    from ryu_app.model.network import Network
+
+
+@click.command("check")
+@click.argument("topology")
+@click.argument("requests", metavar="[REQUEST]...", nargs=-1)
+@click.option("--resolved", is_flag=True, help="Print the topology with every derived dpid, port and address.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
+def check_command(topology: str, requests: tuple[str, ...], resolved: bool, as_json: bool) -> None:
+    """Validate a topology, and requests against it, with the controller's own parser.
+
+    Each bad file gets one line that names the field and the cause, and the exit status is 2.
+
+    \b
+    Examples:
+      pathfold check topologies/small.yaml request_specs/*.yaml
+      pathfold check topologies/small.yaml --resolved
+    """
+    from ryu_app.admission.engine import Engine
+
+    network, verdict = _check_topology(topology)
+    verdicts = [verdict]
+    if network and requests:
+        engine = Engine(network)
+        verdicts += [_check_request(path, engine) for path in requests]
+    valid = all(verdict["valid"] for verdict in verdicts)
+    for verdict in verdicts:
+        if not verdict["valid"]:
+            say(f"Error: {verdict['detail']}", err=True)
+        elif not (as_json or resolved):
+            say(f"{verdict['file']}: {verdict['detail']}")
+    if network and resolved and valid:
+        _print_resolved(network.to_dict(), as_json)
+    elif as_json:
+        say_json({"valid": valid, "files": verdicts})
+    if not valid:
+        raise click.exceptions.Exit(2)
+
+
+def _verdict(path: str, outcome: str | InputError) -> dict[str, Any]:
+    if isinstance(outcome, InputError) and not f"{outcome.field}: ".startswith(f"{path}: "):
+        outcome = outcome.within(path)
+    return {"file": path, "valid": isinstance(outcome, str), "detail": str(outcome)}
+
+
+def _check_topology(path: str) -> tuple[Network | None, dict[str, Any]]:
+    from ryu_app.lab.functions import check_functions
+    from ryu_app.model.topology import load_network
+
+    try:
+        network = load_network(path)
+        check_functions(network)
+    except InputError as error:
+        return None, _verdict(path, error)
+    kinds = Counter(node.kind for node in network.nodes.values())
+    parts = [count(kinds["switch"], "switch"), count(kinds["host"], "host"), count(kinds["server"], "server")]
+    parts += [count(len(network.links), "link"), count(len(network.providers), "function")]
+    return network, _verdict(path, f"ok ({', '.join(parts)})")
+
+
+def _check_request(path: str, engine: Engine) -> dict[str, Any]:
+    from ryu_app.model.request import load_request
+    from ryu_app.service.service import check_carriable
+
+    try:
+        request = load_request(path, engine.network)
+        check_carriable(request)
+    except InputError as error:
+        return _verdict(path, error)
+    reason = engine.reason(engine.quote(request))
+    return _verdict(path, f"ok, but it would wait even on an empty network: {reason.message}" if reason else "ok")
+
+
+def _print_resolved(document: dict[str, Any], as_json: bool) -> None:
+    import yaml
+
+    if as_json:
+        say_json(document)
+    else:
+        click.echo(
+            yaml.safe_dump(document, sort_keys=False, allow_unicode=True, default_flow_style=None, width=120), nl=False
+        )
+
+
+@click.command("schema")
+@click.argument("kind", type=click.Choice(["topology", "request", "trace"], case_sensitive=False))
+def schema_command(kind: str) -> None:
+    """Print the JSON Schema of a topology file, a request, or one line of a trace, for an editor.
+
+    \b
+    Example:
+      pathfold schema topology > topology.schema.json
+    """
+    from ryu_app.api.schemas import file_schema
+
+    click.echo(json.dumps(file_schema(kind), indent=2))
