@@ -14,7 +14,10 @@ function choiceInAddress() {
 }
 
 export class Details {
-  /** Null, or a `type` ("request", "node", "link" or "quote") with an `id`, and a `state` once it is known. */
+  /**
+   * Null, or a `type` ("request", "node", "link" or "quote") and an `id`. A request or quote also has a `state`
+   * once that has been read, which is null if the request is not active.
+   */
   choice = choiceInAddress();
   #prGraph = new PrGraph();
   #page;
@@ -57,9 +60,11 @@ export class Details {
 
   /** Notes whether the chosen request has left, or has come again under the same id. */
   hear(events) {
-    const last = this.choice?.type === "request" && events.findLast(({ request }) => request === this.choice.id);
-    if (last && last.type === "departed") Object.assign(this.choice, { state: null, asked: null });
-    else if (last) this.choice.state ??= undefined;
+    const { choice } = this;
+    if (choice?.type !== "request") return;
+    const last = events.findLast(({ type, request }) => request === choice.id || type === "reset");
+    if (last?.type === "departed") Object.assign(choice, { state: null, asked: null });
+    else if (last && choice.state === null) delete choice.state;
   }
 
   draw() {

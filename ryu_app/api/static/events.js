@@ -4,7 +4,7 @@ import { respond } from "./api.js";
 import { sleep } from "./pace.js";
 
 const SILENCE = 45_000; // milliseconds without even a keepalive, after which the stream counts as dead
-const LONGEST_PAUSE = 5000;
+const LONGEST_PAUSE = 2000;
 
 /** Yields, for each chunk that arrives, the frames that it completes, as Maps of their fields. */
 async function* frames(response) {

@@ -48,9 +48,10 @@ function complain({ message }) {
 
 function report({ id, realization, reason, benefit }, quoted, repeat) {
   if (repeat) return say(realization ? "good" : "wait", `${id} is active already, with this same body.`);
-  if (!realization) return say("wait", `${quoted ? "It would wait" : `${id} waits`}. ${sentence(reason.message)}`);
+  const subject = quoted ? "It would be" : `${id} was`;
+  if (!realization) return say("wait", `${subject} put on standby. ${sentence(reason.message)}`);
   const terms = `weight ${number(realization.weight)} against benefit ${number(benefit)}`;
-  say("good", `${quoted ? "It would be accepted" : `${id} is accepted`}, at ${terms}: ${itinerary(realization)}.`);
+  say("good", `${subject} accepted, at ${terms}: ${itinerary(realization)}.`);
 }
 
 /** Offers the hosts and functions of `network`, keeping what the user chose. */

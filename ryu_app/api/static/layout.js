@@ -53,9 +53,10 @@ export function freeDirections(centre, others, many) {
   for (let placed = 0; placed < many; placed++) {
     gaps.reduce((a, b) => (b.size / (b.parts + 1) > a.size / (a.parts + 1) ? b : a)).parts++;
   }
-  return gaps.flatMap(({ from, size, parts }) =>
-    Array.from({ length: parts - 1 }, (_, index) => from + (size * (index + 1)) / parts),
-  );
+  return gaps.flatMap(({ from, size, parts }) => {
+    const step = Math.min(size / parts, TURN / 5); // close together, which leaves room for the switch's name
+    return Array.from({ length: parts - 1 }, (_, index) => from + size / 2 + step * (index + 1 - parts / 2));
+  });
 }
 
 /** Returns a Map from node name to position. A host or server on one switch is a leaf, and sits beside it. */

@@ -86,7 +86,7 @@ function listen(lastId) {
   follow(lastId, {
     onEvents(events) {
       activity.hear(events);
-      details.hear(events.filter(({ id }) => id > page.status.last_event));
+      details.hear(events);
       onChange();
     },
     onConnection(open) {

@@ -3,10 +3,16 @@
 import { byId, colour, font, html } from "./dom.js";
 import { LEVELS } from "./network.js";
 
-const LABELS_FROM = 0.4; // the zoom below which names would cover each other
+// The zoom from which each kind of label has room. What matters most comes first.
+const LABELS_FROM = {
+  ".switch, .server, edge.load-4": 0.4,
+  ".host": 0.55,
+  "edge.load-3": 0.65,
+  edge: 0.9,
+};
 
 /** How large marks are on the screen, against their usual size. They shrink more slowly than the map. */
-export const markScale = (zoom) => Math.min(1.15, Math.max(0.22, zoom ** 0.6));
+export const markScale = (zoom) => Math.min(1.15, Math.max(0.16, zoom ** 0.6));
 
 /** Returns Cytoscape's stylesheet. Text keeps its size on the screen. */
 export function mapStyle(zoom) {
@@ -20,17 +26,17 @@ export function mapStyle(zoom) {
     "text-outline-color": colour("card"),
     "text-outline-width": 2 / zoom,
     "overlay-opacity": 0,
-    ...(zoom >= LABELS_FROM && named),
+    "z-index-compare": "manual",
   };
   const rules = {
     core: { "active-bg-opacity": 0 },
-    node: { ...text, ...square(15), "background-color": colour("switch"), "border-color": colour("switch") },
+    node: { ...text, ...square(15), "z-index": 6, "border-color": colour("switch") },
     "node[across]": { "text-halign": "data(across)", "text-valign": "data(down)" },
     "node[across='center'][down='top']": { "text-margin-y": -3 / zoom },
     "node[across='center'][down='bottom']": { "text-margin-y": 3 / zoom },
     "node[across='left'][down='center']": { "text-margin-x": -4 / zoom },
     "node[across='right'][down='center']": { "text-margin-x": 4 / zoom },
-    ".switch": { color: colour("text") },
+    ".switch": { color: colour("text"), "background-color": colour("switch") },
     ".host": { ...square(15), shape: "diamond", "background-color": colour("card"), "border-width": mark(1.5) },
     ".server": { shape: "round-rectangle", "border-width": mark(1.5), color: colour("text"), "font-weight": 600 },
     edge: {
@@ -43,7 +49,11 @@ export function mapStyle(zoom) {
       "text-background-opacity": 1,
       "text-background-padding": 1.5 / zoom,
     },
-    "edge[bend != 0]": { "curve-style": "unbundled-bezier", "control-point-distances": "data(bend)" },
+    "edge[bend != 0]": {
+      "curve-style": "unbundled-bezier",
+      "control-point-distances": "data(bend)",
+      "text-rotation": "autorotate",
+    },
   };
   LEVELS.forEach(({ width }, level) => {
     const shade = colour(`load-${level}`);
@@ -59,18 +69,18 @@ export function mapStyle(zoom) {
     "node.drained": { ...hollow, "border-style": "dashed" },
     "node.down": { ...hollow, "border-style": "dotted", "border-color": colour("bad") },
     ".down": { color: colour("bad") },
-    ".flagged": { ...named, "z-index": 8 },
+    ".down, .drained": { ...named, "z-index": zoom < LABELS_FROM.edge ? 7 : 5 }, // from afar, above the nodes
     ".chosen": {
       ...named,
       color: colour("text"),
       "underlay-color": colour("accent"),
       "underlay-opacity": 0.3,
       "underlay-padding": 8 / zoom,
-      "z-index": 9,
     },
     ".walked": { label: "" },
   });
-  return Object.entries(rules).map(([selector, style]) => ({ selector, style }));
+  const labels = Object.entries(LABELS_FROM).flatMap(([selector, from]) => (zoom >= from ? [[selector, named]] : []));
+  return [...labels, ...Object.entries(rules)].map(([selector, style]) => ({ selector, style }));
 }
 
 export function drawLegend() {

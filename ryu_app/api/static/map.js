@@ -24,6 +24,18 @@ function bends(links) {
   return new Map([...bundles.values()].flatMap(fan));
 }
 
+/** Puts a node's label on the side where no link leaves it. */
+function turnLabel(node) {
+  const headings = node.connectedEdges().map((link) => {
+    const [a, b] = [link.source().position(), link.target().position()];
+    const lean = link.data("bend") / Math.hypot(b.x - a.x, b.y - a.y);
+    return { x: (a.x + b.x) / 2 - lean * (b.y - a.y), y: (a.y + b.y) / 2 + lean * (b.x - a.x) };
+  });
+  const [angle] = freeDirections(node.position(), headings, 1);
+  const side = (lean, less, more) => (Math.abs(lean) < 0.38 ? "center" : lean < 0 ? less : more);
+  node.data({ angle, across: side(Math.cos(angle), "left", "right"), down: side(Math.sin(angle), "top", "bottom") });
+}
+
 function appearance(part, element) {
   const state = outage(part);
   const load = part.load ? percent(part.utilization) : "";
@@ -34,7 +46,7 @@ function appearance(part, element) {
   const name = !part.ends || element.data("bend") ? clip(part.id) : "";
   return {
     label: inherited ? "" : [name, state || (!minor && load)].filter(Boolean).join(" · "),
-    classes: [part.kind, `load-${level(part)}`, state, state && "flagged"].filter(Boolean),
+    classes: [part.kind, `load-${level(part)}`, state].filter(Boolean),
   };
 }
 
@@ -97,16 +109,7 @@ export class NetworkMap {
         return { data: { ...data(part), source, target, bend: bend.get(part.id) } };
       }),
     ]);
-    // A node's label goes where no link leaves it.
-    this.#cy.batch(() =>
-      this.#cy.nodes().forEach((element) => {
-        const others = element.neighborhood("node").map((other) => other.position());
-        const [angle] = freeDirections(element.position(), others, 1);
-        const side = (lean, less, more) => (Math.abs(lean) < 0.5 ? "center" : lean < 0 ? less : more);
-        const [across, down] = [side(Math.cos(angle), "left", "right"), side(Math.sin(angle), "top", "bottom")];
-        element.data({ angle, across, down });
-      }),
-    );
+    this.#cy.batch(() => this.#cy.nodes().forEach(turnLabel));
   }
 
   #paint(part) {

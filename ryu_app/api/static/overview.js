@@ -21,8 +21,10 @@ function health(network, { switches, cabling }) {
       .filter(outage)
       .map((part) => row(outage(part), part.up ? "wait" : "error", muted(part.kind, " "), chooser(part.type, part.id))),
     ...switches
-      .filter(({ ready }) => !ready)
-      .map(({ id, connected }) => row(connected ? "not in step" : "not connected", "error", chooser("node", id))),
+      .filter(({ in_step }) => !in_step)
+      .map(({ name, connected, problem }) =>
+        row(connected ? "not in step" : "not connected", "error", chooser("node", name), problem && `: ${problem}`),
+      ),
     ...cabling.map(({ message }) => row("cabling", "error", message)),
   ];
   const more = rows.length > MOST_TROUBLES && plain(`and ${number(rows.length - MOST_TROUBLES)} more`);

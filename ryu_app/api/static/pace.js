@@ -13,6 +13,7 @@ export const sleep = (milliseconds) => new Promise((resolve) => setTimeout(resol
 export function paced(work) {
   let wanted = false;
   let running = false;
+  let tookBefore = 0;
   return async () => {
     wanted = true;
     if (running) return;
@@ -21,7 +22,10 @@ export function paced(work) {
       wanted = false;
       const started = performance.now();
       await work();
-      await sleep(Math.min(Math.max(SHORTEST_REST, REST_PER_WORK * (performance.now() - started)), LONGEST_REST));
+      const took = performance.now() - started;
+      const usual = Math.min(took, tookBefore); // one slow run, such as the first layout, says nothing of the next
+      tookBefore = took;
+      await sleep(Math.min(Math.max(SHORTEST_REST, REST_PER_WORK * usual), LONGEST_REST));
     }
     running = false;
   };

@@ -51,7 +51,9 @@ function terms({ benefit, realization, request, counters }) {
     ["Benefit", number(benefit)],
     ["Weight", realization && number(realization.weight)],
     ["Traffic", request && traffic(request.match) + (request.symmetric === false ? ", one way" : "")],
-    ["Carried", counters && count(counters.packets, "packet")],
+    ["Sent", counters && count(counters.packets, "packet")],
+    ["Replies", counters?.reply_packets && count(counters.reply_packets, "packet")],
+    ["Dropped", counters?.dropped_packets && `${count(counters.dropped_packets, "packet")} over the demand`],
   ];
   return section("Terms", facts(rows));
 }

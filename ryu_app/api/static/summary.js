@@ -4,7 +4,7 @@ import { byId, fill, html } from "./dom.js";
 import { count, number, percent } from "./format.js";
 
 export function showSummary({ benefit, upper_bound, ratio, accepted, standby, policy, switches }) {
-  const ready = switches.filter((one) => one.ready).length;
+  const ready = switches.filter(({ in_step }) => in_step).length;
   const figure = (name, value, hint, warning = false) =>
     html("div", { title: hint }, html("dt", {}, name), html("dd", { class: warning ? "warning" : "" }, value));
   fill(
