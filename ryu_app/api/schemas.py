@@ -6,11 +6,12 @@ from typing import Any
 
 from pydantic.json_schema import GenerateJsonSchema
 
+from ryu_app.model.fields import Schema
 from ryu_app.model.request_schema import RequestSchema
 from ryu_app.model.topology_schema import TopologySchema
 from ryu_app.simulation.trace import TraceLineSchema
 
-_MODELS = {"topology": TopologySchema, "request": RequestSchema, "trace": TraceLineSchema}
+_MODELS: dict[str, type[Schema]] = {"topology": TopologySchema, "request": RequestSchema, "trace": TraceLineSchema}
 
 
 class SchemaWriter(GenerateJsonSchema):

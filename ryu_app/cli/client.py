@@ -41,14 +41,11 @@ def submit_command(controller: Controller, file: str, dry_run: bool, wait: bool,
     wait = wait or timeout is not None
     if wait and dry_run:
         raise InputError("--dry-run", "creates nothing to wait for; drop --wait and --timeout")
-    if (document := read_document(file)) is None:
-        raise InputError(file, "holds no request")
+    document = read_document(file)
     try:
         state = controller.call("POST", "/v1/requests", document, dry_run="true" if dry_run else None)
     except Refused as refusal:
-        if refusal.exit_code == 2 and file != "-":
-            refusal.message = f"{safe(file)}: {refusal.message}"
-        raise
+        raise Refused(refusal.problem, None if file == "-" else file) from None
     if wait and state["state"] == "standby":
         say(f"{state['id']}: waiting; {state['reason']['message']}", err=True)
         state = await_accept(controller, state["id"], timeout)

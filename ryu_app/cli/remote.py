@@ -6,6 +6,7 @@ import contextlib
 import functools
 import http.client
 import json
+import math
 import os
 import socket
 import ssl
@@ -34,16 +35,16 @@ class Unreachable(click.ClickException):
 
 
 class Refused(click.ClickException):
-    """The controller answered with a problem document."""
+    """The controller answered with a problem document. If it is about the input, the message names ``file``."""
 
-    def __init__(self, problem: Mapping[str, Any]) -> None:
+    def __init__(self, problem: Mapping[str, Any], file: str | None = None) -> None:
         self.problem = problem
         self.status: int = problem["status"]
         self.exit_code = 2 if self.status in _BAD_INPUT else 1  # type: ignore[misc]
         detail = problem["detail"]
         if self.status == 401:
             detail = "the controller needs its token, which is missing or wrong; set PATHFOLD_TOKEN"
-        super().__init__(safe(detail))
+        super().__init__(safe(f"{file}: {detail}" if file and self.exit_code == 2 else detail))
 
 
 def segment(name: str) -> str:
@@ -103,17 +104,16 @@ class Controller:
             say(*describe(document))
 
     @contextlib.contextmanager
-    def events(self, after: int | None = None, seconds: float | None = None) -> Iterator[Iterator[dict[str, Any]]]:
+    def events(self, after: int | None = None, seconds: float = math.inf) -> Iterator[Iterator[dict[str, Any]]]:
         """Open the stream: no event after this call is missed. It ends when it breaks, or after ``seconds``."""
-        with self._open("GET", "/v1/events", None, {"after": after}) as response:
-            with socket.socket(fileno=os.dup(response.fileno())) as handle:
-                timer = threading.Timer(min(seconds or 0, threading.TIMEOUT_MAX), _hang_up, [handle])
-                if seconds is not None:
-                    timer.start()
-                try:
-                    yield _events(response)
-                finally:
-                    timer.cancel()
+        response = self._open("GET", "/v1/events", None, {"after": after})
+        with response, socket.socket(fileno=os.dup(response.fileno())) as handle:
+            timer = threading.Timer(min(seconds, threading.TIMEOUT_MAX), _hang_up, [handle])
+            timer.start()
+            try:
+                yield _events(response)
+            finally:
+                timer.cancel()
 
     def _open(self, method: str, path: str, body: Any, query: Mapping[str, object]) -> http.client.HTTPResponse:
         given = urlencode({key: value for key, value in query.items() if value is not None})

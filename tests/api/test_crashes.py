@@ -104,11 +104,11 @@ def test_kills_lose_nothing_acknowledged_and_never_overload(topology, tmp_path):
             for tenant in tenants:
                 tenant.check(states)
             check_loads(api.get("/v1/network"), states)
-            assert api.get("/v1/status")["last_event"] >= answers.total()
+            assert (last_event := api.get("/v1/status")["last_event"]) >= answers.total()
             if kill == KILLS:
                 break
             working = [pool.submit(tenant.work, api) for tenant in tenants]
-            eventually(lambda api=api, before=answers.total(): api.get("/v1/status")["last_event"] > before + 20)
+            eventually(lambda api=api, busy=last_event + 20: api.get("/v1/status")["last_event"] > busy)
             time.sleep(moments.uniform(0, 0.4))
             assert not any(job.done() and job.result() is None for job in working), controller.log()
             controller.stop(signal.SIGKILL)

@@ -64,7 +64,7 @@ def test_a_yaml_file_as_windows_saves_it(api, pathfold, tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("", "holds no request"),
+        ("", "the file is empty"),
         ("benefit: [1", "not valid YAML"),
         ("{benefit: 1, benefit: 2}", "duplicate key 'benefit'"),
         (json.dumps(chain("x", benefit=float("nan"))), "benefit: must be a finite number"),
