@@ -32,7 +32,7 @@ def _protocol(value: Any) -> int:
     return ICMP if protocol == ICMPV6 else protocol
 
 
-def _port_range(value: Any) -> PortRange:
+def port_range(value: Any) -> PortRange:
     if isinstance(value, str) and (found := re.fullmatch(r"\s*([0-9]+)\s*[-:]\s*([0-9]+)\s*", value)):
         value = found.groups()
     ends = value if isinstance(value, list | tuple) else (value, value)
@@ -52,7 +52,7 @@ def _ip_version(value: Any) -> int:
 
 _Ports = Annotated[
     PortRange,
-    PlainValidator(_port_range),
+    PlainValidator(port_range),
     WithJsonSchema(
         {
             "anyOf": [

@@ -13,7 +13,7 @@ from ryu_app.model.errors import InputError, show, unknown
 from ryu_app.model.fields import Schema, keyword, validate
 from ryu_app.model.match import PortRange
 from ryu_app.model.network import Function, Network
-from ryu_app.model.request_schema import _port_range
+from ryu_app.model.request_schema import port_range
 
 _ATTACKS = {
     "passwd": r"/etc/(passwd|shadow)",
@@ -34,7 +34,7 @@ def _listed(value: Any) -> list[Any]:
 
 
 def _ports(value: Any) -> tuple[PortRange, ...]:
-    return tuple(_port_range(item) for item in _listed(value))
+    return tuple(port_range(item) for item in _listed(value))
 
 
 def _pattern(value: Any) -> str:
