@@ -5,8 +5,9 @@ import re
 
 from playwright.sync_api import expect
 
-from tests.api.harness import ROOT, TOPOLOGY, chain
+from tests.api.harness import TOPOLOGY, chain
 from tests.dashboard.driver import controller
+from tests.running import ROOT
 
 HOST = "<img src=x onerror=alert(1)>"
 SERVER = "<marquee>m</marquee>"
