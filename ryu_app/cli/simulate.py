@@ -8,19 +8,11 @@ import click
 
 from ryu_app.admission.engine import Engine
 from ryu_app.admission.entry import Entry
+from ryu_app.cli.study_options import POLICY_HELP, retry_order_option
 from ryu_app.model.topology import load_network
 from ryu_app.simulation.plugins import find_policy, find_retry_order
 from ryu_app.simulation.replay import Replay
 from ryu_app.simulation.trace import Event, load_trace
-
-POLICY_HELP = "accstdby, adaptive, greedy, place-first, or your own as file.py:Name or module:Name."
-retry_order_option = click.option(
-    "--retry-order",
-    metavar="ORDER",
-    default="densest",
-    show_default=True,
-    help="Who is retried first: densest, oldest, or your own sort key as file.py:name or module:name.",
-)
 
 
 @click.command()

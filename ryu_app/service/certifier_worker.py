@@ -13,6 +13,10 @@ import sys
 import threading
 import time
 
+from ryu_app.admission.optimum import PathLP
+from ryu_app.model.request import Request, reread_request
+from ryu_app.model.topology import parse_network
+
 _GAP = 1e-4
 
 
@@ -22,10 +26,6 @@ def main() -> None:
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)
     threading.Thread(target=_exit_with, args=[int(sys.argv[1])], daemon=True).start()
     os.nice(10)
-
-    from ryu_app.admission.optimum import PathLP
-    from ryu_app.model.request import Request, reread_request
-    from ryu_app.model.topology import parse_network
 
     lines = (line for line in sys.stdin if line.endswith("\n"))  # a killed controller leaves half a line
     if not (topology := next(lines, None)):
