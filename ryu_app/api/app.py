@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import threading
 import time
 from collections.abc import Callable
 from functools import cache, partial
@@ -14,6 +15,7 @@ from werkzeug.routing import BaseConverter
 
 from ryu_app import __version__
 from ryu_app.api.access import Access
+from ryu_app.api.limits import MAX_LONG_BODIES
 from ryu_app.api.metrics import Metrics
 from ryu_app.api.openapi import describe
 from ryu_app.api.operation import Api, Operation
@@ -52,7 +54,8 @@ def create_app(service: Service, access: Access | None = None, runtime: Runtime 
     """Return the application for a service. Limits on size and time are the server's job."""
     runtime, access = runtime or Runtime(), access or Access()
     openapi = cache(partial(describe, OPERATIONS, access.needs_token))
-    api = Api(service, runtime, Streams(service.events), Metrics(service, runtime), openapi)
+    long_bodies = threading.Semaphore(MAX_LONG_BODIES)
+    api = Api(service, runtime, Streams(service.events), Metrics(service, runtime), openapi, long_bodies)
     app = Flask(__name__, static_folder=None)
     app.static_folder = "static"
     app.url_map.merge_slashes = False

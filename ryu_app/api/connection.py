@@ -22,7 +22,6 @@ from ryu_app.api.problems import Problem
 from ryu_app.service.runtime import Runtime
 
 _LOG = logging.getLogger("pathfold.api")
-_SMALL_BODY = 2**16  # read whether or not the application wants it, which keeps the connection usable
 _LINGER = 5.0  # seconds that a refused client may go on sending
 _UNPREFIXED = {b"content-type": "CONTENT_TYPE", b"content-length": "CONTENT_LENGTH"}
 
@@ -160,7 +159,8 @@ class Connection:
             raise Problem(400, "Content-Length", "cannot go with Transfer-Encoding")
         if length > limits.MAX_BODY_BYTES:
             raise _too_large()
-        body = _LazyBody(self._read_body) if chunked or length > _SMALL_BODY else self._read_body()
+        # A short body is read whether or not the application wants it, which keeps the connection usable.
+        body = _LazyBody(self._read_body) if chunked or length > limits.LONG_BODY_BYTES else self._read_body()
         self.waiting_since = None
         return body
 

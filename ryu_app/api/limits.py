@@ -1,6 +1,8 @@
 """What one client may take of the server. docs/api.md lists these with all other limits."""
 
 MAX_BODY_BYTES = 4 * 2**20
+LONG_BODY_BYTES = 2**16  # a longer body is read only once access is granted, and parsed away from green threads
+MAX_LONG_BODIES = 2  # being parsed and decided at once; parsed JSON can be 25 times its size
 MAX_HEAD_BYTES = 32 * 2**10  # the request line and the headers
 MAX_CONNECTIONS = 512  # half the usual limit of open files; the switches need the rest
 MAX_STREAMS = 256  # of those connections, so that watchers cannot lock out everyone else

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ from urllib.parse import parse_qsl
 
 from flask import Request, Response
 
+from ryu_app.api.limits import LONG_BODY_BYTES
 from ryu_app.api.metrics import Metrics
 from ryu_app.api.problems import Problem, encode
 from ryu_app.api.responses import Answer
@@ -21,7 +23,6 @@ from ryu_app.service.runtime import Runtime
 from ryu_app.service.service import Service
 
 JSON = "application/json"
-_LONG_BODY = 2**16  # bytes; parsing more would keep green threads waiting
 
 
 class Api(NamedTuple):
@@ -32,6 +33,7 @@ class Api(NamedTuple):
     streams: Streams
     metrics: Metrics
     openapi: Callable[[], dict[str, Any]]
+    long_bodies: threading.Semaphore
 
 
 def json_response(document: Any, status: int = 200) -> Response:
@@ -63,11 +65,15 @@ class Operation:
         if self.headers:
             names = [info.alias or "" for info in self.headers.model_fields.values()]
             arguments |= vars(fields.validate(self.headers, {n: request.headers.get(n) or None for n in names}, ""))
-        if self.body:
-            arguments["body"] = _read_json(request, api.runtime)
-        elif self.method in ("POST", "PUT") and request.get_data().strip() not in (b"", b"{}", b"null"):
-            raise InputError("body", "this call takes none; its options go in the URL")
-        result = self.handler(api, **arguments)
+        if not self.body:
+            if self.method in ("POST", "PUT") and request.get_data().strip() not in (b"", b"{}", b"null"):
+                raise InputError("body", "this call takes none; its options go in the URL")
+            result = self.handler(api, **arguments)
+        elif len(data := _read_body(request)) <= LONG_BODY_BYTES:
+            result = self.handler(api, body=_parse(data), **arguments)
+        else:
+            with api.long_bodies:
+                result = self.handler(api, body=api.runtime.offload(lambda: _parse(data)), **arguments)
         return result if isinstance(result, Response) else json_response(result)
 
     def _query(self, text: str) -> dict[str, Any]:
@@ -90,22 +96,18 @@ def _name(text: str) -> str:
         raise Problem(404, "id", str(error)) from None
 
 
-def _read_json(request: Request, runtime: Runtime) -> Any:
+def _read_body(request: Request) -> bytes:
     """A browser sends this content type to another origin only after asking, and is never told yes."""
     if request.content_type != JSON and request.mimetype != JSON:
         found = f"is {show(request.mimetype)}" if request.mimetype else "is missing"
         raise Problem(415, "Content-Type", f"{found}; send JSON, and with curl add -H 'Content-Type: {JSON}'")
-    data = request.get_data(cache=False)
+    return request.get_data(cache=False)
+
+
+def _parse(data: bytes) -> Any:
     if not data.strip():
         raise Problem(400, "body", "is empty; send a JSON object")
-
-    def parse() -> Any:
-        try:
-            return parse_json(decode(data))
-        except InputError as error:
-            return Problem(400, "body", str(error))  # returned, since eventlet prints what is raised in its pool
-
-    document = runtime.offload(parse) if len(data) > _LONG_BODY else parse()
-    if isinstance(document, Problem):
-        raise document
-    return document
+    try:
+        return parse_json(decode(data))
+    except InputError as error:
+        raise Problem(400, "body", str(error)) from None

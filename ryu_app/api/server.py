@@ -25,7 +25,7 @@ from ryu_app.model.errors import InputError, show
 from ryu_app.service.runtime import Runtime
 
 _LOG = logging.getLogger("pathfold.api")
-_MAX_REFUSALS = 64  # connections that are being told that the server is full; any more are just closed
+_MAX_REFUSALS = 64  # connections that are being told that the server is full; a further one takes the oldest's place
 _STALE = 1.0  # seconds without a complete request, after which a connection gives way to a new one
 _GRACE = 10.0  # seconds that closing waits for answers under way
 
@@ -109,17 +109,16 @@ class Server:
             except (OSError, RuntimeError) as error:  # out of files or threads, for now
                 if not self._closed:
                     _LOG.warning("cannot take a REST connection: %s", error)
-                    self._evict()
+                    _evict(self._served, _STALE)
                     time.sleep(0.2)
 
     def _admit(self, sock: socket.socket, peer: tuple[str, int]) -> None:
         group, refusal = self._served, None
-        if len(group) >= limits.MAX_CONNECTIONS and not self._evict():
+        if len(group) >= limits.MAX_CONNECTIONS and not _evict(group, _STALE):
             cause = f"all {limits.MAX_CONNECTIONS} are in use; try again shortly"
             group, refusal = self._refused, Problem(503, "connections", cause)
             if len(group) >= _MAX_REFUSALS:
-                sock.close()
-                return
+                _evict(group, 0)
         environ = self._environ | {"REMOTE_ADDR": peer[0]}
         connection = Connection(Channel(sock, self._tls), self._app, environ, self._runtime)
 
@@ -135,12 +134,14 @@ class Server:
             sock.close()
             raise
 
-    def _evict(self) -> bool:
-        """End the connection that has been idle or slow for longest, if any has been for a while."""
-        now = time.monotonic()
-        oldest = min(self._served.copy(), key=lambda connection: connection.waiting_since or now, default=None)
-        if oldest is None or now - (oldest.waiting_since or now) < _STALE:
-            return False
-        oldest.channel.interrupt()
-        self._served.discard(oldest)
-        return True
+
+def _evict(group: set[Connection], patience: float) -> bool:
+    """End the connection that has been idle or slow for longest, if that is ``patience`` seconds or more."""
+    now = time.monotonic()
+    waiting = [(since, connection) for connection in group.copy() if (since := connection.waiting_since)]
+    since, oldest = min(waiting, key=lambda pair: pair[0], default=(now, None))
+    if oldest is None or now - since < patience:
+        return False
+    oldest.channel.interrupt()
+    group.discard(oldest)
+    return True

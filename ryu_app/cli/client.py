@@ -41,7 +41,8 @@ def submit_command(controller: Controller, file: str, dry_run: bool, wait: bool,
     wait = wait or timeout is not None
     if wait and dry_run:
         raise InputError("--dry-run", "creates nothing to wait for; drop --wait and --timeout")
-    document = read_document(file)
+    if (document := read_document(file)) is None:
+        raise InputError(file, "holds no request")
     try:
         state = controller.call("POST", "/v1/requests", document, dry_run="true" if dry_run else None)
     except Refused as refusal:

@@ -87,16 +87,18 @@ def trace(document: Document) -> Iterator[str]:
     for way, title in (("forward", "forward"), ("reverse", "replies")):
         if hops := document[way]:
             yield f"{document['id']}, {title}:"
-            yield from _indented(table(map(_hop, hops), ["SWITCH", "IN", "OUT", "TO", "PACKETS", "MATCH", "ACTIONS"]))
+            rows = [row for hop in hops for row in _hop(hop)]
+            yield from _indented(table(rows, ["SWITCH", "IN", "OUT", "TO", "PACKETS", "RULE"]))
     if document["shadowed_by"]:
         yield f"Some of its packets go to requests whose match wins: {_some(document['shadowed_by'])}"
 
 
-def _hop(hop: Document) -> list[Cell]:
+def _hop(hop: Document) -> Iterator[list[Cell]]:
     packets = {True: hop["packets"], False: "MISSING", None: "-"}[hop["present"]]
     others = len(hop["matches"]) - 1
     match = (hop["match"] or "any") + (f" (+{others} more)" if others else "")
-    return [hop["switch"], str(hop["in_port"]), str(hop["out_port"]), hop["to"], packets, match, hop["actions"]]
+    yield [hop["switch"], str(hop["in_port"]), str(hop["out_port"]), hop["to"], packets, f"if {match}"]
+    yield ["", "", "", "", "", f"   {hop['actions']}"]
 
 
 def status(document: Document) -> Iterator[str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -48,9 +49,10 @@ def table(rows: Iterable[Sequence[Cell]], header: Sequence[str] = ()) -> list[st
 
 
 def say(*lines: str, err: bool = False) -> None:
-    """Print lines."""
+    """Print lines. What the terminal's encoding lacks is spelled out."""
     if lines:
-        click.echo("\n".join(map(safe, lines)), err=err)
+        encoding = sys.stdout.encoding or "utf-8"
+        click.echo("\n".join(map(safe, lines)).encode(encoding, "backslashreplace").decode(encoding), err=err)
 
 
 def say_json(document: Any) -> None:

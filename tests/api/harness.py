@@ -12,7 +12,6 @@ from ryu_app.api import start_api
 from ryu_app.dataplane.guard import DataplaneGuard
 from ryu_app.service.service import Service
 from ryu_app.store.base import NoStore
-from tests.running import ROOT as ROOT
 
 TOPOLOGY = {
     "nodes": {

@@ -104,7 +104,8 @@ def test_kills_lose_nothing_acknowledged_and_never_overload(topology, tmp_path):
             for tenant in tenants:
                 tenant.check(states)
             check_loads(api.get("/v1/network"), states)
-            assert (last_event := api.get("/v1/status")["last_event"]) >= answers.total()
+            last_event = api.get("/v1/status")["last_event"]
+            assert last_event >= answers.total()
             if kill == KILLS:
                 break
             working = [pool.submit(tenant.work, api) for tenant in tenants]

@@ -127,7 +127,8 @@ def test_a_client_that_does_not_read_is_dropped(monkeypatch):
 
 def test_a_full_server_refuses_clearly_and_recovers(api, monkeypatch):
     monkeypatch.setattr(limits, "MAX_CONNECTIONS", 2)
-    with api.events(), api.events():
+    monkeypatch.setattr(server, "_MAX_REFUSALS", 1)
+    with api.events(), api.events(), api.socket(), api.socket():
         reply = api.submit(chain("web"))
         assert reply.problem(503) == "connections: all 2 are in use; try again shortly"
         assert reply.headers["Retry-After"] == "1"

@@ -7,7 +7,9 @@ import re
 import pytest
 
 from ryu_app import parse_network
+from ryu_app.api.responses import Counters
 from ryu_app.cli import client
+from ryu_app.service.switching import Switching
 from tests.api.harness import TOPOLOGY, chain, serving
 
 
@@ -64,7 +66,7 @@ def test_a_yaml_file_as_windows_saves_it(api, pathfold, tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("", "the file is empty"),
+        ("# to do", "holds no request"),
         ("benefit: [1", "not valid YAML"),
         ("{benefit: 1, benefit: 2}", "duplicate key 'benefit'"),
         (json.dumps(chain("x", benefit=float("nan"))), "benefit: must be a finite number"),
@@ -78,6 +80,40 @@ def test_a_bad_file_is_one_line_and_status_2(api, pathfold, tmp_path, text, mess
     result = pathfold("submit", path, status=2)
     assert result.stderr.startswith(f"Error: {path}: ") and message in result.stderr
     assert (result.stdout, result.stderr.count("\n"), api.states()) == ("", 1, {})
+
+
+def test_trace_follows_the_walk_both_ways(api, pathfold):
+    api.submit(chain("web"))
+    hops = [(row[0], row[3]) for row in rows(pathfold("trace", "web")) if row[-1].startswith("if ")]
+    assert hops[:3] == [("s1", "s2"), ("s2", "firewall on m1"), ("s2", "h2")]
+    assert hops[3:] == [("s2", "firewall on m1"), ("s2", "s1"), ("s1", "h1")]
+
+
+def test_what_the_switches_report_is_shown(pathfold, monkeypatch):
+    class Troubled(Switching):
+        def status(self):
+            fine = {"connected": True, "in_step": True, "policed": True, "problem": None}
+            switches = [
+                fine | {"name": "s1", "policed": False, "problem": "its table is full\x1b[2J"},
+                fine | {"name": "s2", "connected": False, "in_step": False},
+            ]
+            return {"switches": switches, "cabling": [{"message": "north is miswired"}]}
+
+        def counters(self, entry):
+            return dict(zip(Counters.model_fields, [1234, 5, 6, 7, 8, 9], strict=True))
+
+    with serving(switching=Troubled()) as api:
+        monkeypatch.setenv("PATHFOLD_URL", api.url)
+        api.submit(chain("web"))
+        assert rows(pathfold("show", "web"))[-3:-1] == [["forward", "1,234", "5"], ["replies", "6", "7"]]
+        status = pathfold("status").stdout
+    assert "1 of 2 ready" in status
+    assert status.splitlines()[-4:] == [
+        "Not connected: s2",
+        "Unpoliced: s1",
+        r"Switch s1: its table is full\x1b[2J",
+        "Cabling: north is miswired",
+    ]
 
 
 def test_a_clash_is_status_1(api, pathfold):

@@ -91,6 +91,12 @@ def test_https_to_a_plain_port(api, pathfold):
     assert "use http://" in pathfold("list", "--url", f"https://127.0.0.1:{api.port}", status=3).stderr
 
 
+def test_a_terminal_without_unicode(api, monkeypatch):
+    api.submit(chain("東é"))
+    monkeypatch.setenv("PYTHONIOENCODING", "latin-1")
+    assert b"\\u6771\xe9" in subprocess.check_output([sys.executable, "-m", "ryu_app", "list"])
+
+
 def test_client_commands_import_nothing_heavy(api):
     command = [sys.executable, "-X", "importtime", "-m", "ryu_app", "status"]
     log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
