@@ -16,7 +16,6 @@ from ryu_app.model.errors import InputError
 from ryu_app.model.topology import load_network
 from ryu_app.service.certifier import Certifier
 from ryu_app.service.errors import UnavailableError
-from ryu_app.service.runtime import Runtime
 from ryu_app.service.service import Service
 from ryu_app.settings import Settings, read_settings
 from ryu_app.store.base import StoreError
@@ -43,7 +42,7 @@ class Pathfold(framework.App):
             raise SystemExit(2 if isinstance(error, InputError) else 1) from None
 
     def _open(self, settings: Settings) -> None:
-        runtime = framework.green_runtime() or Runtime()
+        runtime = framework.make_runtime()
         openflow = "no switches"
         if not settings.no_switches:
             tls, listener = listening.openflow_tls(settings), listening.openflow_socket(settings)

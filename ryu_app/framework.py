@@ -21,6 +21,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from ryu_app.model.errors import InputError, unknown
+from ryu_app.service.runtime import Runtime
 
 _T = TypeVar("_T")
 _LOG = logging.getLogger("pathfold")
@@ -78,11 +79,11 @@ def run_manager(arguments: Sequence[str] | None = None) -> None:
     _apps.AppManager.run_apps(cfg.CONF.app)
 
 
-class _GreenRuntime:
+class _GreenRuntime(Runtime):
     """Under Ryu a thread runs until it lets go, and a blocking call stops them all."""
 
     def __init__(self) -> None:
-        self._pool = importlib.import_module("eventlet.tpool")
+        self._pool: Any = importlib.import_module("eventlet.tpool")
         self._pool.set_num_threads(4)
         self._pool.QUIET = True
         self._native_id = importlib.import_module("eventlet.patcher").original("_thread").get_ident
@@ -99,9 +100,9 @@ class _GreenRuntime:
         return result
 
 
-def green_runtime() -> Any:
-    """Return the service's Runtime under Ryu; None under os-ken, whose native threads need no help."""
-    return _GreenRuntime() if NAME == "ryu" else None
+def make_runtime() -> Runtime:
+    """Return the way in which long work shares the process."""
+    return _GreenRuntime() if NAME == "ryu" else Runtime()
 
 
 class Datapath(_controller.Datapath):  # type: ignore[name-defined]

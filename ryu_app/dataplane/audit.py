@@ -79,13 +79,12 @@ class Audit:
         if tag == marks.BASE_TAG:
             return None, self._switch.base, []
         record = self._fleet.records.get(tag)
-        if not (record and record.sent and self._session.dpid in record.dpids):
+        here = record.switches.get(self._session.dpid) if record and record.sent else None
+        if not (record and here):
             return None, [], []
         network, entry = record.network, record.entry
-        here, nodes = self._session.dpid, network.nodes
-        rules = [rule for rule in request_rules(network, entry) if nodes[rule.switch].dpid == here]
         meters = request_meters(network, entry) if self._session.metered else []
-        return record, rules, [meter for meter in meters if nodes[meter.switch].dpid == here]
+        return record, request_rules(network, entry, here), [meter for meter in meters if meter.switch == here]
 
     def _compare(self, tag: int, items: Iterable[bytes]) -> _Finding | None:
         self._pause()

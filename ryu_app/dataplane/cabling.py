@@ -10,7 +10,8 @@ from typing import Any
 from ryu_app.dataplane import frames, openflow
 from ryu_app.dataplane.channel import UNCHECKED
 from ryu_app.dataplane.fleet import Fleet
-from ryu_app.dataplane.health import Health, Port
+from ryu_app.dataplane.health import Health
+from ryu_app.dataplane.walk import Port, link_ports, own_ports
 from ryu_app.model.network import Network
 
 TICK = 0.5  # seconds
@@ -36,12 +37,10 @@ class Cabling:
 
     def load(self, network: Network) -> None:
         """Expect another network's cables."""
-        cables, plugs, nodes = {}, {}, network.nodes
-        for node in nodes.values():
-            own = [node.port, *(port for function in node.functions.values() for port in function.ports or ())]
-            plugs |= {(nodes[node.datapath].dpid or 0, p): ("node", node.name) for p in own if p and node.datapath}
+        cables: dict[Port, tuple[str, Port]] = {}
+        plugs = {port: ("node", node.name) for node in network.nodes.values() for port in own_ports(network, node)}
         for link in network.links.values():
-            ends = [(nodes[end].dpid or 0, port) for end, port in zip(link.ends, link.ports, strict=True) if port]
+            ends = link_ports(network, link)
             plugs |= dict.fromkeys(ends, ("link", link.id))
             if len(ends) == 2:
                 cables |= {ends[0]: (link.id, ends[1]), ends[1]: (link.id, ends[0])}

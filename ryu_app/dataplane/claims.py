@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ryu_app.dataplane import walk
 from ryu_app.dataplane.overlap import unmarked
 from ryu_app.model.match import Match
-from ryu_app.model.network import Network
+from ryu_app.model.network import Function, Network
 from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
 
@@ -19,7 +19,7 @@ class Claim(NamedTuple):
     stop: int
     place: tuple[str, int, str, str]  # the node, its port, and the source and destination addresses
     match: Match
-    origin: tuple[str, str, str] | None  # sender, receiver and the address sent to; None if the match lost a field
+    origin: tuple[object, ...] | None  # sender, receiver, and for replies the NATs; None if the match lost a field
 
     def clashes(self, other: Claim) -> bool:
         """Return whether a packet could be taken for the wrong one of two requests.
@@ -33,20 +33,26 @@ class Claim(NamedTuple):
         return self.place == other.place and self.match.overlaps(other.match)
 
 
+def forgets(function: Function) -> bool:
+    """Return whether packets are known only by their headers at a function: a router drops tags, a NAT ignores them."""
+    return function.mode == "routed" or bool(function.snat or function.snat6)
+
+
 def claims(network: Network, request: Request, realization: Realization) -> Iterator[Claim]:
-    """Yield a request's claims behind its routed functions, and on the replies at its sink."""
+    """Yield a request's claims behind its routers and NATs, and on the replies at its sink."""
     along, stops = walk.functions(network, realization), realization.stops
     source, sink = stops[0].node, stops[-1].node
     for row in walk.headers(network, realization, request.match, along):
+        nats = [(s.node, s.function) for s, f in zip(stops, along, strict=True) if walk.nat_pool(f, row[0].version)]
+        replies = (sink, source, *nats) if row[-1].match == request.match else None
         for stop, function in enumerate(along[1:], 1):
-            if function and function.mode == "wire":
+            if function and not forgets(function):
                 continue
             if function:
                 _, src, dst, match = row[stop]
                 place = stops[stop].node, walk.stop_port(network, realization, stop, 1), src, dst
-                yield Claim(stop, place, match, (source, sink, dst) if match == request.match else None)
+                yield Claim(stop, place, match, (source, sink) if match == request.match else None)
             if request.symmetric:
                 _, src, dst, match = row[stop - 1]
                 place = stops[stop].node, walk.stop_port(network, realization, stop, 0), dst, src
-                origin = (sink, source, row[-1].src) if row[-1].match == request.match else None
-                yield Claim(stop, place, unmarked(match).mirrored(), origin)
+                yield Claim(stop, place, unmarked(match).mirrored(), replies)

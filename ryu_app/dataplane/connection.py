@@ -18,7 +18,7 @@ from ryu_app.dataplane.openflow import Type
 _LOG = logging.getLogger("pathfold")
 KEEPALIVE = 2.0  # seconds between echo requests, and to wait for the reply before doubting the switch
 _SETTLE = 0.05  # seconds between two audits, at least
-_AUDIT_SHARE = 0.05  # of the time, at most, goes to periodic audits
+_REST_PER_VISIT = 0.003  # seconds between periodic audits for each request on each switch: 20 times their cost
 
 
 @dataclass
@@ -107,9 +107,8 @@ class Connection:
             started = time.monotonic()
             if session.audit_due.is_set() or started >= next_audit:
                 session.audit_due.clear()
-                work = time.process_time()
                 audit.Audit(context.fleet, session, context.meter_ids, context.pause).run()
-                rest = (time.process_time() - work) * len(context.fleet.switches) / _AUDIT_SHARE
+                rest = _REST_PER_VISIT * sum(switch.users for switch in list(context.fleet.switches.values()))
                 next_audit = time.monotonic() + (KEEPALIVE if session.problem else max(context.audit_interval, rest))
                 time.sleep(_SETTLE)
                 continue

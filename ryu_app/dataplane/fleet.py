@@ -37,8 +37,8 @@ class Record:
         return tag
 
     @property
-    def dpids(self) -> set[int]:
-        """The switches on its walk."""
+    def switches(self) -> dict[int, str]:
+        """The names of the switches on its walk, by dpid."""
         assert self.entry.realization
         return walk.datapaths(self.network, self.entry.realization)
 
@@ -117,7 +117,7 @@ class Fleet:
         """Take in a record."""
         tag = record.tag
         self.records[tag] = record
-        for dpid in record.dpids:
+        for dpid in record.switches:
             switch = self.switches[dpid]
             switch.tags.append(tag)
             switch.users += 1
@@ -125,16 +125,16 @@ class Fleet:
     def remove(self, record: Record) -> None:
         """Undo ``add``."""
         del self.records[record.tag]
-        for dpid in record.dpids:
+        for dpid in record.switches:
             switch = self.switches[dpid]
             switch.users -= 1
             switch.parked.discard(record.tag)
             if len(switch.tags) > 2 * switch.users + 64:
                 live = ((tag, self.records.get(tag)) for tag in set(switch.tags))
-                switch.tags = [tag for tag, user in live if user and dpid in user.dpids]
+                switch.tags = [tag for tag, user in live if user and dpid in user.switches]
 
     def confirmed(self, record: Record) -> bool:
         """Return whether every switch is known to hold a record's rules."""
-        sessions = [self.switches[dpid].session for dpid in record.dpids]
+        sessions = [self.switches[dpid].session for dpid in record.switches]
         vouched = all(session and session.vouches_for(record.tag) for session in sessions)
         return vouched and record.sent and not record.lacks and not record.dropped

@@ -73,4 +73,7 @@ def read_probe(frame: bytes, secret: bytes) -> tuple[int, int] | None:
     if frame[12:14] != LLDP.to_bytes(2) or len(frame) < 14 + _PROBE.size:
         return None
     _, _, dpid, _, _, port, _, _, _, name, _ = _PROBE.unpack_from(frame, 14)
-    return (int(dpid, 16), int(port, 16)) if name == secret else None
+    try:
+        return (int(dpid, 16), int(port, 16)) if name == secret else None
+    except ValueError:
+        return None

@@ -9,7 +9,7 @@ from typing import Any
 
 from ryu_app.admission.guard import Conflict, Guard
 from ryu_app.dataplane import walk
-from ryu_app.dataplane.claims import Claim, claims
+from ryu_app.dataplane.claims import Claim, claims, forgets
 from ryu_app.dataplane.ids import IdPool
 from ryu_app.dataplane.overlap import Holder, PairIndex, choose_priority
 from ryu_app.model.errors import show
@@ -33,7 +33,7 @@ class DataplaneGuard(Guard):
         self._pairs = PairIndex()
         self._behind: dict[str, Counter[str]] = defaultdict(Counter)  # the hosts that a NAT address stands for
         every = {(node.name, f.name): f for node in network.nodes.values() for f in node.functions.values()}
-        self._routed = {place: f for place, f in every.items() if f.mode == "routed"}
+        self._forgetful = {place: f for place, f in every.items() if forgets(f)}
         self._nats = {place: f for place, f in every.items() if f.snat or f.snat6}
         self._ports_get_lost = any(
             pool and pool.endswith(single)
@@ -113,18 +113,19 @@ class DataplaneGuard(Guard):
         self, request: Request, realization: Realization, pair: tuple[str, str], alongside: Sequence[Holder]
     ) -> Conflict | None:
         """Return why the request's untagged packets could be mistaken for others, if they could."""
-        routed, aliases = _visited(self._routed, realization), self._aliases(realization)
-        if not routed and not aliases:
+        forgetful = _visited(self._forgetful, realization)
+        if not forgetful:
             return None
+        aliases = self._aliases(realization)
         match, suspects = request.match, list(alongside)
         if aliases and self._ports_get_lost:
             match = match._replace(src_port=None)
             suspects = list(self._pairs.overlapping(pair, match))
         for host in sorted({host for address in aliases for host in self._behind.get(address, ()) if host != pair[0]}):
             suspects += self._pairs.overlapping((host, pair[1]), match)
-        if any(f.ports and f.ports[0] == f.ports[1] for f in routed):  # there, replies meet forward traffic
+        if any(f.ports and f.ports[0] == f.ports[1] for f in forgetful):  # there, replies meet forward traffic
             suspects += self._pairs.overlapping((pair[1], pair[0]), request.match.mirrored())
-        if not suspects and len(set(map(id, routed))) == len(routed):
+        if not suspects and len(set(map(id, forgetful))) == len(forgetful):
             return None
         own = list(claims(self._network, request, realization))
         for first, second in combinations(own, 2):

@@ -6,9 +6,9 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 
+from ryu_app.dataplane.walk import Port, link_ports, own_ports
 from ryu_app.model.network import Network
 
-Port = tuple[int, int]  # a dpid and a port number
 _Part = tuple[bool, str]  # whether it is a link, and its name
 _ITSELF = 0  # no port has this number; it stands for the switch as a whole
 
@@ -25,16 +25,12 @@ class Health:
 
     def load(self, network: Network) -> None:
         """Watch another network's ports."""
-        ports: dict[_Part, list[Port]] = defaultdict(list)
-        nodes = network.nodes
-        for node in nodes.values():
-            dpid = nodes[node.datapath].dpid if node.datapath else None
-            own = [port for function in node.functions.values() for port in function.ports or ()]
-            own += [_ITSELF, *([node.port] if node.port else [])] if node.dpid else []
-            ports[False, node.name] = [(dpid, port) for port in own if dpid]
-        for link in network.links.values():
-            ends = [(nodes[end].dpid, port) for end, port in zip(link.ends, link.ports, strict=True)]
-            ports[True, link.id] = [(dpid, port) for dpid, port in ends if dpid and port]
+        ports = {(True, link.id): link_ports(network, link) for link in network.links.values()}
+        for node in network.nodes.values():
+            if node.dpid:
+                ports[False, node.name] = [*own_ports(network, node), (node.dpid, _ITSELF)]
+            elif node.functions:
+                ports[False, node.name] = own_ports(network, node)
         parts = defaultdict(set)
         for part, watched in ports.items():
             for dpid, _ in watched:

@@ -139,7 +139,7 @@ class Installer:
                 if session := switches[record.dpid(stop.node)].session:
                     ingress[session].append(openflow.delete_cookie(UNCHECKED, marks.cookie(tag, role)))
             message = openflow.delete_cookie(UNCHECKED, marks.cookie(tag, Role.CORE))
-            for dpid in record.dpids:
+            for dpid in record.switches:
                 if session := switches[dpid].session:
                     session.touch(tag)
                     rest[session].append(message)
@@ -157,7 +157,7 @@ class Installer:
         can meet its own.
         """
         self._pause()
-        tag, dpids = record.tag, record.dpids
+        tag, dpids = record.tag, record.switches
         lacks = record.lacks if record.sent and record.lacks else dict.fromkeys(dpids, ())
         sessions = {}
         for dpid in dpids:

@@ -110,7 +110,7 @@ class PairIndex:
 def choose_priority(pair: tuple[str, str], match: Match, seq: int, rivals: Iterable[Holder]) -> int | None:
     """Return a priority below the rivals that are narrower or else earlier, and above the rest; or None.
 
-    It is odd for one direction between two hosts, and even for the other.
+    For a match that names one destination port, it is odd in one direction between two hosts, and even in the other.
     """
     size = match.size
     floor, ceiling = LOWEST_PRIORITY - 1, HIGHEST_PRIORITY + 1
@@ -121,6 +121,7 @@ def choose_priority(pair: tuple[str, str], match: Match, seq: int, rivals: Itera
             floor = max(floor, rival.priority)
     gap = min(_GAP, (ceiling - floor) // 2)
     ideal = HIGHEST_PRIORITY - round(_PER_DOUBLING * (1 + math.log2(size)))
-    near = max(floor + gap, min(ideal, ceiling - gap))
-    choices = (near,) if near % 2 == (pair[0] < pair[1]) else (near - 1, near + 1)
+    near = ideal if floor + 1 < ideal < ceiling - 1 else max(floor + gap, min(ideal, ceiling - gap))
+    fits = _ports(match)[0] != _SERVICE or near % 2 == (pair[0] < pair[1])
+    choices = (near,) if fits else (near - 1, near + 1)
     return next((priority for priority in choices if floor < priority < ceiling), None)

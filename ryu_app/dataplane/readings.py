@@ -71,7 +71,7 @@ def counters(fleet: Fleet, record: Record) -> dict[str, int] | None:
 
 def live(fleet: Fleet, record: Record, pause: Callable[[], None]) -> Live:
     """Return a request's rules as the switches hold them now."""
-    sessions = [session for dpid in record.dpids if (session := fleet.switches[dpid].usable)]
+    sessions = [session for dpid in record.switches if (session := fleet.switches[dpid].usable)]
     asked = [(session, [_ask_flows(session, record, role) for role in Role]) for session in sessions]
     tables = {
         fleet.switches[session.dpid].name: Table({f.key: f for a in answers for f in _flows(a)}, session.metered)

@@ -57,12 +57,12 @@ def request_meters(network: Network, entry: Entry) -> list[Meter]:
     return found
 
 
-def request_rules(network: Network, entry: Entry) -> list[Rule]:
-    """Return an accepted entry's rules: each direction from its far end back."""
-    return [rule for _, _, rules in reversed(list(request_steps(network, entry))) for rule in rules]
+def request_rules(network: Network, entry: Entry, only: str | None = None) -> list[Rule]:
+    """Return an accepted entry's rules, or those on ``only`` one switch: each direction from its far end back."""
+    return [rule for _, _, rules in reversed(list(request_steps(network, entry, only))) for rule in rules]
 
 
-def request_steps(network: Network, entry: Entry) -> Iterator[tuple[bool, int, list[Rule]]]:
+def request_steps(network: Network, entry: Entry, only: str | None = None) -> Iterator[tuple[bool, int, list[Rule]]]:
     """Yield (reply, segment, rules) for each pass through a switch, in the order that packets make them."""
     made, request = entry.realization, entry.request
     assert made
@@ -97,7 +97,9 @@ def request_steps(network: Network, entry: Entry) -> Iterator[tuple[bool, int, l
                 if last and end == 0 and network.duplex == "shared":
                     meter = meters.get((0, False))
                 out, macs = IN_PORT if out_port == in_port else out_port, None if wanted == carried else wanted
-                if carried:
+                if only and switch != only:
+                    rules = []
+                elif carried:
                     match = (("in_port", in_port), ("eth_dst", carried[1]))
                     rules = [Rule(switch, core, marks.CORE_PRIORITY, match, out, macs, meter)]
                 else:

@@ -166,7 +166,7 @@ class OpenFlowSwitching(Switching):
 
     def counters(self, entry: Entry) -> dict[str, Any] | None:
         record = self._record(entry)
-        return record and readings.counters(self._fleet, record)
+        return readings.counters(self._fleet, record) if record else None
 
     def live_rules(self, entry: Entry) -> readings.Live:
         record = self._record(entry)

@@ -8,11 +8,12 @@ from ipaddress import ip_address, ip_network
 from typing import NamedTuple
 
 from ryu_app.model.match import Match
-from ryu_app.model.network import Function, Network
+from ryu_app.model.network import Function, Link, Network, Node
 from ryu_app.model.realization import Realization
 
 REPLY_SHARE = 0.1  # of the demand, in full duplex, where nothing is reserved for replies
 
+Port = tuple[int, int]  # a dpid and a port number
 Hop = tuple[str, int, int]  # a datapath, and the ports by which forward traffic enters and leaves it
 
 
@@ -34,6 +35,19 @@ class Policer(NamedTuple):
     rate: float  # Mbit/s
 
 
+def own_ports(network: Network, node: Node) -> list[Port]:
+    """Return the ports of a host, or of a server's functions."""
+    dpid = network.nodes[node.datapath].dpid if node.datapath else None
+    ports = [node.port, *(port for function in node.functions.values() for port in function.ports or ())]
+    return [(dpid, port) for port in ports if dpid and port]
+
+
+def link_ports(network: Network, link: Link) -> list[Port]:
+    """Return the ports at a link's ends: one, if the other end plugs straight in."""
+    ends = zip(link.ends, link.ports, strict=True)
+    return [(dpid, port) for end, port in ends if port and (dpid := network.nodes[end].dpid)]
+
+
 def functions(network: Network, realization: Realization) -> list[Function | None]:
     """Return the function at each stop: None at the two hosts."""
     nodes = network.nodes
@@ -47,10 +61,10 @@ def datapath(network: Network, node: str) -> str:
     return name
 
 
-def datapaths(network: Network, realization: Realization) -> set[int]:
-    """Return the dpids of the switches that hold a realization's rules."""
+def datapaths(network: Network, realization: Realization) -> dict[int, str]:
+    """Return the switches that hold a realization's rules, by dpid."""
     nodes = network.nodes
-    return {dpid for segment in realization.segments for name in segment.nodes if (dpid := nodes[name].dpid)}
+    return {dpid: name for segment in realization.segments for name in segment.nodes if (dpid := nodes[name].dpid)}
 
 
 def stop_port(network: Network, realization: Realization, stop: int, side: int) -> int:
@@ -81,6 +95,11 @@ def hops(network: Network, realization: Realization, segment: int) -> list[Hop]:
     return found
 
 
+def nat_pool(function: Function | None, version: int) -> str | None:
+    """Return the prefix that a stop rewrites sources of one IP version to, if it does."""
+    return (function.snat if version == 4 else function.snat6) if function else None
+
+
 @lru_cache(maxsize=1 << 14)
 def translate(address: str, pool: str) -> tuple[str, bool]:
     """Return the source address that a NAT gives, and whether it keeps the source port.
@@ -104,7 +123,7 @@ def headers(
         header = Header(version, src, dst, match)
         row = []
         for function in along[:-1]:
-            if pool := function and (function.snat if version == 4 else function.snat6):
+            if pool := nat_pool(function, version):
                 address, keeps_port = translate(header.src, pool)
                 header = Header(version, address, dst, header.match if keeps_port else match._replace(src_port=None))
             row.append(header)

@@ -1,0 +1,125 @@
+"""In the lab: POST to confirmed rules beside its floor, rules per request, and how reconciliation grows."""
+
+import os
+import pickle
+import re
+import subprocess
+import sys
+import time
+from collections import defaultdict
+from contextlib import closing, suppress
+from statistics import median, quantiles
+
+from benchmarks.scenarios import report
+from benchmarks.wired import TOPOLOGY, Client, numbered, rule_count
+from mininet_tests.harness import FRAMEWORKS, eventually, start_lab
+from ryu_app.dataplane import marks, openflow
+from ryu_app.dataplane.channel import FENCE
+from ryu_app.dataplane.guard import DataplaneGuard
+from ryu_app.dataplane.rules import request_meters, request_rules
+from ryu_app.service.live_engine import LiveEngine
+
+WARM_UP, POSTS = 50, 1000
+FEW, MANY = 1000, 10_000
+BARE = "from ryu_app import framework; framework.run_manager(['benchmarks.bare_app'])"
+
+
+def time_posts(lab):
+    """Return the milliseconds of each POST. Each request is ended before the next."""
+    times = []
+    with closing(Client(lab)) as client:
+        for number in range(WARM_UP + POSTS):
+            started = time.perf_counter()
+            _, state = client.call("POST", "/v1/requests", numbered(number))
+            times.append(1000 * (time.perf_counter() - started))
+            assert state["installed"], state
+            client.call("DELETE", f"/v1/requests/r{number}")
+    return times[WARM_UP:]
+
+
+def same_messages(network):
+    """Return, by method, the steps that Pathfold takes for one request: each has the bytes for every switch."""
+    entry = LiveEngine(network, DataplaneGuard(network), lambda: None).arrive(numbered(0))
+    core, ingress, removal = defaultdict(bytes), defaultdict(bytes), defaultdict(bytes)
+    for meter in request_meters(network, entry):
+        core[network.nodes[meter.switch].dpid] += openflow.set_meter(0, meter) + FENCE
+        removal[network.nodes[meter.switch].dpid] += openflow.delete_meter(0, meter.id)
+    for rule in request_rules(network, entry):
+        dpid = network.nodes[rule.switch].dpid
+        (ingress if marks.cookie_role(rule.cookie) else core)[dpid] += openflow.add_rule(0, rule, True)
+        removal[dpid] += openflow.delete_cookie(0, rule.cookie)
+    return {"POST": [dict(core), dict(ingress)], "DELETE": [dict(removal)]}
+
+
+def time_floor(lab, framework):
+    def connected():
+        with suppress(OSError), closing(Client(lab)) as client:
+            return len(client.call("GET", "/switches")[1]) == len(lab.bridges)
+
+    plan = lab.topology_file.with_name("plan.pickle")  # beside the state file, so on the same disk
+    plan.write_bytes(pickle.dumps((lab.port, same_messages(lab.network))))
+    lab.cut("controller")
+    environment = os.environ | {"BARE_PLAN": str(plan), "PATHFOLD_FRAMEWORK": framework}
+    lab.spawn(lab.beside_switches(), [sys.executable, "-c", BARE], env=environment, stderr=subprocess.DEVNULL)
+    eventually(connected, 60)
+    return time_posts(lab)
+
+
+def measure_posts(framework):
+    with start_lab(TOPOLOGY, framework) as lab:
+        ours, floor = time_posts(lab), time_floor(lab, framework)
+    ratio = median(ours) / median(floor)
+    figures = ", floor ".join(f"median {median(t):.2f} ms, p99 {quantiles(t, n=100)[98]:.2f} ms" for t in (ours, floor))
+    report(f"POST to confirmed rules on {framework}", figures, f"{ratio:.2f}x the floor", "3x", ratio <= 3)
+
+
+def time_audit(lab, client):
+    """Return the seconds from the loss of one rule until the whole table has been compared and mended."""
+    port = lab.network.nodes["h1"].port
+    started = time.perf_counter()
+    lab.ofctl("del-flows", "s1", "--strict", f"priority={marks.DROP_PRIORITY},in_port={port}")
+    while client.call("GET", "/healthz")[0] != 200:
+        assert time.perf_counter() < started + 120
+        time.sleep(0.01)
+    return time.perf_counter() - started
+
+
+def packets_sent_up(lab):
+    """Count what has reached the controller, apart from LLDP, ARP and neighbour discovery."""
+    rules = [rule for node in lab.bridges for rule in lab.ofctl("dump-flows", node, "out_port=controller").splitlines()]
+    others = [rule for rule in rules if not re.search(r"arp,|icmp_type=135|0x88cc", rule)]
+    return sum(int(count) for count in re.findall(r"n_packets=(\d+)", "".join(others)))
+
+
+def measure_tables():
+    with start_lab(TOPOLOGY) as lab, closing(Client(lab)) as client:
+        base, active, rules, audits = rule_count(lab), 0, {}, {}
+        for count in (1, FEW, MANY):
+            while active < count:
+                batch = [numbered(number) for number in range(active, min(count, active + 1000))]
+                assert client.call("POST", "/v1/batch", {"requests": batch})[0] == 200
+                active += len(batch)
+                lab.installed(f"r{active - 1}")
+            rules[count] = (rule_count(lab) - base) / count
+            audits[count] = median(time_audit(lab, client) for _ in range(3))
+        with lab.udp("h1") as source, lab.udp("h2", 1) as sink:
+            for _ in range(100):
+                source.sendto(b"x", sink.getsockname())
+                sink.recv(1)
+        sent_up = packets_sent_up(lab)
+    figures = ", ".join(f"{each:g} with {count:,} active" for count, each in rules.items())
+    report("rules per request", figures, f"{rules[MANY] / rules[1]:.2f}x", "1x", len(set(rules.values())) == 1)
+    report("packets at the controller", "100 sent along a chain", f"{sent_up} sent up", "0", sent_up == 0)
+    growth = audits[MANY] / audits[FEW]
+    figures = ", ".join(f"{audits[count]:.2f} s with {count:,} requests" for count in (FEW, MANY))
+    report("reconciling one switch", figures, f"{growth:.1f}x for 10x", "linear, under 15x", growth < 15)
+
+
+def main():
+    for framework in FRAMEWORKS:
+        measure_posts(framework)
+    measure_tables()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,242 @@
+"""An accept is kept through a crash, a wiped or full table, a restart of Open vSwitch, a cut link and a dead server."""
+
+import re
+import threading
+import time
+from contextlib import contextmanager, suppress
+
+import pytest
+
+from mininet_tests.harness import PATIENCE, SILENCE, eventually, request, start_lab
+from ryu_app.dataplane import marks
+
+TOPOLOGY = {
+    "nodes": {
+        **{name: {"kind": "switch"} for name in ("s1", "s2", "s3")},
+        **{name: {"kind": "host"} for name in ("h1", "h2", "h3")},
+        **{name: {"kind": "server", "capacity": 1000, "functions": ["firewall", "nat"]} for name in ("m1", "m2")},
+    },
+    "links": [
+        {"ends": ends.split(), "capacity": 1000}
+        for ends in ("h1 s1", "h2 s2", "h3 s1", "m1 s1", "m2 s3", "s1 s2", "s1 s3", "s2 s3")
+    ],
+}
+
+
+@pytest.fixture(scope="module")
+def shared(framework):
+    with start_lab(TOPOLOGY, framework, {"PATHFOLD_AUDIT_INTERVAL": "1"}) as lab:
+        for node in lab.bridges:  # call again after a second, not after up to eight
+            lab.vsctl("set", "controller", lab.bridges[node], "max_backoff=1000")
+        yield lab, lab.tables()
+
+
+@pytest.fixture
+def lab(shared):
+    lab, empty = shared
+    yield lab
+    lab.leave_all()
+    eventually(lambda: lab.tables() == empty and not down(lab) and lab.get("/v1/status")["ready"])
+    assert "Traceback" not in lab.log()
+
+
+def down(lab):
+    network = lab.get("/v1/network")
+    return {part["id"] for part in network["nodes"] + network["links"] if not part["up"]}
+
+
+def passes(state):
+    """Return the nodes and links of an installed request."""
+    segments = state["realization"]["segments"] if state["installed"] else ()
+    return {part for segment in segments for part in segment["nodes"] + segment["links"]}
+
+
+def ages(lab):
+    """Return the age in seconds of every rule and meter. Writing one again resets it."""
+    text = "".join(lab.ofctl(command, node) for node in lab.bridges for command in ("dump-flows", "meter-stats"))
+    return [float(age) for age in re.findall(r"duration[=:]([\d.]+)s", text)]
+
+
+def cabling(lab):
+    return {found["link"]: found["problem"] for found in lab.get("/v1/status")["cabling"]}
+
+
+def arrives(source, sink, data):
+    """Send one datagram. For a moment after its barrier, Open vSwitch may still act on what it has cached."""
+    source.sendto(data, sink.getsockname())
+    sink.settimeout(SILENCE)
+    with suppress(TimeoutError):
+        while sink.recv(9999) != data:
+            pass
+        return True
+    return False
+
+
+@contextmanager
+def lossless(lab, sender, receiver, port):
+    """Send numbered datagrams while the block runs, for a minute at most, and insist that every one arrives."""
+    with lab.udp(sender) as source, lab.udp(receiver, port) as sink:
+        stop, sent, target = threading.Event(), [], (lab.address(receiver), port)
+        eventually(lambda: arrives(source, sink, b"first"))
+
+        def send():
+            while len(sent) < 12_000 and not stop.wait(0.005):
+                sent.append(b"%d" % len(sent))
+                source.sendto(sent[-1], target)
+
+        thread = threading.Thread(target=send)
+        thread.start()
+        try:
+            yield
+        finally:
+            stop.set()
+            thread.join()
+        sink.settimeout(PATIENCE)
+        missing = set(sent)
+        while missing:
+            missing.discard(sink.recv(99))
+        assert sent
+
+
+def test_kill_9_loses_no_packet_and_the_restart_rewrites_no_rule(lab):
+    state = lab.accept(request("chain", chain="firewall nat"))
+    lab.accept(request("ranges", "h3", match={"protocol": "tcp", "dst_port": "1000-1999", "dscp": 46}))
+    lab.accept(request("ping", "h3", match={"protocol": "icmp"}))
+    tables = lab.tables()
+    with lossless(lab, "h1", "h2", 5000):
+        lab.cut("controller")
+        crashed = time.monotonic()
+        lab.mend("controller")
+        assert lab.installed("chain")["realization"] == state["realization"]
+    since = time.monotonic() - crashed
+    assert min(ages(lab)) > since and lab.tables() == tables
+
+
+def test_a_wiped_table_is_restored_and_other_rules_are_left_alone(lab):
+    lab.accept(request("a", chain="firewall"))
+    tables = lab.tables()
+    lab.ofctl("del-flows", "s1")
+    lab.ofctl("del-meters", "s1")
+    eventually(lambda: lab.tables() == tables)
+    assert lab.installed("a") and lab.carries("h1", "h2")
+
+    lab.ofctl("add-flow", "s1", "cookie=0x5,priority=9,in_port=77,actions=drop")
+    lab.ofctl("add-meter", "s1", "meter=5,kbps,band=type=drop,rate=1")
+    tables = lab.tables()
+    lab.ofctl("add-flow", "s1", "cookie=0x50464c44000fff00,priority=9,in_port=78,actions=drop")
+    lab.ofctl("add-meter", "s1", "meter=1999,kbps,band=type=drop,rate=1")
+    lab.ofctl("mod-flows", "s2", "ip,nw_src=10.0.0.2,actions=drop")
+    eventually(lambda: lab.tables() == tables)
+    lab.ofctl("del-flows", "s1", "cookie=0x5/-1")
+    lab.ofctl("del-meter", "s1", "meter=5")
+
+
+def test_open_vswitch_restarts(lab):
+    lab.accept(request("a", chain="firewall nat"))
+    lab.cut("ovs-vswitchd")
+    eventually(lambda: not lab.state("a")["installed"])
+    assert lab.state("a")["state"] == "accepted"
+    lab.mend("ovs-vswitchd")
+    assert lab.installed("a") and lab.carries("h1", "h2")
+
+
+def test_a_full_table_sends_a_request_to_standby_whole(lab):
+    lab.accept(request("first", match={"protocol": "tcp", "dst_port": 80}))
+    tables = lab.tables()
+    limit = f"flow_limit={len(lab.flows('s2')) + 2}", "overflow_policy=refuse"  # a request needs three rules there
+    lab.vsctl("--id=@t", "create", "Flow_Table", *limit, "--", "set", "bridge", lab.bridges["s2"], "flow_tables=0=@t")
+    assert not lab.submit(request("second", match={"protocol": "tcp", "dst_port": 81}))["installed"]
+    assert eventually(lambda: lab.state("second").get("reason"))["code"] == "table_full"
+    eventually(lambda: lab.tables() == tables)
+    assert lab.carries("h1", "h2", 80) and lab.drops("h1", "h2", 81)
+    lab.leave("first")
+    assert lab.installed("second") and lab.carries("h1", "h2", 81)
+    lab.vsctl("clear", "bridge", lab.bridges["s2"], "flow_tables")
+
+
+def test_a_cut_link_moves_only_those_on_it(lab):
+    assert "s1-s2" in passes(lab.accept(request("moves")))
+    lab.accept(request("stays", receiver="h3"))
+    with lossless(lab, "h1", "h3", 5000):
+        lab.cut("s1-s2")
+        eventually(lambda: "s3" in passes(lab.state("moves")))
+        assert lab.carries("h1", "h2")
+        lab.cut("s2-s3")
+        eventually(lambda: lab.state("moves")["state"] == "standby")
+        lab.mend("s1-s2")
+        assert "s1-s2" in passes(lab.installed("moves")) and lab.carries("h1", "h2")
+    lab.mend("s2-s3")
+
+
+def test_a_dead_server_is_replaced(lab):
+    assert "m1" in passes(lab.accept(request("a", chain="firewall nat")))
+    lab.cut("m1")
+    eventually(lambda: "m2" in passes(lab.state("a")))
+    assert "m1" in down(lab) and lab.carries("h1", "h2")
+    lab.mend("m1")
+
+
+def test_a_lost_control_connection_moves_nothing_but_a_dead_switch_does(lab):
+    state = lab.accept(request("a", chain="firewall", avoid=["m1-s1"]))
+    bridge = lab.bridges["s3"]
+    with lossless(lab, "h1", "h2", 5000):
+        lab.vsctl("set", "controller", bridge, f'target="unix:{lab.folder}/nobody"')
+        eventually(lambda: not lab.state("a")["installed"])
+        probes = f"dl_src={marks.mac_text(marks.BOUNCE_MAC)}"
+        eventually(lambda: int(re.search(r"n_packets=(\d+)", lab.ofctl("dump-flows", "s3", probes))[1]) > 14)
+    assert lab.state("a")["realization"] == state["realization"] and not down(lab)
+    lab.ofctl("del-flows", "s3")
+    eventually(lambda: "s3" in down(lab) and lab.state("a")["state"] == "standby")
+    lab.vsctl("set", "controller", bridge, 'target="tcp:127.0.0.1:6653"')
+    assert lab.installed("a") and lab.carries("h1", "h2")
+
+
+def test_swapped_cables_are_found_by_lldp(lab):
+    def renumber(first, second):
+        for numbers in ((900, 901), (first, second)):
+            lab.vsctl(
+                *(
+                    w
+                    for name, n in zip(names, numbers, strict=True)
+                    for w in ("--", "set", "interface", name, f"ofport_request={n}")
+                )
+            )
+
+    links = [lab.network.links[name] for name in ("s1-s2", "s1-s3")]
+    names, ports = [lab.link_interfaces[link.id][0] for link in links], [link.ports[0] for link in links]
+    assert cabling(lab) == {}
+    renumber(*reversed(ports))
+    eventually(lambda: cabling(lab) == {"s1-s2": "miswired", "s1-s3": "miswired"})
+    renumber(*ports)
+    eventually(lambda: cabling(lab) == {})
+
+
+@pytest.mark.parametrize("version", [4, 6])
+def test_fragments_and_icmp_errors_need_a_request_that_covers_them(lab, version):
+    def refused():
+        """Return whether a datagram to a closed port brings an ICMP error back."""
+        try:
+            source.send(b"anyone?")
+            source.recv(1)
+        except (TimeoutError, ConnectionRefusedError) as error:
+            return isinstance(error, ConnectionRefusedError)
+
+    lab.accept(request("ports", match={"protocol": "udp", "dst_port": 5000}))
+    with lab.udp("h1", version=version) as source:
+        source.connect((lab.address("h2", version), 5000))
+        source.settimeout(SILENCE)
+        with lab.udp("h2", 5000, version) as sink:
+            eventually(lambda: arrives(source, sink, bytes(1000)))
+            assert not arrives(source, sink, bytes(4000))
+        assert not refused()
+        lab.accept(request("rest"))
+        with lab.udp("h2", 5000, version) as sink:
+            eventually(lambda: arrives(source, sink, bytes(4000)))
+        eventually(refused)
+
+
+def test_no_packet_of_an_accepted_flow_reaches_the_controller(lab):
+    lab.accept(request("a", chain="firewall nat"))
+    assert lab.carries("h1", "h2") and lab.carries("h1", "h2", version=6)
+    punted = [rule for node in lab.bridges for rule in lab.flows(node) if "CONTROLLER" in rule]
+    assert punted and all(re.search(r"arp,|icmp_type=135|dl_type=0x88cc", rule) for rule in punted)

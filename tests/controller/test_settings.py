@@ -1,0 +1,53 @@
+from types import SimpleNamespace
+
+import pytest
+from oslo_config import cfg
+
+from ryu_app import InputError
+from ryu_app.settings import default_state, read_settings
+
+
+def read(tmp_path, section="topology = net.yaml", *flags, **environment):
+    (path := tmp_path / "ryu.conf").write_text(f"[pathfold]\n{section}\n")
+    conf = cfg.ConfigOpts()
+    conf.register_cli_opts([cfg.StrOpt(name, default="0.0.0.0") for name in ("wsapi-host", "ofp-listen-host")])
+    conf.register_cli_opts([cfg.StrOpt(name) for name in ("ctl-cert", "ctl-privkey", "ca-certs")])
+    conf.register_cli_opts([cfg.IntOpt(name) for name in ("ofp-tcp-listen-port", "ofp-ssl-listen-port")])
+    conf.register_cli_opt(cfg.IntOpt("wsapi-port", default=8080))
+    conf(["--config-file", str(path), *flags])
+    return read_settings(SimpleNamespace(CONF=conf), environment)
+
+
+def test_both_ports_are_on_loopback_unless_told_otherwise(tmp_path):
+    plain, told = read(tmp_path), read(tmp_path, "topology = a", "--wsapi-host=0.0.0.0", "--ofp-listen-host=0.0.0.0")
+    assert (plain.host, plain.port, plain.openflow_host, plain.openflow_port) == ("127.0.0.1", 8080, "127.0.0.1", 6653)
+    assert (told.host, told.openflow_host) == ("0.0.0.0", "0.0.0.0")
+
+
+def test_a_variable_wins_over_the_file(tmp_path):
+    settings = read(tmp_path, "topology = a\nForce = YES\nallowed_hosts = x, y\ntoken = secret", PATHFOLD_TOPOLOGY="b")
+    assert (settings.topology, settings.force, settings.allowed_hosts) == ("b", True, ("x", "y"))
+    assert "secret" not in repr(settings)
+
+
+@pytest.mark.parametrize(
+    ("section", "flags", "words"),
+    [
+        ("", [], "topology: is not set"),
+        ("topolgy = a", [], "did you mean 'topology'"),
+        ("topology = a\ntopology = b", [], "is given twice"),
+        ("topology = a\nno_switches = maybe", [], "no_switches: must be true or false"),
+        ("topology = a\naudit_interval = nan", [], "audit_interval: must be from"),
+        ("topology = a", ["--wsapi-port=70000"], "wsapi-port: must be from"),
+        ("topology = a", ["--ca-certs=ca.pem"], "needs both a certificate and its private key"),
+    ],
+)
+def test_a_bad_setting_is_named(tmp_path, section, flags, words):
+    with pytest.raises(InputError, match=words):
+        read(tmp_path, section, *flags)
+
+
+def test_each_topology_and_port_has_its_own_default_state():
+    cases = ("/a/net.yaml", 8080), ("/b/net.yaml", 8080), ("/a/net.yaml", 8081), ("/a/../a/net.yaml", 8080)
+    paths = [default_state(*case, {"XDG_STATE_HOME": "/state"}) for case in cases]
+    assert len(set(paths)) == 3 and paths[0] == paths[3] and paths[0].startswith("/state/pathfold/net-")
