@@ -21,7 +21,7 @@ export function mapStyle(zoom) {
   const named = { label: "data(label)" };
   const text = {
     "font-family": font(),
-    "font-size": 11 / zoom,
+    "font-size": (zoom < LABELS_FROM.edge ? 11 : 12.5) / zoom,
     color: colour("muted"),
     "text-outline-color": colour("card"),
     "text-outline-width": 2 / zoom,
@@ -43,7 +43,7 @@ export function mapStyle(zoom) {
       ...text,
       "curve-style": "straight",
       "edge-distances": "node-position",
-      "font-size": 10.5 / zoom,
+      "font-size": 11.5 / zoom,
       "text-outline-width": 0,
       "text-background-color": colour("card"),
       "text-background-opacity": 1,
@@ -57,7 +57,8 @@ export function mapStyle(zoom) {
   };
   LEVELS.forEach(({ width }, level) => {
     const shade = colour(`load-${level}`);
-    rules[`edge.load-${level}`] = { width: Math.max(mark(width), (0.45 * width) / zoom), "line-color": shade, "z-index": level };
+    const stroke = Math.max(mark(width), (0.45 * width) / zoom); // widths stay apart even from afar
+    rules[`edge.load-${level}`] = { width: stroke, "line-color": shade, "z-index": level };
     rules[`.server.load-${level}`] = { ...square(17 + 1.6 * width), "background-color": shade };
   });
   const hollow = { "background-color": colour("card"), "border-width": mark(2.5) };

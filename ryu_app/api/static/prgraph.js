@@ -1,6 +1,6 @@
 // A request's pr-graph, left to right, with the path that its realization takes numbered by stage.
 
-import { byId, colour, font, onThemeChange } from "./dom.js";
+import { byId, colour, font, html, onThemeChange } from "./dom.js";
 import { clip, number, rate, some } from "./format.js";
 import cytoscape from "./vendor/cytoscape.js";
 
@@ -69,6 +69,7 @@ function elementsOf(graph, realization) {
 }
 
 function style() {
+  const ruler = Object.assign(html("canvas").getContext("2d"), { font: `12px ${font()}` });
   const text = { label: "data(label)", "font-family": font(), color: colour("text"), events: "no" };
   const stroke = (shade) => ({ "line-color": shade, "target-arrow-color": shade });
   const rules = {
@@ -76,7 +77,7 @@ function style() {
     node: {
       ...text,
       shape: "round-rectangle",
-      width: (node) => Math.max(30, 6.4 * node.data("label").length + 14),
+      width: (node) => Math.max(30, ruler.measureText(node.data("label")).width + 16),
       height: 26,
       "font-size": 12,
       "text-valign": "center",

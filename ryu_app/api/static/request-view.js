@@ -36,7 +36,8 @@ function stages({ stops, segments }) {
     const marks = joined(landmarks(segment), ", ");
     const way = segment.links.length ? [rate(segment.demand), marks.length > 0 && [" via ", marks]] : "same server";
     const load = action && demand !== segment.demand && ` · load ${rate(demand)}`;
-    return html("li", {}, html("span", { class: "number" }, index + 1), html("span", {}, goal, muted(" · ", way, load)));
+    const text = html("span", {}, goal, muted(" · ", way, load));
+    return html("li", {}, html("span", { class: "number" }, index + 1), text);
   });
   return section("Stages", html("ol", { class: "stages" }, rows));
 }

@@ -45,7 +45,7 @@ function drawStages(segments, { element, cy }) {
       return curve(element("link", id), tail, head, offset, cy.zoom());
     });
     if (!hops.length) return;
-    const d = hops.map((hop, n) => `${n ? "L" : "M"}${point(hop.from)}Q${point(hop.control)} ${point(hop.to)}`).join("");
+    const d = `M${hops.map(({ from, control, to }) => `${point(from)}Q${point(control)} ${point(to)}`).join("L")}`;
     lines.push(svg("path", { class: "hop", d }));
     for (const { at, angle } of hops.filter(({ length }) => length > 22)) {
       const transform = `${moveTo(at(0.74))} rotate(${(angle * 180) / Math.PI})`;
