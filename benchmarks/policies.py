@@ -66,8 +66,8 @@ def random_run(cell: Cell, seed: int) -> Scores:
     times = moments(events, SAMPLES, WARM_UP)
     optimum = dict(zip(times, optima(network, events, times), strict=True))
     offered = sum(e.request.benefit * (1 if e.arrives else -1) for t in times for e in events if e.t <= t)
-    # The baseline retries slowly, so it is left out where thousands wait.
-    policies = POLICIES if cell.load < 2 or MATRICES[cell.network] else POLICIES[:3]
+    # The baseline retries slowly, so it is left out where many wait.
+    policies = POLICIES if cell.load < (3 if MATRICES[cell.network] else 2) else POLICIES[:3]
     runs = {name: measure(Replay(network, find_policy(name)), events, times) for name in policies}
     scores = {name: summarize(run, optimum).of_optimum for name, run in runs.items()}
     return scores | {"fits": sum(optimum.values()) / offered, "active": active}

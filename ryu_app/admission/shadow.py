@@ -46,8 +46,8 @@ class _Member(NamedTuple):
 
 
 def harmless_price(request: Request, network: Network) -> float:
-    """Return a price at which every realization of the request weighs less than its benefit."""
-    return request.density / (request.graph.unrolled.longest * len(network.nodes))
+    """Return a price at which every realization of the request weighs less than its benefit, and most far less."""
+    return request.density / max(request.graph.unrolled.longest * len(network.nodes), 500)
 
 
 class Shadow:

@@ -90,7 +90,8 @@ def measure(
     nodes, links = engine.network.nodes, engine.network.links
     core = [i for i in groups[0] if all(nodes[end].kind == "switch" for end in links[resources[i].name].ends)]
     groups[0] = core or groups[0]
-    points, waits = {}, []
+    points = {}
+    waits: list[float] = []
     since: dict[str, tuple[int, float]] = {}
     for moment, batch in _batches(events, sorted({*times, *moments(events, _CURVE_POINTS), events[-1].t})):
         for event in batch:

@@ -210,12 +210,13 @@ def _topohub(name: str) -> PublicNetwork:
     import topohub
 
     home = Path(topohub.__file__).with_name("data")
-    keys = {key.lower(): key for path in home.rglob("*.json") if (key := path.relative_to(home).as_posix()[:-5])}
+    names = sorted(path.relative_to(home).with_suffix("").as_posix() for path in home.rglob("*.json"))
+    keys = {each.lower(): each for each in names}
     wanted = name.lower()
     key = keys.get(wanted) or keys.get(f"sndlib/{wanted}") or keys.get(f"topozoo/{wanted}")
     if not key:
-        known = keys.values() if "/" in name else [key.partition("/")[2] for key in keys.values() if key[0] in "st"]
-        raise InputError(name, f"no such file, and {unknown('topohub name', name, sorted(known))}")
+        known = names if "/" in name else [n.partition("/")[2] for n in names if n.startswith(("sndlib", "topozoo"))]
+        raise InputError(name, f"no such file, and {unknown('topohub name', name, known)}")
     found = topohub.get(key)
     return _network(
         [(str(node["id"]), node.get("name")) for node in found["nodes"]],

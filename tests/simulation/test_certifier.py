@@ -4,7 +4,6 @@ import os
 import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pytest
@@ -14,16 +13,9 @@ from ryu_app.service.certifier import Certifier
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.service import Service
 from ryu_app.store.base import NoStore
-from tests.simulation.networks import line, wish
+from tests.simulation.networks import eventually, line, wish
 
 ROOT = Path(__file__).parents[2]
-
-
-def eventually(check):
-    deadline = time.monotonic() + 60
-    while not check():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
 
 
 def workers(parent):
