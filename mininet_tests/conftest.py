@@ -5,7 +5,7 @@ import os
 
 import pytest
 
-from mininet_tests.harness import FRAMEWORKS
+from mininet_tests.harness import FRAMEWORKS, start_lab
 from ryu_app.lab.doctor import obstacles
 
 
@@ -31,3 +31,22 @@ def ryu():
 def framework(request):
     """Runs a module's tests under real ryu-manager, then on os-ken."""
     return request.getfixturevalue("ryu") if request.param == "ryu" else request.param
+
+
+@pytest.fixture(scope="module")
+def shared_lab(request, framework):
+    """A lab of the test module's TOPOLOGY."""
+    with start_lab(request.module.TOPOLOGY, framework) as lab:
+        lab.idle_tables = lab.tables()
+        yield lab
+
+
+@pytest.fixture
+def lab(shared_lab):
+    """The module's lab. After each test all requests leave, and the switches must hold nothing of them."""
+    yield shared_lab
+    shared_lab.close()
+    shared_lab.leave_all()
+    shared_lab.settle()
+    assert shared_lab.tables() == shared_lab.idle_tables
+    assert "Traceback" not in shared_lab.log()

@@ -162,6 +162,10 @@ class Lab(RunningLab):
         meters = {node: self.ofctl("dump-meters", node).partition("\n")[2].split() for node in self.bridges}
         return {node: (self.flows(node), sorted(meters[node])) for node in self.bridges}
 
+    def settle(self):
+        """Empty Open vSwitch's flow cache, which lags behind confirmed rules by up to some milliseconds."""
+        self.run(self.beside_switches(), "ovs-appctl", "revalidator/purge")
+
     def restart_ovs(self):
         """Crash ovs-vswitchd, which loses every rule and meter, and start it again."""
         self.cut("ovs-vswitchd")
@@ -175,6 +179,7 @@ class Lab(RunningLab):
 
     def exchange(self, sender, receiver, port=80, data=b"hello", version=4, timeout=PATIENCE):
         """Send data over TCP and back. Return what was ``received``, what was ``returned``, and the ``source``."""
+        self.settle()
         return exchange(self, sender, receiver, self.address(receiver, version), port, data, timeout)
 
     def carries(self, sender, receiver, port=80, version=4):

@@ -68,10 +68,13 @@ class Program:
     def wait_ready(self) -> None:
         """Return once it does its job. Raises LabError, with its last output, if it fails first."""
 
-        def ready() -> object:
-            if self._process and self._process.returncode:
-                raise LabError(self._ending(self._process.returncode))
-            return self.is_ready(self)
+        def ready() -> bool:
+            status = self._process.returncode if self._process else None
+            if not status and self.is_ready(self):
+                return True
+            if status is not None:
+                raise LabError(self._ending(status))
+            return False
 
         try:
             wait_until(ready, self.name, _PATIENCE)
