@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import reprlib
 from collections.abc import Iterable
 from itertools import islice
 
@@ -28,11 +29,18 @@ class LimitError(InputError):
     """The input is well formed, but larger than a stated limit."""
 
 
+class _Brief(reprlib.Repr):
+    def repr_int(self, x: int, level: int) -> str:
+        return "a huge number" if x.bit_length() > 190 else repr(x)
+
+
+_BRIEF = _Brief()
+_BRIEF.maxlevel = 3
+
+
 def show(value: object) -> str:
     """Quote a user's value for a message, cut to a readable length."""
-    if isinstance(value, int) and value.bit_length() > 190:
-        return "a huge number"
-    text = repr(value)
+    text = repr(value[:60]) if isinstance(value, str) else _BRIEF.repr(value)
     return text if len(text) <= 60 else f"{text[:57]}..."
 
 

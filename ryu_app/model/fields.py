@@ -22,11 +22,11 @@ from pydantic import (
 )
 
 from ryu_app.model.errors import InputError, LimitError, show, unknown
-from ryu_app.model.limits import MAX_BENEFIT, MAX_NAME_LENGTH, MAX_RATE, MIN_RATE
+from ryu_app.model.limits import MAX_BENEFIT, MAX_NAME_LENGTH, MAX_NAMES, MAX_RATE, MIN_RATE
 
-_DIGITS = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]{1,3})?"
+_DIGITS = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]{1,3})?"
 _NUMBER = re.compile(_DIGITS)
-_RATE = re.compile(rf"({_DIGITS})\s*([kmgt]?)((?:bits?|b)(?:/s|/sec|ps)?)?", re.IGNORECASE)
+_RATE = re.compile(rf"({_DIGITS})\s*+([kmgt]?)((?:bits?|b)(?:/s|/sec|ps)?)?", re.IGNORECASE)
 _POWERS = {"": -6, "k": -3, "m": 0, "g": 3, "t": 6}
 
 
@@ -102,7 +102,9 @@ def name(value: Any) -> str:
         return str(value)
     if not isinstance(value, str):
         raise ValueError(f"must be a name (text), not {show(value)}")
-    text = unicodedata.normalize("NFC", value.strip())
+    text = value.strip()
+    if len(text) <= 4 * MAX_NAME_LENGTH:  # composing takes quadratic time, and shortens less than this
+        text = unicodedata.normalize("NFC", text)
     if not 0 < len(text) <= MAX_NAME_LENGTH:
         raise ValueError(f"must have 1 to {MAX_NAME_LENGTH} characters, not {len(text)}")
     if not text.isprintable():
@@ -110,17 +112,28 @@ def name(value: Any) -> str:
     return text
 
 
+def at_most(limit: int, value: Any) -> Any:
+    """Return ``value``, unless it is a list or mapping of more than ``limit`` entries. Raises LimitError."""
+    if isinstance(value, list | tuple | dict) and len(value) > limit:
+        raise LimitError("", f"has more than {limit} entries")
+    return value
+
+
+def name_list(value: Any) -> tuple[str, ...]:
+    """Return the names in a list, or the one name given in its place."""
+    return tuple(map(name, at_most(MAX_NAMES, value) if isinstance(value, list | tuple) else [value]))
+
+
 def _names(value: Any) -> tuple[str, ...]:
-    items = value if isinstance(value, list | tuple) else [value]
-    return tuple(dict.fromkeys(name(item) for item in items))
+    return tuple(dict.fromkeys(name_list(value)))
 
 
-def name_keys(value: Any) -> Any:
+def name_keys(value: Any, limit: int = MAX_NAMES) -> Any:
     """Return a mapping with its keys read as names; two spellings of one name are an error."""
     if not isinstance(value, Mapping):
         return value
     result = {}
-    for key, item in value.items():
+    for key, item in at_most(limit, value).items():
         if (clean := name(key)) in result:
             raise ValueError(f"duplicate key {show(clean)}")
         result[clean] = item
@@ -212,10 +225,11 @@ def validate(schema: type[_S], data: Any, whole_name: str) -> _S:
         field = path.removeprefix(".") or whole_name
         if fault["type"] == "too_long":
             raise LimitError(field, f"has more than {fault['ctx']['max_length']} entries") from None
+        if isinstance(cause := fault.get("ctx", {}).get("error"), LimitError):
+            raise LimitError(field, cause.cause) from None
         causes = {
             "missing": "is required",
             "list_type": f"must be a list, not {show(fault['input'])}",
             "dict_type": f"must be a mapping, not {show(fault['input'])}",
         }
-        cause = causes.get(fault["type"], fault["msg"].removeprefix("Value error, "))
-        raise InputError(field, cause) from None
+        raise InputError(field, causes.get(fault["type"], fault["msg"].removeprefix("Value error, "))) from None

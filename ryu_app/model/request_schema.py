@@ -107,7 +107,11 @@ class EdgeSchema(Schema):
 class GraphSchema(Schema):
     """The paper's pr-graph."""
 
-    vertices: Annotated[dict[str, VertexSchema], Field(max_length=MAX_PR_VERTICES), BeforeValidator(fields.name_keys)]
+    vertices: Annotated[
+        dict[str, VertexSchema],
+        Field(max_length=MAX_PR_VERTICES),
+        BeforeValidator(lambda value: fields.name_keys(value, MAX_PR_VERTICES)),
+    ]
     edges: list[EdgeSchema] = Field(max_length=MAX_PR_EDGES)
 
 
@@ -116,7 +120,7 @@ def _chain(value: Any) -> str | tuple[str, ...]:
         return value.strip()
     if not isinstance(value, list | tuple):
         raise ValueError(f"must be an expression or a list of function names, not {show(value)}")
-    return tuple(fields.name(item) for item in value)
+    return fields.name_list(value)
 
 
 def _load(value: Any) -> float | dict[str, float]:

@@ -12,6 +12,7 @@ from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema, mod
 from ryu_app.model import fields
 from ryu_app.model.errors import show
 from ryu_app.model.fields import Capacity, Count, Flag, Name, Positive, Schema, keyword
+from ryu_app.model.limits import MAX_NODES
 
 TAG_MAC_PREFIX = "0e"  # the first byte of the MAC addresses that carry a packet's position
 _MAX_PORT = 0xFEFF  # Open vSwitch reserves the port numbers above
@@ -110,7 +111,7 @@ class FunctionSchema(Schema):
 def _functions(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: {} if spec is None else spec for key, spec in fields.name_keys(value).items()}
-    return {fields.name(item): {} for item in (value if isinstance(value, list | tuple) else [value])}
+    return {name: {} for name in fields.name_list(value)}
 
 
 _KEYS_BY_KIND = {"switch": (), "host": ("ip", "ip6", "mac", "port"), "server": ("capacity", "functions")}
@@ -208,7 +209,7 @@ class DataplaneSchema(Schema):
 class TopologySchema(Schema):
     """A Pathfold topology file."""
 
-    nodes: Annotated[dict[str, NodeSchema], BeforeValidator(fields.name_keys)]
+    nodes: Annotated[dict[str, NodeSchema], BeforeValidator(lambda value: fields.name_keys(value, MAX_NODES))]
     links: list[LinkSchema] = []
     duplex: Annotated[Literal["shared", "full"], keyword("duplex", "shared", "full")] = "shared"
     admission: AdmissionSchema = Field(default_factory=AdmissionSchema)

@@ -32,9 +32,9 @@ class Outages(NamedTuple):
     down: frozenset[Part] = frozenset()
     drained: frozenset[Part] = frozenset()
 
-    def resources(self, network: Network, parts: frozenset[Part] | None = None) -> frozenset[int]:
-        """Return the resources that cannot be used because of ``parts``, by default all of them."""
-        parts = self.down | self.drained if parts is None else parts
+    def resources(self, network: Network) -> frozenset[int]:
+        """Return the resources that cannot be used."""
+        parts = self.down | self.drained
         links, nodes = ({name for kind, name in parts if kind == wanted} for wanted in ("link", "node"))
         return network.resources_of(links, nodes) if parts else frozenset()
 
@@ -116,14 +116,21 @@ class State:
         for on, off, now, before in zip(("down", "drained"), ("up", "undrained"), outages, old, strict=True):
             for kind, name in sorted(now ^ before):
                 self.announce(on if (kind, name) in now else off, **{kind: name})
-        drained, unavailable = outages.resources(network, outages.drained), outages.resources(network)
+        unavailable = outages.resources(network)
         self.growth += not unavailable >= self.engine.unavailable
 
         def cause(entry: Entry) -> Reason:
             assert entry.realization
-            lost = next(r for r, _ in entry.realization.uses(network) if r in unavailable)
-            code, verb = ("drained", "was drained") if lost in drained else ("down", "went down")
-            return Reason(code, f"{network.resources[lost]} {verb}")
+            segments = entry.realization.segments
+            parts = [("node", name) for segment in segments for name in segment.nodes]
+            parts += [("link", name) for segment in segments for name in segment.links]
+            kind, name = lost = next(part for part in parts if part in outages.down or part in outages.drained)
+            what = f"{network.nodes[name].kind if kind == 'node' else kind} {name}"
+            return (
+                Reason("down", f"{what} went down")
+                if lost in outages.down
+                else Reason("drained", f"{what} was drained")
+            )
 
         moved = self.engine.set_unavailable(unavailable)
         self.announce_changes(cause)

@@ -97,6 +97,8 @@ IDS = {"function": "ids"}
         (SHORT | {"id": "a\nb"}, "id: 'a\\nb' holds a control"),
         (SHORT | {"to": "h22"}, "to: unknown host 'h22'; did you mean 'h2'?"),
         (SHORT | {"to": []}, "to: must name at least one host"),
+        (SHORT | {"to": ["h2"] * 20_001}, "to: has more than 20000 entries"),
+        (_graph({str(i): IDS for i in range(300)}), "graph.vertices: has more than 256 entries"),
         (SHORT | {"from": "s1"}, "from: 's1' is a switch, not a host"),
         (SHORT | {"chain": "firewal"}, "chain: unknown function 'firewal'; did you mean 'firewall'?"),
         (SHORT | {"chain": "ids ("}, "chain: expected a function name or '(' at character 6, found the end"),

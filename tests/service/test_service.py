@@ -270,3 +270,10 @@ def test_the_bound_stays_valid_between_certificates(rig):
     assert service.status()["upper_bound"] == 57
     service.drain("link", "south", False)
     assert service.status()["upper_bound"] == 157
+
+
+def test_a_drain_names_what_was_drained(rig):
+    rig.service.submit(wish(1, 1, chain="ids"))
+    assert rig.service.drain("node", "m2", True) == {"node": "m2", "drained": True, "accepted": [], "standby": ["r1"]}
+    assert rig.events()[-1]["reason"] == {"code": "drained", "message": "server m2 was drained"}
+    assert rig.service.drain("node", "m2", False)["accepted"] == ["r1"]
