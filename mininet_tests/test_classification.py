@@ -73,11 +73,11 @@ def test_the_narrower_match_wins_then_the_earlier(lab):
 
 
 @both_versions
-def test_fragments_follow_a_request_that_names_no_port(lab, version):
+def test_fragments_follow_a_request_for_all_traffic_and_not_one_for_a_port(lab, version):
     data = bytes(range(250)) * 16
     lab.accept(request("ports", chain="monitor", match=udp(dst_port=5000)))
     assert_dropped(lab, "h1", "h2", version=version, data=data)
-    state = lab.accept(request("whole", chain="firewall ids router", match=udp()))
+    state = lab.accept(request("whole", chain="firewall ids router"))
     with capture(lab) as frames, lab.udp("h1", 0, version) as client, lab.udp("h2", 5000, version) as server:
         client.sendto(data, server.getsockname())
         assert server.recv(9000) == data

@@ -84,6 +84,14 @@ def test_two_nats_in_one_chain(lab):
     assert lab.exchange("h1", "h2", data=TEXT) == (TEXT, TEXT, translated(lab, "h1", 4, "m2", "outer"))
 
 
+@both_versions
+def test_functions_with_one_port(lab, version):
+    lab.accept(request("lone", chain="encrypt lone_firewall lone_nat lone_decrypt"))
+    source = translated(lab, "h1", version, "m2", "lone_nat")
+    assert lab.exchange("h1", "h2", 80, TEXT, version) == (TEXT, TEXT, source)
+    assert lab.drops("h1", "h2", 23, version)
+
+
 def test_an_icmp_error_comes_back_through_nat_and_encryption(lab):
     lab.accept(request("all", chain="encrypt nat firewall decrypt"))
     with lab.udp("h1") as client, pytest.raises(ConnectionRefusedError):

@@ -122,7 +122,7 @@ def test_mininets_prompt(lab, tmp_path):
 
 def test_awkward_names_stay_text(tmp_path):
     trap = f"$(touch {tmp_path}/ran)"[:120]
-    switch, left, right, box, function = "Zürich Hauptbahnhof", "lo", "h;1 'x'", trap, "fire wall`id`"
+    switch, left, right, box, function = "Zürich Hauptbahnhof", "lo", "h;1 'x'", trap, "fire;wall`id`"
     nodes = {switch: SWITCH, left: HOST, right: HOST, box: server(**{function: {"type": "firewall"}})}
     links = [{"id": str(id), "ends": [end, switch], "capacity": 500} for id, end in enumerate((left, right, box))]
     with start_lab({"nodes": nodes, "links": links}) as lab:

@@ -89,9 +89,13 @@ def assert_follows(lab, state, port=5000, version=4, options=()):
 
 def assert_dropped(lab, sender, receiver, port=5000, version=4, data=b"lost", source_port=0):
     """Send a datagram, and check that no switch sends it anywhere."""
-    with capture(lab) as frames, lab.udp(sender, source_port, version) as client:
-        with lab.udp(receiver, port, version) as server, suppress(TimeoutError):
-            client.sendto(data, server.getsockname())
-            server.settimeout(SILENCE / 2)
-            server.recv(100)
+    with (
+        capture(lab) as frames,
+        lab.udp(sender, source_port, version) as client,
+        lab.udp(receiver, port, version) as server,
+        suppress(TimeoutError),
+    ):
+        client.sendto(data, server.getsockname())
+        server.settimeout(SILENCE / 2)
+        server.recv(100)
     assert [sent.place for sent in frames if data[:16] in sent.frame] == []

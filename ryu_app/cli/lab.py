@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import signal
 import sys
+import termios
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, NoReturn
@@ -31,6 +32,18 @@ def _reported() -> Iterator[None]:
         yield
     except LabError as error:
         raise click.ClickException(str(error)) from None
+
+
+@contextmanager
+def _terminal_restored(needed: bool) -> Iterator[None]:
+    """Undo what a prompt that is ended by a signal leaves set."""
+    modes = termios.tcgetattr(0) if needed and os.isatty(0) else None
+    try:
+        yield
+    finally:
+        if modes:
+            with suppress(termios.error):
+                termios.tcsetattr(0, termios.TCSANOW, modes)
 
 
 def _stop_on_signals() -> None:
@@ -82,6 +95,7 @@ def _up(topology: str, name: str, port: int, state: str | None, datapath: str, p
     with (
         suppress(_Stopped),
         _reported(),
+        _terminal_restored(prompt),
         Launch(topology, name, port, state=state, datapath=datapath, prompt=prompt) as launch,
     ):
         lab = launch.ready()

@@ -35,6 +35,8 @@ def _run(settings: dict[str, Any]) -> NoReturn:
         os.set_inheritable(descriptor, False)
     testbed = Testbed(Path(settings["folder"]), settings["topology"], settings["state"], settings["datapath"])
 
+    terminal_is_free = threading.Event()
+
     def stop(status: int) -> NoReturn:
         try:
             testbed.stop()
@@ -43,7 +45,8 @@ def _run(settings: dict[str, Any]) -> NoReturn:
 
     def stop_with_launcher() -> None:
         with suppress(OSError):
-            lifeline.recv(1)
+            while lifeline.recv(1):
+                terminal_is_free.set()
         stop(0)
 
     def tell(error: str) -> None:
@@ -59,6 +62,7 @@ def _run(settings: dict[str, Any]) -> NoReturn:
         stop(1)
     tell("")
     if settings["prompt"]:
+        terminal_is_free.wait()
         signal.signal(signal.SIGINT, signal.default_int_handler)
         testbed.prompt()
     else:

@@ -16,7 +16,7 @@ from typing import IO, Any
 from ryu_app.lab.doctor import obstacles
 from ryu_app.lab.functions import check_buildable
 from ryu_app.lab.programs import python_module
-from ryu_app.lab.running import LABS, RunningLab, lab_folder
+from ryu_app.lab.running import RunningLab, lab_folder
 from ryu_app.lab.system import LabError, search_path
 from ryu_app.model.errors import InputError
 from ryu_app.model.network import Network
@@ -26,16 +26,15 @@ _UNSHARE = ["unshare", "--net", "--pid", "--mount-proc", "--fork", "--kill-child
 
 
 @contextmanager
-def _claimed(folder: Path) -> Iterator[int]:
+def _claimed(name: str, folder: Path) -> Iterator[int]:
     """Lock a lab's folder, and empty it of what a crash of the machine may have left."""
-    LABS.mkdir(mode=0o700, exist_ok=True)
     folder.mkdir(mode=0o700, exist_ok=True)
     lock = os.open(folder, os.O_RDONLY)
     try:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise LabError(f"a lab named {folder.name!r} is already up; choose another with --name") from None
+            raise LabError(f"a lab named {name!r} is already up; choose another with --name") from None
         for path in folder.iterdir():
             shutil.rmtree(path) if path.is_dir() else path.unlink()
         try:
@@ -92,7 +91,7 @@ class Launch:
         if found := obstacles():
             raise LabError(f"the lab needs {found[0].needs}: {found[0].remedy}. 'pathfold doctor' checks everything")
         with ExitStack() as held, ExitStack() as handed_over:
-            lock = held.enter_context(_claimed(folder))
+            lock = held.enter_context(_claimed(name, folder))
             listener = handed_over.enter_context(_listen(port))
             self._lifeline, far_end = socket.socketpair()
             held.enter_context(self._lifeline)
@@ -131,7 +130,9 @@ class Launch:
         return RunningLab(self._name)
 
     def wait(self) -> int:
-        """Return the lab's exit status, once it has ended by itself."""
+        """Let the prompt open, if there is one, and return the lab's exit status once it has ended by itself."""
+        with suppress(OSError):
+            self._lifeline.send(b"\n")
         return self._process.wait()
 
     def close(self) -> None:

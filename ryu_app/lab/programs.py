@@ -31,12 +31,14 @@ class Program:
     log: Path
     environment: Mapping[str, str] | None = None
     is_ready: Callable[[Program], object] = lambda _: True
-    on_ready: Callable[[], object] = lambda: None
+    on_mended: Callable[[], object] = lambda: None
     on_exit: Callable[[int], str] = lambda _: ""  # given the exit status, acts on it and says what follows
     _process: subprocess.Popen[bytes] | None = field(default=None, init=False)
     _watcher: threading.Thread | None = field(default=None, init=False)
     _log_start: int = field(default=0, init=False)
     _report_exit: bool = field(default=False, init=False)
+    _failed: bool = field(default=False, init=False)
+    _ending: str = field(default="", init=False)
 
     @property
     def pid(self) -> int | None:
@@ -61,7 +63,7 @@ class Program:
                 env=self.environment,
                 start_new_session=True,
             )
-        self._report_exit = False
+        self._report_exit, self._failed, self._ending = False, False, ""
         self._watcher = threading.Thread(target=self._watch, args=[self._process], daemon=True)
         self._watcher.start()
 
@@ -69,11 +71,11 @@ class Program:
         """Return once it does its job. Raises LabError, with its last output, if it fails first."""
 
         def ready() -> bool:
-            status = self._process.returncode if self._process else None
-            if not status and self.is_ready(self):
+            ending = self._ending
+            if not self._failed and self.is_ready(self):
                 return True
-            if status is not None:
-                raise LabError(self._ending(status))
+            if ending:
+                raise LabError(ending)
             return False
 
         try:
@@ -81,8 +83,6 @@ class Program:
         except LabError as error:
             raise LabError(f"{error}{self._last_lines()}") from None
         self._report_exit = True
-        if self.pid:
-            self.on_ready()
 
     def send(self, number: int) -> None:
         """Send a signal to it and its children. An exit that follows is no news."""
@@ -101,14 +101,13 @@ class Program:
         self.send(signal.SIGKILL)
         self.wait(_PATIENCE)
 
-    def _ending(self, status: int) -> str:
-        return f"{self.name} ended " + (f"with status {status}" if status >= 0 else f"on signal {-status}")
-
     def _last_lines(self) -> str:
         return "".join(f"\n  {line}" for line in self.output().splitlines()[-12:])
 
     def _watch(self, process: subprocess.Popen[bytes]) -> None:
         status = process.wait()
         consequence = self.on_exit(status)
-        if (self._report_exit and (status or consequence)) or (consequence and not status):
-            print(f"{self._ending(status)}{consequence}{self._last_lines()}", file=sys.stderr, flush=True)
+        self._failed = bool(status or consequence)
+        self._ending = f"{self.name} ended " + (f"with status {status}" if status >= 0 else f"on signal {-status}")
+        if self._failed and self._report_exit:
+            print(f"{self._ending}{consequence}{self._last_lines()}", file=sys.stderr, flush=True)

@@ -16,7 +16,7 @@ from ryu_app.lab.ovs import ovs_environment
 from ryu_app.lab.system import LabError, command_in, entered, search_path
 from ryu_app.model.errors import InputError, show, unknown
 
-LABS = Path("/run/pathfold-lab")
+_RUN, _PREFIX = Path("/run"), "pathfold-lab-"
 CONTROL_SOCKET = "control.sock"
 
 
@@ -24,7 +24,7 @@ def lab_folder(name: str) -> Path:
     """Return the folder of a lab's sockets, logs and state. Raises InputError for an unusable name."""
     if not re.fullmatch(r"\w[\w.-]{0,39}", name, re.ASCII):
         raise InputError("--name", f"must be 1 to 40 letters, digits, '_', '.' or '-', not {show(name)}")
-    return LABS / name
+    return _RUN / f"{_PREFIX}{name}"
 
 
 class RunningLab:
@@ -94,7 +94,7 @@ class RunningLab:
             except PermissionError:
                 raise LabError("only root can use a lab; run this with sudo") from None
             except (OSError, ValueError):
-                others = sorted({path.parent.name for path in LABS.glob(f"*/{CONTROL_SOCKET}")} - {self.name})
+                others = sorted({path.name.removeprefix(_PREFIX) for path in _RUN.glob(f"{_PREFIX}*")} - {self.name})
                 advice = f"--name may be {', '.join(others)}" if others else "start one with 'pathfold lab up'"
                 raise LabError(f"no lab named {self.name!r} is up; {advice}") from None
         self._process = Path(f"/proc/{struct.unpack('3i', credentials)[0]}")

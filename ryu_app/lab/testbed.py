@@ -11,6 +11,7 @@ import socket
 import socketserver
 import threading
 import time
+from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -66,8 +67,10 @@ class Testbed:
         cabling.lay_cables(layout, processes)
         cabling.address_hosts(layout, processes)
         cabling.shape_links(layout, processes)
-        self._start_functions()
+        functions = list(self._start_functions())
         self._emulation.start_bridges()
+        for function in functions:
+            function.wait_ready()
         self._serve_commands()
         built.set()
         controller.wait_ready()
@@ -104,7 +107,7 @@ class Testbed:
             self._folder / "controller.log",
             {key: value for key, value in os.environ.items() if key != "PATHFOLD_NO_SWITCHES"},
             is_ready=lambda _: _healthy(self._port),
-            on_exit=lambda status: "; the switches keep their rules" if status else "",
+            on_exit=lambda _: "; the switches keep their rules",
         )
 
     def _start(self, program: Program) -> Program:
@@ -112,18 +115,15 @@ class Testbed:
         program.start()
         return program
 
-    def _start_functions(self) -> None:
+    def _start_functions(self) -> Iterator[Program]:
         key = os.urandom(32).hex()
-        programs = []
         for instance in self._layout.instances:
             server = self._layout.aliases[instance.server]
             folder = self._folder / "functions" / server / instance.alias
             middlebox = Middlebox(instance, self._processes[server], folder)
             self._middleboxes.setdefault(instance.server, []).append(middlebox)
             if program := middlebox.install(key, os.path.dirname(self._topology)):
-                programs.append(self._start(program))
-        for program in programs:
-            program.wait_ready()
+                yield self._start(program)
 
     def _serve_commands(self) -> None:
         commands: dict[str, Any] = {
@@ -188,5 +188,6 @@ class Testbed:
             part.start()
             if wait:
                 part.wait_ready()
+            part.on_mended()
         else:
             cabling.set_ports(part, up=True)

@@ -63,7 +63,7 @@ class Middlebox:
             self._folder / "output.log",
             environment,
             is_ready=lambda program: ready in program.output(),
-            on_ready=lambda: set_ports(instance.cables, up=True),
+            on_mended=lambda: set_ports(instance.cables, up=True),
             on_exit=self._ended,
         )
 
