@@ -3,7 +3,7 @@
 import copy
 import os
 
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
 
 from ryu_app.model.documents import read_document
@@ -14,6 +14,7 @@ seeded = settings(
     max_examples=int(os.environ.get("PATHFOLD_FUZZ", "200")),
     derandomize=True,
     database=None,
+    phases=[Phase.generate],  # the input is nearly minimal as it is, and shrinking it takes minutes
     deadline=None,
     suppress_health_check=list(HealthCheck),
 )
@@ -71,7 +72,8 @@ def mutated(draw, documents):
     """One of ``documents`` with a value or two replaced, removed, renamed or copied from elsewhere in it."""
     document = copy.deepcopy(documents[draw(st.integers(0, len(documents) - 1))])
     for _ in range(draw(st.integers(1, 2))):
-        places = list(_places(document))
+        if not (places := list(_places(document))):
+            break
         (container, key), (source, source_key) = (places[draw(st.integers(0, len(places) - 1))] for _ in range(2))
         match draw(st.sampled_from(["replace", "replace", "copy", "remove", "rename"])):
             case "replace":
