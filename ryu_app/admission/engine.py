@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from fractions import Fraction
 from types import MappingProxyType
 from typing import Any
 
 from ryu_app.admission._search import Query
 from ryu_app.admission.conditions import Conditions
 from ryu_app.admission.entry import Change, Entry, Reason
+from ryu_app.admission.exact import ExactSum
 from ryu_app.admission.fitting import Fitter
 from ryu_app.admission.guard import Guard
 from ryu_app.admission.ledger import UNITS, Ledger
@@ -19,7 +19,6 @@ from ryu_app.admission.policies import Policy, RetryOrder, built_in_policy, dens
 from ryu_app.admission.reasons import Explainer
 from ryu_app.admission.standby import StandbyQueue
 from ryu_app.model.errors import InputError, show, unknown
-from ryu_app.model.fields import tidy
 from ryu_app.model.network import Network
 from ryu_app.model.request import Request, parse_request
 from ryu_app.model.topology import parse_network
@@ -63,7 +62,7 @@ class Engine:
         self._conditions = Conditions(self.network)
         self._queue = StandbyQueue(retry_order)
         self._entries: dict[str, Entry] = {}
-        self._benefit = Fraction()
+        self._benefit = ExactSum()
         self._next_seq = 1
 
     @property
@@ -79,7 +78,7 @@ class Engine:
     @property
     def benefit(self) -> float:
         """The total benefit being served."""
-        return tidy(float(self._benefit))
+        return self._benefit.value
 
     @property
     def loads(self) -> list[float]:
@@ -221,7 +220,7 @@ class Engine:
             if before.realization:
                 self._ledger.add(before.realization.uses(self.network), -1)
                 self._guard.release(before.request, before.seq, before.realization, before.lease)
-                self._benefit -= Fraction(before.request.benefit)
+                self._benefit.add(-before.request.benefit)
             else:
                 self._queue.remove(before)
         if after:
@@ -231,7 +230,7 @@ class Engine:
             if after.realization:
                 self._ledger.add(after.realization.uses(self.network), 1)
                 self._guard.hold(after.request, after.seq, after.realization, after.lease)
-                self._benefit += Fraction(after.request.benefit)
+                self._benefit.add(after.request.benefit)
             else:
                 self._queue.add(after, query or self._search.compile(after.request))
         else:

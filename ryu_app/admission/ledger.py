@@ -39,27 +39,28 @@ class Ledger:
 
     def add(self, uses: Iterable[tuple[int, float]], sign: int) -> None:
         """Put (resource, demand) uses on the resources, or with ``sign`` -1 take them off."""
-        used = self.used
+        used, touched = self.used, []
         for resource, demand in uses:
             used[resource] += sign * round(demand * UNITS)
-            self._refresh(resource)
+            touched.append(resource)
+        self._refresh(set(touched))
 
     def set_down(self, down: frozenset[int]) -> None:
         """Set which resources cannot be used."""
         changed, self.down = down ^ self.down, down
         for resource in changed:
             self.usable[resource] = -1 if resource in down else UNLIMITED
-            self._refresh(resource)
+        self._refresh(changed)
 
     def reprice(self) -> None:
         """Ask for every price again."""
-        for resource in range(len(self.capacity)):
-            self._refresh(resource)
+        self._refresh(range(len(self.capacity)))
 
-    def _refresh(self, resource: int) -> None:
-        capacity, used = self.capacity[resource], self.used[resource]
-        self.room[resource] = -1 if resource in self.down else capacity - used
-        price = self._price_of(resource, used / capacity)
-        if not 0 <= price < 1e200:
-            raise ValueError(f"a price must be finite and at least 0, not {price}")
-        self.price[resource] = price + 0.0  # the search orders weights by their bits, so no -0.0
+    def _refresh(self, resources: Iterable[int]) -> None:
+        capacity, used, down, room, prices = self.capacity, self.used, self.down, self.room, self.price
+        for resource in resources:
+            room[resource] = -1 if resource in down else capacity[resource] - used[resource]
+            price = self._price_of(resource, used[resource] / capacity[resource])
+            if not 0.0 <= price < 1e200:
+                raise ValueError(f"a price must be finite and at least 0, not {price}")
+            prices[resource] = price + 0.0  # the search orders weights by their bits, so no -0.0

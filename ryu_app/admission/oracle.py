@@ -15,7 +15,7 @@ from typing import NamedTuple
 from ryu_app.admission._search import Graph, Query
 from ryu_app.admission.ledger import UNITS, UNLIMITED, Ledger
 from ryu_app.model.network import Network
-from ryu_app.model.realization import Realization, Segment, Stop
+from ryu_app.model.realization import Realization, Segment, shared_stop
 from ryu_app.model.request import Request
 
 Ban = tuple[int, int]  # (layer, resource) bars a crossing; (~state, node) bars a placement
@@ -40,18 +40,17 @@ class ProductSearch:
     def __init__(self, network: Network, price: array[float], room: array[int], ceiling: array[int]) -> None:
         self.network = network
         switches = [name for name, node in network.nodes.items() if node.kind == "switch"]
-        self._names = switches + [name for name, node in network.nodes.items() if node.kind != "switch"]
+        self._names = names = switches + [name for name, node in network.nodes.items() if node.kind != "switch"]
         self._node = node = {name: index for index, name in enumerate(self._names)}
         link = {name: index for index, name in enumerate(network.links)}
         crossings = [(each.id, end) for each in network.links.values() for end in each.ends]
-        self._arc_link = [name for name, _ in crossings]
-        self._arc_tail = [self._names[node[end]] for _, end in crossings]
+        arc_link, arc_tail = [name for name, _ in crossings], [names[node[end]] for _, end in crossings]
         self.arc_resource = [network.link_resource[crossing] for crossing in crossings]
         self.node_resource = [network.server_resource.get(name, -1) for name in self._names]
         self._graph = Graph(
             len(switches),
             network.duplex == "shared",
-            _pack(node[end] for end in self._arc_tail),
+            _pack(node[end] for end in arc_tail),
             _pack(self.arc_resource),
             _pack(self.node_resource),
             price,
@@ -60,7 +59,10 @@ class ProductSearch:
         )
         self.sift = self._graph.sift
         self.forget = self._graph.forget
-        self._nodes = lru_cache(8192)(lambda names: _pack(node[name] for name in names))
+        self._path = lru_cache(1 << 15)(
+            lambda arcs, head: ((*[arc_tail[arc] for arc in arcs], names[head]), tuple([arc_link[arc] for arc in arcs]))
+        )
+        self._nodes = lru_cache(8192)(lambda at: _pack(node[name] for name in at))
         self._links = lru_cache(1024)(
             lambda via, avoid: _pack(link[name] for name in (avoid if via is None else set(via) - set(avoid)))
         )
@@ -89,15 +91,14 @@ class ProductSearch:
     def fold(self, request: Request, path: ProductPath) -> Realization:
         """Return the realization that a product path stands for."""
         vertices, edges, unrolled = request.graph
-        link_of, tail_of = self._arc_link, self._arc_tail
         stops, segments = [], []
         for layer, head, arcs in path.steps:
-            edge, node = edges[unrolled.layers[layer][2]], self._names[head]
-            vertex = vertices[edge.head]
-            stops.append(Stop(vertex.name, node, vertex.function, vertex.demand))
-            nodes = [tail_of[arc] for arc in arcs]
-            segments.append(Segment(edge.demand, (*nodes, node), tuple([link_of[arc] for arc in arcs])))
-        return Realization(path.weight, (Stop(vertices[0].name, segments[0].nodes[0]), *stops), tuple(segments))
+            edge = edges[unrolled.layers[layer][2]]
+            name, _, function, demand = vertices[edge.head]
+            stops.append(shared_stop(name, self._names[head], function, demand))
+            segments.append(Segment(edge.demand, *self._path(arcs, head)))
+        source = shared_stop(vertices[0].name, segments[0].nodes[0], None, 0)
+        return Realization(path.weight, (source, *stops), tuple(segments))
 
     def placement(self, request: Request, path: ProductPath, stop: int, node: str) -> Ban:
         """Return the ban that keeps a path's ``stop``-th stop off ``node``."""

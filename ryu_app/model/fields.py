@@ -24,7 +24,7 @@ from pydantic import (
 from ryu_app.model.errors import InputError, LimitError, show, unknown
 from ryu_app.model.limits import MAX_BENEFIT, MAX_NAME_LENGTH, MAX_NAMES, MAX_RATE, MIN_RATE
 
-_DIGITS = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]{1,3})?"
+_DIGITS = r"[+-]?(?:[0-9]{1,400}(?:\.[0-9]{0,400})?|\.[0-9]{1,400})(?:[eE][+-]?[0-9]{1,3})?"
 _NUMBER = re.compile(_DIGITS)
 _RATE = re.compile(rf"({_DIGITS})\s*+([kmgt]?)((?:bits?|b)(?:/s|/sec|ps)?)?", re.IGNORECASE)
 _POWERS = {"": -6, "k": -3, "m": 0, "g": 3, "t": 6}
@@ -37,9 +37,11 @@ def tidy(value: float) -> float:
 
 def number(value: Any) -> float:
     """Return a finite number given as one or as text. Raises ValueError."""
+    if type(value) is int and -(2**53) < value < 2**53:
+        return value
     if isinstance(value, str) and _NUMBER.fullmatch(value.strip()):
         value = float(value)
-    if isinstance(value, bool) or not isinstance(value, int | float | numbers.Real):
+    if isinstance(value, bool) or not isinstance(value, (float, numbers.Real)):
         raise ValueError(f"must be a number, not {show(value)}")
     if not -1e300 < value < 1e300:  # type: ignore[operator]
         raise ValueError(f"must be a finite number, not {show(value)}")
@@ -193,9 +195,11 @@ class Schema(BaseModel):
     def _read_keys(cls, data: Any) -> Any:
         if isinstance(data, cls):
             return data
-        if not isinstance(data, dict | Mapping):
+        if not isinstance(data, (dict, Mapping)):
             raise ValueError(f"must be a mapping of keys to values, not {show(data)}")
         known = _keys(cls)
+        if data.keys() <= known.keys() and None not in data.values():
+            return dict(data)
         result = {}
         for key, value in data.items():
             word = key if key in known else str(key).strip().lower()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ryu_app.model.network import Network
@@ -27,6 +28,15 @@ class Segment(NamedTuple):
     demand: float
     nodes: tuple[str, ...]
     links: tuple[str, ...]
+
+
+# Many realizations have the same parts, and 100,000 of them should not each keep a copy.
+shared_stop = lru_cache(maxsize=1 << 15)(Stop)
+
+
+@lru_cache(maxsize=1 << 15)
+def _shared_path(nodes: tuple[str, ...], links: tuple[str, ...]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    return tuple(map(sys.intern, nodes)), tuple(map(sys.intern, links))
 
 
 class Realization(NamedTuple):
@@ -70,23 +80,9 @@ class Realization(NamedTuple):
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Realization:
         """Return the realization that ``to_dict`` wrote."""
-        share = sys.intern
-        return cls(
-            data["weight"],
-            tuple(
-                Stop(
-                    share(s["vertex"]),
-                    share(s["node"]),
-                    (f := s.get("function")) and share(f),
-                    s.get("demand", 0),
-                )
-                for s in data["stops"]
-            ),
-            tuple(
-                Segment(s["demand"], tuple(map(share, s["nodes"])), tuple(map(share, s["links"])))
-                for s in data["segments"]
-            ),
-        )
+        stops = [shared_stop(s["vertex"], s["node"], s.get("function"), s.get("demand", 0)) for s in data["stops"]]
+        segments = [Segment(s["demand"], *_shared_path(tuple(s["nodes"]), tuple(s["links"]))) for s in data["segments"]]
+        return cls(data["weight"], tuple(stops), tuple(segments))
 
     def to_networkx(self) -> nx.MultiDiGraph:
         """Return the walk. Edge keys count the hops; edges have ``link``, ``segment`` and ``demand``."""

@@ -6,8 +6,8 @@ import json
 import os
 import uuid
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 from ryu_app.model.chain import compile_chain
@@ -15,8 +15,9 @@ from ryu_app.model.documents import read_document
 from ryu_app.model.errors import InputError, unknown
 from ryu_app.model.fields import validate
 from ryu_app.model.match import EVERYTHING, Match
+from ryu_app.model.names import Names, names_of
 from ryu_app.model.network import Network
-from ryu_app.model.prgraph import PrEdge, PrGraph, PrVertex, reachable, unroll
+from ryu_app.model.prgraph import PrEdge, PrGraph, PrVertex, Unrolled, reachable, unroll
 from ryu_app.model.request_schema import GraphSchema, RequestSchema, VertexSchema
 
 if TYPE_CHECKING:
@@ -91,7 +92,7 @@ def parse_request(document: Any, network: Network) -> Request:
     """
     if isinstance(document, dict) and hasattr(document.get("graph"), "is_multigraph"):
         document = document | {"graph": _graph_document(document["graph"])}
-    return _parse(document, _Names(network))
+    return _parse(document, names_of(network))
 
 
 def reread_request(text: str, network: Network) -> Request:
@@ -99,10 +100,10 @@ def reread_request(text: str, network: Network) -> Request:
 
     Nodes, links and functions that are gone are left out of its choices, so no request is lost to a reload.
     """
-    return _parse(json.loads(text), _SurvivingNames(network), text)
+    return _parse(json.loads(text), names_of(network, lenient=True), text)
 
 
-def _parse(document: Any, names: _Names, text: str | None = None) -> Request:
+def _parse(document: Any, names: Names, text: str | None = None) -> Request:
     spec = validate(RequestSchema, document, "request")
     short = {"from": spec.sources, "to": spec.sinks, "bandwidth": spec.bandwidth}
     if spec.graph:
@@ -147,79 +148,44 @@ def _graph_document(graph: Any) -> dict[str, Any]:
     }
 
 
-class _Names:
-    """Checks a request's names against the network."""
-
-    def __init__(self, network: Network) -> None:
-        self._network = network
-
-    def nodes(self, names: tuple[str, ...] | None, kind: str, field: str) -> tuple[str, ...]:
-        if not names:
-            raise InputError(field, f"must name at least one {kind}")
-        nodes = self._network.nodes
-        for name in names:
-            if name not in nodes:
-                raise InputError(field, unknown(kind, name, (n.name for n in nodes.values() if n.kind == kind)))
-            if nodes[name].kind != kind:
-                raise InputError(field, f"{name!r} is a {nodes[name].kind}, not a {kind}")
-        return tuple([nodes[name].name for name in names])
-
-    def links(self, names: Iterable[str], field: str) -> tuple[str, ...]:
-        links = self._network.links
-        for name in names:
-            if name not in links:
-                raise InputError(field, unknown("link", name, links))
-        return tuple(sorted(links[name].id for name in names))
-
-    def providers(self, function: str, field: str) -> tuple[str, ...]:
-        if function not in self._network.providers:
-            raise InputError(field, unknown("function", function, self._network.providers))
-        return self._network.providers[function]
-
-    def servers(self, names: tuple[str, ...], function: str, field: str) -> tuple[str, ...]:
-        for server in (names := self.nodes(names, "server", field)):
-            if function not in self._network.nodes[server].functions:
-                others = ", ".join(self._network.providers[function][:8])
-                raise InputError(field, f"{server!r} does not offer {function!r}; these do: {others}")
-        return names
+def _short_form(spec: RequestSchema, known: Names) -> PrGraph:
+    source = _end_vertex("s", known.nodes(spec.sources, "host", "from"))
+    sink = _end_vertex("t", known.nodes(spec.sinks, "host", "to"))
+    load = tuple(spec.load.items()) if isinstance(spec.load, dict) else spec.load
+    actions, edges, unrolled = _chain(spec.chain or "", spec.bandwidth, load, known)
+    if spec.avoid:
+        avoid = known.links(spec.avoid, "avoid")
+        edges = tuple([edge._replace(avoid=avoid) for edge in edges])
+    return PrGraph((source, *actions, sink), edges, unrolled)
 
 
-class _SurvivingNames(_Names):
-    """Keeps the names that the network still has."""
-
-    def nodes(self, names: tuple[str, ...] | None, kind: str, field: str) -> tuple[str, ...]:
-        found = map(self._network.nodes.get, names or ())
-        return tuple([node.name for node in found if node and node.kind == kind])
-
-    def links(self, names: Iterable[str], field: str) -> tuple[str, ...]:
-        return super().links([name for name in names if name in self._network.links], field)
-
-    def providers(self, function: str, field: str) -> tuple[str, ...]:
-        return self._network.providers.get(function, ())
-
-    def servers(self, names: tuple[str, ...], function: str, field: str) -> tuple[str, ...]:
-        return tuple(n for n in self.nodes(names, "server", field) if function in self._network.nodes[n].functions)
-
-
-def _short_form(spec: RequestSchema, known: _Names) -> PrGraph:
-    assert spec.bandwidth is not None
-    vertices = [PrVertex("s", known.nodes(spec.sources, "host", "from"))]
-    sink = PrVertex("t", known.nodes(spec.sinks, "host", "to"))
-    shape = compile_chain(spec.chain or "")
-    loads: Mapping[str, float] = spec.load if isinstance(spec.load, dict) else {}
-    usual = spec.bandwidth if spec.load is None or isinstance(spec.load, dict) else spec.load
-    for name, function in zip(shape.names[1:], shape.functions, strict=False):
-        at = known.providers(function, "chain")
-        vertices.append(PrVertex(name, at, function, loads.get(function, usual)))
+@lru_cache(maxsize=4096)
+def _chain(
+    chain: str | tuple[str, ...], bandwidth: float, load: float | tuple[tuple[str, float], ...] | None, known: Names
+) -> tuple[tuple[PrVertex, ...], tuple[PrEdge, ...], Unrolled]:
+    """Return the actions and edges of a short form. Requests for the same service share them."""
+    shape = compile_chain(chain)
+    loads = dict(load) if isinstance(load, tuple) else {}
+    usual = bandwidth if load is None or isinstance(load, tuple) else load
+    actions = tuple(
+        PrVertex(name, known.providers(function, "chain"), function, loads.get(function, usual))
+        for name, function in zip(shape.names[1:], shape.functions, strict=False)
+    )
     for function in loads:
         if function not in shape.functions:
             raise InputError("load", f"the chain has no such function: {unknown('name', function, shape.functions)}")
-    avoid = known.links(spec.avoid, "avoid") if spec.avoid else ()
-    edges = tuple([PrEdge(tail, head, spec.bandwidth, None, avoid) for tail, head in shape.edges])
-    return PrGraph((*vertices, sink), edges, unroll(shape.edges, len(vertices), "chain"))
+    edges = tuple(PrEdge(tail, head, bandwidth) for tail, head in shape.edges)
+    return actions, edges, unroll(shape.edges, len(actions) + 1, "chain")
 
 
-def _full_form(spec: GraphSchema, known: _Names) -> PrGraph:
+_shared_vertex = lru_cache(maxsize=16384)(PrVertex)
+
+
+def _end_vertex(name: str, hosts: tuple[str, ...]) -> PrVertex:
+    return (_shared_vertex if len(hosts) == 1 else PrVertex)(name, hosts)
+
+
+def _full_form(spec: GraphSchema, known: Names) -> PrGraph:
     for index, edge in enumerate(spec.edges):
         for key, name in (("from", edge.tail), ("to", edge.head)):
             if name not in spec.vertices:
@@ -276,15 +242,15 @@ def _check_connected(names: list[str], edges: tuple[PrEdge, ...]) -> None:
             raise InputError(f"graph.vertices.{name}", "lies on no path from the source to the sink")
 
 
-def _end(name: str, spec: VertexSchema, known: _Names) -> PrVertex:
+def _end(name: str, spec: VertexSchema, known: Names) -> PrVertex:
     field = f"graph.vertices.{name}"
     if spec.function:
         raise InputError(f"{field}.function", "the source and the sink are hosts, and run no function")
     # Only actions load a node, so a demand stated here counts for nothing.
-    return PrVertex(name, known.nodes(spec.at, "host", f"{field}.at"))
+    return _end_vertex(name, known.nodes(spec.at, "host", f"{field}.at"))
 
 
-def _action(name: str, spec: VertexSchema, entering: float, known: _Names) -> PrVertex:
+def _action(name: str, spec: VertexSchema, entering: float, known: Names) -> PrVertex:
     field = f"graph.vertices.{name}"
     if not spec.function:
         raise InputError(f"{field}.function", "is required for a vertex between the source and the sink")

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from bisect import bisect_left, bisect_right, insort
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from fractions import Fraction
 from operator import attrgetter
 from typing import Any
 
 from ryu_app.admission.engine import Engine
 from ryu_app.admission.entry import Change, Entry, Reason
+from ryu_app.admission.exact import ExactSum
 from ryu_app.admission.guard import Guard
 from ryu_app.admission.ledger import to_units
 from ryu_app.model.network import Network
@@ -35,8 +35,8 @@ class LiveEngine(Engine):
         self._pause = pause  # type: ignore[method-assign]
         super().__init__(network, on_change=self._record)
         self.journal: list[Change] = []
-        self.offered = Fraction()  # the benefit of all active requests
-        self.ever_offered = 0.0
+        self.offered = ExactSum()  # the benefit of all active requests
+        self.ever_offered = ExactSum()
         self._by_seq: list[Entry] = []
         self._by_traffic: dict[Hashable, str] = {}
         self._held: dict[str, None] = {}
@@ -130,12 +130,12 @@ class LiveEngine(Engine):
         elif after:
             insort(self._by_seq, after, key=_SEQ)
             self._by_traffic[_traffic(after.request)] = request_id
-            self.offered += Fraction(after.request.benefit)
-            self.ever_offered += after.request.benefit
+            self.offered.add(after.request.benefit)
+            self.ever_offered.add(after.request.benefit)
         elif before:
             del self._by_seq[bisect_left(self._by_seq, before.seq, key=_SEQ)]
             self._by_traffic.pop(_traffic(before.request), None)
-            self.offered -= Fraction(before.request.benefit)
+            self.offered.add(-before.request.benefit)
         if after and after.held:
             self._held[request_id] = None
         elif before and before.held:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import time
+from copy import copy
 from typing import NamedTuple
 
 from ryu_app.admission.entry import Entry
+from ryu_app.admission.exact import ExactSum
 from ryu_app.model.fields import tidy
 from ryu_app.model.network import Network
 from ryu_app.service.state import State
@@ -16,7 +18,7 @@ class Moment(NamedTuple):
 
     event: int
     time: float
-    ever_offered: float
+    ever_offered: ExactSum
     growth: int
 
 
@@ -39,7 +41,7 @@ class Certificate(NamedTuple):
 def take_snapshot(state: State) -> Snapshot:
     """Return the state as it is now."""
     engine = state.engine
-    moment = Moment(state.events.last_id, time.time(), engine.ever_offered, state.growth)
+    moment = Moment(state.events.last_id, time.time(), copy(engine.ever_offered), state.growth)
     return Snapshot(engine.network, tuple(engine.entries.values()), engine.unavailable, moment)
 
 
@@ -49,7 +51,7 @@ def bound_now(state: State, certificate: Certificate | None) -> float:
     An arrival adds at most its benefit to the optimum, and a departure or a failure adds nothing.
     """
     engine = state.engine
-    bound = float(engine.offered)
+    bound = engine.offered.value
     if certificate and certificate.moment.growth == state.growth:
-        bound = min(bound, certificate.upper_bound + engine.ever_offered - certificate.moment.ever_offered)
+        bound = min(bound, certificate.upper_bound + (engine.ever_offered - certificate.moment.ever_offered))
     return tidy(max(bound, engine.benefit))

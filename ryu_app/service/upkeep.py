@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import logging
 import threading
 import time
@@ -17,6 +18,7 @@ from ryu_app.service.state import Part, State
 from ryu_app.service.writer import Writer
 
 _LOG = logging.getLogger("pathfold")
+_FREEZE_EVERY = 2000  # more active requests than ever before
 _TICK = 0.25  # seconds
 _FIRST_HOLD, _LONGEST_HOLD = 2.0, 60.0  # seconds before a refused request is tried again; it doubles
 
@@ -33,6 +35,7 @@ class Upkeep:
         self._hold = _FIRST_HOLD
         self._lift_at = time.monotonic() + _FIRST_HOLD
         self._retry_due = False
+        self._frozen = state.engine, 0
         self._news = threading.Event()
         self._stop = threading.Event()
         for name, step in (("upkeep", self._follow), ("study", self._study)):
@@ -61,9 +64,24 @@ class Upkeep:
                     _LOG.exception("upkeep failed, and goes on")
                 self._stop.wait(1)
 
+    def _spare_the_collector(self) -> None:
+        """Keep entries out of the cycle collector's full passes, which would stall everything for seconds.
+
+        Entries form no cycles, so they are still freed. An engine does, so one that a reload replaced is let back in.
+        """
+        engine = self._state.engine
+        if engine is not self._frozen[0]:
+            gc.unfreeze()
+            self._frozen = engine, 0
+        if len(engine.entries) > self._frozen[1] + _FREEZE_EVERY:
+            gc.collect()
+            gc.freeze()
+            self._frozen = engine, len(engine.entries)
+
     def _follow(self) -> None:
         self._news.wait(_TICK)
         self._news.clear()
+        self._spare_the_collector()
         state, seen = self._state, self._seen.copy()
         down = {part for part in state.outages.down | seen.keys() if not seen.get(part)}
         refusals = self._refusals.copy()

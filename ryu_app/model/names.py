@@ -1,0 +1,69 @@
+"""Checks the names in a request against a network."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import lru_cache
+
+from ryu_app.model.errors import InputError, unknown
+from ryu_app.model.network import Network
+
+
+class Names:
+    """Each call returns the network's own strings, or raises InputError for ``field``."""
+
+    def __init__(self, network: Network) -> None:
+        self._network = network
+
+    def nodes(self, names: tuple[str, ...] | None, kind: str, field: str) -> tuple[str, ...]:
+        if not names:
+            raise InputError(field, f"must name at least one {kind}")
+        nodes = self._network.nodes
+        for name in names:
+            if name not in nodes:
+                raise InputError(field, unknown(kind, name, (n.name for n in nodes.values() if n.kind == kind)))
+            if nodes[name].kind != kind:
+                raise InputError(field, f"{name!r} is a {nodes[name].kind}, not a {kind}")
+        return tuple([nodes[name].name for name in names])
+
+    def links(self, names: Iterable[str], field: str) -> tuple[str, ...]:
+        links = self._network.links
+        for name in names:
+            if name not in links:
+                raise InputError(field, unknown("link", name, links))
+        return tuple(sorted(links[name].id for name in names))
+
+    def providers(self, function: str, field: str) -> tuple[str, ...]:
+        if function not in self._network.providers:
+            raise InputError(field, unknown("function", function, self._network.providers))
+        return self._network.providers[function]
+
+    def servers(self, names: tuple[str, ...], function: str, field: str) -> tuple[str, ...]:
+        for server in (names := self.nodes(names, "server", field)):
+            if function not in self._network.nodes[server].functions:
+                others = ", ".join(self._network.providers[function][:8])
+                raise InputError(field, f"{server!r} does not offer {function!r}; these do: {others}")
+        return names
+
+
+class _SurvivingNames(Names):
+    """Keeps the names that the network still has."""
+
+    def nodes(self, names: tuple[str, ...] | None, kind: str, field: str) -> tuple[str, ...]:
+        found = map(self._network.nodes.get, names or ())
+        return tuple([node.name for node in found if node and node.kind == kind])
+
+    def links(self, names: Iterable[str], field: str) -> tuple[str, ...]:
+        return super().links([name for name in names if name in self._network.links], field)
+
+    def providers(self, function: str, field: str) -> tuple[str, ...]:
+        return self._network.providers.get(function, ())
+
+    def servers(self, names: tuple[str, ...], function: str, field: str) -> tuple[str, ...]:
+        return tuple(n for n in self.nodes(names, "server", field) if function in self._network.nodes[n].functions)
+
+
+@lru_cache(maxsize=4)
+def names_of(network: Network, lenient: bool = False) -> Names:
+    """Return the checker for a network. A lenient one drops unknown names, where the other refuses them."""
+    return (_SurvivingNames if lenient else Names)(network)
