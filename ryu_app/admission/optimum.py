@@ -77,6 +77,7 @@ class PathLP:
     """Solves one set of requests after another, each time starting from the last prices and realizations."""
 
     def __init__(self, network: Network, without: Iterable[int] = ()) -> None:
+        self.network = network
         self.without = frozenset(without)
         self._capacity = np.array([resource.capacity for resource in network.resources], float)
         room = array("q", [UNLIMITED]) * len(self._capacity)
@@ -194,7 +195,7 @@ class _Master:
         self._pending: list[tuple[int, Column]] = []
         self._flows: list[float] = []
         self._highs = highs = highspy.Highs()
-        for option, value in {"output_flag": False, "presolve": "off", "threads": 1, "solver": "simplex"}.items():
+        for option, value in {"output_flag": False, "presolve": "off", "solver": "simplex"}.items():
             highs.setOptionValue(option, value)
         rows = len(capacity) + len(commodities)
         upper = np.concatenate([np.ones(len(capacity)), self._count])

@@ -20,9 +20,8 @@ from ryu_app.service.service import Service
 from ryu_app.service.snapshot import Certificate, Snapshot
 
 _LOG = logging.getLogger("pathfold")
-_SHORTEST_REST, _LONGEST_REST = 0.25, 60.0  # seconds between two certificates
+_SHORTEST_REST = 0.25  # seconds between two certificates
 _REST_PER_WORK = 3  # so the child computes for a quarter of the time at most
-_SECONDS, _SECONDS_PER_REQUEST = 2.0, 0.001  # the child's budget for one certificate
 _LINES_AT_ONCE = 500
 
 
@@ -49,7 +48,7 @@ class Certifier:
 
     def _run(self) -> None:
         rest, failures, open_gap = 0.0, 0, False
-        while not self._stop.wait(min(max(rest, _SHORTEST_REST), _LONGEST_REST)):
+        while not self._stop.wait(max(rest, _SHORTEST_REST)):
             rest, known = 0.0, self._service.certificate
             if known and known.moment.event == self._service.events.last_id and not open_gap:
                 continue
@@ -60,7 +59,7 @@ class Certifier:
                 if not (self._stop.is_set() or isinstance(error, UnavailableError)):
                     _LOG.warning("the upper bound could not be tightened, and is tried again: %s", error)
                 self._dismiss()
-                rest, failures = 2.0**failures, min(failures + 1, 10)
+                rest, failures = 2.0**failures, min(failures + 1, 6)
         self._dismiss()
 
     def _certify(self, snapshot: Snapshot) -> tuple[float, bool]:
@@ -115,8 +114,7 @@ class _Child:
         for request_id in before:
             self._runtime.pause()
             self._send(f"-{json.dumps(request_id)}")
-        seconds = _SECONDS + _SECONDS_PER_REQUEST * len(snapshot.entries)
-        self._send(f"?{json.dumps([sorted(snapshot.unavailable), seconds])}", flush=True)
+        self._send(f"?{json.dumps(sorted(snapshot.unavailable))}", flush=True)
         assert self._process.stdout
         if not (answer := self._process.stdout.readline()):
             raise OSError(f"its process ended with status {self._process.wait()}")

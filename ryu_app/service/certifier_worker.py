@@ -1,7 +1,7 @@
 """The certifier's child process. Its argument is the controller's process id.
 
 Standard input has the topology on its first line. After that, ``+DOCUMENT`` adds a request, ``-ID`` removes one,
-and ``?[unavailable, seconds]`` asks for ``[upper bound, processor seconds, out of time]`` on standard output.
+and ``?[unavailable resources]`` asks for ``[upper bound, processor seconds, out of time]`` on standard output.
 """
 
 from __future__ import annotations
@@ -13,11 +13,12 @@ import sys
 import threading
 import time
 
+from ryu_app.admission.bounds import upper_bound
 from ryu_app.admission.optimum import PathLP
 from ryu_app.model.request import Request, reread_request
 from ryu_app.model.topology import parse_network
 
-_GAP = 1e-4
+_SECONDS = 5.0  # for the LP of one answer
 
 
 def main() -> None:
@@ -40,11 +41,11 @@ def main() -> None:
         elif line[0] == "-":
             del requests[json.loads(line[1:])]
         else:
-            unavailable, seconds = json.loads(line[1:])
+            unavailable = json.loads(line[1:])
             if lp.without != set(unavailable):
                 lp = PathLP(network, unavailable)
-            benefit, bound, _ = lp.solve(requests.values(), gap=_GAP, seconds=seconds)
-            print(json.dumps([bound, time.process_time() - started, bound - benefit > _GAP * bound]), flush=True)
+            bound, unfinished = upper_bound(lp, requests.values(), _SECONDS)
+            print(json.dumps([bound, time.process_time() - started, unfinished]), flush=True)
             started = time.process_time()
 
 

@@ -35,17 +35,17 @@ def read_public_network(source: str) -> PublicNetwork:
     data = read_bytes(source)
     try:
         try:
-            text = decode(data).lstrip()
+            text = unicodedata.normalize("NFC", decode(data))
         except InputError:
             if not data.startswith(b"<?xml"):
                 raise
             return _xml(data)  # it declares its own encoding
-        if text.startswith("<"):
-            return _xml(text)
-        if re.search(r"^\s*NODES\s*\(", text, re.MULTILINE | re.IGNORECASE):
-            return _sndlib_native(decode(data))
-        if re.search(r"^\s*graph\s*\[", text, re.MULTILINE):
-            return _gml(decode(data))
+        if text.lstrip().startswith("<"):
+            return _xml(text.lstrip())
+        if re.search(r"^[ \t]*NODES\s*\(", text, re.MULTILINE | re.IGNORECASE):
+            return _sndlib_native(text)
+        if re.search(r"^[ \t]*graph\s*\[", text, re.MULTILINE):
+            return _gml(text)
         raise InputError("", "is not GraphML, GML or an SNDlib network")
     except InputError as error:
         raise error.within(source) from None
@@ -118,7 +118,7 @@ def _gml(text: str) -> PublicNetwork:
     import networkx as nx
 
     # The Zoo has parallel links in files that do not say so, and NetworkX reads ASCII only.
-    text = re.sub(r"^(\s*graph\s*\[)", r"\1 multigraph 1 ", text, count=1, flags=re.MULTILINE)
+    text = re.sub(r"^([ \t]*graph\s*\[)", r"\1 multigraph 1 ", text, count=1, flags=re.MULTILINE)
     try:
         graph = nx.parse_gml(text.encode("ascii", "xmlcharrefreplace").decode(), label=None)
     except Exception as error:  # NetworkX meets a malformed file with errors of many kinds

@@ -53,7 +53,7 @@ def load_trace(path: str | os.PathLike[str], network: Network) -> list[Event]:
 def parse_trace(lines: Iterable[Any], network: Network) -> list[Event]:
     """Return the events in lines given as JSON text or as mappings. Raises InputError naming the line and field.
 
-    A request with no id is called ``line-N``, so that a replay is the same every time.
+    A request with no id is called ``event-N``, so that a replay is the same every time.
     """
     events: list[Event] = []
     active: dict[str, Request] = {}
@@ -62,10 +62,12 @@ def parse_trace(lines: Iterable[Any], network: Network) -> list[Event]:
         if isinstance(line, str) and not (line := line.lstrip("\ufeff").strip()):
             continue
         try:
+            if isinstance(line, str) and (line == "{" or line.startswith("[")):
+                raise InputError("", "a trace has one whole JSON object on each line, and no list around them")
             spec = validate(TraceLineSchema, parse_json(line) if isinstance(line, str) else line, "")
             if events and spec.t < events[-1].t:
                 raise InputError("t", f"{spec.t} is before the previous event's {events[-1].t}; sort the trace by time")
-            events.append(_event(spec, f"line-{number}", active, network))
+            events.append(_event(spec, f"event-{len(events) + 1}", active, network))
         except InputError as error:
             raise error.within(f"line {number}") from None
     return events

@@ -1,15 +1,6 @@
 """What the tests of this folder share."""
 
-import time
-
 from ryu_app import parse_network
-
-
-def eventually(check):
-    deadline = time.monotonic() + 60
-    while not check():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
 
 
 def line(switches=2, capacity=100, **admission):

@@ -14,7 +14,8 @@ from ryu_app.simulation.trace import parse_trace
 from ryu_app.simulation.workload import Workload, random_trace
 from ryu_app.store.base import NoStore
 from tests.random_cases import random_network, random_request
-from tests.simulation.networks import eventually, line, one_link, wish
+from tests.running import eventually
+from tests.simulation.networks import line, one_link, wish
 
 
 def history(network, events, policy="adaptive"):

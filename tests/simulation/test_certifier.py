@@ -1,5 +1,6 @@
 """The live certificate, with its real child process."""
 
+import json
 import os
 import signal
 import subprocess
@@ -13,7 +14,8 @@ from ryu_app.service.certifier import Certifier
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.service import Service
 from ryu_app.store.base import NoStore
-from tests.simulation.networks import eventually, line, wish
+from tests.running import FRAMEWORKS, eventually, running_controller
+from tests.simulation.networks import line, wish
 
 ROOT = Path(__file__).parents[2]
 
@@ -108,3 +110,17 @@ def test_the_child_holds_nothing_of_the_controllers_and_ends_with_it(threads):
         finally:
             controller.kill()
     eventually(lambda: not workers(controller.pid))
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+def test_a_real_controller_learns_and_certifies(tmp_path, framework):
+    (topology := tmp_path / "net.json").write_text(json.dumps(line(policy="adaptive")))
+    with running_controller(topology, "--no-switches", framework=framework) as controller:
+        wishes = [wish(number, [10, 50][number % 2], 10) for number in range(30)]
+        assert controller.call("POST", "/v1/batch", {"requests": wishes})[0] < 300
+        eventually(lambda: controller.call("GET", "/v1/status")[1]["upper_bound"] == pytest.approx(500, rel=1e-3), 90)
+        for number in range(0, 10, 2):
+            controller.call("DELETE", f"/v1/requests/r{number}")
+        eventually(lambda: controller.call("GET", "/v1/status")[1]["benefit"] == 500, 90)
+        assert "Traceback" not in controller.log()
+    eventually(lambda: not workers(controller.process.pid))

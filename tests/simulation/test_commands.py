@@ -75,9 +75,9 @@ def test_a_trace_as_people_save_it(data):
     assert accepted() == EXPECTED
 
 
-def test_a_request_with_no_id_is_named_after_its_line():
+def test_a_request_with_no_id_is_named_after_its_event():
     Path("trace.jsonl").write_text("\n" + json.dumps({"t": 0, "arrive": wish(1, 1, 1) | {"id": None}}))
-    assert accepted() == [(0, ["line-2"], 1)]
+    assert accepted() == [(0, ["event-1"], 1)]
 
 
 @pytest.mark.parametrize(
@@ -90,6 +90,7 @@ def test_a_request_with_no_id_is_named_after_its_line():
         ('{"t": 6, "t": 7, "depart": "r3"}', "duplicate key 't'"),
         ('{"t": 6, "departs": "r3"}', "unknown key 'departs'; did you mean 'depart'?"),
         ('{"t": 6}', "needs exactly one of"),
+        ("[", "a trace has one whole JSON object on each line"),
         ('{"t": 6, "depart"', "column 18: not valid JSON"),
         (json.dumps({"t": 6, "arrive": wish(3, 1, 1)}), "arrive.id: 'r3' is already active"),
         (json.dumps({"t": 6, "arrive": wish(4, 1, -1)}), "arrive.bandwidth: must be at least 0"),

@@ -114,6 +114,10 @@ def test_xml_may_declare_a_code_page(saved):
     assert read_public_network(saved(SNDLIB_XML, "latin-1")) == SNDLIB
 
 
+def test_two_spellings_of_an_accent_are_one_node(saved):
+    assert read_public_network(saved(SNDLIB_XML.replace("ö", "o\u0308", 1))) == SNDLIB
+
+
 def test_opposite_arcs_of_a_directed_file_are_one_link(saved):
     text = "graph [ directed 1 node [ id 0 ] node [ id 1 ] edge [ source 0 target 1 ] edge [ source 1 target 0 ] ]"
     assert read_public_network(saved(text)).links == [("s1", "s2", None)]

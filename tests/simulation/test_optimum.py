@@ -5,8 +5,10 @@ import random
 import pytest
 
 from ryu_app import Oracle, parse_network, parse_request
+from ryu_app.admission.bounds import upper_bound
 from ryu_app.admission.optimum import PathLP, fractional_optimum
 from ryu_app.simulation.adversary import nested_trace, rising_trace
+from ryu_app.simulation.importer import import_topology
 from ryu_app.simulation.replay import Replay
 from ryu_app.simulation.trace import parse_trace
 from ryu_app.simulation.workload import Workload, random_trace
@@ -51,6 +53,17 @@ def test_no_requests_and_no_route_are_worth_nothing():
     assert fractional_optimum(one_link(), [wish(1, 5, 5)], without=[0])[:2] == (0, 0)
     bare = parse_network({"nodes": {"h1": {"kind": "host"}, "h2": {"kind": "host"}}})
     assert fractional_optimum(bare, [parse_request(wish(1, 5, 5), bare)])[:2] == (0, 0)
+
+
+def test_a_bound_from_a_sample_is_true_and_close(monkeypatch):
+    monkeypatch.setattr("ryu_app.admission.bounds.SAMPLE", 300)
+    network = parse_network(import_topology("polska"))
+    events = parse_trace(random_trace(network, Workload(), active=900, duration=1), network)
+    requests = [event.request for event in events if event.arrives]
+    exact = fractional_optimum(network, requests, without=[0]).benefit
+    bound, unfinished = upper_bound(PathLP(network, [0]), requests, 60)
+    assert exact <= bound <= 1.05 * exact and not unfinished
+    assert upper_bound(PathLP(network, [0]), requests, 0) == (pytest.approx(sum(r.benefit for r in requests)), True)
 
 
 def steps_below_the_bound(network, lines, policy):
