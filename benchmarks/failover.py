@@ -44,8 +44,9 @@ def worst_gap(source, sinks, disturb):
 
 def measure(framework):
     requests = [numbered(FIRST_PORT + n, chain="firewall", bandwidth=1) for n in range(REQUESTS)]
+    topology = TOPOLOGY | {"admission": {"policy": "greedy"}}  # prices would spread the requests over both ways
     calm, cut = [], []
-    with start_lab(TOPOLOGY, framework) as lab, ExitStack() as stack:
+    with start_lab(topology, framework) as lab, ExitStack() as stack:
         source = stack.enter_context(lab.udp("h1"))
         sinks = [stack.enter_context(lab.udp("h2", r["match"]["dst_port"])) for r in requests]
         for sink in sinks:

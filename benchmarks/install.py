@@ -2,7 +2,6 @@
 
 import os
 import pickle
-import re
 import subprocess
 import sys
 import time
@@ -13,6 +12,7 @@ from statistics import median, quantiles
 from benchmarks.scenarios import report
 from benchmarks.wired import TOPOLOGY, Client, numbered, rule_count
 from mininet_tests.harness import FRAMEWORKS, eventually, start_lab
+from mininet_tests.punts import sent_up_by_a_flow
 from ryu_app.dataplane import marks, openflow
 from ryu_app.dataplane.channel import FENCE
 from ryu_app.dataplane.guard import DataplaneGuard
@@ -78,17 +78,11 @@ def time_audit(lab, client):
     port = lab.network.nodes["h1"].port
     started = time.perf_counter()
     lab.ofctl("del-flows", "s1", "--strict", f"priority={marks.DROP_PRIORITY},in_port={port}")
-    while client.call("GET", "/healthz")[0] != 200:
-        assert time.perf_counter() < started + 120
-        time.sleep(0.01)
+    for status in (503, 200):
+        while client.call("GET", "/healthz")[0] != status:
+            assert time.perf_counter() < started + 120
+            time.sleep(0.005)
     return time.perf_counter() - started
-
-
-def packets_sent_up(lab):
-    """Count what has reached the controller, apart from LLDP, ARP and neighbour discovery."""
-    rules = [rule for node in lab.bridges for rule in lab.ofctl("dump-flows", node, "out_port=controller").splitlines()]
-    others = [rule for rule in rules if not re.search(r"arp,|icmp_type=135|0x88cc", rule)]
-    return sum(int(count) for count in re.findall(r"n_packets=(\d+)", "".join(others)))
 
 
 def measure_tables():
@@ -101,12 +95,8 @@ def measure_tables():
                 active += len(batch)
                 lab.installed(f"r{active - 1}")
             rules[count] = (rule_count(lab) - base) / count
-            audits[count] = median(time_audit(lab, client) for _ in range(3))
-        with lab.udp("h1") as source, lab.udp("h2", 1) as sink:
-            for _ in range(100):
-                source.sendto(b"x", sink.getsockname())
-                sink.recv(1)
-        sent_up = packets_sent_up(lab)
+            audits[count] = median(time_audit(lab, client) for _ in range(3)) if count > 1 else None
+        sent_up = sent_up_by_a_flow(lab, 1)
     figures = ", ".join(f"{each:g} with {count:,} active" for count, each in rules.items())
     report("rules per request", figures, f"{rules[MANY] / rules[1]:.2f}x", "1x", len(set(rules.values())) == 1)
     report("packets at the controller", "100 sent along a chain", f"{sent_up} sent up", "0", sent_up == 0)

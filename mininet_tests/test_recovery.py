@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 import pytest
 
 from mininet_tests.harness import PATIENCE, SILENCE, eventually, request, start_lab
+from mininet_tests.punts import sent_up_by_a_flow
 from ryu_app.dataplane import marks
 
 TOPOLOGY = {
@@ -237,6 +238,4 @@ def test_fragments_and_icmp_errors_need_a_request_that_covers_them(lab, version)
 
 def test_no_packet_of_an_accepted_flow_reaches_the_controller(lab):
     lab.accept(request("a", chain="firewall nat"))
-    assert lab.carries("h1", "h2") and lab.carries("h1", "h2", version=6)
-    punted = [rule for node in lab.bridges for rule in lab.flows(node) if "CONTROLLER" in rule]
-    assert punted and all(re.search(r"arp,|icmp_type=135|dl_type=0x88cc", rule) for rule in punted)
+    assert sent_up_by_a_flow(lab, 5000) == 0
