@@ -51,6 +51,7 @@ def follow(controller: Controller, after: int | None) -> Iterator[dict[str, Any]
                 for event in events:
                     last_seen = event["id"]
                     yield event
+            time.sleep(_RETRY)
         except (Unreachable, Refused) as error:
             outage.endure(error)
 
