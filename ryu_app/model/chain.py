@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections import Counter
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 from ryu_app.model.errors import InputError, LimitError, show
@@ -34,20 +34,15 @@ _EMPTY = _Part(True, frozenset(), frozenset())
 
 @lru_cache(maxsize=1024)
 def compile_chain(chain: str | tuple[str, ...]) -> Shape:
-    """Return the shape of an expression, or of a sequence of them. Raises InputError.
+    """Return the shape of an expression, or of a sequence of function names. Raises InputError.
 
     >>> compile_chain("firewall -> nat?").edges
     ((0, 1), (1, 2), (1, 3), (2, 3))
     """
-    items = (chain,) if isinstance(chain, str) else chain
-    if sum(map(len, items)) > MAX_CHAIN_LENGTH:
-        raise LimitError("chain", f"is longer than {MAX_CHAIN_LENGTH} characters")
     builder = _Builder()
-    whole = _EMPTY
-    for index, item in enumerate(items):
-        field = "chain" if isinstance(chain, str) else f"chain[{index}]"
-        whole = builder.join(whole, builder.parse(item, field))
-    return builder.shape(whole)
+    if isinstance(chain, str):
+        return builder.shape(builder.parse(chain))
+    return builder.shape(reduce(builder.join, map(builder.function, chain), _EMPTY))
 
 
 class _Builder:
@@ -55,13 +50,13 @@ class _Builder:
         self._functions: list[str] = []
         self._edges: set[tuple[int, int]] = set()
         self._tokens: list[tuple[str | None, int]] = []
-        self._field = "chain"
 
-    def parse(self, text: str, field: str) -> _Part:
+    def parse(self, text: str) -> _Part:
+        if len(text) > MAX_CHAIN_LENGTH:
+            raise LimitError("chain", f"is longer than {MAX_CHAIN_LENGTH} characters")
         text = unicodedata.normalize("NFC", text)
         found = [(token[0], token.start()) for token in _TOKEN.finditer(text)]
         self._tokens = [(None, len(text)), *reversed(found)]
-        self._field = field
         part = self._choice(0) if found else _EMPTY
         if self._next is not None:
             raise self._error("the end")
@@ -100,7 +95,7 @@ class _Builder:
     def _error(self, expected: str) -> InputError:
         token, position = self._tokens[-1]
         found = "the end" if token is None else show(token)
-        return InputError(self._field, f"expected {expected} at character {position + 1}, found {found}")
+        return InputError("chain", f"expected {expected} at character {position + 1}, found {found}")
 
     def _connect(self, tails: frozenset[int], heads: frozenset[int]) -> None:
         # A simple path can never take a loop, so `f+` needs no edge from f to itself.
@@ -135,13 +130,16 @@ class _Builder:
             raise self._error("a function name or '('")
         if self._take("("):
             if depth >= MAX_NESTING:
-                raise LimitError(self._field, f"has brackets more than {MAX_NESTING} deep")
+                raise LimitError("chain", f"has brackets more than {MAX_NESTING} deep")
             part = self._choice(depth + 1)
             if not self._take(")"):
                 raise self._error("')'")
             return part
+        return self.function(str(self._tokens.pop()[0]))
+
+    def function(self, name: str) -> _Part:
         if len(self._functions) + 2 >= MAX_PR_VERTICES:
             raise LimitError("chain", f"names more than {MAX_PR_VERTICES - 2} functions")
-        self._functions.append(str(self._tokens.pop()[0]))
+        self._functions.append(name)
         vertex = frozenset([len(self._functions)])
         return _Part(False, vertex, vertex)

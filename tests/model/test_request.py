@@ -73,6 +73,10 @@ def test_repeated_functions_get_their_own_vertices():
     assert compile_chain("a-b s a-b").names == ("s", "a-b", "s#2", "a-b#2", "t")
 
 
+def test_a_list_holds_plain_names():
+    assert compile_chain(("fire wall", "c++")).functions == ("fire wall", "c++")
+
+
 def _graph(vertices=None, edges=(), without=None):
     graph = copy.deepcopy(GRAPH)
     graph["vertices"] |= vertices or {}
