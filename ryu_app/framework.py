@@ -69,9 +69,14 @@ on_state_change = _handler.set_ev_cls(_module("controller.ofp_event").EventOFPSt
 
 def run_manager(arguments: Sequence[str] | None = None) -> None:
     """Run ``ryu-manager``, or under os-ken, which has no such command, the same steps with the same flags."""
-    if NAME == "ryu":
-        _module("cmd.manager").main(arguments)
-        return
+    try:
+        (_module("cmd.manager").main if NAME == "ryu" else _os_ken_manager)(arguments)
+    except (importlib.import_module("oslo_config.cfg").Error, UnicodeDecodeError) as error:
+        print(f"pathfold: --config-file: {error}; it must be an INI file in plain UTF-8", file=sys.stderr)
+        raise SystemExit(2) from None
+
+
+def _os_ken_manager(arguments: Sequence[str] | None) -> None:
     flags = [cfg.StrOpt("wsapi-host"), cfg.IntOpt("wsapi-port", default=8080), cfg.BoolOpt("verbose", default=False)]
     cfg.CONF.register_cli_opts([*flags, cfg.MultiStrOpt("app", positional=True)])
     cfg.CONF(args=arguments, project="os_ken")
@@ -83,9 +88,8 @@ class _GreenRuntime(Runtime):
     """Under Ryu a thread runs until it lets go, and a blocking call stops them all."""
 
     def __init__(self) -> None:
-        self._pool: Any = importlib.import_module("eventlet.tpool")
+        self._pool = importlib.import_module("eventlet.tpool")
         self._pool.set_num_threads(4)
-        self._pool.QUIET = True
         self._native_id = importlib.import_module("eventlet.patcher").original("_thread").get_ident
         self._home = self._native_id()
         self._due = 0.0

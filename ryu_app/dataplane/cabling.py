@@ -58,6 +58,8 @@ class Cabling:
                 self._heard.pop(near, None)
                 self._missed.pop(near, None)
                 continue
+            if peer.usable:
+                self._health.set_forwarding(far[0], True)
             away = peer.ever_swept and not peer.session
             if away:
                 asked.add(far[0])

@@ -16,6 +16,7 @@ from ryu_app.dataplane.openflow import Type
 _CHANGE, _QUESTION, _ASIDE = 0xFD, 0xFE, 0xFC
 UNCHECKED = _ASIDE << 24  # the xid of a message whose failure changes nothing
 FENCE = openflow.message(Type.BARRIER_REQUEST, UNCHECKED)  # keeps the order of what is before and after it
+_GLANCE = 0.03  # seconds between two looks at whether waiting is hopeless
 _CHUNK = 256  # messages between two signs of progress
 
 
@@ -81,13 +82,16 @@ class Channel:
             self._settle(xid, complete=False)
         return answer
 
-    def wait(self, answer: Answer, patience: float) -> bool:
-        """Return whether the answer came. Gives up after ``patience`` seconds in which the switch made no progress."""
+    def wait(self, answer: Answer, patience: float, hopeless: Callable[[], bool] = bool) -> bool:
+        """Return whether the answer came.
+
+        Gives up after ``patience`` seconds in which the switch made no progress, or sooner once ``hopeless()``.
+        """
         while True:
             left = max(answer.heard, self._progress) + patience - time.monotonic()
-            if answer.done.acquire(timeout=max(left, 0.001)):
+            if answer.done.acquire(timeout=min(max(left, 0.001), _GLANCE)):
                 return answer.complete
-            if left <= 0:
+            if left <= 0 or hopeless():
                 self._open.pop(answer.xid, None)
                 return False
 

@@ -69,6 +69,12 @@ class Health:
         """Return whether a switch has listed its ports, and this is not among them."""
         return port[0] in self._states and self.state(port) is None
 
+    def isolated(self, dpid: int) -> bool:
+        """Return whether all of a switch's neighbours have lost their links to it, as when it has lost power."""
+        links = (self._ports.get(part, ()) for part in self._parts.get(dpid, ()))
+        far_ends = [port for ports in links for port in ports if port[0] != dpid]
+        return bool(far_ends) and not any(map(self.state, far_ends))
+
     def _tell(self, parts: Iterable[_Part]) -> None:
         links: dict[str, bool] = {}
         nodes: dict[str, bool] = {}

@@ -10,12 +10,14 @@ import logging
 import threading
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import NamedTuple
 
 from ryu_app.admission.entry import Entry, Reason
 from ryu_app.dataplane import marks, openflow
 from ryu_app.dataplane.channel import FENCE, UNCHECKED, change_xid
 from ryu_app.dataplane.fleet import Fleet, Record, Session
+from ryu_app.dataplane.health import Health
 from ryu_app.dataplane.marks import Role
 from ryu_app.dataplane.rules import request_meters, request_rules
 
@@ -51,8 +53,11 @@ def refusal(switch: str, error: openflow.Error) -> Reason:
 class Installer:
     """``run`` is the body of a thread. ``refuse`` hears of each entry that a switch would not take."""
 
-    def __init__(self, fleet: Fleet, refuse: Callable[[Entry, Reason], None], pause: Callable[[], None]) -> None:
+    def __init__(
+        self, fleet: Fleet, health: Health, refuse: Callable[[Entry, Reason], None], pause: Callable[[], None]
+    ) -> None:
         self._fleet = fleet
+        self._health = health
         self._refuse = refuse
         self._pause = pause
         self._orders: deque[_Order] = deque()
@@ -192,12 +197,13 @@ class Installer:
     def _confirm(self, outbox: _Outbox) -> set[Session]:
         """Send to every switch, then wait for their barriers. Return the sessions that did not confirm."""
         asked = [(session, session.channel.ask(openflow.BARRIER, messages)) for session, messages in outbox.items()]
-        failed = {
-            session for session, answer in asked if not session.channel.wait(answer, PATIENCE if session.swept else 0)
-        }
-        for session in failed:
-            if session.swept:
-                session.lose_track()
+        failed = set()
+        for session, answer in asked:
+            patience = PATIENCE if session.swept else 0
+            if not session.channel.wait(answer, patience, partial(self._health.isolated, session.dpid)):
+                failed.add(session)
+                if session.swept:
+                    session.lose_track()
         return failed
 
     def _survivors(

@@ -37,7 +37,10 @@ class OpenFlowSwitching(Switching):
         self._cabling = cabling.Cabling(fleet, self._health, pause)
         self._context = Context(fleet, self._health, self._cabling, pause, audit_interval)
         self._installer = Installer(
-            fleet, lambda entry, reason: self._listener.report_refusal(entry, reason) if self._listener else None, pause
+            fleet,
+            self._health,
+            lambda entry, reason: self._listener.report_refusal(entry, reason) if self._listener else None,
+            pause,
         )
         self._installing = threading.Thread(target=self._installer.run, name="pathfold-installer", daemon=True)
         self._network: Network

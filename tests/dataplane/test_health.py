@@ -2,7 +2,7 @@
 
 import pytest
 
-from ryu_app.dataplane import cabling, marks
+from ryu_app.dataplane import cabling, installer, marks
 from tests.dataplane.fake_switch import FakeSwitch
 from tests.running import eventually
 
@@ -53,6 +53,17 @@ def test_a_link_is_down_until_both_its_ports_are_up(rig):
     eventually(lambda: down(rig) == {"s1-s2", "h3-s1"})
     rig.switches["s2"].set_port(ports[1], True)
     eventually(lambda: down(rig) == {"h3-s1"})
+
+
+def test_a_switch_that_lost_power_does_not_delay_the_move_away_from_it(rig, monkeypatch):
+    monkeypatch.setattr(installer, "PATIENCE", 100)
+    rig.service.drain("link", "s1-s2", True)
+    rig.submit("a")
+    rig.service.drain("link", "s1-s2", False)
+    rig.switches["s3"].before = lambda *_: False
+    for name, link in (("s1", "s1-s3"), ("s2", "s2-s3")):
+        rig.switches[name].set_port(rig.service.network.links[link].port_at(name), False)
+    eventually(lambda: "s1-s2" in links(rig, "a") and rig.switching.installed("a"), seconds=10)
 
 
 def test_a_function_port_takes_its_server_down_and_back(rig):
