@@ -95,6 +95,10 @@ def test_no_node_has_a_route_out(lab, node):
         assert all(route["dst"].startswith(("10.0.0.", "fd00::", "fe80::")) for route in routes)
 
 
+def test_no_connection_in_the_lab_can_take_the_controllers_port(lab):
+    assert lab.run("s1", "cat", "/proc/sys/net/ipv4/ip_local_reserved_ports").stdout == f"{lab.port}\n"
+
+
 def test_counters_cut_and_mend(lab):
     name = ["--name", lab.name]
     lab.accept(request("web", chain="firewall"))

@@ -140,6 +140,6 @@ class Launch:
         with self._held:
             self._lifeline.close()
             with suppress(subprocess.TimeoutExpired):
-                self._process.wait(20)
+                self._process.wait(20 + len(self.network.links) / 2)  # the kernel closes ports one at a time
             self._process.kill()
             self._process.wait()

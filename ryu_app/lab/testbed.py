@@ -24,7 +24,7 @@ from ryu_app.lab.ovs import kernel_has_datapath, ovs_environment, start_ovs
 from ryu_app.lab.programs import Program, python_module
 from ryu_app.lab.relay import relay
 from ryu_app.lab.running import CONTROL_SOCKET
-from ryu_app.lab.system import LabError, run
+from ryu_app.lab.system import LabError, run, set_kernel
 from ryu_app.model.errors import unknown
 from ryu_app.model.topology import load_network
 
@@ -93,6 +93,7 @@ class Testbed:
         os.environ.update(ovs_environment(self._folder))
         run("mount", "-t", "sysfs", "sysfs", "/sys")
         run("ip", "link", "set", "lo", "up")
+        set_kernel({"ipv4/ip_local_reserved_ports": self._port})  # else a connection may take it while it is free
         most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         wanted = 8192 + 8 * len(self._layout.network.nodes)  # mnexec closes every descriptor below the limit
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(wanted, most), most))

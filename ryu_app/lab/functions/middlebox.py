@@ -47,6 +47,7 @@ class Middlebox:
             "PATHFOLD_SNAT": function.snat or "",
             "PATHFOLD_SNAT6": function.snat6 or "",
             "PYTHONUNBUFFERED": "1",
+            "PYTHONIOENCODING": "utf-8",
         }
         if isinstance(self._options, CommandOptions):
             words, ready = list(function.command or ()), self._options.ready or ""
