@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 from click.core import ParameterSource
+from rich.console import Console
 
 from ryu_app.cli.study_options import POSITIVE, Parsed, above_zero, output_option, seed_option, write_output
 from ryu_app.model import fields
@@ -100,7 +101,8 @@ def _trace(
 ) -> Iterator[Line]:
     workload = Workload(**shape)
     if kind == "random":
-        active = active or load * full_load(network, workload)
+        with Console(stderr=True).status("Working out how much fits; --active skips this"):
+            active = active or load * full_load(network, workload)
         return random_trace(network, workload, active=active, duration=duration, seed=seed)
     low, high = workload.bandwidth or (None, None)
     if low != high:
