@@ -1,0 +1,26 @@
+"""State that a release stored opens, whole, in every later one."""
+
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+from ryu_app.dataplane.guard import DataplaneGuard
+from ryu_app.service.service import Service
+from ryu_app.store.sqlite import open_store
+
+
+def test_a_format_1_file_opens_whole(tmp_path):
+    with closing(sqlite3.connect(tmp_path / "state.db")) as db:
+        db.executescript(Path(__file__).with_name("format_1.sql").read_text())
+    with closing(Service(lambda stored: stored, open_store(tmp_path / "state.db"), DataplaneGuard)) as service:
+        _, entries, _, moment = service.snapshot()
+        assert [entry.id for entry in entries if entry.accepted] == ["plain", "web", "backup", "natted"]
+        assert [(entry.id, entry.displaced) for entry in entries if not entry.accepted] == [
+            *[("private", True), ("größer", False), ("refused", True)]
+        ]
+        assert entries[-1].held.code == "table_full" and moment.event == 10
+        assert [entries[2].lease, entries[5].lease] == [(3, 49407, (1002, 1002)), (5, 43028, (1005,))]
+        assert entries[5].request.match.src_port == (1000, 2000) and not entries[5].request.symmetric
+        links = service.network_state()["links"]
+        assert [link["load"] for link in links] == [30, 30.5, 0.5, 35, 34, 24.5, 0] and links[-1]["drained"]
+        assert "private" in service.drain("link", "south", False)["accepted"]
