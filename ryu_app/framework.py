@@ -13,6 +13,7 @@ import logging
 import os
 import socket
 import ssl
+import struct
 import sys
 import threading
 import time
@@ -26,8 +27,8 @@ from ryu_app.service.runtime import Runtime
 _T = TypeVar("_T")
 _LOG = logging.getLogger("pathfold")
 _PACKAGES = {"ryu": "ryu", "os-ken": "os_ken"}
+_HEADER = struct.Struct("!xBHI")  # an OpenFlow message's type, length and xid
 _SLICE = 0.005  # seconds that one green thread may keep the others waiting
-_OPENFLOW_13 = 4
 
 
 def _choose() -> str:
@@ -59,11 +60,9 @@ cfg = _module("cfg")
 _apps = _module("base.app_manager")
 _controller = _module("controller.controller")
 _handler = _module("controller.handler")
-_parser = _module("ofproto.ofproto_parser")
-_module("ofproto.ofproto_v1_3_parser")
 
 App: Any = _apps.RyuApp if NAME == "ryu" else _apps.OSKenApp
-OFP_VERSIONS = [_OPENFLOW_13]
+OFP_VERSIONS = [4]  # OpenFlow 1.3
 on_state_change = _handler.set_ev_cls(_module("controller.ofp_event").EventOFPStateChange, _handler.MAIN_DISPATCHER)
 
 
@@ -109,20 +108,47 @@ def make_runtime() -> Runtime:
     return _GreenRuntime() if NAME == "ryu" else Runtime()
 
 
+class _Sieve:
+    """A socket that reads in bulk, and gives the framework only the messages that ``receive`` does not take."""
+
+    def __init__(self, connection: socket.socket) -> None:
+        self.receive: Callable[[int, int, bytes], bool] = lambda kind, xid, data: False
+        self._connection = connection
+        self._pending = b""
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._connection, name)
+
+    def recv(self, _: int) -> bytes:
+        passed: list[bytes] = []
+        while not passed and (news := self._connection.recv(1 << 16)):
+            data, start = self._pending + news, 0
+            while len(data) - start >= _HEADER.size:
+                kind, length, xid = _HEADER.unpack_from(data, start)
+                if length < _HEADER.size:
+                    raise ValueError("it does not speak OpenFlow")
+                if start + length > len(data):
+                    break
+                message = data[start : (start := start + length)]
+                if not self.receive(kind, xid, message):
+                    passed.append(message)
+            self._pending = data[start:]
+        return b"".join(passed)
+
+
 class Datapath(_controller.Datapath):  # type: ignore[name-defined]
     """A connection whose queue never blocks the sender. A switch that stops reading is cut off by the timeout."""
 
     def __init__(self, connection: socket.socket, address: Any) -> None:
-        self.receive: Callable[[int, int, bytes], bool] = lambda kind, xid, data: False
         self._on_end: Callable[[], None] = lambda: None
         self._ended = False
-        super().__init__(connection, address)
+        super().__init__(_Sieve(connection), address)
         self.send_q, self._send_q_sem = hub.Queue(), hub.Semaphore(sys.maxsize)
         self.xid = 0  # far from the xids that Pathfold uses
 
     def attach(self, receive: Callable[[int, int, bytes], bool], on_end: Callable[[], None]) -> None:
         """Show each message to ``receive``, which returns True to keep it from the framework and other apps."""
-        self.receive, self._on_end = receive, on_end
+        self.socket.receive, self._on_end = receive, on_end
         if self._ended:
             on_end()
 
@@ -170,14 +196,6 @@ def accept_switches(listener: socket.socket, tls: ssl.SSLContext | None) -> None
 
 
 def take_over_openflow() -> None:
-    """Keep the framework from listening, and let Pathfold see messages first. Call before the apps start."""
-    parse = _parser._MSG_PARSERS[_OPENFLOW_13]
-
-    @_parser.register_msg_parser(_OPENFLOW_13)
-    def parse_unless_taken(datapath: Any, version: int, kind: int, length: int, xid: int, data: bytearray) -> Any:
-        if isinstance(datapath, Datapath) and datapath.receive(kind, xid, bytes(data)):
-            return None
-        return parse(datapath, version, kind, length, xid, data)
-
+    """Keep the framework from listening, and have it use ``Datapath``. Call before the apps start."""
     _controller.OpenFlowController.server_loop = lambda *_: None
     _controller.datapath_connection_factory = _serve  # for --ofp-switch-address-list

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from ryu_app.admission.entry import Entry, Reason
 from ryu_app.dataplane import marks, openflow
-from ryu_app.dataplane.channel import FENCE, UNCHECKED, change_xid
+from ryu_app.dataplane.channel import FENCE, UNCHECKED, Answer, change_xid
 from ryu_app.dataplane.fleet import Fleet, Record, Session
 from ryu_app.dataplane.health import Health
 from ryu_app.dataplane.marks import Role
@@ -25,7 +25,8 @@ _LOG = logging.getLogger("pathfold")
 PATIENCE = 2.0  # seconds without progress, after which a switch holds up no more rounds
 _BACKLOG_PER_ROUND = 200  # so that a large repair does not delay new requests
 
-_Outbox = defaultdict[Session, list[bytes]]
+_Messages = list[tuple[Session, bytes]]
+_Asked = list[tuple[Session, Answer]]
 
 
 class _Order(NamedTuple):
@@ -37,7 +38,9 @@ class _Order(NamedTuple):
 class _Install(NamedTuple):
     record: Record
     sessions: dict[int, Session]
-    ingress: list[tuple[Session, bytes]]
+    meters: _Messages
+    core: _Messages
+    ingress: _Messages
 
 
 def refusal(switch: str, error: openflow.Error) -> Reason:
@@ -48,6 +51,21 @@ def refusal(switch: str, error: openflow.Error) -> Reason:
         cure = "end a request there, or fit dataplane.first_meter and max_meters to the switch"
         return Reason("no_meter", f"{switch} has no meter left; {cure}")
     return Reason("refused", f"{switch} refused a rule with OpenFlow error type {error.type}, code {error.code}")
+
+
+def _send(*stages: Iterable[tuple[Session, bytes]]) -> _Asked:
+    """Send each switch its messages, stage by stage, and then a barrier."""
+    outbox: dict[Session, list[bytes]] = defaultdict(list)
+    for stage in stages:
+        for queued in outbox.values():
+            if queued[-1] is not FENCE:
+                queued.append(FENCE)
+        for session, message in stage:
+            outbox[session].append(message)
+    return [
+        (session, session.channel.ask(openflow.BARRIER, queued[:-1] if queued[-1] is FENCE else queued))
+        for session, queued in outbox.items()
+    ]
 
 
 class Installer:
@@ -100,7 +118,8 @@ class Installer:
     def _round(self, orders: list[_Order]) -> None:
         fleet = self._fleet
         leaving = [record for order in orders for record in order.leaving]
-        outbox = self._withdraw(record for record in leaving if fleet.records.get(record.tag) is record)
+        ingress, rest = self._withdraw(record for record in leaving if fleet.records.get(record.tag) is record)
+        asked = _send(ingress)  # the switches work on these while the installs are planned
         coming = {record.tag: record for order in orders for record in order.coming if not record.dropped}
         for record in coming.values():
             self._pause()
@@ -109,29 +128,24 @@ class Installer:
             again = fleet.records.get(fleet.backlog.popleft())
             if again and not again.dropped and (again.lacks or not again.sent):
                 coming[again.tag] = again
-        meters: _Outbox = defaultdict(list)
-        core: _Outbox = defaultdict(list)
-        installs = [install for record in coming.values() if (install := self._plan(record, meters, core))]
-        for step in (meters, core):
-            for session, messages in step.items():
-                outbox[session] += [FENCE, *messages] if outbox[session] else messages
+        installs = [install for record in coming.values() if (install := self._plan(record))]
         refused: list[tuple[Record, Reason]] = []
-        installs = self._survivors(installs, self._confirm(outbox), refused)
-        outbox = defaultdict(list)
-        for install in installs:
-            for session, message in install.ingress:
-                outbox[session].append(message)
-        for install in self._survivors(installs, self._confirm(outbox), refused):
+        installs = self._survivors(installs, asked, refused)
+        asked = _send(rest, (m for i in installs for m in i.meters), (m for i in installs for m in i.core))
+        installs = self._survivors(installs, asked, refused)
+        asked = _send(m for i in installs for m in i.ingress)
+        for install in self._survivors(installs, asked, refused):
             install.record.lacks = None
-        self._confirm(self._withdraw(record for record, _ in refused))
+        for messages in self._withdraw(record for record, _ in refused):
+            self._confirm(_send(messages))
         for record, reason in refused:
             _LOG.warning("request %r goes back to standby: %s", record.entry.id, reason.message)
             self._refuse(record.entry, reason)
 
-    def _withdraw(self, records: Iterable[Record]) -> _Outbox:
-        """Forget records and remove their ingress rules. Return the messages that remove the rest."""
-        ingress: _Outbox = defaultdict(list)
-        rest: _Outbox = defaultdict(list)
+    def _withdraw(self, records: Iterable[Record]) -> tuple[_Messages, _Messages]:
+        """Forget records. Return the messages that remove their ingress rules, and those that remove the rest."""
+        ingress: _Messages = []
+        rest: _Messages = []
         switches = self._fleet.switches
         for record in records:
             self._pause()
@@ -142,21 +156,20 @@ class Installer:
                 continue
             for role, stop in ((Role.INGRESS, made.stops[0]), (Role.REPLY_INGRESS, made.stops[-1])):
                 if session := switches[record.dpid(stop.node)].session:
-                    ingress[session].append(openflow.delete_cookie(UNCHECKED, marks.cookie(tag, role)))
+                    ingress.append((session, openflow.delete_cookie(UNCHECKED, marks.cookie(tag, role))))
             message = openflow.delete_cookie(UNCHECKED, marks.cookie(tag, Role.CORE))
             for dpid in record.switches:
                 if session := switches[dpid].session:
                     session.touch(tag)
-                    rest[session].append(message)
+                    rest.append((session, message))
             for meter in request_meters(record.network, record.entry):
                 if (session := switches[record.dpid(meter.switch)].session) and session.metered:
                     session.touch(tag, meter.id)
-                    rest[session].append(openflow.delete_meter(UNCHECKED, meter.id))
-        self._confirm(ingress)
-        return rest
+                    rest.append((session, openflow.delete_meter(UNCHECKED, meter.id)))
+        return ingress, rest
 
-    def _plan(self, record: Record, meters: _Outbox, core: _Outbox) -> _Install | None:
-        """Queue what a record lacks, apart from its ingress rules; or park it at a switch that it must wait for.
+    def _plan(self, record: Record) -> _Install | None:
+        """Return the messages for what a record lacks; or park it at a switch that it must wait for.
 
         A new record waits until all its switches are swept, so no rule left from an earlier owner of its tag
         can meet its own.
@@ -174,7 +187,7 @@ class Installer:
                 return None
         record.lacks = dict.fromkeys(lacks)
         record.sent = True
-        xid, nodes, ingress = change_xid(tag), record.network.nodes, []
+        xid, nodes, install = change_xid(tag), record.network.nodes, _Install(record, sessions, [], [], [])
         for session in sessions.values():
             session.touch(tag)
             session.channel.errors.pop(tag, None)
@@ -182,21 +195,17 @@ class Installer:
             session = sessions.get(record.dpid(meter.switch))
             if session and session.metered and meter.id not in (lacks[session.dpid] or ()):
                 session.touch(tag, meter.id)
-                meters[session].append(openflow.set_meter(xid, meter))
+                install.meters.append((session, openflow.set_meter(xid, meter)))
         for rule in request_rules(record.network, record.entry):
             session = sessions.get(nodes[rule.switch].dpid or 0)
             if not session or ((held := lacks[session.dpid]) and openflow.rule_key(rule) in held):
                 continue
-            message = openflow.add_rule(xid, rule, session.metered)
-            if marks.cookie_role(rule.cookie) == Role.CORE:
-                core[session].append(message)
-            else:
-                ingress.append((session, message))
-        return _Install(record, sessions, ingress)
+            step = install.core if marks.cookie_role(rule.cookie) == Role.CORE else install.ingress
+            step.append((session, openflow.add_rule(xid, rule, session.metered)))
+        return install
 
-    def _confirm(self, outbox: _Outbox) -> set[Session]:
-        """Send to every switch, then wait for their barriers. Return the sessions that did not confirm."""
-        asked = [(session, session.channel.ask(openflow.BARRIER, messages)) for session, messages in outbox.items()]
+    def _confirm(self, asked: _Asked) -> set[Session]:
+        """Wait for barriers. Return the sessions that did not confirm."""
         failed = set()
         for session, answer in asked:
             patience = PATIENCE if session.swept else 0
@@ -207,10 +216,10 @@ class Installer:
         return failed
 
     def _survivors(
-        self, installs: list[_Install], failed: set[Session], refused: list[tuple[Record, Reason]]
+        self, installs: list[_Install], asked: _Asked, refused: list[tuple[Record, Reason]]
     ) -> list[_Install]:
-        """Return the installs that every switch has taken so far. Audits will find what the others lack."""
-        survivors = []
+        """Wait for a step. Return the installs that every switch took; audits will find what the others lack."""
+        failed, survivors = self._confirm(asked), []
         for install in installs:
             tag, sessions = install.record.tag, install.sessions.values()
             errors = [(s.dpid, error) for s in sessions if (error := s.channel.errors.pop(tag, None))]
