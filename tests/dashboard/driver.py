@@ -13,13 +13,13 @@ expect.set_options(timeout=PATIENCE)
 
 
 @contextmanager
-def controller(folder, topology, port=0, token=None):
+def controller(folder, topology, port=0):
     """Yield a client of a real controller without switches. Its state stays in ``folder``."""
     path = folder / "topology.json"
     path.write_text(json.dumps(topology))
     options = ("--no-switches", f"--port={port}", f"--state={folder / 'state.db'}")
-    with running_controller(path, *options, environment=token and {"PATHFOLD_TOKEN": token}) as running:
-        yield Client(running.port, token and {"Authorization": f"Bearer {token}"})
+    with running_controller(path, *options) as running:
+        yield Client(running.port)
         assert "Traceback" not in running.log(), running.log()
 
 

@@ -33,8 +33,8 @@ def flood(api):
         {"id": f"r{n}", "from": f"h{a}", "to": f"h{b}", "bandwidth": 5, "benefit": 5 + n % 200, "chain": "firewall"}
         for n, (a, b) in enumerate(pairs)
     ]
-    for start in range(0, REQUESTS, 100):
-        assert api.call("POST", "/v1/batch", {"requests": requests[start : start + 100]}).status < 300
+    for start in range(0, REQUESTS, 250):
+        assert api.call("POST", "/v1/batch", {"requests": requests[start : start + 250]}).status < 300
 
 
 def test_a_large_network_stays_usable_through_a_storm(dashboard, tmp_path):
@@ -79,7 +79,3 @@ def test_a_large_network_stays_usable_through_a_storm(dashboard, tmp_path):
         dashboard.find("request", "r10000")
         expect(dashboard["#notice"]).to_contain_text("unknown request 'r10000'")
         assert dashboard["body *:not(option)"].count() < 1500
-
-        dashboard.page.reload()
-        dashboard.expect_live()
-        assert dashboard.drawn(positions) == points

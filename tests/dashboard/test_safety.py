@@ -5,7 +5,7 @@ import re
 
 from playwright.sync_api import expect
 
-from tests.api.harness import TOPOLOGY, chain
+from tests.api.harness import TOPOLOGY, chain, serving
 from tests.dashboard.driver import controller
 from tests.running import ROOT
 
@@ -65,8 +65,9 @@ def test_no_module_turns_text_into_markup():
     assert [module.name for module in modules if sinks.search(module.read_text())] == []
 
 
-def test_the_token_is_asked_for_and_travels_only_in_a_header(dashboard, tmp_path):
-    with controller(tmp_path, TOPOLOGY, token=TOKEN) as api:
+def test_the_token_is_asked_for_and_travels_only_in_a_header(dashboard):
+    with serving(token=TOKEN) as api:
+        api.headers = {"Authorization": f"Bearer {TOKEN}"}
         dashboard.open(api, live=False)
         box, refusal = dashboard["[name=token]"], dashboard["#token-dialog .error"]
         expect(box).to_be_focused()
