@@ -96,7 +96,8 @@ def measure_tables():
                 lab.installed(f"r{active - 1}")
             rules[count] = (rule_count(lab) - base) / count
             audits[count] = median(time_audit(lab, client) for _ in range(3)) if count > 1 else None
-        sent_up = sent_up_by_a_flow(lab, 1)
+        lab.accept(numbered(MANY, bandwidth=10))
+        sent_up = sent_up_by_a_flow(lab, MANY + 1)
     figures = ", ".join(f"{each:g} with {count:,} active" for count, each in rules.items())
     report("rules per request", figures, f"{rules[MANY] / rules[1]:.2f}x", "1x", len(set(rules.values())) == 1)
     report("packets at the controller", "100 sent along a chain", f"{sent_up} sent up", "0", sent_up == 0)
