@@ -7,6 +7,7 @@ import fcntl
 import os
 import sqlite3
 import zlib
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ CREATE TABLE requests (seq INTEGER PRIMARY KEY, document TEXT NOT NULL, standing
 CREATE TABLE events (id INTEGER PRIMARY KEY, body TEXT NOT NULL, crc INTEGER NOT NULL);
 COMMIT;
 """
+_ROWS_AT_ONCE = 200
 _TRIM_EVERY = 256  # events; trimming at every commit would write one more page each time
 
 
@@ -36,7 +38,15 @@ def _crc(row: tuple[Any, ...]) -> int:
     return zlib.crc32("\n".join(map(str, row)).encode())
 
 
-def _sealed(rows: Any) -> list[tuple[Any, ...]]:
+def _run(db: sqlite3.Connection, statement: str, rows: Sequence[tuple[Any, ...]]) -> None:
+    """Run a statement on many rows at once. Row by row, each would give up the GIL and queue for it again."""
+    for start in range(0, len(rows), _ROWS_AT_ONCE):
+        some = rows[start : start + _ROWS_AT_ONCE]
+        marks = ",".join([f"({','.join('?' * len(some[0]))})"] * len(some))
+        db.execute(statement.format(marks), [value for row in some for value in row])
+
+
+def _sealed(rows: Iterable[tuple[Any, ...]]) -> list[tuple[Any, ...]]:
     return [(*row, _crc(row)) for row in rows]
 
 
@@ -117,13 +127,10 @@ class SqliteStore:
         try:
             db = self._db = self._db or self._connect()
             db.execute("BEGIN IMMEDIATE")
-            if batch.settings:
-                db.executemany("REPLACE INTO settings VALUES (?, ?, ?)", _sealed(batch.settings.items()))
-            if batch.departed:
-                db.executemany("DELETE FROM requests WHERE seq = ?", [(seq,) for seq in batch.departed])
-            if batch.requests:
-                db.executemany("REPLACE INTO requests VALUES (?, ?, ?, ?)", _sealed(batch.requests))
-            db.executemany("INSERT INTO events VALUES (?, ?, ?)", _sealed(batch.events))
+            _run(db, "REPLACE INTO settings VALUES {}", _sealed(batch.settings.items()))
+            _run(db, "DELETE FROM requests WHERE seq IN ({})", [(seq,) for seq in batch.departed])
+            _run(db, "REPLACE INTO requests VALUES {}", _sealed(batch.requests))
+            _run(db, "INSERT INTO events VALUES {}", _sealed(batch.events))
             if trim:
                 db.execute("DELETE FROM events WHERE id <= ?", (newest - EVENT_HISTORY,))
             db.execute("COMMIT")
