@@ -11,7 +11,7 @@ static void set_barred(Graph *graph, const Layer *layer, int32_t index, const in
         for (int side = 0; side < 2; side++)
             graph->barred[graph->resource_of[2 * layer->links[i] + side]] = on && !layer->only;
     for (Py_ssize_t i = 0; i < ban_count; i += 2)
-        if (bans[i] == index && bans[i + 1] < graph->resources) graph->barred[bans[i + 1]] = on;
+        if (bans[i] == index && (uint32_t)bans[i + 1] < (uint32_t)graph->resources) graph->barred[bans[i + 1]] = on;
 }
 
 static inline Label cross(const Graph *graph, const Layer *layer, Label from, int32_t resource) {
@@ -72,9 +72,9 @@ static Label enter(const Graph *graph, const Layer *layer, int32_t node, int32_t
     return best;
 }
 
-static int banned(const int32_t *bans, Py_ssize_t count, int32_t state, int32_t node) {
+static int banned(const int32_t *bans, Py_ssize_t count, int32_t where, int32_t what) {
     for (Py_ssize_t i = 0; i < count; i += 2)
-        if (bans[i] == ~state && bans[i + 1] == node) return 1;
+        if (bans[i] == where && bans[i + 1] == what) return 1;
     return 0;
 }
 
@@ -149,7 +149,7 @@ PyObject *lightest_path(Graph *graph, const Query *query, double limit, PyObject
     for (int32_t s = 0; s < query->states; s++) arrivals[s] = next, next += STATES(query)[s].count;
     int32_t *came_by = (int32_t *)next, sink = query->states - 1, winner = -1;
     for (int32_t i = 0; i < STATES(query)[0].count; i++)
-        if (!banned(bans, ban_count, 0, STATES(query)[0].nodes[i])) arrivals[0][i].label = (Label){0, 0};
+        if (!banned(bans, ban_count, ~0, STATES(query)[0].nodes[i])) arrivals[0][i].label = (Label){0, 0};
 
     uint64_t cutoff = make_key(limit, HOP_BITS);
     for (int32_t index = 0; index < query->layers; index++) {
@@ -157,12 +157,12 @@ PyObject *lightest_path(Graph *graph, const Query *query, double limit, PyObject
         const State *tail = STATES(query) + layer->tail, *head = STATES(query) + layer->head;
         int32_t *by = came_by + (size_t)index * graph->nodes, alive = 0;
         for (int32_t i = 0; i < tail->count; i++) alive |= arrivals[layer->tail][i].label.key <= cutoff;
-        if (!alive) continue;
+        if (!alive || banned(bans, ban_count, index, INT32_MAX)) continue;
         set_barred(graph, layer, index, bans, ban_count, 1);
         spread(graph, layer, tail, head, arrivals[layer->tail], cutoff, by);
         for (int32_t i = 0; i < head->count; i++) {
             int32_t node = head->nodes[i], server = graph->server[node];
-            if (banned(bans, ban_count, layer->head, node)) continue;
+            if (banned(bans, ban_count, ~layer->head, node)) continue;
             Label label = enter(graph, layer, node, by);
             if (label.key == UNREACHED) continue;
             if (layer->head != sink) {

@@ -57,7 +57,7 @@ class Engine:
         self._ledger = Ledger(self.network, self.policy.price)
         self._search = ProductSearch.under(self.network, self._ledger)
         self._guard = self._make_guard()
-        self._fitter = Fitter(self._search, self._guard, self._pause)
+        self._fitter = Fitter(self._search, self._ledger, self._guard, self._pause)
         self._explainer = Explainer(self.network, self._ledger)
         self._conditions = Conditions(self.network)
         self._queue = StandbyQueue(retry_order)

@@ -14,12 +14,14 @@ class Conflict(NamedTuple):
     """Why a realization cannot be carried.
 
     ``stops`` are the positions of the stops whose nodes together cause it: the search tries moving
-    each in turn. With none, no other realization can help.
+    each in turn. With none, no other realization can help. With ``chain``, other functions between the
+    same stops might, so it also tries the pr-graph's other paths.
     """
 
     code: str
     message: str
     stops: tuple[int, ...] = ()
+    chain: bool = False
 
 
 class Guard:

@@ -19,6 +19,7 @@ from ryu_app.model.realization import Realization, Segment, shared_stop
 from ryu_app.model.request import Request
 
 Ban = tuple[int, int]  # (layer, resource) bars a crossing; (~state, node) bars a placement
+WHOLE_LAYER = 2**31 - 1  # in place of a resource, it bars the layer
 
 
 class ProductPath(NamedTuple):

@@ -117,7 +117,10 @@ class Explainer:
             needed[resource] += to_units(demand)
         full = max(needed, key=lambda r: (needed[r] > ledger.capacity[r], needed[r] - ledger.room[r]))
         times = sum(resource == full for resource, _ in uses)
-        cure = "others to leave" if needed[full] <= ledger.capacity[full] else "more capacity or a smaller demand"
+        largest = max(to_units(demand) for resource, demand in uses if resource == full)
+        hopeless = largest > ledger.capacity[full] or not any(ledger.used)
+        cure = "more capacity or a smaller demand" if hopeless else "others to leave"
+        cure += "" if hopeless or needed[full] <= ledger.capacity[full] else ", or for more capacity"
         return Reason(
             "capacity",
             f"no realization fits: {resources[full]} has {ledger.room[full] / UNITS:g} of "

@@ -14,7 +14,7 @@ from ryu_app.api.operation import JSON, Api, Operation, json_response
 from ryu_app.api.problems import Problem
 from ryu_app.api.streams import EVENT_STREAM
 from ryu_app.dataplane.trace import trace
-from ryu_app.model.errors import show
+from ryu_app.model.errors import show, some_of
 from ryu_app.model.fields import validate
 from ryu_app.model.request_schema import RequestSchema
 from ryu_app.service.errors import ConflictError
@@ -161,8 +161,7 @@ def get_health(api: Api) -> dict[str, Any]:
     if switching.ready():
         return {"ready": True}
     names = [switch["name"] for switch in switching.status()["switches"] if not switch["in_step"]]
-    shown = ", ".join(names[:20]) + (f" and {len(names) - 20} more" if len(names) > 20 else "")
-    raise Problem(503, "switches", f"waiting for {shown or 'all to be in step'}", switches=names)
+    raise Problem(503, "switches", f"waiting for {some_of(names) or 'all to be in step'}", switches=names)
 
 
 @_route("GET", "/metrics", METRICS_TYPE)

@@ -146,7 +146,8 @@ class DataplaneGuard(Guard):
         nats = [index for index, stop in enumerate(stops) if (stop.node, stop.function) in self._nats]
         blamed = dict.fromkeys([*(claim.stop for claim in own), *nats, *((0, len(stops) - 1) if len(own) == 1 else ())])
         text = f"its packets leaving {place} could not be told from {others}"
-        return Conflict("ambiguous", f"{text}; {cure if len(own) == 1 else 'add another instance'}", tuple(blamed))
+        cure = cure if len(own) == 1 else "add another instance"
+        return Conflict("ambiguous", f"{text}; {cure}", tuple(blamed), chain=True)
 
 
 def _visited(among: dict[tuple[str, str], Function], realization: Realization) -> list[Function]:

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import difflib
+import heapq
 import reprlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import islice
+
+_COMPARED = 40  # characters
 
 
 class InputError(ValueError):
@@ -44,15 +47,23 @@ def show(value: object) -> str:
     return text if len(text) <= 60 else f"{text[:57]}..."
 
 
+def some_of(names: Sequence[str]) -> str:
+    """List the first names, and count the rest."""
+    return ", ".join(names[:20]) + (f" and {len(names) - 20} more" if len(names) > 20 else "")
+
+
 def unknown(kind: str, name: str, known: Iterable[str]) -> str:
     """Say that ``name`` is no known ``kind``, and suggest the nearest one.
 
     >>> unknown("function", "firewal", ["firewall", "nat"])
     "unknown function 'firewal'; did you mean 'firewall'?"
     """
-    folded = {option.casefold(): option for option in islice(known, 20_000)}
+    # Comparing takes cubic time at worst, so only the start of the few likeliest is compared.
+    wanted = name[:_COMPARED].casefold()
+    folded = {option[:_COMPARED].casefold(): option for option in islice(known, 20_000)}
+    likeliest = heapq.nlargest(50, folded, key=lambda option: sum(map(str.__eq__, option, wanted)))
     text = f"unknown {kind} {show(name)}"
-    if close := difflib.get_close_matches(name[:200].casefold(), folded, n=1, cutoff=0.5):
+    if close := difflib.get_close_matches(wanted, likeliest, n=1, cutoff=0.5):
         return f"{text}; did you mean {folded[close[0]]!r}?"
     if 0 < len(folded) <= 12:
         return f"{text}; choose from {', '.join(folded.values())}"

@@ -30,10 +30,6 @@ class PrEdge(NamedTuple):
     via: tuple[str, ...] | None = None
     avoid: tuple[str, ...] = ()
 
-    def allows(self, link: str) -> bool:
-        """Return whether the edge may use a link."""
-        return (self.via is None or link in self.via) and link not in self.avoid
-
 
 class Unrolled(NamedTuple):
     """An acyclic graph whose paths from first state to last are exactly the pr-graph's simple paths."""

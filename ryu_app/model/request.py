@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, slots=True)
 class Request:
-    """A checked request. Two are equal when they ask for the same thing, however they were written.
+    """A checked request. Two are equal when they differ only in spelling: units, letter case, defaults.
 
     ``document`` is JSON text from which ``parse_request`` makes the request again.
     """

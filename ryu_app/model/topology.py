@@ -9,6 +9,7 @@ from typing import Any
 from ryu_app.model.documents import read_document
 from ryu_app.model.errors import InputError, unknown
 from ryu_app.model.fields import validate
+from ryu_app.model.limits import MAX_NAME_LENGTH
 from ryu_app.model.network import Admission, Dataplane, Network
 from ryu_app.model.topology_schema import LinkSchema, NodeSchema, TopologySchema
 from ryu_app.model.wiring import Wiring
@@ -66,6 +67,8 @@ def _identify_links(spec: TopologySchema) -> dict[str, LinkSchema]:
         while not link.id and (link_id in links or link_id in stated):
             copies[base] = copies.get(base, 1) + 1
             link_id = f"{base}-{copies[base]}"
+        if len(link_id) > MAX_NAME_LENGTH:
+            raise InputError(f"links[{index}].id", "is required, since the ends' names are too long to make one from")
         links[link_id] = link
     return links
 

@@ -78,9 +78,7 @@ class Wiring:
         found: dict[str, str | None] = {}
         for name, node in self._nodes.items():
             near = neighbours[name]
-            old = self._old_nodes.get(name)
-            had_own = old is not None and old.kind == node.kind and old.dpid
-            if node.kind == "switch" or node.dpid or had_own or len(near) > 1:
+            if node.kind == "switch" or node.dpid or len(near) > 1:
                 found[name] = name
             elif near:
                 found[name] = near[0] if self._nodes[near[0]].kind == "switch" else name

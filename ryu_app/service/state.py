@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from ryu_app.admission.entry import Change, Entry, Reason
 from ryu_app.admission.guard import Guard
-from ryu_app.model.errors import InputError
+from ryu_app.model.errors import InputError, some_of
 from ryu_app.model.network import Network
 from ryu_app.model.topology import parse_network
 from ryu_app.service.errors import ConflictError, UnavailableError
@@ -145,9 +145,8 @@ class State:
         stranded = carry_over(old.arrived_after(0), old.network, engine)
         ids = [entry.id for entry in stranded]
         if ids and not force:
-            shown = ", ".join(ids[:20]) + (f" and {len(ids) - 20} more" if len(ids) > 20 else "")
             raise ConflictError(
-                "topology", f"the change would strand accepted requests: {shown}; end them, or force it", ids
+                "topology", f"the change would strand accepted requests: {some_of(ids)}; end them, or force it", ids
             )
         self.announce("reloaded")
         engine.journal[:] = [*old.journal, *(Change(e.id, e, engine.entries[e.id]) for e in stranded)]

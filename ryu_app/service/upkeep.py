@@ -34,7 +34,7 @@ class Upkeep:
         self._refusals: list[tuple[Entry, Reason]] = []
         self._hold = _FIRST_HOLD
         self._lift_at = time.monotonic() + _FIRST_HOLD
-        self._retry_due = False
+        self._retries_owed = 0
         self._frozen = state.engine, 0
         self._news = threading.Event()
         self._stop = threading.Event()
@@ -87,10 +87,11 @@ class Upkeep:
         refusals = self._refusals.copy()
         lift = time.monotonic() >= self._lift_at and bool(state.engine.held)
         outages = state.outages._replace(down=frozenset(down)).within(state.engine.network)
-        if refusals or lift or self._retry_due or outages != state.outages:
-            self._retry_due = False
+        owed = self._retries_owed
+        if refusals or lift or owed or outages != state.outages:
             self._writer.write(partial(self._catch_up, outages.down, refusals, lift))
             del self._refusals[: len(refusals)]
+            self._retries_owed -= owed
 
     def _catch_up(self, down: frozenset[Part], refusals: list[tuple[Entry, Reason]], lift: bool) -> None:
         state, engine, now = self._state, self._state.engine, time.monotonic()
@@ -117,7 +118,7 @@ class Upkeep:
             try:
                 self._writer.write(partial(self._adopt, engine, self._runtime.offload(work)))
             except UnavailableError:
-                self._retry_due = True  # the accepts were taken back, but the new prices stay
+                self._retries_owed += 1  # the accepts were taken back, but the new prices stay
                 raise
 
     def _adopt(self, engine: LiveEngine, result: Any) -> None:

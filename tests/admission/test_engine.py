@@ -94,9 +94,9 @@ def test_a_displaced_request_waits_at_the_front():
 
 
 def test_the_bound_of_work_gives_its_own_reason(monkeypatch):
-    monkeypatch.setattr(fitting, "MAX_SEARCHES", 1)
-    engine = Engine(load_network("topologies/small.yaml"))
-    entry = engine.arrive({"benefit": 1, "from": "h1", "to": "h2", "bandwidth": 1, "chain": "nat nat", "load": 300})
+    monkeypatch.setattr(fitting, "MAX_SEARCHES", 4)
+    engine = Engine(servers_in_a_line(5))
+    entry = engine.arrive(wish("x", 1, 10, chain=["f"] * 5))
     assert engine.reason(entry).code == "search_limit"
 
 
@@ -154,3 +154,30 @@ def test_the_library_needs_no_framework():
         "print([m for m in ('ryu', 'os_ken', 'eventlet', 'flask', 'sqlite3', 'numpy') if m in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def servers_in_a_line(count):
+    """Each server has room for one stage of 10."""
+    nodes = {"a": {"kind": "host"}, "b": {"kind": "host"}}
+    pairs = [("a", "s0"), ("b", f"s{count - 1}")]
+    for i in range(count):
+        nodes |= {f"s{i}": {"kind": "switch"}, f"m{i}": {"kind": "server", "capacity": 15, "functions": "f"}}
+        pairs += [(f"m{i}", f"s{i}"), *([(f"s{i - 1}", f"s{i}")] if i else [])]
+    return {"nodes": nodes, "links": [{"ends": ends, "capacity": 1000} for ends in pairs]}
+
+
+@pytest.mark.parametrize(("servers", "stages"), [(5, 5), (12, 5), (12, 7), (12, 10)])
+def test_a_long_chain_spreads_over_small_servers(servers, stages):
+    entry = Engine(servers_in_a_line(servers)).arrive(wish("x", 1, 10, chain=["f"] * stages))
+    assert len({stop.node for stop in entry.realization.stops}) == stages + 2
+
+
+def test_a_hopeless_search_is_not_repeated_until_room_returns(monkeypatch):
+    engine = Engine(servers_in_a_line(6), "greedy")
+    engine.arrive(wish("blocker", 1, 10, chain="f"))
+    engine.arrive(wish("unrelated", 1, 1))
+    assert not engine.arrive(wish("long", 1, 10, chain=["f"] * 6)).accepted
+    with monkeypatch.context() as patch:
+        patch.setattr(fitting.Fitter, "_search_on", None)
+        assert engine.depart("unrelated") == [] and engine.reason(engine.entries["long"])
+    assert [entry.id for entry in engine.depart("blocker")] == ["long"]

@@ -115,3 +115,15 @@ def test_errors_name_the_field_and_the_cause(old, new, message):
     with pytest.raises(InputError) as caught:
         parse_network(parse_text(Path("topologies/small.yaml").read_text().replace(old, new, 1)))
     assert message in str(caught.value)
+
+
+def test_the_file_decides_who_has_a_switch_of_its_own():
+    document = read_document("topologies/small.yaml")
+    before = parse_network(document | {"links": [*document["links"], {"ends": ["h1", "s2"], "capacity": 1}]})
+    assert before.nodes["h1"].dpid and not parse_network(document, previous=before).nodes["h1"].dpid
+
+
+def test_a_derived_id_is_never_too_long_to_read_back():
+    text = Path("topologies/small.yaml").read_text().replace("h3", "h" * 199)
+    with pytest.raises(InputError, match=r"links\[2\]\.id: is required"):
+        parse_network(parse_text(text))

@@ -5,8 +5,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from ryu_app import InputError, Reason, parse_network
+from ryu_app import InputError, Policy, Reason, parse_network
 from ryu_app.admission.guard import Conflict, Guard
+from ryu_app.dataplane.guard import DataplaneGuard
 from ryu_app.model.documents import read_document
 from ryu_app.service import service as service_module
 from ryu_app.service import upkeep
@@ -20,10 +21,11 @@ from ryu_app.store.sqlite import SqliteStore
 
 class Disk(SqliteStore):
     full = False
-    commits = 0
+    commits = refusals = 0
 
     def commit(self, batch):
         if self.full:
+            self.refusals += 1
             raise StoreError("the disk is full")
         self.commits += 1
         super().commit(batch)
@@ -277,3 +279,39 @@ def test_a_drain_names_what_was_drained(rig):
     assert rig.service.drain("node", "m2", True) == {"node": "m2", "drained": True, "accepted": [], "standby": ["r1"]}
     assert rig.events()[-1]["reason"] == {"code": "drained", "message": "server m2 was drained"}
     assert rig.service.drain("node", "m2", False)["accepted"] == ["r1"]
+
+
+def test_an_optional_function_is_used_where_it_tells_two_visits_apart(rig):
+    rig.topology["nodes"]["m1"]["functions"] = {"r": {"mode": "routed"}, "nat": None}
+    state = rig.start(make_guard=DataplaneGuard).submit(wish(1, 1, chain="r nat? r")).state
+    assert [stop.get("function") for stop in state["realization"]["stops"]] == [None, "r", "nat", "r", None]
+
+
+def test_without_switches_nothing_stays_down(rig):
+    rig.switches.listener.report_health({"north": False}, {})
+    until(lambda: rig.events())
+    assert rig.service.submit(wish(1, 500)).outcome == "standby"
+    rig.service.close()
+    rig.service = Service(lambda stored: stored, Disk(rig.path))
+    assert rig.route("r1") == "north"
+
+
+def test_prices_that_fall_while_the_disk_is_full_still_promote(rig, monkeypatch):
+    class Sale(Policy):
+        toll, due = 1000, False
+
+        def price(self, resource, load):
+            return self.toll
+
+        def study(self, engine):
+            return (lambda: 0) if self.due and self.toll else None
+
+        def adopt(self, result):
+            self.toll = result
+
+    monkeypatch.setattr("ryu_app.admission.engine.built_in_policy", lambda name: Sale)
+    assert rig.start().submit(wish(1, 1)).outcome == "standby"
+    rig.disk.full = Sale.due = True
+    until(lambda: rig.disk.refusals >= 2)
+    rig.disk.full = False
+    until(lambda: rig.route("r1"))
