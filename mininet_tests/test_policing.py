@@ -1,9 +1,11 @@
 """Meters hold each request to its demand, and the lab holds each link to its capacity."""
 
+import json
 import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
+from pathlib import Path
 from typing import NamedTuple
 
 import pytest
@@ -70,6 +72,19 @@ def test_a_request_that_sends_ten_times_its_demand_is_held_to_it_and_its_neighbo
     assert rates["h1"].delivered == pytest.approx(10, rel=0.15)
     assert rates["h3"].delivered == pytest.approx(10, rel=0.1)
     eventually(lambda: lab.state("greedy")["counters"]["dropped_bytes"] > 10e6 / 8 * SECONDS)
+
+
+def test_tcp_gets_most_of_its_reservation(lab):
+    available = Path("/proc/sys/net/ipv4/tcp_available_congestion_control").read_text().split()
+    lab.accept(request("bulk", bandwidth=10))
+    for port, algorithm in enumerate(sorted({"bbr", "cubic"} & set(available)) or ["reno"], 5201):
+        with lab.spawn("h2", ["iperf3", "-s1", "--forceflush", "-p", port]) as server:
+            try:
+                assert any("listening" in line for line in server.stdout)
+                client = lab.run("h1", "iperf3", "-Jt2", "-c", lab.address("h2"), "-p", port, "-C", algorithm)
+            finally:
+                server.kill()
+        assert 6e6 < json.loads(client.stdout)["end"]["sum_received"]["bits_per_second"] < 12e6, algorithm
 
 
 def test_meters_count_whole_frames_and_not_payload(lab):

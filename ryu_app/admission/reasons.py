@@ -56,8 +56,8 @@ class Explainer:
         return Reason(
             "price",
             f"the lightest realization that fits weighs {realization.weight:.4g}, more than the benefit "
-            f"{request.benefit:g}; the dearest part is {self._network.resources[dearest]}, "
-            f"{ledger.used[dearest] / ledger.capacity[dearest]:.0%} full. It needs a benefit of "
+            f"{request.benefit:.10g}; the dearest part is {self._network.resources[dearest]}, "
+            f"{100 * ledger.used[dearest] // ledger.capacity[dearest]}% full. It needs a benefit of "
             f"{_round_up(realization.weight)}, or others to leave",
         )
 
@@ -86,7 +86,9 @@ class Explainer:
                 return describe(search.fold(request, path))
         for vertex in request.graph.vertices:
             if not vertex.at:
-                return Reason("no_route", f"the topology no longer has a node for {vertex.name!r}; add one again")
+                end = "source" if vertex is request.graph.vertices[0] else "sink"
+                missing = f"a server for {vertex.function!r}" if vertex.function else f"the request's {end} host"
+                return Reason("no_route", f"the topology no longer has {missing}; add it again")
         restricted = any(edge.via is not None or edge.avoid for edge in request.graph.edges)
         return Reason(
             "no_route",
@@ -96,7 +98,8 @@ class Explainer:
         )
 
     def _outage(self, realization: Realization) -> Reason:
-        down = next(r for r, _ in realization.uses(self._network) if r in self._ledger.down)
+        # From the end, where the servers are: one that is down takes its links with it.
+        down = next(r for r, _ in reversed(realization.uses(self._network)) if r in self._ledger.down)
         return Reason(
             "no_route",
             f"every route uses something that is down or drained, such as {self._network.resources[down]}; "
@@ -112,7 +115,7 @@ class Explainer:
                 return Reason(
                     "demand_too_large",
                     f"small_demands_only allows {ledger.ceiling[resource] / UNITS:.4g} Mbit/s on "
-                    f"{resources[resource]}, and the request needs {demand:g}; ask for less, or turn that off",
+                    f"{resources[resource]}, and the request needs {demand:.10g}; ask for less, or turn that off",
                 )
             needed[resource] += to_units(demand)
         full = max(needed, key=lambda r: (needed[r] > ledger.capacity[r], needed[r] - ledger.room[r]))
@@ -123,7 +126,7 @@ class Explainer:
         cure += "" if hopeless or needed[full] <= ledger.capacity[full] else ", or for more capacity"
         return Reason(
             "capacity",
-            f"no realization fits: {resources[full]} has {ledger.room[full] / UNITS:g} of "
-            f"{resources[full].capacity:g} Mbit/s free, and the request needs {needed[full] / UNITS:g} there"
+            f"no realization fits: {resources[full]} has {ledger.room[full] / UNITS:.10g} of "
+            f"{resources[full].capacity:.10g} Mbit/s free, and the request needs {needed[full] / UNITS:.10g} there"
             f"{f' over {times} uses' if times > 1 else ''}. It waits for {cure}",
         )

@@ -112,7 +112,7 @@ def _up(topology: str, name: str, port: int, state: str | None, datapath: str, p
             raise LabError("the lab ended unexpectedly")
 
 
-@lab_command.command("exec")
+@lab_command.command("exec", context_settings={"ignore_unknown_options": True})
 @_name
 @click.argument("node")
 @click.argument("command", nargs=-1, required=True)

@@ -137,7 +137,7 @@ def _usage(name: str, place: str, usage: Document, health: Document) -> list[Cel
 
 
 def network(document: Document) -> Iterator[str]:
-    """Describe the links and servers, and any other node that is out of use."""
+    """Describe the links, servers and hosts, and any other node that is out of use."""
     links = []
     for link in document["links"]:
         ends = link["ends"]
@@ -151,6 +151,8 @@ def network(document: Document) -> Iterator[str]:
     servers = [_usage(n["id"], " ".join(n["functions"]), n, n) for n in document["nodes"] if n["kind"] == "server"]
     if servers:
         yield from ["", *table(servers, ["SERVER", "FUNCTIONS", *columns])]
+    if hosts := [[n["id"], n["ip"], n["ip6"], n["mac"]] for n in document["nodes"] if n["kind"] == "host"]:
+        yield from ["", *table(hosts, ["HOST", "IPV4", "IPV6", "MAC"])]
     for node in document["nodes"]:
         if node["kind"] != "server" and (node["drained"] or not node["up"]):
             yield f"{node['kind']} {node['id']} is {'drained' if node['up'] else 'down'}"

@@ -38,7 +38,8 @@ def lay_cables(layout: Layout, processes: Mapping[str, Path]) -> None:
             for interface in inside[alias]:
                 disable_offloads(interface)
                 set_kernel({f"ipv6/conf/{interface}/{key}": value for key, value in _QUIET_IPV6.items()})
-            batch((f"link set dev {interface} up" for interface in ["lo", *inside[alias]]), "ip")
+            # One segment at a time: TCP would hand over 64 kB at once, overflow the shaper's queue, and stall.
+            batch(["link set dev lo up", *(f"link set dev {name} gso_max_segs 1 up" for name in inside[alias])], "ip")
 
 
 def set_ports(cables: Iterable[Cable], *, up: bool) -> None:

@@ -175,6 +175,8 @@ class Testbed:
         functions = {instance.title: list(instance.cables) for instance in self._layout.instances}
         parts: dict[str, Program | list[Cable]] = {**functions, **servers, **self._layout.links, **self._programs}
         if name not in parts:
+            if name in self._layout.network.nodes:
+                raise LabError(f"{name!r} cannot be cut as a whole; cut its links, or use 'pathfold drain'")
             raise LabError(unknown("part", name, parts))
         return parts[name]
 

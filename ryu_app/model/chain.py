@@ -135,6 +135,8 @@ class _Builder:
             if not self._take(")"):
                 raise self._error("')'")
             return part
+        if self._next in (">", ",", "=>"):
+            raise self._error("a space or '->' between functions")
         return self.function(str(self._tokens.pop()[0]))
 
     def function(self, name: str) -> _Part:

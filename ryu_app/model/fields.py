@@ -27,6 +27,7 @@ from ryu_app.model.limits import MAX_BENEFIT, MAX_NAME_LENGTH, MAX_NAMES, MAX_RA
 _DIGITS = r"[+-]?(?:[0-9]{1,400}(?:\.[0-9]{0,400})?|\.[0-9]{1,400})(?:[eE][+-]?[0-9]{1,3})?"
 _NUMBER = re.compile(_DIGITS)
 _RATE = re.compile(rf"({_DIGITS})\s*+([kmgt]?)((?:bits?|b)(?:/s|/sec|ps)?)?", re.IGNORECASE)
+_SYNONYMS = {"src": "from", "source": "from", "dst": "to", "destination": "to", "sink": "to", "demand": "bandwidth"}
 _POWERS = {"": -6, "k": -3, "m": 0, "g": 3, "t": 6}
 
 
@@ -204,6 +205,8 @@ class Schema(BaseModel):
         for key, value in data.items():
             word = key if key in known else str(key).strip().lower()
             if word not in known:
+                if (meant := _SYNONYMS.get(word)) in known:
+                    raise ValueError(f"unknown key {word!r}; did you mean {meant!r}?")
                 raise ValueError(unknown("key", str(key), known))
             if word in result:
                 raise ValueError(f"duplicate key {word!r}")

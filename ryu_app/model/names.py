@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from functools import lru_cache
 
-from ryu_app.model.errors import InputError, unknown
+from ryu_app.model.errors import InputError, show, some_of, unknown
 from ryu_app.model.network import Network
 
 
@@ -30,7 +30,9 @@ class Names:
         links = self._network.links
         for name in names:
             if name not in links:
-                raise InputError(field, unknown("link", name, links))
+                between = [k.id for k in links.values() if name in ("-".join(k.ends), "-".join(k.ends[::-1]))]
+                hint = f"unknown link {show(name)}; between those nodes there is {some_of(between)}"
+                raise InputError(field, hint if between else unknown("link", name, links))
         return tuple(sorted(links[name].id for name in names))
 
     def providers(self, function: str, field: str) -> tuple[str, ...]:

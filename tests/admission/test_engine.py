@@ -82,7 +82,7 @@ def test_reasons_name_the_obstacle():
     assert "more capacity or a smaller demand" in reason(bandwidth=1, load=500).message
     assert reason(avoid=["north", "south"]).code == "no_route"
     engine.set_down(["m1"])
-    assert "down or drained" in reason(bandwidth=1).message
+    assert "down or drained, such as server m1" in reason(bandwidth=1).message
 
 
 def test_a_displaced_request_waits_at_the_front():

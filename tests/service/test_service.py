@@ -244,7 +244,7 @@ def test_a_reload_keeps_what_it_can_and_refuses_to_strand(rig):
         rig.start()
     service = rig.start(force=True)
     assert [rig.route(f"r{port}") for port in (1, 2, 3, 4)] == ["north", None, "north", None]
-    assert "no longer has a node" in service.request("r4")["reason"]["message"]
+    assert "no longer has the request's sink host" in service.request("r4")["reason"]["message"]
     rig.topology["nodes"]["h3"] = {"kind": "host"}
     rig.topology["links"].append({"ends": ["h3", "s1"], "capacity": 100})
     assert service.reload()["accepted"] == ["r4"]
