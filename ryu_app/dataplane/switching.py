@@ -17,7 +17,7 @@ from ryu_app.dataplane.health import Health
 from ryu_app.dataplane.installer import PATIENCE, Installer
 from ryu_app.dataplane.rules import base_rules
 from ryu_app.model.network import Network
-from ryu_app.service.runtime import Runtime
+from ryu_app.service.runtime import Runtime, spawn
 from ryu_app.service.switching import Listener, Switching, Wait
 
 _LOG = logging.getLogger("pathfold")
@@ -42,7 +42,7 @@ class OpenFlowSwitching(Switching):
             lambda entry, reason: self._listener.report_refusal(entry, reason) if self._listener else None,
             pause,
         )
-        self._installing = threading.Thread(target=self._installer.run, name="pathfold-installer", daemon=True)
+        self._installer_ended: threading.Event | None = None
         self._network: Network
         self._declared: dict[int, Switch] = {}
         self._current: dict[str, Record] = {}
@@ -53,8 +53,8 @@ class OpenFlowSwitching(Switching):
     def start(self, listener: Listener) -> None:
         self._listener = listener
         self._health.load(self._network)
-        self._installing.start()
-        threading.Thread(target=self._probe, name="pathfold-probes", daemon=True).start()
+        self._installer_ended = spawn("installer", self._installer.run)
+        spawn("probes", self._probe)
 
     def load(self, network: Network, entries: Iterable[Entry]) -> None:
         self._load_switches(network)
@@ -123,7 +123,7 @@ class OpenFlowSwitching(Switching):
         if switch and not connection.running:
             _LOG.info("switch %s is connected", switch.name)
             switch.session, connection.running = connection.session, True
-            threading.Thread(target=connection.run, name=f"pathfold-{switch.name}", daemon=True).start()
+            spawn(switch.name, connection.run)
 
     def _disconnect(self, connection: Connection) -> None:
         """Take the end of a connection. Nothing is reported as down, since the switch may still forward."""
@@ -178,8 +178,8 @@ class OpenFlowSwitching(Switching):
     def close(self) -> None:
         self._closed.set()
         self._installer.stop()
-        if self._listener:
-            self._installing.join(PATIENCE)
+        if self._installer_ended:
+            self._installer_ended.wait(PATIENCE)
         for connection in list(self._connections.values()):
             self._disconnect(connection)
 

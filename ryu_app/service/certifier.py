@@ -15,7 +15,7 @@ from pathlib import Path
 from ryu_app.admission.entry import Entry
 from ryu_app.model.network import Network
 from ryu_app.service.errors import UnavailableError
-from ryu_app.service.runtime import Runtime
+from ryu_app.service.runtime import Runtime, spawn
 from ryu_app.service.service import Service
 from ryu_app.service.snapshot import Certificate, Snapshot
 
@@ -36,15 +36,14 @@ class Certifier:
         self._runtime = runtime
         self._stop = threading.Event()
         self._child: _Child | None = None
-        self._thread = threading.Thread(target=self._run, name="pathfold-certifier", daemon=True)
-        self._thread.start()
+        self._ended = spawn("certifier", self._run)
 
     def close(self) -> None:
         """Stop, and end the child."""
         self._stop.set()
         if child := self._child:
             child.kill()
-        self._thread.join(5)
+        self._ended.wait(5)
 
     def _run(self) -> None:
         rest, failures, open_gap = 0.0, 0, False
@@ -72,6 +71,8 @@ class Certifier:
         if self._child and self._child.network is not snapshot.network:
             self._dismiss()
         self._child = self._child or _Child(snapshot.network, self._runtime)
+        if self._stop.is_set():  # ``close`` came too early to see this child
+            return 0, False
         bound, seconds, open_gap = self._child.ask(snapshot)
         if known and known.moment.event == snapshot.moment.event:
             open_gap = open_gap and bound < known.upper_bound * 0.999

@@ -2,10 +2,28 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable
 from typing import TypeVar
 
 _T = TypeVar("_T")
+
+
+def spawn(name: str, work: Callable[[], None]) -> threading.Event:
+    """Run work on a thread, and return an event that is set when it ends.
+
+    Wait on that for a limited time: under eventlet on Python 3.13, ``Thread.join`` raises when its time is up.
+    """
+    ended = threading.Event()
+
+    def run() -> None:
+        try:
+            work()
+        finally:
+            ended.set()
+
+    threading.Thread(target=run, name=f"pathfold-{name}", daemon=True).start()
+    return ended
 
 
 class Runtime:

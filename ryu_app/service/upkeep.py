@@ -13,7 +13,7 @@ from typing import Any
 from ryu_app.admission.entry import Entry, Reason
 from ryu_app.service.errors import UnavailableError
 from ryu_app.service.live_engine import LiveEngine
-from ryu_app.service.runtime import Runtime
+from ryu_app.service.runtime import Runtime, spawn
 from ryu_app.service.state import Part, State
 from ryu_app.service.writer import Writer
 
@@ -39,7 +39,7 @@ class Upkeep:
         self._news = threading.Event()
         self._stop = threading.Event()
         for name, step in (("upkeep", self._follow), ("study", self._study)):
-            threading.Thread(target=self._repeat, args=[step], name=f"pathfold-{name}", daemon=True).start()
+            spawn(name, partial(self._repeat, step))
 
     def report_health(self, links: Mapping[str, bool], nodes: Mapping[str, bool]) -> None:
         self._seen.update({("link", name): up for name, up in links.items()})

@@ -10,6 +10,7 @@ from typing import Any, Protocol, TypeVar
 
 from ryu_app.model.errors import InputError
 from ryu_app.service.errors import UnavailableError
+from ryu_app.service.runtime import spawn
 
 _T = TypeVar("_T")
 _LOG = logging.getLogger("pathfold")
@@ -44,8 +45,7 @@ class Writer:
         self._jobs: queue.Queue[_Job | None] = queue.Queue()
         self._gate = threading.Lock()
         self._closed = False
-        self._thread = threading.Thread(target=self._run, name="pathfold-writer", daemon=True)
-        self._thread.start()
+        self._ended = spawn("writer", self._run)
 
     def write(self, work: Callable[[], _T]) -> _T:
         """Run ``work``, and return its result once its changes are durable. Raises UnavailableError."""
@@ -60,7 +60,7 @@ class Writer:
         with self._gate:
             self._closed = True
             self._jobs.put(None)
-        self._thread.join()
+        self._ended.wait()
 
     def _call(self, job: _Job) -> Any:
         with self._gate:
