@@ -41,7 +41,7 @@ class Ledger:
         """Put (resource, demand) uses on the resources, or with ``sign`` -1 take them off."""
         used, touched = self.used, []
         for resource, demand in uses:
-            used[resource] += sign * round(demand * UNITS)
+            used[resource] += sign * to_units(demand)
             touched.append(resource)
         self._refresh(set(touched))
 

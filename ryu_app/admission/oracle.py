@@ -13,7 +13,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from ryu_app.admission._search import Graph, Query
-from ryu_app.admission.ledger import UNITS, UNLIMITED, Ledger
+from ryu_app.admission.ledger import UNLIMITED, Ledger, to_units
 from ryu_app.model.network import Network
 from ryu_app.model.realization import Realization, Segment, shared_stop
 from ryu_app.model.request import Request
@@ -76,8 +76,8 @@ class ProductSearch:
     def compile(self, request: Request) -> Query:
         """Return the request in the form that the search reads."""
         vertices, edges, unrolled = request.graph
-        places = [(self._nodes(v.at), v.demand, round(v.demand * UNITS)) for v in vertices]
-        ways = [(e.demand, round(e.demand * UNITS), e.via is not None, self._links(e.via, e.avoid)) for e in edges]
+        places = [(self._nodes(v.at), v.demand, to_units(v.demand)) for v in vertices]
+        ways = [(e.demand, to_units(e.demand), e.via is not None, self._links(e.via, e.avoid)) for e in edges]
         return self._graph.query(
             request.benefit,
             [places[vertex] for vertex in unrolled.states],

@@ -60,7 +60,8 @@ class Service:
         self.on_decision: Callable[[str, float], None] = lambda outcome, seconds: None
         try:
             self._state = state = State(read_network, store, make_guard, self.switching, runtime)
-            state.replace_network(read_network(self.network), force)
+            if state.restored:
+                state.replace_network(read_network(self.network), force)
             if not switching:  # nothing would ever report that a failed part is back
                 state.set_outages(state.outages._replace(down=frozenset()))
             state.engine.retry()  # a learning policy starts with other prices than it ended with

@@ -72,6 +72,7 @@ class State:
             network = parse_network(json.loads(stored)) if stored else None
         except InputError as error:
             raise StoreError(f"state file {store.name} is damaged (its network: {error})") from None
+        self.restored = network is not None  # so the network is the store's, and the file may differ
         self.engine = self._new_engine(network or read_network(None))
         for record in contents.requests:
             self.engine.restore(from_record(record, self.engine.network))
@@ -84,7 +85,7 @@ class State:
         self._pending: list[dict[str, Any]] = []
         self._told = 0
         self._loaded: LiveEngine | None = None
-        self._recorded_network = self.engine.network if stored else None
+        self._recorded_network = network
         self._recorded_outages = self.outages
 
     def _new_engine(self, network: Network) -> LiveEngine:

@@ -89,11 +89,11 @@ class Upkeep:
         outages = state.outages._replace(down=frozenset(down)).within(state.engine.network)
         owed = self._retries_owed
         if refusals or lift or owed or outages != state.outages:
-            self._writer.write(partial(self._catch_up, outages.down, refusals, lift))
+            self._writer.write(partial(self._catch_up, outages.down, refusals, lift, owed))
             del self._refusals[: len(refusals)]
             self._retries_owed -= owed
 
-    def _catch_up(self, down: frozenset[Part], refusals: list[tuple[Entry, Reason]], lift: bool) -> None:
+    def _catch_up(self, down: frozenset[Part], refusals: list[tuple[Entry, Reason]], lift: bool, owed: int) -> None:
         state, engine, now = self._state, self._state.engine, time.monotonic()
         if lift:
             engine.lift_holds(engine.held)
@@ -108,7 +108,8 @@ class Upkeep:
                 engine.hold(current, reason)
         if down != state.outages.down:
             state.set_outages(state.outages._replace(down=down))
-        engine.retry()
+        if lift or refusals or owed:  # a change of outages has had its own retry
+            engine.retry()
         state.announce_changes()
 
     def _study(self) -> None:

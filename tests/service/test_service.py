@@ -2,6 +2,7 @@ import json
 import random
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 
@@ -17,6 +18,7 @@ from ryu_app.service.snapshot import Certificate
 from ryu_app.service.switching import Switching
 from ryu_app.store.base import StoreError
 from ryu_app.store.sqlite import SqliteStore
+from tests.running import eventually
 
 
 class Disk(SqliteStore):
@@ -95,11 +97,7 @@ def wish(port, bandwidth, **more):
     return {"id": f"r{port}", "benefit": 50, "from": "h1", "to": "h2", "bandwidth": bandwidth, "match": match} | more
 
 
-def until(condition):
-    deadline = time.monotonic() + 20
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
+until = partial(eventually, seconds=20)
 
 
 def test_repeats_conflicts_and_quotes(rig):
