@@ -3,7 +3,7 @@
 from setuptools import Extension, setup
 from setuptools.command.build_py import build_py
 
-SEARCH = "ryu_app/admission"
+SEARCH = "ryu_app/admission/native"
 
 
 class BuildWithExamples(build_py):
@@ -17,8 +17,8 @@ setup(
     ext_modules=[
         Extension(
             "ryu_app.admission._search",
-            sources=[f"{SEARCH}/_search.c", f"{SEARCH}/_lightest.c", f"{SEARCH}/_sieve.c"],
-            depends=[f"{SEARCH}/_search.h"],
+            sources=[f"{SEARCH}/module.c", f"{SEARCH}/lightest.c", f"{SEARCH}/prefilter.c"],
+            depends=[f"{SEARCH}/search.h"],
             # No fused multiply-add, so that every machine makes the same decisions.
             extra_compile_args=["-O2", "-ffp-contract=off", "-fvisibility=hidden"],
             py_limited_api=True,

@@ -10,7 +10,7 @@ import flask
 
 from ryu_app import framework
 from ryu_app.api import Server
-from ryu_app.dataplane import openflow
+from ryu_app.switches import openflow
 
 
 class Bare(framework.App):

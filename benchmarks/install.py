@@ -13,11 +13,12 @@ from benchmarks.scenarios import report
 from benchmarks.wired import TOPOLOGY, Client, numbered, rule_count
 from mininet_tests.harness import FRAMEWORKS, eventually, start_lab
 from mininet_tests.punts import sent_up_by_a_flow
-from ryu_app.dataplane import marks, openflow
-from ryu_app.dataplane.channel import FENCE
-from ryu_app.dataplane.guard import DataplaneGuard
-from ryu_app.dataplane.rules import request_meters, request_rules
+from ryu_app.rules import identifiers
+from ryu_app.rules.compiler import request_meters, request_rules
+from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service.live_engine import LiveEngine
+from ryu_app.switches import openflow
+from ryu_app.switches.channel import FENCE
 
 WARM_UP, POSTS = 50, 1000
 FEW, MANY = 1000, 10_000
@@ -39,14 +40,14 @@ def time_posts(lab):
 
 def same_messages(network):
     """Return, by method, the steps that Pathfold takes for one request: each has the bytes for every switch."""
-    entry = LiveEngine(network, DataplaneGuard(network), lambda: None).arrive(numbered(0))
+    entry = LiveEngine(network, WireConstraints(network), lambda: None).arrive(numbered(0))
     core, ingress, removal = defaultdict(bytes), defaultdict(bytes), defaultdict(bytes)
     for meter in request_meters(network, entry):
         core[network.nodes[meter.switch].dpid] += openflow.set_meter(0, meter) + FENCE
         removal[network.nodes[meter.switch].dpid] += openflow.delete_meter(0, meter.id)
     for rule in request_rules(network, entry):
         dpid = network.nodes[rule.switch].dpid
-        (ingress if marks.cookie_role(rule.cookie) else core)[dpid] += openflow.add_rule(0, rule, True)
+        (ingress if identifiers.cookie_role(rule.cookie) else core)[dpid] += openflow.add_rule(0, rule, True)
         removal[dpid] += openflow.delete_cookie(0, rule.cookie)
     return {"POST": [dict(core), dict(ingress)], "DELETE": [dict(removal)]}
 
@@ -77,7 +78,7 @@ def time_audit(lab, client):
     """Return the seconds from the loss of one rule until the whole table has been compared and mended."""
     port = lab.network.nodes["h1"].port
     started = time.perf_counter()
-    lab.ofctl("del-flows", "s1", "--strict", f"priority={marks.DROP_PRIORITY},in_port={port}")
+    lab.ofctl("del-flows", "s1", "--strict", f"priority={identifiers.DROP_PRIORITY},in_port={port}")
     for status in (503, 200):
         while client.call("GET", "/healthz")[0] != status:
             assert time.perf_counter() < started + 120

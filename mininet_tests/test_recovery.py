@@ -9,7 +9,7 @@ import pytest
 
 from mininet_tests.harness import PATIENCE, SILENCE, eventually, request, start_lab
 from mininet_tests.punts import sent_up_by_a_flow
-from ryu_app.dataplane import marks
+from ryu_app.rules import identifiers
 
 TOPOLOGY = {
     "nodes": {
@@ -183,7 +183,7 @@ def test_a_lost_control_connection_moves_nothing_but_a_dead_switch_does(lab):
     with lossless(lab, "h1", "h2", 5000):
         lab.vsctl("set", "controller", bridge, f'target="unix:{lab.folder}/nobody"')
         eventually(lambda: not lab.state("a")["installed"])
-        probes = f"dl_src={marks.mac_text(marks.BOUNCE_MAC)}"
+        probes = f"dl_src={identifiers.mac_text(identifiers.BOUNCE_MAC)}"
         eventually(lambda: int(re.search(r"n_packets=(\d+)", lab.ofctl("dump-flows", "s3", probes))[1]) > 14)
     assert lab.state("a")["realization"] == state["realization"] and not down(lab)
     lab.ofctl("del-flows", "s3")

@@ -10,16 +10,16 @@ from typing import Any
 
 from ryu_app import framework, listening
 from ryu_app.api import start_api
-from ryu_app.dataplane.guard import DataplaneGuard
-from ryu_app.dataplane.switching import AUDIT_INTERVAL, OpenFlowSwitching
 from ryu_app.model.errors import InputError
 from ryu_app.model.topology import load_network
+from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service.certifier import Certifier
 from ryu_app.service.errors import UnavailableError
 from ryu_app.service.service import Service
 from ryu_app.settings import Settings, read_settings
 from ryu_app.store.base import StoreError
 from ryu_app.store.sqlite import open_store
+from ryu_app.switches.openflow_switching import AUDIT_INTERVAL, OpenFlowSwitching
 
 _LOG = logging.getLogger("pathfold")
 
@@ -54,7 +54,7 @@ class Pathfold(framework.App):
         self._service = service = Service(
             lambda previous: load_network(settings.topology, previous=previous),
             open_store(settings.state),
-            DataplaneGuard,
+            WireConstraints,
             self._switching,
             runtime,
             settings.force,

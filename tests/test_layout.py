@@ -12,7 +12,8 @@ MAY_IMPORT = {
     "admission": {"model"},
     "store": set(),
     "service": {"model", "admission", "store"},
-    "dataplane": {"model", "admission", "service"},
+    "rules": {"model", "admission"},
+    "switches": {"model", "admission", "service", "rules"},
     "simulation": {"model", "admission"},
 }
 

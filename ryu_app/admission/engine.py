@@ -9,10 +9,10 @@ from typing import Any
 
 from ryu_app.admission._search import Query
 from ryu_app.admission.conditions import Conditions
+from ryu_app.admission.constraints import Constraints
 from ryu_app.admission.entry import Change, Entry, Reason
 from ryu_app.admission.exact import ExactSum
 from ryu_app.admission.fitting import Fitter
-from ryu_app.admission.guard import Guard
 from ryu_app.admission.ledger import UNITS, Ledger
 from ryu_app.admission.oracle import ProductSearch
 from ryu_app.admission.policies import Policy, RetryOrder, built_in_policy, densest_first
@@ -56,8 +56,8 @@ class Engine:
         self.policy = (built_in_policy(policy) if isinstance(policy, str) else policy)(self.network)
         self._ledger = Ledger(self.network, self.policy.price)
         self._search = ProductSearch.under(self.network, self._ledger)
-        self._guard = self._make_guard()
-        self._fitter = Fitter(self._search, self._ledger, self._guard, self._pause)
+        self._constraints = self._make_constraints()
+        self._fitter = Fitter(self._search, self._ledger, self._constraints, self._pause)
         self._explainer = Explainer(self.network, self._ledger)
         self._conditions = Conditions(self.network)
         self._queue = StandbyQueue(retry_order)
@@ -219,7 +219,7 @@ class Engine:
             self._conditions.remove(before)
             if before.realization:
                 self._ledger.add(before.realization.uses(self.network), -1)
-                self._guard.release(before.request, before.seq, before.realization, before.lease)
+                self._constraints.release(before.request, before.seq, before.realization, before.lease)
                 self._benefit.add(-before.request.benefit)
             else:
                 self._queue.remove(before)
@@ -229,7 +229,7 @@ class Engine:
             self._conditions.add(after)
             if after.realization:
                 self._ledger.add(after.realization.uses(self.network), 1)
-                self._guard.hold(after.request, after.seq, after.realization, after.lease)
+                self._constraints.hold(after.request, after.seq, after.realization, after.lease)
                 self._benefit.add(after.request.benefit)
             else:
                 self._queue.add(after, query or self._search.compile(after.request))
@@ -240,8 +240,8 @@ class Engine:
 
     # What the controller's engine overrides.
 
-    def _make_guard(self) -> Guard:
-        return Guard()
+    def _make_constraints(self) -> Constraints:
+        return Constraints()
 
     def _pause(self) -> None:
         """Called often during long work, where other threads may be let in."""

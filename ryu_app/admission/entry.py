@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from ryu_app.admission.guard import Lease
+from ryu_app.admission.constraints import Allocation
 from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
 
@@ -22,7 +22,7 @@ class Entry(NamedTuple):
     request: Request
     seq: int  # its place in the order of arrival
     realization: Realization | None = None
-    lease: Lease = None
+    lease: Allocation = None
     displaced: bool = False  # it lost its realization to a failure, so it waits at the front
     held: Reason | None = None  # it is not tried until the hold is lifted
 

@@ -15,7 +15,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ryu_app.admission._search import Query
-from ryu_app.admission.guard import Conflict, Guard, Lease
+from ryu_app.admission.constraints import Allocation, Conflict, Constraints
 from ryu_app.admission.ledger import Ledger, to_units
 from ryu_app.admission.oracle import WHOLE_LAYER, Ban, ProductPath, ProductSearch
 from ryu_app.model.prgraph import PrGraph
@@ -32,7 +32,7 @@ class Fit(NamedTuple):
     """A realization and its lease; or why there is none."""
 
     realization: Realization | None = None
-    lease: Lease = None
+    lease: Allocation = None
     veto: Conflict | None = None  # the guard's answer on the lightest realization that it refused
     gave_up: bool = False
 
@@ -68,12 +68,14 @@ _NONE = Fit()
 
 
 class Fitter:
-    """Finds realizations that fit a ledger and pass a guard. ``pause`` is called between searches."""
+    """Finds realizations that fit a ledger and pass the constraints. ``pause`` is called between searches."""
 
-    def __init__(self, search: ProductSearch, ledger: Ledger, guard: Guard, pause: Callable[[], None]) -> None:
+    def __init__(
+        self, search: ProductSearch, ledger: Ledger, constraints: Constraints, pause: Callable[[], None]
+    ) -> None:
         self._search = search
         self._room = ledger.room
-        self._guard = guard
+        self._constraints = constraints
         self._pause = pause
         # Hard searches that failed for lack of room alone, with the room that each tight resource had then.
         self._hopeless: dict[PrGraph, tuple[Fit, array[int], array[int]]] = {}
@@ -142,7 +144,7 @@ class Fitter:
         if path.overload:
             return _NONE, path.overload
         realization = self._search.fold(request, path)
-        answer = self._guard.check(request, seq, realization)
+        answer = self._constraints.check(request, seq, realization)
         if not isinstance(answer, Conflict):
             return Fit(realization, answer), []
         culprits = [self._search.placement(request, path, i, realization.stops[i].node) for i in answer.stops]

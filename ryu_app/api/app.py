@@ -7,6 +7,7 @@ import threading
 import time
 from collections.abc import Callable
 from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 from flask import Flask, Response, request
@@ -57,7 +58,7 @@ def create_app(service: Service, access: Access | None = None, runtime: Runtime 
     long_bodies = threading.Semaphore(MAX_LONG_BODIES)
     api = Api(service, runtime, Streams(service.events), Metrics(service, runtime), openapi, long_bodies)
     app = Flask(__name__, static_folder=None)
-    app.static_folder = "static"
+    app.static_folder = Path(__file__).parent.with_name("dashboard")
     app.url_map.merge_slashes = False
     app.url_map.converters["text"] = _AnyText
     route = partial(app.add_url_rule, provide_automatic_options=False)

@@ -13,11 +13,11 @@ from ryu_app.api.metrics import METRICS_TYPE
 from ryu_app.api.operation import JSON, Api, Operation, json_response
 from ryu_app.api.problems import Problem
 from ryu_app.api.streams import EVENT_STREAM
-from ryu_app.dataplane.trace import trace
 from ryu_app.model.errors import show, some_of
 from ryu_app.model.fields import validate
 from ryu_app.model.request_schema import RequestSchema
 from ryu_app.service.errors import ConflictError
+from ryu_app.switches.hops import trace
 
 _Handler = TypeVar("_Handler", bound=Callable[..., Any])
 OPERATIONS: list[Operation] = []

@@ -7,10 +7,10 @@ from collections.abc import Callable, Hashable, Iterable, Iterator
 from operator import attrgetter
 from typing import Any
 
+from ryu_app.admission.constraints import Constraints
 from ryu_app.admission.engine import Engine
 from ryu_app.admission.entry import Change, Entry, Reason
 from ryu_app.admission.exact import ExactSum
-from ryu_app.admission.guard import Guard
 from ryu_app.admission.ledger import to_units
 from ryu_app.model.network import Network
 from ryu_app.model.realization import Realization
@@ -30,8 +30,8 @@ def _traffic(request: Request) -> Hashable:
 class LiveEngine(Engine):
     """``journal`` lists the changes since it was last cleared. Learning happens apart, through ``adopt``."""
 
-    def __init__(self, network: Network, guard: Guard, pause: Callable[[], None]) -> None:
-        self._wire = guard
+    def __init__(self, network: Network, constraints: Constraints, pause: Callable[[], None]) -> None:
+        self._wire = constraints
         self._pause = pause  # type: ignore[method-assign]
         super().__init__(network, on_change=self._record)
         self.journal: list[Change] = []
@@ -119,7 +119,7 @@ class LiveEngine(Engine):
     def _learn(self) -> list[Entry]:
         return []
 
-    def _make_guard(self) -> Guard:
+    def _make_constraints(self) -> Constraints:
         return self._wire
 
     def _record(self, change: Change) -> None:

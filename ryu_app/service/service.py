@@ -8,18 +8,18 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import islice
 from typing import Any, Literal, NamedTuple
 
+from ryu_app.admission.constraints import Constraints
 from ryu_app.admission.entry import Entry
-from ryu_app.admission.guard import Guard
 from ryu_app.model.errors import InputError, LimitError, show, unknown
 from ryu_app.model.network import Network
 from ryu_app.model.request import Request, parse_request
 from ryu_app.service import views
 from ryu_app.service.errors import ConflictError, NotFoundError, StandbyFullError
+from ryu_app.service.failures import FailureHandler
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.snapshot import Certificate, Snapshot, bound_now, take_snapshot
 from ryu_app.service.state import State
 from ryu_app.service.switching import Switching, Wait
-from ryu_app.service.upkeep import Upkeep
 from ryu_app.service.writer import Writer
 from ryu_app.store.base import Store
 
@@ -47,7 +47,7 @@ class Service:
         self,
         read_network: Callable[[Network | None], Network],
         store: Store,
-        make_guard: Callable[[Network], Guard] = lambda _: Guard(),
+        make_constraints: Callable[[Network], Constraints] = lambda _: Constraints(),
         switching: Switching | None = None,
         runtime: Runtime | None = None,
         force: bool = False,
@@ -59,7 +59,7 @@ class Service:
         self.certificate: Certificate | None = None  # whoever works one out puts it here
         self.on_decision: Callable[[str, float], None] = lambda outcome, seconds: None
         try:
-            self._state = state = State(read_network, store, make_guard, self.switching, runtime)
+            self._state = state = State(read_network, store, make_constraints, self.switching, runtime)
             if state.restored:
                 state.replace_network(read_network(self.network), force)
             if not switching:  # nothing would ever report that a failed part is back
@@ -72,8 +72,8 @@ class Service:
             raise
         self.events = state.events
         self._writer = Writer(state)
-        self._upkeep = Upkeep(state, self._writer, runtime)
-        self.switching.start(self._upkeep)
+        self._failures = FailureHandler(state, self._writer, runtime)
+        self.switching.start(self._failures)
 
     @property
     def network(self) -> Network:
@@ -193,7 +193,7 @@ class Service:
 
     def close(self) -> None:
         """Finish the work in hand and let go of the store. The switches keep their rules."""
-        self._upkeep.close()
+        self._failures.close()
         self._writer.close()
         self.switching.close()
         self.events.close()

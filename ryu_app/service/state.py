@@ -8,8 +8,8 @@ import time
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+from ryu_app.admission.constraints import Constraints
 from ryu_app.admission.entry import Change, Entry, Reason
-from ryu_app.admission.guard import Guard
 from ryu_app.model.errors import InputError, some_of
 from ryu_app.model.network import Network
 from ryu_app.model.topology import parse_network
@@ -58,12 +58,12 @@ class State:
         self,
         read_network: Callable[[Network | None], Network],
         store: Store,
-        make_guard: Callable[[Network], Guard],
+        make_constraints: Callable[[Network], Constraints],
         switching: Switching,
         runtime: Runtime,
     ) -> None:
         self._store = store
-        self._make_guard = make_guard
+        self._make_constraints = make_constraints
         self._switching = switching
         self._runtime = runtime
         contents = store.load()
@@ -89,7 +89,7 @@ class State:
         self._recorded_outages = self.outages
 
     def _new_engine(self, network: Network) -> LiveEngine:
-        return LiveEngine(network, self._make_guard(network), self._runtime.pause)
+        return LiveEngine(network, self._make_constraints(network), self._runtime.pause)
 
     def announce(self, kind: str, **facts: Any) -> None:
         """Add an event to the transaction."""

@@ -9,7 +9,7 @@ from urllib.parse import quote
 
 from ryu_app import parse_network
 from ryu_app.api import start_api
-from ryu_app.dataplane.guard import DataplaneGuard
+from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service.service import Service
 from ryu_app.store.base import NoStore
 
@@ -130,7 +130,7 @@ def next_event(stream):
 @contextlib.contextmanager
 def serving(read_network=lambda previous: parse_network(TOPOLOGY), switching=None, **options):
     """Yield a Client, with ``service`` and ``server`` attributes, for a fresh controller without switches."""
-    with contextlib.closing(Service(read_network, NoStore(), DataplaneGuard, switching)) as service:
+    with contextlib.closing(Service(read_network, NoStore(), WireConstraints, switching)) as service:
         options = {"host": "127.0.0.1", "port": 0} | options
         with contextlib.closing(start_api(service, **options)) as server:
             client = Client(server.port, host=options["host"])

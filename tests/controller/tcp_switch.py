@@ -6,7 +6,7 @@ import threading
 import time
 from contextlib import suppress
 
-from tests.dataplane.fake_switch import message, split
+from tests.switches.fake_switch import message, split
 
 
 class TcpLine:

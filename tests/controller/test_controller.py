@@ -13,8 +13,8 @@ import pytest
 from ryu_app import parse_network
 from tests.api.certificates import make_certificate
 from tests.controller.tcp_switch import TcpLine
-from tests.dataplane.rig import TRIANGLE, fake_switches, wish
 from tests.running import FRAMEWORKS, RYU_MANAGER, Controller, eventually, running_controller, serve
+from tests.switches.rig import TRIANGLE, fake_switches, wish
 
 both = pytest.mark.parametrize("framework", FRAMEWORKS)
 

@@ -60,7 +60,7 @@ def test_html_in_names_stays_text(dashboard, tmp_path):
 
 def test_no_module_turns_text_into_markup():
     sinks = re.compile(r"innerHTML|outerHTML|insertAdjacentHTML|document\.write|DOMParser|eval\(")
-    modules = sorted((ROOT / "ryu_app/api/static").glob("*.js"))
+    modules = sorted((ROOT / "ryu_app/dashboard").glob("*.js"))
     assert modules
     assert [module.name for module in modules if sinks.search(module.read_text())] == []
 

@@ -4,7 +4,7 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
-from ryu_app.dataplane.guard import DataplaneGuard
+from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service.service import Service
 from ryu_app.store.sqlite import open_store
 
@@ -12,7 +12,7 @@ from ryu_app.store.sqlite import open_store
 def test_a_format_1_file_opens_whole(tmp_path):
     with closing(sqlite3.connect(tmp_path / "state.db")) as db:
         db.executescript(Path(__file__).with_name("format_1.sql").read_text())
-    with closing(Service(lambda stored: stored, open_store(tmp_path / "state.db"), DataplaneGuard)) as service:
+    with closing(Service(lambda stored: stored, open_store(tmp_path / "state.db"), WireConstraints)) as service:
         _, entries, _, moment = service.snapshot()
         assert [entry.id for entry in entries if entry.accepted] == ["plain", "web", "backup", "natted"]
         assert [(entry.id, entry.displaced) for entry in entries if not entry.accepted] == [

@@ -7,11 +7,11 @@ from functools import partial
 import pytest
 
 from ryu_app import InputError, Policy, Reason, parse_network
-from ryu_app.admission.guard import Conflict, Guard
-from ryu_app.dataplane.guard import DataplaneGuard
+from ryu_app.admission.constraints import Conflict, Constraints
 from ryu_app.model.documents import read_document
+from ryu_app.rules.wire_constraints import WireConstraints
+from ryu_app.service import failures
 from ryu_app.service import service as service_module
-from ryu_app.service import upkeep
 from ryu_app.service.errors import ConflictError, NotFoundError, StandbyFullError, UnavailableError
 from ryu_app.service.service import Service
 from ryu_app.service.snapshot import Certificate
@@ -212,7 +212,7 @@ def test_a_failure_moves_only_its_users_and_recovery_retries(rig):
 
 
 def test_a_refused_request_waits_and_is_tried_again(rig, monkeypatch):
-    monkeypatch.setattr(upkeep, "_FIRST_HOLD", 1.0)
+    monkeypatch.setattr(failures, "_FIRST_HOLD", 1.0)
     service = rig.start()
     service.submit_many([wish(1, 900), wish(2, 900)])
     rig.switches.listener.report_refusal(service.entry("r1")[1], Reason("table_full", "s1 is full"))
@@ -249,15 +249,15 @@ def test_a_reload_keeps_what_it_can_and_refuses_to_strand(rig):
 
 
 def test_the_search_goes_round_a_veto(rig):
-    class NotM1(Guard):
+    class NotM1(Constraints):
         def check(self, request, seq, realization):
             stops = tuple(i for i, stop in enumerate(realization.stops) if stop.node == "m1")
             return Conflict("ambiguous", "m1 cannot tell", stops) if stops else (seq, ("lease",))
 
-    service = rig.start(make_guard=lambda network: NotM1())
+    service = rig.start(make_constraints=lambda network: NotM1())
     assert service.submit(wish(1, 1, chain="nat | ids")).state["realization"]["stops"][1]["node"] == "m2"
     assert service.submit(wish(2, 1, chain="nat")).state["reason"] == {"code": "ambiguous", "message": "m1 cannot tell"}
-    assert rig.start(make_guard=lambda network: NotM1()).entry("r1")[1].lease == (1, ("lease",))
+    assert rig.start(make_constraints=lambda network: NotM1()).entry("r1")[1].lease == (1, ("lease",))
 
 
 def test_the_bound_stays_valid_between_certificates(rig):
@@ -281,7 +281,7 @@ def test_a_drain_names_what_was_drained(rig):
 
 def test_an_optional_function_is_used_where_it_tells_two_visits_apart(rig):
     rig.topology["nodes"]["m1"]["functions"] = {"r": {"mode": "routed"}, "nat": None}
-    state = rig.start(make_guard=DataplaneGuard).submit(wish(1, 1, chain="r nat? r")).state
+    state = rig.start(make_constraints=WireConstraints).submit(wish(1, 1, chain="r nat? r")).state
     assert [stop.get("function") for stop in state["realization"]["stops"]] == [None, "r", "nat", "r", None]
 
 

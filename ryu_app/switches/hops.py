@@ -1,0 +1,72 @@
+"""Hop by hop, which rule takes a request's packets where."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ryu_app.admission.entry import Entry
+from ryu_app.model.network import Network
+from ryu_app.rules import identifiers
+from ryu_app.rules.compiler import IN_PORT, Meter, Rule, request_meters, request_steps
+from ryu_app.switches import openflow
+from ryu_app.switches.readings import Live
+
+
+def trace(network: Network, entry: Entry, live: Live | None) -> dict[str, Any]:
+    """Return the hops of an entry in both directions; there are none on standby.
+
+    A hop that classifies has a rule for each IP version and block of ports: ``match`` is the first, ``matches``
+    are all, and the counts are their sums. Without ``live``, or an answer from the switch, ``present`` and the
+    counts are None.
+    """
+    found: dict[str, Any] = {"id": entry.id, "state": "accepted" if entry.accepted else "standby"}
+    found |= {"forward": [], "reverse": [], "shadowed_by": live.shadowed_by if live else []}
+    if not entry.realization:
+        return found
+    meters = {(meter.switch, meter.id): meter for meter in request_meters(network, entry)}
+    steps = list(request_steps(network, entry))
+    for (reply, segment, rules), following in zip(steps, [*steps[1:], None], strict=True):
+        rule, stop = rules[0], entry.realization.stops[segment + (not reply)]
+        if following and following[:2] == (reply, segment):
+            to = following[2][0].switch
+        else:
+            to = f"{stop.function} on {stop.node}" if stop.function else stop.node
+        table = live.tables.get(rule.switch) if live else None
+        meter = meters.get((rule.switch, rule.meter or 0)) if not table or table.metered else None
+        in_port = rule.match[0][1]
+        hop = {
+            "switch": rule.switch,
+            "segment": segment,
+            "in_port": in_port,
+            "priority": rule.priority,
+            "cookie": hex(rule.cookie),
+            "match": _match_text(rule),
+            "matches": [_match_text(each) for each in rules],
+            "actions": _actions_text(rule, meter),
+            "out_port": in_port if rule.out_port == IN_PORT else rule.out_port,
+            "to": to,
+        } | dict.fromkeys(("present", "packets", "bytes"))
+        if table:
+            flows = [table.flows.get(openflow.rule_key(each)) for each in rules]
+            hop["present"] = all(openflow.is_rule(f, each, table.metered) for f, each in zip(flows, rules, strict=True))
+            hop["packets"] = sum(flow.packets for flow in flows if flow)
+            hop["bytes"] = sum(flow.octets for flow in flows if flow)
+        found["reverse" if reply else "forward"].append(hop)
+    return found
+
+
+def _match_text(rule: Rule) -> str:
+    return ", ".join(f"{name}={_value_text(name, value)}" for name, value in rule.match[1:] if name != "eth_type")
+
+
+def _value_text(name: str, value: Any) -> str:
+    if isinstance(value, tuple):
+        return f"{value[0]}-{value[0] + 0xFFFF - value[1]}"
+    return identifiers.mac_text(value) if name == "eth_dst" else str(value)
+
+
+def _actions_text(rule: Rule, meter: Meter | None) -> str:
+    actions = [f"meter {meter.id} ({meter.rate / 1000:g} Mbit/s)"] if meter else []
+    if rule.macs:
+        actions.append(f"set eth_src={identifiers.mac_text(rule.macs[0])} eth_dst={identifiers.mac_text(rule.macs[1])}")
+    return ", ".join([*actions, f"output {'in_port' if rule.out_port == IN_PORT else rule.out_port}"])

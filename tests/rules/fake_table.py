@@ -1,0 +1,143 @@
+"""Walks packets through compiled rules, cables and stand-ins for functions, with no switch."""
+
+from collections import defaultdict
+from ipaddress import ip_address, ip_network
+from typing import NamedTuple
+
+from ryu_app.rules import identifiers
+from ryu_app.rules.compiler import CONTROLLER, IN_PORT, base_rules, request_rules
+
+_TRANSPORTS = {6: "tcp", 17: "udp", 132: "sctp"}
+
+
+class Packet(NamedTuple):
+    src: str
+    dst: str
+    protocol: int = 6
+    src_port: int = 40000
+    dst_port: int = 80
+    dscp: int = 0
+    eth_src: int = 0
+    eth_dst: int = 0
+
+    @property
+    def version(self):
+        return 6 if ":" in self.src else 4
+
+    def reply(self):
+        return self._replace(src=self.dst, dst=self.src, src_port=self.dst_port, dst_port=self.src_port)
+
+    def fields(self, in_port):
+        found = {"in_port": in_port, "eth_src": self.eth_src, "eth_dst": self.eth_dst, "ip_dscp": self.dscp}
+        found |= {f"ipv{self.version}_src": self.src, f"ipv{self.version}_dst": self.dst}
+        found["eth_type"] = 0x0800 if self.version == 4 else 0x86DD
+        found["ip_proto"] = 58 if (self.protocol, self.version) == (1, 6) else self.protocol
+        if transport := _TRANSPORTS.get(self.protocol):
+            found |= {f"{transport}_src": self.src_port, f"{transport}_dst": self.dst_port}
+        return found
+
+
+class Journey(NamedTuple):
+    """``trail`` has each link crossed and each (server, function, side entered); ``tags`` those of the rules hit."""
+
+    trail: list
+    tags: set
+    meters: list
+    host: str | None
+    packet: Packet
+
+
+def nat_address(address, function):
+    pool = function.snat6 if ":" in address else function.snat
+    if not pool:
+        return address
+    pool = ip_network(pool)
+    return str(pool.network_address + int(ip_address(address)) % pool.num_addresses)
+
+
+def _fits(match, fields):
+    for name, value in match:
+        found = fields.get(name)
+        if found is None or (found & value[1] != value[0] if isinstance(value, tuple) else found != value):
+            return False
+    return True
+
+
+class FakeNetwork:
+    def __init__(self, network, entries):
+        self.network = network
+        self.tables = defaultdict(list)
+        rules = [rule for entry in entries for rule in request_rules(network, entry)]
+        assert len({(r.switch, r.priority, r.match) for r in rules}) == len(rules), "one rule overwrites another"
+        for rule in rules + [rule for base in base_rules(network).values() for rule in base]:
+            self.tables[rule.switch, dict(rule.match).get("in_port")].append(rule)
+        self._cables, self._plugs, self._leads = {}, {}, {}
+        for link in network.links.values():
+            ends = list(zip(link.ends, link.ports, strict=True))
+            if all(link.ports):
+                self._cables |= {ends[0]: (link.id, ends[1]), ends[1]: (link.id, ends[0])}
+            else:
+                self._leads[link.ends[link.ports.index(None)]] = [link.id]
+        for node in network.nodes.values():
+            if node.port:
+                self._plugs[node.datapath, node.port] = node, None
+            for function in node.functions.values():
+                self._plugs |= {(node.datapath, port): (node, function) for port in function.ports or ()}
+        self._connections = {}
+
+    def send(self, host, packet):
+        node = self.network.nodes[host]
+        place, trail, tags, meters = (node.datapath, node.port), [*self._leads.get(host, ())], set(), []
+        for _ in range(200):
+            rule = self._look_up(place, packet)
+            if rule is None or rule.out_port is None:
+                break
+            assert rule.out_port not in (CONTROLLER, place[1]), "sent up, or out of its in port without IN_PORT"
+            tags.add(identifiers.cookie_tag(rule.cookie))
+            meters += [(rule.switch, rule.meter)] if rule.meter else []
+            if rule.macs:
+                packet = packet._replace(eth_src=rule.macs[0], eth_dst=rule.macs[1])
+            place = place if rule.out_port == IN_PORT else (place[0], rule.out_port)
+            if place in self._cables:
+                link, place = self._cables[place]
+                trail.append(link)
+                continue
+            node, function = self._plugs[place]
+            lead = self._leads.get(node.name, [])
+            if not function:
+                assert packet.eth_dst == identifiers.mac_number(node.mac)
+                return Journey(trail + lead, tags, meters, node.name, packet)
+            side, packet = self._process(node, function, place[1], packet)
+            trail += [*lead, (node.name, function.name, side)]
+            if packet is None:
+                break
+            trail += lead
+            place = place[0], function.ports[not side]
+        else:
+            raise AssertionError(f"a loop: {trail}")
+        return Journey(trail, tags, meters, None, packet)
+
+    def _look_up(self, place, packet):
+        fields = packet.fields(place[1])
+        fitting = [rule for rule in self.tables[place] + self.tables[place[0], None] if _fits(rule.match, fields)]
+        fitting.sort(key=lambda rule: -rule.priority)
+        assert len(fitting) < 2 or fitting[0].priority > fitting[1].priority, f"a tie: {fitting}"
+        return fitting[0] if fitting else None
+
+    def _process(self, node, function, port, packet):
+        """Return the side entered (None if there is but one port) and what comes out, if anything."""
+        side = function.ports.index(port) if function.ports[0] != function.ports[1] else None
+        if function.mode == "routed":
+            assert packet.eth_dst == identifiers.mac_number(function.macs[side or 0])
+            packet = packet._replace(eth_src=packet.eth_dst, eth_dst=identifiers.GATEWAY_MAC)
+        pool = function.snat6 if packet.version == 6 else function.snat
+        if not pool:
+            return side, packet
+        if side:
+            inside = self._connections.get((node.name, function.name, packet.reply()[:5]))
+            return side, inside and packet._replace(dst=inside.src, dst_port=inside.src_port)
+        outside = packet._replace(src=nat_address(packet.src, function))
+        if ip_network(pool).num_addresses == 1:
+            outside = outside._replace(src_port=50000 + len(self._connections))
+        self._connections[node.name, function.name, outside[:5]] = packet
+        return side, outside

@@ -1,0 +1,137 @@
+"""What the guard refuses, how it ranks overlapping requests, and how it hands out ids."""
+
+import copy
+import random
+
+import pytest
+
+from ryu_app import parse_network
+from ryu_app.rules.compiler import request_meters, request_rules
+from ryu_app.rules.id_pool import IdPool
+from ryu_app.rules.wire_constraints import WireConstraints
+from ryu_app.service.live_engine import LiveEngine
+from tests.switches.rig import TRIANGLE, wish
+
+NAPT = {"nat": {"snat": "192.0.2.1", "snat6": "fd99::1"}}
+BACK = {"from": "h2", "to": "h1"}
+
+
+def make_engine(*servers, **topology):
+    document = copy.deepcopy(TRIANGLE) | topology
+    for number, functions in enumerate(servers, 1):
+        document["nodes"][f"m{number}"] = {"kind": "server", "capacity": 1000, "functions": functions}
+        document["links"] += [{"ends": [f"m{number}", "s3"], "capacity": 1000}] * (number > 1)
+    network = parse_network(document)
+    return LiveEngine(network, WireConstraints(network), lambda: None)
+
+
+def verdict(engine, *args, **more):
+    entry = engine.arrive(wish(*args, **more))
+    return "accepted" if entry.accepted else engine.reason(entry).code
+
+
+def priority(engine, *args, **more):
+    return engine.arrive(wish(*args, **more)).lease[1]
+
+
+def test_hosts_share_a_nat_that_keeps_them_apart():
+    engine = make_engine()
+    assert {verdict(engine, host, chain="nat", **{"from": host}) for host in ("h1", "h3")} == {"accepted"}
+
+
+def test_behind_one_address_requests_must_differ_in_what_survives():
+    engine = make_engine(NAPT)
+    assert verdict(engine, "first", 80, chain="nat") == "accepted"
+    assert verdict(engine, "other port", 81, chain="nat", **{"from": "h3"}) == "accepted"
+    assert verdict(engine, "same port", 80, chain="nat", **{"from": "h3"}) == "ambiguous"
+    message = engine.reason(engine.entries["same port"]).message
+    assert "nat on m1" in message and "request 'first'" in message
+    assert [entry.id for entry in engine.depart("first")] == ["same port"]
+    by_source = [{"protocol": "udp", "src_port": port} for port in (1000, 1001)]
+    assert [verdict(engine, str(match), chain="nat", match=match) for match in by_source] == ["accepted", "ambiguous"]
+
+
+def test_another_instance_is_chosen_where_one_would_be_ambiguous():
+    engine = make_engine(*[{"router": {"mode": "routed"}}] * 2)
+    stops = engine.arrive(wish("twice", chain="router router")).realization.stops
+    assert {stop.node for stop in stops[1:-1]} == {"m1", "m2"}
+    assert verdict(engine, "thrice", 80, chain="router router router") == "ambiguous"
+
+
+def test_candidate_hosts_avoid_a_pair_that_is_taken_or_the_same_host():
+    engine = make_engine()
+    engine.arrive(wish("taken"))
+    assert engine.arrive(wish("either", **{"from": ["h1", "h2", "h3"]})).realization.stops[0].node == "h3"
+    assert verdict(engine, "neither", **{"from": ["h1", "h3"]}) == "same_traffic"
+    assert verdict(engine, "itself", to="h1") == "same_host"
+
+
+@pytest.mark.parametrize(("limit", "code"), [("max_tags", "no_tag"), ("max_meters", "no_meter")])
+def test_running_out_is_a_standby_reason(limit, code):
+    engine = make_engine(dataplane={limit: 2})
+    assert [verdict(engine, f"r{port}", port) for port in (1, 2, 3)] == ["accepted", "accepted", code]
+    assert f"dataplane.{limit}" in engine.reason(engine.entries["r3"]).message
+    assert [entry.id for entry in engine.depart("r1")] == ["r3"]
+
+
+def test_the_narrower_wins_then_the_earlier():
+    engine = make_engine()
+    everything, back = priority(engine, "everything"), priority(engine, "back", **BACK)
+    web, by_source = priority(engine, "web", 80), priority(engine, "source", match={"protocol": "tcp", "src_port": 9})
+    assert web > by_source > priority(engine, "range", "70-90") > everything > back
+
+
+def test_nested_ranges_find_their_place_in_any_order():
+    engine, ends = make_engine(), random.Random(1).sample(range(2, 65536), 100)
+    ranks = {end: priority(engine, f"r{end}", f"1-{end}") for end in ends}
+    assert sorted(ends, key=ranks.get, reverse=True) == sorted(ends) and len(set(ranks.values())) == len(ends)
+
+
+def test_services_in_both_directions_never_use_up_the_priorities():
+    engine = make_engine()
+    ranks = {priority(engine, f"r{port}", port, bandwidth=0.01, **BACK if port % 2 else {}) for port in range(1, 400)}
+    assert len(ranks) == 2
+
+
+def test_a_rollback_leaves_the_guard_as_it_was():
+    engine = make_engine(NAPT)
+    mark = engine.mark()
+    assert {verdict(engine, f"r{port}", port, chain="nat") for port in range(1, 30)} == {"accepted"}
+    engine.roll_back(mark)
+    assert verdict(engine, "everything", chain="nat", **{"from": "h3"}) == "accepted"
+
+
+def test_ids_rotate_and_stay_small():
+    pool, taken = IdPool(1000, 10**6, spare=4), []
+    for _ in range(9):
+        pool.take(number := pool.peek())
+        pool.give_back(number)
+        taken.append(number - 1000)
+    assert taken == [0, 1, 2, 3, 0, 1, 2, 3, 0]
+
+
+def test_rules_do_not_depend_on_other_requests():
+    engine = make_engine()
+    entries = [engine.arrive(wish(f"r{port}", port, chain="firewall")) for port in range(1, 50)]
+    assert {len(request_rules(engine.network, entry)) for entry in entries} == {2 * (4 + 1)}
+
+
+@pytest.mark.parametrize(
+    ("duplex", "rates"),
+    [("shared", [("s1", 10000), ("s3", 4000), ("s2", 4000)]), ("full", [("s1", 10000), ("s3", 4000), ("s2", 400)])],
+)
+def test_meters_stand_at_each_ingress_and_where_the_demand_drops(duplex, rates):
+    engine = make_engine(duplex=duplex)
+    graph = {
+        "vertices": {"s": {"at": "h1"}, "f": {"function": "firewall", "demand": 1}, "t": {"at": "h2"}},
+        "edges": [{"from": "s", "to": "f", "demand": 10}, {"from": "f", "to": "t", "demand": 4}],
+    }
+    entry = engine.arrive({"benefit": 1e6, "graph": graph})
+    assert [(meter.switch, meter.rate) for meter in request_meters(engine.network, entry)] == rates
+    last_of_the_replies = request_rules(engine.network, entry)[0]
+    assert last_of_the_replies.meter == (entry.lease[2][0] if duplex == "shared" else None)
+
+
+def test_without_policing_there_are_no_meters():
+    engine = make_engine(dataplane={"policing": False})
+    assert {rule.meter for rule in request_rules(engine.network, engine.arrive(wish("a")))} == {None}
