@@ -163,7 +163,7 @@ class Engine:
         if request is not entry.request:
             query = self._search.compile(request)
         fit = self._fitter.fit(request, entry.seq, query, request.benefit)
-        return Entry(entry.request, entry.seq, fit.realization, fit.lease) if fit.realization else entry
+        return Entry(entry.request, entry.seq, fit.realization, fit.allocation) if fit.realization else entry
 
     def _retry(self) -> list[Entry]:
         """Try everyone waiting, in order. One pass is enough: an accept makes nobody else's chances better."""
@@ -219,7 +219,7 @@ class Engine:
             self._conditions.remove(before)
             if before.realization:
                 self._ledger.add(before.realization.uses(self.network), -1)
-                self._constraints.release(before.request, before.seq, before.realization, before.lease)
+                self._constraints.release(before)
                 self._benefit.add(-before.request.benefit)
             else:
                 self._queue.remove(before)
@@ -229,7 +229,7 @@ class Engine:
             self._conditions.add(after)
             if after.realization:
                 self._ledger.add(after.realization.uses(self.network), 1)
-                self._constraints.hold(after.request, after.seq, after.realization, after.lease)
+                self._constraints.reserve(after)
                 self._benefit.add(after.request.benefit)
             else:
                 self._queue.add(after, query or self._search.compile(after.request))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from ryu_app.admission.constraints import Allocation
 from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
 
@@ -16,15 +15,35 @@ class Reason(NamedTuple):
     message: str
 
 
+class Allocation(NamedTuple):
+    """What an accepted request takes on the switches, beside capacity.
+
+    ``meters`` has an id for each policer. ``generations`` counts the moves of each segment; empty means none.
+    """
+
+    tag: int
+    priority: int
+    meters: tuple[int, ...]
+    generations: tuple[int, ...] = ()
+
+
 class Entry(NamedTuple):
     """An active request: accepted if it has a realization, otherwise on standby."""
 
     request: Request
     seq: int  # its place in the order of arrival
     realization: Realization | None = None
-    lease: Allocation = None
+    lease: Any = None  # read it as ``allocation``
     displaced: bool = False  # it lost its realization to a failure, so it waits at the front
     held: Reason | None = None  # it is not tried until the hold is lifted
+    former: Realization | None = None  # the realization that a displaced request lost
+    cause: Reason | None = None  # and why it lost it
+
+    @property
+    def allocation(self) -> Allocation:
+        """What the controller gave it with its realization, or its former one. The library's engine gives none."""
+        allocation: Allocation = self.lease
+        return allocation
 
     @property
     def id(self) -> str:

@@ -15,7 +15,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ryu_app.admission._search import Query
-from ryu_app.admission.constraints import Allocation, Conflict, Constraints
+from ryu_app.admission.constraints import Conflict, Constraints
+from ryu_app.admission.entry import Allocation
 from ryu_app.admission.ledger import Ledger, to_units
 from ryu_app.admission.oracle import WHOLE_LAYER, Ban, ProductPath, ProductSearch
 from ryu_app.model.prgraph import PrGraph
@@ -32,7 +33,7 @@ class Fit(NamedTuple):
     """A realization and its lease; or why there is none."""
 
     realization: Realization | None = None
-    lease: Allocation = None
+    allocation: Allocation | None = None
     veto: Conflict | None = None  # the guard's answer on the lightest realization that it refused
     gave_up: bool = False
 
@@ -144,7 +145,7 @@ class Fitter:
         if path.overload:
             return _NONE, path.overload
         realization = self._search.fold(request, path)
-        answer = self._constraints.check(request, seq, realization)
+        answer = self._constraints.check(request, seq, realization, None)
         if not isinstance(answer, Conflict):
             return Fit(realization, answer), []
         culprits = [self._search.placement(request, path, i, realization.stops[i].node) for i in answer.stops]

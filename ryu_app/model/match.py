@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from typing import NamedTuple
 
 PROTOCOLS = {"icmp": 1, "tcp": 6, "udp": 17, "gre": 47, "esp": 50, "ah": 51, "sctp": 132}
@@ -9,14 +10,28 @@ ICMP, ICMPV6 = 1, 58
 PORT_PROTOCOLS = (6, 17, 132)
 
 PortRange = tuple[int, int]  # both ends included
+Ports = tuple[int, ...]  # the ends of ranges that rise and do not touch: (80, 80, 8000, 8099)
+
+
+def port_ranges(ports: Ports) -> list[PortRange]:
+    """Return the ranges of a set of ports."""
+    return list(zip(ports[::2], ports[1::2], strict=True))
+
+
+def _share_a_port(a: Ports, b: Ports) -> bool:
+    if a[0] > b[-1] or b[0] > a[-1]:
+        return False
+    return len(a) == len(b) == 2 or any(
+        (at := bisect_left(b, low)) % 2 or (at < len(b) and b[at] <= high) for low, high in port_ranges(a)
+    )
 
 
 class Match(NamedTuple):
     """A set of packets; None leaves a field free. Protocol ICMP stands for ICMPv6 too."""
 
     protocol: int | None = None
-    src_port: PortRange | None = None
-    dst_port: PortRange | None = None
+    src_port: Ports | None = None
+    dst_port: Ports | None = None
     dscp: int | None = None
     ip_version: int | None = None
 
@@ -29,7 +44,7 @@ class Match(NamedTuple):
         values = (self.protocol, other.protocol), (self.dscp, other.dscp), (self.ip_version, other.ip_version)
         ranges = (self.src_port, other.src_port), (self.dst_port, other.dst_port)
         return all(a is None or b is None or a == b for a, b in values) and all(
-            a is None or b is None or (a[0] <= b[1] and b[0] <= a[1]) for a, b in ranges
+            a is None or b is None or _share_a_port(a, b) for a, b in ranges
         )
 
     @property
@@ -39,7 +54,7 @@ class Match(NamedTuple):
         for value, choices in ((self.protocol, 256), (self.dscp, 64), (self.ip_version, 2)):
             size *= choices if value is None else 1
         for ports in (self.src_port, self.dst_port):
-            size *= ports[1] - ports[0] + 1 if ports else 65536
+            size *= sum(ports[1::2]) - sum(ports[::2]) + len(ports) // 2 if ports else 65536
         return size
 
 

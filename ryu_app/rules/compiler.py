@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from ryu_app.admission.entry import Entry
-from ryu_app.model.match import ICMP, ICMPV6, PortRange
+from ryu_app.model.match import ICMP, ICMPV6, Ports, port_ranges
 from ryu_app.model.network import Network
 from ryu_app.rules import identifiers, walk
 from ryu_app.rules.identifiers import Role
@@ -51,7 +51,7 @@ def request_meters(network: Network, entry: Entry) -> list[Meter]:
     assert entry.realization
     found = []
     policers = walk.policers(network, entry.realization, entry.request.symmetric)
-    for policer, number in zip(policers, identifiers.Allocation(*entry.lease).meters, strict=True):
+    for policer, number in zip(policers, entry.allocation.meters, strict=True):
         rate = min(max(1, round(policer.rate * 1000)), _MAX_KBITS)  # switches refuse a rate of 0
         found.append(Meter(policer.switch, number, rate, max(MIN_BURST, round(rate * BURST_SECONDS))))
     return found
@@ -66,7 +66,7 @@ def request_steps(network: Network, entry: Entry, only: str | None = None) -> It
     """Yield (reply, segment, rules) for each pass through a switch, in the order that packets make them."""
     made, request = entry.realization, entry.request
     assert made
-    tag, priority, meter_ids = entry.lease
+    tag, priority, meter_ids, _ = entry.allocation
     along = walk.functions(network, made)
     headers = walk.headers(network, made, request.match, along)
     policers = walk.policers(network, made, request.symmetric)
@@ -134,7 +134,7 @@ def _classifiers(header: walk.Header, reply: bool) -> Iterator[tuple[int, Fields
                 yield identifiers.UNMARKED_STEP, whole
 
 
-def _port_fields(name: str, ports: PortRange | None) -> list[Fields]:
+def _port_fields(name: str, ports: Ports | None) -> list[Fields]:
     """Cover a range with the fewest masked values.
 
     >>> _port_fields("tcp_dst", (79, 83))
@@ -142,12 +142,12 @@ def _port_fields(name: str, ports: PortRange | None) -> list[Fields]:
     """
     if ports is None or ports == (0, 0xFFFF):
         return [()]
-    low, high = ports
     found: list[Fields] = []
-    while low <= high:
-        size = min(low & -low or 0x10000, 1 << (high - low + 1).bit_length() - 1)
-        found.append(((name, low if size == 1 else (low, 0x10000 - size)),))
-        low += size
+    for low, high in port_ranges(ports):
+        while low <= high:
+            size = min(low & -low or 0x10000, 1 << (high - low + 1).bit_length() - 1)
+            found.append(((name, low if size == 1 else (low, 0x10000 - size)),))
+            low += size
     return found
 
 

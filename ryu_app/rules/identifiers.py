@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from enum import IntEnum
-from typing import NamedTuple
 
 from ryu_app.model.topology_schema import TAG_MAC_PREFIX
 
@@ -30,14 +29,6 @@ class Role(IntEnum):
     CORE = 0
     INGRESS = 1
     REPLY_INGRESS = 2
-
-
-class Allocation(NamedTuple):
-    """What an accepted request holds. ``meters`` has an id for each item of ``walk.policers``."""
-
-    tag: int
-    priority: int
-    meters: tuple[int, ...]
 
 
 def cookie(tag: int, role: int) -> int:

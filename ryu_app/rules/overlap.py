@@ -31,8 +31,8 @@ class Holder(NamedTuple):
 
 def _ports(match: Match) -> tuple[_Shape, _Ports]:
     src, dst = match.src_port, match.dst_port
-    one_src = src[0] if src and src[0] == src[1] else None
-    one_dst = dst[0] if dst and dst[0] == dst[1] else None
+    one_src = src[0] if src and src[0] == src[-1] else None
+    one_dst = dst[0] if dst and dst[0] == dst[-1] else None
     return (one_src is not None, one_dst is not None), (one_src, one_dst)
 
 

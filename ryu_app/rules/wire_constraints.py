@@ -8,28 +8,25 @@ from itertools import combinations
 from typing import Any
 
 from ryu_app.admission.constraints import Conflict, Constraints
+from ryu_app.admission.entry import Entry
 from ryu_app.model.errors import show
 from ryu_app.model.network import Function, Network
 from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
 from ryu_app.rules import walk
+from ryu_app.rules.allocator import Allocator
 from ryu_app.rules.ambiguity import Claim, claims, forgets
-from ryu_app.rules.id_pool import IdPool
 from ryu_app.rules.overlap import Holder, PairIndex, choose_priority
-
-_SPARE_TAGS, _SPARE_METERS = 1 << 16, 1 << 8
 
 
 class WireConstraints(Constraints):
-    """Leases are tuples in the form of ``marks.Allocation``."""
+    """The constraints of OpenFlow switches, as Pathfold programs them."""
 
     def __init__(self, network: Network) -> None:
         self._network = network
-        limits = network.dataplane
-        self._tags = IdPool(1, limits.max_tags, _SPARE_TAGS)
-        self._meters: dict[str, IdPool] = defaultdict(
-            lambda: IdPool(limits.first_meter, limits.max_meters, _SPARE_METERS)
-        )
+        self._allocator = Allocator(network)
+        self.set_limit = self._allocator.set_limit  # type: ignore[method-assign]
+        self.room = self._allocator.room  # type: ignore[method-assign]
         self._pairs = PairIndex()
         self._behind: dict[str, Counter[str]] = defaultdict(Counter)  # the hosts that a NAT address stands for
         every = {(node.name, f.name): f for node in network.nodes.values() for f in node.functions.values()}
@@ -41,7 +38,7 @@ class WireConstraints(Constraints):
             for pool, single in ((nat.snat, "/32"), (nat.snat6, "/128"))
         )
 
-    def check(self, request: Request, seq: int, realization: Realization) -> Conflict | Any:
+    def check(self, request: Request, seq: int, realization: Realization, former: Entry | None) -> Conflict | Any:
         stops = realization.stops
         pair, ends = (stops[0].node, stops[-1].node), (0, len(stops) - 1)
         if pair[0] == pair[1]:
@@ -57,39 +54,22 @@ class WireConstraints(Constraints):
         if priority is None:
             text = f"no rule priority is free between the overlapping requests of {pair[0]} and {pair[1]}"
             return Conflict("no_priority", f"{text}; end one of them, or narrow the match", ends)
-        tag = self._tags.peek()
-        if tag is None:
-            count = self._network.dataplane.max_tags
-            return Conflict("no_tag", f"all {count} tags are in use; end a request, or raise dataplane.max_tags")
-        meters: list[int] = []
-        chosen: dict[str, list[int]] = {}
-        policers = walk.policers(self._network, realization, request.symmetric)
-        for switch, _, _, _ in policers:
-            here = chosen.setdefault(switch, [])
-            number = self._meters[switch].peek(here)
-            if number is None:
-                text = f"the meter ids of {switch} are all in use; end a request, or raise dataplane.max_meters"
-                return Conflict("no_meter", text, tuple({p.segment + p.reply for p in policers if p.switch == switch}))
-            here.append(number)
-            meters.append(number)
-        return tag, priority, tuple(meters)
+        return self._allocator.allocate(request, realization, priority, former)
 
-    def hold(self, request: Request, seq: int, realization: Realization, lease: Any) -> None:
-        tag, priority, meters = lease
+    def reserve(self, entry: Entry) -> None:
+        request, seq, realization, priority = entry.request, entry.seq, entry.realization, entry.allocation.priority
+        assert realization
         source = realization.stops[0].node
-        self._tags.take(tag)
-        for policer, number in zip(walk.policers(self._network, realization, request.symmetric), meters, strict=True):
-            self._meters[policer.switch].take(number)
+        self._allocator.reserve(entry)
         self._pairs.add((source, realization.stops[-1].node), Holder(request, seq, realization, priority))
         for address in self._aliases(realization):
             self._behind[address][source] += 1
 
-    def release(self, request: Request, seq: int, realization: Realization, lease: Any) -> None:
-        tag, _, meters = lease
+    def release(self, entry: Entry) -> None:
+        request, seq, realization = entry.request, entry.seq, entry.realization
+        assert realization
         source = realization.stops[0].node
-        self._tags.give_back(tag)
-        for policer, number in zip(walk.policers(self._network, realization, request.symmetric), meters, strict=True):
-            self._meters[policer.switch].give_back(number)
+        self._allocator.release(entry)
         self._pairs.remove((source, realization.stops[-1].node), request.match, seq)
         for address in self._aliases(realization):
             hosts = self._behind[address]

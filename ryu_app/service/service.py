@@ -162,8 +162,11 @@ class Service:
         """Return the active requests as they are now, for slow work elsewhere."""
         return self._writer.read(lambda: take_snapshot(self._state))
 
-    def drain(self, kind: Literal["link", "node"], name: str, drained: bool) -> dict[str, Any]:
-        """Take a link or node out of use as if it had failed, or give it back. Say whom that moved."""
+    def drain(self, kind: Literal["link", "node"], name: str, drained: bool, dry_run: bool = False) -> dict[str, Any]:
+        """Take a link or node out of use as if it had failed, or give it back. Say whom that moved.
+
+        With ``dry_run``, say whom it would move, and change nothing.
+        """
 
         def work() -> tuple[list[Entry], Mapping[str, Wait]]:
             known = self.network.links if kind == "link" else self.network.nodes
@@ -173,7 +176,15 @@ class Service:
             parts = outages.drained | part if drained else outages.drained - part
             return self._state.set_outages(outages._replace(drained=parts)), self._state.waits
 
-        moved, waits = self._writer.write(work)
+        def preview() -> tuple[list[Entry], Mapping[str, Wait]]:
+            mark, growth = self._state.mark(), self._state.growth
+            try:
+                return work()[0], {}
+            finally:
+                self._state.roll_back(mark)
+                self._state.growth = growth
+
+        moved, waits = self._writer.read(preview) if dry_run else self._writer.write(work)
         _await_switches(waits, [entry.id for entry in moved])
         return {
             kind: name,

@@ -16,43 +16,29 @@ from ryu_app.model.topology import parse_network
 from ryu_app.service.errors import ConflictError, UnavailableError
 from ryu_app.service.events import EventLog
 from ryu_app.service.live_engine import LiveEngine, Mark
-from ryu_app.service.records import dumps, from_record, to_record
+from ryu_app.service.outages import Outages
+from ryu_app.service.records import dumps, from_record, outages_from_record, outages_to_record, to_record
 from ryu_app.service.reloading import carry_over
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.switching import Switching, Wait
 from ryu_app.store.base import Batch, Store, StoreError
 
 _LOG = logging.getLogger("pathfold")
-Part = tuple[str, str]  # ("link", id) or ("node", name)
-
-
-class Outages(NamedTuple):
-    """What has failed, and what an operator has drained."""
-
-    down: frozenset[Part] = frozenset()
-    drained: frozenset[Part] = frozenset()
-
-    def resources(self, network: Network) -> frozenset[int]:
-        """Return the resources that cannot be used."""
-        parts = self.down | self.drained
-        links, nodes = ({name for kind, name in parts if kind == wanted} for wanted in ("link", "node"))
-        return network.resources_of(links, nodes) if parts else frozenset()
-
-    def within(self, network: Network) -> Outages:
-        """Return the outages of what ``network`` has."""
-        known: dict[str, Mapping[str, object]] = {"link": network.links, "node": network.nodes}
-        return Outages(*(frozenset(part for part in parts if part[1] in known[part[0]]) for parts in self))
 
 
 class _Mark(NamedTuple):
     engine: LiveEngine
     point: Mark
     outages: Outages
+    observed: Mapping[str, Any]
     events: int
 
 
 class State:
-    """Only the writer may call this. ``waits`` tells, for the group being committed, how to await the switches."""
+    """Only the writer may call this. ``waits`` tells, for the group being committed, how to await the switches.
+
+    ``observed`` is what the switches have shown of the network and must outlive a restart. Replace it to change it.
+    """
 
     def __init__(
         self,
@@ -76,8 +62,8 @@ class State:
         self.engine = self._new_engine(network or read_network(None))
         for record in contents.requests:
             self.engine.restore(from_record(record, self.engine.network))
-        parts = json.loads(contents.settings.get("outages", "[[], []]"))
-        self.outages = Outages(*(frozenset((kind, name) for kind, name in some) for some in parts))
+        self.outages = outages_from_record(contents.settings.get("outages"))
+        self.observed: Mapping[str, Any] = json.loads(contents.settings.get("observed", "{}"))
         self.engine.set_unavailable(self.outages.resources(self.engine.network))
         self.events = EventLog(contents.events)
         self.waits: dict[str, Wait] = {}
@@ -87,6 +73,7 @@ class State:
         self._loaded: LiveEngine | None = None
         self._recorded_network = network
         self._recorded_outages = self.outages
+        self._recorded_observed = self.observed
 
     def _new_engine(self, network: Network) -> LiveEngine:
         return LiveEngine(network, self._make_constraints(network), self._runtime.pause)
@@ -162,10 +149,10 @@ class State:
         return {"changed": True, "displaced": ids, "accepted": accepted}
 
     def mark(self) -> _Mark:
-        return _Mark(self.engine, self.engine.mark(), self.outages, len(self._pending))
+        return _Mark(self.engine, self.engine.mark(), self.outages, self.observed, len(self._pending))
 
     def roll_back(self, mark: _Mark) -> None:
-        self.engine, self.outages = mark.engine, mark.outages
+        self.engine, self.outages, self.observed = mark.engine, mark.outages, mark.observed
         self.engine.roll_back(mark.point)
         self._told = len(self.engine.journal)
         del self._pending[mark.events :]
@@ -191,6 +178,7 @@ class State:
             except StoreError as error:
                 raise UnavailableError(str(error)) from None
         self._recorded_network, self._recorded_outages = engine.network, self.outages
+        self._recorded_observed = self.observed
         engine.journal.clear()
         self._pending.clear()
         self._told = 0
@@ -206,7 +194,9 @@ class State:
         if self.engine.network is not self._recorded_network:
             settings["network"] = dumps(self.engine.network.to_dict())
         if self.outages != self._recorded_outages:
-            settings["outages"] = dumps([sorted(parts) for parts in self.outages])
+            settings["outages"] = outages_to_record(self.outages)
+        if self.observed is not self._recorded_observed:
+            settings["observed"] = dumps(self.observed)
         return settings
 
     def _tell_switches(self, changes: list[Change]) -> Mapping[str, Wait]:

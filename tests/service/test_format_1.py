@@ -19,7 +19,7 @@ def test_a_format_1_file_opens_whole(tmp_path):
             *[("private", True), ("größer", False), ("refused", True)]
         ]
         assert entries[-1].held.code == "table_full" and moment.event == 10
-        assert [entries[2].lease, entries[5].lease] == [(3, 49407, (1002, 1002)), (5, 43028, (1005,))]
+        assert [entries[2].allocation[:3], entries[5].allocation[:3]] == [(3, 49407, (1002, 1002)), (5, 43028, (1005,))]
         assert entries[5].request.match.src_port == (1000, 2000) and not entries[5].request.symmetric
         links = service.network_state()["links"]
         assert [link["load"] for link in links] == [30, 30.5, 0.5, 35, 34, 24.5, 0] and links[-1]["drained"]

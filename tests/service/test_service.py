@@ -8,6 +8,7 @@ import pytest
 
 from ryu_app import InputError, Policy, Reason, parse_network
 from ryu_app.admission.constraints import Conflict, Constraints
+from ryu_app.admission.entry import Allocation
 from ryu_app.model.documents import read_document
 from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service import failures
@@ -250,14 +251,14 @@ def test_a_reload_keeps_what_it_can_and_refuses_to_strand(rig):
 
 def test_the_search_goes_round_a_veto(rig):
     class NotM1(Constraints):
-        def check(self, request, seq, realization):
+        def check(self, request, seq, realization, former):
             stops = tuple(i for i, stop in enumerate(realization.stops) if stop.node == "m1")
-            return Conflict("ambiguous", "m1 cannot tell", stops) if stops else (seq, ("lease",))
+            return Conflict("ambiguous", "m1 cannot tell", stops) if stops else Allocation(seq, 2, (3,))
 
     service = rig.start(make_constraints=lambda network: NotM1())
     assert service.submit(wish(1, 1, chain="nat | ids")).state["realization"]["stops"][1]["node"] == "m2"
     assert service.submit(wish(2, 1, chain="nat")).state["reason"] == {"code": "ambiguous", "message": "m1 cannot tell"}
-    assert rig.start(make_constraints=lambda network: NotM1()).entry("r1")[1].lease == (1, ("lease",))
+    assert rig.start(make_constraints=lambda network: NotM1()).entry("r1")[1].allocation == Allocation(1, 2, (3,))
 
 
 def test_the_bound_stays_valid_between_certificates(rig):
