@@ -42,8 +42,8 @@ class Metrics:
         decisions = Counter("pathfold_decisions", "Arrivals and departures decided.", ["outcome"], registry=registry)
         latency = self._histogram("decision", "The engine's time for a decision, without disk or switches.", "outcome")
         by_outcome = {o: (decisions.labels(o), latency.labels(o)) for o in ("accepted", "standby", "departed")}
-        self._calls = self._histogram("call", "The time for a successful call, with disk and switches.", "operation")
-        self._refusals = Counter("pathfold_refusals", "Calls answered with an error.", ["status"], registry=registry)
+        self._calls = self._histogram("call", "The time to answer a call, with disk and switches.", "operation")
+        self._refusals = Counter("pathfold_refusals", "Calls that were refused.", ["status"], registry=registry)
 
         def on_decision(outcome: str, seconds: float) -> None:
             count, histogram = by_outcome[outcome]
@@ -60,7 +60,7 @@ class Metrics:
         return lambda seconds: self._calls.labels(operation).observe(seconds)
 
     def count_refusal(self, status: int) -> None:
-        """Count a call that ended in a problem document."""
+        """Count a call that was refused."""
         self._refusals.labels(str(status)).inc()
 
     def render(self) -> bytes:

@@ -23,6 +23,7 @@ class ProblemDocument(Answer):
     field: str = Field(description="What is at fault: a key's path, a parameter or a header. May be empty.")
     requests: list[str] = Field(default=[], description="In a 409, the ids of the requests in the way.")
     switches: list[str] = Field(default=[], description="From /healthz, the switches that are not ready.")
+    threads: list[str] = Field(default=[], description="From /healthz, the controller's threads that have died.")
 
 
 class Stop(Answer):
@@ -203,6 +204,10 @@ class Switch(Answer):
     policed: bool = Field(description="Whether meters hold requests to their demand there.")
     requests: int = Field(description="How many requests have rules on it.")
     problem: str | None
+    answers_neighbours: bool = Field(
+        default=False, description="Whether it answers ARP and IPv6 solicitations by itself, with no controller."
+    )
+    notes: list[str] = Field(default=[], description="What it lacks, in words.")
 
 
 class Mismatch(Answer):
@@ -282,6 +287,6 @@ class Reload(Answer):
 
 
 class Health(Answer):
-    """Every switch is connected and in step."""
+    """The controller's threads run, and every switch is connected and in step."""
 
     ready: Literal[True]

@@ -154,14 +154,21 @@ def reload_topology(api: Api, force: bool) -> dict[str, Any]:
     return api.service.reload(force)
 
 
-@_route("GET", "/healthz", responses.Health, {503: "Some switch is not ready."}, public=True)
-def get_health(api: Api) -> dict[str, Any]:
-    """Say whether every switch is connected and in step."""
+@_route("GET", "/healthz", responses.Health, {503: "A thread has died, or a switch is not ready."}, public=True)
+def get_health(api: Api) -> dict[str, Any] | Response:
+    """Say whether the controller's threads run, and every switch is connected and in step."""
     switching = api.service.switching
-    if switching.ready():
+    if dead := api.runtime.dead_threads():
+        problem = Problem(
+            503, "threads", f"{some_of(dead)} died; see the log, and restart the controller", threads=dead
+        )
+    elif not switching.ready():
+        names = [switch["name"] for switch in switching.status()["switches"] if not switch["in_step"]]
+        problem = Problem(503, "switches", f"waiting for {some_of(names) or 'all to be in step'}", switches=names)
+    else:
         return {"ready": True}
-    names = [switch["name"] for switch in switching.status()["switches"] if not switch["in_step"]]
-    raise Problem(503, "switches", f"waiting for {some_of(names) or 'all to be in step'}", switches=names)
+    # Returned, not raised: "not ready" answers the question, so it must not count as a refusal.
+    return Response(problem.body(), problem.status, problem.headers)
 
 
 @_route("GET", "/metrics", METRICS_TYPE)

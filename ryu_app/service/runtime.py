@@ -35,3 +35,7 @@ class Runtime:
     def offload(self, work: Callable[[], _T]) -> _T:
         """Run work that blocks outside Python (a disk write, an LP) while other threads go on."""
         return work()
+
+    def dead_threads(self) -> list[str]:
+        """Return the names of the threads that the controller needs and that have ended."""
+        return []

@@ -9,6 +9,7 @@ import pytest
 from ryu_app import parse_network
 from ryu_app.api import parameters
 from ryu_app.service import service as service_module
+from ryu_app.service.runtime import Runtime
 from ryu_app.service.switching import Switching
 from tests.api.harness import TOPOLOGY, chain, path_of, serving
 
@@ -197,6 +198,18 @@ def test_health_names_the_missing_switches_and_needs_no_writer():
         api.service.close()
         assert api.get("/healthz") == {"ready": True}
         assert api.call("GET", "/v1/status").problem(503) == "the controller is shutting down"
+
+
+def test_health_names_dead_threads_and_is_no_refusal():
+    class Stricken(Runtime):
+        def dead_threads(self):
+            return ["writer", "probes"]
+
+    with serving(runtime=Stricken()) as api:
+        reply = api.call("GET", "/healthz")
+        assert reply.problem(503).startswith("threads: writer, probes died")
+        assert (reply.json["field"], reply.json["threads"]) == ("threads", ["writer", "probes"])
+        assert b"pathfold_refusals_total{" not in api.call("GET", "/metrics").body
 
 
 def test_a_bug_is_a_500_that_tells_nothing(api, monkeypatch, caplog):
