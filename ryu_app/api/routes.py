@@ -160,7 +160,7 @@ def get_health(api: Api) -> dict[str, Any] | Response:
     switching = api.service.switching
     if dead := api.runtime.dead_threads():
         problem = Problem(
-            503, "threads", f"{some_of(dead)} died; see the log, and restart the controller", threads=dead
+            503, "threads", f"{some_of(dead)} died; read the log, and restart", threads=dead
         )
     elif not switching.ready():
         names = [switch["name"] for switch in switching.status()["switches"] if not switch["in_step"]]
