@@ -51,6 +51,6 @@ def test_keep_leaves_the_lab_up_and_what_it_suggests_works():
 
 def test_the_demo_fails_when_the_traffic_does_not_flow(monkeypatch):
     monkeypatch.setitem(demo._FIRST, "match", {"protocol": "tcp", "dst_port": 23})  # which the firewall blocks
-    monkeypatch.setattr(demo, "_PATIENCE", 1)
+    monkeypatch.setattr(demo, "_SUCCESS_TIMEOUT", 1)
     with pytest.raises(LabError, match="web's TCP did not arrive"), demo.run_demo(keep=False, port=0):
         pass

@@ -32,7 +32,7 @@ class _Scrape(NamedTuple):
 
 
 class Metrics:
-    """Has a registry of its own, and takes over ``service.on_decision``."""
+    """The metrics of one service, in a registry of their own. It takes over ``service.on_decision``."""
 
     def __init__(self, service: Service, runtime: Runtime) -> None:
         self._service = service

@@ -9,10 +9,10 @@ from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
 from ryu_app import __version__
+from ryu_app.api.json_schemas import SchemaWriter
 from ryu_app.api.operation import JSON, Operation
 from ryu_app.api.problems import PROBLEM_TYPE
 from ryu_app.api.responses import ProblemDocument
-from ryu_app.api.schemas import SchemaWriter
 
 _REF = "#/components/schemas/{model}"
 _ANY_CALL = {

@@ -43,8 +43,9 @@ def json_response(document: Any, status: int = 200) -> Response:
 
 @dataclass(frozen=True)
 class Operation:
-    """The handler gets the Api and, by name, the path's ``id``, the parameters and the parsed ``body``.
+    """A method and a path, with their handler and the models of what goes in and out.
 
+    The handler gets the Api and, by name, the path's ``id``, the parameters and the parsed ``body``.
     It returns a Response, or the document of a 200. Its name and docstring go into the OpenAPI document.
     """
 
@@ -97,7 +98,10 @@ def _name(text: str) -> str:
 
 
 def _read_body(request: Request) -> bytes:
-    """A browser sends this content type to another origin only after asking, and is never told yes."""
+    """Return the body, which must be labelled as JSON.
+
+    A browser sends that content type to another origin only after asking, and is never told yes.
+    """
     if request.content_type != JSON and request.mimetype != JSON:
         found = f"is {show(request.mimetype)}" if request.mimetype else "is missing"
         raise Problem(415, "Content-Type", f"{found}; send JSON, and with curl add -H 'Content-Type: {JSON}'")

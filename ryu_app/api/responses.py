@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 
 class Answer(BaseModel):
-    """Later versions may add keys."""
+    """The body of an answer. Later versions may add keys."""
 
     model_config = ConfigDict(defer_build=True, strict=True)
 

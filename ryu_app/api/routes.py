@@ -159,9 +159,7 @@ def get_health(api: Api) -> dict[str, Any] | Response:
     """Say whether the controller's threads run, and every switch is connected and in step."""
     switching = api.service.switching
     if dead := api.runtime.dead_threads():
-        problem = Problem(
-            503, "threads", f"{some_of(dead)} died; read the log, and restart", threads=dead
-        )
+        problem = Problem(503, "threads", f"{some_of(dead)} died; read the log, and restart", threads=dead)
     elif not switching.ready():
         names = [switch["name"] for switch in switching.status()["switches"] if not switch["in_step"]]
         problem = Problem(503, "switches", f"waiting for {some_of(names) or 'all to be in step'}", switches=names)

@@ -1,4 +1,14 @@
-"""The ``pathfold`` command. Each subcommand's module is imported only when it runs, to start quickly."""
+"""The ``pathfold`` command. Each subcommand's module is imported only when it runs, to start quickly.
+
+Commands that call a running controller:
+    client_commands   leave, list, show, trace, status, network, watch
+    submit            submit
+    maintenance       drain, undrain, reload
+    api_client        their HTTP client and shared options
+    event_stream      following events, across restarts of the controller
+    render, text      the API's answers as lines; tables and numbers
+Commands that need none: the other modules, as ``_COMMANDS`` lists them.
+"""
 
 from __future__ import annotations
 
@@ -16,20 +26,20 @@ _COMMANDS = {
     "serve": ("serve", "Run the controller."),
     "lab": ("lab", "Build a topology in Mininet, and run commands on its nodes."),
     "doctor": ("lab", "Say what this machine lacks for the lab."),
-    "examples": ("examples", "Copy the example topologies and requests into a folder."),
+    "examples": ("copy_examples", "Copy the example topologies and requests into a folder."),
     "check": ("check", "Validate a topology and requests."),
     "schema": ("check", "Print the JSON Schema of a file format."),
-    "submit": ("client", "Send a request."),
-    "leave": ("client", "End a request."),
-    "list": ("client", "List the active requests."),
-    "show": ("client", "Show one request."),
-    "trace": ("client", "Show which rule takes a request's packets where."),
-    "status": ("client", "Show benefit, bound and switches."),
-    "network": ("client", "Show the load on links and servers."),
-    "watch": ("client", "Print events as they happen."),
-    "drain": ("operate", "Move requests off a link or server."),
-    "undrain": ("operate", "Give a drained link or server back."),
-    "reload": ("operate", "Read the topology file again."),
+    "submit": ("submit", "Send a request."),
+    "leave": ("client_commands", "End a request."),
+    "list": ("client_commands", "List the active requests."),
+    "show": ("client_commands", "Show one request."),
+    "trace": ("client_commands", "Show which rule takes a request's packets where."),
+    "status": ("client_commands", "Show benefit, bound and switches."),
+    "network": ("client_commands", "Show the load on links and servers."),
+    "watch": ("client_commands", "Print events as they happen."),
+    "drain": ("maintenance", "Move requests off a link or server."),
+    "undrain": ("maintenance", "Give a drained link or server back."),
+    "reload": ("maintenance", "Read the topology file again."),
     "simulate": ("simulate", "Replay a trace through the engine."),
     "compare": ("compare", "Run several policies on one trace."),
     "generate": ("generate", "Write a seeded trace."),

@@ -106,6 +106,6 @@ def schema_command(kind: str) -> None:
     Example:
       pathfold schema topology > topology.schema.json
     """
-    from ryu_app.api.schemas import file_schema
+    from ryu_app.api.json_schemas import file_schema
 
     click.echo(json.dumps(file_schema(kind), indent=2))

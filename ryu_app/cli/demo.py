@@ -15,7 +15,7 @@ from typing import Any
 
 import click
 
-from ryu_app.cli.remote import Controller, Unreachable
+from ryu_app.cli.api_client import ApiClient, Unreachable
 from ryu_app.cli.text import say
 from ryu_app.examples import example_path
 from ryu_app.lab.doctor import obstacles
@@ -31,8 +31,8 @@ _SHARED = {"to": "h2", "bandwidth": 60, "avoid": ["north"], "match": {"protocol"
 _FIRST = {"id": "web", "benefit": 600, "from": "h1", "chain": "firewall ids"} | _SHARED
 _SECOND = {"id": "backup", "benefit": 300, "from": "h3", "chain": "firewall dpi"} | _SHARED
 _BYTES = 200_000
-_PATIENCE = 20  # seconds for what should happen
-_SILENCE = 1.5  # seconds for what should not; long enough for a second SYN
+_SUCCESS_TIMEOUT = 20  # seconds for what should happen
+_DROP_TIMEOUT = 1.5  # seconds for what should not; long enough for a second SYN
 
 
 def _expect(true: object, otherwise: str) -> None:
@@ -41,10 +41,10 @@ def _expect(true: object, otherwise: str) -> None:
 
 
 class _Story:
-    """With no lab, it tells the decisions alone."""
+    """The demo's three steps and their checks. With no lab, it shows the decisions alone."""
 
     def __init__(self, url: str, lab: RunningLab | None) -> None:
-        self._controller = Controller(url, None, as_json=False)
+        self._client = ApiClient(url, None, as_json=False)
         self._lab = lab
         self._network = load_network(_TOPOLOGY)
 
@@ -54,7 +54,7 @@ class _Story:
         self._ask(2, _SECOND, 'Request "backup" wants the same link:')
         self._waiting(_SECOND)
         click.secho('\n3. "web" leaves.', bold=True)
-        promoted = self._controller.call("DELETE", "/v1/requests/web")["accepted"]
+        promoted = self._client.call("DELETE", "/v1/requests/web")["accepted"]
         _expect(promoted == ["backup"], f"the departure promoted {promoted}")
         self._dropped(_FIRST)
         self._accepted(_SECOND)
@@ -62,10 +62,10 @@ class _Story:
     def _ask(self, step: int, request: dict[str, Any], opening: str) -> None:
         route = f"{request['from']} to {request['to']} through {' then '.join(request['chain'].split())}"
         click.secho(f"\n{step}. {opening} {request['bandwidth']} Mbit/s from {route}, avoiding north.", bold=True)
-        self._controller.call("POST", "/v1/requests", request)
+        self._client.call("POST", "/v1/requests", request)
 
     def _state(self, request: dict[str, Any]) -> Any:
-        return self._controller.call("GET", f"/v1/requests/{request['id']}")
+        return self._client.call("GET", f"/v1/requests/{request['id']}")
 
     def _accepted(self, request: dict[str, Any]) -> None:
         state = self._state(request)
@@ -77,7 +77,7 @@ class _Story:
             walk[-1] += f" [{stop['function']}]" if stop.get("function") else ""
         say(f'   "{request["id"]}" is accepted: {" > ".join(walk)}')
         if self._lab:
-            wait_until(lambda: self._state(request)["installed"], "the switches to confirm the rules", _PATIENCE)
+            wait_until(lambda: self._state(request)["installed"], "the switches to confirm the rules", _SUCCESS_TIMEOUT)
             self._flows(self._lab, request, {f"{stop['node']}/{stop['function']}" for stop in stops[1:-1]})
 
     def _waiting(self, request: dict[str, Any]) -> None:
@@ -92,7 +92,10 @@ class _Story:
 
     def _flows(self, lab: RunningLab, request: dict[str, Any], chain: set[str]) -> None:
         data, before = os.urandom(_BYTES), lab.counters()
-        _expect(self._send(lab, request, data, _PATIENCE)[:2] == (data, data), f"{request['id']}'s TCP did not arrive")
+        _expect(
+            self._send(lab, request, data, _SUCCESS_TIMEOUT)[:2] == (data, data),
+            f"{request['id']}'s TCP did not arrive",
+        )
         say(f"   TCP flows: {_BYTES:,} bytes went from {request['from']} to {request['to']} and back, intact.")
         for old, new in zip(before, lab.counters(), strict=True):
             title = f"{new['server']}/{new['function']}"
@@ -106,7 +109,7 @@ class _Story:
 
     def _dropped(self, request: dict[str, Any]) -> None:
         if self._lab:
-            *_, source = self._send(self._lab, request, b"hello", _SILENCE)
+            *_, source = self._send(self._lab, request, b"hello", _DROP_TIMEOUT)
             _expect(source is None, f"{request['id']}'s traffic got through")
             say(f"   Its traffic is dropped: {request['from']} cannot connect to {request['to']}.")
 
@@ -126,7 +129,7 @@ def _controller_alone(port: int) -> Iterator[str]:
     def answers() -> bool:
         _expect(process.poll() is None, "the controller ended as it started")
         with suppress(Unreachable):
-            return bool(Controller(url, None, as_json=False).call("GET", "/v1/status"))
+            return bool(ApiClient(url, None, as_json=False).call("GET", "/v1/status"))
         return False
 
     _expect(_free_port(port) == port, f"port {port} is in use; choose another with --port")
@@ -134,14 +137,14 @@ def _controller_alone(port: int) -> Iterator[str]:
         python_module("ryu_app", *words), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
     ) as process:
         try:
-            wait_until(answers, "the controller", 3 * _PATIENCE)
+            wait_until(answers, "the controller", 3 * _SUCCESS_TIMEOUT)
             yield url
         finally:
             process.terminate()
 
 
 @contextmanager
-def _stage(port: int) -> Iterator[tuple[str, RunningLab | None]]:
+def _controller_and_lab(port: int) -> Iterator[tuple[str, RunningLab | None]]:
     """Yield a controller's URL, and its lab if this machine can run one."""
     if found := obstacles():
         say(*(f"Real traffic needs {needs}: {remedy}." for needs, remedy in found), "Showing the decisions alone.")
@@ -157,7 +160,7 @@ def _stage(port: int) -> Iterator[tuple[str, RunningLab | None]]:
         yield lab.url, lab
 
 
-def _invite(url: str, lab: RunningLab | None) -> None:
+def _print_next_steps(url: str, lab: RunningLab | None) -> None:
     installed = os.path.join(os.path.dirname(sys.executable), "pathfold")
     command = "pathfold" if shutil.which("pathfold") == installed else installed
     say("", f"The dashboard is at {url}/", "To try in another terminal:")
@@ -174,7 +177,7 @@ def run_demo(keep: bool, port: int | None) -> Iterator[None]:
     started = time.monotonic()
     if port is None:
         port = _free_port(8080) if keep else 0
-    with _stage(port) as (url, lab):
+    with _controller_and_lab(port) as (url, lab):
         say(
             "",
             "  h1 --+    +== north, 1000 Mbit/s ==+    +-- h2",
@@ -186,5 +189,5 @@ def run_demo(keep: bool, port: int | None) -> Iterator[None]:
         outcome = "The traffic did all that is reported above." if lab else "No packet was sent."
         say("", f"{outcome} That took {time.monotonic() - started:.1f} s.")
         if keep:
-            _invite(url, lab)
+            _print_next_steps(url, lab)
         yield

@@ -2,7 +2,7 @@
 
 import { currentToken, replaceToken } from "./token.js";
 
-const PATIENCE = 30_000; // milliseconds
+const CALL_TIMEOUT = 30_000; // milliseconds
 
 /** A call that failed. `status` is 0 when no answer came. */
 export class ApiError extends Error {
@@ -21,7 +21,7 @@ export async function respond(path, { headers, signal, ...options }) {
     const response = await fetch(`v1/${path}`, {
       ...options,
       cache: "no-store",
-      signal: signal ?? AbortSignal.timeout(PATIENCE),
+      signal: signal ?? AbortSignal.timeout(CALL_TIMEOUT),
       headers: { ...headers, ...(token && { Authorization: `Bearer ${token}` }) },
     }).catch(() => Promise.reject(unanswered()));
     if (response.ok) return response;

@@ -59,7 +59,7 @@ export class Details {
   }
 
   /** Notes whether the chosen request has left, or has come again under the same id. */
-  hear(events) {
+  onEvents(events) {
     const { choice } = this;
     if (choice?.type !== "request") return;
     const last = events.findLast(({ type, request }) => request === choice.id || type === "reset");

@@ -1,6 +1,6 @@
 // Where each node stands on the map. The same topology always gives the same picture.
 
-import { stressLayout } from "./stress.js";
+import { stressLayout } from "./stress-layout.js";
 
 const HOP = 130; // the usual length of a link between switches
 const REACH = 62; // the least distance from a switch to its hosts and servers

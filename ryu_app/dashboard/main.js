@@ -1,16 +1,23 @@
 // Wires the page together. Events only say that something changed; what is shown is always read afresh.
+//
+//   Talking to the controller   api, event-stream, token, throttle, storage
+//   The header                  summary, connection-status
+//   The map                     map, map-style, layout, stress-layout, viewport, walk, network, search
+//   The panel under it          details, overview, request-view, part-view, prgraph
+//   The side                    chart, tabs, request-list, event-list, rows, form
+//   Shared                      dom, widgets, dialogs, format
 
-import { Activity, EVENTS_SHOWN } from "./activity.js";
+import { EventList, EVENTS_SHOWN } from "./event-list.js";
 import { ApiError, get } from "./api.js";
 import { Chart } from "./chart.js";
-import { showFailure, showStream } from "./connection.js";
+import { showFailure, showStream } from "./connection-status.js";
 import { Details } from "./details.js";
 import { byId } from "./dom.js";
-import { follow } from "./events.js";
+import { follow } from "./event-stream.js";
 import { offerChoices, startForm } from "./form.js";
 import { NetworkMap } from "./map.js";
 import { indexNetwork } from "./network.js";
-import { paced } from "./pace.js";
+import { throttled } from "./throttle.js";
 import { RequestList } from "./request-list.js";
 import { offerNames, startSearch } from "./search.js";
 import { showSize, showSummary } from "./summary.js";
@@ -30,11 +37,11 @@ const page = {
 };
 const details = new Details(page);
 const chart = new Chart();
-const activity = new Activity();
+const eventList = new EventList();
 const lists = new Map([
   ["standby", new RequestList("standby", onTurn)],
   ["accepted", new RequestList("accepted", onTurn)],
-  ["activity", activity],
+  ["activity", eventList],
 ]);
 let freshUntil = 0;
 
@@ -71,7 +78,7 @@ function fail(error) {
   if (!(error instanceof ApiError)) reportError(error);
 }
 
-const refresh = paced(() => read().then(() => showFailure(null), fail));
+const refresh = throttled(() => read().then(() => showFailure(null), fail));
 
 function onChange() {
   freshUntil = 0;
@@ -85,8 +92,8 @@ function onTurn() {
 function listen(lastId) {
   follow(lastId, {
     onEvents(events) {
-      activity.hear(events);
-      details.hear(events);
+      eventList.onEvents(events);
+      details.onEvents(events);
       onChange();
     },
     onConnection(open) {

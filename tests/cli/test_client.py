@@ -8,7 +8,7 @@ import pytest
 
 from ryu_app import parse_network
 from ryu_app.api.responses import Counters
-from ryu_app.cli import client
+from ryu_app.cli import client_commands
 from ryu_app.service.switching import Switching
 from tests.api.harness import TOPOLOGY, chain, serving
 
@@ -122,7 +122,7 @@ def test_a_clash_is_status_1(api, pathfold):
 
 
 def test_list_follows_cursors(api, pathfold, monkeypatch):
-    monkeypatch.setattr(client, "_PAGE", 2)
+    monkeypatch.setattr(client_commands, "_PAGE", 2)
     api.call("POST", "/v1/batch", {"requests": [chain(f"r{n}", n, 5000 if n == 4 else 1) for n in range(1, 6)]})
     for options, expected in (([], "r1 r2 r3 r4 r5"), (["--limit", 3], "r1 r2 r3"), (["--state", "STANDBY"], "r4")):
         assert [row[0] for row in rows(pathfold("list", *options))[1:]] == expected.split()

@@ -1,4 +1,4 @@
-"""``pathfold examples``."""
+"""``pathfold examples``: copies the example files out of the package."""
 
 from __future__ import annotations
 

@@ -8,7 +8,7 @@ import subprocess
 import sys
 
 from ryu_app.api import start_api
-from ryu_app.cli import client
+from ryu_app.cli import submit
 from tests.api.harness import chain
 
 
@@ -45,7 +45,7 @@ def test_wait_ends_with_the_accept_even_across_a_restart(api):
 
 def test_wait_sees_an_accept_that_comes_before_the_stream_opens(api, pathfold, monkeypatch):
     api.submit(chain("web", 80, 300))
-    monkeypatch.setattr(client, "say", lambda *_, **__: api.call("DELETE", "/v1/requests/web"))
+    monkeypatch.setattr(submit, "say", lambda *_, **__: api.call("DELETE", "/v1/requests/web"))
     assert pathfold("submit", "-", "--wait", request=chain("mail", 25, 300)).stdout.startswith("mail: accepted")
 
 

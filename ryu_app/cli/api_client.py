@@ -1,4 +1,4 @@
-"""The client commands' way to a controller. It imports little, so that they start quickly."""
+"""The HTTP client that the commands call a controller with. It imports little, so that they start quickly."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ from ryu_app.cli.text import safe, say, say_json
 from ryu_app.model.errors import InputError, show
 
 _DEFAULT_URL = "http://127.0.0.1:8080"
-_PATIENCE = 60.0  # seconds of silence; a stream has a heartbeat well within it
+_IDLE_TIMEOUT = 60.0  # seconds of silence; a stream has a heartbeat well within it
 _BAD_INPUT = (400, 413, 422)
 
 
@@ -47,7 +47,7 @@ class Refused(click.ClickException):
         super().__init__(safe(f"{file}: {detail}" if file and self.exit_code == 2 else detail))
 
 
-def segment(name: str) -> str:
+def url_segment(name: str) -> str:
     """Return a name as the last part of a path."""
     if not name.strip():
         raise InputError("id", "is empty")
@@ -61,8 +61,11 @@ def _is_loopback(host: str) -> bool:
         return host == "localhost"
 
 
-class Controller:
-    """Calls raise Unreachable or Refused. ``as_json`` is whether the user asked for JSON."""
+class ApiClient:
+    """A client of one controller's REST API.
+
+    Calls raise Unreachable or Refused. ``as_json`` is whether the user asked for JSON.
+    """
 
     def __init__(self, url: str, cacert: str | None, as_json: bool) -> None:
         self.as_json = as_json
@@ -120,21 +123,21 @@ class Controller:
         data = None if body is None else json.dumps(body, separators=(",", ":")).encode()
         request = urllib.request.Request(f"{self.url}{path}{given and '?'}{given}", data, self._headers, method=method)
         with self._reaching():
-            response: http.client.HTTPResponse = self._opener.open(request, timeout=_PATIENCE)
+            response: http.client.HTTPResponse = self._opener.open(request, timeout=_IDLE_TIMEOUT)
             if response.status < 300 and "Pathfold-Version" in response.headers:
                 return response
             with response:
                 if response.headers.get_content_type() != "application/problem+json":
-                    raise self._stranger(response)
+                    raise self._not_pathfold(response)
                 raise Refused({"status": response.status, "detail": response.reason} | self._document(response))
 
     def _document(self, response: http.client.HTTPResponse) -> dict[str, Any]:
         with contextlib.suppress(ValueError):
             if isinstance(document := json.loads(response.read()), dict):
                 return document
-        raise self._stranger(response)
+        raise self._not_pathfold(response)
 
-    def _stranger(self, response: http.client.HTTPResponse) -> Unreachable:
+    def _not_pathfold(self, response: http.client.HTTPResponse) -> Unreachable:
         answer = safe(f"{response.status} {response.reason}")
         return Unreachable(f"what answers at {self.url} is not a Pathfold controller ({answer}); check --url")
 
@@ -171,12 +174,12 @@ def _events(response: http.client.HTTPResponse) -> Iterator[dict[str, Any]]:
 
 
 def client_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Add the options that every client command has, and pass a Controller as the first argument."""
+    """Add the options that every client command has, and pass an ApiClient as the first argument."""
 
     @functools.wraps(command)
     def run(url: str, cacert: str | None, as_json: bool, **arguments: Any) -> None:
         try:
-            command(Controller(url, cacert, as_json), **arguments)
+            command(ApiClient(url, cacert, as_json), **arguments)
         except Refused as refusal:
             if as_json:
                 say_json(refusal.problem)

@@ -15,7 +15,7 @@ _MODELS: dict[str, type[Schema]] = {"topology": TopologySchema, "request": Reque
 
 
 class SchemaWriter(GenerateJsonSchema):
-    """Leaves out what would be noise in an editor or a generated client."""
+    """A generator of JSON Schemas that leaves out what would be noise in an editor or a generated client."""
 
     @staticmethod
     def name_of(model: str) -> str:

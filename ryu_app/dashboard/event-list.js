@@ -15,12 +15,12 @@ function row(event) {
   return { key: event.id, type, id: event[type], head, note: event.reason && sentence(event.reason.message) };
 }
 
-export class Activity {
+export class EventList {
   rows = new Rows(byId("activity"));
   #events = [];
 
   /** After a reset the events at hand no longer lead up to those that follow, so they are dropped. */
-  hear(events) {
+  onEvents(events) {
     const all = [...this.#events, ...events];
     this.#events = all.slice(all.findLastIndex(({ type }) => type === "reset") + 1).slice(-EVENTS_SHOWN);
   }

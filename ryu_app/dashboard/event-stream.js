@@ -1,9 +1,9 @@
 // Follows /v1/events. EventSource cannot send a bearer token, so the stream is read through fetch.
 
 import { respond } from "./api.js";
-import { sleep } from "./pace.js";
+import { sleep } from "./throttle.js";
 
-const SILENCE = 45_000; // milliseconds without even a keepalive, after which the stream counts as dead
+const IDLE_TIMEOUT = 45_000; // milliseconds without even a keepalive, after which the stream counts as dead
 const LONGEST_PAUSE = 2000;
 
 /** Yields, for each chunk that arrives, the frames that it completes, as Maps of their fields. */
@@ -29,7 +29,7 @@ export async function follow(lastId, { onEvents, onConnection }) {
     await untilVisible();
     const stream = new AbortController();
     const stop = () => stream.abort();
-    let watchdog = setTimeout(stop, SILENCE);
+    let watchdog = setTimeout(stop, IDLE_TIMEOUT);
     // A browser opens only six connections to one server, so tabs in the background give theirs up.
     document.addEventListener("visibilitychange", stop, { signal: stream.signal });
     try {
@@ -37,7 +37,7 @@ export async function follow(lastId, { onEvents, onConnection }) {
       onConnection(true);
       for await (const batch of frames(response)) {
         clearTimeout(watchdog);
-        watchdog = setTimeout(stop, SILENCE);
+        watchdog = setTimeout(stop, IDLE_TIMEOUT);
         pause = 250;
         const events = batch.filter((frame) => frame.has("data"));
         lastId = batch.findLast((frame) => frame.has("id"))?.get("id") ?? lastId;

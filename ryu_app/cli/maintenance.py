@@ -5,7 +5,7 @@ from __future__ import annotations
 import click
 
 from ryu_app.cli import render
-from ryu_app.cli.remote import Controller, client_options, segment
+from ryu_app.cli.api_client import ApiClient, client_options, url_segment
 from ryu_app.cli.text import safe
 from ryu_app.model.errors import InputError, show, unknown
 
@@ -14,9 +14,9 @@ _kind_option = click.option(
 )
 
 
-def _set_drain(controller: Controller, method: str, name: str, kind: str | None) -> None:
+def _set_drain(client: ApiClient, method: str, name: str, kind: str | None) -> None:
     if not kind:
-        network = controller.call("GET", "/v1/network")
+        network = client.call("GET", "/v1/network")
         names = {each: [part["id"] for part in network[f"{each}s"]] for each in ("link", "node")}
         kinds = [each for each in names if name in names[each]]
         if not kinds:
@@ -24,14 +24,14 @@ def _set_drain(controller: Controller, method: str, name: str, kind: str | None)
         if len(kinds) > 1:
             raise InputError("--kind", f"is required, since {show(name)} is both a link and a node")
         kind = kinds[0]
-    controller.report(controller.call(method, f"/v1/drains/{kind}s/{segment(name)}"), render.drain)
+    client.report(client.call(method, f"/v1/drains/{kind}s/{url_segment(name)}"), render.drain)
 
 
 @click.command("drain")
 @click.argument("name")
 @_kind_option
 @client_options
-def drain_command(controller: Controller, name: str, kind: str | None) -> None:
+def drain_command(client: ApiClient, name: str, kind: str | None) -> None:
     """Take a link, server or switch out of use. Its requests get another walk, or wait at the front of standby.
 
     \b
@@ -39,31 +39,31 @@ def drain_command(controller: Controller, name: str, kind: str | None) -> None:
       pathfold drain north
       pathfold drain m1
     """
-    _set_drain(controller, "PUT", name, kind)
+    _set_drain(client, "PUT", name, kind)
 
 
 @click.command("undrain")
 @click.argument("name")
 @_kind_option
 @client_options
-def undrain_command(controller: Controller, name: str, kind: str | None) -> None:
+def undrain_command(client: ApiClient, name: str, kind: str | None) -> None:
     """Give back what was drained, and retry the requests that wait.
 
     \b
     Example:
       pathfold undrain north
     """
-    _set_drain(controller, "DELETE", name, kind)
+    _set_drain(client, "DELETE", name, kind)
 
 
 @click.command("reload")
 @click.option("--force", is_flag=True, help="Reload even if accepted requests lose their walk.")
 @client_options
-def reload_command(controller: Controller, force: bool) -> None:
+def reload_command(client: ApiClient, force: bool) -> None:
     """Make the controller read its topology file again. It refuses a change that strands accepted requests.
 
     \b
     Example:
       pathfold check network.yaml && pathfold reload
     """
-    controller.report(controller.call("POST", "/v1/reload", force="true" if force else None), render.reload)
+    client.report(client.call("POST", "/v1/reload", force="true" if force else None), render.reload)

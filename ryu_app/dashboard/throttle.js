@@ -10,7 +10,7 @@ export const sleep = (milliseconds) => new Promise((resolve) => setTimeout(resol
  * Returns a function that asks for `work`, which must not throw. It runs at once if it is rested, and
  * otherwise once more after its rest, so the last call is never lost. Slower work rests longer.
  */
-export function paced(work) {
+export function throttled(work) {
   let wanted = false;
   let running = false;
   let tookBefore = 0;

@@ -1,0 +1,118 @@
+"""The commands that end requests, and show what a controller holds."""
+
+from __future__ import annotations
+
+import contextlib
+from itertools import islice
+from typing import Any
+
+import click
+
+from ryu_app.cli import render
+from ryu_app.cli.api_client import ApiClient, client_options, url_segment
+from ryu_app.cli.event_stream import follow
+
+_PAGE = 1000
+
+
+@click.command("leave")
+@click.argument("ids", metavar="ID...", nargs=-1, required=True)
+@client_options
+def leave_command(client: ApiClient, ids: tuple[str, ...]) -> None:
+    """End requests, accepted or waiting, and say which were accepted in their place.
+
+    \b
+    Example:
+      pathfold leave web backup
+    """
+    for request_id in ids:
+        client.report(client.call("DELETE", f"/v1/requests/{url_segment(request_id)}"), render.departure)
+
+
+@click.command("list")
+@click.option("--state", type=click.Choice(["accepted", "standby"], case_sensitive=False), help="Only these.")
+@click.option("--limit", type=click.IntRange(1), metavar="N", help="Only the first N. Default: all.")
+@client_options
+def list_command(client: ApiClient, state: str | None, limit: int | None) -> None:
+    """List the active requests, in order of arrival.
+
+    \b
+    Examples:
+      pathfold list --state standby
+      pathfold list --json | jq -r '.requests[].id'
+    """
+    found: list[dict[str, Any]] = []
+    cursor = None
+    while size := min(_PAGE, limit - len(found)) if limit else _PAGE:
+        page = client.call("GET", "/v1/requests", state=state, limit=size, cursor=cursor)
+        found += page["requests"]
+        if not (cursor := page["next"]):
+            break
+    client.report({"requests": found, "next": cursor}, render.listing)
+
+
+@click.command("show")
+@click.argument("request_id", metavar="ID")
+@client_options
+def show_command(client: ApiClient, request_id: str) -> None:
+    """Show a request: its walk and counters, or why it waits.
+
+    \b
+    Example:
+      pathfold show web
+    """
+    client.report(client.call("GET", f"/v1/requests/{url_segment(request_id)}"), render.state)
+
+
+@click.command("trace")
+@click.argument("request_id", metavar="ID")
+@client_options
+def trace_command(client: ApiClient, request_id: str) -> None:
+    """Show, hop by hop, which rule takes an accepted request's packets where.
+
+    \b
+    Example:
+      pathfold trace web
+    """
+    client.report(client.call("GET", f"/v1/traces/{url_segment(request_id)}"), render.trace)
+
+
+@click.command("status")
+@client_options
+def status_command(client: ApiClient) -> None:
+    """Show the benefit, its upper bound, the theorem's conditions and the switches.
+
+    \b
+    Example:
+      pathfold status --json | jq .ratio
+    """
+    client.report(client.call("GET", "/v1/status"), render.status)
+
+
+@click.command("network")
+@client_options
+def network_command(client: ApiClient) -> None:
+    """Show the load, price and health of each link and server. Rates are in Mbit/s.
+
+    \b
+    Example:
+      pathfold network
+    """
+    client.report(client.call("GET", "/v1/network"), render.network)
+
+
+@click.command("watch")
+@click.option("--after", type=click.IntRange(0), metavar="ID", help="Start after this event. Default: now.")
+@click.option("--count", type=click.IntRange(1, 10**18), metavar="N", help="Stop after N events. Default: at Ctrl-C.")
+@client_options
+def watch_command(client: ApiClient, after: int | None, count: int | None) -> None:
+    """Print events as they happen, one a line. None is missed when the controller restarts.
+
+    \b
+    Examples:
+      pathfold watch
+      pathfold watch --after 0 --count 10 --json
+    """
+    with contextlib.suppress(KeyboardInterrupt):
+        for event in islice(follow(client, after), count):
+            client.report(event, render.event)
