@@ -1,49 +1,116 @@
-"""Entries as the text that the store keeps. A change to this format needs a new format version."""
+"""Entries and outages as the JSON text that the store keeps. docs/state.md describes it.
+
+A key is written only when it has something to say, and a key that is not known here is refused, since rewriting the
+record would lose it. So a new feature adds an optional key, and needs no new format.
+"""
 
 from __future__ import annotations
 
-import json
+from collections.abc import Set as AbstractSet
 from typing import Any
 
 from ryu_app.admission.entry import Allocation, Entry, Reason
+from ryu_app.model.errors import InputError, show
 from ryu_app.model.network import Network
 from ryu_app.model.realization import Realization
 from ryu_app.model.request import reread_request
 from ryu_app.service.outages import Outages
+from ryu_app.store.base import StoreError, dumps, loads
 
-dumps = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
+__all__ = ["dumps", "from_record", "outages_from_record", "outages_to_record", "to_record"]
+
+_STANDING = frozenset({"realization", "allocation", "displaced", "held", "former", "cause", "cache"})
+_ALLOCATION = frozenset({"tag", "priority", "meters", "generations"})
+_REASON = frozenset({"code", "message"})
+_REALIZATION = frozenset({"weight", "stops", "segments"})
+_STOP_OR_SEGMENT = frozenset({"vertex", "node", "function", "demand", "nodes", "links"})
 
 
 def to_record(entry: Entry) -> tuple[int, str, str]:
     """Return (seq, the request's document, its standing)."""
+    standing: dict[str, Any] = {}
     if entry.realization:
-        standing = {"realization": entry.realization.to_dict(), "lease": entry.lease and entry.lease[:3]}
-    else:
-        standing = {"displaced": entry.displaced, "held": entry.held}
+        standing["realization"] = entry.realization.to_dict()
+    if entry.displaced:
+        standing["displaced"] = True
+    if given := entry.allocation:
+        standing["allocation"] = {"tag": given.tag, "priority": given.priority, "meters": given.meters}
+        if given.generations:
+            standing["allocation"]["generations"] = given.generations
+    if entry.held:
+        standing["held"] = {"code": entry.held.code, "message": entry.held.message}
+    if entry.former:
+        standing["former"] = entry.former.to_dict()
+    if entry.cause:
+        standing["cause"] = {"code": entry.cause.code, "message": entry.cause.message}
     return entry.seq, entry.request.document, dumps(standing)
 
 
 def from_record(record: tuple[int, str, str], network: Network) -> Entry:
-    """Return the entry that ``to_record`` wrote."""
+    """Return the entry that ``to_record`` wrote. Raises StoreError if it holds more than this release knows."""
     seq, document, text = record
-    request, standing = reread_request(document, network), json.loads(text)
-    if "realization" in standing:
-        allocation = standing["lease"] and Allocation(*_frozen(standing["lease"]))
-        return Entry(request, seq, Realization.from_dict(standing["realization"]), allocation)
-    held = standing["held"]
-    return Entry(request, seq, displaced=standing["displaced"], held=held and Reason(*held))
-
-
-def _frozen(value: Any) -> Any:
-    """JSON has turned a lease's tuples into lists; turn them back."""
-    return tuple(map(_frozen, value)) if isinstance(value, list) else value
+    try:
+        get = _known(loads(text), _STANDING).get
+        return Entry(
+            reread_request(document, network),
+            seq,
+            _realization(get("realization")),
+            _allocation(get("allocation")),
+            displaced=get("displaced", False),
+            held=_reason(get("held")),
+            former=_realization(get("former")),
+            cause=_reason(get("cause")),
+        )
+    except InputError as error:
+        raise _newer(f"request {show(loads(document).get('id'))}", error) from None
 
 
 def outages_to_record(outages: Outages) -> str:
     """Return what is down and drained, as text."""
-    return dumps([sorted(parts) for parts in outages])
+    down, drained = ([{"kind": kind, "name": name} for kind, name in sorted(parts)] for parts in outages)
+    return dumps({"down": down, "drained": drained})
 
 
 def outages_from_record(text: str | None) -> Outages:
-    """Return the outages that ``outages_to_record`` wrote; none without a record."""
-    return Outages(*(frozenset((kind, name) for kind, name in some) for some in json.loads(text or "[]")))
+    """Return the outages that ``outages_to_record`` wrote; none without a record. Raises StoreError."""
+    try:
+        record = _known(loads(text or "{}"), {"down", "drained"})
+        return Outages(*(frozenset(map(_part, record.get(key, ()))) for key in ("down", "drained")))
+    except InputError as error:
+        raise _newer("list of outages", error) from None
+
+
+def _part(record: dict[str, Any]) -> tuple[str, str]:
+    _known(record, {"kind", "name"})
+    _known({record["kind"]}, {"link", "node"})
+    return record["kind"], record["name"]
+
+
+def _realization(record: dict[str, Any] | None) -> Realization | None:
+    if record is None:
+        return None
+    _known(record, _REALIZATION)
+    _known(set().union(*record["stops"], *record["segments"]), _STOP_OR_SEGMENT)
+    return Realization.from_dict(record)
+
+
+def _allocation(record: dict[str, Any] | None) -> Allocation | None:
+    if record is None:
+        return None
+    _known(record, _ALLOCATION)
+    return Allocation(record["tag"], record["priority"], tuple(record["meters"]), tuple(record.get("generations", ())))
+
+
+def _reason(record: dict[str, Any] | None) -> Reason | None:
+    return None if record is None else Reason(**_known(record, _REASON))
+
+
+def _known(record: Any, keys: AbstractSet[str]) -> Any:
+    """Return ``record`` if it has no keys but these."""
+    if not keys >= (record.keys() if isinstance(record, dict) else record):
+        raise InputError(min(set(record) - keys), "is not known to this release")
+    return record
+
+
+def _newer(what: str, error: InputError) -> StoreError:
+    return StoreError(f"the stored {what} was written by a newer Pathfold ({error}); upgrade Pathfold")

@@ -2,10 +2,30 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
+import pydantic_core
+
+FORMAT_VERSION = 2
 EVENT_HISTORY = 10_000
+
+
+def dumps(value: Any) -> str:
+    """Return a value as the text that a store holds: one line of JSON, in ASCII."""
+    try:
+        return pydantic_core.to_json(value, ensure_ascii=True).decode()  # several times as fast as the json module
+    except ValueError:  # half of a surrogate pair
+        return json.dumps(value, separators=(",", ":"))
+
+
+def loads(text: str) -> Any:
+    """Return the value that ``dumps`` wrote."""
+    try:
+        return pydantic_core.from_json(text)
+    except ValueError:
+        return json.loads(text)
 
 
 class StoreError(Exception):
@@ -18,6 +38,11 @@ class Contents(NamedTuple):
     settings: Mapping[str, str]
     requests: Sequence[tuple[int, str, str]]  # (seq, document, standing), by seq
     events: Sequence[tuple[int, str]]  # (id, body), by id
+
+    @property
+    def last_event(self) -> int:
+        """The id of the newest event, or 0."""
+        return self.events[-1][0] if self.events else 0
 
 
 class Batch(NamedTuple):
@@ -35,10 +60,13 @@ class Store(Protocol):
     name: str
 
     def load(self) -> Contents:
-        """Return everything, and change nothing. Called once, first. Raises StoreError."""
+        """Return everything, in today's format, and change nothing. Called once, first. Raises StoreError."""
 
     def commit(self, batch: Batch) -> None:
-        """Return once the batch is durable; keep the last EVENT_HISTORY events. Raises StoreError."""
+        """Return once the batch is durable; keep the last EVENT_HISTORY events. Raises StoreError.
+
+        A record of an older format is migrated with the first batch, which may be empty.
+        """
 
     def close(self) -> None:
         """Let go of the record."""

@@ -1,4 +1,4 @@
-"""The store as one SQLite file. docs/operating.md describes the format."""
+"""The store as one SQLite file. docs/state.md describes the format."""
 
 from __future__ import annotations
 
@@ -6,48 +6,17 @@ import contextlib
 import fcntl
 import os
 import sqlite3
-import zlib
-from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
-from ryu_app.store.base import EVENT_HISTORY, Batch, Contents, NoStore, Store, StoreError
+from ryu_app.store import tables
+from ryu_app.store.base import EVENT_HISTORY, FORMAT_VERSION, Batch, Contents, NoStore, Store, StoreError
 
-FORMAT_VERSION = 1
-_APPLICATION_ID = int.from_bytes(b"PFLD")
-_SCHEMA = f"""
-BEGIN;
-PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = {FORMAT_VERSION};
-CREATE TABLE settings (key TEXT PRIMARY KEY, value TEXT NOT NULL, crc INTEGER NOT NULL);
-CREATE TABLE requests (seq INTEGER PRIMARY KEY, document TEXT NOT NULL, standing TEXT NOT NULL, crc INTEGER NOT NULL);
-CREATE TABLE events (id INTEGER PRIMARY KEY, body TEXT NOT NULL, crc INTEGER NOT NULL);
-COMMIT;
-"""
-_ROWS_AT_ONCE = 200
 _TRIM_EVERY = 256  # events; trimming at every commit would write one more page each time
 
 
 def open_store(path: str | os.PathLike[str]) -> Store:
     """Return the store at ``path``, or none for ``:memory:``. Raises StoreError."""
     return NoStore() if os.fspath(path) == NoStore.name else SqliteStore(Path(path))
-
-
-def _crc(row: tuple[Any, ...]) -> int:
-    """SQLite checks its own structure but not the values in it."""
-    return zlib.crc32("\n".join(map(str, row)).encode())
-
-
-def _run(db: sqlite3.Connection, statement: str, rows: Sequence[tuple[Any, ...]]) -> None:
-    """Run a statement on many rows at once. Row by row, each would give up the GIL and queue for it again."""
-    for start in range(0, len(rows), _ROWS_AT_ONCE):
-        some = rows[start : start + _ROWS_AT_ONCE]
-        marks = ",".join([f"({','.join('?' * len(some[0]))})"] * len(some))
-        db.execute(statement.format(marks), [value for row in some for value in row])
-
-
-def _sealed(rows: Iterable[tuple[Any, ...]]) -> list[tuple[Any, ...]]:
-    return [(*row, _crc(row)) for row in rows]
 
 
 class SqliteStore:
@@ -57,7 +26,8 @@ class SqliteStore:
         self.name = str(path)
         self._path = path.absolute()
         self._db: sqlite3.Connection | None = None
-        self._trimmed = 0
+        self._trimmed = self._last_event = 0
+        self._version = FORMAT_VERSION
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             self._lock: int | None = os.open(path, os.O_RDWR | os.O_CREAT | os.O_CLOEXEC, 0o600)
@@ -83,7 +53,7 @@ class SqliteStore:
         try:
             with contextlib.closing(sqlite3.connect(f"{self._path.as_uri()}?mode={mode}", uri=True)) as db:
                 return self._read(db)
-        except (sqlite3.Error, UnicodeError) as error:
+        except (sqlite3.Error, UnicodeError, tables.DamageError) as error:
             raise self._damaged(error) from None
 
     def _read(self, db: sqlite3.Connection) -> Contents:
@@ -92,28 +62,24 @@ class SqliteStore:
         )
         if not self._path.stat().st_size:
             return Contents({}, [], [])
-        if owner != _APPLICATION_ID or not pages:
+        if owner != tables.APPLICATION_ID or not pages:
             raise self._error("is not a Pathfold state file; name another")
         if version > FORMAT_VERSION:
             raise self._error(f"has format {version}, newer than this Pathfold's {FORMAT_VERSION}; upgrade Pathfold")
         if (verdict := db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
             raise self._damaged(" ".join(verdict.split()))
-        return Contents(dict(self._rows(db, "settings")), self._rows(db, "requests"), self._rows(db, "events"))
-
-    def _rows(self, db: sqlite3.Connection, table: str) -> list[Any]:
-        rows = []
-        for row in db.execute(f"SELECT * FROM {table} ORDER BY 1"):
-            if _crc(row[:-1]) != row[-1]:
-                raise self._damaged(f"row {row[0]!r} of {table} fails its checksum")
-            rows.append(row[:-1])
-        return rows
+        contents = tables.read(db)
+        self._version, self._last_event = version, contents.last_event
+        return contents
 
     def _connect(self) -> sqlite3.Connection:
         db = sqlite3.connect(self._path, isolation_level=None, check_same_thread=False, timeout=1)
         try:
             db.execute("PRAGMA synchronous = FULL")
             if not db.execute("PRAGMA user_version").fetchone()[0]:
-                db.executescript(_SCHEMA)
+                db.execute("BEGIN IMMEDIATE")
+                tables.create(db)
+                db.execute("COMMIT")
             db.execute("PRAGMA journal_mode = WAL")
             db.execute("PRAGMA journal_size_limit = 8388608")
         except sqlite3.Error:
@@ -122,23 +88,23 @@ class SqliteStore:
         return db
 
     def commit(self, batch: Batch) -> None:
-        newest = batch.events[-1][0] if batch.events else 0
+        newest = batch.events[-1][0] if batch.events else self._last_event
         trim = newest >= self._trimmed + _TRIM_EVERY
         try:
             db = self._db = self._db or self._connect()
             db.execute("BEGIN IMMEDIATE")
-            _run(db, "REPLACE INTO settings VALUES {}", _sealed(batch.settings.items()))
-            _run(db, "DELETE FROM requests WHERE seq IN ({})", [(seq,) for seq in batch.departed])
-            _run(db, "REPLACE INTO requests VALUES {}", _sealed(batch.requests))
-            _run(db, "INSERT INTO events VALUES {}", _sealed(batch.events))
+            if self._version < FORMAT_VERSION:
+                tables.migrate(db)
+            tables.write(db, batch, newest)
             if trim:
                 db.execute("DELETE FROM events WHERE id <= ?", (newest - EVENT_HISTORY,))
             db.execute("COMMIT")
-        except sqlite3.Error as error:
+        except (sqlite3.Error, tables.DamageError) as error:
             if self._db and self._db.in_transaction:
                 with contextlib.suppress(sqlite3.Error):
                     self._db.execute("ROLLBACK")
             raise self._error(f"cannot be written: {error}") from None
+        self._version, self._last_event = FORMAT_VERSION, newest
         if trim:
             self._trimmed = newest
 

@@ -55,7 +55,7 @@ def _pragma(text):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (_pragma("user_version = 2"), "has format 2, newer than"),
+        (_pragma("user_version = 3"), "has format 3, newer than"),
         (_pragma("application_id = 7"), "is not a Pathfold state file"),
         (lambda p: p.write_text("nodes: {}\n" * 50), "is damaged"),
         (lambda p: p.write_text("x"), "is not a Pathfold state file"),
