@@ -89,6 +89,7 @@ def _up(topology: str, name: str, port: int, state: str | None, datapath: str, p
       pathfold lab up topologies/small.yaml
       pathfold lab up topologies/small.yaml --name second --port 8081 --cli
     """
+    from ryu_app.lab.functions import near_misses
     from ryu_app.lab.launch import Launch
 
     _stop_on_signals()
@@ -98,6 +99,7 @@ def _up(topology: str, name: str, port: int, state: str | None, datapath: str, p
         _terminal_restored(prompt),
         Launch(topology, name, port, state=state, datapath=datapath, prompt=prompt) as launch,
     ):
+        say(*(f"Warning: {topology}: {warning}" for warning in near_misses(launch.network)), err=True)
         lab = launch.ready()
         click.echo(f"Lab {name!r} is up, on Open vSwitch's {lab.datapath} datapath.")
         click.echo(f"API and dashboard: {lab.url}/\nLogs: {lab.folder}")

@@ -11,7 +11,8 @@ from typing import NamedTuple
 from ryu_app.model.errors import InputError, LimitError, show
 from ryu_app.model.limits import MAX_CHAIN_LENGTH, MAX_NESTING, MAX_PR_EDGES, MAX_PR_VERTICES
 
-_TOKEN = re.compile(r"->|[()|?*+]|(?:(?!->)[^\s()|?*+])+")
+WORD = re.compile(r"(?:(?!->|(?<=-)>)[^\s()|?*+])+")  # a function's name in an expression
+_TOKEN = re.compile(rf"->|[()|?*+]|{WORD.pattern}")
 _NOT_A_START = (None, "->", ")", "|", "?", "*", "+")
 
 

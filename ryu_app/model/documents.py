@@ -9,13 +9,15 @@ from __future__ import annotations
 import codecs
 import json
 import os
+import re
 import sys
+import unicodedata
 from typing import Any
 
 import yaml
 
-from ryu_app.model.errors import InputError, LimitError, show
-from ryu_app.model.limits import MAX_FILE_BYTES, MAX_NESTING, MAX_YAML_VALUES
+from ryu_app.model.errors import InputError, LimitError, reading, show
+from ryu_app.model.limits import MAX_FILE_BYTES, MAX_NESTING, MAX_VALUES
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -25,11 +27,19 @@ _MARKS = (
 )
 _YAML_LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _TOO_DEEP = f"nested more than {MAX_NESTING} levels deep"
+_TOO_MANY = f"has more than {MAX_VALUES:,} keys and values"
+# A thousand of the marks that come before a JSON key or value, skipping those inside strings.
+_THOUSAND_VALUES = re.compile(r'(?:(?:[^",:\[{]++|"(?:[^"\\]++|\\.)*+")*+[,:\[{]){1000}')
+# Tags that say only what the value's form says already. Any other would be dropped, and its meaning with it.
+_HARMLESS_TAG = re.compile(
+    r"tag:yaml\.org,2002:(?:str|int|float|bool|null|timestamp|seq|map|set|merge"
+    r"|python/(?:str|unicode|int|long|float|bool|list|tuple|dict))"
+)
 
 
-def decode(data: bytes) -> str:
-    """Return the text of UTF-8, UTF-16 or UTF-32 bytes, with plain newlines and no byte-order mark."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+def decode(data: bytes, encoding: str | None = None) -> str:
+    """Return the text of bytes, with plain newlines and no byte-order mark. By default they are UTF-8, 16 or 32."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
     if encoding is None:
         encoding = json.detect_encoding(data)  # finds unmarked UTF-16 and UTF-32 by their zero bytes
     try:
@@ -61,12 +71,11 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
 def read_document(path: str | os.PathLike[str]) -> Any:
     """Return the data in a JSON or YAML file. Raises InputError naming the file and the place."""
     data = read_bytes(path)
-    try:
+    with reading(os.fspath(path)):
         if not (text := decode(data)).strip():
             raise InputError("", "the file is empty")
+        del data
         return parse_json(text) if os.fspath(path).lower().endswith(".json") else parse_text(text)
-    except InputError as error:
-        raise error.within(os.fspath(path)) from None
 
 
 def parse_text(text: str) -> Any:
@@ -99,6 +108,8 @@ _JSON = json.JSONDecoder(object_pairs_hook=_unique)
 
 def parse_json(text: str) -> Any:
     """Return the data in JSON text. NaN passes, so that the schema can name the field that holds it."""
+    if len(text) > MAX_VALUES:
+        _check_size(text)
     try:
         data = _JSON.decode(text)
     except json.JSONDecodeError as error:
@@ -115,6 +126,16 @@ def parse_json(text: str) -> Any:
     return data
 
 
+def _check_size(text: str) -> None:
+    """Refuse JSON of too many values before they are built, since each takes up to 50 times its text."""
+    position = 0
+    for _ in range(MAX_VALUES // 1000 + 1):
+        if not (found := _THOUSAND_VALUES.match(text, position)):
+            return
+        position = found.end()
+    raise LimitError("", _TOO_MANY)
+
+
 def _check_depth(data: Any) -> None:
     level = [data]
     for _ in range(MAX_NESTING + 1):
@@ -129,9 +150,36 @@ def _parse_yaml(text: str) -> Any:
     try:
         return _YamlReader(text).document()
     except yaml.MarkedYAMLError as error:
-        raise InputError(_place(error.problem_mark), f"not valid YAML: {error.problem}") from None
+        raise InputError(_place(error.problem_mark), f"not valid YAML: {_problem(error, text)}") from None
     except (yaml.YAMLError, UnicodeError) as error:
         raise InputError("", f"not valid YAML: {str(error).splitlines()[0]}") from None
+
+
+def _problem(error: yaml.MarkedYAMLError, text: str) -> str:
+    """Return the parser's complaint or, where a character that cannot be seen is the cause, that character."""
+    for mark in filter(None, (error.problem_mark, error.context_mark)):
+        line = "".join(text.split("\n", mark.line + 1)[mark.line : mark.line + 1])
+        if "\t" in line[: len(line) - len(line.lstrip())] or line[mark.column : mark.column + 1] == "\t":
+            return f"line {mark.line + 1} has a tab; indent with spaces"
+        if found := re.search(r"(?:^ *+|[:-])([^\S \t])", line):
+            return f"line {mark.line + 1} has {_character(found[1])} where a plain space is needed"
+    if "tag" in f"{error.context} {error.problem}".split():
+        return f"{error.problem}; '!' starts a tag, so put text that starts with it in quotes"
+    return str(error.problem)
+
+
+def _character(character: str) -> str:
+    return f"U+{ord(character):04X} ({unicodedata.name(character, 'a control character').lower()})"
+
+
+def _check_tag(event: Any) -> None:
+    if event.tag and not _HARMLESS_TAG.fullmatch(event.tag):
+        tag = event.tag.replace("tag:yaml.org,2002:", "!!")
+        raise InputError(
+            _place(event.start_mark),
+            f"{show(tag)} is a YAML tag, which has no meaning here: '!' does not negate, and text that starts "
+            "with it needs quotes",
+        )
 
 
 def _place(mark: Any) -> str:
@@ -159,8 +207,11 @@ class _YamlReader:
     def _value(self, event: Any, depth: int) -> Any:
         before = self._values
         self._values += 1
+        if self._values > MAX_VALUES:
+            raise LimitError("", _TOO_MANY)
         if isinstance(event, yaml.AliasEvent):
             return self._alias(event)
+        _check_tag(event)
         value: Any
         if isinstance(event, yaml.ScalarEvent):
             value = None if not event.style and event.value in ("", "~", "null") else event.value
@@ -181,18 +232,23 @@ class _YamlReader:
             raise InputError(_place(event.start_mark), f"alias {show(event.anchor)} has no anchor before it")
         value, size = self._anchors[event.anchor]
         self._values += size
-        if self._values > MAX_YAML_VALUES:
-            raise LimitError(_place(event.start_mark), f"aliases expand to over {MAX_YAML_VALUES:,} values")
+        if self._values > MAX_VALUES:
+            raise LimitError(_place(event.start_mark), f"aliases expand to over {MAX_VALUES:,} values")
         return value
 
     def _mapping(self, depth: int) -> dict[str, Any]:
         own: dict[str, Any] = {}
+        value: Any = ""
         while not isinstance(key := next(self._events), yaml.MappingEndEvent):
             if not isinstance(key, yaml.ScalarEvent):
                 raise InputError(_place(key.start_mark), "a key must be plain text")
             if key.value in own:
                 raise InputError(_place(key.start_mark), f"duplicate key {show(key.value)}")
-            own[key.value] = self._value(next(self._events), depth + 1)
+            _check_tag(key)
+            if value is None and not key.style and key.value[:1].isspace():  # meant to lie under the key before it
+                raise InputError(_place(key.start_mark), f"is indented with {_character(key.value[0])}; use spaces")
+            self._values += 1
+            own[key.value] = value = self._value(next(self._events), depth + 1)
         bases = own.pop("<<", [])
         for base in bases if isinstance(bases, list) else [bases]:
             if not isinstance(base, dict):

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import difflib
 import heapq
+import re
 import reprlib
-from collections.abc import Iterable, Sequence
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import islice
 
 _COMPARED = 40  # characters
+_JOINER = re.compile(r"(?<=[^\0-\u05ff\u200c\u200d])[\u200c\u200d](?=[^\0-\u05ff\u200c\u200d])")
 
 
 class InputError(ValueError):
@@ -21,7 +25,7 @@ class InputError(ValueError):
 
     def __str__(self) -> str:
         text = f"{self.field}: {self.cause}" if self.field else self.cause
-        return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+        return printable(text)
 
     def within(self, place: str) -> InputError:
         """Return the same error, located inside ``place`` (a file name, a line of a trace)."""
@@ -30,6 +34,31 @@ class InputError(ValueError):
 
 class LimitError(InputError):
     """The input is well formed, but larger than a stated limit."""
+
+
+@contextmanager
+def reading(place: str) -> Iterator[None]:
+    """Locate any InputError inside ``place``, a file's name. Running out of memory becomes a LimitError."""
+    try:
+        yield
+    except InputError as error:
+        raise error.within(place) from None
+    except MemoryError:
+        raise LimitError(place, "is too large for the memory that is free") from None
+
+
+def printable(text: str) -> str:
+    """Return text with control and invisible characters spelled out.
+
+    Spaces of any width stay, and so do the joiners that Persian, Indic scripts and emoji put inside a word.
+    """
+    if text.isprintable():
+        return text
+    joiners = {found.start() for found in _JOINER.finditer(text)}
+    return "".join(
+        c if c.isprintable() or unicodedata.category(c) == "Zs" or at in joiners else ascii(c)[1:-1]
+        for at, c in enumerate(text)
+    )
 
 
 class _Brief(reprlib.Repr):

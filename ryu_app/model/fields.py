@@ -17,17 +17,19 @@ from pydantic import (
     ConfigDict,
     PlainValidator,
     ValidationError,
+    ValidationInfo,
     WithJsonSchema,
     model_validator,
 )
 
-from ryu_app.model.errors import InputError, LimitError, show, unknown
+from ryu_app.model.errors import InputError, LimitError, printable, show, unknown
 from ryu_app.model.limits import MAX_BENEFIT, MAX_NAME_LENGTH, MAX_NAMES, MAX_RATE, MIN_RATE
 
 _DIGITS = r"[+-]?(?:[0-9]{1,400}(?:\.[0-9]{0,400})?|\.[0-9]{1,400})(?:[eE][+-]?[0-9]{1,3})?"
 _NUMBER = re.compile(_DIGITS)
 _RATE = re.compile(rf"({_DIGITS})\s*+([kmgt]?)((?:bits?|b)(?:/s|/sec|ps)?)?", re.IGNORECASE)
 _SYNONYMS = {"src": "from", "source": "from", "dst": "to", "destination": "to", "sink": "to", "demand": "bandwidth"}
+COMMA = re.compile("[,;\uff0c\u3001]")  # with the full-width and the ideographic comma
 _POWERS = {"": -6, "k": -3, "m": 0, "g": 3, "t": 6}
 
 
@@ -110,7 +112,7 @@ def name(value: Any) -> str:
         text = unicodedata.normalize("NFC", text)
     if not 0 < len(text) <= MAX_NAME_LENGTH:
         raise ValueError(f"must have 1 to {MAX_NAME_LENGTH} characters, not {len(text)}")
-    if not text.isprintable():
+    if printable(text) != text:
         raise ValueError(f"{show(text)} holds a control or invisible character")
     return text
 
@@ -127,7 +129,20 @@ def name_list(value: Any) -> tuple[str, ...]:
     return tuple(map(name, at_most(MAX_NAMES, value) if isinstance(value, list | tuple) else [value]))
 
 
-def _names(value: Any) -> tuple[str, ...]:
+def comma_list(text: str) -> list[str]:
+    """Return the items of text such as ``firewall, ids``. Raises LimitError if they are too many."""
+    items: list[str] = at_most(MAX_NAMES, COMMA.split(text, MAX_NAMES))
+    return [item for item in items if item.strip()] or [text]
+
+
+def is_list_of_names(text: str, info: ValidationInfo) -> bool:
+    """Return whether text has commas that divide names, which they do unless the whole is itself a known name."""
+    return bool(COMMA.search(text)) and not (info.context and info.context(unicodedata.normalize("NFC", text[:999])))
+
+
+def _names(value: Any, info: ValidationInfo) -> tuple[str, ...]:
+    if isinstance(value, str) and is_list_of_names(value.strip(), info):
+        value = comma_list(value)
     return tuple(dict.fromkeys(name_list(value)))
 
 
@@ -207,7 +222,8 @@ class Schema(BaseModel):
             if word not in known:
                 if (meant := _SYNONYMS.get(word)) in known:
                     raise ValueError(f"unknown key {word!r}; did you mean {meant!r}?")
-                raise ValueError(unknown("key", str(key), known))
+                cut = "; inside { }, a value with a comma needs quotes" if value is None else ""
+                raise ValueError(unknown("key", str(key), known) + cut)
             if word in result:
                 raise ValueError(f"duplicate key {word!r}")
             result[word] = value
@@ -222,10 +238,10 @@ def _keys(schema: type[BaseModel]) -> dict[str, None]:
 _S = TypeVar("_S", bound=Schema)
 
 
-def validate(schema: type[_S], data: Any, whole_name: str) -> _S:
-    """Return ``data`` as ``schema``, or raise an InputError for its first fault."""
+def validate(schema: type[_S], data: Any, whole_name: str, is_name: Callable[[str], bool] | None = None) -> _S:
+    """Return ``data`` as ``schema``, or raise an InputError for its first fault. ``is_name`` knows the names."""
     try:
-        return schema.model_validate(data)
+        return schema.model_validate(data, context=is_name)
     except ValidationError as error:
         fault = error.errors(include_url=False)[0]
         path = "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in fault["loc"])

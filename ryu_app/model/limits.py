@@ -2,13 +2,15 @@
 
 MAX_NESTING = 32
 MAX_FILE_BYTES = 64 * 2**20
-MAX_YAML_VALUES = 2_000_000  # counted after aliases are expanded
+MAX_VALUES = 5_000_000  # keys and values in one document, counted after YAML's aliases are expanded
 MAX_NAME_LENGTH = 200
 MAX_NAMES = 20_000  # in one list or mapping
 MAX_NODES = 1_000_000
 MAX_CHAIN_LENGTH = 4096  # characters
 MAX_PR_VERTICES = 256
 MAX_PR_EDGES = 2048  # also after cycles are unrolled
+MAX_PORT_RANGES = 256  # in one list of ports
+MAX_PORT_BLOCKS = 1024  # source blocks times destination blocks; two single ranges need at most 30 x 30
 MAX_RATE = 1e9  # Mbit/s
 MIN_RATE = 1e-6  # Mbit/s, for a rate that is not 0
 MAX_BENEFIT = 1e18

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from bisect import bisect_left
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 PROTOCOLS = {"icmp": 1, "tcp": 6, "udp": 17, "gre": 47, "esp": 50, "ah": 51, "sctp": 132}
@@ -16,6 +17,35 @@ Ports = tuple[int, ...]  # the ends of ranges that rise and do not touch: (80, 8
 def port_ranges(ports: Ports) -> list[PortRange]:
     """Return the ranges of a set of ports."""
     return list(zip(ports[::2], ports[1::2], strict=True))
+
+
+def merge_ports(ranges: Iterable[PortRange]) -> Ports:
+    """Return the set of ports that lie in any of the ranges.
+
+    >>> merge_ports([(443, 443), (80, 90), (85, 99), (100, 100)])
+    (80, 100, 443, 443)
+    """
+    ends: list[int] = []
+    for low, high in sorted(ranges):
+        if ends and low <= ends[-1] + 1:
+            ends[-1] = max(high, ends[-1])
+        else:
+            ends += low, high
+    return tuple(ends)
+
+
+def ports_text(ports: Ports) -> str:
+    """Return a set of ports as a request writes it: ``80,443,8000-8099``."""
+    return ",".join(str(low) if low == high else f"{low}-{high}" for low, high in port_ranges(ports))
+
+
+def port_blocks(ports: Ports) -> Iterator[tuple[int, int]]:
+    """Yield (first port, size) of the fewest blocks that cover a set. A block is what one masked value matches."""
+    for low, high in port_ranges(ports):
+        while low <= high:
+            size = min(low & -low or 0x10000, 1 << (high - low + 1).bit_length() - 1)
+            yield low, size
+            low += size
 
 
 def _share_a_port(a: Ports, b: Ports) -> bool:

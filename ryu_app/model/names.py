@@ -15,6 +15,10 @@ class Names:
     def __init__(self, network: Network) -> None:
         self._network = network
 
+    def is_name(self, text: str) -> bool:
+        """Return whether a node, link or function has this name."""
+        return text in self._network.nodes or text in self._network.links or text in self._network.providers
+
     def nodes(self, names: tuple[str, ...] | None, kind: str, field: str) -> tuple[str, ...]:
         if not names:
             raise InputError(field, f"must name at least one {kind}")
@@ -50,6 +54,9 @@ class Names:
 
 class _SurvivingNames(Names):
     """Keeps the names that the network still has."""
+
+    def is_name(self, text: str) -> bool:
+        return True  # a stored document has no comma left but those inside names, which may be gone by now
 
     def nodes(self, names: tuple[str, ...] | None, kind: str, field: str) -> tuple[str, ...]:
         found = map(self._network.nodes.get, names or ())

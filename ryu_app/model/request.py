@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING, Any
 
 from ryu_app.model.chain import compile_chain
 from ryu_app.model.documents import read_document
-from ryu_app.model.errors import InputError, unknown
+from ryu_app.model.errors import InputError, reading, unknown
 from ryu_app.model.fields import validate
-from ryu_app.model.match import EVERYTHING, Match
+from ryu_app.model.match import EVERYTHING, Match, ports_text
 from ryu_app.model.names import Names, names_of
 from ryu_app.model.network import Network
 from ryu_app.model.prgraph import PrEdge, PrGraph, PrVertex, Unrolled, reachable, unroll
-from ryu_app.model.request_schema import GraphSchema, RequestSchema, VertexSchema
+from ryu_app.model.request_schema import GraphSchema, MatchSchema, RequestSchema, VertexSchema
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -79,10 +79,8 @@ class Request:
 def load_request(path: str | os.PathLike[str], network: Network) -> Request:
     """Return the request in a JSON or YAML file. Raises InputError naming the file and the field."""
     document = read_document(path)
-    try:
+    with reading(os.fspath(path)):
         return parse_request(document, network)
-    except InputError as error:
-        raise error.within(os.fspath(path)) from None
 
 
 def parse_request(document: Any, network: Network) -> Request:
@@ -104,7 +102,7 @@ def reread_request(text: str, network: Network) -> Request:
 
 
 def _parse(document: Any, names: Names, text: str | None = None) -> Request:
-    spec = validate(RequestSchema, document, "request")
+    spec = validate(RequestSchema, document, "request", names.is_name)
     short = {"from": spec.sources, "to": spec.sinks, "bandwidth": spec.bandwidth}
     if spec.graph:
         for key, value in (short | {"chain": spec.chain, "load": spec.load, "avoid": spec.avoid}).items():
@@ -127,7 +125,10 @@ _ALIASES = {"sources": "from", "sinks": "to", "tail": "from", "head": "to"}
 
 def _plain(spec: Any) -> dict[str, Any]:
     stated = spec.__pydantic_fields_set__
-    return {_ALIASES.get(key, key): value for key, value in spec.__dict__.items() if key in stated}
+    plain = {_ALIASES.get(key, key): value for key, value in spec.__dict__.items() if key in stated}
+    if type(spec) is MatchSchema:  # a JSON list is one range, so several are written as text
+        plain |= {key: ports_text(plain[key]) for key in ("src_port", "dst_port") if len(plain.get(key, ())) > 2}
+    return plain
 
 
 _ENCODER = json.JSONEncoder(default=_plain, separators=(",", ":"))

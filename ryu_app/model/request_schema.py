@@ -6,13 +6,22 @@ import re
 from collections.abc import Mapping
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, WithJsonSchema, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    ValidationInfo,
+    WithJsonSchema,
+    model_validator,
+)
 
 from ryu_app.model import fields
-from ryu_app.model.errors import show, unknown
+from ryu_app.model.chain import WORD
+from ryu_app.model.errors import LimitError, show, unknown
 from ryu_app.model.fields import Flag, Name, Names, Positive, Rate, Schema
-from ryu_app.model.limits import MAX_CHAIN_LENGTH, MAX_PR_EDGES, MAX_PR_VERTICES
-from ryu_app.model.match import ICMP, ICMPV6, PORT_PROTOCOLS, PROTOCOLS, PortRange
+from ryu_app.model.limits import MAX_CHAIN_LENGTH, MAX_PORT_BLOCKS, MAX_PORT_RANGES, MAX_PR_EDGES, MAX_PR_VERTICES
+from ryu_app.model.match import ICMP, ICMPV6, PORT_PROTOCOLS, PROTOCOLS, PortRange, Ports, merge_ports, port_blocks
 
 _port = fields.whole(1, 65535)
 _PORT = fields.integer_schema(1, 65535)
@@ -32,16 +41,31 @@ def _protocol(value: Any) -> int:
     return ICMP if protocol == ICMPV6 else protocol
 
 
-def port_range(value: Any) -> PortRange:
-    if isinstance(value, str) and (found := re.fullmatch(r"\s*([0-9]+)\s*[-:]\s*([0-9]+)\s*", value)):
+def _port_range(value: Any) -> PortRange:
+    if isinstance(value, str) and (found := re.fullmatch(r"\s*([0-9]+)\s*[-:\u2013]\s*([0-9]+)\s*", value)):
         value = found.groups()
     ends = value if isinstance(value, list | tuple) else (value, value)
-    if len(ends) != 2:
-        raise ValueError(f"must be a port, 'low-high' or [low, high], not {show(value)}")
+    if len(ends) != 2 or any(isinstance(end, str) and not re.fullmatch(r"\s*+[0-9.eE+]+\s*", end) for end in ends):
+        raise ValueError(f"must be a number, 'low-high', [low, high] or a list as in '80,443', not {show(value)}")
     low, high = _port(ends[0]), _port(ends[1])
     if low > high:
-        raise ValueError(f"the range {low}-{high} runs backwards")
+        hint = f"; write '{high},{low}' for these two ports" if isinstance(value, list) else ""
+        raise ValueError(f"the range {low}-{high} runs backwards{hint}")
     return low, high
+
+
+def parse_ports(value: Any) -> Ports:
+    """Return the ports in a number, a range, or text that lists them. Raises ValueError.
+
+    >>> parse_ports("8000-8099, 80"), parse_ports([80, 443])
+    ((80, 80, 8000, 8099), (80, 443))
+    """
+    items = fields.COMMA.split(value, MAX_PORT_RANGES) if isinstance(value, str) else [value]
+    if len(items) > MAX_PORT_RANGES:
+        raise LimitError("", f"lists more than {MAX_PORT_RANGES} ports and ranges")
+    if len(items) > 1 and not all(map(str.strip, items)):
+        raise ValueError(f"{show(value)} lacks a port beside a comma")
+    return merge_ports(map(_port_range, items))
 
 
 def _ip_version(value: Any) -> int:
@@ -50,13 +74,15 @@ def _ip_version(value: Any) -> int:
     return int(version)
 
 
+_RANGE = r"[0-9]+(\s*[-:]\s*[0-9]+)?"
+_PORTS_HELP = "A port, a range as 'low-high' or [low, high], or a list in a string: '80,443,8000-8099'."
 _Ports = Annotated[
-    PortRange,
-    PlainValidator(port_range),
+    Ports,
+    PlainValidator(parse_ports),
     WithJsonSchema(
         {
             "anyOf": [
-                _PORT | {"pattern": r"^[0-9]+(\s*[-:]\s*[0-9]+)?$"},
+                _PORT | {"pattern": rf"^{_RANGE}(\s*,\s*{_RANGE})*$"},
                 {"type": "array", "items": _PORT, "minItems": 2, "maxItems": 2},
             ]
         }
@@ -70,8 +96,8 @@ class MatchSchema(Schema):
     protocol: Annotated[int, PlainValidator(_protocol, json_schema_input_type=str | int)] | None = Field(
         None, description=f"{', '.join(PROTOCOLS)}, or a number.", examples=["tcp"]
     )
-    src_port: _Ports | None = Field(default=None, description="A port, 'low-high' or [low, high].")
-    dst_port: _Ports | None = Field(default=None, description="A port, 'low-high' or [low, high].", examples=[80])
+    src_port: _Ports | None = Field(default=None, description=_PORTS_HELP)
+    dst_port: _Ports | None = Field(default=None, description=_PORTS_HELP, examples=[80])
     dscp: Annotated[int, PlainValidator(fields.whole(0, 63)), WithJsonSchema(fields.integer_schema(0, 63))] | None = (
         None
     )
@@ -80,9 +106,17 @@ class MatchSchema(Schema):
     )
 
     @model_validator(mode="after")
-    def _ports_have_a_protocol(self) -> MatchSchema:
+    def _check_ports(self) -> MatchSchema:
         if (self.src_port or self.dst_port) and self.protocol not in PORT_PROTOCOLS:
             raise ValueError(f"{'src_port' if self.src_port else 'dst_port'} needs protocol tcp, udp or sctp")
+        if max(len(self.src_port or ()), len(self.dst_port or ())) > 2:
+            sizes = [len(list(port_blocks(ports))) if ports else 1 for ports in (self.src_port, self.dst_port)]
+            if sizes[0] * sizes[1] > MAX_PORT_BLOCKS:
+                raise LimitError(
+                    "",
+                    f"src_port and dst_port need {sizes[0]} x {sizes[1]} rules at each hop, more than "
+                    f"{MAX_PORT_BLOCKS}; list fewer ports, or split the request",
+                )
         return self
 
 
@@ -112,12 +146,18 @@ class GraphSchema(Schema):
         Field(max_length=MAX_PR_VERTICES),
         BeforeValidator(lambda value: fields.name_keys(value, MAX_PR_VERTICES)),
     ]
-    edges: list[EdgeSchema] = Field(max_length=MAX_PR_EDGES)
+    edges: list[EdgeSchema] = Field(max_length=MAX_PR_EDGES, fail_fast=True)
 
 
-def _chain(value: Any) -> str | tuple[str, ...]:
+def _chain(value: Any, info: ValidationInfo) -> str | tuple[str, ...]:
+    def spaced(word: re.Match[str]) -> str:
+        return fields.COMMA.sub(" ", word[0]) if fields.is_list_of_names(word[0], info) else word[0]
+
     if isinstance(value, str):
-        return value.strip()
+        text = value.strip()
+        if len(text) <= MAX_CHAIN_LENGTH and fields.COMMA.search(text):
+            return WORD.sub(spaced, text).rstrip() or text  # commas alone must not pass for no chain
+        return text
     if not isinstance(value, list | tuple):
         raise ValueError(f"must be an expression or a list of function names, not {show(value)}")
     return fields.name_list(value)

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ryu_app.model.documents import read_document
-from ryu_app.model.errors import InputError, unknown
+from ryu_app.model.errors import InputError, reading, unknown
 from ryu_app.model.fields import validate
 from ryu_app.model.limits import MAX_NAME_LENGTH
 from ryu_app.model.network import Admission, Dataplane, Network
@@ -18,10 +18,8 @@ from ryu_app.model.wiring import Wiring
 def load_network(path: str | os.PathLike[str], *, previous: Network | None = None) -> Network:
     """Return the network in a YAML or JSON file. Raises InputError naming the file and the field."""
     document = read_document(path)
-    try:
+    with reading(os.fspath(path)):
         return parse_network(document, previous=previous)
-    except InputError as error:
-        raise error.within(os.fspath(path)) from None
 
 
 def parse_network(topology: Any, *, previous: Network | None = None) -> Network:

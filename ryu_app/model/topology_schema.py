@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema, model_validator
+from pydantic import BeforeValidator, FailFast, Field, PlainValidator, WithJsonSchema, model_validator
 
 from ryu_app.model import fields
 from ryu_app.model.errors import show
@@ -53,6 +53,14 @@ def _address(version: int, *, pool: bool) -> PlainValidator:
             found = None
         if found is None or found.version != version or "%" in value:
             raise ValueError(f"must be an IPv{version} address, not {show(value)}")
+        if not pool and found.network.num_addresses > 2:  # a /31 or /127 has two hosts and nothing else
+            if found.ip == found.network.network_address:
+                raise ValueError(
+                    f"{show(value)} is a network, not one host's address; state the host's own, such as "
+                    f"{found.ip + 1}. Networks behind a host are 'routes', which this version does not take yet"
+                )
+            if version == 4 and found.ip == found.network.broadcast_address:
+                raise ValueError(f"{show(value)} is its network's broadcast address, not a host's")
         if found.ip.is_multicast or found.ip.is_unspecified or found.ip.is_loopback:
             raise ValueError(f"{found.ip} cannot be a host's address")
         if pool and found.ip != found.network.network_address:
@@ -111,7 +119,7 @@ class FunctionSchema(Schema):
 def _functions(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: {} if spec is None else spec for key, spec in fields.name_keys(value).items()}
-    return {name: {} for name in fields.name_list(value)}
+    return {name: {} for name in fields.name_list(fields.comma_list(value) if isinstance(value, str) else value)}
 
 
 _KEYS_BY_KIND = {"switch": (), "host": ("ip", "ip6", "mac", "port"), "server": ("capacity", "functions")}
@@ -133,6 +141,7 @@ class NodeSchema(Schema):
     capacity: Capacity | None = Field(default=None, description="A server's processing capacity, in Mbit/s.")
     functions: Annotated[
         dict[str, FunctionSchema],
+        FailFast(),
         BeforeValidator(_functions, json_schema_input_type=list[Name] | dict[str, FunctionSchema | None] | Name),
     ] = {}
 
@@ -209,8 +218,10 @@ class DataplaneSchema(Schema):
 class TopologySchema(Schema):
     """A Pathfold topology file."""
 
-    nodes: Annotated[dict[str, NodeSchema], BeforeValidator(lambda value: fields.name_keys(value, MAX_NODES))]
-    links: list[LinkSchema] = []
+    nodes: Annotated[
+        dict[str, NodeSchema], FailFast(), BeforeValidator(lambda value: fields.name_keys(value, MAX_NODES))
+    ]
+    links: Annotated[list[LinkSchema], FailFast()] = []
     duplex: Annotated[Literal["shared", "full"], keyword("duplex", "shared", "full")] = "shared"
     admission: AdmissionSchema = Field(default_factory=AdmissionSchema)
     dataplane: DataplaneSchema = Field(default_factory=DataplaneSchema)

@@ -1,16 +1,20 @@
-"""Warnings: what is legal in a request, but probably not what its author meant.
+"""Warnings: what is legal in a request or a topology, but probably not what its author meant.
 
-They are read from the document as it was written, with no network and no schema, so that the client starts quickly.
+A request's are read from its document as written, with no network and no schema, so that the client starts quickly.
 """
 
 from __future__ import annotations
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ryu_app.model.errors import show
 from ryu_app.model.limits import MAX_CHAIN_LENGTH
+
+if TYPE_CHECKING:
+    from ryu_app.model.network import Network
 
 IMPLAUSIBLE_RATE = 10**7  # Mbit/s. A bare number this large was probably counted in bit/s.
 
@@ -58,8 +62,28 @@ def request_warnings(document: Any) -> list[str]:
     ]
 
 
-def bare_rate_warnings(value: Any) -> Iterator[str]:
-    """Yield a warning for a rate with no unit that is too large to have been meant as Mbit/s."""
+def network_warnings(network: Network) -> list[str]:
+    """Return a line, as ``field: text``, for each likely slip in a topology. Many of one kind share a line."""
+    linked = {end for link in network.links.values() for end in link.ends}
+    found: dict[str, list[str]] = defaultdict(list)
+    for name, node in network.nodes.items():
+        if node.kind != "switch" and name not in linked:
+            found["has no link, so no request can use it"].append(f"nodes.{name}")
+        if node.kind == "server" and not node.functions:
+            found["is empty, so the server does nothing"].append(f"nodes.{name}.functions")
+        for function in node.functions:
+            if re.search(r"[\s,;|]|->", function):
+                text = f"{show(function)} is one function, which a chain can name only in a list; write [a, b] for two"
+                found[text].append(f"nodes.{name}.functions")
+        for text in _about_rate(node.capacity):
+            found[text].append(f"nodes.{name}.capacity")
+    for index, link in enumerate(network.links.values()):
+        for text in _about_rate(link.capacity):
+            found[text].append(f"links[{index}].capacity")
+    return [f"{at[0]}{f' and {len(at) - 1} more' if at[1:] else ''}: {text}" for text, at in found.items()]
+
+
+def _about_rate(value: Any) -> Iterator[str]:
     if isinstance(value, str) and re.fullmatch(r"\s*[0-9]{1,20}(\.[0-9]{0,20})?([eE]\+?[0-9]{1,2})?\s*", value):
         value = float(value)
     if isinstance(value, int | float) and IMPLAUSIBLE_RATE <= value < 1e30:
@@ -77,7 +101,7 @@ def _about(key: str, value: Any) -> Iterator[str]:
     elif key in ("src_port", "dst_port"):
         yield from _about_ports(value)
     elif key in ("bandwidth", "demand", "load"):
-        yield from bare_rate_warnings(value)
+        yield from _about_rate(value)
     elif key == "chain" and isinstance(value, str) and _splits_a_sequence(value):
         yield f"'|' divides all of {show(value)} into alternatives; put brackets around each one, or around the choice"
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterable
 from typing import Annotated, Any, NamedTuple
 
@@ -10,7 +11,7 @@ from pydantic import Field, PlainValidator, SkipValidation, WithJsonSchema, mode
 
 from ryu_app.model import fields
 from ryu_app.model.documents import decode, parse_json, read_bytes
-from ryu_app.model.errors import InputError, show, unknown
+from ryu_app.model.errors import InputError, reading, show, unknown
 from ryu_app.model.fields import Name, Schema, validate
 from ryu_app.model.network import Network
 from ryu_app.model.request import Request, parse_request
@@ -44,10 +45,8 @@ class Event(NamedTuple):
 def load_trace(path: str | os.PathLike[str], network: Network) -> list[Event]:
     """Return the events in a file (``-`` is standard input). Raises InputError naming the file, line and field."""
     data = read_bytes(path)
-    try:
-        return parse_trace(decode(data).split("\n"), network)
-    except InputError as error:
-        raise error.within(os.fspath(path)) from None
+    with reading(os.fspath(path)):
+        return parse_trace((line[0] for line in re.finditer(r"^.*", decode(data), re.MULTILINE)), network)
 
 
 def parse_trace(lines: Iterable[Any], network: Network) -> list[Event]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 import re
 from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, Literal
@@ -11,9 +12,9 @@ from pydantic import Field, PlainValidator
 from ryu_app.model import fields
 from ryu_app.model.errors import InputError, show, unknown
 from ryu_app.model.fields import Schema, keyword, validate
-from ryu_app.model.match import PortRange
+from ryu_app.model.match import PortRange, port_ranges
 from ryu_app.model.network import Function, Network
-from ryu_app.model.request_schema import port_range
+from ryu_app.model.request_schema import parse_ports
 
 _ATTACKS = {
     "passwd": r"/etc/(passwd|shadow)",
@@ -34,7 +35,7 @@ def _listed(value: Any) -> list[Any]:
 
 
 def _ports(value: Any) -> tuple[PortRange, ...]:
-    return tuple(port_range(item) for item in _listed(value))
+    return tuple(each for item in _listed(value) for each in port_ranges(parse_ports(item)))
 
 
 def _pattern(value: Any) -> str:
@@ -119,6 +120,7 @@ _OPTIONS: dict[str, type[Schema]] = {
     "decrypt": CipherOptions,
     "command": CommandOptions,
 }
+_OTHER_NAMES = {"fw": "firewall", "ips": "ids", "mon": "monitor"}
 WORKERS = ("ids", "dpi", "compress", "decompress", "encrypt", "decrypt")  # these run as processes of ours
 
 
@@ -154,6 +156,32 @@ def check_functions(network: Network) -> None:
             options_of(function)
         except InputError as error:
             raise InputError(f"{field}.options.{error.field}".removesuffix("."), error.cause) from None
+
+
+def near_misses(network: Network) -> list[str]:
+    """Return a warning for each name that would run as a pass-through, and is close to a lab function's."""
+    places: dict[str, list[str]] = {}
+    for field, function in _functions(network):
+        if kind_of(function) == "pass" and function.type != "pass":
+            places.setdefault(function.name, []).append(field)
+    return [
+        f"{found[0]}{f' and {len(found) - 1} more' if found[1:] else ''}: the lab runs {show(name)} as a pass-through "
+        f"that only counts; did you mean {meant!r}? If so, rename it or state 'type: {meant}'; if not, 'type: pass'"
+        for name, found in places.items()
+        if (meant := _nearest_kind(name))
+    ]
+
+
+def _nearest_kind(name: str) -> str | None:
+    """Return the lab function that a name misspells (``firewal``), numbers (``ids2``) or includes (``edge-nat``)."""
+    kinds = [kind for kind in _OPTIONS if kind not in ("pass", "command")]
+    words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+    for word in ("".join(words), *words):
+        # A slip in three letters leaves little to compare, so those match by their letters or a common other name.
+        same_letters = [kind for kind in kinds if set(kind) == set(word) and abs(len(kind) - len(word)) < 2]
+        if close := same_letters or difflib.get_close_matches(_OTHER_NAMES.get(word, word), kinds, n=1, cutoff=0.8):
+            return close[0]
+    return None
 
 
 def check_buildable(network: Network) -> None:
