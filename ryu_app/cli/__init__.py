@@ -40,6 +40,8 @@ _COMMANDS = {
     "drain": ("maintenance", "Move requests off a link or server."),
     "undrain": ("maintenance", "Give a drained link or server back."),
     "reload": ("maintenance", "Read the topology file again."),
+    "backup": ("backup", "Copy the state file, also while the controller runs."),
+    "restore": ("backup", "Put a backup in the state file's place."),
     "simulate": ("simulate", "Replay a trace through the engine."),
     "compare": ("compare", "Run several policies on one trace."),
     "generate": ("generate", "Write a seeded trace."),

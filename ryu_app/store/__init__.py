@@ -1,7 +1,10 @@
 """The state on disk: settings, requests and events, as rows of text. docs/state.md describes the format.
 
-base.py      what the controller needs of any store
-sqlite.py    the store as one SQLite file
-tables.py    that file's tables, and reading and writing their rows
-format_1.py  rows of format 1, turned into today's
+base.py        what the controller needs of any store
+sqlite.py      the store as one SQLite file
+state_file.py  locking and reading such a file, and naming what is wrong with it
+tables.py      its tables, and reading and writing their rows
+wal.py         whether the write-ahead log beside a file is that file's own
+format_1.py    rows of format 1, turned into today's
+copies.py      backup and restore
 """

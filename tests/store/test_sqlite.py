@@ -1,7 +1,10 @@
+import os
 import sqlite3
+from contextlib import closing
 
 import pytest
 
+from ryu_app.store import state_file
 from ryu_app.store.base import EVENT_HISTORY, Batch, Contents, StoreError
 from ryu_app.store.sqlite import open_store
 
@@ -57,7 +60,8 @@ def _pragma(text):
     [
         (_pragma("user_version = 3"), "has format 3, newer than"),
         (_pragma("application_id = 7"), "is not a Pathfold state file"),
-        (lambda p: p.write_text("nodes: {}\n" * 50), "is damaged"),
+        (lambda p: p.write_text("nodes: {}\n" * 50), "is damaged, or is not a Pathfold state file"),
+        (lambda p: p.write_bytes(p.read_bytes().replace(b"document 17", b"document \xff7")), "is damaged"),
         (lambda p: p.write_text("x"), "is not a Pathfold state file"),
         (lambda p: p.write_bytes(p.read_bytes()[:9000]), "is damaged"),
         (lambda p: p.write_bytes(p.read_bytes().replace(b"document 17", b"document 71")), "row 17 of requests fails"),
@@ -86,3 +90,35 @@ def test_storage_stops_growing(path):
         store.close()
         sizes.append(path.stat().st_size)
     assert sizes[2] <= sizes[0] * 1.05
+
+
+def test_each_row_says_up_to_which_event_it_was_written(path):
+    with closing(open_store(path)) as store:
+        store.load()
+        store.commit(Batch({}, [(2, "new", "y")], [], [(2, "f"), (3, "g")]))
+        store.commit(Batch({"other": "v"}, [(7, "new", "y")], [], []))
+    with closing(sqlite3.connect(path)) as db:
+        assert db.execute("SELECT seq, event FROM requests WHERE event > 1").fetchall() == [(2, 3), (7, 3)]
+        assert dict(db.execute("SELECT key, event FROM settings")) == {"k": 1, "other": 3}
+
+
+def test_another_programs_lock_is_called_a_lock_and_passes(path, monkeypatch):
+    monkeypatch.setattr(state_file, "_LOCK_TIMEOUT", 0.01)
+    with closing(open_store(path)) as store:
+        with closing(sqlite3.connect(path)) as shell:
+            shell.executescript("PRAGMA locking_mode = EXCLUSIVE; BEGIN EXCLUSIVE")
+            with pytest.raises(StoreError, match=r"state\.db is locked by another program"):
+                store.load()
+        store.load()
+        with closing(sqlite3.connect(path)) as shell:
+            shell.execute("BEGIN IMMEDIATE")
+            with pytest.raises(StoreError, match=r"state\.db is locked by another program"):
+                store.commit(Batch({}, [], [], [(2, "f")]))
+        store.commit(Batch({}, [], [], [(2, "f")]))
+
+
+@pytest.mark.parametrize(("make", "message"), [(os.mkdir, "Is a directory"), (os.mkfifo, "is not a regular file")])
+def test_what_is_no_file_is_refused(tmp_path, make, message):
+    make(tmp_path / "odd")
+    with pytest.raises(StoreError, match=message):
+        open_store(tmp_path / "odd")
