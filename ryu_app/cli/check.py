@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import json
+import shlex
 from collections import Counter
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -24,22 +26,24 @@ if TYPE_CHECKING:  # the model is imported when a command runs, so that --help i
 def check_command(topology: str, requests: tuple[str, ...], resolved: bool, as_json: bool) -> None:
     """Validate a topology, and requests against it, with the controller's own parser.
 
-    Each bad file gets one line that names the field and the cause, and the exit status is 2.
+    Each bad file gets one line that names the field and the cause, and the exit status is 2. What is legal but
+    probably means something else gets a warning, which leaves the exit status alone.
 
     \b
     Examples:
       pathfold check topologies/small.yaml request_specs/*.yaml
       pathfold check topologies/small.yaml --resolved
     """
-    from ryu_app.admission.engine import Engine
-
     network, verdict = _check_topology(topology)
     verdicts = [verdict]
     if network and requests:
+        from ryu_app.admission.engine import Engine
+
         engine = Engine(network)
-        verdicts += [_check_request(path, engine) for path in requests]
+        verdicts += [verdict for path in requests for verdict in _check_requests(path, engine)]
     valid = all(verdict["valid"] for verdict in verdicts)
     for verdict in verdicts:
+        say(*(f"Warning: {verdict['file']}: {warning}" for warning in verdict["warnings"]), err=True)
         if not verdict["valid"]:
             say(f"Error: {verdict['detail']}", err=True)
         elif not (as_json or resolved):
@@ -52,38 +56,68 @@ def check_command(topology: str, requests: tuple[str, ...], resolved: bool, as_j
         raise click.exceptions.Exit(2)
 
 
-def _verdict(path: str, outcome: str | InputError) -> dict[str, Any]:
+def _verdict(path: str, outcome: str | InputError, warnings: Sequence[str] = ()) -> dict[str, Any]:
     if isinstance(outcome, InputError) and not f"{outcome.field}: ".startswith(f"{path}: "):
         outcome = outcome.within(path)
-    return {"file": path, "valid": isinstance(outcome, str), "detail": str(outcome)}
+    return {"file": path, "valid": isinstance(outcome, str), "detail": str(outcome), "warnings": list(warnings)}
 
 
 def _check_topology(path: str) -> tuple[Network | None, dict[str, Any]]:
-    from ryu_app.lab.functions import check_functions
+    from ryu_app.lab.functions import check_functions, near_misses
     from ryu_app.model.topology import load_network
+    from ryu_app.model.warnings import network_warnings
 
     try:
         network = load_network(path)
         check_functions(network)
     except InputError as error:
-        return None, _verdict(path, error)
+        return None, _verdict(path, _import_advice(path) or error)
     kinds = Counter(node.kind for node in network.nodes.values())
     parts = [count(kinds["switch"], "switch"), count(kinds["host"], "host"), count(kinds["server"], "server")]
     parts += [count(len(network.links), "link"), count(len(network.providers), "function")]
-    return network, _verdict(path, f"ok ({', '.join(parts)})")
+    return network, _verdict(path, f"ok ({', '.join(parts)})", network_warnings(network) + near_misses(network))
 
 
-def _check_request(path: str, engine: Engine) -> dict[str, Any]:
-    from ryu_app.model.request import load_request
+def _import_advice(path: str) -> InputError | None:
+    from ryu_app.simulation.formats.detection import importable_format
+
+    if not (kind := importable_format(path)):
+        return None
+    command = f"pathfold import {shlex.quote(path)} -o topology.yaml"
+    return InputError(path, f"is {kind}, not a topology file; make one from it with: {command}")
+
+
+def _check_requests(path: str, engine: Engine) -> list[dict[str, Any]]:
+    """Return a verdict on the request in a file, or on each one of a list."""
+    from ryu_app.model.documents import read_document
+
+    try:
+        document = read_document(path)
+    except InputError as error:
+        return [_verdict(path, error)]
+    if not (isinstance(document, list) and document and all(isinstance(item, dict) for item in document)):
+        return [_check_request(path, document, engine)]
+    verdicts = []
+    for index, item in enumerate(document):
+        verdicts.append(_check_request(f"{path}[{index}]", item, engine))
+        if not verdicts[-1]["valid"]:
+            break
+    return verdicts
+
+
+def _check_request(place: str, document: Any, engine: Engine) -> dict[str, Any]:
+    from ryu_app.model.request import parse_request
+    from ryu_app.model.warnings import request_warnings
     from ryu_app.service.service import check_carriable
 
     try:
-        request = load_request(path, engine.network)
+        request = parse_request(document, engine.network)
         check_carriable(request)
     except InputError as error:
-        return _verdict(path, error)
+        return _verdict(place, error.within(place))
     reason = engine.reason(engine.quote(request))
-    return _verdict(path, f"ok, but it would wait even on an empty network: {reason.message}" if reason else "ok")
+    outcome = f"ok, but it would wait even on an empty network: {reason.message}" if reason else "ok"
+    return _verdict(place, outcome, request_warnings(document))
 
 
 def _print_resolved(document: dict[str, Any], as_json: bool) -> None:

@@ -1,4 +1,4 @@
-"""``pathfold import``: a published network to a topology file."""
+"""``pathfold import``: another tool's network to a topology file."""
 
 from __future__ import annotations
 
@@ -10,13 +10,32 @@ import click
 import yaml
 
 from ryu_app.cli.study_options import RATE, Parsed, output_option, seed_option, write_output
+from ryu_app.cli.text import say
 from ryu_app.model import fields
+from ryu_app.model.errors import show, unknown
 from ryu_app.model.topology import parse_network
+from ryu_app.simulation.formats.public_network import ReadOptions
+from ryu_app.simulation.formats.speeds import UNITS, unit_power
 from ryu_app.simulation.importer import FUNCTIONS, MOST_HOSTS, MOST_SERVERS, import_topology
 
 
 def _functions(text: str) -> list[str]:
     return list(dict.fromkeys(fields.name(word) for word in text.replace(",", " ").split()))
+
+
+def _unit(text: str) -> str:
+    for unit, power in UNITS.items():
+        if power == unit_power(text):
+            return unit
+    raise ValueError(unknown("unit", text, UNITS))
+
+
+def _encoding(name: str) -> str:
+    try:
+        b"\0\0\0\0".decode(name)
+    except (LookupError, ValueError):
+        raise ValueError(f"{show(name)} is not an encoding, such as cp1251 or shift_jis") from None
+    return name
 
 
 @click.command()
@@ -44,26 +63,35 @@ def _functions(text: str) -> list[str]:
 )
 @click.option("--server-capacity", type=RATE, help="Default: 2.5 times the median link.")
 @click.option("--ignore-speeds", is_flag=True, help="Give every link --link-capacity.")
-def import_command(source: str, output: str, ignore_speeds: bool, **options: Any) -> None:
+@click.option("--speed-attribute", metavar="NAME", help="The attribute or column that holds links' speeds.")
+@click.option("--speed-unit", type=Parsed("unit", _unit), help="Of speeds that state none, such as Gbit/s.")
+@click.option("--encoding", type=Parsed("name", _encoding), help="Of a file that is not Unicode, such as cp1251.")
+def import_command(source: str, output: str, **options: Any) -> None:
     """Turn SOURCE into a topology file, with hosts and servers placed by seed.
 
-    SOURCE is a Topology Zoo file (GraphML or GML), an SNDlib file (native or XML) or a topohub name.
+    SOURCE is GraphML, GML, an SNDlib file (native or XML), node-link JSON, an edge list in CSV, or a topohub name.
+    Notes on standard error say how many speeds were guessed, and what else was decided.
 
     \b
     Examples:
       pathfold import sndlib/germany50 -o germany50.yaml
       pathfold import Geant2012.graphml --servers 6 --seed 2 -o geant.yaml
+      pathfold import links.csv --speed-unit Gbit/s -o ours.yaml
       pathfold import gabriel/500/0 --hosts 50 -o large.json
     """
-    document = import_topology(source, keep_speeds=not ignore_speeds, **options)
+    notes: list[str] = []
+    read_options = ReadOptions(*map(options.pop, ReadOptions._fields))
+    document = import_topology(source, options=read_options, note=notes.append, **options)
     network = parse_network(document)
     if output.lower().endswith(".json"):
         text = json.dumps(document, indent=1) + "\n"
     else:
         origin = json.dumps(os.path.basename(source) if os.path.isfile(source) else source)
         text = f"# Imported from {origin}, with seed {options['seed']}.\n"
-        text += yaml.safe_dump(document, default_flow_style=None, sort_keys=False, width=200)
+        dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
+        text += yaml.dump(document, Dumper=dumper, default_flow_style=None, sort_keys=False, width=200)
     write_output(output, text)
+    say(*(f"Note: {note}" for note in notes), err=True)
     if output != "-":
         hosts, servers = len(network.hosts), len(network.server_resource)
         switches = len(network.nodes) - hosts - servers

@@ -6,13 +6,14 @@ import math
 import random
 import statistics
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from ryu_app.model.errors import InputError
 from ryu_app.model.fields import tidy
 from ryu_app.model.limits import MAX_RATE
-from ryu_app.simulation.public_networks import PublicNetwork, read_public_network
+from ryu_app.simulation.formats.detection import read_public_network
+from ryu_app.simulation.formats.public_network import PublicNetwork, ReadOptions
 
 FUNCTIONS = ("firewall", "ids", "dpi", "monitor", "nat")  # the lab runs these, and they may come in any order
 MOST_HOSTS, MOST_SERVERS = 200, 32  # by default
@@ -27,24 +28,36 @@ def import_topology(
     functions: Sequence[str] = FUNCTIONS,
     link_capacity: float | None = None,
     server_capacity: float | None = None,
-    keep_speeds: bool = True,
+    options: ReadOptions | None = None,
+    note: Callable[[str], object] = lambda _: None,
 ) -> dict[str, Any]:
     """Return the topology document for a file or a topohub name. Raises InputError.
 
     Each function runs on half the servers. The links of hosts and servers are wide enough to stay out of the way.
+    ``note`` is told of each guess and decision.
     """
-    public = read_public_network(source)
+    public = read_public_network(source, options)
     if not public.links:
         raise InputError(source, "has no links")
-    stated = [speed for _, _, speed in public.links if speed and keep_speeds]
+    stated = [speed for _, _, speed in public.links if speed]
+    guess = "--link-capacity" if link_capacity else "the median of the others" if stated else "the default"
     link_capacity = link_capacity or (statistics.median_low(stated) if stated else 1000)
-    links = [(tail, head, speed if speed and keep_speeds else link_capacity) for tail, head, speed in public.links]
+    links = [(tail, head, speed or link_capacity) for tail, head, speed in public.links]
+    if not (options and options.ignore_speeds):
+        if missing := len(links) - len(stated):
+            note(f"guessed the speed of {missing:,} of {len(links):,} links: {link_capacity} Mbit/s, {guess}")
+        for text in public.speed_notes:
+            note(text)
+    for text in public.notes:
+        note(text)
     server_capacity = server_capacity or min(2.5 * statistics.median_low(speed for _, _, speed in links), MAX_RATE)
     around: Counter[str] = Counter()
     for tail, head, speed in links:
         around.update({tail: speed, head: speed})
 
     rng, sites = random.Random(seed), _largest_part(public)
+    if apart := len(public.switches) - len(sites):
+        note(f"no host or server goes on the switches that are cut off from the rest ({apart:,} of them)")
     servers = min(max(2, len(sites) // 4), MOST_SERVERS) if servers is None else servers
     server_sites = _choose(sites, servers, rng)
     offers = _deal(functions, servers, rng)

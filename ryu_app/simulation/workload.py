@@ -16,7 +16,7 @@ from ryu_app.model.errors import InputError
 from ryu_app.model.fields import tidy
 from ryu_app.model.network import Network
 from ryu_app.model.request import parse_request
-from ryu_app.simulation.public_networks import read_public_network
+from ryu_app.simulation.formats.detection import read_public_network
 
 Line = dict[str, Any]
 _Pairs = Callable[[random.Random], tuple[str, str]]

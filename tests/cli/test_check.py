@@ -42,6 +42,56 @@ def test_every_bad_request_gets_its_line(pathfold, tmp_path):
     assert (report["valid"], [file["valid"] for file in report["files"]]) == (False, [True, False, False, False, True])
 
 
+def test_a_likely_slip_gets_a_warning_and_still_passes(pathfold, tmp_path):
+    slip = chain("a", match={"protocol": "tcp", "dst_port": [80, 443]})
+    files = [write(tmp_path, "a", slip), write(tmp_path, "list", [chain("b"), slip | {"match": None}])]
+    result = pathfold("check", SMALL, *files)
+    first, second = result.stderr.splitlines()
+    assert first.startswith(f"Warning: {files[0]}: match.dst_port: [80, 443] is the range of all 364 ports")
+    assert second.startswith(f"Warning: {files[1]}[1]: match: is empty")
+    assert result.stdout.splitlines()[1:] == [f"{files[0]}: ok", f"{files[1]}[0]: ok", f"{files[1]}[1]: ok"]
+    report = json.loads(pathfold("check", SMALL, *files, "--json").stdout)
+    assert [len(file["warnings"]) for file in report["files"]] == [0, 1, 0, 1]
+
+
+@pytest.mark.parametrize("path", TOPOLOGY_FILES, ids=lambda path: path.name)
+def test_the_example_topologies_get_no_warning(pathfold, path):
+    assert pathfold("check", path).stderr == ""
+
+
+@pytest.mark.parametrize(
+    ("server", "warning"),
+    [
+        ({"functions": ["firewal"]}, "nodes.m1.functions.firewal: the lab runs 'firewal' as a pass-through"),
+        ({"functions": "firewall ids"}, "nodes.m1.functions: 'firewall ids' is one function"),
+        ({"functions": ["firewall, ids"]}, "nodes.m1.functions: 'firewall, ids' is one function"),
+        ({"functions": None}, "nodes.m1.functions: is empty"),
+        ({"capacity": 10**9}, "nodes.m1.capacity: 1,000,000,000 is read as Mbit/s"),
+    ],
+)
+def test_a_likely_slip_in_a_topology(pathfold, tmp_path, server, warning):
+    nodes = TOPOLOGY["nodes"] | {"m1": TOPOLOGY["nodes"]["m1"] | server}
+    path = write(tmp_path, "net.json", TOPOLOGY | {"nodes": nodes})
+    assert f"Warning: {path}: {warning}" in pathfold("check", path).stderr
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "importable"),
+    [
+        ("a.gml", "graph [\n node [ id 0 ]\n]", True),
+        ("a.xml", '<?xml version="1.0"?>\n<graphml/>', True),
+        ("a.txt", "?SNDlib native format; type: network\nNODES (\n A\n)", True),
+        ("a.json", '{"nodes": [{"id": "a"}], "links": []}', True),
+        ("a b.csv", "source;target\na;b", True),
+        ("a.yaml", "nodes:\n  s1: {kind: swich}\nlinks:\n- ends: [a, b]\n", False),
+        ("a.json", '{"nodes": [{"id": "a", "kind": "host"}], "links": [{"ends": ["a", "b"]}]}', False),
+    ],
+)
+def test_only_a_file_that_import_reads_is_sent_there(pathfold, tmp_path, name, text, importable):
+    (tmp_path / name).write_text(text)
+    assert ("pathfold import" in pathfold("check", tmp_path / name, status=2).stderr) == importable
+
+
 def test_a_file_named_like_the_field_is_still_named(pathfold, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write(tmp_path, "t", chain("b", to="h1"))
@@ -67,7 +117,8 @@ def test_resolved_wiring_reads_back_as_the_same_network(pathfold, tmp_path, path
 def test_any_topology_file_passes_or_gets_one_line(pathfold, tmp_path, data):
     (path := tmp_path / "topology").write_bytes(data)
     result = pathfold("check", path, "--resolved", status=None)
-    assert (result.exit_code, result.stderr.count("\n")) in ((0, 0), (2, 1))
+    errors = [line for line in result.stderr.split("\n")[:-1] if not line.startswith("Warning: ")]
+    assert (result.exit_code, len(errors)) in ((0, 0), (2, 1))
 
 
 def test_schemas_take_the_examples_and_catch_a_typo(pathfold):

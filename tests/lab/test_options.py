@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from ryu_app import InputError, load_network, parse_network
-from ryu_app.lab.functions import check_buildable, check_functions
+from ryu_app.lab.functions import check_buildable, check_functions, near_misses
 from ryu_app.lab.functions.options import kind_of, options_of
 
 
@@ -82,3 +82,26 @@ def test_options_as_yaml_gives_them(tmp_path):
 def test_checking_does_not_import_mininet():
     code = "import sys, ryu_app.lab.functions, ryu_app.cli.lab; sys.exit('mininet' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "meant"),
+    {
+        **dict.fromkeys(["firewal", "Fire-Wall", "firewall2", "edgeFirewall", "fw", "frewall"], "firewall"),
+        **{"isd": "ids", "ids_1": "ids", "natt": "nat", "dip": "dpi", "moniter": "monitor", "decompres": "decompress"},
+        **dict.fromkeys(["Firewall", "transcode", "cache", "proxy", "dns", "cdn", "lb", "waf", "vpn", "f1", "東京"]),
+    }.items(),
+)
+def test_a_near_miss_that_would_pass_everything_is_warned_of(name, meant):
+    warnings = near_misses(network([name]))
+    assert [f"did you mean {meant!r}" in warning for warning in warnings] == [True] * bool(meant)
+
+
+@pytest.mark.parametrize("spec", [{"type": "pass"}, {"type": "firewall"}, {"command": "mine"}])
+def test_a_function_that_says_what_it_runs_is_no_near_miss(spec):
+    assert near_misses(network({"firewal": spec})) == []
+
+
+def test_a_firewall_takes_port_lists():
+    function = network({"firewall": {"options": {"block": ["22,23", 80, "90-99"]}}}).nodes["m1"].functions["firewall"]
+    assert options_of(function).block == ((22, 23), (80, 80), (90, 99))

@@ -1,0 +1,9 @@
+"""Other tools' network files, read for ``pathfold import`` and for traffic matrices.
+
+detection       tells a file's format by its content, and calls its reader: ``read_public_network``
+graph_files     GraphML, GML, node-link JSON, and TopoHub's names
+sndlib          SNDlib's native and XML formats
+edge_list       CSV, as spreadsheets save it
+speeds          a link's speed, from its attributes and labels
+public_network  what the readers share: naming switches, pairing arcs, and notes for the user
+"""
