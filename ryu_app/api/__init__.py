@@ -1,4 +1,14 @@
-"""The REST API, its events and metrics, and the dashboard's files."""
+"""The REST API, its events and metrics, and the dashboard's files.
+
+What the calls are:
+    routes                   each call's handler
+    operation                how a call is described, and its input checked
+    parameters, responses    the models of what goes in and out
+    problems                 refusals, as problem documents
+    openapi, json_schemas    the OpenAPI document; JSON Schemas of the file formats
+    metrics, streams         Prometheus metrics; server-sent events
+How they are served: ``app`` is the WSGI application, ``access`` says who may call, and ``server`` speaks HTTP.
+"""
 
 from __future__ import annotations
 

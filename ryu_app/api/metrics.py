@@ -14,7 +14,7 @@ from ryu_app.service.service import Service
 METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _SECONDS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5)
 _USAGE = {"load": ("load_mbps", "Mbit/s reserved"), "capacity": ("capacity_mbps", "Mbit/s in all")}
-_USAGE |= {"price": ("price", "The price of one more Mbit/s")}
+_USAGE |= {"price": ("price", "The unit price, for each Mbit/s")}
 _HEALTH = {"up": ("up", "1 if up"), "drained": ("drained", "1 if drained")}
 _SWITCH = {
     "connected": ("connected", "1 if connected"),
@@ -77,11 +77,14 @@ class Metrics:
 def _totals(status: Mapping[str, Any]) -> Iterator[Metric]:
     certificate = status["certificate"] or {}
     for name, text, value in (
+        ("down_parts", "Links and nodes that have failed.", len(status["down"])),
+        ("drained_parts", "Links and nodes that are drained.", len(status["drained"])),
+        ("displaced_requests", "Requests that wait because they lost their realization.", status["displaced"]),
         ("accepted_requests", "Requests being served.", status["accepted"]),
         ("standby_requests", "Requests waiting.", status["standby"]),
         ("benefit", "The total benefit being served.", status["benefit"]),
         ("upper_bound", "An upper bound on the fractional optimum.", status["upper_bound"]),
-        ("benefit_ratio", "The benefit over the upper bound.", status["ratio"]),
+        ("benefit_ratio", "The benefit over the upper bound. An outage lowers both.", status["ratio"]),
         ("upper_bound_timestamp_seconds", "The moment that the bound and the ratio refer to.", status["time"]),
         ("certificate_upper_bound", "The last bound that was worked out in full.", certificate.get("upper_bound")),
         ("certificate_timestamp_seconds", "The moment that this bound refers to.", certificate.get("time")),

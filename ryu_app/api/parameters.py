@@ -64,6 +64,10 @@ class EventsHeaders(Schema):
     )
 
 
+class DrainQuery(Schema):
+    dry_run: _Switch = Field(default=False, description="Say which requests this would affect, and change nothing.")
+
+
 class ReloadQuery(Schema):
     force: _Switch = Field(default=False, description="Reload even if that moves accepted requests to standby.")
 

@@ -6,6 +6,8 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+_UNIT_PRICE = "The unit price: what each Mbit/s here adds to the price of a realization."
+
 
 class Answer(BaseModel):
     """The body of an answer. Later versions may add keys."""
@@ -46,16 +48,26 @@ class Segment(Answer):
 class Realization(Answer):
     """The walk that serves a request."""
 
-    weight: float = Field(description="Its price when it was chosen.")
+    weight: float = Field(description="Its price when it was chosen: the sum of each demand times its unit price.")
     stops: list[Stop]
     segments: list[Segment]
 
 
 class Reason(Answer):
-    """Why a request waits, and what would change that."""
+    """Why a request waits and what would change that, or why it was displaced."""
 
     code: str
     message: str
+
+
+class TrafficMatch(Answer):
+    """Which IP traffic between the hosts a request carries, as a request may state it. An absent key is free."""
+
+    ip_version: int | None = None
+    protocol: str | int | None = Field(default=None, description="Its name, or its number if it has none.")
+    src_port: int | str | None = Field(default=None, description="As `dst_port`.")
+    dst_port: int | str | None = Field(default=None, description="One port, or several as in '80,443,8000-8099'.")
+    dscp: int | None = None
 
 
 class RequestState(Answer):
@@ -65,10 +77,13 @@ class RequestState(Answer):
     state: Literal["accepted", "standby"]
     installed: bool = Field(description="Whether every switch has confirmed the rules.")
     benefit: float
+    match: TrafficMatch
     realization: Realization | None
     reason: Reason | None = None
     position: int | None = Field(default=None, description="A waiting request's place in the order of retry, from 1.")
     displaced: bool | None = Field(default=None, description="Whether it waits because it lost its realization.")
+    cause: Reason | None = Field(default=None, description="Why a displaced request lost it.")
+    former: Realization | None = Field(default=None, description="The realization that it lost.")
 
 
 class Counters(Answer):
@@ -122,7 +137,7 @@ class Direction(Answer):
     capacity: float
     load: float
     utilization: float
-    price: float
+    price: float = Field(description=_UNIT_PRICE)
 
 
 class Link(Answer):
@@ -134,7 +149,7 @@ class Link(Answer):
     capacity: float
     load: float = Field(description="Mbit/s reserved.")
     utilization: float
-    price: float = Field(description="For each Mbit/s.")
+    price: float = Field(description=_UNIT_PRICE)
     up: bool
     drained: bool
     directions: list[Direction] = []
@@ -166,7 +181,7 @@ class Node(Answer):
     capacity: float | None = None
     load: float | None = None
     utilization: float | None = None
-    price: float | None = None
+    price: float | None = Field(default=None, description=_UNIT_PRICE)
 
 
 class NetworkState(Answer):
@@ -219,16 +234,27 @@ class Mismatch(Answer):
     message: str
 
 
-class Status(Answer):
-    """The totals, the bound and the switches."""
+class DisplacedRequest(Answer):
+    """A request that waits because it lost its realization."""
 
+    id: str
+    cause: Reason | None
+
+
+class Status(Answer):
+    """What is out of use, the totals, the bound and the switches."""
+
+    down: list[str] = Field(description="The ids of the links, and the names of the nodes, that have failed.")
+    drained: list[str] = Field(description="Those that an operator has taken out of use.")
+    displaced: int = Field(description="How many of the waiting requests have lost a realization.")
+    displaced_requests: list[DisplacedRequest] = Field(description="The first 20 of them, in the order of retry.")
     policy: str
     benefit: float
     accepted: int
     standby: int
     phi: float
     upper_bound: float = Field(description="No allocation of the active requests earns more at `time`.")
-    ratio: float = Field(description="benefit / upper_bound.")
+    ratio: float = Field(description="benefit / upper_bound. An outage lowers both, so this is no measure of health.")
     time: float = Field(description="Seconds since 1970.")
     certificate: Certificate | None
     conditions_hold: bool
@@ -269,7 +295,7 @@ class Trace(Answer):
 
 
 class Drain(Answer):
-    """What a drain, or its end, did."""
+    """What a drain, or its end, did; in a dry run, what it would do."""
 
     link: str | None = None
     node: str | None = None

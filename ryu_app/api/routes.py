@@ -102,13 +102,13 @@ def trace_request(api: Api, id: str) -> dict[str, Any]:
 
 @_route("GET", "/v1/network", responses.NetworkState)
 def get_network(api: Api) -> dict[str, Any]:
-    """Show the nodes and links with capacity, load, price and health."""
+    """Show the nodes and links with capacity, load, unit price and health."""
     return api.service.network_state()
 
 
 @_route("GET", "/v1/status", responses.Status)
 def get_status(api: Api) -> dict[str, Any]:
-    """Show the benefit, its upper bound, the theorem's conditions and the switches."""
+    """Show what is down, drained or displaced, the benefit and its bound, the theorem's conditions and the switches."""
     return api.service.status()
 
 
@@ -118,28 +118,28 @@ def stream_events(api: Api, after: int | None, last_event_id: int | None) -> Res
     return api.streams.open(after if last_event_id is None else last_event_id)
 
 
-@_route("PUT", "/v1/drains/links/{id}", responses.Drain, _NO_LINK)
-def drain_link(api: Api, id: str) -> dict[str, Any]:
+@_route("PUT", "/v1/drains/links/{id}", responses.Drain, _NO_LINK, query=parameters.DrainQuery)
+def drain_link(api: Api, id: str, dry_run: bool) -> dict[str, Any]:
     """Move requests off a link, and keep new ones away."""
-    return api.service.drain("link", id, True)
+    return api.service.drain("link", id, True, dry_run)
 
 
-@_route("DELETE", "/v1/drains/links/{id}", responses.Drain, _NO_LINK)
-def undrain_link(api: Api, id: str) -> dict[str, Any]:
+@_route("DELETE", "/v1/drains/links/{id}", responses.Drain, _NO_LINK, query=parameters.DrainQuery)
+def undrain_link(api: Api, id: str, dry_run: bool) -> dict[str, Any]:
     """Give a drained link back, and retry those that wait."""
-    return api.service.drain("link", id, False)
+    return api.service.drain("link", id, False, dry_run)
 
 
-@_route("PUT", "/v1/drains/nodes/{id}", responses.Drain, _NO_NODE)
-def drain_node(api: Api, id: str) -> dict[str, Any]:
+@_route("PUT", "/v1/drains/nodes/{id}", responses.Drain, _NO_NODE, query=parameters.DrainQuery)
+def drain_node(api: Api, id: str, dry_run: bool) -> dict[str, Any]:
     """Move requests off a server, switch or host, and keep new ones away."""
-    return api.service.drain("node", id, True)
+    return api.service.drain("node", id, True, dry_run)
 
 
-@_route("DELETE", "/v1/drains/nodes/{id}", responses.Drain, _NO_NODE)
-def undrain_node(api: Api, id: str) -> dict[str, Any]:
+@_route("DELETE", "/v1/drains/nodes/{id}", responses.Drain, _NO_NODE, query=parameters.DrainQuery)
+def undrain_node(api: Api, id: str, dry_run: bool) -> dict[str, Any]:
     """Give a drained node back, and retry those that wait."""
-    return api.service.drain("node", id, False)
+    return api.service.drain("node", id, False, dry_run)
 
 
 @_route(

@@ -7,6 +7,7 @@ Commands that call a running controller:
     api_client        their HTTP client and shared options
     event_stream      following events, across restarts of the controller
     render, text      the API's answers as lines; tables and numbers
+    suggestions       the command that an unknown word probably meant
 Commands that need none: the other modules, as ``_COMMANDS`` lists them.
 """
 
@@ -18,7 +19,8 @@ from typing import Any
 import click
 
 from ryu_app import __version__
-from ryu_app.model.errors import InputError, unknown
+from ryu_app.cli.suggestions import unknown_command
+from ryu_app.model.errors import InputError
 
 # command: (module in this package, one-line summary). The module holds a click command named `<command>_command`.
 _COMMANDS = {
@@ -29,12 +31,12 @@ _COMMANDS = {
     "examples": ("copy_examples", "Copy the example topologies and requests into a folder."),
     "check": ("check", "Validate a topology and requests."),
     "schema": ("check", "Print the JSON Schema of a file format."),
-    "submit": ("submit", "Send a request."),
-    "leave": ("client_commands", "End a request."),
+    "submit": ("submit", "Send requests."),
+    "leave": ("client_commands", "End requests."),
     "list": ("client_commands", "List the active requests."),
     "show": ("client_commands", "Show one request."),
     "trace": ("client_commands", "Show which rule takes a request's packets where."),
-    "status": ("client_commands", "Show benefit, bound and switches."),
+    "status": ("client_commands", "Show what is down or displaced, the benefit and the switches."),
     "network": ("client_commands", "Show the load on links and servers."),
     "watch": ("client_commands", "Print events as they happen."),
     "drain": ("maintenance", "Move requests off a link or server."),
@@ -61,7 +63,7 @@ class _Pathfold(click.Group):
         if cmd_name not in _COMMANDS:
             if ctx.resilient_parsing:
                 return None
-            ctx.fail(unknown("command", cmd_name, _COMMANDS))
+            ctx.fail(unknown_command(cmd_name, _COMMANDS))
         module = importlib.import_module(f"{__name__}.{_COMMANDS[cmd_name][0]}")
         command: click.Command = getattr(module, f"{cmd_name}_command")
         return command

@@ -35,16 +35,15 @@ class Unreachable(click.ClickException):
 
 
 class Refused(click.ClickException):
-    """The controller answered with a problem document. If it is about the input, the message names ``file``."""
+    """The controller answered with a problem document. ``message`` replaces its detail for people."""
 
-    def __init__(self, problem: Mapping[str, Any], file: str | None = None) -> None:
+    def __init__(self, problem: Mapping[str, Any], message: str | None = None) -> None:
         self.problem = problem
         self.status: int = problem["status"]
         self.exit_code = 2 if self.status in _BAD_INPUT else 1  # type: ignore[misc]
-        detail = problem["detail"]
         if self.status == 401:
-            detail = "the controller needs its token, which is missing or wrong; set PATHFOLD_TOKEN"
-        super().__init__(safe(f"{file}: {detail}" if file and self.exit_code == 2 else detail))
+            message = "the controller needs its token, which is missing or wrong; set PATHFOLD_TOKEN"
+        super().__init__(safe(message or problem["detail"]))
 
 
 def url_segment(name: str) -> str:

@@ -55,7 +55,7 @@ def list_command(client: ApiClient, state: str | None, limit: int | None) -> Non
 @click.argument("request_id", metavar="ID")
 @client_options
 def show_command(client: ApiClient, request_id: str) -> None:
-    """Show a request: its walk and counters, or why it waits.
+    """Show a request: its match, and its walk and counters, or why it waits.
 
     \b
     Example:
@@ -80,7 +80,7 @@ def trace_command(client: ApiClient, request_id: str) -> None:
 @click.command("status")
 @client_options
 def status_command(client: ApiClient) -> None:
-    """Show the benefit, its upper bound, the theorem's conditions and the switches.
+    """Show what is down, drained or displaced; then the benefit, the theorem's conditions and the switches.
 
     \b
     Example:
@@ -92,7 +92,7 @@ def status_command(client: ApiClient) -> None:
 @click.command("network")
 @client_options
 def network_command(client: ApiClient) -> None:
-    """Show the load, price and health of each link and server. Rates are in Mbit/s.
+    """Show the load, unit price and health of each link and server. Rates are in Mbit/s.
 
     \b
     Example:

@@ -41,6 +41,7 @@ class _Reconnector:
 
 def follow(client: ApiClient, after: int | None) -> Iterator[dict[str, Any]]:
     """Yield each event after ``after`` (by default, now) once, for as long as there is a controller."""
+    # Every try names an event to start after, so a stream that breaks before its first one loses nothing.
     newest = client.call("GET", "/v1/status")["last_event"]
     last_seen, reconnector = newest if after is None else after, _Reconnector()
     say(f"watching {client.url}; Ctrl-C stops", err=True)
@@ -56,9 +57,9 @@ def follow(client: ApiClient, after: int | None) -> Iterator[dict[str, Any]]:
             reconnector.wait_or_raise(error)
 
 
-def await_accept(client: ApiClient, request_id: str, timeout: float | None) -> dict[str, Any]:
-    """Return a request's state once it is accepted, or as it is after ``timeout`` seconds."""
-    deadline, reconnector = time.monotonic() + (math.inf if timeout is None else timeout), _Reconnector()
+def await_accept(client: ApiClient, request_id: str, deadline: float) -> dict[str, Any]:
+    """Return a request's state once it is accepted, or as it is when ``time.monotonic()`` reaches ``deadline``."""
+    reconnector = _Reconnector()
     while True:
         try:
             # The state is read after the stream is open, so an accept shows in one or the other.

@@ -12,9 +12,10 @@ from ryu_app.model.errors import InputError, show, unknown
 _kind_option = click.option(
     "--kind", type=click.Choice(["link", "node"]), help="Which is meant, if a link and a node share the name."
 )
+_dry_run_option = click.option("--dry-run", is_flag=True, help="Only say which requests this would affect.")
 
 
-def _set_drain(client: ApiClient, method: str, name: str, kind: str | None) -> None:
+def _set_drain(client: ApiClient, method: str, name: str, kind: str | None, dry_run: bool) -> None:
     if not kind:
         network = client.call("GET", "/v1/network")
         names = {each: [part["id"] for part in network[f"{each}s"]] for each in ("link", "node")}
@@ -24,36 +25,39 @@ def _set_drain(client: ApiClient, method: str, name: str, kind: str | None) -> N
         if len(kinds) > 1:
             raise InputError("--kind", f"is required, since {show(name)} is both a link and a node")
         kind = kinds[0]
-    client.report(client.call(method, f"/v1/drains/{kind}s/{url_segment(name)}"), render.drain)
+    answer = client.call(method, f"/v1/drains/{kind}s/{url_segment(name)}", dry_run="true" if dry_run else None)
+    client.report(answer, render.drain_preview if dry_run else render.drain)
 
 
 @click.command("drain")
 @click.argument("name")
 @_kind_option
+@_dry_run_option
 @client_options
-def drain_command(client: ApiClient, name: str, kind: str | None) -> None:
+def drain_command(client: ApiClient, name: str, kind: str | None, dry_run: bool) -> None:
     """Take a link, server or switch out of use. Its requests get another walk, or wait at the front of standby.
 
     \b
     Examples:
       pathfold drain north
-      pathfold drain m1
+      pathfold drain m1 --dry-run
     """
-    _set_drain(client, "PUT", name, kind)
+    _set_drain(client, "PUT", name, kind, dry_run)
 
 
 @click.command("undrain")
 @click.argument("name")
 @_kind_option
+@_dry_run_option
 @client_options
-def undrain_command(client: ApiClient, name: str, kind: str | None) -> None:
+def undrain_command(client: ApiClient, name: str, kind: str | None, dry_run: bool) -> None:
     """Give back what was drained, and retry the requests that wait.
 
     \b
     Example:
       pathfold undrain north
     """
-    _set_drain(client, "DELETE", name, kind)
+    _set_drain(client, "DELETE", name, kind, dry_run)
 
 
 @click.command("reload")

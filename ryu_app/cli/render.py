@@ -2,13 +2,22 @@
 
 from __future__ import annotations
 
+import math
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from ryu_app.cli.text import Cell, figure, table
+from ryu_app.cli.text import Cell, count, figure, table
 
 Document = Mapping[str, Any]
+
+_MATCH_WORDS = {
+    "ip_version": "IPv{}",
+    "protocol": "{}",
+    "src_port": "from port {}",
+    "dst_port": "to port {}",
+    "dscp": "DSCP {}",
+}
 
 
 def _indented(lines: Sequence[str]) -> list[str]:
@@ -28,6 +37,22 @@ def _stop(stop: Document) -> str:
     return f"{stop['function']}@{stop['node']}" if "function" in stop else str(stop["node"])
 
 
+def _stops(realization: Document) -> str:
+    return " > ".join(map(_stop, realization["stops"]))
+
+
+def _match(match: Document) -> str:
+    """Return a match in words.
+
+    >>> _match({"protocol": "tcp", "dst_port": "80,443", "dscp": 0}), _match({})
+    ('tcp to port 80,443 DSCP 0', 'all IP')
+    """
+    words = [_MATCH_WORDS.get(key, f"{key} {{}}").format(value) for key, value in match.items()]
+    if isinstance(match.get("protocol"), int):
+        words[list(match).index("protocol")] = f"protocol {match['protocol']}"
+    return " ".join(words) or "all IP"
+
+
 def _walk(realization: Document) -> list[str]:
     rows = []
     for start, end, segment in zip(
@@ -40,16 +65,20 @@ def _walk(realization: Document) -> list[str]:
 
 def _outcome(document: Document, accepted: str, waiting: str) -> Iterator[str]:
     benefit = f"benefit {figure(document['benefit'])}"
+    match = f"  match: {_match(document['match'])}"
     if realization := document["realization"]:
         yield f"{document['id']}: {accepted} ({benefit}, price {figure(realization['weight'])})"
-        yield from _walk(realization)
+        yield from [match, *_walk(realization)]
     else:
         yield f"{document['id']}: {waiting} ({benefit}, position {document['position']})"
+        yield match
+        if former := document.get("former"):
+            yield f"  displaced from: {_stops(former)}"
         yield f"  {document['reason']['message']}"
 
 
 def state(document: Document) -> Iterator[str]:
-    """Describe a request: its walk and counters, or why it waits."""
+    """Describe a request: its match, and its walk and counters, or why it waits."""
     yield from _outcome(
         document, "accepted, installed" if document["installed"] else "accepted, not installed", "standby"
     )
@@ -64,6 +93,13 @@ def quote(document: Document) -> Iterator[str]:
     return _outcome(document, "would be accepted", "would go on standby")
 
 
+def each(states: Sequence[Document], describe: Callable[[Document], Iterable[str]]) -> Iterator[str]:
+    """Describe requests in full, with an empty line between them."""
+    for index, document in enumerate(states):
+        yield from [""] * bool(index)
+        yield from describe(document)
+
+
 def departure(document: Document) -> Iterator[str]:
     """Describe the end of a request."""
     yield f"{document['departed']}: left"
@@ -75,11 +111,11 @@ def listing(document: Document) -> list[str]:
     rows = []
     for request in document["requests"]:
         if made := request["realization"]:
-            facts = ["yes" if request["installed"] else "no", " > ".join(map(_stop, made["stops"]))]
+            facts = ["yes" if request["installed"] else "no", _stops(made)]
         else:
             facts = ["-", request["reason"]["message"]]
-        rows.append([request["id"], request["state"], request["benefit"], *facts])
-    return table(rows, ["ID", "STATE", "BENEFIT", "INSTALLED", "STOPS OR REASON"]) or ["no requests"]
+        rows.append([request["id"], request["state"], request["benefit"], _match(request["match"]), *facts])
+    return table(rows, ["ID", "STATE", "BENEFIT", "MATCH", "INSTALLED", "STOPS OR REASON"]) or ["no requests"]
 
 
 def trace(document: Document) -> Iterator[str]:
@@ -102,8 +138,9 @@ def _hop(hop: Document) -> Iterator[list[Cell]]:
 
 
 def status(document: Document) -> Iterator[str]:
-    """Describe the totals, the theorem's conditions and the switches."""
-    guarantee = document["guaranteed_ratio"]
+    """Describe what is wrong, then the totals, the theorem's conditions and the switches."""
+    if problems := _problems(document):
+        yield from [*table(problems), ""]
     switches = document["switches"]
     ready = sum(switch["in_step"] for switch in switches)
     yield from table(
@@ -111,23 +148,61 @@ def status(document: Document) -> Iterator[str]:
             ["Policy", f"{document['policy']} (Phi {figure(document['phi'])})"],
             ["Requests", f"{document['accepted']:,} accepted, {document['standby']:,} on standby"],
             ["Benefit", figure(document["benefit"])],
-            ["Upper bound", f"{figure(document['upper_bound'])} (the benefit is {document['ratio']:.1%} of it)"],
+            ["Upper bound", _upper_bound(document)],
             ["Switches", f"{ready} of {len(switches)} ready" if switches else "none are programmed"],
-            ["Theorem", f"guarantees {guarantee:.1%} of the optimum" if guarantee else "does not apply; it needs that"],
+            ["Theorem", _guarantee(document)],
         ]
     )
     for broken in document["broken_conditions"]:
         who = f"; not so for {_some(broken['requests'], broken['count'], 5)}" if broken["count"] else ""
         yield f"  - {broken['requires']}{who}"
+    if unpoliced := [switch["name"] for switch in switches if switch["in_step"] and not switch["policed"]]:
+        yield f"Unpoliced: {_some(unpoliced)}"
+    noted: dict[str, list[str]] = {}
+    for switch in switches:
+        for note in switch.get("notes", ()):
+            noted.setdefault(note, []).append(switch["name"])
+    yield from (f"Note on {_some(names)}: {note}" for note, names in noted.items())
+
+
+def _problems(document: Document) -> list[list[str]]:
+    """Return a row for each thing that an operator must know of."""
+    rows = [[key.title(), _some(document[key], shown=20)] for key in ("down", "drained") if document[key]]
+    if displaced := document["displaced"]:
+        rows.append(["Displaced", f"{count(displaced, 'request')} lost service"])
+        by_cause: dict[str, list[str]] = {}
+        for request in document["displaced_requests"]:
+            cause = f": {request['cause']['message']}" if request["cause"] else ""
+            by_cause.setdefault(cause, []).append(request["id"])
+        rows += [["", ", ".join(ids) + cause] for cause, ids in by_cause.items()]
+        if rest := displaced - len(document["displaced_requests"]):
+            rows.append(["", f"and {rest:,} more; see 'pathfold list --state standby'"])
+    switches = document["switches"]
     for title, names in (
         ("Not connected", [s["name"] for s in switches if not s["connected"]]),
         ("Not in step", [s["name"] for s in switches if s["connected"] and not s["in_step"]]),
-        ("Unpoliced", [s["name"] for s in switches if s["in_step"] and not s["policed"]]),
     ):
         if names:
-            yield f"{title}: {_some(names)}"
-    yield from (f"Switch {switch['name']}: {switch['problem']}" for switch in switches if switch["problem"])
-    yield from (f"Cabling: {mismatch['message']}" for mismatch in document["cabling"])
+            rows.append([title, _some(names)])
+    rows += [[f"Switch {switch['name']}", switch["problem"]] for switch in switches if switch["problem"]]
+    return rows + [["Cabling", mismatch["message"]] for mismatch in document["cabling"]]
+
+
+def _upper_bound(document: Document) -> str:
+    """Give the bound, and the benefit's share of it unless an outage has lowered both."""
+    bound = figure(document["upper_bound"])
+    if document["down"] or document["drained"]:
+        return f"{bound} (without what is down or drained)"
+    if document["displaced"] or not document["upper_bound"]:
+        return bound
+    return f"{bound} (the benefit is {math.floor(1000 * document['ratio'] + 1e-3) / 10:.1f}% of it)"
+
+
+def _guarantee(document: Document) -> str:
+    if not document["guaranteed_ratio"]:
+        return "does not apply; it needs that"
+    scope = " without what is down or drained" if document["down"] or document["drained"] else ""
+    return f"guarantees {document['guaranteed_ratio']:.1%} of the optimum{scope}"
 
 
 def _usage(name: str, place: str, usage: Document, health: Document) -> list[Cell]:
@@ -146,7 +221,7 @@ def network(document: Document) -> Iterator[str]:
                 links.append(_usage(link["id"], " > ".join(pair), way, link))
         else:
             links.append(_usage(link["id"], " - ".join(ends), link, link))
-    columns = ["LOAD", "CAPACITY", "USED %", "PRICE", "STATE"]
+    columns = ["LOAD", "CAPACITY", "USED %", "UNIT PRICE", "STATE"]
     yield from table(links, ["LINK", "ENDS", *columns])
     servers = [_usage(n["id"], " ".join(n["functions"]), n, n) for n in document["nodes"] if n["kind"] == "server"]
     if servers:
@@ -178,6 +253,18 @@ def drain(document: Document) -> Iterator[str]:
     yield f"{kind} {document[kind]}: {'drained' if document['drained'] else 'no longer drained'}"
     moved = "moved to another walk" if document["drained"] else "accepted from standby"
     yield from _lists(document, accepted=moved, standby="now on standby")
+
+
+def drain_preview(document: Document) -> Iterator[str]:
+    """Describe the answer to a drain's dry run. It names everyone who would lose service."""
+    kind = "link" if "link" in document else "node"
+    yield f"{kind} {document[kind]}: would be {'drained' if document['drained'] else 'given back'}; nothing has changed"
+    if losers := document["standby"]:
+        yield f"  would lose service: {', '.join(losers)}"
+    moved = "would move to another walk" if document["drained"] else "would be accepted from standby"
+    yield from _lists(document, accepted=moved)
+    if not losers:
+        yield "  nobody would lose service" if document["accepted"] else "  no request would be affected"
 
 
 def reload(document: Document) -> Iterator[str]:

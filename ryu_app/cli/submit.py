@@ -3,6 +3,10 @@
 from __future__ import annotations
 
 import math
+import re
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import click
 
@@ -10,41 +14,111 @@ from ryu_app.cli import render
 from ryu_app.cli.api_client import ApiClient, Refused, client_options
 from ryu_app.cli.event_stream import await_accept
 from ryu_app.cli.text import safe, say
-from ryu_app.model.errors import InputError
+from ryu_app.model.documents import read_document
+from ryu_app.model.errors import InputError, some_of
+from ryu_app.model.warnings import request_warnings
+
+_BATCH_ITEM = re.compile(r"requests\[(\d+)\]: ")  # how /v1/batch starts a refusal
+
+
+class _Item(NamedTuple):
+    """A request as it was read. ``number`` counts from 1 in a file that holds a list, and is otherwise 0."""
+
+    document: Any
+    file: str
+    number: int = 0
+
+    def locate(self, message: str) -> str:
+        """Return a message with the file and the item before it."""
+        file = "" if self.file == "-" else f"{self.file}: "
+        return file + (f"item {self.number}: " if self.number else "") + message
+
+
+def _read(file: str) -> Iterator[_Item]:
+    document = read_document(file)
+    if isinstance(document, dict) and document.keys() == {"requests"}:  # a body for /v1/batch
+        document = document["requests"]
+        if not isinstance(document, list):
+            raise InputError("requests", "must be a list").within(file)
+    if document is None or document == []:
+        raise InputError(file, "holds no request")
+    if not isinstance(document, list):
+        yield _Item(document, file)
+        return
+    for number, each in enumerate(document, 1):
+        if each is None:
+            raise InputError(f"item {number}", "holds no request").within(file)
+        yield _Item(each, file, number)
+
+
+def _send_one(client: ApiClient, item: _Item, dry_run: bool) -> Any:
+    try:
+        return client.call("POST", "/v1/requests", item.document, dry_run="true" if dry_run else None)
+    except Refused as refusal:
+        if refusal.status in (401, 403, 503):  # not the request's fault
+            raise
+        raise Refused(refusal.problem, item.locate(refusal.problem["detail"])) from None
+
+
+def _send_batch(client: ApiClient, items: Sequence[_Item]) -> Any:
+    try:
+        return client.call("POST", "/v1/batch", {"requests": [item.document for item in items]})["requests"]
+    except Refused as refusal:
+        message = refusal.message
+        if found := _BATCH_ITEM.match(message):
+            message = items[int(found[1])].locate(message[found.end() :])
+        elif refusal.status in (413, 422):
+            message = f"the {len(items):,} requests are too much for one batch ({message}); send them in parts"
+        if refusal.status != 500:
+            say("None of the requests was submitted.", err=True)
+        raise Refused(refusal.problem, message) from None
+
+
+def _await_all(client: ApiClient, states: Sequence[Any], timeout: float) -> list[Any]:
+    deadline = time.monotonic() + timeout
+    waiting = [state for state in states if state["state"] == "standby"]
+    say(*(f"{state['id']}: waiting; {state['reason']['message']}" for state in waiting), err=True)
+    awaited = {state["id"]: await_accept(client, state["id"], deadline) for state in waiting}
+    return [awaited.get(state["id"], state) for state in states]
 
 
 @click.command("submit")
-@click.argument("file")
-@click.option("--dry-run", is_flag=True, help="Only say what would happen.")
-@click.option("--wait", is_flag=True, help="If the request goes on standby, wait until it is accepted.")
+@click.argument("files", metavar="FILE...", nargs=-1, required=True)
+@click.option("--dry-run", is_flag=True, help="Only say what would happen to each request, if it were sent alone.")
+@click.option("--wait", is_flag=True, help="Wait until those that go on standby are accepted.")
 @click.option("--timeout", type=click.FloatRange(0), metavar="SECONDS", help="Wait at most this long, then exit 1.")
 @client_options
-def submit_command(client: ApiClient, file: str, dry_run: bool, wait: bool, timeout: float | None) -> None:
-    """Send the request in FILE (YAML or JSON; - is standard input). Accepted and standby both exit 0.
+def submit_command(client: ApiClient, files: tuple[str, ...], dry_run: bool, wait: bool, timeout: float | None) -> None:
+    """Send the requests in FILEs (YAML or JSON; - is standard input). Accepted and standby both exit 0.
+
+    A file holds one request or a list. Several are decided in order, and if one is refused, none is submitted.
 
     \b
     Examples:
       pathfold submit web.yaml
+      pathfold submit requests/*.yaml
       pathfold submit web.yaml --dry-run
       pathfold submit web.yaml --wait --timeout 60
       echo '{benefit: 50, from: h1, to: h2, bandwidth: 10}' | pathfold submit -
     """
-    from ryu_app.model.documents import read_document  # YAML is slow to import, and only this command needs it
-
     if timeout is not None and math.isnan(timeout):
         raise InputError("--timeout", "must be a number of seconds")
     wait = wait or timeout is not None
     if wait and dry_run:
         raise InputError("--dry-run", "creates nothing to wait for; drop --wait and --timeout")
-    if (document := read_document(file)) is None:
-        raise InputError(file, "holds no request")
-    try:
-        state = client.call("POST", "/v1/requests", document, dry_run="true" if dry_run else None)
-    except Refused as refusal:
-        raise Refused(refusal.problem, None if file == "-" else file) from None
-    if wait and state["state"] == "standby":
-        say(f"{state['id']}: waiting; {state['reason']['message']}", err=True)
-        state = await_accept(client, state["id"], timeout)
-    client.report(state, render.quote if dry_run else render.state)
-    if wait and state["state"] == "standby":
-        raise click.ClickException(f"{safe(state['id'])} was not accepted in time, and stays on standby")
+    items = [item for file in files for item in _read(file)]
+    say(*(f"Warning: {item.locate(text)}" for item in items for text in request_warnings(item.document)), err=True)
+    several = len(items) > 1 or items[0].number > 0  # a list of one is still answered as a list
+    if several and not dry_run:
+        states = _send_batch(client, items)
+    else:
+        states = [_send_one(client, item, dry_run) for item in items]
+    if wait:
+        states = _await_all(client, states, math.inf if timeout is None else timeout)
+    describe = render.quote if dry_run else render.state
+    client.report({"requests": states} if several else states[0], lambda _: render.each(states, describe))
+    if dry_run and len(items) > 1:
+        say("Each was quoted alone. Sent together, the earlier ones take room from the later.", err=True)
+    if wait and (late := [state["id"] for state in states if state["state"] == "standby"]):
+        were, stay = ("was", "stays") if len(late) == 1 else ("were", "stay")
+        raise click.ClickException(f"{safe(some_of(late))} {were} not accepted in time, and {stay} on standby")

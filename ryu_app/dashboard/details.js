@@ -30,8 +30,8 @@ export class Details {
     byId("details-close").addEventListener("click", () => this.#close());
     byId("details-action").addEventListener("click", () => this.#act());
     addEventListener("hashchange", () => this.choose(choiceInAddress()));
-    addEventListener("keydown", ({ key, target }) => {
-      if (key === "Escape" && !target.closest("dialog, form")) this.choose(null);
+    addEventListener("keydown", ({ key, isComposing }) => {
+      if (key === "Escape" && !isComposing && !document.querySelector("dialog[open]")) this.choose(null);
     });
   }
 

@@ -1,15 +1,15 @@
 // Asking before a change, and saying what came of it.
 
-import { byId, html } from "./dom.js";
+import { byId, fill, html } from "./dom.js";
 
 const NOTICE_TIME = 7000; // milliseconds
 let timer;
 
-/** Resolves to whether the user agrees. `verb` is the text of the button that does. */
-export function confirm(title, text, verb) {
+/** Resolves to whether the user agrees. `content` is text or elements; `verb` labels the button that agrees. */
+export function confirm(title, content, verb) {
   const dialog = byId("confirm-dialog");
   byId("confirm-title").textContent = title;
-  byId("confirm-text").textContent = text;
+  fill(byId("confirm-text"), content);
   byId("confirm-yes").textContent = verb;
   dialog.returnValue = "";
   dialog.showModal();

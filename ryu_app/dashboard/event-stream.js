@@ -22,6 +22,7 @@ const untilVisible = () =>
 
 /**
  * Hands every event after `lastId` to `onEvents`, for ever, resuming after each break.
+ * Every try names an event to start after, so a stream that breaks before its first one loses nothing.
  * `onConnection` hears true when the stream opens, and false when it breaks.
  */
 export async function follow(lastId, { onEvents, onConnection }) {

@@ -2,7 +2,7 @@
 
 import { send } from "./api.js";
 import { byId, fill, html } from "./dom.js";
-import { itinerary, number, sentence } from "./format.js";
+import { itinerary, number, sentence, traffic } from "./format.js";
 
 const form = byId("request-form");
 const field = (name) => form.querySelector(`[name="${name}"]`);
@@ -46,12 +46,13 @@ function complain({ message }) {
   input.focus();
 }
 
-function report({ id, realization, reason, benefit }, quoted, repeat) {
+function report({ id, realization, reason, benefit, match }, quoted, repeat) {
   if (repeat) return say(realization ? "good" : "wait", `${id} is active already, with this same body.`);
   const subject = quoted ? "It would be" : `${id} was`;
-  if (!realization) return say("wait", `${subject} put on standby. ${sentence(reason.message)}`);
-  const terms = `weight ${number(realization.weight)} against benefit ${number(benefit)}`;
-  say("good", `${subject} accepted, at ${terms}: ${itinerary(realization)}.`);
+  const matches = `It matches ${traffic(match)}.`;
+  if (!realization) return say("wait", `${subject} put on standby. ${sentence(reason.message)} ${matches}`);
+  const terms = `price ${number(realization.weight)} against benefit ${number(benefit)}`;
+  say("good", `${subject} accepted, at ${terms}: ${itinerary(realization)}. ${matches}`);
 }
 
 /** Offers the hosts and functions of `network`, keeping what the user chose. */

@@ -27,6 +27,18 @@ export function clip(name, most = 24) {
   return letters.length > most ? `${letters.slice(0, most - 1).join("")}…` : name;
 }
 
+/** Returns a request's match in words. */
+export function traffic({ protocol, src_port, dst_port, dscp, ip_version }) {
+  const words = [
+    ip_version && `IPv${ip_version}`,
+    typeof protocol === "number" ? `protocol ${protocol}` : protocol,
+    src_port && `from port ${src_port}`,
+    dst_port && `to port ${dst_port}`,
+    dscp !== undefined && `DSCP ${dscp}`,
+  ];
+  return words.filter(Boolean).join(" ") || "all IP";
+}
+
 /** Returns a realization in one line: its hosts, and each function with its server. */
 export const itinerary = ({ stops }) =>
   stops.map((stop) => (stop.function ? `${stop.function} on ${stop.node}` : stop.node)).join(" → ");

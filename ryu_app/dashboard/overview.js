@@ -1,7 +1,7 @@
-// What the details panel shows while nothing is chosen: the fullest parts, what is wrong, and the guarantee.
+// What the details panel shows while nothing is chosen: what is wrong, the fullest parts, and the guarantee.
 
 import { html } from "./dom.js";
-import { count, number } from "./format.js";
+import { count, number, some } from "./format.js";
 import { outage } from "./network.js";
 import { chooser, fullest, joined, muted, section, tag, usageRow } from "./widgets.js";
 
@@ -14,29 +14,44 @@ function busiest(network) {
   return section("Fullest", rows.length ? html("ul", {}, rows) : plain("Nothing carries any load."));
 }
 
-function health(network, { switches, cabling }) {
+/** Returns what switches lack, each note once with the switches that have it. */
+function notes(switches) {
+  const texts = new Set(switches.flatMap((each) => each.notes ?? []));
+  const having = (text) => switches.filter((each) => each.notes?.includes(text)).map(({ name }) => name);
+  return [...texts].slice(0, MOST_TROUBLES).map((text) => plain(`Note on ${some(having(text))}: ${text}`));
+}
+
+function health(network, { displaced, displaced_requests, switches, cabling }) {
+  const unnamed = displaced - displaced_requests.length;
   const row = (label, tone, ...text) => html("li", {}, tag(label, tone), " ", text);
   const rows = [
     ...network.parts
       .filter(outage)
       .map((part) => row(outage(part), part.up ? "wait" : "error", muted(part.kind, " "), chooser(part.type, part.id))),
+    ...displaced_requests.map(({ id, cause }) =>
+      row("displaced", "error", chooser("request", id), cause && `: ${cause.message}`),
+    ),
+    ...(unnamed ? [row("displaced", "error", `${number(unnamed)} more, at the front of standby`)] : []),
     ...switches
-      .filter(({ in_step }) => !in_step)
-      .map(({ name, connected, problem }) =>
-        row(connected ? "not in step" : "not connected", "error", chooser("node", name), problem && `: ${problem}`),
-      ),
+      .filter(({ in_step, problem }) => !in_step || problem)
+      .map(({ name, connected, in_step, problem }) => {
+        const label = in_step ? "switch" : connected ? "not in step" : "not connected";
+        return row(label, "error", chooser("node", name), problem && `: ${problem}`);
+      }),
     ...cabling.map(({ message }) => row("cabling", "error", message)),
   ];
   const more = rows.length > MOST_TROUBLES && plain(`and ${number(rows.length - MOST_TROUBLES)} more`);
   return section(
     "Health",
     rows.length ? [html("ul", {}, rows.slice(0, MOST_TROUBLES)), more] : html("p", {}, "Every link and node is up."),
+    notes(switches),
     !switches.length && plain("This controller runs without switches: it decides, and installs no rules."),
   );
 }
 
-function guarantee({ conditions_hold, broken_conditions, phi }) {
-  const promise = `at least 1/${number(3 * phi)} of the optimum`;
+function guarantee({ conditions_hold, broken_conditions, phi, down, drained }) {
+  const scope = down.length + drained.length ? " without what is down or drained" : "";
+  const promise = `at least 1/${number(3 * phi)} of the optimum${scope}`;
   if (conditions_hold) {
     return section("Guarantee", html("p", {}, `The theorem's conditions hold, so the benefit is ${promise}.`));
   }
@@ -51,5 +66,5 @@ function guarantee({ conditions_hold, broken_conditions, phi }) {
 export const overview = (network, status) => ({
   title: "Overview",
   tags: [muted("Choose a request, node or link to see it here.")],
-  sections: [busiest(network), health(network, status), guarantee(status)],
+  sections: [health(network, status), busiest(network), guarantee(status)],
 });

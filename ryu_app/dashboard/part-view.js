@@ -3,14 +3,30 @@
 import { send } from "./api.js";
 import { confirm } from "./dialogs.js";
 import { html } from "./dom.js";
-import { number, some } from "./format.js";
+import { count, number, some } from "./format.js";
 import { usage } from "./network.js";
 import { chooser, facts, fullest, joined, section, tag, usageRow } from "./widgets.js";
 
+const MOST_NAMED = 40;
+
+/** Returns what a drain would do, from the answer to its dry run. */
+function preview({ accepted, standby }) {
+  const line = (tone, ids, fate) =>
+    ids.length > 0 && html("p", { class: tone }, `${count(ids.length, "request")} ${fate}: ${some(ids, MOST_NAMED)}.`);
+  const nobody = accepted.length ? "Nobody would lose service." : "No request would be affected.";
+  return [
+    line("error", standby, "would lose service") || html("p", { class: "good" }, nobody),
+    line("", accepted, "would move to another walk"),
+  ];
+}
+
 async function drain({ type, kind, id, drained }) {
-  const effect = "Requests that use it move to another route, or wait if there is none.";
-  if (!drained && !(await confirm(`Drain ${kind} ${id}?`, effect, "Drain"))) return null;
-  const { answer } = await send(drained ? "DELETE" : "PUT", `drains/${type}s/${encodeURIComponent(id)}`);
+  const path = `drains/${type}s/${encodeURIComponent(id)}`;
+  if (!drained) {
+    const { answer } = await send("PUT", `${path}?dry_run=true`);
+    if (!(await confirm(`Drain ${kind} ${id}?`, preview(answer), "Drain"))) return null;
+  }
+  const { answer } = await send(drained ? "DELETE" : "PUT", path);
   const listed = (words, ids) => (ids.length ? ` ${words}: ${some(ids)}.` : "");
   const done = drained ? `${id} is no longer drained.` : `Drained ${id}.`;
   return done + listed(drained ? "Accepted" : "Moved", answer.accepted) + listed("Now waiting", answer.standby);
@@ -18,7 +34,7 @@ async function drain({ type, kind, id, drained }) {
 
 function loadFacts(part) {
   const ways = part.directions?.map((way) => [`From ${way.from}`, usage(way)]) ?? [["Load", usage(part)]];
-  return section("Use", facts([...ways, ["Price", `${number(part.price)} per Mbit/s`]]));
+  return section("Use", facts([...ways, ["Unit price", `${number(part.price)} per Mbit/s`]]));
 }
 
 function identity(part) {

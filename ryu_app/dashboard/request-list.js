@@ -2,20 +2,21 @@
 
 import { get } from "./api.js";
 import { byId, html } from "./dom.js";
-import { itinerary, number, sentence } from "./format.js";
+import { itinerary, number, sentence, traffic } from "./format.js";
 import { Rows } from "./rows.js";
 import { muted, tag } from "./widgets.js";
 
 const PAGE = 25;
 
-function row({ id, benefit, position, reason, realization }) {
+function row({ id, benefit, match, position, displaced, reason, realization }) {
   const head = [
     position && muted(number(position)),
     html("b", { class: "grow" }, id),
-    reason && tag(reason.code.replaceAll("_", " "), "wait"),
+    displaced ? tag("displaced", "error") : reason && tag(reason.code.replaceAll("_", " "), "wait"),
     muted(`benefit ${number(benefit)}`),
   ];
-  return { key: id, type: "request", id, head, note: reason ? sentence(reason.message) : itinerary(realization) };
+  const note = `${traffic(match)} · ${reason ? sentence(reason.message) : itinerary(realization)}`;
+  return { key: id, type: "request", id, head, note };
 }
 
 export class RequestList {

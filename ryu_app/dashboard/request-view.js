@@ -3,22 +3,8 @@
 import { requestPath, send } from "./api.js";
 import { confirm } from "./dialogs.js";
 import { html } from "./dom.js";
-import { count, number, rate, sentence, some } from "./format.js";
+import { count, itinerary, number, rate, sentence, some, traffic } from "./format.js";
 import { chooser, facts, joined, muted, section, tag } from "./widgets.js";
-
-const PROTOCOLS = { 1: "icmp", 6: "tcp", 17: "udp", 132: "sctp" };
-
-function traffic({ protocol, src_port, dst_port, dscp, ip_version } = {}) {
-  const ports = (range) => [...new Set([range].flat())].join("–");
-  const words = [
-    ip_version && `IPv${ip_version}`,
-    protocol && (PROTOCOLS[protocol] ?? `protocol ${protocol}`),
-    src_port && `from port ${ports(src_port)}`,
-    dst_port && `to port ${ports(dst_port)}`,
-    dscp !== undefined && `DSCP ${dscp}`,
-  ];
-  return words.filter(Boolean).join(" ") || "all IP";
-}
 
 /** Returns the switches that a segment crosses, and those of its links that their ends do not already name. */
 function landmarks({ nodes, links }) {
@@ -42,16 +28,17 @@ function stages({ stops, segments }) {
   return section("Stages", html("ol", { class: "stages" }, rows));
 }
 
-function waiting({ reason, displaced }) {
-  const lost = displaced && html("p", {}, "It was being served, lost its realization, and so waits at the front.");
+function waiting({ reason, displaced, former }) {
+  const walk = former ? ` (${itinerary(former)})` : "";
+  const lost = displaced && html("p", {}, `It lost its realization${walk}, and so waits at the front.`);
   return section("Why it waits", html("p", { class: "wait" }, sentence(reason.message)), lost);
 }
 
-function terms({ benefit, realization, request, counters }) {
+function terms({ benefit, match, realization, request, counters }) {
   const rows = [
     ["Benefit", number(benefit)],
-    ["Weight", realization && number(realization.weight)],
-    ["Traffic", request && traffic(request.match) + (request.symmetric === false ? ", one way" : "")],
+    ["Price", realization && number(realization.weight)],
+    ["Match", traffic(match) + (request?.symmetric === false ? ", one way" : "")],
     ["Sent", counters && count(counters.packets, "packet")],
     ["Replies", counters?.reply_packets && count(counters.reply_packets, "packet")],
     ["Dropped", counters?.dropped_packets && `${count(counters.dropped_packets, "packet")} over the demand`],
@@ -65,8 +52,11 @@ function sections(state) {
   return [main, terms(state)];
 }
 
-function stateTags({ state, installed, position }, status) {
-  if (state === "standby") return [tag("standby", "wait"), muted(`number ${number(position)} in the queue`)];
+function stateTags({ state, installed, position, displaced }, status) {
+  if (state === "standby") {
+    const place = muted(`number ${number(position)} in the queue`);
+    return [tag("standby", "wait"), displaced && tag("displaced", "error"), place];
+  }
   const rules = installed ? tag("rules installed", "good") : tag("rules not confirmed yet", "wait");
   return [tag("accepted", "good"), status.switches.length ? rules : muted("no switches to install rules on")];
 }

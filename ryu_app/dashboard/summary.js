@@ -1,22 +1,32 @@
-// The totals in the page's header, and the size of the network.
+// The page's header (what is out of use, then the totals), and the size of the network.
 
 import { byId, fill, html } from "./dom.js";
-import { count, number, percent } from "./format.js";
+import { clip, count, number, percent, some } from "./format.js";
 
-export function showSummary({ benefit, upper_bound, ratio, accepted, standby, policy, switches }) {
+/** Returns the name of one part, or else how many there are. */
+const named = (names) => (names.length === 1 ? clip(names[0], 16) : number(names.length));
+
+export function showSummary(status) {
+  const { down, drained, displaced, benefit, upper_bound, ratio, accepted, standby, policy, switches } = status;
+  const impaired = down.length + drained.length + displaced > 0; // the bound falls with the benefit, so hide the ratio
   const ready = switches.filter(({ in_step }) => in_step).length;
-  const figure = (name, value, hint, warning = false) =>
-    html("div", { title: hint }, html("dt", {}, name), html("dd", { class: warning ? "warning" : "" }, value));
+  const readiness = ready < switches.length ? "alarm" : "";
+  const figure = (name, value, hint, tone = "") =>
+    html("div", { title: hint }, html("dt", {}, name), html("dd", { class: tone }, value));
   fill(
     byId("summary"),
+    down.length > 0 && figure("Down", named(down), `Failed: ${some(down, 20)}`, "alarm"),
+    drained.length > 0 && figure("Drained", named(drained), `Taken out of use: ${some(drained, 20)}`, "caution"),
+    displaced > 0 && figure("Displaced", number(displaced), "Requests that lost service, and wait", "alarm"),
     figure("Benefit", number(benefit), "The sum of the accepted requests' benefits"),
     figure("Upper bound", number(upper_bound), "No allocation of the active requests earns more than this"),
-    figure("Of the bound", upper_bound ? percent(ratio) : "–", "The benefit is at least this share of the optimum"),
+    !impaired &&
+      figure("Of the bound", upper_bound ? percent(ratio) : "–", "The benefit is at least this share of the optimum"),
     figure("Accepted", number(accepted), "Requests being served"),
     figure("Standby", number(standby), "Requests that wait"),
     figure("Policy", policy, "The rule that admits requests"),
     switches.length
-      ? figure("Switches ready", `${ready} of ${switches.length}`, "Connected and in step", ready < switches.length)
+      ? figure("Switches ready", `${ready} of ${switches.length}`, "Connected and in step", readiness)
       : figure("Mode", "decisions only", "The controller runs without switches, and installs no rules"),
   );
 }

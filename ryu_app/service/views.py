@@ -2,21 +2,61 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from typing import Any
 
 from ryu_app.admission.entry import Entry
 from ryu_app.model.fields import tidy
+from ryu_app.model.match import PROTOCOLS, Match, Ports, port_ranges
 from ryu_app.model.network import Node
 from ryu_app.service.live_engine import LiveEngine
 from ryu_app.service.state import State
+
+_PROTOCOL_NAMES = {number: name for name, number in PROTOCOLS.items()}
+_NAMED_REQUESTS = 20  # how many of the displaced, or of those that break a condition, the status names
 
 
 def request_view(engine: LiveEngine, entry: Entry) -> dict[str, Any]:
     """Return a request's state, with ``installed`` still to be set."""
     view = engine.state(entry)
+    view["match"] = _match_view(entry.request.match)
     if not entry.accepted:
         view |= {"position": engine.position(entry), "displaced": entry.displaced}
+        if entry.displaced:
+            view |= {"cause": _cause_view(entry), "former": entry.former and entry.former.to_dict()}
     return view
+
+
+def _match_view(match: Match) -> dict[str, Any]:
+    """Return a match as a request may state it, without the fields that are free."""
+    view: dict[str, Any] = {}
+    if match.ip_version is not None:
+        view["ip_version"] = match.ip_version
+    if match.protocol is not None:
+        view["protocol"] = _PROTOCOL_NAMES.get(match.protocol, match.protocol)
+    if match.src_port:
+        view["src_port"] = _ports_view(match.src_port)
+    if match.dst_port:
+        view["dst_port"] = _ports_view(match.dst_port)
+    if match.dscp is not None:
+        view["dscp"] = match.dscp
+    return view
+
+
+def _ports_view(ports: Ports) -> int | str:
+    """Return one port as a number, and more as text.
+
+    >>> _ports_view((80, 80)), _ports_view((80, 80, 443, 443, 8000, 8099))
+    (80, '80,443,8000-8099')
+    """
+    if ports[0] == ports[-1]:
+        return ports[0]
+    return ",".join(str(low) if low == high else f"{low}-{high}" for low, high in port_ranges(ports))
+
+
+def _cause_view(entry: Entry) -> dict[str, Any] | None:
+    cause = entry.cause or entry.held
+    return cause and cause._asdict()
 
 
 def graph_view(entry: Entry) -> dict[str, Any]:
@@ -37,7 +77,7 @@ def graph_view(entry: Entry) -> dict[str, Any]:
 
 
 def network_view(state: State) -> dict[str, Any]:
-    """Return the nodes and links, each with its load, price and health."""
+    """Return the nodes and links, each with its load, unit price and health."""
     network, outages = state.engine.network, state.outages
     loads, prices = state.engine.loads, state.engine.prices
 
@@ -94,7 +134,7 @@ def _node_view(node: Node) -> dict[str, Any]:
 
 
 def status_view(state: State, upper_bound: float) -> dict[str, Any]:
-    """Return the totals, and whether the theorem speaks about them."""
+    """Return what is out of use and whom that displaced, the totals, and whether the theorem speaks about them."""
     engine = state.engine
     admission, benefit = engine.network.admission, engine.benefit
     broken = engine.broken_conditions()
@@ -102,8 +142,18 @@ def status_view(state: State, upper_bound: float) -> dict[str, Any]:
         broken.insert(0, {"condition": "policy", "requires": "the policy is accstdby", "count": 0, "requests": []})
     if held := engine.held:
         requires = "the switches take every rule"
-        broken.append({"condition": "switches", "requires": requires, "count": len(held), "requests": held[:20]})
+        broken.append(
+            {"condition": "switches", "requires": requires, "count": len(held), "requests": held[:_NAMED_REQUESTS]}
+        )
+    displaced = _count_displaced(engine)
     return {
+        "down": sorted({name for _, name in state.outages.down}),
+        "drained": sorted({name for _, name in state.outages.drained}),
+        "displaced": displaced,
+        "displaced_requests": [
+            {"id": entry.id, "cause": _cause_view(entry)}
+            for entry in engine.first_waiting(min(displaced, _NAMED_REQUESTS))
+        ],
         "policy": admission.policy,
         "benefit": benefit,
         "accepted": len(engine.entries) - engine.waiting,
@@ -116,3 +166,11 @@ def status_view(state: State, upper_bound: float) -> dict[str, Any]:
         "guaranteed_ratio": None if broken else 1 / (3 * admission.phi),
         "last_event": state.events.last_id,
     }
+
+
+def _count_displaced(engine: LiveEngine) -> int:
+    """Count the displaced requests. They wait at the front, so the rest of a long standby is not read."""
+    size = 1
+    while len(front := engine.first_waiting(size)) == size and front[-1].displaced:
+        size *= 8
+    return bisect_left(front, True, key=lambda entry: not entry.displaced)

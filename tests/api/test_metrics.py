@@ -42,6 +42,13 @@ def test_decisions_loads_and_the_bound(api):
     assert found["upper_bound_timestamp_seconds",] >= found["certificate_timestamp_seconds",]
 
 
+def test_outages_and_the_displaced(api):
+    api.submit(chain("web"))
+    api.call("PUT", "/v1/drains/nodes/m1")
+    found = scrape(api)
+    assert [found[name,] for name in ("down_parts", "drained_parts", "displaced_requests")] == [0, 1, 1]
+
+
 def test_switch_state_and_odd_names():
     class Half(Switching):
         def status(self):

@@ -168,6 +168,43 @@ def test_drains_move_requests_and_end(api):
     assert not any(link["drained"] for link in api.get("/v1/network")["links"])
 
 
+@pytest.mark.parametrize("part", ["links/north", "nodes/m1", "nodes/s1"])
+def test_a_dry_run_foretells_a_drain_and_its_end_and_changes_nothing(api, part):
+    api.call("POST", "/v1/batch", {"requests": [chain("web"), chain("big", 1, 200, avoid=["south"])]})
+    for method in ("PUT", "DELETE"):
+        before = api.states(), api.get("/v1/network"), api.get("/v1/status")["last_event"]
+        foretold = api.call(method, f"/v1/drains/{part}?dry_run=true").json
+        assert (api.states(), api.get("/v1/network"), api.get("/v1/status")["last_event"]) == before
+        assert foretold == api.call(method, f"/v1/drains/{part}").json
+        assert "big" in foretold["standby" if method == "PUT" else "accepted"]
+
+
+@pytest.mark.parametrize("displaced", [0, 1, 8, 30])
+def test_status_counts_the_displaced_apart_from_others_that_wait(api, displaced):
+    requests = [chain(f"r{n}", n + 1, 1 if n < displaced else 5000) for n in range(displaced + 9)]
+    api.call("POST", "/v1/batch", {"requests": requests})
+    api.call("PUT", "/v1/drains/nodes/m1")
+    api.call("PUT", "/v1/drains/links/south")
+    status = api.get("/v1/status")
+    assert (status["down"], status["drained"], status["displaced"]) == ([], ["m1", "south"], displaced)
+    assert [each["id"] for each in status["displaced_requests"]] == [f"r{n}" for n in range(min(displaced, 20))]
+
+
+@pytest.mark.parametrize(
+    ("stated", "shown"),
+    [
+        (None, {}),
+        ({"protocol": 6, "dst_port": "80"}, {"protocol": "tcp", "dst_port": 80}),
+        ({"protocol": "UDP", "src_port": [80, 443]}, {"protocol": "udp", "src_port": "80-443"}),
+        ({"protocol": "tcp", "dst_port": "8000-8099, 443,80"}, {"protocol": "tcp", "dst_port": "80,443,8000-8099"}),
+        ({"protocol": 89, "dscp": 0, "ip_version": "6"}, {"protocol": 89, "dscp": 0, "ip_version": 6}),
+    ],
+)
+def test_a_state_shows_its_match_in_a_form_that_can_be_submitted_again(api, stated, shown):
+    assert api.submit(chain("web", match=stated)).json["match"] == shown == api.states()["web"]["match"]
+    assert api.submit(chain("web", match=shown)).status == 200  # a repeat
+
+
 def test_reload_refuses_to_strand_unless_forced():
     topology = copy.deepcopy(TOPOLOGY)
     with serving(lambda previous: parse_network(topology, previous=previous)) as api:

@@ -8,9 +8,10 @@ import pytest
 
 from ryu_app import parse_network
 from ryu_app.api.responses import Counters
-from ryu_app.cli import client_commands
+from ryu_app.cli import client_commands, suggestions
 from ryu_app.service.switching import Switching
 from tests.api.harness import TOPOLOGY, chain, serving
+from tests.running import eventually
 
 
 def rows(result):
@@ -21,16 +22,18 @@ def test_the_story_as_a_person_reads_it(api, pathfold):
     assert pathfold("list").stdout == "no requests\n"
     assert pathfold("submit", "-", request=chain("web", 80, 300)).stdout == (
         "web: accepted, not installed (benefit 1,000, price 0)\n"
+        "  match: tcp to port 80\n"
         "  FROM         TO           MBIT/S  NODES              LINKS\n"
         "  h1           firewall@m1     300  h1 > s1 > s2 > m1  h1-s1, north, m1-s2\n"
         "  firewall@m1  h2              300  m1 > s2 > h2       m1-s2, h2-s2\n"
     )
     waiting = pathfold("submit", "-", request=chain("mail", 25, 300)).stdout
     reason = api.get("/v1/requests/mail")["reason"]["message"]
-    assert waiting == pathfold("show", "mail").stdout == f"mail: standby (benefit 1,000, position 1)\n  {reason}\n"
+    assert waiting == f"mail: standby (benefit 1,000, position 1)\n  match: tcp to port 25\n  {reason}\n"
+    assert pathfold("show", "mail").stdout == waiting
     assert rows(pathfold("list"))[1:] == [
-        ["web", "accepted", "1,000", "no", "h1 > firewall@m1 > h2"],
-        ["mail", "standby", "1,000", "-", reason],
+        ["web", "accepted", "1,000", "tcp to port 80", "no", "h1 > firewall@m1 > h2"],
+        ["mail", "standby", "1,000", "tcp to port 25", "-", reason],
     ]
     status = pathfold("status")
     assert ["Requests", "1 accepted, 1 on standby"] in rows(status) and "not so for web, mail" in status.stdout
@@ -92,7 +95,7 @@ def test_trace_follows_the_walk_both_ways(api, pathfold):
 def test_what_the_switches_report_is_shown(pathfold, monkeypatch):
     class Troubled(Switching):
         def status(self):
-            fine = {"connected": True, "in_step": True, "policed": True, "problem": None}
+            fine = {"connected": True, "in_step": True, "policed": True, "problem": None, "notes": ["no meters"]}
             switches = [
                 fine | {"name": "s1", "policed": False, "problem": "its table is full\x1b[2J"},
                 fine | {"name": "s2", "connected": False, "in_step": False},
@@ -108,12 +111,62 @@ def test_what_the_switches_report_is_shown(pathfold, monkeypatch):
         assert rows(pathfold("show", "web"))[-3:-1] == [["forward", "1,234", "5"], ["replies", "6", "7"]]
         status = pathfold("status").stdout
     assert "1 of 2 ready" in status
-    assert status.splitlines()[-4:] == [
-        "Not connected: s2",
-        "Unpoliced: s1",
-        r"Switch s1: its table is full\x1b[2J",
-        "Cabling: north is miswired",
+    assert status.splitlines()[:3] == [
+        "Not connected  s2",
+        r"Switch s1      its table is full\x1b[2J",
+        "Cabling        north is miswired",
     ]
+    assert status.splitlines()[-2:] == ["Unpoliced: s1", "Note on s1, s2: no meters"]
+
+
+def test_status_leads_with_the_outage_and_gives_no_ratio(pathfold, monkeypatch):
+    class Failing(Switching):
+        def start(self, listener):
+            self.listener = listener
+
+    with serving(switching=(switching := Failing())) as api:
+        monkeypatch.setenv("PATHFOLD_URL", api.url)
+        assert "% of it" not in pathfold("status").stdout
+        api.call("POST", "/v1/batch", {"requests": [chain(f"r{n}", n, 1) for n in range(1, 23)]})
+        assert "the benefit is 100.0% of it" in pathfold("status").stdout
+        api.call("PUT", "/v1/drains/links/south")
+        switching.listener.report_health({}, {"m1": False})
+        eventually(lambda: api.get("/v1/status")["down"])
+        status, shown = pathfold("status"), pathfold("show", "r1").stdout
+    assert rows(status)[:3] == [["Down", "m1"], ["Drained", "south"], ["Displaced", "22 requests lost service"]]
+    assert rows(status)[3][0].startswith("r1, r2") and "and 2 more" in status.stdout
+    assert "% of it" not in status.stdout
+    assert "m1" in shown
+
+
+def test_a_drain_can_be_previewed(api, pathfold):
+    api.call("POST", "/v1/batch", {"requests": [chain("web"), chain("big", 1, 200, avoid=["south"])]})
+    assert pathfold("drain", "north", "--dry-run").stdout.splitlines() == [
+        "link north: would be drained; nothing has changed",
+        "  would lose service: big",
+        "  would move to another walk: web",
+    ]
+    assert "no request would be affected" in pathfold("drain", "south", "--dry-run").stdout
+    pathfold("drain", "north")
+    assert "would be accepted from standby: big" in pathfold("undrain", "north", "--dry-run").stdout
+    assert api.get("/v1/status")["drained"] == ["north"]
+
+
+@pytest.mark.parametrize(
+    ("word", "meant"),
+    [
+        *((word, "leave") for word in ("delete", "rm", "remove", "cancel", "end", "DELETE", "delte")),
+        *{"ls": "list", "create": "submit", "stauts": "status", "logs": "watch", "help": "--help"}.items(),
+    ],
+)
+def test_an_unknown_command_suggests_the_one_that_was_meant(pathfold, word, meant):
+    assert f"unknown command '{word}'; did you mean '{meant}'?" in pathfold(word, "web", status=2).stderr
+
+
+def test_every_suggestion_is_a_command_and_none_is_a_wild_guess(pathfold):
+    for meant in suggestions._SYNONYMS:
+        pathfold(*meant.split(), "--help")
+    assert "did you mean" not in pathfold("frobnicate", status=2).stderr
 
 
 def test_a_clash_is_status_1(api, pathfold):

@@ -73,6 +73,15 @@ def test_watch_misses_nothing_while_the_server_is_away(api):
             assert process.wait(30) == 0
 
 
+def test_watch_misses_nothing_if_its_stream_breaks_before_the_first_event(api):
+    with started("watch", "--json", "--count", "1") as process:
+        api.server.close()
+        api.service.submit(chain("first"))
+        with contextlib.closing(start_api(api.service, host="127.0.0.1", port=api.port)):
+            assert process.wait(30) == 0
+            assert json.loads(process.stdout.read())["request"] == "first"
+
+
 def test_watch_reads_well(api, pathfold):
     api.submit(chain("web"))
     api.call("PUT", "/v1/drains/links/h1-s1")

@@ -16,7 +16,7 @@ class TroubledSwitches(Switching):
 
     def status(self):
         switches = [
-            {"name": "s1", "connected": True, "in_step": True, "problem": None},
+            {"name": "s1", "connected": True, "in_step": True, "problem": None, "notes": ["no meters"]},
             {"name": "s2", "connected": False, "in_step": False, "problem": None},
         ]
         return {"switches": switches, "cabling": [{"link": "north", "message": "north ends at another port"}]}
@@ -44,6 +44,11 @@ def test_faults_are_named_on_the_map_and_beside_it(dashboard):
         assert [marks[link]["line"] for link in ("north", "south", "m1-s2")] == ["solid", "dashed", "dashed"]
         troubles = ["down server m1", "down link m1-s2", "down link south", "not connected s2", "another port"]
         expect(dashboard["section:has(> h3:text('Health')) li"]).to_contain_text(troubles)
+        expect(dashboard["#details-text"]).to_contain_text("Note on s1: no meters")
+
+        switching.listener.report_health({"north": False}, {})
+        expect(dashboard["#details-text"]).to_contain_text("displaced web")
+        expect(dashboard["#summary > div"]).to_contain_text(["Down3", "Displaced1", "Benefit0"])
 
 
 SHAPES = {

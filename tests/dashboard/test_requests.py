@@ -33,6 +33,10 @@ def test_a_submitted_request_waits_and_is_promoted_when_another_ends(dashboard, 
     dashboard.button("Submit").click()
     expect(dashboard["#answer"]).to_contain_text("second was put on standby")
     expect(dashboard["#details-tags"]).to_contain_text("number 1 in the queue")
+    expect(dashboard["#answer"]).to_contain_text("It matches tcp to port 443.")
+    expect(dashboard.button("Submit")).to_be_focused()
+    dashboard.page.keyboard.press("Escape")
+    expect(dashboard["#details-title"]).to_have_text("Overview")
 
     dashboard.tab("Standby")
     expect(dashboard.ids("standby")).to_have_text(["second"])
@@ -40,6 +44,7 @@ def test_a_submitted_request_waits_and_is_promoted_when_another_ends(dashboard, 
     expect(dashboard.figure("Benefit")).to_have_text("1,000")
 
     dashboard.tab("Accepted")
+    expect(dashboard["#accepted .row"]).to_contain_text("tcp to port 80")
     dashboard["#accepted .row"].click()
     expect(dashboard["#details-title"]).to_have_text("first")
     dashboard.act("End request", "Cancel")
@@ -107,7 +112,7 @@ def test_the_form_builds_a_chain_quotes_it_and_shows_a_refusal(dashboard, api):
         dashboard.button(name).click()
     expect(dashboard["[name=chain]"]).to_have_value("firewall (ids | dpi)?")
     dashboard.button("Quote").click()
-    expect(dashboard["#answer"]).to_contain_text("It would be accepted, at weight 0 against benefit 50")
+    expect(dashboard["#answer"]).to_contain_text("It would be accepted, at price 0 against benefit 50")
     expect(dashboard["#walk.quoted .hop"]).to_have_count(2)
 
     dashboard.fill(bandwidth="2 Gbit/s")
@@ -136,9 +141,16 @@ def test_load_and_draining_show_without_colour(dashboard, api):
 
     dashboard.find("part", "SOU")
     expect(dashboard["#details-text"]).to_contain_text("95%: 95 Mbit/s of 100 Mbit/s")
+    dashboard.button("Drain").click()
+    expect(dashboard["#confirm-text"]).to_have_text("1 request would lose service: wide.")
+    dashboard.page.keyboard.press("Escape")
+    expect(dashboard["#details-title"]).to_have_text("south")
+    assert api.get("/v1/status")["drained"] == []
     dashboard.act("Drain", "Drain")
     expect(dashboard["#notice"]).to_have_text("Drained south. Now waiting: wide.")
     assert dashboard.until_labelled("south", "south · drained")["south"]["line"] == "dashed"
+    expect(dashboard["#summary dt"]).to_contain_text(["Drained", "Displaced", "Benefit"])
+    expect(dashboard.figure("Of the bound")).to_have_count(0)
     dashboard.button("Stop draining").click()
     assert dashboard.until_labelled("south", "south · 95%")["south"]["line"] == "solid"
 

@@ -1,10 +1,12 @@
 """Names stay text, the token stays secret, and a lost controller is noticed."""
 
+import contextlib
 import json
 import re
 
 from playwright.sync_api import expect
 
+from ryu_app.api import start_api
 from tests.api.harness import TOPOLOGY, chain, serving
 from tests.dashboard.driver import controller
 from tests.running import ROOT
@@ -93,6 +95,17 @@ def test_the_token_is_asked_for_and_travels_only_in_a_header(dashboard):
         dashboard.button("Forget token").click()
         expect(box).to_be_visible()
         expect(dashboard["#summary"]).to_be_empty()
+
+
+def test_a_stream_that_breaks_before_its_first_event_misses_nothing(dashboard):
+    with serving() as api:
+        dashboard.open(api)
+        dashboard.tab("Events")
+        api.server.close()
+        expect(dashboard["#connection"]).to_have_text("Reconnecting")
+        api.service.submit(chain("first"))
+        with contextlib.closing(start_api(api.service, host="127.0.0.1", port=api.port)):
+            expect(dashboard.ids("activity")).to_have_text(["first"])
 
 
 def test_a_restart_is_noticed_and_the_events_resume(dashboard, tmp_path):
