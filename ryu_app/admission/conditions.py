@@ -39,8 +39,14 @@ class Conditions:
                 breakers["max_density"][request.id] = None
         if request.graph.unrolled.longest > admission.max_stages:
             breakers["max_stages"][request.id] = None
-        if (made := entry.realization) and made.hops + len(made.stops) - 2 > admission.max_path:
-            breakers["max_path"][request.id] = None
+        self.move(entry)
+
+    def move(self, entry: Entry) -> None:
+        """Take account of an entry's new realization."""
+        if (made := entry.realization) and made.hops + len(made.stops) - 2 > self._admission.max_path:
+            self._breakers["max_path"][entry.request.id] = None
+        else:
+            self._breakers["max_path"].pop(entry.request.id, None)
 
     def remove(self, entry: Entry) -> None:
         """Undo ``add``."""

@@ -15,6 +15,7 @@ from ryu_app.admission.exact import ExactSum
 from ryu_app.admission.fitting import Fitter
 from ryu_app.admission.ledger import UNITS, Ledger
 from ryu_app.admission.oracle import ProductSearch
+from ryu_app.admission.outages import Outages
 from ryu_app.admission.policies import Policy, RetryOrder, built_in_policy, densest_first
 from ryu_app.admission.reasons import Explainer
 from ryu_app.admission.standby import StandbyQueue
@@ -125,14 +126,16 @@ class Engine:
     def set_down(self, names: Iterable[str]) -> list[Entry]:
         """Set which links and nodes are down; all others are up. Return the entries that changed.
 
-        Only requests that use something down lose their realization. Each gets another if it can,
-        and otherwise waits at the front of standby. Raises InputError for an unknown name.
+        Only requests that use something down lose their realization. Each gets another if it can, with as many
+        of the same hosts and function instances as it can, and otherwise waits at the front of standby.
+        Raises InputError for an unknown name.
         """
         names = set(names)
         for name in names:
             if name not in self.network.links and name not in self.network.nodes:
                 raise InputError("down", unknown("link or node", name, [*self.network.links, *self.network.nodes]))
-        return self._set_unavailable(self.network.resources_of(names, names))
+        parts = frozenset((kind, name) for name in names for kind in ("link", "node"))
+        return self._set_outages(Outages(parts))
 
     def reason(self, entry: Entry) -> Reason | None:
         """Return why an entry, active or quoted, would have to wait now; None if it is accepted."""
@@ -140,7 +143,7 @@ class Engine:
             return entry.held
         request = entry.request
         return self._explainer.explain(
-            request, self._fitter.fit(request, entry.seq, self._search.compile(request), math.inf)
+            request, self._fitter.lightest(entry, request.graph, self._search.compile(request), math.inf)
         )
 
     def state(self, entry: Entry) -> dict[str, Any]:
@@ -155,53 +158,97 @@ class Engine:
     def _read(self, request: Request | Mapping[str, Any]) -> Request:
         return request if isinstance(request, Request) else parse_request(request, self.network)
 
-    def _route(self, entry: Entry, query: Query) -> Entry:
-        """Return the entry accepted, if it can be; otherwise as it is."""
+    def _route(self, entry: Entry, query: Query, in_place: bool = False) -> Entry:
+        """Return the entry accepted, if it can be; otherwise as it is. ``in_place`` allows only the stops it had."""
         request = None if entry.held else self.policy.narrow(entry.request, self)
         if request is None:
             return entry
-        if request is not entry.request:
-            query = self._search.compile(request)
-        fit = self._fitter.fit(request, entry.seq, query, request.benefit)
+        if in_place and entry.former:
+            fit = self._fitter.fit_in_place(entry, request, entry.former)
+        else:
+            query = query if request is entry.request else self._search.compile(request)
+            fit = self._fitter.fit(entry, request, query, request.benefit)
         return Entry(entry.request, entry.seq, fit.realization, fit.allocation) if fit.realization else entry
 
     def _retry(self) -> list[Entry]:
-        """Try everyone waiting, in order. One pass is enough: an accept makes nobody else's chances better."""
+        """Try everyone waiting, in order. One pass is enough: an accept makes nobody else's chances better.
+
+        Before that, the displaced go back to their own instances, so that none takes another's.
+        """
+        return self._try_waiting(in_place=True) + self._try_waiting(in_place=False)
+
+    def _try_waiting(self, in_place: bool) -> list[Entry]:
         queue, search = self._queue, self._search
-        accepted = []
+        accepted: list[Entry] = []
         search.forget()
-        index = 0
-        while index < len(queue.queries):
+        index, end = 0, queue.displaced if in_place else len(queue.queries)
+        while index < end:
             self._pause()
-            stop = min(index + _SIFT_AT_ONCE, len(queue.queries))
+            stop = min(index + _SIFT_AT_ONCE, end)
             if (index := search.sift(queue.queries, index, stop)) == stop:
                 continue
-            entry = self._route(queue.entries[index], queue.queries[index])
+            entry = self._route(queue.entries[index], queue.queries[index], in_place)
             if entry.realization:
                 self._set(entry.id, entry)
                 accepted.append(entry)
                 search.forget()
+                end -= 1
             else:
                 index += 1
         return accepted
 
-    def _set_unavailable(self, resources: frozenset[int]) -> list[Entry]:
+    def _set_outages(self, outages: Outages) -> list[Entry]:
+        resources, cause = outages.resources(self.network), outages.cause(self.network)
         failed = resources - self._ledger.down
         returned = self._ledger.down - resources
         self._ledger.set_down(resources)
         hit = self._users(failed)
-        for entry in hit:
-            self._set(entry.id, Entry(entry.request, entry.seq, displaced=True))
+        self._displace([(entry, cause(entry.realization)) for entry in hit if entry.realization])
         touched = dict.fromkeys(entry.id for entry in hit + (self._retry() if hit or returned else []))
         return [self._entries[request_id] for request_id in touched]
 
     def _users(self, resources: frozenset[int]) -> list[Entry]:
+        """Return the accepted entries that use these resources. A server that is down takes its links with it."""
+        links = {lost.name for lost in map(self.network.resources.__getitem__, resources) if lost.kind == "link"}
         users = []
-        for entry in self._entries.values() if resources else ():
+        for entry in self._entries.values() if links else ():
             self._pause()
-            if entry.realization and any(r in resources for r, _ in entry.realization.uses(self.network)):
-                users.append(entry)
+            for segment in entry.realization.segments if entry.realization else ():
+                if not links.isdisjoint(segment.links):
+                    users.append(entry)
+                    break
         return users
+
+    def _displace(self, hit: Sequence[tuple[Entry, Reason]]) -> None:
+        """Move each accepted entry between the same stops, while the others keep theirs. The rest go to standby."""
+        stuck = []
+        for entry, cause in sorted(hit, key=lambda each: self._queue.rank(each[0])):
+            self._pause()
+            if not self._move(entry, cause):
+                stuck.append(entry.displaced_by(cause))
+        for entry in stuck:
+            self._set(entry.id, entry)
+
+    def _move(self, entry: Entry, cause: Reason) -> bool:
+        """Give an accepted entry another realization with the same stops, if there is one. It never joins standby."""
+        assert entry.realization
+        uses = entry.realization.uses(self.network)
+        self._ledger.add(uses, -1)
+        request = self.policy.narrow(entry.request, self)
+        fit = request and self._fitter.fit_in_place(entry, request, entry.realization)
+        if not (fit and fit.realization):
+            self._ledger.add(uses, 1)
+            return False
+        moved, between = Entry(entry.request, entry.seq, fit.realization, fit.allocation), entry.displaced_by(cause)
+        self._ledger.add(fit.realization.uses(self.network), 1)
+        self._constraints.release(entry)
+        self._constraints.reserve(moved)
+        self._conditions.move(moved)
+        self._entries[entry.id] = moved
+        if self._on_change:
+            self._on_change(Change(entry.id, entry, between))
+            self._on_change(Change(entry.id, between, moved))
+        return True
 
     def _learn(self) -> list[Entry]:
         work = self.policy.study(self)
@@ -219,20 +266,22 @@ class Engine:
             self._conditions.remove(before)
             if before.realization:
                 self._ledger.add(before.realization.uses(self.network), -1)
-                self._constraints.release(before)
                 self._benefit.add(-before.request.benefit)
             else:
                 self._queue.remove(before)
+            if before.placed:
+                self._constraints.release(before)
         if after:
             self._entries[request_id] = after
             self._next_seq = max(self._next_seq, after.seq + 1)
             self._conditions.add(after)
             if after.realization:
                 self._ledger.add(after.realization.uses(self.network), 1)
-                self._constraints.reserve(after)
                 self._benefit.add(after.request.benefit)
             else:
                 self._queue.add(after, query or self._search.compile(after.request))
+            if after.placed:
+                self._constraints.reserve(after)
         else:
             del self._entries[request_id]
         if self._on_change:

@@ -55,6 +55,15 @@ class Entry(NamedTuple):
         """Whether it is being served."""
         return self.realization is not None
 
+    @property
+    def placed(self) -> bool:
+        """Whether the switches have rules for it: it is accepted, or displaced and its traffic is dropped."""
+        return self.realization is not None or self.former is not None
+
+    def displaced_by(self, cause: Reason) -> Entry:
+        """Return an accepted entry as it is once it has lost its realization."""
+        return Entry(self.request, self.seq, None, self.lease, True, None, self.realization, cause)
+
     def to_dict(self) -> dict[str, Any]:
         """Return the part of a request's state that the entry holds."""
         return {

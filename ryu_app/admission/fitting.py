@@ -12,15 +12,17 @@ import itertools
 import math
 from array import array
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 from ryu_app.admission._search import Query
 from ryu_app.admission.constraints import Conflict, Constraints
-from ryu_app.admission.entry import Allocation
+from ryu_app.admission.entry import Allocation, Entry
 from ryu_app.admission.ledger import Ledger, to_units
 from ryu_app.admission.oracle import WHOLE_LAYER, Ban, ProductPath, ProductSearch
+from ryu_app.admission.pinning import FormerStops, pin_all
 from ryu_app.model.prgraph import PrGraph
-from ryu_app.model.realization import Realization
+from ryu_app.model.realization import Realization, Stop
 from ryu_app.model.request import Request
 
 MAX_SEARCHES = 2000  # for one request at one time
@@ -78,27 +80,58 @@ class Fitter:
         self._room = ledger.room
         self._constraints = constraints
         self._pause = pause
+        self._pinned = lru_cache(256)(self._pin)
         # Hard searches that failed for lack of room alone, with the room that each tight resource had then.
         self._hopeless: dict[PrGraph, tuple[Fit, array[int], array[int]]] = {}
 
-    def fit(self, request: Request, seq: int, query: Query, limit: float) -> Fit:
-        """Return the lightest realization of weight at most ``limit`` that can be accepted now."""
+    def fit(self, entry: Entry, request: Request, query: Query, limit: float) -> Fit:
+        """Return the lightest realization of weight at most ``limit`` that can be accepted now.
+
+        ``request`` is the entry's, perhaps narrowed. A displaced entry keeps as many of its former stops as it can.
+        """
+        best = self.lightest(entry, request.graph, query, limit)
+        if not (best.realization and entry.former):
+            return best
+        if (same := self.fit_in_place(entry, request, entry.former)).realization:
+            return same
+        server = self._search.network.server_resource
+        dead = {stop.node for stop in entry.former.stops if stop.node in server and self._room[server[stop.node]] < 0}
+        former = FormerStops(request.graph, entry.former.stops, dead)
+        for count in range(former.most, former.kept_by(best.realization.stops), -1):
+            fits = [
+                self.lightest(entry, each, self._search.compile_graph(each), limit) for each in former.graphs(count)
+            ]
+            if found := [(made.weight, made.hops, at) for at, fit in enumerate(fits) if (made := fit.realization)]:
+                return fits[min(found)[-1]]
+        return best
+
+    def fit_in_place(self, entry: Entry, request: Request, former: Realization) -> Fit:
+        """Return the lightest realization that makes the same stops as ``former`` and can be accepted now."""
+        graph, query = self._pinned(request.graph, former.stops)
+        return self.lightest(entry, graph, query, request.benefit) if graph and query else _NONE
+
+    def _pin(self, graph: PrGraph, stops: tuple[Stop, ...]) -> tuple[PrGraph | None, Query | None]:
+        pinned = pin_all(graph, stops)
+        return pinned, pinned and self._search.compile_graph(pinned)
+
+    def lightest(self, entry: Entry, graph: PrGraph, query: Query, limit: float) -> Fit:
+        """Return the lightest realization of ``graph``, of weight at most ``limit``, that can be accepted now."""
         path = self._search.lightest(query, limit)
         if path is None:
             return _NONE
-        fit, culprits = self._judge(request, seq, path)
+        fit, culprits = self._judge(entry, graph, path)
         if not culprits:
             return fit
-        if self._hopeless and (known := self._hopeless.get(request.graph)):
+        if self._hopeless and (known := self._hopeless.get(graph)):
             if all(self._room[resource] <= room for resource, room in zip(*known[1:], strict=True)):
                 return known[0]
-            del self._hopeless[request.graph]
-        return self._search_on(request, seq, query, limit, fit.veto, _Branch(path.rank, frozenset(), culprits))
+            del self._hopeless[graph]
+        return self._search_on(entry, graph, query, limit, fit.veto, _Branch(path.rank, frozenset(), culprits))
 
     def _search_on(
-        self, request: Request, seq: int, query: Query, limit: float, veto: Conflict | None, root: _Branch
+        self, entry: Entry, graph: PrGraph, query: Query, limit: float, veto: Conflict | None, root: _Branch
     ) -> Fit:
-        size = len(request.graph.unrolled.layers) * len(self._search.network.nodes)
+        size = len(graph.unrolled.layers) * len(self._search.network.nodes)
         budget = min(MAX_SEARCHES, MAX_PRODUCT_NODES // size)
         best, best_rank, priced_out = _NONE, math.inf, False
         tried: set[frozenset[Ban]] = set()
@@ -116,7 +149,7 @@ class Fitter:
                 if path.weight > limit:
                     priced_out = True
                     continue
-                fit, culprits = self._judge(request, seq, path)
+                fit, culprits = self._judge(entry, graph, path)
                 veto = veto or fit.veto
                 if fit.realization:
                     best, best_rank = fit, path.rank
@@ -129,26 +162,28 @@ class Fitter:
             return best
         failure = Fit(veto=veto, gave_up=branch is not None)
         if len(tried) >= min(_HARD, budget) and not (veto or priced_out):
-            self._remember(request, failure)
+            self._remember(entry.request, graph, failure)
         return failure
 
-    def _remember(self, request: Request, failure: Fit) -> None:
+    def _remember(self, request: Request, graph: PrGraph, failure: Fit) -> None:
         """A resource with room for all the request's demands at once cannot have been the obstacle."""
         if len(self._hopeless) >= _REMEMBERED:
             self._hopeless.clear()
         ample = sum(map(to_units, request.demands))
         tight = array("q", [resource for resource, room in enumerate(self._room) if room < ample])
-        self._hopeless[request.graph] = failure, tight, array("q", [self._room[resource] for resource in tight])
+        self._hopeless[graph] = failure, tight, array("q", [self._room[resource] for resource in tight])
 
-    def _judge(self, request: Request, seq: int, path: ProductPath) -> tuple[Fit, list[Ban]]:
+    def _judge(self, entry: Entry, graph: PrGraph, path: ProductPath) -> tuple[Fit, list[Ban]]:
         """Return the path's fit, or the uses of which at least one has to go."""
         if path.overload:
             return _NONE, path.overload
-        realization = self._search.fold(request, path)
-        answer = self._constraints.check(request, seq, realization, None)
+        realization = self._search.fold(graph, path)
+        answer = self._constraints.check(entry.request, entry.seq, realization, entry if entry.placed else None)
         if not isinstance(answer, Conflict):
             return Fit(realization, answer), []
-        culprits = [self._search.placement(request, path, i, realization.stops[i].node) for i in answer.stops]
-        if answer.chain and len(request.graph.unrolled.layers) > len(path.steps):
+        culprits = [self._search.placement(graph, path, i, realization.stops[i].node) for i in answer.stops]
+        if answer.chain and len(graph.unrolled.layers) > len(path.steps):
             culprits += [(layer, WHOLE_LAYER) for layer, _, _ in path.steps]
+        if answer.switch:
+            culprits.append(self._search.detour(answer.switch))
         return Fit(veto=answer), culprits

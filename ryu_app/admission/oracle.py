@@ -15,11 +15,13 @@ from typing import NamedTuple
 from ryu_app.admission._search import Graph, Query
 from ryu_app.admission.ledger import UNLIMITED, Ledger, to_units
 from ryu_app.model.network import Network
+from ryu_app.model.prgraph import PrGraph
 from ryu_app.model.realization import Realization, Segment, shared_stop
 from ryu_app.model.request import Request
 
 Ban = tuple[int, int]  # (layer, resource) bars a crossing; (~state, node) bars a placement
 WHOLE_LAYER = 2**31 - 1  # in place of a resource, it bars the layer
+_EVERY_LAYER = 2**31 - 1  # in place of a layer, and with a node, it bars that node's links
 
 
 class ProductPath(NamedTuple):
@@ -75,11 +77,15 @@ class ProductSearch:
 
     def compile(self, request: Request) -> Query:
         """Return the request in the form that the search reads."""
-        vertices, edges, unrolled = request.graph
+        return self.compile_graph(request.graph, request.benefit)
+
+    def compile_graph(self, graph: PrGraph, benefit: float = 0) -> Query:
+        """Return a pr-graph in the form that the search reads. Only the prefilter reads ``benefit``."""
+        vertices, edges, unrolled = graph
         places = [(self._nodes(v.at), v.demand, to_units(v.demand)) for v in vertices]
         ways = [(e.demand, to_units(e.demand), e.via is not None, self._links(e.via, e.avoid)) for e in edges]
         return self._graph.query(
-            request.benefit,
+            benefit,
             [places[vertex] for vertex in unrolled.states],
             [(tail, head, *ways[edge]) for tail, head, edge in unrolled.layers],
         )
@@ -89,9 +95,9 @@ class ProductSearch:
         found = self._graph.lightest(query, limit, _pack(x for ban in bans for x in ban) if bans else b"")
         return ProductPath._make(found) if found else None
 
-    def fold(self, request: Request, path: ProductPath) -> Realization:
+    def fold(self, graph: PrGraph, path: ProductPath) -> Realization:
         """Return the realization that a product path stands for."""
-        vertices, edges, unrolled = request.graph
+        vertices, edges, unrolled = graph
         stops, segments = [], []
         for layer, head, arcs in path.steps:
             edge = edges[unrolled.layers[layer][2]]
@@ -101,10 +107,14 @@ class ProductSearch:
         source = shared_stop(vertices[0].name, segments[0].nodes[0], None, 0)
         return Realization(path.weight, (source, *stops), tuple(segments))
 
-    def placement(self, request: Request, path: ProductPath, stop: int, node: str) -> Ban:
+    def placement(self, graph: PrGraph, path: ProductPath, stop: int, node: str) -> Ban:
         """Return the ban that keeps a path's ``stop``-th stop off ``node``."""
-        state = request.graph.unrolled.layers[path.steps[stop - 1][0]][1] if stop else 0
+        state = graph.unrolled.layers[path.steps[stop - 1][0]][1] if stop else 0
         return ~state, self._node[node]
+
+    def detour(self, node: str) -> Ban:
+        """Return the ban that keeps a path off ``node`` altogether."""
+        return _EVERY_LAYER, self._node[node]
 
 
 class Oracle:
@@ -142,4 +152,4 @@ class Oracle:
     def lightest(self, request: Request, limit: float = math.inf) -> Realization | None:
         """Return the lightest realization, with the fewest hops among equals; None if none weighs at most ``limit``."""
         path = self._search.lightest(self._search.compile(request), limit) if limit >= 0 else None
-        return path and self._search.fold(request, path)
+        return path and self._search.fold(request.graph, path)

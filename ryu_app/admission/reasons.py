@@ -83,7 +83,7 @@ class Explainer:
         )
         for search, describe in zip(self._searches, (self._shortage, self._outage), strict=True):
             if path := search.lightest(search.compile(request), math.inf):
-                return describe(search.fold(request, path))
+                return describe(search.fold(request.graph, path))
         for vertex in request.graph.vertices:
             if not vertex.at:
                 end = "source" if vertex is request.graph.vertices[0] else "sink"

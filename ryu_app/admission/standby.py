@@ -22,6 +22,15 @@ class StandbyQueue:
     def _key(self, entry: Entry) -> tuple[Any, ...]:
         return not entry.displaced, self._order(entry.request), entry.seq
 
+    def rank(self, entry: Entry) -> tuple[Any, ...]:
+        """Return the key that orders entries that are displaced together."""
+        return self._order(entry.request), entry.seq
+
+    @property
+    def displaced(self) -> int:
+        """How many at the front are displaced."""
+        return bisect_left(self._keys, (True,))
+
     def position(self, entry: Entry) -> int:
         """Return how many are retried before an entry."""
         return bisect_left(self._keys, self._key(entry))

@@ -21,11 +21,11 @@ _SERVICE: _Shape = (False, True)
 
 
 class Holder(NamedTuple):
-    """An accepted request."""
+    """A request that has a place among the rules. A displaced one has no realization."""
 
     request: Request
     seq: int
-    realization: Realization
+    realization: Realization | None
     priority: int
 
 

@@ -43,39 +43,42 @@ class WireConstraints(Constraints):
         pair, ends = (stops[0].node, stops[-1].node), (0, len(stops) - 1)
         if pair[0] == pair[1]:
             return Conflict("same_host", f"{pair[0]} would be both source and sink; name another host", ends)
-        alongside = self._pairs.overlapping(pair, request.match)
+        held = former and (former.realization or former.former)
+        stays = bool(former and held and _hosts(held) == pair and _same_packets(former.request, request))
+        alongside: Sequence[Holder] = ()
+        if not stays or self._forgetful:
+            alongside = [other for other in self._pairs.overlapping(pair, request.match) if other.seq != seq]
         for other in alongside:
             if other.request.match == request.match:
                 text = f"request {show(other.request.id)} already carries this traffic from {pair[0]} to {pair[1]}"
                 return Conflict("same_traffic", f"{text}; end it, or narrow the match", ends)
-        if conflict := self._ambiguity(request, realization, pair, alongside):
+        if conflict := self._ambiguity(request, seq, realization, pair, alongside):
             return conflict
-        priority = choose_priority(pair, request.match, seq, [*alongside, *self._pairs.opposing(pair, request)])
+        if former and stays:  # all who came since were ranked against it
+            return self._allocator.allocate(request, realization, former.allocation.priority, former)
+        opposing = [other for other in self._pairs.opposing(pair, request) if other.seq != seq]
+        priority = choose_priority(pair, request.match, seq, [*alongside, *opposing])
         if priority is None:
             text = f"no rule priority is free between the overlapping requests of {pair[0]} and {pair[1]}"
             return Conflict("no_priority", f"{text}; end one of them, or narrow the match", ends)
         return self._allocator.allocate(request, realization, priority, former)
 
     def reserve(self, entry: Entry) -> None:
-        request, seq, realization, priority = entry.request, entry.seq, entry.realization, entry.allocation.priority
-        assert realization
-        source = realization.stops[0].node
+        realization, pair = entry.realization, _hosts(entry.realization or entry.former)
         self._allocator.reserve(entry)
-        self._pairs.add((source, realization.stops[-1].node), Holder(request, seq, realization, priority))
-        for address in self._aliases(realization):
-            self._behind[address][source] += 1
+        self._pairs.add(pair, Holder(entry.request, entry.seq, realization, entry.allocation.priority))
+        for address in self._aliases(realization) if realization else ():
+            self._behind[address][pair[0]] += 1
 
     def release(self, entry: Entry) -> None:
-        request, seq, realization = entry.request, entry.seq, entry.realization
-        assert realization
-        source = realization.stops[0].node
+        realization, pair = entry.realization, _hosts(entry.realization or entry.former)
         self._allocator.release(entry)
-        self._pairs.remove((source, realization.stops[-1].node), request.match, seq)
-        for address in self._aliases(realization):
+        self._pairs.remove(pair, entry.request.match, entry.seq)
+        for address in self._aliases(realization) if realization else ():
             hosts = self._behind[address]
-            hosts[source] -= 1
-            if not hosts[source]:
-                del hosts[source]
+            hosts[pair[0]] -= 1
+            if not hosts[pair[0]]:
+                del hosts[pair[0]]
 
     def _aliases(self, realization: Realization) -> list[str]:
         """Return the addresses that NATs give the source along the walk."""
@@ -90,7 +93,7 @@ class WireConstraints(Constraints):
         return found
 
     def _ambiguity(
-        self, request: Request, realization: Realization, pair: tuple[str, str], alongside: Sequence[Holder]
+        self, request: Request, seq: int, realization: Realization, pair: tuple[str, str], alongside: Sequence[Holder]
     ) -> Conflict | None:
         """Return why the request's untagged packets could be mistaken for others, if they could."""
         forgetful = _visited(self._forgetful, realization)
@@ -112,6 +115,8 @@ class WireConstraints(Constraints):
             if first.meets(second):
                 return self._mistaken(realization, (first, second), "its own on an earlier visit")
         for other in suspects:
+            if not other.realization or other.seq == seq:
+                continue
             for theirs in claims(self._network, other.request, other.realization):
                 for mine in own:
                     if mine.clashes(theirs):
@@ -128,6 +133,15 @@ class WireConstraints(Constraints):
         text = f"its packets leaving {place} could not be told from {others}"
         cure = cure if len(own) == 1 else "add another instance"
         return Conflict("ambiguous", f"{text}; {cure}", tuple(blamed), chain=True)
+
+
+def _hosts(realization: Realization | None) -> tuple[str, str]:
+    assert realization
+    return realization.stops[0].node, realization.stops[-1].node
+
+
+def _same_packets(one: Request, other: Request) -> bool:
+    return one is other or (one.match, one.symmetric) == (other.match, other.symmetric)
 
 
 def _visited(among: dict[tuple[str, str], Function], realization: Realization) -> list[Function]:

@@ -11,9 +11,9 @@ from functools import partial
 from typing import Any
 
 from ryu_app.admission.entry import Entry, Reason
+from ryu_app.admission.outages import Part
 from ryu_app.service.errors import UnavailableError
 from ryu_app.service.live_engine import LiveEngine
-from ryu_app.service.outages import Part
 from ryu_app.service.runtime import Runtime, spawn
 from ryu_app.service.state import State
 from ryu_app.service.writer import Writer

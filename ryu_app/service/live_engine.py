@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from bisect import bisect_left, bisect_right, insort
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from operator import attrgetter
 from typing import Any
 
@@ -12,6 +12,7 @@ from ryu_app.admission.engine import Engine
 from ryu_app.admission.entry import Change, Entry, Reason
 from ryu_app.admission.exact import ExactSum
 from ryu_app.admission.ledger import to_units
+from ryu_app.admission.outages import Outages
 from ryu_app.model.network import Network
 from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
@@ -31,7 +32,7 @@ class LiveEngine(Engine):
     """``journal`` lists the changes since it was last cleared. Learning happens apart, through ``adopt``."""
 
     def __init__(self, network: Network, constraints: Constraints, pause: Callable[[], None]) -> None:
-        self._wire = constraints
+        self.constraints = constraints
         self._pause = pause  # type: ignore[method-assign]
         super().__init__(network, on_change=self._record)
         self.journal: list[Change] = []
@@ -90,9 +91,15 @@ class LiveEngine(Engine):
         del self.journal[length:]
         self._ledger.set_down(down)
 
-    def set_unavailable(self, resources: frozenset[int]) -> list[Entry]:
-        """As ``set_down``, by resource."""
-        return self._set_unavailable(resources)
+    def set_outages(self, outages: Outages) -> list[Entry]:
+        """As ``set_down``, for what is down and what is drained."""
+        return self._set_outages(outages)
+
+    def displace(self, entries_with_causes: Sequence[tuple[Entry, Reason]]) -> list[Entry]:
+        """Take accepted entries' realizations away and reroute them, as after a failure. Return all that changed."""
+        self._displace(entries_with_causes)
+        touched = [entry for entry, _ in entries_with_causes] + self._retry()
+        return [self._entries[request_id] for request_id in dict.fromkeys(entry.id for entry in touched)]
 
     def retry(self) -> list[Entry]:
         """Try everyone waiting."""
@@ -100,7 +107,7 @@ class LiveEngine(Engine):
 
     def hold(self, entry: Entry, reason: Reason) -> None:
         """Send an accepted entry to the front of standby, where it is not tried until ``lift_holds``."""
-        self._set(entry.id, Entry(entry.request, entry.seq, displaced=True, held=reason))
+        self._set(entry.id, entry.displaced_by(reason)._replace(held=reason))
 
     def lift_holds(self, request_ids: Iterable[str]) -> None:
         """Let held entries be tried at the next retry."""
@@ -120,7 +127,7 @@ class LiveEngine(Engine):
         return []
 
     def _make_constraints(self) -> Constraints:
-        return self._wire
+        return self.constraints
 
     def _record(self, change: Change) -> None:
         self.journal.append(change)

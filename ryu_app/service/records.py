@@ -10,11 +10,11 @@ from collections.abc import Set as AbstractSet
 from typing import Any
 
 from ryu_app.admission.entry import Allocation, Entry, Reason
+from ryu_app.admission.outages import Outages
 from ryu_app.model.errors import InputError, show
 from ryu_app.model.network import Network
 from ryu_app.model.realization import Realization
 from ryu_app.model.request import reread_request
-from ryu_app.service.outages import Outages
 from ryu_app.store.base import StoreError, dumps, loads
 
 __all__ = ["dumps", "from_record", "outages_from_record", "outages_to_record", "to_record"]

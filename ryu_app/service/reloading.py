@@ -5,11 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import replace
 
-from ryu_app.admission.entry import Entry
-from ryu_app.model.network import Network, Node
+from ryu_app.admission.entry import Entry, Reason
+from ryu_app.admission.outages import Outages
+from ryu_app.model.network import Dataplane, Network, Node
 from ryu_app.model.realization import Realization
 from ryu_app.model.request import reread_request
 from ryu_app.service.live_engine import LiveEngine
+
+_RELOADED = Reason("reloaded", "the reloaded topology no longer carries it")
 
 
 def carry_over(entries: Iterable[Entry], old: Network, engine: LiveEngine) -> list[Entry]:
@@ -18,16 +21,42 @@ def carry_over(entries: Iterable[Entry], old: Network, engine: LiveEngine) -> li
     A realization survives if it still fits and all that it touches is cabled and addressed as before.
     """
     new = engine.network
-    alike = (old.duplex, old.dataplane) == (new.duplex, new.dataplane)
+    alike = (old.duplex, old.dataplane.policing) == (new.duplex, new.dataplane.policing)
     stranded = []
     for entry in entries:
         entry = entry._replace(request=reread_request(entry.request.document, new))
         made = entry.realization
-        if made and not (alike and _unchanged(made, old, new) and engine.has_room_for(made)):
+        if made and not (
+            alike and _in_range(entry, new.dataplane) and _unchanged(made, old, new) and engine.has_room_for(made)
+        ):
             stranded.append(entry)
-            entry = Entry(entry.request, entry.seq, displaced=True)
+            entry = entry.displaced_by(_RELOADED)
         engine.restore(entry)
     return stranded
+
+
+def outages_after(outages: Outages, old: Network, new: Network) -> Outages:
+    """Return the outages that outlive a reload. A part that is now wired otherwise has not been seen down."""
+    down, drained = outages.within(new).within(old)
+    return Outages(frozenset(part for part in down if _plugs(old, *part) == _plugs(new, *part)), drained)
+
+
+def _plugs(network: Network, kind: str, name: str) -> object:
+    """All that decides on which switch ports a link or node is seen."""
+    nodes = network.nodes
+    if kind == "link":
+        ends = [nodes[end] for end in network.links[name].ends]
+        places = {end.name: (end.port, nodes[end.datapath or end.name].dpid) for end in ends}
+        ports = {end.name: {f.ports for f in end.functions.values()} for end in ends if not end.dpid}
+        return _cabling(network, name), places, ports
+    node = nodes[name]
+    ports_of = {function.name: function.ports for function in node.functions.values()}
+    return node.kind, node.datapath, nodes[node.datapath or name].dpid, node.port, ports_of
+
+
+def _in_range(entry: Entry, limits: Dataplane) -> bool:
+    given, meters = entry.allocation, range(limits.first_meter, limits.first_meter + limits.max_meters)
+    return not given or (given.tag <= limits.max_tags and all(number in meters for number in given.meters))
 
 
 def _wiring(node: Node | None, function: str | None = None) -> object:

@@ -196,11 +196,13 @@ class Service:
     def reload(self, force: bool = False) -> dict[str, Any]:
         """Read the topology again. Raises ConflictError, with the ids, if that strands accepted requests."""
 
-        def work() -> dict[str, Any]:
+        def work() -> tuple[dict[str, Any], Mapping[str, Wait]]:
             network = self._runtime.offload(lambda: self._read_network(self.network))
-            return self._state.replace_network(network, force)
+            return self._state.replace_network(network, force), self._state.waits
 
-        return self._writer.write(work)
+        answer, waits = self._writer.write(work)
+        _await_switches(waits, answer["displaced"] + answer["accepted"])
+        return answer
 
     def close(self) -> None:
         """Finish the work in hand and let go of the store. The switches keep their rules."""

@@ -9,16 +9,16 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from ryu_app.admission.constraints import Constraints
-from ryu_app.admission.entry import Change, Entry, Reason
+from ryu_app.admission.entry import Change, Entry
+from ryu_app.admission.outages import Outages
 from ryu_app.model.errors import InputError, some_of
 from ryu_app.model.network import Network
 from ryu_app.model.topology import parse_network
 from ryu_app.service.errors import ConflictError, UnavailableError
 from ryu_app.service.events import EventLog
 from ryu_app.service.live_engine import LiveEngine, Mark
-from ryu_app.service.outages import Outages
 from ryu_app.service.records import dumps, from_record, outages_from_record, outages_to_record, to_record
-from ryu_app.service.reloading import carry_over
+from ryu_app.service.reloading import carry_over, outages_after
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.switching import Switching, Wait
 from ryu_app.store.base import Batch, Store, StoreError
@@ -64,7 +64,7 @@ class State:
             self.engine.restore(from_record(record, self.engine.network))
         self.outages = outages_from_record(contents.settings.get("outages"))
         self.observed: Mapping[str, Any] = json.loads(contents.settings.get("observed", "{}"))
-        self.engine.set_unavailable(self.outages.resources(self.engine.network))
+        self.engine.set_outages(self.outages)
         self.events = EventLog(contents.events)
         self.waits: dict[str, Wait] = {}
         self.growth = 0  # counts the changes that can raise the optimum other than by an arrival
@@ -82,19 +82,18 @@ class State:
         """Add an event to the transaction."""
         self._pending.append({"type": kind, **facts})
 
-    def announce_changes(self, cause: Callable[[Entry], Reason] | None = None) -> None:
-        """Add an event for each change not yet announced. ``cause`` says why an entry lost its realization."""
+    def announce_changes(self) -> None:
+        """Add an event for each change not yet announced. Those that lost their realization come first."""
         journal, benefit = self.engine.journal, self.engine.benefit
+        displaced, others = [], []
         for request_id, before, after in journal[self._told :]:
-            if after is None:
-                self.announce("departed", request=request_id, benefit=benefit)
-            elif after.accepted:
-                self.announce("accepted", request=request_id, benefit=benefit)
-            elif before is None:
-                self.announce("standby", request=request_id, benefit=benefit)
+            if after is None or after.accepted or before is None:
+                kind = "departed" if after is None else "accepted" if after.accepted else "standby"
+                others.append({"type": kind, "request": request_id, "benefit": benefit})
             elif before.accepted:
-                why = after.held or (cause and cause(before))
-                self.announce("displaced", request=request_id, benefit=benefit, reason=why and why._asdict())
+                reason = after.cause and after.cause._asdict()
+                displaced.append({"type": "displaced", "request": request_id, "benefit": benefit, "reason": reason})
+        self._pending += displaced + others
         self._told = len(journal)
 
     def set_outages(self, outages: Outages) -> list[Entry]:
@@ -104,24 +103,10 @@ class State:
         for on, off, now, before in zip(("down", "drained"), ("up", "undrained"), outages, old, strict=True):
             for kind, name in sorted(now ^ before):
                 self.announce(on if (kind, name) in now else off, **{kind: name})
-        unavailable = outages.resources(network)
-        self.growth += not unavailable >= self.engine.unavailable
-
-        def cause(entry: Entry) -> Reason:
-            assert entry.realization
-            segments = entry.realization.segments
-            parts = [("node", name) for segment in segments for name in segment.nodes]
-            parts += [("link", name) for segment in segments for name in segment.links]
-            kind, name = lost = next(part for part in parts if part in outages.down or part in outages.drained)
-            what = f"{network.nodes[name].kind if kind == 'node' else kind} {name}"
-            return (
-                Reason("down", f"{what} went down")
-                if lost in outages.down
-                else Reason("drained", f"{what} was drained")
-            )
-
-        moved = self.engine.set_unavailable(unavailable)
-        self.announce_changes(cause)
+        unavailable = self.engine.unavailable
+        moved = self.engine.set_outages(outages)
+        self.growth += not self.engine.unavailable >= unavailable
+        self.announce_changes()
         return moved
 
     def replace_network(self, network: Network, force: bool) -> dict[str, Any]:
@@ -130,6 +115,8 @@ class State:
         if network.to_dict() == old.network.to_dict():
             return {"changed": False, "displaced": [], "accepted": []}
         engine = self._new_engine(network)
+        outages = outages_after(self.outages, old.network, network)
+        engine.set_outages(outages)
         stranded = carry_over(old.arrived_after(0), old.network, engine)
         ids = [entry.id for entry in stranded]
         if ids and not force:
@@ -138,11 +125,12 @@ class State:
             )
         self.announce("reloaded")
         engine.journal[:] = [*old.journal, *(Change(e.id, e, engine.entries[e.id]) for e in stranded)]
-        self.engine, self.outages = engine, self.outages.within(network)
+        for kind, name in sorted(self.outages.within(network).down - outages.down):
+            self.announce("up", **{kind: name})
+        self.engine, self.outages = engine, outages
         self.growth += 1
-        self.announce_changes(lambda _: Reason("reloaded", "the reloaded topology no longer carries it"))
+        self.announce_changes()
         start = len(engine.journal)
-        self.set_outages(self.outages)
         engine.retry()
         self.announce_changes()
         accepted = [change.id for change in engine.journal[start:] if change.after and change.after.accepted]
@@ -186,6 +174,7 @@ class State:
         try:
             waits.update(self._tell_switches(changes))
         except Exception:  # the decision stands, since it is on record
+            self._loaded = None  # so the next commit tells them everything
             _LOG.exception("the switches were not told of a change")
         self.events.publish(events)
 
@@ -202,9 +191,9 @@ class State:
     def _tell_switches(self, changes: list[Change]) -> Mapping[str, Wait]:
         if self.engine is not self._loaded:
             self._loaded = engine = self.engine
-            self._switching.load(engine.network, [entry for entry in engine.arrived_after(0) if entry.accepted])
-            return {}
-        wired = [c for c in changes if (c.before and c.before.accepted) or (c.after and c.after.accepted)]
+            placed = [entry for entry in engine.arrived_after(0) if entry.placed]
+            return self._switching.load(engine.network, placed) or {}
+        wired = [c for c in changes if (c.before and c.before.placed) or (c.after and c.after.placed)]
         return self._switching.apply(wired) if wired else {}
 
 

@@ -30,8 +30,9 @@ class Switching:
     def start(self, listener: Listener) -> None:
         """Begin reporting. Called once, after the first ``load``."""
 
-    def load(self, network: Network, entries: Iterable[Entry]) -> None:
+    def load(self, network: Network, entries: Iterable[Entry]) -> Mapping[str, Wait] | None:
         """Replace the network and all accepted entries: at start, and after a reload."""
+        return None
 
     def apply(self, changes: Sequence[Change]) -> Mapping[str, Wait]:
         """Carry out one commit's changes, at most one for each id; all removals before any install.

@@ -60,7 +60,7 @@ class OpenFlowSwitching(Switching):
     def load(self, network: Network, entries: Iterable[Entry]) -> None:
         self._load_switches(network)
         old, current, coming = dict(self._current), {}, []
-        for entry in entries:
+        for entry in (each for each in entries if each.accepted):
             self._pause()
             record = old.get(entry.id)
             if record and record.entry.realization is entry.realization and record.entry.lease == entry.lease:

@@ -10,6 +10,18 @@ from tests import reference
 from tests.random_cases import random_network, random_request
 
 
+def _named(realization):
+    return {(stop.vertex, stop.node) for stop in realization.stops}
+
+
+def _instances(realization):
+    return {(stop.function or stop.vertex, stop.node) for stop in realization.stops}
+
+
+def _repeats(realization):
+    return len(realization.stops) - len(_instances(realization))
+
+
 class Referee:
     """Follows the engine's changes with its own loads and prices, and judges each by brute force."""
 
@@ -45,8 +57,20 @@ class Referee:
         if change.before and change.before.accepted:
             assert change.id in self.may_lose, "preempted"
             del self.accepted[change.id]
+            assert not change.after or (change.after.former, change.after.cause.code) == (
+                change.before.realization,
+                "down",
+            )
         if change.after and change.after.accepted:
             made, weights = change.after.realization, self.fitting(change.id)
+            if former := change.before and change.before.former:
+                benefit = change.after.request.benefit
+                kept = {
+                    each: len(_named(each) & _named(former)) for each, weight in weights.items() if weight <= benefit
+                }
+                same = {each: weights[each] for each in kept if each.stops == former.stops}
+                assert same or len(_instances(made) & _instances(former)) >= max(kept.values()) - _repeats(former)
+                weights = same or {each: weights[each] for each in kept if each.stops == made.stops}
             least = min(weights.values())
             assert weights[made._replace(weight=0)] == pytest.approx(least) == made.weight
             assert made.weight <= change.after.request.benefit
@@ -92,8 +116,10 @@ def test_invariants_hold_after_every_event(seed, settings):
             leaving = rng.choice(list(engine.entries))
             referee.may_lose = {leaving}
             order = [entry.id for entry in engine.standby]
+            displaced = {entry.id for entry in engine.standby if entry.displaced}
             promoted = [entry.id for entry in engine.depart(leaving)]
-            assert promoted == sorted(promoted, key=order.index)
+            fresh = [each for each in promoted if each not in displaced]
+            assert promoted[len(promoted) - len(fresh) :] == sorted(fresh, key=order.index)
         else:
             names = rng.sample([*network.links, *network.nodes], rng.randint(0, 1))
             referee.down = network.resources_of(names, names)

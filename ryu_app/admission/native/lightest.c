@@ -1,6 +1,9 @@
 /* The lightest path in the product network, found one layer at a time without building the network. */
 #include "search.h"
 
+#define WHOLE_LAYER INT32_MAX /* in a ban, in place of a resource */
+#define EVERY_LAYER INT32_MAX /* in a ban, in place of a layer: the links of one node */
+
 typedef struct { Label label; int32_t layer; } Arrival; /* at one candidate node of one state */
 typedef struct { int64_t units; int32_t resource, layer, arc; } Use; /* arc is ~node at a layer's head */
 
@@ -10,8 +13,13 @@ static void set_barred(Graph *graph, const Layer *layer, int32_t index, const in
     for (int32_t i = 0; i < layer->link_count; i++)
         for (int side = 0; side < 2; side++)
             graph->barred[graph->resource_of[2 * layer->links[i] + side]] = on && !layer->only;
-    for (Py_ssize_t i = 0; i < ban_count; i += 2)
-        if (bans[i] == index && (uint32_t)bans[i + 1] < (uint32_t)graph->resources) graph->barred[bans[i + 1]] = on;
+    for (Py_ssize_t i = 0; i < ban_count; i += 2) {
+        uint32_t what = bans[i + 1];
+        if (bans[i] == index && what < (uint32_t)graph->resources) graph->barred[what] = on;
+        if (bans[i] == EVERY_LAYER && what < (uint32_t)graph->nodes)
+            for (const Arc *arc = graph->arcs + graph->first[what]; arc < graph->arcs + graph->first[what + 1]; arc++)
+                graph->barred[arc->resource] = graph->barred[arc->back] = on;
+    }
 }
 
 static inline Label cross(const Graph *graph, const Layer *layer, Label from, int32_t resource) {
@@ -157,7 +165,7 @@ PyObject *lightest_path(Graph *graph, const Query *query, double limit, PyObject
         const State *tail = STATES(query) + layer->tail, *head = STATES(query) + layer->head;
         int32_t *by = came_by + (size_t)index * graph->nodes, alive = 0;
         for (int32_t i = 0; i < tail->count; i++) alive |= arrivals[layer->tail][i].label.key <= cutoff;
-        if (!alive || banned(bans, ban_count, index, INT32_MAX)) continue;
+        if (!alive || banned(bans, ban_count, index, WHOLE_LAYER)) continue;
         set_barred(graph, layer, index, bans, ban_count, 1);
         spread(graph, layer, tail, head, arrivals[layer->tail], cutoff, by);
         for (int32_t i = 0; i < head->count; i++) {

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cache
 from typing import NamedTuple
 
+from ryu_app.admission.entry import Reason
 from ryu_app.model.network import Network
+from ryu_app.model.realization import Realization, Segment
 
 Part = tuple[str, str]  # ("link", id) or ("node", name)
 
@@ -21,6 +24,21 @@ class Outages(NamedTuple):
         parts = self.down | self.drained
         links, nodes = ({name for kind, name in parts if kind == wanted} for wanted in ("link", "node"))
         return network.resources_of(links, nodes) if parts else frozenset()
+
+    def cause(self, network: Network) -> Callable[[Realization], Reason]:
+        """Return a function that names the outage on a realization's way: a node, or else a link."""
+
+        @cache
+        def on(segments: tuple[Segment, ...]) -> Reason:
+            parts = [("node", name) for segment in segments for name in segment.nodes]
+            parts += [("link", name) for segment in segments for name in segment.links]
+            kind, name = lost = next(part for part in parts if part in self.down or part in self.drained)
+            what = f"{network.nodes[name].kind if kind == 'node' else kind} {name}"
+            if lost in self.down:
+                return Reason("down", f"{what} went down")
+            return Reason("drained", f"{what} was drained")
+
+        return lambda realization: on(realization.segments)
 
     def within(self, network: Network) -> Outages:
         """Return the outages of what ``network`` has."""
