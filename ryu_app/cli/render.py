@@ -11,13 +11,7 @@ from ryu_app.cli.text import Cell, count, figure, table
 
 Document = Mapping[str, Any]
 
-_MATCH_WORDS = {
-    "ip_version": "IPv{}",
-    "protocol": "{}",
-    "src_port": "from port {}",
-    "dst_port": "to port {}",
-    "dscp": "DSCP {}",
-}
+_MATCH_LABELS = {"ip_version": "IPv", "src_port": "from port ", "dst_port": "to port ", "dscp": "DSCP "}
 
 
 def _indented(lines: Sequence[str]) -> list[str]:
@@ -41,15 +35,23 @@ def _stops(realization: Document) -> str:
     return " > ".join(map(_stop, realization["stops"]))
 
 
-def _match(match: Document) -> str:
-    """Return a match in words.
+def _ports(ports: str, most: int | None) -> str:
+    ranges = ports.split(",")
+    return ports if most is None or len(ranges) <= most else f"{','.join(ranges[:most])} (+{len(ranges) - most} more)"
+
+
+def _match(match: Document, most_ports: int | None = None) -> str:
+    """Return a match in words, with at most so many ports or ranges of each list.
 
     >>> _match({"protocol": "tcp", "dst_port": "80,443", "dscp": 0}), _match({})
     ('tcp to port 80,443 DSCP 0', 'all IP')
+    >>> _match({"protocol": 89}), _match({"protocol": "udp", "src_port": "1,3,5-9"}, most_ports=2)
+    ('protocol 89', 'udp from port 1,3 (+1 more)')
     """
-    words = [_MATCH_WORDS.get(key, f"{key} {{}}").format(value) for key, value in match.items()]
-    if isinstance(match.get("protocol"), int):
-        words[list(match).index("protocol")] = f"protocol {match['protocol']}"
+    words = []
+    for key, value in match.items():
+        label = "" if key == "protocol" and isinstance(value, str) else _MATCH_LABELS.get(key, f"{key} ")
+        words.append(label + _ports(str(value), most_ports))
     return " ".join(words) or "all IP"
 
 
@@ -114,7 +116,9 @@ def listing(document: Document) -> list[str]:
             facts = ["yes" if request["installed"] else "no", _stops(made)]
         else:
             facts = ["-", request["reason"]["message"]]
-        rows.append([request["id"], request["state"], request["benefit"], _match(request["match"]), *facts])
+        rows.append(
+            [request["id"], request["state"], request["benefit"], _match(request["match"], most_ports=6), *facts]
+        )
     return table(rows, ["ID", "STATE", "BENEFIT", "MATCH", "INSTALLED", "STOPS OR REASON"]) or ["no requests"]
 
 

@@ -51,9 +51,9 @@ function health(network, { displaced, displaced_requests, switches, cabling }) {
 
 function guarantee({ conditions_hold, broken_conditions, phi, down, drained }) {
   const scope = down.length + drained.length ? " without what is down or drained" : "";
-  const promise = `at least 1/${number(3 * phi)} of the optimum${scope}`;
+  const promise = `at least 1/${number(3 * phi)} of the optimum`;
   if (conditions_hold) {
-    return section("Guarantee", html("p", {}, `The theorem's conditions hold, so the benefit is ${promise}.`));
+    return section("Guarantee", html("p", {}, `The theorem's conditions hold, so the benefit is ${promise}${scope}.`));
   }
   const rows = broken_conditions.map(({ requires, count: many, requests }) => {
     const ids = joined(requests.slice(0, 3).map((id) => chooser("request", id)), ", ");

@@ -34,11 +34,14 @@ function waiting({ reason, displaced, former }) {
   return section("Why it waits", html("p", { class: "wait" }, sentence(reason.message)), lost);
 }
 
+/** Lets a list of ports wrap after its commas, and so not inside a number. */
+const breakable = (text) => text.split(/(?<=,)/).map((piece) => [piece, html("wbr")]);
+
 function terms({ benefit, match, realization, request, counters }) {
   const rows = [
     ["Benefit", number(benefit)],
     ["Price", realization && number(realization.weight)],
-    ["Match", traffic(match) + (request?.symmetric === false ? ", one way" : "")],
+    ["Match", breakable(traffic(match) + (request?.symmetric === false ? ", one way" : ""))],
     ["Sent", counters && count(counters.packets, "packet")],
     ["Replies", counters?.reply_packets && count(counters.reply_packets, "packet")],
     ["Dropped", counters?.dropped_packets && `${count(counters.dropped_packets, "packet")} over the demand`],
@@ -49,7 +52,9 @@ function terms({ benefit, match, realization, request, counters }) {
 function sections(state) {
   const main = state.realization ? stages(state.realization) : waiting(state);
   main.classList.add("wide");
-  return [main, terms(state)];
+  const side = terms(state);
+  side.classList.add("terms");
+  return [main, side];
 }
 
 function stateTags({ state, installed, position, displaced }, status) {
