@@ -29,8 +29,8 @@ class Graph:
     ) -> tuple[int, float, list[tuple[int, int, tuple[int, ...]]], list[tuple[int, int]]] | None:
         """Return the fields of an oracle.ProductPath. Bans are (layer, resource) or (~state, node)."""
 
-    def sift(self, queries: list[Query], start: int, stop: int, /) -> int:
+    def prefilter(self, queries: list[Query], start: int, stop: int, /) -> int:
         """Return the index of the first query that may be servable, or ``stop``."""
 
-    def forget(self) -> None:
-        """Drop the distances that ``sift`` has worked out. Due before sifting any query made since."""
+    def reset_prefilter(self) -> None:
+        """Drop the distances that ``prefilter`` has worked out. Due before prefiltering any query made since."""

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from ryu_app.admission.policies import AccStdby, Policy
-from ryu_app.admission.shadow import STEPS, Appraisal, Shadow, harmless_price
+from ryu_app.admission.price_estimator import STEPS, Estimate, PriceEstimator, harmless_price
 from ryu_app.model.network import Network
 from ryu_app.model.request import Request
 
@@ -18,13 +18,13 @@ if TYPE_CHECKING:
 _TOP = 2.0  # a full resource costs this many times its worth,
 _STEEPNESS = 7.0  # and an emptier one exponentially less;
 _CAP = 0.94  # but never as much as its users pay, since room is worth saving only for somebody better
-_VISITS = 2  # requests that the shadow routes again for each event
+_VISITS = 2  # requests that the estimator routes again for each event
 
 _SURGE = 1.3  # growth of the estimated optimum, over as many arrivals as half the active requests
 _SURGE_REQUESTS = 24  # fewer active requests than this show no trend
 _RESERVE = 0.6  # during a surge, the paper's prices rule this top share of each resource
 
-_LULL_ASKS, _LULL_GAPS = 8, 20  # a lull is this many asks with no event, plus this many usual gaps between events
+_IDLE_ASKS, _IDLE_GAPS = 8, 20  # an idle period: this many asks with no event, plus this many usual gaps between events
 
 
 class Adaptive(Policy):
@@ -38,9 +38,9 @@ class Adaptive(Policy):
 
     def __init__(self, network: Network) -> None:
         super().__init__(network)
-        self._shadow = Shadow(network)
+        self._estimator = PriceEstimator(network)
         self._paper = AccStdby(network)
-        self._appraisal: Appraisal | None = None
+        self._estimate: Estimate | None = None
         self._history: deque[tuple[int, float]] = deque()  # arrivals so far, and the estimated optimum then
         self._surge = False
         self._arrivals = 0
@@ -51,7 +51,7 @@ class Adaptive(Policy):
         self._usual_gap = 0.0
 
     def price(self, resource: int, load: float) -> float:
-        if not (known := self._appraisal):
+        if not (known := self._estimate):
             return 0.0
         rise = math.expm1(_STEEPNESS * load) / math.expm1(_STEEPNESS)
         price = min(_TOP * known.worth[resource] * rise, _CAP * known.paid[resource])
@@ -61,32 +61,32 @@ class Adaptive(Policy):
 
     def observe(self, request: Request) -> None:
         self._arrivals += 1
-        if self._appraisal and harmless_price(request, self.network) < self._appraisal.floor:
+        if self._estimate and harmless_price(request, self.network) < self._estimate.floor:
             self._urgent = True
 
-    def study(self, engine: Engine) -> Callable[[], Appraisal | None] | None:
+    def study(self, engine: Engine) -> Callable[[], Estimate | None] | None:
         active, unavailable = len(engine.entries), engine.unavailable
         before, self._seen = self._seen, (self._arrivals, active, unavailable)
-        lull = _LULL_ASKS + _LULL_GAPS * self._usual_gap
+        idle_period = _IDLE_ASKS + _IDLE_GAPS * self._usual_gap
         if before == self._seen:
             self._quiet += 1
-            if self._quiet >= lull:
-                return (lambda: None) if self._appraisal else None
+            if self._quiet >= idle_period:
+                return (lambda: None) if self._estimate else None
         else:
-            self._usual_gap += (min(self._quiet, lull) - self._usual_gap) / 16
+            self._usual_gap += (min(self._quiet, idle_period) - self._usual_gap) / 16
             self._quiet = 0
             arrived = self._arrivals - before[0]
             self._unstudied += arrived + max(0, before[1] + arrived - active)
             self._unstudied += active if unavailable != before[2] else 0
         period = max(active / STEPS, 4 + len(self.network.resources) // 500)
-        if self._appraisal and not (self._urgent or self._appraisal.behind or self._unstudied >= period):
+        if self._estimate and not (self._urgent or self._estimate.behind or self._unstudied >= period):
             return None
         entries, visits = list(engine.entries.values()), _VISITS * self._unstudied
         self._unstudied, self._urgent = 0, False
-        return lambda: self._shadow.update(entries, unavailable, visits)
+        return lambda: self._estimator.update(entries, unavailable, visits)
 
-    def adopt(self, result: Appraisal | None) -> None:
-        self._appraisal = result
+    def adopt(self, result: Estimate | None) -> None:
+        self._estimate = result
         if not result:
             return
         (arrivals, active, _), history = self._seen, self._history

@@ -11,7 +11,7 @@ from ryu_app.admission._search import Query
 from ryu_app.admission.conditions import Conditions
 from ryu_app.admission.constraints import Constraints
 from ryu_app.admission.entry import Change, Entry, Reason
-from ryu_app.admission.exact import ExactSum
+from ryu_app.admission.exact_sum import ExactSum
 from ryu_app.admission.fitting import Fitter
 from ryu_app.admission.ledger import UNITS, Ledger
 from ryu_app.admission.oracle import ProductSearch
@@ -24,7 +24,7 @@ from ryu_app.model.network import Network
 from ryu_app.model.request import Request, parse_request
 from ryu_app.model.topology import parse_network
 
-_SIFT_AT_ONCE = 4096  # waiting requests between two pauses
+_PREFILTER_AT_ONCE = 4096  # waiting requests between two pauses
 
 
 class Engine:
@@ -180,18 +180,18 @@ class Engine:
     def _try_waiting(self, in_place: bool) -> list[Entry]:
         queue, search = self._queue, self._search
         accepted: list[Entry] = []
-        search.forget()
+        search.reset_prefilter()
         index, end = 0, queue.displaced if in_place else len(queue.queries)
         while index < end:
             self._pause()
-            stop = min(index + _SIFT_AT_ONCE, end)
-            if (index := search.sift(queue.queries, index, stop)) == stop:
+            stop = min(index + _PREFILTER_AT_ONCE, end)
+            if (index := search.prefilter(queue.queries, index, stop)) == stop:
                 continue
             entry = self._route(queue.entries[index], queue.queries[index], in_place)
             if entry.realization:
                 self._set(entry.id, entry)
                 accepted.append(entry)
-                search.forget()
+                search.reset_prefilter()
                 end -= 1
             else:
                 index += 1

@@ -1,7 +1,7 @@
 """The lightest realization that fits as a whole.
 
 The oracle checks each use by itself. When its answer overloads a resource by using it several times,
-or the guard vetoes it, some use in that conflict has to go. Barring each in turn, lightest first,
+or the constraints veto it, some use in that conflict has to go. Barring each in turn, lightest first,
 misses no realization, so the search is exact until it reaches its bound of work.
 """
 
@@ -32,11 +32,11 @@ _REMEMBERED = 20_000
 
 
 class Fit(NamedTuple):
-    """A realization and its lease; or why there is none."""
+    """A realization and its allocation; or why there is none."""
 
     realization: Realization | None = None
     allocation: Allocation | None = None
-    veto: Conflict | None = None  # the guard's answer on the lightest realization that it refused
+    veto: Conflict | None = None  # the constraints' answer on the lightest realization that they refused
     gave_up: bool = False
 
 

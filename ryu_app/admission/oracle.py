@@ -60,8 +60,8 @@ class ProductSearch:
             room,
             ceiling,
         )
-        self.sift = self._graph.sift
-        self.forget = self._graph.forget
+        self.prefilter = self._graph.prefilter
+        self.reset_prefilter = self._graph.reset_prefilter
         self._path = lru_cache(1 << 15)(
             lambda arcs, head: ((*[arc_tail[arc] for arc in arcs], names[head]), tuple([arc_link[arc] for arc in arcs]))
         )

@@ -11,7 +11,7 @@ from ryu_app.admission.policies import RetryOrder
 
 
 class StandbyQueue:
-    """Parallel sorted lists, so that the compiled sieve can run down ``queries`` by itself."""
+    """Parallel sorted lists, so that the compiled prefilter can run down ``queries`` by itself."""
 
     def __init__(self, order: RetryOrder) -> None:
         self._order = order

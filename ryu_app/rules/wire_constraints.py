@@ -1,4 +1,4 @@
-"""The data plane's part in admission: it refuses what the wire cannot carry, and leases tags and meters."""
+"""The data plane's part in admission: it refuses what the wire cannot carry, and allocates tags and meters."""
 
 from __future__ import annotations
 

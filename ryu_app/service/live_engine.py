@@ -1,4 +1,4 @@
-"""The engine as the controller needs it: guarded by the data plane, restorable, and able to take changes back."""
+"""The engine as the controller needs it: under the wire's constraints, restorable, and able to take changes back."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Any
 from ryu_app.admission.constraints import Constraints
 from ryu_app.admission.engine import Engine
 from ryu_app.admission.entry import Change, Entry, Reason
-from ryu_app.admission.exact import ExactSum
+from ryu_app.admission.exact_sum import ExactSum
 from ryu_app.admission.ledger import to_units
 from ryu_app.admission.outages import Outages
 from ryu_app.model.network import Network

@@ -7,7 +7,7 @@ from copy import copy
 from typing import NamedTuple
 
 from ryu_app.admission.entry import Entry
-from ryu_app.admission.exact import ExactSum
+from ryu_app.admission.exact_sum import ExactSum
 from ryu_app.model.fields import tidy
 from ryu_app.model.network import Network
 from ryu_app.service.state import State

@@ -134,7 +134,7 @@ def test_a_policy_of_ones_own():
 
 @pytest.mark.parametrize("policy", ["accstdby", "greedy"])
 @pytest.mark.parametrize("seed", range(10))
-def test_the_sieve_changes_no_decision(seed, policy):
+def test_the_prefilter_changes_no_decision(seed, policy):
     rng = random.Random(seed)
     network = random_network(rng)
     quick, plain = Engine(network, policy), PlainEngine(network, policy)

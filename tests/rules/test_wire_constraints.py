@@ -1,4 +1,4 @@
-"""What the guard refuses, how it ranks overlapping requests, and how it hands out ids."""
+"""What the wire constraints refuse, how they rank overlapping requests, and how they hand out ids."""
 
 import copy
 import random
@@ -31,7 +31,7 @@ def verdict(engine, *args, **more):
 
 
 def priority(engine, *args, **more):
-    return engine.arrive(wish(*args, **more)).lease[1]
+    return engine.arrive(wish(*args, **more)).allocation.priority
 
 
 def test_hosts_share_a_nat_that_keeps_them_apart():
@@ -93,7 +93,7 @@ def test_services_in_both_directions_never_use_up_the_priorities():
     assert len(ranks) == 2
 
 
-def test_a_rollback_leaves_the_guard_as_it_was():
+def test_a_rollback_leaves_the_constraints_as_they_were():
     engine = make_engine(NAPT)
     mark = engine.mark()
     assert {verdict(engine, f"r{port}", port, chain="nat") for port in range(1, 30)} == {"accepted"}
@@ -129,7 +129,7 @@ def test_meters_stand_at_each_ingress_and_where_the_demand_drops(duplex, rates):
     entry = engine.arrive({"benefit": 1e6, "graph": graph})
     assert [(meter.switch, meter.rate) for meter in request_meters(engine.network, entry)] == rates
     last_of_the_replies = request_rules(engine.network, entry)[0]
-    assert last_of_the_replies.meter == (entry.lease[2][0] if duplex == "shared" else None)
+    assert last_of_the_replies.meter == (entry.allocation.meters[0] if duplex == "shared" else None)
 
 
 def test_without_policing_there_are_no_meters():

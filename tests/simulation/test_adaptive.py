@@ -93,7 +93,7 @@ def test_it_fills_a_link_when_nobody_better_comes_and_saves_it_when_somebody_doe
     assert last_loads([1, 1, 1, 50])[1] >= 75 * 50  # every one of the better quarter is being served
 
 
-def test_it_keeps_learning_with_more_requests_than_the_shadow_holds():
+def test_it_keeps_learning_with_more_requests_than_the_estimator_holds():
     network = one_link(3000)
     engine = Engine(network, "adaptive")
     for number in range(9000):
@@ -113,7 +113,7 @@ def test_the_controller_gives_its_reserve_away_when_events_stop(monkeypatch):
         service.close()
 
 
-def test_a_lull_is_long_against_the_usual_gap_between_events():
+def test_an_idle_period_is_long_against_the_usual_gap_between_events():
     def asks_until_the_reserve_goes(gap):
         engine = Engine(one_link(), "adaptive")
         for number in range(90):

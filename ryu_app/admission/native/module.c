@@ -68,7 +68,7 @@ static PyObject *graph_query(PyObject *self, PyObject *args) {
         layer->both = layer->units + (layer->head == state_count - 1 || least == INT64_MAX ? 0 : least);
         if (layer->units < least) least = layer->units;
     }
-    sieve_prepare(query);
+    prefilter_prepare(query);
     return (PyObject *)query;
 fail:
     Py_DECREF(query);
@@ -82,7 +82,7 @@ static PyObject *graph_lightest(PyObject *self, PyObject *args) {
     return lightest_path((Graph *)self, (Query *)query, limit, bans);
 }
 
-static PyObject *graph_sift(PyObject *self, PyObject *args) {
+static PyObject *graph_prefilter(PyObject *self, PyObject *args) {
     PyObject *queries;
     Py_ssize_t at, stop;
     if (!PyArg_ParseTuple(args, "O!nn", &PyList_Type, &queries, &at, &stop)) return NULL;
@@ -95,20 +95,20 @@ static PyObject *graph_sift(PyObject *self, PyObject *args) {
             if (!ahead) return NULL;
             for (int line = 0; line < 256; line += 64) __builtin_prefetch(ahead + line);
         }
-        if (sieve_passes((Graph *)self, (Query *)query)) break;
+        if (prefilter_passes((Graph *)self, (Query *)query)) break;
     }
     return PyLong_FromSsize_t(at);
 }
 
-static PyObject *graph_forget(PyObject *self, PyObject *Py_UNUSED(args)) {
-    sieve_forget((Graph *)self);
+static PyObject *graph_reset_prefilter(PyObject *self, PyObject *Py_UNUSED(args)) {
+    prefilter_reset((Graph *)self);
     Py_RETURN_NONE;
 }
 
 static void graph_dealloc(PyObject *self) {
     Graph *graph = (Graph *)self;
     for (int i = 0; i < 3; i++) PyBuffer_Release(graph->views + i);
-    sieve_free(graph);
+    prefilter_free(graph);
     void *owned[] = {graph->first, graph->middle, graph->tail,   graph->resource_of, graph->server, graph->arcs,
                      graph->label, graph->wanted, graph->barred, graph->heap.items,  graph->total};
     for (size_t i = 0; i < sizeof owned / sizeof *owned; i++) free(owned[i]);
@@ -178,8 +178,8 @@ fail:
 static PyMethodDef graph_methods[] = {
     {"query", graph_query, METH_VARARGS, NULL},
     {"lightest", graph_lightest, METH_VARARGS, NULL},
-    {"sift", graph_sift, METH_VARARGS, NULL},
-    {"forget", graph_forget, METH_NOARGS, NULL},
+    {"prefilter", graph_prefilter, METH_VARARGS, NULL},
+    {"reset_prefilter", graph_reset_prefilter, METH_NOARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
 static PyType_Slot graph_slots[] = {

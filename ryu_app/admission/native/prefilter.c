@@ -27,10 +27,10 @@ typedef struct { float weight[LANES], width[LANES]; } Chunk;
 
 /* For each LANES heads: a chunk of their own price and room, one whose widths are their room for
  * entering and leaving, and then one for each tail. */
-typedef struct { const int32_t *tails, *heads; int32_t chunk, season; int16_t rows, groups; } Block;
+typedef struct { const int32_t *tails, *heads; int32_t chunk, generation; int16_t rows, groups; } Block;
 
-struct Sieve {
-    int32_t season, blocks_taken, chunks_taken;
+struct Prefilter {
+    int32_t generation, blocks_taken, chunks_taken;
     Block blocks[SLOTS];
     Chunk chunks[MAX_CHUNKS];
     struct { Bound *bounds; int fresh; } trees[]; /* for each terminal: from it, and towards it */
@@ -73,7 +73,7 @@ static inline void grow(Graph *graph, int32_t root, int towards, int widest) {
 /* Returns the bounds between `root` and every terminal, or NULL if memory has run out. */
 static const Bound *tree_of(Graph *graph, int32_t root, int towards) {
     int32_t terminals = graph->nodes - graph->switches;
-    __auto_type tree = graph->sieve->trees + 2 * (root - graph->switches) + (towards && !graph->shared);
+    __auto_type tree = graph->prefilter->trees + 2 * (root - graph->switches) + (towards && !graph->shared);
     if (tree->fresh) return tree->bounds;
     if (!tree->bounds && !(tree->bounds = malloc(terminals * sizeof(Bound)))) return NULL;
     const Label *label = graph->label + graph->switches;
@@ -108,31 +108,31 @@ static int fill_block(Graph *graph, Chunk *chunk, const State *tail, const State
     return 1;
 }
 
-static void drop_blocks(Sieve *sieve) {
-    sieve->season = sieve->season % INT32_MAX + 1;
-    if (sieve->season == 1) memset(sieve->blocks, 0, sizeof sieve->blocks);
-    sieve->blocks_taken = sieve->chunks_taken = 0;
+static void drop_blocks(Prefilter *cache) {
+    cache->generation = cache->generation % INT32_MAX + 1;
+    if (cache->generation == 1) memset(cache->blocks, 0, sizeof cache->blocks);
+    cache->blocks_taken = cache->chunks_taken = 0;
 }
 
-static inline Block *slot_of(Sieve *sieve, const Step *step) {
+static inline Block *slot_of(Prefilter *cache, const Step *step) {
     uint64_t at = ((uintptr_t)step->tails * 0x9E3779B97F4A7C15u + (uintptr_t)step->heads * 0xC2B2AE3D27D4EB4Fu) >> 40;
     for (;; at++) {
-        Block *block = sieve->blocks + at % SLOTS;
-        if (block->season != sieve->season || (block->tails == step->tails && block->heads == step->heads)) return block;
+        Block *block = cache->blocks + at % SLOTS;
+        if (block->generation != cache->generation || (block->tails == step->tails && block->heads == step->heads)) return block;
     }
 }
 
 static const Block *new_block(Graph *graph, const Query *query, int32_t index) {
-    Sieve *sieve = graph->sieve;
+    Prefilter *cache = graph->prefilter;
     const Layer *layer = LAYERS(query) + index;
     const State *tail = STATES(query) + layer->tail, *head = STATES(query) + layer->head;
     int32_t groups = (head->count + LANES - 1) / LANES, chunks = groups * (tail->count + 2);
     if (chunks > MAX_CHUNKS) return NULL;
-    if (sieve->blocks_taken >= SLOTS / 2 || sieve->chunks_taken + chunks > MAX_CHUNKS) drop_blocks(sieve);
-    if (!fill_block(graph, sieve->chunks + sieve->chunks_taken, tail, head, groups)) return NULL;
-    Block *block = slot_of(sieve, query->step + index);
-    *block = (Block){tail->nodes, head->nodes, sieve->chunks_taken, sieve->season, (int16_t)tail->count, (int16_t)groups};
-    sieve->blocks_taken++, sieve->chunks_taken += chunks;
+    if (cache->blocks_taken >= SLOTS / 2 || cache->chunks_taken + chunks > MAX_CHUNKS) drop_blocks(cache);
+    if (!fill_block(graph, cache->chunks + cache->chunks_taken, tail, head, groups)) return NULL;
+    Block *block = slot_of(cache, query->step + index);
+    *block = (Block){tail->nodes, head->nodes, cache->chunks_taken, cache->generation, (int16_t)tail->count, (int16_t)groups};
+    cache->blocks_taken++, cache->chunks_taken += chunks;
     return block;
 }
 
@@ -142,15 +142,15 @@ typedef int32_t Mask __attribute__((vector_size(4 * LANES), aligned(4)));
 #define CHOOSE(mask, yes, no) ((Floats)(((mask) & (Mask)(yes)) | (~(mask) & (Mask)(no))))
 
 VECTORIZED static int within_benefit(Graph *graph, const Query *query) {
-    Sieve *sieve = graph->sieve;
+    Prefilter *cache = graph->prefilter;
     const Floats zero = {0}, never = zero + INFINITY, only_staying = zero + HEAVY, limit = zero + query->benefit * MARGIN;
     float weights[MAX_PLACES];
     int32_t furthest = 0;
     for (int32_t at = 0; at < query->places; at += LANES) LOAD(weights + at) = at < query->source_places ? zero : never;
     for (const Step *step = query->step; step < query->step + query->layers && step->from <= furthest; step++) {
-        const Block *block = slot_of(sieve, step);
-        if (block->season != sieve->season && !(block = new_block(graph, query, (int32_t)(step - query->step)))) return 1;
-        const Chunk *chunk = sieve->chunks + block->chunk;
+        const Block *block = slot_of(cache, step);
+        if (block->generation != cache->generation && !(block = new_block(graph, query, (int32_t)(step - query->step)))) return 1;
+        const Chunk *chunk = cache->chunks + block->chunk;
         const float *from = weights + step->from;
         for (int32_t group = 0; group < block->groups; group++, chunk += block->rows + 2) {
             Floats best = never, need = CHOOSE(LOAD(chunk[1].width) >= step->both, zero + step->units, only_staying);
@@ -171,15 +171,15 @@ VECTORIZED static int within_benefit(Graph *graph, const Query *query) {
     return 0;
 }
 
-int sieve_passes(Graph *graph, const Query *query) {
-    if (!graph->sieve) {
-        graph->sieve = calloc(1, sizeof(Sieve) + 2 * (graph->nodes - graph->switches) * sizeof *graph->sieve->trees);
-        sieve_forget(graph);
+int prefilter_passes(Graph *graph, const Query *query) {
+    if (!graph->prefilter) {
+        graph->prefilter = calloc(1, sizeof(Prefilter) + 2 * (graph->nodes - graph->switches) * sizeof *graph->prefilter->trees);
+        prefilter_reset(graph);
     }
-    return !graph->sieve || !query->places || within_benefit(graph, query);
+    return !graph->prefilter || !query->places || within_benefit(graph, query);
 }
 
-void sieve_prepare(Query *query) {
+void prefilter_prepare(Query *query) {
     int16_t start[MAX_PLACES / LANES];
     int32_t places = 0, sink = query->states - 1;
     for (int32_t s = 0; s <= sink; s++) {
@@ -198,14 +198,14 @@ void sieve_prepare(Query *query) {
     }
 }
 
-void sieve_forget(Graph *graph) {
-    if (!graph->sieve) return;
-    drop_blocks(graph->sieve);
-    for (int32_t i = 0; i < 2 * (graph->nodes - graph->switches); i++) graph->sieve->trees[i].fresh = 0;
+void prefilter_reset(Graph *graph) {
+    if (!graph->prefilter) return;
+    drop_blocks(graph->prefilter);
+    for (int32_t i = 0; i < 2 * (graph->nodes - graph->switches); i++) graph->prefilter->trees[i].fresh = 0;
 }
 
-void sieve_free(Graph *graph) {
-    for (int32_t i = 0; graph->sieve && i < 2 * (graph->nodes - graph->switches); i++)
-        free(graph->sieve->trees[i].bounds);
-    free(graph->sieve);
+void prefilter_free(Graph *graph) {
+    for (int32_t i = 0; graph->prefilter && i < 2 * (graph->nodes - graph->switches); i++)
+        free(graph->prefilter->trees[i].bounds);
+    free(graph->prefilter);
 }

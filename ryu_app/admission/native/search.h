@@ -24,8 +24,8 @@ typedef struct {
     int8_t only;
 } Layer;
 
-/* A layer and its head state again, as the sieve reads them: small, so that a long queue stays in cache.
- * `from` and `to` say where the two states' weights lie in the sieve's scratch space; -1 is the sink. */
+/* A layer and its head state again, as the prefilter reads them: small, so that a long queue stays in cache.
+ * `from` and `to` say where the two states' weights lie in the prefilter's scratch space; -1 is the sink. */
 typedef struct {
     const int32_t *tails, *heads;
     float demand, units, both, head_demand, head_units;
@@ -36,7 +36,7 @@ typedef struct {
     PyObject_VAR_HEAD
     float benefit;
     int32_t states, layers;
-    int16_t places, source_places; /* the scratch space that the sieve needs; 0 if that is too much */
+    int16_t places, source_places; /* the scratch space that the prefilter needs; 0 if that is too much */
     Step step[]; /* followed by the states, the layers, and a list of the objects they point into */
 } Query;
 #define STATES(query) ((State *)((query)->step + (query)->layers))
@@ -46,7 +46,7 @@ typedef struct {
 typedef struct { uint64_t key; int32_t node; } Item;
 typedef struct { Item *items; int32_t size; } Heap;
 typedef struct { double weight; uint64_t key; } Label;
-typedef struct Sieve Sieve;
+typedef struct Prefilter Prefilter;
 
 typedef struct {
     PyObject_HEAD
@@ -62,7 +62,7 @@ typedef struct {
     Label *label;
     uint8_t *wanted, *barred;
     int64_t *total; /* for each resource; all 0 between calls */
-    Sieve *sieve;
+    Prefilter *prefilter;
 } Graph;
 
 #define UNREACHED UINT64_MAX
@@ -106,7 +106,7 @@ static inline int fits(const Graph *graph, int32_t resource, int64_t units) {
 }
 
 PyObject *lightest_path(Graph *graph, const Query *query, double limit, PyObject *bans);
-void sieve_prepare(Query *query);
-int sieve_passes(Graph *graph, const Query *query);
-void sieve_forget(Graph *graph);
-void sieve_free(Graph *graph);
+void prefilter_prepare(Query *query);
+int prefilter_passes(Graph *graph, const Query *query);
+void prefilter_reset(Graph *graph);
+void prefilter_free(Graph *graph);

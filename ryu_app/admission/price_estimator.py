@@ -1,6 +1,6 @@
-"""Learns what resources are worth, by serving the active requests on a shadow of the network.
+"""The adaptive policy's price estimator: it learns what resources are worth by routing the active requests on a model.
 
-In the shadow nothing is promised: a request is moved or dropped whenever prices say so, and a resource may be
+In the model nothing is promised: a request is moved or dropped whenever prices say so, and a resource may be
 overloaded, at a steep price. A resource's worth rises while it is too full there and falls otherwise. This is
 the exponential method of multipliers on the LP of OPT_f, so the worths follow its duals, for a few searches an event.
 """
@@ -21,15 +21,15 @@ from ryu_app.model.network import Network
 from ryu_app.model.request import Request
 
 STEPS = 12  # updates of the worths in one pass over the requests
-_TARGET = 0.9  # the load that the shadow aims at; requests that cannot be moved pack less well than these
-_STIFFNESS = 15.0  # how steeply the shadow's prices rise with load
+_TARGET = 0.9  # the load that the model aims at; requests that cannot be moved pack less well than these
+_STIFFNESS = 15.0  # how steeply the model's prices rise with load
 _RATE = 1.5  # the share of that rise that one pass makes lasting
-_MOST_MEMBERS = 4000  # beyond this many requests the shadow holds a sample, on a like share of each capacity
+_MOST_MEMBERS = 4000  # beyond this many requests the model holds a sample, on a like share of each capacity
 _PRODUCT_NODES = 50_000  # for each layer, searched in one update: some tens of milliseconds
 
 
-class Appraisal(NamedTuple):
-    """What the shadow knows. Prices are for 1 Mbit/s, one for each resource."""
+class Estimate(NamedTuple):
+    """What the estimator has learnt. Prices are for 1 Mbit/s, one for each resource."""
 
     worth: Sequence[float]  # about what the least deserving user of a full resource would pay
     paid: Sequence[float]  # what its users would pay on average
@@ -50,8 +50,8 @@ def harmless_price(request: Request, network: Network) -> float:
     return request.density / max(request.graph.unrolled.longest * len(network.nodes), 500)
 
 
-class Shadow:
-    """One caller at a time may use it, on any thread."""
+class PriceEstimator:
+    """A model of the network's load, and the worths that it shows. One caller at a time may use it, on any thread."""
 
     def __init__(self, network: Network) -> None:
         self._network = network
@@ -66,7 +66,7 @@ class Shadow:
         self._floor = 0.0
         self._owed = 0
 
-    def update(self, entries: Sequence[Entry], unavailable: frozenset[int], visits: int) -> Appraisal:
+    def update(self, entries: Sequence[Entry], unavailable: frozenset[int], visits: int) -> Estimate:
         """Catch up with the active requests, and route ``visits`` of them again. Work past a bound is left owing."""
         members, stride = self._members, 1 << (len(entries) // _MOST_MEMBERS).bit_length()
         # Hashing the seq keeps a periodic trace from skewing the sample.
@@ -80,7 +80,7 @@ class Shadow:
         members |= newcomers
         if (floor := min((member.floor for member in members.values()), default=math.inf)) == math.inf:
             self._worth = [0.0] * len(self._worth)
-            return Appraisal(self._worth, self._worth, 0.0, 0.0)
+            return Estimate(self._worth, self._worth, 0.0, 0.0)
         share = len(members) / len(entries)
         self._capacity = [resource.capacity * share for resource in self._network.resources]
         self._floor = floor
@@ -102,10 +102,10 @@ class Shadow:
             for paid, used, capacity, worth in zip(self._paid, self._used, self._capacity, self._worth, strict=True)
         ]
         benefit = self._feasible_benefit() / share
-        return Appraisal(self._worth, paid, floor, benefit, self._owed > 0 or len(members) < len(wanted))
+        return Estimate(self._worth, paid, floor, benefit, self._owed > 0 or len(members) < len(wanted))
 
     def _feasible_benefit(self) -> float:
-        """Return the shadow's benefit, with each request cut down by the worst overload on its way."""
+        """Return the model's benefit, with each request cut down by the worst overload on its way."""
         load = [used / capacity for used, capacity in zip(self._used, self._capacity, strict=True)]
         return sum(
             request.benefit / max([1.0] + [load[use[0]] for use in uses])
@@ -114,7 +114,7 @@ class Shadow:
         )
 
     def _route(self, seq: int) -> None:
-        """Give a request its lightest realization under the shadow's prices, or none."""
+        """Give a request its lightest realization under the model's prices, or none."""
         member = self._members.pop(seq)
         self._load(member, -1)
         request, query, floor, _ = member
