@@ -9,8 +9,8 @@ from pathlib import Path
 import flask
 
 from ryu_app import framework
-from ryu_app.api import Server
 from ryu_app.switches import openflow
+from ryu_app.webserver import Server
 
 
 class Bare(framework.App):

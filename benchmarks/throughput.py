@@ -20,7 +20,7 @@ CLIENTS, KEPT, SECONDS, ROUNDS = 16, 10, 3, 5
 EMPTY_SERVER = """
 from ryu_app import framework
 import flask, time
-from ryu_app.api import Server
+from ryu_app.webserver import Server
 app = flask.Flask("empty")
 app.route("/<path:path>", methods=["POST", "DELETE"])(lambda path: {})
 server = Server(app, "127.0.0.1", 0, None, framework.make_runtime())

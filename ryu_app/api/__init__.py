@@ -16,14 +16,13 @@ import os
 from collections.abc import Iterable
 
 from ryu_app.api.access import Access
-from ryu_app.api.app import create_app
-from ryu_app.api.channel import tls_context
-from ryu_app.api.server import Server, resolve
+from ryu_app.api.app import create_app, render_refusal
 from ryu_app.model.errors import InputError
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.service import Service
+from ryu_app.webserver import Server, resolve, tls_context
 
-__all__ = ["Server", "create_app", "start_api"]
+__all__ = ["create_app", "start_api"]
 
 
 def start_api(
@@ -48,4 +47,4 @@ def start_api(
             "token", f"is required to listen on {address}, beyond loopback; set PATHFOLD_TOKEN, or listen on 127.0.0.1"
         )
     app = create_app(service, Access(token, [host, *allowed_hosts]), runtime)
-    return Server(app, str(address), port, tls_context(tls_cert, tls_key), runtime)
+    return Server(app, str(address), port, tls_context(tls_cert, tls_key), runtime, render_refusal)

@@ -27,6 +27,7 @@ from ryu_app.model.errors import InputError, show, unknown
 from ryu_app.service.errors import UnavailableError
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.service import Service
+from ryu_app.webserver import Refusal
 
 _LOG = logging.getLogger("pathfold.api")
 _PAGES = ("dashboard", "static")
@@ -98,10 +99,18 @@ def _view(api: Api, operation: Operation) -> Callable[..., Response]:
     return view
 
 
+def render_refusal(refusal: Refusal) -> tuple[dict[str, str], bytes]:
+    """Return the headers and the problem document of a refusal by the server itself."""
+    problem = _as_problem(refusal)
+    return problem.headers, problem.body()
+
+
 def _as_problem(error: Exception) -> Problem:
     match error:
         case Problem():
             return error
+        case Refusal():
+            return Problem(error.status, error.field, error.cause)
         case InputError():
             return Problem.of(error)
         case UnavailableError():

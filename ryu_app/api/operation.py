@@ -10,7 +10,6 @@ from urllib.parse import parse_qsl
 
 from flask import Request, Response
 
-from ryu_app.api.limits import LONG_BODY_BYTES
 from ryu_app.api.metrics import Metrics
 from ryu_app.api.problems import Problem, encode
 from ryu_app.api.responses import Answer
@@ -21,6 +20,7 @@ from ryu_app.model.errors import InputError, show, unknown
 from ryu_app.model.fields import Schema
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.service import Service
+from ryu_app.webserver.http_limits import LONG_BODY_BYTES
 
 JSON = "application/json"
 

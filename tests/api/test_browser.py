@@ -2,7 +2,7 @@
 
 import contextlib
 
-from ryu_app.api import Server
+from ryu_app.webserver import Server
 from tests.api.harness import chain
 from tests.dashboard.conftest import browser  # noqa: F401
 

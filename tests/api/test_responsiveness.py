@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from ryu_app.api import limits
+from ryu_app.webserver import http_limits
 from tests.api.certificates import make_certificate
 from tests.api.harness import Client, chain, next_event, read_reply
 from tests.running import FRAMEWORKS, ROOT, running_controller
@@ -18,7 +18,7 @@ from tests.running import FRAMEWORKS, ROOT, running_controller
 PATIENCE = 5  # seconds that Open vSwitch waits for the answer to an echo
 HELLO, ECHO_REQUEST, ECHO_REPLY = 0, 2, 3
 HEADER = struct.Struct("!BBHI")
-SIZE = limits.MAX_BODY_BYTES - 1000
+SIZE = http_limits.MAX_BODY_BYTES - 1000
 
 
 def heavy_bodies():

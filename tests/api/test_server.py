@@ -10,7 +10,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from ryu_app import InputError
-from ryu_app.api import Server, limits, server, start_api
+from ryu_app.api import start_api
+from ryu_app.webserver import Server, http_limits, server
 from tests.api.harness import Client, chain, read_reply, serving
 from tests.running import eventually
 
@@ -44,8 +45,8 @@ def test_a_chunked_body_after_100_continue(api):
 
 
 def test_the_body_limit_is_exact_and_its_refusal_arrives(api):
-    assert api.submit(BODY.ljust(limits.MAX_BODY_BYTES)).status == 201
-    for size in (limits.MAX_BODY_BYTES + 1, 32 * 2**20):
+    assert api.submit(BODY.ljust(http_limits.MAX_BODY_BYTES)).status == 201
+    for size in (http_limits.MAX_BODY_BYTES + 1, 32 * 2**20):
         assert api.submit(BODY.ljust(size)).problem(413) == "body: is larger than 4 MiB"
 
 
@@ -92,7 +93,7 @@ def test_a_trickle_does_not_extend_the_deadline(api, monkeypatch, start):
     with api.socket() as sock, ThreadPoolExecutor() as pool:
         sock.sendall(HEALTH)
         read_reply(sock)
-        monkeypatch.setattr(limits, "REQUEST_TIMEOUT", 0.3)
+        monkeypatch.setattr(http_limits, "REQUEST_TIMEOUT", 0.3)
         sock.sendall(start)
         reply = pool.submit(read_reply, sock)
         eventually(lambda: reply.done() or sock.sendall(b"a"))
@@ -100,14 +101,14 @@ def test_a_trickle_does_not_extend_the_deadline(api, monkeypatch, start):
 
 
 def test_an_idle_connection_is_closed(api, monkeypatch):
-    monkeypatch.setattr(limits, "IDLE_TIMEOUT", 0.1)
+    monkeypatch.setattr(http_limits, "IDLE_TIMEOUT", 0.1)
     with api.socket() as sock:
         sock.sendall(HEALTH)
         assert read_to_end(sock).endswith(b'{"ready":true}\n')
 
 
 def test_a_client_that_does_not_read_is_dropped(monkeypatch):
-    monkeypatch.setattr(limits, "SEND_TIMEOUT", 0.2)
+    monkeypatch.setattr(http_limits, "SEND_TIMEOUT", 0.2)
     dropped = threading.Event()
 
     def endless(environ, start_response):
@@ -126,7 +127,7 @@ def test_a_client_that_does_not_read_is_dropped(monkeypatch):
 
 
 def test_a_full_server_refuses_clearly_and_recovers(api, monkeypatch):
-    monkeypatch.setattr(limits, "MAX_CONNECTIONS", 2)
+    monkeypatch.setattr(http_limits, "MAX_CONNECTIONS", 2)
     monkeypatch.setattr(server, "_MAX_REFUSALS", 1)
     with api.events(), api.events(), api.socket(), api.socket():
         reply = api.submit(chain("web"))
@@ -136,7 +137,7 @@ def test_a_full_server_refuses_clearly_and_recovers(api, monkeypatch):
 
 
 def test_slow_clients_give_way_when_the_server_is_full(api, monkeypatch):
-    monkeypatch.setattr(limits, "MAX_CONNECTIONS", 2)
+    monkeypatch.setattr(http_limits, "MAX_CONNECTIONS", 2)
     monkeypatch.setattr(server, "_STALE", 0)
     with api.socket() as oldest, api.socket() as newer:
         newer.sendall(HEALTH[:10])

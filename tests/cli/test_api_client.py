@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from ryu_app.api import Server
+from ryu_app.webserver import Server
 from tests.api.certificates import make_certificate
 from tests.api.harness import chain, serving
 

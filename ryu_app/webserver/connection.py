@@ -16,10 +16,10 @@ from wsgiref.types import WSGIApplication
 
 import h11
 
-from ryu_app.api import limits
-from ryu_app.api.channel import Channel, PlainTextError
-from ryu_app.api.problems import Problem
 from ryu_app.service.runtime import Runtime
+from ryu_app.webserver import http_limits
+from ryu_app.webserver.channel import Channel, PlainTextError
+from ryu_app.webserver.refusal import Refusal, Render
 
 _LOG = logging.getLogger("pathfold.api")
 _LINGER = 5.0  # seconds that a refused client may go on sending
@@ -31,12 +31,12 @@ def _date(second: int) -> str:
     return formatdate(second, usegmt=True)
 
 
-def _too_large() -> Problem:
-    return Problem(413, "body", f"is larger than {limits.MAX_BODY_BYTES // 2**20} MiB")
+def _too_large() -> Refusal:
+    return Refusal(413, "body", f"is larger than {http_limits.MAX_BODY_BYTES // 2**20} MiB")
 
 
-def _head_too_large() -> Problem:
-    return Problem(431, "headers", f"are larger than {limits.MAX_HEAD_BYTES // 2**10} KiB, with the URL")
+def _head_too_large() -> Refusal:
+    return Refusal(431, "headers", f"are larger than {http_limits.MAX_HEAD_BYTES // 2**10} KiB, with the URL")
 
 
 class _LazyBody(io.RawIOBase):
@@ -52,19 +52,23 @@ class _LazyBody(io.RawIOBase):
 
 
 class Connection:
-    """``waiting_since`` is when it began to wait for the client's next request; None while it answers one.
+    """One client's connection.
 
+    ``waiting_since`` is when it began to wait for the client's next request; None while it answers one.
     A response with no Content-Length is a stream. An empty part of one asks whether the client is still there.
     """
 
-    def __init__(self, channel: Channel, app: WSGIApplication, environ: dict[str, Any], runtime: Runtime) -> None:
+    def __init__(
+        self, channel: Channel, app: WSGIApplication, environ: dict[str, Any], runtime: Runtime, render: Render
+    ) -> None:
         self.channel = channel
         self.waiting_since: float | None = time.monotonic()
         self.streaming = False
         self.last_request = False  # the server is closing
         self._app = app
         self._runtime = runtime
-        self._http = h11.Connection(h11.SERVER, limits.MAX_HEAD_BYTES)
+        self._render = render
+        self._http = h11.Connection(h11.SERVER, http_limits.MAX_HEAD_BYTES)
         self._deadline = 0.0
         self._method = b""
         self._environ = environ | {
@@ -78,15 +82,15 @@ class Connection:
             "wsgi.input_terminated": True,
         }
 
-    def run(self, refusal: Problem | None = None) -> None:
+    def run(self, refusal: Refusal | None = None) -> None:
         """Answer requests until either side ends. With a ``refusal``, that is the only answer."""
         try:
             try:
                 self._converse(refusal)
             except PlainTextError:
-                self._refuse(Problem(400, "scheme", "this port speaks TLS; use https://"))
-            except Problem as problem:
-                self._refuse(problem)
+                self._refuse(Refusal(400, "scheme", "this port speaks TLS; use https://"))
+            except Refusal as error:
+                self._refuse(error)
             self.waiting_since = time.monotonic()
             self.channel.finish(self.waiting_since + (1 if refusal else _LINGER))
         except OSError:
@@ -96,14 +100,14 @@ class Connection:
         finally:
             self.channel.close()
 
-    def _converse(self, refusal: Problem | None) -> None:
-        patience = 1 if refusal else limits.REQUEST_TIMEOUT
+    def _converse(self, refusal: Refusal | None) -> None:
+        patience = 1 if refusal else http_limits.REQUEST_TIMEOUT
         while not self.last_request:
             if not self._http.trailing_data[0]:
                 self._http.receive_data(self.channel.receive(time.monotonic() + patience))
             if refusal:
                 raise refusal
-            self._deadline = time.monotonic() + limits.REQUEST_TIMEOUT
+            self._deadline = time.monotonic() + http_limits.REQUEST_TIMEOUT
             request = self._next_event()
             if not isinstance(request, h11.Request):
                 return
@@ -112,7 +116,7 @@ class Connection:
             if self._http.our_state is not h11.DONE or self._http.their_state is not h11.DONE:
                 return
             self._http.start_next_cycle()
-            self._method, self.waiting_since, patience = b"", time.monotonic(), limits.IDLE_TIMEOUT
+            self._method, self.waiting_since, patience = b"", time.monotonic(), http_limits.IDLE_TIMEOUT
 
     def _next_event(self) -> object:
         try:
@@ -121,14 +125,14 @@ class Connection:
                 self._http.receive_data(self.channel.receive(self._deadline))
                 self._runtime.pause()
         except TimeoutError:
-            raise Problem(408, "request", f"was not complete within {limits.REQUEST_TIMEOUT:g} s") from None
+            raise Refusal(408, "request", f"was not complete within {http_limits.REQUEST_TIMEOUT:g} s") from None
         except h11.RemoteProtocolError as error:
             if error.error_status_hint == 431:
                 raise _head_too_large() from None
             fault = str(error).partition(": bytearray")[0]  # the rest quotes the line, which may hold a token
-            raise Problem(400, "request", f"is not valid HTTP/1.1: {fault[:200]}") from None
+            raise Refusal(400, "request", f"is not valid HTTP/1.1: {fault[:200]}") from None
         except OSError:
-            raise Problem(400, "request", "was cut off") from None
+            raise Refusal(400, "request", "was cut off") from None
         return event
 
     def _environ_of(self, request: h11.Request) -> dict[str, Any]:
@@ -140,7 +144,7 @@ class Connection:
                 key = _UNPREFIXED.get(name.lower()) or f"HTTP_{name.decode().upper().replace('-', '_')}"
                 text = value.decode("latin-1")
                 environ[key] = f"{environ[key]},{text}" if key in environ else text
-        if size > limits.MAX_HEAD_BYTES:
+        if size > http_limits.MAX_HEAD_BYTES:
             raise _head_too_large()
         path, _, query = request.target.partition(b"?")
         if path.startswith((b"http://", b"https://")):
@@ -156,11 +160,11 @@ class Connection:
     def _input(self, environ: dict[str, Any]) -> io.IOBase:
         length, chunked = int(environ.get("CONTENT_LENGTH", 0)), "HTTP_TRANSFER_ENCODING" in environ
         if chunked and "CONTENT_LENGTH" in environ:
-            raise Problem(400, "Content-Length", "cannot go with Transfer-Encoding")
-        if length > limits.MAX_BODY_BYTES:
+            raise Refusal(400, "Content-Length", "cannot go with Transfer-Encoding")
+        if length > http_limits.MAX_BODY_BYTES:
             raise _too_large()
         # A short body is read whether or not the application wants it, which keeps the connection usable.
-        body = _LazyBody(self._read_body) if chunked or length > limits.LONG_BODY_BYTES else self._read_body()
+        body = _LazyBody(self._read_body) if chunked or length > http_limits.LONG_BODY_BYTES else self._read_body()
         self.waiting_since = None
         return body
 
@@ -172,7 +176,7 @@ class Connection:
         data = bytearray()
         while isinstance(event := self._next_event(), h11.Data):
             data += event.data
-            if len(data) > limits.MAX_BODY_BYTES:
+            if len(data) > http_limits.MAX_BODY_BYTES:
                 raise _too_large()
         self.waiting_since = None
         return io.BytesIO(data)
@@ -191,10 +195,10 @@ class Connection:
                 parts.close()
         _LOG.debug("%s %r %s", environ["REQUEST_METHOD"], environ["PATH_INFO"], head[0])
 
-    def _refuse(self, problem: Problem) -> None:
+    def _refuse(self, refusal: Refusal) -> None:
         self.last_request = True
-        body = problem.body()
-        self._respond(problem.status, [*problem.headers.items(), ("Content-Length", str(len(body)))], iter([body]))
+        headers, body = self._render(refusal)
+        self._respond(refusal.status, [*headers.items(), ("Content-Length", str(len(body)))], iter([body]))
 
     def _respond(self, status: int, headers: Iterable[tuple[str, str]], parts: Iterator[bytes]) -> None:
         http, headers = self._http, [*headers, ("Date", _date(int(time.time())))]
@@ -215,4 +219,4 @@ class Connection:
         self._send(b"".join([*unsent, http.send(h11.EndOfMessage())]))
 
     def _send(self, data: bytes) -> None:
-        self.channel.send(data, time.monotonic() + limits.SEND_TIMEOUT)
+        self.channel.send(data, time.monotonic() + http_limits.SEND_TIMEOUT)

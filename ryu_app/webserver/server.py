@@ -1,6 +1,6 @@
 """A WSGI server with a thread for each connection.
 
-os-ken has no server, and Ryu's has no limits. This one uses only ``socket`` and ``threading``, so it runs
+os-ken has no server, and Ryu's has no http_limits. This one uses only ``socket`` and ``threading``, so it runs
 unchanged on native threads and on the green ones that ryu-manager patches in.
 """
 
@@ -12,17 +12,16 @@ import logging
 import os
 import socket
 import ssl
-import threading
 import time
 from ipaddress import IPv4Address, IPv6Address, ip_address
 from wsgiref.types import WSGIApplication
 
-from ryu_app.api import limits
-from ryu_app.api.channel import Channel
-from ryu_app.api.connection import Connection
-from ryu_app.api.problems import Problem
 from ryu_app.model.errors import InputError, show
-from ryu_app.service.runtime import Runtime
+from ryu_app.service.runtime import Runtime, spawn
+from ryu_app.webserver import http_limits
+from ryu_app.webserver.channel import Channel
+from ryu_app.webserver.connection import Connection
+from ryu_app.webserver.refusal import Refusal, Render, as_text
 
 _LOG = logging.getLogger("pathfold.api")
 _MAX_REFUSALS = 64  # connections that are being told that the server is full; a further one takes the oldest's place
@@ -41,7 +40,8 @@ def resolve(host: str) -> IPv4Address | IPv6Address:
     return ip_address(min(found, key=lambda entry: entry[0])[4][0])
 
 
-def _listen(address: str, port: int) -> socket.socket:
+def listen(address: str, port: int) -> socket.socket:
+    """Return a listening socket. Raises InputError."""
     if not 0 <= port <= 65535:
         raise InputError("port", f"must be from 0 to 65535, not {port}")
     listener = None
@@ -61,7 +61,10 @@ def _listen(address: str, port: int) -> socket.socket:
 
 
 class Server:
-    """Listens from the moment it is made, on ``port``. Raises InputError if it cannot."""
+    """Serves ``app`` on ``port`` from the moment it is made. Raises InputError if it cannot listen.
+
+    ``render`` gives the server's own refusals the application's form.
+    """
 
     def __init__(
         self,
@@ -70,25 +73,26 @@ class Server:
         port: int,
         tls: ssl.SSLContext | None = None,
         runtime: Runtime | None = None,
+        render: Render = as_text,
     ) -> None:
         self._app = app
+        self._render = render
         self._tls = tls
         self._runtime = runtime or Runtime()
-        self._listener = _listen(address, port)
+        self._listener = listen(address, port)
         self.port: int = self._listener.getsockname()[1]
         self._environ = {"SERVER_NAME": address, "SERVER_PORT": str(self.port)}
         self._served: set[Connection] = set()
         self._refused: set[Connection] = set()
         self._closed = False
-        self._thread = threading.Thread(target=self._accept, name="pathfold-api", daemon=True)
-        self._thread.start()
+        self._stopped = spawn("api", self._accept)
 
     def close(self) -> None:
         """Stop listening, finish the answers under way, and end every connection."""
         self._closed = True
         with contextlib.suppress(OSError):
             self._listener.shutdown(socket.SHUT_RDWR)  # wakes the accepting thread
-        self._thread.join()
+        self._stopped.wait(_GRACE)
         self._listener.close()
         deadline = time.monotonic() + _GRACE
         while connections := self._served | self._refused:
@@ -114,13 +118,13 @@ class Server:
 
     def _admit(self, sock: socket.socket, peer: tuple[str, int]) -> None:
         group, refusal = self._served, None
-        if len(group) >= limits.MAX_CONNECTIONS and not _evict(group, _STALE):
-            cause = f"all {limits.MAX_CONNECTIONS} are in use; try again shortly"
-            group, refusal = self._refused, Problem(503, "connections", cause)
+        if len(group) >= http_limits.MAX_CONNECTIONS and not _evict(group, _STALE):
+            cause = f"all {http_limits.MAX_CONNECTIONS} are in use; try again shortly"
+            group, refusal = self._refused, Refusal(503, "connections", cause)
             if len(group) >= _MAX_REFUSALS:
                 _evict(group, 0)
         environ = self._environ | {"REMOTE_ADDR": peer[0]}
-        connection = Connection(Channel(sock, self._tls), self._app, environ, self._runtime)
+        connection = Connection(Channel(sock, self._tls), self._app, environ, self._runtime, self._render)
 
         def run() -> None:
             connection.run(refusal)
@@ -128,7 +132,7 @@ class Server:
 
         group.add(connection)
         try:
-            threading.Thread(target=run, name="pathfold-api-client", daemon=True).start()
+            spawn("api-client", run)
         except RuntimeError:
             group.discard(connection)
             sock.close()

@@ -46,8 +46,9 @@ def tls_context(cert: str | os.PathLike[str] | None, key: str | os.PathLike[str]
 
 
 class Channel:
-    """Deadlines are ``time.monotonic`` values. Calls raise TimeoutError past them, and OSError if the client is gone.
+    """A client's socket, with TLS if there is a ``context``.
 
+    Deadlines are ``time.monotonic`` values. Calls raise TimeoutError past them, and OSError if the client is gone.
     TLS runs over memory buffers, so it is the same on green and native sockets.
     """
 
