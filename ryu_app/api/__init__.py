@@ -7,12 +7,14 @@ What the calls are:
     problems                 refusals, as problem documents
     openapi, json_schemas    the OpenAPI document; JSON Schemas of the file formats
     metrics, streams         Prometheus metrics; server-sent events
-How they are served: ``app`` is the WSGI application, ``access`` says who may call, and ``server`` speaks HTTP.
+How they are served: ``app`` is the WSGI application, ``access`` says who may call, and ``limits`` how much.
+The package ``webserver`` speaks HTTP.
 """
 
 from __future__ import annotations
 
 import os
+import ssl
 from collections.abc import Iterable
 
 from ryu_app.api.access import Access
@@ -20,9 +22,11 @@ from ryu_app.api.app import create_app, render_refusal
 from ryu_app.model.errors import InputError
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.service import Service
-from ryu_app.webserver import Server, resolve, tls_context
+from ryu_app.webserver import Server, listen, resolve, tls_context
 
-__all__ = ["create_app", "start_api"]
+__all__ = ["check_api", "create_app", "start_api"]
+
+_File = str | os.PathLike[str] | None
 
 
 def start_api(
@@ -31,8 +35,8 @@ def start_api(
     host: str,
     port: int,
     token: str | None = None,
-    tls_cert: str | os.PathLike[str] | None = None,
-    tls_key: str | os.PathLike[str] | None = None,
+    tls_cert: _File = None,
+    tls_key: _File = None,
     allowed_hosts: Iterable[str] = (),
     runtime: Runtime | None = None,
 ) -> Server:
@@ -41,10 +45,22 @@ def start_api(
     Raises InputError if it cannot listen, or would listen beyond loopback without a token.
     """
     runtime = runtime or Runtime()
+    address, tls = _address_and_tls(host, token, tls_cert, tls_key)
+    app = create_app(service, Access(token, [host, *allowed_hosts]), runtime)
+    return Server(app, address, port, tls, runtime, render_refusal)
+
+
+def check_api(host: str, port: int, token: str | None, tls_cert: _File, tls_key: _File) -> None:
+    """Raise the InputError that ``start_api`` would, so that a start can be refused before it writes any state."""
+    address, _ = _address_and_tls(host, token, tls_cert, tls_key)
+    Access(token)
+    listen(address, port).close()
+
+
+def _address_and_tls(host: str, token: str | None, cert: _File, key: _File) -> tuple[str, ssl.SSLContext | None]:
     address = resolve(host)
     if not token and not address.is_loopback:
         raise InputError(
             "token", f"is required to listen on {address}, beyond loopback; set PATHFOLD_TOKEN, or listen on 127.0.0.1"
         )
-    app = create_app(service, Access(token, [host, *allowed_hosts]), runtime)
-    return Server(app, str(address), port, tls_context(tls_cert, tls_key), runtime, render_refusal)
+    return str(address), tls_context(cert, key)

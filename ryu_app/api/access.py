@@ -64,6 +64,12 @@ def _check_origin(environ: Mapping[str, Any]) -> None:
     if origin is not None:
         scheme, _, authority = origin.lower().partition("://")
         if scheme not in ("http", "https") or authority != environ.get("HTTP_HOST", "").lower():
+            if (
+                environ.get("HTTP_SEC_FETCH_SITE", "same-origin") == "same-origin"
+            ):  # only HTTPS pages and loopback's say
+                refusal += (
+                    ". If this is its own page behind a proxy, have the proxy pass on the Host header, with its port"
+                )
             raise Problem(403, "Origin", f"is {show(origin)}; {refusal}")
     if (site := environ.get("HTTP_SEC_FETCH_SITE", "none")) not in ("none", "same-origin"):
         raise Problem(403, "Sec-Fetch-Site", f"is {show(site)}; {refusal}")

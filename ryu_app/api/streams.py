@@ -33,14 +33,18 @@ class Streams:
         """Return the stream of the events after ``last_seen``, or after now."""
         if not self._places.acquire(blocking=False):
             raise Problem(503, "connections", f"all {limits.MAX_STREAMS} event streams are in use; try again shortly")
-        frames = self._frames(self._log.last_id if last_seen is None else last_seen)
+        greeting = ": connected\n"
+        if last_seen is None:  # an id without data is no event, but a client that reconnects resumes from it
+            last_seen = self._log.last_id
+            greeting += f"id: {last_seen}\n"
+        frames = self._frames(greeting, last_seen)
         response = Response(frames, content_type=EVENT_STREAM, headers={"X-Accel-Buffering": "no"})
         response.call_on_close(self._places.release)
         return response
 
-    def _frames(self, last_seen: int) -> Iterator[bytes]:
+    def _frames(self, greeting: str, last_seen: int) -> Iterator[bytes]:
         log = self._log
-        yield b": connected\n\n"
+        yield f"{greeting}\n".encode()
         spoke = time.monotonic()
         while True:
             ahead = last_seen > log.last_id

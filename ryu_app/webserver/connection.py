@@ -201,7 +201,8 @@ class Connection:
         self._respond(refusal.status, [*headers.items(), ("Content-Length", str(len(body)))], iter([body]))
 
     def _respond(self, status: int, headers: Iterable[tuple[str, str]], parts: Iterator[bytes]) -> None:
-        http, headers = self._http, [*headers, ("Date", _date(int(time.time())))]
+        http, headers = self._http, [header for header in headers if header[0].lower() != "date"]
+        headers.append(("Date", _date(int(time.time()))))
         has_body = self._method != b"HEAD" and status not in (204, 304)
         self.streaming = has_body and not any(name.lower() == "content-length" for name, _ in headers)
         if self.last_request or self.streaming or http.their_state is not h11.DONE:

@@ -118,7 +118,7 @@ def next_event(stream):
     """Return the next event's data, after checking that its frame agrees with it."""
     frame = {}
     for line in stream:
-        if line == b"\n" and frame:
+        if line == b"\n" and "data" in frame:
             event = json.loads(frame["data"])
             assert (frame["id"], frame["event"]) == (str(event["id"]), event["type"])
             return event

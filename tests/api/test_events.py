@@ -2,9 +2,12 @@
 
 import contextlib
 
-from ryu_app.api import limits, streams
+import pytest
+
+from ryu_app.api import limits, start_api, streams
 from ryu_app.service import events
 from tests.api.harness import chain, next_event, serving
+from tests.dashboard.conftest import browser  # noqa: F401
 from tests.running import eventually
 
 
@@ -32,6 +35,17 @@ def test_resuming_misses_and_repeats_nothing(api, monkeypatch):
     assert reply.problem(422) == "Last-Event-ID: must be an event's id, not 'soon'"
 
 
+@pytest.mark.parametrize("earlier", [0, 2])
+def test_a_stream_that_breaks_before_its_first_event_says_where_to_resume(api, earlier):
+    for number in range(earlier):
+        api.submit(chain(f"r{number}", number + 1))
+    with api.events() as stream:
+        assert stream.read1() == b": connected\nid: %d\n\n" % earlier
+    api.submit(chain("meanwhile"))
+    with api.events(headers={"Last-Event-ID": str(earlier)}) as stream:
+        assert take(stream, 1) == [(earlier + 1, "accepted", "meanwhile")]
+
+
 def test_an_id_outside_the_history_gets_a_reset(monkeypatch):
     monkeypatch.setattr(events, "EVENT_HISTORY", 2)
     with serving() as api:
@@ -46,7 +60,7 @@ def test_an_id_outside_the_history_gets_a_reset(monkeypatch):
 def test_a_quiet_stream_has_heartbeats_and_ends_with_the_service(api, monkeypatch):
     monkeypatch.setattr(limits, "HEARTBEAT", 0.05)
     with api.events() as stream:
-        assert [stream.readline() for _ in range(3)] == [b": connected\n", b"\n", b": heartbeat\n"]
+        assert [stream.readline() for _ in range(4)] == [b": connected\n", b"id: 0\n", b"\n", b": heartbeat\n"]
         api.service.close()
         assert next_event(stream) is None
 
@@ -63,3 +77,17 @@ def test_streams_are_capped_and_a_gone_client_frees_its_place(monkeypatch):
             assert "event streams are in use" in api.call("GET", "/v1/events").problem(503)
             assert api.call("GET", "/v1/status").status == 200
             stack.close()
+
+
+def test_a_browsers_event_source_misses_nothing_over_an_early_break(api, browser):  # noqa: F811
+    with browser.new_context() as context:
+        page = context.new_page()
+        page.goto(f"{api.url}/healthz")
+        page.evaluate("""() => new Promise((opened) => {
+          const source = Object.assign(new EventSource("/v1/events"), {onopen: () => setTimeout(opened, 100)});
+          window.first = new Promise((heard) => source.addEventListener("accepted", (event) => heard(event.data)));
+        })""")
+        api.server.close()
+        api.service.submit(chain("meanwhile"))
+        with contextlib.closing(start_api(api.service, host="127.0.0.1", port=api.port)):
+            assert '"request":"meanwhile"' in page.evaluate("window.first")

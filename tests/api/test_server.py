@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from ryu_app import InputError
-from ryu_app.api import start_api
+from ryu_app.api import check_api, start_api
 from ryu_app.webserver import Server, http_limits, server
 from tests.api.harness import Client, chain, read_reply, serving
 from tests.running import eventually
@@ -156,13 +156,27 @@ def test_closing_finishes_answers_under_way_and_frees_the_port(api, monkeypatch)
         api.server.close()
         assert answer.result() == {"late": True}
         assert read_to_end(idle) == b""
-        assert stream.read1() == b": connected\n\n"
+        assert stream.read1() == b": connected\nid: 0\n\n"
     start_api(api.service, host="127.0.0.1", port=api.port).close()
 
 
 def test_a_taken_port_is_named(api):
     with pytest.raises(InputError, match=f"port: cannot listen on 127.0.0.1 port {api.port}: Address already in use"):
         start_api(api.service, host="127.0.0.1", port=api.port)
+    with pytest.raises(InputError, match="Address already in use"):
+        check_api("127.0.0.1", api.port, None, None, None)
+
+
+@pytest.mark.parametrize("path", ["/", "/static/main.js", "/static/missing", "/v1/status", "/metrics"])
+def test_no_header_is_sent_twice(api, path):
+    first = api.call("GET", path)
+    for reply in (
+        first,
+        api.call("HEAD", path),
+        api.call("GET", path, headers={"If-None-Match": first.headers["ETag"]}),
+    ):
+        names = [name.lower() for name in reply.headers]
+        assert "date" in names and len(names) == len(set(names))
 
 
 @pytest.mark.parametrize("host", ["::1", "localhost"])
