@@ -158,11 +158,14 @@ def _parse_yaml(text: str) -> Any:
 def _problem(error: yaml.MarkedYAMLError, text: str) -> str:
     """Return the parser's complaint or, where a character that cannot be seen is the cause, that character."""
     for mark in filter(None, (error.problem_mark, error.context_mark)):
-        line = "".join(text.split("\n", mark.line + 1)[mark.line : mark.line + 1])
+        start = text.rfind("\n", 0, mark.index) + 1
+        line, before = text[start : start + 1000].partition("\n")[0], text[max(0, start - 1000) : start]
         if "\t" in line[: len(line) - len(line.lstrip())] or line[mark.column : mark.column + 1] == "\t":
             return f"line {mark.line + 1} has a tab; indent with spaces"
-        if found := re.search(r"(?:^ *+|[:-])([^\S \t])", line):
-            return f"line {mark.line + 1} has {_character(found[1])} where a plain space is needed"
+        # A key with an odd space after it is noticed only on the line that follows.
+        for number, each in ((mark.line + 1, line), (mark.line, before[:-1].rpartition("\n")[2])):
+            if found := re.search(r"(?:^ *+|[:-])([^\S \t])", each):
+                return f"line {number} has {_character(found[1])} where a plain space is needed"
     if "tag" in f"{error.context} {error.problem}".split():
         return f"{error.problem}; '!' starts a tag, so put text that starts with it in quotes"
     return str(error.problem)

@@ -128,6 +128,8 @@ def test_a_name_has_nothing_else_invisible(name):
         ("match:\n  dscp: 1\n\tprotocol: tcp", "line 3 has a tab"),
         ("links:\n  - a\n \t- b", "line 3 has a tab"),
         ("match:\n\u3000protocol: tcp", "indented with U+3000 (ideographic space)"),
+        ("id:\u00a0a\nto: h1", "line 1 has U+00A0"),
+        ("# 東京 Zürich\nid: 東京大阪東京大阪\na:\n\tb: 1\nc: 2", "line 4 has a tab"),
         ("id: a\nto:\u00a0h1\nfrom: h2", "line 2 has U+00A0 (no-break space)"),
     ],
 )

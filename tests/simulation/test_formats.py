@@ -170,6 +170,7 @@ SHEETS = {
     "thousands": 'source, target, capacity\nKöln, Bonn, 2.5\nBonn, Ulm, "1,000"\n',
     "other columns": ",id,km,Z-End,A-End,Capacity (Gbps)\n,1,30,Bonn,Köln,0.0025\n,2,400,Ulm,Bonn,1\n",
     "both ways": "u,v,Mbps\nKöln,Bonn,2.5\nBonn,Köln,2.5\nBonn,Ulm,1E+03\nUlm,Bonn,1000\n",
+    "units and a total": "source,target,speed\n,,Gbit/s\nKöln,Bonn,0.0025\nBonn\0,Ulm,\uff11\nTotal,,1.0025\n",
     "two files joined": "# links\nfrom,to,rate\nKöln,Bonn,2.5\nfrom,to,rate\nBonn,Ulm,GigE\n",
 }
 
@@ -199,7 +200,10 @@ def test_a_header_is_told_from_a_link(read, text, links):
 
 def test_a_code_page_is_noted_or_named(read):
     data = "source,target\nМосква,Тверь\n".encode("cp1251")  # noqa: RUF001
-    assert "read as Windows-1252" in read(data).notes[0]
+    assert "read as Windows-1252" in read(SHEETS["code page"]).notes[0]
+    for unclear in (data, "source,target\nKöln,".encode() + b"Bo\xebnn"):
+        with pytest.raises(InputError, match=r"line 2: .* name its --encoding"):
+            read(unclear)
     assert read(data, encoding="cp1251").switches == ["Moskva", "Tver"]
 
 
@@ -208,7 +212,8 @@ def test_a_code_page_is_noted_or_named(read):
     [
         ("source;target;speed\na;b;1.544\n", "line 2: speed: '1.544' may have decimals or group thousands"),
         ("source,target,speed\na,b,1,000\n", "line 2: has 4 cells"),
-        ("source,target,speed\na,b,1\nTotal,,1\n", "line 3: needs a node"),
+        ("source,target,speed\na,b,1\nc,,1\n", "line 3: needs a node"),
+        ("source,capacity\na,1\n", "line 1: the header needs both"),
         ("source,target,speed\na,b,10 MB/s\n", "line 2: speed: '10 MB/s' may mean bytes"),
         ("source,target,speed\na,b,-1\n", "line 2: speed: must be at least 0"),
         (b"PK\x03\x04", "save the sheet as CSV"),

@@ -21,6 +21,8 @@ _PACKED = {
     b"\xd0\xcf\x11\xe0": "is a workbook; save the sheet as CSV",
     b"\x1f\x8b": "is compressed; unpack it with gunzip",
 }
+# Some UTF-8 beside the stray byte, or whole words beyond ASCII, as in Cyrillic or Chinese.
+_NOT_WESTERN = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\x80-\xff]{3}")
 _MAX_ITEMS = MAX_VALUES // 5  # lines, elements or lists: each becomes several objects
 
 
@@ -49,10 +51,10 @@ def _detect(path: str, data: bytes, builder: NetworkBuilder) -> tuple[str, _Read
     for start, cause in _PACKED.items():
         if data.startswith(start):
             raise InputError("", cause)
-    text = unicodedata.normalize("NFC", _text(data, builder))
+    text = unicodedata.normalize("NFC", _text(data, builder)).replace("\u00a0", " ")
     if not (first := text.lstrip()[:1]):
         raise InputError("", "the file is empty")
-    if first == "{":
+    if first in "{/`":  # JSON, or JSON under a comment or in a fence, which its parser points to
         if re.search(r'"nodes"\s*+:\s*+\[', text, re.IGNORECASE) and not re.search(r'"ends"\s*+:', text):
             return "node-link JSON", lambda builder: graph_files.read_node_link(parse_json(text), builder)
     elif max(text.count("<") - text.count("</"), text.count("["), text.count("\n") // 5) > _MAX_ITEMS:
@@ -73,17 +75,19 @@ def _detect(path: str, data: bytes, builder: NetworkBuilder) -> tuple[str, _Read
 def _text(data: bytes, builder: NetworkBuilder) -> str:
     """Return a file's text: in the encoding that the user or the file states, or else Unicode or Windows-1252."""
     declared = re.match(rb"\s*+<\?xml[^>]{0,100}encoding=[\"']([\w.-]{1,40})", data)
-    stated = builder.options.encoding or (declared[1].decode() if declared else None)
     try:
         return decode(data, builder.options.encoding)
     except InputError as error:
         if builder.options.encoding:
             raise
+        refusal = InputError(error.field, f"{error.cause}, or name its --encoding")
+        if not declared and _NOT_WESTERN.search(data):
+            raise refusal from None
         try:
-            text = decode(data, stated or "cp1252")
+            text = decode(data, declared[1].decode() if declared else "cp1252")
         except (InputError, LookupError, UnicodeError):
-            raise InputError(error.field, f"{error.cause}, or name its --encoding") from None
-        if not stated:
+            raise refusal from None
+        if not declared:
             builder.notes.append(f"{error.field} is not UTF-8, so the file is read as Windows-1252; see --encoding")
         return text
 

@@ -5,12 +5,14 @@ from __future__ import annotations
 import csv
 import io
 import re
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from itertools import islice
+from itertools import islice, zip_longest
 from typing import NamedTuple
 
-from ryu_app.model.errors import InputError, show
+from ryu_app.model.errors import InputError, LimitError, show
+from ryu_app.model.limits import MAX_VALUES
 from ryu_app.simulation.formats.public_network import NetworkBuilder, examples
 from ryu_app.simulation.formats.speeds import is_rate_attribute, speed_in_text, squeezed
 
@@ -19,6 +21,7 @@ _HEAD_ROWS = 30  # the header is looked for among these, below any title
 _THING = "(?:node|switch|site|router|device|city|end|endpoint|vertex|host|pop|name|id){0,2}"
 _TAIL = re.compile(f"{_THING}(?:source|src|from|origin|start|tail|local|a|u|(?<=[a-z])1){_THING}")
 _HEAD = re.compile(f"{_THING}(?:target|tgt|dst|dest|destination|to|end|head|sink|remote|b|z|v|(?<=[a-z])2){_THING}")
+_INVISIBLE = re.compile("[\0\u200b\u200e\u200f\ufeff]")
 _NUMBER = re.compile(r"([0-9][0-9.,' \u2019]{0,30}?)( ?[A-Za-z].*)?")
 
 _Row = tuple[int, list[str]]  # the line's number, and its cells
@@ -39,7 +42,7 @@ def _rows(text: str, delimiter: str) -> Iterator[_Row]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
         for row in reader:
-            cells = [" ".join(cell.replace("\ufeff", "").split()) for cell in row]
+            cells = [" ".join(_INVISIBLE.sub("", unicodedata.normalize("NFKC", cell)).split()) for cell in row]
             while cells and not cells[-1]:
                 cells.pop()
             if cells:
@@ -49,7 +52,7 @@ def _rows(text: str, delimiter: str) -> Iterator[_Row]:
 
 
 def _is_remark(cells: list[str]) -> bool:
-    return cells[0].startswith("#") or cells[0].lower().startswith("sep=")
+    return cells[0].lower().startswith(("#", "sep=", "```"))
 
 
 def _is_speed(cell: str) -> bool:
@@ -95,6 +98,8 @@ def find_table(text: str, is_csv: bool) -> Table | None:
         return None
     (line, first), rest = rows[0], [cells for _, cells in rows[1:]]
     left = min(next(at for at, cell in enumerate(cells) if cell) for _, cells in rows)
+    if any(len(cell) > 3 and is_rate_attribute(cell) for cell in first[left : left + 2]):
+        raise InputError(f"line {line}", "the header needs both a 'source' and a 'target' column")
     third = [cells[left + 2] for cells in rest if len(cells) > left + 2]
     titled = len(first) > left + 2 and not _is_speed(first[left + 2]) and any(map(_is_speed, third))
     if titled or any(map(is_rate_attribute, first[left + 2 :])):
@@ -102,8 +107,8 @@ def find_table(text: str, is_csv: bool) -> Table | None:
     return Table(delimiter, line, None, (left, left + 1), sure=False)
 
 
-def read_edge_list(text: str, table: Table, builder: NetworkBuilder) -> None:
-    """Read the rows of ``table``. A list that has every link in both directions is a list of arcs."""
+def _link_rows(text: str, table: Table, builder: NetworkBuilder) -> tuple[list[str], list[_Row]]:
+    """Return the columns' names, and the rows that are links, each with a cell in every column."""
     tail, head = table.ends
     rows = [
         (line, cells)
@@ -111,9 +116,35 @@ def read_edge_list(text: str, table: Table, builder: NetworkBuilder) -> None:
         if line >= table.first_line and cells != table.header and not (_is_remark(cells) and _is_comment(cells, table))
     ]
     header = table.header or [f"column {at + 1}" for at in range(max((len(c) for _, c in rows), default=0))]
+    if len(header) * len(rows) > MAX_VALUES:
+        raise LimitError("", f"has more than {MAX_VALUES:,} cells")
     if not table.sure:
         where = f"columns {tail + 1} and {head + 1}, from line {table.first_line} on"
         builder.notes.append(f"no header says 'source' and 'target', so the links' ends are read from {where}")
+    if rows and not any(rows[0][1][at] for at in table.ends if at < len(rows[0][1])):
+        units = rows[0][1]
+        if not any(map(_is_speed, units)):  # a second row of the header
+            header = [f"{name} {unit}".strip() for name, unit in zip_longest(header, units, fillvalue="")]
+            del rows[0]
+    if (
+        rows
+        and re.fullmatch(r"(grand )?(total|sum)s?:?", rows[-1][1][0].lower())
+        and not any(rows[-1][1][1 : head + 1])
+    ):
+        builder.notes.append(f"line {rows.pop()[0]} is a total, and is left out")
+    for line, cells in rows:
+        if len(cells) > len(header):
+            raise InputError(f"line {line}", f"has {len(cells)} cells, and the header has {len(header)}")
+        cells += [""] * (len(header) - len(cells))
+        if not (cells[tail] and cells[head]):
+            raise InputError(f"line {line}", f"needs a node in each of columns {tail + 1} and {head + 1}")
+    return header, rows
+
+
+def read_edge_list(text: str, table: Table, builder: NetworkBuilder) -> None:
+    """Read the rows of ``table``. A list that has every link in both directions is a list of arcs."""
+    tail, head = table.ends
+    header, rows = _link_rows(text, table, builder)
     columns = {at: name for at, name in enumerate(header) if name and at not in table.ends}
     chosen = builder.options.speed_attribute
     if not table.header and not chosen and any(_is_speed(c[head + 1]) for _, c in rows if len(c) > head + 1):
@@ -122,12 +153,6 @@ def read_edge_list(text: str, table: Table, builder: NetworkBuilder) -> None:
     for name, number in Counter(map(squeezed, columns.values())).items():
         if number > 1 and is_rate_attribute(name):
             raise InputError(f"line {table.first_line - 1}", f"two columns are named {show(name)}")
-    for line, cells in rows:
-        if len(cells) > len(header):
-            raise InputError(f"line {line}", f"has {len(cells)} cells, and the header has {len(header)}")
-        cells += [""] * (len(header) - len(cells))
-        if not (cells[tail] and cells[head]):
-            raise InputError(f"line {line}", f"needs a node in each of columns {tail + 1} and {head + 1}")
     for at, name in columns.items():
         if (
             squeezed(name) == squeezed(chosen) if chosen else is_rate_attribute(name)
