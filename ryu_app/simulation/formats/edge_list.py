@@ -12,7 +12,7 @@ from itertools import islice, zip_longest
 from typing import NamedTuple
 
 from ryu_app.model.errors import InputError, LimitError, show
-from ryu_app.model.limits import MAX_VALUES
+from ryu_app.model.limits import MAX_NODES, MAX_VALUES
 from ryu_app.simulation.formats.public_network import NetworkBuilder, examples
 from ryu_app.simulation.formats.speeds import is_rate_attribute, speed_in_text, squeezed
 
@@ -109,6 +109,8 @@ def find_table(text: str, is_csv: bool) -> Table | None:
 
 def _link_rows(text: str, table: Table, builder: NetworkBuilder) -> tuple[list[str], list[_Row]]:
     """Return the columns' names, and the rows that are links, each with a cell in every column."""
+    if text.count("\n") > MAX_NODES or text.count(table.delimiter) > MAX_VALUES:
+        raise LimitError("", f"has more than {MAX_NODES:,} rows or {MAX_VALUES:,} cells")
     tail, head = table.ends
     rows = [
         (line, cells)
