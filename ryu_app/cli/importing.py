@@ -16,7 +16,7 @@ from ryu_app.model.errors import show, unknown
 from ryu_app.model.topology import parse_network
 from ryu_app.simulation.formats.public_network import ReadOptions
 from ryu_app.simulation.formats.speeds import UNITS, unit_power
-from ryu_app.simulation.importer import FUNCTIONS, MOST_HOSTS, MOST_SERVERS, import_topology
+from ryu_app.simulation.importer import DEFAULT_MAX_HOSTS, DEFAULT_MAX_SERVERS, FUNCTIONS, import_topology
 
 
 def _functions(text: str) -> list[str]:
@@ -43,13 +43,16 @@ def _encoding(name: str) -> str:
 @output_option
 @seed_option
 @click.option(
-    "--hosts", type=click.IntRange(0, 4000), metavar="N", help=f"Default: one on each switch, up to {MOST_HOSTS}."
+    "--hosts",
+    type=click.IntRange(0, 4000),
+    metavar="N",
+    help=f"Default: one on each switch, up to {DEFAULT_MAX_HOSTS}.",
 )
 @click.option(
     "--servers",
     type=click.IntRange(0, 1000),
     metavar="N",
-    help=f"Default: a quarter of the switches, 2 to {MOST_SERVERS}.",
+    help=f"Default: a quarter of the switches, 2 to {DEFAULT_MAX_SERVERS}.",
 )
 @click.option(
     "--functions",

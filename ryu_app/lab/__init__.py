@@ -1,4 +1,18 @@
 """The lab: a topology file built in Mininet on a private Open vSwitch, with working middleboxes.
 
-``launch`` starts a lab and ``running`` talks to one. ``inside`` is the lab itself, in its own namespaces.
+In the user's process:
+    launch        starts a lab in namespaces of its own
+    running       commands for a lab that is up; ``traffic`` sends TCP through it
+    doctor        what this machine lacks
+
+In the lab's namespaces:
+    init_process  their first process
+    testbed       builds the lab, and answers commands
+    layout        names every bridge, interface and cable
+    emulation     the Mininet network; ``cabling`` makes its veth pairs, and ``ovs`` runs its Open vSwitch
+    programs      starts, watches and kills long-running programs
+    relay         carries REST connections in
+    functions     the middleboxes: options and nftables rules; ``workers`` are those that read payloads
+
+``system`` has the calls to Linux that both sides use.
 """

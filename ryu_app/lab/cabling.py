@@ -71,7 +71,7 @@ def address_hosts(layout: Layout, processes: Mapping[str, Path]) -> None:
 
 
 def shape_links(layout: Layout, processes: Mapping[str, Path]) -> None:
-    """Hold each direction of each link to the link's capacity."""
+    """Limit each direction of each link to the link's capacity."""
     lines: dict[str | None, list[str]] = defaultdict(list)
     for cable in layout.cables:
         if cable.link:

@@ -26,7 +26,7 @@ _UNSHARE = ["unshare", "--net", "--pid", "--mount-proc", "--fork", "--kill-child
 
 
 @contextmanager
-def _claimed(name: str, folder: Path) -> Iterator[int]:
+def _locked_folder(name: str, folder: Path) -> Iterator[int]:
     """Lock a lab's folder, and empty it of what a crash of the machine may have left."""
     folder.mkdir(mode=0o700, exist_ok=True)
     lock = os.open(folder, os.O_RDONLY)
@@ -90,11 +90,11 @@ class Launch:
             raise error.within(topology) from None
         if found := obstacles():
             raise LabError(f"the lab needs {found[0].needs}: {found[0].remedy}. 'pathfold doctor' checks everything")
-        with ExitStack() as held, ExitStack() as handed_over:
-            lock = held.enter_context(_claimed(name, folder))
+        with ExitStack() as cleanup, ExitStack() as handed_over:
+            lock = cleanup.enter_context(_locked_folder(name, folder))
             listener = handed_over.enter_context(_listen(port))
             self._lifeline, far_end = socket.socketpair()
-            held.enter_context(self._lifeline)
+            cleanup.enter_context(self._lifeline)
             handed_over.enter_context(far_end)
             descriptors = {"lock": lock, "listener": listener.fileno(), "lifeline": far_end.fileno()}
             settings = {
@@ -105,7 +105,7 @@ class Launch:
                 "prompt": prompt,
             }
             self._process = subprocess.Popen(
-                [*_UNSHARE, *python_module("ryu_app.lab.inside", json.dumps(settings | descriptors))],
+                [*_UNSHARE, *python_module("ryu_app.lab.init_process", json.dumps(settings | descriptors))],
                 stdin=None if prompt else subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,
@@ -113,7 +113,7 @@ class Launch:
                 pass_fds=list(descriptors.values()),
                 start_new_session=not prompt,
             )
-            self._held = held.pop_all()
+            self._cleanup = cleanup.pop_all()
 
     def __enter__(self) -> Launch:
         return self
@@ -137,7 +137,7 @@ class Launch:
 
     def close(self) -> None:
         """End the lab, and return once nothing of it is left."""
-        with self._held:
+        with self._cleanup:
             self._lifeline.close()
             with suppress(subprocess.TimeoutExpired):
                 self._process.wait(20 + len(self.network.links) / 2)  # the kernel closes ports one at a time

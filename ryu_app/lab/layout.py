@@ -11,7 +11,7 @@ from typing import NamedTuple
 from ryu_app.model.network import Function, Link, Network, Node
 
 HOST_MTU = 1500
-_ROOMY_MTU = 2000  # between functions that make packets longer
+_INNER_MTU = 2000  # between functions that make packets longer
 _MAX_INTERFACE_NAME = 15
 CONTROLLER = "c0"
 
@@ -41,7 +41,7 @@ class Cable:
 
 
 @dataclass(frozen=True, slots=True)
-class Instance:
+class FunctionInstance:
     """A function on a server. ``number`` and ``alias`` are unique on that server."""
 
     server: str
@@ -88,9 +88,9 @@ class Layout:
         }
         self.cables: list[Cable] = []
         self.host_interfaces: dict[str, str] = {}
-        self.instances: list[Instance] = []
+        self.instances: list[FunctionInstance] = []
         types = {function.type for node in network.nodes.values() for function in node.functions.values()}
-        self._mtu = _ROOMY_MTU if types & {"encrypt", "decrypt", "compress", "decompress"} else HOST_MTU
+        self._mtu = _INNER_MTU if types & {"encrypt", "decrypt", "compress", "decompress"} else HOST_MTU
         self._overlong = itertools.count(1)
         plugged: dict[str, Link] = {}
         for link in network.links.values():
@@ -128,4 +128,4 @@ class Layout:
                     )
                 )
                 self.cables += cables
-                self.instances.append(Instance(node.name, function, short, number, cables))
+                self.instances.append(FunctionInstance(node.name, function, short, number, cables))

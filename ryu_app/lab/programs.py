@@ -14,7 +14,7 @@ from pathlib import Path
 
 from ryu_app.lab.system import LabError, wait_until
 
-_PATIENCE = 180  # seconds, for a large lab on a busy machine
+_START_STOP_TIMEOUT = 180  # seconds, for a large lab on a busy machine
 
 
 def python_module(*words: str) -> list[str]:
@@ -31,7 +31,7 @@ class Program:
     log: Path
     environment: Mapping[str, str] | None = None
     is_ready: Callable[[Program], object] = lambda _: True
-    on_mended: Callable[[], object] = lambda: None
+    on_restarted: Callable[[], object] = lambda: None
     on_exit: Callable[[int], str] = lambda _: ""  # given the exit status, acts on it and says what follows
     _process: subprocess.Popen[bytes] | None = field(default=None, init=False)
     _watcher: threading.Thread | None = field(default=None, init=False)
@@ -79,7 +79,7 @@ class Program:
             return False
 
         try:
-            wait_until(ready, self.name, _PATIENCE)
+            wait_until(ready, self.name, _START_STOP_TIMEOUT)
         except LabError as error:
             raise LabError(f"{error}{self._last_lines()}") from None
         self._report_exit = True
@@ -99,7 +99,7 @@ class Program:
     def kill(self) -> None:
         """End it as a crash would."""
         self.send(signal.SIGKILL)
-        self.wait(_PATIENCE)
+        self.wait(_START_STOP_TIMEOUT)
 
     def _last_lines(self) -> str:
         return "".join(f"\n  {line}" for line in self.output().splitlines()[-12:])

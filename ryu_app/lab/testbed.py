@@ -28,7 +28,7 @@ from ryu_app.lab.system import LabError, run, set_kernel
 from ryu_app.model.errors import unknown
 from ryu_app.model.topology import load_network
 
-_GRACE = 3  # seconds for programs to end by themselves
+_SHUTDOWN_TIMEOUT = 3  # seconds for programs to end by themselves
 
 
 def _healthy(port: int) -> bool:
@@ -85,7 +85,7 @@ class Testbed:
         for program in programs:
             program.on_exit = lambda _: ""
             program.send(signal.SIGTERM)
-        deadline = time.monotonic() + _GRACE
+        deadline = time.monotonic() + _SHUTDOWN_TIMEOUT
         for program in programs:
             program.wait(max(deadline - time.monotonic(), 0))
 
@@ -191,6 +191,6 @@ class Testbed:
             part.start()
             if wait:
                 part.wait_ready()
-            part.on_mended()
+            part.on_restarted()
         else:
             cabling.set_ports(part, up=True)

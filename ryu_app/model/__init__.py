@@ -1,4 +1,19 @@
-"""Networks, requests and realizations, and the formats they are read from.
+"""Networks, requests and realizations, and the files that they are read from.
+
+What they are:
+    network          nodes, links, functions and settings, with every port and address known
+    request          a request, and the parser of its two forms
+    prgraph          a request's processing and routing graph
+    match            the packets that a request carries
+    realization      the walk that serves a request
+
+How they are read, in order:
+    documents        JSON and YAML to plain data
+    fields           the kinds of value: numbers, rates, names
+    topology_schema  a topology's keys; ``topology`` then builds the network, with ``wiring`` and ``numbering``
+    request_schema   a request's keys; ``chain`` compiles its chain, and ``name_resolver`` looks up its names
+    warnings         what is legal but probably a slip
+    errors, limits   InputError, and how large input may be
 
 The public names are those that ``ryu_app`` exports.
 """

@@ -1,4 +1,4 @@
-"""Chain expressions to the shape of a pr-graph, by Glushkov's construction: one vertex for each name."""
+"""The compiler of chain expressions to pr-graphs, by Glushkov's construction: one vertex for each name."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _TOKEN = re.compile(rf"->|[()|?*+]|{WORD.pattern}")
 _NOT_A_START = (None, "->", ")", "|", "?", "*", "+")
 
 
-class Shape(NamedTuple):
+class ChainShape(NamedTuple):
     """A pr-graph without demands. Vertex 0 is the source, the last is the sink, and actions lie between."""
 
     names: tuple[str, ...]
@@ -34,7 +34,7 @@ _EMPTY = _Part(True, frozenset(), frozenset())
 
 
 @lru_cache(maxsize=1024)
-def compile_chain(chain: str | tuple[str, ...]) -> Shape:
+def compile_chain(chain: str | tuple[str, ...]) -> ChainShape:
     """Return the shape of an expression, or of a sequence of function names. Raises InputError.
 
     >>> compile_chain("firewall -> nat?").edges
@@ -71,7 +71,7 @@ class _Builder:
             left.last | right.last if right.optional else right.last,
         )
 
-    def shape(self, whole: _Part) -> Shape:
+    def shape(self, whole: _Part) -> ChainShape:
         source, sink = frozenset([0]), frozenset([len(self._functions) + 1])
         self.join(self.join(_Part(False, source, source), whole), _Part(False, sink, sink))
         taken = {"s", "t"}
@@ -84,7 +84,7 @@ class _Builder:
                 name = f"{function}#{copies[function] + 1}"
             taken.add(name)
             names.append(name)
-        return Shape(("s", *names, "t"), tuple(self._functions), tuple(sorted(self._edges)))
+        return ChainShape(("s", *names, "t"), tuple(self._functions), tuple(sorted(self._edges)))
 
     @property
     def _next(self) -> str | None:

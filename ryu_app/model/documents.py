@@ -1,4 +1,4 @@
-"""Bytes, as people save them, to plain data. Every file and request body is read here.
+"""The reader of JSON and YAML, in the encodings that people save. Every file and request body is read here.
 
 YAML scalars stay text, and the schema decides what each one means. So a node called ``no`` is a name,
 and ``00:00:00:00:00:10`` is a MAC address, not a number in base 60.

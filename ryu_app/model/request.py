@@ -1,4 +1,4 @@
-"""Both forms of request, checked against a network, to the paper's (G, d, b, U)."""
+"""A request, the paper's (G, d, b, U), and how either form of its document is checked against a network."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from ryu_app.model.documents import read_document
 from ryu_app.model.errors import InputError, reading, unknown
 from ryu_app.model.fields import validate
 from ryu_app.model.match import EVERYTHING, Match, ports_text
-from ryu_app.model.names import Names, names_of
+from ryu_app.model.name_resolver import NameResolver, resolver_for
 from ryu_app.model.network import Network
 from ryu_app.model.prgraph import PrEdge, PrGraph, PrVertex, Unrolled, reachable, unroll
 from ryu_app.model.request_schema import GraphSchema, MatchSchema, RequestSchema, VertexSchema
@@ -90,7 +90,7 @@ def parse_request(document: Any, network: Network) -> Request:
     """
     if isinstance(document, dict) and hasattr(document.get("graph"), "is_multigraph"):
         document = document | {"graph": _graph_document(document["graph"])}
-    return _parse(document, names_of(network))
+    return _parse(document, resolver_for(network))
 
 
 def reread_request(text: str, network: Network) -> Request:
@@ -98,10 +98,10 @@ def reread_request(text: str, network: Network) -> Request:
 
     Nodes, links and functions that are gone are left out of its choices, so no request is lost to a reload.
     """
-    return _parse(json.loads(text), names_of(network, lenient=True), text)
+    return _parse(json.loads(text), resolver_for(network, lenient=True), text)
 
 
-def _parse(document: Any, names: Names, text: str | None = None) -> Request:
+def _parse(document: Any, names: NameResolver, text: str | None = None) -> Request:
     spec = validate(RequestSchema, document, "request", names.is_name)
     short = {"from": spec.sources, "to": spec.sinks, "bandwidth": spec.bandwidth}
     if spec.graph:
@@ -149,7 +149,7 @@ def _graph_document(graph: Any) -> dict[str, Any]:
     }
 
 
-def _short_form(spec: RequestSchema, known: Names) -> PrGraph:
+def _short_form(spec: RequestSchema, known: NameResolver) -> PrGraph:
     source = _end_vertex("s", known.nodes(spec.sources, "host", "from"))
     sink = _end_vertex("t", known.nodes(spec.sinks, "host", "to"))
     load = tuple(spec.load.items()) if isinstance(spec.load, dict) else spec.load
@@ -162,7 +162,10 @@ def _short_form(spec: RequestSchema, known: Names) -> PrGraph:
 
 @lru_cache(maxsize=4096)
 def _chain(
-    chain: str | tuple[str, ...], bandwidth: float, load: float | tuple[tuple[str, float], ...] | None, known: Names
+    chain: str | tuple[str, ...],
+    bandwidth: float,
+    load: float | tuple[tuple[str, float], ...] | None,
+    known: NameResolver,
 ) -> tuple[tuple[PrVertex, ...], tuple[PrEdge, ...], Unrolled]:
     """Return the actions and edges of a short form. Requests for the same service share them."""
     shape = compile_chain(chain)
@@ -186,7 +189,7 @@ def _end_vertex(name: str, hosts: tuple[str, ...]) -> PrVertex:
     return (_shared_vertex if len(hosts) == 1 else PrVertex)(name, hosts)
 
 
-def _full_form(spec: GraphSchema, known: Names) -> PrGraph:
+def _full_form(spec: GraphSchema, known: NameResolver) -> PrGraph:
     for index, edge in enumerate(spec.edges):
         for key, name in (("from", edge.tail), ("to", edge.head)):
             if name not in spec.vertices:
@@ -243,7 +246,7 @@ def _check_connected(names: list[str], edges: tuple[PrEdge, ...]) -> None:
             raise InputError(f"graph.vertices.{name}", "lies on no path from the source to the sink")
 
 
-def _end(name: str, spec: VertexSchema, known: Names) -> PrVertex:
+def _end(name: str, spec: VertexSchema, known: NameResolver) -> PrVertex:
     field = f"graph.vertices.{name}"
     if spec.function:
         raise InputError(f"{field}.function", "the source and the sink are hosts, and run no function")
@@ -251,7 +254,7 @@ def _end(name: str, spec: VertexSchema, known: Names) -> PrVertex:
     return _end_vertex(name, known.nodes(spec.at, "host", f"{field}.at"))
 
 
-def _action(name: str, spec: VertexSchema, entering: float, known: Names) -> PrVertex:
+def _action(name: str, spec: VertexSchema, entering: float, known: NameResolver) -> PrVertex:
     field = f"graph.vertices.{name}"
     if not spec.function:
         raise InputError(f"{field}.function", "is required for a vertex between the source and the sink")

@@ -1,4 +1,4 @@
-"""Topology files, documents and NetworkX graphs to a Network."""
+"""The loader of topologies: makes a Network from a file, a document or a NetworkX graph."""
 
 from __future__ import annotations
 

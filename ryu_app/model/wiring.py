@@ -1,4 +1,4 @@
-"""Settles who plugs in where, and under which address: the same in the controller and the lab."""
+"""The ports, dpids and addresses of a topology's nodes and links, derived alike in the controller and the lab."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
 
 from ryu_app.model.errors import InputError, unknown
 from ryu_app.model.network import Function, Link, Network, Node
-from ryu_app.model.numbering import Pool
+from ryu_app.model.numbering import NumberPool
 from ryu_app.model.topology_schema import FunctionSchema, LinkSchema, NodeSchema
 
 
@@ -37,20 +37,20 @@ class Wiring:
         self._links = links
         self._old_nodes = previous.nodes if previous else {}
         self._old_links = previous.links if previous else {}
-        self._dpids = Pool("dpid", int)
-        self._ips = Pool("address", lambda n: str(IPv4Address("10.0.0.0") + n))
-        self._ip6s = Pool("address", lambda n: str(IPv6Address("fd00::") + n))
-        self._macs = Pool("address", lambda n: _mac(0, n))
-        self._function_macs = Pool("address", lambda n: _mac(1, n))
-        self._snats = Pool("pool", lambda n: f"{IPv4Address('100.64.0.0') + (n << 12)}/20")
-        self._snat6s = Pool("pool", lambda n: f"{IPv6Address('fd64::') + (n << 16)}/112")
-        self._ports: dict[str, Pool[int]] = defaultdict(lambda: Pool("port", int))
+        self._dpids = NumberPool("dpid", int)
+        self._ips = NumberPool("address", lambda n: str(IPv4Address("10.0.0.0") + n))
+        self._ip6s = NumberPool("address", lambda n: str(IPv6Address("fd00::") + n))
+        self._macs = NumberPool("address", lambda n: _mac(0, n))
+        self._function_macs = NumberPool("address", lambda n: _mac(1, n))
+        self._snats = NumberPool("pool", lambda n: f"{IPv4Address('100.64.0.0') + (n << 12)}/20")
+        self._snat6s = NumberPool("pool", lambda n: f"{IPv6Address('fd64::') + (n << 16)}/112")
+        self._ports: dict[str, NumberPool[int]] = defaultdict(lambda: NumberPool("port", int))
         self._datapath = self._datapaths()
         self._function_ports: dict[tuple[str, str], tuple[int, int] | None] = {}
         for index, (link_id, link) in enumerate(links.items()):
-            self._ask_link(f"links[{index}].ports", link_id, link)
+            self._register_link(f"links[{index}].ports", link_id, link)
         for name, node in nodes.items():
-            self._ask_node(name, node)
+            self._register_node(name, node)
 
     def nodes(self) -> dict[str, Node]:
         """Return the finished nodes. Raises InputError if two things share a port or address."""
@@ -86,7 +86,7 @@ class Wiring:
                 found[name] = None
         return found
 
-    def _ask_link(self, field: str, link_id: str, link: LinkSchema) -> None:
+    def _register_link(self, field: str, link_id: str, link: LinkSchema) -> None:
         for key in link.ports:
             if isinstance(key, str) and key not in link.ends:
                 raise InputError(field, unknown("end", key, link.ends))
@@ -97,12 +97,12 @@ class Wiring:
             stated = link.ports.get(side) or link.ports.get(end)
             if self._datapath[far] == end and self._nodes[far].functions:
                 for position, function in enumerate(self._nodes[far].functions):
-                    self._ask_function_ports(far, function, None if position else stated, field)
+                    self._register_function_ports(far, function, None if position else stated, field)
                 continue
             if stated and stated[0] != stated[1]:
                 raise InputError(field, "only a server that plugs straight into a switch takes a port pair")
             before = old.port_at(end) if old and end in old.ends else None
-            self._ports[end].ask(self._plug(link_id, end, far), field, stated and stated[0], before)
+            self._ports[end].register(self._plug(link_id, end, far), field, stated and stated[0], before)
 
     def _plug(self, link_id: str, end: str, far: str) -> tuple[object, ...]:
         """Return who owns the port of a link at ``end``."""
@@ -118,7 +118,7 @@ class Wiring:
         old = self._old_nodes.get(server)
         return old.functions.get(name) if old else None
 
-    def _ask_function_ports(
+    def _register_function_ports(
         self, server: str, name: str, on_link: tuple[int, int] | None = None, link_field: str = ""
     ) -> None:
         own = self._nodes[server].functions[name].ports
@@ -132,37 +132,37 @@ class Wiring:
         before = old.ports if old and self._old_nodes[server].datapath == datapath else None
         self._function_ports[server, name] = shape = stated or before
         for side in range(1 if shape and shape[0] == shape[1] else 2):
-            self._ports[datapath].ask(
+            self._ports[datapath].register(
                 (server, name, side),
                 field,
                 stated[side] if stated else None,
                 before[side] if before else None,
             )
 
-    def _ask_node(self, name: str, node: NodeSchema) -> None:
+    def _register_node(self, name: str, node: NodeSchema) -> None:
         field = f"nodes.{name}"
         old = self._old_nodes.get(name) or Node(name, node.kind)
         number = _own_number(name)
         own_switch = self._datapath[name] == name
         if own_switch:
-            self._dpids.ask(name, f"{field}.dpid", node.dpid, old.dpid, number if node.kind == "switch" else None)
+            self._dpids.register(name, f"{field}.dpid", node.dpid, old.dpid, number if node.kind == "switch" else None)
         if node.kind == "host":
-            self._ips.ask(name, f"{field}.ip", node.ip, old.ip, number)
-            self._ip6s.ask(name, f"{field}.ip6", node.ip6, old.ip6, number)
-            self._macs.ask(name, f"{field}.mac", node.mac, old.mac, number)
+            self._ips.register(name, f"{field}.ip", node.ip, old.ip, number)
+            self._ip6s.register(name, f"{field}.ip6", node.ip6, old.ip6, number)
+            self._macs.register(name, f"{field}.mac", node.mac, old.mac, number)
             if own_switch:
-                self._ports[name].ask((name,), f"{field}.port", node.port, old.port if old.dpid else None)
+                self._ports[name].register((name,), f"{field}.port", node.port, old.port if old.dpid else None)
             elif node.port:
                 raise InputError(f"{field}.port", "is for a host with a dpid; state this one in its link's ports")
         for function, spec in node.functions.items():
             if own_switch:
-                self._ask_function_ports(name, function)
+                self._register_function_ports(name, function)
             was = self._old_function(name, function)
             for side in (0, 1):
-                self._function_macs.ask((name, function, side), field, None, was.macs[side] if was else None)
+                self._function_macs.register((name, function, side), field, None, was.macs[side] if was else None)
             if _type(function, spec) == "nat" and not (spec.snat or spec.snat6):
-                self._snats.ask((name, function), field, None, was.snat if was else None)
-                self._snat6s.ask((name, function), field, None, was.snat6 if was else None)
+                self._snats.register((name, function), field, None, was.snat if was else None)
+                self._snat6s.register((name, function), field, None, was.snat6 if was else None)
 
     def _node(self, name: str, node: NodeSchema) -> Node:
         datapath = self._datapath[name]

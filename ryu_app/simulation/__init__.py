@@ -1,1 +1,11 @@
-"""Traces, workloads, public networks and reports: the engine with no controller around it."""
+"""Experiments on the admission engine, with no controller around it.
+
+importer     a topology file from another tool's network, which ``formats`` reads
+trace        the reader of traces: arrivals and departures
+workload     random traces
+adversary    the traces behind the paper's lower bound
+replay       runs one trace through the engine
+comparison   measures policies against the fractional optimum; ``report`` writes its tables and plots
+plugins      finds a policy or retry order by name
+place_first  the baseline that chooses servers before routes
+"""

@@ -22,7 +22,7 @@ from ryu_app.model.network import Link, Network
 from ryu_app.simulation.workload import Line
 
 MAX_REQUESTS = 150_000
-_MOST_PIECES = 16
+_MAX_PIECES = 16
 
 
 class _Demand(NamedTuple):
@@ -51,7 +51,7 @@ def nested_trace(network: Network, *, bandwidth: float | None = None, seed: int 
     if len(stations) < 3:
         raise InputError("topology", "the nested trace needs a path with hosts on three or more of its switches")
     phases = []
-    for phase in range(min(len(stations) - 1, _MOST_PIECES).bit_length()):
+    for phase in range(min(len(stations) - 1, _MAX_PIECES).bit_length()):
         cuts = [stations[piece * (len(stations) - 1) >> phase] for piece in range(2**phase + 1)]
         routes = [[host[path[start]], *path[start : end + 1], host[path[end]]] for start, end in pairwise(cuts)]
         phases.append([_Demand(route, network.admission.min_density) for route in routes])

@@ -16,7 +16,7 @@ from ryu_app.simulation.formats.detection import read_public_network
 from ryu_app.simulation.formats.public_network import PublicNetwork, ReadOptions
 
 FUNCTIONS = ("firewall", "ids", "dpi", "monitor", "nat")  # the lab runs these, and they may come in any order
-MOST_HOSTS, MOST_SERVERS = 200, 32  # by default
+DEFAULT_MAX_HOSTS, DEFAULT_MAX_SERVERS = 200, 32
 
 
 def import_topology(
@@ -58,10 +58,10 @@ def import_topology(
     rng, sites = random.Random(seed), _largest_part(public)
     if apart := len(public.switches) - len(sites):
         note(f"no host or server goes on the switches that are cut off from the rest ({apart:,} of them)")
-    servers = min(max(2, len(sites) // 4), MOST_SERVERS) if servers is None else servers
-    server_sites = _choose(sites, servers, rng)
-    offers = _deal(functions, servers, rng)
-    host_sites = _choose(sites, min(len(sites), MOST_HOSTS) if hosts is None else hosts, rng)
+    servers = min(max(2, len(sites) // 4), DEFAULT_MAX_SERVERS) if servers is None else servers
+    server_sites = _choose_sites(sites, servers, rng)
+    offers = _assign_functions(functions, servers, rng)
+    host_sites = _choose_sites(sites, min(len(sites), DEFAULT_MAX_HOSTS) if hosts is None else hosts, rng)
 
     nodes: dict[str, Any] = {name: {"kind": "switch"} for name in public.switches}
     for number, site in enumerate(host_sites, 1):
@@ -84,13 +84,13 @@ def _largest_part(public: PublicNetwork) -> list[str]:
     return [name for name in public.switches if name in part]
 
 
-def _choose(sites: list[str], count: int, rng: random.Random) -> list[str]:
+def _choose_sites(sites: list[str], count: int, rng: random.Random) -> list[str]:
     """Return ``count`` sites, none of them twice before all have been used."""
     rounds, rest = divmod(count, len(sites))
     return sites * rounds + [sites[index] for index in sorted(rng.sample(range(len(sites)), rest))]
 
 
-def _deal(functions: Sequence[str], servers: int, rng: random.Random) -> list[list[str]]:
+def _assign_functions(functions: Sequence[str], servers: int, rng: random.Random) -> list[list[str]]:
     """Give each function to the half of the servers that have the fewest so far."""
     offers: list[list[str]] = [[] for _ in range(servers)]
     for function in functions:

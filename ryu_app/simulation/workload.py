@@ -23,8 +23,8 @@ _Pairs = Callable[[random.Random], tuple[str, str]]
 
 PARETO_SHAPE = 1.5  # a finite mean and an infinite variance
 HOT_SHARE = 0.6  # after a shift, this share of the requests ends at one of a few hot hosts
-_SAMPLE = 600  # requests from which load 1 is worked out
-_FITS = 0.99
+_SAMPLE_SIZE = 600  # requests from which load 1 is worked out
+_CARRIED_AT_FULL_LOAD = 0.99
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ def random_trace(
     network: Network, workload: Workload, *, active: float, duration: float = 6, seed: int = 1
 ) -> Iterator[Line]:
     """Yield the lines of a trace with Poisson arrivals, which settles at ``active`` requests. Raises InputError."""
-    rng, requests = random.Random(seed), _Requests(network, workload)
+    rng, requests = random.Random(seed), _RequestGenerator(network, workload)
     leaving: list[tuple[float, str]] = []
     t, number = 0.0, 0
     while True:
@@ -67,11 +67,11 @@ def full_load(network: Network, workload: Workload) -> float:
     """Return load 1: the number of active requests at which OPT_f can carry just 99% of their bandwidth."""
     from ryu_app.admission.optimum import PathLP
 
-    rng, requests = random.Random(0), _Requests(network, workload)
-    drawn = [requests.draw(rng, False) for _ in range(_SAMPLE)]
+    rng, requests = random.Random(0), _RequestGenerator(network, workload)
+    drawn = [requests.draw(rng, False) for _ in range(_SAMPLE_SIZE)]
     sample = [parse_request(each | {"benefit": each["bandwidth"]}, network) for each in drawn]
     lp = PathLP(network)
-    wanted = _FITS * lp.solve(sample, gap=1e-3, share=1e15).benefit
+    wanted = _CARRIED_AT_FULL_LOAD * lp.solve(sample, gap=1e-3, share=1e15).benefit
     if not wanted:
         raise InputError("--load", "no request can be served on this network; check its links")
     # OPT_f is concave in the capacities and its slope is their worth, so Newton's steps rise to the answer.
@@ -82,10 +82,10 @@ def full_load(network: Network, workload: Workload) -> float:
         if optimum.upper_bound >= wanted * (1 - 1e-3) or not slope:
             break
         share += (wanted - optimum.upper_bound) / slope
-    return _SAMPLE / share
+    return _SAMPLE_SIZE / share
 
 
-class _Requests:
+class _RequestGenerator:
     def __init__(self, network: Network, workload: Workload) -> None:
         self._hosts = hosts = list(network.hosts)
         if len(hosts) < 2 or not network.links:
@@ -105,8 +105,8 @@ class _Requests:
         source, sink = self._pairs(rng)
         if shifted and rng.random() < HOT_SHARE and (hot := rng.choice(self._hot)) != source:
             sink = hot
-        bandwidth = _figures(rng.uniform(*self._bandwidth), 3)
-        benefit = _figures(bandwidth * self._density * self._spread ** rng.random(), 6)
+        bandwidth = _round_to_digits(rng.uniform(*self._bandwidth), 3)
+        benefit = _round_to_digits(bandwidth * self._density * self._spread ** rng.random(), 6)
         chain = rng.sample(self._functions, self._length)
         request = {"benefit": benefit, "from": source, "to": sink, "bandwidth": bandwidth}
         return request | {"chain": chain} if chain else request
@@ -116,7 +116,7 @@ class _Requests:
         return source, sink
 
 
-def _figures(value: float, count: int) -> float:
+def _round_to_digits(value: float, count: int) -> float:
     return tidy(float(f"{value:.{count}g}"))
 
 

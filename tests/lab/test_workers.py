@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from os_ken.lib.packet import ethernet, icmp, icmpv6, ipv4, ipv6, packet, tcp, udp
 
 from ryu_app.lab.workers import packets
+from ryu_app.lab.workers.counters import read_counters
 from ryu_app.lab.workers.handlers import make_handler
-from ryu_app.lab.workers.tally import read_tally
 
 KEY = "ab" * 32
 TEXT = b"attack at dawn, " * 80
@@ -45,7 +45,7 @@ def function(tmp_path_factory):
         def through(data, reply=False):
             return handler(packets.parse(data), reply)
 
-        through.counts = lambda: read_tally(folder)
+        through.counts = lambda: read_counters(folder)
         return through
 
     return make

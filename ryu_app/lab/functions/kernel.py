@@ -10,7 +10,7 @@ from ipaddress import ip_network
 from pathlib import Path
 
 from ryu_app.lab.functions.options import FirewallOptions
-from ryu_app.lab.layout import Instance
+from ryu_app.lab.layout import FunctionInstance
 from ryu_app.lab.system import LabError, batch, set_kernel
 from ryu_app.model.match import PortRange
 
@@ -20,26 +20,26 @@ _FIRST_TABLE = 1000
 _FROM_OUTSIDE = 1  # the mark of a packet that entered a firewall by its out interface
 
 
-def table_name(instance: Instance) -> str:
+def table_name(instance: FunctionInstance) -> str:
     """Return the name of the function's nftables tables."""
     return f"pathfold_{instance.alias}"
 
 
-def _bridge(instance: Instance) -> str:
+def _bridge(instance: FunctionInstance) -> str:
     return f"{instance.alias}-br"
 
 
-def _sides(instance: Instance) -> dict[str, str]:
+def _sides(instance: FunctionInstance) -> dict[str, str]:
     """Return, for each interface, the one that its packets leave by."""
     return {instance.inner: instance.outer, instance.outer: instance.inner}
 
 
-def silence(instance: Instance) -> None:
+def silence(instance: FunctionInstance) -> None:
     """Keep the server's own IP stack off the function's interfaces."""
     set_kernel({f"ipv6/conf/{interface}/disable_ipv6": 1 for interface in _sides(instance)})
 
 
-def bridge(instance: Instance, *, filtered: bool) -> None:
+def bridge(instance: FunctionInstance, *, filtered: bool) -> None:
     """Pass every frame to the other interface unchanged. ``filtered`` shows its packets to connection tracking."""
     if Path("/proc/sys/net/bridge").exists():
         set_kernel({f"bridge/bridge-nf-call-{tables}": 0 for tables in ("iptables", "ip6tables", "arptables")})
@@ -55,7 +55,7 @@ def bridge(instance: Instance, *, filtered: bool) -> None:
     batch([*lines, f"link set dev {name} up"], "ip")
 
 
-def route(instance: Instance) -> None:
+def route(instance: FunctionInstance) -> None:
     """Route every packet out of the other interface."""
     set_kernel({"ipv4/ip_forward": 1, "ipv6/conf/all/forwarding": 1})
     for interface in ("all", *_sides(instance)):
@@ -68,7 +68,7 @@ def route(instance: Instance) -> None:
         batch(lines, "ip", family)
 
 
-def _table(family: str, instance: Instance, *parts: str) -> str:
+def _table(family: str, instance: FunctionInstance, *parts: str) -> str:
     return "\n".join([f"table {family} {table_name(instance)} {{", *parts, "}\n"])
 
 
@@ -80,18 +80,18 @@ def _counters(*names: str) -> list[str]:
     return [f"counter {name} {{}}" for name in names]
 
 
-def _own(instance: Instance) -> str:
+def _own(instance: FunctionInstance) -> str:
     """Match the packets that this function forwards."""
     names = [_bridge(instance)] if instance.function.mode == "wire" else _sides(instance)
     return "iifname { " + ", ".join(f'"{name}"' for name in names) + " }"
 
 
-def _zone(instance: Instance, *rules: str) -> str:
+def _zone(instance: FunctionInstance, *rules: str) -> str:
     own_zone = f"{_own(instance)} ct zone set {instance.number}"
     return _chain("own_zone", "filter hook prerouting priority raw", own_zone, *rules)
 
 
-def counting_rules(instance: Instance, *, monitor: bool) -> str:
+def counting_rules(instance: FunctionInstance, *, monitor: bool) -> str:
     """Count the IP packets that enter each interface; for a monitor, by protocol and by flow too."""
     parts = _counters("received", "returned")
     by_protocol, by_flow = [], []
@@ -122,7 +122,7 @@ def _port_rules(ranges: Iterable[PortRange], verdict: str) -> list[str]:
     return [f"meta l4proto {{ tcp, udp }} th dport {low}-{high} {verdict}" for low, high in ranges]
 
 
-def firewall_rules(instance: Instance, options: FirewallOptions) -> str:
+def firewall_rules(instance: FunctionInstance, options: FirewallOptions) -> str:
     """Let connections start from the in side alone, and not to blocked ports."""
     mark = [f'iifname "{instance.outer}" meta mark set {_FROM_OUTSIDE}'] if instance.inner != instance.outer else []
     refuse = "counter name blocked drop"
@@ -141,7 +141,7 @@ def firewall_rules(instance: Instance, options: FirewallOptions) -> str:
     return inet + (side if instance.function.mode == "wire" else "")
 
 
-def nat_rules(instance: Instance) -> str:
+def nat_rules(instance: FunctionInstance) -> str:
     """Rewrite the sources of connections that start on the in side."""
     translate, refuse = [], []
     for ip, pool in (("ip", instance.function.snat), ("ip6", instance.function.snat6)):

@@ -10,10 +10,10 @@ from typing import Any
 from ryu_app.lab.cabling import set_ports
 from ryu_app.lab.functions import kernel
 from ryu_app.lab.functions.options import WORKERS, CommandOptions, FirewallOptions, kind_of, options_of
-from ryu_app.lab.layout import Instance
+from ryu_app.lab.layout import FunctionInstance
 from ryu_app.lab.programs import Program, python_module
 from ryu_app.lab.system import command_in, entered, run, set_kernel
-from ryu_app.lab.workers.tally import read_tally
+from ryu_app.lab.workers.counters import read_counters
 
 _READY = "forwarding"  # a worker prints this once it listens
 
@@ -21,7 +21,7 @@ _READY = "forwarding"  # a worker prints this once it listens
 class Middlebox:
     """``server`` is the /proc folder that holds the server's namespaces, and ``folder`` is for its files."""
 
-    def __init__(self, instance: Instance, server: Path, folder: Path) -> None:
+    def __init__(self, instance: FunctionInstance, server: Path, folder: Path) -> None:
         self._instance = instance
         self._server = server
         self._folder = folder
@@ -55,7 +55,7 @@ class Middlebox:
             settings = {"kind": self._kind, "routed": self._routed, "key": lab_key, "ready": _READY}
             settings |= {key: value for key, value in self._options if value is not None}
             (self._folder / "settings.json").write_text(json.dumps(settings))
-            words, ready = python_module("ryu_app.lab.workers"), _READY
+            words, ready = python_module("ryu_app.lab.workers.frame_loop"), _READY
         else:
             return None
         return Program(
@@ -64,7 +64,7 @@ class Middlebox:
             self._folder / "output.log",
             environment,
             is_ready=lambda program: ready in program.output(),
-            on_mended=lambda: set_ports(instance.cables, up=True),
+            on_restarted=lambda: set_ports(instance.cables, up=True),
             on_exit=self._ended,
         )
 
@@ -80,7 +80,7 @@ class Middlebox:
         for flow in (element["elem"] for kind, item in own if kind == "set" for element in item.get("elem", ())):
             details["{} > {} {} {}".format(*flow["val"]["concat"])] = flow["counter"]["packets"]
         if self._kind in WORKERS:
-            details |= read_tally(self._folder)
+            details |= read_counters(self._folder)
         return {
             "server": self._instance.server,
             "function": self._instance.function.name,

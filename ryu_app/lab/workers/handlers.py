@@ -10,8 +10,8 @@ from ipaddress import ip_address
 from pathlib import Path
 from typing import Any
 
+from ryu_app.lab.workers.counters import SharedCounters
 from ryu_app.lab.workers.packets import Packet
-from ryu_app.lab.workers.tally import Tally
 
 # Given a packet and whether it is a reply (None with one port, where that is unknown): the frame to send, if any.
 Handler = Callable[[Packet, bool | None], bytes | None]
@@ -26,19 +26,19 @@ class Inspector:
     def __init__(self, patterns: Mapping[str, str], drop: bool, folder: Path) -> None:
         self._patterns = {f"matched {name}": re.compile(pattern.encode()) for name, pattern in patterns.items()}
         self._drop = drop
-        self._tally = Tally(folder, ["matched", "dropped", *self._patterns])
+        self._counters = SharedCounters(folder, ["matched", "dropped", *self._patterns])
 
     def __call__(self, packet: Packet, reply: bool | None) -> bytes | None:
         payload = packet.payload
         found = [name for name, pattern in self._patterns.items() if payload and pattern.search(payload)]
         if not found:
             return packet.frame
-        self._tally.add("matched")
+        self._counters.add("matched")
         half = len(packet.addresses) // 2
         for name in found:
-            if self._tally.add(name) <= _MAX_REPORTS:
+            if self._counters.add(name) <= _MAX_REPORTS:
                 print(f"{ip_address(packet.addresses[:half])} > {ip_address(packet.addresses[half:])} {name}")
-        self._tally.add("dropped", self._drop)
+        self._counters.add("dropped", self._drop)
         return None if self._drop else packet.frame
 
 
@@ -106,7 +106,7 @@ class Transformer:
         self._codec = codec
         self._encodes_replies = encodes_replies
         refusals = ["rejected"] if codec.rejects_plain else []
-        self._tally = Tally(folder, [*codec.counters, *refusals, "payload_bytes_in", "payload_bytes_out"])
+        self._counters = SharedCounters(folder, [*codec.counters, *refusals, "payload_bytes_in", "payload_bytes_out"])
 
     def __call__(self, packet: Packet, reply: bool | None) -> bytes | None:
         payload, codec = packet.payload, self._codec
@@ -117,13 +117,13 @@ class Transformer:
         if result is None and (encoding or reply is None):
             encoding, result = True, codec.encode(packet)
         if result is None and codec.rejects_plain:
-            self._tally.add("rejected")
+            self._counters.add("rejected")
             return None
-        self._tally.add("payload_bytes_in", len(payload))
-        self._tally.add("payload_bytes_out", len(payload if result is None else result))
+        self._counters.add("payload_bytes_in", len(payload))
+        self._counters.add("payload_bytes_out", len(payload if result is None else result))
         if result is None:
             return packet.frame
-        self._tally.add(codec.counters[not encoding])
+        self._counters.add(codec.counters[not encoding])
         return packet.with_payload(result)
 
 

@@ -9,13 +9,13 @@ from collections.abc import Iterable
 from pathlib import Path
 
 
-class Tally:
+class SharedCounters:
     """Named counters in ``folder``, all starting at zero."""
 
     def __init__(self, folder: Path, names: Iterable[str]) -> None:
         self._places = {name: place for place, name in enumerate(dict.fromkeys(names))}
-        (folder / "tally.json").write_text(json.dumps(list(self._places)))
-        with (folder / "tally").open("w+b") as file:
+        (folder / "counters.json").write_text(json.dumps(list(self._places)))
+        with (folder / "counters").open("w+b") as file:
             file.truncate(8 * len(self._places))
             self._values = memoryview(mmap.mmap(file.fileno(), 0)).cast("Q")
 
@@ -26,7 +26,7 @@ class Tally:
         return self._values[place]
 
 
-def read_tally(folder: Path) -> dict[str, int]:
+def read_counters(folder: Path) -> dict[str, int]:
     """Return the counters of the worker that has ``folder``."""
-    names = json.loads((folder / "tally.json").read_text())
-    return dict(zip(names, array.array("Q", (folder / "tally").read_bytes()), strict=False))
+    names = json.loads((folder / "counters.json").read_text())
+    return dict(zip(names, array.array("Q", (folder / "counters").read_bytes()), strict=False))

@@ -9,8 +9,8 @@ from ryu_app.model.errors import InputError, show, some_of, unknown
 from ryu_app.model.network import Network
 
 
-class Names:
-    """Each call returns the network's own strings, or raises InputError for ``field``."""
+class NameResolver:
+    """Looks up names in a network. Each call returns its own strings, or raises InputError for ``field``."""
 
     def __init__(self, network: Network) -> None:
         self._network = network
@@ -52,8 +52,8 @@ class Names:
         return names
 
 
-class _SurvivingNames(Names):
-    """Keeps the names that the network still has."""
+class _LenientResolver(NameResolver):
+    """Looks up a stored request's names, and keeps those that the network still has."""
 
     def is_name(self, text: str) -> bool:
         return True  # a stored document has no comma left but those inside names, which may be gone by now
@@ -73,6 +73,6 @@ class _SurvivingNames(Names):
 
 
 @lru_cache(maxsize=4)
-def names_of(network: Network, lenient: bool = False) -> Names:
-    """Return the checker for a network. A lenient one drops unknown names, where the other refuses them."""
-    return (_SurvivingNames if lenient else Names)(network)
+def resolver_for(network: Network, lenient: bool = False) -> NameResolver:
+    """Return the resolver for a network. A lenient one drops unknown names, where the other refuses them."""
+    return (_LenientResolver if lenient else NameResolver)(network)
