@@ -184,6 +184,8 @@ def test_an_edge_list_reads_the_same_however_it_was_saved(read, how, name):
 @pytest.mark.parametrize(
     ("text", "links"),
     [
+        ("/x,y\ny,z\n", [("x", "y", None), ("y", "z", None)]),
+        ("```csv\nsource,target\nx,y\n```\n", [("x", "y", None)]),
         ("A,B\nB,C\n", [("A", "B", None), ("B", "C", None)]),
         ("a,b,10\nb,c,\n", [("a", "b", 10), ("b", "c", None)]),
         ("Links,2024\nsource,target\nA,B\n", [("A", "B", None)]),

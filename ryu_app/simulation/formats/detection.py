@@ -54,7 +54,7 @@ def _detect(path: str, data: bytes, builder: NetworkBuilder) -> tuple[str, _Read
     text = unicodedata.normalize("NFC", _text(data, builder)).replace("\u00a0", " ")
     if not (first := text.lstrip()[:1]):
         raise InputError("", "the file is empty")
-    if first in "{/`":  # JSON, or JSON under a comment or in a fence, which its parser points to
+    if re.match(r"\s*+(?:(?://|```).*+\s*+)?\{", text):  # JSON; its parser points to a comment or a fence above it
         if re.search(r'"nodes"\s*+:\s*+\[', text, re.IGNORECASE) and not re.search(r'"ends"\s*+:', text):
             return "node-link JSON", lambda builder: graph_files.read_node_link(parse_json(text), builder)
     elif max(text.count("<") - text.count("</"), text.count("["), text.count("\n") // 5) > _MAX_ITEMS:
