@@ -7,7 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-ALL = ("decision", "departure", "throughput", "scale", "install", "failover", "churn", "policies")
+ALL = ("decision", "departure", "throughput", "scale", "install", "failover", "churn", "stalls", "policies")
 
 
 def main(names):

@@ -4,10 +4,10 @@ from ryu_app import Engine
 
 
 class PlainEngine(Engine):
-    def _try_waiting(self, in_place):
-        accepted = []
-        for waiting, query in list(zip(self._queue.entries, self._queue.queries, strict=True)):
-            if (waiting.displaced or not in_place) and (entry := self._route(waiting, query, in_place)).realization:
-                self._set(entry.id, entry)
-                accepted.append(entry)
-        return accepted
+    def _worth_trying(self, displaced_only):
+        return [entry for entry in self.standby if entry.displaced or not displaced_only]
+
+    def _make_failures(self):
+        failures = super()._make_failures()
+        failures.failed = lambda entry, fit, budget: None
+        return failures

@@ -1,4 +1,19 @@
-"""Prices, the oracle, policies and the Acc/Stdby engine. Nothing here knows Ryu, HTTP, disks or clocks.
+"""Who is served, and how. Nothing here knows Ryu, HTTP, disks or clocks. The public names are those of ``ryu_app``.
 
-The public names are those that ``ryu_app`` exports.
+algorithm.py        the paper's Algorithm 1; start here
+engine.py           Engine: the algorithm as the library offers it
+entry.py            Entry, Change, Reason and Allocation: what the engine records
+standby.py          the set L, in the order of retry
+ledger.py           the load and unit price of each resource
+policies.py         unit prices and retry orders; adaptive.py and price_estimator.py learn prices
+oracle.py           the product network, its lightest path and the fold; the C sources are in native/
+fitting.py          the cheapest realization that fits as a whole, within a budget.py
+constraints.py      how the wire vetoes a realization
+pinning.py          keeping a rerouted request's hosts and function instances
+failed_searches.py  what a failed search depended on, so that it is not repeated in vain
+outages.py          what is down or drained
+reasons.py          why a request waits
+conditions.py       which of the theorem's conditions are broken
+optimum.py          OPT_f, with columns.py; bounds.py gives quicker bounds on it
+exact_sum.py        totals that do not drift
 """

@@ -25,12 +25,15 @@ class Graph:
         /,
     ) -> Query: ...
     def lightest(
-        self, query: Query, limit: float, bans: bytes, /
+        self, query: Query, limit: float, bans: bytes, unlocked: bool, /
     ) -> tuple[int, float, list[tuple[int, int, tuple[int, ...]]], list[tuple[int, int]]] | None:
-        """Return the fields of an oracle.ProductPath. Bans are (layer, resource) or (~state, node)."""
+        """Return the fields of an oracle.ProductPath. Bans are pairs, as in oracle.Ban.
 
-    def prefilter(self, queries: list[Query], start: int, stop: int, /) -> int:
-        """Return the index of the first query that may be servable, or ``stop``."""
+        With ``unlocked`` other threads run meanwhile, and none of them may use this Graph.
+        """
+
+    def prefilter(self, queries: list[Query | None], start: int, stop: int, /) -> int:
+        """Return the index of the first query that may be servable, or ``stop``. None is passed over."""
 
     def reset_prefilter(self) -> None:
         """Drop the distances that ``prefilter`` has worked out. Due before prefiltering any query made since."""

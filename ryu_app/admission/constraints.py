@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from typing import Any, Literal, NamedTuple
 
 from ryu_app.admission.entry import Entry, Reason
@@ -16,6 +17,8 @@ class Conflict(NamedTuple):
     each in turn. With ``chain``, other functions between the same stops might help, so it also tries the
     pr-graph's other paths. With ``switch``, it tries the realizations that keep off that switch.
     With none of the three, no other realization can help.
+
+    ``blockers`` are the entries whose release could end the conflict, if that is known. Otherwise any release could.
     """
 
     code: str
@@ -23,6 +26,12 @@ class Conflict(NamedTuple):
     stops: tuple[int, ...] = ()
     chain: bool = False
     switch: str | None = None
+    blockers: tuple[Entry, ...] | None = None
+
+    @property
+    def final(self) -> bool:
+        """Whether no other realization can help."""
+        return not (self.stops or self.chain or self.switch)
 
 
 class Limit(NamedTuple):
@@ -39,6 +48,14 @@ class Constraints:
     Only ``release`` and ``set_limit`` lift a veto, and the engine retries those waiting after each.
     """
 
+    steps = 0  # of a budget.Budget: ``check`` adds the work that it does, and that accepting would cause
+
+    def judge(self, entry: Entry, realization: Realization) -> tuple[Conflict | Any, int]:
+        """Return what ``check`` says of giving an entry this realization, and the steps that it took."""
+        before = self.steps
+        answer = self.check(entry.request, entry.seq, realization, entry if entry.placed else None)
+        return answer, self.steps - before
+
     def check(self, request: Request, seq: int, realization: Realization, former: Entry | None) -> Conflict | Any:
         """Return a Conflict, or the allocation that accepting would take. Changes nothing.
 
@@ -52,6 +69,11 @@ class Constraints:
     def release(self, entry: Entry) -> None:
         """Undo ``reserve``."""
 
+    def move(self, before: Entry, after: Entry) -> None:
+        """Release one entry of a request, and reserve its next."""
+        self.release(before)
+        self.reserve(after)
+
     def set_limit(self, limit: Limit, room: int | None, reason: Reason | None = None) -> None:
         """Say how much more a switch can take, and why; or with None, that it has no such limit.
 
@@ -61,3 +83,38 @@ class Constraints:
     def room(self, limit: Limit) -> int | None:
         """Return what is left under a limit, after the accepts and departures since it was set."""
         return None
+
+
+class SharedConstraints(Constraints):
+    """Constraints that other threads may ``judge`` by while the writer changes them."""
+
+    def __init__(self, inner: Constraints) -> None:
+        self._inner = inner
+        self._lock = threading.Lock()
+
+    def judge(self, entry: Entry, realization: Realization) -> tuple[Conflict | Any, int]:
+        with self._lock:
+            return self._inner.judge(entry, realization)
+
+    def check(self, request: Request, seq: int, realization: Realization, former: Entry | None) -> Conflict | Any:
+        with self._lock:
+            return self._inner.check(request, seq, realization, former)
+
+    def reserve(self, entry: Entry) -> None:
+        with self._lock:
+            self._inner.reserve(entry)
+
+    def release(self, entry: Entry) -> None:
+        with self._lock:
+            self._inner.release(entry)
+
+    def move(self, before: Entry, after: Entry) -> None:
+        with self._lock:
+            self._inner.move(before, after)
+
+    def set_limit(self, limit: Limit, room: int | None, reason: Reason | None = None) -> None:
+        with self._lock:
+            self._inner.set_limit(limit, room, reason)
+
+    def room(self, limit: Limit) -> int | None:
+        return self._inner.room(limit)

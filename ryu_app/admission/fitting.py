@@ -1,8 +1,8 @@
-"""The lightest realization that fits as a whole.
+"""The cheapest realization that fits as a whole.
 
 The oracle checks each use by itself. When its answer overloads a resource by using it several times,
-or the constraints veto it, some use in that conflict has to go. Barring each in turn, lightest first,
-misses no realization, so the search is exact until it reaches its bound of work.
+or the constraints veto it, some use in that conflict has to go. Barring each in turn, cheapest first,
+misses no realization, so the search is exact until its budget runs out.
 """
 
 from __future__ import annotations
@@ -10,38 +10,42 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
-from array import array
 from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
 from ryu_app.admission._search import Query
+from ryu_app.admission.budget import Budget, layer_steps
 from ryu_app.admission.constraints import Conflict, Constraints
 from ryu_app.admission.entry import Allocation, Entry
-from ryu_app.admission.ledger import Ledger, to_units
+from ryu_app.admission.ledger import Ledger
 from ryu_app.admission.oracle import WHOLE_LAYER, Ban, ProductPath, ProductSearch
 from ryu_app.admission.pinning import FormerStops, pin_all
 from ryu_app.model.prgraph import PrGraph
 from ryu_app.model.realization import Realization, Stop
 from ryu_app.model.request import Request
 
-MAX_SEARCHES = 2000  # for one request at one time
-MAX_PRODUCT_NODES = 20_000_000  # summed over those searches
-_HARD = 40  # searches, after which any fit is sought before the lightest, and a failure is remembered
-_REMEMBERED = 20_000
+_DIVE_AFTER = 40  # searches, after which any fit is sought before the cheapest
+_CALL_STEPS, _STOP_STEPS = 12, 3  # for each search and each fold, and for each stop in them
 
 
 class Fit(NamedTuple):
-    """A realization and its allocation; or why there is none."""
+    """A realization and its allocation; or what stood in the way."""
 
     realization: Realization | None = None
     allocation: Allocation | None = None
-    veto: Conflict | None = None  # the constraints' answer on the lightest realization that they refused
-    gave_up: bool = False
+    vetoes: tuple[Conflict, ...] = ()  # the first is of the cheapest realization that the constraints refused
+    gave_up: bool = False  # the budget ran out
+    overloaded: frozenset[int] = frozenset()  # resources on which uses fitted singly, but not together
+    priced_out: float = math.inf  # the least price that was seen above the limit
+    at_least: float = 0  # no realization that fits has a lower price
+
+
+NO_FIT, _GAVE_UP = Fit(), Fit(gave_up=True)
 
 
 class _Branch(NamedTuple):
-    """The lightest path under some bans, which has a conflict still."""
+    """The cheapest path under some bans, which has a conflict still."""
 
     rank: int
     bans: frozenset[Ban]
@@ -49,7 +53,7 @@ class _Branch(NamedTuple):
 
 
 class _Frontier:
-    """Branches still to explore: the lightest first or, while diving, the one with the most bans."""
+    """Branches still to explore: the cheapest first or, while diving, the one with the most bans."""
 
     def __init__(self) -> None:
         self._heap: list[tuple[int, int, int, _Branch]] = []
@@ -67,9 +71,6 @@ class _Frontier:
         return heapq.heappop(self._heap)[-1] if self._heap else None
 
 
-_NONE = Fit()
-
-
 class Fitter:
     """Finds realizations that fit a ledger and pass the constraints. ``pause`` is called between searches."""
 
@@ -80,110 +81,125 @@ class Fitter:
         self._room = ledger.room
         self._constraints = constraints
         self._pause = pause
+        self._layer_steps = layer_steps(search.network)
         self._pinned = lru_cache(256)(self._pin)
-        # Hard searches that failed for lack of room alone, with the room that each tight resource had then.
-        self._hopeless: dict[PrGraph, tuple[Fit, array[int], array[int]]] = {}
 
-    def fit(self, entry: Entry, request: Request, query: Query, limit: float) -> Fit:
-        """Return the lightest realization of weight at most ``limit`` that can be accepted now.
+    def fit(self, entry: Entry, request: Request, budget: Budget, max_price: float, same_stops: bool = False) -> Fit:
+        """Return the cheapest realization, of at most ``max_price``, that can be accepted now.
 
-        ``request`` is the entry's, perhaps narrowed. A displaced entry keeps as many of its former stops as it can.
+        ``request`` is the entry's, perhaps narrowed. An entry that has or had a realization keeps as many of its stops
+        as it can. With ``same_stops`` it keeps them all, or gets nothing.
         """
-        best = self.lightest(entry, request.graph, query, limit)
-        if not (best.realization and entry.former):
-            return best
-        if (same := self.fit_in_place(entry, request, entry.former)).realization:
-            return same
-        server = self._search.network.server_resource
-        dead = {stop.node for stop in entry.former.stops if stop.node in server and self._room[server[stop.node]] < 0}
-        former = FormerStops(request.graph, entry.former.stops, dead)
-        for count in range(former.most, former.kept_by(best.realization.stops), -1):
-            fits = [
-                self.lightest(entry, each, self._search.compile_graph(each), limit) for each in former.graphs(count)
-            ]
-            if found := [(made.weight, made.hops, at) for at, fit in enumerate(fits) if (made := fit.realization)]:
-                return fits[min(found)[-1]]
-        return best
-
-    def fit_in_place(self, entry: Entry, request: Request, former: Realization) -> Fit:
-        """Return the lightest realization that makes the same stops as ``former`` and can be accepted now."""
+        former = entry.realization or entry.former
+        if not former:
+            return self.cheapest(entry, request.graph, self._search.compile(request), budget, max_price)
         graph, query = self._pinned(request.graph, former.stops)
-        return self.lightest(entry, graph, query, request.benefit) if graph and query else _NONE
+        same = self.cheapest(entry, graph, query, budget, max_price) if graph and query else NO_FIT
+        if same.realization or same_stops or (same.gave_up and not budget.final):
+            return same
+        best = self.cheapest(entry, request.graph, self._search.compile(request), budget, max_price)
+        return self._keep_more(entry, request.graph, former, best, budget, max_price)
 
     def _pin(self, graph: PrGraph, stops: tuple[Stop, ...]) -> tuple[PrGraph | None, Query | None]:
         pinned = pin_all(graph, stops)
         return pinned, pinned and self._search.compile_graph(pinned)
 
-    def lightest(self, entry: Entry, graph: PrGraph, query: Query, limit: float) -> Fit:
-        """Return the lightest realization of ``graph``, of weight at most ``limit``, that can be accepted now."""
-        path = self._search.lightest(query, limit)
-        if path is None:
-            return _NONE
-        fit, culprits = self._judge(entry, graph, path)
-        if not culprits:
-            return fit
-        if self._hopeless and (known := self._hopeless.get(graph)):
-            if all(self._room[resource] <= room for resource, room in zip(*known[1:], strict=True)):
-                return known[0]
-            del self._hopeless[graph]
-        return self._search_on(entry, graph, query, limit, fit.veto, _Branch(path.rank, frozenset(), culprits))
-
-    def _search_on(
-        self, entry: Entry, graph: PrGraph, query: Query, limit: float, veto: Conflict | None, root: _Branch
+    def _keep_more(
+        self, entry: Entry, graph: PrGraph, former: Realization, best: Fit, budget: Budget, max_price: float
     ) -> Fit:
-        size = len(graph.unrolled.layers) * len(self._search.network.nodes)
-        budget = min(MAX_SEARCHES, MAX_PRODUCT_NODES // size)
-        best, best_rank, priced_out = _NONE, math.inf, False
+        """Return the fit that keeps the most of ``former``'s stops, if any keeps more than ``best``."""
+        if not best.realization:
+            return best
+        server = self._search.network.server_resource
+        dead = {stop.node for stop in former.stops if stop.node in server and self._room[server[stop.node]] < 0}
+        stops = FormerStops(graph, former.stops, dead)
+        for count in range(stops.most, stops.kept_by(best.realization.stops), -1):
+            self._pause()
+            fits = [
+                self.cheapest(entry, each, self._search.compile_graph(each), budget, max_price)
+                for each in stops.graphs(count, budget)
+            ]
+            if not budget.final and (budget.spent > budget.limit or any(fit.gave_up for fit in fits)):
+                return _GAVE_UP
+            if found := [(made.weight, made.hops, at) for at, fit in enumerate(fits) if (made := fit.realization)]:
+                return fits[min(found)[-1]]
+            if budget.spent > budget.limit:
+                break
+        return best
+
+    def cheapest(self, entry: Entry, graph: PrGraph, query: Query, budget: Budget, max_price: float) -> Fit:
+        """As ``fit``, among the realizations of ``graph``, and whatever stops the entry had."""
+        budget.spent += self._search_steps(graph)
+        if budget.spent > budget.limit and not budget.final:
+            return _GAVE_UP
+        path = self._search.lightest(query, max_price)
+        if path is None:
+            return NO_FIT
+        fit, culprits = self._judge(entry, graph, path, budget)
+        return self._branch(entry, graph, query, budget, max_price, (path, fit, culprits)) if culprits else fit
+
+    def _search_steps(self, graph: PrGraph) -> int:
+        unrolled = graph.unrolled
+        return _CALL_STEPS + len(unrolled.layers) * self._layer_steps + _STOP_STEPS * unrolled.longest
+
+    def _branch(
+        self,
+        entry: Entry,
+        graph: PrGraph,
+        query: Query,
+        budget: Budget,
+        max_price: float,
+        root: tuple[ProductPath, Fit, list[Ban]],
+    ) -> Fit:
+        """Bar each culprit of the first path in turn, and so on for each path that this gives."""
+        search, steps, (first, fit, culprits) = self._search, self._search_steps(graph), root
+        best, best_rank, priced_out, gave_up = NO_FIT, math.inf, math.inf, False
+        vetoes, overloaded = list(fit.vetoes), set(fit.overloaded)
         tried: set[frozenset[Ban]] = set()
         frontier = _Frontier()
-        branch: _Branch | None = root
-        while branch and branch.rank < best_rank and len(tried) < budget:
+        branch: _Branch | None = _Branch(first.rank, frozenset(), culprits)
+        while branch and branch.rank < best_rank and not gave_up:
             for bans in (branch.bans | {culprit} for culprit in branch.culprits):
+                if gave_up := budget.spent + steps > budget.branching:
+                    break
                 if bans in tried:
+                    budget.spent += 1
                     continue
                 tried.add(bans)
                 self._pause()
-                path = self._search.lightest(query, math.inf, tuple(bans))
+                budget.spent += steps + len(bans) * (1 + len(graph.unrolled.layers) // 64)
+                path = search.lightest(query, math.inf, tuple(bans))
                 if path is None or path.rank >= best_rank:
                     continue
-                if path.weight > limit:
-                    priced_out = True
+                if path.weight > max_price:
+                    priced_out = min(priced_out, path.weight)
                     continue
-                fit, culprits = self._judge(entry, graph, path)
-                veto = veto or fit.veto
+                fit, culprits = self._judge(entry, graph, path, budget)
+                vetoes += fit.vetoes
+                overloaded |= fit.overloaded
                 if fit.realization:
                     best, best_rank = fit, path.rank
                 elif culprits:
                     frontier.push(_Branch(path.rank, bans, culprits))
                 else:
                     return fit
-            branch = frontier.pop(diving=len(tried) >= _HARD and not best.realization)
-        if best.realization:
+            branch = frontier.pop(diving=len(tried) >= _DIVE_AFTER and not best.realization)
+        if best.realization and (budget.final or not gave_up):
             return best
-        failure = Fit(veto=veto, gave_up=branch is not None)
-        if len(tried) >= min(_HARD, budget) and not (veto or priced_out):
-            self._remember(entry.request, graph, failure)
-        return failure
+        return Fit(None, None, tuple(vetoes), gave_up, frozenset(overloaded), priced_out, first.weight)
 
-    def _remember(self, request: Request, graph: PrGraph, failure: Fit) -> None:
-        """A resource with room for all the request's demands at once cannot have been the obstacle."""
-        if len(self._hopeless) >= _REMEMBERED:
-            self._hopeless.clear()
-        ample = sum(map(to_units, request.demands))
-        tight = array("q", [resource for resource, room in enumerate(self._room) if room < ample])
-        self._hopeless[graph] = failure, tight, array("q", [self._room[resource] for resource in tight])
-
-    def _judge(self, entry: Entry, graph: PrGraph, path: ProductPath) -> tuple[Fit, list[Ban]]:
+    def _judge(self, entry: Entry, graph: PrGraph, path: ProductPath, budget: Budget) -> tuple[Fit, list[Ban]]:
         """Return the path's fit, or the uses of which at least one has to go."""
         if path.overload:
-            return _NONE, path.overload
+            return Fit(overloaded=frozenset([self._search.resource_of(path.overload[0])])), path.overload
         realization = self._search.fold(graph, path)
-        answer = self._constraints.check(entry.request, entry.seq, realization, entry if entry.placed else None)
+        answer, steps = self._constraints.judge(entry, realization)
+        budget.spent += _CALL_STEPS + _STOP_STEPS * len(path.steps) + steps
         if not isinstance(answer, Conflict):
-            return Fit(realization, answer), []
+            return (Fit(realization, answer) if budget.final or budget.spent <= budget.limit else _GAVE_UP), []
         culprits = [self._search.placement(graph, path, i, realization.stops[i].node) for i in answer.stops]
         if answer.chain and len(graph.unrolled.layers) > len(path.steps):
             culprits += [(layer, WHOLE_LAYER) for layer, _, _ in path.steps]
         if answer.switch:
             culprits.append(self._search.detour(answer.switch))
-        return Fit(veto=answer), culprits
+        return Fit(vetoes=(answer,)), culprits

@@ -1,9 +1,11 @@
-"""The load and price of every resource. Loads are whole numbers, so they return exactly to zero."""
+"""The load and unit price of every resource. Loads are whole numbers, so they return exactly to zero."""
 
 from __future__ import annotations
 
+import math
 from array import array
 from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 from ryu_app.model.network import Network
 
@@ -18,14 +20,29 @@ def to_units(rate: float) -> int:
     return round(rate * UNITS)
 
 
+class Loads(NamedTuple):
+    """A copy of all that changes in a Ledger."""
+
+    used: list[int]
+    room: array[int]
+    price: array[float]
+    down: frozenset[int]
+    fallen: float
+    releases: int
+
+
 class Ledger:
-    """What the oracle reads: for each resource its price, its room (-1 when down) and the most one use may take.
+    """What the oracle reads: for each resource its unit price, its room (-1 when down) and the most one use takes.
 
     ``price(resource, load)`` is asked again only for the resources whose load changes.
     """
 
     def __init__(self, network: Network, price: Price) -> None:
         self._price_of = price
+        self._resources = network.resources
+        self.frozen = False  # ``add`` does nothing, since a ``restore`` will follow
+        self.fallen = 0.0  # at least the sum of every fall of a unit price so far
+        self.releases = 0  # counts the times that the constraints may have lifted a veto
         self.capacity = [to_units(resource.capacity) for resource in network.resources]
         self.used = [0] * len(self.capacity)
         self.down: frozenset[int] = frozenset()
@@ -39,11 +56,33 @@ class Ledger:
 
     def add(self, uses: Iterable[tuple[int, float]], sign: int) -> None:
         """Put (resource, demand) uses on the resources, or with ``sign`` -1 take them off."""
-        used, touched = self.used, []
+        if self.frozen:
+            return
+        used, touched = self.used, set()
         for resource, demand in uses:
-            used[resource] += sign * to_units(demand)
-            touched.append(resource)
-        self._refresh(set(touched))
+            used[resource] += sign * round(demand * UNITS)
+            touched.add(resource)
+        self._refresh(touched, rising=sign > 0)
+
+    def copy(self) -> Loads:
+        """Return the loads and prices as they are now."""
+        return Loads(self.used[:], self.room[:], self.price[:], self.down, self.fallen, self.releases)
+
+    def restore(self, loads: Loads) -> None:
+        """Take over what ``copy`` returned, on this ledger or another of the same network. No price is asked for."""
+        for resource in loads.down ^ self.down:
+            self.usable[resource] = -1 if resource in loads.down else UNLIMITED
+        self.used[:], memoryview(self.room)[:], memoryview(self.price)[:] = loads.used, loads.room, loads.price
+        self.down, self.fallen, self.releases, self.frozen = loads.down, loads.fallen, loads.releases, False
+
+    def price_of(self, uses: Iterable[tuple[int, float]]) -> float | None:
+        """Return the price of these uses together; None if they do not fit."""
+        needed: dict[int, int] = {}
+        total = 0.0
+        for resource, demand in uses:
+            needed[resource] = needed.get(resource, 0) + to_units(demand)
+            total += demand * self.price[resource]
+        return total if all(units <= self.room[resource] for resource, units in needed.items()) else None
 
     def set_down(self, down: frozenset[int]) -> None:
         """Set which resources cannot be used."""
@@ -56,11 +95,23 @@ class Ledger:
         """Ask for every price again."""
         self._refresh(range(len(self.capacity)))
 
-    def _refresh(self, resources: Iterable[int]) -> None:
+    def _refresh(self, resources: Iterable[int], rising: bool = False) -> None:
         capacity, used, down, room, prices = self.capacity, self.used, self.down, self.room, self.price
+        price_of, fall = self._price_of, 0.0
         for resource in resources:
-            room[resource] = -1 if resource in down else capacity[resource] - used[resource]
-            price = self._price_of(resource, used[resource] / capacity[resource])
+            size, taken = capacity[resource], used[resource]
+            room[resource] = -1 if resource in down else size - taken
+            price, before = price_of(resource, taken / size), prices[resource]
             if not 0.0 <= price < 1e200:
-                raise ValueError(f"a price must be finite and at least 0, not {price}")
-            prices[resource] = price + 0.0  # the search orders weights by their bits, so no -0.0
+                raise self._bad_price(resource, price, "a price must be finite and at least 0")
+            if price < before:
+                if rising and price < before * (1 - 1e-9):
+                    raise self._bad_price(resource, price, f"a price must not fall from {before} as the load rises")
+                fall += before - price
+            prices[resource] = price + 0.0  # the search orders prices by their bits, so no -0.0
+        if fall:
+            self.fallen = math.nextafter(self.fallen + fall, math.inf)
+
+    def _bad_price(self, resource: int, price: float, rule: str) -> ValueError:
+        load = self.used[resource] / self.capacity[resource]
+        return ValueError(f"{rule}: the policy gave {price} for {self._resources[resource]} at a load of {load:.6g}")

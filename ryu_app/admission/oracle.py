@@ -8,9 +8,10 @@ from __future__ import annotations
 
 import math
 from array import array
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from itertools import chain
+from typing import Any, NamedTuple
 
 from ryu_app.admission._search import Graph, Query
 from ryu_app.admission.ledger import UNLIMITED, Ledger, to_units
@@ -60,6 +61,9 @@ class ProductSearch:
             room,
             ceiling,
         )
+        self._last: tuple[Request | None, Query | None] = None, None
+        # Set by a sole user of this search, to let other threads run during each long call.
+        self.offload: Callable[[Callable[[], Any]], Any] | None = None
         self.prefilter = self._graph.prefilter
         self.reset_prefilter = self._graph.reset_prefilter
         self._path = lru_cache(1 << 15)(
@@ -77,7 +81,10 @@ class ProductSearch:
 
     def compile(self, request: Request) -> Query:
         """Return the request in the form that the search reads."""
-        return self.compile_graph(request.graph, request.benefit)
+        last, query = self._last
+        if last is not request or not query:
+            self._last = request, (query := self.compile_graph(request.graph, request.benefit))
+        return query
 
     def compile_graph(self, graph: PrGraph, benefit: float = 0) -> Query:
         """Return a pr-graph in the form that the search reads. Only the prefilter reads ``benefit``."""
@@ -92,7 +99,11 @@ class ProductSearch:
 
     def lightest(self, query: Query, limit: float, bans: Sequence[Ban] = ()) -> ProductPath | None:
         """Return the lightest path of weight at most ``limit`` on which each use fits by itself."""
-        found = self._graph.lightest(query, limit, _pack(x for ban in bans for x in ban) if bans else b"")
+        packed = _pack(chain.from_iterable(bans)) if bans else b""
+        if self.offload:
+            found = self.offload(lambda: self._graph.lightest(query, limit, packed, True))
+        else:
+            found = self._graph.lightest(query, limit, packed, False)
         return ProductPath._make(found) if found else None
 
     def fold(self, graph: PrGraph, path: ProductPath) -> Realization:
@@ -112,13 +123,17 @@ class ProductSearch:
         state = graph.unrolled.layers[path.steps[stop - 1][0]][1] if stop else 0
         return ~state, self._node[node]
 
+    def resource_of(self, ban: Ban) -> int:
+        """Return the resource that one use of an overload takes."""
+        return self.node_resource[ban[1]] if ban[0] < 0 else ban[1]
+
     def detour(self, node: str) -> Ban:
         """Return the ban that keeps a path off ``node`` altogether."""
         return _EVERY_LAYER, self._node[node]
 
 
 class Oracle:
-    """Finds the lightest valid realization under given prices, whatever the loads and capacities.
+    """Finds the cheapest valid realization under given unit prices, whatever the loads and capacities.
 
     ``prices`` has one price for each of ``network.resources``, 0 by default. Resources whose
     index is in ``without`` are not used.
@@ -150,6 +165,6 @@ class Oracle:
             self._room[resource] = -1
 
     def lightest(self, request: Request, limit: float = math.inf) -> Realization | None:
-        """Return the lightest realization, with the fewest hops among equals; None if none weighs at most ``limit``."""
-        path = self._search.lightest(self._search.compile(request), limit) if limit >= 0 else None
+        """Return the cheapest realization, with the fewest hops among equals; None if its price is above ``limit``."""
+        path = self._search.lightest(self._search.compile_graph(request.graph), limit) if limit >= 0 else None
         return path and self._search.fold(request.graph, path)

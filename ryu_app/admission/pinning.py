@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
+from ryu_app.admission.budget import Budget
 from ryu_app.model.prgraph import PrGraph, PrVertex, Unrolled
 from ryu_app.model.realization import Stop
 
 _MOST_LAYERS = 8192  # in one narrowed graph
+_LAYER_STEPS = 8  # to make one and compile it
 
 _State = tuple[int, bool, int, int]  # a state of the pr-graph, pinned or not, stops kept, and those not to count again
 
@@ -62,19 +64,19 @@ class FormerStops:
         homes = ((self._home.get(stop.vertex), stop.node) for stop in stops)
         return len({home for home, node in homes if home is not None and self._stops[home].node == node})
 
-    def graphs(self, count: int) -> Iterator[PrGraph]:
+    def graphs(self, count: int, budget: Budget) -> Iterator[PrGraph]:
         """Yield graphs whose realizations, together, are those that keep at least ``count`` stops."""
         vertices = self._graph.vertices
         for source in self._choices(vertices[0]):
             for sink in self._choices(vertices[-1]):
-                if graph := self._counting(source, sink, count - source - sink):
+                if graph := self._counting(source, sink, count - source - sink, budget):
                     yield graph
 
     def _choices(self, vertex: PrVertex) -> tuple[bool, ...]:
         """Return whether a vertex may be pinned (True) and whether it may be free (False)."""
         return (False,) if vertex.name not in self._home else (True, False) if len(vertex.at) > 1 else (True,)
 
-    def _counting(self, source: bool, sink: bool, need: int) -> PrGraph | None:
+    def _counting(self, source: bool, sink: bool, need: int, budget: Budget) -> PrGraph | None:
         """Return the pr-graph's product with a count of the actions kept, less the paths that keep under ``need``."""
         vertices, edges, (states, layers, longest) = self._graph
         last, need = len(states) - 1, max(need, 0)
@@ -87,6 +89,7 @@ class FormerStops:
         reached: list[dict[_State, None]] = [{} for _ in states]
         reached[0][0, source, 0, 0] = None
         steps: list[tuple[_State, _State, int]] = []
+        most = min(_MOST_LAYERS, (budget.limit - budget.spent) // _LAYER_STEPS)
         for tail, head, edge in layers:
             for before in reached[tail]:
                 _, _, kept, counted = before
@@ -98,8 +101,11 @@ class FormerStops:
                         after = end if head == last else (head, pinned, total, used & ahead[head])
                         reached[head][after] = None
                         steps.append((before, after, edge))
-            if len(steps) > _MOST_LAYERS:
-                return None
+            if len(steps) > most:
+                break
+        budget.spent += len(layers) + _LAYER_STEPS * len(steps)
+        if len(steps) > most:
+            return None
         if not reached[last]:
             return None
         order = {state: number for number, state in enumerate(state for each in reached for state in each)}

@@ -27,8 +27,8 @@ def oldest_first(request: Request) -> float:
 
 
 class Policy:
-    """Prices resources. The engine accepts a request on its lightest realization that fits, if the
-    weight is at most the benefit; so no policy can overload or preempt. Subclass it and override ``price``.
+    """Prices resources. The engine accepts a request on its cheapest realization that fits, if its
+    price is at most the benefit; so no policy can overload or preempt. Subclass it and override ``price``.
     """
 
     name = "custom"
@@ -37,9 +37,9 @@ class Policy:
         self.network = network
 
     def price(self, resource: int, load: float) -> float:
-        """Return the price of 1 Mbit/s on ``network.resources[resource]``, which is ``load`` (0 to 1) full.
+        """Return the unit price, for 1 Mbit/s, of ``network.resources[resource]`` when ``load`` (0 to 1) full.
 
-        It must not fall as the load rises, and may otherwise change only in ``adopt``.
+        It must be finite and at least 0, must not fall as the load rises, and may otherwise change only in ``adopt``.
         """
         return 0.0
 

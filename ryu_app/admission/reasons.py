@@ -7,11 +7,11 @@ from array import array
 from collections import Counter
 from functools import cached_property
 
-from ryu_app.admission.entry import Reason
-from ryu_app.admission.fitting import MAX_SEARCHES, Fit
+from ryu_app.admission.budget import MAX_STEPS, Budget
+from ryu_app.admission.entry import Entry, Reason
+from ryu_app.admission.fitting import Fit, Fitter
 from ryu_app.admission.ledger import UNITS, Ledger, to_units
 from ryu_app.admission.oracle import ProductSearch
-from ryu_app.model.network import Network
 from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
 
@@ -22,27 +22,44 @@ def _round_up(value: float) -> str:
     return f"{math.ceil(value / step * (1 + 1e-12)) * step:.10g}"
 
 
+def with_cause(entry: Entry, reason: Reason, outages: bool) -> Reason:
+    """Return a reason that also names what displaced the entry. ``outages`` says whether anything is still out."""
+    cause = entry.cause
+    if not cause or cause.message in reason.message:
+        return reason
+    returns = outages and cause.code in ("down", "drained") and reason.code in ("capacity", "price")
+    cure = "; it is also tried again when what is down or drained returns" if returns else ""
+    return Reason(reason.code, f"displaced because {cause.message}, and now {reason.message}{cure}")
+
+
 class Explainer:
     """Works reasons out from the ledger as it is now, so that they are never stale."""
 
-    def __init__(self, network: Network, ledger: Ledger) -> None:
-        self._network = network
+    def __init__(self, search: ProductSearch, ledger: Ledger, fitter: Fitter) -> None:
+        self._network = search.network
+        self._search = search
+        self._fitter = fitter
         self._ledger = ledger
         self._tightness = array("d", ledger.price)
 
-    def explain(self, request: Request, at_any_price: Fit) -> Reason:
-        """Return the reason, given what the search found when the weight was no object."""
-        if realization := at_any_price.realization:
-            return self._price(request, realization)
-        if veto := at_any_price.veto:
-            return Reason(veto.code, veto.message)
-        reason = self._obstacle(request)
-        if at_any_price.gave_up:
-            return Reason(
-                "search_limit",
-                f"no realization that fits was found within the bound of work ({MAX_SEARCHES} searches at most); "
-                f"{reason.message}",
+    def explain(self, entry: Entry, budget: Budget, known: Fit | None = None) -> Reason:
+        """Return why an entry waits. ``known`` is what a search within its benefit found, if that still holds."""
+        request, fit = entry.request, known
+        if not fit or fit.priced_out < math.inf:
+            fit = self._fitter.cheapest(entry, request.graph, self._search.compile(request), budget, math.inf)
+        if fit.realization:
+            reason = self._price(request, fit.realization)
+        elif fit.gave_up and (fit.at_least > request.benefit or (known and not known.gave_up)):
+            reason = Reason(
+                "price",
+                f"no realization that fits has a price within the benefit {request.benefit:.10g}. It needs a benefit "
+                f"above {max(fit.at_least, request.benefit):.4g}, or others to leave",
             )
+        else:
+            reason = Reason(*fit.vetoes[0][:2]) if fit.vetoes else self._obstacle(request)
+            if fit.gave_up:
+                found = f"no realization was found within the bound of work ({MAX_STEPS:,} steps)"
+                reason = Reason("search_limit", f"{found}; {reason.message}")
         return reason
 
     def _price(self, request: Request, realization: Realization) -> Reason:
@@ -55,7 +72,7 @@ class Explainer:
         dearest = max(costs, key=costs.__getitem__)
         return Reason(
             "price",
-            f"the lightest realization that fits weighs {realization.weight:.4g}, more than the benefit "
+            f"the cheapest realization that fits has a price of {realization.weight:.4g}, more than the benefit "
             f"{request.benefit:.10g}; the dearest part is {self._network.resources[dearest]}, "
             f"{100 * ledger.used[dearest] // ledger.capacity[dearest]}% full. It needs a benefit of "
             f"{_round_up(realization.weight)}, or others to leave",
@@ -82,6 +99,7 @@ class Explainer:
             ],
         )
         for search, describe in zip(self._searches, (self._shortage, self._outage), strict=True):
+            search.offload = self._search.offload
             if path := search.lightest(search.compile(request), math.inf):
                 return describe(search.fold(request.graph, path))
         for vertex in request.graph.vertices:

@@ -11,13 +11,13 @@ from ryu_app.admission.policies import RetryOrder
 
 
 class StandbyQueue:
-    """Parallel sorted lists, so that the compiled prefilter can run down ``queries`` by itself."""
+    """The waiting entries. The lists are parallel, so that the compiled prefilter can run down ``queries`` alone."""
 
     def __init__(self, order: RetryOrder) -> None:
         self._order = order
         self._keys: list[tuple[Any, ...]] = []
         self.entries: list[Entry] = []
-        self.queries: list[Query] = []
+        self.queries: list[Query | None] = []
 
     def _key(self, entry: Entry) -> tuple[Any, ...]:
         return not entry.displaced, self._order(entry.request), entry.seq
@@ -35,13 +35,17 @@ class StandbyQueue:
         """Return how many are retried before an entry."""
         return bisect_left(self._keys, self._key(entry))
 
-    def add(self, entry: Entry, query: Query) -> None:
+    def add(self, entry: Entry, query: Query | None) -> None:
         """Put an entry in its place."""
         key = self._key(entry)
         index = bisect_left(self._keys, key)
         self._keys.insert(index, key)
         self.entries.insert(index, entry)
         self.queries.insert(index, query)
+
+    def set_query(self, entry: Entry, query: Query | None) -> None:
+        """Replace what the prefilter reads for an entry that is here. With None, a retry passes it over."""
+        self.queries[self.position(entry)] = query
 
     def remove(self, entry: Entry) -> None:
         """Take an entry out."""

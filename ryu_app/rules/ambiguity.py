@@ -26,7 +26,11 @@ class Claim(NamedTuple):
 
         Packets of one origin were told apart by priority at ingress, and the same priorities do so again.
         """
-        return self.meets(other) and (self.origin is None or self.origin != other.origin)
+        return self.could_clash(other) and self.match.overlaps(other.match)
+
+    def could_clash(self, other: Claim) -> bool:
+        """Return whether the two clash if their matches overlap."""
+        return self.place == other.place and (self.origin is None or self.origin != other.origin)
 
     def meets(self, other: Claim) -> bool:
         """Return whether some packet fits both."""

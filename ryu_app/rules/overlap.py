@@ -1,39 +1,27 @@
-"""Which accepted requests share packets, and the priority that puts a new one in its place among them."""
+"""Which requests of a host pair share packets, and the priority that puts a new one in its place among them."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Iterator
 
+from ryu_app.admission.entry import Entry
 from ryu_app.model.match import Match
-from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
 from ryu_app.rules.identifiers import HIGHEST_PRIORITY, LOWEST_PRIORITY
+from ryu_app.rules.match_index import MatchIndex
 
 _PER_DOUBLING = 640  # priorities between a match and one twice its size; sizes go up to 2^47
 _GAP = 16  # left beside a neighbour, for those who come between later
-_FEW = 8  # up to this many requests of a host pair are scanned; more are indexed by port
+_FEW = 8  # up to this many requests of a host pair are scanned; more are indexed
 
-_Ports = tuple[int | None, int | None]  # the one source port and the one destination port that a match names
-_Shape = tuple[bool, bool]
-_SERVICE: _Shape = (False, True)
+Pair = tuple[str, str]  # source and sink
 
 
-class Holder(NamedTuple):
-    """A request that has a place among the rules. A displaced one has no realization."""
-
-    request: Request
-    seq: int
-    realization: Realization | None
-    priority: int
-
-
-def _ports(match: Match) -> tuple[_Shape, _Ports]:
+def _names_a_service(match: Match) -> bool:
+    """Return whether a match names one destination port, and not one source port."""
     src, dst = match.src_port, match.dst_port
-    one_src = src[0] if src and src[0] == src[-1] else None
-    one_dst = dst[0] if dst and dst[0] == dst[-1] else None
-    return (one_src is not None, one_dst is not None), (one_src, one_dst)
+    return bool(dst and dst[0] == dst[-1] and not (src and src[0] == src[-1]))
 
 
 def unmarked(match: Match) -> Match:
@@ -42,72 +30,109 @@ def unmarked(match: Match) -> Match:
 
 
 class PairIndex:
-    """The accepted requests by (source, sink). Among requests that name single ports, a search is a look-up."""
+    """The accepted and the displaced entries, by (source, sink).
 
-    def __init__(self) -> None:
-        self._few: dict[tuple[str, str], tuple[Holder, ...]] = {}
-        self._many: dict[tuple[str, str], dict[_Shape, dict[_Ports, tuple[Holder, ...]]]] = {}
+    The entries of a busy pair are in groups that agree in ``kind`` and in ``symmetric``, and a search can pass over a
+    whole group after a look at one member. ``compared`` is called with the size of each scan.
+    """
 
-    def add(self, pair: tuple[str, str], holder: Holder) -> None:
-        """Take in a request."""
-        holders: tuple[Holder, ...] = (holder,)
+    def __init__(self, kind: Callable[[Entry], Hashable], compared: Callable[[int], None]) -> None:
+        self._kind = kind
+        self._compared = compared
+        self._few: dict[Pair, tuple[Entry, ...]] = {}
+        self._many: dict[Pair, dict[Hashable, MatchIndex]] = {}
+
+    def _group(self, entry: Entry) -> Hashable:
+        return self._kind(entry), entry.request.symmetric, _names_a_service(entry.request.match)
+
+    def add(self, pair: Pair, entry: Entry) -> None:
+        """Take in an entry."""
+        entries: tuple[Entry, ...] = (entry,)
         if pair not in self._many:
-            holders += self._few.pop(pair, ())
-            if len(holders) <= _FEW:
-                self._few[pair] = holders
+            entries += self._few.pop(pair, ())
+            if len(entries) <= _FEW:
+                self._few[pair] = entries
                 return
-        tables = self._many.setdefault(pair, {})
-        for each in holders:
-            shape, ports = _ports(each.request.match)
-            table = tables.setdefault(shape, {})
-            table[ports] = (*table.get(ports, ()), each)
+        groups = self._many.setdefault(pair, {})
+        for each in entries:
+            if (key := self._group(each)) not in groups:
+                groups[key] = MatchIndex(self._compared)
+            groups[key].add(each)
 
-    def remove(self, pair: tuple[str, str], match: Match, seq: int) -> None:
+    def remove(self, pair: Pair, entry: Entry) -> None:
         """Undo ``add``."""
         if pair in self._few:
-            if rest := tuple(holder for holder in self._few.pop(pair) if holder.seq != seq):
+            if rest := tuple([other for other in self._few.pop(pair) if other.seq != entry.seq]):
                 self._few[pair] = rest
             return
-        (shape, ports), tables = _ports(match), self._many[pair]
-        if rest := tuple(holder for holder in tables[shape].pop(ports) if holder.seq != seq):
-            tables[shape][ports] = rest
-        elif not tables[shape]:
-            del tables[shape]
-            if not tables:
+        groups, key = self._many[pair], self._group(entry)
+        groups[key].remove(entry)
+        if not groups[key].entries:
+            del groups[key]
+            if not groups:
                 del self._many[pair]
 
-    def overlapping(self, pair: tuple[str, str], match: Match, skip: _Shape | None = None) -> Sequence[Holder]:
-        """Return the requests of a pair that share a packet with ``match``, whatever its DSCP value."""
-        near: Sequence[Holder] = self._few.get(pair, ())
-        if tables := self._many.get(pair):
-            near, (_, (src, dst)) = [], _ports(match)
-            for shape, table in tables.items():
-                if shape == skip:
-                    continue
-                if (shape[0] and src is None) or (shape[1] and dst is None):
-                    near += [holder for holders in table.values() for holder in holders]
-                else:
-                    near += table.get((src if shape[0] else None, dst if shape[1] else None), ())
-        elif skip and near:
-            near = [holder for holder in near if _ports(holder.request.match)[0] != skip]
-        match = unmarked(match)
-        return near and [holder for holder in near if match.overlaps(holder.request.match)]
+    def replace(self, pair: Pair, before: Entry, after: Entry) -> None:
+        """Put one entry in place of another with the same request, priority and kind."""
+        if pair in self._few:
+            self._few[pair] = tuple([after if other.seq == before.seq else other for other in self._few[pair]])
+        else:
+            self._many[pair][self._group(before)].entries[after.request.match] = after
 
-    def opposing(self, pair: tuple[str, str], request: Request) -> list[Holder]:
-        """Return the requests from sink to source that have to be ranked against this one.
+    def with_match(self, pair: Pair, match: Match) -> Entry | None:
+        """Return the entry of a pair that has exactly this match, if any."""
+        for entry in self._few.get(pair, ()):
+            if entry.request.match == match:
+                return entry
+        for group in self._groups(pair):
+            if match in group.entries:
+                return group.entries[match]
+        return None
 
-        Two that each name one destination port meet only in packets between those two very ports.
-        Ranking all those by age would use up the priorities, so ``choose_priority`` just keeps them apart.
+    def _groups(self, pair: Pair) -> Iterable[MatchIndex]:
+        groups = self._many.get(pair)
+        if not groups:
+            return ()
+        self._compared(len(groups))
+        return groups.values()
+
+    def overlapping(self, pair: Pair, match: Match, wanted: Callable[[Entry], bool]) -> Iterator[Entry]:
+        """Yield the entries of a pair that share a packet with ``match``, whatever its DSCP value.
+
+        Those whose kind is not ``wanted`` may be left out.
         """
-        back = pair[1], pair[0]
-        if back not in self._few and back not in self._many:
-            return []
-        skip = _SERVICE if _ports(request.match)[0] == _SERVICE else None
-        found = self.overlapping(back, request.match.mirrored(), skip)
-        return [holder for holder in found if request.symmetric or holder.request.symmetric]
+        match = unmarked(match)
+        yield from (entry for entry in self._few.get(pair, ()) if match.overlaps(entry.request.match))
+        for group in self._groups(pair):
+            if wanted(group.sample):
+                yield from group.overlapping(match)
+
+    def rivals(self, pair: Pair, request: Request, seq: int) -> list[Entry]:
+        """Return entries that a request must be ranked against: at least the nearest above it and below it.
+
+        Replies count too. But two requests in opposite directions that each name one destination port meet only in
+        packets between those two very ports. Ranking all those by age would use up the priorities, so
+        ``choose_priority`` just keeps them apart.
+        """
+        found: list[Entry] = []
+        for hosts in (pair, (pair[1], pair[0])):
+            if hosts not in self._few and hosts not in self._many:
+                continue
+            match = unmarked(request.match if hosts is pair else request.match.mirrored())
+            for entry in self._few.get(hosts, ()):
+                if (hosts is pair or _opposes(request, entry.request)) and match.overlaps(entry.request.match):
+                    found.append(entry)
+            for group in self._groups(hosts):
+                if hosts is pair or _opposes(request, group.sample.request):
+                    found += group.nearest(match, request.match.size, seq)
+        return [entry for entry in found if entry.seq != seq]
 
 
-def choose_priority(pair: tuple[str, str], match: Match, seq: int, rivals: Iterable[Holder]) -> int | None:
+def _opposes(one: Request, other: Request) -> bool:
+    return (one.symmetric or other.symmetric) and not (_names_a_service(one.match) and _names_a_service(other.match))
+
+
+def choose_priority(pair: Pair, match: Match, seq: int, rivals: Iterable[Entry]) -> int | None:
     """Return a priority below the rivals that are narrower or else earlier, and above the rest; or None.
 
     For a match that names one destination port, it is odd in one direction between two hosts, and even in the other.
@@ -116,12 +141,12 @@ def choose_priority(pair: tuple[str, str], match: Match, seq: int, rivals: Itera
     floor, ceiling = LOWEST_PRIORITY - 1, HIGHEST_PRIORITY + 1
     for rival in rivals:
         if (rival.request.match.size, rival.seq) < (size, seq):
-            ceiling = min(ceiling, rival.priority)
+            ceiling = min(ceiling, rival.allocation.priority)
         else:
-            floor = max(floor, rival.priority)
+            floor = max(floor, rival.allocation.priority)
     gap = min(_GAP, (ceiling - floor) // 2)
     ideal = HIGHEST_PRIORITY - round(_PER_DOUBLING * (1 + math.log2(size)))
     near = ideal if floor + 1 < ideal < ceiling - 1 else max(floor + gap, min(ideal, ceiling - gap))
-    fits = _ports(match)[0] != _SERVICE or near % 2 == (pair[0] < pair[1])
+    fits = not _names_a_service(match) or near % 2 == (pair[0] < pair[1])
     choices = (near,) if fits else (near - 1, near + 1)
     return next((priority for priority in choices if floor < priority < ceiling), None)

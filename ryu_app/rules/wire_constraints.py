@@ -3,20 +3,25 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
-from itertools import combinations
+from collections.abc import Callable, Hashable, Sequence
+from functools import lru_cache
 from typing import Any
 
+from ryu_app.admission.budget import MAX_STEPS
 from ryu_app.admission.constraints import Conflict, Constraints
 from ryu_app.admission.entry import Entry
 from ryu_app.model.errors import show
+from ryu_app.model.match import Match, Ports, port_blocks
 from ryu_app.model.network import Function, Network
 from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
 from ryu_app.rules import walk
 from ryu_app.rules.allocator import Allocator
 from ryu_app.rules.ambiguity import Claim, claims, forgets
-from ryu_app.rules.overlap import Holder, PairIndex, choose_priority
+from ryu_app.rules.overlap import Pair, PairIndex, choose_priority
+
+_RULE_STEPS, _CLAIM_STEPS = 2, 5  # of the budget: for each rule, and for each stop whose claims are worked out
+_MOST_RULES = MAX_STEPS // _RULE_STEPS
 
 
 class WireConstraints(Constraints):
@@ -27,7 +32,7 @@ class WireConstraints(Constraints):
         self._allocator = Allocator(network)
         self.set_limit = self._allocator.set_limit  # type: ignore[method-assign]
         self.room = self._allocator.room  # type: ignore[method-assign]
-        self._pairs = PairIndex()
+        self._pairs = PairIndex(self._kind, self._count)
         self._behind: dict[str, Counter[str]] = defaultdict(Counter)  # the hosts that a NAT address stands for
         every = {(node.name, f.name): f for node in network.nodes.values() for f in node.functions.values()}
         self._forgetful = {place: f for place, f in every.items() if forgets(f)}
@@ -39,25 +44,25 @@ class WireConstraints(Constraints):
         )
 
     def check(self, request: Request, seq: int, realization: Realization, former: Entry | None) -> Conflict | Any:
-        stops = realization.stops
-        pair, ends = (stops[0].node, stops[-1].node), (0, len(stops) - 1)
+        pair, ends = _hosts(realization), (0, len(realization.stops) - 1)
         if pair[0] == pair[1]:
-            return Conflict("same_host", f"{pair[0]} would be both source and sink; name another host", ends)
-        held = former and (former.realization or former.former)
-        stays = bool(former and held and _hosts(held) == pair and _same_packets(former.request, request))
-        alongside: Sequence[Holder] = ()
-        if not stays or self._forgetful:
-            alongside = [other for other in self._pairs.overlapping(pair, request.match) if other.seq != seq]
-        for other in alongside:
-            if other.request.match == request.match:
-                text = f"request {show(other.request.id)} already carries this traffic from {pair[0]} to {pair[1]}"
-                return Conflict("same_traffic", f"{text}; end it, or narrow the match", ends)
-        if conflict := self._ambiguity(request, seq, realization, pair, alongside):
+            text = f"{pair[0]} would be both source and sink; name another host"
+            return Conflict("same_host", text, ends, blockers=())
+        stays = bool(former and _hosts(former.realization or former.former) == pair and _same_packets(former, request))
+        if not stays and (other := self._pairs.with_match(pair, request.match)) and other.seq != seq:
+            text = f"request {show(other.id)} already carries this traffic from {pair[0]} to {pair[1]}"
+            return Conflict("same_traffic", f"{text}; end it, or narrow the match", ends, blockers=(other,))
+        forgetful = _visited(self._forgetful, realization)
+        if forgetful and (conflict := self._ambiguity(request, seq, realization, forgetful)):
             return conflict
+        rules = _rule_count(request, realization, len(forgetful))
+        if rules > _MOST_RULES:
+            text = f"it would need about {rules:,} rules, and the bound of work allows {_MOST_RULES:,}"
+            return Conflict("search_limit", f"{text}; list fewer ports, or shorten the chain", chain=True, blockers=())
+        self.steps += _RULE_STEPS * rules
         if former and stays:  # all who came since were ranked against it
             return self._allocator.allocate(request, realization, former.allocation.priority, former)
-        opposing = [other for other in self._pairs.opposing(pair, request) if other.seq != seq]
-        priority = choose_priority(pair, request.match, seq, [*alongside, *opposing])
+        priority = choose_priority(pair, request.match, seq, self._pairs.rivals(pair, request, seq))
         if priority is None:
             text = f"no rule priority is free between the overlapping requests of {pair[0]} and {pair[1]}"
             return Conflict("no_priority", f"{text}; end one of them, or narrow the match", ends)
@@ -66,19 +71,38 @@ class WireConstraints(Constraints):
     def reserve(self, entry: Entry) -> None:
         realization, pair = entry.realization, _hosts(entry.realization or entry.former)
         self._allocator.reserve(entry)
-        self._pairs.add(pair, Holder(entry.request, entry.seq, realization, entry.allocation.priority))
+        self._pairs.add(pair, entry)
         for address in self._aliases(realization) if realization else ():
             self._behind[address][pair[0]] += 1
 
     def release(self, entry: Entry) -> None:
         realization, pair = entry.realization, _hosts(entry.realization or entry.former)
         self._allocator.release(entry)
-        self._pairs.remove(pair, entry.request.match, entry.seq)
+        self._pairs.remove(pair, entry)
         for address in self._aliases(realization) if realization else ():
             hosts = self._behind[address]
             hosts[pair[0]] -= 1
             if not hosts[pair[0]]:
                 del hosts[pair[0]]
+
+    def move(self, before: Entry, after: Entry) -> None:
+        old, new = before.realization, after.realization
+        if not (old and new and old.stops == new.stops and before.request is after.request):
+            super().move(before, after)
+            return
+        self._allocator.release(before)
+        self._allocator.reserve(after)
+        self._pairs.replace(_hosts(new), before, after)
+
+    def _count(self, steps: int) -> None:
+        self.steps += steps
+
+    def _kind(self, entry: Entry) -> Hashable:
+        """Return all that decides where a request of a given host pair has its claims, and what their origins are."""
+        if not (self._forgetful and entry.realization):
+            return None
+        match, stops = entry.request.match, entry.realization.stops
+        return match.ip_version, match.src_port is None, *[stop[1:3] for stop in stops if stop[1:3] in self._forgetful]
 
     def _aliases(self, realization: Realization) -> list[str]:
         """Return the addresses that NATs give the source along the walk."""
@@ -93,46 +117,62 @@ class WireConstraints(Constraints):
         return found
 
     def _ambiguity(
-        self, request: Request, seq: int, realization: Realization, pair: tuple[str, str], alongside: Sequence[Holder]
+        self, request: Request, seq: int, realization: Realization, forgetful: list[Function]
     ) -> Conflict | None:
         """Return why the request's untagged packets could be mistaken for others, if they could."""
-        forgetful = _visited(self._forgetful, realization)
-        if not forgetful:
+        own: dict[object, list[Claim]] = {}
+
+        def clash_with_itself() -> Conflict | None:
+            self.steps += _CLAIM_STEPS * len(realization.stops)
+            for claim in claims(self._network, request, realization):
+                for earlier in own.setdefault(claim.place, []):
+                    if earlier.meets(claim):
+                        return self._mistaken(realization, (earlier, claim), None)
+                own[claim.place].append(claim)
             return None
-        aliases = self._aliases(realization)
-        match, suspects = request.match, list(alongside)
-        if aliases and self._ports_get_lost:
-            match = match._replace(src_port=None)
-            suspects = list(self._pairs.overlapping(pair, match))
-        for host in sorted({host for address in aliases for host in self._behind.get(address, ()) if host != pair[0]}):
-            suspects += self._pairs.overlapping((host, pair[1]), match)
-        if any(f.ports and f.ports[0] == f.ports[1] for f in forgetful):  # there, replies meet forward traffic
-            suspects += self._pairs.overlapping((pair[1], pair[0]), request.match.mirrored())
-        if not suspects and len(set(map(id, forgetful))) == len(forgetful):
-            return None
-        own = list(claims(self._network, request, realization))
-        for first, second in combinations(own, 2):
-            if first.meets(second):
-                return self._mistaken(realization, (first, second), "its own on an earlier visit")
-        for other in suspects:
-            if not other.realization or other.seq == seq:
-                continue
-            for theirs in claims(self._network, other.request, other.realization):
-                for mine in own:
-                    if mine.clashes(theirs):
-                        return self._mistaken(realization, (mine,), f"those of request {show(other.request.id)}")
+
+        def first_clash(other: Entry, test: Callable[[Claim, Claim], bool]) -> Claim | None:
+            if not other.realization:
+                return None
+            if not own:
+                clash_with_itself()
+            self.steps += _CLAIM_STEPS * len(other.realization.stops)
+            theirs = claims(self._network, other.request, other.realization)
+            return next((mine for each in theirs for mine in own.get(each.place, ()) if test(mine, each)), None)
+
+        if len(set(map(id, forgetful))) < len(forgetful) and (conflict := clash_with_itself()):
+            return conflict
+        for pair, match in self._suspects(request, realization, forgetful):
+            for other in self._pairs.overlapping(pair, match, lambda kind: bool(first_clash(kind, Claim.could_clash))):
+                if other.seq != seq and (mine := first_clash(other, Claim.clashes)):
+                    return self._mistaken(realization, (mine,), other)
         return None
 
-    def _mistaken(self, realization: Realization, own: Sequence[Claim], others: str) -> Conflict:
+    def _suspects(
+        self, request: Request, realization: Realization, forgetful: list[Function]
+    ) -> list[tuple[Pair, Match]]:
+        """Return the host pairs whose packets could look like the request's, each with a match that they would meet."""
+        (source, sink), match, aliases = _hosts(realization), request.match, self._aliases(realization)
+        if aliases and self._ports_get_lost:
+            match = match._replace(src_port=None)
+        alike = {host for address in aliases for host in self._behind.get(address, ()) if host != source}
+        self.steps += len(alike)
+        suspects = [((host, sink), match) for host in (source, *sorted(alike))]
+        if any(f.ports and f.ports[0] == f.ports[1] for f in forgetful):  # there, replies meet forward traffic
+            suspects.append(((sink, source), request.match.mirrored()))
+        return suspects
+
+    def _mistaken(self, realization: Realization, own: Sequence[Claim], other: Entry | None) -> Conflict:
         stops = realization.stops
         _, node, function, _ = stops[own[0].stop]
         place = f"{function} on {node}" if function else node
         cure = "narrow the match by protocol or destination port, or add another instance of the function"
         nats = [index for index, stop in enumerate(stops) if (stop.node, stop.function) in self._nats]
         blamed = dict.fromkeys([*(claim.stop for claim in own), *nats, *((0, len(stops) - 1) if len(own) == 1 else ())])
+        others = f"those of request {show(other.id)}" if other else "its own on an earlier visit"
         text = f"its packets leaving {place} could not be told from {others}"
         cure = cure if len(own) == 1 else "add another instance"
-        return Conflict("ambiguous", f"{text}; {cure}", tuple(blamed), chain=True)
+        return Conflict("ambiguous", f"{text}; {cure}", tuple(blamed), chain=True, blockers=(other,) if other else ())
 
 
 def _hosts(realization: Realization | None) -> tuple[str, str]:
@@ -140,8 +180,24 @@ def _hosts(realization: Realization | None) -> tuple[str, str]:
     return realization.stops[0].node, realization.stops[-1].node
 
 
-def _same_packets(one: Request, other: Request) -> bool:
-    return one is other or (one.match, one.symmetric) == (other.match, other.symmetric)
+def _same_packets(entry: Entry, request: Request) -> bool:
+    one = entry.request
+    return one is request or (one.match, one.symmetric) == (request.match, request.symmetric)
+
+
+@lru_cache(maxsize=1024)
+def _block_count(ports: Ports) -> int:
+    return sum(1 for _ in port_blocks(ports))
+
+
+def _rule_count(request: Request, realization: Realization, forgetful: int) -> int:
+    """Return about how many rules a request needs: one for each hop, and a set wherever packets are classified."""
+    match = request.match
+    classifying = (1 if match.ip_version else 2) * (1 + forgetful)
+    for ports in (match.src_port, match.dst_port):
+        if ports and ports[0] != ports[-1]:
+            classifying *= _block_count(ports)
+    return (classifying + realization.hops) * (1 + request.symmetric)
 
 
 def _visited(among: dict[tuple[str, str], Function], realization: Realization) -> list[Function]:

@@ -1,1 +1,18 @@
-"""The running controller's core: one writer that decides, records, and only then tells switches and clients."""
+"""The controller's operations, on one engine with one writer. Nothing here knows HTTP or OpenFlow.
+
+service.py      Service: every operation; start here
+writer.py       the one thread that changes the state, and commits in groups
+state.py        a transaction: engine, outages and events; records.py is its form in the store
+live_engine.py  the engine with a journal, under the wire's constraints
+backlog.py      which searches the writer makes itself, and which it leaves
+searcher.py     makes those that it leaves, and works out reasons, on a sandbox.py copy of the loads
+failures.py     follows the switches' reports of links and nodes
+refusals.py     follows the switches' refusals of rules and meters
+reloading.py    carries requests over to a changed topology
+switching.py    what the service asks of the switches
+certifier.py    bounds the optimum for a snapshot.py, in the process of certifier_worker.py
+views.py        the documents that the API returns; listing.py adds the reasons
+events.py       recent events, for clients that follow them
+errors.py       the ways in which an operation is refused
+runtime.py      how long work shares the process
+"""

@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+import math
 from bisect import bisect_left, bisect_right, insort
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from operator import attrgetter
 from typing import Any
 
-from ryu_app.admission.constraints import Constraints
+from ryu_app.admission.constraints import Conflict, Constraints, SharedConstraints
 from ryu_app.admission.engine import Engine
 from ryu_app.admission.entry import Change, Entry, Reason
 from ryu_app.admission.exact_sum import ExactSum
+from ryu_app.admission.failed_searches import FailedSearch, FailedSearches
 from ryu_app.admission.ledger import to_units
 from ryu_app.admission.outages import Outages
 from ryu_app.model.network import Network
 from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
+from ryu_app.service.backlog import Backlog
+from ryu_app.service.sandbox import Situation
 
-Mark = tuple[int, frozenset[int]]
+Mark = tuple[int, frozenset[int], bool]
 _SEQ = attrgetter("seq")
 
 
@@ -29,10 +33,18 @@ def _traffic(request: Request) -> Hashable:
 
 
 class LiveEngine(Engine):
-    """``journal`` lists the changes since it was last cleared. Learning happens apart, through ``adopt``."""
+    """The controller's engine. ``journal`` lists the changes since it was last cleared.
 
-    def __init__(self, network: Network, constraints: Constraints, pause: Callable[[], None]) -> None:
-        self.constraints = constraints
+    Learning happens apart, through ``adopt``. With ``defers``, so do long searches (see ``backlog``), and the retry of
+    everyone else after a failure (see ``retry_owed``): somebody must then see to both.
+    """
+
+    def __init__(
+        self, network: Network, constraints: Constraints, pause: Callable[[], None], defers: bool = False
+    ) -> None:
+        self.constraints = SharedConstraints(constraints) if defers else constraints
+        self.retry_owed = False
+        self._defers = defers
         self._pause = pause  # type: ignore[method-assign]
         super().__init__(network, on_change=self._record)
         self.journal: list[Change] = []
@@ -45,15 +57,15 @@ class LiveEngine(Engine):
     @property
     def waiting(self) -> int:
         """How many are on standby."""
-        return len(self._queue.entries)
+        return len(self._standby.entries)
 
     def position(self, entry: Entry) -> int:
         """Return a waiting entry's place in the order of retry, from 1."""
-        return self._queue.position(entry) + 1
+        return self._standby.position(entry) + 1
 
     def first_waiting(self, count: int) -> list[Entry]:
         """Return the entries that are retried first."""
-        return self._queue.entries[:count]
+        return self._standby.entries[:count]
 
     def arrived_after(self, seq: int) -> Iterator[Entry]:
         """Yield the entries after ``seq``, in order of arrival."""
@@ -80,14 +92,17 @@ class LiveEngine(Engine):
         self.journal.pop()
 
     def mark(self) -> Mark:
-        """Return a point to roll back to."""
-        return len(self.journal), self._ledger.down
+        """Begin a call, and return the point to roll back to."""
+        self.backlog.start_call()
+        return len(self.journal), self._ledger.down, self.retry_owed
 
     def roll_back(self, mark: Mark) -> None:
         """Undo all changes since ``mark``."""
-        length, down = mark
-        for change in reversed(self.journal[length:]):
-            self._set(change.id, change.before)
+        length, down, owed = mark
+        undone = self.journal[length:]
+        # Who returns to standby has lost its place in the backlog.
+        self.retry_owed = owed or any(change.before and not change.before.accepted for change in undone)
+        self._undo(undone)
         del self.journal[length:]
         self._ledger.set_down(down)
 
@@ -97,13 +112,45 @@ class LiveEngine(Engine):
 
     def displace(self, entries_with_causes: Sequence[tuple[Entry, Reason]]) -> list[Entry]:
         """Take accepted entries' realizations away and reroute them, as after a failure. Return all that changed."""
-        self._displace(entries_with_causes)
-        touched = [entry for entry, _ in entries_with_causes] + self._retry()
-        return [self._entries[request_id] for request_id in dict.fromkeys(entry.id for entry in touched)]
+        self._ledger.releases += 1
+        return self._displace(entries_with_causes)
 
     def retry(self) -> list[Entry]:
-        """Try everyone waiting."""
+        """Try everyone waiting, as is due when a limit of the constraints has changed."""
+        self._ledger.releases += 1
         return self._retry()
+
+    def retry_if_owed(self) -> list[Entry]:
+        """Make the retry that a failure has left for later, if it has."""
+        owed, self.retry_owed = self.retry_owed, False
+        return self._retry() if owed else []
+
+    def retry_rank(self, entry: Entry) -> tuple[Any, ...]:
+        """Return a key that sorts entries in the order of retry, displaced or not."""
+        return self._standby.rank(entry)
+
+    def situation(self) -> Situation:
+        """Return what another thread needs for a search."""
+        return Situation(self.network, self.constraints, self._ledger.copy())
+
+    def candidate(self, request: Request) -> Entry:
+        """Return the entry with which a request would arrive."""
+        return Entry(request, self._next_seq)
+
+    def settle(self, entry: Entry, found: Realization | FailedSearch | None) -> None:
+        """Take in the result of a search for a deferred entry. A realization that can no longer be had is ignored."""
+        if isinstance(found, FailedSearch):
+            self.backlog.settle(entry, found)
+            self.retry_owed |= entry.id not in self.backlog.deferred and not self.backlog.standing(entry)
+        elif found and (price := self._ledger.price_of(found.uses(self.network))) is not None:
+            found = found if math.isclose(price, found.weight, rel_tol=1e-12) else found._replace(weight=price)
+            answer, _ = self.constraints.judge(entry, found)
+            if found.weight <= entry.request.benefit and not isinstance(answer, Conflict):
+                self._set(entry.id, Entry(entry.request, entry.seq, found, answer))
+
+    def state(self, entry: Entry) -> dict[str, Any]:
+        """As for any engine; but one that ``defers`` leaves the reason out, since that may take a search."""
+        return entry.to_dict() | {"installed": False} if self._defers else super().state(entry)
 
     def hold(self, entry: Entry, reason: Reason) -> None:
         """Send an accepted entry to the front of standby, where it is not tried until ``lift_holds``."""
@@ -122,6 +169,17 @@ class LiveEngine(Engine):
     def adopt(self, result: Any) -> list[Entry]:
         """Hand the policy what it studied, and retry under its new prices."""
         return self._adopt(result)
+
+    def _retry_after_failure(self, some_wait: bool) -> list[Entry]:
+        if not self._defers:
+            return self._retry()
+        accepted = self._retry(displaced_only=True) if some_wait else []
+        self.retry_owed = self.waiting > 0
+        return accepted
+
+    def _make_failures(self) -> FailedSearches:
+        self.backlog = Backlog(self._search, self._ledger, self._entries, self._standby)
+        return self.backlog if self._defers else super()._make_failures()
 
     def _learn(self) -> list[Entry]:
         return []

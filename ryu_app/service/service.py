@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from itertools import islice
 from typing import Any, Literal, NamedTuple
 
@@ -14,9 +15,12 @@ from ryu_app.model.errors import InputError, LimitError, show, unknown
 from ryu_app.model.network import Network
 from ryu_app.model.request import Request, parse_request
 from ryu_app.service import views
-from ryu_app.service.errors import ConflictError, NotFoundError, StandbyFullError
+from ryu_app.service.errors import ConflictError, NotFoundError, StandbyFullError, UnavailableError
 from ryu_app.service.failures import FailureHandler
+from ryu_app.service.listing import Listing
 from ryu_app.service.runtime import Runtime
+from ryu_app.service.sandbox import Situation
+from ryu_app.service.searcher import Searcher
 from ryu_app.service.snapshot import Certificate, Snapshot, bound_now, take_snapshot
 from ryu_app.service.state import State
 from ryu_app.service.switching import Switching, Wait
@@ -72,6 +76,7 @@ class Service:
             raise
         self.events = state.events
         self._writer = Writer(state)
+        self._searcher = Searcher(state, self._writer, runtime)
         self._failures = FailureHandler(state, self._writer, runtime)
         self.switching.start(self._failures)
 
@@ -82,13 +87,13 @@ class Service:
 
     def submit(self, document: Any, dry_run: bool = False) -> Submission:
         """Decide a request. Returns once the decision is on record and the switches have answered."""
-        return self._submit([document], [""], dry_run)[0]
+        return self._quote(document) if dry_run else self._submit([document], [""])[0]
 
     def submit_many(self, documents: Sequence[Any]) -> list[Submission]:
         """Decide requests in order, with one disk write. If any is refused, none is decided."""
         if len(documents) > MAX_BATCH:
             raise LimitError("requests", f"has more than {MAX_BATCH} entries")
-        return self._submit(documents, [f"requests[{index}]" for index in range(len(documents))], False)
+        return self._submit(documents, [f"requests[{index}]" for index in range(len(documents))])
 
     def depart(self, request_id: str) -> dict[str, Any]:
         """End a request, and say who was accepted in its place."""
@@ -112,35 +117,35 @@ class Service:
 
     def request(self, request_id: str, detail: bool = False) -> dict[str, Any]:
         """Return a request's state. ``detail`` adds what was asked, its pr-graph and the switches' counters."""
-        entry, view = self._writer.read(
-            lambda: (found := self._entry(request_id), views.request_view(self._state.engine, found))
-        )
+        listing = self._writer.read(lambda: self._list([self._entry(request_id)]))
+        [entry], [view] = listing.entries, self._finish(listing)
         if detail:
             view["request"] = json.loads(entry.request.document)
             view["graph"] = views.graph_view(entry)
             view["counters"] = self.switching.counters(entry) if entry.accepted else None
-        return self._confirmed(view)
+        return view
 
     def requests(self, state: str | None, limit: int, after: int = 0) -> dict[str, Any]:
         """Return a page of states in order of arrival. ``next`` is the ``after`` of the following page."""
 
-        def work() -> tuple[list[dict[str, Any]], str | None]:
+        def work() -> tuple[Listing, str | None]:
             entries = self._state.engine.arrived_after(after)
             wanted = (entry for entry in entries if state is None or entry.accepted == (state == "accepted"))
             page = list(islice(wanted, limit + 1))
-            return self._views(page[:limit]), str(page[limit - 1].seq) if len(page) > limit else None
+            return self._list(page[:limit]), str(page[limit - 1].seq) if len(page) > limit else None
 
         page, cursor = self._writer.read(work)
-        return {"requests": [self._confirmed(view) for view in page], "next": cursor}
+        return {"requests": self._finish(page), "next": cursor}
 
     def standby(self, limit: int) -> dict[str, Any]:
         """Return the first waiting requests in the order of retry, and how many wait in all."""
 
-        def work() -> dict[str, Any]:
+        def work() -> tuple[Listing, int]:
             engine = self._state.engine
-            return {"requests": self._views(engine.first_waiting(limit)), "total": engine.waiting}
+            return self._list(engine.first_waiting(limit)), engine.waiting
 
-        return self._writer.read(work)
+        listing, total = self._writer.read(work)
+        return {"requests": self._finish(listing), "total": total}
 
     def network_state(self) -> dict[str, Any]:
         """Return the nodes and links with capacity, load, price and health."""
@@ -168,23 +173,37 @@ class Service:
         With ``dry_run``, say whom it would move, and change nothing.
         """
 
-        def work() -> tuple[list[Entry], Mapping[str, Wait]]:
+        def work() -> tuple[list[Entry], Mapping[str, Wait], bool]:
+            state, engine = self._state, self._state.engine
             known = self.network.links if kind == "link" else self.network.nodes
             if name not in known:
                 raise NotFoundError(kind, unknown(kind, name, known))
-            outages, part = self._state.outages, {(kind, name)}
+            outages, part = state.outages, {(kind, name)}
             parts = outages.drained | part if drained else outages.drained - part
-            return self._state.set_outages(outages._replace(drained=parts)), self._state.waits
+            moved = state.set_outages(outages._replace(drained=parts))
+            owed, engine.retry_owed = engine.retry_owed, False  # this call makes it, so as to name who gets in
+            return moved, state.waits, owed
 
-        def preview() -> tuple[list[Entry], Mapping[str, Wait]]:
+        def retry() -> tuple[list[Entry], Mapping[str, Wait]]:
+            accepted = self._state.engine.retry()
+            self._state.announce_changes()
+            return accepted, self._state.waits
+
+        def preview() -> tuple[list[Entry], Mapping[str, Wait], bool]:
             mark, growth = self._state.mark(), self._state.growth
             try:
-                return work()[0], {}
+                moved, _, owed = work()
+                return moved + (retry()[0] if owed else []), {}, False
             finally:
                 self._state.roll_back(mark)
                 self._state.growth = growth
 
-        moved, waits = self._writer.read(preview) if dry_run else self._writer.write(work)
+        moved, waits, owed = self._writer.read(preview) if dry_run else self._writer.write(work)
+        if owed:
+            with suppress(UnavailableError):  # the drain stands, and the searcher makes the retry later
+                accepted, more = self._writer.write(retry)
+                moved, waits = moved + accepted, {**waits, **more}
+        moved = list({entry.id: entry for entry in moved}.values())
         _await_switches(waits, [entry.id for entry in moved])
         return {
             kind: name,
@@ -207,6 +226,7 @@ class Service:
     def close(self) -> None:
         """Finish the work in hand and let go of the store. The switches keep their rules."""
         self._failures.close()
+        self._searcher.close()
         self._writer.close()
         self.switching.close()
         self.events.close()
@@ -218,16 +238,15 @@ class Service:
             raise NotFoundError("id", unknown("request", request_id, islice(entries, 1000)))
         return entries[request_id]
 
-    def _views(self, entries: Iterable[Entry]) -> list[dict[str, Any]]:
-        found = []
-        for entry in entries:
-            self._runtime.pause()
-            found.append(views.request_view(self._state.engine, entry))
-        return found
+    def _list(self, entries: Sequence[Entry]) -> Listing:
+        return Listing(self._state.engine, entries, self._runtime.pause)
 
-    def _confirmed(self, view: dict[str, Any]) -> dict[str, Any]:
-        view["installed"] = view["state"] == "accepted" and self.switching.installed(view["id"])
-        return view
+    def _finish(self, listing: Listing) -> list[dict[str, Any]]:
+        """Add to a listing what is not the writer's to work out."""
+        states = listing.with_reasons(self._searcher)
+        for state in states:
+            state["installed"] = state["state"] == "accepted" and self.switching.installed(state["id"])
+        return states
 
     def _parse(self, documents: Sequence[Any], places: Sequence[str], network: Network) -> list[Request]:
         requests = []
@@ -241,46 +260,86 @@ class Service:
             requests.append(request)
         return requests
 
-    def _submit(self, documents: Sequence[Any], places: Sequence[str], dry_run: bool) -> list[Submission]:
+    def _submit(self, documents: Sequence[Any], places: Sequence[str]) -> list[Submission]:
         network = self.network
         parsed = self._parse(documents, places, network)
-        timings: list[tuple[str, float]] = []
 
-        def work() -> tuple[list[Submission], Mapping[str, Wait]]:
+        def work() -> tuple[list[float | None], Listing, Mapping[str, Wait]]:
             requests = parsed if self.network is network else self._parse(documents, places, self.network)
-            answers = [self._decide(*asked, dry_run, timings) for asked in zip(requests, places, strict=True)]
-            if not dry_run:
-                self._state.announce_changes()
-            return answers, self._state.waits
+            timings = [self._decide(*asked) for asked in zip(requests, places, strict=True)]
+            self._state.announce_changes()
+            return timings, self._list([self._state.engine.entries[each.id] for each in requests]), self._state.waits
 
-        answers, waits = (self._writer.read if dry_run else self._writer.write)(work)
-        if not dry_run:
-            _await_switches(waits, [answer.state["id"] for answer in answers])
-            for timing in timings:
-                self.on_decision(*timing)
-        for answer in answers:
-            self._confirmed(answer.state)
+        def look_again() -> Listing:
+            entries = self._state.engine.entries
+            return self._list([entries.get(entry.id, entry) for entry in listing.entries])
+
+        timings, listing, waits = self._writer.write(work)
+        if listing.unsearched:
+            waits = {**waits, **self._searcher.wait_for(listing.unsearched)}
+            with suppress(UnavailableError):
+                listing = self._writer.read(look_again)
+        _await_switches(waits, [entry.id for entry in listing.entries])
+        answers = []
+        for seconds, state in zip(timings, self._finish(listing), strict=True):
+            answers.append(Submission("repeat" if seconds is None else state["state"], state))
+            if seconds is not None:
+                self.on_decision(state["state"], seconds)
         return answers
 
-    def _decide(self, request: Request, place: str, dry_run: bool, timings: list[tuple[str, float]]) -> Submission:
+    def _decide(self, request: Request, place: str) -> float | None:
+        """Let a request arrive. Return the seconds that this took; None for a repeat."""
         self._runtime.pause()
-        started, engine = time.perf_counter(), self._state.engine
-        prefix = f"{place}: " if place else ""
+        started, prefix = time.perf_counter(), f"{place}: " if place else ""
+        if self._repeated(request, prefix):
+            return None
+        if not self._state.engine.arrive(request).accepted:
+            _check_standby(self._state.engine.waiting, prefix)
+        return time.perf_counter() - started
+
+    def _quote(self, document: Any) -> Submission:
+        network = self.network
+        [parsed] = self._parse([document], [""], network)
+
+        def look() -> Listing | tuple[Entry, Situation, int]:
+            engine = self._state.engine
+            [request] = [parsed] if engine.network is network else self._parse([document], [""], engine.network)
+            if active := self._repeated(request, ""):
+                return self._list([active])
+            entry = engine.candidate(request)
+            waiting.update(views.request_view(engine, entry))
+            return entry, engine.situation(), engine.waiting
+
+        waiting: dict[str, Any] = {}
+        seen = self._writer.read(look)
+        if isinstance(seen, Listing):
+            return Submission("repeat", self._finish(seen)[0])
+        entry, situation, count = seen
+        fit, reason = self._searcher.quote(situation, entry)
+        if reason:
+            _check_standby(count + 1, "")
+            return Submission("standby", waiting | {"reason": reason._asdict()})
+        return Submission(
+            "accepted", views.request_view(self._state.engine, entry._replace(realization=fit.realization))
+        )
+
+    def _repeated(self, request: Request, prefix: str) -> Entry | None:
+        """Return the entry of a request that is already active. Raises ConflictError if it clashes with one."""
+        engine = self._state.engine
         if active := engine.entries.get(request.id):
             if active.request != request:
                 cause = f"{show(request.id)} is active with another body; end it first, or choose another id"
                 raise ConflictError(f"{prefix}id", cause, [request.id])
-            return Submission("repeat", views.request_view(engine, active))
-        if twin := engine.twin(request):
+        elif twin := engine.twin(request):
             cause = f"request {show(twin)} already has these endpoints and this match; narrow one of them"
             raise ConflictError(f"{prefix}match", cause, [twin])
-        entry = engine.quote(request) if dry_run else engine.arrive(request)
-        if not entry.accepted and engine.waiting + dry_run > MAX_STANDBY:
-            cause = f"cannot be served now, and standby is full at {MAX_STANDBY:,}; try again later"
-            raise StandbyFullError(f"{prefix}request", cause)
-        outcome: Literal["accepted", "standby"] = "accepted" if entry.accepted else "standby"
-        timings.append((outcome, time.perf_counter() - started))
-        return Submission(outcome, views.request_view(engine, entry))
+        return active
+
+
+def _check_standby(waiting: int, prefix: str) -> None:
+    if waiting > MAX_STANDBY:
+        cause = f"cannot be served now, and standby is full at {MAX_STANDBY:,}; try again later"
+        raise StandbyFullError(f"{prefix}request", cause)
 
 
 def check_carriable(request: Request) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import logging
+import threading
 import time
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -68,6 +69,8 @@ class State:
         self.events = EventLog(contents.events)
         self.waits: dict[str, Wait] = {}
         self.growth = 0  # counts the changes that can raise the optimum other than by an arrival
+        self.search_due = threading.Event()  # set when the engine may have left work for the searcher
+        self.used_at = 0.0  # when the writer last began or ended a change, by time.monotonic
         self._pending: list[dict[str, Any]] = []
         self._told = 0
         self._loaded: LiveEngine | None = None
@@ -76,7 +79,7 @@ class State:
         self._recorded_observed = self.observed
 
     def _new_engine(self, network: Network) -> LiveEngine:
-        return LiveEngine(network, self._make_constraints(network), self._runtime.pause)
+        return LiveEngine(network, self._make_constraints(network), self._runtime.pause, defers=True)
 
     def announce(self, kind: str, **facts: Any) -> None:
         """Add an event to the transaction."""
@@ -137,6 +140,7 @@ class State:
         return {"changed": True, "displaced": ids, "accepted": accepted}
 
     def mark(self) -> _Mark:
+        self.used_at = time.monotonic()
         return _Mark(self.engine, self.engine.mark(), self.outages, self.observed, len(self._pending))
 
     def roll_back(self, mark: _Mark) -> None:
@@ -144,6 +148,12 @@ class State:
         self.engine.roll_back(mark.point)
         self._told = len(self.engine.journal)
         del self._pending[mark.events :]
+        self._wake_searcher()
+
+    def _wake_searcher(self) -> None:
+        self.used_at = time.monotonic()
+        if self.engine.retry_owed or self.engine.backlog.deferred:
+            self.search_due.set()
 
     def commit(self) -> None:
         """Record the transaction; only then tell the switches and the clients. Raises UnavailableError."""
@@ -177,6 +187,7 @@ class State:
             self._loaded = None  # so the next commit tells them everything
             _LOG.exception("the switches were not told of a change")
         self.events.publish(events)
+        self._wake_searcher()
 
     def _changed_settings(self) -> dict[str, str]:
         settings = {}

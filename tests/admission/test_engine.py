@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from ryu_app import Engine, InputError, Policy, load_network, oldest_first
-from ryu_app.admission import fitting
+from ryu_app.admission import budget, fitting
 from tests.plain_engine import PlainEngine
 from tests.random_cases import random_network, random_request
 
@@ -94,7 +94,7 @@ def test_a_displaced_request_waits_at_the_front():
 
 
 def test_the_bound_of_work_gives_its_own_reason(monkeypatch):
-    monkeypatch.setattr(fitting, "MAX_SEARCHES", 4)
+    monkeypatch.setattr(budget, "MAX_STEPS", 200)
     engine = Engine(servers_in_a_line(5))
     entry = engine.arrive(wish("x", 1, 10, chain=["f"] * 5))
     assert engine.reason(entry).code == "search_limit"
@@ -178,6 +178,6 @@ def test_a_hopeless_search_is_not_repeated_until_room_returns(monkeypatch):
     engine.arrive(wish("unrelated", 1, 1))
     assert not engine.arrive(wish("long", 1, 10, chain=["f"] * 6)).accepted
     with monkeypatch.context() as patch:
-        patch.setattr(fitting.Fitter, "_search_on", None)
+        patch.setattr(fitting.Fitter, "_branch", None)
         assert engine.depart("unrelated") == [] and engine.reason(engine.entries["long"])
     assert [entry.id for entry in engine.depart("blocker")] == ["long"]

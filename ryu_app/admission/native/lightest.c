@@ -144,7 +144,7 @@ static PyObject *list_overload(Graph *graph, const Query *query, const Use *uses
     return bans;
 }
 
-PyObject *lightest_path(Graph *graph, const Query *query, double limit, PyObject *ban_bytes) {
+PyObject *lightest_path(Graph *graph, const Query *query, double limit, PyObject *ban_bytes, int unlocked) {
     const int32_t *bans = (const int32_t *)PyBytes_AsString(ban_bytes);
     Py_ssize_t ban_count = PyBytes_Size(ban_bytes) / 8 * 2;
     size_t places = 0;
@@ -159,6 +159,7 @@ PyObject *lightest_path(Graph *graph, const Query *query, double limit, PyObject
     for (int32_t i = 0; i < STATES(query)[0].count; i++)
         if (!banned(bans, ban_count, ~0, STATES(query)[0].nodes[i])) arrivals[0][i].label = (Label){0, 0};
 
+    PyThreadState *thread = unlocked ? PyEval_SaveThread() : NULL;
     uint64_t cutoff = make_key(limit, HOP_BITS);
     for (int32_t index = 0; index < query->layers; index++) {
         const Layer *layer = LAYERS(query) + index;
@@ -184,6 +185,7 @@ PyObject *lightest_path(Graph *graph, const Query *query, double limit, PyObject
         }
         set_barred(graph, layer, index, bans, ban_count, 0);
     }
+    if (thread) PyEval_RestoreThread(thread);
     PyObject *result;
     if (winner >= 0 && arrivals[sink][winner].label.weight <= limit) {
         Label label = arrivals[sink][winner].label;

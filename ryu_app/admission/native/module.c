@@ -78,8 +78,9 @@ fail:
 static PyObject *graph_lightest(PyObject *self, PyObject *args) {
     PyObject *query, *bans;
     double limit;
-    if (!PyArg_ParseTuple(args, "O!dS", query_type, &query, &limit, &bans)) return NULL;
-    return lightest_path((Graph *)self, (Query *)query, limit, bans);
+    int unlocked;
+    if (!PyArg_ParseTuple(args, "O!dSp", query_type, &query, &limit, &bans, &unlocked)) return NULL;
+    return lightest_path((Graph *)self, (Query *)query, limit, bans, unlocked);
 }
 
 static PyObject *graph_prefilter(PyObject *self, PyObject *args) {
@@ -89,6 +90,7 @@ static PyObject *graph_prefilter(PyObject *self, PyObject *args) {
     for (; at < stop; at++) {
         PyObject *query = PyList_GetItem(queries, at);
         if (!query) return NULL;
+        if (query == Py_None) continue;
         if (Py_TYPE(query) != query_type) return PyErr_Format(PyExc_TypeError, "not a Query");
         if (at + 8 < stop) {
             const char *ahead = (const char *)PyList_GetItem(queries, at + 8);

@@ -118,7 +118,8 @@ static inline Block *slot_of(Prefilter *cache, const Step *step) {
     uint64_t at = ((uintptr_t)step->tails * 0x9E3779B97F4A7C15u + (uintptr_t)step->heads * 0xC2B2AE3D27D4EB4Fu) >> 40;
     for (;; at++) {
         Block *block = cache->blocks + at % SLOTS;
-        if (block->generation != cache->generation || (block->tails == step->tails && block->heads == step->heads)) return block;
+        if (block->generation != cache->generation) return block;
+        if (block->tails == step->tails && block->heads == step->heads) return block;
     }
 }
 
@@ -131,7 +132,8 @@ static const Block *new_block(Graph *graph, const Query *query, int32_t index) {
     if (cache->blocks_taken >= SLOTS / 2 || cache->chunks_taken + chunks > MAX_CHUNKS) drop_blocks(cache);
     if (!fill_block(graph, cache->chunks + cache->chunks_taken, tail, head, groups)) return NULL;
     Block *block = slot_of(cache, query->step + index);
-    *block = (Block){tail->nodes, head->nodes, cache->chunks_taken, cache->generation, (int16_t)tail->count, (int16_t)groups};
+    *block = (Block){tail->nodes, head->nodes, cache->chunks_taken, cache->generation,
+                     (int16_t)tail->count, (int16_t)groups};
     cache->blocks_taken++, cache->chunks_taken += chunks;
     return block;
 }
@@ -143,13 +145,15 @@ typedef int32_t Mask __attribute__((vector_size(4 * LANES), aligned(4)));
 
 VECTORIZED static int within_benefit(Graph *graph, const Query *query) {
     Prefilter *cache = graph->prefilter;
-    const Floats zero = {0}, never = zero + INFINITY, only_staying = zero + HEAVY, limit = zero + query->benefit * MARGIN;
+    const Floats zero = {0}, never = zero + INFINITY, only_staying = zero + HEAVY;
+    const Floats limit = zero + query->benefit * MARGIN;
     float weights[MAX_PLACES];
     int32_t furthest = 0;
     for (int32_t at = 0; at < query->places; at += LANES) LOAD(weights + at) = at < query->source_places ? zero : never;
     for (const Step *step = query->step; step < query->step + query->layers && step->from <= furthest; step++) {
         const Block *block = slot_of(cache, step);
-        if (block->generation != cache->generation && !(block = new_block(graph, query, (int32_t)(step - query->step)))) return 1;
+        if (block->generation != cache->generation) block = new_block(graph, query, (int32_t)(step - query->step));
+        if (!block) return 1;
         const Chunk *chunk = cache->chunks + block->chunk;
         const float *from = weights + step->from;
         for (int32_t group = 0; group < block->groups; group++, chunk += block->rows + 2) {
@@ -173,7 +177,8 @@ VECTORIZED static int within_benefit(Graph *graph, const Query *query) {
 
 int prefilter_passes(Graph *graph, const Query *query) {
     if (!graph->prefilter) {
-        graph->prefilter = calloc(1, sizeof(Prefilter) + 2 * (graph->nodes - graph->switches) * sizeof *graph->prefilter->trees);
+        size_t trees = 2 * (graph->nodes - graph->switches);
+        graph->prefilter = calloc(1, sizeof(Prefilter) + trees * sizeof *graph->prefilter->trees);
         prefilter_reset(graph);
     }
     return !graph->prefilter || !query->places || within_benefit(graph, query);

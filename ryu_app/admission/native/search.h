@@ -105,7 +105,7 @@ static inline int fits(const Graph *graph, int32_t resource, int64_t units) {
     return graph->room[resource] >= units && graph->ceiling[resource] >= units;
 }
 
-PyObject *lightest_path(Graph *graph, const Query *query, double limit, PyObject *bans);
+PyObject *lightest_path(Graph *graph, const Query *query, double limit, PyObject *bans, int unlocked);
 void prefilter_prepare(Query *query);
 int prefilter_passes(Graph *graph, const Query *query);
 void prefilter_reset(Graph *graph);

@@ -1,0 +1,230 @@
+"""Acc/Stdby, the paper's Algorithm 1. Beneath it: its speed-ups, rerouting after a failure, and the bookkeeping."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+from ryu_app.admission.conditions import Conditions
+from ryu_app.admission.constraints import Constraints
+from ryu_app.admission.entry import Change, Entry, Reason
+from ryu_app.admission.exact_sum import ExactSum
+from ryu_app.admission.failed_searches import FailedSearches
+from ryu_app.admission.fitting import NO_FIT, Fit, Fitter
+from ryu_app.admission.ledger import Ledger
+from ryu_app.admission.oracle import ProductSearch
+from ryu_app.admission.outages import Outages
+from ryu_app.admission.policies import Policy, RetryOrder
+from ryu_app.admission.standby import StandbyQueue
+from ryu_app.model.network import Network
+from ryu_app.model.request import Request
+
+_PREFILTER_AT_ONCE = 4096  # waiting requests between two pauses
+
+
+class Algorithm:
+    """The state and the actions of Algorithm 1.
+
+    A, the served requests, are the entries that have a realization. L, those on standby, are in ``_standby``. The flow
+    f and the unit prices x are in ``_ledger``. ``_set`` moves a request between A and L, and updates f and x.
+    """
+
+    def _on_arrival(self, request: Request) -> None:
+        """Upon arrival of r: Route(r), and if r is not in A, add it to L."""
+        entry = Entry(request, self._next_seq)
+        if not self._route(entry):
+            self._set(request.id, entry)
+
+    def _on_departure(self, request_id: str) -> list[Entry]:
+        """Upon departure of r: UnRoute(r), then Route every request in L. Return those accepted."""
+        freed = self._entries[request_id].placed
+        self._unroute(request_id)
+        return self._retry() if freed else []
+
+    def _route(self, entry: Entry, same_stops: bool = False) -> Entry | None:
+        """Route(r): if Allocate(r) returns a path, move r from L to A. Return its new entry."""
+        fit = self._allocate(entry, same_stops)
+        if not fit.realization:
+            return None
+        accepted = Entry(entry.request, entry.seq, fit.realization, fit.allocation)
+        self._set(entry.id, accepted)
+        return accepted
+
+    def _unroute(self, request_id: str) -> None:
+        """UnRoute(r): take r out of A and free its path, or take it out of L."""
+        self._set(request_id, None)
+
+    def _allocate(self, entry: Entry, same_stops: bool) -> Fit:
+        """Allocate(r): ask the oracle for a realization whose price is at most the benefit. We take the cheapest."""
+        budget = self._failures.budget(entry)
+        request = self._narrow(entry.request) if budget and not entry.held else None
+        if not (budget and request):
+            return NO_FIT
+        fit = self._fitter.fit(entry, request, budget, max_price=request.benefit, same_stops=same_stops)
+        self._failures.spent(budget, fit, entry)
+        if not (fit.realization or same_stops) and request is entry.request:
+            self._failures.failed(entry, fit, budget)
+        return fit
+
+    def _retry(self, displaced_only: bool = False) -> list[Entry]:
+        """For all r in L: Route(r). One pass is enough, since an accept makes nobody else's chances better.
+
+        Before it, the displaced go back to the instances they had, so that none takes another's.
+        """
+        accepted = [self._route(entry, same_stops=True) for entry in self._worth_trying(displaced_only=True)]
+        accepted += [self._route(entry) for entry in self._worth_trying(displaced_only)]
+        return [entry for entry in accepted if entry]
+
+    # The speed-ups, which change no decision. The other is ``_failures``, which remembers searches that failed.
+
+    def _worth_trying(self, displaced_only: bool) -> Iterator[Entry]:
+        """Yield L in the order of retry, less those whose lower bound on the price shows that Route would fail."""
+        standby, search = self._standby, self._search
+        index, end = 0, standby.displaced if displaced_only else len(standby.entries)
+        if end:
+            search.reset_prefilter()
+            self._failures.start_pass()
+        while index < end:
+            self._pause()
+            stop = min(index + _PREFILTER_AT_ONCE, end)
+            if (index := search.prefilter(standby.queries, index, stop)) == stop:
+                continue
+            waiting = len(standby.entries)
+            yield standby.entries[index]
+            if len(standby.entries) < waiting:  # it was accepted, so prices have risen and tighter bounds hold
+                search.reset_prefilter()
+                end -= 1
+            else:
+                index += 1
+
+    # Failures, which the paper does not have.
+
+    def _set_outages(self, outages: Outages) -> list[Entry]:
+        """Set what cannot be used. Return the entries that this changed."""
+        resources, cause = outages.resources(self.network), outages.cause(self.network)
+        failed, returned = resources - self._ledger.down, self._ledger.down - resources
+        self._ledger.set_down(resources)
+        if hit := self._users(failed):
+            return self._displace([(entry, cause(entry.realization)) for entry in hit if entry.realization])
+        return self._retry() if returned else []
+
+    def _users(self, resources: frozenset[int]) -> list[Entry]:
+        """Return the accepted entries that use these resources. A server that is down takes its links with it."""
+        links = {lost.name for lost in map(self.network.resources.__getitem__, resources) if lost.kind == "link"}
+        users = []
+        for entry in self._entries.values() if links else ():
+            self._pause()
+            for segment in entry.realization.segments if entry.realization else ():
+                if not links.isdisjoint(segment.links):
+                    users.append(entry)
+                    break
+        return users
+
+    def _displace(self, hit: Sequence[tuple[Entry, Reason]]) -> list[Entry]:
+        """Take accepted entries' realizations away, and reroute them. Return the entries that this changed.
+
+        Each first moves between its own stops while the others keep theirs. Those that cannot go to the front of L.
+        """
+        stuck = []
+        for entry, cause in sorted(hit, key=lambda each: self._standby.rank(each[0])):
+            self._pause()
+            if not self._move(entry, displaced := entry.displaced_by(cause)):
+                stuck.append(displaced)
+        for entry in stuck:
+            self._set(entry.id, entry)
+        touched = [entry for entry, _ in hit] + self._retry_after_failure(bool(stuck))
+        return [self._entries[request_id] for request_id in dict.fromkeys(entry.id for entry in touched)]
+
+    def _move(self, entry: Entry, displaced: Entry) -> bool:
+        """UnRoute and Route between the same stops, without passing through L. If that fails, nothing changes."""
+        assert entry.realization
+        uses = entry.realization.uses(self.network)
+        self._ledger.add(uses, -1)
+        fit = self._allocate(entry, same_stops=True)
+        self._ledger.add(fit.realization.uses(self.network) if fit.realization else uses, 1)
+        if not fit.realization:
+            return False
+        request_id, moved = entry.id, Entry(entry.request, entry.seq, fit.realization, fit.allocation)
+        self._constraints.move(entry, moved)
+        self._ledger.releases += 1
+        self._conditions.move(moved)
+        self._entries[request_id] = moved
+        if self._on_change:
+            self._on_change(Change(request_id, entry, displaced))
+            self._on_change(Change(request_id, displaced, moved))
+        return True
+
+    # The bookkeeping.
+
+    def __init__(
+        self,
+        network: Network,
+        policy: Policy,
+        retry_order: RetryOrder,
+        on_change: Callable[[Change], None] | None,
+    ) -> None:
+        self.network = network
+        self.policy = policy
+        self._on_change = on_change
+        self._entries: dict[str, Entry] = {}
+        self._standby = StandbyQueue(retry_order)
+        self._ledger = Ledger(network, policy.price)
+        self._search = ProductSearch.under(network, self._ledger)
+        self._constraints = self._make_constraints()
+        self._fitter = Fitter(self._search, self._ledger, self._constraints, self._pause)
+        self._failures = self._make_failures()
+        self._conditions = Conditions(network)
+        self._benefit = ExactSum()
+        self._next_seq = 1
+
+    def _set(self, request_id: str, after: Entry | None) -> None:
+        """Replace a request's entry. What calls a user's code, and so may raise, comes first."""
+        before = self._entries.get(request_id)
+        if before:
+            self._failures.drop(request_id)
+        for entry, sign in ((before, -1), (after, 1)):
+            if entry and entry.realization:
+                self._ledger.add(entry.realization.uses(self.network), sign)
+        if before and not before.realization:
+            self._standby.remove(before)
+        if after and not after.realization:
+            self._standby.add(after, self._failures.query(after))
+        if before:
+            self._conditions.remove(before)
+            if before.realization:
+                self._benefit.add(-before.request.benefit)
+            if before.placed:
+                self._constraints.release(before)
+                self._ledger.releases += 1
+        if after:
+            self._entries[request_id] = after
+            self._next_seq = max(self._next_seq, after.seq + 1)
+            self._conditions.add(after)
+            if after.realization:
+                self._benefit.add(after.request.benefit)
+            if after.placed:
+                self._constraints.reserve(after)
+        else:
+            del self._entries[request_id]
+        if self._on_change:
+            self._on_change(Change(request_id, before, after))
+
+    def _undo(self, changes: Iterable[Change]) -> None:
+        for change in reversed(list(changes)):
+            self._set(change.id, change.before)
+
+    # What the library's and the controller's engines override.
+
+    def _narrow(self, request: Request) -> Request | None:
+        return request
+
+    def _retry_after_failure(self, some_wait: bool) -> list[Entry]:
+        return self._retry()
+
+    def _make_constraints(self) -> Constraints:
+        return Constraints()
+
+    def _make_failures(self) -> FailedSearches:
+        return FailedSearches(self._search, self._ledger, self._entries)
+
+    def _pause(self) -> None:
+        """Called often during long work, where other threads may be let in."""

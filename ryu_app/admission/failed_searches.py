@@ -1,0 +1,118 @@
+"""What each failed search depended on, so that it is not repeated until one of those things has changed."""
+
+from __future__ import annotations
+
+import math
+from array import array
+from bisect import bisect_right
+from collections.abc import Mapping
+from operator import ge
+
+from ryu_app.admission._search import Query
+from ryu_app.admission.budget import Budget
+from ryu_app.admission.entry import Entry, Reason
+from ryu_app.admission.fitting import Fit
+from ryu_app.admission.ledger import Ledger, to_units
+from ryu_app.admission.oracle import ProductSearch
+from ryu_app.model.prgraph import PrGraph
+
+SMALL = 32  # layers. For a pr-graph up to this size, the prefilter is quicker than remembering
+_WORTH_KEEPING = 2000  # steps; an arrival that failed in fewer is remembered only if it fails again
+
+
+class FailedSearch:
+    """A search that found nothing on ``ledger``, and what could change that: room, lower prices, or a veto's end."""
+
+    __slots__ = ("_blockers", "_fallen", "_releases", "_resources", "_wanted", "fit", "reason", "steps")
+
+    def __init__(self, entry: Entry, fit: Fit, steps: int, ledger: Ledger, search: ProductSearch) -> None:
+        request, vetoes = entry.request, fit.vetoes
+        if not (vetoes or fit.overloaded) and (path := search.lightest(search.compile(request), math.inf)):
+            fit = fit._replace(priced_out=path.weight)  # the first search found nothing, so it saw no price
+        self.fit = Fit(vetoes=vetoes[:1], gave_up=fit.gave_up, priced_out=fit.priced_out, at_least=fit.at_least)
+        self.steps = steps
+        self.reason: Reason | None = None  # kept where working it out again would be slow
+        self._blockers = tuple({other.id: other for veto in vetoes for other in veto.blockers or ()}.values())
+        self._releases = ledger.releases if any(veto.blockers is None for veto in vetoes) else math.inf
+        self._fallen = math.inf
+        if fit.priced_out < math.inf:  # no realization puts more than all the demands on one resource
+            excess = max(fit.priced_out * (1 - 1e-6) - request.benefit, 0)
+            self._fallen = ledger.fallen + excess / sum(request.demands)
+        short = {} if vetoes and vetoes[-1].final else _shortages(request.graph, fit.overloaded, ledger)
+        self._resources, self._wanted = array("i", short), array("q", short.values())
+
+    def holds(self, ledger: Ledger, entries: Mapping[str, Entry]) -> bool:
+        """Return whether the search would still fail."""
+        return not (
+            ledger.releases > self._releases
+            or ledger.fallen > self._fallen
+            or any(map(ge, map(ledger.room.__getitem__, self._resources), self._wanted))
+            or any(entries.get(other.id) is not other for other in self._blockers)
+        )
+
+
+def _shortages(graph: PrGraph, overloaded: frozenset[int], ledger: Ledger) -> dict[int, int]:
+    """Return, for each resource whose lack of room may have mattered, the least room that would make a difference."""
+    crossing = sorted({to_units(edge.demand) for edge in graph.edges})
+    # The oracle also wants room on a server's only link for coming and going. With many demands, any gain may count.
+    both = {one + other for one in crossing for other in crossing} if len(crossing) <= 8 else None
+    levels = sorted({*crossing, *(to_units(v.demand) for v in graph.vertices), *(both or [2 * crossing[-1]])})
+    most, room, capacity = levels[-1], ledger.room, ledger.capacity
+    wanted = {
+        resource: levels[bisect_right(levels, free)] if both else free + 1
+        for resource, free in enumerate(room)
+        if free < most
+    }
+    wanted |= {resource: room[resource] + 1 for resource in overloaded}
+    return {resource: units for resource, units in wanted.items() if units <= capacity[resource]}
+
+
+class FailedSearches:
+    """Decides whether a waiting request is searched, and on what budget. This one gives each the whole budget."""
+
+    def __init__(self, search: ProductSearch, ledger: Ledger, entries: Mapping[str, Entry]) -> None:
+        self._search = search
+        self._ledger = ledger
+        self._entries = entries
+        self._known: dict[str, FailedSearch] = {}
+
+    def standing(self, entry: Entry) -> FailedSearch | None:
+        """Return an active entry's last search, if it failed and would fail again."""
+        known = self._known.get(entry.id)
+        valid = known and self._entries.get(entry.id) is entry and known.holds(self._ledger, self._entries)
+        return known if valid else None
+
+    def start_pass(self) -> None:
+        """Take note that the waiting requests are about to be tried in order."""
+
+    def budget(self, entry: Entry) -> Budget | None:
+        """Return the budget for trying an entry now; None if it is not to be tried."""
+        return None if self._known and self.standing(entry) else Budget()
+
+    def spent(self, budget: Budget, fit: Fit, entry: Entry) -> None:
+        """Take note of what an attempt has cost."""
+
+    def failed(self, entry: Entry, fit: Fit, budget: Budget) -> None:
+        """Remember a failure, unless the prefilter will see it as quickly."""
+        graph = entry.request.graph
+        if len(graph.unrolled.layers) <= SMALL and not (fit.vetoes or fit.gave_up):
+            unseen = fit.overloaded or any(edge.avoid or edge.via is not None for edge in graph.edges)
+            if not (unseen and (entry.id in self._entries or budget.spent > _WORTH_KEEPING)):
+                self.drop(entry.id)
+                return
+        self._known[entry.id] = FailedSearch(entry, fit, budget.spent, self._ledger, self._search)
+
+    def query(self, entry: Entry) -> Query | None:
+        """Return what the prefilter reads for an entry that joins standby; None if a retry is to pass it over."""
+        return self._compile(entry)
+
+    def _compile(self, entry: Entry) -> Query:
+        return self._search.compile(entry.request)
+
+    def drop(self, request_id: str) -> None:
+        """Forget a request's last search."""
+        self._known.pop(request_id, None)
+
+    def clear(self) -> None:
+        """Forget every search."""
+        self._known.clear()

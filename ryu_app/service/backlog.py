@@ -1,0 +1,137 @@
+"""Which searches the writer makes itself, and which it leaves for searcher.py.
+
+Each call on the writer has an allowance for searching past a conflict. It grows only with ordinary work, so a call
+costs a small multiple of an ordinary one, whoever is waiting. What does not fit in it goes to the backlog.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+from ryu_app.admission._search import Query
+from ryu_app.admission.budget import Budget, layer_steps
+from ryu_app.admission.entry import Entry, Reason
+from ryu_app.admission.failed_searches import SMALL, FailedSearch, FailedSearches
+from ryu_app.admission.fitting import Fit
+from ryu_app.admission.ledger import Ledger
+from ryu_app.admission.oracle import ProductSearch
+from ryu_app.admission.standby import StandbyQueue
+from ryu_app.model.network import Network
+
+PENDING = Reason("search_limit", "its search is too long to be made at once; it goes on in the background")
+_WATCHED = 64  # failed searches that each retry looks at by itself
+
+
+def is_small(entry: Entry) -> bool:
+    """Return whether a first search for an entry is always made on the writer."""
+    return len(entry.request.graph.unrolled.layers) <= SMALL
+
+
+class Allowance:
+    """The steps that one call may still spend past first conflicts. No one attempt takes more than ``most``."""
+
+    def __init__(self, network: Network) -> None:
+        self.most = 1500 + SMALL * layer_steps(network)
+        self._earned = 200 + 8 * layer_steps(network)
+        self.left = self.most
+
+    def spend(self, steps: int, ordinary: bool) -> None:
+        """Take off an attempt's steps. An ``ordinary`` one, which the call was made for, first earns some."""
+        self.left = max(0, min(self.most, self.left + self._earned * ordinary - steps))
+
+
+class Backlog(FailedSearches):
+    """The waiting requests that the writer passes over. Only the writer changes it; ``due`` may run on any thread."""
+
+    def __init__(
+        self, search: ProductSearch, ledger: Ledger, entries: Mapping[str, Entry], standby: StandbyQueue
+    ) -> None:
+        super().__init__(search, ledger, entries)
+        self._standby = standby
+        self._allowance = Allowance(search.network)
+        self._layer_steps = layer_steps(search.network) + 4  # to compile a layer as well as search it
+        self._watched = 0
+        self._calls = 0
+        self.deferred: dict[str, int] = {}  # by id, the call that left it
+
+    def start_call(self) -> None:
+        """Renew the allowance."""
+        self._allowance.left = self._allowance.most
+        self._calls += 1
+
+    def start_pass(self) -> None:
+        self._watched = 0
+
+    def budget(self, entry: Entry) -> Budget | None:
+        allowance, known = self._allowance, self._known.get(entry.id)
+        self._watched += bool(known)
+        if known and self._watched <= _WATCHED and known.holds(self._ledger, self._entries):
+            return None
+        if (known or not is_small(entry)) and (not allowance.left or self._too_large(entry) or self._crowded(known)):
+            self._defer(entry)
+            return None
+        return Budget(allowance.most, allowance.left, final=False)
+
+    def _crowded(self, known: FailedSearch | None) -> bool:
+        return known is not None and self._watched > _WATCHED and known.holds(self._ledger, self._entries)
+
+    def _too_large(self, entry: Entry) -> bool:
+        layers = len(entry.request.graph.unrolled.layers)
+        return layers > SMALL and layers * self._layer_steps > self._allowance.most
+
+    def spent(self, budget: Budget, fit: Fit, entry: Entry) -> None:
+        self._allowance.spend(budget.spent, bool(fit.realization) or entry.id not in self._entries)
+
+    def failed(self, entry: Entry, fit: Fit, budget: Budget) -> None:
+        if fit.gave_up or not is_small(entry):
+            self._known.pop(entry.id, None)
+            self._defer(entry)
+        else:
+            super().failed(entry, fit, budget)
+
+    def _defer(self, entry: Entry) -> None:
+        if not entry.accepted:
+            self.deferred[entry.id] = self._calls
+            if entry.id in self._entries:
+                self._watched -= entry.id in self._known
+                self._standby.set_query(entry, None)
+
+    def query(self, entry: Entry) -> Query | None:
+        if not is_small(entry):
+            self.deferred[entry.id] = self._calls
+        return None if entry.id in self.deferred else super().query(entry)
+
+    def drop(self, request_id: str) -> None:
+        super().drop(request_id)
+        self.deferred.pop(request_id, None)
+
+    def unsearched(self, request_id: str) -> bool:
+        """Return whether a request is in the backlog, with no search made yet."""
+        return request_id in self.deferred and request_id not in self._known
+
+    def due(self, request_id: str) -> tuple[bool, bool, float] | None:
+        """Return None if a deferred request needs no search now; otherwise a key that sorts the most urgent first."""
+        entry, known = self._entries.get(request_id), self._known.get(request_id)
+        if not entry or entry.held or (known and known.holds(self._ledger, self._entries)):
+            return None
+        hard = known is not None and known.steps > self._allowance.most
+        return hard, not entry.displaced, -math.inf if known else -self.deferred.get(request_id, 0)
+
+    def settle(self, entry: Entry, failure: FailedSearch) -> None:
+        """Record a search that failed off the writer. If it was short, later retries may look at it again."""
+        self._known[entry.id] = failure
+        if is_small(entry) and failure.steps <= self._allowance.most and self._watched < _WATCHED:
+            self._watched += 1
+            failure.reason = None
+            self.deferred.pop(entry.id, None)
+            self._standby.set_query(entry, self._compile(entry))
+
+    def reason(self, entry: Entry) -> Reason | None:
+        """Return why an entry waits, if that is known without a search."""
+        known = self.standing(entry)
+        if not known:
+            return PENDING if entry.id in self.deferred else None
+        if not known.reason and known.fit.vetoes and known.fit.priced_out == math.inf:
+            return Reason(*known.fit.vetoes[0][:2])
+        return known.reason

@@ -1,0 +1,42 @@
+"""Requests' states, made in two steps so that the writer never searches for a reason."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from ryu_app.admission.entry import Entry
+from ryu_app.admission.reasons import with_cause
+from ryu_app.service import views
+from ryu_app.service.live_engine import LiveEngine
+from ryu_app.service.searcher import Searcher
+
+
+class Listing:
+    """The states of some entries. It is made on the writer, and ``with_reasons`` is called on the asker's thread.
+
+    ``unsearched`` has the ids of those whose first search is still to come.
+    """
+
+    def __init__(self, engine: LiveEngine, entries: Sequence[Entry], pause: Callable[[], None]) -> None:
+        self.entries = entries
+        self._states = []
+        for entry in entries:
+            pause()
+            self._states.append(views.request_view(engine, entry))
+        waiting = {at: entry for at, entry in enumerate(entries) if not entry.realization}
+        self._reasons = {at: entry.held or engine.backlog.reason(entry) for at, entry in waiting.items()}
+        self._situation = None if all(self._reasons.values()) else engine.situation()
+        self._outages = bool(engine.unavailable)
+        self.unsearched = [entry.id for entry in waiting.values() if engine.backlog.unsearched(entry.id)]
+
+    def with_reasons(self, searcher: Searcher) -> list[dict[str, Any]]:
+        """Return the states, with a reason for each that waits."""
+        if self._situation:
+            unknown = [at for at, reason in self._reasons.items() if not reason]
+            found = searcher.explain(self._situation, [self.entries[at] for at in unknown])
+            self._reasons.update(zip(unknown, found, strict=True))
+        for at, reason in self._reasons.items():
+            assert reason
+            self._states[at]["reason"] = with_cause(self.entries[at], reason, self._outages)._asdict()
+        return self._states

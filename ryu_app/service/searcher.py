@@ -1,0 +1,153 @@
+"""Searches that are made off the writer: those in the backlog, the quotes, and those that give a reason."""
+
+from __future__ import annotations
+
+import logging
+import threading
+import time
+from collections import deque
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+
+from ryu_app.admission.budget import Budget
+from ryu_app.admission.entry import Entry, Reason
+from ryu_app.admission.failed_searches import FailedSearch
+from ryu_app.admission.fitting import Fit
+from ryu_app.service.backlog import PENDING, Allowance, is_small
+from ryu_app.service.errors import UnavailableError
+from ryu_app.service.live_engine import LiveEngine
+from ryu_app.service.runtime import Runtime, spawn
+from ryu_app.service.sandbox import Sandbox, Situation
+from ryu_app.service.state import State
+from ryu_app.service.switching import Wait
+from ryu_app.service.writer import Writer
+
+_LOG = logging.getLogger("pathfold")
+SEARCH_TIMEOUT = 2.0  # seconds that one call waits for long searches, however many it has caused
+_SLICE, _REST, _LONG_REST = 0.0003, 0.00002, 0.002  # seconds of work, then of sleep; the long one while others work
+_ROUND = 0.05  # seconds, after which the most urgent search is chosen afresh
+_BUSY = Reason("search_limit", "its search is long, and others are ahead of it; ask again later")
+
+
+class Searcher:
+    """Works through the backlog on a thread of its own, in short slices that give way to every other call."""
+
+    def __init__(self, state: State, writer: Writer, runtime: Runtime) -> None:
+        self._state = state
+        self._writer = writer
+        self._runtime = runtime
+        self._short, self._short_lock = Sandbox(runtime, runtime.pause), threading.Lock()
+        self._long, self._long_lock = Sandbox(runtime, self._give_way), threading.Lock()
+        self._rest_at = 0.0
+        self._settled = threading.Condition()
+        self._accepted: deque[tuple[str, Mapping[str, Wait]]] = deque(maxlen=1000)
+        self._in_hand: str | None = None  # the request whose result is being committed
+        self._closed = False
+        state.search_due.set()
+        spawn("searcher", self._run)
+
+    def close(self) -> None:
+        """Stop after the search in hand."""
+        self._closed = True
+        self._state.search_due.set()
+        with self._settled:
+            self._settled.notify_all()
+
+    def explain(self, situation: Situation, entries: Iterable[Entry]) -> list[Reason]:
+        """Return why each of these entries, all small, waits. They share one allowance."""
+        allowance, reasons = Allowance(situation.network), []
+        for entry in entries:
+            self._runtime.pause()
+            budget = Budget(allowance.most, allowance.left)
+            with self._short_lock:
+                reason = self._short.explain(situation, entry, budget)
+            allowance.spend(budget.spent, ordinary=True)
+            reasons.append(PENDING if reason.code == "policy" else reason)  # a retry is on its way
+        return reasons
+
+    def quote(self, situation: Situation, entry: Entry) -> tuple[Fit, Reason | None]:
+        """Return what an arrival would be given, or why it would wait."""
+        most = Allowance(situation.network).most
+        if is_small(entry):
+            with self._short_lock:
+                fit = self._short.fit(situation, entry, Budget(most, final=False))
+                if not fit.gave_up:
+                    return fit, None if fit.realization else self._short.explain(situation, entry, Budget(most))
+        if not self._long_lock.acquire(timeout=SEARCH_TIMEOUT):
+            return Fit(), _BUSY
+        try:
+            fit = self._long.fit(situation, entry, budget := Budget())
+            return fit, None if fit.realization else self._long.failure(entry, fit, budget).reason
+        finally:
+            self._long_lock.release()
+
+    def wait_for(self, request_ids: Sequence[str]) -> dict[str, Wait]:
+        """Wait a limited time for these requests' first searches. Return how to await the switches for each."""
+        deadline = time.monotonic() + SEARCH_TIMEOUT
+        with self._settled:
+            for request_id in request_ids:
+                while self._state.engine.backlog.unsearched(request_id) or request_id == self._in_hand:
+                    if self._closed or not self._settled.wait(deadline - time.monotonic()):
+                        break
+            return {each: waits[each] for each, waits in self._accepted if each in waits}
+
+    def _give_way(self) -> None:
+        if (now := time.monotonic()) > self._rest_at:
+            time.sleep(_LONG_REST if now - self._state.used_at < _LONG_REST else _REST)
+            self._rest_at = time.monotonic() + _SLICE
+
+    def _run(self) -> None:
+        while self._state.search_due.wait() and not self._closed:
+            self._state.search_due.clear()
+            try:
+                self._round()
+            except Exception as error:
+                if not isinstance(error, UnavailableError):
+                    _LOG.exception("a search in the background failed, and will be made again")
+                time.sleep(1)
+                self._state.search_due.set()
+
+    def _round(self) -> None:
+        self._give_way()
+        engine = self._state.engine
+        if engine.retry_owed:
+            self._writer.write(self._retry)
+        due = []
+        for request_id in list(engine.backlog.deferred):
+            self._give_way()
+            if (urgency := engine.backlog.due(request_id)) and (entry := engine.entries.get(request_id)):
+                due.append((urgency, engine.retry_rank(entry), request_id))
+        due.sort()
+        ends = time.monotonic() + _ROUND
+        for *_, request_id in due:
+            if self._closed or engine.retry_owed or time.monotonic() > ends:
+                self._state.search_due.set()
+                return
+            self._search(engine, request_id)
+
+    def _retry(self) -> None:
+        self._state.engine.retry_if_owed()
+        self._state.announce_changes()
+
+    def _search(self, engine: LiveEngine, request_id: str) -> None:
+        with self._long_lock:
+            entry, situation = self._writer.read(lambda: (engine.entries.get(request_id), engine.situation()))
+            if not entry or request_id not in engine.backlog.deferred or engine is not self._state.engine:
+                return
+            fit = self._long.fit(situation, entry, budget := Budget())
+            failure = None if fit.realization else self._long.failure(entry, fit, budget)
+        self._in_hand, waits = request_id, None
+        try:
+            waits = self._writer.write(partial(self._settle, engine, entry, fit, failure))
+        finally:
+            with self._settled:
+                if waits:
+                    self._accepted.append((request_id, waits))
+                self._in_hand = None
+                self._settled.notify_all()
+
+    def _settle(self, engine: LiveEngine, entry: Entry, fit: Fit, failure: FailedSearch | None) -> Mapping[str, Wait]:
+        if engine is self._state.engine and engine.entries.get(entry.id) is entry:
+            engine.settle(entry, fit.realization or failure)
+            self._state.announce_changes()
+        return self._state.waits
