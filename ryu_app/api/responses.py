@@ -300,7 +300,7 @@ class Drain(Answer):
     link: str | None = None
     node: str | None = None
     drained: bool
-    accepted: list[str] = Field(description="Requests that got a new realization.")
+    accepted: list[str] = Field(description="Requests that got a new realization: moved, or accepted from standby.")
     standby: list[str] = Field(description="Requests that lost theirs.")
 
 

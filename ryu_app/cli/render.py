@@ -255,7 +255,7 @@ def drain(document: Document) -> Iterator[str]:
     """Describe a drain, or its end."""
     kind = "link" if "link" in document else "node"
     yield f"{kind} {document[kind]}: {'drained' if document['drained'] else 'no longer drained'}"
-    moved = "moved to another walk" if document["drained"] else "accepted from standby"
+    moved = "served on a new walk" if document["drained"] else "accepted from standby"
     yield from _lists(document, accepted=moved, standby="now on standby")
 
 
@@ -265,7 +265,7 @@ def drain_preview(document: Document) -> Iterator[str]:
     yield f"{kind} {document[kind]}: would be {'drained' if document['drained'] else 'given back'}; nothing has changed"
     if losers := document["standby"]:
         yield f"  would lose service: {', '.join(losers)}"
-    moved = "would move to another walk" if document["drained"] else "would be accepted from standby"
+    moved = "would be served on a new walk" if document["drained"] else "would be accepted from standby"
     yield from _lists(document, accepted=moved)
     if not losers:
         yield "  nobody would lose service" if document["accepted"] else "  no request would be affected"

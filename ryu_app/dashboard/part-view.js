@@ -16,7 +16,7 @@ function preview({ accepted, standby }) {
   const nobody = accepted.length ? "Nobody would lose service." : "No request would be affected.";
   return [
     line("error", standby, "would lose service") || html("p", { class: "good" }, nobody),
-    line("", accepted, "would move to another walk"),
+    line("", accepted, "would be served on a new walk"),
   ];
 }
 
@@ -29,7 +29,7 @@ async function drain({ type, kind, id, drained }) {
   const { answer } = await send(drained ? "DELETE" : "PUT", path);
   const listed = (words, ids) => (ids.length ? ` ${words}: ${some(ids)}.` : "");
   const done = drained ? `${id} is no longer drained.` : `Drained ${id}.`;
-  return done + listed(drained ? "Accepted" : "Moved", answer.accepted) + listed("Now waiting", answer.standby);
+  return done + listed(drained ? "Accepted" : "On a new walk", answer.accepted) + listed("Now waiting", answer.standby);
 }
 
 function loadFacts(part) {

@@ -55,8 +55,7 @@ def _ports_view(ports: Ports) -> int | str:
 
 
 def _cause_view(entry: Entry) -> dict[str, Any] | None:
-    cause = entry.cause or entry.held
-    return cause and cause._asdict()
+    return entry.cause and entry.cause._asdict()
 
 
 def graph_view(entry: Entry) -> dict[str, Any]:

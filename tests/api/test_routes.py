@@ -185,9 +185,9 @@ def test_status_counts_the_displaced_apart_from_others_that_wait(api, displaced)
     api.call("POST", "/v1/batch", {"requests": requests})
     api.call("PUT", "/v1/drains/nodes/m1")
     api.call("PUT", "/v1/drains/links/south")
-    status = api.get("/v1/status")
+    status, cause = api.get("/v1/status"), {"code": "drained", "message": "server m1 was drained"}
     assert (status["down"], status["drained"], status["displaced"]) == ([], ["m1", "south"], displaced)
-    assert [each["id"] for each in status["displaced_requests"]] == [f"r{n}" for n in range(min(displaced, 20))]
+    assert status["displaced_requests"] == [{"id": f"r{n}", "cause": cause} for n in range(min(displaced, 20))]
 
 
 @pytest.mark.parametrize(

@@ -134,9 +134,9 @@ def test_status_leads_with_the_outage_and_gives_no_ratio(pathfold, monkeypatch):
         eventually(lambda: api.get("/v1/status")["down"])
         status, shown = pathfold("status"), pathfold("show", "r1").stdout
     assert rows(status)[:3] == [["Down", "m1"], ["Drained", "south"], ["Displaced", "22 requests lost service"]]
-    assert rows(status)[3][0].startswith("r1, r2") and "and 2 more" in status.stdout
+    assert rows(status)[3][0].endswith("r19, r20: server m1 went down") and "and 2 more" in status.stdout
     assert "% of it" not in status.stdout
-    assert "m1" in shown
+    assert "displaced from: h1 > firewall@m1 > h2" in shown and "server m1 went down" in shown
 
 
 def test_a_drain_can_be_previewed(api, pathfold):
@@ -144,7 +144,7 @@ def test_a_drain_can_be_previewed(api, pathfold):
     assert pathfold("drain", "north", "--dry-run").stdout.splitlines() == [
         "link north: would be drained; nothing has changed",
         "  would lose service: big",
-        "  would move to another walk: web",
+        "  would be served on a new walk: web",
     ]
     assert "no request would be affected" in pathfold("drain", "south", "--dry-run").stdout
     pathfold("drain", "north")
@@ -197,7 +197,7 @@ def test_drain_undrain_and_reload(pathfold, monkeypatch):
     with serving(lambda previous: parse_network(topology, previous=previous)) as api:
         monkeypatch.setenv("PATHFOLD_URL", api.url)
         api.submit(chain("web"))
-        assert pathfold("drain", "north").stdout == "link north: drained\n  moved to another walk: web\n"
+        assert pathfold("drain", "north").stdout == "link north: drained\n  served on a new walk: web\n"
         assert ["north", "s2 > s1", "0", "1,000", "0", "0", "drained"] in rows(pathfold("network"))
         assert pathfold("drain", "m1").stdout == "node m1: drained\n  now on standby: web\n"
         assert pathfold("undrain", "m1").stdout == "node m1: no longer drained\n  accepted from standby: web\n"
