@@ -22,16 +22,17 @@ _BATCH_ITEM = re.compile(r"requests\[(\d+)\]: ")  # how /v1/batch starts a refus
 
 
 class _Item(NamedTuple):
-    """A request as it was read. ``number`` counts from 1 in a file that holds a list, and is otherwise 0."""
+    """A request as it was read. ``index_in_list`` is None if the file holds no list."""
 
     document: Any
     file: str
-    number: int = 0
+    index_in_list: int | None = None
 
     def locate(self, message: str) -> str:
         """Return a message with the file and the item before it."""
-        file = "" if self.file == "-" else f"{self.file}: "
-        return file + (f"item {self.number}: " if self.number else "") + message
+        place = "" if self.file == "-" else self.file
+        place += "" if self.index_in_list is None else f"[{self.index_in_list}]"
+        return f"{place}: {message}" if place else message
 
 
 def _read(file: str) -> Iterator[_Item]:
@@ -45,10 +46,10 @@ def _read(file: str) -> Iterator[_Item]:
     if not isinstance(document, list):
         yield _Item(document, file)
         return
-    for number, each in enumerate(document, 1):
+    for index, each in enumerate(document):
         if each is None:
-            raise InputError(f"item {number}", "holds no request").within(file)
-        yield _Item(each, file, number)
+            raise InputError(f"{file}[{index}]", "holds no request")
+        yield _Item(each, file, index)
 
 
 def _send_one(client: ApiClient, item: _Item, dry_run: bool) -> Any:
@@ -108,7 +109,7 @@ def submit_command(client: ApiClient, files: tuple[str, ...], dry_run: bool, wai
         raise InputError("--dry-run", "creates nothing to wait for; drop --wait and --timeout")
     items = [item for file in files for item in _read(file)]
     say(*(f"Warning: {item.locate(text)}" for item in items for text in request_warnings(item.document)), err=True)
-    several = len(items) > 1 or items[0].number > 0  # a list of one is still answered as a list
+    several = len(items) > 1 or items[0].index_in_list is not None  # a list of one is still answered as a list
     if several and not dry_run:
         states = _send_batch(client, items)
     else:

@@ -33,11 +33,11 @@ def test_files_and_lists_are_decided_in_order(api, pathfold, save):
 @pytest.mark.parametrize(
     ("second", "status", "message"),
     [
-        ([chain("b", 2), chain("c", 3, chain="firewal")], 2, "two.yaml: item 2: chain: unknown function 'firewal'"),
+        ([chain("b", 2), chain("c", 3, chain="firewal")], 2, "two.yaml[1]: chain: unknown function 'firewal'"),
         (chain("b", 2, benefit=-1), 2, "two.yaml: benefit: "),
-        ([chain("b", 1)], 1, "two.yaml: item 1: match: request 'a' already has these endpoints"),
-        ([chain("b", 2), "web"], 2, "two.yaml: item 2: "),
-        ([chain("b", 2), None], 2, "two.yaml: item 2: holds no request"),
+        ([chain("b", 1)], 1, "two.yaml[0]: match: request 'a' already has these endpoints"),
+        ([chain("b", 2), "web"], 2, "two.yaml[1]: "),
+        ([chain("b", 2), None], 2, "two.yaml[1]: holds no request"),
         ([], 2, "two.yaml: holds no request"),
         ({"requests": "web"}, 2, "two.yaml: requests: must be a list"),
         ([chain(f"r{n}", n + 2) for n in range(1000)], 2, "the 1,001 requests are too much for one batch"),
@@ -52,7 +52,7 @@ def test_a_fault_is_located_and_nothing_is_submitted(api, pathfold, save, second
 
 def test_warnings_go_to_standard_error_with_their_place(api, pathfold, save):
     result = pathfold("submit", save("two.yaml", [chain("a", 1), chain("b", [80, 443])]), "--json")
-    assert result.stderr.startswith("Warning: two.yaml: item 2: match.dst_port: [80, 443] is the range")
+    assert result.stderr.startswith("Warning: two.yaml[1]: match.dst_port: [80, 443] is the range")
     assert json.loads(result.stdout)["requests"][1]["match"]["dst_port"] == "80-443"
 
 
