@@ -6,9 +6,10 @@ import sys
 import tempfile
 import threading
 import time
+from pathlib import Path
 from statistics import median
 
-from benchmarks.scenarios import network_for, report, requests_for
+from benchmarks.scenarios import FUNCTIONS, network_for, report, requests_for
 from ryu_app import parse_network
 from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service.service import Service
@@ -17,7 +18,7 @@ from ryu_app.store.sqlite import SqliteStore
 
 ROUNDS, SAMPLES = 5, 200  # the two services take turns, so that both meet the machine's slow spells
 EACH_KIND = 40  # waiting from the start
-GAP = 0.05  # seconds between hostile arrivals, each from a client of its own
+GAP = 0.05  # seconds between hostile arrivals, each from a client of its own; every tenth is a batch of 20
 
 
 class Switches(Switching):
@@ -40,34 +41,38 @@ def network():
     return parse_network(document)
 
 
-def hostile(hosts):
-    """Endless requests that are as costly as we can make them, and that all end up waiting."""
+def hostile(hosts, seed):
+    """Endless requests that are as costly as we can make them. They vary, so that no cache makes them cheap to read."""
+    rng = random.Random(seed)
+
+    def some(most):
+        return " ".join(rng.choices([*FUNCTIONS, *(f"{name}?" for name in FUNCTIONS)], k=rng.randint(1, most)))
+
     any_of_seven = "(firewall | ids | dpi | monitor | cache | nat | nat)+"
     kinds = [
-        {"chain": "nat " * 254},  # the longest chain; every realization is ambiguous
-        {"chain": "nat " * 7},  # ambiguous too, with a search that branches widely
-        {"chain": "firewall ids " * 12, "bandwidth": 600},  # each use fits, but never all together
-        {"chain": f"{any_of_seven} nat nat nat nat"},  # a cycle that unrolls to over 1,000 layers
-        {"chain": "firewall? " * 58 + "nat nat nat nat"},  # 1,800 layers of alternatives
-        {"chain": "nat " * 7, "benefit": 1e-9},  # priced out at once, with a reason that is hard to find
+        lambda: {"chain": "nat " * rng.randint(200, 254)},  # the longest chains; every realization is ambiguous
+        lambda: {"chain": "nat " * 7 + some(3)},  # ambiguous too, with a search that branches widely
+        lambda: {"chain": "firewall ids " * 12, "bandwidth": 600},  # each use fits, but never all together
+        lambda: {"chain": f"{any_of_seven} nat nat nat nat {some(12)}"},  # a cycle that unrolls to over 1,000 layers
+        lambda: {"chain": "firewall? " * 58 + f"nat nat nat nat {some(12)}"},  # 1,800 layers of alternatives
+        lambda: {"chain": "nat " * 7, "benefit": 1e-9},  # priced out at once, with a reason that is hard to find
     ]
-    rng = random.Random(2)
     for number, kind in enumerate(itertools.cycle(kinds)):
         source, sink = rng.sample(hosts, 2)
         match = {"protocol": "udp", "dst_port": 1 + number % 65535}
         body = {"id": f"x{number}", "benefit": 1e9, "from": source, "to": sink, "match": match}
-        yield body | {"bandwidth": 1 + number / 1e6} | kind
+        yield body | {"bandwidth": 1 + number / 1e6} | kind()
 
 
 class Subject:
     """A service with 100 ordinary requests accepted, and 240 that wait."""
 
-    def __init__(self, path, attacked):
+    def __init__(self, path, attacked, seed):
         self.switches, made = Switches(), network()
         self.service = Service(lambda _: made, SqliteStore(path), WireConstraints, self.switches)
         self.bodies = ({**body, "bandwidth": 1, "benefit": 1e4} for body in requests_for(made))
         self.service.submit_many(list(itertools.islice(self.bodies, 100)))
-        self.hostile = hostile(made.hosts) if attacked else None
+        self.hostile = hostile(made.hosts, seed) if attacked else None
         plain = (body | {"bandwidth": 5000} for body in requests_for(made, seed=3))
         self.service.submit_many(list(itertools.islice(self.hostile or plain, 6 * EACH_KIND)))
         self.times = {name: [] for name in ("POST", "DELETE", "listing", "failover")}
@@ -99,7 +104,8 @@ class Subject:
 
     def attack(self, stop, threads):
         while not stop.wait(GAP):
-            threads.append(threading.Thread(target=self.service.submit, args=(next(self.hostile),)))
+            batch = list(itertools.islice(self.hostile, 1 if len(threads) % 10 else 20))
+            threads.append(threading.Thread(target=self.service.submit_many, args=(batch,)))
             threads[-1].start()
 
     def run(self, count):
@@ -124,7 +130,7 @@ def main(rounds=ROUNDS):
     times = {False: {}, True: {}}
     with tempfile.TemporaryDirectory() as folder:
         for turn, attacked in itertools.product(range(rounds), (False, True)):
-            for name, seconds in Subject(f"{folder}/{turn}-{attacked}.db", attacked).run(SAMPLES).items():
+            for name, seconds in Subject(Path(folder, f"{turn}-{attacked}.db"), attacked, turn).run(SAMPLES).items():
                 times[attacked].setdefault(name, []).extend(seconds)
     for name, calm in times[False].items():
         stormy = times[True][name]

@@ -181,9 +181,10 @@ class Algorithm:
         before = self._entries.get(request_id)
         if before:
             self._failures.drop(request_id)
-        for entry, sign in ((before, -1), (after, 1)):
-            if entry and entry.realization:
-                self._ledger.add(entry.realization.uses(self.network), sign)
+            if before.realization:
+                self._ledger.add(before.realization.uses(self.network), -1)
+        if after and after.realization:
+            self._ledger.add(after.realization.uses(self.network), 1)
         if before and not before.realization:
             self._standby.remove(before)
         if after and not after.realization:

@@ -80,7 +80,7 @@ class ProductSearch:
         return cls(network, ledger.price, ledger.room, ledger.ceiling)
 
     def compile(self, request: Request) -> Query:
-        """Return the request in the form that the search reads."""
+        """Return the request in the form that any search of this network reads."""
         last, query = self._last
         if last is not request or not query:
             self._last = request, (query := self.compile_graph(request.graph, request.benefit))

@@ -41,6 +41,7 @@ class Explainer:
         self._fitter = fitter
         self._ledger = ledger
         self._tightness = array("d", ledger.price)
+        self._largest = list(map(min, ledger.ceiling, ledger.capacity))  # use that each resource could ever take
 
     def explain(self, entry: Entry, budget: Budget, known: Fit | None = None) -> Reason:
         """Return why an entry waits. ``known`` is what a search within its benefit found, if that still holds."""
@@ -94,13 +95,13 @@ class Explainer:
         memoryview(self._tightness)[:] = array(
             "d",
             [
-                1000 if most < need else 0 if room >= twice else 1 if room >= need else 30 + 970 * (size < need)
-                for room, most, size in zip(ledger.room, ledger.ceiling, ledger.capacity, strict=True)
+                1000.0 if most < need else 0.0 if room >= twice else 1.0 if room >= need else 30.0
+                for room, most in zip(ledger.room, self._largest, strict=True)
             ],
         )
         for search, describe in zip(self._searches, (self._shortage, self._outage), strict=True):
             search.offload = self._search.offload
-            if path := search.lightest(search.compile(request), math.inf):
+            if path := search.lightest(self._search.compile(request), math.inf):
                 return describe(search.fold(request.graph, path))
         for vertex in request.graph.vertices:
             if not vertex.at:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from bisect import bisect_left, bisect_right, insort
 from collections.abc import Callable, Iterator
 from operator import itemgetter
-from typing import NamedTuple
 
 from ryu_app.admission.entry import Entry
 from ryu_app.model.match import Match
@@ -18,29 +17,39 @@ _Row = tuple[int, int, int, int, int, int, int, Match]
 _PRIORITY = itemgetter(6)
 
 
-class _Extent(NamedTuple):
-    """The least and the greatest values on a page."""
+# Of a page: the least and the greatest destination port, source port, priority and seq.
+_Extent = tuple[int, int, int, int, int, int, int, int]
 
-    dst_low: int
-    dst_high: int
-    src_low: int
-    src_high: int
-    lowest: int  # priority
-    highest: int
-    oldest: int  # seq
-    newest: int
+
+def _hull(match: Match) -> tuple[int, int, int, int]:
+    dst, src = match.dst_port or _ANY, match.src_port or _ANY
+    return dst[0], dst[-1], src[0], src[-1]
 
 
 def _row(entry: Entry) -> _Row:
     match = entry.request.match
-    dst, src = match.dst_port or _ANY, match.src_port or _ANY
-    return match.size, dst[0], src[0], entry.seq, dst[-1], src[-1], entry.allocation.priority, match
+    dst_low, dst_high, src_low, src_high = _hull(match)
+    return match.size, dst_low, src_low, entry.seq, dst_high, src_high, entry.allocation.priority, match
 
 
 def _extent(rows: list[_Row]) -> _Extent:
     _, dst_low, src_low, seqs, dst_high, src_high, ranks, _ = zip(*rows, strict=True)
-    ports = min(dst_low), max(dst_high), min(src_low), max(src_high)
-    return _Extent(*ports, min(ranks), max(ranks), min(seqs), max(seqs))
+    return min(dst_low), max(dst_high), min(src_low), max(src_high), min(ranks), max(ranks), min(seqs), max(seqs)
+
+
+def _widened(extent: _Extent, row: _Row) -> _Extent:
+    dst_low, dst_high, src_low, src_high, lowest, highest, oldest, newest = extent
+    _, dst_first, src_first, seq, dst_last, src_last, priority, _ = row
+    return (
+        dst_low if dst_low < dst_first else dst_first,
+        dst_high if dst_high > dst_last else dst_last,
+        src_low if src_low < src_first else src_first,
+        src_high if src_high > src_last else src_last,
+        lowest if lowest < priority else priority,
+        highest if highest > priority else priority,
+        oldest if oldest < seq else seq,
+        newest if newest > seq else seq,
+    )
 
 
 class MatchIndex:
@@ -69,11 +78,12 @@ class MatchIndex:
         self.entries[row[-1]] = entry
         at = bisect_right(self._starts, row)
         insort(page := self._pages[at], row)
-        self._extents[at] = None
+        extent = self._extents[at]
+        self._extents[at] = extent and _widened(extent, row)
         if len(page) > _PAGE:
             self._pages[at : at + 1] = page[: _PAGE // 2], page[_PAGE // 2 :]
             self._starts.insert(at, page[_PAGE // 2])
-            self._extents.insert(at, None)
+            self._extents[at : at + 1] = None, None
 
     def remove(self, entry: Entry) -> None:
         """Undo ``add``."""
@@ -92,19 +102,19 @@ class MatchIndex:
         while None in extents:
             at = extents.index(None)
             extents[at] = _extent(self._pages[at])
-        dst, src = match.dst_port or _ANY, match.src_port or _ANY
+        dst_low, dst_high, src_low, src_high = _hull(match)
         self._compared(len(extents) // 8)
         return [
             (each, page)
             for each, page in zip(extents, self._pages, strict=True)
-            if each and each[0] <= dst[-1] and each[1] >= dst[0] and each[2] <= src[-1] and each[3] >= src[0]
+            if each and each[1] >= dst_low and each[0] <= dst_high and each[3] >= src_low and each[2] <= src_high
         ]
 
     def _on_page(self, page: list[_Row], match: Match) -> list[_Row]:
-        dst, src = match.dst_port or _ANY, match.src_port or _ANY
+        dst_low, dst_high, src_low, src_high = _hull(match)
         self._compared(len(page) // 8)
         return [
-            row for row in page if row[1] <= dst[-1] and row[4] >= dst[0] and row[2] <= src[-1] and row[5] >= src[0]
+            row for row in page if row[4] >= dst_low and row[1] <= dst_high and row[5] >= src_low and row[2] <= src_high
         ]
 
     def _sharing(self, rows: list[_Row], match: Match) -> Iterator[_Row]:
@@ -119,23 +129,31 @@ class MatchIndex:
             for row in self._sharing(self._on_page(page, match), match):
                 yield self.entries[row[-1]]
 
-    def nearest(self, match: Match, size: int, seq: int) -> list[Entry]:
-        """Of the entries that overlap ``match``, return the lowest that outranks (size, seq) and the highest other."""
-        pages, rank = self._near(match), (size, seq)
-        above: _Row | None = None
-        for extent, page in sorted(pages, key=lambda each: each[0].lowest):
-            if above and above[6] <= extent.lowest:
+    def nearest(self, match: Match, own: Match, seq: int) -> list[Entry]:
+        """Return, of the entries that overlap ``match``, at least the lowest that outranks a request and the highest
+        that does not. The request has the match ``own``, and the narrower or else earlier of two outranks the other.
+        """
+        pages = self._near(match)
+        if len(pages) < 2:
+            rows = self._on_page(pages[0][1], match) if pages else []
+            if len(rows) < _PAGE // 8:
+                return [self.entries[row[-1]] for row in self._sharing(rows, match)] if rows else []
+        rank = own.size, seq
+        above = [(extent[4], page) for extent, page in pages if (page[0][0], extent[6]) < rank]
+        below = [(-extent[5], page) for extent, page in pages if (page[-1][0], extent[7]) > rank]
+        found = self._first(above, match, 1, rank.__gt__), self._first(below, match, -1, rank.__lt__)
+        return [self.entries[row[-1]] for row in found if row]
+
+    def _first(
+        self, pages: list[tuple[int, list[_Row]]], match: Match, sign: int, ranked: Callable[[tuple[int, int]], bool]
+    ) -> _Row | None:
+        """Return the overlapping, ``ranked`` row of least ``sign`` x priority. Each page comes with its least."""
+        best: _Row | None = None
+        for least, page in sorted(pages, key=itemgetter(0)):
+            if best and sign * best[6] <= least:
                 break
-            if (page[0][0], extent.oldest) < rank:
-                rows = [row for row in self._on_page(page, match) if (row[0], row[3]) < rank]
-                found = next(self._sharing(sorted(rows, key=_PRIORITY), match), None)
-                above = found if found and not (above and above[6] <= found[6]) else above
-        below: _Row | None = None
-        for extent, page in sorted(pages, key=lambda each: -each[0].highest):
-            if below and below[6] >= extent.highest:
-                break
-            if (page[-1][0], extent.newest) > rank:
-                rows = [row for row in self._on_page(page, match) if (row[0], row[3]) > rank]
-                found = next(self._sharing(sorted(rows, key=_PRIORITY, reverse=True), match), None)
-                below = found if found and not (below and below[6] >= found[6]) else below
-        return [self.entries[row[-1]] for row in (above, below) if row]
+            rows = [row for row in self._on_page(page, match) if ranked((row[0], row[3]))]
+            found = next(self._sharing(sorted(rows, key=_PRIORITY, reverse=sign < 0), match), None)
+            if found and not (best and sign * best[6] <= sign * found[6]):
+                best = found
+        return best

@@ -55,9 +55,8 @@ class PairIndex:
                 return
         groups = self._many.setdefault(pair, {})
         for each in entries:
-            if (key := self._group(each)) not in groups:
-                groups[key] = MatchIndex(self._compared)
-            groups[key].add(each)
+            key = self._group(each)
+            (groups.get(key) or groups.setdefault(key, MatchIndex(self._compared))).add(each)
 
     def remove(self, pair: Pair, entry: Entry) -> None:
         """Undo ``add``."""
@@ -124,7 +123,7 @@ class PairIndex:
                     found.append(entry)
             for group in self._groups(hosts):
                 if hosts is pair or _opposes(request, group.sample.request):
-                    found += group.nearest(match, request.match.size, seq)
+                    found += group.nearest(match, request.match, seq)
         return [entry for entry in found if entry.seq != seq]
 
 

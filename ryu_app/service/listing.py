@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ryu_app.admission.entry import Entry
+from ryu_app.admission.entry import Entry, Reason
 from ryu_app.admission.reasons import with_cause
 from ryu_app.service import views
 from ryu_app.service.live_engine import LiveEngine
@@ -20,15 +20,18 @@ class Listing:
 
     def __init__(self, engine: LiveEngine, entries: Sequence[Entry], pause: Callable[[], None]) -> None:
         self.entries = entries
-        self._states = []
+        self.unsearched: list[str] = []
+        self._states: list[dict[str, Any]] = []
+        self._reasons: dict[int, Reason | None] = {}  # by place, for those that wait
         for entry in entries:
             pause()
+            if not entry.realization:
+                self._reasons[len(self._states)] = reason = entry.held or engine.backlog.reason(entry)
+                if reason and engine.backlog.unsearched(entry.id):
+                    self.unsearched.append(entry.id)
             self._states.append(views.request_view(engine, entry))
-        waiting = {at: entry for at, entry in enumerate(entries) if not entry.realization}
-        self._reasons = {at: entry.held or engine.backlog.reason(entry) for at, entry in waiting.items()}
         self._situation = None if all(self._reasons.values()) else engine.situation()
         self._outages = bool(engine.unavailable)
-        self.unsearched = [entry.id for entry in waiting.values() if engine.backlog.unsearched(entry.id)]
 
     def with_reasons(self, searcher: Searcher) -> list[dict[str, Any]]:
         """Return the states, with a reason for each that waits."""
