@@ -18,14 +18,15 @@ from ryu_app.admission.ledger import Ledger
 from ryu_app.admission.oracle import ProductSearch
 from ryu_app.admission.standby import StandbyQueue
 from ryu_app.model.network import Network
+from ryu_app.model.request import Request
 
 PENDING = Reason("search_limit", "its search is too long to be made at once; it goes on in the background")
 _WATCHED = 64  # failed searches that each retry looks at by itself
 
 
-def is_small(entry: Entry) -> bool:
-    """Return whether a first search for an entry is always made on the writer."""
-    return len(entry.request.graph.unrolled.layers) <= SMALL
+def is_small(request: Request) -> bool:
+    """Return whether a first search for a request is always made on the writer."""
+    return len(request.graph.unrolled.layers) <= SMALL
 
 
 class Allowance:
@@ -68,7 +69,9 @@ class Backlog(FailedSearches):
         self._watched += bool(known)
         if known and self._watched <= _WATCHED and known.holds(self._ledger, self._entries):
             return None
-        if (known or not is_small(entry)) and (not allowance.left or self._too_large(entry) or self._crowded(known)):
+        if (known or not is_small(entry.request)) and (
+            not allowance.left or self._too_large(entry) or self._crowded(known)
+        ):
             self._defer(entry)
             return None
         return Budget(allowance.most, allowance.left, final=False)
@@ -84,7 +87,7 @@ class Backlog(FailedSearches):
         self._allowance.spend(budget.spent, bool(fit.realization) or entry.id not in self._entries)
 
     def failed(self, entry: Entry, fit: Fit, budget: Budget) -> None:
-        if fit.gave_up or not is_small(entry):
+        if fit.gave_up or not is_small(entry.request):
             self._known.pop(entry.id, None)
             self._defer(entry)
         else:
@@ -98,7 +101,7 @@ class Backlog(FailedSearches):
                 self._standby.set_query(entry, None)
 
     def query(self, entry: Entry) -> Query | None:
-        if not is_small(entry):
+        if not is_small(entry.request):
             self.deferred[entry.id] = self._calls
         return None if entry.id in self.deferred else super().query(entry)
 
@@ -121,7 +124,7 @@ class Backlog(FailedSearches):
     def settle(self, entry: Entry, failure: FailedSearch) -> None:
         """Record a search that failed off the writer. If it was short, later retries may look at it again."""
         self._known[entry.id] = failure
-        if is_small(entry) and failure.steps <= self._allowance.most and self._watched < _WATCHED:
+        if is_small(entry.request) and failure.steps <= self._allowance.most and self._watched < _WATCHED:
             self._watched += 1
             failure.reason = None
             self.deferred.pop(entry.id, None)

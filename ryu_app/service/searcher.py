@@ -68,7 +68,7 @@ class Searcher:
     def quote(self, situation: Situation, entry: Entry) -> tuple[Fit, Reason | None]:
         """Return what an arrival would be given, or why it would wait."""
         most = Allowance(situation.network).most
-        if is_small(entry):
+        if is_small(entry.request):
             with self._short_lock:
                 fit = self._short.fit(situation, entry, Budget(most, final=False))
                 if not fit.gave_up:

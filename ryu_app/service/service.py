@@ -15,6 +15,7 @@ from ryu_app.model.errors import InputError, LimitError, show, unknown
 from ryu_app.model.network import Network
 from ryu_app.model.request import Request, parse_request
 from ryu_app.service import views
+from ryu_app.service.backlog import is_small
 from ryu_app.service.errors import ConflictError, NotFoundError, StandbyFullError, UnavailableError
 from ryu_app.service.failures import FailureHandler
 from ryu_app.service.listing import Listing
@@ -30,6 +31,7 @@ from ryu_app.store.base import Store
 MAX_STANDBY = 200_000
 MAX_BATCH = 1000
 CONFIRM_TIMEOUT = 5.0  # seconds that an answer waits for the switches
+_REST_PER_READ = 3
 
 
 class Submission(NamedTuple):
@@ -248,21 +250,26 @@ class Service:
             state["installed"] = state["state"] == "accepted" and self.switching.installed(state["id"])
         return states
 
-    def _parse(self, documents: Sequence[Any], places: Sequence[str], network: Network) -> list[Request]:
+    def _parse(
+        self, documents: Sequence[Any], places: Sequence[str], network: Network, rest: bool = False
+    ) -> list[Request]:
         requests = []
         for document, place in zip(documents, places, strict=True):
             self._runtime.pause()
+            started = time.thread_time()
             try:
                 request = parse_request(document, network)
                 check_carriable(request)
             except InputError as error:
                 raise error.within(place) if place else error from None
             requests.append(request)
+            if rest and not is_small(request):  # reading it held the interpreter, so let the others have it for longer
+                time.sleep(_REST_PER_READ * (time.thread_time() - started))
         return requests
 
     def _submit(self, documents: Sequence[Any], places: Sequence[str]) -> list[Submission]:
         network = self.network
-        parsed = self._parse(documents, places, network)
+        parsed = self._parse(documents, places, network, rest=True)
 
         def work() -> tuple[list[float | None], Listing, Mapping[str, Wait]]:
             requests = parsed if self.network is network else self._parse(documents, places, self.network)
