@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache
 from types import MappingProxyType
 from typing import Any, TypeVar
 
@@ -165,7 +166,7 @@ class Engine(Algorithm):
         return self._retry()
 
     def _atomically(self, call: Callable[[Any], _T], argument: Any) -> _T:
-        """Make a call, and take it back if it raises. Taking it back asks the policy for nothing."""
+        """Make a call, and take it back if it raises. Taking it back runs no code of the user's."""
         if not self._may_raise:
             return call(argument)
         loads, seq, listener = self._ledger.copy(), self._next_seq, self._on_change
@@ -176,7 +177,8 @@ class Engine(Algorithm):
             if listener:
                 listener(change)
 
-        self._on_change = record
+        # The keys that undoing needs have all been asked for on the way, so it need not call the retry order either.
+        self._on_change, self._standby.order = record, cache(order := self._standby.order)
         try:
             return call(argument)
         except BaseException:
@@ -191,4 +193,4 @@ class Engine(Algorithm):
                 record(Change(request_id, after, before))
             raise
         finally:
-            self._on_change = listener
+            self._on_change, self._standby.order = listener, order

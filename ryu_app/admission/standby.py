@@ -14,17 +14,17 @@ class StandbyQueue:
     """The waiting entries. The lists are parallel, so that the compiled prefilter can run down ``queries`` alone."""
 
     def __init__(self, order: RetryOrder) -> None:
-        self._order = order
+        self.order = order
         self._keys: list[tuple[Any, ...]] = []
         self.entries: list[Entry] = []
         self.queries: list[Query | None] = []
 
     def _key(self, entry: Entry) -> tuple[Any, ...]:
-        return not entry.displaced, self._order(entry.request), entry.seq
+        return not entry.displaced, self.order(entry.request), entry.seq
 
     def rank(self, entry: Entry) -> tuple[Any, ...]:
         """Return the key that orders entries that are displaced together."""
-        return self._order(entry.request), entry.seq
+        return self.order(entry.request), entry.seq
 
     @property
     def displaced(self) -> int:

@@ -20,7 +20,7 @@ from ryu_app.admission.standby import StandbyQueue
 from ryu_app.model.network import Network
 from ryu_app.model.request import Request
 
-PENDING = Reason("search_limit", "its search is too long to be made at once; it goes on in the background")
+PENDING = Reason("search_limit", "its search could not be made at once; it goes on in the background")
 _WATCHED = 64  # failed searches that each retry looks at by itself
 
 
@@ -84,7 +84,8 @@ class Backlog(FailedSearches):
         return layers > SMALL and layers * self._layer_steps > self._allowance.most
 
     def spent(self, budget: Budget, fit: Fit, entry: Entry) -> None:
-        self._allowance.spend(budget.spent, bool(fit.realization) or entry.id not in self._entries)
+        decided_arrival = entry.id not in self._entries and not fit.gave_up
+        self._allowance.spend(budget.spent, ordinary=decided_arrival or bool(fit.realization))
 
     def failed(self, entry: Entry, fit: Fit, budget: Budget) -> None:
         if fit.gave_up or not is_small(entry.request):
@@ -118,23 +119,33 @@ class Backlog(FailedSearches):
         entry, known = self._entries.get(request_id), self._known.get(request_id)
         if not entry or entry.held or (known and known.holds(self._ledger, self._entries)):
             return None
-        hard = known is not None and known.steps > self._allowance.most
-        return hard, not entry.displaced, -math.inf if known else -self.deferred.get(request_id, 0)
+        return (
+            bool(known) and not self._short(entry),
+            not entry.displaced,
+            -math.inf if known else -self.deferred.get(request_id, 0),
+        )
 
     def settle(self, entry: Entry, failure: FailedSearch) -> None:
         """Record a search that failed off the writer. If it was short, later retries may look at it again."""
         self._known[entry.id] = failure
-        if is_small(entry.request) and failure.steps <= self._allowance.most and self._watched < _WATCHED:
+        if not self._short(entry):
+            return
+        failure.reason = None
+        if self._watched < _WATCHED:
             self._watched += 1
-            failure.reason = None
             self.deferred.pop(entry.id, None)
             self._standby.set_query(entry, self._compile(entry))
+
+    def _short(self, entry: Entry) -> bool:
+        """Return whether an entry's last search was one that the writer could have made."""
+        known = self._known.get(entry.id)
+        return known is not None and known.steps <= self._allowance.most and is_small(entry.request)
 
     def reason(self, entry: Entry) -> Reason | None:
         """Return why an entry waits, if that is known without a search."""
         known = self.standing(entry)
         if not known:
-            return PENDING if entry.id in self.deferred else None
+            return PENDING if entry.id in self.deferred and not self._short(entry) else None
         if not known.reason and known.fit.vetoes and known.fit.priced_out == math.inf:
             return Reason(*known.fit.vetoes[0][:2])
         return known.reason

@@ -112,13 +112,13 @@ class Searcher:
         engine = self._state.engine
         if engine.retry_owed:
             self._writer.write(self._retry)
-        due = []
+        due, started = [], time.monotonic()
         for request_id in list(engine.backlog.deferred):
             self._give_way()
             if (urgency := engine.backlog.due(request_id)) and (entry := engine.entries.get(request_id)):
                 due.append((urgency, engine.retry_rank(entry), request_id))
         due.sort()
-        ends = time.monotonic() + _ROUND
+        ends = time.monotonic() + max(_ROUND, 4 * (time.monotonic() - started))
         for *_, request_id in due:
             if self._closed or engine.retry_owed or time.monotonic() > ends:
                 self._state.search_due.set()

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from ryu_app import Engine, InputError, Policy, load_network, oldest_first
+from ryu_app import AccStdby, Engine, InputError, Policy, load_network, oldest_first
 from ryu_app.admission import budget, fitting
 from tests.plain_engine import PlainEngine
 from tests.random_cases import random_network, random_request
@@ -181,3 +181,65 @@ def test_a_hopeless_search_is_not_repeated_until_room_returns(monkeypatch):
         patch.setattr(fitting.Fitter, "_branch", None)
         assert engine.depart("unrelated") == [] and engine.reason(engine.entries["long"])
     assert [entry.id for entry in engine.depart("blocker")] == ["long"]
+
+
+def whole_state(engine):
+    return list(engine.entries.items()), engine.standby, engine.loads, engine.prices, engine.benefit, engine.unavailable
+
+
+@pytest.mark.parametrize("hook", ["price", "narrow", "study", "order"])
+@pytest.mark.parametrize("seed", range(3))
+def test_an_exception_from_a_policy_leaves_the_engine_as_it_was(seed, hook):
+    rng, mirror, failing = random.Random(seed), {}, []
+
+    def maybe(name):
+        if name == hook and failing and rng.random() < (0.05 if name == "price" else 0.2):
+            raise ZeroDivisionError
+
+    class Flaky(AccStdby):
+        def price(self, resource, load):
+            return maybe("price") or super().price(resource, load)
+
+        def narrow(self, request, engine):
+            return maybe("narrow") or request
+
+        def study(self, engine):
+            return maybe("study")
+
+    def order(request):
+        return maybe("order") or 0
+
+    network = random_network(rng)
+    engine = Engine(network, Flaky, order, lambda change: mirror.update({change.id: change.after}))
+    steady, raised = Engine(network, "accstdby", oldest_first), 0
+    failing.append(True)
+    for step in range(150):
+        dice, before = rng.random(), whole_state(engine)
+        call, argument = "arrive", random_request(rng, network, f"r{step}")
+        if dice < 0.15:
+            call, argument = "set_down", rng.sample(list(network.links), rng.randint(0, 1))
+        elif dice < 0.45 and engine.entries:
+            call, argument = "depart", rng.choice(list(engine.entries))
+        try:
+            result = getattr(engine, call)(argument)
+        except ZeroDivisionError:
+            raised += 1
+            assert whole_state(engine) == before
+        else:
+            assert result == getattr(steady, call)(argument)
+        assert {key: entry for key, entry in mirror.items() if entry} == engine.entries
+    assert raised
+
+
+@pytest.mark.parametrize(
+    ("price", "rule"), [(-1, "at least 0"), (math.inf, "finite"), (math.nan, "finite"), (0.5, "must not fall from 1")]
+)
+def test_a_bad_price_is_reported(price, rule):
+    class Odd(Policy):
+        def price(self, resource, load):
+            return price if load else 1
+
+    engine = Engine(one_link(10), Odd)
+    with pytest.raises(ValueError, match=f"{rule}.* for link a-b at a load of 0.1"):
+        engine.arrive(wish("x", 5, 1))
+    assert (engine.loads, engine.prices, dict(engine.entries)) == ([0], [1], {})

@@ -2,10 +2,12 @@
 
 import copy
 import random
+from itertools import pairwise
 
 import pytest
 
 from ryu_app import parse_network
+from ryu_app.rules import match_index, overlap
 from ryu_app.rules.compiler import request_meters, request_rules
 from ryu_app.rules.id_pool import IdPool
 from ryu_app.rules.wire_constraints import WireConstraints
@@ -135,3 +137,72 @@ def test_meters_stand_at_each_ingress_and_where_the_demand_drops(duplex, rates):
 def test_without_policing_there_are_no_meters():
     engine = make_engine(dataplane={"policing": False})
     assert {rule.meter for rule in request_rules(engine.network, engine.arrive(wish("a")))} == {None}
+
+
+def test_a_displaced_request_keeps_its_place_but_not_its_claims():
+    engine = make_engine(NAPT)
+    web = engine.arrive(wish("web", 80, chain="nat", avoid="s1-s3"))
+    engine.set_down(["s1-s2"])
+    assert engine.entries["web"].former is web.realization and engine.entries["web"].allocation == web.allocation
+    assert verdict(engine, "twin", 80) == "same_traffic"
+    assert priority(engine, "range", "70-90") < web.allocation.priority
+    assert verdict(engine, "neighbour", 80, chain="nat", **{"from": "h3"}) == "accepted"
+    engine.depart("neighbour")
+    engine.set_down([])
+    assert engine.entries["web"].accepted and engine.entries["web"].allocation.priority == web.allocation.priority
+    engine.set_down(["s1-s2"])
+    assert [entry.id for entry in engine.depart("web")] == ["twin"]
+
+
+def _random_match(rng):
+    def ports():
+        low = rng.randint(1, 60)
+        return rng.choice([low, f"{low}-{low + rng.randint(1, 30)}", f"{low},{low + 20}-{low + 25}"])
+
+    sides = rng.choice([["dst_port"], ["dst_port"], ["src_port"], ["src_port", "dst_port"]])
+    extra = rng.choice([{}, {}, {"dscp": rng.randint(1, 2)}, {"ip_version": rng.choice([4, 6])}])
+    return {"protocol": rng.choice(["tcp", "udp"])} | {side: ports() for side in sides} | extra
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_index_decides_as_a_scan_does(seed, monkeypatch):
+    monkeypatch.setattr(match_index, "_PAGE", 8)
+    rng, servers = random.Random(seed), (NAPT | {"router": {"mode": "routed"}}, {"nat": None})
+    indexed, scanning = make_engine(*servers), make_engine(*servers)
+    for step in range(250):
+        if indexed.entries and rng.random() < 0.25:
+            call, argument = "depart", rng.choice(list(indexed.entries))
+        elif rng.random() < 0.05:
+            call, argument = "set_down", rng.choice([[], ["s1-s2"], ["m1"]])
+        else:
+            more = rng.choice([{}, {}, BACK, {"from": "h3"}]) | {"symmetric": rng.random() < 0.8, "bandwidth": 0.01}
+            chain = rng.choice(["", "nat", "router", "router nat"])
+            call, argument = "arrive", wish(f"r{step}", match=_random_match(rng), chain=chain, **more)
+        with monkeypatch.context() as patch:
+            patch.setattr(overlap, "_FEW", 10**6)
+            scanning._failures.clear()
+            expected = getattr(scanning, call)(argument)
+        assert getattr(indexed, call)(argument) == expected
+
+
+def test_overlapping_ranges_cost_near_linear_work():
+    def steps(count):
+        engine = make_engine()
+        for n in range(count):
+            assert verdict(engine, f"r{n}", f"{1000 + n}-{9000 + n}", chain="nat", bandwidth=0.01) == "accepted"
+        return engine.constraints.steps
+
+    assert steps(400) < 5 * steps(100)
+
+
+def test_rules_count_as_work():
+    engine = make_engine(*[{"router": {"mode": "routed"}}] * 40)
+    match = {"protocol": "tcp", "src_port": "1-65534", "dst_port": "1-65534"}
+    graph = {
+        "vertices": {"s": {"at": "h1"}, "t": {"at": "h2"}}
+        | {f"v{n}": {"function": "router", "at": f"m{n}"} for n in range(1, 41)},
+        "edges": [{"from": a, "to": b, "demand": 1} for a, b in pairwise(["s", *(f"v{n}" for n in range(1, 41)), "t"])],
+    }
+    reason = engine.reason(engine.arrive({"benefit": 1e9, "graph": graph, "match": match}))
+    assert reason.code == "search_limit" and "rules" in reason.message
+    assert engine.arrive({"benefit": 1e9, "graph": graph}).accepted

@@ -314,3 +314,52 @@ def test_prices_that_fall_while_the_disk_is_full_still_promote(rig, monkeypatch)
     until(lambda: rig.disk.refusals >= 2)
     rig.disk.full = False
     until(lambda: rig.route("r1"))
+
+
+def test_a_reload_strands_only_those_whose_ids_are_out_of_range(rig):
+    service = rig.start(make_constraints=WireConstraints)
+    service.submit_many([wish(port, 1) for port in (1, 2, 3)])
+    for limits in ({"max_meters": 3}, {"max_meters": 5000, "max_tags": 3}):
+        rig.topology["dataplane"] = limits
+        assert service.reload() == {"changed": True, "displaced": [], "accepted": []}
+    rig.topology["dataplane"] = {"max_tags": 2}
+    with pytest.raises(ConflictError, match="accepted requests: r3;"):
+        service.reload()
+    rig.topology["dataplane"] = {"policing": False}
+    assert service.reload(force=True)["accepted"] == ["r1", "r2", "r3"]
+
+
+def test_a_forced_reload_keeps_the_instance_and_outlives_its_removal(rig):
+    service = rig.start(make_constraints=WireConstraints)
+    service.drain("node", "m1", True)
+    service.submit(wish(1, 1, chain="nat | ids"))
+    service.drain("node", "m1", False)
+    rig.link("north")["ports"] = [41, 42]
+    assert service.reload(force=True) == {"changed": True, "displaced": ["r1"], "accepted": ["r1"]}
+    assert service.request("r1")["realization"]["stops"][1]["node"] == "m2"
+    for name in ("m2", "h2"):
+        del rig.topology["nodes"][name]
+        rig.topology["links"] = [link for link in rig.topology["links"] if name not in link["ends"]]
+    assert service.reload(force=True)["accepted"] == []
+    service = rig.start(make_constraints=WireConstraints)
+    assert service.entry("r1")[1].former.stops[1].node == "m2" and service.request("r1")["reason"]["code"] == "no_route"
+    service.depart("r1")
+
+
+def test_a_part_that_a_reload_recables_is_no_longer_down(rig):
+    rig.switches.listener.report_health({"north": False, "south": False}, {})
+    until(lambda: rig.service.status()["down"] == ["north", "south"])
+    rig.start()
+    rig.link("north")["ports"] = [41, 42]
+    rig.link("south")["capacity"] = 7
+    rig.service.reload()
+    assert rig.service.status()["down"] == ["south"]
+
+
+def test_after_a_fault_the_switches_are_told_everything(rig):
+    loaded = []
+    rig.service.submit(wish(1, 1, chain="ids"))
+    rig.switches.apply, rig.switches.load = lambda changes: 1 / 0, lambda network, entries: loaded.extend(entries)
+    rig.service.drain("node", "m2", True)
+    rig.service.submit(wish(2, 5000))
+    assert [(entry.id, entry.displaced) for entry in loaded] == [("r1", True)]
