@@ -46,7 +46,7 @@ class _Member(NamedTuple):
 
 
 def harmless_price(request: Request, network: Network) -> float:
-    """Return a price at which every realization of the request weighs less than its benefit, and most far less."""
+    """Return a unit price at which every realization of the request costs less than its benefit, most far less."""
     return request.density / max(request.graph.unrolled.longest * len(network.nodes), 500)
 
 
@@ -114,7 +114,7 @@ class PriceEstimator:
         )
 
     def _route(self, seq: int) -> None:
-        """Give a request its lightest realization under the model's prices, or none."""
+        """Give a request its cheapest realization under the model's prices, or none."""
         member = self._members.pop(seq)
         self._load(member, -1)
         request, query, floor, _ = member
