@@ -1,7 +1,7 @@
 """The bound on the work of deciding one request.
 
-Work is counted in steps, not in time, so that the same input always gives the same decision. A step takes about a
-microsecond.
+Work is counted in steps, not in time, so that the same input always gives the same decision. A step takes somewhat
+under a microsecond.
 """
 
 from __future__ import annotations

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from array import array
 from bisect import bisect_right
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from operator import ge
 
 from ryu_app.admission._search import Query
@@ -17,7 +17,6 @@ from ryu_app.admission.oracle import ProductSearch
 from ryu_app.model.prgraph import PrGraph
 
 SMALL = 32  # layers. For a pr-graph up to this size, the prefilter is quicker than remembering
-_WORTH_KEEPING = 2000  # steps; an arrival that failed in fewer is remembered only if it fails again
 
 
 class FailedSearch:
@@ -38,7 +37,11 @@ class FailedSearch:
         if fit.priced_out < math.inf:  # no realization puts more than all the demands on one resource
             excess = max(fit.priced_out * (1 - 1e-6) - request.benefit, 0)
             self._fallen = ledger.fallen + excess / sum(request.demands)
-        short = {} if vetoes and vetoes[-1].final else _shortages(request.graph, fit.overloaded, ledger)
+        short = (
+            {}
+            if vetoes and vetoes[-1].final
+            else _shortages(request.graph, map(search.resource_of, fit.overloaded), ledger)
+        )
         self._resources, self._wanted = array("i", short), array("q", short.values())
 
     def holds(self, ledger: Ledger, entries: Mapping[str, Entry]) -> bool:
@@ -51,7 +54,7 @@ class FailedSearch:
         )
 
 
-def _shortages(graph: PrGraph, overloaded: frozenset[int], ledger: Ledger) -> dict[int, int]:
+def _shortages(graph: PrGraph, overloaded: Iterable[int], ledger: Ledger) -> dict[int, int]:
     """Return, for each resource whose lack of room may have mattered, the least room that would make a difference."""
     crossing = sorted({to_units(edge.demand) for edge in graph.edges})
     # The oracle also wants room on a server's only link for coming and going. With many demands, any gain may count.
@@ -74,6 +77,7 @@ class FailedSearches:
         self._search = search
         self._ledger = ledger
         self._entries = entries
+        self._worth_keeping = 500 + 4 * len(ledger.room)  # steps
         self._known: dict[str, FailedSearch] = {}
 
     def standing(self, entry: Entry) -> FailedSearch | None:
@@ -93,11 +97,12 @@ class FailedSearches:
         """Take note of what an attempt has cost."""
 
     def failed(self, entry: Entry, fit: Fit, budget: Budget) -> None:
-        """Remember a failure, unless the prefilter will see it as quickly."""
+        """Remember a failure, unless the prefilter will see it, or searching again is as quick as remembering."""
         graph = entry.request.graph
         if len(graph.unrolled.layers) <= SMALL and not (fit.vetoes or fit.gave_up):
-            unseen = fit.overloaded or any(edge.avoid or edge.via is not None for edge in graph.edges)
-            if not (unseen and (entry.id in self._entries or budget.spent > _WORTH_KEEPING)):
+            # The prefilter knows nothing of barred links, so one that it has passed in vain it would pass again.
+            barred = entry.id in self._entries and any(edge.avoid or edge.via is not None for edge in graph.edges)
+            if not (barred or budget.spent > self._worth_keeping):
                 self.drop(entry.id)
                 return
         self._known[entry.id] = FailedSearch(entry, fit, budget.spent, self._ledger, self._search)

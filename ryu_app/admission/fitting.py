@@ -36,7 +36,7 @@ class Fit(NamedTuple):
     allocation: Allocation | None = None
     vetoes: tuple[Conflict, ...] = ()  # the first is of the cheapest realization that the constraints refused
     gave_up: bool = False  # the budget ran out
-    overloaded: frozenset[int] = frozenset()  # resources on which uses fitted singly, but not together
+    overloaded: tuple[Ban, ...] = ()  # a use of each resource on which uses fitted singly, but not together
     priced_out: float = math.inf  # the least price that was seen above the limit
     at_least: float = 0  # no realization that fits has a lower price
 
@@ -154,7 +154,8 @@ class Fitter:
         """Bar each culprit of the first path in turn, and so on for each path that this gives."""
         search, steps, (first, fit, culprits) = self._search, self._search_steps(graph), root
         best, best_rank, priced_out, gave_up = NO_FIT, math.inf, math.inf, False
-        vetoes, overloaded = list(fit.vetoes), set(fit.overloaded)
+        vetoes, overloaded = list(fit.vetoes), set(first.overload[:1])
+        per_ban = 1 + len(graph.unrolled.layers) // 64
         tried: set[frozenset[Ban]] = set()
         frontier = _Frontier()
         branch: _Branch | None = _Branch(first.rank, frozenset(), culprits)
@@ -167,16 +168,19 @@ class Fitter:
                     continue
                 tried.add(bans)
                 self._pause()
-                budget.spent += steps + len(bans) * (1 + len(graph.unrolled.layers) // 64)
+                budget.spent += steps + len(bans) * per_ban
                 path = search.lightest(query, math.inf, tuple(bans))
                 if path is None or path.rank >= best_rank:
                     continue
                 if path.weight > max_price:
                     priced_out = min(priced_out, path.weight)
                     continue
+                if path.overload:
+                    overloaded.add(path.overload[0])
+                    frontier.push(_Branch(path.rank, bans, path.overload))
+                    continue
                 fit, culprits = self._judge(entry, graph, path, budget)
                 vetoes += fit.vetoes
-                overloaded |= fit.overloaded
                 if fit.realization:
                     best, best_rank = fit, path.rank
                 elif culprits:
@@ -186,12 +190,12 @@ class Fitter:
             branch = frontier.pop(diving=len(tried) >= _DIVE_AFTER and not best.realization)
         if best.realization and (budget.final or not gave_up):
             return best
-        return Fit(None, None, tuple(vetoes), gave_up, frozenset(overloaded), priced_out, first.weight)
+        return Fit(None, None, tuple(vetoes), gave_up, tuple(overloaded), priced_out, first.weight)
 
     def _judge(self, entry: Entry, graph: PrGraph, path: ProductPath, budget: Budget) -> tuple[Fit, list[Ban]]:
         """Return the path's fit, or the uses of which at least one has to go."""
         if path.overload:
-            return Fit(overloaded=frozenset([self._search.resource_of(path.overload[0])])), path.overload
+            return NO_FIT, path.overload
         realization = self._search.fold(graph, path)
         answer, steps = self._constraints.judge(entry, realization)
         budget.spent += _CALL_STEPS + _STOP_STEPS * len(path.steps) + steps

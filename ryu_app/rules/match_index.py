@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from bisect import bisect_left, bisect_right, insort
 from collections.abc import Callable, Iterator
-from operator import itemgetter
+from functools import lru_cache
+from operator import attrgetter, itemgetter
 
 from ryu_app.admission.entry import Entry
 from ryu_app.model.match import Match
 
-_PAGE = 64  # rows; a fuller page is split in two
+_PAGE = 48  # rows; a fuller page is split in two
 _ANY = (0, 65535)
 
 # A match's size, its lowest destination and source ports, seq, its highest ports, the priority, and the match itself.
@@ -21,6 +22,9 @@ _PRIORITY = itemgetter(6)
 _Extent = tuple[int, int, int, int, int, int, int, int]
 
 
+size_of = lru_cache(256)(attrgetter("size"))  # one decision asks several times for the size of the same matches
+
+
 def _hull(match: Match) -> tuple[int, int, int, int]:
     dst, src = match.dst_port or _ANY, match.src_port or _ANY
     return dst[0], dst[-1], src[0], src[-1]
@@ -29,7 +33,7 @@ def _hull(match: Match) -> tuple[int, int, int, int]:
 def _row(entry: Entry) -> _Row:
     match = entry.request.match
     dst_low, dst_high, src_low, src_high = _hull(match)
-    return match.size, dst_low, src_low, entry.seq, dst_high, src_high, entry.allocation.priority, match
+    return size_of(match), dst_low, src_low, entry.seq, dst_high, src_high, entry.allocation.priority, match
 
 
 def _extent(rows: list[_Row]) -> _Extent:
@@ -138,7 +142,7 @@ class MatchIndex:
             rows = self._on_page(pages[0][1], match) if pages else []
             if len(rows) < _PAGE // 8:
                 return [self.entries[row[-1]] for row in self._sharing(rows, match)] if rows else []
-        rank = own.size, seq
+        rank = size_of(own), seq
         above = [(extent[4], page) for extent, page in pages if (page[0][0], extent[6]) < rank]
         below = [(-extent[5], page) for extent, page in pages if (page[-1][0], extent[7]) > rank]
         found = self._first(above, match, 1, rank.__gt__), self._first(below, match, -1, rank.__lt__)

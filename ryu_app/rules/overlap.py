@@ -9,7 +9,7 @@ from ryu_app.admission.entry import Entry
 from ryu_app.model.match import Match
 from ryu_app.model.request import Request
 from ryu_app.rules.identifiers import HIGHEST_PRIORITY, LOWEST_PRIORITY
-from ryu_app.rules.match_index import MatchIndex
+from ryu_app.rules.match_index import MatchIndex, size_of
 
 _PER_DOUBLING = 640  # priorities between a match and one twice its size; sizes go up to 2^47
 _GAP = 16  # left beside a neighbour, for those who come between later
@@ -136,10 +136,10 @@ def choose_priority(pair: Pair, match: Match, seq: int, rivals: Iterable[Entry])
 
     For a match that names one destination port, it is odd in one direction between two hosts, and even in the other.
     """
-    size = match.size
+    size = size_of(match)
     floor, ceiling = LOWEST_PRIORITY - 1, HIGHEST_PRIORITY + 1
     for rival in rivals:
-        if (rival.request.match.size, rival.seq) < (size, seq):
+        if (size_of(rival.request.match), rival.seq) < (size, seq):
             ceiling = min(ceiling, rival.allocation.priority)
         else:
             floor = max(floor, rival.allocation.priority)

@@ -22,6 +22,9 @@ from ryu_app.model.request import Request
 
 PENDING = Reason("search_limit", "its search could not be made at once; it goes on in the background")
 _WATCHED = 64  # failed searches that each retry looks at by itself
+# On a full network, many ordinary requests fail a retry for lack of room. Those searches are nearly all compiled code,
+# so a retry may make this many times as much of them.
+_ROOM_SHARE = 10
 
 
 def is_small(request: Request) -> bool:
@@ -54,11 +57,13 @@ class Backlog(FailedSearches):
         self._layer_steps = layer_steps(search.network) + 4  # to compile a layer as well as search it
         self._watched = 0
         self._calls = 0
+        self._for_room = _ROOM_SHARE * self._allowance.most
         self.deferred: dict[str, int] = {}  # by id, the call that left it
 
     def start_call(self) -> None:
         """Renew the allowance."""
         self._allowance.left = self._allowance.most
+        self._for_room = _ROOM_SHARE * self._allowance.most
         self._calls += 1
 
     def start_pass(self) -> None:
@@ -84,8 +89,11 @@ class Backlog(FailedSearches):
         return layers > SMALL and layers * self._layer_steps > self._allowance.most
 
     def spent(self, budget: Budget, fit: Fit, entry: Entry) -> None:
-        decided_arrival = entry.id not in self._entries and not fit.gave_up
-        self._allowance.spend(budget.spent, ordinary=decided_arrival or bool(fit.realization))
+        arriving = entry.id not in self._entries
+        if not (arriving or fit.vetoes or fit.realization) and budget.spent <= self._for_room:
+            self._for_room -= budget.spent
+        else:
+            self._allowance.spend(budget.spent, ordinary=bool(fit.realization) or (arriving and not fit.gave_up))
 
     def failed(self, entry: Entry, fit: Fit, budget: Budget) -> None:
         if fit.gave_up or not is_small(entry.request):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import sys
 import threading
 import time
 from collections import deque
@@ -43,6 +44,8 @@ class Searcher:
         self._accepted: deque[tuple[str, Mapping[str, Wait]]] = deque(maxlen=1000)
         self._in_hand: str | None = None  # the request whose result is being committed
         self._closed = False
+        # What cannot give way, such as reading a large request, would keep the interpreter for 5 ms at a time.
+        sys.setswitchinterval(min(sys.getswitchinterval(), _SLICE))
         state.search_due.set()
         spawn("searcher", self._run)
 
