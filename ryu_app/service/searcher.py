@@ -30,6 +30,13 @@ _ROUND = 0.05  # seconds, after which the most urgent search is chosen afresh
 _BUSY = Reason("search_limit", "its search is long, and others are ahead of it; ask again later")
 
 
+def rest_after_reading(seconds: float) -> None:
+    """Make up to the other threads for reading a large request, which holds the interpreter and cannot give way."""
+    # Python would let the next such read keep the interpreter for 5 ms at a time. Less costs each call a little.
+    sys.setswitchinterval(min(sys.getswitchinterval(), _SLICE))
+    time.sleep(min(3 * seconds, _ROUND))
+
+
 class Searcher:
     """Works through the backlog on a thread of its own, in short slices that give way to every other call."""
 
@@ -44,8 +51,6 @@ class Searcher:
         self._accepted: deque[tuple[str, Mapping[str, Wait]]] = deque(maxlen=1000)
         self._in_hand: str | None = None  # the request whose result is being committed
         self._closed = False
-        # What cannot give way, such as reading a large request, would keep the interpreter for 5 ms at a time.
-        sys.setswitchinterval(min(sys.getswitchinterval(), _SLICE))
         state.search_due.set()
         spawn("searcher", self._run)
 

@@ -21,7 +21,7 @@ from ryu_app.service.failures import FailureHandler
 from ryu_app.service.listing import Listing
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.sandbox import Situation
-from ryu_app.service.searcher import Searcher
+from ryu_app.service.searcher import Searcher, rest_after_reading
 from ryu_app.service.snapshot import Certificate, Snapshot, bound_now, take_snapshot
 from ryu_app.service.state import State
 from ryu_app.service.switching import Switching, Wait
@@ -31,7 +31,6 @@ from ryu_app.store.base import Store
 MAX_STANDBY = 200_000
 MAX_BATCH = 1000
 CONFIRM_TIMEOUT = 5.0  # seconds that an answer waits for the switches
-_REST_PER_READ = 3
 
 
 class Submission(NamedTuple):
@@ -256,15 +255,15 @@ class Service:
         requests = []
         for document, place in zip(documents, places, strict=True):
             self._runtime.pause()
-            started = time.thread_time()
+            started = time.perf_counter()
             try:
                 request = parse_request(document, network)
                 check_carriable(request)
             except InputError as error:
                 raise error.within(place) if place else error from None
             requests.append(request)
-            if rest and not is_small(request):  # reading it held the interpreter, so let the others have it for longer
-                time.sleep(_REST_PER_READ * (time.thread_time() - started))
+            if rest and not is_small(request):
+                rest_after_reading(time.perf_counter() - started)
         return requests
 
     def _submit(self, documents: Sequence[Any], places: Sequence[str]) -> list[Submission]:
