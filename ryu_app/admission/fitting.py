@@ -201,7 +201,9 @@ class Fitter:
         budget.spent += _CALL_STEPS + _STOP_STEPS * len(path.steps) + steps
         if not isinstance(answer, Conflict):
             return (Fit(realization, answer) if budget.final or budget.spent <= budget.limit else _GAVE_UP), []
-        culprits = [self._search.placement(graph, path, i, realization.stops[i].node) for i in answer.stops]
+        ends = {0: graph.vertices[0], len(path.steps): graph.vertices[-1]}
+        movable = [stop for stop in answer.stops if stop not in ends or len(ends[stop].at) > 1]
+        culprits = [self._search.placement(graph, path, stop, realization.stops[stop].node) for stop in movable]
         if answer.chain and len(graph.unrolled.layers) > len(path.steps):
             culprits += [(layer, WHOLE_LAYER) for layer, _, _ in path.steps]
         if answer.switch:

@@ -46,7 +46,7 @@ class Searcher:
         self._runtime = runtime
         self._short, self._short_lock = Sandbox(runtime, runtime.pause), threading.Lock()
         self._long, self._long_lock = Sandbox(runtime, self._give_way), threading.Lock()
-        self._rest_at = 0.0
+        self._rest_at = self._own_write_at = 0.0
         self._settled = threading.Condition()
         self._accepted: deque[tuple[str, Mapping[str, Wait]]] = deque(maxlen=1000)
         self._in_hand: str | None = None  # the request whose result is being committed
@@ -101,7 +101,8 @@ class Searcher:
 
     def _give_way(self) -> None:
         if (now := time.monotonic()) > self._rest_at:
-            time.sleep(_LONG_REST if now - self._state.used_at < _LONG_REST else _REST)
+            used_at = self._state.used_at
+            time.sleep(_LONG_REST if used_at > self._own_write_at and now - used_at < _LONG_REST else _REST)
             self._rest_at = time.monotonic() + _SLICE
 
     def _run(self) -> None:
@@ -148,6 +149,7 @@ class Searcher:
         try:
             waits = self._writer.write(partial(self._settle, engine, entry, fit, failure))
         finally:
+            self._own_write_at = time.monotonic()
             with self._settled:
                 if waits:
                     self._accepted.append((request_id, waits))
