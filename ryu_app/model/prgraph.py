@@ -66,14 +66,30 @@ def unroll(edges: tuple[tuple[int, int], ...], sink: int, field: str) -> Unrolle
     pr-graph therefore unrolls to itself. Raises LimitError past MAX_PR_EDGES layers.
     """
     leaving: dict[int, list[int]] = defaultdict(list)
-    successors: dict[int, set[int]] = defaultdict(set)
+    successors = [0] * (sink + 1)  # this and the other sets of vertices are bit sets
     for index, (tail, head) in enumerate(edges):
         leaving[tail].append(index)
-        successors[tail].add(head)
+        successors[tail] |= 1 << head
+    closure: dict[int, int] = {}  # all that a vertex reaches, itself included
+
+    def reach(vertex: int, allowed: int) -> int:
+        seen = todo = 1 << vertex
+        barred = ~(allowed | seen)
+        while todo:
+            at = (todo & -todo).bit_length() - 1
+            if at in closure and not closure[at] & barred:
+                seen, todo = seen | closure[at], todo & ~closure[at]
+            else:
+                new = successors[at] & allowed & ~seen
+                seen, todo = seen | new, todo ^ 1 << at | new
+        return seen
+
+    for vertex in range(sink, -1, -1):
+        closure[vertex] = reach(vertex, -1)
 
     @cache
     def state_at(vertex: int, allowed: int) -> tuple[int, int]:
-        return vertex, reachable(vertex, successors, allowed) & ~(1 << vertex)
+        return vertex, reach(vertex, allowed) & ~(1 << vertex)
 
     start = state_at(0, -1)
     before: dict[tuple[int, int], list[tuple[int, int]]] = {start: []}
