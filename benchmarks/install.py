@@ -9,6 +9,8 @@ from collections import defaultdict
 from contextlib import closing, suppress
 from statistics import median, quantiles
 
+from ryu_app.switches.channel import FENCE
+
 from benchmarks.scenarios import report
 from benchmarks.wired import TOPOLOGY, Client, numbered, rule_count
 from mininet_tests.harness import FRAMEWORKS, eventually, start_lab
@@ -18,7 +20,6 @@ from ryu_app.rules.compiler import request_meters, request_rules
 from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service.live_engine import LiveEngine
 from ryu_app.switches import openflow
-from ryu_app.switches.channel import FENCE
 
 WARM_UP, POSTS = 50, 1000
 FEW, MANY = 1000, 10_000

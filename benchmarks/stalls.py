@@ -85,7 +85,7 @@ class Subject:
         return result
 
     def cut(self, link):
-        self.switches.listener.report_health({link: False}, {})
+        self.switches.listener.report_health({("link", link): False})
         assert self.switches.moved.wait(60)
 
     def sample(self):
@@ -96,7 +96,7 @@ class Subject:
             self.switches.awaited = body["id"]
             self.switches.moved.clear()
             self.timed("failover", self.cut, crossed[0])
-            self.switches.listener.report_health({crossed[0]: True}, {})
+            self.switches.listener.report_health({("link", crossed[0]): True})
             while service.snapshot().unavailable:
                 time.sleep(0.001)
         self.timed("DELETE", service.depart, body["id"])

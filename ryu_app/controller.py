@@ -1,20 +1,20 @@
-"""The app that ``ryu-manager ryu_app.controller`` loads. It only wires the parts together."""
+"""The app that ``ryu-manager ryu_app.controller`` loads. It wires the parts together, and hands on the events."""
 
 from __future__ import annotations
 
 import logging
-import threading
 from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
 from ryu_app import framework, listening
-from ryu_app.api import start_api
+from ryu_app.api import check_api, start_api
+from ryu_app.framework import DEAD_DISPATCHER, MAIN_DISPATCHER, ofp_event, set_ev_cls
 from ryu_app.model.errors import InputError
 from ryu_app.model.topology import load_network
 from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service.certifier import Certifier
-from ryu_app.service.errors import UnavailableError
+from ryu_app.service.exceptions import UnavailableError
 from ryu_app.service.service import Service
 from ryu_app.settings import Settings, read_settings
 from ryu_app.store.base import StoreError
@@ -22,6 +22,15 @@ from ryu_app.store.sqlite import open_store
 from ryu_app.switches.openflow_switching import AUDIT_INTERVAL, OpenFlowSwitching
 
 _LOG = logging.getLogger("pathfold")
+_REPLIES = [
+    ofp_event.EventOFPBarrierReply,
+    ofp_event.EventOFPErrorMsg,
+    ofp_event.EventOFPGetConfigReply,
+    ofp_event.EventOFPMeterFeaturesStatsReply,
+    ofp_event.EventOFPMeterStatsReply,
+    ofp_event.EventOFPPortDescStatsReply,
+    ofp_event.EventOFPSwitchFeatures,
+]
 
 
 class Pathfold(framework.App):
@@ -33,7 +42,7 @@ class Pathfold(framework.App):
         super().__init__(*args, **kwargs)
         self._parts = ExitStack()
         self._switching: OpenFlowSwitching | None = None
-        framework.take_over_openflow()
+        framework.take_over_sockets()
         try:
             self._open(read_settings(framework.cfg))
         except (InputError, StoreError, UnavailableError) as error:
@@ -42,18 +51,24 @@ class Pathfold(framework.App):
             raise SystemExit(2 if isinstance(error, InputError) else 1) from None
 
     def _open(self, settings: Settings) -> None:
-        runtime = framework.make_runtime()
+        self._runtime = runtime = framework.make_runtime()
         openflow = "no switches"
         if not settings.no_switches:
             tls, listener = listening.openflow_tls(settings), listening.openflow_socket(settings)
             self._parts.callback(listener.close)
             self._accept = partial(framework.accept_switches, listener, tls)
-            self._switching = OpenFlowSwitching(runtime, settings.audit_interval or AUDIT_INTERVAL)
+            self._switching = OpenFlowSwitching(runtime, framework.packets, settings.audit_interval or AUDIT_INTERVAL)
             address = listening.address_text(settings.openflow_host, listener.getsockname()[1])
             openflow = f"OpenFlow on {'ssl' if tls else 'tcp'}:{address}"
+        store = open_store(settings.state)
+        try:  # before the store is written, which would migrate it
+            check_api(settings.host, settings.port, settings.token, settings.tls_cert, settings.tls_key)
+        except InputError:
+            store.close()
+            raise
         self._service = service = Service(
             lambda previous: load_network(settings.topology, previous=previous),
-            open_store(settings.state),
+            store,
             WireConstraints,
             self._switching,
             runtime,
@@ -80,17 +95,37 @@ class Pathfold(framework.App):
         """Let the switches in. The manager runs until the returned thread ends."""
         super().start()
         if self._switching:
-            threading.Thread(target=self._accept, name="pathfold-openflow", daemon=True).start()
+            self._runtime.keep_running("listener", self._accept)
         return framework.hub.spawn(self._obey_signals)
 
     def close(self) -> None:
         """Finish the work in hand. The switches keep their rules."""
         self._parts.close()
 
-    @framework.on_state_change
-    def _switch_ready(self, event: Any) -> None:
+    @set_ev_cls(ofp_event.EventOFPStateChange, [MAIN_DISPATCHER, DEAD_DISPATCHER])
+    def state_change_handler(self, event: Any) -> None:
+        """A switch has finished its handshake, or its connection has ended."""
         if self._switching:
-            self._switching.connect(event.datapath.id, event.datapath)
+            connected = event.state == MAIN_DISPATCHER
+            (self._switching.on_connect if connected else self._switching.on_disconnect)(event.datapath)
+
+    @set_ev_cls(ofp_event.EventOFPPortStatus, MAIN_DISPATCHER)
+    def port_status_handler(self, event: Any) -> None:
+        """A port has changed."""
+        if self._switching:
+            self._switching.on_port_status(event.msg)
+
+    @set_ev_cls(ofp_event.EventOFPPacketIn, MAIN_DISPATCHER)
+    def packet_in_handler(self, event: Any) -> None:
+        """A switch has sent up a frame."""
+        if self._switching:
+            self._switching.on_packet_in(event.msg)
+
+    @set_ev_cls(_REPLIES, MAIN_DISPATCHER)
+    def reply_handler(self, event: Any) -> None:
+        """A switch has answered a question."""
+        if self._switching:
+            self._switching.on_reply(event.msg)
 
     def _obey_signals(self) -> None:
         for _ in self._signals.hangups():

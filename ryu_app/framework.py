@@ -1,33 +1,31 @@
 """The one module that knows whether the framework is Ryu or os-ken, and mends what each gets wrong.
 
-Both keep the handshake, echo replies and the events of other apps. Pathfold does the listening, because
-Ryu's shares a busy port silently and serves only one TLS connection.
+The framework does the handshake, parses messages and hands out events, to Pathfold as to any app. Pathfold supplies
+only the sockets, because Ryu's listener shares a busy port silently and serves only one TLS connection.
 """
 
 from __future__ import annotations
 
-import contextlib
 import importlib
 import importlib.util
 import logging
 import os
 import socket
 import ssl
-import struct
 import sys
-import threading
 import time
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
 from ryu_app.model.errors import InputError, unknown
-from ryu_app.service.runtime import Runtime
+from ryu_app.service.runtime import Runtime, spawn
 
 _T = TypeVar("_T")
 _LOG = logging.getLogger("pathfold")
 _PACKAGES = {"ryu": "ryu", "os-ken": "os_ken"}
-_HEADER = struct.Struct("!xBHI")  # an OpenFlow message's type, length and xid
 _SLICE = 0.005  # seconds that one green thread may keep the others waiting
 
 
@@ -56,6 +54,8 @@ if NAME == "ryu":
     hub.patch()
     vars(importlib.import_module("eventlet.wsgi")).setdefault("ALREADY_HANDLED", object())  # Ryu imports it
 
+from ryu_app.switches.transport import Transport  # noqa: E402 (eventlet cannot patch once pydantic is loaded)
+
 cfg = _module("cfg")
 _apps = _module("base.app_manager")
 _controller = _module("controller.controller")
@@ -63,7 +63,15 @@ _handler = _module("controller.handler")
 
 App: Any = _apps.RyuApp if NAME == "ryu" else _apps.OSKenApp
 OFP_VERSIONS = [4]  # OpenFlow 1.3
-on_state_change = _handler.set_ev_cls(_module("controller.ofp_event").EventOFPStateChange, _handler.MAIN_DISPATCHER)
+MAIN_DISPATCHER, DEAD_DISPATCHER = _handler.MAIN_DISPATCHER, _handler.DEAD_DISPATCHER
+set_ev_cls = _handler.set_ev_cls
+ofp_event = _module("controller.ofp_event")
+packets = SimpleNamespace(
+    **{
+        name: _module(f"lib.packet.{name}")
+        for name in ("packet", "ethernet", "arp", "ipv6", "icmpv6", "in_proto", "lldp")
+    }
+)
 
 
 def run_manager(arguments: Sequence[str] | None = None) -> None:
@@ -87,6 +95,7 @@ class _GreenRuntime(Runtime):
     """Under Ryu a thread runs until it lets go, and a blocking call stops them all."""
 
     def __init__(self) -> None:
+        super().__init__()
         self._pool = importlib.import_module("eventlet.tpool")
         self._pool.set_num_threads(4)
         self._native_id = importlib.import_module("eventlet.patcher").original("_thread").get_ident
@@ -108,80 +117,25 @@ def make_runtime() -> Runtime:
     return _GreenRuntime() if NAME == "ryu" else Runtime()
 
 
-class _Sieve:
-    """A socket that reads in bulk, and gives the framework only the messages that ``receive`` does not take."""
-
-    def __init__(self, connection: socket.socket) -> None:
-        self.receive: Callable[[int, int, bytes], bool] = lambda kind, xid, data: False
-        self._connection = connection
-        self._pending = b""
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._connection, name)
-
-    def recv(self, _: int) -> bytes:
-        passed: list[bytes] = []
-        while not passed and (news := self._connection.recv(1 << 16)):
-            data, start = self._pending + news, 0
-            while len(data) - start >= _HEADER.size:
-                kind, length, xid = _HEADER.unpack_from(data, start)
-                if length < _HEADER.size:
-                    raise ValueError("it does not speak OpenFlow")
-                if start + length > len(data):
-                    break
-                message = data[start : (start := start + length)]
-                if not self.receive(kind, xid, message):
-                    passed.append(message)
-            self._pending = data[start:]
-        return b"".join(passed)
-
-
-class Datapath(_controller.Datapath):  # type: ignore[name-defined]
-    """A connection whose queue never blocks the sender. A switch that stops reading is cut off by the timeout."""
-
-    def __init__(self, connection: socket.socket, address: Any) -> None:
-        self._on_end: Callable[[], None] = lambda: None
-        self._ended = False
-        super().__init__(_Sieve(connection), address)
-        self.send_q, self._send_q_sem = hub.Queue(), hub.Semaphore(sys.maxsize)
-        self.xid = 0  # far from the xids that Pathfold uses
-
-    def attach(self, receive: Callable[[int, int, bytes], bool], on_end: Callable[[], None]) -> None:
-        """Show each message to ``receive``, which returns True to keep it from the framework and other apps."""
-        self.socket.receive, self._on_end = receive, on_end
-        if self._ended:
-            on_end()
-
-    def write(self, data: bytes) -> None:
-        """Queue whole messages."""
-        with contextlib.suppress(AttributeError):  # the framework drops the queue when sending fails
-            self.send(data)
-
-    def hang_up(self) -> None:
-        """End the connection."""
-        with contextlib.suppress(OSError, ValueError):
-            self.socket.shutdown(socket.SHUT_RDWR)
-
-    def _recv_loop(self) -> None:
-        try:
-            super()._recv_loop()
-        finally:
-            self._ended = True
-            self._on_end()
-            self.close()
-            self.write(b"")  # os-ken cannot kill its sending thread, and would wait for it for ever
-
-
 def _serve(connection: socket.socket, address: Any, tls: ssl.SSLContext | None = None) -> None:
+    """Run one of the framework's own Datapaths on a connection, until that ends."""
+    transport = Transport(connection, tls)
     try:
-        if tls:
-            connection.settimeout(cfg.CONF.socket_timeout)
-            connection = tls.wrap_socket(connection, server_side=True)
-        Datapath(connection, address).serve()
+        datapath = _controller.Datapath(transport, address)
+        datapath.xid = 0  # far from the xids of the hot messages
+
+        def end() -> None:
+            datapath.close()
+            datapath.send(b"")  # os-ken cannot kill its sending thread, and would wait for it for ever
+
+        transport.on_close = end
+        datapath.serve()
     except Exception as error:
-        _LOG.warning("OpenFlow connection from %s ended: %s", address[0], error)
+        transport.problem = str(error)
     finally:
-        connection.close()
+        transport.close()
+    if transport.problem:
+        _LOG.warning("OpenFlow connection from %s ended: %s", address[0], transport.problem)
 
 
 def accept_switches(listener: socket.socket, tls: ssl.SSLContext | None) -> None:
@@ -189,13 +143,12 @@ def accept_switches(listener: socket.socket, tls: ssl.SSLContext | None) -> None
     while listener.fileno() >= 0:
         try:
             connection, address = listener.accept()
-        except (OSError, EOFError):
-            time.sleep(0.1)  # out of descriptors, or closing
-        else:
-            threading.Thread(target=_serve, args=(connection, address, tls), daemon=True).start()
+            spawn("openflow", partial(_serve, connection, address, tls))
+        except (OSError, EOFError, RuntimeError):
+            time.sleep(0.1)  # out of descriptors or threads, or closing
 
 
-def take_over_openflow() -> None:
-    """Keep the framework from listening, and have it use ``Datapath``. Call before the apps start."""
+def take_over_sockets() -> None:
+    """Keep the framework from listening, and give the switches that it dials a Transport. Call before apps start."""
     _controller.OpenFlowController.server_loop = lambda *_: None
-    _controller.datapath_connection_factory = _serve  # for --ofp-switch-address-list
+    _controller.datapath_connection_factory = _serve

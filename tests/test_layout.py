@@ -11,6 +11,7 @@ MAY_IMPORT = {
     "model": set(),
     "admission": {"model"},
     "store": set(),
+    "webserver": {"model", "service"},
     "service": {"model", "admission", "store"},
     "rules": {"model", "admission"},
     "switches": {"model", "admission", "service", "rules"},

@@ -7,7 +7,7 @@ What the calls are:
     problems                 refusals, as problem documents
     openapi, json_schemas    the OpenAPI document; JSON Schemas of the file formats
     metrics, streams         Prometheus metrics; server-sent events
-How they are served: ``app`` is the WSGI application, ``access`` says who may call, and ``limits`` how much.
+How they are served: ``app`` is the WSGI application, ``access`` says who may call, and ``client_limits`` how much.
 The package ``webserver`` speaks HTTP.
 """
 

@@ -16,7 +16,7 @@ from werkzeug.routing import BaseConverter
 
 from ryu_app import __version__
 from ryu_app.api.access import Access
-from ryu_app.api.limits import MAX_LONG_BODIES
+from ryu_app.api.client_limits import MAX_LONG_BODIES
 from ryu_app.api.metrics import Metrics
 from ryu_app.api.openapi import describe
 from ryu_app.api.operation import Api, Operation
@@ -24,7 +24,7 @@ from ryu_app.api.problems import Problem
 from ryu_app.api.routes import OPERATIONS
 from ryu_app.api.streams import Streams
 from ryu_app.model.errors import InputError, show, unknown
-from ryu_app.service.errors import UnavailableError
+from ryu_app.service.exceptions import UnavailableError
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.service import Service
 from ryu_app.webserver import Refusal

@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, PlainValidator, SkipValidation, WithJsonSchema
 
-from ryu_app.api.limits import DEFAULT_PAGE, MAX_PAGE
+from ryu_app.api.client_limits import DEFAULT_PAGE, MAX_PAGE
 from ryu_app.model import fields
 from ryu_app.model.errors import show
 from ryu_app.model.fields import Flag, Schema, keyword

@@ -8,7 +8,7 @@ from http import HTTPStatus
 from typing import Any
 
 from ryu_app.model.errors import InputError
-from ryu_app.service.errors import ConflictError, NotFoundError, StandbyFullError
+from ryu_app.service.exceptions import ConflictError, NotFoundError, StandbyFullError
 
 PROBLEM_TYPE = "application/problem+json"
 _STATUS = {NotFoundError: 404, ConflictError: 409, StandbyFullError: 429}

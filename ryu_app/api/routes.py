@@ -16,7 +16,7 @@ from ryu_app.api.streams import EVENT_STREAM
 from ryu_app.model.errors import show, some_of
 from ryu_app.model.fields import validate
 from ryu_app.model.request_schema import RequestSchema
-from ryu_app.service.errors import ConflictError
+from ryu_app.service.exceptions import ConflictError
 from ryu_app.switches.hops import trace
 
 _Handler = TypeVar("_Handler", bound=Callable[..., Any])

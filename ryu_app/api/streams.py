@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 from flask import Response
 
-from ryu_app.api import limits
+from ryu_app.api import client_limits
 from ryu_app.api.problems import Problem, encode
 from ryu_app.service.events import EventLog
 
@@ -27,12 +27,14 @@ class Streams:
 
     def __init__(self, log: EventLog) -> None:
         self._log = log
-        self._places = threading.BoundedSemaphore(limits.MAX_STREAMS)
+        self._places = threading.BoundedSemaphore(client_limits.MAX_STREAMS)
 
     def open(self, last_seen: int | None) -> Response:
         """Return the stream of the events after ``last_seen``, or after now."""
         if not self._places.acquire(blocking=False):
-            raise Problem(503, "connections", f"all {limits.MAX_STREAMS} event streams are in use; try again shortly")
+            raise Problem(
+                503, "connections", f"all {client_limits.MAX_STREAMS} event streams are in use; try again shortly"
+            )
         greeting = ": connected\n"
         if last_seen is None:  # an id without data is no event, but a client that reconnects resumes from it
             last_seen = self._log.last_id
@@ -48,7 +50,7 @@ class Streams:
         spoke = time.monotonic()
         while True:
             ahead = last_seen > log.last_id
-            events = [] if ahead else log.after(last_seen, min(_LOOK, limits.HEARTBEAT))
+            events = [] if ahead else log.after(last_seen, min(_LOOK, client_limits.HEARTBEAT))
             if ahead or (events and events[0][0] != last_seen + 1):
                 reset = {"type": "reset", "id": (newest := log.last_id), "time": round(time.time(), 3)}
                 events = [(newest, encode(reset).decode().rstrip())]
@@ -58,7 +60,7 @@ class Streams:
                 last_seen, spoke = events[-1][0], time.monotonic()
             elif log.closed:
                 return
-            elif time.monotonic() - spoke >= limits.HEARTBEAT:
+            elif time.monotonic() - spoke >= client_limits.HEARTBEAT:
                 yield b": heartbeat\n\n"
                 spoke = time.monotonic()
             else:

@@ -29,7 +29,7 @@ _COMMANDS = {
     "lab": ("lab", "Build a topology in Mininet, and run commands on its nodes."),
     "doctor": ("lab", "Say what this machine lacks for the lab."),
     "examples": ("copy_examples", "Copy the example topologies and requests into a folder."),
-    "check": ("check", "Validate a topology and requests."),
+    "check": ("check", "Validate a topology and requests, and warn of likely slips."),
     "schema": ("check", "Print the JSON Schema of a file format."),
     "submit": ("submit", "Send requests."),
     "leave": ("client_commands", "End requests."),
@@ -47,7 +47,7 @@ _COMMANDS = {
     "simulate": ("simulate", "Replay a trace through the engine."),
     "compare": ("compare", "Run several policies on one trace."),
     "generate": ("generate", "Write a seeded trace."),
-    "import": ("importing", "Turn a public network into a topology file."),
+    "import": ("importing", "Turn GraphML, GML, SNDlib, JSON or CSV into a topology file."),
 }
 
 

@@ -10,12 +10,14 @@ from typing import Any
 import click
 from rich.cells import cell_len
 
+from ryu_app.model.errors import printable
+
 Cell = str | float
 
 
 def safe(text: str) -> str:
     """Return text with anything unprintable spelled out."""
-    return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    return printable(text)
 
 
 def figure(value: float) -> str:

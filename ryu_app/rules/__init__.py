@@ -1,1 +1,11 @@
-"""Realizations to rules, groups and meters as plain data, and what the wire cannot carry. Nothing here does I/O."""
+"""Realizations to rules, groups and meters as plain data, and what the wire cannot carry. Nothing here does I/O.
+
+flows             Rule, Group and Meter, and the actions that they take
+identifiers       the cookies, priorities and addresses by which Pathfold knows its own
+walk              a realization as ports, headers and places to police
+compiler          a request's meters, label rules and classifiers
+places            all the classifiers that compete for the packets of one port and pair of addresses
+fragments         the rules for IP fragments at such a place
+base_rules        what a switch has with no request: drops, probes, ARP and neighbour discovery
+wire_constraints  admission's view of all this, built on overlap, ambiguity and allocator
+"""

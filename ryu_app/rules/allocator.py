@@ -1,22 +1,42 @@
-"""Hands out the tag and the meter ids of each accepted request."""
+"""Hands out the tag and the meter ids of each accepted request, within what the switches have shown that they take."""
 
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Iterator
+from functools import lru_cache
 
 from ryu_app.admission.constraints import Conflict, Limit
 from ryu_app.admission.entry import Allocation, Entry, Reason
 from ryu_app.model.network import Network
-from ryu_app.model.realization import Realization
+from ryu_app.model.realization import Realization, Segment
 from ryu_app.model.request import Request
 from ryu_app.rules import walk
+from ryu_app.rules.compiler import rule_counts
 from ryu_app.rules.id_pool import IdPool
+from ryu_app.rules.identifiers import GENERATIONS
 
 _SPARE_TAGS, _SPARE_METERS = 1 << 16, 1 << 8
 
 
+def need_under(limit: Limit, network: Network, request: Request, realization: Realization) -> int:
+    """Return how much a realization takes of what a limit counts."""
+    node = network.nodes.get(limit.switch)
+    if not (node and node.dpid and any(limit.switch in segment.nodes for segment in realization.segments)):
+        return 0
+    if limit.kind == "rules":
+        return rule_counts(network, request, realization)[node.dpid]
+    if limit.kind == "meters":
+        return sum(each.switch == limit.switch for each in walk.policers(network, realization, request.symmetric))
+    return int(limit.request == request.id)
+
+
 class Allocator:
-    """Only accepted entries take anything here; a displaced one keeps just its priority."""
+    """Only accepted entries take anything here; a displaced one keeps just its priority.
+
+    A request that moves between the same stops keeps its tag, and the segments that change get a new generation.
+    Any request that moves keeps the meters that stay as they are.
+    """
 
     def __init__(self, network: Network) -> None:
         self._network = network
@@ -25,47 +45,127 @@ class Allocator:
         self._meters: dict[str, IdPool] = defaultdict(
             lambda: IdPool(limits.first_meter, limits.max_meters, _SPARE_METERS)
         )
+        self._highest_meter: dict[str, int] = {}
+        self._room: dict[Limit, int] = {}  # what is left of each switch's rules and meters, where that is known
+        self._barred: dict[str | None, set[Limit]] = {}  # by request: the switches that cannot carry it
+        self._reasons: dict[Limit, Reason] = {}
+        self._kept: Allocation | None = None  # what was last released
+        self._fresh = True  # it has allocated nothing yet
+
+        @lru_cache(maxsize=256)
+        def policers(segments: tuple[Segment, ...], symmetric: bool) -> list[walk.Policer]:
+            return walk.policers(network, Realization(0, (), segments), symmetric)
+
+        self._policers = policers
 
     def allocate(
         self, request: Request, realization: Realization, priority: int, former: Entry | None
     ) -> Conflict | Allocation:
         """Return what accepting would take, or why there is not enough. Changes nothing."""
-        tag = self._tags.peek()
-        if tag is None:
+        if self._fresh:
+            self._fresh = False
+            self._tags.skip_ahead()  # a switch that is out of reach may still use a tag that was freed just before
+        if (self._room or self._barred) and (conflict := self._over_limit(request, realization, former)):
+            return conflict
+        before = former and former.allocation and (former.realization or former.former)
+        tag = None
+        generations: tuple[int, ...] = ()
+        if former and before and before.stops == realization.stops:
+            old = former.allocation
+            tag = old.tag if former.realization or self._tags.is_free(old.tag) else None
+            counts = old.generations or (0,) * len(before.segments)
+            moved = (a != b for a, b in zip(before.segments, realization.segments, strict=True))
+            generations = tuple([(count + step) % GENERATIONS for count, step in zip(counts, moved, strict=True)])
+        if tag is None and (tag := self._tags.peek()) is None:
             count = self._network.dataplane.max_tags
             return Conflict("no_tag", f"all {count} tags are in use; end a request, or raise dataplane.max_tags")
-        meters: list[int] = []
+        policers = self._policers(realization.segments, request.symmetric)
+        keeps = dict(self._meters_to_keep(former, before)) if former and before else {}
         chosen: dict[str, list[int]] = {}
-        policers = walk.policers(self._network, realization, request.symmetric)
-        for switch, _, _, _ in policers:
-            here = chosen.setdefault(switch, [])
-            number = self._meters[switch].peek(here)
-            if number is None:
-                text = f"the meter ids of {switch} are all in use; end a request, or raise dataplane.max_meters"
-                return Conflict("no_meter", text, tuple({p.segment + p.reply for p in policers if p.switch == switch}))
-            here.append(number)
+        for policer in policers:
+            if policer in keeps:
+                chosen.setdefault(policer.switch, []).append(keeps[policer])
+        meters = []
+        for policer in policers:
+            if (number := keeps.get(policer)) is None:
+                here = chosen.setdefault(policer.switch, [])
+                number = self._meters[policer.switch].peek(here, self._highest_meter.get(policer.switch))
+                if number is None:
+                    return self._no_meter(policer.switch, policers)
+                here.append(number)
             meters.append(number)
-        return Allocation(tag, priority, tuple(meters))
+        return Allocation(tag, priority, tuple(meters), generations if any(generations) else ())
 
     def reserve(self, entry: Entry) -> None:
         """Mark an entry's ids as in use."""
         if entry.realization:
-            self._tags.take(entry.allocation.tag)
-            policers = walk.policers(self._network, entry.realization, entry.request.symmetric)
-            for policer, number in zip(policers, entry.allocation.meters, strict=True):
-                self._meters[policer.switch].take(number)
+            tag, _, meters, _ = entry.allocation
+            kept = self._kept or Allocation(0, 0, ())
+            self._tags.take(tag, tag == kept.tag)
+            policers = self._policers(entry.realization.segments, entry.request.symmetric)
+            for policer, number in zip(policers, meters, strict=True):
+                self._meters[policer.switch].take(number, tag == kept.tag and number in kept.meters)
+            self._spend(entry.request, entry.realization, 1)
 
     def release(self, entry: Entry) -> None:
         """Undo ``reserve``."""
         if entry.realization:
+            self._kept = entry.allocation
             self._tags.give_back(entry.allocation.tag)
-            policers = walk.policers(self._network, entry.realization, entry.request.symmetric)
+            policers = self._policers(entry.realization.segments, entry.request.symmetric)
             for policer, number in zip(policers, entry.allocation.meters, strict=True):
                 self._meters[policer.switch].give_back(number)
+            self._spend(entry.request, entry.realization, -1)
 
     def set_limit(self, limit: Limit, room: int | None, reason: Reason | None = None) -> None:
         """As ``Constraints.set_limit``."""
+        if limit.kind == "request":
+            limits = self._barred.pop(limit.request, set()) - {limit} | (set() if room is None else {limit})
+            self._barred |= {limit.request: limits} if limits else {}
+        elif limit.kind == "meter_ids":
+            self._highest_meter.pop(limit.switch, None)
+            self._highest_meter |= {} if room is None else {limit.switch: room}
+        else:
+            self._room.pop(limit, None)
+            self._room |= {} if room is None else {limit: room}
+        if room is None:
+            self._reasons.pop(limit, None)
+        elif reason:
+            self._reasons[limit] = reason
 
     def room(self, limit: Limit) -> int | None:
         """As ``Constraints.room``."""
+        return self._room.get(limit)
+
+    def _spend(self, request: Request, realization: Realization, sign: int) -> None:
+        for limit in self._room:
+            self._room[limit] -= sign * need_under(limit, self._network, request, realization)
+
+    def _over_limit(self, request: Request, realization: Realization, former: Entry | None) -> Conflict | None:
+        for limit in (*self._room, *self._barred.get(request.id, ())):
+            if need := need_under(limit, self._network, request, realization):
+                if former and former.realization and limit.kind != "request":
+                    need -= need_under(limit, self._network, request, former.realization)
+                if need > self._room.get(limit, 0):
+                    reason = self._reasons[limit]
+                    return Conflict(reason.code, reason.message, switch=limit.switch)
         return None
+
+    def _meters_to_keep(self, former: Entry, before: Realization) -> Iterator[tuple[walk.Policer, int]]:
+        """Yield the meters of a former realization that the request could have again."""
+        nodes = self._network.nodes
+        if not all(stop.node in nodes and nodes[stop.node].datapath for stop in before.stops):
+            return  # a reload has removed one of its stops
+        policers = self._policers(before.segments, former.request.symmetric)
+        for policer, number in zip(policers, former.allocation.meters, strict=False):
+            within = number <= self._highest_meter.get(policer.switch, number)
+            if within and (former.realization or self._meters[policer.switch].is_free(number)):
+                yield policer, number
+
+    def _no_meter(self, switch: str, policers: list[walk.Policer]) -> Conflict:
+        limits = self._network.dataplane
+        cure = "raise dataplane.max_meters"
+        if (highest := self._highest_meter.get(switch)) is not None and limits.first_meter > 1:
+            cure += f" or lower first_meter (requests can have ids up to {highest} there)"
+        stops = tuple({each.segment + each.reply for each in policers if each.switch == switch})
+        return Conflict("no_meter", f"the meter ids of {switch} are all in use; end a request, or {cure}", stops)

@@ -1,181 +1,303 @@
-"""Rules and meters as plain data: those of a request, and those that every switch holds."""
+"""Compiles a request to its program: the meters, label rules and classifiers that carry its packets.
+
+A classifier recognises packets by their IP headers, where they come from a host or a routed function, and writes a
+label into their MAC addresses. Label rules match only the in port and that label.
+"""
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections import Counter
+from enum import Enum
+from functools import lru_cache
+from typing import NamedTuple
 
 from ryu_app.admission.entry import Entry
-from ryu_app.model.match import ICMP, ICMPV6, Ports, port_ranges
-from ryu_app.model.network import Network
+from ryu_app.model.match import ICMP, ICMPV6, Match, Ports, port_blocks
+from ryu_app.model.network import Function, Network
+from ryu_app.model.realization import Realization, Segment, Stop
+from ryu_app.model.request import Request
 from ryu_app.rules import identifiers, walk
-from ryu_app.rules.identifiers import Role
-
-IN_PORT, CONTROLLER = 0xFFFFFFF8, 0xFFFFFFFD
-IPV4, ARP, IPV6, LLDP = 0x0800, 0x0806, 0x86DD, 0x88CC
-LLDP_MAC = 0x0180C200000E
-NEIGHBOUR_SOLICITATION = 135
+from ryu_app.rules.flows import (
+    ETH_TYPE_IP,
+    ETH_TYPE_IPV6,
+    OFPP_IN_PORT,
+    Action,
+    Fields,
+    Meter,
+    Rule,
+    RuleKey,
+    output,
+    set_field,
+)
+from ryu_app.rules.identifiers import BLOCK_COOKIE, LABEL_PRIORITY, Role
 
 BURST_SECONDS = 0.2  # TCP's shortest retransmission timeout, so a sender can make up for one
-MIN_BURST = 128  # kbit: TCP's first window of ten full frames
+MIN_BURST = 600  # kbit: a 64 kB offloaded packet, which a meter is charged whole, and its segments' headers
+TRANSPORTS = {6: "tcp", 17: "udp", 132: "sctp"}
 _MAX_KBITS = 2**32 - 1
-_TRANSPORTS = {6: "tcp", 17: "udp", 132: "sctp"}
 
-Fields = tuple[tuple[str, Any], ...]  # OpenFlow's field names; a masked value is (value, mask)
+PlaceKey = tuple[int, int, int, str, str]  # dpid, in port, IP version, source address, destination address
+Slot = tuple[PlaceKey, int, Match]  # the first three fields of a Classifier, which settle its rules' keys
 
 
-class Rule(NamedTuple):
-    """A flow entry. It applies ``meter``, sets the (source, destination) ``macs``, and outputs or drops."""
+class Gate(Enum):
+    """What a classifier does with its packets. A shut gate needs no rule unless something below could take them."""
 
-    switch: str
-    cookie: int
+    OPEN = "it forwards them"
+    OPENING = "it is shut, and about to open"
+    CLOSED = "it is shut"
+    REOPENING = "it has a rule that drops them, and is about to open"
+    BLOCKED = "it has a rule that drops them"
+
+
+class Classifier(NamedTuple):
+    """The rules that pick out a request's packets of one IP version at one port."""
+
+    place: PlaceKey
     priority: int
-    match: Fields
-    out_port: int | None
-    macs: tuple[int, int] | None = None
+    match: Match  # as these packets have it, so mirrored for replies
+    gate: Gate
+    ingress: bool  # they come from a host, not from a function
+    past: tuple[object, ...]  # their direction, the two hosts, and the functions between the source and here
+    chain: int  # a hash of all the walk's stops
+    cookie: int = BLOCK_COOKIE
+    actions: tuple[Action, ...] = ()
     meter: int | None = None
 
+    def shut(self, gate: Gate) -> Classifier:
+        """Return the same classifier, forwarding nothing."""
+        return Classifier(self.place, self.priority, self.match, gate, self.ingress, self.past, self.chain)
 
-class Meter(NamedTuple):
-    """A meter that drops what exceeds its rate."""
+    def rules(self) -> list[Rule]:
+        """Return its rules: one for each pair of port blocks."""
+        place, priority, match, _, _, _, _, cookie, actions, meter = self
+        return [Rule(place[0], 0, priority, fields, cookie, actions, meter) for fields in _matches(place, match)]
 
-    switch: str
-    id: int
-    rate: int  # kbit/s
-    burst: int  # kbit
+
+class Program(NamedTuple):
+    """All that one request needs on the switches."""
+
+    meters: dict[tuple[int, int], Meter]  # by dpid and id
+    labels: dict[RuleKey, Rule]
+    classifiers: dict[Slot, Classifier]
+
+    def dpids(self) -> set[int]:
+        """Return the switches that it has rules on."""
+        return {key[0] for key in self.labels} | {slot[0][0] for slot in self.classifiers}
+
+    def copy(self) -> Program:
+        """Return one that can be changed apart from this."""
+        return Program(dict(self.meters), dict(self.labels), dict(self.classifiers))
+
+
+class Step(NamedTuple):
+    """One pass through a switch. Labels are given by their index: twice the segment, plus one while on links."""
+
+    reply: bool
+    segment: int
+    dpid: int
+    in_port: int
+    out_port: int
+    arrives: int | None  # the label that the frame has; None where it must be classified
+    leaves: int | tuple[int, int]  # the label that it gets, or the source and destination that its next stop expects
+    policer: int | None  # an index into the route's policers
+    ingress: bool
+    past: tuple[object, ...]
+
+
+class Route(NamedTuple):
+    """What a program takes from the realization alone. Requests on the same walk share it."""
+
+    steps: tuple[Step, ...]  # in the order that packets, and then replies, make them
+    policers: tuple[tuple[int, int, int], ...]  # dpid, rate and burst
+    functions: tuple[Function | None, ...]
+    chain: int
+
+
+def compile_entry(network: Network, entry: Entry | None, shut: Gate = Gate.BLOCKED) -> Program:
+    """Return an accepted entry's program; for a displaced one, its ingress classifiers with the gate ``shut``."""
+    program = Program({}, {}, {})
+    if entry and entry.realization:
+        program.meters.update((meter[:2], meter) for meter in request_meters(network, entry))
+        for _, made in request_steps(network, entry):
+            if isinstance(made, Rule):
+                program.labels[made[:4]] = made
+            else:
+                for classifier in made:
+                    program.classifiers[classifier[:3]] = classifier
+    elif entry and entry.former and entry.allocation:
+        program.classifiers.update((each[:3], each) for each in _blocks(network, entry, entry.former, shut))
+    return program
 
 
 def request_meters(network: Network, entry: Entry) -> list[Meter]:
     """Return an accepted entry's meters."""
-    assert entry.realization
-    found = []
-    policers = walk.policers(network, entry.realization, entry.request.symmetric)
-    for policer, number in zip(policers, entry.allocation.meters, strict=True):
-        rate = min(max(1, round(policer.rate * 1000)), _MAX_KBITS)  # switches refuse a rate of 0
-        found.append(Meter(policer.switch, number, rate, max(MIN_BURST, round(rate * BURST_SECONDS))))
+    policers = _route_of(network, entry.request, entry.realization).policers
+    return [
+        Meter(dpid, number, rate, burst)
+        for (dpid, rate, burst), number in zip(policers, entry.allocation.meters, strict=True)
+    ]
+
+
+def request_steps(network: Network, entry: Entry) -> list[tuple[Step, Rule | list[Classifier]]]:
+    """Return each of an accepted entry's passes through a switch, with the label rule or classifiers that make it."""
+    request, made = entry.request, entry.realization
+    assert made
+    route = _route_of(network, request, made)
+    tag, priority, meter_ids, generations = entry.allocation
+    labels = []
+    for segment in range(len(made.segments)):
+        at_function = identifiers.label(tag, segment)  # no move changes it, so a function's rules are just repointed
+        labels += [at_function, identifiers.label(tag, segment, generations[segment]) if generations else at_function]
+    headers = walk.headers(network, made, request.match, route.functions)
+    core = identifiers.cookie(tag, Role.CORE)
+    found: list[tuple[Step, Rule | list[Classifier]]] = []
+    for step in route.steps:
+        reply, segment, dpid, in_port, out_port, arrives, leaves, policer, ingress, past = step
+        meter = None if policer is None else meter_ids[policer]
+        carried = None if arrives is None else labels[arrives] ^ reply
+        source, target = (labels[leaves] ^ reply ^ 1, labels[leaves] ^ reply) if isinstance(leaves, int) else leaves
+        actions: tuple[Action, ...] = (output(out_port),)
+        if target != carried:
+            actions = (set_field("eth_src", source), set_field("eth_dst", target), *actions)
+        if carried:
+            match = (("in_port", in_port), ("eth_dst", carried))
+            found.append((step, Rule(dpid, 0, LABEL_PRIORITY, match, core, actions, meter)))
+            continue
+        cookie = identifiers.cookie(tag, Role.REPLY_INGRESS if reply else Role.INGRESS) if ingress else core
+        rest = Gate.OPEN, ingress, past, route.chain, cookie, actions, meter
+        slots = [slot for row in headers for slot in _slots(dpid, in_port, row[segment], reply, priority)]
+        found.append((step, [Classifier._make(slot + rest) for slot in slots]))
     return found
 
 
-def request_rules(network: Network, entry: Entry, only: str | None = None) -> list[Rule]:
-    """Return an accepted entry's rules, or those on ``only`` one switch: each direction from its far end back."""
-    return [rule for _, _, rules in reversed(list(request_steps(network, entry, only))) for rule in rules]
+def rule_counts(network: Network, request: Request, realization: Realization) -> Counter[int]:
+    """Return how many rules a realization takes on each switch, by dpid, less the shared ones for fragments."""
+    route = _route_of(network, request, realization)
+    headers = walk.headers(network, realization, request.match, route.functions)
+    counts: Counter[int] = Counter()
+    for step in route.steps:
+        if step.arrives is not None:
+            counts[step.dpid] += 1
+            continue
+        for row in headers:
+            for _, _, match in _slots(step.dpid, step.in_port, row[step.segment], step.reply, 0):
+                counts[step.dpid] += len(_port_fields("", match.src_port)) * len(_port_fields("", match.dst_port))
+    return counts
 
 
-def request_steps(network: Network, entry: Entry, only: str | None = None) -> Iterator[tuple[bool, int, list[Rule]]]:
-    """Yield (reply, segment, rules) for each pass through a switch, in the order that packets make them."""
-    made, request = entry.realization, entry.request
-    assert made
-    tag, priority, meter_ids, _ = entry.allocation
+def _route_of(network: Network, request: Request, realization: Realization | None) -> Route:
+    assert realization
+    return _route(network, realization.stops, realization.segments, request.symmetric)
+
+
+@lru_cache(maxsize=1024)
+def _route(network: Network, stops: tuple[Stop, ...], segments: tuple[Segment, ...], symmetric: bool) -> Route:
+    made, nodes = Realization(0, stops, segments), network.nodes
     along = walk.functions(network, made)
-    headers = walk.headers(network, made, request.match, along)
-    policers = walk.policers(network, made, request.symmetric)
-    meters = {(p.segment, p.reply): number for p, number in zip(policers, meter_ids, strict=True)}
-    paths = [walk.hops(network, made, segment) for segment in range(len(made.segments))]
-    hosts = [identifiers.mac_number(network.nodes[made.stops[end].node].mac or "") for end in (0, -1)]
-    core = identifiers.cookie(tag, Role.CORE)
+    policers = walk.policers(network, made, symmetric)
+    policer_at = {(p.segment, p.reply): index for index, p in enumerate(policers)}
+    paths = [walk.hops(network, made, segment) for segment in range(len(segments))]
+    hosts = [identifiers.mac_number(nodes[stops[end].node].mac or "") for end in (0, -1)]
 
-    def delivery(stop: int, reply: bool) -> tuple[int, int]:
+    def delivery(stop: int, reply: bool) -> int | tuple[int, int]:
         """The addresses with which a frame reaches a stop. A wire function hands it back with the same."""
         function = along[stop]
         if function is None:
             return hosts[reply], hosts[not reply]
         if function.mode == "routed":
             return identifiers.GATEWAY_MAC, identifiers.mac_number(function.macs[reply])
-        return identifiers.tag_macs(tag, stop - 1, reply)
+        return 2 * (stop - 1)
 
-    for reply in (False, True) if request.symmetric else (False,):
+    steps = []
+    for reply in (False, True) if symmetric else (False,):
         for segment in reversed(range(len(paths))) if reply else range(len(paths)):
             start, end = (segment + 1, segment) if reply else (segment, segment + 1)
             path = [(name, out, in_) for name, in_, out in reversed(paths[segment])] if reply else paths[segment]
-            sender, travelling = along[start], identifiers.tag_macs(tag, segment, reply)
-            carried = delivery(start, reply) if sender and sender.mode == "wire" else None
-            meter = meters.get((segment, reply))
+            sender, policer, past = along[start], policer_at.get((segment, reply)), _past(stops, start, reply)
+            arrives = 2 * (start - 1) if sender and sender.mode == "wire" else None
             for position, (switch, in_port, out_port) in enumerate(path, 1):
                 last = position == len(path)
-                wanted = delivery(end, reply) if last else travelling
                 if last and end == 0 and network.duplex == "shared":
-                    meter = meters.get((0, False))
-                out, macs = IN_PORT if out_port == in_port else out_port, None if wanted == carried else wanted
-                if only and switch != only:
-                    rules = []
-                elif carried:
-                    match = (("in_port", in_port), ("eth_dst", carried[1]))
-                    rules = [Rule(switch, core, identifiers.CORE_PRIORITY, match, out, macs, meter)]
-                else:
-                    cookie = core if sender else identifiers.cookie(tag, Role.REPLY_INGRESS if reply else Role.INGRESS)
-                    rules = [
-                        Rule(switch, cookie, priority - step, (("in_port", in_port), *fields), out, macs, meter)
-                        for row in headers
-                        for step, fields in _classifiers(row[segment], reply)
-                    ]
-                yield reply, segment, rules
-                carried, meter = wanted, None
+                    policer = policer_at.get((0, False))
+                leaves = delivery(end, reply) if last else 2 * segment + 1
+                ports = in_port, OFPP_IN_PORT if out_port == in_port else out_port
+                dpid = nodes[switch].dpid or 0
+                steps.append(Step(reply, segment, dpid, *ports, arrives, leaves, policer, not sender, past))
+                arrives, policer = 2 * segment + 1, None
+    limits = tuple((nodes[p.switch].dpid or 0, *_rate_and_burst(p.rate)) for p in policers)
+    return Route(tuple(steps), limits, tuple(along), _chain(stops))
 
 
-def _classifiers(header: walk.Header, reply: bool) -> Iterator[tuple[int, Fields]]:
-    """Yield the matches that cover a header, each with how far below its request's priority it lies."""
-    version, src, dst, (protocol, src_ports, dst_ports, dscp, _) = header
-    if reply:
-        src, dst, src_ports, dst_ports = dst, src, dst_ports, src_ports
-    fields: Fields
+def _past(stops: tuple[Stop, ...], stop: int, reply: bool) -> tuple[object, ...]:
+    return reply, stops[0].node, stops[-1].node, *(each.function for each in stops[1 : stop + 1])
+
+
+def _chain(stops: tuple[Stop, ...]) -> int:
+    return hash(tuple((stop.node, stop.function) for stop in stops))
+
+
+def _rate_and_burst(mbits: float) -> tuple[int, int]:
+    rate = min(max(1, round(mbits * 1000)), _MAX_KBITS)  # switches refuse a rate of 0
+    return rate, max(MIN_BURST, round(rate * BURST_SECONDS))
+
+
+def _blocks(network: Network, entry: Entry, former: Realization, gate: Gate) -> list[Classifier]:
+    """Return the ingress classifiers of a lost realization, as far as the network still has its hosts and NATs."""
+    nodes, stops = network.nodes, former.stops
+    source, sink = nodes.get(stops[0].node), nodes.get(stops[-1].node)
+    if not (source and sink):
+        return []
+    along = [nodes[stop.node].functions.get(stop.function or "") if stop.node in nodes else None for stop in stops]
+    found = []
+    for host, reply in ((source, False), (sink, True))[: 1 + entry.request.symmetric]:
+        if host.datapath and host.port:
+            dpid, past = nodes[host.datapath].dpid or 0, _past(stops, reply * (len(stops) - 1), reply)
+            for row in walk.headers(network, former, entry.request.match, along):
+                slots = _slots(dpid, host.port, row[-reply], reply, entry.allocation.priority)
+                found += [Classifier(*slot, gate, True, past, _chain(stops)) for slot in slots]
+    return found
+
+
+def _slots(dpid: int, port: int, header: walk.Header, reply: bool, priority: int) -> tuple[Slot, ...]:
+    version, src, dst, match = header
+    if not reply:
+        return (((dpid, port, version, src, dst), priority, match),)
+    place, match = (dpid, port, version, dst, src), match.mirrored()
+    if match.dscp is None:
+        return ((place, priority, match),)
+    return (place, priority, match), (place, priority - identifiers.UNMARKED_STEP, match._replace(dscp=None))
+
+
+@lru_cache(maxsize=1024)
+def place_fields(place: PlaceKey) -> Fields:
+    """Return the match that all of a place's rules start with."""
+    _, port, version, src, dst = place
     if version == 4:
-        fields = (("eth_type", IPV4), ("ipv4_src", src), ("ipv4_dst", dst))
-    else:
-        fields = (("eth_type", IPV6), ("ipv6_src", src), ("ipv6_dst", dst))
+        return ("in_port", port), ("eth_type", ETH_TYPE_IP), ("ipv4_src", src), ("ipv4_dst", dst)
+    return ("in_port", port), ("eth_type", ETH_TYPE_IPV6), ("ipv6_src", src), ("ipv6_dst", dst)
+
+
+def _matches(place: PlaceKey, match: Match) -> list[Fields]:
+    fields, protocol = place_fields(place), match.protocol
     if protocol is not None:
-        fields += (("ip_proto", ICMPV6 if (protocol, version) == (ICMP, 6) else protocol),)
-    transport = _TRANSPORTS.get(protocol or 0)
-    for sources in _port_fields(f"{transport}_src", src_ports):
-        for destinations in _port_fields(f"{transport}_dst", dst_ports):
-            whole = fields + sources + destinations
-            yield 0, whole if dscp is None else (*whole, ("ip_dscp", dscp))
-            if reply and dscp is not None:
-                yield identifiers.UNMARKED_STEP, whole
+        fields += (("ip_proto", ICMPV6 if protocol == ICMP and place[2] == 6 else protocol),)
+    mark: Fields = () if match.dscp is None else (("ip_dscp", match.dscp),)
+    transport = TRANSPORTS.get(protocol or 0)
+    return [
+        fields + sources + destinations + mark
+        for sources in _port_fields(f"{transport}_src", match.src_port)
+        for destinations in _port_fields(f"{transport}_dst", match.dst_port)
+    ]
 
 
+@lru_cache(maxsize=1024)
 def _port_fields(name: str, ports: Ports | None) -> list[Fields]:
-    """Cover a range with the fewest masked values.
+    """Cover some ports with the fewest masked values.
 
     >>> _port_fields("tcp_dst", (79, 83))
     [(('tcp_dst', 79),), (('tcp_dst', (80, 65532)),)]
     """
     if ports is None or ports == (0, 0xFFFF):
         return [()]
-    found: list[Fields] = []
-    for low, high in port_ranges(ports):
-        while low <= high:
-            size = min(low & -low or 0x10000, 1 << (high - low + 1).bit_length() - 1)
-            found.append(((name, low if size == 1 else (low, 0x10000 - size)),))
-            low += size
-    return found
-
-
-def base_rules(network: Network) -> dict[str, list[Rule]]:
-    """Return what each datapath holds with no request. Ports that the topology does not name are left alone."""
-    ports: dict[str, dict[int, bool]] = defaultdict(dict)  # whether what is on the port asks for neighbours
-    for link in network.links.values():
-        for end, port in zip(link.ends, link.ports, strict=True):
-            if port:
-                ports[end][port] = False
-    for node in network.nodes.values():
-        if node.datapath and node.port:
-            ports[node.datapath][node.port] = True
-        for function in node.functions.values():
-            for port in function.ports or ():
-                ports[node.datapath or ""][port] = function.mode == "routed"
-    return {name: list(_base_rules(name, ports[name])) for name, node in network.nodes.items() if node.dpid}
-
-
-def _base_rules(switch: str, ports: dict[int, bool]) -> Iterator[Rule]:
-    cookie, top = identifiers.cookie(identifiers.BASE_TAG, Role.CORE), identifiers.CONTROL_PRIORITY
-    yield Rule(switch, cookie, top, (("eth_src", identifiers.PROBE_MAC), ("eth_type", LLDP)), CONTROLLER)
-    bounce = (("eth_src", identifiers.BOUNCE_MAC), ("eth_type", LLDP))
-    yield Rule(switch, cookie, top, bounce, IN_PORT, (identifiers.PROBE_MAC, LLDP_MAC))
-    solicitation = (("eth_type", IPV6), ("ip_proto", ICMPV6), ("icmpv6_type", NEIGHBOUR_SOLICITATION))
-    for port, asks in ports.items():
-        here = ("in_port", port)
-        yield Rule(switch, cookie, identifiers.DROP_PRIORITY, (here,), None)
-        if asks:
-            yield Rule(switch, cookie, top, (here, ("eth_type", ARP)), CONTROLLER)
-            yield Rule(switch, cookie, top, (here, *solicitation), CONTROLLER)
+    return [((name, low if size == 1 else (low, 0x10000 - size)),) for low, size in port_blocks(ports)]

@@ -1,4 +1,4 @@
-"""The numbers by which Pathfold knows its own frames and rules. Switches keep them across upgrades."""
+"""The numbers by which Pathfold knows its own frames, rules and groups. Switches keep them across upgrades."""
 
 from __future__ import annotations
 
@@ -7,18 +7,25 @@ from enum import IntEnum
 from ryu_app.model.topology_schema import TAG_MAC_PREFIX
 
 _MAC_BASE = int(TAG_MAC_PREFIX, 16) << 40
-BASE_TAG = 0  # no request has it: it marks what every switch holds
+BASE_TAG = 0  # no request has it: it marks the base rules, and the rules that drop
 MAX_TAG = 2**24 - 1
+GENERATIONS = 64  # a segment's generation counts its moves, and wraps here
 
 GATEWAY_MAC = _MAC_BASE | 1  # answers for every address that is not a host's
-PROBE_MAC = _MAC_BASE | 2  # sends the LLDP frames that go up to the controller
-BOUNCE_MAC = _MAC_BASE | 3  # sends the LLDP frames that a switch returns by itself
+PROBE_MAC = _MAC_BASE | 2  # sends the probes that go up to the controller
+BOUNCE_MAC = _MAC_BASE | 3  # sends the probes that a switch returns by itself
+PROBE_TARGET_MAC = _MAC_BASE | 4  # receives both. It sends nothing, so a plain bridge never learns it, and floods.
 
 DROP_PRIORITY = 1
-LOWEST_PRIORITY, HIGHEST_PRIORITY = 32768, 64767  # of the rules that classify
+LOWEST_PRIORITY, HIGHEST_PRIORITY = 32768, 64767  # of requests
 UNMARKED_STEP = 32000  # how far below its request lies the rule for replies without the DSCP mark
-CORE_PRIORITY = 65000
+FRAGMENT_PRIORITY = 64900  # and one more where the rule names a DSCP value
+LABEL_PRIORITY = 65000
 CONTROL_PRIORITY = 65100
+CLASSIFIER_PRIORITIES = range(LOWEST_PRIORITY - UNMARKED_STEP, LABEL_PRIORITY)
+
+NEIGHBOUR_TABLE = 200
+GROUP_IDS = range(0x50000000, 0x60000000)
 
 COOKIE_PREFIX, COOKIE_MASK = int.from_bytes(b"PFLD") << 32, 0xFFFFFFFF << 32
 
@@ -29,6 +36,7 @@ class Role(IntEnum):
     CORE = 0
     INGRESS = 1
     REPLY_INGRESS = 2
+    BLOCK = 3  # with BASE_TAG: drops a request's packets while it has no way for them
 
 
 def cookie(tag: int, role: int) -> int:
@@ -40,24 +48,23 @@ def cookie(tag: int, role: int) -> int:
     return COOKIE_PREFIX | tag << 8 | role
 
 
+BASE_COOKIE, BLOCK_COOKIE = cookie(BASE_TAG, Role.CORE), cookie(BASE_TAG, Role.BLOCK)
+
+
 def cookie_tag(value: int) -> int:
     """Return the tag in one of Pathfold's cookies."""
     return value >> 8 & MAX_TAG
 
 
-def cookie_role(value: int) -> int:
-    """Return the role in one of Pathfold's cookies."""
-    return value & 0xFF
+def label(tag: int, segment: int, generation: int = 0) -> int:
+    """Return the destination address of a request's frames in one segment. Their source address is one more.
 
+    Replies have the two swapped.
 
-def tag_macs(tag: int, segment: int, reply: bool) -> tuple[int, int]:
-    """Return the (source, destination) addresses of a request's frames in one segment.
-
-    >>> [mac_text(mac) for mac in tag_macs(7, 1, reply=False)]
-    ['0e:00:00:07:00:03', '0e:00:00:07:00:02']
+    >>> mac_text(label(7, 1)), mac_text(label(7, 1, generation=1))
+    ('0e:00:00:07:00:02', '0e:00:00:07:04:02')
     """
-    ahead = _MAC_BASE | tag << 16 | segment << 1
-    return (ahead, ahead | 1) if reply else (ahead | 1, ahead)
+    return _MAC_BASE | tag << 16 | generation << 10 | segment << 1
 
 
 def mac_number(text: str) -> int:

@@ -69,14 +69,14 @@ class WireConstraints(Constraints):
         return self._allocator.allocate(request, realization, priority, former)
 
     def reserve(self, entry: Entry) -> None:
-        realization, pair = entry.realization, _hosts(entry.realization or entry.former)
+        realization, pair = self._claiming(entry), _hosts(entry.realization or entry.former)
         self._allocator.reserve(entry)
         self._pairs.add(pair, entry)
         for address in self._aliases(realization) if realization else ():
             self._behind[address][pair[0]] += 1
 
     def release(self, entry: Entry) -> None:
-        realization, pair = entry.realization, _hosts(entry.realization or entry.former)
+        realization, pair = self._claiming(entry), _hosts(entry.realization or entry.former)
         self._allocator.release(entry)
         self._pairs.remove(pair, entry)
         for address in self._aliases(realization) if realization else ():
@@ -99,10 +99,22 @@ class WireConstraints(Constraints):
 
     def _kind(self, entry: Entry) -> Hashable:
         """Return all that decides where a request of a given host pair has its claims, and what their origins are."""
-        if not (self._forgetful and entry.realization):
+        if not (self._forgetful and (made := self._claiming(entry))):
             return None
-        match, stops = entry.request.match, entry.realization.stops
-        return match.ip_version, match.src_port is None, *[stop[1:3] for stop in stops if stop[1:3] in self._forgetful]
+        match, visits = entry.request.match, [stop[1:3] for stop in made.stops if stop[1:3] in self._forgetful]
+        return entry.accepted, entry.request.symmetric, match.ip_version, match.src_port is None, *visits
+
+    def _claiming(self, entry: Entry) -> Realization | None:
+        """Return an entry's realization. For a displaced one, return the hosts and NATs that it had and that remain.
+
+        Its sink's switch goes on dropping the replies to its translated address, so nobody else can have those.
+        """
+        if entry.realization or not entry.former:
+            return entry.realization
+        (source, *between, sink), nodes = entry.former.stops, self._network.nodes
+        nats = [stop for stop in between if stop[1:3] in self._nats and nodes[stop.node].datapath]
+        there = all(stop.node in nodes and nodes[stop.node].port for stop in (source, sink))
+        return Realization(0, (source, *nats, sink), ()) if nats and there else None
 
     def _aliases(self, realization: Realization) -> list[str]:
         """Return the addresses that NATs give the source along the walk."""
@@ -132,12 +144,13 @@ class WireConstraints(Constraints):
             return None
 
         def first_clash(other: Entry, test: Callable[[Claim, Claim], bool]) -> Claim | None:
-            if not other.realization:
+            if not (made := self._claiming(other)):
                 return None
             if not own:
                 clash_with_itself()
-            self.steps += _CLAIM_STEPS * len(other.realization.stops)
-            theirs = claims(self._network, other.request, other.realization)
+            self.steps += _CLAIM_STEPS * len(made.stops)
+            every = claims(self._network, other.request, made)
+            theirs = (each for each in every if other.accepted or each.stop == len(made.stops) - 1)
             return next((mine for each in theirs for mine in own.get(each.place, ()) if test(mine, each)), None)
 
         if len(set(map(id, forgetful))) < len(forgetful) and (conflict := clash_with_itself()):

@@ -8,11 +8,12 @@ backlog.py      which searches the writer makes itself, and which it leaves
 searcher.py     makes those that it leaves, and works out reasons, on a sandbox.py copy of the loads
 failures.py     follows the switches' reports of links and nodes
 refusals.py     follows the switches' refusals of rules and meters
+housekeeping.py lets a learning policy study, and keeps garbage collection short
 reloading.py    carries requests over to a changed topology
 switching.py    what the service asks of the switches
 certifier.py    bounds the optimum for a snapshot.py, in the process of certifier_worker.py
 views.py        the documents that the API returns; listing.py adds the reasons
 events.py       recent events, for clients that follow them
-errors.py       the ways in which an operation is refused
-runtime.py      how long work shares the process
+exceptions.py   the ways in which an operation is refused
+runtime.py      threads, and how long work shares the process
 """

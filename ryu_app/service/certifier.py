@@ -14,7 +14,7 @@ from pathlib import Path
 
 from ryu_app.admission.entry import Entry
 from ryu_app.model.network import Network
-from ryu_app.service.errors import UnavailableError
+from ryu_app.service.exceptions import UnavailableError
 from ryu_app.service.runtime import Runtime, spawn
 from ryu_app.service.service import Service
 from ryu_app.service.snapshot import Certificate, Snapshot

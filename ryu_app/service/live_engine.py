@@ -20,6 +20,7 @@ from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
 from ryu_app.service.backlog import Backlog
 from ryu_app.service.sandbox import Situation
+from ryu_app.service.switching import REFUSAL_CODES
 
 Mark = tuple[int, frozenset[int], bool]
 _SEQ = attrgetter("seq")
@@ -53,6 +54,7 @@ class LiveEngine(Engine):
         self._by_seq: list[Entry] = []
         self._by_traffic: dict[Hashable, str] = {}
         self._held: dict[str, None] = {}
+        self.refused: dict[str, None] = {}  # the ids of those that wait since a switch refused them
 
     @property
     def waiting(self) -> int:
@@ -152,10 +154,6 @@ class LiveEngine(Engine):
         """As for any engine; but one that ``defers`` leaves the reason out, since that may take a search."""
         return entry.to_dict() | {"installed": False} if self._defers else super().state(entry)
 
-    def hold(self, entry: Entry, reason: Reason) -> None:
-        """Send an accepted entry to the front of standby, where it is not tried until ``lift_holds``."""
-        self._set(entry.id, entry.displaced_by(reason)._replace(held=reason))
-
     def lift_holds(self, request_ids: Iterable[str]) -> None:
         """Let held entries be tried at the next retry."""
         for request_id in request_ids:
@@ -163,7 +161,7 @@ class LiveEngine(Engine):
 
     @property
     def held(self) -> list[str]:
-        """The ids of the entries on hold."""
+        """The ids of the entries on hold: those that a switch refused under state format 1."""
         return list(self._held)
 
     def adopt(self, result: Any) -> list[Entry]:
@@ -201,6 +199,10 @@ class LiveEngine(Engine):
             del self._by_seq[bisect_left(self._by_seq, before.seq, key=_SEQ)]
             self._by_traffic.pop(_traffic(before.request), None)
             self.offered.add(-before.request.benefit)
+        if after and (after.held or (after.cause and after.cause.code in REFUSAL_CODES)):
+            self.refused[request_id] = None
+        elif self.refused:
+            self.refused.pop(request_id, None)
         if after and after.held:
             self._held[request_id] = None
         elif before and before.held:

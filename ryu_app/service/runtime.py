@@ -1,12 +1,20 @@
-"""How long work shares the process. Under Ryu threads are green, and the framework supplies its own."""
+"""Starts threads, and says how long work shares the process.
+
+Under Ryu threads are green, and the framework supplies its own Runtime.
+"""
 
 from __future__ import annotations
 
+import logging
 import threading
+import time
 from collections.abc import Callable
 from typing import TypeVar
 
+from ryu_app.service.exceptions import UnavailableError
+
 _T = TypeVar("_T")
+_LOG = logging.getLogger("pathfold")
 
 
 def spawn(name: str, work: Callable[[], None]) -> threading.Event:
@@ -29,6 +37,13 @@ def spawn(name: str, work: Callable[[], None]) -> threading.Event:
 class Runtime:
     """For native threads, which need no help."""
 
+    def __init__(self) -> None:
+        self._dead: list[str] = []
+
+    def clock(self) -> float:
+        """Return the time in seconds, for timeouts."""
+        return time.monotonic()
+
     def pause(self) -> None:
         """Let other threads run if they have been kept waiting. Cheap enough to call in any loop."""
 
@@ -36,6 +51,46 @@ class Runtime:
         """Run work that blocks outside Python (a disk write, an LP) while other threads go on."""
         return work()
 
+    def keep_running(self, name: str, work: Callable[[], None]) -> threading.Event:
+        """As ``spawn``, for a thread that the controller needs. If an exception ends it, ``dead_threads`` says so."""
+
+        def run() -> None:
+            try:
+                work()
+            except BaseException:
+                self._dead.append(name)
+                _LOG.critical("the %s thread has died; restart the controller", name, exc_info=True)
+
+        return spawn(name, run)
+
+    def keep_repeating(
+        self,
+        name: str,
+        step: Callable[[], None],
+        period: float,
+        stop: threading.Event,
+        news: threading.Event | None = None,
+    ) -> None:
+        """Call ``step`` on such a thread each ``period``, and sooner on ``news``. To end it, set both events."""
+
+        def repeat() -> None:
+            while True:
+                (news or stop).wait(period)
+                if stop.is_set():
+                    return
+                if news:
+                    news.clear()
+                try:
+                    step()
+                except Exception as error:
+                    if not isinstance(error, UnavailableError):
+                        _LOG.exception("the %s thread met an error, and goes on", name)
+                    stop.wait(1)
+                    if news:
+                        news.set()
+
+        self.keep_running(name, repeat)
+
     def dead_threads(self) -> list[str]:
-        """Return the names of the threads that the controller needs and that have ended."""
-        return []
+        """Return the names of the threads that the controller needs and that have died."""
+        return list(self._dead)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import sys
 import threading
 import time
@@ -15,18 +14,17 @@ from ryu_app.admission.entry import Entry, Reason
 from ryu_app.admission.failed_searches import FailedSearch
 from ryu_app.admission.fitting import Fit
 from ryu_app.service.backlog import PENDING, Allowance, is_small
-from ryu_app.service.errors import UnavailableError
 from ryu_app.service.live_engine import LiveEngine
-from ryu_app.service.runtime import Runtime, spawn
+from ryu_app.service.runtime import Runtime
 from ryu_app.service.sandbox import Sandbox, Situation
 from ryu_app.service.state import State
 from ryu_app.service.switching import Wait
 from ryu_app.service.writer import Writer
 
-_LOG = logging.getLogger("pathfold")
 SEARCH_TIMEOUT = 2.0  # seconds that one call waits for long searches, however many it has caused
 _SLICE, _REST, _LONG_REST = 0.0003, 0.00002, 0.002  # seconds of work, then of sleep; the long one while others work
 _ROUND = 0.05  # seconds, after which the most urgent search is chosen afresh
+_IDLE = 60.0  # seconds between rounds that nothing asked for
 _BUSY = Reason("search_limit", "its search is long, and others are ahead of it; ask again later")
 
 
@@ -50,13 +48,13 @@ class Searcher:
         self._settled = threading.Condition()
         self._accepted: deque[tuple[str, Mapping[str, Wait]]] = deque(maxlen=1000)
         self._in_hand: str | None = None  # the request whose result is being committed
-        self._closed = False
+        self._stop = threading.Event()
         state.search_due.set()
-        spawn("searcher", self._run)
+        runtime.keep_repeating("searcher", self._round, _IDLE, self._stop, state.search_due)
 
     def close(self) -> None:
         """Stop after the search in hand."""
-        self._closed = True
+        self._stop.set()
         self._state.search_due.set()
         with self._settled:
             self._settled.notify_all()
@@ -95,7 +93,7 @@ class Searcher:
         with self._settled:
             for request_id in request_ids:
                 while self._state.engine.backlog.unsearched(request_id) or request_id == self._in_hand:
-                    if self._closed or not self._settled.wait(deadline - time.monotonic()):
+                    if self._stop.is_set() or not self._settled.wait(deadline - time.monotonic()):
                         break
             return {each: waits[each] for each, waits in self._accepted if each in waits}
 
@@ -104,17 +102,6 @@ class Searcher:
             used_at = self._state.used_at
             time.sleep(_LONG_REST if used_at > self._own_write_at and now - used_at < _LONG_REST else _REST)
             self._rest_at = time.monotonic() + _SLICE
-
-    def _run(self) -> None:
-        while self._state.search_due.wait() and not self._closed:
-            self._state.search_due.clear()
-            try:
-                self._round()
-            except Exception as error:
-                if not isinstance(error, UnavailableError):
-                    _LOG.exception("a search in the background failed, and will be made again")
-                time.sleep(1)
-                self._state.search_due.set()
 
     def _round(self) -> None:
         self._give_way()
@@ -129,7 +116,7 @@ class Searcher:
         due.sort()
         ends = time.monotonic() + max(_ROUND, 4 * (time.monotonic() - started))
         for *_, request_id in due:
-            if self._closed or engine.retry_owed or time.monotonic() > ends:
+            if self._stop.is_set() or engine.retry_owed or time.monotonic() > ends:
                 self._state.search_due.set()
                 return
             self._search(engine, request_id)

@@ -16,7 +16,7 @@ from ryu_app.model.network import Network
 from ryu_app.model.request import Request, parse_request
 from ryu_app.service import views
 from ryu_app.service.backlog import is_small
-from ryu_app.service.errors import ConflictError, NotFoundError, StandbyFullError, UnavailableError
+from ryu_app.service.exceptions import ConflictError, NotFoundError, StandbyFullError, UnavailableError
 from ryu_app.service.failures import FailureHandler
 from ryu_app.service.listing import Listing
 from ryu_app.service.runtime import Runtime
@@ -26,7 +26,7 @@ from ryu_app.service.snapshot import Certificate, Snapshot, bound_now, take_snap
 from ryu_app.service.state import State
 from ryu_app.service.switching import Switching, Wait
 from ryu_app.service.writer import Writer
-from ryu_app.store.base import Store
+from ryu_app.store.base import Batch, Store, StoreError
 
 MAX_STANDBY = 200_000
 MAX_BATCH = 1000
@@ -45,7 +45,7 @@ class Service:
 
     Starting raises StoreError, InputError for a bad topology, or ConflictError if the topology
     has changed so that it strands stored requests and ``force`` is not set. Operations raise
-    InputError or one of its kinds in errors.py, or UnavailableError; they then change nothing.
+    InputError or one of its kinds in exceptions.py, or UnavailableError; they then change nothing.
     """
 
     def __init__(
@@ -72,11 +72,13 @@ class Service:
             state.engine.retry()  # a learning policy starts with other prices than it ended with
             state.announce_changes()
             state.commit()
+            with suppress(StoreError):  # migrates an older format now; on a full disk, the first change does
+                store.commit(Batch({}, [], [], []))
         except BaseException:
             store.close()
             raise
         self.events = state.events
-        self._writer = Writer(state)
+        self._writer = Writer(state, runtime)
         self._searcher = Searcher(state, self._writer, runtime)
         self._failures = FailureHandler(state, self._writer, runtime)
         self.switching.start(self._failures)

@@ -15,8 +15,8 @@ from ryu_app.admission.outages import Outages
 from ryu_app.model.errors import InputError, some_of
 from ryu_app.model.network import Network
 from ryu_app.model.topology import parse_network
-from ryu_app.service.errors import ConflictError, UnavailableError
 from ryu_app.service.events import EventLog
+from ryu_app.service.exceptions import ConflictError, UnavailableError
 from ryu_app.service.live_engine import LiveEngine, Mark
 from ryu_app.service.records import dumps, from_record, outages_from_record, outages_to_record, to_record
 from ryu_app.service.reloading import carry_over, outages_after
@@ -58,12 +58,17 @@ class State:
         try:
             network = parse_network(json.loads(stored)) if stored else None
         except InputError as error:
-            raise StoreError(f"state file {store.name} is damaged (its network: {error})") from None
+            raise StoreError(
+                f"state file {store.name} was written by a newer Pathfold (its network: {error}); upgrade"
+            ) from None
         self.restored = network is not None  # so the network is the store's, and the file may differ
         self.engine = self._new_engine(network or read_network(None))
-        for record in contents.requests:
-            self.engine.restore(from_record(record, self.engine.network))
-        self.outages = outages_from_record(contents.settings.get("outages"))
+        try:
+            for record in contents.requests:
+                self.engine.restore(from_record(record, self.engine.network))
+            self.outages = outages_from_record(contents.settings.get("outages"))
+        except StoreError as error:
+            raise StoreError(f"state file {store.name}: {error}") from None
         self.observed: Mapping[str, Any] = json.loads(contents.settings.get("observed", "{}"))
         self.engine.set_outages(self.outages)
         self.events = EventLog(contents.events)
@@ -203,7 +208,7 @@ class State:
         if self.engine is not self._loaded:
             self._loaded = engine = self.engine
             placed = [entry for entry in engine.arrived_after(0) if entry.placed]
-            return self._switching.load(engine.network, placed) or {}
+            return self._switching.load(engine.network, placed)
         wired = [c for c in changes if (c.before and c.before.placed) or (c.after and c.after.placed)]
         return self._switching.apply(wired) if wired else {}
 

@@ -3,22 +3,44 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple
 
+from ryu_app.admission.constraints import Limit
 from ryu_app.admission.entry import Change, Entry, Reason
+from ryu_app.admission.outages import Part
 from ryu_app.model.network import Network
 
 Wait = Callable[[float], object]  # blocks for at most that many seconds
+REFUSAL_CODES = ("table_full", "no_meter", "refused")
 
 
-class Listener(Protocol):
-    """The service's ears. Both calls return at once, from any thread."""
+class Refusal(NamedTuple):
+    """A switch will not carry an accepted entry, which ``need``s more than the ``room`` left under a limit."""
 
-    def report_health(self, links: Mapping[str, bool], nodes: Mapping[str, bool]) -> None:
-        """Say that links and nodes were seen up (True) or down. Those not named stay as they were."""
+    entry: Entry
+    reason: Reason
+    limit: Limit
+    room: int
+    need: int
 
-    def report_refusal(self, entry: Entry, reason: Reason) -> None:
-        """Say that a switch will not take an accepted entry's rules. It goes back to standby for a while."""
+
+class Listener:
+    """Takes the switches' reports, from any thread, and returns at once. This one does nothing with them."""
+
+    def report_health(self, verdicts: Mapping[Part, bool | None]) -> None:
+        """Say that links and nodes were seen up (True) or down. With None, one stays as it is on record."""
+
+    def report_refusal(self, refusal: Refusal) -> None:
+        """Say that an entry needs another realization."""
+
+    def report_meter_ids(self, switch: str, highest: int | None) -> None:
+        """Say which is the highest meter id that requests can have on a switch; None if any will do."""
+
+    def report_observed(self, key: str, value: Any) -> None:
+        """Have something that the switches have shown kept for later runs. It must survive a trip through JSON."""
+
+    def observed(self, key: str) -> Any:
+        """Return what was last kept under a key, or None."""
 
 
 class Switching:
@@ -30,12 +52,12 @@ class Switching:
     def start(self, listener: Listener) -> None:
         """Begin reporting. Called once, after the first ``load``."""
 
-    def load(self, network: Network, entries: Iterable[Entry]) -> Mapping[str, Wait] | None:
-        """Replace the network and all accepted entries: at start, and after a reload."""
-        return None
+    def load(self, network: Network, entries: Iterable[Entry]) -> Mapping[str, Wait]:
+        """Replace the network and all placed entries, at start and after a reload. Return as ``apply`` does."""
+        return {}
 
     def apply(self, changes: Sequence[Change]) -> Mapping[str, Wait]:
-        """Carry out one commit's changes, at most one for each id; all removals before any install.
+        """Take one commit's changes, at most one for each id.
 
         Return, by id, how to wait until that change is confirmed or cannot be for now.
         """

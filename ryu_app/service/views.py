@@ -139,10 +139,15 @@ def status_view(state: State, upper_bound: float) -> dict[str, Any]:
     broken = engine.broken_conditions()
     if admission.policy != "accstdby":
         broken.insert(0, {"condition": "policy", "requires": "the policy is accstdby", "count": 0, "requests": []})
-    if held := engine.held:
+    if refused := list(engine.refused):
         requires = "the switches take every rule"
         broken.append(
-            {"condition": "switches", "requires": requires, "count": len(held), "requests": held[:_NAMED_REQUESTS]}
+            {
+                "condition": "switches",
+                "requires": requires,
+                "count": len(refused),
+                "requests": refused[:_NAMED_REQUESTS],
+            }
         )
     displaced = _count_displaced(engine)
     return {

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
 
 from ryu_app.model.errors import InputError
-from ryu_app.service.errors import UnavailableError
-from ryu_app.service.runtime import spawn
+from ryu_app.service.exceptions import UnavailableError
+from ryu_app.service.runtime import Runtime
 
 _T = TypeVar("_T")
 _LOG = logging.getLogger("pathfold")
@@ -26,7 +26,7 @@ class Transactional(Protocol):
 
 
 class _Job:
-    __slots__ = ("done", "error", "result", "work", "writes")
+    __slots__ = ("done", "error", "finished", "result", "work", "writes")
 
     def __init__(self, work: Callable[[], Any], writes: bool) -> None:
         self.work = work
@@ -35,17 +35,22 @@ class _Job:
         self.error: Exception | None = None
         self.done = threading.Lock()
         self.done.acquire()
+        self.finished = False
+
+    def finish(self) -> None:
+        self.finished = True
+        self.done.release()
 
 
 class Writer:
     """Runs jobs in turn. A job that fails changes nothing, and a read never sees what is not yet committed."""
 
-    def __init__(self, state: Transactional) -> None:
+    def __init__(self, state: Transactional, runtime: Runtime) -> None:
         self._state = state
         self._jobs: queue.Queue[_Job | None] = queue.Queue()
         self._gate = threading.Lock()
-        self._closed = False
-        self._ended = spawn("writer", self._run)
+        self._closed: str | None = None  # why it takes no more jobs
+        self._ended = runtime.keep_running("writer", self._run)
 
     def write(self, work: Callable[[], _T]) -> _T:
         """Run ``work``, and return its result once its changes are durable. Raises UnavailableError."""
@@ -58,14 +63,14 @@ class Writer:
     def close(self) -> None:
         """Finish the jobs already given, and refuse further ones."""
         with self._gate:
-            self._closed = True
+            self._closed = self._closed or "the controller is shutting down"
             self._jobs.put(None)
         self._ended.wait()
 
     def _call(self, job: _Job) -> Any:
         with self._gate:
             if self._closed:
-                raise UnavailableError("the controller is shutting down")
+                raise UnavailableError(self._closed)
             self._jobs.put(job)
         job.done.acquire()
         if job.error:
@@ -73,17 +78,27 @@ class Writer:
         return job.result
 
     def _run(self) -> None:
-        while True:
-            group = [self._jobs.get()]
-            while len(group) < _MAX_GROUP and not self._jobs.empty():
+        group: list[_Job | None] = []
+        try:
+            while None not in group:
+                group = [self._jobs.get()]
+                while len(group) < _MAX_GROUP and not self._jobs.empty():
+                    group.append(self._jobs.get_nowait())
+                self._write([job for job in group if job and job.writes])
+                for job in group:
+                    if job and not job.writes:
+                        self._attempt(job)
+                        job.finish()
+        except BaseException:  # a change could not be taken back, so the state in memory is not to be trusted
+            with self._gate:
+                self._closed = "the controller has met an internal error; restart it, and nothing on record is lost"
+            while not self._jobs.empty():
                 group.append(self._jobs.get_nowait())
-            self._write([job for job in group if job and job.writes])
             for job in group:
-                if job and not job.writes:
-                    self._attempt(job)
-                    job.done.release()
-            if None in group:
-                return
+                if job and not job.finished:
+                    job.error = UnavailableError(self._closed)
+                    job.finish()
+            raise
 
     def _write(self, jobs: list[_Job]) -> None:
         if not jobs:
@@ -101,7 +116,7 @@ class Writer:
             for job in jobs:
                 job.error = UnavailableError(f"{error}; nothing was changed")
         for job in jobs:
-            job.done.release()
+            job.finish()
 
     @staticmethod
     def _attempt(job: _Job) -> bool:

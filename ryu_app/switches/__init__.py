@@ -1,1 +1,18 @@
-"""Realizations to rules as plain data, and keeping switches in step with them. No framework is imported here."""
+"""Keeps OpenFlow 1.3 switches in step with the committed requests, and reports what they show of the network.
+
+openflow_switching  what the service and the Ryu app see of all this
+reconciler          the one thread that changes switches, working from the committed state
+deployment          one request on the switches
+rollout             its way from what it has there (its footprint) to what it should have
+handover, turns     what one rollout waits for of others: their leftovers, and room at a full switch
+switch              one switch: its places, its unconfirmed changes, and what is known of it
+outbox              the changes that wait to be sent to a switch, and their safe order
+audit               compares a switch's tables with what they should be
+tasks               the coroutines that rollouts and audits are
+session             one connection: its greeting, questions and answers
+transport           the socket under it: TLS, a send queue, and the hot messages
+openflow            the codec for the hot messages
+health, probes      which links and nodes are up, by port status and by probe
+neighbours          ARP and neighbour discovery, where a switch does not answer in full
+readings, hops      a request's counters and trace
+"""

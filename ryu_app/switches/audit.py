@@ -1,152 +1,220 @@
-"""Compares what a switch holds with what it should, and sends or orders only the difference.
+"""Compares a switch's tables with what they should be, and has only the difference sent.
 
-The table is read once, and compared while installs go on. What changed in the meantime is skipped.
+The tables are read once, and compared in slices while changes go on. What has changed in the meantime is skipped.
 """
 
 from __future__ import annotations
 
 import logging
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from itertools import islice
+from typing import Any
 
 from ryu_app.rules import identifiers
-from ryu_app.rules.compiler import Meter, Rule, request_meters, request_rules
+from ryu_app.rules.base_rules import BaseProgram
+from ryu_app.rules.compiler import Classifier, Gate, PlaceKey
+from ryu_app.rules.flows import Meter, Rule
 from ryu_app.switches import openflow
-from ryu_app.switches.channel import FENCE, UNCHECKED, Answer, change_xid
-from ryu_app.switches.desired_state import Fleet, Record, Session
-from ryu_app.switches.installer import refusal
+from ryu_app.switches.deployment import Deployment
+from ryu_app.switches.rollout import rollout_of
+from ryu_app.switches.session import Answer, Session
+from ryu_app.switches.switch import Switch
+from ryu_app.switches.tasks import YIELD, Signal, Steps
 
 _LOG = logging.getLogger("pathfold")
-PATIENCE = 10.0  # seconds without progress, after which the connection is given up
+_SLICE = 16  # requests between two turns for everyone else; a tenth as much work is in a rule
 
 
-class SilentError(Exception):
-    """The switch did not answer, or would not."""
-
-
-class _Finding(NamedTuple):
-    tag: int
-    record: Record | None
-    strays: list[openflow.Flow]
-    missing: list[Rule]
-    wrong_meters: list[Meter]
-    held: set[Hashable] | None  # None if nothing is missing
+class UnreadableError(Exception):
+    """The switch would not list its tables, or listed nonsense."""
 
 
 class Audit:
-    """One comparison of one switch. Only rules with Pathfold's cookie and meters in ``meter_ids`` are looked at."""
+    """One comparison of one switch. Only rules with Pathfold's cookie, and its meter and group ids, are looked at.
 
-    def __init__(self, fleet: Fleet, session: Session, meter_ids: range, pause: Callable[[], None]) -> None:
-        self._fleet = fleet
+    ``answered`` must wake the task. With ``wary``, other switches may still send packets by rules that an earlier
+    run left, so a stray classifier that keeps them from a wider request stays, as a rule that drops.
+    """
+
+    def __init__(self, switch: Switch, session: Session, answered: Callable[[Answer], None], wary: bool) -> None:
+        self._switch = switch
         self._session = session
-        self._switch = fleet.switches[session.dpid]
-        self._meter_ids = meter_ids
-        self._pause = pause
-        self._meters: dict[int, tuple[int, bytes]] = {}  # on the switch, and not yet claimed by a record
+        self._answered = answered
+        self._wary = wary
+        self._touched: set[openflow.FlowKey | int] = set()
+        # What the switch has, less what has been explained so far.
+        self._flows: dict[openflow.FlowKey, openflow.Flow] = {}
+        self._meters: dict[int, openflow.Setting] = {}
+        self._groups: dict[int, openflow.Setting] = {}
+        self._inherited: set[int | None] = set()  # the meters of an earlier run, which may have had other ids
+        self.size = 0  # rules read
 
-    def run(self) -> None:
-        """Bring the switch in step. Raises SilentError."""
-        session, channel = self._session, self._session.channel
-        with self._fleet.lock:
-            session.checking = session.checking | session.doubted
-            session.doubted -= session.checking
-            session.touched_tags, session.touched_meters = set(), set()
-            channel.errors.clear()
-            tags = {identifiers.BASE_TAG, *self._switch.tags}
-            flows = channel.ask(openflow.flows_question(identifiers.COOKIE_PREFIX, identifiers.COOKIE_MASK), [FENCE])
-            meters = channel.ask(openflow.METER_SETTINGS) if session.metered else None
-        found: dict[int, list[bytes]] = defaultdict(list)
-        for body in self._await(flows):
-            self._pause()
-            for cookie, item in openflow.flow_items(body):
-                found[identifiers.cookie_tag(cookie)].append(item)
-        for body in self._await(meters) if meters else ():
-            self._meters.update(item for item in openflow.meter_settings(body) if item[0] in self._meter_ids)
-        findings = [finding for tag in tags | found.keys() if (finding := self._compare(tag, found.pop(tag, ())))]
-        with self._fleet.lock:
-            barrier = channel.ask(openflow.BARRIER, self._correct(findings))
-        self._await(barrier)
-        self._finish()
-
-    def _await(self, answer: Answer) -> list[bytes]:
-        if not self._session.channel.wait(answer, PATIENCE):
-            raise SilentError("does not answer")
-        if answer.error:
-            raise SilentError(f"will not list its rules or meters (OpenFlow error {tuple(answer.error)})")
-        return answer.parts
-
-    def _wanted(self, tag: int) -> tuple[Record | None, list[Rule], list[Meter]]:
-        if tag == identifiers.BASE_TAG:
-            return None, self._switch.base, []
-        record = self._fleet.records.get(tag)
-        here = record.switches.get(self._session.dpid) if record and record.sent else None
-        if not (record and here):
-            return None, [], []
-        network, entry = record.network, record.entry
-        meters = request_meters(network, entry) if self._session.metered else []
-        return record, request_rules(network, entry, here), [meter for meter in meters if meter.switch == here]
-
-    def _compare(self, tag: int, items: Iterable[bytes]) -> _Finding | None:
-        self._pause()
-        record, rules, meters = self._wanted(tag)
-        flows = {flow.key: flow for flow in map(openflow.read_flow, items)}
-        held: set[Hashable] = set()
-        missing, wrong = [], []
-        for rule in rules:
-            key = openflow.rule_key(rule)
-            if openflow.is_rule(flows.pop(key, None), rule, self._session.metered):
-                held.add(key)
-            else:
-                missing.append(rule)
-        for meter in meters:
-            if setting := self._meters.pop(meter.id, None):
-                held.add(meter.id)
-                if setting != openflow.meter_setting(meter):
-                    wrong.append(meter)
-        whole = len(held) == len(rules) + len(meters)
-        if whole and not (flows or wrong or (record and record.lacks)):
-            return None
-        return _Finding(tag, record, list(flows.values()), [] if record else missing, wrong, None if whole else held)
-
-    def _correct(self, findings: list[_Finding]) -> list[bytes]:
-        """Return the messages that clear the way and restore the base rules. The installer does the rest."""
-        session, touched = self._session, self._session.touched_tags or ()
-        strays: list[openflow.Flow] = []
-        additions, lacking = [], 0
-        for tag, record, extra, missing, wrong_meters, held in findings:
-            self._pause()
-            if tag in touched:
-                continue
-            strays += extra
-            additions += [openflow.add_rule(change_xid(tag), rule, False) for rule in missing]
-            additions += [openflow.set_meter(UNCHECKED, meter, exists=True) for meter in wrong_meters]
-            if record and not record.dropped:
-                lacks = {dpid: has for dpid, has in (record.lacks or {}).items() if dpid != session.dpid}
-                if held is not None:
-                    lacks[session.dpid] = held or ()
-                    lacking += 1
-                record.lacks = lacks or None
-                self._switch.parked.add(tag)
-        strays.sort(key=lambda flow: identifiers.cookie_role(flow.cookie) == identifiers.Role.CORE)
-        removals = [openflow.delete_flow(UNCHECKED, flow) for flow in strays]
-        removals += [
-            openflow.delete_meter(UNCHECKED, number) for number in self._meters.keys() - session.touched_meters
-        ]
-        if removals or lacking:
+    def run(self) -> Steps[None]:
+        """Leave the corrections in the switch's outbox. Raises UnreadableError."""
+        switch = self._switch
+        self._touched.update(map(openflow.flow_key, switch.outbox.rules), switch.outbox.meters)
+        switch.touched = self._touched
+        yield from self._read()
+        lacking = 0
+        for count, deployment in enumerate(switch.deployments(), 1):
+            lacking += self._compare(deployment)
+            if count % _SLICE == 0:
+                yield YIELD
+        for deployment in list(switch.unindexed or ()):  # they left before their turn, and may have come back
+            self._compare(deployment)
+        for count, place in enumerate(list(switch.places), 1):
+            self._compare_place(place)
+            if count % _SLICE == 0:
+                yield YIELD
+        self._compare_base(switch.base_program())
+        strays = self._remove_strays()
+        switch.touched = None
+        if strays or lacking:
             text = "switch %s: removing %d stray rules and meters, restoring the rules of %d requests"
-            _LOG.info(text, self._switch.name, len(removals), lacking)
-        return [*removals, FENCE, *additions]
+            _LOG.info(text, switch.name, strays, lacking)
 
-    def _finish(self) -> None:
-        session, switch = self._session, self._switch
-        with self._fleet.lock:
-            error = session.channel.errors.pop(identifiers.BASE_TAG, None)
-            session.problem = refusal(switch.name, error).message if error else None
-            for tag in session.checking.intersection(session.touched_tags or ()):
-                session.doubt(tag)
-            session.checking, session.touched_tags = set(), None
-            session.swept = switch.ever_swept = True
-            self._fleet.backlog.extend(switch.parked)
-            switch.parked.clear()
-        self._fleet.work.set()
+    def _read(self) -> Steps[None]:
+        switch, session = self._switch, self._session
+        session.configure()
+        everything = openflow.flows_question(identifiers.COOKIE_PREFIX, identifiers.COOKIE_MASK)
+        flows = session.ask(everything, then=self._answered)
+        meters = session.ask(openflow.METER_SETTINGS, then=self._answered) if session.features.max_meter else None
+        groups = session.ask(openflow.GROUP_SETTINGS, then=self._answered) if switch.answers_neighbours else None
+        switch.await_answer()
+        switch.reading = True
+        for answer in filter(None, (flows, meters, groups)):
+            while not answer.complete:
+                yield Signal(), None
+        switch.reading = False
+        if groups and groups.error:
+            switch.refuses.add("neighbours")
+        elif error := flows.error or (meters and meters.error):
+            raise UnreadableError(f"will not list its rules or meters (OpenFlow error {tuple(error)})")
+        try:
+            for body in flows.parts:
+                found = openflow.flows(body)
+                while some := {flow.key: flow for flow in islice(found, 10 * _SLICE)}:
+                    self._flows.update(some)
+                    self._inherited.update(() if switch.known else map(openflow.meter_of, some.values()))
+                    yield YIELD
+            for body in meters.parts if meters else ():
+                self._meters.update(openflow.meter_settings(body))
+            for body in groups.parts if groups else ():
+                self._groups.update(each for each in openflow.group_settings(body) if each[0] in identifiers.GROUP_IDS)
+        except Exception as error:
+            raise UnreadableError(f"sent a list that cannot be read ({error})") from None
+        self.size = len(self._flows)
+
+    def _look_up(self, rule: Rule) -> tuple[bool, openflow.Flow | None]:
+        """Explain the flow under a rule's key. Return whether the rule is there or on its way, and that flow."""
+        key = openflow.flow_key(rule)
+        flow = self._flows.pop(key, None)
+        if pending := self._switch.outbox.rules.get(rule[:4]):
+            return pending[1] == rule, flow
+        return key in self._touched or openflow.is_rule(flow, rule, self._switch.metered), flow
+
+    def _restore(self, rules: Iterable[Rule], source: PlaceKey | None) -> None:
+        """Send the rules that are lacking, of those that may go in at any moment."""
+        for rule in rules:
+            if not self._look_up(rule)[0]:
+                self._switch.put_rule(None, rule, None, source)
+
+    def _has_meter(self, meter: Meter) -> bool:
+        """Return whether a meter is there or on its way. One with another setting is changed."""
+        switch, setting = self._switch, self._meters.pop(meter.id, None)
+        if pending := switch.outbox.meters.get(meter.id):
+            switch.outbox.meters[meter.id] = setting is not None, *pending[1:]
+        if meter.id in self._touched or not switch.metered:
+            return True
+        if setting and setting != openflow.meter_setting(meter, self._session.features.meter_flags):
+            switch.put_meter(meter.id, True, meter, None)
+        return setting is not None
+
+    def _compare(self, deployment: Deployment) -> bool:
+        """Have a request restore what it lacks. Return whether it lacks anything."""
+        switch, dpid, program = self._switch, self._switch.dpid, deployment.footprint()
+        classifiers = [each for each in program.classifiers.values() if each.place[0] == dpid]
+        switch.index(deployment, classifiers)
+        highest = switch.highest_request_meter
+        keys: list[tuple[Any, ...]] = [
+            key
+            for key, meter in program.meters.items()
+            if key[0] == dpid and (not self._has_meter(meter) or meter.id > (highest or meter.id))
+        ]
+        keys += [key for key, rule in program.labels.items() if key[0] == dpid and not self._look_up(rule)[0]]
+        broken: list[tuple[Classifier, list[Rule]]] = []
+        for each in classifiers:
+            if each.gate is Gate.OPEN:
+                wrong = {rule: found[1] for rule in each.rules() if not (found := self._look_up(rule))[0]}
+                if switch.known and not (keys or deployment.rollout) and all(wrong.values()):
+                    for rule in wrong:  # someone changed it, and the rest of the walk is as it should be
+                        switch.put_rule(rule, rule, deployment, each)
+                elif wrong:
+                    broken.append((each, [rule for rule, flow in wrong.items() if not flow]))
+            elif each.gate in (Gate.BLOCKED, Gate.REOPENING):
+                self._restore(each.rules(), each.place)
+        if keys or broken:
+            switch.damaged = True
+            rollout_of(deployment).lacks(keys, broken)
+        return bool(keys or broken)
+
+    def _compare_place(self, key: PlaceKey) -> None:
+        switch = self._switch
+        if place := switch.places.get(key):
+            for each in place.on_demand.values():
+                if place.has_rules(each):
+                    self._restore(each.rules(), key)
+            had, wanted = switch.fragment_rules(key)
+            for rule_key, rule in had.items():
+                if wanted.get(rule_key) != rule and openflow.flow_key(rule) in self._touched:
+                    switch.put_rule(rule, wanted.get(rule_key), None, key)
+            self._restore(wanted.values(), key)
+
+    def _compare_base(self, base: BaseProgram) -> None:
+        switch = self._switch
+        for meter in base.meters:
+            if not self._has_meter(meter):
+                switch.put_meter(meter.id, False, meter, None)
+        for group in base.groups:
+            setting = self._groups.pop(group.id, None)
+            if setting != openflow.group_setting(group):
+                switch.outbox.groups[group.id] = setting is not None, group
+        self._restore(base.rules, None)
+
+    def _remove_strays(self) -> int:
+        switch, outbox, count = self._switch, self._switch.outbox, 0
+        kept = set()
+        for key, flow in self._flows.items():
+            if key in self._touched:
+                continue
+            if self._wary and (key in switch.kept_strays or not switch.known) and self._shields(flow):
+                kept.add(key)
+                outbox.hazards += [flow] if flow.instructions else []
+            else:
+                outbox.strays.append(flow)
+                count += 1
+        switch.kept_strays = kept
+        for number in self._meters.keys() - self._touched:
+            if number in self._inherited or any(number in ids for ids in switch.meter_ranges):
+                switch.put_meter(number, True, None, None)
+                count += 1
+        limits = switch.network and switch.network.dataplane
+        switch.meter_ranges = {range(limits.first_meter, limits.first_meter + limits.max_meters)} if limits else set()
+        outbox.groups.update(dict.fromkeys(self._groups, (True, None)))
+        return count
+
+    def _shields(self, flow: openflow.Flow) -> bool:
+        """Return whether a flow is a classifier above another request's."""
+        table, priority, _ = flow.key
+        if table or priority not in identifiers.CLASSIFIER_PRIORITIES:
+            return False
+        fields = openflow.exact_fields(flow)
+        version = 4 if "ipv4_src" in fields else 6
+        key = (
+            self._switch.dpid,
+            fields.get("in_port"),
+            version,
+            *(fields.get(f"ipv{version}_{e}") for e in ("src", "dst")),
+        )
+        place = self._switch.places.get(key)  # type: ignore[arg-type]
+        return bool(place and place.undercut(None, priority))

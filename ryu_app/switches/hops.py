@@ -7,7 +7,8 @@ from typing import Any
 from ryu_app.admission.entry import Entry
 from ryu_app.model.network import Network
 from ryu_app.rules import identifiers
-from ryu_app.rules.compiler import IN_PORT, Meter, Rule, request_meters, request_steps
+from ryu_app.rules.compiler import request_meters, request_steps
+from ryu_app.rules.flows import OFPP_IN_PORT, Meter, Rule
 from ryu_app.switches import openflow
 from ryu_app.switches.readings import Live
 
@@ -23,19 +24,21 @@ def trace(network: Network, entry: Entry, live: Live | None) -> dict[str, Any]:
     found |= {"forward": [], "reverse": [], "shadowed_by": live.shadowed_by if live else []}
     if not entry.realization:
         return found
-    meters = {(meter.switch, meter.id): meter for meter in request_meters(network, entry)}
-    steps = list(request_steps(network, entry))
-    for (reply, segment, rules), following in zip(steps, [*steps[1:], None], strict=True):
+    meters = {meter[:2]: meter for meter in request_meters(network, entry)}
+    names = {node.dpid: name for name, node in network.nodes.items()}
+    steps = request_steps(network, entry)
+    for (step, made), following in zip(steps, [*(each for each, _ in steps[1:]), None], strict=True):
+        rules = [made] if isinstance(made, Rule) else [rule for classifier in made for rule in classifier.rules()]
+        reply, segment, in_port = step.reply, step.segment, step.in_port
         rule, stop = rules[0], entry.realization.stops[segment + (not reply)]
-        if following and following[:2] == (reply, segment):
-            to = following[2][0].switch
+        if following and (following.reply, following.segment) == (reply, segment):
+            to = names[following.dpid]
         else:
             to = f"{stop.function} on {stop.node}" if stop.function else stop.node
-        table = live.tables.get(rule.switch) if live else None
-        meter = meters.get((rule.switch, rule.meter or 0)) if not table or table.metered else None
-        in_port = rule.match[0][1]
+        table = live.tables.get(rule.dpid) if live else None
+        meter = meters.get((rule.dpid, rule.meter or 0)) if not table or table.metered else None
         hop = {
-            "switch": rule.switch,
+            "switch": names[rule.dpid],
             "segment": segment,
             "in_port": in_port,
             "priority": rule.priority,
@@ -43,11 +46,11 @@ def trace(network: Network, entry: Entry, live: Live | None) -> dict[str, Any]:
             "match": _match_text(rule),
             "matches": [_match_text(each) for each in rules],
             "actions": _actions_text(rule, meter),
-            "out_port": in_port if rule.out_port == IN_PORT else rule.out_port,
+            "out_port": in_port if step.out_port == OFPP_IN_PORT else step.out_port,
             "to": to,
         } | dict.fromkeys(("present", "packets", "bytes"))
         if table:
-            flows = [table.flows.get(openflow.rule_key(each)) for each in rules]
+            flows = [table.flows.get(openflow.flow_key(each)) for each in rules]
             hop["present"] = all(openflow.is_rule(f, each, table.metered) for f, each in zip(flows, rules, strict=True))
             hop["packets"] = sum(flow.packets for flow in flows if flow)
             hop["bytes"] = sum(flow.octets for flow in flows if flow)
@@ -67,6 +70,7 @@ def _value_text(name: str, value: Any) -> str:
 
 def _actions_text(rule: Rule, meter: Meter | None) -> str:
     actions = [f"meter {meter.id} ({meter.rate / 1000:g} Mbit/s)"] if meter else []
-    if rule.macs:
-        actions.append(f"set eth_src={identifiers.mac_text(rule.macs[0])} eth_dst={identifiers.mac_text(rule.macs[1])}")
-    return ", ".join([*actions, f"output {'in_port' if rule.out_port == IN_PORT else rule.out_port}"])
+    if fields := [f"{name}={identifiers.mac_text(mac)}" for _, name, mac in rule.actions[:-1]]:
+        actions.append(f"set {' '.join(fields)}")
+    port = rule.actions[-1][1]
+    return ", ".join([*actions, f"output {'in_port' if port == OFPP_IN_PORT else port}"])

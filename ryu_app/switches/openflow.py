@@ -1,33 +1,46 @@
-"""OpenFlow 1.3 messages straight from and to plain data, at a tenth of the cost of the frameworks' classes."""
+"""The hot OpenFlow 1.3 messages, straight from and to plain data, at a tenth of the cost of the frameworks' classes.
+
+They are those that carry rules, groups and meters, in either direction, and the barriers and errors that answer them.
+Every other message goes through the framework's parser. Constants have the specification's names.
+"""
 
 from __future__ import annotations
 
 import socket
 import struct
 from collections.abc import Iterator
-from enum import IntEnum
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from ryu_app.rules.compiler import CONTROLLER, Fields, Meter, Rule
+from ryu_app.rules.flows import OFPP_ANY, OFPP_CONTROLLER, Action, Fields, Group, Meter, Rule, RuleKey
+from ryu_app.rules.identifiers import COOKIE_MASK, COOKIE_PREFIX
 
-VERSION = 4
-HEADER = struct.Struct("!BBHI")
-_ANY, _ALL_BITS, _WHOLE_PACKET = 0xFFFFFFFF, 2**64 - 1, 0xFFFF
-_ADD, _MODIFY, _DELETE_METER, _DELETE, _DELETE_STRICT = range(5)
-_SEND_FLOW_REMOVED = 1
-_KBPS, _BURST, _STATS = 1, 4, 8
-_DROP_BAND = 1
+OFP_VERSION = 4
+OFPT_ERROR, OFPT_FLOW_REMOVED, OFPT_FLOW_MOD, OFPT_GROUP_MOD, OFPT_METER_MOD = 1, 11, 14, 15, 29
+OFPT_MULTIPART_REQUEST, OFPT_MULTIPART_REPLY, OFPT_BARRIER_REQUEST, OFPT_BARRIER_REPLY = 18, 19, 20, 21
+OFPMP_FLOW, OFPMP_GROUP_DESC, OFPMP_METER_CONFIG = 1, 7, 10
+OFPMPF_REPLY_MORE = 1
+OFPFC_ADD, OFPFC_DELETE_STRICT = 0, 4
+OFPFF_SEND_FLOW_REM = 1
+OFPMC_ADD, OFPMC_MODIFY, OFPMC_DELETE = 0, 1, 2
+OFPGC_ADD, OFPGC_MODIFY, OFPGC_DELETE = 0, 1, 2
+OFPGT_ALL, OFPGT_INDIRECT, OFPGT_FF = 0, 2, 3
+OFPMF_KBPS, OFPMF_BURST, OFPMF_STATS = 1, 4, 8
+OFPMBT_DROP = 1
+OFPIT_GOTO_TABLE, OFPIT_APPLY_ACTIONS, OFPIT_METER = 1, 4, 6
+OFPAT_OUTPUT, OFPAT_GROUP, OFPAT_SET_FIELD, OFPAT_EXPERIMENTER = 0, 22, 25, 0xFFFF
+ONF_EXPERIMENTER_ID, ONFACT_ET_COPY_FIELD = 0x4F4E4600, 3200  # the ONF's extension 320 to OpenFlow 1.3
+OFPMT_OXM, OFPXMC_OPENFLOW_BASIC = 1, 0x8000
+OFPTT_ALL, OFPCML_NO_BUFFER = 0xFF, 0xFFFF
+OFP_NO_BUFFER = OFPG_ANY = OFPM_ALL = 0xFFFFFFFF
+OFPET_BAD_ACTION, OFPBAC_BAD_OUT_GROUP = 2, 9
+OFPET_FLOW_MOD_FAILED, OFPFMFC_TABLE_FULL = 5, 1
+OFPET_GROUP_MOD_FAILED, OFPGMFC_GROUP_EXISTS, OFPGMFC_UNKNOWN_GROUP = 6, 0, 8
+OFPET_METER_MOD_FAILED = 12
+OFPMMFC_METER_EXISTS, OFPMMFC_INVALID_METER, OFPMMFC_UNKNOWN_METER, OFPMMFC_OUT_OF_METERS = 1, 2, 3, 10
 
-_FLOW_MOD = struct.Struct("!BBHIQQBBHHHIIIH2x")
-_FLOW_STATS = struct.Struct("!HB9xH10xQQQ")
-_METER_MOD = struct.Struct("!BBHIHHI")
-_BAND = struct.Struct("!HHII4x")
-_OUTPUT = struct.Struct("!HHIH6x")
-_TWO_SHORTS = struct.Struct("!HH")
-
-# name: (number, bytes)
-_OXM = {
+# OFPXMT_OFB_*, and the field's size in bytes
+OXM_FIELDS = {
     "in_port": (0, 4),
     "eth_dst": (3, 6),
     "eth_src": (4, 6),
@@ -42,42 +55,53 @@ _OXM = {
     "udp_dst": (16, 2),
     "sctp_src": (17, 2),
     "sctp_dst": (18, 2),
+    "arp_op": (21, 2),
+    "arp_spa": (22, 4),
+    "arp_tpa": (23, 4),
+    "arp_sha": (24, 6),
+    "arp_tha": (25, 6),
     "ipv6_src": (26, 16),
     "ipv6_dst": (27, 16),
     "icmpv6_type": (29, 1),
+    "ipv6_nd_target": (31, 16),
+    "ipv6_nd_sll": (32, 6),
 }
+_OXM_NAMES = {number: name for name, (number, _) in OXM_FIELDS.items()}
+_GROUP_TYPES = {"all": OFPGT_ALL, "indirect": OFPGT_INDIRECT, "fast_failover": OFPGT_FF}
 
-RuleKey = tuple[int, frozenset[bytes]]  # priority and match: a table holds one rule for each
+# The specification's structures, up to where their variable part begins.
+OFP_HEADER = struct.Struct("!BBHI")
+_OFP_FLOW_MOD = struct.Struct("!BBHIQQBBHHHIIIH2x")
+_OFP_FLOW_STATS = struct.Struct("!HB9xH10xQQQ")
+_OFP_FLOW_STATS_REQUEST = struct.Struct("!B3xII4xQQ")
+_OFP_METER_MOD = struct.Struct("!HHI")
+_OFP_METER_CONFIG = struct.Struct("!HHI")
+_OFP_METER_BAND_DROP = struct.Struct("!HHII4x")
+_OFP_GROUP_MOD = struct.Struct("!HBxI")
+_OFP_GROUP_DESC = struct.Struct("!HBxI")
+_OFP_BUCKET = struct.Struct("!HHII4x")
+_OFP_MULTIPART = struct.Struct("!HH4x")
+_OFP_INSTRUCTION_ACTIONS = struct.Struct("!HH4x")
+_OFP_INSTRUCTION_METER = _OFP_ACTION_GROUP = struct.Struct("!HHI")
+_OFP_INSTRUCTION_GOTO_TABLE = struct.Struct("!HHB3x")
+_OFP_ACTION_OUTPUT = struct.Struct("!HHIH6x")
+_ONF_ACTION_COPY_FIELD = struct.Struct("!HHIH2xHHH2x4s4s4x")
+_TYPE_AND_LENGTH = _OFP_ERROR_MSG = struct.Struct("!HH")
+_OXM_HEADER = struct.Struct("!HBB")
+_COOKIE = struct.Struct("!Q")
 
-
-class Type(IntEnum):
-    """The message types that Pathfold sends or reads."""
-
-    ERROR = 1
-    ECHO_REQUEST = 2
-    PACKET_IN = 10
-    FLOW_REMOVED = 11
-    PORT_STATUS = 12
-    PACKET_OUT = 13
-    FLOW_MOD = 14
-    MULTIPART_REQUEST = 18
-    MULTIPART_REPLY = 19
-    BARRIER_REQUEST = 20
-    BARRIER_REPLY = 21
-    METER_MOD = 29
-
-
-Question = tuple[Type, bytes]  # a request that is answered, less its header
-BARRIER: Question = Type.BARRIER_REQUEST, b""
-ECHO: Question = Type.ECHO_REQUEST, b""
+FlowKey = tuple[int, int, frozenset[bytes]]  # table, priority and match, however a switch orders the match
+Setting = tuple[int, bytes]  # a meter's flags and bands, or a group's type and buckets
+Question = tuple[int, bytes]  # a request that is answered: its type and body
+BARRIER: Question = OFPT_BARRIER_REQUEST, b""
 
 
 class Flow(NamedTuple):
     """A rule as a switch reports it."""
 
-    key: RuleKey
+    key: FlowKey
     cookie: int
-    effect: frozenset[bytes]
+    instructions: frozenset[bytes]
     match: bytes
     packets: int
     octets: int
@@ -90,122 +114,161 @@ class Error(NamedTuple):
     code: int
 
 
-TABLE_FULL, METER_EXISTS, OUT_OF_METERS, INVALID_METER = Error(5, 1), Error(12, 1), Error(12, 10), Error(12, 2)
+TABLE_FULL = Error(OFPET_FLOW_MOD_FAILED, OFPFMFC_TABLE_FULL)
+METER_EXISTS = Error(OFPET_METER_MOD_FAILED, OFPMMFC_METER_EXISTS)
+INVALID_METER = Error(OFPET_METER_MOD_FAILED, OFPMMFC_INVALID_METER)
+UNKNOWN_METER = Error(OFPET_METER_MOD_FAILED, OFPMMFC_UNKNOWN_METER)
+OUT_OF_METERS = Error(OFPET_METER_MOD_FAILED, OFPMMFC_OUT_OF_METERS)
+GROUP_EXISTS = Error(OFPET_GROUP_MOD_FAILED, OFPGMFC_GROUP_EXISTS)
+UNKNOWN_GROUP = Error(OFPET_GROUP_MOD_FAILED, OFPGMFC_UNKNOWN_GROUP)
+BAD_OUT_GROUP = Error(OFPET_BAD_ACTION, OFPBAC_BAD_OUT_GROUP)
 
 
-def message(kind: Type, xid: int, body: bytes = b"") -> bytes:
+def message(kind: int, xid: int, body: bytes = b"") -> bytes:
     """Return a whole message."""
-    return HEADER.pack(VERSION, kind, 8 + len(body), xid) + body
+    return OFP_HEADER.pack(OFP_VERSION, kind, OFP_HEADER.size + len(body), xid) + body
+
+
+def _padding(length: int) -> bytes:
+    return bytes(-length % 8)
+
+
+def _oxm_header(name: str, masked: bool = False) -> bytes:
+    number, size = OXM_FIELDS[name]
+    return _OXM_HEADER.pack(OFPXMC_OPENFLOW_BASIC, number << 1 | masked, size << masked)
 
 
 @lru_cache(maxsize=4096)
 def _oxm(field: tuple[str, Any]) -> bytes:
     name, value = field
-    number, size = _OXM[name]
+    size = OXM_FIELDS[name][1]
     if isinstance(value, str):
-        data = socket.inet_pton(socket.AF_INET if size == 4 else socket.AF_INET6, value)
-    elif isinstance(value, tuple):
-        data = value[0].to_bytes(size) + value[1].to_bytes(size)
-    else:
-        data = value.to_bytes(size)
-    return bytes((0x80, 0, number << 1 | isinstance(value, tuple), len(data))) + data
+        return _oxm_header(name) + socket.inet_pton(socket.AF_INET if size == 4 else socket.AF_INET6, value)
+    if isinstance(value, tuple):
+        return _oxm_header(name, masked=True) + bytes(value[0].to_bytes(size) + value[1].to_bytes(size))
+    return _oxm_header(name) + bytes(value.to_bytes(size))
 
 
 def _match(fields: Fields) -> bytes:
     data = b"".join(map(_oxm, fields))
-    return _TWO_SHORTS.pack(1, 4 + len(data)) + data + bytes(-(4 + len(data)) % 8)
+    length = _TYPE_AND_LENGTH.size + len(data)
+    return _TYPE_AND_LENGTH.pack(OFPMT_OXM, length) + data + _padding(length)
 
 
-_EVERY_PACKET = _match(())
-_SET_MACS = struct.Struct("!HH10s2xHH10s2x")
+@lru_cache(maxsize=4096)
+def _action(action: Action) -> bytes:
+    match action:
+        case "set_field", name, value:
+            field = _oxm((name, value))
+            field += _padding(_TYPE_AND_LENGTH.size + len(field))
+            return _TYPE_AND_LENGTH.pack(OFPAT_SET_FIELD, _TYPE_AND_LENGTH.size + len(field)) + field
+        case "output", port:
+            max_len = OFPCML_NO_BUFFER if port == OFPP_CONTROLLER else 0
+            return _OFP_ACTION_OUTPUT.pack(OFPAT_OUTPUT, _OFP_ACTION_OUTPUT.size, port, max_len)
+        case "group", number:
+            return _OFP_ACTION_GROUP.pack(OFPAT_GROUP, _OFP_ACTION_GROUP.size, number)
+        case "copy_field", source, target:
+            head = OFPAT_EXPERIMENTER, _ONF_ACTION_COPY_FIELD.size, ONF_EXPERIMENTER_ID, ONFACT_ET_COPY_FIELD
+            n_bits = 8 * min(OXM_FIELDS[source][1], OXM_FIELDS[target][1])
+            return _ONF_ACTION_COPY_FIELD.pack(*head, n_bits, 0, 0, _oxm_header(source), _oxm_header(target))
+    raise ValueError(f"no such action: {action}")
 
 
 def _instructions(rule: Rule, metered: bool) -> list[bytes]:
-    found = [struct.pack("!HHI", 6, 8, rule.meter)] if metered and rule.meter else []
-    if rule.out_port:
-        actions = _OUTPUT.pack(0, 16, rule.out_port, _WHOLE_PACKET if rule.out_port == CONTROLLER else 0)
-        if macs := rule.macs:
-            actions = _SET_MACS.pack(25, 16, _oxm(("eth_src", macs[0])), 25, 16, _oxm(("eth_dst", macs[1]))) + actions
-        found.append(struct.pack("!HH4x", 4, 8 + len(actions)) + actions)
+    found = []
+    if metered and rule.meter:
+        found.append(_OFP_INSTRUCTION_METER.pack(OFPIT_METER, _OFP_INSTRUCTION_METER.size, rule.meter))
+    if rule.actions:
+        actions = b"".join(map(_action, rule.actions))
+        length = _OFP_INSTRUCTION_ACTIONS.size + len(actions)
+        found.append(_OFP_INSTRUCTION_ACTIONS.pack(OFPIT_APPLY_ACTIONS, length) + actions)
+    if rule.goto:
+        found.append(_OFP_INSTRUCTION_GOTO_TABLE.pack(OFPIT_GOTO_TABLE, _OFP_INSTRUCTION_GOTO_TABLE.size, rule.goto))
     return found
 
 
-def rule_key(rule: Rule) -> RuleKey:
-    """Return what ``Flow.key`` is for this rule."""
-    return rule.priority, frozenset(map(_oxm, rule.match))
+def flow_key(rule: Rule | RuleKey) -> FlowKey:
+    """Return what ``Flow.key`` is for a rule."""
+    return rule[1], rule[2], frozenset(map(_oxm, rule[3]))
 
 
 def is_rule(flow: Flow | None, rule: Rule, metered: bool) -> bool:
     """Return whether the flow found under a rule's key is that rule."""
-    return flow is not None and flow.cookie == rule.cookie and flow.effect == frozenset(_instructions(rule, metered))
+    return bool(flow and flow.cookie == rule.cookie and flow.instructions == frozenset(_instructions(rule, metered)))
 
 
-def _flow_mod(xid: int, command: int, cookie: int, priority: int, rest: bytes) -> bytes:
-    mask, flags = (0, _SEND_FLOW_REMOVED) if command == _ADD else (_ALL_BITS, 0)
-    head = VERSION, 14, _FLOW_MOD.size + len(rest), xid
-    return _FLOW_MOD.pack(*head, cookie, mask, 0, command, 0, 0, priority, _ANY, _ANY, _ANY, flags) + rest
+def _flow_mod(xid: int, command: int, cookie: int, table: int, priority: int, rest: bytes) -> bytes:
+    mask, flags = (0, OFPFF_SEND_FLOW_REM) if command == OFPFC_ADD else (COOKIE_MASK, 0)
+    size = _OFP_FLOW_MOD.size + len(rest)
+    idle_timeout = hard_timeout = 0
+    head = OFP_VERSION, OFPT_FLOW_MOD, size, xid, cookie, mask, table, command, idle_timeout, hard_timeout, priority
+    return _OFP_FLOW_MOD.pack(*head, OFP_NO_BUFFER, OFPP_ANY, OFPG_ANY, flags) + rest
 
 
 def add_rule(xid: int, rule: Rule, metered: bool) -> bytes:
-    """Add a rule to table 0, without its meter unless ``metered``. The switch will tell if it is removed."""
-    return _flow_mod(
-        xid, _ADD, rule.cookie, rule.priority, b"".join([_match(rule.match), *_instructions(rule, metered)])
-    )
+    """Add or overwrite a rule, without its meter unless ``metered``. The switch will tell if it is removed."""
+    rest = b"".join([_match(rule.match), *_instructions(rule, metered)])
+    return _flow_mod(xid, OFPFC_ADD, rule.cookie, rule.table, rule.priority, rest)
 
 
-def delete_cookie(xid: int, cookie: int) -> bytes:
-    """Delete the rules that have a cookie."""
-    return _flow_mod(xid, _DELETE, cookie, 0, _EVERY_PACKET)
+def delete_rule(xid: int, rule: Rule) -> bytes:
+    """Delete whichever of Pathfold's rules has this one's key."""
+    return _flow_mod(xid, OFPFC_DELETE_STRICT, COOKIE_PREFIX, rule.table, rule.priority, _match(rule.match))
 
 
 def delete_flow(xid: int, flow: Flow) -> bytes:
-    """Delete one reported rule."""
-    return _flow_mod(xid, _DELETE_STRICT, flow.cookie, flow.key[0], flow.match)
+    """Delete a reported rule."""
+    return _flow_mod(xid, OFPFC_DELETE_STRICT, COOKIE_PREFIX, *flow.key[:2], flow.match)
 
 
-def meter_setting(meter: Meter) -> tuple[int, bytes]:
-    """Return a meter's flags and bands, as ``meter_settings`` reports them."""
-    return _KBPS | _BURST | _STATS, _BAND.pack(_DROP_BAND, _BAND.size, meter.rate, meter.burst)
+def disarm_flow(xid: int, flow: Flow, cookie: int) -> bytes:
+    """Overwrite a reported rule with one that drops."""
+    return _flow_mod(xid, OFPFC_ADD, cookie, *flow.key[:2], flow.match)
 
 
-def set_meter(xid: int, meter: Meter, exists: bool = False) -> bytes:
-    """Add a meter, or change one that exists."""
-    flags, band = meter_setting(meter)
-    return _METER_MOD.pack(VERSION, Type.METER_MOD, 32, xid, _MODIFY if exists else _ADD, flags, meter.id) + band
+def meter_setting(meter: Meter, flags: int) -> Setting:
+    """Return a meter as ``meter_settings`` reports it. ``flags`` are the OFPMF_* that the switch has."""
+    burst = meter.burst if flags & OFPMF_BURST else 0
+    return flags, _OFP_METER_BAND_DROP.pack(OFPMBT_DROP, _OFP_METER_BAND_DROP.size, meter.rate, burst)
 
 
-def delete_meter(xid: int, number: int) -> bytes:
-    """Delete a meter, and with it any rule that uses it."""
-    return _METER_MOD.pack(VERSION, Type.METER_MOD, 16, xid, _DELETE_METER, 0, number)
+def meter_mod(xid: int, command: int, number: int, setting: Setting = (0, b"")) -> bytes:
+    """Add, modify or delete a meter. Deleting one deletes the rules that use it."""
+    return message(OFPT_METER_MOD, xid, _OFP_METER_MOD.pack(command, setting[0], number) + setting[1])
 
 
-def packet_out(xid: int, port: int, frame: bytes) -> bytes:
-    """Send a frame out of a port."""
-    return message(
-        Type.PACKET_OUT, xid, struct.pack("!IIH6x", _ANY, CONTROLLER, 16) + _OUTPUT.pack(0, 16, port, 0) + frame
-    )
+def group_setting(group: Group) -> Setting:
+    """Return a group as ``group_settings`` reports it."""
+    buckets = b""
+    for bucket in group.buckets:
+        actions, weight = b"".join(map(_action, bucket.actions)), 0
+        buckets += _OFP_BUCKET.pack(_OFP_BUCKET.size + len(actions), weight, bucket.watch_port, OFPG_ANY) + actions
+    return _GROUP_TYPES[group.type], buckets
+
+
+def group_mod(xid: int, command: int, number: int, setting: Setting = (0, b"")) -> bytes:
+    """Add, modify or delete a group. Deleting one deletes the rules that use it."""
+    return message(OFPT_GROUP_MOD, xid, _OFP_GROUP_MOD.pack(command, setting[0], number) + setting[1])
 
 
 def _multipart(kind: int, body: bytes = b"") -> Question:
-    return Type.MULTIPART_REQUEST, struct.pack("!HH4x", kind, 0) + body
+    return OFPT_MULTIPART_REQUEST, _OFP_MULTIPART.pack(kind, 0) + body
 
 
-METER_SETTINGS, METER_FEATURES, PORTS = _multipart(10, struct.pack("!I4x", _ANY)), _multipart(11), _multipart(13)
+METER_SETTINGS = _multipart(OFPMP_METER_CONFIG, struct.pack("!I4x", OFPM_ALL))
+GROUP_SETTINGS = _multipart(OFPMP_GROUP_DESC)
 
 
-def flows_question(cookie: int, mask: int = _ALL_BITS) -> Question:
-    """Ask for the rules in table 0 that have a cookie."""
-    return _multipart(1, struct.pack("!B3xII4xQQ", 0, _ANY, _ANY, cookie, mask) + _EVERY_PACKET)
-
-
-def meter_drops_question(number: int) -> Question:
-    """Ask for a meter's counts."""
-    return _multipart(9, struct.pack("!I4x", number))
+def flows_question(cookie: int, mask: int = 2**64 - 1) -> Question:
+    """Ask for the rules, in any table, that have a cookie."""
+    request = _OFP_FLOW_STATS_REQUEST.pack(OFPTT_ALL, OFPP_ANY, OFPG_ANY, cookie, mask)
+    return _multipart(OFPMP_FLOW, request + _match(()))
 
 
 def multipart_body(data: bytes) -> tuple[bytes, bool]:
     """Return the body of a multipart reply, and whether more follow."""
-    return data[16:], bool(data[11] & 1)
+    _, flags = _OFP_MULTIPART.unpack_from(data, OFP_HEADER.size)
+    return data[OFP_HEADER.size + _OFP_MULTIPART.size :], bool(flags & OFPMPF_REPLY_MORE)
 
 
 def _items(body: bytes, length_at: int) -> Iterator[bytes]:
@@ -213,73 +276,65 @@ def _items(body: bytes, length_at: int) -> Iterator[bytes]:
     start = 0
     while start < len(body):
         length = body[start + length_at] << 8 | body[start + length_at + 1]
-        if length < 4:
+        if length < _TYPE_AND_LENGTH.size:
             raise ValueError("a structure is shorter than its header")
         yield body[start : start + length]
         start += length
 
 
-def flow_items(body: bytes) -> Iterator[tuple[int, bytes]]:
-    """Yield (cookie, data for ``read_flow``) for each rule in a reply."""
-    return ((int.from_bytes(item[24:32]), item) for item in _items(body, 0))
+def flows(body: bytes) -> Iterator[Flow]:
+    """Yield each rule in a reply."""
+    start = _OFP_FLOW_STATS.size
+    for item in _items(body, 0):
+        _, table, priority, cookie, packets, octets = _OFP_FLOW_STATS.unpack_from(item)
+        length = _TYPE_AND_LENGTH.unpack_from(item, start)[1]
+        fields, at, end = [], start + _TYPE_AND_LENGTH.size, start + length + -length % 8
+        while at < start + length:
+            fields.append(item[at : (at := at + _OXM_HEADER.size + item[at + 3])])
+        key = table, priority, frozenset(fields)
+        yield Flow(key, cookie, frozenset(_items(item[end:], 2)), item[start:end], packets, octets)
 
 
-def _read_match(data: bytes, start: int) -> tuple[list[bytes], int]:
-    """Return the fields of the match at ``start``, and where its padding ends."""
-    length = _TWO_SHORTS.unpack_from(data, start)[1]
-    fields, at = [], start + 4
-    while at < start + length:
-        fields.append(data[at : (at := at + 4 + data[at + 3])])
-    return fields, start + length + -length % 8
+def meter_of(flow: Flow) -> int | None:
+    """Return the meter that a reported rule applies."""
+    meters = (
+        _OFP_INSTRUCTION_METER.unpack(each) for each in flow.instructions if len(each) == _OFP_INSTRUCTION_METER.size
+    )
+    return next((number for kind, _, number in meters if kind == OFPIT_METER), None)
 
 
-def read_flow(item: bytes) -> Flow:
-    """Return one rule of a reply."""
-    _, _, priority, cookie, packets, octets = _FLOW_STATS.unpack_from(item)
-    fields, end = _read_match(item, 48)
-    return Flow((priority, frozenset(fields)), cookie, frozenset(_items(item[end:], 2)), item[48:end], packets, octets)
+def exact_fields(flow: Flow) -> dict[str, Any]:
+    """Return the unmasked fields of a reported rule's match, as a Rule has them."""
+    found: dict[str, Any] = {}
+    for field in flow.key[2]:
+        oxm_class, code, size = _OXM_HEADER.unpack_from(field)
+        name, value = _OXM_NAMES.get(code >> 1), field[_OXM_HEADER.size :]
+        if name and oxm_class == OFPXMC_OPENFLOW_BASIC and not code & 1:
+            family = socket.AF_INET if size == 4 else socket.AF_INET6
+            found[name] = socket.inet_ntop(family, value) if name.startswith("ipv") else int.from_bytes(value)
+    return found
 
 
-def meter_settings(body: bytes) -> Iterator[tuple[int, tuple[int, bytes]]]:
-    """Yield (id, setting) for each meter in a reply."""
-    return ((int.from_bytes(item[4:8]), (int.from_bytes(item[2:4]), item[8:])) for item in _items(body, 0))
+def meter_settings(body: bytes) -> Iterator[tuple[int, Setting]]:
+    """Yield the id and setting of each meter in a reply."""
+    for item in _items(body, 0):
+        _, flags, number = _OFP_METER_CONFIG.unpack_from(item)
+        yield number, (flags, item[_OFP_METER_CONFIG.size :])
 
 
-def meter_drops(body: bytes) -> tuple[int, int]:
-    """Return the packets and bytes that a meter has dropped."""
-    return struct.unpack_from("!QQ", body, 40) if len(body) >= 56 else (0, 0)
+def group_settings(body: bytes) -> Iterator[tuple[int, Setting]]:
+    """Yield the id and setting of each group in a reply."""
+    for item in _items(body, 0):
+        _, kind, number = _OFP_GROUP_DESC.unpack_from(item)
+        yield number, (kind, item[_OFP_GROUP_DESC.size :])
 
 
-def meter_capacity(body: bytes) -> int:
-    """Return how many meters of the kind that Pathfold uses a switch has."""
-    count, bands, abilities = struct.unpack_from("!III", body) if len(body) >= 12 else (0, 0, 0)
-    return count if bands >> _DROP_BAND & 1 and abilities & _KBPS else 0
-
-
-def port_states(body: bytes) -> Iterator[tuple[int, bool]]:
-    """Yield (number, whether it is up) for each port description."""
-    for number, config, state in struct.iter_unpack("!I28xII24x", body):
-        yield number, not (config | state) & 1
-
-
-def read_port_status(data: bytes) -> tuple[int, bool | None]:
-    """Return a port's number, and whether it is up; None if it is gone."""
-    number, up = next(port_states(data[16:80]))
-    return number, None if data[8] == 1 else up
-
-
-def read_packet_in(data: bytes) -> tuple[int, int, bytes]:
-    """Return the cookie of the rule that sent a frame, its in port, and the frame."""
-    fields, end = _read_match(data, 24)
-    port = next((int.from_bytes(field[4:]) for field in fields if field[:3] == b"\x80\0\0"), 0)
-    return int.from_bytes(data[16:24]), port, data[end + 2 :]
-
-
-def read_flow_removed(data: bytes) -> int:
-    """Return the cookie of a removed rule."""
-    return int.from_bytes(data[8:16])
+def removed_cookie(data: bytes) -> int:
+    """Return the cookie in a flow-removed message."""
+    cookie: int = _COOKIE.unpack_from(data, OFP_HEADER.size)[0]
+    return cookie
 
 
 def read_error(data: bytes) -> Error:
     """Return the error in a message."""
-    return Error(*_TWO_SHORTS.unpack_from(data, 8))
+    return Error(*_OFP_ERROR_MSG.unpack_from(data, OFP_HEADER.size))

@@ -1,198 +1,265 @@
-"""The service's view of real switches."""
+"""Real switches, as the service and the Ryu app see them."""
 
 from __future__ import annotations
 
 import logging
 import threading
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from ryu_app.admission.entry import Change, Entry
+from ryu_app.admission.outages import Part
 from ryu_app.model.network import Network
-from ryu_app.rules import identifiers
-from ryu_app.rules.compiler import base_rules
-from ryu_app.service.runtime import Runtime, spawn
-from ryu_app.service.switching import Listener, Switching, Wait
+from ryu_app.rules import identifiers, walk
+from ryu_app.rules.base_rules import PUNT_BURST, PUNT_RATE
+from ryu_app.service.runtime import Runtime
+from ryu_app.service.switching import Listener, Refusal, Switching, Wait
 from ryu_app.switches import probes, readings
-from ryu_app.switches.channel import Channel, Transport
-from ryu_app.switches.connection import Connection, Context
-from ryu_app.switches.desired_state import Fleet, Record, Session, Switch
-from ryu_app.switches.frames import Neighbours
-from ryu_app.switches.health import Health
-from ryu_app.switches.installer import PATIENCE, Installer
+from ryu_app.switches.health import Health, port_is_up
+from ryu_app.switches.neighbours import Neighbours
+from ryu_app.switches.reconciler import HANG_UP_AFTER, KEEPALIVE, Committed, Reconciler
+from ryu_app.switches.session import Session
+from ryu_app.switches.switch import Switch
 
 _LOG = logging.getLogger("pathfold")
 AUDIT_INTERVAL = 10.0  # seconds
+_PROVEN = "probed_links"  # the key, among what the service keeps as observed
 
 
 class OpenFlowSwitching(Switching):
-    """Keeps OpenFlow 1.3 switches in step with the accepted requests. The controller hands each to ``connect``."""
+    """Keeps OpenFlow 1.3 switches in step with the committed requests. The app calls ``on_*`` with its events.
 
-    def __init__(self, runtime: Runtime, audit_interval: float = AUDIT_INTERVAL) -> None:
-        self._pause = pause = runtime.pause
-        self._fleet = fleet = Fleet()
-        self._listener: Listener | None = None
-        self._health = Health(
-            lambda links, nodes: self._listener.report_health(links, nodes) if self._listener else None
-        )
-        self._cabling = probes.Cabling(fleet, self._health, pause)
-        self._context = Context(fleet, self._health, self._cabling, pause, audit_interval)
-        self._installer = Installer(
-            fleet,
-            self._health,
-            lambda entry, reason: self._listener.report_refusal(entry, reason) if self._listener else None,
-            pause,
-        )
-        self._installer_ended: threading.Event | None = None
-        self._network: Network
-        self._declared: dict[int, Switch] = {}
-        self._current: dict[str, Record] = {}
-        self._connections: dict[int, Connection] = {}
-        self._connecting = threading.Lock()
+    ``packets`` is the framework's packet library.
+    """
+
+    def __init__(
+        self,
+        runtime: Runtime,
+        packets: Any,
+        audit_interval: float = AUDIT_INTERVAL,
+    ) -> None:
+        self._runtime = runtime
+        self._packets = packets
+        self._clock = runtime.clock
+        self._listener = Listener()
+        self._health = Health(self._report_health)
+        self._probes = probes.Probes(self._health, packets, self._report_proven, runtime.pause)
+        self.cut_off = self._health.cut_off
+        self.reconciler = Reconciler(self, audit_interval, runtime)
+        self.committed: Committed
+        self._neighbours: Neighbours
+        self._declared: dict[int, str] = {}
+        self._sessions: dict[int, Session] = {}
+        self._greeting: dict[Session, float] = {}  # since when
+        self._allowance: dict[walk.Port, tuple[float, float]] = {}  # kbit that a port may still have answered, and when
+        self._reconciler_ended: threading.Event | None = None
         self._closed = threading.Event()
+
+    # For the service
 
     def start(self, listener: Listener) -> None:
         self._listener = listener
-        self._health.load(self._network)
-        self._installer_ended = spawn("installer", self._installer.run)
-        spawn("probes", self._probe)
+        self._probes.recall(listener.observed(_PROVEN) or ())
+        self._health.load(self.committed.network)
+        self._reconciler_ended = self._runtime.keep_running("reconciler", self.reconciler.run)
+        self._runtime.keep_repeating("probes", self._probe, probes.TICK, self._closed)
 
-    def load(self, network: Network, entries: Iterable[Entry]) -> None:
-        self._load_switches(network)
-        old, current, coming = dict(self._current), {}, []
-        for entry in (each for each in entries if each.accepted):
-            self._pause()
-            record = old.get(entry.id)
-            if record and record.entry.realization is entry.realization and record.entry.lease == entry.lease:
-                del old[entry.id]
-                record.network, record.entry = network, entry
-            else:
-                coming.append(record := Record(network, entry, sent=self._listener is None))
-            current[entry.id] = record
-        self._current = current
-        if self._listener:
-            self._installer.order(list(old.values()), coming)
-        else:  # an earlier run may have installed them, and the first audits will tell
-            for record in coming:
-                self._fleet.add(record)
-
-    def _load_switches(self, network: Network) -> None:
-        self._network, declared = network, {}
-        for name, rules in base_rules(network).items():
-            dpid = network.nodes[name].dpid or 0
-            declared[dpid] = switch = self._fleet.switches.setdefault(dpid, Switch())
-            switch.name, switch.base = name, rules
-        for dpid in self._declared.keys() - declared.keys():
-            self._declared[dpid].base = []
-        self._declared = declared
-        first, count = network.dataplane.first_meter, network.dataplane.max_meters
-        self._context.meter_ids, self._context.neighbours = range(first, first + count), Neighbours(network)
+    def load(self, network: Network, entries: Iterable[Entry]) -> Mapping[str, Wait]:
+        old = self.committed.entries if hasattr(self, "committed") else None
+        new = {entry.id: entry for entry in entries}
+        self.committed = Committed(network, new)
+        self._declared = {node.dpid: name for name, node in network.nodes.items() if node.dpid}
+        self._neighbours = Neighbours(network, self._packets)
+        self._probes.load(network)
         self._health.load(network)
-        self._cabling.load(network)
-        with self._connecting:
-            for connection in self._connections.values():
-                connection.session.doubt(identifiers.BASE_TAG)
-                self._adopt(connection)
+        if old is None:
+            return self._announce(())
+        return self._announce(
+            name for name, entry in new.items() if name not in old or old[name].realization is not entry.realization
+        )
 
     def apply(self, changes: Sequence[Change]) -> Mapping[str, Wait]:
-        leaving, coming = [], []
+        entries = self.committed.entries
         for request_id, _, after in changes:
-            if record := self._current.pop(request_id, None):
-                leaving.append(record)
-            if after and after.accepted:
-                self._current[request_id] = record = Record(self._network, after, sent=False)
-                coming.append(record)
-        return dict.fromkeys((change.id for change in changes), self._installer.order(leaving, coming).wait)
+            if after and after.placed:
+                entries[request_id] = after
+            else:
+                entries.pop(request_id, None)
+        return self._announce(c.id for c in sorted(changes, key=lambda c: bool(c.after and c.after.accepted)))
 
-    def connect(self, dpid: int, transport: Transport) -> None:
-        """Take a switch that has finished its handshake. It replaces any earlier connection with that dpid."""
-        connection = Connection(self._context, Session(dpid, Channel(transport)))
-        if earlier := self._connections.get(dpid):
-            self._disconnect(earlier)
-        with self._connecting:
-            self._connections[dpid] = connection
-        transport.attach(connection.receive, lambda: self._disconnect(connection))
-        with self._connecting:
-            if self._connections.get(dpid) is not connection:
-                return
-            self._adopt(connection)
-        if not connection.running:
-            _LOG.warning("a switch with dpid %#x has connected, but the topology has none; it is left alone", dpid)
-
-    def _adopt(self, connection: Connection) -> None:
-        switch = self._declared.get(connection.session.dpid)
-        if switch and not connection.running:
-            _LOG.info("switch %s is connected", switch.name)
-            switch.session, connection.running = connection.session, True
-            spawn(switch.name, connection.run)
-
-    def _disconnect(self, connection: Connection) -> None:
-        """Take the end of a connection. Nothing is reported as down, since the switch may still forward."""
-        session = connection.session
-        with self._connecting:
-            if self._connections.get(session.dpid) is connection:
-                del self._connections[session.dpid]
-                if connection.running:
-                    switch = self._fleet.switches[session.dpid]
-                    switch.session = None
-                    if not self._closed.is_set():
-                        _LOG.warning("switch %s has lost its control connection", switch.name)
-        session.channel.close()
-        session.audit_due.set()
+    def _announce(self, request_ids: Iterable[str]) -> Mapping[str, Wait]:
+        waiters = {request_id: threading.Lock() for request_id in request_ids}
+        for waiter in waiters.values():
+            waiter.acquire()
+        waits = {request_id: partial(_wait, waiter) for request_id, waiter in waiters.items()}
+        self.reconciler.changed(waiters)
+        return waits
 
     def installed(self, request_id: str) -> bool:
-        record = self._current.get(request_id)
-        return record is not None and self._fleet.confirmed(record)
+        (network, entries), deployment = self.committed, self.reconciler.deployments.get(request_id)
+        entry, deployed = entries.get(request_id), deployment and deployment.entry
+        if not (deployment and entry and deployed and entry.realization and entry.realization is deployed.realization):
+            return False
+        if (rollout := deployment.rollout) and not rollout.serving:
+            return False
+        switches, tag = self.reconciler.switches, entry.allocation.tag
+        return all(
+            dpid in switches and switches[dpid].vouches_for(tag) for dpid in walk.datapaths(network, entry.realization)
+        )
 
     def ready(self) -> bool:
-        return all(_in_step(switch) for switch in self._declared.values())
+        return all(map(self._in_step, self._declared))
+
+    def _in_step(self, dpid: int) -> bool:
+        switch = self.reconciler.switches.get(dpid)
+        current = self.reconciler.network is self.committed.network
+        return bool(current and switch and switch.in_step and switch.session is self._sessions.get(dpid))
 
     def status(self) -> dict[str, Any]:
-        declared, policing = self._declared, self._network.dataplane.policing
-        switches = [
-            {
-                "name": switch.name,
-                "dpid": f"{dpid:016x}",
-                "connected": (session := switch.session) is not None,
-                "in_step": _in_step(switch),
-                "policed": bool(policing and session and session.metered),
-                "requests": switch.users,
-                "problem": session.problem if session else None,
-            }
-            for dpid, switch in declared.items()
-        ]
+        declared = self._declared
         strangers = [
             {"problem": "unknown_switch", "message": f"the topology has no switch with dpid {dpid:016x}"}
-            for dpid in list(self._connections)
+            for dpid in list(self._sessions)
             if dpid not in declared
         ]
-        return {"switches": switches, "cabling": self._cabling.mismatches() + strangers}
+        switches = [self._switch_view(dpid, name) for dpid, name in declared.items()]
+        return {"switches": switches, "cabling": self._probes.mismatches() + strangers}
+
+    def _switch_view(self, dpid: int, name: str) -> dict[str, Any]:
+        switch = self.reconciler.switches.get(dpid)
+        return {
+            "name": name,
+            "dpid": f"{dpid:016x}",
+            "connected": dpid in self._sessions,
+            "in_step": self._in_step(dpid),
+            "policed": bool(self.committed.network.dataplane.policing and switch and switch.metered),
+            "answers_neighbours": bool(switch and switch.answers_neighbours),
+            "requests": switch.users if switch else 0,
+            "problem": switch.problem if switch else None,
+            "notes": switch.notes() if switch else [],
+        }
 
     def counters(self, entry: Entry) -> dict[str, Any] | None:
-        record = self._record(entry)
-        return readings.counters(self._fleet, record) if record else None
+        network = self._network_of(entry)
+        return readings.counters(self.reconciler.switches, network, entry) if network else None
 
     def live_rules(self, entry: Entry) -> readings.Live:
-        record = self._record(entry)
-        return readings.live(self._fleet, record, self._pause) if record else readings.Live({}, [])
+        if not (network := self._network_of(entry)):
+            return readings.Live({}, [])
+        others = list(self.committed.entries.values())
+        tables = readings.tables(self.reconciler.switches, network, entry)
+        return readings.Live(tables, readings.shadows(entry, others, self._runtime.pause))
+
+    def _network_of(self, entry: Entry) -> Network | None:
+        """Return the network, unless the entry has moved or left since it was read."""
+        network, entries = self.committed
+        return network if (now := entries.get(entry.id)) and now.realization is entry.realization else None
 
     def close(self) -> None:
         self._closed.set()
-        self._installer.stop()
-        if self._installer_ended:
-            self._installer_ended.wait(PATIENCE)
-        for connection in list(self._connections.values()):
-            self._disconnect(connection)
+        self.reconciler.stop()
+        if self._reconciler_ended:
+            self._reconciler_ended.wait(KEEPALIVE)
+        for session in list(self._sessions.values()):
+            session.close()
 
-    def _record(self, entry: Entry) -> Record | None:
-        record = self._current.get(entry.id)
-        return record if record and record.entry.realization is entry.realization else None
+    # For the app
+
+    def on_connect(self, datapath: Any) -> None:
+        """Take a switch that has finished its handshake. It replaces any earlier connection with that dpid."""
+        if earlier := self._sessions.get(datapath.id):
+            self.on_disconnect(earlier.datapath)
+        self._sessions[datapath.id] = session = Session(datapath, self._clock)
+        self._greeting[session] = self._clock()
+        if name := self._declared.get(session.dpid):
+            _LOG.info("switch %s is connected", name)
+        else:
+            _LOG.warning(
+                "a switch with dpid %#x has connected, but the topology has none; it is left alone", session.dpid
+            )
+
+        def describe(ports: list[Any]) -> None:
+            self._health.describe(session.dpid, ((p.port_no, port_is_up(p, datapath.ofproto)) for p in ports))
+
+        def greeted() -> None:
+            self._greeting.pop(session, None)
+            self.reconciler.connected(session)
+
+        session.greet(describe, greeted)
+
+    def on_disconnect(self, datapath: Any) -> None:
+        """Take the end of a connection. Nothing is reported as down, since the switch may still forward."""
+        if session := self._session_of(datapath):
+            del self._sessions[session.dpid]
+            self._greeting.pop(session, None)
+            session.close()
+            self.reconciler.disconnected(session)
+            if session.dpid in self._declared and not self._closed.is_set():
+                _LOG.warning("switch %s has lost its control connection", self._declared[session.dpid])
+
+    def on_reply(self, message: Any) -> None:
+        """Take a reply or an error."""
+        if session := self._session_of(message.datapath):
+            session.take_reply(message)
+
+    def on_port_status(self, message: Any) -> None:
+        """Take news of a port."""
+        if session := self._session_of(message.datapath):
+            ofp = session.datapath.ofproto
+            up = None if message.reason == ofp.OFPPR_DELETE else port_is_up(message.desc, ofp)
+            self._health.set_port(session.dpid, message.desc.port_no, up)
+
+    def on_packet_in(self, message: Any) -> None:
+        """Take a frame that a switch sent up: a probe, or a question for a neighbour."""
+        session = self._session_of(message.datapath)
+        if not session or message.cookie != identifiers.BASE_COOKIE:
+            return
+        at, frame = (session.dpid, message.match["in_port"]), bytes(message.data)
+        if self._probes.hear(at, frame) or not self._within_allowance(at, len(frame)):
+            return
+        switch = self.reconciler.switches.get(session.dpid)
+        answered = bool(switch and switch.answers_neighbours and switch.in_step)
+        if reply := self._neighbours.answer(frame, arp=not answered):
+            session.send_frame(at[1], reply)
+
+    def _session_of(self, datapath: Any) -> Session | None:
+        session = self._sessions.get(datapath.id)
+        return session if session and session.datapath is datapath else None
+
+    def _within_allowance(self, port: walk.Port, size: int) -> bool:
+        """Hold a port to the rate of its meter here too, for a switch that has none."""
+        now = self._clock()
+        left, then = self._allowance.get(port, (PUNT_BURST, now))
+        left, kbits = min(PUNT_BURST, left + (now - then) * PUNT_RATE), size / 125
+        self._allowance[port] = left - kbits * (left >= kbits), now
+        return left >= kbits
+
+    # For the reconciler, the probes and the ports' health
+
+    def on_refusal(self, refusal: Refusal) -> None:
+        self._listener.report_refusal(refusal)
+
+    def on_audited(self, switch: Switch) -> None:
+        if switch.network:
+            self._health.set_forwarding(switch.dpid, True)
+            self._listener.report_meter_ids(switch.name, switch.highest_request_meter)
+            self._probes.greet(switch, self.reconciler.switches)
+
+    def _report_health(self, verdicts: Mapping[Part, bool | None]) -> None:
+        self._listener.report_health(verdicts)
+
+    def _report_proven(self, links: list[str]) -> None:
+        self._listener.report_observed(_PROVEN, links)
 
     def _probe(self) -> None:
-        while not self._closed.wait(probes.TICK):
-            self._cabling.tick()
+        self._probes.tick(self.reconciler.switches)
+        for session, since in list(self._greeting.items()):
+            if self._clock() > since + HANG_UP_AFTER and not session.closed:
+                _LOG.warning("the switch with dpid %#x does not answer; hanging up", session.dpid)
+                session.close()
 
 
-def _in_step(switch: Switch) -> bool:
-    session = switch.session
-    return bool(session and session.vouches_for(identifiers.BASE_TAG) and not session.problem)
+def _wait(waiter: threading.Lock, seconds: float) -> None:
+    if waiter.acquire(timeout=seconds):
+        waiter.release()

@@ -1,100 +1,118 @@
-"""What the switches say of one request: its counters, and which of its rules they hold."""
+"""What the switches say of one request: its counters, and which of its rules they have."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+import time
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
-from ryu_app.rules import identifiers
+from ryu_app.admission.entry import Entry
+from ryu_app.model.network import Network
+from ryu_app.rules import identifiers, walk
 from ryu_app.rules.compiler import request_meters
 from ryu_app.rules.identifiers import Role
 from ryu_app.switches import openflow
-from ryu_app.switches.channel import Answer
-from ryu_app.switches.desired_state import Fleet, Record, Session
+from ryu_app.switches.session import Answer, Session
+from ryu_app.switches.switch import Switch
 
-PATIENCE = 1.0  # seconds
+ANSWER_TIMEOUT = 1.0  # seconds
 
 
 class Table(NamedTuple):
     """One request's rules on one switch."""
 
-    flows: dict[openflow.RuleKey, openflow.Flow]
+    flows: dict[openflow.FlowKey, openflow.Flow]
     metered: bool
 
 
 class Live(NamedTuple):
-    """A request's tables by switch name, for the switches that answered, and who takes some of its packets."""
+    """A request's tables by dpid, for the switches that answered, and who takes some of its packets."""
 
-    tables: dict[str, Table]
+    tables: dict[int, Table]
     shadowed_by: list[str]
 
 
+def _session(switches: Mapping[int, Switch], dpid: int) -> Session | None:
+    switch = switches.get(dpid)
+    return switch.session if switch and switch.audited and not switch.silent else None
+
+
+def _ask_flows(session: Session, entry: Entry, role: Role) -> Answer:
+    return session.ask(openflow.flows_question(identifiers.cookie(entry.allocation.tag, role)))
+
+
 def _flows(answer: Answer) -> list[openflow.Flow]:
-    return [openflow.read_flow(item) for body in answer.parts for _, item in openflow.flow_items(body)]
+    return [flow for body in answer.parts for flow in openflow.flows(body)]
 
 
-def _ask_flows(session: Session, record: Record, role: Role) -> Answer:
-    return session.channel.ask(openflow.flows_question(identifiers.cookie(record.tag, role)))
+def _unanswered(asked: Iterable[tuple[Session, Answer]]) -> set[Session]:
+    deadline, failed = time.monotonic() + ANSWER_TIMEOUT, set()
+    for session, answer in asked:
+        if not answer.wait(max(0.0, deadline - time.monotonic())):
+            session.abandon(answer)
+            failed.add(session)
+    return failed
 
 
-def _answered(session: Session, answers: Iterable[Answer]) -> bool:
-    came = [session.channel.wait(answer, PATIENCE) for answer in answers]  # waits for each, so none stays open
-    return all(came)
-
-
-def counters(fleet: Fleet, record: Record) -> dict[str, int] | None:
+def counters(switches: Mapping[int, Switch], network: Network, entry: Entry) -> dict[str, int] | None:
     """Return what entered at each end, and what the meters dropped of it; None unless every switch answers."""
-    made = record.entry.realization
-    assert made
-    meters = request_meters(record.network, record.entry)
-    places = [made.stops[0].node, made.stops[-1].node, *(meter.switch for meter in meters)]
-    sessions = [session for place in places if (session := fleet.switches[record.dpid(place)].usable)]
-    if len(sessions) < len(places):
+    assert entry.realization
+    meters = request_meters(network, entry)
+    ends = [network.nodes[walk.datapath(network, entry.realization.stops[end].node)].dpid or 0 for end in (0, -1)]
+    sessions = list(filter(None, (_session(switches, dpid) for dpid in ends + [meter.dpid for meter in meters])))
+    if len(sessions) < len(ends) + len(meters):
         return None
     asked = [
-        (s, _ask_flows(s, record, role)) for s, role in zip(sessions, (Role.INGRESS, Role.REPLY_INGRESS), strict=False)
+        (s, _ask_flows(s, entry, role)) for s, role in zip(sessions, (Role.INGRESS, Role.REPLY_INGRESS), strict=False)
     ]
-    asked += [
-        (session, session.channel.ask(openflow.meter_drops_question(meter.id)))
-        for session, meter in zip(sessions[2:], meters, strict=True)
-        if session.metered
-    ]
-    if [session for session, answer in asked if not _answered(session, [answer])]:
+    for session, meter in zip(sessions[2:], meters, strict=True):
+        if switches[meter.dpid].metered and session.features.meter_flags & openflow.OFPMF_STATS:
+            question = session.datapath.ofproto_parser.OFPMeterStatsRequest(session.datapath, 0, meter.id)
+            asked.append((session, session.ask_framework(question)))
+    if _unanswered(asked):
         return None
     found = {}
     for prefix, (_, answer) in zip(("", "reply_"), asked, strict=False):
         flows = _flows(answer)
         found[f"{prefix}packets"] = sum(flow.packets for flow in flows)
         found[f"{prefix}bytes"] = sum(flow.octets for flow in flows)
-    drops = [openflow.meter_drops(body) for _, answer in asked[2:] for body in answer.parts]
-    return found | {"dropped_packets": sum(d[0] for d in drops), "dropped_bytes": sum(d[1] for d in drops)}
-
-
-def live(fleet: Fleet, record: Record, pause: Callable[[], None]) -> Live:
-    """Return a request's rules as the switches hold them now."""
-    sessions = [session for dpid in record.switches if (session := fleet.switches[dpid].usable)]
-    asked = [(session, [_ask_flows(session, record, role) for role in Role]) for session in sessions]
-    tables = {
-        fleet.switches[session.dpid].name: Table({f.key: f for a in answers for f in _flows(a)}, session.metered)
-        for session, answers in asked
-        if _answered(session, answers)
+    bands = [
+        band for _, answer in asked[2:] for part in answer.parts for meter in part.body for band in meter.band_stats
+    ]
+    return found | {
+        "dropped_packets": sum(band.packet_band_count for band in bands),
+        "dropped_bytes": sum(band.byte_band_count for band in bands),
     }
-    return Live(tables, _shadows(fleet, record, pause))
 
 
-def _shadows(fleet: Fleet, record: Record, pause: Callable[[], None]) -> list[str]:
-    """Return the ids of the requests that win some of a record's packets or replies, strongest first."""
-    request, made = record.entry.request, record.entry.realization
+def tables(switches: Mapping[int, Switch], network: Network, entry: Entry) -> dict[int, Table]:
+    """Return a request's rules as the switches have them now."""
+    assert entry.realization
+    sessions = filter(None, (_session(switches, dpid) for dpid in walk.datapaths(network, entry.realization)))
+    roles = Role.CORE, Role.INGRESS, Role.REPLY_INGRESS
+    asked = [(session, _ask_flows(session, entry, role)) for session in sessions for role in roles]
+    failed = _unanswered(asked)
+    found: dict[int, Table] = {}
+    for session, answer in asked:
+        if session not in failed:
+            table = found.setdefault(session.dpid, Table({}, switches[session.dpid].metered))
+            table.flows.update((flow.key, flow) for flow in _flows(answer))
+    return found
+
+
+def shadows(entry: Entry, others: Iterable[Entry], pause: Callable[[], None]) -> list[str]:
+    """Return the ids of the requests that win some of an entry's packets or replies, strongest first."""
+    request, made = entry.request, entry.realization
     assert made
     ends, found = (made.stops[0].node, made.stops[-1].node), []
-    for tag in set(fleet.switches[record.dpid(ends[0])].tags):
+    for other in others:
         pause()
-        other = fleet.records.get(tag)
-        if not (other and other.entry.realization) or (priority := other.entry.lease[1]) <= record.entry.lease[1]:
+        theirs = other.realization or other.former
+        if not theirs or other.allocation.priority <= entry.allocation.priority:
             continue
-        rival, stops = other.entry.request, other.entry.realization.stops
+        rival, stops = other.request, theirs.stops
         alongside = (stops[0].node, stops[-1].node) == ends and rival.match.overlaps(request.match)
         opposite = (stops[-1].node, stops[0].node) == ends and rival.match.overlaps(request.match.mirrored())
         if alongside or (opposite and (rival.symmetric or request.symmetric)):
-            found.append((-priority, rival.id))
+            found.append((-other.allocation.priority, rival.id))
     return [name for _, name in sorted(found)]

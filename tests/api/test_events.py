@@ -4,7 +4,7 @@ import contextlib
 
 import pytest
 
-from ryu_app.api import limits, start_api, streams
+from ryu_app.api import client_limits, start_api, streams
 from ryu_app.service import events
 from tests.api.harness import chain, next_event, serving
 from tests.dashboard.conftest import browser  # noqa: F401
@@ -58,7 +58,7 @@ def test_an_id_outside_the_history_gets_a_reset(monkeypatch):
 
 
 def test_a_quiet_stream_has_heartbeats_and_ends_with_the_service(api, monkeypatch):
-    monkeypatch.setattr(limits, "HEARTBEAT", 0.05)
+    monkeypatch.setattr(client_limits, "HEARTBEAT", 0.05)
     with api.events() as stream:
         assert [stream.readline() for _ in range(4)] == [b": connected\n", b"id: 0\n", b"\n", b": heartbeat\n"]
         api.service.close()
@@ -66,8 +66,8 @@ def test_a_quiet_stream_has_heartbeats_and_ends_with_the_service(api, monkeypatc
 
 
 def test_streams_are_capped_and_a_gone_client_frees_its_place(monkeypatch):
-    monkeypatch.setattr(limits, "MAX_STREAMS", 1)
-    monkeypatch.setattr(limits, "HEARTBEAT", 600)
+    monkeypatch.setattr(client_limits, "MAX_STREAMS", 1)
+    monkeypatch.setattr(client_limits, "HEARTBEAT", 600)
     monkeypatch.setattr(streams, "_LOOK", 0.05)
 
     with serving() as api, contextlib.ExitStack() as stack:

@@ -130,7 +130,7 @@ def test_status_leads_with_the_outage_and_gives_no_ratio(pathfold, monkeypatch):
         api.call("POST", "/v1/batch", {"requests": [chain(f"r{n}", n, 1) for n in range(1, 23)]})
         assert "the benefit is 100.0% of it" in pathfold("status").stdout
         api.call("PUT", "/v1/drains/links/south")
-        switching.listener.report_health({}, {"m1": False})
+        switching.listener.report_health({("node", "m1"): False})
         eventually(lambda: api.get("/v1/status")["down"])
         status, shown = pathfold("status"), pathfold("show", "r1").stdout
     assert rows(status)[:3] == [["Down", "m1"], ["Drained", "south"], ["Displaced", "22 requests lost service"]]

@@ -139,7 +139,7 @@ def test_another_ryu_app_shares_the_switches(topology):
     ]
     with Controller(command, {"PATHFOLD_TOPOLOGY": str(topology)}) as controller:
         switch = connect(controller.wait_until_listening())["s1"]
-        eventually(lambda: [priority for (priority, _), flow in switch.flows.items() if flow.cookie == 0] == [0])
+        eventually(lambda: [rule.priority for rule in switch.rules() if rule.cookie == 0] == [0])
 
 
 @pytest.mark.parametrize(

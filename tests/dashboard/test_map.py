@@ -38,7 +38,7 @@ def test_faults_are_named_on_the_map_and_beside_it(dashboard):
         expect(dashboard["#details-text"]).to_contain_text("From s11%: 10 Mbit/s of 1 Gbit/sFrom s20%: 0 Mbit/s")
         dashboard.button("Close").click()
 
-        switching.listener.report_health({"south": False}, {"m1": False})
+        switching.listener.report_health({("link", "south"): False, ("node", "m1"): False})
         marks = dashboard.until_labelled("m1", "m1 · down")
         assert marks["south"]["label"] == "south · down"
         assert [marks[link]["line"] for link in ("north", "south", "m1-s2")] == ["solid", "dashed", "dashed"]
@@ -46,7 +46,7 @@ def test_faults_are_named_on_the_map_and_beside_it(dashboard):
         expect(dashboard["section:has(> h3:text('Health')) li"]).to_contain_text(troubles)
         expect(dashboard["#details-text"]).to_contain_text("Note on s1: no meters")
 
-        switching.listener.report_health({"north": False}, {})
+        switching.listener.report_health({("link", "north"): False})
         expect(dashboard["#details-text"]).to_contain_text("displaced web: link north went down")
         expect(dashboard["#summary > div"]).to_contain_text(["Down3", "Displaced1", "Benefit0"])
 

@@ -1,11 +1,10 @@
-"""Walks packets through compiled rules, cables and stand-ins for functions, with no switch."""
+"""Walks packets through rules, cables and stand-ins for functions, with no switch."""
 
-from collections import defaultdict
 from ipaddress import ip_address, ip_network
 from typing import NamedTuple
 
 from ryu_app.rules import identifiers
-from ryu_app.rules.compiler import CONTROLLER, IN_PORT, base_rules, request_rules
+from ryu_app.rules.flows import OFPP_CONTROLLER, OFPP_IN_PORT
 
 _TRANSPORTS = {6: "tcp", 17: "udp", 132: "sctp"}
 
@@ -19,6 +18,7 @@ class Packet(NamedTuple):
     dscp: int = 0
     eth_src: int = 0
     eth_dst: int = 0
+    later: bool = False  # a fragment after the first
 
     @property
     def version(self):
@@ -32,8 +32,11 @@ class Packet(NamedTuple):
         found |= {f"ipv{self.version}_src": self.src, f"ipv{self.version}_dst": self.dst}
         found["eth_type"] = 0x0800 if self.version == 4 else 0x86DD
         found["ip_proto"] = 58 if (self.protocol, self.version) == (1, 6) else self.protocol
-        if transport := _TRANSPORTS.get(self.protocol):
-            found |= {f"{transport}_src": self.src_port, f"{transport}_dst": self.dst_port}
+        if self.later and self.version == 6:
+            found["ip_proto"] = 44
+        elif transport := _TRANSPORTS.get(self.protocol):
+            ports = (0, 0) if self.later else (self.src_port, self.dst_port)
+            found |= {f"{transport}_src": ports[0], f"{transport}_dst": ports[1]}
         return found
 
 
@@ -45,6 +48,10 @@ class Journey(NamedTuple):
     meters: list
     host: str | None
     packet: Packet
+
+    @property
+    def functions(self):
+        return [part[1] for part in self.trail if isinstance(part, tuple)]
 
 
 def nat_address(address, function):
@@ -64,13 +71,10 @@ def _fits(match, fields):
 
 
 class FakeNetwork:
-    def __init__(self, network, entries):
-        self.network = network
-        self.tables = defaultdict(list)
-        rules = [rule for entry in entries for rule in request_rules(network, entry)]
-        assert len({(r.switch, r.priority, r.match) for r in rules}) == len(rules), "one rule overwrites another"
-        for rule in rules + [rule for base in base_rules(network).values() for rule in base]:
-            self.tables[rule.switch, dict(rule.match).get("in_port")].append(rule)
+    """``rules(dpid, port)`` gives a switch's table 0, or at least the part of it that can match at a port."""
+
+    def __init__(self, network, rules):
+        self.network, self._rules = network, rules
         self._cables, self._plugs, self._leads = {}, {}, {}
         for link in network.links.values():
             ends = list(zip(link.ends, link.ports, strict=True))
@@ -86,18 +90,23 @@ class FakeNetwork:
         self._connections = {}
 
     def send(self, host, packet):
+        *_, journey = self.walk(host, packet)
+        return journey
+
+    def walk(self, host, packet):
+        """Yield None whenever the packet is inside a function, and its Journey at the end."""
         node = self.network.nodes[host]
         place, trail, tags, meters = (node.datapath, node.port), [*self._leads.get(host, ())], set(), []
         for _ in range(200):
             rule = self._look_up(place, packet)
-            if rule is None or rule.out_port is None:
+            if rule is None or not rule.actions:
                 break
-            assert rule.out_port not in (CONTROLLER, place[1]), "sent up, or out of its in port without IN_PORT"
+            *rewrites, (_, out_port) = rule.actions
+            assert out_port not in (OFPP_CONTROLLER, place[1]), "sent up, or out of its in port without IN_PORT"
             tags.add(identifiers.cookie_tag(rule.cookie))
-            meters += [(rule.switch, rule.meter)] if rule.meter else []
-            if rule.macs:
-                packet = packet._replace(eth_src=rule.macs[0], eth_dst=rule.macs[1])
-            place = place if rule.out_port == IN_PORT else (place[0], rule.out_port)
+            meters += [(rule.dpid, rule.meter)] if rule.meter else []
+            packet = packet._replace(**{name: value for _, name, value in rewrites})
+            place = place if out_port == OFPP_IN_PORT else (place[0], out_port)
             if place in self._cables:
                 link, place = self._cables[place]
                 trail.append(link)
@@ -106,20 +115,23 @@ class FakeNetwork:
             lead = self._leads.get(node.name, [])
             if not function:
                 assert packet.eth_dst == identifiers.mac_number(node.mac)
-                return Journey(trail + lead, tags, meters, node.name, packet)
+                yield Journey(trail + lead, tags, meters, node.name, packet)
+                return
             side, packet = self._process(node, function, place[1], packet)
             trail += [*lead, (node.name, function.name, side)]
             if packet is None:
                 break
+            yield None
             trail += lead
             place = place[0], function.ports[not side]
         else:
             raise AssertionError(f"a loop: {trail}")
-        return Journey(trail, tags, meters, None, packet)
+        yield Journey(trail, tags, meters, None, packet)
 
     def _look_up(self, place, packet):
         fields = packet.fields(place[1])
-        fitting = [rule for rule in self.tables[place] + self.tables[place[0], None] if _fits(rule.match, fields)]
+        rules = self._rules(self.network.nodes[place[0]].dpid, place[1])
+        fitting = [rule for rule in rules if _fits(rule.match, fields)]
         fitting.sort(key=lambda rule: -rule.priority)
         assert len(fitting) < 2 or fitting[0].priority > fitting[1].priority, f"a tie: {fitting}"
         return fitting[0] if fitting else None

@@ -1,7 +1,7 @@
 """Seeded random sets of realizations: every packet follows the walk of the request that should have it."""
 
 import random
-from collections import Counter
+from collections import Counter, defaultdict
 from itertools import pairwise
 
 import pytest
@@ -11,6 +11,7 @@ from ryu_app.rules.compiler import request_meters
 from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service.live_engine import LiveEngine
 from tests.rules.fake_table import FakeNetwork, Packet, nat_address
+from tests.switches.rig import expected
 
 NETWORKS, SETS_EACH = 140, 15
 PORTS = (80, 81, 83, 443)
@@ -153,6 +154,14 @@ def follow(fake, entries, host, packet, tally):
     return journey
 
 
+def fake_network(network, entries):
+    rules, tables = expected(network, entries)[0], defaultdict(list)
+    assert len({rule[:4] for rule in rules}) == len(rules), "one rule overwrites another"
+    for rule in rules:
+        tables[rule.dpid, rule.match[0][1]].append(rule)
+    return FakeNetwork(network, lambda *place: tables[place])
+
+
 def random_packet(rng, network, entry):
     match, stops = entry.request.match, entry.realization.stops
     version = rng.choice((match.ip_version or 4, match.ip_version or 6))
@@ -180,7 +189,7 @@ def test_packets_follow_their_own_walk(batch):
             entries = [entry for entry in engine.entries.values() if entry.accepted]
             meters = [meter[:2] for entry in entries for meter in request_meters(network, entry)]
             assert len(set(meters)) == len(meters) and len({entry.lease[0] for entry in entries}) == len(entries)
-            fake = FakeNetwork(network, entries)
+            fake = fake_network(network, entries)
             for entry in entries * 2:
                 packet = random_packet(rng, network, entry)
                 there = follow(fake, entries, entry.realization.stops[0].node, packet, tally)

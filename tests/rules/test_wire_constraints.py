@@ -8,7 +8,7 @@ import pytest
 
 from ryu_app import parse_network
 from ryu_app.rules import match_index, overlap
-from ryu_app.rules.compiler import request_meters, request_rules
+from ryu_app.rules.compiler import compile_entry, request_meters, rule_counts
 from ryu_app.rules.id_pool import IdPool
 from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service.live_engine import LiveEngine
@@ -51,6 +51,15 @@ def test_behind_one_address_requests_must_differ_in_what_survives():
     assert [entry.id for entry in engine.depart("first")] == ["same port"]
     by_source = [{"protocol": "udp", "src_port": port} for port in (1000, 1001)]
     assert [verdict(engine, str(match), chain="nat", match=match) for match in by_source] == ["accepted", "ambiguous"]
+
+
+def test_a_displaced_request_keeps_the_replies_to_its_nat_address():
+    engine = make_engine(NAPT)
+    engine.arrive(wish("first", 80, chain="nat"))
+    assert [entry.accepted for entry in engine.set_down(["h1-s1"])] == [False]
+    assert verdict(engine, "same port", 80, chain="nat", **{"from": "h3"}) == "ambiguous"
+    assert verdict(engine, "other port", 81, chain="nat", **{"from": "h3"}) == "accepted"
+    assert [entry.id for entry in engine.depart("first")] == ["same port"]
 
 
 def test_another_instance_is_chosen_where_one_would_be_ambiguous():
@@ -115,7 +124,7 @@ def test_ids_rotate_and_stay_small():
 def test_rules_do_not_depend_on_other_requests():
     engine = make_engine()
     entries = [engine.arrive(wish(f"r{port}", port, chain="firewall")) for port in range(1, 50)]
-    assert {len(request_rules(engine.network, entry)) for entry in entries} == {2 * (4 + 1)}
+    assert {rule_counts(engine.network, entry.request, entry.realization).total() for entry in entries} == {2 * (4 + 1)}
 
 
 @pytest.mark.parametrize(
@@ -129,25 +138,24 @@ def test_meters_stand_at_each_ingress_and_where_the_demand_drops(duplex, rates):
         "edges": [{"from": "s", "to": "f", "demand": 10}, {"from": "f", "to": "t", "demand": 4}],
     }
     entry = engine.arrive({"benefit": 1e6, "graph": graph})
-    assert [(meter.switch, meter.rate) for meter in request_meters(engine.network, entry)] == rates
-    last_of_the_replies = request_rules(engine.network, entry)[0]
+    assert [(f"s{meter.dpid}", meter.rate) for meter in request_meters(engine.network, entry)] == rates
+    last_of_the_replies = [*compile_entry(engine.network, entry).labels.values()][-1]
     assert last_of_the_replies.meter == (entry.allocation.meters[0] if duplex == "shared" else None)
 
 
 def test_without_policing_there_are_no_meters():
     engine = make_engine(dataplane={"policing": False})
-    assert {rule.meter for rule in request_rules(engine.network, engine.arrive(wish("a")))} == {None}
+    meters, labels, classifiers = compile_entry(engine.network, engine.arrive(wish("a")))
+    assert not meters and {each.meter for each in [*labels.values(), *classifiers.values()]} == {None}
 
 
-def test_a_displaced_request_keeps_its_place_but_not_its_claims():
+def test_a_displaced_request_keeps_its_place():
     engine = make_engine(NAPT)
     web = engine.arrive(wish("web", 80, chain="nat", avoid="s1-s3"))
     engine.set_down(["s1-s2"])
     assert engine.entries["web"].former is web.realization and engine.entries["web"].allocation == web.allocation
     assert verdict(engine, "twin", 80) == "same_traffic"
     assert priority(engine, "range", "70-90") < web.allocation.priority
-    assert verdict(engine, "neighbour", 80, chain="nat", **{"from": "h3"}) == "accepted"
-    engine.depart("neighbour")
     engine.set_down([])
     assert engine.entries["web"].accepted and engine.entries["web"].allocation.priority == web.allocation.priority
     engine.set_down(["s1-s2"])

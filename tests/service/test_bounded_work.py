@@ -93,7 +93,7 @@ def test_a_failed_search_is_not_repeated_by_strangers_or_readers(start, searches
     eventually(lambda: settled(service))
     searches.clear()
     service.submit(wish(99, 1))
-    service.switching.listener.report_health({"s1-s2": False}, {})
+    service.switching.listener.report_health({("link", "s1-s2"): False})
     eventually(lambda: service.snapshot().unavailable)
     service.depart("r99")
     listed = service.standby(100)["requests"]
@@ -126,7 +126,7 @@ def test_the_displaced_are_committed_before_others_are_retried(start):
     service, commits = start(ring()), []
     service.submit_many([wish(1, 900, avoid="s6-s1"), wish(2, 900, to="h3")])
     service.switching.apply = lambda changes: commits.append([change.id for change in changes]) or {}
-    service.switching.listener.report_health({"s1-s2": False}, {})
+    service.switching.listener.report_health({("link", "s1-s2"): False})
     eventually(lambda: commits == [["r1"], ["r2"]])
     assert "link s1-s2 went down" in service.request("r1")["reason"]["message"]
 

@@ -8,7 +8,7 @@ import pytest
 
 from ryu_app import parse_network
 from ryu_app.rules.wire_constraints import WireConstraints
-from ryu_app.service.errors import ConflictError
+from ryu_app.service.exceptions import ConflictError
 from ryu_app.service.service import Service
 from ryu_app.store.base import Batch
 from ryu_app.store.sqlite import open_store

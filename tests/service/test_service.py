@@ -7,16 +7,17 @@ from functools import partial
 import pytest
 
 from ryu_app import InputError, Policy, Reason, parse_network
-from ryu_app.admission.constraints import Conflict, Constraints
+from ryu_app.admission.constraints import Conflict, Constraints, Limit
 from ryu_app.admission.entry import Allocation
 from ryu_app.model.documents import read_document
 from ryu_app.rules.wire_constraints import WireConstraints
-from ryu_app.service import failures
+from ryu_app.service import refusals
 from ryu_app.service import service as service_module
-from ryu_app.service.errors import ConflictError, NotFoundError, StandbyFullError, UnavailableError
+from ryu_app.service.exceptions import ConflictError, NotFoundError, StandbyFullError, UnavailableError
+from ryu_app.service.runtime import Runtime
 from ryu_app.service.service import Service
 from ryu_app.service.snapshot import Certificate
-from ryu_app.service.switching import Switching
+from ryu_app.service.switching import Refusal, Switching
 from ryu_app.store.base import StoreError
 from ryu_app.store.sqlite import SqliteStore
 from tests.running import eventually
@@ -158,7 +159,7 @@ def _random_step(rng, service, step):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_restart_restores_everything_and_a_full_disk_changes_nothing(rig, seed):
-    rng, refusals = random.Random(seed), 0
+    rng, failed = random.Random(seed), 0
     for step in range(1, 70):
         before, told = rig.everything(), len(rig.switches.told)
         rig.disk.full = rng.random() < 0.3
@@ -166,12 +167,12 @@ def test_a_restart_restores_everything_and_a_full_disk_changes_nothing(rig, seed
             _random_step(rng, rig.service, step)
         except UnavailableError:
             assert rig.everything() == before and len(rig.switches.told) == told
-            refusals += 1
+            failed += 1
         if step % 10 == 0:
             before = rig.everything()
             rig.start()
             assert rig.everything() == before
-    assert refusals and [event["id"] for event in rig.events()] == list(range(1, len(rig.events()) + 1))
+    assert failed and [event["id"] for event in rig.events()] == list(range(1, len(rig.events()) + 1))
 
 
 def test_concurrent_clients_share_commits_and_lose_nothing(rig):
@@ -194,7 +195,7 @@ def test_a_failure_moves_only_its_users_and_recovery_retries(rig):
     service = rig.service
     service.submit_many([wish(1, 60), wish(2, 60), wish(3, 60, to="h3")])
     untouched, seen = service.request("r3"), service.events.last_id
-    rig.switches.listener.report_health({"north": False}, {})
+    rig.switches.listener.report_health({("link", "north"): False})
     until(lambda: rig.route("r1") == "south")
     assert service.request("r2")["displaced"] and service.request("r3") == untouched
     events = rig.events(seen)
@@ -205,7 +206,7 @@ def test_a_failure_moves_only_its_users_and_recovery_retries(rig):
     rig.start()
     assert rig.route("r2") is None
     rig.disk.full = True
-    rig.switches.listener.report_health({"north": True}, {})
+    rig.switches.listener.report_health({("link", "north"): True})
     time.sleep(0.1)
     rig.disk.full = False
     until(lambda: rig.route("r2") == "north")
@@ -213,14 +214,28 @@ def test_a_failure_moves_only_its_users_and_recovery_retries(rig):
 
 
 def test_a_refused_request_waits_and_is_tried_again(rig, monkeypatch):
-    monkeypatch.setattr(failures, "_FIRST_HOLD", 1.0)
-    service = rig.start()
+    monkeypatch.setattr(refusals, "FIRST_DELAY", 1.0)
+    service = rig.start(make_constraints=WireConstraints)
     service.submit_many([wish(1, 900), wish(2, 900)])
-    rig.switches.listener.report_refusal(service.entry("r1")[1], Reason("table_full", "s1 is full"))
+    refusal = Refusal(service.entry("r1")[1], Reason("refused", "s1 will not"), Limit("s1", "request", "r1"), 0, 1)
+    rig.switches.listener.report_refusal(refusal)
     until(lambda: rig.route("r2"))
-    assert rig.events()[2]["reason"]["code"] == "table_full"
-    until(lambda: service.request("r1")["reason"]["code"] == "capacity")
-    assert service.depart("r2")["accepted"] == ["r1"]
+    assert rig.events()[2]["reason"]["code"] == "refused"
+    assert service.status()["broken_conditions"][-1]["requests"] == ["r1"]
+    service.depart("r2")
+    until(lambda: rig.route("r1"))
+
+
+def test_a_writer_that_cannot_take_a_change_back_stops_and_is_known_to_have(rig, monkeypatch):
+    runtime = Runtime()
+    service = rig.start(runtime=runtime)
+    service.submit(wish(1, 10))
+    monkeypatch.setattr(service._state, "roll_back", lambda mark: 1 / 0)
+    for _ in range(2):
+        with pytest.raises(UnavailableError, match="restart it"):
+            service.submit(wish(1, 11))
+    assert until(runtime.dead_threads) == ["writer"]
+    assert rig.start().request("r1")["state"] == "accepted"
 
 
 def test_a_reload_keeps_what_it_can_and_refuses_to_strand(rig):
@@ -287,7 +302,7 @@ def test_an_optional_function_is_used_where_it_tells_two_visits_apart(rig):
 
 
 def test_without_switches_nothing_stays_down(rig):
-    rig.switches.listener.report_health({"north": False}, {})
+    rig.switches.listener.report_health({("link", "north"): False})
     until(lambda: rig.events())
     assert rig.service.submit(wish(1, 500)).outcome == "standby"
     rig.service.close()
@@ -347,7 +362,7 @@ def test_a_forced_reload_keeps_the_instance_and_outlives_its_removal(rig):
 
 
 def test_a_part_that_a_reload_recables_is_no_longer_down(rig):
-    rig.switches.listener.report_health({"north": False, "south": False}, {})
+    rig.switches.listener.report_health({("link", "north"): False, ("link", "south"): False})
     until(lambda: rig.service.status()["down"] == ["north", "south"])
     rig.start()
     rig.link("north")["ports"] = [41, 42]
@@ -359,7 +374,6 @@ def test_a_part_that_a_reload_recables_is_no_longer_down(rig):
 def test_after_a_fault_the_switches_are_told_everything(rig):
     loaded = []
     rig.service.submit(wish(1, 1, chain="ids"))
-    rig.switches.apply, rig.switches.load = lambda changes: 1 / 0, lambda network, entries: loaded.extend(entries)
+    rig.switches.apply, rig.switches.load = lambda changes: 1 / 0, lambda network, entries: loaded.extend(entries) or {}
     rig.service.drain("node", "m2", True)
-    rig.service.submit(wish(2, 5000))
-    assert [(entry.id, entry.displaced) for entry in loaded] == [("r1", True)]
+    assert [(entry.id, entry.displaced) for entry in until(lambda: loaded)] == [("r1", True)]

@@ -1,16 +1,26 @@
-"""An OpenFlow 1.3 switch in memory that can be full, silent, forgetful or without meters. It carries no packets."""
+"""An OpenFlow 1.3 switch in memory. It reads the messages for itself, and can be full, picky or forgetful."""
 
-import queue
+import socket
 import struct
-import threading
 from typing import NamedTuple
 
-ADD, DELETE, DELETE_STRICT = 0, 3, 4
+from ryu_app.rules.flows import Rule
+from ryu_app.rules.identifiers import BASE_COOKIE
+
+ERROR, ECHO, FEATURES, GET_CONFIG, SET_CONFIG, PACKET_IN, FLOW_REMOVED, PORT_STATUS = 1, 2, 5, 7, 9, 10, 11, 12
+PACKET_OUT, FLOW_MOD, GROUP_MOD, MULTIPART, BARRIER, METER_MOD = 13, 14, 15, 18, 20, 29
+ADD, MODIFY, DELETE, DELETE_STRICT = 0, 1, 2, 4
+TABLE_FULL, BAD_MATCH, BAD_EXPERIMENTER, BAD_GROUP = (5, 1), (4, 8), (2, 2), (2, 9)
+METER_EXISTS, INVALID_METER, UNKNOWN_METER, OUT_OF_METERS = (12, 1), (12, 2), (12, 3), (12, 10)
+_FIELDS = {0: "in_port", 3: "eth_dst", 4: "eth_src", 5: "eth_type", 8: "ip_dscp", 10: "ip_proto", 21: "arp_op"}
+_FIELDS |= dict(enumerate(("ipv4_src", "ipv4_dst", "tcp_src", "tcp_dst", "udp_src", "udp_dst", "sctp_src"), 11))
+_FIELDS |= {18: "sctp_dst", 22: "arp_spa", 23: "arp_tpa", 26: "ipv6_src", 27: "ipv6_dst", 29: "icmpv6_type"}
+_FIELDS |= {31: "ipv6_nd_target"}
 
 
 class Flow(NamedTuple):
-    cookie: int
-    instructions: bytes
+    rule: Rule
+    body: bytes  # its match and instructions, as they came
 
 
 def message(kind, xid, body=b""):
@@ -18,142 +28,194 @@ def message(kind, xid, body=b""):
 
 
 def split(data):
+    start = 0
+    while start < len(data):
+        _, kind, length, xid = struct.unpack_from("!BBHI", data, start)
+        yield kind, xid, bytes(data[start + 8 : (start := start + length)])
+
+
+def _port(number, up, config=0):
+    return struct.pack("!I28xII24x", number, config, not up)
+
+
+def _field(data):
+    name, masked, value = _FIELDS[data[2] >> 1], data[2] & 1, data[4 : 4 + data[3]]
+    if masked:
+        return name, (int.from_bytes(value[: len(value) // 2]), int.from_bytes(value[len(value) // 2 :]))
+    if name.startswith("ipv") or name in ("arp_spa", "arp_tpa"):
+        return name, socket.inet_ntop(socket.AF_INET if len(value) == 4 else socket.AF_INET6, value)
+    return name, int.from_bytes(value)
+
+
+def _records(data):
     while data:
-        _, kind, length, xid = struct.unpack_from("!BBHI", data)
-        yield kind, xid, data[8:length]
+        kind, length = struct.unpack_from("!HH", data)
+        yield kind, data[4:length]
         data = data[length:]
 
 
-def _port(number, up):
-    return struct.pack("!I28xII24x", number, 0, not up)
+def _action(kind, body):
+    if kind == 25:
+        return "set_field", *_field(body)
+    return {0: "output", 22: "group", 0xFFFF: "copy_field"}[kind], int.from_bytes(body[:4])
+
+
+def _rule(dpid, body):
+    cookie, _, table, _, _, _, priority = struct.unpack_from("!QQBBHHH", body)
+    length, fields, at = int.from_bytes(body[42:44]), [], 44
+    while at < 40 + length:
+        fields.append(_field(body[at:]))
+        at += 4 + body[at + 3]
+    steps = dict(_records(body[40 + (length + 7) // 8 * 8 :]))
+    actions = tuple(_action(*each) for each in _records(steps.get(4, b"")[4:]))
+    meter, goto = int.from_bytes(steps.get(6, b"")), steps.get(1, b"\0")[0]
+    return Rule(dpid, table, priority, tuple(fields), cookie, actions, meter or None, goto or None)
 
 
 class FakeSwitch:
-    """``log`` is shared between switches, and gets (name, what, cookie or meter id) for each change and barrier."""
+    """``log`` is shared between switches, and gets (name, what, rule or id) for each change and barrier."""
 
     def __init__(self, name, dpid, ports, log):
         self.name, self.dpid, self.log = name, dpid, log
         self.ports = dict.fromkeys(ports, True)
-        self.flows, self.meters = {}, {}
-        self.capacity, self.meter_capacity = 10**9, 10**6
-        self.before = lambda kind, body: True  # returns whether to handle a message
+        self.flows, self.meters, self.groups, self.config = {}, {}, {}, (0, 0)
+        self.capacity = self.meter_capacity = 10**9  # of table 0, and of the meters
+        self.tables, self.max_meter, self.meter_flags, self.copies_fields, self.fragment_modes = (
+            254,
+            10**6,
+            15,
+            True,
+            (0, 3),
+        )
+        self.refuse = lambda rule: None  # returns an error
         self.on_packet_out = lambda port, frame: None
         self.line = None
+        self.dumps = 0
 
-    def connect(self, switching):
-        self.line = Line(self)
-        switching.connect(self.dpid, self.line)
+    def rules(self, table=0):
+        return [flow.rule for flow in list(self.flows.values()) if flow.rule.table == table]
 
-    def tell(self, kind, body, xid=0):
+    def tell(self, kind, body):
         if self.line:
-            self.line.deliver(message(kind, xid, body))
+            self.line.deliver(message(kind, 0, body))
 
-    def set_port(self, number, up):
+    def set_port(self, number, up, config=0):
         self.ports[number] = up
-        self.tell(12, struct.pack("!B7x", 2) + _port(number, up))
+        self.tell(PORT_STATUS, struct.pack("!B7x", 2) + _port(number, up, config))
 
-    def packet_in(self, port, frame, cookie=0x50464C4400000000):
+    def packet_in(self, port, frame, cookie=BASE_COOKIE):
         match = struct.pack("!HHII4x", 1, 12, 0x80000004, port)
-        self.tell(10, struct.pack("!IHBBQ", 0xFFFFFFFF, len(frame), 1, 0, cookie) + match + bytes(2) + frame)
+        self.tell(PACKET_IN, struct.pack("!IHBBQ", 0xFFFFFFFF, len(frame), 1, 0, cookie) + match + bytes(2) + frame)
 
     def remove(self, keys):
         for key in list(keys):
-            self.tell(11, struct.pack("!Q32x", self.flows.pop(key).cookie) + key[1])
+            flow = self.flows.pop(key)
+            match = flow.body[: (int.from_bytes(flow.body[2:4]) + 7) // 8 * 8]
+            self.tell(FLOW_REMOVED, struct.pack("!Q32x", flow.rule.cookie) + match)
+
+    def remove_meter(self, number):
+        self.meters.pop(number, None)
+        self.remove(key for key, flow in self.flows.items() if flow.rule.meter == number)
+
+    def reboot(self):
+        self.flows, self.meters, self.groups, self.config = {}, {}, {}, (0, 0)
 
     def handle(self, kind, xid, body):
         """Return the replies to a message."""
-        if not self.before(kind, body):
-            return []
-        if kind == 20:
+        if kind == BARRIER:
             self.log.append((self.name, "barrier", None))
-        if kind in (2, 20):
+        if kind in (ECHO, BARRIER):
             return [message(kind + 1, xid, body)]
-        if kind == 5:
-            return [message(6, xid, struct.pack("!QIBB2xII", self.dpid, 0, 1, 0, 0, 0))]
-        if kind == 13:
+        if kind == FEATURES:
+            return [message(kind + 1, xid, struct.pack("!QIBB2xII", self.dpid, 0, self.tables, 0, 0, 0))]
+        if kind == GET_CONFIG:
+            return [message(kind + 1, xid, struct.pack("!HH", *self.config))]
+        if kind == PACKET_OUT:
             self.on_packet_out(int.from_bytes(body[20:24]), body[32:])
-        if kind == 18:
+        if kind == MULTIPART:
             return self._describe(xid, int.from_bytes(body[:2]), body[8:])
-        error = {14: self._flow_mod, 29: self._meter_mod}.get(kind, lambda _: None)(body)
-        return [message(1, xid, struct.pack("!HH", *error) + body[:64])] if error else []
+        changes = {SET_CONFIG: self._set_config, FLOW_MOD: self._flow_mod}
+        changes |= {METER_MOD: self._meter_mod, GROUP_MOD: self._group_mod}
+        error = changes.get(kind, lambda _: None)(body)
+        return [message(ERROR, xid, struct.pack("!HH", *error) + message(kind, xid, body)[:64])] if error else []
+
+    def _set_config(self, body):
+        if int.from_bytes(body[:2]) not in self.fragment_modes:
+            return 10, 0
+        self.config = struct.unpack("!HH", body)
+        return None
 
     def _flow_mod(self, body):
-        cookie, mask, _, command, _, _, priority = struct.unpack_from("!QQBBHHH", body)
-        end = 40 + (int.from_bytes(body[42:44]) + 7) // 8 * 8
-        key, instructions = (priority, body[40:end]), body[end:]
-        self.log.append((self.name, "add" if command == ADD else "delete", cookie))
+        rule, command, mask = _rule(self.dpid, body), body[17], int.from_bytes(body[8:16])
+        key = rule.table, rule.priority, frozenset(rule.match)
+        self.log.append((self.name, "add" if command == ADD else "delete", rule))
         if command != ADD:
-            named = (k for k in list(self.flows) if command == DELETE or k == key)
-            return self.remove(k for k in named if self.flows[k].cookie & mask == cookie & mask)
-        if instructions[:2] == b"\0\6" and int.from_bytes(instructions[4:8]) not in self.meters:
-            return 12, 3
-        if key not in self.flows and len(self.flows) >= self.capacity:
-            return 5, 1
-        self.flows[key] = Flow(cookie, instructions)
+            assert command == DELETE_STRICT
+            return self.remove([key] if key in self.flows and self.flows[key].rule.cookie & mask == rule.cookie else [])
+        if rule.meter and rule.meter not in self.meters:
+            return INVALID_METER  # as Open vSwitch has it
+        if any(verb == "copy_field" for verb, *_ in rule.actions) and not self.copies_fields:
+            return BAD_EXPERIMENTER
+        if any(verb == "group" and rest[0] not in self.groups for verb, *rest in rule.actions):
+            return BAD_GROUP
+        if error := self.refuse(rule):
+            return error
+        if key not in self.flows and not rule.table and self.capacity < 10**9 and len(self.rules()) >= self.capacity:
+            return TABLE_FULL
+        self.flows[key] = Flow(rule, body[40:])
         return None
 
     def _meter_mod(self, body):
         command, flags, number = struct.unpack_from("!HHI", body)
         self.log.append((self.name, ("add meter", "change meter", "delete meter")[command], number))
-        if command == 2:
-            self.meters.pop(number, None)
-            use = struct.pack("!HHI", 6, 8, number)
-            return self.remove(key for key, flow in self.flows.items() if flow.instructions[:8] == use)
-        if (number in self.meters) != bool(command):
-            return 12, 3 if command else 1
-        if not command and len(self.meters) >= self.meter_capacity:
-            return 12, 10
+        if command == DELETE:
+            return self.remove_meter(number)
+        if number > self.max_meter:
+            return INVALID_METER
+        if flags & ~self.meter_flags:
+            return 12, 5
+        if (number in self.meters) != (command == MODIFY):
+            return UNKNOWN_METER if command == MODIFY else METER_EXISTS
+        if command == ADD and len(self.meters) >= self.meter_capacity:
+            return OUT_OF_METERS
         self.meters[number] = flags, body[8:]
+        return None
+
+    def _group_mod(self, body):
+        command, kind, number = struct.unpack_from("!HBxI", body)
+        self.log.append((self.name, ("add group", "change group", "delete group")[command], number))
+        if command == DELETE:
+            self.groups.pop(number, None)
+            return self.remove(key for key, flow in self.flows.items() if ("group", number) in flow.rule.actions)
+        if not self.copies_fields:
+            return BAD_EXPERIMENTER
+        if (number in self.groups) != (command == MODIFY):
+            return 6, 8 * command
+        self.groups[number] = kind, body[8:]
         return None
 
     def _describe(self, xid, kind, body):
         items = []
         if kind == 1:
             cookie, mask = struct.unpack_from("!QQ", body, 16)
-            for (priority, match), flow in list(self.flows.items()):
-                if flow.cookie & mask == cookie & mask:
-                    rest = match + flow.instructions
-                    items.append(struct.pack("!H10xH10xQQQ", 48 + len(rest), priority, flow.cookie, 3, 300) + rest)
+            self.dumps += mask != 2**64 - 1
+            for rule, rest in list(self.flows.values()):
+                if rule.cookie & mask == cookie & mask:
+                    head = 48 + len(rest), rule.table, rule.priority, rule.cookie, 3, 300
+                    items.append(struct.pack("!HB9xH10xQQQ", *head) + rest)
+        elif kind == 7:
+            items = [
+                struct.pack("!HBxI", 8 + len(rest), sort, n) + rest for n, (sort, rest) in list(self.groups.items())
+            ]
         elif kind == 9:
             items = [struct.pack("!4sH34xQQ", body[:4], 56, 1, 100)]
         elif kind == 10:
             items = [struct.pack("!HHI", 24, flags, n) + band for n, (flags, band) in list(self.meters.items())]
-        elif kind == 11 and not self.meter_capacity:
-            return [message(1, xid, struct.pack("!HH", 1, 2))]
+        elif kind == 11 and not self.max_meter:
+            return [message(ERROR, xid, struct.pack("!HH", 1, 2))]
         elif kind == 11:
-            items = [struct.pack("!III4x", self.meter_capacity, 2, 15)]
+            items = [struct.pack("!IIIB3x", self.max_meter, 2, self.meter_flags, 1)]
         elif kind == 13:
             items = [_port(number, up) for number, up in self.ports.items()]
         parts = [b"".join(items[start : start + 20]) for start in range(0, len(items) or 1, 20)]
         return [message(19, xid, struct.pack("!HH4x", kind, n < len(parts)) + p) for n, p in enumerate(parts, 1)]
-
-
-class Line:
-    """One connection to a FakeSwitch, in the shape that the framework gives."""
-
-    def __init__(self, switch):
-        self._switch, self._queue = switch, queue.Queue()
-        self.open, self.ended = True, threading.Event()
-
-    def attach(self, receive, on_end):
-        self._receive, self._on_end = receive, on_end
-        threading.Thread(target=self._run, daemon=True).start()
-
-    def write(self, data):
-        self._queue.put(data)
-
-    def hang_up(self):
-        self.open = False
-        self._queue.put(b"")
-
-    def deliver(self, data):
-        if self.open:
-            self._receive(data[1], int.from_bytes(data[4:8]), data)
-
-    def _run(self):
-        while self.open:
-            for item in split(self._queue.get()):
-                for reply in self._switch.handle(*item) if self.open else ():
-                    self.deliver(reply)
-        self._on_end()
-        self.ended.set()

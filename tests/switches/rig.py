@@ -1,18 +1,28 @@
-"""The real service and data plane, on fake switches."""
+"""The real service and reconciler on fake switches, in simulated time. No thread but the writer runs by itself."""
 
 import copy
+import importlib
+import threading
+from types import SimpleNamespace
 
 from ryu_app import parse_network
 from ryu_app.rules import identifiers
-from ryu_app.rules.compiler import base_rules, request_meters, request_rules
+from ryu_app.rules.base_rules import plugs
+from ryu_app.rules.compiler import Gate, compile_entry
+from ryu_app.rules.flows import OFPP_CONTROLLER
+from ryu_app.rules.places import Place
 from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.service import Service
+from ryu_app.service.switching import REFUSAL_CODES
 from ryu_app.store.sqlite import open_store
 from ryu_app.switches.openflow_switching import OpenFlowSwitching
-from tests.running import eventually
+from tests.rules.fake_table import FakeNetwork, Packet
+from tests.switches.fake_line import Line
 from tests.switches.fake_switch import FakeSwitch
 
+_LIBRARY = ("packet", "ethernet", "arp", "ipv6", "icmpv6", "in_proto", "lldp")
+PACKETS = SimpleNamespace(**{name: importlib.import_module(f"os_ken.lib.packet.{name}") for name in _LIBRARY})
 TRIANGLE = {
     "nodes": {
         **{name: {"kind": "switch"} for name in ("s1", "s2", "s3")},
@@ -31,45 +41,195 @@ def wish(name, port=None, **more):
     return document | ({"match": {"protocol": "tcp", "dst_port": port}} if port else {}) | more
 
 
+def grown(nodes=(), links=(), without=()):
+    """Return TRIANGLE's nodes and links with some more, as keys of a topology."""
+    kinds = {"s": "switch", "h": "host"}
+    more = nodes if isinstance(nodes, dict) else {name: {"kind": kinds[name[0]]} for name in nodes}
+    kept = [link for link in TRIANGLE["links"] if " ".join(link["ends"]) not in without]
+    added = [{"ends": ends.split(), "capacity": 1000} for ends in links]
+    return copy.deepcopy({"nodes": TRIANGLE["nodes"] | more, "links": kept + added})
+
+
 def fake_switches(network, log):
+    ports = plugs(network)
     return {
-        name: FakeSwitch(name, network.nodes[name].dpid, {dict(r.match).get("in_port") for r in rules} - {None}, log)
-        for name, rules in base_rules(network).items()
+        name: FakeSwitch(name, node.dpid, ports[node.dpid], log) for name, node in network.nodes.items() if node.dpid
     }
 
 
+class SimulatedRuntime(Runtime):
+    """Keeps the steps that would repeat on threads, for the rig to call."""
+
+    def __init__(self, rig):
+        super().__init__()
+        self.clock, self.repeating = lambda: rig.now, []
+
+    def keep_running(self, name, work):
+        if name == "reconciler":
+            (ended := threading.Event()).set()
+            return ended
+        return super().keep_running(name, work)
+
+    def keep_repeating(self, name, step, period, stop, news=None):
+        if name != "housekeeping":
+            self.repeating.append(SimpleNamespace(step=step, period=period, news=news, due=self.clock() + period))
+
+
+class WatchedSwitching(OpenFlowSwitching):
+    """Lets the service's calls return at once, and keeps what they would have waited for."""
+
+    waiters = ()
+
+    def _announce(self, request_ids):
+        self.waiters = [*self.waiters, *(wait.args[0] for wait in super()._announce(request_ids).values())]
+        return {}
+
+
 class Rig:
-    def __init__(self, state=":memory:", audit_interval=60, **topology):
+    """``after_message`` is called when a switch has handled one. Probes pass along ``cables`` to those ``alive``."""
+
+    def __init__(self, state=":memory:", audit_interval=600, rng=None, **topology):
         self.topology = copy.deepcopy(TRIANGLE) | topology
-        self._state, self._audit_interval = state, audit_interval
-        self.log = []
-        self.switches = fake_switches(parse_network(self.topology), self.log)
+        self._state, self._audit_interval, self.rng = state, audit_interval, rng
+        self.now, self.log, self.after_message = 0.0, [], lambda kind: None
+        network = parse_network(self.topology)
+        self.switches = fake_switches(network, self.log)
+        self.alive, self.cables = set(self.switches), {}
+        for link in network.links.values():
+            if all(link.ports):
+                near, far = zip(link.ends, link.ports, strict=True)
+                self.cables |= {near: far, far: near}
+        for name, switch in self.switches.items():
+            switch.on_packet_out = lambda port, frame, name=name: self._carry((name, port), frame)
+        self._fake = self.difference = None
         self.start()
 
-    def start(self):
-        self.switching = OpenFlowSwitching(Runtime(), self._audit_interval)
-        store = open_store(self._state)
+    def start(self, force=False):
+        self.runtime = SimulatedRuntime(self)
+        self.switching = WatchedSwitching(self.runtime, PACKETS, self._audit_interval)
         self.service = Service(
-            lambda old: parse_network(self.topology, previous=old), store, WireConstraints, self.switching
+            lambda old: parse_network(self.topology, previous=old),
+            open_store(self._state),
+            WireConstraints,
+            self.switching,
+            self.runtime,
+            force,
         )
+
+    def restart(self):
+        """Stop the controller where it is, and start another. No switch is connected to that yet."""
+        self.service.close()
+        self.start()
+
+    def _carry(self, near, frame):
+        far = self.cables.get(near)
+        for _ in range(2):  # there, and perhaps back
+            if not (far and far[0] in self.alive and near[0] in self.alive):
+                return
+            switch, fields = self.switches[far[0]], {"in_port": far[1], "eth_src": int.from_bytes(frame[6:12])}
+            fields["eth_type"] = int.from_bytes(frame[12:14])
+            fitting = [rule for rule in switch.rules() if fields.items() >= set(rule.match)]
+            actions = max(fitting, key=lambda rule: rule.priority).actions if fitting else ()
+            if not actions:
+                return
+            if actions == (("output", OFPP_CONTROLLER),):
+                switch.packet_in(far[1], frame)
+                return
+            near, far, frame = far, near, frame[:6] + actions[0][2].to_bytes(6) + frame[12:]
+
+    # Time
+
+    def run(self, seconds=0.0, until=None):
+        """Let time pass, or as much of it as it takes for ``until`` to hold. Return whether it does."""
+        end, reconciler = self.now + seconds, self.switching.reconciler
+        while True:
+            while reconciler.step():
+                pass
+            due = [job for job in self.runtime.repeating if job.due <= self.now or (job.news and job.news.is_set())]
+            for job in due:
+                job.due = self.now + job.period
+                if job.news:
+                    job.news.clear()
+                job.step()
+            if due:
+                continue
+            if until and until():
+                return True
+            lines = {
+                s.line: time for s in self.switches.values() if s.line and (time := s.line.next_time()) is not None
+            }
+            if ready := [line for line, time in lines.items() if time <= self.now]:
+                if kind := (self.rng.choice(ready) if self.rng else ready[0]).step(self.rng):
+                    self.after_message(kind)
+                continue
+            if self.now >= end:
+                return False
+            alarm = reconciler._scheduler.idle_for()
+            times = [end, *lines.values(), *(job.due for job in self.runtime.repeating)]
+            self.now = min(times if alarm is None else [*times, self.now + max(alarm, 1e-9)])
+
+    def eventually(self, check, seconds=30):
+        assert self.run(seconds, check), f"not within {seconds} s"
+        return check()
+
+    def call(self, operation, *arguments, **keywords):
+        """Call the service, and wait for the switches as it would. ``took`` is how long that was."""
+        self.switching.waiters, started = [], self.now
+        answer, waiters = operation(*arguments, **keywords), self.switching.waiters
+        self.run(5, lambda: not any(waiter.locked() for waiter in waiters))
+        self.took = self.now - started
+        return answer
+
+    # Connections
+
+    def plug_in(self, name):
+        return Line(self.switches[name], self.switching, self.runtime.clock)
 
     def connect(self, *names):
         """Connect some switches, or all, and wait until those are in step."""
         names = names or self.switches
         for name in names:
-            self.switches[name].connect(self.switching)
-        eventually(lambda: all(self.status(name)["in_step"] for name in names))
+            self.plug_in(name)
+        self.eventually(lambda: all(self.status(name)["in_step"] for name in names))
+        self.run(0.1)
         return self
 
     def disconnect(self, name):
         self.switches[name].line.hang_up()
-        eventually(lambda: not self.status(name)["connected"])
+
+    def set_link(self, link_id, up):
+        link = self.service.network.links[link_id]
+        for name, port in zip(link.ends, link.ports, strict=True):
+            if port:
+                self.switches[name].set_port(port, up)
+
+    # Asking
+
+    def submit(self, *args, **more):
+        return self.state(self.call(self.service.submit, wish(*args, **more)).state["id"])
+
+    def submit_many(self, documents):
+        return [self.state(each.state["id"]) for each in self.call(self.service.submit_many, documents)]
+
+    def depart(self, name):
+        return self.call(self.service.depart, name)
+
+    def drain(self, name, drained=True):
+        return self.call(self.service.drain, "link" if name in self.service.network.links else "node", name, drained)
+
+    def state(self, name):
+        return self.service.request(name)
 
     def status(self, name):
         return next(row for row in self.switching.status()["switches"] if row["name"] == name)
 
-    def submit(self, *args, **more):
-        return self.service.submit(wish(*args, **more)).state
+    def links(self, name):
+        made = self.service.entry(name)[1].realization
+        return made and [link for segment in made.segments for link in segment.links]
+
+    def down(self):
+        state = self.service.network_state()
+        return {part["id"] for part in state["links"] + state["nodes"] if not part["up"]}
 
     def changes(self):
         """Return, and forget, the changes that the switches were sent."""
@@ -77,18 +237,76 @@ class Rig:
         self.log.clear()
         return found
 
-    def exact(self):
-        """Return whether the switches hold just the cookies and meters of the accepted requests."""
-        network = self.service.network
-        ids = [state["id"] for state in self.service.requests("accepted", 10**6)["requests"]]
-        entries = [self.service.entry(name)[1] for name in ids]
-        rules = [rule for entry in entries for rule in request_rules(network, entry)]
-        rules += [rule for base in base_rules(network).values() for rule in base]
-        meters = [meter[:2] for entry in entries for meter in request_meters(network, entry)]
-        held = [(name, f.cookie) for name, switch in self.switches.items() for f in list(switch.flows.values())]
-        ours = sorted(item for item in held if item[1] & identifiers.COOKIE_MASK == identifiers.COOKIE_PREFIX)
+    @property
+    def fake(self):
+        """The network, as the switches' tables make it."""
+        network = self.switching.committed.network
+        if not self._fake or self._fake.network is not network:
+            by_dpid = {switch.dpid: switch for switch in self.switches.values()}
+            self._fake = FakeNetwork(network, lambda dpid, _: by_dpid[dpid].rules())
+        return self._fake
+
+    def send(self, port=80, source="h1", sink="h2", version=4, **fields):
+        """Return the functions that a packet passes on its way to the sink; None if it does not get there."""
+        nodes = self.switching.committed.network.nodes
+        ends = (nodes[name].ip if version == 4 else nodes[name].ip6 for name in (source, sink))
+        journey = self.fake.send(source, Packet(*ends, dst_port=port)._replace(**fields))
+        return journey.functions if journey.host == sink else None
+
+    def at_rest(self):
+        """Return whether the controller has nothing left to do."""
+        reconciler, failures = self.switching.reconciler, self.service._failures
+        busy = [each for each in reconciler.deployments.values() if each.rollout] or failures._refusals._backoffs
         return (
-            ours == sorted(rule[:2] for rule in rules)
-            and sorted(meters) == sorted((n, m) for n, s in self.switches.items() for m in list(s.meters) if m >= 1000)
-            and all(map(self.switching.installed, ids))
+            not busy
+            and all(
+                each.usable and not (each.awaited or each.audit_due or each.kept_strays)
+                for each in reconciler.switches.values()
+                if each.session
+            )
+            and self.switching.ready()
         )
+
+    def exact(self):
+        """Return whether every accepted request is installed, and the switches have no rule or meter but theirs."""
+        network, entries = self.switching.committed
+        if not all(self.switching.installed(name) for name, entry in entries.items() if entry.accepted):
+            return False
+        rules, meters = expected(network, entries.values())
+        ours = [
+            r for s in self.switches.values() for r in s.rules() if r.cookie >> 32 == identifiers.COOKIE_PREFIX >> 32
+        ]
+        found = {_blurred(rule) for rule in ours if rule.cookie != identifiers.BASE_COOKIE}
+        numbers = {
+            (s.dpid, n)
+            for s in self.switches.values()
+            for n in s.meters
+            if 0 <= n - 1000 < network.dataplane.max_meters
+        }
+        numbers -= {(rule.dpid, rule.meter) for rule in ours if rule.cookie == identifiers.BASE_COOKIE}
+        self.difference = found ^ set(map(_blurred, rules)), numbers ^ meters
+        return self.switching.ready() and not any(self.difference)
+
+
+def expected(network, entries):
+    """Return the rules and the meters' keys that some entries come to, worked out afresh."""
+    rules, meters, places, owned = [], set(), {}, {}
+    for entry in entries:
+        program = compile_entry(
+            network, entry, Gate.CLOSED if entry.cause and entry.cause.code in REFUSAL_CODES else Gate.BLOCKED
+        )
+        rules += program.labels.values()
+        meters.update(program.meters)
+        owned[entry.id] = list(program.classifiers.values())
+        for each in owned[entry.id]:
+            places.setdefault(each.place, Place()).replace(entry.id, None, each)
+    rules += [rule for some in owned.values() for c in some if places[c.place].has_rules(c) for rule in c.rules()]
+    return rules + [
+        rule for key, place in places.items() for rule in place.fragments.rules(key, True, owned.get)
+    ], meters
+
+
+def _blurred(rule):
+    """Any of the requests that pass the same functions may carry fragments."""
+    shared = rule.priority - identifiers.FRAGMENT_PRIORITY in (0, 1)
+    return (*rule[:4], bool(rule.actions)) if shared else rule

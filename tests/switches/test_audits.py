@@ -1,100 +1,146 @@
-"""Reconciliation: only the difference is sent, and ``installed`` tells the truth meanwhile."""
+"""Audits: only the difference is sent, nobody is preempted, and ``installed`` tells the truth meanwhile."""
 
-import random
-import threading
+import json
 
 import pytest
 
 from ryu_app.rules import identifiers
-from ryu_app.switches import audit, connection
-from tests.running import eventually
-from tests.switches.fake_switch import Flow
-from tests.switches.rig import wish
+from ryu_app.rules.flows import Rule
+from ryu_app.switches import openflow
+from tests.switches import fake_switch
+from tests.switches.rig import grown, wish
 
-EVERY_PACKET = b"\0\1\0\4\0\0\0\0"
+
+def add(switch, rule):
+    switch.handle(*next(fake_switch.split(openflow.add_rule(0, rule, True))))
+
+
+def displaced(rig):
+    return [body for _, body in rig.service.events.after(0, 0) if json.loads(body)["type"] == "displaced"]
 
 
 def test_a_restart_rewrites_nothing(make_rig, tmp_path):
     rig = make_rig(state=tmp_path / "state.db").connect()
-    rig.service.submit_many([wish(f"r{n}", n, chain="firewall nat") for n in range(1, 30)])
-    rig.service.close()
+    rig.submit_many([wish(f"r{n}", n, chain="firewall nat") for n in range(1, 30)])
+    rig.submit("wide")
+    rig.submit("displaced", 99, to="h3")
+    rig.drain("h3")
+    rig.drain("s2-s3")
+    rig.eventually(rig.at_rest)
+    rig.restart()
     rig.changes()
-    rig.start()
     assert not rig.switching.installed("r1")
     assert rig.connect().exact() and rig.changes() == []
-    assert rig.submit("next", 99)["installed"] and rig.exact()
+    assert rig.submit("next", 98)["installed"] and rig.exact()
 
 
 def test_a_wipe_is_known_at_once_and_mended(rig):
     rig.submit("a", chain="firewall")
-    switch, go_on = rig.switches["s3"], threading.Event()
-    switch.before = lambda *_: go_on.wait()
+    switch = rig.switches["s3"]
     switch.remove(switch.flows)
-    assert not rig.switching.installed("a") and not rig.switching.ready()
     rig.changes()
-    go_on.set()
-    eventually(rig.exact)
+    rig.run(0.0006)
+    assert not rig.switching.installed("a") and not rig.switching.ready()
+    rig.eventually(rig.exact, 0.2)
     assert {change[:2] for change in rig.changes()} == {("s3", "add")}
+
+
+@pytest.mark.parametrize("after", range(40))
+def test_meters_deleted_during_a_repair_preempt_nobody(rig, after):
+    rig.submit_many([wish("a", chain="firewall"), wish("b", 80)])
+    switch, count = rig.switches["s1"], iter(range(10**6))
+    rig.after_message = lambda _: next(count) == after and [switch.remove_meter(n) for n in list(switch.meters)]
+    switch.remove(switch.flows)
+    rig.run(2)
+    assert rig.exact() and not displaced(rig) and not rig.status("s1")["notes"]
+
+
+def test_a_rebooted_switch_gets_the_narrow_request_before_the_wide_one(rig):
+    rig.submit_many([wish("wide"), wish("web", 80, chain="firewall")])
+    rig.disconnect("s3")
+    rig.disconnect("s1")
+    rig.switches["s1"].reboot()
+    seen = set()
+    rig.after_message = lambda _: seen.add(str(rig.send(80)))
+    rig.connect("s1").eventually(lambda: rig.switching.installed("wide"))
+    assert seen == {"None", "['firewall']"}  # s3 has kept its rules, so the repair does not wait for it
 
 
 def test_the_periodic_audit_finds_silent_damage_and_leaves_other_apps_alone(make_rig):
     rig = make_rig(audit_interval=0.1).connect()
     rig.submit("a")
     switch = rig.switches["s1"]
-    switch.flows[7, EVERY_PACKET], switch.meters[5] = Flow(0xABC, b""), (1, bytes(16))
-    flows, meters = dict(switch.flows), dict(switch.meters)
-    lost, altered = [
-        key for key, flow in flows.items() if flow.cookie == identifiers.cookie(1, identifiers.Role.INGRESS)
-    ]
+    add(switch, Rule(1, 0, 7, (), 0xABC))
+    switch.meters[5], switch.groups[5] = (1, bytes(16)), (0, b"")
+    before = dict(switch.flows), dict(switch.meters), dict(switch.groups)
+    add(switch, next(rule for rule in switch.rules() if rule.cookie & 0xFF == 1)._replace(actions=()))
+    add(switch, Rule(1, 0, 9, (), identifiers.cookie(77, 0)))
+    del switch.flows[next(key for key, flow in switch.flows.items() if flow.rule.table)]
+    switch.meters |= {1000: (1, bytes(16)), 1500: (1, bytes(16))}
+    switch.groups |= {identifiers.GROUP_IDS[0]: (2, b""), identifiers.GROUP_IDS[9]: (2, b"")}
+    switch.config = 0, 0
     rig.changes()
-    switch.flows = flows | {
-        altered: Flow(flows[altered].cookie, b""),
-        (9, EVERY_PACKET): Flow(identifiers.cookie(77, 0), b""),
-    }
-    del switch.flows[lost]
-    switch.meters = meters | {1000: (1, bytes(16)), 1500: (1, bytes(16))}
-    eventually(lambda: (switch.flows, switch.meters) == (flows, meters))
-    assert sorted(what for _, what, _ in rig.changes()) == ["add", "add", "change meter", "delete", "delete meter"]
+    rig.eventually(lambda: (switch.flows, switch.meters, switch.groups) == before)
+    assert sorted(what for _, what, _ in rig.changes()) == [
+        *("add", "add", "change group", "change meter", "delete", "delete group", "delete meter")
+    ]
+    assert switch.config[0] == 3
 
 
-def test_an_audit_does_not_undo_what_changed_while_it_read(rig, monkeypatch):
-    rig.submit("leaves", 80)
-    reading, go_on, compare = threading.Event(), threading.Event(), audit.Audit._compare
-
-    def slowly(*arguments):
-        reading.set()
-        go_on.wait()
-        return compare(*arguments)
-
-    monkeypatch.setattr(audit.Audit, "_compare", slowly)
-    switch = rig.switches["s1"]
-    switch.remove([next(iter(switch.flows))])
-    assert reading.wait(30)
-    assert rig.submit("comes", 81)["installed"]
+def test_an_audit_does_not_undo_what_changed_while_it_read(rig):
+    rig.submit_many([wish("leaves", 80), *(wish(f"r{port}", port) for port in range(100, 200))])
+    runner, switch = rig.switching.reconciler, rig.switching.reconciler.switches[1]
+    line = rig.switches["s1"].line
+    switch.request_audit()
+    rig.run(0.1, lambda: line.up and line.up[-1][1][1] == openflow.OFPT_MULTIPART_REPLY)
+    assert switch.reading
+    rig.service.submit(wish("comes", 81))
     rig.service.depart("leaves")
     rig.changes()
-    go_on.set()
-    eventually(rig.switching.ready)
-    assert rig.exact() and rig.changes() == [("s1", "add", identifiers.cookie(0, 0))]
+    rig.eventually(rig.at_rest)
+    assert rig.exact() and runner.deployments.keys() >= {"comes"} and "leaves" not in runner.deployments
+    assert sorted(what for name, what, _ in rig.changes() if name == "s1" and "meter" in what) == [
+        "add meter",
+        "delete meter",
+    ]
 
 
-def test_a_switch_that_stays_silent_is_doubted_then_cut_off(make_rig, monkeypatch):
-    monkeypatch.setattr(connection, "KEEPALIVE", 0.1)
-    rig = make_rig().connect()
-    rig.submit("a")
-    monkeypatch.setattr(audit, "PATIENCE", 0.5)
-    rig.switches["s1"].before = lambda *_: False
-    eventually(lambda: not rig.switching.installed("a"))
-    eventually(lambda: not rig.status("s1")["connected"])
-    assert rig.service.request("a")["state"] == "accepted"
+def test_a_meter_left_by_someone_else_is_taken_over(rig):
+    rig.switches["s1"].meters[1000] = 1, bytes(16)
+    assert rig.submit("a")["installed"] and rig.exact()
+    assert int.from_bytes(rig.switches["s1"].meters[1000][1][4:8]) == 1000
+
+
+def test_its_own_deletions_cause_no_audit(rig):
+    dumps = rig.switches["s1"].dumps
+    for step in range(20):
+        rig.submit_many([wish("wide"), wish("web", 80, chain="firewall nat")])
+        rig.drain("s2-s3", step % 2 == 0)
+        rig.run(step % 3)
+        rig.depart("wide")
+        rig.depart("web")
+    assert rig.switches["s1"].dumps == dumps and rig.exact()
+
+
+def test_a_distant_switch_with_no_neighbour_connected_is_heard_out(make_rig):
+    rig = make_rig()
+    rig.plug_in("s1").delay = 0.02
+    assert rig.submit("ok", 80, to="h3") and rig.eventually(lambda: rig.switching.installed("ok"), 1)
+    switch = rig.switches["s1"]
+    switch.capacity, switch.dumps = len(switch.rules()), 0
+    rig.submit("full", 81, to="h3")
+    assert not rig.run(5, lambda: not rig.switching.installed("ok"))
+    assert rig.state("full")["reason"]["code"] == "table_full" and not switch.dumps
 
 
 def test_no_room_for_the_base_rules_is_reported(make_rig):
     rig = make_rig()
     rig.switches["s1"].capacity = 3
-    rig.switches["s1"].connect(rig.switching)
-    assert "flow table of s1 is full" in eventually(lambda: rig.status("s1")["problem"])
+    rig.plug_in("s1")
+    assert "flow table of s1 is full" in rig.eventually(lambda: rig.status("s1")["problem"])
     assert not rig.status("s1")["in_step"]
+    rig.switches["s1"].capacity = 999
+    rig.eventually(lambda: rig.status("s1")["in_step"], 3)
 
 
 def test_a_reload_touches_only_what_changed(rig):
@@ -103,29 +149,30 @@ def test_a_reload_touches_only_what_changed(rig):
     rig.topology["nodes"] = {name: node for name, node in rig.topology["nodes"].items() if name not in ("s3", "m1")}
     rig.topology["links"] = [link for link in rig.topology["links"] if "s3" not in link["ends"]]
     rig.changes()
-    assert rig.service.reload(force=True)["displaced"] == ["stranded"]
-    eventually(rig.exact)
-    assert not rig.switches["s3"].flows
-    assert {what for _, what, _ in rig.changes()} == {"delete", "delete meter"}
+    assert rig.call(rig.service.reload, force=True)["displaced"] == ["stranded"]
+    rig.eventually(rig.at_rest)
+    assert rig.exact() and (rig.send(80), rig.send(81)) == (None, [])
+    assert not (rig.switches["s3"].flows or rig.switches["s3"].meters or rig.switches["s3"].groups)
+    assert 1 not in {identifiers.cookie_tag(rule.cookie) for _, what, rule in rig.changes() if what == "add"}
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_random_faults_amid_changes_end_in_step(make_rig, monkeypatch, seed):
-    monkeypatch.setattr(connection, "_SETTLE", 0)
-    rng, rig, active = random.Random(seed), make_rig(dataplane={"max_tags": 6, "max_meters": 6}).connect(), []
-    for step in range(1, 300):
-        switch, roll = rng.choice(list(rig.switches.values())), rng.random()
-        if roll < 0.08:
-            switch.line.hang_up()
-            switch.line.ended.wait()
-            if rng.random() < 0.5:
-                switch.flows, switch.meters = {}, {}
-            switch.connect(rig.switching)
-        elif roll < 0.55 and len(active) < 8:
-            rig.submit(
-                f"r{step}", step, chain=rng.choice(("firewall", "nat", "firewall?")), bandwidth=rng.randint(1, 9)
-            )
-            active.append(f"r{step}")
-        elif active:
-            rig.service.depart(active.pop(rng.randrange(len(active))))
-    eventually(rig.exact)
+def test_a_reload_follows_a_host_to_another_port(make_rig):
+    links = grown()["links"]
+    links[0]["ports"] = {"s1": 7}
+    rig = make_rig(links=links)
+    rig.switches["s1"].ports[8] = True
+    rig.connect().submit("a", chain="firewall")
+    links[0]["ports"] = {"s1": 8}
+    assert rig.call(rig.service.reload, force=True)["accepted"] == ["a"]
+    rig.eventually(rig.at_rest)
+    assert rig.exact() and rig.send() == ["firewall"]
+    assert 7 not in {dict(rule.match).get("in_port") for rule in rig.switches["s1"].rules()}
+
+
+def test_a_request_that_left_before_its_switch_connected_is_never_installed(make_rig):
+    rig = make_rig().connect("s1", "s3")
+    rig.submit("a")
+    rig.depart("a")
+    rig.changes()
+    rig.connect("s2").eventually(rig.at_rest)
+    assert {rule.cookie for _, what, rule in rig.changes() if what == "add"} == {identifiers.BASE_COOKIE}

@@ -1,43 +1,18 @@
-"""What port status, lost connections and LLDP probes do and do not report."""
+"""What port status, lost connections and probes do and do not report."""
 
 import pytest
 
 from ryu_app.rules import identifiers
-from ryu_app.switches import installer, probes
-from tests.running import eventually
 from tests.switches.fake_switch import FakeSwitch
+from tests.switches.rig import grown
+
+BY_S3 = ["h1-s1", "s1-s3", "s2-s3", "h2-s2"]
 
 
-def links(rig, name):
-    made = rig.service.request(name)["realization"]
-    return made and [link for segment in made["segments"] for link in segment["links"]]
-
-
-def down(rig):
-    state = rig.service.network_state()
-    return {part["id"] for part in state["links"] + state["nodes"] if not part["up"]}
-
-
-@pytest.fixture
-def wired(make_rig, monkeypatch):
-    """A rig whose switches pass probes along ``cables``, and return them while in ``alive``."""
-    monkeypatch.setattr(probes, "TICK", 0.02)
-    rig = make_rig()
-    rig.cables, rig.alive = {}, set(rig.switches)
-    for link in rig.service.network.links.values():
-        if all(link.ports):
-            near, far = zip(link.ends, link.ports, strict=True)
-            rig.cables |= {near: far, far: near}
-
-    def carry(near, frame):
-        far = rig.cables.get(near)
-        if far and far[0] in rig.alive:
-            name, port = near if int.from_bytes(frame[6:12]) == identifiers.BOUNCE_MAC else far
-            rig.switches[name].packet_in(port, frame)
-
-    for name, switch in rig.switches.items():
-        switch.on_packet_out = lambda port, frame, name=name: carry((name, port), frame)
-    return rig.connect()
+def by_s3(rig):
+    rig.drain("s1-s2")
+    rig.submit("a")
+    rig.drain("s1-s2", False)
 
 
 def test_a_link_is_down_until_both_its_ports_are_up(rig):
@@ -45,78 +20,110 @@ def test_a_link_is_down_until_both_its_ports_are_up(rig):
     rig.submit("stays", to="h3")
     ports = rig.service.network.links["s1-s2"].ports
     rig.changes()
-    rig.switches["s1"].set_port(ports[0], False)
-    rig.switches["s2"].set_port(ports[1], False)
-    eventually(lambda: links(rig, "moves") == ["h1-s1", "s1-s3", "s2-s3", "h2-s2"] and rig.exact())
-    assert 2 not in {identifiers.cookie_tag(cookie) for _, what, cookie in rig.changes() if what in ("add", "delete")}
+    rig.set_link("s1-s2", False)
+    rig.eventually(lambda: rig.links("moves") == BY_S3 and rig.exact())
+    assert 2 not in {identifiers.cookie_tag(rule.cookie) for _, what, rule in rig.changes() if what == "add"}
     rig.switches["s1"].set_port(ports[0], True)
-    rig.switches["s1"].set_port(rig.service.network.nodes["h3"].port, False)
-    eventually(lambda: down(rig) == {"s1-s2", "h3-s1"})
+    rig.set_link("h3-s1", False)
+    rig.eventually(lambda: rig.down() == {"s1-s2", "h3-s1"})
     rig.switches["s2"].set_port(ports[1], True)
-    eventually(lambda: down(rig) == {"h3-s1"})
+    rig.eventually(lambda: rig.down() == {"h3-s1"})
 
 
-def test_a_switch_that_lost_power_does_not_delay_the_move_away_from_it(rig, monkeypatch):
-    monkeypatch.setattr(installer, "PATIENCE", 100)
-    rig.service.drain("link", "s1-s2", True)
-    rig.submit("a")
-    rig.service.drain("link", "s1-s2", False)
-    rig.switches["s3"].before = lambda *_: False
-    for name, link in (("s1", "s1-s3"), ("s2", "s2-s3")):
-        rig.switches[name].set_port(rig.service.network.links[link].port_at(name), False)
-    eventually(lambda: "s1-s2" in links(rig, "a") and rig.switching.installed("a"), seconds=10)
+@pytest.mark.parametrize("config", [1, 4, 32], ids=["port-down", "no-receive", "no-forward"])
+def test_a_port_that_is_set_to_pass_nothing_is_down(rig, config):
+    rig.switches["s1"].set_port(rig.service.network.links["s1-s2"].ports[0], True, config)
+    rig.eventually(lambda: rig.down() == {"s1-s2"}, 0.01)
+
+
+def test_a_switch_that_lost_power_does_not_delay_the_move_away_from_it(rig):
+    by_s3(rig)
+    rig.switches["s3"].line.frozen = True
+    for name in ("s1-s3", "s2-s3"):
+        rig.set_link(name, False)
+    rig.eventually(lambda: "s1-s2" in rig.links("a") and rig.switching.installed("a"), 0.01)
 
 
 def test_a_function_port_takes_its_server_down_and_back(rig):
     rig.submit("a", chain="firewall")
     port = rig.service.network.nodes["m1"].functions["nat"].ports[1]
     rig.switches["s3"].set_port(port, False)
-    eventually(lambda: "m1" in down(rig) and not links(rig, "a"))
+    rig.eventually(lambda: "m1" in rig.down() and not rig.links("a"))
     rig.switches["s3"].set_port(port, True)
-    eventually(lambda: rig.switching.installed("a"))
+    rig.eventually(lambda: rig.switching.installed("a"))
 
 
 def test_a_missing_port_and_an_unknown_switch_are_reported(make_rig):
     rig = make_rig()
     del rig.switches["s2"].ports[rig.service.network.nodes["h2"].port]
-    rig.connect()
-    stranger = FakeSwitch("x", 0x99, [1], [])
-    stranger.connect(rig.switching)
-    eventually(lambda: down(rig) == {"h2-s2"})
+    rig.connect().switches["x"] = stranger = FakeSwitch("x", 0x99, [1], [])
+    rig.plug_in("x")
+    rig.run(1)
+    assert rig.down() == {"h2-s2"} and not [item for item in stranger.log if item[1] != "barrier"]
     assert rig.switching.status()["cabling"] == [
         {"link": "h2-s2", "problem": "missing_port", "message": "s2 port 1 does not exist"},
         {"problem": "unknown_switch", "message": "the topology has no switch with dpid 0000000000000099"},
     ]
-    assert stranger.log == []
     rig.topology["nodes"]["s9"] = {"kind": "switch", "dpid": 0x99}
     rig.service.reload()
-    eventually(lambda: stranger.flows and rig.switching.ready())
+    rig.eventually(lambda: stranger.flows and rig.switching.ready())
 
 
-def test_swapped_and_dead_cables_are_reported(wired):
+def test_swapped_and_dead_cables_are_reported(rig):
     def problems():
-        return {found["link"]: found["problem"] for found in wired.switching.status()["cabling"]}
+        return {found["link"]: found["problem"] for found in rig.switching.status()["cabling"]}
 
-    declared = dict(wired.cables)
+    declared = dict(rig.cables)
     to_s2, to_s3 = ("s1", 3), ("s1", 4)
-    wired.cables |= {to_s2: declared[to_s3], declared[to_s3]: to_s2, to_s3: declared[to_s2], declared[to_s2]: to_s3}
-    eventually(lambda: problems() == {"s1-s2": "miswired", "s1-s3": "miswired"})
-    wired.cables = {near: far for near, far in declared.items() if to_s2 not in (near, far)}
-    eventually(lambda: problems() == {"s1-s2": "silent"})
-    wired.cables = declared
-    eventually(lambda: problems() == {})
+    rig.cables |= {to_s2: declared[to_s3], declared[to_s3]: to_s2, to_s3: declared[to_s2], declared[to_s2]: to_s3}
+    rig.eventually(lambda: problems() == {"s1-s2": "miswired", "s1-s3": "miswired"})
+    rig.cables = {near: far for near, far in declared.items() if to_s2 not in (near, far)}
+    rig.eventually(lambda: problems() == {"s1-s2": "silent"})
+    rig.cables = declared
+    rig.eventually(lambda: problems() == {})
 
 
-def test_a_switch_without_control_is_down_only_once_it_stops_forwarding(wired, monkeypatch):
-    monkeypatch.setattr(probes, "_BOUNCES_TO_MISS", 15)
-    wired.submit("a", chain="firewall")
-    before, sent, carry = links(wired, "a"), [], wired.switches["s1"].on_packet_out
-    wired.disconnect("s3")
-    wired.switches["s1"].on_packet_out = lambda port, frame: (sent.append(port), carry(port, frame))
-    eventually(lambda: sent.count(4) > 30)
-    assert (down(wired), links(wired, "a"), wired.switching.installed("a")) == (set(), before, False)
-    wired.alive.remove("s3")
-    eventually(lambda: "s3" in down(wired) and not links(wired, "a"))
-    wired.alive.add("s3")
-    wired.connect("s3")
-    eventually(lambda: links(wired, "a") == before and wired.exact())
+@pytest.mark.parametrize("restart", [False, True])
+def test_a_switch_without_control_is_down_only_once_it_stops_forwarding(make_rig, tmp_path, restart):
+    rig = make_rig(state=tmp_path / "state.db").connect()
+    by_s3(rig)
+    rig.disconnect("s3")
+    rig.run(20)
+    assert (rig.down(), rig.links("a"), rig.switching.installed("a")) == (set(), BY_S3, False)
+    rig.alive.remove("s3")
+    if restart:
+        rig.restart()
+        rig.connect("s1", "s2")
+    rig.eventually(lambda: "s3" in rig.down() and "s1-s2" in rig.links("a") and rig.switching.installed("a"), 3.6)
+    if restart:
+        rig.restart()
+        rig.connect("s1", "s2")
+    rig.alive.add("s3")
+    rig.eventually(lambda: not rig.down(), 1)
+    rig.connect("s3").eventually(rig.exact)
+
+
+@pytest.mark.parametrize("ever_passed", [False, True])
+def test_silence_is_no_evidence_where_probes_do_not_pass(make_rig, tmp_path, ever_passed):
+    rig = make_rig(state=tmp_path / "state.db")
+    if ever_passed:
+        rig.connect()
+    rig.cables = {}
+    rig.run(12) if ever_passed else rig.connect()
+    by_s3(rig)
+    rig.disconnect("s3")
+    rig.run(10)
+    rig.restart()
+    rig.connect("s1", "s2").run(10)
+    assert (rig.down(), rig.links("a")) == (set(), BY_S3)
+
+
+def test_a_failed_host_that_is_recabled_comes_back(make_rig, tmp_path):
+    rig = make_rig(state=tmp_path / "state.db", **grown(links=["h3 s2"])).connect()
+    rig.switches["h3"].set_port(rig.service.network.nodes["h3"].port, False)
+    rig.eventually(lambda: "h3" in rig.down())
+    rig.disconnect("h3")
+    rig.topology["links"].pop()
+    rig.service.reload()
+    rig.run(5)
+    assert not rig.down() and rig.submit("a", to="h3")["installed"]

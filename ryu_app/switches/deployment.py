@@ -1,0 +1,68 @@
+"""A request on the switches."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from ryu_app.admission.entry import Entry
+from ryu_app.model.network import Network
+from ryu_app.rules import walk
+from ryu_app.rules.compiler import Gate, Program, compile_entry
+from ryu_app.service.switching import REFUSAL_CODES, Refusal
+from ryu_app.switches import openflow
+from ryu_app.switches.handover import Handover
+from ryu_app.switches.outbox import Sent
+from ryu_app.switches.switch import Switch
+from ryu_app.switches.tasks import Scheduler
+
+if TYPE_CHECKING:
+    from ryu_app.switches.rollout import Rollout
+
+
+@dataclass
+class Fabric:
+    """What all rollouts share."""
+
+    scheduler: Scheduler
+    handover: Handover
+    switches: dict[int, Switch]
+    cut_off: Callable[[int], bool]  # whether a switch is known to pass no packets
+    on_refusal: Callable[[Refusal], None]
+    on_gone: Callable[[Deployment], None]
+
+
+class Deployment:
+    """A request on the switches. While it has no rollout, it has just its entry's program, which is never kept."""
+
+    __slots__ = ("entry", "fabric", "id", "network", "rollout", "unsettled")
+
+    def __init__(self, fabric: Fabric, request_id: str, network: Network, entry: Entry | None) -> None:
+        self.fabric = fabric
+        self.id = request_id
+        self.network = network
+        self.entry = entry
+        self.rollout: Rollout | None = None
+        self.unsettled = False  # packets of an earlier walk may still come out of a function
+
+    def program(self) -> Program:
+        """Return what it should have. A request that a switch refused takes no room there unless it must."""
+        refused = self.entry and self.entry.cause and self.entry.cause.code in REFUSAL_CODES
+        return compile_entry(self.network, self.entry, Gate.CLOSED if refused else Gate.BLOCKED)
+
+    def footprint(self) -> Program:
+        """Return what it has, as far as is known."""
+        return self.rollout.have if self.rollout else self.program()
+
+    def dpids(self) -> Collection[int]:
+        """Return the switches on which it may have rules."""
+        if rollout := self.rollout:
+            return rollout.dpids
+        if self.entry and self.entry.realization:
+            return walk.datapaths(self.network, self.entry.realization)
+        return self.program().dpids()
+
+    def refused(self, switch: Switch, sent: Sent, error: openflow.Error | None) -> bool:
+        """Take a refused change; with no ``error``, one that was out of date. Return whether to audit the switch."""
+        return self.rollout.refused(switch, sent, error) if self.rollout else True

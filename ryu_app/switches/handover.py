@@ -1,0 +1,113 @@
+"""What requests on their way out still take on the switches, which others must wait for.
+
+Admission frees capacity, tags and meter ids at the moment of a commit. The switches go on using them a little longer.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Iterator
+from typing import TYPE_CHECKING
+
+from ryu_app.admission.entry import Entry
+from ryu_app.admission.ledger import to_units
+from ryu_app.model.network import Network
+from ryu_app.rules.compiler import Classifier, Gate, PlaceKey
+
+if TYPE_CHECKING:
+    from ryu_app.switches.rollout import Rollout
+
+Load = dict[int, int]  # in the ledger's units, by the number that ``Handover`` gave the resource
+
+
+class Handover:
+    """Counts the load that the switches let in, and lists what each rollout has but no longer wants."""
+
+    def __init__(self) -> None:
+        self._numbers: dict[Hashable, int] = {}  # they outlast reloads, unlike a network's indices
+        self._indices: dict[Network, list[int]] = {}
+        self._capacity: dict[int, int] = {}
+        self._load: dict[int, int] = defaultdict(int)
+        self._overdrawn: dict[Rollout, None] = {}  # those charged for more than they want
+        self._ids: dict[Hashable, Rollout] = {}  # by tag, and by dpid and meter id
+        self._classifiers: dict[PlaceKey, dict[Rollout, list[Classifier]]] = {}
+        self._listed: dict[Rollout, tuple[list[Hashable], list[Classifier]]] = {}
+
+    def set_network(self, network: Network) -> None:
+        """Take the capacities of another network."""
+        names = ((each.kind, each.name, each.leaving) for each in network.resources)
+        numbers = [self._numbers.setdefault(name, len(self._numbers)) for name in names]
+        self._indices = dict(list(self._indices.items())[-1:]) | {network: numbers}
+        self._capacity = {n: to_units(each.capacity) for n, each in zip(numbers, network.resources, strict=True)}
+
+    def load_of(self, network: Network, entry: Entry | None) -> Load:
+        """Return what an entry of the present network, or of the one before, is entitled to."""
+        load: Load = {}
+        if entry and entry.realization:
+            numbers = self._indices[network]
+            for resource, demand in entry.realization.uses(network):
+                load[numbers[resource]] = load.get(numbers[resource], 0) + to_units(demand)
+        return load
+
+    def charge(self, before: Load, after: Load) -> None:
+        """Replace one request's part of the load."""
+        for resource, units in before.items():
+            self._load[resource] -= units
+        for resource, units in after.items():
+            self._load[resource] += units
+
+    def set_leftovers(
+        self, rollout: Rollout, overdrawn: bool, ids: Iterable[Hashable], classifiers: Iterable[Classifier]
+    ) -> None:
+        """Replace what is listed for a rollout."""
+        old_ids, old_classifiers = self._listed.pop(rollout, ((), ()))
+        for each in old_ids:
+            self._ids.pop(each, None)
+        for place in {classifier.place for classifier in old_classifiers}:
+            del self._classifiers[place][rollout]
+            if not self._classifiers[place]:
+                del self._classifiers[place]
+        self._overdrawn.pop(rollout, None)
+        if overdrawn:
+            self._overdrawn[rollout] = None
+        listed = list(ids), list(classifiers)
+        if any(listed):
+            self._listed[rollout] = listed
+            self._ids.update(dict.fromkeys(listed[0], rollout))
+            for classifier in listed[1]:
+                self._classifiers.setdefault(classifier.place, {}).setdefault(rollout, []).append(classifier)
+
+    def in_the_slot(self, rollout: Rollout, classifier: Classifier) -> Rollout | None:
+        """Return who has a leftover whose rules would tie with a classifier's."""
+        return next(
+            (who for who, its in self._beside(rollout, classifier) if its.priority == classifier.priority), None
+        )
+
+    def in_the_way(
+        self, rollout: Rollout, ids: Iterable[Hashable], classifiers: Iterable[Classifier]
+    ) -> Rollout | None:
+        """Return who has a leftover that could be taken for a rollout's own, or load that leaves it no room."""
+        for each in ids if self._ids else ():
+            if (who := self._ids.get(each, rollout)) is not rollout:
+                return who
+        for ours in classifiers if self._classifiers else ():
+            for who, its in self._beside(rollout, ours):
+                if its.priority == ours.priority or (its.gate is Gate.OPEN and not (_first(its) and _first(ours))):
+                    return who
+        for resource, units in rollout.wanted_load.items():
+            more = units - rollout.load.get(resource, 0)
+            if more > 0 and self._load[resource] + more > self._capacity.get(resource, 0):
+                holders = [who for who in self._overdrawn if who.excess(resource)]
+                if holders:
+                    return next((who for who in holders if not who.waits_for), holders[0])
+        return None
+
+    def _beside(self, rollout: Rollout, classifier: Classifier) -> Iterator[tuple[Rollout, Classifier]]:
+        for who, theirs in self._classifiers.get(classifier.place, {}).items():
+            if who is not rollout:
+                yield from ((who, its) for its in theirs if its.match.overlaps(classifier.match))
+
+
+def _first(classifier: Classifier) -> bool:
+    """Return whether a classifier sees packets as their source sent them, where priorities alone decide."""
+    return classifier.ingress and not classifier.past[0]

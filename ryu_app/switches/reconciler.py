@@ -1,0 +1,338 @@
+"""The one thread that changes switches. It works from the committed state, and never waits for any one switch.
+
+Each changed request is a rollout, and each switch has an audit: coroutines that wait only for the switches that they
+need. All else is derived, so after an exception the reconciler starts over, as after a restart.
+"""
+
+from __future__ import annotations
+
+import logging
+import queue
+import threading
+import time
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+from ryu_app.admission.entry import Entry
+from ryu_app.model.network import Network
+from ryu_app.rules.ambiguity import forgets
+from ryu_app.rules.base_rules import plugs
+from ryu_app.rules.identifiers import BASE_TAG
+from ryu_app.service.runtime import Runtime
+from ryu_app.service.switching import Refusal
+from ryu_app.switches.audit import Audit, UnreadableError
+from ryu_app.switches.deployment import Deployment, Fabric
+from ryu_app.switches.handover import Handover
+from ryu_app.switches.rollout import IN_FLIGHT, Rollout, rollout_of
+from ryu_app.switches.session import Session
+from ryu_app.switches.switch import Switch
+from ryu_app.switches.tasks import Scheduler, Steps
+
+_LOG = logging.getLogger("pathfold")
+# Seconds.
+KEEPALIVE = 2.0  # between barriers to an idle switch, and without an answer before it counts as silent
+HANG_UP_AFTER = 10.0  # more without an answer
+RETRY_AFTER_FAULT = 0.5  # after an exception
+_AUDIT_GAP = 0.05  # between two audits of a switch, at least
+_REST_PER_RULE = 0.001  # between periodic audits, for each rule on any switch: about 20 times their cost
+_TASKS_PER_FLUSH = 25  # so that the switches work on the first of many changes while the rest are prepared
+
+
+class Committed(NamedTuple):
+    """The network, and the entries that need rules. Only the writer changes ``entries``."""
+
+    network: Network
+    entries: dict[str, Entry]
+
+
+class Observer(Protocol):
+    """What the reconciler reports to, and asks."""
+
+    committed: Committed
+
+    def on_refusal(self, refusal: Refusal) -> None:
+        """A switch will not carry an entry."""
+
+    def on_audited(self, switch: Switch) -> None:
+        """A switch has been brought in step."""
+
+    def cut_off(self, dpid: int) -> bool:
+        """Return whether a switch is known to pass no packets."""
+
+
+class Reconciler:
+    """``changed``, ``connected`` and ``disconnected`` come from any thread. Others may read, but change nothing."""
+
+    def __init__(self, observer: Observer, audit_interval: float, runtime: Runtime) -> None:
+        self._observer = observer
+        self._audit_interval = audit_interval
+        self._pause = runtime.pause
+        self._clock = runtime.clock
+        self._inbox: queue.Queue[Callable[[], None]] = queue.Queue()
+        self._sessions: dict[int, Session] = {}  # the greeted ones, also of switches that the topology does not name
+        self._waiters: dict[str, list[threading.Lock]] = {}
+        self._stopping = False
+        self._forget()
+
+    def _forget(self) -> None:
+        self.network: Network | None = None  # the one that it has taken up
+        self.switches: dict[int, Switch] = {}
+        self.deployments: dict[str, Deployment] = {}
+        self._scheduler = Scheduler(self._clock)
+        self._unflushed: dict[Switch, None] = {}
+        self._sizes: dict[int, int] = {}
+        self._wary = True
+        observer = self._observer
+        self._fabric = Fabric(
+            self._scheduler, Handover(), self.switches, observer.cut_off, observer.on_refusal, self._gone
+        )
+
+    def changed(self, waiters: dict[str, threading.Lock]) -> None:
+        """Say that the committed state has changed, for these ids or as a whole. Each lock is released in time."""
+        self._inbox.put(partial(self._take_up, waiters))
+
+    def connected(self, session: Session) -> None:
+        """Take a session that has been greeted."""
+        self._inbox.put(partial(self._set_session, session, session))
+
+    def disconnected(self, session: Session) -> None:
+        """Take the end of a session."""
+        self._inbox.put(partial(self._set_session, session, None))
+
+    def stop(self) -> None:
+        """End ``run`` once the changes in hand have been confirmed, or cannot be."""
+        self._inbox.put(partial(setattr, self, "_stopping", True))
+
+    def run(self) -> None:
+        """The body of the thread."""
+        while not (self._stopping and self._at_rest()):
+            try:
+                self.step(wait=True)
+            except Exception:
+                _LOG.exception("the reconciler failed, and starts over from the committed state")
+                self.start_over()
+                time.sleep(RETRY_AFTER_FAULT * (not self._stopping))
+            self._pause()
+
+    def start_over(self) -> None:
+        """Forget all but the committed state and the sessions."""
+        for deployment in self.deployments.values():
+            if deployment.rollout:
+                deployment.rollout.release_waiters()
+        self._forget()
+        self.changed({})
+
+    def step(self, wait: bool = False) -> bool:
+        """Take the news, run some tasks and send what they changed. Return whether there is more to do at once."""
+        if wait and (idle := self._scheduler.idle_for()) != 0:
+            try:
+                news = self._inbox.get(timeout=idle)
+            except queue.Empty:
+                pass
+            else:
+                news()
+        for _ in range(self._inbox.qsize()):
+            self._inbox.get_nowait()()
+        self._scheduler.run(_TASKS_PER_FLUSH)
+        unflushed, self._unflushed = self._unflushed, {}
+        for switch in unflushed:
+            if switch.audited and not switch.damaged:
+                switch.flush(self._on_barrier)
+        more = self._scheduler.idle_for() == 0
+        if unflushed and more and wait:
+            time.sleep(0)  # lets the threads that send have their turn
+        return more or not self._inbox.empty()
+
+    def _at_rest(self) -> bool:
+        return not any(switch.awaited and switch.usable for switch in self.switches.values()) and not self.step()
+
+    # The committed state
+
+    def _take_up(self, waiters: dict[str, threading.Lock]) -> None:
+        network, entries = self._observer.committed
+        ids: Iterable[str] = waiters
+        try:
+            if not self.network:
+                self._assume(network, entries.copy())
+            elif network is not self.network:
+                self._set_network(network)
+                ids = dict.fromkeys([*waiters, *self.deployments, *entries.copy()])
+            rollouts = [self._aim(request_id, entries.get(request_id)) for request_id in ids]
+            for rollout in filter(None, rollouts):
+                rollout.start()
+            for request_id in list(waiters):
+                if (deployment := self.deployments.get(request_id)) and deployment.rollout:
+                    deployment.rollout.tell(waiters.pop(request_id))
+        finally:
+            for waiter in waiters.values():
+                waiter.release()
+
+    def _assume(self, network: Network, entries: dict[str, Entry]) -> None:
+        """Take it that an earlier run installed everything. The first audits will show what it did not."""
+        self._declare(network)
+        handover = self._fabric.handover
+        for request_id, entry in entries.items():
+            self._pause()
+            self.deployments[request_id] = deployment = Deployment(self._fabric, request_id, network, entry)
+            handover.charge({}, handover.load_of(network, entry))
+            for dpid in deployment.dpids():
+                self.switches[dpid].add_user(deployment)
+        self._set_network(network)
+
+    def _aim(self, request_id: str, entry: Entry | None) -> Rollout | None:
+        """Give a request's rollout its aim, and return it; None if nothing is to be done."""
+        self._pause()
+        network, deployment = self.network, self.deployments.get(request_id)
+        assert network
+        if not deployment:
+            if not entry:
+                return None
+            self.deployments[request_id] = deployment = Deployment(self._fabric, request_id, network, None)
+        old = deployment.entry
+        if entry is old and network is deployment.network:
+            return None
+        same_walk = entry and old and entry.realization and entry.realization is old.realization
+        if entry and old and same_walk and entry.allocation == old.allocation and not deployment.rollout:
+            deployment.network, deployment.entry = network, entry  # a reload that it came through whole
+            return None
+        rollout = rollout_of(deployment)
+        rollout.aim(network, entry)
+        return rollout
+
+    def _gone(self, deployment: Deployment) -> None:
+        del self.deployments[deployment.id]
+
+    def _declare(self, network: Network) -> None:
+        self._fabric.handover.set_network(network)
+        ports, names = plugs(network), {node.dpid: name for name, node in network.nodes.items()}
+        first = network.dataplane.first_meter
+        for dpid in ports.keys() - self.switches.keys():
+            self.switches[dpid] = Switch(dpid, self._scheduler, self._unflushed_add)
+        for dpid, switch in self.switches.items():
+            switch.network, switch.ports = network if dpid in ports else None, ports.get(dpid, {})
+            switch.name = names.get(dpid, switch.name)
+            switch.meter_ranges.add(range(first, first + network.dataplane.max_meters))
+
+    def _unflushed_add(self, switch: Switch) -> None:
+        self._unflushed[switch] = None
+
+    def _set_network(self, network: Network) -> None:
+        self._declare(network)
+        for dpid, switch in self.switches.items():
+            if switch.session:
+                switch.suspect_tags.add(BASE_TAG)
+                switch.request_audit()
+            elif switch.network and (session := self._sessions.get(dpid)):
+                self._attach(switch, session)
+        self.network = network
+
+    # Sessions
+
+    def _set_session(self, session: Session, to: Session | None) -> None:
+        dpid, switch = session.dpid, self.switches.get(session.dpid)
+        if to and not to.closed:
+            self._sessions[dpid] = to
+            if switch and (switch.network or switch.users):
+                self._attach(switch, to)
+        elif self._sessions.get(dpid) is session:
+            del self._sessions[dpid]
+            if switch:
+                switch.set_session(None)
+                self._scheduler.start(switch.auditor, None)
+                self._scheduler.start(switch.keeper, None)
+
+    def _attach(self, switch: Switch, session: Session) -> None:
+        switch.set_session(session)
+        session.on_error = lambda xid, error: self._post(switch, session, switch.refused, xid, error)
+        session.on_loss = lambda: self._post(switch, session, switch.request_audit, True)
+        self._scheduler.start(switch.auditor, self._keep_in_step(switch, session))
+        self._scheduler.start(switch.keeper, self._keep_alive(switch, session))
+
+    def _post(self, switch: Switch, session: Session, call: Callable[..., None], *arguments: Any) -> None:
+        """Have the thread take some news of a session, unless that is over by then."""
+
+        def take() -> None:
+            if switch.session is session and self.switches.get(switch.dpid) is switch:
+                if switch.silent:
+                    switch.silent = False
+                    switch.request_audit(damaged=True)
+                call(*arguments)
+
+        self._inbox.put(take)
+
+    def _on_barrier(self, switch: Switch, session: Session, batch: int) -> None:
+        self._post(switch, session, switch.confirm, batch)
+
+    def _keep_alive(self, switch: Switch, session: Session) -> Steps[None]:
+        """Ask an idle switch for a sign of life. If it owes an answer and stays silent, hang up, so it calls again."""
+        while True:
+            now, due = self._clock(), max(session.heard, switch.asked_at) + KEEPALIVE
+            if now >= due + HANG_UP_AFTER:
+                _LOG.warning("switch %s does not answer; hanging up", switch.name)
+                session.close()
+                return
+            if now >= due:
+                if switch.awaited and not switch.silent:
+                    switch.silent = True
+                    switch.wake_all()
+                switch.ping(self._on_barrier)
+            yield None, due if now < due else now + KEEPALIVE
+
+    def _keep_in_step(self, switch: Switch, session: Session) -> Steps[None]:
+        """Audit a switch when it connects, when something says that it is not as it should be, and now and then."""
+        answered = lambda _: self._post(switch, session, self._scheduler.wake, switch.auditor)  # noqa: E731
+        while True:
+            switch.audit_due, switch.problem_found = False, None
+            switch.suspect_tags |= session.lost_tags
+            switch.suspect_tags |= session.take_lost_tags()
+            suspects, network = set(switch.suspect_tags), switch.network
+            if switch.audited and not switch.damaged:
+                switch.flush(self._on_barrier)
+            audit = Audit(switch, session, answered, self._is_wary())
+            try:
+                yield from audit.run()
+            except UnreadableError as error:
+                _LOG.warning("switch %s %s; hanging up", switch.name, error)
+                session.close()
+                return
+            batch = switch.batch
+            held = switch.damaged or not switch.audited
+            switch.flush(self._on_barrier)
+            while switch.confirmed < batch:
+                yield switch.signal(batch), None
+            switch.base_problem = switch.problem_found
+            if not (switch.audit_due and switch.damaged):
+                switch.known = switch.audited = True
+                switch.damaged = False
+                switch.suspect_tags -= suspects if network is switch.network else suspects - {BASE_TAG}
+                if held:
+                    switch.mark()
+                    switch.wake_all()
+                self._observer.on_audited(switch)
+            session.forget_removals()
+            self._sizes[switch.dpid] = audit.size
+            yield from self._rest(switch)
+
+    def _rest(self, switch: Switch) -> Steps[None]:
+        now = self._clock()
+        periodic = now + max(self._audit_interval, _REST_PER_RULE * sum(self._sizes.values()))
+        yield from self._scheduler.sleep(_AUDIT_GAP)
+        while not switch.audit_due and self._clock() < periodic:
+            if switch.kept_strays and not self._is_wary():
+                yield from self._scheduler.sleep(IN_FLIGHT)
+                return
+            if switch.problem and self._clock() >= now + KEEPALIVE:
+                return
+            yield (
+                None,
+                min(periodic, self._clock() + 2 * IN_FLIGHT) if switch.kept_strays or switch.problem else periodic,
+            )
+
+    def _is_wary(self) -> bool:
+        """Return whether a switch that has not been seen yet could send packets to a function that drops labels."""
+        if self._wary and self.network:
+            unseen = (s for s in self.switches.values() if s.users and not (s.known or self._observer.cut_off(s.dpid)))
+            functions = (each for node in self.network.nodes.values() for each in node.functions.values())
+            self._wary = any(unseen) and any(map(forgets, functions))
+        return self._wary

@@ -1,0 +1,458 @@
+"""Takes one request from what it has on the switches to what the committed state wants for it.
+
+It makes before it breaks. Meters and label rules go in first, where no packet reaches them yet. Once they are
+confirmed, the classifiers open or are repointed, each in one message. The old walk goes once its packets have left.
+Meanwhile a shut classifier keeps the request's packets from any wider request.
+"""
+
+from __future__ import annotations
+
+import logging
+import threading
+from collections.abc import Iterable
+from typing import Any
+
+from ryu_app.admission.constraints import Limit
+from ryu_app.admission.entry import Entry
+from ryu_app.model.network import Network
+from ryu_app.rules.allocator import need_under
+from ryu_app.rules.compiler import Classifier, Gate, Program
+from ryu_app.rules.flows import Meter, Rule
+from ryu_app.service.switching import Refusal
+from ryu_app.switches import openflow
+from ryu_app.switches.deployment import Deployment
+from ryu_app.switches.footprint import Footprint
+from ryu_app.switches.handover import Load
+from ryu_app.switches.outbox import Sent
+from ryu_app.switches.switch import Switch, refusal
+from ryu_app.switches.tasks import Signal, Steps, Task
+from ryu_app.switches.turns import Turn
+
+_LOG = logging.getLogger("pathfold")
+# Seconds.
+LINGER = 1.0  # for which an old walk stays after a move
+IN_FLIGHT = 0.05  # for which packets may still be on their way, where someone has to wait for them
+MOVE_TIMEOUT = 2.0  # for which an old walk may keep another request waiting
+REPAIR_DELAYS = (0.2, 0.5, 1.0)  # between refused repairs of a request that was being served
+
+_Error = tuple[Switch, openflow.Error]
+_SHORT_OF_ROOM = (openflow.TABLE_FULL, openflow.OUT_OF_METERS)
+
+
+def rollout_of(deployment: Deployment) -> Rollout:
+    """Return a deployment's rollout, a new one if it has none."""
+    deployment.rollout = deployment.rollout or Rollout(deployment)
+    return deployment.rollout
+
+
+class Rollout(Task):
+    """A deployment while it changes. Each step works from ``have``, so it can be given a new aim at any point."""
+
+    def __init__(self, deployment: Deployment) -> None:
+        super().__init__()
+        self._deployment = deployment
+        self._fabric = fabric = deployment.fabric
+        self._switches = fabric.switches
+        entry = deployment.entry
+        self._want = deployment.program()
+        self.footprint = Footprint(deployment, self._want.copy())
+        self.have = self.footprint.program
+        self.dpids = self.have.dpids()
+        self.load = self.wanted_load = fabric.handover.load_of(deployment.network, entry)
+        self.serving = self._was_served = bool(entry and entry.realization)  # it has all of its entry's program
+        self.waits_for: Rollout | None = None
+        self._tags = {entry.allocation.tag: entry.realization.stops} if entry and entry.realization else {}
+        self._involved: set[Switch] = set()
+        self._error: _Error | None = None
+        self._must_break = self._hurried = False
+        self._turn = Turn(self, fabric.scheduler)
+        self._waiters: list[threading.Lock] = []
+        self._released = Signal()
+
+    # What the reconciler and audits call
+
+    def aim(self, network: Network, entry: Entry | None) -> None:
+        """Take a new aim, and list what is left over by it. ``start`` sets out, once all have done so."""
+        deployment, before = self._deployment, self._deployment.entry
+        self.serving = self._was_served = False
+        self._must_break |= bool(before and entry and before.seq != entry.seq)  # another request under the same id
+        deployment.network, deployment.entry = network, entry
+        self._want = deployment.program()
+        self.wanted_load = self._fabric.handover.load_of(network, entry)
+        for dpid in self._want.dpids() - self.dpids:
+            self._switches[dpid].add_user(deployment)
+            self.dpids.add(dpid)
+        self._list_leftovers()
+
+    def start(self) -> None:
+        """Set out from what it has now."""
+        self._turn.step_aside()
+        self.waits_for = None
+        self._fabric.scheduler.start(self, self._run())
+
+    def tell(self, waiter: threading.Lock) -> None:
+        """Release a lock when the change is confirmed, or cannot be for now."""
+        self._waiters.append(waiter)
+
+    def lacks(self, keys: Iterable[tuple[Any, ...]], classifiers: Iterable[tuple[Classifier, list[Rule]]]) -> None:
+        """Take an audit's findings: label rules and meters, and open classifiers with their absent rules."""
+        self.serving = False
+        self.footprint.missing.update(keys)
+        for classifier, absent in classifiers:
+            self._deployment.unsettled |= len(absent) < len(classifier.rules())  # the rest may be of an earlier walk
+            self.footprint.put(classifier, classifier.shut(Gate.OPENING), absent)
+        self.start()
+
+    def refused(self, switch: Switch, sent: Sent, error: openflow.Error | None) -> bool:
+        """As ``Deployment.refused``."""
+        what, have, want = sent.what, self.have, self._want
+        if isinstance(source := sent.source, Classifier):
+            wanted = want.classifiers.get(source[:3]) == source
+            if have.classifiers.get(source[:3]) == source:
+                self.footprint.put(source, source.shut(Gate.OPENING))
+        else:
+            key = what[:2] if isinstance(what, Meter) else what[:4]
+            wanted = what in (want.labels.get(key), want.meters.get(key))  # type: ignore[arg-type]
+            if key in have.labels or key in have.meters:
+                self.footprint.missing.add(key)
+        self.footprint.taken[switch] -= sent.fresh and isinstance(what, Rule)
+        if wanted and error and not self._error:
+            self._error = switch, error
+            self._fabric.scheduler.wake(self)
+        return not (error or self._error)
+
+    def excess(self, resource: int) -> bool:
+        """Return whether it is charged for more of a resource than it wants."""
+        return self.load.get(resource, 0) > self.wanted_load.get(resource, 0)
+
+    def release_waiters(self) -> None:
+        """Let those who wait for the change have their answer."""
+        while self._waiters:
+            self._waiters.pop().release()
+
+    # The steps
+
+    def _run(self) -> Steps[None]:
+        entry = self._deployment.entry
+        if entry and entry.realization:
+            if not (yield from self._serve(entry)):
+                return
+            self.serving = self._was_served = True
+            self._deployment.unsettled = False
+            self.release_waiters()
+            self._turn.leave_queue()
+            if not any(c.ingress and slot not in self._want.classifiers for slot, c in self.have.classifiers.items()):
+                self._charge(self.wanted_load)
+            yield from self._linger()
+            yield from self._withdraw(self._want, self.wanted_load)
+        else:
+            self._stake()
+            yield from self._withdraw(self._want, {})
+            while other := self._stake():
+                yield from self._wait_for(other, self._fabric.scheduler.clock())
+        self._turn.step_aside()
+        for switch, mark in list(self.footprint.marks.items()):
+            while switch.reachable and not (switch.usable and switch.confirmed >= mark):
+                yield switch.signal(mark), None
+        self.release_waiters()
+        yield from self._quiet()
+        self._settle()
+
+    def _serve(self, entry: Entry) -> Steps[bool]:
+        """Put an accepted entry's program in place, or report that a switch will not have it."""
+        if self._must_break or self._crosses_itself(entry):
+            yield from self._break()
+        alone: set[Switch] = set()
+        delays = list(REPAIR_DELAYS if self._was_served else ())
+        while True:
+            yield from self._await_clear_way(entry)
+            alone.update([self._turn.queued_at] if self._turn.queued_at else ())
+            before, load = self.have.copy(), self.load
+            self._error = self._beyond_meter_ids()
+            flipped = False if self._error else (yield from self._install(entry))
+            if not self._error:
+                return True
+            (switch, error), taken = self._error, self.footprint.taken[self._error[0]]
+            old_walk_there = not flipped and self._has_leftovers_on(switch, before)
+            yield from self._break() if flipped else self._withdraw(before, load)
+            self._turn.step_aside()
+            if error in _SHORT_OF_ROOM and switch not in alone:  # others may have taken the room, and failed too
+                self._turn.join_queue(switch)
+            elif error in _SHORT_OF_ROOM and old_walk_there:
+                self._turn.join_queue(switch)
+                yield from self._break()
+            elif delays:
+                yield from self._fabric.scheduler.sleep(delays.pop(0))
+            else:
+                self._report(entry, switch, error, taken)
+                return False
+
+    def _install(self, entry: Entry) -> Steps[bool]:
+        """Make one attempt, which leaves ``_error`` set if it fails. Return whether it changed where packets go."""
+        have, want = self.have, self._want
+        assert entry.realization
+        self._tags[entry.allocation.tag] = entry.realization.stops
+        self._charge(self.load | {r: units for r, units in self.wanted_load.items() if units > self.load.get(r, 0)})
+        self.footprint.taken.clear()
+        self._turn.occupy(self._involved)
+        for meter_key, meter in want.meters.items():
+            if have.meters.get(meter_key) != meter or meter_key in self.footprint.missing:
+                self.footprint.put_meter(meter_key, meter)
+        for key, rule in want.labels.items():
+            if key not in have.labels or key in self.footprint.missing:
+                self.footprint.put_label(key, rule)
+        admitting = any(each.ingress and each.gate is Gate.OPEN for each in have.classifiers.values())
+        for slot, each in want.classifiers.items():
+            if not each.ingress and (old := have.classifiers.get(slot)) != each and not (old and old.actions):
+                place = self._switches[slot[0][0]].places.get(each.place)
+                at_once = not (old or admitting or self._deployment.unsettled) and (
+                    not place or place.stands_alone(each)
+                )
+                self.footprint.put(old, each if at_once else each.shut(Gate.OPENING))
+        if not (yield from self._confirmed()):
+            return False
+
+        # Packets that a wider request let in must be past a function before ours are picked out behind it.
+        shut = [each for slot, each in want.classifiers.items() if not have.classifiers[slot].actions]
+        if inner := [each for each in shut if not each.ingress]:
+            contested = self._deployment.unsettled or any(self._switches[c.place[0]].undercut(c) for c in inner)
+            if contested and len(inner) < len(shut):
+                yield from self._fabric.scheduler.sleep(IN_FLIGHT)
+                if not (yield from self._confirmed()):
+                    return False
+            for each in inner:
+                self.footprint.put(have.classifiers[each[:3]], each)
+            if not (yield from self._confirmed()):
+                return False
+
+        for key, rule in want.labels.items():
+            if have.labels[key] != rule:
+                self.footprint.put_label(key, rule)
+        for slot, each in want.classifiers.items():
+            if have.classifiers[slot] != each:
+                self.footprint.put(have.classifiers[slot], each)
+        yield from self._confirmed()
+        return True
+
+    def _linger(self) -> Steps[None]:
+        """Leave the old walk in place for the packets that are on it."""
+        clock = self._fabric.scheduler.clock
+        moved = clock()
+        while self.have != self._want and clock() < (end := moved + (IN_FLIGHT if self._hurried else LINGER)):
+            yield None, end
+        self._hurried = False
+
+    def _withdraw(self, keep: Program, load: Load) -> Steps[None]:
+        """Take away all that is not in ``keep``.
+
+        If a wider request classifies behind one of the same functions, packets could enter as one request's and go
+        on as the other's. Then every classifier drops until the packets that are on their way have gone.
+        """
+        have = self.have
+        going = [each for slot, each in have.classifiers.items() if keep.classifiers.get(slot) != each]
+        inner = [each for each in going if not each.ingress and each[:3] not in keep.classifiers]
+        entangled = any(self._switches[each.place[0]].undercut(each) for each in inner)
+        self._deployment.unsettled |= not self.serving and any(each.actions for each in inner)
+        for each in going:
+            self.footprint.put(each, keep.classifiers.get(each[:3]) or (each.shut(Gate.CLOSED) if entangled else None))
+        for key in [key for key, rule in have.labels.items() if keep.labels.get(key) != rule]:
+            self.footprint.put_label(key, keep.labels.get(key))
+        for meter_key in [key for key, meter in have.meters.items() if keep.meters.get(key) != meter]:
+            self.footprint.put_meter(meter_key, keep.meters.get(meter_key))
+        self._charge(load)
+        if entangled:
+            yield from self._quiet()
+            yield from self._fabric.scheduler.sleep(IN_FLIGHT)
+            for slot, each in list(have.classifiers.items()):
+                if slot not in keep.classifiers:
+                    self.footprint.put(each, None)
+            self._list_leftovers()
+
+    def _break(self) -> Steps[None]:
+        """Stop all the request's traffic, and wait until none of it is on its way."""
+        self._must_break = True
+        self._stake()
+        had_rules = {slot for slot, c in self.have.classifiers.items() if c.gate not in (Gate.OPENING, Gate.CLOSED)}
+        shut = {
+            slot: each.shut(Gate.REOPENING if slot in had_rules else Gate.OPENING)
+            for slot, each in self._want.classifiers.items()
+            if each.ingress and slot in self.have.classifiers
+        }
+        yield from self._withdraw(Program({}, {}, shut), {})
+        yield from self._quiet()
+        self._must_break = False
+
+    def _stake(self) -> Rollout | None:
+        """Put the ingress classifiers in their places, shut. Return who is still in the slot of one."""
+        other = None
+        for slot, each in self._want.classifiers.items():
+            old = self.have.classifiers.get(slot)
+            if not each.ingress or (old and not (each.actions and old.gate in (Gate.CLOSED, Gate.BLOCKED))):
+                continue
+            if old:
+                self.footprint.put(old, each.shut(Gate.OPENING if old.gate is Gate.CLOSED else Gate.REOPENING))
+            elif holder := self._fabric.handover.in_the_slot(self, each):
+                other = holder
+            else:
+                self.footprint.put(None, each.shut(Gate.OPENING) if each.actions else each)
+        return other
+
+    def _settle(self) -> None:
+        deployment = self._deployment
+        for dpid in self.dpids - self._want.dpids():
+            self._switches[dpid].users -= 1
+        deployment.rollout = None
+        if not deployment.entry:
+            self._fabric.on_gone(deployment)
+
+    # Waiting
+
+    def _await_clear_way(self, entry: Entry) -> Steps[None]:
+        """Wait until the switches can be changed, nobody's leftovers are in the way, and it is this one's turn."""
+        have, want, since = self.have, self._want, self._fabric.scheduler.clock()
+        while True:
+            other = self._stake()
+            changes = [key[0] for key, meter in want.meters.items() if have.meters.get(key) != meter]
+            changes += [key[0] for key, rule in want.labels.items() if have.labels.get(key) != rule]
+            changes += [slot[0][0] for slot, each in want.classifiers.items() if have.classifiers.get(slot) != each]
+            changes += [key[0] for key in self.footprint.missing if key in want.labels or key in want.meters]
+            self._involved = {self._switches[dpid] for dpid in changes}
+            ids = [entry.allocation.tag, *want.meters]
+            if switch := self._unready(confirming=False):
+                yield from self._wait_at(switch, 0)
+            elif other := other or self._fabric.handover.in_the_way(self, ids, want.classifiers.values()):
+                self._turn.leave_queue()
+                yield from self._wait_for(other, since)
+            elif not self._turn.is_ours(self._involved):
+                yield Signal(), None  # whoever is before it in the queue wakes it
+            else:
+                return
+
+    def _confirmed(self) -> Steps[bool]:
+        """Wait until the switches have confirmed its changes and can take more. Return whether they took them all."""
+        while switch := self._unready(confirming=True):
+            yield from self._wait_at(switch, self.footprint.marks.get(switch, 0))
+        for switch in self._involved:
+            for rule, place, error in switch.exposed.values():
+                if any(c.place == place and c.priority <= rule.priority for c in self._want.classifiers.values()):
+                    self._error = self._error or (switch, error)
+        return not self._error
+
+    def _unready(self, confirming: bool) -> Switch | None:
+        """Return a switch that it must wait for. One on which nothing changes need only have been seen once."""
+        dpids = (self._error[0].dpid,) if confirming and self._error else self._want.dpids()
+        for switch in map(self._switches.__getitem__, dpids):
+            unconfirmed = switch.confirmed < self.footprint.marks.get(switch, 0)
+            needed = unconfirmed or switch in self._involved
+            if not switch.known or (needed and not switch.usable) or (confirming and unconfirmed):
+                return switch
+        return None
+
+    def _wait_at(self, switch: Switch, batch: int) -> Steps[None]:
+        if not all(self._switches[dpid].reachable for dpid in (switch.dpid, *(each.dpid for each in self._involved))):
+            self.release_waiters()
+            self._turn.step_aside()
+        yield switch.signal(batch), None
+
+    def _quiet(self) -> Steps[None]:
+        """Wait until every classifier that it has shut is known to be, or lies on a switch that passes no packets."""
+        for switch in list(self.footprint.emitters):
+            while not (switch.usable and switch.confirmed >= self.footprint.marks[switch]):
+                if not switch.reachable:
+                    self.release_waiters()
+                    if not switch.network or self._fabric.cut_off(switch.dpid):
+                        break
+                yield (
+                    switch.signal(self.footprint.marks[switch]),
+                    None if switch.reachable else self._fabric.scheduler.clock() + 1,
+                )
+        self.footprint.emitters.clear()
+        if not any(
+            each.actions for slot, each in self.have.classifiers.items() if self._want.classifiers.get(slot) != each
+        ):
+            self._tags = {tag: stops for tag, stops in self._tags.items() if self.serving and tag == self._tag()}
+            self._list_leftovers()
+
+    def _wait_for(self, other: Rollout, since: float) -> Steps[None]:
+        """Wait for another's leftovers. If it waits for this one in turn, or takes too long, it must break."""
+        scheduler, ahead = self._fabric.scheduler, other
+        seen = {self}
+        while ahead not in seen and ahead.waits_for:
+            seen.add(ahead)
+            ahead = ahead.waits_for
+        late = scheduler.clock() >= since + MOVE_TIMEOUT
+        if other.serving:
+            other._hurried = True
+            scheduler.wake(other)
+        elif (ahead is self or late) and not other._must_break and other._tag() is not None:
+            other._must_break = True
+            other.start()
+        if late:
+            self.release_waiters()
+        self.waits_for = other
+        yield other._released, scheduler.clock() + MOVE_TIMEOUT if late else since + MOVE_TIMEOUT
+        self.waits_for = None
+
+    # Judging
+
+    def _tag(self) -> int | None:
+        entry = self._deployment.entry
+        return entry.allocation.tag if entry and entry.realization else None
+
+    def _crosses_itself(self, entry: Entry) -> bool:
+        """Return whether a packet that changed from the old walk to the new on its way could miss a function."""
+        assert entry.realization
+        if self._tags.get(entry.allocation.tag, entry.realization.stops) != entry.realization.stops:
+            return True
+        changed = [(s, c) for s, c in self.have.classifiers.items() if self._want.classifiers.get(s) != c]
+        return any(
+            old.place == new.place and (slot not in self._want.classifiers or (old.past != new.past and old.actions))
+            for slot, old in changed
+            for new in self._want.classifiers.values()
+            if not (old.ingress and slot in self._want.classifiers)
+        )
+
+    def _has_leftovers_on(self, switch: Switch, program: Program) -> bool:
+        want = self._want
+        dpids = [key[0] for key in program.labels if key not in want.labels]
+        dpids += [key[0] for key in program.meters if key not in want.meters]
+        return switch.dpid in dpids + [slot[0][0] for slot in program.classifiers if slot not in want.classifiers]
+
+    def _beyond_meter_ids(self) -> _Error | None:
+        for dpid, number in self._want.meters:
+            switch = self._switches[dpid]
+            if switch in self._involved and number > (switch.highest_request_meter or number):
+                return switch, openflow.INVALID_METER
+        return None
+
+    def _report(self, entry: Entry, switch: Switch, error: openflow.Error, taken: int) -> None:
+        assert entry.realization
+        reason, highest = refusal(switch.name, error), switch.highest_request_meter
+        if error == openflow.TABLE_FULL:
+            limit = Limit(switch.name, "rules")
+        elif error == openflow.OUT_OF_METERS:
+            limit, taken = Limit(switch.name, "meters"), 0
+        elif highest and any(dpid == switch.dpid and number > highest for dpid, number in self._want.meters):
+            limit, taken = Limit(switch.name, "meter_ids"), highest
+        else:
+            limit = Limit(switch.name, "request", entry.id)
+        need = need_under(limit, self._deployment.network, entry.request, entry.realization)
+        _LOG.warning("request %r is refused: %s", entry.id, reason.message)
+        self._fabric.on_refusal(Refusal(entry, reason, limit, max(0, min(taken, need - 1) if need else taken), need))
+        self.release_waiters()
+
+    # What others must wait for
+
+    def _charge(self, load: Load) -> None:
+        self._fabric.handover.charge(self.load, load)
+        self.load = load
+        self._list_leftovers()
+
+    def _list_leftovers(self) -> None:
+        have, want, tag = self.have, self._want, self._tag()
+        ids = [each for each in self._tags if each != tag] + [key for key in have.meters if key not in want.meters]
+        stale = [each for slot, each in have.classifiers.items() if slot not in want.classifiers]
+        overdrawn = self.load is not self.wanted_load and any(map(self.excess, self.load))
+        self._fabric.handover.set_leftovers(self, overdrawn, ids, stale)
+        if self._released.waiting:
+            self._fabric.scheduler.fire(self._released)

@@ -1,0 +1,376 @@
+"""One switch as the reconciler knows it: its places, the changes that it has yet to confirm, and its health."""
+
+from __future__ import annotations
+
+import logging
+from collections import deque
+from collections.abc import Callable, Collection, Mapping
+from typing import TYPE_CHECKING
+
+from ryu_app.admission.entry import Reason
+from ryu_app.model.network import Network
+from ryu_app.rules.base_rules import BaseProgram, Plug, base_program, punt_meters
+from ryu_app.rules.compiler import Classifier, PlaceKey
+from ryu_app.rules.flows import Group, Meter, Rule, RuleKey
+from ryu_app.rules.identifiers import BASE_TAG, NEIGHBOUR_TABLE
+from ryu_app.rules.places import Place
+from ryu_app.switches import openflow
+from ryu_app.switches.outbox import Outbox
+from ryu_app.switches.session import Session
+from ryu_app.switches.tasks import Scheduler, Signal, Task
+
+if TYPE_CHECKING:
+    from ryu_app.switches.deployment import Deployment
+
+_LOG = logging.getLogger("pathfold")
+_PUNT_SHARE = 10  # meters for ports take at most a tenth of Pathfold's meter ids
+# Errors which show only that the switch is not as it was thought to be. An audit puts that right.
+_OUTDATED = (
+    openflow.METER_EXISTS,
+    openflow.UNKNOWN_METER,
+    openflow.GROUP_EXISTS,
+    openflow.UNKNOWN_GROUP,
+    openflow.BAD_OUT_GROUP,
+)
+
+
+def refusal(switch: str, error: openflow.Error) -> Reason:
+    """Put a switch's error into words."""
+    if error == openflow.TABLE_FULL:
+        return Reason("table_full", f"the flow table of {switch} is full; end a request there, or enlarge the table")
+    if error in (openflow.OUT_OF_METERS, openflow.INVALID_METER):
+        cure = "end a request there, or fit dataplane.first_meter and max_meters to the switch"
+        return Reason("no_meter", f"{switch} has no meter left; {cure}")
+    return Reason("refused", f"{switch} refused a rule with OpenFlow error type {error.type}, code {error.code}")
+
+
+class Switch:
+    """Only the reconciler's thread changes it. Changes go into an outbox, and leave as numbered batches.
+
+    Without a session they are dropped, since the audit that starts the next one sends what is lacking.
+    """
+
+    def __init__(self, dpid: int, scheduler: Scheduler, on_change: Callable[[Switch], None]) -> None:
+        self.dpid = dpid
+        self.name = ""
+        self.network: Network | None = None  # None once the topology no longer names it
+        self.ports: Mapping[int, Plug] = {}
+        self.meter_ranges: set[range] = (
+            set()
+        )  # the ids that are Pathfold's, or were until a reload that no audit has followed yet
+        self.users = 0
+        self._users: list[Deployment] = []  # with some that have left: a list is a fifth of a set
+
+        self.session: Session | None = None
+        self.known = False  # an audit has finished since the controller started
+        self.audited = False  # and one has in this session
+        self.damaged = False  # it is not as it was thought to be, so its outbox waits for an audit
+        self.silent = False
+        self.suspect_tags: set[int] = set()  # whose rules the audit under way may find missing
+        self.base_problem: str | None = None  # why it lacks a base rule, as of the last audit
+        self.problem_found: str | None = None  # the same, in the audit under way
+        self.reading = False  # an audit waits for its tables
+        self.refuses: set[str] = set()  # "neighbours" and "punt_meters", if it would not take those
+        self.keeper, self.auditor = Task(), Task()
+        self.audit_due = False
+        self.kept_strays: set[openflow.FlowKey] = set()  # left by an earlier run, and dropping until it is safe to go
+
+        self.places: dict[PlaceKey, Place] = {}
+        self.unindexed: set[Deployment] | None = None  # whose classifiers are not in ``places``; None for all
+        self.exposed: dict[RuleKey, tuple[Rule, PlaceKey, openflow.Error]] = {}  # the places' rules that it refused
+        self.touched: set[openflow.FlowKey | int] | None = None  # rules and meter ids changed since an audit read it
+
+        self.queue: dict[Task, None] = {}  # those who take turns, since it is short of room
+        self.busy: set[Task] = set()  # those who take up room that they may yet give back
+
+        self.outbox = Outbox()
+        self.batch = 1  # the number that the outbox will leave under
+        self.confirmed = 0
+        self.asked_at = 0.0  # since when an answer has been due
+        self._unconfirmed: deque[tuple[int, Outbox]] = deque()
+        self._signals: dict[int, Signal] = {}
+        self._changed_places: dict[PlaceKey, None] = {}
+        self._scheduler = scheduler
+        self._on_change = on_change
+
+    def __hash__(self) -> int:
+        return self.dpid  # so that sets of switches have the same order in every run
+
+    # What is known of it
+
+    @property
+    def reachable(self) -> bool:
+        """Whether it is connected, and answers in time."""
+        return self.session is not None and not self.silent
+
+    @property
+    def usable(self) -> bool:
+        """Whether it is as it is thought to be, so that packets may be let in."""
+        return self.audited and not (self.damaged or self.silent)
+
+    @property
+    def awaited(self) -> bool:
+        """Whether it owes a confirmation."""
+        return bool(self._unconfirmed) or self.reading
+
+    def vouches_for(self, tag: int) -> bool:
+        """Return whether nothing speaks against a tag's rules being as last confirmed. For any thread."""
+        session = self.session
+        in_doubt = not session or tag in session.lost_tags or tag in self.suspect_tags
+        return self.audited and not (in_doubt or self.silent)
+
+    @property
+    def in_step(self) -> bool:
+        """Whether it has its base rules. For any thread."""
+        return self.vouches_for(BASE_TAG) and not self.problem
+
+    @property
+    def problem(self) -> str | None:
+        """Why it lacks a base rule, or one that keeps a request's packets from another. For any thread."""
+        exposed = list(self.exposed.values())
+        return self.base_problem or (refusal(self.name, exposed[0][2]).message if exposed else None)
+
+    def deployments(self) -> list[Deployment]:
+        """Return those that have rules on it, oldest first."""
+        return [each for each in dict.fromkeys(self._users) if self.dpid in each.dpids()]
+
+    def add_user(self, deployment: Deployment) -> None:
+        """Note that a deployment has rules on it."""
+        if len(self._users) > 2 * self.users + 64:
+            self._users = self.deployments()
+        self._users.append(deployment)
+        self.users += 1
+
+    # What it can do
+
+    @property
+    def meter_ids(self) -> range:
+        """The ids that are Pathfold's and that the switch has."""
+        if not (self.network and self.session):
+            return range(0)
+        first, count = self.network.dataplane.first_meter, self.network.dataplane.max_meters
+        return range(first, min(first + count, self.session.features.max_meter + 1))
+
+    @property
+    def metered(self) -> bool:
+        """Whether rules get their meters."""
+        return bool(self.meter_ids)
+
+    @property
+    def punt_meter_ids(self) -> range:
+        """The ids of the meters on what goes to the controller: the highest, if they can be spared."""
+        ids, count = self.meter_ids, punt_meters(self.ports)
+        return ids[-count:] if len(ids) >= _PUNT_SHARE * count and "punt_meters" not in self.refuses else range(0)
+
+    @property
+    def highest_request_meter(self) -> int | None:
+        """The highest meter id that a request can have; None if any will do."""
+        return self.meter_ids.stop - 1 - len(self.punt_meter_ids) if self.metered else None
+
+    @property
+    def answers_neighbours(self) -> bool:
+        """Whether it answers ARP and solicitations without the controller."""
+        session = self.session
+        return bool(session and session.features.tables > NEIGHBOUR_TABLE and "neighbours" not in self.refuses)
+
+    def notes(self) -> list[str]:
+        """Return what it lacks, in words. For any thread."""
+        session, network, found = self.session, self.network, []
+        if not (session and network):
+            return []
+        highest, first = session.features.max_meter, network.dataplane.first_meter
+        if 0 < highest < first:
+            found.append(
+                f"its meter ids end at {highest}, so it polices nothing; lower dataplane.first_meter from {first}"
+            )
+        elif not self.punt_meter_ids:
+            found.append("it has no meters to spare, so only the controller limits the ARP that each port sends it")
+        if Plug.ASKER in self.ports.values() and not self.answers_neighbours:
+            found.append("it cannot answer ARP or neighbour solicitations, so its hosts need the controller for those")
+        if not session.features.first_fragment_has_ports:
+            found.append("it hides the ports of first fragments, so fragments need a request that names no port")
+        return found
+
+    def base_program(self) -> BaseProgram:
+        """Return what it should have with no request."""
+        if not self.network:
+            return BaseProgram([], [], [])
+        return base_program(self.network, self.dpid, self.ports, self.punt_meter_ids, self.answers_neighbours)
+
+    # Its sessions
+
+    def set_session(self, session: Session | None) -> None:
+        """Start again with another connection, or none. What was unconfirmed is left to the audit."""
+        self.audited = self.damaged = self.silent = self.reading = False
+        self.session, self.base_problem, self.touched, self.outbox = session, None, None, Outbox()
+        for leftovers in (self.refuses, self.exposed, self._unconfirmed, self._changed_places):
+            leftovers.clear()
+        if session and self.unindexed is None:
+            self.unindexed = set(self.deployments())
+        self.wake_all()
+
+    def request_audit(self, damaged: bool = False) -> None:
+        """Have it audited soon. If it is ``damaged``, nothing is let in through it meanwhile."""
+        self.damaged |= damaged
+        self.audit_due = True
+        self._scheduler.wake(self.auditor)
+
+    def signal(self, batch: int) -> Signal:
+        """Return what fires when a batch is confirmed, and whenever the switch's health changes."""
+        batch = batch if batch > self.confirmed else 0
+        return self._signals.get(batch) or self._signals.setdefault(batch, Signal())
+
+    def wake_all(self) -> None:
+        """Let all who wait for it look again."""
+        signals, self._signals = self._signals, {}
+        for batch in sorted(signals):
+            self._scheduler.fire(signals[batch])
+
+    # Changing it
+
+    def put_rule(self, had: Rule | None, wanted: Rule | None, owner: Deployment | None, source: object = None) -> None:
+        """Replace a rule. ``owner`` hears if that is refused."""
+        if self.session:
+            self.outbox.put_rule(had, wanted, owner, source)
+            if (self.touched is not None or self.exposed) and (rule := wanted or had):
+                if self.touched is not None:
+                    self.touched.add(openflow.flow_key(rule))
+                self.exposed.pop(rule[:4], None)
+
+    def put_meter(self, number: int, exists: bool, wanted: Meter | None, owner: Deployment | None) -> None:
+        """Add, change or delete a meter."""
+        if self.session:
+            self.outbox.put_meter(number, exists, wanted, owner)
+            if self.touched is not None:
+                self.touched.add(number)
+
+    def put_classifier(
+        self, owner: Deployment, old: Classifier | None, new: Classifier | None, absent: Collection[Rule] = ()
+    ) -> None:
+        """Replace a classifier, and with it whatever else that changes at its place. ``absent`` need no deleting."""
+        if self.unindexed is None or owner in self.unindexed:
+            return
+        either = new or old
+        assert either
+        key = either.place
+        place = self.places.get(key) or self.places.setdefault(key, Place())
+        for had, wanted in place.replace(owner, old, new):
+            if wanted and not (had and had[7:] == wanted[7:]):  # the same cookie, actions and meter are the same rules
+                for rule in wanted.rules():
+                    source = (owner, wanted) if wanted.actions else (None, key)
+                    self.put_rule(rule._replace(cookie=had.cookie) if had else None, rule, *source)
+            elif had and not wanted:
+                for rule in had.rules():
+                    if rule not in absent:
+                        self.put_rule(rule, None, None)
+        if self.session:
+            self._changed_places[key] = None
+        elif not place.fragments:
+            del self.places[key]
+
+    def index(self, owner: Deployment, classifiers: list[Classifier]) -> None:
+        """Take a deployment's classifiers into the places, if they are not there yet, and send nothing."""
+        if self.unindexed and owner in self.unindexed:
+            self.unindexed.remove(owner)
+            for each in classifiers:
+                (self.places.get(each.place) or self.places.setdefault(each.place, Place())).replace(owner, None, each)
+
+    def undercut(self, classifier: Classifier) -> bool:
+        """Return whether another request might take a classifier's packets in its absence."""
+        if self.unindexed != set():
+            return True
+        place = self.places.get(classifier.place)
+        return bool(place and place.undercut(classifier.match.protocol, classifier.priority))
+
+    def fragment_rules(self, key: PlaceKey) -> tuple[dict[RuleKey, Rule], dict[RuleKey, Rule]]:
+        """Work out a place's rules for fragments again. Return those that it had, and those that it should have."""
+        assert self.session
+        place = self.places[key]
+        rules = place.fragments.rules(key, self.session.features.first_fragment_has_ports, _classifiers_of)
+        had, place.fragment_rules = place.fragment_rules, {rule[:4]: rule for rule in rules}
+        self._changed_places.pop(key, None)
+        if not place.fragments:
+            del self.places[key]
+        return had, place.fragment_rules
+
+    def mark(self) -> int:
+        """Have the outbox sent and confirmed. Return its batch's number."""
+        self._on_change(self)
+        return self.batch
+
+    def flush(self, then: Callable[[Switch, Session, int], None]) -> None:
+        """Send the outbox and a barrier. ``then`` hears of the confirmation, on the thread that reads."""
+        session, batch = self.session, self.batch
+        assert session
+        for key in list(self._changed_places):
+            had, wanted = self.fragment_rules(key)
+            for rule_key in had.keys() | wanted.keys() if had != wanted else ():
+                if had.get(rule_key) != wanted.get(rule_key):
+                    self.put_rule(had.get(rule_key), wanted.get(rule_key), None, key)
+        for rule, key, _ in list(self.exposed.values()) if self.outbox else ():
+            self.put_rule(None, rule, None, key)
+        outbox, self.outbox, self.batch = self.outbox, Outbox(), batch + 1
+        self._send(session, batch, outbox, then)
+
+    def ping(self, then: Callable[[Switch, Session, int], None]) -> None:
+        """Send a barrier alone, for a sign of life."""
+        if self.session and not self.reading:
+            self._send(self.session, self.batch - 1, Outbox(), then)
+
+    def await_answer(self) -> None:
+        """Note that it is about to owe an answer."""
+        if not self.awaited:
+            self.asked_at = self._scheduler.clock()
+
+    def _send(self, session: Session, batch: int, outbox: Outbox, then: Callable[[Switch, Session, int], None]) -> None:
+        self.await_answer()
+        self._unconfirmed.append((batch, outbox))
+        session.ask(openflow.BARRIER, outbox.encode(session, self.metered), lambda _: then(self, session, batch))
+
+    def confirm(self, batch: int) -> None:
+        """Take the answer to a batch's barrier, which also stands for the earlier ones."""
+        while self._unconfirmed and self._unconfirmed[0][0] <= batch:
+            self._unconfirmed.popleft()
+        self.confirmed = max(self.confirmed, batch)
+        for number in sorted(number for number in self._signals if 0 < number <= batch):
+            self._scheduler.fire(self._signals.pop(number))
+
+    def refused(self, xid: int, error: openflow.Error) -> None:
+        """Take the error that one change met."""
+        later: list[Outbox] = [self.outbox]
+        for _, outbox in reversed(self._unconfirmed):
+            if sent := outbox.sent.get(xid):
+                break
+            later.append(outbox)
+        else:
+            return
+        what = sent.what
+        outdated = error in _OUTDATED or (error == openflow.INVALID_METER and isinstance(what, Rule))
+        if sent.owner:
+            outdated = sent.owner.refused(self, sent, None if outdated else error)
+        elif sent.source and isinstance(what, Rule):
+            if not any(what[:4] in outbox.rules for outbox in later):
+                self.exposed[what[:4]] = what, sent.source, error
+        elif not outdated:
+            outdated = self._base_refused(what, error)
+        if outdated:
+            self.request_audit(damaged=True)
+
+    def _base_refused(self, what: Rule | Meter | Group, error: openflow.Error) -> bool:
+        """Do without what the switch cannot do. Return whether that changes its base program."""
+        for_neighbours = isinstance(what, Rule) and NEIGHBOUR_TABLE in (what.table, what.goto)
+        if isinstance(what, Meter):
+            lack = "punt_meters"
+        elif isinstance(what, Group) or (for_neighbours and error != openflow.TABLE_FULL):
+            lack = "neighbours"
+        else:
+            self.problem_found = refusal(self.name, error).message
+            return False
+        if lack not in self.refuses:
+            _LOG.warning("%s; it will do without its %s", refusal(self.name, error).message, lack.replace("_", " "))
+        self.refuses.add(lack)
+        return True
+
+
+def _classifiers_of(deployment: Deployment) -> list[Classifier]:
+    return list(deployment.footprint().classifiers.values())

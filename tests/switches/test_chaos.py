@@ -1,0 +1,210 @@
+"""Seeded mayhem on fake switches. After every message, no packet skips its chain, none loops, and no link overloads."""
+
+import os
+import random
+from collections import Counter, defaultdict
+
+import pytest
+
+from ryu_app.service.exceptions import ConflictError
+from ryu_app.switches.rollout import IN_FLIGHT
+from tests.rules.fake_table import Packet
+from tests.switches import fake_switch
+from tests.switches.rig import Rig, wish
+
+SEEDS = range(*map(int, os.environ.get("CHAOS_SEEDS", "0 12").split()))
+CAPACITY = 40
+FUNCTIONS = {"a": {}, "b": {}, "r": {"mode": "routed"}, "q": {"mode": "routed"}, "nat": {}}
+CHAINS = ("", "a", "b", "a b", "r", "a r", "r b", "r q", "q a r", "a r | r b", "r q | q r", "nat", "a nat", "a | b")
+MATCHES = [{}, {"protocol": "udp"}, *({"protocol": "udp", "dst_port": port} for port in (53, 54, 80, "53-54"))]
+TRUNKS = ("s1-s2", "s2-s3", "s3-s4", "s4-s1", "s1-s3")
+TOPOLOGY = {
+    "nodes": {
+        **{f"s{n}": {"kind": "switch"} for n in (1, 2, 3, 4)},
+        **{f"h{n}": {"kind": "host"} for n in (1, 2, 3)},
+        **{f"m{n}": {"kind": "server", "capacity": 1000, "functions": FUNCTIONS} for n in (1, 2)},
+    },
+    "links": [
+        *({"ends": ends.split("-"), "capacity": CAPACITY} for ends in TRUNKS),
+        *({"ends": ends.split(), "capacity": 1000} for ends in ("h1 s1", "h2 s3", "h3 s2", "m1 s2", "m2 s4")),
+    ],
+}
+
+
+class Oracle:
+    """Knows which functions each packet may have passed, from the requests' history alone."""
+
+    def __init__(self, rig, rng):
+        self.rig, self.rng, self.tally = rig, rng, Counter()
+        self.seen = {}  # by seq: the last entry. One that has left stays until the switches are known to be clean.
+        self.chains = defaultdict(set)  # by seq: the functions of each realization that it has had
+        self.walks = set()  # the trunks of each realization
+        self.protected = set()  # the seqs that have been installed, so no wider request may have their packets
+        self.in_flight, self.doubtful = [], None
+        nodes = rig.service.network.nodes
+        self.packets = [
+            (source, Packet(getattr(nodes[source], ip), getattr(nodes["h2"], ip), 17, 999, port, later=later))
+            for source, ip in (("h1", "ip"), ("h1", "ip6"), ("h3", "ip"))
+            for port, later in ((53, False), (54, False), (80, False), (7, False), (53, True), (80, True))
+        ]
+
+    def look(self):
+        switching = self.rig.switching
+        entries = {entry.seq: entry for entry in switching.committed.entries.values()}
+        self.protected &= entries.keys()
+        if fake := self.doubtful:
+            switch = switching.reconciler.switches.get(fake.dpid)
+            self.doubtful = None if switch and switch.usable and fake.line and not fake.line.up else fake
+        for seq, entry in entries.items():
+            self.seen[seq] = entry
+            made = entry.realization or entry.former
+            self.walks.add(tuple(link for segment in made.segments for link in segment.links if link in TRUNKS))
+            self.chains[seq].add(tuple(stop.function for stop in made.stops[1:-1]))
+            if seq not in self.protected and not self.doubtful and switching.installed(entry.id):
+                self.protected.add(seq)
+
+    def tampered(self, switch):
+        """Nobody can answer for rules that someone else has deleted, until they are known to be back."""
+        self.protected, self.in_flight, self.doubtful = set(), [], switch
+
+    def rightful(self, source, packet):
+        """Return the requests that may carry a packet: the strongest protected one, and any above it."""
+        found = []
+        for seq, entry in self.seen.items():
+            ports = entry.request.match.dst_port
+            if entry.request.sources == (source,) and (not ports or ports[0] <= packet.dst_port <= ports[1]):
+                found.append((entry.request.match.size, seq))
+        least = min((size for size, seq in found if seq in self.protected), default=None)
+        return None if least is None else {seq for size, seq in found if size <= least}
+
+    def judge(self, packet, rightful, journey, replies=True):
+        self.tally["walks"] += 1
+        if not (journey.host and rightful):
+            return
+        self.tally["delivered"] += 1
+        allowed = {chain for seq in rightful for chain in self.chains[seq]}
+        assert journey.host == "h2" and tuple(journey.functions) in allowed, (packet, journey, allowed)
+        if replies and journey.packet.src == packet.src:
+            back = self.rig.fake.send("h2", journey.packet.reply())
+            assert not back.host or tuple(reversed(back.functions)) in allowed, (packet, back, allowed)
+
+    def check(self, kind):
+        if kind not in (fake_switch.FLOW_MOD, fake_switch.METER_MOD):
+            return
+        self.look()
+        rig, loads = self.rig, {}
+        for source, packet in self.packets:
+            journey = rig.fake.send(source, packet)
+            self.judge(packet, self.rightful(source, packet), journey)
+            if journey.host and len(journey.tags) == 1 and journey.meters:
+                loads[journey.meters[0]] = journey
+        self._check_loads(loads)
+        self._fly()
+
+    def _check_loads(self, journeys):
+        load, by_dpid = Counter(), {switch.dpid: switch for switch in self.rig.switches.values()}
+        for (dpid, meter), journey in journeys.items():
+            links = [part for part in journey.trail if part in TRUNKS]
+            # While its segments change over, a request may cross a link on both its old walk and its new.
+            for link in links if tuple(links) in self.walks else set(links):
+                load[link] += int.from_bytes(by_dpid[dpid].meters[meter][1][4:8]) / 1000
+        assert all(load[link] <= CAPACITY for link in TRUNKS), load
+
+    def _fly(self):
+        """Keep a few packets inside functions while the tables change, for as long as the controller allows for."""
+        source, packet = self.rng.choice(self.packets)
+        self.in_flight.append(
+            (self.rig.now, source, packet, self.rightful(source, packet), self.rig.fake.walk(source, packet))
+        )
+        flying, self.in_flight = self.in_flight[-12:], []
+        for index, (since, source, packet, rightful, walk) in enumerate(flying, 1):
+            if self.rig.now - since >= IN_FLIGHT:
+                continue
+            if not (journey := next(walk) if index == len(flying) or self.rng.random() < 0.3 else None):
+                self.in_flight.append((since, source, packet, rightful, walk))
+            elif rightful and (now := self.rightful(source, packet)) and self.protected & rightful:
+                self.tally["delayed"] += since < self.rig.now
+                self.judge(packet, rightful | now, journey, replies=False)
+
+
+def upset(rig, rng, oracle, number):
+    """Do one thing to the controller or to a switch, and return its name."""
+    service, switch = rig.service, rng.choice(list(rig.switches.values()))
+    active = sorted(each["id"] for each in service.requests(None, 100)["requests"])
+    weights = {"submit": 9, "depart": len(active) / 2, "drain": 4, "cut": 2, "mend": 5, "slow": 1.5, "full": 1}
+    weights |= {"picky": 0.7, "drop": 1, "reboot": 1, "tamper": 0.5, "restart": 0.7, "reload": 0.6, "crash": 0.3}
+    (what,) = rng.choices(list(weights), list(weights.values()))
+    if what == "submit":
+        more = {"chain": rng.choice(CHAINS), "match": rng.choice(MATCHES), "from": rng.choice(("h1", "h1", "h3"))}
+        service.submit(wish(f"r{number}", bandwidth=rng.randint(3, 14), **more))
+    elif what == "depart":
+        service.depart(rng.choice(active))
+    elif what == "drain":
+        service.drain(*rng.choice([("node", "m1"), ("node", "m2"), *(("link", name) for name in TRUNKS)]), True)
+    elif what == "cut":
+        rig.set_link(rng.choice(TRUNKS), False)
+    elif what == "mend":
+        heal(rig, lambda: rng.random() < 0.6)
+    elif what == "slow" and switch.line:
+        switch.line.delay, switch.line.frozen = rng.choice((0.004, 0.03, 0.4)), rng.random() < 0.2
+    elif what == "full":
+        switch.capacity, switch.meter_capacity = len(switch.rules()) + rng.randint(0, 8), len(switch.meters) + 1
+    elif what == "picky":
+        switch.refuse = lambda rule: fake_switch.BAD_MATCH if rule.actions and rng.random() < 0.1 else None
+    elif what in ("drop", "reboot") and switch.line:
+        switch.line.hang_up()
+        if what == "reboot":
+            switch.reboot()
+    elif what == "tamper" and switch.line and switch.meters and not oracle.doubtful:
+        oracle.tampered(switch)
+        switch.remove(rng.sample(list(switch.flows), rng.choice((1, len(switch.flows)))) if switch.flows else ())
+        switch.remove_meter(rng.choice(sorted(switch.meters)))
+    elif what == "restart":
+        rig.restart()
+        for name in rng.sample(sorted(rig.switches), rng.randint(2, 4)):
+            rig.plug_in(name)
+    elif what == "crash":
+        rig.switching.reconciler.start_over()
+    elif what == "reload":
+        rig.topology["dataplane"] = {"max_meters": rng.choice((5, 400, 9000)), "max_tags": rng.choice((6, 9000))}
+        rng.choice(rig.topology["links"][: len(TRUNKS)])["capacity"] = rng.choice((CAPACITY // 2, CAPACITY))
+        service.reload(force=True)
+    return what
+
+
+def heal(rig, chance=lambda: True):
+    state = rig.service.network_state()
+    for kind in ("link", "node"):
+        for name in [part["id"] for part in state[f"{kind}s"] if part["drained"]]:
+            rig.service.drain(kind, name, not chance())
+    for name, switch in rig.switches.items():
+        if chance():
+            switch.capacity, switch.meter_capacity, switch.refuse = 10**9, 10**9, lambda rule: None
+            line = switch.line or rig.plug_in(name)
+            line.delay, line.frozen = 0.0005, False
+            for port in [port for port, up in switch.ports.items() if not up]:
+                switch.set_port(port, True)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_no_packet_skips_its_chain_whatever_happens(seed, tmp_path, caplog):
+    rng, done = random.Random(seed), Counter()
+    rig = Rig(tmp_path / "state.db", rng.choice((1, 600)), rng, admission={"policy": "greedy"}, **TOPOLOGY)
+    try:
+        rig.topology["links"] = [dict(link) for link in rig.topology["links"]]
+        oracle = Oracle(rig.connect(), rng)
+        rig.after_message = oracle.check
+        for number in range(120):
+            oracle.look()
+            try:
+                done[upset(rig, rng, oracle, number)] += 1
+            except ConflictError:
+                done["twin"] += 1
+            oracle.look()
+            rig.run(rng.choice((0, 0.0007, 0.0017, 0.003, 0.06, 0.06, 1.2)))
+        heal(rig)
+        assert rig.run(200, rig.at_rest) and rig.exact(), rig.difference
+        assert not [record.exc_text for record in caplog.records if record.exc_info]
+        assert oracle.tally["delivered"] > 200, (oracle.tally, done)
+    finally:
+        rig.service.close()
