@@ -2,6 +2,7 @@
 
 What they are:
     network          nodes, links, functions and settings, with every port and address known
+    addresses        prefixes, and the host that each address belongs to
     request          a request, and the parser of its two forms
     prgraph          a request's processing and routing graph
     match            the packets that a request carries

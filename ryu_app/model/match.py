@@ -6,6 +6,8 @@ from bisect import bisect_left
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from ryu_app.model.addresses import common
+
 PROTOCOLS = {"icmp": 1, "tcp": 6, "udp": 17, "gre": 47, "esp": 50, "ah": 51, "sctp": 132}
 ICMP, ICMPV6 = 1, 58
 PORT_PROTOCOLS = (6, 17, 132)
@@ -57,20 +59,30 @@ def _share_a_port(a: Ports, b: Ports) -> bool:
 
 
 class Match(NamedTuple):
-    """A set of packets; None leaves a field free. Protocol ICMP stands for ICMPv6 too."""
+    """A set of packets; None leaves a field free. Protocol ICMP stands for ICMPv6 too.
+
+    ``src_ip`` and ``dst_ip`` are an address or a prefix. With either, ``ip_version`` is theirs.
+    """
 
     protocol: int | None = None
     src_port: Ports | None = None
     dst_port: Ports | None = None
     dscp: int | None = None
     ip_version: int | None = None
+    src_ip: str | None = None
+    dst_ip: str | None = None
 
     def mirrored(self) -> Match:
         """Return the match of the replies."""
-        return self._replace(src_port=self.dst_port, dst_port=self.src_port)
+        protocol, src_port, dst_port, dscp, ip_version, src_ip, dst_ip = self
+        return Match(protocol, dst_port, src_port, dscp, ip_version, dst_ip, src_ip)
 
     def overlaps(self, other: Match) -> bool:
         """Return whether some packet is in both."""
+        if self.src_ip and other.src_ip and not common(self.src_ip, other.src_ip):
+            return False
+        if self.dst_ip and other.dst_ip and not common(self.dst_ip, other.dst_ip):
+            return False
         values = (self.protocol, other.protocol), (self.dscp, other.dscp), (self.ip_version, other.ip_version)
         ranges = (self.src_port, other.src_port), (self.dst_port, other.dst_port)
         return all(a is None or b is None or a == b for a, b in values) and all(
@@ -79,7 +91,7 @@ class Match(NamedTuple):
 
     @property
     def size(self) -> int:
-        """How many combinations of header values match. Of two matches, the smaller is the narrower."""
+        """How many combinations of header values match, addresses aside. The smaller match is the narrower."""
         size = 1
         for value, choices in ((self.protocol, 256), (self.dscp, 64), (self.ip_version, 2)):
             size *= choices if value is None else 1

@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
+from ryu_app.model.addresses import AddressPlan
+
 if TYPE_CHECKING:
     import networkx as nx
 
@@ -33,7 +35,8 @@ class Node:
 
     A host or server with one link, to a switch, plugs straight into that switch. Any other needs
     something to choose among its links, so it has a virtual switch of its own, and a ``dpid``.
-    ``datapath`` names the node whose switch holds the host's ``port`` or the functions' ports.
+    ``datapath`` names the node whose switch holds the host's ``port`` or the functions' ports. Hosts may share
+    a port. A host also answers for its ``routes``, and its frames carry the tag ``vlan``, if it has one.
     """
 
     name: str
@@ -46,6 +49,9 @@ class Node:
     mac: str | None = None
     capacity: float | None = None
     functions: Mapping[str, Function] = field(default_factory=dict)
+    routes: tuple[str, ...] = ()  # prefixes of both IP versions, each with its length
+    vlan: int | None = None
+    mac_stated: bool = True  # False for a host whose ``mac`` was derived, so that the real one may differ
 
 
 @dataclass(frozen=True, slots=True)
@@ -95,6 +101,7 @@ class Dataplane:
     first_meter: int
     max_meters: int
     max_tags: int
+    unmatched: Literal["drop", "normal"] | int = "drop"  # or the table that gets what no request names
 
 
 class Resource(NamedTuple):
@@ -126,6 +133,27 @@ class Network:
     def hosts(self) -> tuple[str, ...]:
         """The hosts' names."""
         return tuple(node.name for node in self.nodes.values() if node.kind == "host")
+
+    @cached_property
+    def addresses(self) -> AddressPlan:
+        """Whom each address belongs to."""
+        nodes = self.nodes.values()
+        own = [(prefix, node.name) for node in nodes for prefix in (node.ip, node.ip6, *node.routes) if prefix]
+        pools = [(pool, None) for node in nodes for f in node.functions.values() for pool in (f.snat, f.snat6) if pool]
+        return AddressPlan([*own, *pools])
+
+    def host_of(self, address: str) -> str | None:
+        """Return the host that an address belongs to, by the longest prefix. A NAT's addresses are no host's."""
+        return self.addresses.host_of(address)
+
+    @cached_property
+    def shared_ports(self) -> Mapping[str, tuple[str, ...]]:
+        """For each host that shares its switch port, all the hosts on that port."""
+        found: dict[object, list[str]] = {}
+        for node in self.nodes.values():
+            if node.port:
+                found.setdefault((node.datapath, node.port), []).append(node.name)
+        return {host: hosts for hosts in map(tuple, found.values()) if hosts[1:] for host in hosts}
 
     @cached_property
     def providers(self) -> Mapping[str, tuple[str, ...]]:
@@ -173,6 +201,9 @@ class Network:
     def to_dict(self) -> dict[str, Any]:
         """Return a topology document that states every derived value and parses to the same network."""
         admission = {key: getattr(self.admission, key) for key in Admission.__slots__}
+        dataplane = {key: getattr(self.dataplane, key) for key in Dataplane.__slots__}
+        if self.dataplane.unmatched == "drop":
+            del dataplane["unmatched"]
         return {
             "nodes": {name: _node_document(node) for name, node in self.nodes.items()},
             "links": [
@@ -181,7 +212,7 @@ class Network:
             ],
             "duplex": self.duplex,
             "admission": admission,
-            "dataplane": {key: getattr(self.dataplane, key) for key in Dataplane.__slots__},
+            "dataplane": dataplane,
         }
 
     def to_networkx(self) -> nx.MultiGraph:
@@ -226,4 +257,6 @@ def _node_document(node: Node) -> dict[str, Any]:
         mac=node.mac,
         capacity=node.capacity,
         functions=functions,
-    )
+        routes=list(node.routes),
+        vlan=node.vlan,
+    ) | ({} if node.mac_stated else {"mac_stated": False})

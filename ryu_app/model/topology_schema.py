@@ -10,11 +10,13 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, FailFast, Field, PlainValidator, WithJsonSchema, model_validator
 
 from ryu_app.model import fields
-from ryu_app.model.errors import show
+from ryu_app.model.addresses import parse_prefix
+from ryu_app.model.errors import LimitError, show
 from ryu_app.model.fields import Capacity, Count, Flag, Name, Positive, Schema, keyword
-from ryu_app.model.limits import MAX_NODES
+from ryu_app.model.limits import MAX_NODES, MAX_ROUTES
 
 TAG_MAC_PREFIX = "0e"  # the first byte of the MAC addresses that carry a packet's position
+NEIGHBOUR_TABLE = 200  # the flow table in which switches answer ARP and neighbour solicitations
 _MAX_PORT = 0xFEFF  # Open vSwitch reserves the port numbers above
 _port = fields.whole(1, _MAX_PORT)
 
@@ -57,7 +59,7 @@ def _address(version: int, *, pool: bool) -> PlainValidator:
             if found.ip == found.network.network_address:
                 raise ValueError(
                     f"{show(value)} is a network, not one host's address; state the host's own, such as "
-                    f"{found.ip + 1}. Networks behind a host are 'routes', which this version does not take yet"
+                    f"{found.ip + 1}. Networks behind a host are 'routes'"
                 )
             if version == 4 and found.ip == found.network.broadcast_address:
                 raise ValueError(f"{show(value)} is its network's broadcast address, not a host's")
@@ -68,6 +70,33 @@ def _address(version: int, *, pool: bool) -> PlainValidator:
         return str(found.network if pool else found.ip)
 
     return PlainValidator(parse)
+
+
+def _routes(value: Any) -> tuple[str, ...]:
+    items = fields.COMMA.split(value, MAX_ROUTES) if isinstance(value, str) else () if value is None else value
+    if not isinstance(items, list | tuple):
+        raise ValueError(f"must be a list of prefixes such as '198.51.100.0/24', not {show(value)}")
+    if len(items) > MAX_ROUTES:
+        raise LimitError("", f"lists more than {MAX_ROUTES} prefixes")
+    return tuple(dict.fromkeys(str(ipaddress.ip_network(parse_prefix(item))) for item in items))
+
+
+def _vlan(value: Any) -> int:
+    if (number := fields.number(value)) in (0, 4095):
+        raise ValueError(f"must be from 1 to 4094, since 802.1Q reserves {number:g}; leave it out for no tag")
+    return fields.whole(1, 4094)(value)
+
+
+def _unmatched(value: Any) -> str | int:
+    if isinstance(value, str) and (word := value.strip().lower()) in ("drop", "normal"):
+        return word
+    try:
+        table = fields.whole(1, 254)(value)
+    except ValueError:
+        raise ValueError(f"must be drop, normal or a table's number from 1 to 254, not {show(value)}") from None
+    if table == NEIGHBOUR_TABLE:
+        raise ValueError(f"table {table} is Pathfold's own; name another")
+    return table
 
 
 def _port_pair(value: Any) -> tuple[int, int]:
@@ -122,7 +151,11 @@ def _functions(value: Any) -> Any:
     return {name: {} for name in fields.name_list(fields.comma_list(value) if isinstance(value, str) else value)}
 
 
-_KEYS_BY_KIND = {"switch": (), "host": ("ip", "ip6", "mac", "port"), "server": ("capacity", "functions")}
+_KEYS_BY_KIND = {
+    "switch": (),
+    "host": ("ip", "ip6", "mac", "mac_stated", "port", "routes", "vlan"),
+    "server": ("capacity", "functions"),
+}
 
 
 class NodeSchema(Schema):
@@ -135,6 +168,13 @@ class NodeSchema(Schema):
     ip: Annotated[str, _address(4, pool=False), _STRING] | None = None
     ip6: Annotated[str, _address(6, pool=False), _STRING] | None = None
     mac: _Mac | None = None
+    mac_stated: Flag = Field(default=True, description="false: mac is only a guess, and the host is asked for its own.")
+    routes: Annotated[tuple[str, ...], PlainValidator(_routes, json_schema_input_type=list[str] | str)] = Field(
+        default=(), description="The prefixes that lie behind a host, and its further addresses."
+    )
+    vlan: Annotated[int, PlainValidator(_vlan), WithJsonSchema(fields.integer_schema(1, 4094))] | None = Field(
+        None, description="The 802.1Q tag that a host's frames carry."
+    )
     port: Annotated[int, PlainValidator(_port), WithJsonSchema(_PORT)] | None = Field(
         None, description="A host's port on its own virtual switch."
     )
@@ -213,6 +253,11 @@ class DataplaneSchema(Schema):
     max_tags: Annotated[
         int, PlainValidator(fields.whole(1, 2**24 - 1)), WithJsonSchema(fields.integer_schema(1, 2**24 - 1))
     ] = Field(default=2**24 - 1, description="How many requests may hold a tag at once.")
+    unmatched: Annotated[
+        str | int,
+        PlainValidator(_unmatched),
+        WithJsonSchema({"anyOf": [{"enum": ["drop", "normal"]}, fields.integer_schema(1, 254)]}),
+    ] = Field(default="drop", description="Where traffic goes that no request names: drop, normal, or a table.")
 
 
 class TopologySchema(Schema):

@@ -32,6 +32,8 @@ _WHEN_EMPTY = {
     "dst_port": "every port matches",
     "dscp": "every DSCP value matches",
     "ip_version": "both IP versions match",
+    "src_ip": "every address of the source matches",
+    "dst_ip": "every address of the sink matches",
     "avoid": "no link is avoided",
     "via": "every link may be used",
     "at": "any server with the function may be used",

@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
 
+from ryu_app.model.addresses import span
 from ryu_app.model.errors import InputError, unknown
 from ryu_app.model.network import Function, Link, Network, Node
 from ryu_app.model.numbering import NumberPool
@@ -47,6 +48,8 @@ class Wiring:
         self._ports: dict[str, NumberPool[int]] = defaultdict(lambda: NumberPool("port", int))
         self._datapath = self._datapaths()
         self._function_ports: dict[tuple[str, str], tuple[int, int] | None] = {}
+        self._first_host: dict[tuple[str, int], str] = {}  # by switch and stated port
+        self._shares_with: dict[str, str] = {}  # for a host, the first that states its port
         for index, (link_id, link) in enumerate(links.items()):
             self._register_link(f"links[{index}].ports", link_id, link)
         for name, node in nodes.items():
@@ -56,6 +59,7 @@ class Wiring:
         """Return the finished nodes. Raises InputError if two things share a port or address."""
         nodes = {name: self._node(name, node) for name, node in self._nodes.items()}
         _check_pools(nodes)
+        _check_routes(nodes)
         return nodes
 
     def links(self) -> dict[str, Link]:
@@ -101,6 +105,10 @@ class Wiring:
                 continue
             if stated and stated[0] != stated[1]:
                 raise InputError(field, "only a server that plugs straight into a switch takes a port pair")
+            if stated and self._datapath[far] == end and self._nodes[far].kind == "host":
+                self._shares_with[far] = self._first_host.setdefault((end, stated[0]), far)
+                if self._shares_with[far] != far:
+                    continue
             before = old.port_at(end) if old and end in old.ends else None
             self._ports[end].register(self._plug(link_id, end, far), field, stated and stated[0], before)
 
@@ -109,7 +117,7 @@ class Wiring:
         if self._datapath[far] != end:
             return ("link", link_id)
         first = next(iter(self._nodes[far].functions), None)
-        return (far, first, 0) if first else (far,)
+        return (far, first, 0) if first else (self._shares_with.get(far, far),)
 
     def _link_port(self, link_id: str, end: str, far: str) -> int | None:
         return self._ports[end][self._plug(link_id, end, far)] if self._datapath[end] == end else None
@@ -168,8 +176,12 @@ class Wiring:
         datapath = self._datapath[name]
         dpid = self._dpids[name] if datapath == name else None
         if node.kind == "host":
-            port = self._ports[datapath][name,] if datapath else None
-            return Node(name, "host", dpid, datapath, port, self._ips[name], self._ip6s[name], self._macs[name])
+            port = self._ports[datapath][self._shares_with.get(name, name),] if datapath else None
+            addresses = self._ips[name], self._ip6s[name], self._macs[name]
+            stated = bool(node.mac) and node.mac_stated
+            return Node(
+                name, "host", dpid, datapath, port, *addresses, routes=node.routes, vlan=node.vlan, mac_stated=stated
+            )
         functions = {function: self._function(name, function, spec) for function, spec in node.functions.items()}
         return Node(name, node.kind, dpid, datapath, capacity=node.capacity, functions=functions)
 
@@ -188,6 +200,29 @@ class Wiring:
             snat, snat6 = self._snats[server, name], self._snat6s[server, name]
         mode = spec.mode or ("routed" if kind == "nat" else "wire")
         return Function(name, kind, mode, ports, (mac, out_mac), snat, snat6, spec.command, spec.options)
+
+
+def _check_routes(nodes: Mapping[str, Node]) -> None:
+    """Refuse a route that no longest prefix could settle: one that another host has too, or that a NAT gives out."""
+    if not any(node.routes for node in nodes.values()):
+        return
+    owners = {span(ip): node.name for node in nodes.values() for ip in (node.ip, node.ip6) if ip}
+    pools = [
+        (pool, f"{function.name} on {node.name}")
+        for node in nodes.values()
+        for function in node.functions.values()
+        for pool in (function.snat, function.snat6)
+        if pool
+    ]
+    for node in nodes.values():
+        for route in node.routes:
+            field = f"nodes.{node.name}.routes"
+            if (other := owners.setdefault(span(route), node.name)) != node.name:
+                text = f"{route} already belongs to {other}; a prefix lies behind one host, so remove or narrow one"
+                raise InputError(field, text)
+            for pool, nat in pools:
+                if span(pool).covers(span(route)):
+                    raise InputError(field, f"{route} lies in {pool}, the addresses of {nat}; state another snat there")
 
 
 def _check_pools(nodes: Mapping[str, Node]) -> None:

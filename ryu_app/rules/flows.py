@@ -7,7 +7,11 @@ from typing import Any, Literal, NamedTuple
 OFPP_IN_PORT, OFPP_CONTROLLER, OFPP_ANY = 0xFFFFFFF8, 0xFFFFFFFD, 0xFFFFFFFF
 ETH_TYPE_IP, ETH_TYPE_ARP, ETH_TYPE_IPV6, ETH_TYPE_LLDP = 0x0800, 0x0806, 0x86DD, 0x88CC
 
-Fields = tuple[tuple[str, Any], ...]  # a masked value is (value, mask)
+ETH_TYPE_VLAN = 0x8100
+OFPVID_NONE, OFPVID_PRESENT = 0, 0x1000
+
+# A masked value is (value, mask), and a masked address a prefix as text. Leave out a /0: switches report it so.
+Fields = tuple[tuple[str, Any], ...]
 Action = tuple[Any, ...]  # made by the functions below; the first item says which
 RuleKey = tuple[int, int, int, Fields]  # the first four fields of a Rule: a switch has one rule for each
 
@@ -25,6 +29,26 @@ def set_field(name: str, value: Any) -> Action:
 def copy_field(source: str, destination: str) -> Action:
     """Copy one header field to another, or as many of its low bits as both have."""
     return "copy_field", source, destination
+
+
+def vlan_vid(vlan: int | None) -> int:
+    """Return the value of the field ``vlan_vid`` in frames that have this tag, or none."""
+    return OFPVID_PRESENT | vlan if vlan else OFPVID_NONE
+
+
+def push_vlan() -> Action:
+    """Add an 802.1Q tag. Setting ``vlan_vid`` then gives it its number."""
+    return "push_vlan", ETH_TYPE_VLAN
+
+
+def pop_vlan() -> Action:
+    """Remove the outer tag. The rule must match only frames that have one."""
+    return ("pop_vlan",)
+
+
+def tag_with(vlan: int | None) -> tuple[Action, ...]:
+    """Return the actions that give a plain frame this tag: none, for no tag."""
+    return (push_vlan(), set_field("vlan_vid", vlan_vid(vlan))) if vlan else ()
 
 
 def to_group(number: int) -> Action:

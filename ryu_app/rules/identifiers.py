@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from enum import IntEnum
 
-from ryu_app.model.topology_schema import TAG_MAC_PREFIX
+from ryu_app.model import topology_schema
 
-_MAC_BASE = int(TAG_MAC_PREFIX, 16) << 40
+_MAC_BASE = int(topology_schema.TAG_MAC_PREFIX, 16) << 40
 BASE_TAG = 0  # no request has it: it marks the base rules, and the rules that drop
 MAX_TAG = 2**24 - 1
 GENERATIONS = 64  # a segment's generation counts its moves, and wraps here
@@ -24,7 +24,7 @@ LABEL_PRIORITY = 65000
 CONTROL_PRIORITY = 65100
 CLASSIFIER_PRIORITIES = range(LOWEST_PRIORITY - UNMARKED_STEP, LABEL_PRIORITY)
 
-NEIGHBOUR_TABLE = 200
+NEIGHBOUR_TABLE = topology_schema.NEIGHBOUR_TABLE
 GROUP_IDS = range(0x50000000, 0x60000000)
 
 COOKIE_PREFIX, COOKIE_MASK = int.from_bytes(b"PFLD") << 32, 0xFFFFFFFF << 32

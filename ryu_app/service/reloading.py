@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from ryu_app.admission.entry import Entry, Reason
 from ryu_app.admission.outages import Outages
+from ryu_app.model.errors import InputError
 from ryu_app.model.network import Dataplane, Network, Node
 from ryu_app.model.realization import Realization
 from ryu_app.model.request import reread_request
@@ -33,6 +34,22 @@ def carry_over(entries: Iterable[Entry], old: Network, engine: LiveEngine) -> li
             entry = entry.displaced_by(_RELOADED)
         engine.restore(entry)
     return stranded
+
+
+def with_derived_macs(stored: Network, read_network: Callable[[Network], Network]) -> Network:
+    """Return a stored network that may not say which MAC addresses were derived, told so by the topology file."""
+    if not all(node.mac_stated for node in stored.nodes.values()):
+        return stored
+    try:
+        in_file = read_network(stored).nodes
+    except InputError:
+        return stored
+    derived = {
+        name: replace(node, mac_stated=False)
+        for name, node in stored.nodes.items()
+        if name in in_file and not in_file[name].mac_stated and in_file[name].mac == node.mac
+    }
+    return replace(stored, nodes={**stored.nodes, **derived}) if derived else stored
 
 
 def outages_after(outages: Outages, old: Network, new: Network) -> Outages:
@@ -64,7 +81,7 @@ def _wiring(node: Node | None, function: str | None = None) -> object:
         return None
     found = node.functions.get(function or "")
     behaviour = found and (found.mode, found.ports, found.macs, found.snat, found.snat6)
-    return replace(node, capacity=None, functions={}), behaviour
+    return replace(node, capacity=None, functions={}, mac_stated=True), behaviour
 
 
 def _unchanged(realization: Realization, old: Network, new: Network) -> bool:

@@ -19,7 +19,7 @@ from ryu_app.service.events import EventLog
 from ryu_app.service.exceptions import ConflictError, UnavailableError
 from ryu_app.service.live_engine import LiveEngine, Mark
 from ryu_app.service.records import dumps, from_record, outages_from_record, outages_to_record, to_record
-from ryu_app.service.reloading import carry_over, outages_after
+from ryu_app.service.reloading import carry_over, outages_after, with_derived_macs
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.switching import Switching, Wait
 from ryu_app.store.base import Batch, Store, StoreError
@@ -62,7 +62,7 @@ class State:
                 f"state file {store.name} was written by a newer Pathfold (its network: {error}); upgrade"
             ) from None
         self.restored = network is not None  # so the network is the store's, and the file may differ
-        self.engine = self._new_engine(network or read_network(None))
+        self.engine = self._new_engine(with_derived_macs(network, read_network) if network else read_network(None))
         try:
             for record in contents.requests:
                 self.engine.restore(from_record(record, self.engine.network))

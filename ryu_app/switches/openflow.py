@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+from ryu_app.model.addresses import span
 from ryu_app.rules.flows import OFPP_ANY, OFPP_CONTROLLER, Action, Fields, Group, Meter, Rule, RuleKey
 from ryu_app.rules.identifiers import COOKIE_MASK, COOKIE_PREFIX
 
@@ -29,6 +30,7 @@ OFPMF_KBPS, OFPMF_BURST, OFPMF_STATS = 1, 4, 8
 OFPMBT_DROP = 1
 OFPIT_GOTO_TABLE, OFPIT_APPLY_ACTIONS, OFPIT_METER = 1, 4, 6
 OFPAT_OUTPUT, OFPAT_GROUP, OFPAT_SET_FIELD, OFPAT_EXPERIMENTER = 0, 22, 25, 0xFFFF
+OFPAT_PUSH_VLAN, OFPAT_POP_VLAN = 17, 18
 ONF_EXPERIMENTER_ID, ONFACT_ET_COPY_FIELD = 0x4F4E4600, 3200  # the ONF's extension 320 to OpenFlow 1.3
 OFPMT_OXM, OFPXMC_OPENFLOW_BASIC = 1, 0x8000
 OFPTT_ALL, OFPCML_NO_BUFFER = 0xFF, 0xFFFF
@@ -45,6 +47,7 @@ OXM_FIELDS = {
     "eth_dst": (3, 6),
     "eth_src": (4, 6),
     "eth_type": (5, 2),
+    "vlan_vid": (6, 2),
     "ip_dscp": (8, 1),
     "ip_proto": (10, 1),
     "ipv4_src": (11, 4),
@@ -85,6 +88,8 @@ _OFP_INSTRUCTION_ACTIONS = struct.Struct("!HH4x")
 _OFP_INSTRUCTION_METER = _OFP_ACTION_GROUP = struct.Struct("!HHI")
 _OFP_INSTRUCTION_GOTO_TABLE = struct.Struct("!HHB3x")
 _OFP_ACTION_OUTPUT = struct.Struct("!HHIH6x")
+_OFP_ACTION_PUSH = struct.Struct("!HHH2x")
+_OFP_ACTION_HEADER = struct.Struct("!HH4x")
 _ONF_ACTION_COPY_FIELD = struct.Struct("!HHIH2xHHH2x4s4s4x")
 _TYPE_AND_LENGTH = _OFP_ERROR_MSG = struct.Struct("!HH")
 _OXM_HEADER = struct.Struct("!HBB")
@@ -142,6 +147,9 @@ def _oxm_header(name: str, masked: bool = False) -> bytes:
 def _oxm(field: tuple[str, Any]) -> bytes:
     name, value = field
     size = OXM_FIELDS[name][1]
+    if isinstance(value, str) and "/" in value:
+        prefix = span(value)
+        value = prefix.first if prefix.size == 1 else (prefix.first, (1 << 8 * size) - prefix.size)
     if isinstance(value, str):
         return _oxm_header(name) + socket.inet_pton(socket.AF_INET if size == 4 else socket.AF_INET6, value)
     if isinstance(value, tuple):
@@ -167,6 +175,10 @@ def _action(action: Action) -> bytes:
             return _OFP_ACTION_OUTPUT.pack(OFPAT_OUTPUT, _OFP_ACTION_OUTPUT.size, port, max_len)
         case "group", number:
             return _OFP_ACTION_GROUP.pack(OFPAT_GROUP, _OFP_ACTION_GROUP.size, number)
+        case "push_vlan", ethertype:
+            return _OFP_ACTION_PUSH.pack(OFPAT_PUSH_VLAN, _OFP_ACTION_PUSH.size, ethertype)
+        case ("pop_vlan",):
+            return _OFP_ACTION_HEADER.pack(OFPAT_POP_VLAN, _OFP_ACTION_HEADER.size)
         case "copy_field", source, target:
             head = OFPAT_EXPERIMENTER, _ONF_ACTION_COPY_FIELD.size, ONF_EXPERIMENTER_ID, ONFACT_ET_COPY_FIELD
             n_bits = 8 * min(OXM_FIELDS[source][1], OXM_FIELDS[target][1])

@@ -15,7 +15,7 @@ METER_EXISTS, INVALID_METER, UNKNOWN_METER, OUT_OF_METERS = (12, 1), (12, 2), (1
 _FIELDS = {0: "in_port", 3: "eth_dst", 4: "eth_src", 5: "eth_type", 8: "ip_dscp", 10: "ip_proto", 21: "arp_op"}
 _FIELDS |= dict(enumerate(("ipv4_src", "ipv4_dst", "tcp_src", "tcp_dst", "udp_src", "udp_dst", "sctp_src"), 11))
 _FIELDS |= {18: "sctp_dst", 22: "arp_spa", 23: "arp_tpa", 26: "ipv6_src", 27: "ipv6_dst", 29: "icmpv6_type"}
-_FIELDS |= {31: "ipv6_nd_target"}
+_FIELDS |= {6: "vlan_vid", 31: "ipv6_nd_target"}
 
 
 class Flow(NamedTuple):
@@ -40,11 +40,11 @@ def _port(number, up, config=0):
 
 def _field(data):
     name, masked, value = _FIELDS[data[2] >> 1], data[2] & 1, data[4 : 4 + data[3]]
-    if masked:
-        return name, (int.from_bytes(value[: len(value) // 2]), int.from_bytes(value[len(value) // 2 :]))
+    value, mask = (value[: len(value) // 2], int.from_bytes(value[len(value) // 2 :])) if masked else (value, None)
     if name.startswith("ipv") or name in ("arp_spa", "arp_tpa"):
-        return name, socket.inet_ntop(socket.AF_INET if len(value) == 4 else socket.AF_INET6, value)
-    return name, int.from_bytes(value)
+        address = socket.inet_ntop(socket.AF_INET if len(value) == 4 else socket.AF_INET6, value)
+        return name, f"{address}/{mask.bit_count()}" if masked else address
+    return name, (int.from_bytes(value), mask) if masked else int.from_bytes(value)
 
 
 def _records(data):
@@ -57,6 +57,8 @@ def _records(data):
 def _action(kind, body):
     if kind == 25:
         return "set_field", *_field(body)
+    if kind in (17, 18):
+        return ("push_vlan", int.from_bytes(body[:2])) if kind == 17 else ("pop_vlan",)
     return {0: "output", 22: "group", 0xFFFF: "copy_field"}[kind], int.from_bytes(body[:4])
 
 
