@@ -182,6 +182,11 @@ class Lab(RunningLab):
         self.settle()
         return exchange(self, sender, receiver, self.address(receiver, version), port, data, timeout)
 
+    def exchange_between(self, sender, source, receiver, address, port=80, data=b"hello", timeout=PATIENCE):
+        """As ``exchange``, from and to any addresses that the two hosts answer for."""
+        self.settle()
+        return exchange(self, sender, receiver, address, port, data, timeout, source)
+
     def carries(self, sender, receiver, port=80, version=4):
         """Return whether 20 kB go there and back over TCP, unharmed."""
         data = os.urandom(10_000) + bytes(10_000)

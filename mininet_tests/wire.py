@@ -26,11 +26,13 @@ class Sent(NamedTuple):
 def _places(network):
     layout = Layout(network)
     owners = {bridge: node for node, bridge in layout.bridges.items()}
-    hosts = {interface: host for host, interface in layout.host_interfaces.items()}
+    hosts = {layout.wire_interface(host): host for host in layout.host_interfaces}
     places = {cable.near.interface: instance.title for instance in layout.instances for cable in instance.cables}
     for cable in layout.cables:
         if cable.far.port:
             places |= {end.interface: f"{cable.link.id} from {owners[end.owner]}" for end in (cable.near, cable.far)}
+        elif cable.far.owner in layout.hubs:
+            places[cable.near.interface] = {network.nodes[host].mac: host for host in layout.hubs[cable.far.owner]}
         elif cable.far.interface in hosts:
             places[cable.near.interface] = hosts[cable.far.interface]
     return places
@@ -48,7 +50,10 @@ def capture(lab):
             while True:
                 frame, (interface, _, kind, *_) = tap.recvfrom(1 << 14, socket.MSG_DONTWAIT)
                 if kind == socket.PACKET_OUTGOING and interface in places:
-                    frames.append(Sent(places[interface], frame))
+                    place = places[interface]
+                    if isinstance(place, dict):  # a shared port's hosts, by MAC address
+                        place = place.get(frame[:6].hex(":"), interface)
+                    frames.append(Sent(place, frame))
 
 
 def planned(network, state, reply=False):

@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 import click
 
 from ryu_app.cli.text import say, say_json, table
-from ryu_app.lab.doctor import examine
+from ryu_app.lab.doctor import examine, examine_running
 from ryu_app.lab.running import RunningLab
 from ryu_app.lab.system import LabError
 
@@ -228,12 +228,17 @@ def demo_command(keep: bool, port: int | None) -> None:
 def doctor_command(as_json: bool) -> None:
     """Say what this machine lacks for the lab, and how to get it. Exits 1 if it lacks anything.
 
+    It also checks any Mininet that is running, yours too, for the checksum offload that lets ping work and TCP hang.
+
     \b
     Example:
       sudo pathfold doctor
     """
     findings = examine()
     ready = not any(finding.remedy for finding in findings)
+    running = examine_running()
+    sound = not any(finding.remedy for finding in running)
+    findings += running
     if as_json:
         checks = [{"needs": needs, "met": not remedy, "remedy": remedy or None} for needs, remedy in findings]
         say_json({"ready": ready, "checks": checks})
@@ -242,4 +247,6 @@ def doctor_command(as_json: bool) -> None:
             click.echo(f"{click.style('missing', fg='red')}  {needs}: {remedy}" if remedy else f"ok       {needs}")
         advice = "The lab cannot run yet. 'pathfold serve' and 'simulate' need none of this."
         click.echo("\nThe lab can run here." if ready else f"\n{advice}")
-    sys.exit(0 if ready else 1)
+        if not sound:
+            click.echo("A network that is running needs the commands above; its hosts send unfinished checksums.")
+    sys.exit(0 if ready and sound else 1)

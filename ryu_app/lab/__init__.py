@@ -3,13 +3,14 @@
 In the user's process:
     launch        starts a lab in namespaces of its own
     running       commands for a lab that is up; ``traffic`` sends TCP through it
-    doctor        what this machine lacks
+    doctor        what this machine lacks; ``offload`` checks the hosts of any Mininet that runs
 
 In the lab's namespaces:
     init_process  their first process
     testbed       builds the lab, and answers commands
     layout        names every bridge, interface and cable
     emulation     the Mininet network; ``cabling`` makes its veth pairs, and ``ovs`` runs its Open vSwitch
+    addressing    the hosts' addresses and routes; ``tagging`` gives their frames a VLAN tag
     programs      starts, watches and kills long-running programs
     relay         carries REST connections in
     functions     the middleboxes: options and nftables rules; ``workers`` are those that read payloads

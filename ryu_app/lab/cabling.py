@@ -1,15 +1,13 @@
-"""Lays the cables, gives the hosts their addresses, and shapes links to their capacities."""
+"""Lays the cables, makes the hubs, and shapes links to their capacities."""
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
-from ipaddress import IPv4Network, IPv6Network, collapse_addresses
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
-from ryu_app.lab.layout import Cable, Layout
+from ryu_app.lab.layout import UPLINK, Cable, End, Layout
 from ryu_app.lab.system import batch, disable_offloads, entered, set_kernel
-from ryu_app.model.network import Network
 
 # The kernel delays news of a lost carrier by up to a second when a veth and its peer have the same index.
 _FIRST_INDEX = 1_000_000
@@ -20,54 +18,53 @@ _QUIET_IPV6 = {"accept_dad": 0, "accept_ra": 0, "router_solicitations": 0, "keep
 
 
 def lay_cables(layout: Layout, processes: Mapping[str, Path]) -> None:
-    """Make every veth pair and bring it up. ``processes`` holds each host's and server's namespace, by alias."""
+    """Make every veth pair and bring it up. ``processes`` holds each host's, server's and hub's namespace, by alias."""
     set_kernel({"ipv6/conf/default/disable_ipv6": 1})
-    lines = []
     inside: dict[str, list[str]] = defaultdict(list)
-    for index, cable in enumerate(layout.cables, _FIRST_INDEX):
-        far = cable.far
-        peer = f"name {far.interface} mtu {cable.mtu}"
-        if not far.port:
-            peer += f" address {far.mac} netns {processes[far.owner].name}"
-            inside[far.owner].append(far.interface)
-        lines.append(f"link add name {cable.near.interface} index {index} mtu {cable.mtu} type veth peer {peer}")
+
+    def settings(end: End, mtu: int) -> str:
+        words = f"name {end.interface} mtu {mtu}" + (f" address {end.mac}" if end.mac else "")
+        if end.port:
+            return words
+        inside[end.owner].append(end.interface)
+        return f"{words} netns {processes[end.owner].name}"
+
+    lines = [
+        f"link add {settings(cable.near, cable.mtu)} index {index} type veth peer {settings(cable.far, cable.mtu)}"
+        for index, cable in enumerate(layout.cables, _FIRST_INDEX)
+    ]
     batch(lines, "ip")
     set_ports(layout.cables, up=True)
     for alias, process in processes.items():
         with entered(process):
-            for interface in inside[alias]:
-                disable_offloads(interface)
-                set_kernel({f"ipv6/conf/{interface}/{key}": value for key, value in _QUIET_IPV6.items()})
-            # One segment at a time: TCP would hand over 64 kB at once, overflow the shaper's queue, and stall.
-            batch(["link set dev lo up", *(f"link set dev {name} gso_max_segs 1 up" for name in inside[alias])], "ip")
+            if alias in layout.hubs:
+                _make_hub(inside[alias])
+            bring_up(inside[alias])
+
+
+def bring_up(interfaces: Sequence[str]) -> None:
+    """Bring up loopback and some interfaces of the present namespace, quiet and without offloads."""
+    for interface in interfaces:
+        disable_offloads(interface)
+        set_kernel({f"ipv6/conf/{interface}/{key}": value for key, value in _QUIET_IPV6.items()})
+    # One segment at a time: TCP would hand over 64 kB at once, overflow the shaper's queue, and stall.
+    batch(["link set dev lo up", *(f"link set dev {name} gso_max_segs 1 up" for name in interfaces)], "ip")
+
+
+def _make_hub(interfaces: Sequence[str]) -> None:
+    """Pass the uplink's frames to every host, and a host's to the uplink alone, so that none gets round a chain."""
+    set_kernel({"ipv6/conf/all/disable_ipv6": 1, "ipv6/conf/default/disable_ipv6": 1})
+    lines = ["link add name hub type bridge mcast_snooping 0"]
+    for interface in interfaces:
+        isolated = "off" if interface == UPLINK else "on"
+        lines.append(f"link set dev {interface} master hub")
+        lines.append(f"link set dev {interface} type bridge_slave learning off isolated {isolated}")
+    batch([*lines, "link set dev hub up"], "ip")
 
 
 def set_ports(cables: Iterable[Cable], *, up: bool) -> None:
     """Plug cables in or pull them out, at the switch, so that hosts and servers keep their routes."""
     batch((f"link set dev {port} {'up' if up else 'down'}" for cable in cables for port in cable.switch_ports), "ip")
-
-
-def _reachable(network: Network) -> list[IPv4Network | IPv6Network]:
-    """Return the hosts' addresses and the NATs' pools, in as few prefixes as cover nothing else."""
-    nodes = network.nodes.values()
-    functions = [function for node in nodes for function in node.functions.values()]
-    four = [node.ip for node in nodes] + [function.snat for function in functions]
-    six = [node.ip6 for node in nodes] + [function.snat6 for function in functions]
-    return [
-        *collapse_addresses(IPv4Network(text) for text in four if text),
-        *collapse_addresses(IPv6Network(text) for text in six if text),
-    ]
-
-
-def address_hosts(layout: Layout, processes: Mapping[str, Path]) -> None:
-    """Give each host its addresses, and routes to the rest of the lab alone."""
-    prefixes = _reachable(layout.network)
-    for name, interface in layout.host_interfaces.items():
-        host = layout.network.nodes[name]
-        lines = [f"address add {host.ip}/32 dev {interface}", f"address add {host.ip6}/128 dev {interface} nodad"]
-        lines += [f"route replace {prefix} dev {interface}" for prefix in prefixes]
-        with entered(processes[layout.aliases[name]]):
-            batch(lines, "ip")
 
 
 def shape_links(layout: Layout, processes: Mapping[str, Path]) -> None:

@@ -1,14 +1,16 @@
-"""What a machine needs for the lab, whether this one has it, and how to get it."""
+"""What a machine needs for the lab, whether this one has it, and how to get it; and what ails a Mininet that runs."""
 
 from __future__ import annotations
 
 import importlib.util
 import os
+import shlex
 import shutil
 import sys
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from ryu_app.lab.offload import senders
 from ryu_app.lab.system import LabError, run, search_path
 
 # Debian's and Ubuntu's packages, and the programs that the lab takes from each.
@@ -70,6 +72,22 @@ def _basics() -> Iterator[Finding]:
 def obstacles() -> list[Finding]:
     """Return the unmet needs among those that are quick to check."""
     return [finding for finding in _basics() if finding.remedy]
+
+
+def examine_running() -> list[Finding]:
+    """Return what the networks that now run on a userspace datapath need, whoever built them. It takes root to see."""
+    if not (sys.platform.startswith("linux") and os.geteuid() == 0 and shutil.which("ip", path=search_path())):
+        return []
+    found = senders()
+    faults = [
+        Finding(
+            f"checksum offload off on {each.interface}, or TCP and UDP fail through the userspace port {each.port}",
+            f"nsenter -t {each.pid} -n ethtool -K {shlex.quote(each.interface)} tx off",
+        )
+        for each in found
+        if each.offloads
+    ]
+    return faults or [Finding("checksum offload off on every host of a userspace datapath", "")] * bool(found)
 
 
 def examine() -> list[Finding]:

@@ -73,6 +73,8 @@ class Emulation(Mininet):
             if node.dpid:
                 settings = {"datapath": datapath, "protocols": "OpenFlow13", "batch": True}
                 self.addSwitch(layout.bridges[name], _Bridge, dpid=f"{node.dpid:016x}", **settings)
+        for hub in layout.hubs:
+            self.addHost(hub, ip=None)
         for cable in layout.cables:
             near, far = cable.near, cable.far
             names = {"intfName1": near.interface, "intfName2": far.interface, "addr2": far.mac}
@@ -82,7 +84,7 @@ class Emulation(Mininet):
         self.built = True
 
     def processes(self) -> dict[str, Path]:
-        """Return, by alias, the /proc folder of the shell that holds each host's and server's namespaces."""
+        """Return, by alias, the /proc folder of the shell that holds each host's, server's and hub's namespaces."""
         return {host.name: Path(f"/proc/{host.pid}") for host in self.hosts}
 
     def start_bridges(self) -> None:
@@ -98,6 +100,10 @@ class Emulation(Mininet):
     def configLinkStatus(self, src: str, dst: str, status: str) -> None:
         """Carry out the prompt's ``link`` command."""
         cables = [cable for cable in self._layout.cables if {cable.near.owner, cable.far.owner} == {src, dst}]
+        aliases = self._layout.aliases
+        for link in self._layout.network.links.values():
+            if {aliases[end] for end in link.ends} == {src, dst}:  # there may be a hub between them
+                cables += self._layout.links[link.id]
         if not cables:
             error(f"no link joins {src} and {dst}\n")
         set_ports(cables, up=status == "up")

@@ -15,6 +15,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 _SIOCETHTOOL = 0x8946
+_ETHTOOL_GTXCSUM = 0x16
 _OFFLOADS = (0x17, 0x1F, 0x24, 0x2C)  # ETHTOOL_STXCSUM, ETHTOOL_STSO, ETHTOOL_SGSO, ETHTOOL_SGRO
 
 
@@ -73,10 +74,21 @@ def set_kernel(settings: Mapping[str, int]) -> None:
 
 def disable_offloads(interface: str) -> None:
     """Make an interface send finished frames: a userspace switch or function completes no checksum or segment."""
+    for offload in _OFFLOADS:
+        _ethtool(interface, offload)
+
+
+def offloads_checksums(interface: str) -> bool:
+    """Return whether an interface leaves its packets' checksums for the next device to finish."""
+    return bool(_ethtool(interface, _ETHTOOL_GTXCSUM))
+
+
+def _ethtool(interface: str, command: int) -> int:
+    """Read a setting, or set it to 0."""
+    value = array.array("I", (command, 0))
     with socket.socket(type=socket.SOCK_DGRAM) as handle:
-        for offload in _OFFLOADS:
-            off = array.array("I", (offload, 0))
-            fcntl.ioctl(handle, _SIOCETHTOOL, struct.pack("16sP16x", interface.encode(), off.buffer_info()[0]))
+        fcntl.ioctl(handle, _SIOCETHTOOL, struct.pack("16sP16x", os.fsencode(interface), value.buffer_info()[0]))
+    return value[1]
 
 
 def wait_until(condition: Callable[[], object], what: str, seconds: float) -> None:

@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from ryu_app.lab import cabling
+from ryu_app.lab.addressing import address_hosts
 from ryu_app.lab.emulation import OPENFLOW_PORT, Emulation
 from ryu_app.lab.functions.middlebox import Middlebox
 from ryu_app.lab.layout import Cable, Layout
@@ -25,6 +26,7 @@ from ryu_app.lab.programs import Program, python_module
 from ryu_app.lab.relay import relay
 from ryu_app.lab.running import CONTROL_SOCKET
 from ryu_app.lab.system import LabError, run, set_kernel
+from ryu_app.lab.tagging import start_tagging
 from ryu_app.model.errors import unknown
 from ryu_app.model.topology import load_network
 
@@ -65,7 +67,8 @@ class Testbed:
         self._emulation = Emulation(layout, self._datapath)
         self._processes = processes = self._emulation.processes()
         cabling.lay_cables(layout, processes)
-        cabling.address_hosts(layout, processes)
+        start_tagging(layout, processes)
+        address_hosts(layout, processes)
         cabling.shape_links(layout, processes)
         functions = list(self._start_functions())
         self._emulation.start_bridges()

@@ -44,9 +44,12 @@ def _echo(listener: socket.socket, timeout: float) -> tuple[bytes, str | None]:
 
 
 def exchange(
-    lab: RunningLab, sender: str, receiver: str, address: str, port: int, data: bytes, timeout: float
+    lab: RunningLab, sender: str, receiver: str, address: str, port: int, data: bytes, timeout: float, source: str = ""
 ) -> Exchange:
-    """Send ``data`` to the receiver's ``address`` and back. Each step gives up after ``timeout`` seconds."""
+    """Send ``data`` to the receiver's ``address`` and back. Each step gives up after ``timeout`` seconds.
+
+    ``source`` is the sender's address, if not its usual one.
+    """
     family = family_of(address)
     with (
         lab.open_socket(receiver, family, socket.SOCK_STREAM) as listener,
@@ -57,6 +60,7 @@ def exchange(
         listener.bind((address, port))
         listener.listen()
         listener.settimeout(timeout)
+        client.bind((source, 0))
         client.settimeout(timeout)
         echo = pool.submit(_echo, listener, timeout)
         returned = b""
@@ -65,5 +69,5 @@ def exchange(
             client.sendall(data)
             client.shutdown(socket.SHUT_WR)
             returned = _read_all(client)
-        received, source = echo.result()
-    return Exchange(received, returned, source)
+        received, seen = echo.result()
+    return Exchange(received, returned, seen)

@@ -17,7 +17,6 @@ from ryu_app.model.match import PortRange
 # A routed function's own address on each interface, and its next hop, for which the controller answers.
 _ADDRESSES = {"-4": ("169.254.0.2/32", "169.254.0.1"), "-6": ("fe80::2/64", "fe80::1")}
 _FIRST_TABLE = 1000
-_FROM_OUTSIDE = 1  # the mark of a packet that entered a firewall by its out interface
 
 
 def table_name(instance: FunctionInstance) -> str:
@@ -32,6 +31,11 @@ def _bridge(instance: FunctionInstance) -> str:
 def _sides(instance: FunctionInstance) -> dict[str, str]:
     """Return, for each interface, the one that its packets leave by."""
     return {instance.inner: instance.outer, instance.outer: instance.inner}
+
+
+def _side_number(instance: FunctionInstance, interface: str) -> int:
+    """Return the mark of the packets that enter by an interface, which is also the number of their routing table."""
+    return _FIRST_TABLE + 2 * instance.number + (interface != instance.inner)
 
 
 def silence(instance: FunctionInstance) -> None:
@@ -56,15 +60,18 @@ def bridge(instance: FunctionInstance, *, filtered: bool) -> None:
 
 
 def route(instance: FunctionInstance) -> None:
-    """Route every packet out of the other interface."""
+    """Route every packet out of the other interface, and an ICMP error back out of the one that its cause came by."""
     set_kernel({"ipv4/ip_forward": 1, "ipv6/conf/all/forwarding": 1})
+    set_kernel({"ipv4/fwmark_reflect": 1, "ipv6/fwmark_reflect": 1})  # an error has the mark of its cause
     for interface in ("all", *_sides(instance)):
         set_kernel({f"ipv4/conf/{interface}/{key}": 0 for key in ("rp_filter", "send_redirects")})
     for family, (address, next_hop) in _ADDRESSES.items():
         lines = [f"address add {address} dev {interface}" for interface in _sides(instance)]
-        for table, (interface, other) in enumerate(_sides(instance).items(), _FIRST_TABLE + 2 * instance.number):
+        for interface, other in _sides(instance).items():
+            table = _side_number(instance, interface)
             lines.append(f"route add default via {next_hop} dev {other} onlink table {table}")
             lines.append(f"rule add iif {interface} table {table}")
+            lines.append(f"rule add iif lo fwmark {_side_number(instance, other)} table {table}")
         batch(lines, "ip", family)
 
 
@@ -86,13 +93,13 @@ def _own(instance: FunctionInstance) -> str:
     return "iifname { " + ", ".join(f'"{name}"' for name in names) + " }"
 
 
-def _zone(instance: FunctionInstance, *rules: str) -> str:
+def _zone(instance: FunctionInstance) -> str:
     own_zone = f"{_own(instance)} ct zone set {instance.number}"
-    return _chain("own_zone", "filter hook prerouting priority raw", own_zone, *rules)
+    return _chain("own_zone", "filter hook prerouting priority raw", own_zone)
 
 
 def counting_rules(instance: FunctionInstance, *, monitor: bool) -> str:
-    """Count the IP packets that enter each interface; for a monitor, by protocol and by flow too."""
+    """Mark and count the IP packets that enter each interface; for a monitor, by protocol and by flow too."""
     parts = _counters("received", "returned")
     by_protocol, by_flow = [], []
     if monitor:
@@ -110,7 +117,7 @@ def counting_rules(instance: FunctionInstance, *, monitor: bool) -> str:
                 f"count_{counter}",
                 f'filter hook ingress device "{interface}" priority 0',
                 "icmpv6 type { nd-neighbor-solicit, nd-neighbor-advert } accept",
-                f"meta protocol {{ ip, ip6 }} counter name {counter}",
+                f"meta protocol {{ ip, ip6 }} counter name {counter} meta mark set {_side_number(instance, interface)}",
                 *by_protocol,
                 *(by_flow if counter == "received" else ()),
             )
@@ -124,21 +131,18 @@ def _port_rules(ranges: Iterable[PortRange], verdict: str) -> list[str]:
 
 def firewall_rules(instance: FunctionInstance, options: FirewallOptions) -> str:
     """Let connections start from the in side alone, and not to blocked ports."""
-    mark = [f'iifname "{instance.outer}" meta mark set {_FROM_OUTSIDE}'] if instance.inner != instance.outer else []
     refuse = "counter name blocked drop"
     rules = [
         f"{_own(instance).replace('{', '!= {')} accept",
         "ct state established,related accept",
-        f"meta mark {_FROM_OUTSIDE} counter name unsolicited drop",
-        *_port_rules(options.block, refuse),
     ]
+    if instance.inner != instance.outer:
+        rules.append(f"meta mark {_side_number(instance, instance.outer)} counter name unsolicited drop")
+    rules += _port_rules(options.block, refuse)
     if options.allow is not None:
         rules += [*_port_rules(options.allow, "accept"), f"meta l4proto {{ tcp, udp }} {refuse}"]
-    chains = [_zone(instance, *mark), _chain("policy_check", "filter hook forward priority filter", *rules)]
-    # On a bridge, the inet family sees the bridge as the interface, so the side is marked before that.
-    side = _table("bridge", instance, _chain("side", "filter hook prerouting priority -300", *mark))
-    inet = _table("inet", instance, *_counters("blocked", "unsolicited"), *chains)
-    return inet + (side if instance.function.mode == "wire" else "")
+    chains = [_zone(instance), _chain("policy_check", "filter hook forward priority filter", *rules)]
+    return _table("inet", instance, *_counters("blocked", "unsolicited"), *chains)
 
 
 def nat_rules(instance: FunctionInstance) -> str:
