@@ -44,7 +44,7 @@ class Pathfold(framework.App):
         self._switching: OpenFlowSwitching | None = None
         framework.take_over_sockets()
         try:
-            self._open(read_settings(framework.cfg))
+            self._open(read_settings(framework.cfg, wsapi_taken=framework.serves_wsgi()))
         except (InputError, StoreError, UnavailableError) as error:
             self._parts.close()
             _LOG.error("pathfold: %s", error)
@@ -136,3 +136,4 @@ class Pathfold(framework.App):
             else:
                 _LOG.info("the topology was reloaded" if changed else "the topology has not changed")
         self.close()
+        framework.stop_manager()

@@ -6,6 +6,7 @@ only the sockets, because Ryu's listener shares a busy port silently and serves 
 
 from __future__ import annotations
 
+import contextlib
 import importlib
 import importlib.util
 import logging
@@ -13,6 +14,7 @@ import os
 import socket
 import ssl
 import sys
+import threading
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -62,6 +64,7 @@ _controller = _module("controller.controller")
 _handler = _module("controller.handler")
 
 App: Any = _apps.RyuApp if NAME == "ryu" else _apps.OSKenApp
+_stopped = threading.Event()
 OFP_VERSIONS = [4]  # OpenFlow 1.3
 MAIN_DISPATCHER, DEAD_DISPATCHER = _handler.MAIN_DISPATCHER, _handler.DEAD_DISPATCHER
 set_ev_cls = _handler.set_ev_cls
@@ -88,7 +91,30 @@ def _os_ken_manager(arguments: Sequence[str] | None) -> None:
     cfg.CONF.register_cli_opts([*flags, cfg.MultiStrOpt("app", positional=True)])
     cfg.CONF(args=arguments, project="os_ken")
     logging.basicConfig(level=logging.DEBUG if cfg.CONF.verbose else logging.INFO, format="%(message)s")
-    _apps.AppManager.run_apps(cfg.CONF.app)
+    manager = _apps.AppManager.get_instance()
+    manager.load_apps(cfg.CONF.app)
+    manager.instantiate_apps(**manager.create_contexts())
+    with contextlib.suppress(KeyboardInterrupt):
+        _stopped.wait()
+    manager.close()
+    if any(not thread.daemon for thread in threading.enumerate() if thread is not threading.main_thread()):
+        logging.shutdown()
+        sys.stdout.flush()
+        os._exit(0)  # an app's thread cannot be killed, and Python would wait for it
+
+
+def serves_wsgi() -> bool:
+    """Return whether the manager will start its own web server, for an app such as ``ofctl_rest``."""
+    return any(type(each).__name__ == "WSGIApplication" for each in _apps.AppManager.get_instance().contexts.values())
+
+
+def stop_manager() -> None:
+    """Have the manager close all apps and return, as on Ctrl-C. By itself it would wait for their threads for ever."""
+    if NAME == "ryu":
+        events = importlib.import_module("eventlet.hubs").get_hub()
+        events.schedule_call_global(0, events.greenlet.parent.throw, KeyboardInterrupt)
+    else:
+        _stopped.set()
 
 
 class _GreenRuntime(Runtime):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,7 +14,10 @@ from ryu_app.model.errors import InputError, show, unknown
 
 LOOPBACK = "127.0.0.1"
 REST_PORT, OPENFLOW_PORT = 8080, 6653
-KEYS = ("topology", "state", "token", "tls_cert", "tls_key", "allowed_hosts", "no_switches", "force", "audit_interval")
+KEYS = (
+    *("topology", "state", "rest_host", "rest_port", "token", "tls_cert", "tls_key", "allowed_hosts"),
+    *("no_switches", "force", "audit_interval"),
+)
 _YES, _NO = ("1", "true", "yes", "on"), ("", "0", "false", "no", "off")
 
 
@@ -44,8 +48,11 @@ def variable(key: str) -> str:
     return f"PATHFOLD_{key.upper()}"
 
 
-def read_settings(cfg: Any, environment: Mapping[str, str] = os.environ) -> Settings:
-    """Return the settings in a framework's ``cfg`` module. A variable wins over the file. Raises InputError."""
+def read_settings(cfg: Any, environment: Mapping[str, str] = os.environ, wsapi_taken: bool = False) -> Settings:
+    """Return the settings in a framework's ``cfg`` module. A variable wins over the file. Raises InputError.
+
+    ``wsapi_taken`` says that the manager will serve another app on ``--wsapi-port``.
+    """
     conf = cfg.CONF
     for key in ("wsapi_host", "ofp_listen_host"):
         conf.set_default(key, LOOPBACK)
@@ -56,11 +63,15 @@ def read_settings(cfg: Any, environment: Mapping[str, str] = os.environ) -> Sett
     if bool(conf.ctl_cert) != bool(conf.ctl_privkey) or (conf.ca_certs and not conf.ctl_cert):
         raise InputError("OpenFlow TLS", "needs both a certificate and its private key")
     openflow_ports = [conf.ofp_ssl_listen_port if conf.ctl_cert else None, conf.ofp_tcp_listen_port, OPENFLOW_PORT]
-    port = _port("wsapi-port", conf.wsapi_port)
+    port = _port("rest_port", given["rest_port"]) if given["rest_port"] else _port("wsapi-port", conf.wsapi_port)
+    host = given["rest_host"] or conf.wsapi_host or LOOPBACK
+    if wsapi_taken and port and port == conf.wsapi_port and not _apart(host, conf.wsapi_host):
+        cure = "give Pathfold another with PATHFOLD_REST_PORT, or rest_port under [pathfold] in --config-file"
+        raise InputError("rest_port", f"another app serves its REST API on --wsapi-port {port}; {cure}")
     return Settings(
         topology=given["topology"],
         state=given["state"] or default_state(given["topology"], port, environment),
-        host=conf.wsapi_host or LOOPBACK,
+        host=host,
         port=port,
         token=given["token"] or None,
         tls_cert=given["tls_cert"] or None,
@@ -98,10 +109,15 @@ def _section(conf: Any) -> dict[str, str]:
     return found
 
 
-def _port(name: str, number: int) -> int:
-    if not 0 <= number <= 65535:
-        raise InputError(name, f"must be from 0 to 65535, not {number}")
-    return number
+def _port(name: str, value: int | str) -> int:
+    if not re.fullmatch("[0-9]{1,5}", str(value)) or int(value) > 65535:
+        raise InputError(name, f"must be from 0 to 65535, not {show(value)}")
+    return int(value)
+
+
+def _apart(one: str, other: str) -> bool:
+    """Return whether two listeners on these addresses can have the same port."""
+    return one != other and not {one, other} & {"", "0.0.0.0", "::", "localhost"}
 
 
 def _flag(key: str, text: str) -> bool:

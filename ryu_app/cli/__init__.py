@@ -26,6 +26,7 @@ from ryu_app.model.errors import InputError
 _COMMANDS = {
     "demo": ("lab", "Show a chain accepted, a standby and a promotion, with real packets."),
     "serve": ("serve", "Run the controller."),
+    "manager": ("serve", "Run the controller and other apps, as ryu-manager does."),
     "lab": ("lab", "Build a topology in Mininet, and run commands on its nodes."),
     "doctor": ("lab", "Say what this machine lacks for the lab."),
     "examples": ("copy_examples", "Copy the example topologies and requests into a folder."),

@@ -1,4 +1,4 @@
-"""``pathfold serve``: the controller, under whichever framework is installed."""
+"""``pathfold serve`` and ``pathfold manager``: the controller, under whichever framework is installed."""
 
 from __future__ import annotations
 
@@ -7,13 +7,12 @@ from typing import Any
 
 import click
 
+from ryu_app.model.errors import InputError
 from ryu_app.settings import KEYS, variable
 
 # option: the manager's flag
 _FLAGS = {
     "config_file": "--config-file",
-    "host": "--wsapi-host",
-    "port": "--wsapi-port",
     "openflow_host": "--ofp-listen-host",
     "openflow_port": "--ofp-tcp-listen-port",
     "openflow_cert": "--ctl-cert",
@@ -51,9 +50,28 @@ def serve_command(**options: Any) -> None:
       pathfold serve network.yaml --state /var/lib/pathfold/state.db --openflow-host 192.0.2.10
     """
     given = {key: str(value) for key, value in options.items() if value is not None and value is not False}
+    given |= {f"rest_{key}": given[key] for key in ("host", "port") if key in given}  # a flag wins over a variable
     os.environ.update({variable(key): given[key] for key in KEYS if key in given})
     from ryu_app import framework  # importing it patches the sockets, so --help does not
 
     framework.run_manager(
         [*(f"{flag}={given[key]}" for key, flag in _FLAGS.items() if key in given), "ryu_app.controller"]
     )
+
+
+@click.command("manager", options_metavar="", context_settings={"ignore_unknown_options": True})
+@click.argument("arguments", nargs=-1, required=True, type=click.UNPROCESSED, metavar="[FLAGS] APP...")
+def manager_command(arguments: tuple[str, ...]) -> None:
+    """Run apps as ryu-manager does, with its flags, on Ryu or os-ken. Pathfold is the app ryu_app.controller.
+
+    \b
+    Examples:
+      PATHFOLD_TOPOLOGY=network.yaml pathfold manager ryu_app.controller my_app.py
+      PATHFOLD_TOPOLOGY=network.yaml PATHFOLD_REST_PORT=8081 pathfold manager ryu_app.controller ryu.app.ofctl_rest
+    """
+    from ryu_app import framework
+
+    try:
+        framework.run_manager(list(arguments))
+    except ImportError as error:
+        raise InputError("APP", f"{framework.NAME} cannot load it: {error}") from None

@@ -1,10 +1,13 @@
 """The real controller process on both frameworks, with fake switches on real sockets."""
 
 import json
+import re
 import signal
 import socket
 import ssl
+import sys
 import time
+import urllib.request
 from contextlib import closing
 from pathlib import Path
 
@@ -140,6 +143,36 @@ def test_another_ryu_app_shares_the_switches(topology):
     with Controller(command, {"PATHFOLD_TOPOLOGY": str(topology)}) as controller:
         switch = connect(controller.wait_until_listening())["s1"]
         eventually(lambda: [rule.priority for rule in switch.rules() if rule.cookie == 0] == [0])
+
+
+def manager(topology, *arguments, **variables):
+    command = [sys.executable, "-m", "ryu_app", "manager", "--ofp-tcp-listen-port", 0, *arguments]
+    variables = {f"PATHFOLD_{key.upper()}": value for key, value in variables.items()}
+    return Controller(command, {"PATHFOLD_TOPOLOGY": str(topology)} | variables)
+
+
+def test_ofctl_rest_runs_beside_it_and_a_signal_ends_both(topology):
+    apps = "ryu_app.controller", "ryu.app.ofctl_rest"
+    with manager(topology, "--wsapi-port=8080", *apps) as clashing:
+        assert clashing.process.wait(60) == 2 and "give Pathfold another with PATHFOLD_REST_PORT" in clashing.log()
+    with manager(topology, "--wsapi-port=0", *apps, rest_port="0") as controller:
+        connect(controller.wait_until_listening())
+        url = eventually(lambda: re.search(r"wsgi starting up on (http://127.0.0.1:\d+)", controller.log()))[1]
+        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"{url}/stats/switches") as answer:
+            assert sorted(json.load(answer)) == [1, 2, 3]
+        assert controller.stop() == 0 and "Traceback" not in controller.log()
+
+
+def test_the_manager_runs_an_os_ken_app_whose_thread_never_ends(topology, tmp_path):
+    (app := tmp_path / "restless.py").write_text(
+        "from os_ken.base.app_manager import OSKenApp\nfrom os_ken.lib import hub\n"
+        "class Restless(OSKenApp):\n    def start(self):\n        super().start()\n"
+        "        return hub.spawn(hub.sleep, 999)\n"
+    )
+    with manager(topology, "ryu_app.controller", app, rest_port="0", framework="os-ken") as controller:
+        connect(controller.wait_until_listening())
+        assert controller.stop() == 0 and "Restless" in controller.log()
+    assert "no_such_app" in refusal(manager(topology, "no_such_app", framework="os-ken"))
 
 
 @pytest.mark.parametrize(

@@ -24,6 +24,12 @@ def test_both_ports_are_on_loopback_unless_told_otherwise(tmp_path):
     assert (told.host, told.openflow_host) == ("0.0.0.0", "0.0.0.0")
 
 
+def test_pathfolds_own_rest_address_wins_over_the_managers(tmp_path):
+    assert read(tmp_path, "topology = a", "--wsapi-port=81").port == 81
+    own = read(tmp_path, "topology = a\nrest_host = ::1", "--wsapi-port=81", PATHFOLD_REST_PORT="0")
+    assert (own.host, own.port) == ("::1", 0)
+
+
 def test_a_variable_wins_over_the_file(tmp_path):
     settings = read(tmp_path, "topology = a\nForce = YES\nallowed_hosts = x, y\ntoken = secret", PATHFOLD_TOPOLOGY="b")
     assert (settings.topology, settings.force, settings.allowed_hosts) == ("b", True, ("x", "y"))
@@ -39,6 +45,8 @@ def test_a_variable_wins_over_the_file(tmp_path):
         ("topology = a\nno_switches = maybe", [], "no_switches: must be true or false"),
         ("topology = a\naudit_interval = nan", [], "audit_interval: must be from"),
         ("topology = a", ["--wsapi-port=70000"], "wsapi-port: must be from"),
+        ("topology = a\nrest_port = http", [], "rest_port: must be from 0 to 65535, not 'http'"),
+        ("topology = a\nrest_port = -1", [], "rest_port: must be from"),
         ("topology = a", ["--ca-certs=ca.pem"], "needs both a certificate and its private key"),
     ],
 )
