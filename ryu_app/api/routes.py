@@ -97,7 +97,7 @@ def trace_request(api: Api, id: str) -> dict[str, Any]:
     if not entry.accepted:
         reason = api.service.request(id).get("reason") or {"message": "it has only just been accepted; ask again"}
         raise ConflictError("id", f"{show(id)} is on standby, so it has no rules: {reason['message']}", [id])
-    return trace(network, entry, api.service.switching.live_rules(entry))
+    return trace(api.service.switching.on_the_wire(network), entry, api.service.switching.live_rules(entry))
 
 
 @_route("GET", "/v1/network", responses.NetworkState)

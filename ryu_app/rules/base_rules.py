@@ -1,65 +1,35 @@
-"""What a switch has with no request: it drops what nothing matches, passes probes, and answers for neighbours.
+"""What a switch has with no request: rules for probes, for questions about neighbours, and for unmatched traffic.
 
-A switch answers an ARP request by turning it into the reply. Standard actions cannot make a neighbour advertisement,
-so it turns an IPv6 solicitation into one from the target to the asker, which tells the asker the target's MAC address
-just as well (RFC 4861, 7.2.3). The controller gets a copy of both, through a meter for each port.
+The controller gets a copy of each ARP frame and solicitation, through a meter for each port.
 """
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from enum import Enum, auto
 from typing import NamedTuple
 
-from ryu_app.model.match import ICMPV6
 from ryu_app.model.network import Network
-from ryu_app.rules import identifiers
+from ryu_app.rules import identifiers, unmatched
 from ryu_app.rules.flows import (
-    ETH_TYPE_ARP,
-    ETH_TYPE_IPV6,
     ETH_TYPE_LLDP,
     OFPP_CONTROLLER,
     OFPP_IN_PORT,
     Action,
-    Bucket,
     Fields,
     Group,
     Meter,
     Rule,
-    copy_field,
     output,
     set_field,
-    to_group,
+    vlan_vid,
 )
-from ryu_app.rules.identifiers import BASE_COOKIE, CONTROL_PRIORITY, NEIGHBOUR_TABLE
+from ryu_app.rules.identifiers import BASE_COOKIE, CONTROL_PRIORITY, DROP_PRIORITY, NEIGHBOUR_TABLE
+from ryu_app.rules.neighbour_rules import ADVERTISEMENT, ARP, SOLICITATION, answer_groups, neighbour_plan
 
 PUNT_RATE, PUNT_BURST = 64, 128  # kbit/s and kbit that one port may send to the controller
-_MAX_NAMED_HOSTS = 250  # in a larger network, a switch knows the MAC addresses of its own hosts only
-_ARP_REQUEST, _ARP_REPLY = 1, 2
-_ND_SOLICITATION, _ND_ADVERTISEMENT = 135, 136
-_ARP: Fields = (("eth_type", ETH_TYPE_ARP),)
-_ICMPV6: Fields = (("eth_type", ETH_TYPE_IPV6), ("ip_proto", ICMPV6))
-_SOLICITATION: Fields = (*_ICMPV6, ("icmpv6_type", _ND_SOLICITATION))
-
-# Both expect the answer's Ethernet addresses to be in place. ARP's target MAC is scratch space for the swap.
-_ARP_GROUP, _ND_GROUP = identifiers.GROUP_IDS[:2]
-_ANSWERS = {
-    _ARP_GROUP: (
-        copy_field("arp_tpa", "arp_tha"),
-        copy_field("arp_spa", "arp_tpa"),
-        copy_field("arp_tha", "arp_spa"),
-        copy_field("arp_sha", "arp_tha"),
-        copy_field("eth_src", "arp_sha"),
-        set_field("arp_op", _ARP_REPLY),
-    ),
-    _ND_GROUP: (
-        copy_field("ipv6_src", "ipv6_dst"),
-        copy_field("ipv6_nd_target", "ipv6_src"),
-        copy_field("ipv6_dst", "ipv6_nd_target"),
-        copy_field("eth_src", "ipv6_nd_sll"),
-    ),
-}
+_UP = (output(OFPP_CONTROLLER),)
 
 
 class Plug(Enum):
@@ -100,60 +70,73 @@ def punt_meters(ports: Mapping[int, Plug]) -> int:
 
 
 def base_program(
-    network: Network, dpid: int, ports: Mapping[int, Plug], meter_ids: range, answers_neighbours: bool
+    network: Network,
+    dpid: int,
+    ports: Mapping[int, Plug],
+    meter_ids: range,
+    has_tables: bool,
+    present: Collection[int] = (),
 ) -> BaseProgram:
-    """Return a switch's base program. ``meter_ids`` is as long as ``punt_meters``, or empty."""
-    meters = reversed(meter_ids)
-    up = (output(OFPP_CONTROLLER),)
+    """Return a switch's base program. ``meter_ids`` is as long as ``punt_meters``, or empty.
+
+    With ``has_tables`` it may use tables other than 0. ``present`` are its ports, named in the topology or not.
+    """
+    meters, plan = reversed(meter_ids), neighbour_plan(network)
+    hosts_at = plan.hosts_at[dpid]
+    function_ports = {port for port, plug in ports.items() if plug is not Plug.LINK and port not in hosts_at}
+    onward = unmatched.onward(network, dpid, {*ports, *present}, function_ports, has_tables)
+    passes_on = network.dataplane.unmatched != "drop"
+    answers = NEIGHBOUR_TABLE if has_tables and Plug.ASKER in ports.values() else None
+
+    def rule(
+        priority: int,
+        match: Fields,
+        actions: tuple[Action, ...] = (),
+        meter: int | None = None,
+        goto: int | None = None,
+    ) -> Rule:
+        return Rule(dpid, 0, priority, match, BASE_COOKIE, actions, meter, goto)
+
+    def answer_all(here: Fields, vlans: Collection[int | None], meter: int | None) -> Iterator[Rule]:
+        tags: list[Fields] = [(("vlan_vid", vlan_vid(vlan)),) for vlan in vlans]
+        for tag in tags or [()]:
+            for question in (ARP, SOLICITATION):
+                yield rule(CONTROL_PRIORITY, here + tag + question, _UP, meter, answers)
+        if vlans:  # with a wrong tag: the controller reports it
+            yield rule(CONTROL_PRIORITY - 3, here + ARP, _UP, meter)
+        yield rule(CONTROL_PRIORITY, here + ADVERTISEMENT)  # it answers the switch's answer
+
+    def answer_some(here: Fields, port: int, vlans: Collection[int | None], meter: int | None) -> Iterator[Rule]:
+        for vlan in vlans:
+            for question in plan.answered(dpid, port, vlan):
+                yield rule(CONTROL_PRIORITY, (*here, ("vlan_vid", vlan_vid(vlan)), *question), _UP, meter, answers)
+        for kind in (ARP, SOLICITATION, ADVERTISEMENT):
+            yield rule(CONTROL_PRIORITY - 3, here + kind, _UP + onward.actions, meter, onward.goto)
+
     probe: Fields = (("eth_src", identifiers.PROBE_MAC), ("eth_type", ETH_TYPE_LLDP))
     bounce: Fields = (("eth_src", identifiers.BOUNCE_MAC), ("eth_type", ETH_TYPE_LLDP))
-    back = set_field("eth_src", identifiers.PROBE_MAC), output(OFPP_IN_PORT)
+    shared_meter = next(meters, None)
     rules = [
-        Rule(dpid, 0, CONTROL_PRIORITY - 1, probe, BASE_COOKIE, up, next(meters, None)),  # on a miswired port
-        Rule(dpid, 0, CONTROL_PRIORITY, bounce, BASE_COOKIE, back),
+        rule(CONTROL_PRIORITY - 1, probe, _UP, shared_meter),  # on a miswired port
+        rule(CONTROL_PRIORITY, bounce, (set_field("eth_src", identifiers.PROBE_MAC), output(OFPP_IN_PORT))),
     ]
-    answers = answers_neighbours and Plug.ASKER in ports.values()
+    if hosts_at:  # their answers to the controller's questions
+        rules.append(rule(CONTROL_PRIORITY + 1, (("eth_dst", identifiers.PROBE_MAC),), _UP, shared_meter))
     for port, plug in sorted(ports.items()):
         here: Fields = (("in_port", port),)
-        rules.append(Rule(dpid, 0, identifiers.DROP_PRIORITY, here, BASE_COOKIE))
+        way = unmatched.Onward() if port in function_ports else onward
+        rules.append(rule(DROP_PRIORITY, here, way.actions, goto=way.goto))
         if plug is Plug.LINK:
-            rules.append(Rule(dpid, 0, CONTROL_PRIORITY, here + probe, BASE_COOKIE, up, next(meters, None)))
+            rules.append(rule(CONTROL_PRIORITY, here + probe, _UP, next(meters, None)))
         elif plug is Plug.ASKER:
-            onward = next(meters, None), NEIGHBOUR_TABLE if answers else None
-            for question in (_ARP, _SOLICITATION):
-                rules.append(Rule(dpid, 0, CONTROL_PRIORITY, here + question, BASE_COOKIE, up, *onward))
-            advertisement = (*here, *_ICMPV6, ("icmpv6_type", _ND_ADVERTISEMENT))  # it answers the switch's answer
-            rules.append(Rule(dpid, 0, CONTROL_PRIORITY, advertisement, BASE_COOKIE))
-    groups = []
+            vlans, meter = dict.fromkeys(host.vlan for host in hosts_at.get(port, ())), next(meters, None)
+            rules += answer_some(here, port, vlans, meter) if passes_on and vlans else answer_all(here, vlans, meter)
+    if passes_on:
+        rules += [rule(DROP_PRIORITY - 1, (), onward.actions, goto=onward.goto), *onward.rules]  # for all other ports
+        for own in unmatched.OWN_FRAMES:
+            rules.append(rule(DROP_PRIORITY + 1, own))
+            rules += [rule(CONTROL_PRIORITY - 2, own + kind) for kind in (ARP, SOLICITATION, ADVERTISEMENT)]
     if answers:
-        rules += _neighbour_rules(network, dpid)
-        groups = [
-            Group(dpid, n, "indirect", (Bucket((*steps, output(OFPP_IN_PORT))),)) for n, steps in _ANSWERS.items()
-        ]
-    return BaseProgram(rules, groups, [Meter(dpid, number, PUNT_RATE, PUNT_BURST) for number in meter_ids])
-
-
-def _neighbour_rules(network: Network, dpid: int) -> Iterator[Rule]:
-    """Answer for a host with its MAC, for any other address with the gateway's, and never for the asker itself."""
-
-    def rule(priority: int, match: Fields, actions: tuple[Action, ...] = ()) -> Rule:
-        return Rule(dpid, NEIGHBOUR_TABLE, priority, match, BASE_COOKIE, actions)
-
-    hosts = [network.nodes[name] for name in network.hosts]
-    local = [host for host in hosts if host.datapath and network.nodes[host.datapath].dpid == dpid]
-    families = (
-        (4, (*_ARP, ("arp_op", _ARP_REQUEST)), "arp_spa", "0.0.0.0", "arp_tpa", _ARP_GROUP),
-        (6, _SOLICITATION, "ipv6_src", "::", "ipv6_nd_target", _ND_GROUP),
-    )
-    for version, question, sender, nobody, target, group in families:
-
-        def answer(mac: int, group: int = group) -> tuple[Action, ...]:
-            return copy_field("eth_src", "eth_dst"), set_field("eth_src", mac), to_group(group)
-
-        yield rule(4, (*question, (sender, nobody)))
-        for host in local:
-            yield rule(3, (("in_port", host.port), *question, (target, host.ip if version == 4 else host.ip6)))
-        for host in hosts if len(hosts) <= _MAX_NAMED_HOSTS else local:
-            mac = identifiers.mac_number(host.mac or "")
-            yield rule(2, (*question, (target, host.ip if version == 4 else host.ip6)), answer(mac))
-        yield rule(1, question, answer(identifiers.GATEWAY_MAC))
+        rules += plan.rules(dpid)
+    limits = [Meter(dpid, number, PUNT_RATE, PUNT_BURST) for number in meter_ids]
+    return BaseProgram(rules, answer_groups(dpid) if answers else [], limits)

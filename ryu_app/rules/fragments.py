@@ -41,11 +41,12 @@ class _Namers:
 class Fragments:
     """Follows the classifiers of one place, at a cost that does not grow with how many name ports."""
 
-    __slots__ = ("_namers", "_portless")
+    __slots__ = ("_namers", "_portless", "falls_through")
 
     def __init__(self) -> None:
         self._namers: dict[_Kind, _Namers] = {}
         self._portless: dict[tuple[_Kind, int], Classifier] = {}
+        self.falls_through = False  # what no rule here takes is not dropped
 
     def __bool__(self) -> bool:
         return bool(self._namers or self._portless)
@@ -89,7 +90,11 @@ class Fragments:
         marks = {dscp for _, dscp in self._namers} | {dscp for (_, dscp), _ in self._portless}
         for dscp in (None, *(mark for mark in marks if mark is not None)):
             for fields, owners in self._classes(place[2] == 6, dscp, first_has_ports):
-                if owners.need_a_rule() or (fields, None) in found:
+                if (
+                    owners.need_a_rule()
+                    or (self.falls_through and (owners.namers or owners.others))
+                    or (fields, None) in found
+                ):
                     match = place_fields(place) + fields + (() if dscp is None else (("ip_dscp", dscp),))
                     found[fields, dscp] = Rule(
                         place[0], 0, FRAGMENT_PRIORITY + (dscp is not None), match, *owners.way()
@@ -102,7 +107,8 @@ class Fragments:
         portless = [each for ((_, mark), _), each in self._portless.items() if mark in (None, dscp)]
         for protocol in {protocol for protocol, _ in namers}:
             cover = _strongest([each for each in portless if each.match.protocol in (None, protocol)])
-            if cover or not ipv6:  # on IPv6 this is only for first fragments whose ports the switch hides
+            if cover or not ipv6 or (self.falls_through and not first_has_ports):
+                # On IPv6 this is only for first fragments whose ports the switch hides.
                 transport = TRANSPORTS[protocol or 0]
                 fields = ("ip_proto", protocol), (f"{transport}_src", 0), (f"{transport}_dst", 0)
                 rivals = [each for kind, each in namers.items() if kind[0] == protocol]

@@ -12,7 +12,7 @@ MAX_TAG = 2**24 - 1
 GENERATIONS = 64  # a segment's generation counts its moves, and wraps here
 
 GATEWAY_MAC = _MAC_BASE | 1  # answers for every address that is not a host's
-PROBE_MAC = _MAC_BASE | 2  # sends the probes that go up to the controller
+PROBE_MAC = _MAC_BASE | 2  # sends the probes that go up to the controller, and its questions to hosts
 BOUNCE_MAC = _MAC_BASE | 3  # sends the probes that a switch returns by itself
 PROBE_TARGET_MAC = _MAC_BASE | 4  # receives both. It sends nothing, so a plain bridge never learns it, and floods.
 
@@ -25,6 +25,7 @@ CONTROL_PRIORITY = 65100
 CLASSIFIER_PRIORITIES = range(LOWEST_PRIORITY - UNMARKED_STEP, LABEL_PRIORITY)
 
 NEIGHBOUR_TABLE = topology_schema.NEIGHBOUR_TABLE
+BRIDGE_TABLE = NEIGHBOUR_TABLE + 1  # only where unmatched traffic is forwarded normally
 GROUP_IDS = range(0x50000000, 0x60000000)
 
 COOKIE_PREFIX, COOKIE_MASK = int.from_bytes(b"PFLD") << 32, 0xFFFFFFFF << 32

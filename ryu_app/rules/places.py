@@ -12,6 +12,7 @@ from collections.abc import Hashable
 from ryu_app.rules.compiler import Classifier, Gate, Slot
 from ryu_app.rules.flows import Rule, RuleKey
 from ryu_app.rules.fragments import Fragments
+from ryu_app.rules.identifiers import DROP_PRIORITY
 
 _TAKERS = (Gate.OPEN, Gate.OPENING, Gate.REOPENING)  # they forward, or soon will
 _ON_DEMAND = (Gate.OPENING, Gate.CLOSED)  # they have rules only above a taker
@@ -30,6 +31,12 @@ class Place:
         self.on_demand: dict[Slot, Classifier] = {}
         self.fragments = Fragments()
         self.fragment_rules: dict[RuleKey, Rule] = {}
+
+    def set_falls_through(self, falls_through: bool) -> None:
+        """Say whether the port's unmatched traffic goes on. That is a taker below all others. Sends nothing."""
+        if falls_through != self.fragments.falls_through:
+            self.fragments.falls_through = falls_through
+            self._count(None, DROP_PRIORITY, 1 if falls_through else -1)
 
     def undercut(self, protocol: int | None, priority: int) -> bool:
         """Return whether a classifier below this priority might take packets of this protocol."""
@@ -52,9 +59,9 @@ class Place:
             return [(old, new)]
         had, floors = old if old and self.has_rules(old) else None, dict(self._floors)
         if new and new.gate in _TAKERS:
-            self._count(new, 1)
+            self._count(new.match.protocol, new.priority, 1)
         if old and old.gate in _TAKERS:
-            self._count(old, -1)
+            self._count(old.match.protocol, old.priority, -1)
         if old and old.gate in _ON_DEMAND:
             del self.on_demand[old[:3]]
         changes: list[Replacement] = [(had, new if new and self.has_rules(new) else None)]
@@ -66,8 +73,7 @@ class Place:
             self.on_demand[new[:3]] = new
         return changes
 
-    def _count(self, classifier: Classifier, sign: int) -> None:
-        protocol, priority = classifier.match.protocol, classifier.priority
+    def _count(self, protocol: int | None, priority: int, sign: int) -> None:
         counts = self._takers.setdefault(protocol, {})
         counts[priority] = counts.get(priority, 0) + sign
         if sign > 0:

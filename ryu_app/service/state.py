@@ -79,6 +79,7 @@ class State:
         self._pending: list[dict[str, Any]] = []
         self._told = 0
         self._loaded: LiveEngine | None = None
+        self._told_observed: Mapping[str, Any] | None = None
         self._recorded_network = network
         self._recorded_outages = self.outages
         self._recorded_observed = self.observed
@@ -205,6 +206,9 @@ class State:
         return settings
 
     def _tell_switches(self, changes: list[Change]) -> Mapping[str, Wait]:
+        if self.observed is not self._told_observed:
+            self._switching.observe(self.observed)
+            self._told_observed = self.observed
         if self.engine is not self._loaded:
             self._loaded = engine = self.engine
             placed = [entry for entry in engine.arrived_after(0) if entry.placed]

@@ -46,11 +46,18 @@ class Listener:
 class Switching:
     """Keeps switches in step with recorded decisions. This one has none, as with ``--no-switches``.
 
-    ``load`` and ``apply`` come from the writer and never wait for a switch. The rest come from any thread.
+    ``observe``, ``load`` and ``apply`` come from the writer and never wait for a switch. The rest come from any thread.
     """
 
     def start(self, listener: Listener) -> None:
         """Begin reporting. Called once, after the first ``load``."""
+
+    def observe(self, observed: Mapping[str, Any]) -> None:
+        """Take all that is on record from ``report_observed``: before the first ``load``, and when it changes."""
+
+    def on_the_wire(self, network: Network) -> Network:
+        """Return a network with the MACs that its hosts were found to have, which are those in the rules."""
+        return network
 
     def load(self, network: Network, entries: Iterable[Entry]) -> Mapping[str, Wait]:
         """Replace the network and all placed entries, at start and after a reload. Return as ``apply`` does."""

@@ -13,6 +13,7 @@ session             one connection: its greeting, questions and answers
 transport           the socket under it: TLS, a send queue, and the hot messages
 openflow            the codec for the hot messages
 health, probes      which links and nodes are up, by port status and by probe
-neighbours          ARP and neighbour discovery, where a switch does not answer in full
+neighbours          ARP and neighbour discovery: questions to hosts, and the answers that a switch cannot give
+host_tracker        learns hosts' MAC addresses, and notices where they contradict the topology
 readings, hops      a request's counters and trace
 """

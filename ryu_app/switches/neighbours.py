@@ -1,54 +1,93 @@
-"""The controller's answers to ARP and IPv6 neighbour solicitations."""
+"""ARP and IPv6 neighbour discovery at the controller: reading such frames, answering them, and asking hosts."""
 
 from __future__ import annotations
 
-from typing import Any
+from ipaddress import IPv6Address
+from typing import Any, NamedTuple
 
-from ryu_app.model.network import Network
+from ryu_app.model.network import Network, Node
 from ryu_app.rules import identifiers
+from ryu_app.rules.flows import ETH_TYPE_ARP, ETH_TYPE_IPV6, ETH_TYPE_VLAN
+from ryu_app.rules.neighbour_rules import ARP_REPLY, ARP_REQUEST, ND_ADVERTISEMENT, ND_SOLICITATION, neighbour_plan
+from ryu_app.rules.walk import Port
 
-_GATEWAY = identifiers.mac_text(identifiers.GATEWAY_MAC)
 _ROUTER, _SOLICITED, _OVERRIDE = 4, 2, 1  # an advertisement's flags
+_ASKER_MAC, _ASKER_IP6 = identifiers.mac_text(identifiers.PROBE_MAC), "fe80::c00:ff:fe00:2"  # the one from the other
+_TYPE_AT, _TAG_SIZE, _VID_MASK = 12, 4, 0xFFF
+NO_ADDRESS = ("0.0.0.0", "::")
+
+
+class Message(NamedTuple):
+    """An ARP or neighbour discovery frame: ``mac`` says that it has ``address``, and may ask for ``target``."""
+
+    version: int
+    vlan: int | None
+    mac: str
+    address: str
+    target: str | None
 
 
 class Neighbours:
-    """Answers for a host's address with its MAC, and for any other (a gateway's, a NAT's) with the gateway MAC.
-
-    ``packets`` is the framework's packet library.
-    """
+    """Reads and writes the frames. ``packets`` is the framework's packet library."""
 
     def __init__(self, network: Network, packets: Any) -> None:
         self._packets = packets
-        self._macs = {ip: node.mac for node in network.nodes.values() for ip in (node.ip, node.ip6) if ip and node.mac}
+        self._plan = neighbour_plan(network)
 
-    def answer(self, frame: bytes, arp: bool = True) -> bytes | None:
-        """Return the reply to a neighbour solicitation or, with ``arp``, to an ARP request.
-
-        There is none to anything else, nor to a node that checks or announces its own address.
-        """
-        lib = self._packets
+    def read(self, frame: bytes) -> Message | None:
+        """Return what a frame says; None if it is of another kind, or damaged."""
+        lib, vlan = self._packets, None
+        if int.from_bytes(frame[_TYPE_AT : _TYPE_AT + 2]) == ETH_TYPE_VLAN:
+            vlan = int.from_bytes(frame[_TYPE_AT + 2 : _TYPE_AT + _TAG_SIZE]) & _VID_MASK or None
+            frame = frame[:_TYPE_AT] + frame[_TYPE_AT + _TAG_SIZE :]
         try:
-            link, question, *rest = lib.packet.Packet(frame).protocols
+            link, header, *rest = lib.packet.Packet(frame).protocols
         except Exception:  # the library raises all sorts on a damaged frame, and anyone on a port can send one
             return None
-        if isinstance(question, lib.arp.arp) and arp and question.opcode == lib.arp.ARP_REQUEST:
-            sender, target = question.src_ip, question.dst_ip
-        elif rest and isinstance(rest[0], lib.icmpv6.icmpv6) and rest[0].type_ == lib.icmpv6.ND_NEIGHBOR_SOLICIT:
-            sender, target = question.src, getattr(rest[0].data, "dst", None)
-        else:
+        if isinstance(header, lib.arp.arp):
+            return Message(4, vlan, link.src, header.src_ip, header.dst_ip if header.opcode == ARP_REQUEST else None)
+        if isinstance(header, lib.ipv6.ipv6) and rest and isinstance(rest[0], lib.icmpv6.icmpv6):
+            kind, subject = rest[0].type_, getattr(rest[0].data, "dst", None)
+            if subject and kind == ND_SOLICITATION:
+                return Message(6, vlan, link.src, header.src, subject)
+            if subject and kind == ND_ADVERTISEMENT:
+                return Message(6, vlan, link.src, subject, None)
+        return None
+
+    def answer(self, at: Port, question: Message) -> bytes | None:
+        """Return the reply to a question. There is none to a node that checks or announces its own address."""
+        lib, (version, vlan, asker, address, target) = self._packets, question
+        number = self._plan.mac_for(target, *at, vlan) if target and address not in (*NO_ADDRESS, target) else None
+        if not number:
             return None
-        mac = self._macs.get(target, _GATEWAY)
-        if target is None or sender in ("0.0.0.0", "::", target) or mac == link.src:
-            return None
-        reply = lib.ethernet.ethernet(link.src, mac, link.ethertype)
-        if isinstance(question, lib.arp.arp):
-            reply /= lib.arp.arp_ip(lib.arp.ARP_REPLY, mac, target, question.src_mac, sender)
-        elif isinstance(question, lib.ipv6.ipv6):
-            flags = _SOLICITED | _OVERRIDE | (_ROUTER if mac == _GATEWAY else 0)
-            advertisement = lib.icmpv6.nd_neighbor(flags, target, lib.icmpv6.nd_option_tla(hw_src=mac))
-            reply /= lib.ipv6.ipv6(nxt=lib.in_proto.IPPROTO_ICMPV6, src=target, dst=sender)
-            reply /= lib.icmpv6.icmpv6(lib.icmpv6.ND_NEIGHBOR_ADVERT, data=advertisement)
-        else:
-            return None
-        reply.serialize()
-        return bytes(reply.data)
+        mac = identifiers.mac_text(number)
+        if version == 4:
+            return self._frame(asker, mac, vlan, lib.arp.arp_ip(ARP_REPLY, mac, target, asker, address))
+        flags = _SOLICITED | _OVERRIDE | (_ROUTER if number == identifiers.GATEWAY_MAC else 0)
+        advertisement = lib.icmpv6.nd_neighbor(flags, target, lib.icmpv6.nd_option_tla(hw_src=mac))
+        return self._frame(asker, mac, vlan, *self._icmpv6(target, address, ND_ADVERTISEMENT, advertisement))
+
+    def question(self, host: Node, version: int) -> bytes:
+        """Return the frame that asks a host for its MAC. It claims no address that a host could have."""
+        lib = self._packets
+        if version == 4:
+            probe = lib.arp.arp_ip(ARP_REQUEST, _ASKER_MAC, NO_ADDRESS[0], "00:00:00:00:00:00", host.ip)
+            return self._frame("ff:ff:ff:ff:ff:ff", _ASKER_MAC, host.vlan, probe)
+        tail = IPv6Address(host.ip6).packed[-3:]
+        group = IPv6Address("ff02::1:ff00:0") + int.from_bytes(tail)  # the solicited-node address
+        solicitation = lib.icmpv6.nd_neighbor(0, host.ip6, lib.icmpv6.nd_option_sla(hw_src=_ASKER_MAC))
+        headers = self._icmpv6(_ASKER_IP6, str(group), ND_SOLICITATION, solicitation)
+        return self._frame(f"33:33:ff:{tail.hex(':')}", _ASKER_MAC, host.vlan, *headers)
+
+    def _icmpv6(self, source: str | None, destination: str, kind: int, body: Any) -> tuple[Any, Any]:
+        lib = self._packets
+        header = lib.ipv6.ipv6(nxt=lib.in_proto.IPPROTO_ICMPV6, src=source, dst=destination)
+        return header, lib.icmpv6.icmpv6(kind, data=body)
+
+    def _frame(self, destination: str, source: str, vlan: int | None, *headers: Any) -> bytes:
+        frame = self._packets.ethernet.ethernet(destination, source, ETH_TYPE_IPV6 if headers[1:] else ETH_TYPE_ARP)
+        for header in headers:
+            frame /= header
+        frame.serialize()
+        tag = ETH_TYPE_VLAN.to_bytes(2) + vlan.to_bytes(2) if vlan else b""
+        return bytes(frame.data[:_TYPE_AT] + tag + frame.data[_TYPE_AT:])

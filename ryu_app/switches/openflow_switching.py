@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import logging
 import threading
+import time
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
+from weakref import WeakSet
 
 from ryu_app.admission.entry import Change, Entry
 from ryu_app.admission.outages import Part
-from ryu_app.model.network import Network
+from ryu_app.model.network import Network, Node
 from ryu_app.rules import identifiers, walk
 from ryu_app.rules.base_rules import PUNT_BURST, PUNT_RATE
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.switching import Listener, Refusal, Switching, Wait
 from ryu_app.switches import probes, readings
 from ryu_app.switches.health import Health, port_is_up
+from ryu_app.switches.host_tracker import HostTracker, end_macs, with_macs
 from ryu_app.switches.neighbours import Neighbours
 from ryu_app.switches.reconciler import HANG_UP_AFTER, KEEPALIVE, Committed, Reconciler
 from ryu_app.switches.session import Session
@@ -24,7 +27,8 @@ from ryu_app.switches.switch import Switch
 
 _LOG = logging.getLogger("pathfold")
 AUDIT_INTERVAL = 10.0  # seconds
-_PROVEN = "probed_links"  # the key, among what the service keeps as observed
+_POLL = 0.005  # seconds
+_PROVEN, _MACS = "probed_links", "host_macs"  # keys among what the service keeps as observed
 
 
 class OpenFlowSwitching(Switching):
@@ -45,6 +49,10 @@ class OpenFlowSwitching(Switching):
         self._listener = Listener()
         self._health = Health(self._report_health)
         self._probes = probes.Probes(self._health, packets, self._report_proven, runtime.pause)
+        self._hosts = HostTracker(self._clock, self._ask_host, self._report_macs)
+        self._macs: Mapping[str, str] = {}  # the learnt ones that are on record
+        self._stated: Network | None = None  # the committed network, without those
+        self._greeted: WeakSet[Session] = WeakSet()  # whose hosts have been asked
         self.cut_off = self._health.cut_off
         self.reconciler = Reconciler(self, audit_interval, runtime)
         self.committed: Committed
@@ -65,9 +73,23 @@ class OpenFlowSwitching(Switching):
         self._reconciler_ended = self._runtime.keep_running("reconciler", self.reconciler.run)
         self._runtime.keep_repeating("probes", self._probe, probes.TICK, self._closed)
 
+    def observe(self, observed: Mapping[str, Any]) -> None:
+        before, self._macs = self._macs, observed.get(_MACS) or {}
+        if self._stated and self._macs != before:
+            network = with_macs(self._stated, self._macs)
+            if network.nodes != self.committed.network.nodes:
+                self._neighbours = Neighbours(network, self._packets)
+                self.committed = self.committed._replace(network=network)
+                self.reconciler.changed({})
+
+    def on_the_wire(self, network: Network) -> Network:
+        return self.committed.network if network is self._stated else with_macs(network, self._macs)
+
     def load(self, network: Network, entries: Iterable[Entry]) -> Mapping[str, Wait]:
         old = self.committed.entries if hasattr(self, "committed") else None
         new = {entry.id: entry for entry in entries}
+        self._hosts.load(network, self._macs)
+        self._stated, network = network, with_macs(network, self._macs)
         self.committed = Committed(network, new)
         self._declared = {node.dpid: name for name, node in network.nodes.items() if node.dpid}
         self._neighbours = Neighbours(network, self._packets)
@@ -92,9 +114,21 @@ class OpenFlowSwitching(Switching):
         waiters = {request_id: threading.Lock() for request_id in request_ids}
         for waiter in waiters.values():
             waiter.acquire()
-        waits = {request_id: partial(_wait, waiter) for request_id, waiter in waiters.items()}
+        waits = {request_id: partial(self._wait, waiter, request_id) for request_id, waiter in waiters.items()}
         self.reconciler.changed(waiters)
         return waits
+
+    def _wait(self, waiter: threading.Lock, request_id: str, seconds: float) -> None:
+        """Wait for the switches, and then for a host's MAC that is just being learnt."""
+        deadline = time.monotonic() + seconds
+        if waiter.acquire(timeout=seconds):
+            waiter.release()
+        entry = self.committed.entries.get(request_id)
+        ends = [entry.realization.stops[end].node for end in (0, -1)] if entry and entry.realization else []
+        while any(map(self._hosts.recently_changed, ends)) and time.monotonic() < deadline:
+            if self.installed(request_id):
+                return
+            time.sleep(_POLL)
 
     def installed(self, request_id: str) -> bool:
         (network, entries), deployment = self.committed, self.reconciler.deployments.get(request_id)
@@ -102,6 +136,10 @@ class OpenFlowSwitching(Switching):
         if not (deployment and entry and deployed and entry.realization and entry.realization is deployed.realization):
             return False
         if (rollout := deployment.rollout) and not rollout.serving:
+            return False
+        if not all(self._hosts.settled(network.nodes[entry.realization.stops[end].node]) for end in (0, -1)):
+            return False
+        if deployment.network is not network and end_macs(deployment.network, entry) != end_macs(network, entry):
             return False
         switches, tag = self.reconciler.switches, entry.allocation.tag
         return all(
@@ -124,7 +162,7 @@ class OpenFlowSwitching(Switching):
             if dpid not in declared
         ]
         switches = [self._switch_view(dpid, name) for dpid, name in declared.items()]
-        return {"switches": switches, "cabling": self._probes.mismatches() + strangers}
+        return {"switches": switches, "cabling": self._probes.mismatches() + self._hosts.mismatches() + strangers}
 
     def _switch_view(self, dpid: int, name: str) -> dict[str, Any]:
         switch = self.reconciler.switches.get(dpid)
@@ -180,6 +218,7 @@ class OpenFlowSwitching(Switching):
             )
 
         def describe(ports: list[Any]) -> None:
+            session.ports = frozenset(port.port_no for port in ports)
             self._health.describe(session.dpid, ((p.port_no, port_is_up(p, datapath.ofproto)) for p in ports))
 
         def greeted() -> None:
@@ -208,19 +247,29 @@ class OpenFlowSwitching(Switching):
         if session := self._session_of(message.datapath):
             ofp = session.datapath.ofproto
             up = None if message.reason == ofp.OFPPR_DELETE else port_is_up(message.desc, ofp)
-            self._health.set_port(session.dpid, message.desc.port_no, up)
+            port, ports = (session.dpid, message.desc.port_no), session.ports
+            was_up = self._health.state(port)
+            self._health.set_port(*port, up)
+            session.ports = ports - {port[1]} if up is None else ports | {port[1]}
+            if session.ports != ports and self.committed.network.dataplane.unmatched == "normal":
+                self.reconciler.ports_changed(session)
+            if up and not was_up:
+                self._hosts.greet(port)
 
     def on_packet_in(self, message: Any) -> None:
-        """Take a frame that a switch sent up: a probe, or a question for a neighbour."""
+        """Take a frame that a switch sent up: a probe, or what a node asks or says about addresses."""
         session = self._session_of(message.datapath)
         if not session or message.cookie != identifiers.BASE_COOKIE:
             return
         at, frame = (session.dpid, message.match["in_port"]), bytes(message.data)
         if self._probes.hear(at, frame) or not self._within_allowance(at, len(frame)):
             return
+        if not (said := self._neighbours.read(frame)):
+            return
+        self._hosts.hear(at, said)
         switch = self.reconciler.switches.get(session.dpid)
-        answered = bool(switch and switch.answers_neighbours and switch.in_step)
-        if reply := self._neighbours.answer(frame, arp=not answered):
+        answered = said.version == 4 and switch and switch.answers_neighbours and switch.in_step
+        if not answered and (reply := self._neighbours.answer(at, said)):
             session.send_frame(at[1], reply)
 
     def _session_of(self, datapath: Any) -> Session | None:
@@ -245,6 +294,20 @@ class OpenFlowSwitching(Switching):
             self._health.set_forwarding(switch.dpid, True)
             self._listener.report_meter_ids(switch.name, switch.highest_request_meter)
             self._probes.greet(switch, self.reconciler.switches)
+            if switch.session and switch.session not in self._greeted:
+                self._greeted.add(switch.session)
+                for port in switch.ports:
+                    self._hosts.greet((switch.dpid, port))
+
+    def _ask_host(self, at: walk.Port, host: Node, version: int) -> bool:
+        switch = self.reconciler.switches.get(at[0])
+        session = switch.session if switch and switch.audited and self._health.state(at) else None
+        if session:
+            session.send_frame(at[1], self._neighbours.question(host, version))
+        return session is not None
+
+    def _report_macs(self, macs: dict[str, str]) -> None:
+        self._listener.report_observed(_MACS, macs)
 
     def _report_health(self, verdicts: Mapping[Part, bool | None]) -> None:
         self._listener.report_health(verdicts)
@@ -254,12 +317,8 @@ class OpenFlowSwitching(Switching):
 
     def _probe(self) -> None:
         self._probes.tick(self.reconciler.switches)
+        self._hosts.tick()
         for session, since in list(self._greeting.items()):
             if self._clock() > since + HANG_UP_AFTER and not session.closed:
                 _LOG.warning("the switch with dpid %#x does not answer; hanging up", session.dpid)
                 session.close()
-
-
-def _wait(waiter: threading.Lock, seconds: float) -> None:
-    if waiter.acquire(timeout=seconds):
-        waiter.release()

@@ -4,7 +4,7 @@ A switch may reorder all that lies between two barriers, so each phase ends with
 
 1. Add meters and groups. Delete label rules, which frees room and can only drop packets.
 2. Add label rules, base rules and the rules that drop.
-3. Add the classifiers that forward.
+3. Add the classifiers that forward, and the rules that hand on what none of them takes.
 4. Delete classifiers, a priority at a time from the lowest, so that none uncovers one that is going too.
 5. Delete meters and groups, which would take the rules that still used them along.
 """
@@ -15,7 +15,7 @@ from collections import defaultdict
 from typing import Any, NamedTuple
 
 from ryu_app.rules.flows import Group, Meter, Rule, RuleKey
-from ryu_app.rules.identifiers import BLOCK_COOKIE, CLASSIFIER_PRIORITIES
+from ryu_app.rules.identifiers import BLOCK_COOKIE, CLASSIFIER_PRIORITIES, DROP_PRIORITY
 from ryu_app.switches import openflow
 from ryu_app.switches.openflow import Flow
 from ryu_app.switches.session import SEPARATOR, Session
@@ -84,7 +84,8 @@ class Outbox:
             xid = session.change_xid()
             if rule:
                 forwards = rule.actions and rule.priority in CLASSIFIER_PRIORITIES
-                phases[3 if forwards else 2, 0].append(openflow.add_rule(xid, rule, metered))
+                hands_on = rule.priority <= DROP_PRIORITY and (rule.actions or rule.goto)
+                phases[3 if forwards or hands_on else 2, 0].append(openflow.add_rule(xid, rule, metered))
                 sent[xid] = Sent(rule, owner, source, not had)
             elif had:
                 phases[_deletion(had.priority)].append(openflow.delete_rule(xid, had))

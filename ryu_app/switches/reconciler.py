@@ -24,6 +24,7 @@ from ryu_app.service.switching import Refusal
 from ryu_app.switches.audit import Audit, UnreadableError
 from ryu_app.switches.deployment import Deployment, Fabric
 from ryu_app.switches.handover import Handover
+from ryu_app.switches.host_tracker import end_macs
 from ryu_app.switches.rollout import IN_FLIGHT, Rollout, rollout_of
 from ryu_app.switches.session import Session
 from ryu_app.switches.switch import Switch
@@ -99,6 +100,11 @@ class Reconciler:
     def disconnected(self, session: Session) -> None:
         """Take the end of a session."""
         self._inbox.put(partial(self._set_session, session, None))
+
+    def ports_changed(self, session: Session) -> None:
+        """Say that a switch has gained or lost a port, which its base rules may name."""
+        if switch := self.switches.get(session.dpid):
+            self._post(switch, session, switch.request_audit)
 
     def stop(self) -> None:
         """End ``run`` once the changes in hand have been confirmed, or cannot be."""
@@ -193,6 +199,7 @@ class Reconciler:
         if entry is old and network is deployment.network:
             return None
         same_walk = entry and old and entry.realization and entry.realization is old.realization
+        same_walk = same_walk and entry and end_macs(network, entry) == end_macs(deployment.network, entry)
         if entry and old and same_walk and entry.allocation == old.allocation and not deployment.rollout:
             deployment.network, deployment.entry = network, entry  # a reload that it came through whole
             return None
@@ -210,7 +217,7 @@ class Reconciler:
         for dpid in ports.keys() - self.switches.keys():
             self.switches[dpid] = Switch(dpid, self._scheduler, self._unflushed_add)
         for dpid, switch in self.switches.items():
-            switch.network, switch.ports = network if dpid in ports else None, ports.get(dpid, {})
+            switch.set_network(network if dpid in ports else None, ports.get(dpid, {}))
             switch.name = names.get(dpid, switch.name)
             switch.meter_ranges.add(range(first, first + network.dataplane.max_meters))
 

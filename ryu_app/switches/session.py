@@ -63,6 +63,7 @@ class Session:
         self.datapath = datapath
         self.dpid: int = datapath.id
         self.features = Features()
+        self.ports: frozenset[int] = frozenset()  # all that it has, up or down
         self.closed = False
         self.heard = clock()  # when it last answered one of the hot messages
         self.lost_tags: set[int] = set()  # whose rules someone else has deleted

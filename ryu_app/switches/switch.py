@@ -12,7 +12,8 @@ from ryu_app.model.network import Network
 from ryu_app.rules.base_rules import BaseProgram, Plug, base_program, punt_meters
 from ryu_app.rules.compiler import Classifier, PlaceKey
 from ryu_app.rules.flows import Group, Meter, Rule, RuleKey
-from ryu_app.rules.identifiers import BASE_TAG, NEIGHBOUR_TABLE
+from ryu_app.rules.identifiers import BASE_TAG, BRIDGE_TABLE, NEIGHBOUR_TABLE
+from ryu_app.rules.neighbour_rules import neighbour_plan
 from ryu_app.rules.places import Place
 from ryu_app.switches import openflow
 from ryu_app.switches.outbox import Outbox
@@ -55,6 +56,7 @@ class Switch:
         self.name = ""
         self.network: Network | None = None  # None once the topology no longer names it
         self.ports: Mapping[int, Plug] = {}
+        self._open_ports: Collection[int] = ()  # those of hosts, if unmatched traffic goes on from there
         self.meter_ranges: set[range] = (
             set()
         )  # the ids that are Pathfold's, or were until a reload that no audit has followed yet
@@ -95,6 +97,23 @@ class Switch:
 
     def __hash__(self) -> int:
         return self.dpid  # so that sets of switches have the same order in every run
+
+    def set_network(self, network: Network | None, ports: Mapping[int, Plug]) -> None:
+        """Take its part in another network. If that changes where unmatched traffic goes on, changes await an audit."""
+        passes_on = network and network.dataplane.unmatched != "drop"
+        open_ports = set(neighbour_plan(network).hosts_at[self.dpid]) if network and passes_on else ()
+        self.network, self.ports = network, ports
+        if open_ports != self._open_ports:
+            self._open_ports = open_ports
+            for key, place in self.places.items():
+                place.set_falls_through(key[1] in open_ports)
+            self.damaged |= self.session is not None
+
+    def _place(self, key: PlaceKey) -> Place:
+        if not (place := self.places.get(key)):
+            self.places[key] = place = Place()
+            place.set_falls_through(key[1] in self._open_ports)
+        return place
 
     # What is known of it
 
@@ -171,7 +190,7 @@ class Switch:
     def answers_neighbours(self) -> bool:
         """Whether it answers ARP and solicitations without the controller."""
         session = self.session
-        return bool(session and session.features.tables > NEIGHBOUR_TABLE and "neighbours" not in self.refuses)
+        return bool(session and session.features.tables > BRIDGE_TABLE and "neighbours" not in self.refuses)
 
     def notes(self) -> list[str]:
         """Return what it lacks, in words. For any thread."""
@@ -195,7 +214,8 @@ class Switch:
         """Return what it should have with no request."""
         if not self.network:
             return BaseProgram([], [], [])
-        return base_program(self.network, self.dpid, self.ports, self.punt_meter_ids, self.answers_neighbours)
+        present = self.session.ports if self.session else ()
+        return base_program(self.network, self.dpid, self.ports, self.punt_meter_ids, self.answers_neighbours, present)
 
     # Its sessions
 
@@ -253,7 +273,7 @@ class Switch:
         either = new or old
         assert either
         key = either.place
-        place = self.places.get(key) or self.places.setdefault(key, Place())
+        place = self._place(key)
         for had, wanted in place.replace(owner, old, new):
             if wanted and not (had and had[7:] == wanted[7:]):  # the same cookie, actions and meter are the same rules
                 for rule in wanted.rules():
@@ -273,7 +293,7 @@ class Switch:
         if self.unindexed and owner in self.unindexed:
             self.unindexed.remove(owner)
             for each in classifiers:
-                (self.places.get(each.place) or self.places.setdefault(each.place, Place())).replace(owner, None, each)
+                self._place(each.place).replace(owner, None, each)
 
     def undercut(self, classifier: Classifier) -> bool:
         """Return whether another request might take a classifier's packets in its absence."""
@@ -358,7 +378,7 @@ class Switch:
 
     def _base_refused(self, what: Rule | Meter | Group, error: openflow.Error) -> bool:
         """Do without what the switch cannot do. Return whether that changes its base program."""
-        for_neighbours = isinstance(what, Rule) and NEIGHBOUR_TABLE in (what.table, what.goto)
+        for_neighbours = isinstance(what, Rule) and {what.table, what.goto} & {NEIGHBOUR_TABLE, BRIDGE_TABLE}
         if isinstance(what, Meter):
             lack = "punt_meters"
         elif isinstance(what, Group) or (for_neighbours and error != openflow.TABLE_FULL):

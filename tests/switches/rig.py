@@ -2,7 +2,10 @@
 
 import copy
 import importlib
+import struct
 import threading
+from dataclasses import replace
+from socket import inet_aton
 from types import SimpleNamespace
 
 from ryu_app import parse_network
@@ -10,6 +13,7 @@ from ryu_app.rules import identifiers
 from ryu_app.rules.base_rules import plugs
 from ryu_app.rules.compiler import Gate, compile_entry
 from ryu_app.rules.flows import OFPP_CONTROLLER
+from ryu_app.rules.neighbour_rules import neighbour_plan
 from ryu_app.rules.places import Place
 from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service.runtime import Runtime
@@ -48,6 +52,12 @@ def grown(nodes=(), links=(), without=()):
     kept = [link for link in TRIANGLE["links"] if " ".join(link["ends"]) not in without]
     added = [{"ends": ends.split(), "capacity": 1000} for ends in links]
     return copy.deepcopy({"nodes": TRIANGLE["nodes"] | more, "links": kept + added})
+
+
+def arp_frame(operation, mac, sender, target, vlan=None):
+    source, tag = bytes.fromhex(mac.replace(":", "")), struct.pack("!HH", 0x8100, vlan) if vlan else b""
+    body = struct.pack("!HHHBBH6s4s6x4s", 0x0806, 1, 0x0800, 6, 4, operation, source, *map(inet_aton, (sender, target)))
+    return b"\xff" * 6 + source + tag + body
 
 
 def fake_switches(network, log):
@@ -101,6 +111,7 @@ class Rig:
                 self.cables |= {near: far, far: near}
         for name, switch in self.switches.items():
             switch.on_packet_out = lambda port, frame, name=name: self._carry((name, port), frame)
+        self.hosts = {name: network.nodes[name] for name in network.hosts}  # as they really are; they answer ARP
         self._fake = self.difference = None
         self.start()
 
@@ -123,6 +134,10 @@ class Rig:
 
     def _carry(self, near, frame):
         far = self.cables.get(near)
+        for name, host in self.hosts.items():
+            asked = arp_frame(1, identifiers.mac_text(identifiers.PROBE_MAC), "0.0.0.0", host.ip, host.vlan)
+            if (host.datapath, host.port) == near and frame.rstrip(b"\0") == asked.rstrip(b"\0"):
+                self.say(name, 2, "0.0.0.0")
         for _ in range(2):  # there, and perhaps back
             if not (far and far[0] in self.alive and near[0] in self.alive):
                 return
@@ -136,6 +151,11 @@ class Rig:
                 switch.packet_in(far[1], frame)
                 return
             near, far, frame = far, near, frame[:6] + actions[0][2].to_bytes(6) + frame[12:]
+
+    def say(self, name, operation, target, **lies):
+        """Have a host send an ARP request (1) or reply (2), of which its switch sends up a copy."""
+        host = replace(self.hosts[name], **lies)
+        self.switches[host.datapath].packet_in(host.port, arp_frame(operation, host.mac, host.ip, target, host.vlan))
 
     # Time
 
@@ -300,6 +320,10 @@ def expected(network, entries):
         owned[entry.id] = list(program.classifiers.values())
         for each in owned[entry.id]:
             places.setdefault(each.place, Place()).replace(entry.id, None, each)
+    for key, place in places.items():
+        place.set_falls_through(
+            network.dataplane.unmatched != "drop" and key[1] in neighbour_plan(network).hosts_at[key[0]]
+        )
     rules += [rule for some in owned.values() for c in some if places[c.place].has_rules(c) for rule in c.rules()]
     return rules + [
         rule for key, place in places.items() for rule in place.fragments.rules(key, True, owned.get)

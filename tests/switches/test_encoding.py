@@ -17,6 +17,12 @@ H1, H2, GATEWAY = "02:00:00:00:00:01", "02:00:00:00:00:02", "0e:00:00:00:00:01"
 NEIGHBOURS = Neighbours(parse_network(TRIANGLE), PACKETS)
 
 
+def answer(frame):
+    """Return the controller's answer to a frame from h1's port."""
+    said = NEIGHBOURS.read(frame)
+    return said and NEIGHBOURS.answer((1, 1), said)
+
+
 def build(*layers):
     made = packet.Packet()
     for layer in layers:
@@ -73,14 +79,14 @@ def test_the_constants_have_the_specifications_values():
 @pytest.mark.parametrize(("target", "mac"), [("10.0.0.2", H2), ("100.64.16.3", GATEWAY)])
 def test_arp_is_answered(target, mac):
     expected = build(ethernet.ethernet(H1, mac, 0x0806), arp.arp_ip(2, mac, target, H1, "10.0.0.1"))
-    assert NEIGHBOURS.answer(who_has(target)) == expected
+    assert answer(who_has(target)) == expected
 
 
 @pytest.mark.parametrize(("target", "mac", "flags"), [("fd00::2", H2, 3), ("fe80::1", GATEWAY, 7)])
 def test_a_solicitation_is_answered(target, mac, flags):
     advertisement = icmpv6.nd_neighbor(flags, target, icmpv6.nd_option_tla(hw_src=mac))
     header = ethernet.ethernet(H1, mac, 0x86DD), ipv6.ipv6(src=target, dst="fd00::1", nxt=58)
-    assert NEIGHBOURS.answer(solicit(target)) == build(*header, icmpv6.icmpv6(136, data=advertisement))
+    assert answer(solicit(target)) == build(*header, icmpv6.icmpv6(136, data=advertisement))
 
 
 def test_a_node_that_checks_its_own_address_gets_no_answer():
@@ -90,7 +96,7 @@ def test_a_node_that_checks_its_own_address_gets_no_answer():
         who_has("10.0.0.1", "10.0.0.5"),
         solicit("fe80::5", "::"),
     )
-    assert [NEIGHBOURS.answer(frame) for frame in checks] == [None] * 4
+    assert [answer(frame) for frame in checks] == [None] * 4
 
 
 def test_damaged_frames_raise_nothing():
@@ -98,7 +104,7 @@ def test_damaged_frames_raise_nothing():
     for whole in (who_has("10.0.0.2"), solicit("fd00::2")) * 1000:
         frame = bytearray(whole[: rng.randint(1, 100)])
         frame[rng.randrange(len(frame))] = rng.randrange(256)
-        answered += NEIGHBOURS.answer(bytes(frame)) is not None
+        answered += answer(bytes(frame)) is not None
     assert answered > 100
 
 
