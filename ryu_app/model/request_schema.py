@@ -27,7 +27,8 @@ _port = fields.whole(1, 65535)
 _PORT = fields.integer_schema(1, 65535)
 
 
-def _protocol(value: Any) -> int:
+def parse_protocol(value: Any) -> int:
+    """Return the number of an IP protocol that is given by name or number. Raises ValueError."""
     if isinstance(value, str) and not value.strip().isdecimal():
         word = value.strip().lower()
         if word in ("icmpv6", "icmp6"):
@@ -68,7 +69,8 @@ def parse_ports(value: Any) -> Ports:
     return merge_ports(map(_port_range, items))
 
 
-def _ip_version(value: Any) -> int:
+def parse_ip_version(value: Any) -> int:
+    """Return 4 or 6. Raises ValueError."""
     if (version := fields.number(value)) not in (4, 6):
         raise ValueError(f"must be 4 or 6, not {show(value)}")
     return int(version)
@@ -93,7 +95,7 @@ _Ports = Annotated[
 class MatchSchema(Schema):
     """Narrows the IP traffic between the two chosen hosts."""
 
-    protocol: Annotated[int, PlainValidator(_protocol, json_schema_input_type=str | int)] | None = Field(
+    protocol: Annotated[int, PlainValidator(parse_protocol, json_schema_input_type=str | int)] | None = Field(
         None, description=f"{', '.join(PROTOCOLS)}, or a number.", examples=["tcp"]
     )
     src_port: _Ports | None = Field(default=None, description=_PORTS_HELP)
@@ -101,8 +103,8 @@ class MatchSchema(Schema):
     dscp: Annotated[int, PlainValidator(fields.whole(0, 63)), WithJsonSchema(fields.integer_schema(0, 63))] | None = (
         None
     )
-    ip_version: Annotated[int, PlainValidator(_ip_version), WithJsonSchema({"enum": [4, 6, "4", "6"]})] | None = Field(
-        default=None, description="Default: both."
+    ip_version: Annotated[int, PlainValidator(parse_ip_version), WithJsonSchema({"enum": [4, 6, "4", "6"]})] | None = (
+        Field(default=None, description="Default: both.")
     )
 
     @model_validator(mode="after")

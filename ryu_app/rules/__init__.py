@@ -9,5 +9,6 @@ fragments         the rules for IP fragments at such a place
 base_rules        what a switch has with no request: rules for probes, and those of the next two
 neighbour_rules   who is answered for in ARP and neighbour discovery, and how a switch answers
 unmatched         the way on for traffic that no request names
+lookup            which request takes a given packet, and how the others miss it
 wire_constraints  admission's view of all this, built on overlap, ambiguity and allocator
 """

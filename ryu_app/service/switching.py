@@ -86,6 +86,10 @@ class Switching:
         """Ask the switches for an accepted entry's packet and byte counts; None if they do not answer."""
         return None
 
+    def unmatched(self, ask: Iterable[str] = ()) -> dict[str, Any]:
+        """Return the ports' counts of frames that no request matched. Only the switches in ``ask`` are asked anew."""
+        return {"ports": [], "unanswered": []}
+
     def live_rules(self, entry: Entry) -> Any:
         """Ask the switches which of an accepted entry's rules they hold; None if there are no switches."""
         return None

@@ -16,4 +16,6 @@ health, probes      which links and nodes are up, by port status and by probe
 neighbours          ARP and neighbour discovery: questions to hosts, and the answers that a switch cannot give
 host_tracker        learns hosts' MAC addresses, and notices where they contradict the topology
 readings, hops      a request's counters and trace
+diagnosis           where along a trace the packets stop
+port_counters       the frames at each port that no request matched
 """

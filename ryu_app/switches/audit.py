@@ -16,6 +16,7 @@ from ryu_app.rules.compiler import Classifier, Gate, PlaceKey
 from ryu_app.rules.flows import Meter, Rule
 from ryu_app.switches import openflow
 from ryu_app.switches.deployment import Deployment
+from ryu_app.switches.port_counters import note_unmatched
 from ryu_app.switches.rollout import rollout_of
 from ryu_app.switches.session import Answer, Session
 from ryu_app.switches.switch import Switch
@@ -104,6 +105,7 @@ class Audit:
         except Exception as error:
             raise UnreadableError(f"sent a list that cannot be read ({error})") from None
         self.size = len(self._flows)
+        note_unmatched(switch, self._flows)
 
     def _look_up(self, rule: Rule) -> tuple[bool, openflow.Flow | None]:
         """Explain the flow under a rule's key. Return whether the rule is there or on its way, and that flow."""

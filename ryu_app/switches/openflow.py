@@ -271,9 +271,9 @@ METER_SETTINGS = _multipart(OFPMP_METER_CONFIG, struct.pack("!I4x", OFPM_ALL))
 GROUP_SETTINGS = _multipart(OFPMP_GROUP_DESC)
 
 
-def flows_question(cookie: int, mask: int = 2**64 - 1) -> Question:
-    """Ask for the rules, in any table, that have a cookie."""
-    request = _OFP_FLOW_STATS_REQUEST.pack(OFPTT_ALL, OFPP_ANY, OFPG_ANY, cookie, mask)
+def flows_question(cookie: int, mask: int = 2**64 - 1, table: int = OFPTT_ALL) -> Question:
+    """Ask for the rules, by default in any table, that have a cookie."""
+    request = _OFP_FLOW_STATS_REQUEST.pack(table, OFPP_ANY, OFPG_ANY, cookie, mask)
     return _multipart(OFPMP_FLOW, request + _match(()))
 
 

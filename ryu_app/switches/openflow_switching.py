@@ -17,7 +17,7 @@ from ryu_app.rules import identifiers, walk
 from ryu_app.rules.base_rules import PUNT_BURST, PUNT_RATE
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.switching import Listener, Refusal, Switching, Wait
-from ryu_app.switches import probes, readings
+from ryu_app.switches import port_counters, probes, readings
 from ryu_app.switches.health import Health, port_is_up
 from ryu_app.switches.host_tracker import HostTracker, end_macs, with_macs
 from ryu_app.switches.neighbours import Neighbours
@@ -181,6 +181,12 @@ class OpenFlowSwitching(Switching):
     def counters(self, entry: Entry) -> dict[str, Any] | None:
         network = self._network_of(entry)
         return readings.counters(self.reconciler.switches, network, entry) if network else None
+
+    def unmatched(self, ask: Iterable[str] = ()) -> dict[str, Any]:
+        network, switches = self.committed.network, self.reconciler.switches
+        asked = {dpid: name for name in ask if name in network.nodes and (dpid := network.nodes[name].dpid)}
+        silent = port_counters.read_unmatched(switches, asked)
+        return {"ports": port_counters.unmatched_view(switches, network), "unanswered": [asked[n] for n in silent]}
 
     def live_rules(self, entry: Entry) -> readings.Live:
         if not (network := self._network_of(entry)):

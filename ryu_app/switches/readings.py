@@ -32,7 +32,8 @@ class Live(NamedTuple):
     shadowed_by: list[str]
 
 
-def _session(switches: Mapping[int, Switch], dpid: int) -> Session | None:
+def session_of(switches: Mapping[int, Switch], dpid: int) -> Session | None:
+    """Return the session of a switch that can be asked."""
     switch = switches.get(dpid)
     return switch.session if switch and switch.audited and not switch.silent else None
 
@@ -41,11 +42,13 @@ def _ask_flows(session: Session, entry: Entry, role: Role) -> Answer:
     return session.ask(openflow.flows_question(identifiers.cookie(entry.allocation.tag, role)))
 
 
-def _flows(answer: Answer) -> list[openflow.Flow]:
+def flows_in(answer: Answer) -> list[openflow.Flow]:
+    """Return the rules that an answer lists."""
     return [flow for body in answer.parts for flow in openflow.flows(body)]
 
 
-def _unanswered(asked: Iterable[tuple[Session, Answer]]) -> set[Session]:
+def unanswered(asked: Iterable[tuple[Session, Answer]]) -> set[Session]:
+    """Wait for answers, and return the sessions that gave none in time."""
     deadline, failed = time.monotonic() + ANSWER_TIMEOUT, set()
     for session, answer in asked:
         if not answer.wait(max(0.0, deadline - time.monotonic())):
@@ -59,7 +62,7 @@ def counters(switches: Mapping[int, Switch], network: Network, entry: Entry) -> 
     assert entry.realization
     meters = request_meters(network, entry)
     ends = [network.nodes[walk.datapath(network, entry.realization.stops[end].node)].dpid or 0 for end in (0, -1)]
-    sessions = list(filter(None, (_session(switches, dpid) for dpid in ends + [meter.dpid for meter in meters])))
+    sessions = list(filter(None, (session_of(switches, dpid) for dpid in ends + [meter.dpid for meter in meters])))
     if len(sessions) < len(ends) + len(meters):
         return None
     asked = [
@@ -69,11 +72,11 @@ def counters(switches: Mapping[int, Switch], network: Network, entry: Entry) -> 
         if switches[meter.dpid].metered and session.features.meter_flags & openflow.OFPMF_STATS:
             question = session.datapath.ofproto_parser.OFPMeterStatsRequest(session.datapath, 0, meter.id)
             asked.append((session, session.ask_framework(question)))
-    if _unanswered(asked):
+    if unanswered(asked):
         return None
     found = {}
     for prefix, (_, answer) in zip(("", "reply_"), asked, strict=False):
-        flows = _flows(answer)
+        flows = flows_in(answer)
         found[f"{prefix}packets"] = sum(flow.packets for flow in flows)
         found[f"{prefix}bytes"] = sum(flow.octets for flow in flows)
     bands = [
@@ -88,15 +91,15 @@ def counters(switches: Mapping[int, Switch], network: Network, entry: Entry) -> 
 def tables(switches: Mapping[int, Switch], network: Network, entry: Entry) -> dict[int, Table]:
     """Return a request's rules as the switches have them now."""
     assert entry.realization
-    sessions = filter(None, (_session(switches, dpid) for dpid in walk.datapaths(network, entry.realization)))
+    sessions = filter(None, (session_of(switches, dpid) for dpid in walk.datapaths(network, entry.realization)))
     roles = Role.CORE, Role.INGRESS, Role.REPLY_INGRESS
     asked = [(session, _ask_flows(session, entry, role)) for session in sessions for role in roles]
-    failed = _unanswered(asked)
+    failed = unanswered(asked)
     found: dict[int, Table] = {}
     for session, answer in asked:
         if session not in failed:
             table = found.setdefault(session.dpid, Table({}, switches[session.dpid].metered))
-            table.flows.update((flow.key, flow) for flow in _flows(answer))
+            table.flows.update((flow.key, flow) for flow in flows_in(answer))
     return found
 
 

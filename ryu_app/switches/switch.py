@@ -75,6 +75,7 @@ class Switch:
         self.refuses: set[str] = set()  # "neighbours" and "punt_meters", if it would not take those
         self.keeper, self.auditor = Task(), Task()
         self.audit_due = False
+        self.unmatched: dict[int, tuple[int, int]] = {}  # by port: the packets and bytes of no request, as last read
         self.kept_strays: set[openflow.FlowKey] = set()  # left by an earlier run, and dropping until it is safe to go
 
         self.places: dict[PlaceKey, Place] = {}

@@ -1,0 +1,137 @@
+"""Which request takes a given packet at the sender's switch, and how the others miss it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+from ryu_app.admission.entry import Entry
+from ryu_app.model.addresses import Span, span
+from ryu_app.model.match import PROTOCOLS, Match, ports_text
+from ryu_app.model.network import Network
+from ryu_app.rules import walk
+from ryu_app.rules.identifiers import UNMARKED_STEP
+
+_PROTOCOL_NAMES = {number: name for name, number in PROTOCOLS.items()}
+_NEAR = 2  # differences, past which a request is no near miss
+
+
+class Packet(NamedTuple):
+    """One packet from the host ``sender``. ``receiver`` is None if no host has its destination address."""
+
+    sender: str
+    receiver: str | None
+    header: Match  # with every field that its protocol has
+
+    def reply(self) -> Packet:
+        """Return the answer to a packet that has a receiver."""
+        return Packet(self.receiver or "", self.sender, self.header.mirrored())
+
+
+class Candidate(NamedTuple):
+    """A request, in one direction. It matches the packet if there are no ``differences``."""
+
+    entry: Entry
+    reply: bool
+    differences: list[str]
+
+
+class Lookup(NamedTuple):
+    """The requests that match a packet, and those that nearly do, each with the best first.
+
+    Those that have rules come before those that wait, in the order of the switch's priorities.
+    """
+
+    matching: list[Candidate]
+    nearest: list[Candidate]
+
+
+def protocol_name(protocol: int | None) -> str | int | None:
+    """Return a protocol's name, or its number if it has none."""
+    return _PROTOCOL_NAMES.get(protocol or 0, protocol)
+
+
+def look_up(network: Network, entries: Iterable[Entry], packet: Packet, pause: Callable[[], None]) -> Lookup:
+    """Compare a packet with the requests that start or end at its sender."""
+    matching, nearest = [], []
+    for entry in entries:
+        pause()
+        for reply, hosts in enumerate((entry.request.sources, entry.request.sinks)):
+            if packet.sender in hosts:
+                found = Candidate(entry, bool(reply), list(_differences(network, entry, bool(reply), packet)))
+                if not found.differences:
+                    matching.append(found)
+                elif len(found.differences) <= _NEAR:
+                    nearest.append(found)
+
+    def rank(found: Candidate) -> tuple[int, int, int]:
+        entry, match = found.entry, found.entry.request.match
+        if not entry.placed:
+            return 0, match.size, entry.seq
+        unmarked = match.dscp not in (None, packet.header.dscp)
+        return UNMARKED_STEP * unmarked - entry.allocation.priority, 0, entry.seq
+
+    def distance(found: Candidate) -> tuple[bool, int, bool]:
+        request = found.entry.request
+        elsewhere = packet.receiver not in (request.sources if found.reply else request.sinks)
+        return elsewhere, len(found.differences), found.reply
+
+    return Lookup(sorted(matching, key=rank), sorted(nearest, key=distance))
+
+
+def _differences(network: Network, entry: Entry, reply: bool, packet: Packet) -> Iterator[str]:
+    """Yield, in words, each way in which a packet is not one of a request's, or not one of its replies."""
+    request, made, header = entry.request, entry.realization or entry.former, packet.header
+    match = request.match.mirrored() if reply else request.match
+    ends = ((made.stops[0].node,), (made.stops[-1].node,)) if made else (request.sources, request.sinks)
+    senders, receivers = ends[::-1] if reply else ends
+    version = header.ip_version or 4
+    takes = "its replies have" if reply else "it takes"
+    if reply and not request.symmetric:
+        yield "it carries no replies, since it has 'symmetric: false'"
+    if packet.sender not in senders:
+        yield f"of its hosts it was given {senders[0]}, not {packet.sender}"
+    if pools := _pools(network, entry, version) if reply else []:
+        own = network.addresses.spans(receivers[0], version, match.dst_ip)
+        outside = (_translated(span(prefix), pools) for each in own for prefix in each.prefixes())
+        if not any(each.covers(span(header.dst_ip or "")) for each in outside):
+            yield f"its replies go to the address that its NAT gives {receivers[0]}, in {pools[-1]}"
+        match = match._replace(dst_ip=None, dst_port=match.dst_port if all(span(p).size > 1 for p in pools) else None)
+    elif packet.receiver not in receivers:
+        yield f"{'its replies go' if reply else 'it goes'} to {' or '.join(receivers[:3])}"
+    if match.ip_version not in (None, version):
+        yield f"it is for IPv{match.ip_version}"
+    else:
+        for side, prefix, address in (
+            ("source", match.src_ip, header.src_ip),
+            ("destination", match.dst_ip, header.dst_ip),
+        ):
+            if prefix and address and not span(prefix).covers(span(address)):
+                yield f"{takes} {side} {prefix}, not {address}"
+    if match.protocol not in (None, header.protocol):
+        yield f"{takes} protocol {protocol_name(match.protocol)}, not {protocol_name(header.protocol)}"
+    else:
+        for side, ports, port in (
+            ("source", match.src_port, header.src_port),
+            ("destination", match.dst_port, header.dst_port),
+        ):
+            if ports and port and not Match(dst_port=ports).overlaps(Match(dst_port=port)):
+                yield f"{takes} {side} port {ports_text(ports)}, not {port[0]}"
+    if not reply and match.dscp not in (None, header.dscp):
+        yield f"it takes DSCP {match.dscp}, not {header.dscp}"
+
+
+def _pools(network: Network, entry: Entry, version: int) -> list[str]:
+    """Return the prefixes that an entry's NATs rewrite its source to, in order."""
+    made = entry.realization or entry.former
+    stops = [stop for stop in (made.stops if made else ()) if stop.function and stop.node in network.nodes]
+    functions = (network.nodes[stop.node].functions.get(stop.function or "") for stop in stops)
+    return [pool for function in functions if (pool := walk.nat_pool(function, version))]
+
+
+def _translated(prefix: Span, pools: Iterable[str]) -> Span:
+    """Return what some NATs make of a prefix. Each keeps as many of an address's low bits as its pool has."""
+    for pool in map(span, pools):
+        first = pool.first + prefix.first % pool.size
+        prefix = Span(pool.version, first, first + min(prefix.size, pool.size) - 1)
+    return prefix

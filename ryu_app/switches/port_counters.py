@@ -1,0 +1,64 @@
+"""Counts, for each port, the frames that no request matched: those that reach the port's lowest base rule."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from functools import lru_cache
+from typing import Any
+
+from ryu_app.model.network import Network
+from ryu_app.rules.identifiers import BASE_COOKIE, DROP_PRIORITY
+from ryu_app.switches import openflow, readings
+from ryu_app.switches.switch import Switch
+
+
+def note_unmatched(switch: Switch, flows: Mapping[openflow.FlowKey, openflow.Flow]) -> None:
+    """Keep the counts from a reading of a switch's rules."""
+    keys = {port: openflow.flow_key((switch.dpid, 0, DROP_PRIORITY, (("in_port", port),))) for port in switch.ports}
+    found = {port: flows.get(key) for port, key in keys.items()}
+    switch.unmatched = {port: (flow.packets, flow.octets) for port, flow in found.items() if flow and flow.packets}
+
+
+def read_unmatched(switches: Mapping[int, Switch], dpids: Iterable[int]) -> list[int]:
+    """Ask some switches for their counts now. Return the dpids of those that do not answer."""
+    question = openflow.flows_question(BASE_COOKIE, table=0)
+    sessions = {dpid: readings.session_of(switches, dpid) for dpid in dpids}
+    asked = [(session, session.ask(question)) for session in sessions.values() if session]
+    failed = readings.unanswered(asked)
+    for session, answer in asked:
+        if session not in failed:
+            note_unmatched(switches[session.dpid], {flow.key: flow for flow in readings.flows_in(answer)})
+    return [dpid for dpid, session in sessions.items() if not session or session in failed]
+
+
+def unmatched_view(switches: Mapping[int, Switch], network: Network) -> list[dict[str, Any]]:
+    """Return the ports that have counted any, as last read, with the most packets first."""
+    rows = [
+        {
+            "switch": switch.name,
+            "port": port,
+            "attached": _attached(network).get((switch.name, port), []),
+            "packets": packets,
+            "bytes": octets,
+            "dropped": network.dataplane.unmatched == "drop",
+        }
+        for switch in list(switches.values())
+        if switch.network
+        for port, (packets, octets) in switch.unmatched.items()
+    ]
+    return sorted(rows, key=lambda row: (-row["packets"], row["switch"], row["port"]))
+
+
+@lru_cache(maxsize=1)
+def _attached(network: Network) -> dict[tuple[str | None, int | None], list[str]]:
+    """Return what is on each port of each switch: hosts, a function, or a link."""
+    found: dict[tuple[str | None, int | None], list[str]] = {}
+    for node in network.nodes.values():
+        if node.port:
+            found.setdefault((node.datapath, node.port), []).append(node.name)
+        for function in node.functions.values():
+            found |= {(node.datapath, port): [f"{function.name} on {node.name}"] for port in function.ports or ()}
+    for link in network.links.values():
+        for place in zip(link.ends, link.ports, strict=True):
+            found.setdefault(place, [f"link {link.id}"])
+    return found
