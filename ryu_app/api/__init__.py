@@ -4,6 +4,7 @@ What the calls are:
     routes                   each call's handler
     operation                how a call is described, and its input checked
     parameters, responses    the models of what goes in and out
+    explanation              what happens to a given packet, and why
     problems                 refusals, as problem documents
     openapi, json_schemas    the OpenAPI document; JSON Schemas of the file formats
     metrics, streams         Prometheus metrics; server-sent events

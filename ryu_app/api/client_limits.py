@@ -5,3 +5,4 @@ MAX_STREAMS = 256  # of the server's connections, so that watchers cannot lock o
 MAX_PAGE = 1000
 DEFAULT_PAGE = 100
 HEARTBEAT = 15.0  # seconds between comments on a quiet stream
+MAX_WATCH = 10  # seconds for which an explanation may watch the counters

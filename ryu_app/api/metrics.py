@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector, generate_latest
-from prometheus_client.core import GaugeMetricFamily, Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.service import Service
@@ -100,6 +100,12 @@ def _parts(status: Mapping[str, Any], network: Mapping[str, Any]) -> Iterator[Me
     yield from _gauges("link", network["links"], _USAGE | _HEALTH)
     yield from _gauges("server", [node for node in network["nodes"] if node["kind"] == "server"], _USAGE | _HEALTH)
     yield from _gauges("switch", [switch | {"id": switch["name"]} for switch in status["switches"]], _SWITCH)
+    for unit in ("packets", "bytes"):
+        text = f"The {unit} that came in by a port and matched no request."
+        family = CounterMetricFamily(f"pathfold_unmatched_{unit}", text, labels=["switch", "port"])
+        for row in status["unmatched"]:
+            family.add_metric([row["switch"], str(row["port"])], row[unit])
+        yield family
 
 
 def _gauges(kind: str, parts: Sequence[Mapping[str, Any]], wanted: Mapping[str, tuple[str, str]]) -> Iterator[Metric]:

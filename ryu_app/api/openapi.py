@@ -84,7 +84,8 @@ def _parameters(operation: Operation) -> Iterator[dict[str, Any]]:
         schema = {"type": "string", "minLength": 1}
         yield {"name": "id", "in": "path", "required": True, "description": "Percent-encoded.", "schema": schema}
     for place, model in (("query", operation.query), ("header", operation.headers)):
-        properties = model.model_json_schema(schema_generator=SchemaWriter)["properties"] if model else {}
-        for name, schema in properties.items():
-            description = schema.pop("description")
-            yield {"name": name, "in": place, "description": description, "schema": schema.get("anyOf", [schema])[0]}
+        whole = model.model_json_schema(schema_generator=SchemaWriter) if model else {}
+        for name, schema in whole.get("properties", {}).items():
+            parameter = {"name": name, "in": place, "description": schema.pop("description")}
+            required = {"required": True} if name in whole.get("required", ()) else {}
+            yield parameter | required | {"schema": schema.get("anyOf", [schema])[0]}

@@ -7,11 +7,11 @@ from typing import Annotated, Literal
 
 from pydantic import Field, PlainValidator, SkipValidation, WithJsonSchema
 
-from ryu_app.api.client_limits import DEFAULT_PAGE, MAX_PAGE
+from ryu_app.api.client_limits import DEFAULT_PAGE, MAX_PAGE, MAX_WATCH
 from ryu_app.model import fields
 from ryu_app.model.errors import show
-from ryu_app.model.fields import Flag, Schema, keyword
-from ryu_app.model.request_schema import RequestSchema
+from ryu_app.model.fields import Flag, Name, Schema, keyword
+from ryu_app.model.request_schema import RequestSchema, parse_ip_version, parse_protocol
 from ryu_app.service.service import MAX_BATCH
 
 _COUNTER = "[0-9]{1,18}"
@@ -27,12 +27,27 @@ def _counter(meaning: str) -> PlainValidator:
     return PlainValidator(parse)
 
 
+def _integers(low: int, high: int) -> dict[str, str | int]:
+    return {"type": "integer", "minimum": low, "maximum": high}
+
+
 def _limit(text: str) -> int:
     if (count := fields.number(text)) < 1 or count != int(count):
         raise ValueError(f"must be a whole number from 1, not {show(text)}")
     return min(int(count), MAX_PAGE)
 
 
+def _seconds(text: str) -> float:
+    if not 0 <= (seconds := fields.number(text)) <= MAX_WATCH:
+        raise ValueError(f"must be from 0 to {MAX_WATCH}, not {show(text)}")
+    return seconds
+
+
+_Port = Annotated[int, PlainValidator(fields.whole(1, 65535)), WithJsonSchema(_integers(1, 65535))]
+_Dscp = Annotated[int, PlainValidator(fields.whole(0, 63)), WithJsonSchema(_integers(0, 63))]
+_Protocol = Annotated[int, PlainValidator(parse_protocol), WithJsonSchema({"type": "string"})]
+_IpVersion = Annotated[int, PlainValidator(parse_ip_version), WithJsonSchema({"type": "integer", "enum": [4, 6]})]
+_Seconds = Annotated[float, PlainValidator(_seconds), WithJsonSchema(_integers(0, MAX_WATCH) | {"type": "number"})]
 _Switch = Annotated[Flag, WithJsonSchema({"type": "boolean"})]
 _Limit = Annotated[int, PlainValidator(_limit), WithJsonSchema({"type": "integer", "minimum": 1})]
 _Cursor = Annotated[int, _counter("the 'next' of an earlier page"), WithJsonSchema(_COUNTER_SCHEMA)]
@@ -70,6 +85,19 @@ class DrainQuery(Schema):
 
 class ReloadQuery(Schema):
     force: _Switch = Field(default=False, description="Reload even if that moves accepted requests to standby.")
+
+
+class ExplainQuery(Schema):
+    source: Name = Field(description="A host's name, or an IP address.")
+    destination: Name = Field(description="A host's name, or an IP address.")
+    protocol: _Protocol | None = Field(
+        default=None, description="A name or number. Default: tcp with a port, else icmp."
+    )
+    src_port: _Port | None = Field(default=None, description="Default: 49152, an ephemeral port.")
+    dst_port: _Port | None = Field(default=None, description="Default: 49152.")
+    dscp: _Dscp = Field(default=0, description="The packet's DSCP value.")
+    ip_version: _IpVersion | None = Field(default=None, description="Default: that of the addresses; 4 between names.")
+    seconds: _Seconds = Field(default=1, description="How long to watch the counters. With 0 they are read once.")
 
 
 class BatchSchema(Schema):

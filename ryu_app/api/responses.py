@@ -234,6 +234,24 @@ class Mismatch(Answer):
     message: str
 
 
+class UnmatchedPort(Answer):
+    """The frames that came in by one port and matched no request, since the switch got its base rules."""
+
+    switch: str
+    port: int
+    attached: list[str] = Field(description="The hosts, function or link on the port.")
+    packets: int
+    bytes: int
+    dropped: bool = Field(description="False if `dataplane.unmatched` hands them over.")
+
+
+class Unmatched(Answer):
+    """The ports that have counted unmatched frames, with the most first."""
+
+    ports: list[UnmatchedPort]
+    unanswered: list[str] = Field(description="The switches that did not answer. Any counts of theirs are older.")
+
+
 class DisplacedRequest(Answer):
     """A request that waits because it lost its realization."""
 
@@ -264,6 +282,7 @@ class Status(Answer):
     ready: bool
     switches: list[Switch]
     cabling: list[Mismatch]
+    unmatched: list[UnmatchedPort] = Field(description="As in /v1/unmatched, but as each switch was last read.")
 
 
 class Hop(Answer):
@@ -292,6 +311,58 @@ class Trace(Answer):
     forward: list[Hop]
     reverse: list[Hop]
     shadowed_by: list[str] = Field(description="Requests whose match wins some of its packets.")
+
+
+class Packet(Answer):
+    """The packet that was asked about, with the defaults filled in."""
+
+    sender: str | None = Field(alias="from", description="The host that has the source address, if any.")
+    to: str | None = Field(description="The host that has the destination address. Null for a NAT's address.")
+    src_ip: str
+    dst_ip: str
+    protocol: str | int
+    src_port: int | None
+    dst_port: int | None
+    dscp: int
+
+
+class CountedHop(Hop):
+    """A hop of a packet or of its reply. The counts are of all the request's packets."""
+
+    reply: bool
+    recent: int | None = Field(description="The packets counted during the call. Null if they were read once.")
+
+
+class CounterStop(Answer):
+    """Where the counters stop, or fall by over half."""
+
+    code: Literal["nothing_sent", "function", "link", "no_reply", "rule_missing", "no_answer"]
+    hop: int = Field(description="The index in `hops` of the first that the packets do not reach.")
+    message: str
+
+
+class Candidate(Answer):
+    """A request that matches a packet, or nearly."""
+
+    id: str
+    state: Literal["accepted", "standby"]
+    reply: bool = Field(description="Whether the packet was compared with its replies.")
+    differences: list[str] = Field(description="How the packet misses it, in words.")
+
+
+class Explanation(Answer):
+    """What happens to a packet, and why."""
+
+    packet: Packet
+    verdict: Literal["carried", "displaced", "standby", "unmatched"]
+    summary: str
+    request: RequestState | None = Field(description="The request that it matches.")
+    reply: bool = Field(description="Whether it matches as one of that request's replies.")
+    hops: list[CountedHop]
+    stop: CounterStop | None
+    also_matching: list[Candidate] = Field(description="Up to five that match too, but lose to `request` or wait.")
+    nearest: list[Candidate] = Field(description="If none matches, up to five that miss it in one or two ways.")
+    notes: list[str]
 
 
 class Drain(Answer):

@@ -9,6 +9,7 @@ from urllib.parse import quote
 from flask import Response
 
 from ryu_app.api import parameters, responses
+from ryu_app.api.explanation import explain
 from ryu_app.api.metrics import METRICS_TYPE
 from ryu_app.api.operation import JSON, Api, Operation, json_response
 from ryu_app.api.problems import Problem
@@ -98,6 +99,18 @@ def trace_request(api: Api, id: str) -> dict[str, Any]:
         reason = api.service.request(id).get("reason") or {"message": "it has only just been accepted; ask again"}
         raise ConflictError("id", f"{show(id)} is on standby, so it has no rules: {reason['message']}", [id])
     return trace(api.service.switching.on_the_wire(network), entry, api.service.switching.live_rules(entry))
+
+
+@_route("GET", "/v1/explain", responses.Explanation, query=parameters.ExplainQuery)
+def explain_packet(api: Api, **query: Any) -> dict[str, Any]:
+    """Say which request a packet would match, its walk and where the counters stop; or why none matches."""
+    return explain(api.service, parameters.ExplainQuery.model_construct(**query), api.runtime.pause)
+
+
+@_route("GET", "/v1/unmatched", responses.Unmatched)
+def get_unmatched(api: Api) -> dict[str, Any]:
+    """Ask the switches how many frames at each port have matched no request."""
+    return api.service.switching.unmatched(api.service.network.nodes)
 
 
 @_route("GET", "/v1/network", responses.NetworkState)

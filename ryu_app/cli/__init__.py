@@ -3,6 +3,7 @@
 Commands that call a running controller:
     client_commands   leave, list, show, trace, status, network, watch
     submit            submit
+    explain           explain, unmatched
     maintenance       drain, undrain, reload
     api_client        their HTTP client and shared options
     event_stream      following events, across restarts of the controller
@@ -37,6 +38,8 @@ _COMMANDS = {
     "list": ("client_commands", "List the active requests."),
     "show": ("client_commands", "Show one request."),
     "trace": ("client_commands", "Show which rule takes a request's packets where."),
+    "explain": ("explain", "Say what happens to a packet, and why."),
+    "unmatched": ("explain", "Count the frames at each port that matched no request."),
     "status": ("client_commands", "Show what is down or displaced, the benefit and the switches."),
     "network": ("client_commands", "Show the load on links and servers."),
     "watch": ("client_commands", "Print events as they happen."),

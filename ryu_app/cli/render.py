@@ -31,7 +31,8 @@ def _stop(stop: Document) -> str:
     return f"{stop['function']}@{stop['node']}" if "function" in stop else str(stop["node"])
 
 
-def _stops(realization: Document) -> str:
+def stops_text(realization: Document) -> str:
+    """Return a walk's hosts and functions in one line."""
     return " > ".join(map(_stop, realization["stops"]))
 
 
@@ -75,7 +76,7 @@ def _outcome(document: Document, accepted: str, waiting: str) -> Iterator[str]:
         yield f"{document['id']}: {waiting} ({benefit}, position {document['position']})"
         yield match
         if former := document.get("former"):
-            yield f"  displaced from: {_stops(former)}"
+            yield f"  displaced from: {stops_text(former)}"
         yield f"  {document['reason']['message']}"
 
 
@@ -113,7 +114,7 @@ def listing(document: Document) -> list[str]:
     rows = []
     for request in document["requests"]:
         if made := request["realization"]:
-            facts = ["yes" if request["installed"] else "no", _stops(made)]
+            facts = ["yes" if request["installed"] else "no", stops_text(made)]
         else:
             facts = ["-", request["reason"]["message"]]
         rows.append(
@@ -162,6 +163,9 @@ def status(document: Document) -> Iterator[str]:
         yield f"  - {broken['requires']}{who}"
     if unpoliced := [switch["name"] for switch in switches if switch["in_step"] and not switch["policed"]]:
         yield f"Unpoliced: {_some(unpoliced)}"
+    if ports := document.get("unmatched"):
+        counts = [f"{row['packets']:,} from {', '.join(row['attached'])}" for row in ports]
+        yield f"Unmatched frames, {'dropped' if ports[0]['dropped'] else 'handed over'}: {_some(counts, shown=5)}"
     noted: dict[str, list[str]] = {}
     for switch in switches:
         for note in switch.get("notes", ()):

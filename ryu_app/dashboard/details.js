@@ -3,6 +3,7 @@
 import { get, requestPath } from "./api.js";
 import { notify } from "./dialogs.js";
 import { byId, fill } from "./dom.js";
+import { explanationView } from "./explain.js";
 import { overview } from "./overview.js";
 import { partView } from "./part-view.js";
 import { PrGraph } from "./prgraph.js";
@@ -15,7 +16,7 @@ function choiceInAddress() {
 
 export class Details {
   /**
-   * Null, or a `type` ("request", "node", "link" or "quote") and an `id`. A request or quote also has a `state`
+   * Null, or a `type` ("request", "node", "link", "quote" or "packet") and an `id`. All but a part have a `state`
    * once that has been read, which is null if the request is not active.
    */
   choice = choiceInAddress();
@@ -87,6 +88,7 @@ export class Details {
     const { network, status } = this.#page;
     if (!this.choice) return overview(network, status);
     const { type, id, state } = this.choice;
+    if (type === "packet") return explanationView(state);
     if (type === "quote") return quoteView(state);
     if (type === "request") return state === null ? goneView(type, id) : state && requestView(state, status);
     return network[type].has(id) ? partView(network[type].get(id), network) : goneView(type, id);

@@ -4,7 +4,7 @@
 //   The header                  summary, connection-status
 //   The map                     map, map-style, layout, stress-layout, viewport, walk, network, search
 //   The panel under it          details, overview, request-view, part-view, prgraph
-//   The side                    chart, tabs, request-list, event-list, rows, form
+//   The side                    chart, tabs, request-list, event-list, rows, form, explain
 //   Shared                      dom, widgets, dialogs, format
 
 import { EventList, EVENTS_SHOWN } from "./event-list.js";
@@ -14,6 +14,7 @@ import { showFailure, showStream } from "./connection-status.js";
 import { Details } from "./details.js";
 import { byId } from "./dom.js";
 import { follow } from "./event-stream.js";
+import { offerEnds, startExplain } from "./explain.js";
 import { offerChoices, startForm } from "./form.js";
 import { NetworkMap } from "./map.js";
 import { indexNetwork } from "./network.js";
@@ -52,7 +53,9 @@ async function readList() {
 
 async function readNetwork() {
   const network = indexNetwork(await get("network"));
-  if (network.shape !== page.network?.shape) [showSize, offerChoices, offerNames].forEach((show) => show(network));
+  if (network.shape !== page.network?.shape) {
+    for (const show of [showSize, offerChoices, offerEnds, offerNames]) show(network);
+  }
   page.map.update(network);
   page.network = network;
 }
@@ -117,5 +120,6 @@ startForm({
   },
   onSubmit: (id) => details.choose({ type: "request", id }),
 });
+startExplain((state) => details.choose({ type: "packet", state }));
 setInterval(refresh, POLL);
 refresh();

@@ -49,6 +49,14 @@ function health(network, { displaced, displaced_requests, switches, cabling }) {
   );
 }
 
+function unmatchedFrames({ unmatched }) {
+  if (!unmatched.length) return null;
+  const rows = unmatched.slice(0, 6).map(({ switch: name, port, attached, packets }) =>
+    html("li", {}, `${number(packets)} from ${some(attached)}`, muted(" at ", chooser("node", name), ` port ${port}`)),
+  );
+  return section(`Unmatched frames, ${unmatched[0].dropped ? "dropped" : "handed over"}`, html("ul", {}, rows));
+}
+
 function guarantee({ conditions_hold, broken_conditions, phi, down, drained }) {
   const scope = down.length + drained.length ? " without what is down or drained" : "";
   const promise = `at least 1/${number(3 * phi)} of the optimum`;
@@ -66,5 +74,5 @@ function guarantee({ conditions_hold, broken_conditions, phi, down, drained }) {
 export const overview = (network, status) => ({
   title: "Overview",
   tags: [muted("Choose a request, node or link to see it here.")],
-  sections: [health(network, status), busiest(network), guarantee(status)],
+  sections: [health(network, status), busiest(network), guarantee(status), unmatchedFrames(status)],
 });

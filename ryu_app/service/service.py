@@ -118,6 +118,10 @@ class Service:
         """Return an active request's entry, and the network that it is on."""
         return self._writer.read(lambda: (self.network, self._entry(request_id)))
 
+    def entries(self) -> tuple[Network, list[Entry]]:
+        """Return the network, and the entries of all active requests."""
+        return self._writer.read(lambda: (self.network, list(self._state.engine.entries.values())))
+
     def request(self, request_id: str, detail: bool = False) -> dict[str, Any]:
         """Return a request's state. ``detail`` adds what was asked, its pr-graph and the switches' counters."""
         listing = self._writer.read(lambda: self._list([self._entry(request_id)]))
@@ -164,6 +168,7 @@ class Service:
             "event": certificate.moment.event,
             "time": round(certificate.moment.time, 3),
         }
+        view["unmatched"] = self.switching.unmatched()["ports"]
         return view | {"ready": self.switching.ready()} | self.switching.status()
 
     def snapshot(self) -> Snapshot:

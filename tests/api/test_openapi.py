@@ -27,9 +27,8 @@ def test_the_models_name_every_key_of_every_answer(duplex):
         for operation in sorted(OPERATIONS, key=lambda operation: operation.method == "DELETE"):
             if isinstance(operation.answer, type):
                 name = "south" if "links" in operation.path else "m1" if "nodes" in operation.path else "web"
-                reply = api.call(
-                    operation.method, operation.path.format(id=name), operation.body and bodies[operation.path]
-                )
+                path = operation.path.format(id=name).replace("explain", "explain?source=h1&destination=h2&dst_port=80")
+                reply = api.call(operation.method, path, operation.body and bodies[operation.path])
                 assert reply.status < 300, reply.body
                 operation.answer.model_validate_json(reply.body, extra="forbid")
         ProblemDocument.model_validate_json(api.submit(chain("big")).body, extra="forbid")

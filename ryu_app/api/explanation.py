@@ -1,0 +1,189 @@
+"""Answers "why does my packet not arrive?": the request that it matches, its walk, and where the counters stop."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from ipaddress import ip_address
+from typing import Any
+
+from ryu_app.admission.entry import Entry
+from ryu_app.api.parameters import ExplainQuery
+from ryu_app.model.addresses import span
+from ryu_app.model.errors import InputError, show, unknown
+from ryu_app.model.match import ICMP, PORT_PROTOCOLS, PROTOCOLS, Match
+from ryu_app.model.network import Network
+from ryu_app.rules.lookup import Candidate, Lookup, Packet, look_up, protocol_name
+from ryu_app.service.exceptions import NotFoundError, UnavailableError
+from ryu_app.service.service import Service
+from ryu_app.switches.diagnosis import counted_hops, find_stop
+from ryu_app.switches.hops import trace
+
+EPHEMERAL_PORT = 49152  # stands for a port that is not given
+_MOST_NAMED = 5
+_ATTEMPTS = 3
+_COUNTER_LAG = 0.6  # seconds; Open vSwitch brings its counters up to date twice a second
+
+
+def explain(service: Service, query: ExplainQuery, pause: Callable[[], None]) -> dict[str, Any]:
+    """Return what happens to a packet, and why. Raises InputError for an unknown host or an impossible packet."""
+    for _ in range(_ATTEMPTS):
+        with suppress(NotFoundError):  # its request left meanwhile
+            return _explain(service, query, pause)
+    raise UnavailableError("the requests that match keep leaving; ask again")
+
+
+def _explain(service: Service, query: ExplainQuery, pause: Callable[[], None]) -> dict[str, Any]:
+    network, entries = service.entries()
+    header = _header(network, query)
+    sender, receiver = (network.host_of(address or "") for address in (header.src_ip, header.dst_ip))
+    packet = Packet(sender or "", receiver, header)
+    found = look_up(network, entries, packet, pause) if sender and sender != receiver else Lookup([], [])
+    answer: dict[str, Any] = {
+        "packet": _packet_view(packet),
+        "request": None,
+        "reply": False,
+        "hops": [],
+        "stop": None,
+        "also_matching": [_candidate_view(each) for each in found.matching[1 : 1 + _MOST_NAMED]],
+        "nearest": [] if found.matching else [_candidate_view(each) for each in found.nearest[:_MOST_NAMED]],
+        "notes": [],
+    }
+    if not found.matching:
+        answer |= {"verdict": "unmatched", "summary": _why_unmatched(network, packet)}
+    else:
+        entry, reply, _ = found.matching[0]
+        answer |= {"request": service.request(entry.id), "reply": reply}
+        subject = f"it matches {'the replies of ' * reply}request {entry.id}"
+        if entry.accepted:
+            answer |= _follow(service, network, entry, reply, packet, query.seconds)
+            answer |= {"verdict": "carried", "summary": f"{subject}, which is accepted"}
+            if receiver and not reply and not look_up(network, entries, packet.reply(), pause).matching:
+                answer["notes"] += ["no request carries its replies"] * (not entry.request.symmetric)
+        else:
+            state = "has lost its walk" if entry.placed else "is on standby"
+            fate = "dropped" if entry.placed else _fate(network)
+            why = f": {reason['message']}" if (reason := answer["request"].get("reason")) else ""
+            answer["verdict"] = "displaced" if entry.placed else "standby"
+            answer["summary"] = f"{subject}, which {state}, so it is {fate}{why}"
+    if sender and (not answer["hops"] or answer["stop"]):
+        answer["notes"] += _surroundings(service, network, packet)
+    return answer
+
+
+def _address(network: Network, field: str, text: str) -> tuple[str | None, str | None]:
+    """Return the IPv4 and the IPv6 address that a host's name, or an address, stands for."""
+    if node := network.nodes.get(text):
+        if node.kind != "host":
+            raise InputError(field, f"{show(text)} is a {node.kind}; packets go from host to host")
+        return node.ip, node.ip6
+    with suppress(ValueError):
+        address = ip_address(text.partition("%")[0])
+        return (str(address), None) if address.version == 4 else (None, str(address))
+    if "/" in text or ":" in text or text.replace(".", "").isdecimal():
+        raise InputError(field, f"must be a host's name or one IP address, not {show(text)}")
+    raise InputError(field, unknown("host", text, network.hosts))
+
+
+def _header(network: Network, query: ExplainQuery) -> Match:
+    """Return the packet that a query describes, with what it leaves out filled in."""
+    ends = _address(network, "source", query.source), _address(network, "destination", query.destination)
+    pairs = {v: pair for v, pair in zip((4, 6), zip(*ends, strict=True), strict=True) if all(pair)}
+    if not pairs:
+        raise InputError("destination", "is of another IP version than the source")
+    if (version := query.ip_version or min(pairs)) not in pairs:
+        raise InputError("ip_version", f"is {version}, but an address is IPv{min(pairs)}")
+    protocol = query.protocol or (PROTOCOLS["tcp"] if query.src_port or query.dst_port else ICMP)
+    if protocol in PORT_PROTOCOLS:
+        src_port, dst_port = ((port or EPHEMERAL_PORT,) * 2 for port in (query.src_port, query.dst_port))
+        return Match(protocol, src_port, dst_port, query.dscp, version, *pairs[version])
+    if query.src_port or query.dst_port:
+        raise InputError("src_port" if query.src_port else "dst_port", "needs protocol tcp, udp or sctp")
+    return Match(protocol, None, None, query.dscp, version, *pairs[version])
+
+
+def _packet_view(packet: Packet) -> dict[str, Any]:
+    header = packet.header
+    return {
+        "from": packet.sender or None,
+        "to": packet.receiver,
+        "src_ip": header.src_ip,
+        "dst_ip": header.dst_ip,
+        "protocol": protocol_name(header.protocol),
+        "src_port": header.src_port and header.src_port[0],
+        "dst_port": header.dst_port and header.dst_port[0],
+        "dscp": header.dscp,
+    }
+
+
+def _candidate_view(found: Candidate) -> dict[str, Any]:
+    state = "accepted" if found.entry.accepted else "standby"
+    return {"id": found.entry.id, "state": state, "reply": found.reply, "differences": found.differences}
+
+
+def _fate(network: Network) -> str:
+    """Return what the switches do with a packet that no rule of a request takes."""
+    unmatched = network.dataplane.unmatched
+    if isinstance(unmatched, int):
+        return f"handed to table {unmatched}"
+    return "dropped" if unmatched == "drop" else "handed to the switch's normal forwarding"
+
+
+def _why_unmatched(network: Network, packet: Packet) -> str:
+    sender, receiver, header = packet
+    advice = "if it lies behind a host, add it to that host's 'routes'"
+    if not sender:
+        return f"no host has the address {header.src_ip}, so it matches no request and is {_fate(network)}; {advice}"
+    if sender == receiver:
+        return f"both addresses belong to {sender}, so it never reaches a switch"
+    if receiver:
+        return f"no request from {sender} to {receiver} matches it, so it is {_fate(network)}"
+    for node in network.nodes.values():
+        for function in node.functions.values():
+            if any(pool and span(pool).covers(span(header.dst_ip or "")) for pool in (function.snat, function.snat6)):
+                owner = f"{header.dst_ip} is an address of {function.name} on {node.name}"
+                return f"{owner}, and no request's replies match it, so it is {_fate(network)}"
+    return f"no host has the address {header.dst_ip}, so it matches no request and is {_fate(network)}; {advice}"
+
+
+def _follow(
+    service: Service, network: Network, entry: Entry, reply: bool, packet: Packet, seconds: float
+) -> dict[str, Any]:
+    """Read an accepted entry's counters, and say where they stop.
+
+    Unless ``seconds`` is 0 they are read again after that time, and once more if they seem to stop, in case one lags.
+    """
+    live = service.switching.live_rules(entry)
+    before = after = trace(network, entry, live)
+    if live is None:
+        return {"hops": counted_hops(before, after, reply), "notes": ["this controller runs without switches"]}
+    for wait in (seconds, _COUNTER_LAG):
+        if seconds and live.tables:
+            time.sleep(wait)
+            after = trace(network, entry, service.switching.live_rules(entry))
+        hops = counted_hops(before, after, reply)
+        stop = find_stop(hops, packet.sender, protocol_name(packet.header.protocol))
+        if not stop:
+            break
+    notes = []
+    if hops[0]["packets"] and not hops[0]["recent"]:
+        notes.append("no packet was seen during this call, so the totals were compared; they may be from earlier")
+    return {"hops": hops, "stop": stop and stop._asdict(), "notes": notes}
+
+
+def _surroundings(service: Service, network: Network, packet: Packet) -> Iterator[str]:
+    """Yield what else the controller knows of the two hosts that could explain a loss."""
+    host = network.nodes[packet.sender]
+    if not host.datapath:
+        yield f"{host.name} has no link"
+        return
+    for row in service.switching.unmatched([host.datapath])["ports"]:
+        if row["port"] == host.port:
+            yield f"{row['switch']} port {row['port']} has counted {row['packets']:,} frames that matched no request"
+    if host.vlan:
+        yield f"{host.name}'s frames must have the VLAN tag {host.vlan}"
+    ends, status = (packet.sender, packet.receiver), service.switching.status()
+    yield from (each["message"] for each in status["cabling"] if each.get("node") and each["node"] in ends)
+    if any(each["name"] == host.datapath and not each["connected"] for each in status["switches"]):
+        yield f"{host.datapath} is not connected to the controller"
