@@ -57,7 +57,7 @@ def _explain(service: Service, query: ExplainQuery, pause: Callable[[], None]) -
         answer |= {"request": service.request(entry.id), "reply": reply}
         subject = f"it matches {'the replies of ' * reply}request {entry.id}"
         if entry.accepted:
-            answer |= _follow(service, network, entry, reply, packet, query.seconds)
+            answer |= _follow(service, service.switching.on_the_wire(network), entry, reply, packet, query.seconds)
             answer |= {"verdict": "carried", "summary": f"{subject}, which is accepted"}
             if receiver and not reply and not look_up(network, entries, packet.reply(), pause).matching:
                 answer["notes"] += ["no request carries its replies"] * (not entry.request.symmetric)

@@ -164,8 +164,11 @@ def status(document: Document) -> Iterator[str]:
     if unpoliced := [switch["name"] for switch in switches if switch["in_step"] and not switch["policed"]]:
         yield f"Unpoliced: {_some(unpoliced)}"
     if ports := document.get("unmatched"):
-        counts = [f"{row['packets']:,} from {', '.join(row['attached'])}" for row in ports]
-        yield f"Unmatched frames, {'dropped' if ports[0]['dropped'] else 'handed over'}: {_some(counts, shown=5)}"
+        counts = [
+            f"{row['packets']:,} from {'/'.join(row['attached'])}" + " (handed over)" * (not row["dropped"])
+            for row in ports
+        ]
+        yield f"Unmatched frames: {_some(counts, shown=5)}"
     noted: dict[str, list[str]] = {}
     for switch in switches:
         for note in switch.get("notes", ()):

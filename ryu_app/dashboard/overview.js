@@ -51,10 +51,11 @@ function health(network, { displaced, displaced_requests, switches, cabling }) {
 
 function unmatchedFrames({ unmatched }) {
   if (!unmatched.length) return null;
-  const rows = unmatched.slice(0, 6).map(({ switch: name, port, attached, packets }) =>
-    html("li", {}, `${number(packets)} from ${some(attached)}`, muted(" at ", chooser("node", name), ` port ${port}`)),
-  );
-  return section(`Unmatched frames, ${unmatched[0].dropped ? "dropped" : "handed over"}`, html("ul", {}, rows));
+  const rows = unmatched.slice(0, 6).map(({ switch: name, port, attached, packets, dropped }) => {
+    const place = muted(" at ", chooser("node", name), ` port ${port}, ${dropped ? "dropped" : "handed over"}`);
+    return html("li", {}, `${number(packets)} from ${some(attached)}`, place);
+  });
+  return section("Unmatched frames", html("ul", {}, rows));
 }
 
 function guarantee({ conditions_hold, broken_conditions, phi, down, drained }) {

@@ -11,6 +11,8 @@ from ryu_app.rules.identifiers import BASE_COOKIE, DROP_PRIORITY
 from ryu_app.switches import openflow, readings
 from ryu_app.switches.switch import Switch
 
+_Names = dict[tuple[str | None, int | None], list[str]]  # by switch and port
+
 
 def note_unmatched(switch: Switch, flows: Mapping[openflow.FlowKey, openflow.Flow]) -> None:
     """Keep the counts from a reading of a switch's rules."""
@@ -40,7 +42,7 @@ def unmatched_view(switches: Mapping[int, Switch], network: Network) -> list[dic
             "attached": _attached(network).get((switch.name, port), []),
             "packets": packets,
             "bytes": octets,
-            "dropped": network.dataplane.unmatched == "drop",
+            "dropped": network.dataplane.unmatched == "drop" or (switch.name, port) in _function_ports(network),
         }
         for switch in list(switches.values())
         if switch.network
@@ -50,14 +52,23 @@ def unmatched_view(switches: Mapping[int, Switch], network: Network) -> list[dic
 
 
 @lru_cache(maxsize=1)
-def _attached(network: Network) -> dict[tuple[str | None, int | None], list[str]]:
+def _function_ports(network: Network) -> _Names:
+    """Return the function on each port that has one. What a function sends unmatched is never handed over."""
+    return {
+        (node.datapath, port): [f"{function.name} on {node.name}"]
+        for node in network.nodes.values()
+        for function in node.functions.values()
+        for port in function.ports or ()
+    }
+
+
+@lru_cache(maxsize=1)
+def _attached(network: Network) -> _Names:
     """Return what is on each port of each switch: hosts, a function, or a link."""
-    found: dict[tuple[str | None, int | None], list[str]] = {}
+    found = dict(_function_ports(network))
     for node in network.nodes.values():
         if node.port:
             found.setdefault((node.datapath, node.port), []).append(node.name)
-        for function in node.functions.values():
-            found |= {(node.datapath, port): [f"{function.name} on {node.name}"] for port in function.ports or ()}
     for link in network.links.values():
         for place in zip(link.ends, link.ports, strict=True):
             found.setdefault(place, [f"link {link.id}"])

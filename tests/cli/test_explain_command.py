@@ -28,7 +28,7 @@ def test_only_the_unmatched_command_asks_the_switches(pathfold, monkeypatch):
 
     with serving(switching=Counting()) as api:
         monkeypatch.setenv("PATHFOLD_URL", api.url)
-        assert "Unmatched frames, handed over: 7 from h1" in pathfold("status").stdout
+        assert "Unmatched frames: 7 from h1 (handed over)" in pathfold("status").stdout
         assert b'pathfold_unmatched_packets_total{port="1",switch="s1"} 7' in api.call("GET", "/metrics").body
         assert asked == []
         table = pathfold("unmatched").stdout
