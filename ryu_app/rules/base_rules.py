@@ -29,6 +29,7 @@ from ryu_app.rules.identifiers import BASE_COOKIE, CONTROL_PRIORITY, DROP_PRIORI
 from ryu_app.rules.neighbour_rules import ADVERTISEMENT, ARP, SOLICITATION, answer_groups, neighbour_plan
 
 PUNT_RATE, PUNT_BURST = 64, 128  # kbit/s and kbit that one port may send to the controller
+_COPY_PRIORITY = CONTROL_PRIORITY - 4  # of the questions that get no answer, below the rules that keep labels in
 _UP = (output(OFPP_CONTROLLER),)
 
 
@@ -103,7 +104,7 @@ def base_program(
             for question in (ARP, SOLICITATION):
                 yield rule(CONTROL_PRIORITY, here + tag + question, _UP, meter, answers)
         if vlans:  # with a wrong tag: the controller reports it
-            yield rule(CONTROL_PRIORITY - 3, here + ARP, _UP, meter)
+            yield rule(_COPY_PRIORITY, here + ARP, _UP, meter)
         yield rule(CONTROL_PRIORITY, here + ADVERTISEMENT)  # it answers the switch's answer
 
     def answer_some(here: Fields, port: int, vlans: Collection[int | None], meter: int | None) -> Iterator[Rule]:
@@ -111,7 +112,7 @@ def base_program(
             for question in plan.answered(dpid, port, vlan):
                 yield rule(CONTROL_PRIORITY, (*here, ("vlan_vid", vlan_vid(vlan)), *question), _UP, meter, answers)
         for kind in (ARP, SOLICITATION, ADVERTISEMENT):
-            yield rule(CONTROL_PRIORITY - 3, here + kind, _UP + onward.actions, meter, onward.goto)
+            yield rule(_COPY_PRIORITY, here + kind, _UP + onward.actions, meter, onward.goto)
 
     probe: Fields = (("eth_src", identifiers.PROBE_MAC), ("eth_type", ETH_TYPE_LLDP))
     bounce: Fields = (("eth_src", identifiers.BOUNCE_MAC), ("eth_type", ETH_TYPE_LLDP))
@@ -133,9 +134,9 @@ def base_program(
             rules += answer_some(here, port, vlans, meter) if passes_on and vlans else answer_all(here, vlans, meter)
     if passes_on:
         rules += [rule(DROP_PRIORITY - 1, (), onward.actions, goto=onward.goto), *onward.rules]  # for all other ports
-        for own in unmatched.OWN_FRAMES:
-            rules.append(rule(DROP_PRIORITY + 1, own))
-            rules += [rule(CONTROL_PRIORITY - 2, own + kind) for kind in (ARP, SOLICITATION, ADVERTISEMENT)]
+        for step, own in enumerate(unmatched.OWN_FRAMES, 1):
+            rules.append(rule(DROP_PRIORITY + step, own))
+            rules += [rule(_COPY_PRIORITY + step, own + kind) for kind in (ARP, SOLICITATION, ADVERTISEMENT)]
     if answers:
         rules += plan.rules(dpid)
     limits = [Meter(dpid, number, PUNT_RATE, PUNT_BURST) for number in meter_ids]
