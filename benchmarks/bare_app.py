@@ -20,7 +20,7 @@ class Bare(framework.App):
 
     def __init__(self, *args, **kwargs):
         super().__init__(*args, **kwargs)
-        framework.take_over_openflow()
+        framework.take_over_sockets()
         plan = Path(os.environ["BARE_PLAN"])
         port, self._steps = pickle.loads(plan.read_bytes())
         self._file = os.open(plan.with_suffix(".log"), os.O_WRONLY | os.O_CREAT)
@@ -35,22 +35,22 @@ class Bare(framework.App):
         listener = socket.create_server(("127.0.0.1", 6653))
         return framework.hub.spawn(framework.accept_switches, listener, None)
 
-    @framework.on_state_change
+    @framework.set_ev_cls(framework.ofp_event.EventOFPStateChange, framework.MAIN_DISPATCHER)
     def _switch_ready(self, event):
-        event.datapath.attach(self._receive, lambda: None)
+        event.datapath.socket.intercept = self._receive
         self._datapaths[event.datapath.id] = event.datapath
 
     def _receive(self, kind, xid, data):
-        if kind == openflow.Type.BARRIER_REPLY and xid == 1:
+        if kind == openflow.OFPT_BARRIER_REPLY and xid == 1:
             self._barriers.put(None)
-        return kind != openflow.Type.ECHO_REQUEST
+        return kind in (openflow.OFPT_BARRIER_REPLY, openflow.OFPT_FLOW_REMOVED)
 
     def _send(self, _):
         os.pwrite(self._file, bytes(4096), 0)
         os.fdatasync(self._file)
         for step in self._steps[flask.request.method]:
             for dpid, data in step.items():
-                self._datapaths[dpid].write(data + openflow.message(openflow.Type.BARRIER_REQUEST, 1))
+                self._datapaths[dpid].socket.sendall(data + openflow.message(openflow.OFPT_BARRIER_REQUEST, 1))
             for _ in step:
                 self._barriers.get(timeout=30)
         return {"installed": True}

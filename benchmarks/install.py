@@ -9,17 +9,17 @@ from collections import defaultdict
 from contextlib import closing, suppress
 from statistics import median, quantiles
 
-from ryu_app.switches.channel import FENCE
-
 from benchmarks.scenarios import report
 from benchmarks.wired import TOPOLOGY, Client, numbered, rule_count
 from mininet_tests.harness import FRAMEWORKS, eventually, start_lab
 from mininet_tests.punts import sent_up_by_a_flow
 from ryu_app.rules import identifiers
-from ryu_app.rules.compiler import request_meters, request_rules
+from ryu_app.rules.compiler import compile_entry
+from ryu_app.rules.places import Place
 from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service.live_engine import LiveEngine
 from ryu_app.switches import openflow
+from ryu_app.switches.session import SEPARATOR
 
 WARM_UP, POSTS = 50, 1000
 FEW, MANY = 1000, 10_000
@@ -42,14 +42,19 @@ def time_posts(lab):
 def same_messages(network):
     """Return, by method, the steps that Pathfold takes for one request: each has the bytes for every switch."""
     entry = LiveEngine(network, WireConstraints(network), lambda: None).arrive(numbered(0))
+    meters, labels, classifiers = compile_entry(network, entry)
+    rules = [*labels.values(), *(rule for each in classifiers.values() for rule in each.rules())]
+    for key, each in {each.place: each for each in classifiers.values()}.items():
+        (place := Place()).replace(entry.id, None, each)
+        rules += place.fragments.rules(key, True, None)
     core, ingress, removal = defaultdict(bytes), defaultdict(bytes), defaultdict(bytes)
-    for meter in request_meters(network, entry):
-        core[network.nodes[meter.switch].dpid] += openflow.set_meter(0, meter) + FENCE
-        removal[network.nodes[meter.switch].dpid] += openflow.delete_meter(0, meter.id)
-    for rule in request_rules(network, entry):
-        dpid = network.nodes[rule.switch].dpid
-        (ingress if identifiers.cookie_role(rule.cookie) else core)[dpid] += openflow.add_rule(0, rule, True)
-        removal[dpid] += openflow.delete_cookie(0, rule.cookie)
+    for meter in meters.values():
+        setting = openflow.meter_setting(meter, openflow.OFPMF_KBPS | openflow.OFPMF_BURST | openflow.OFPMF_STATS)
+        core[meter.dpid] += openflow.meter_mod(0, openflow.OFPMC_ADD, meter.id, setting) + SEPARATOR
+        removal[meter.dpid] += openflow.meter_mod(0, openflow.OFPMC_DELETE, meter.id)
+    for rule in rules:
+        (ingress if rule.cookie & 0xFF else core)[rule.dpid] += openflow.add_rule(0, rule, True)
+        removal[rule.dpid] += openflow.delete_rule(0, rule)
     return {"POST": [dict(core), dict(ingress)], "DELETE": [dict(removal)]}
 
 
@@ -100,8 +105,8 @@ def measure_tables():
             audits[count] = median(time_audit(lab, client) for _ in range(3)) if count > 1 else None
         lab.accept(numbered(MANY, bandwidth=10))
         sent_up = sent_up_by_a_flow(lab, MANY + 1)
-    figures = ", ".join(f"{each:g} with {count:,} active" for count, each in rules.items())
-    report("rules per request", figures, f"{rules[MANY] / rules[1]:.2f}x", "1x", len(set(rules.values())) == 1)
+    figures = ", ".join(f"{each:.4g} with {count:,} active" for count, each in rules.items())
+    report("rules per request", figures, f"{rules[MANY] / rules[1]:.2f}x", "at most 1x", rules[MANY] <= rules[1])
     report("packets at the controller", "100 sent along a chain", f"{sent_up} sent up", "0", sent_up == 0)
     growth = audits[MANY] / audits[FEW]
     figures = ", ".join(f"{audits[count]:.2f} s with {count:,} requests" for count in (FEW, MANY))

@@ -95,6 +95,8 @@ def _check_requests(path: str, engine: Engine) -> list[dict[str, Any]]:
         document = read_document(path)
     except InputError as error:
         return [_verdict(path, error)]
+    if isinstance(document, dict) and list(document) == ["requests"]:  # the body of a batch
+        document = document["requests"]
     if not (isinstance(document, list) and document and all(isinstance(item, dict) for item in document)):
         return [_check_request(path, document, engine)]
     verdicts = []

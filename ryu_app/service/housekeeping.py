@@ -28,7 +28,7 @@ class Housekeeper:
     def step(self) -> None:
         """Do what is due."""
         self._freeze_entries()
-        if self._retry_owed:
+        if self._retry_owed or not self._state.switches_told:
             self._writer.write(self._retry)
             self._retry_owed = False
         engine, work = self._writer.read(lambda: (e := self._state.engine, e.policy.study(e)))

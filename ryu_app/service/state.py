@@ -59,7 +59,7 @@ class State:
             network = parse_network(json.loads(stored)) if stored else None
         except InputError as error:
             raise StoreError(
-                f"state file {store.name} was written by a newer Pathfold (its network: {error}); upgrade"
+                f"state file {store.name} was written by a newer Pathfold (its network: {error}); upgrade Pathfold"
             ) from None
         self.restored = network is not None  # so the network is the store's, and the file may differ
         self.engine = self._new_engine(network or read_network(None))
@@ -85,6 +85,11 @@ class State:
 
     def _new_engine(self, network: Network) -> LiveEngine:
         return LiveEngine(network, self._make_constraints(network), self._runtime.pause, defers=True)
+
+    @property
+    def switches_told(self) -> bool:
+        """False if telling the switches of a commit failed. The next one tells them everything."""
+        return self._loaded is not None
 
     def announce(self, kind: str, **facts: Any) -> None:
         """Add an event to the transaction."""

@@ -1,0 +1,114 @@
+"""The measurements of release.py. They run on either tree, so they use only what the first release had too."""
+
+import itertools
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+from benchmarks import failover, install, scale
+from benchmarks.scenarios import network_for, requests_for
+from benchmarks.wired import TOPOLOGY, numbered
+from mininet_tests.harness import eventually, start_lab
+from ryu_app import Engine, parse_request
+from tests.running import running_controller
+
+CUTS, POSTS, REQUESTS_IN_MEMORY = 5, 400, 50_000
+
+
+def gap(framework):
+    """The milliseconds without traffic after each of some cuts, as failover.py has them."""
+    found, measure = [], failover.worst_gap
+    failover.CUTS, failover.report = CUTS, lambda *_: None
+    failover.worst_gap = lambda *arguments: found.append(measure(*arguments)) or found[-1]
+    failover.measure(framework)
+    return found[2::3]  # each cut follows two calm spells
+
+
+def set_up(framework):
+    """The milliseconds from each POST to its confirmed rules, as install.py has them."""
+    install.POSTS = POSTS
+    with start_lab(TOPOLOGY, framework) as lab:
+        return install.time_posts(lab)
+
+
+def decision(_):
+    """The milliseconds of the engine's decisions on 500 loaded switches."""
+    network = network_for("gabriel/500/0")
+    engine, bodies, times = Engine(network), requests_for(network), []
+    for body in itertools.islice(bodies, 300):
+        if not engine.arrive(body).accepted:
+            engine.depart(body["id"])
+    for request in [parse_request(body | {"benefit": 1e9}, network) for body in itertools.islice(bodies, 2000)]:
+        started = time.process_time()
+        engine.arrive(request)
+        times.append(1000 * (time.process_time() - started))
+        engine.depart(request.id)
+    return times
+
+
+def memory(framework):
+    """The KB that a controller takes for each accepted request, as scale.py has it."""
+    network = network_for("sndlib/germany50", scale=1000)
+    with tempfile.TemporaryDirectory() as folder:
+        (topology := Path(folder, "germany50.json")).write_text(json.dumps(network.to_dict()))
+        with running_controller(topology, framework=framework) as controller:
+            empty = scale.resident_bytes(controller)
+            scale.fill(controller, requests_for(network), REQUESTS_IN_MEMORY)
+            return [(scale.resident_bytes(controller) - empty) / REQUESTS_IN_MEMORY / 1000]
+
+
+def upgrade(framework, new_tree):
+    """Kill the lab's controller under traffic, and start that of another tree on its state file."""
+    chains = itertools.cycle(("", "firewall", "firewall monitor nat"))
+    requests = [numbered(5000 + n, chain=next(chains), bandwidth=1) for n in range(30)]
+    waiting = numbered(6000, bandwidth=10**6)
+    with start_lab(TOPOLOGY, framework) as lab, ExitStack() as stack, ThreadPoolExecutor(1) as pool:
+
+        def states():
+            return {
+                s["id"]: (s["state"], s["installed"], s["realization"]) for s in lab.get("/v1/requests")["requests"]
+            }
+
+        def ready():
+            with suppress(OSError):
+                return lab.call("GET", "/healthz")[0] == 200
+
+        def replace_controller():
+            lab.cut("controller")
+            state = lab.topology_file.with_name("state.db")
+            command = [sys.executable, "-P", "-m", "ryu_app", "serve", lab.topology_file, "--state", state]
+            environment = os.environ | {"PYTHONPATH": new_tree, "PATHFOLD_FRAMEWORK": framework}
+            lab.spawn(lab.beside_switches(), [*command, "--port", lab.port], env=environment, stderr=subprocess.DEVNULL)
+            eventually(ready, 60)
+            time.sleep(2)
+
+        lab.call("POST", "/v1/batch", {"requests": [*requests, waiting]})
+        before, source = states(), stack.enter_context(lab.udp("h1"))
+        sinks = [stack.enter_context(lab.udp("h2", each["match"]["dst_port"])) for each in requests]
+        for sink in sinks:
+            source.sendto(b"first", sink.getsockname())
+            sink.recv(9)
+            sink.setblocking(False)
+        sent = arrived = 0
+        replaced, deadline = pool.submit(replace_controller), time.monotonic() + 90
+        while not replaced.done() and time.monotonic() < deadline:
+            sent += sum(source.sendto(b"x", sink.getsockname()) for sink in sinks)
+            time.sleep(0.01)
+        replaced.result()
+        time.sleep(0.5)
+        for sink in sinks:
+            with suppress(BlockingIOError):
+                while True:
+                    arrived += len(sink.recv(1))
+        kept = sum(before.get(name) == state for name, state in states().items())
+    return {"requests": len(before), "kept": kept, "sent": sent, "lost": sent - arrived}
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))
