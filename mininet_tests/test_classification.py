@@ -73,16 +73,20 @@ def test_the_narrower_match_wins_then_the_earlier(lab):
 
 
 @both_versions
-def test_fragments_follow_a_request_for_all_traffic_and_not_one_for_a_port(lab, version):
+def test_fragments_follow_their_owner_and_are_dropped_where_that_cannot_be_told(lab, version):
     data = bytes(range(250)) * 16
-    lab.accept(request("ports", chain="monitor", match=udp(dst_port=5000)))
-    assert_dropped(lab, "h1", "h2", version=version, data=data)
-    state = lab.accept(request("whole", chain="firewall ids router"))
+    state = lab.accept(request("ports", chain="firewall ids router", match=udp(dst_port=5000)))
     with capture(lab) as frames, lab.udp("h1", 0, version) as client, lab.udp("h2", 5000, version) as server:
         client.sendto(data, server.getsockname())
         assert server.recv(9000) == data
     places = [sent.place for sent in frames if data[:16] in sent.frame]
     assert sorted(places) == sorted(3 * planned(lab.network, state))
+    lab.accept(request("blocked", chain="firewall", match=udp(dst_port=23)))
+    lab.accept(request("rest"))
+    with capture(lab) as frames, lab.udp("h1", 0, version) as client:
+        client.sendto(data, (lab.address("h2", version), 23))
+        assert_follows(lab, state, version=version)  # gives the fragments time
+    assert [sent.place for sent in frames if data[:16] in sent.frame] == ["m1/firewall"]  # the first, and no further
 
 
 @both_versions

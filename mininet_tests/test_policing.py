@@ -13,6 +13,7 @@ import pytest
 from mininet_tests.harness import SILENCE, eventually, request
 from mininet_tests.networks import HOST, SWITCH, topology
 from mininet_tests.wire import assert_follows
+from ryu_app.rules.compiler import MIN_BURST
 
 TOPOLOGY = topology(
     dict.fromkeys(("s1", "s2"), SWITCH) | dict.fromkeys(("h1", "h2", "h3"), HOST),
@@ -91,7 +92,7 @@ def test_meters_count_whole_frames_and_not_payload(lab):
     lab.accept(request("small", bandwidth=1))
     rates = stream(lab, {"h1": 3}, payload=HEADERS)["h1"]
     print(rates)
-    assert rates.delivered == pytest.approx(1, rel=0.15)  # half of it is payload
+    assert rates.delivered == pytest.approx(1 + MIN_BURST / 1000 / SECONDS, rel=0.15)  # half of it is payload
 
 
 def test_replies_are_policed_too(lab):

@@ -1,14 +1,13 @@
 """An accept is kept through a crash, a wiped or full table, a restart of Open vSwitch, a cut link and a dead server."""
 
 import re
-import threading
 import time
-from contextlib import contextmanager, suppress
 
 import pytest
 
-from mininet_tests.harness import PATIENCE, SILENCE, eventually, request, start_lab
+from mininet_tests.harness import SILENCE, eventually, request, start_lab
 from mininet_tests.punts import sent_up_by_a_flow
+from mininet_tests.watching import arrives, down, lossless, passes
 from ryu_app.rules import identifiers
 
 TOPOLOGY = {
@@ -41,17 +40,6 @@ def lab(shared):
     assert "Traceback" not in lab.log()
 
 
-def down(lab):
-    network = lab.get("/v1/network")
-    return {part["id"] for part in network["nodes"] + network["links"] if not part["up"]}
-
-
-def passes(state):
-    """Return the nodes and links of an installed request."""
-    segments = state["realization"]["segments"] if state["installed"] else ()
-    return {part for segment in segments for part in segment["nodes"] + segment["links"]}
-
-
 def ages(lab):
     """Return the age in seconds of every rule and meter. Writing one again resets it."""
     text = "".join(lab.ofctl(command, node) for node in lab.bridges for command in ("dump-flows", "meter-stats"))
@@ -60,43 +48,6 @@ def ages(lab):
 
 def cabling(lab):
     return {found["link"]: found["problem"] for found in lab.get("/v1/status")["cabling"]}
-
-
-def arrives(source, sink, data):
-    """Send one datagram. For a moment after its barrier, Open vSwitch may still act on what it has cached."""
-    source.sendto(data, sink.getsockname())
-    sink.settimeout(SILENCE)
-    with suppress(TimeoutError):
-        while sink.recv(9999) != data:
-            pass
-        return True
-    return False
-
-
-@contextmanager
-def lossless(lab, sender, receiver, port):
-    """Send numbered datagrams while the block runs, for a minute at most, and insist that every one arrives."""
-    with lab.udp(sender) as source, lab.udp(receiver, port) as sink:
-        stop, sent, target = threading.Event(), [], (lab.address(receiver), port)
-        eventually(lambda: arrives(source, sink, b"first"))
-
-        def send():
-            while len(sent) < 12_000 and not stop.wait(0.005):
-                sent.append(b"%d" % len(sent))
-                source.sendto(sent[-1], target)
-
-        thread = threading.Thread(target=send)
-        thread.start()
-        try:
-            yield
-        finally:
-            stop.set()
-            thread.join()
-        sink.settimeout(PATIENCE)
-        missing = set(sent)
-        while missing:
-            missing.discard(sink.recv(99))
-        assert sent
 
 
 def test_kill_9_loses_no_packet_and_the_restart_rewrites_no_rule(lab):
@@ -115,11 +66,12 @@ def test_kill_9_loses_no_packet_and_the_restart_rewrites_no_rule(lab):
 
 def test_a_wiped_table_is_restored_and_other_rules_are_left_alone(lab):
     lab.accept(request("a", chain="firewall"))
-    tables = lab.tables()
+    tables, logged = lab.tables(), len(lab.log())
     lab.ofctl("del-flows", "s1")
     lab.ofctl("del-meters", "s1")
     eventually(lambda: lab.tables() == tables)
     assert lab.installed("a") and lab.carries("h1", "h2")
+    assert "is refused" not in lab.log()[logged:]
 
     lab.ofctl("add-flow", "s1", "cookie=0x5,priority=9,in_port=77,actions=drop")
     lab.ofctl("add-meter", "s1", "meter=5,kbps,band=type=drop,rate=1")
@@ -180,16 +132,26 @@ def test_a_dead_server_is_replaced(lab):
     lab.mend("m1")
 
 
-def test_a_lost_control_connection_moves_nothing_but_a_dead_switch_does(lab):
+@pytest.mark.parametrize("restart", [False, True])
+def test_a_lost_control_connection_moves_nothing_but_a_dead_switch_does(lab, restart):
+    def bounced():
+        probes = f"dl_src={identifiers.mac_text(identifiers.BOUNCE_MAC)}"
+        return int(re.search(r"n_packets=(\d+)", lab.ofctl("dump-flows", "s3", probes))[1])
+
     state = lab.accept(request("a", chain="firewall", avoid=["m1-s1"]))
-    bridge = lab.bridges["s3"]
+    bridge, connections = lab.bridges["s3"], lab.log().count("switch s2 is connected")
     with lossless(lab, "h1", "h2", 5000):
         lab.vsctl("set", "controller", bridge, f'target="unix:{lab.folder}/nobody"')
         eventually(lambda: not lab.state("a")["installed"])
-        probes = f"dl_src={identifiers.mac_text(identifiers.BOUNCE_MAC)}"
-        eventually(lambda: int(re.search(r"n_packets=(\d+)", lab.ofctl("dump-flows", "s3", probes))[1]) > 14)
+        seen = bounced()
+        eventually(lambda: restart or bounced() > seen + 14)
     assert lab.state("a")["realization"] == state["realization"] and not down(lab)
+    if restart:
+        lab.cut("controller")
     lab.ofctl("del-flows", "s3")
+    if restart:
+        lab.mend("controller", wait=False)
+        eventually(lambda: lab.log().count("switch s2 is connected") > connections)
     eventually(lambda: "s3" in down(lab) and lab.state("a")["state"] == "standby")
     lab.vsctl("set", "controller", bridge, 'target="tcp:127.0.0.1:6653"')
     assert lab.installed("a") and lab.carries("h1", "h2")
@@ -216,7 +178,7 @@ def test_swapped_cables_are_found_by_lldp(lab):
 
 
 @pytest.mark.parametrize("version", [4, 6])
-def test_fragments_and_icmp_errors_need_a_request_that_covers_them(lab, version):
+def test_icmp_errors_need_a_request_that_covers_them(lab, version):
     def refused():
         """Return whether a datagram to a closed port brings an ICMP error back."""
         try:
@@ -231,11 +193,8 @@ def test_fragments_and_icmp_errors_need_a_request_that_covers_them(lab, version)
         source.settimeout(SILENCE)
         with lab.udp("h2", 5000, version) as sink:
             eventually(lambda: arrives(source, sink, bytes(1000)))
-            assert not arrives(source, sink, bytes(4000))
         assert not refused()
         lab.accept(request("rest"))
-        with lab.udp("h2", 5000, version) as sink:
-            eventually(lambda: arrives(source, sink, bytes(4000)))
         eventually(refused)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import logging
 from contextlib import ExitStack
 from functools import partial
@@ -88,6 +89,7 @@ class Pathfold(framework.App):
         )
         self._parts.callback(api.close)
         self._parts.callback(Certifier(service, runtime).close)
+        gc.freeze()  # else a full collection would walk all the modules, perhaps in the middle of a failover
         url = f"http{'s' if settings.tls_cert else ''}://{listening.address_text(settings.host, api.port)}"
         _LOG.info("Pathfold on %s: REST on %s, %s, state in %s", framework.NAME, url, openflow, settings.state)
 

@@ -86,6 +86,7 @@ def run_manager(arguments: Sequence[str] | None = None) -> None:
 def _os_ken_manager(arguments: Sequence[str] | None) -> None:
     flags = [cfg.StrOpt("wsapi-host"), cfg.IntOpt("wsapi-port", default=8080), cfg.BoolOpt("verbose", default=False)]
     cfg.CONF.register_cli_opts([*flags, cfg.MultiStrOpt("app", positional=True)])
+    _module("topology.switches")  # it has flags, such as --observe-links, which must be known before any is read
     cfg.CONF(args=arguments, project="os_ken")
     logging.basicConfig(level=logging.DEBUG if cfg.CONF.verbose else logging.INFO, format="%(message)s")
     _apps.AppManager.run_apps(cfg.CONF.app)

@@ -7,6 +7,7 @@ label into their MAC addresses. Label rules match only the in port and that labe
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Container
 from enum import Enum
 from functools import lru_cache
 from typing import NamedTuple
@@ -139,8 +140,13 @@ def request_meters(network: Network, entry: Entry) -> list[Meter]:
     ]
 
 
-def request_steps(network: Network, entry: Entry) -> list[tuple[Step, Rule | list[Classifier]]]:
-    """Return each of an accepted entry's passes through a switch, with the label rule or classifiers that make it."""
+def request_steps(
+    network: Network, entry: Entry, segments: Container[int] | None = None
+) -> list[tuple[Step, Rule | list[Classifier]]]:
+    """Return each of an accepted entry's passes through a switch, with the label rule or classifiers that make it.
+
+    With ``segments``, return only the passes in those.
+    """
     request, made = entry.request, entry.realization
     assert made
     route = _route_of(network, request, made)
@@ -152,7 +158,7 @@ def request_steps(network: Network, entry: Entry) -> list[tuple[Step, Rule | lis
     headers = walk.headers(network, made, request.match, route.functions)
     core = identifiers.cookie(tag, Role.CORE)
     found: list[tuple[Step, Rule | list[Classifier]]] = []
-    for step in route.steps:
+    for step in route.steps if segments is None else [step for step in route.steps if step.segment in segments]:
         reply, segment, dpid, in_port, out_port, arrives, leaves, policer, ingress, past = step
         meter = None if policer is None else meter_ids[policer]
         carried = None if arrives is None else labels[arrives] ^ reply

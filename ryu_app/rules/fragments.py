@@ -80,6 +80,8 @@ class Fragments:
 
     def rules(self, place: PlaceKey, first_has_ports: bool, look_up: Callable[[Any], list[Classifier]]) -> list[Rule]:
         """Return the place's rules for fragments. ``look_up`` gives an owner's classifiers."""
+        if not (self._portless or any(each.open or each.blocking for each in self._namers.values())):
+            return []
         for kind, namers in self._namers.items():
             if namers.open and not namers.sample:
                 owner = next(reversed(namers.open))

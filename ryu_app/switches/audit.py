@@ -48,6 +48,7 @@ class Audit:
         self._groups: dict[int, openflow.Setting] = {}
         self._inherited: set[int | None] = set()  # the meters of an earlier run, which may have had other ids
         self.size = 0  # rules read
+        self._growth, self._refused = switch.growth, 0  # as the switch had them when it listed those
 
     def run(self) -> Steps[None]:
         """Leave the corrections in the switch's outbox. Raises UnreadableError."""
@@ -68,10 +69,20 @@ class Audit:
                 yield YIELD
         self._compare_base(switch.base_program())
         strays = self._remove_strays()
-        switch.touched = None
+        switch.touched, self._flows, self._meters, self._touched = None, {}, {}, set()
         if strays or lacking:
             text = "switch %s: removing %d stray rules and meters, restoring the rules of %d requests"
             _LOG.info(text, switch.name, strays, lacking)
+
+    def recount(self) -> Steps[bool]:
+        """Return whether the switch has fewer rules than it should by now. It does not say when a meter takes some."""
+        switch, growth = self._switch, self._switch.growth
+        answer = self._session.ask(openflow.RULE_COUNT, then=self._answered)
+        while not (answer.complete or switch.audit_due):
+            yield Signal(), None
+        self._session.abandon(answer)
+        count = openflow.rule_count(b"".join(answer.parts))
+        return count is not None and count < self.size + growth - self._growth - (switch.refused_rules - self._refused)
 
     def _read(self) -> Steps[None]:
         switch, session = self._switch, self._session
@@ -85,7 +96,7 @@ class Audit:
         for answer in filter(None, (flows, meters, groups)):
             while not answer.complete:
                 yield Signal(), None
-        switch.reading = False
+        switch.reading, self._refused = False, switch.refused_rules
         if groups and groups.error:
             switch.refuses.add("neighbours")
         elif error := flows.error or (meters and meters.error):

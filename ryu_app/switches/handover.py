@@ -56,6 +56,10 @@ class Handover:
         for resource, units in after.items():
             self._load[resource] += units
 
+    def room(self, resource: int) -> int:
+        """Return how much more load a resource can take."""
+        return self._capacity.get(resource, 0) - self._load[resource]
+
     def set_leftovers(
         self, rollout: Rollout, overdrawn: bool, ids: Iterable[Hashable], classifiers: Iterable[Classifier]
     ) -> None:
@@ -96,7 +100,7 @@ class Handover:
                     return who
         for resource, units in rollout.wanted_load.items():
             more = units - rollout.load.get(resource, 0)
-            if more > 0 and self._load[resource] + more > self._capacity.get(resource, 0):
+            if more > max(0, self.room(resource)):
                 holders = [who for who in self._overdrawn if who.excess(resource)]
                 if holders:
                     return next((who for who in holders if not who.waits_for), holders[0])

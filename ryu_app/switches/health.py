@@ -84,6 +84,10 @@ class Health:
         """Return whether a switch has listed its ports, and this is not among them."""
         return port[0] in self._states and self.state(port) is None
 
+    def is_down(self, link: str) -> bool:
+        """Return whether a link is known to have failed."""
+        return False in map(self._evidence, self._ports.get(("link", link), ()))
+
     def cut_off(self, dpid: int) -> bool:
         """Return whether a switch has stopped forwarding, or all its neighbours have lost their links to it."""
         links = (self._ports.get(part, ()) for part in self._parts.get(dpid, ()))

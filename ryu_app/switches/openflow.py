@@ -18,7 +18,7 @@ from ryu_app.rules.identifiers import COOKIE_MASK, COOKIE_PREFIX
 OFP_VERSION = 4
 OFPT_ERROR, OFPT_FLOW_REMOVED, OFPT_FLOW_MOD, OFPT_GROUP_MOD, OFPT_METER_MOD = 1, 11, 14, 15, 29
 OFPT_MULTIPART_REQUEST, OFPT_MULTIPART_REPLY, OFPT_BARRIER_REQUEST, OFPT_BARRIER_REPLY = 18, 19, 20, 21
-OFPMP_FLOW, OFPMP_GROUP_DESC, OFPMP_METER_CONFIG = 1, 7, 10
+OFPMP_FLOW, OFPMP_AGGREGATE, OFPMP_GROUP_DESC, OFPMP_METER_CONFIG = 1, 2, 7, 10
 OFPMPF_REPLY_MORE = 1
 OFPFC_ADD, OFPFC_DELETE_STRICT = 0, 4
 OFPFF_SEND_FLOW_REM = 1
@@ -74,6 +74,7 @@ OFP_HEADER = struct.Struct("!BBHI")
 _OFP_FLOW_MOD = struct.Struct("!BBHIQQBBHHHIIIH2x")
 _OFP_FLOW_STATS = struct.Struct("!HB9xH10xQQQ")
 _OFP_FLOW_STATS_REQUEST = struct.Struct("!B3xII4xQQ")
+_OFP_AGGREGATE_STATS_REPLY = struct.Struct("!QQI4x")
 _OFP_METER_MOD = struct.Struct("!HHI")
 _OFP_METER_CONFIG = struct.Struct("!HHI")
 _OFP_METER_BAND_DROP = struct.Struct("!HHII4x")
@@ -149,6 +150,7 @@ def _oxm(field: tuple[str, Any]) -> bytes:
     return _oxm_header(name) + bytes(value.to_bytes(size))
 
 
+@lru_cache(maxsize=1024)
 def _match(fields: Fields) -> bytes:
     data = b"".join(map(_oxm, fields))
     length = _TYPE_AND_LENGTH.size + len(data)
@@ -174,17 +176,19 @@ def _action(action: Action) -> bytes:
     raise ValueError(f"no such action: {action}")
 
 
-def _instructions(rule: Rule, metered: bool) -> list[bytes]:
+@lru_cache(maxsize=256)  # a request's classifiers at one port all have the same
+def _instructions(actions: tuple[Action, ...], meter: int | None, goto: int | None) -> tuple[bytes, ...]:
     found = []
-    if metered and rule.meter:
-        found.append(_OFP_INSTRUCTION_METER.pack(OFPIT_METER, _OFP_INSTRUCTION_METER.size, rule.meter))
-    if rule.actions:
-        actions = b"".join(map(_action, rule.actions))
-        length = _OFP_INSTRUCTION_ACTIONS.size + len(actions)
-        found.append(_OFP_INSTRUCTION_ACTIONS.pack(OFPIT_APPLY_ACTIONS, length) + actions)
-    if rule.goto:
-        found.append(_OFP_INSTRUCTION_GOTO_TABLE.pack(OFPIT_GOTO_TABLE, _OFP_INSTRUCTION_GOTO_TABLE.size, rule.goto))
-    return found
+    if meter:
+        found.append(_OFP_INSTRUCTION_METER.pack(OFPIT_METER, _OFP_INSTRUCTION_METER.size, meter))
+    if actions:
+        data = b"".join(map(_action, actions))
+        found.append(
+            _OFP_INSTRUCTION_ACTIONS.pack(OFPIT_APPLY_ACTIONS, _OFP_INSTRUCTION_ACTIONS.size + len(data)) + data
+        )
+    if goto:
+        found.append(_OFP_INSTRUCTION_GOTO_TABLE.pack(OFPIT_GOTO_TABLE, _OFP_INSTRUCTION_GOTO_TABLE.size, goto))
+    return tuple(found)
 
 
 def flow_key(rule: Rule | RuleKey) -> FlowKey:
@@ -194,7 +198,8 @@ def flow_key(rule: Rule | RuleKey) -> FlowKey:
 
 def is_rule(flow: Flow | None, rule: Rule, metered: bool) -> bool:
     """Return whether the flow found under a rule's key is that rule."""
-    return bool(flow and flow.cookie == rule.cookie and flow.instructions == frozenset(_instructions(rule, metered)))
+    wanted = _instructions(rule.actions, rule.meter if metered else None, rule.goto)
+    return bool(flow and flow.cookie == rule.cookie and flow.instructions == frozenset(wanted))
 
 
 def _flow_mod(xid: int, command: int, cookie: int, table: int, priority: int, rest: bytes) -> bytes:
@@ -207,8 +212,9 @@ def _flow_mod(xid: int, command: int, cookie: int, table: int, priority: int, re
 
 def add_rule(xid: int, rule: Rule, metered: bool) -> bytes:
     """Add or overwrite a rule, without its meter unless ``metered``. The switch will tell if it is removed."""
-    rest = b"".join([_match(rule.match), *_instructions(rule, metered)])
-    return _flow_mod(xid, OFPFC_ADD, rule.cookie, rule.table, rule.priority, rest)
+    _, table, priority, match, cookie, actions, meter, goto = rule
+    rest = _match(match) + b"".join(_instructions(actions, meter if metered else None, goto))
+    return _flow_mod(xid, OFPFC_ADD, cookie, table, priority, rest)
 
 
 def delete_rule(xid: int, rule: Rule) -> bytes:
@@ -259,10 +265,18 @@ METER_SETTINGS = _multipart(OFPMP_METER_CONFIG, struct.pack("!I4x", OFPM_ALL))
 GROUP_SETTINGS = _multipart(OFPMP_GROUP_DESC)
 
 
-def flows_question(cookie: int, mask: int = 2**64 - 1) -> Question:
+def flows_question(cookie: int, mask: int = 2**64 - 1, kind: int = OFPMP_FLOW) -> Question:
     """Ask for the rules, in any table, that have a cookie."""
     request = _OFP_FLOW_STATS_REQUEST.pack(OFPTT_ALL, OFPP_ANY, OFPG_ANY, cookie, mask)
-    return _multipart(OFPMP_FLOW, request + _match(()))
+    return _multipart(kind, request + _match(()))
+
+
+RULE_COUNT = flows_question(COOKIE_PREFIX, COOKIE_MASK, OFPMP_AGGREGATE)
+
+
+def rule_count(body: bytes) -> int | None:
+    """Return the number in the answer to RULE_COUNT, if it has one."""
+    return _OFP_AGGREGATE_STATS_REPLY.unpack(body)[2] if len(body) == _OFP_AGGREGATE_STATS_REPLY.size else None
 
 
 def multipart_body(data: bytes) -> tuple[bytes, bool]:

@@ -45,7 +45,7 @@ class OpenFlowSwitching(Switching):
         self._listener = Listener()
         self._health = Health(self._report_health)
         self._probes = probes.Probes(self._health, packets, self._report_proven, runtime.pause)
-        self.cut_off = self._health.cut_off
+        self.cut_off, self.is_down = self._health.cut_off, self._health.is_down
         self.reconciler = Reconciler(self, audit_interval, runtime)
         self.committed: Committed
         self._neighbours: Neighbours

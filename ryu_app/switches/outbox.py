@@ -42,6 +42,7 @@ class Outbox:
         self.strays: list[Flow] = []  # to delete
         self.hazards: list[Flow] = []  # to overwrite with rules that drop
         self.sent: dict[int, Sent] = {}  # by xid, once it is encoded
+        self.growth = 0  # how many more rules the switch will have, likewise
 
     def __bool__(self) -> bool:
         return bool(self.rules or self.meters or self.groups or self.strays or self.hazards)
@@ -62,6 +63,7 @@ class Outbox:
         """Return the messages. Without ``metered``, no meter is added or used."""
         phases: dict[tuple[int, int], list[bytes]] = defaultdict(list)
         sent = self.sent
+        drops = bool(self.hazards)
         removed = [flow.cookie for flow in self.strays]
         for number, (exists, meter, owner) in self.meters.items() if session.features.max_meter else ():
             xid = session.change_xid()
@@ -86,6 +88,8 @@ class Outbox:
                 forwards = rule.actions and rule.priority in CLASSIFIER_PRIORITIES
                 phases[3 if forwards else 2, 0].append(openflow.add_rule(xid, rule, metered))
                 sent[xid] = Sent(rule, owner, source, not had)
+                drops |= not rule.actions
+                self.growth += not had
             elif had:
                 phases[_deletion(had.priority)].append(openflow.delete_rule(xid, had))
                 removed.append(had.cookie)
@@ -93,7 +97,11 @@ class Outbox:
             phases[_deletion(flow.key[1])].append(openflow.delete_flow(session.change_xid(), flow))
         for flow in self.hazards:
             phases[2, 0].append(openflow.disarm_flow(session.change_xid(), flow, BLOCK_COOKIE))
-        session.expect_removals(removed)
+        if (3, 0) in phases and not drops:
+            phases[2, 0] += phases.pop((3, 0))  # no rule that drops has to be there first
+        self.growth -= len(removed)
+        if removed:
+            session.expect_removals(removed)
         runs = (phases[phase] for phase in sorted(phases))
         chunks = [b"".join(run[start : start + _CHUNK]) for run in runs for start in range(0, len(run), _CHUNK)]
         return SEPARATOR.join(chunks)

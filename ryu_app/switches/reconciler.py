@@ -18,11 +18,13 @@ from ryu_app.admission.entry import Entry
 from ryu_app.model.network import Network
 from ryu_app.rules.ambiguity import forgets
 from ryu_app.rules.base_rules import plugs
+from ryu_app.rules.flows import RuleKey
 from ryu_app.rules.identifiers import BASE_TAG
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.switching import Refusal
 from ryu_app.switches.audit import Audit, UnreadableError
 from ryu_app.switches.deployment import Deployment, Fabric
+from ryu_app.switches.fast_reroute import FastReroute
 from ryu_app.switches.handover import Handover
 from ryu_app.switches.rollout import IN_FLIGHT, Rollout, rollout_of
 from ryu_app.switches.session import Session
@@ -34,6 +36,7 @@ _LOG = logging.getLogger("pathfold")
 KEEPALIVE = 2.0  # between barriers to an idle switch, and without an answer before it counts as silent
 HANG_UP_AFTER = 10.0  # more without an answer
 RETRY_AFTER_FAULT = 0.5  # after an exception
+_COUNT_INTERVAL = 0.5  # between two counts of a switch's rules, at least
 _AUDIT_GAP = 0.05  # between two audits of a switch, at least
 _REST_PER_RULE = 0.001  # between periodic audits, for each rule on any switch: about 20 times their cost
 _TASKS_PER_FLUSH = 25  # so that the switches work on the first of many changes while the rest are prepared
@@ -59,6 +62,9 @@ class Observer(Protocol):
 
     def cut_off(self, dpid: int) -> bool:
         """Return whether a switch is known to pass no packets."""
+
+    def is_down(self, link: str) -> bool:
+        """Return whether a link is known to have failed."""
 
 
 class Reconciler:
@@ -135,14 +141,17 @@ class Reconciler:
         for _ in range(self._inbox.qsize()):
             self._inbox.get_nowait()()
         self._scheduler.run(_TASKS_PER_FLUSH)
+        more = self._scheduler.idle_for() == 0
+        self._flush(more)
+        return more or not self._inbox.empty()
+
+    def _flush(self, more_to_do: bool) -> None:
         unflushed, self._unflushed = self._unflushed, {}
         for switch in unflushed:
             if switch.audited and not switch.damaged:
                 switch.flush(self._on_barrier)
-        more = self._scheduler.idle_for() == 0
-        if unflushed and more and wait:
+        if unflushed and more_to_do:
             time.sleep(0)  # lets the threads that send have their turn
-        return more or not self._inbox.empty()
 
     def _at_rest(self) -> bool:
         return not any(switch.awaited and switch.usable for switch in self.switches.values()) and not self.step()
@@ -158,15 +167,32 @@ class Reconciler:
             elif network is not self.network:
                 self._set_network(network)
                 ids = dict.fromkeys([*waiters, *self.deployments, *entries.copy()])
-            rollouts = [self._aim(request_id, entries.get(request_id)) for request_id in ids]
-            for rollout in filter(None, rollouts):
-                rollout.start()
+            aims = {request_id: entries.get(request_id) for request_id in ids}
+            sent = self._reroute_at_once(network, aims)
+            rollouts = {request_id: self._aim(request_id, entry) for request_id, entry in aims.items()}
+            for request_id, rollout in rollouts.items():
+                if rollout:
+                    rollout.start(sent.get(request_id))
             for request_id in list(waiters):
                 if (deployment := self.deployments.get(request_id)) and deployment.rollout:
                     deployment.rollout.tell(waiters.pop(request_id))
         finally:
             for waiter in waiters.values():
                 waiter.release()
+
+    def _reroute_at_once(self, network: Network, aims: dict[str, Entry | None]) -> dict[str, list[RuleKey]]:
+        """Send the rules of the requests that a fast reroute can move, and return their keys."""
+        fast, sent = None, {}
+        for request_id, entry in aims.items():
+            if entry and (deployment := self.deployments.get(request_id)):
+                fast = fast or FastReroute(self._fabric, network, self._observer.is_down)
+                if keys := fast.send(deployment, entry):
+                    sent[request_id] = keys
+                    if len(sent) % _TASKS_PER_FLUSH == 0:
+                        self._flush(more_to_do=True)
+        if sent:
+            self._flush(more_to_do=True)
+        return sent
 
     def _assume(self, network: Network, entries: dict[str, Entry]) -> None:
         """Take it that an earlier run installed everything. The first audits will show what it did not."""
@@ -312,22 +338,27 @@ class Reconciler:
                 self._observer.on_audited(switch)
             session.forget_removals()
             self._sizes[switch.dpid] = audit.size
-            yield from self._rest(switch)
+            yield from self._rest(switch, audit)
 
-    def _rest(self, switch: Switch) -> Steps[None]:
-        now = self._clock()
-        periodic = now + max(self._audit_interval, _REST_PER_RULE * sum(self._sizes.values()))
+    def _rest(self, switch: Switch, audit: Audit) -> Steps[None]:
+        """Wait until the next audit is due. Meanwhile count the switch's rules, which is far cheaper."""
+        started, rules = self._clock(), sum(self._sizes.values())
+        periodic = started + max(self._audit_interval, _REST_PER_RULE * rules)
+        between_counts = max(_COUNT_INTERVAL, _REST_PER_RULE * rules / 30)
+        count_at = started + between_counts
         yield from self._scheduler.sleep(_AUDIT_GAP)
-        while not switch.audit_due and self._clock() < periodic:
+        while not switch.audit_due and (now := self._clock()) < periodic:
             if switch.kept_strays and not self._is_wary():
                 yield from self._scheduler.sleep(IN_FLIGHT)
                 return
-            if switch.problem and self._clock() >= now + KEEPALIVE:
+            if switch.problem and now >= started + KEEPALIVE:
                 return
-            yield (
-                None,
-                min(periodic, self._clock() + 2 * IN_FLIGHT) if switch.kept_strays or switch.problem else periodic,
-            )
+            if now < count_at:
+                yield None, min(periodic, count_at)
+            elif (yield from audit.recount()):
+                return
+            else:
+                count_at = self._clock() + between_counts
 
     def _is_wary(self) -> bool:
         """Return whether a switch that has not been seen yet could send packets to a function that drops labels."""

@@ -17,7 +17,7 @@ from ryu_app.admission.entry import Entry
 from ryu_app.model.network import Network
 from ryu_app.rules.allocator import need_under
 from ryu_app.rules.compiler import Classifier, Gate, Program
-from ryu_app.rules.flows import Meter, Rule
+from ryu_app.rules.flows import Meter, Rule, RuleKey
 from ryu_app.service.switching import Refusal
 from ryu_app.switches import openflow
 from ryu_app.switches.deployment import Deployment
@@ -84,8 +84,13 @@ class Rollout(Task):
             self.dpids.add(dpid)
         self._list_leftovers()
 
-    def start(self) -> None:
-        """Set out from what it has now."""
+    def start(self, sent: list[RuleKey] | None = None) -> None:
+        """Set out from what it has now. ``sent`` are the keys of the rules that a fast reroute has just changed."""
+        if sent:
+            self._charge_for_both()
+            self._repoint()
+            for key in sent:
+                self._switches[key[0]].outbox.rules.pop(key, None)
         self._turn.step_aside()
         self.waits_for = None
         self._fabric.scheduler.start(self, self._run())
@@ -192,7 +197,7 @@ class Rollout(Task):
         have, want = self.have, self._want
         assert entry.realization
         self._tags[entry.allocation.tag] = entry.realization.stops
-        self._charge(self.load | {r: units for r, units in self.wanted_load.items() if units > self.load.get(r, 0)})
+        self._charge_for_both()
         self.footprint.taken.clear()
         self._turn.occupy(self._involved)
         for meter_key, meter in want.meters.items():
@@ -225,14 +230,17 @@ class Rollout(Task):
             if not (yield from self._confirmed()):
                 return False
 
-        for key, rule in want.labels.items():
-            if have.labels[key] != rule:
-                self.footprint.put_label(key, rule)
-        for slot, each in want.classifiers.items():
-            if have.classifiers[slot] != each:
-                self.footprint.put(have.classifiers[slot], each)
+        self._repoint()
         yield from self._confirmed()
         return True
+
+    def _repoint(self) -> None:
+        """Make the changes that send packets the new way."""
+        for key, rule in self._want.labels.items():
+            if self.have.labels.get(key) != rule:
+                self.footprint.put_label(key, rule)
+        for slot, each in self._want.classifiers.items():
+            self.footprint.put(self.have.classifiers[slot], each)
 
     def _linger(self) -> Steps[None]:
         """Leave the old walk in place for the packets that are on it."""
@@ -442,6 +450,9 @@ class Rollout(Task):
         self.release_waiters()
 
     # What others must wait for
+
+    def _charge_for_both(self) -> None:
+        self._charge(self.load | {r: units for r, units in self.wanted_load.items() if units > self.load.get(r, 0)})
 
     def _charge(self, load: Load) -> None:
         self._fabric.handover.charge(self.load, load)

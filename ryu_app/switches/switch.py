@@ -86,6 +86,7 @@ class Switch:
         self.outbox = Outbox()
         self.batch = 1  # the number that the outbox will leave under
         self.confirmed = 0
+        self.growth = self.refused_rules = 0  # the rules that it was sent less those deleted, and those that it refused
         self.asked_at = 0.0  # since when an answer has been due
         self._unconfirmed: deque[tuple[int, Outbox]] = deque()
         self._signals: dict[int, Signal] = {}
@@ -326,6 +327,7 @@ class Switch:
         self.await_answer()
         self._unconfirmed.append((batch, outbox))
         session.ask(openflow.BARRIER, outbox.encode(session, self.metered), lambda _: then(self, session, batch))
+        self.growth += outbox.growth
 
     def confirm(self, batch: int) -> None:
         """Take the answer to a batch's barrier, which also stands for the earlier ones."""
@@ -345,6 +347,7 @@ class Switch:
         else:
             return
         what = sent.what
+        self.refused_rules += sent.fresh and isinstance(what, Rule)
         outdated = error in _OUTDATED or (error == openflow.INVALID_METER and isinstance(what, Rule))
         if sent.owner:
             outdated = sent.owner.refused(self, sent, None if outdated else error)

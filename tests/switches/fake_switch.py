@@ -114,8 +114,9 @@ class FakeSwitch:
             self.tell(FLOW_REMOVED, struct.pack("!Q32x", flow.rule.cookie) + match)
 
     def remove_meter(self, number):
+        """As Open vSwitch does under OpenFlow 1.3, say nothing of the rules that go with it."""
         self.meters.pop(number, None)
-        self.remove(key for key, flow in self.flows.items() if flow.rule.meter == number)
+        self.flows = {key: flow for key, flow in self.flows.items() if flow.rule.meter != number}
 
     def reboot(self):
         self.flows, self.meters, self.groups, self.config = {}, {}, {}, (0, 0)
@@ -203,6 +204,12 @@ class FakeSwitch:
                 if rule.cookie & mask == cookie & mask:
                     head = 48 + len(rest), rule.table, rule.priority, rule.cookie, 3, 300
                     items.append(struct.pack("!HB9xH10xQQQ", *head) + rest)
+        elif kind == 2:
+            items = [
+                struct.pack(
+                    "!16xI4x", sum(flow.rule.cookie >> 32 == BASE_COOKIE >> 32 for flow in list(self.flows.values()))
+                )
+            ]
         elif kind == 7:
             items = [
                 struct.pack("!HBxI", 8 + len(rest), sort, n) + rest for n, (sort, rest) in list(self.groups.items())

@@ -55,6 +55,15 @@ def test_meters_deleted_during_a_repair_preempt_nobody(rig, after):
     assert rig.exact() and not displaced(rig) and not rig.status("s1")["notes"]
 
 
+def test_a_deleted_meter_is_found_within_a_second_even_amid_changes(rig):
+    rig.submit("a", 80)
+    rig.switches["s1"].remove_meter(1000)
+    for port in range(1, 11):
+        rig.submit(f"r{port}", port)
+        rig.run(0.1)
+    assert rig.exact() and rig.send(80) == [] and not displaced(rig)
+
+
 def test_a_rebooted_switch_gets_the_narrow_request_before_the_wide_one(rig):
     rig.submit_many([wish("wide"), wish("web", 80, chain="firewall")])
     rig.disconnect("s3")
@@ -115,7 +124,8 @@ def test_its_own_deletions_cause_no_audit(rig):
     dumps = rig.switches["s1"].dumps
     for step in range(20):
         rig.submit_many([wish("wide"), wish("web", 80, chain="firewall nat")])
-        rig.drain("s2-s3", step % 2 == 0)
+        rig.drain("s2-s3", step % 4 == 0)
+        rig.set_link("s1-s3", step % 4 != 2)
         rig.run(step % 3)
         rig.depart("wide")
         rig.depart("web")

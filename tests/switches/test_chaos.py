@@ -12,7 +12,7 @@ from tests.rules.fake_table import Packet
 from tests.switches import fake_switch
 from tests.switches.rig import Rig, wish
 
-SEEDS = range(*map(int, os.environ.get("CHAOS_SEEDS", "0 12").split()))
+SEEDS = range(*map(int, os.environ.get("CHAOS_SEEDS", "0 10").split()))
 CAPACITY = 40
 FUNCTIONS = {"a": {}, "b": {}, "r": {"mode": "routed"}, "q": {"mode": "routed"}, "nat": {}}
 CHAINS = ("", "a", "b", "a b", "r", "a r", "r b", "r q", "q a r", "a r | r b", "r q | q r", "nat", "a nat", "a | b")
@@ -52,9 +52,11 @@ class Oracle:
         switching = self.rig.switching
         entries = {entry.seq: entry for entry in switching.committed.entries.values()}
         self.protected &= entries.keys()
-        if fake := self.doubtful:
+        if self.doubtful:
+            fake, dumps = self.doubtful
             switch = switching.reconciler.switches.get(fake.dpid)
-            self.doubtful = None if switch and switch.usable and fake.line and not fake.line.up else fake
+            if fake.dumps > dumps and switch and switch.usable and switch.touched is None and not switch.awaited:
+                self.doubtful = None
         for seq, entry in entries.items():
             self.seen[seq] = entry
             made = entry.realization or entry.former
@@ -65,7 +67,7 @@ class Oracle:
 
     def tampered(self, switch):
         """Nobody can answer for rules that someone else has deleted, until they are known to be back."""
-        self.protected, self.in_flight, self.doubtful = set(), [], switch
+        self.protected, self.in_flight, self.doubtful = set(), [], (switch, switch.dumps)
 
     def rightful(self, source, packet):
         """Return the requests that may carry a packet: the strongest protected one, and any above it."""

@@ -5,6 +5,7 @@ import pytest
 from ryu_app.rules import identifiers
 from ryu_app.switches import reconciler, rollout
 from ryu_app.switches.hops import trace
+from tests.rules.fake_table import Packet
 from tests.switches.rig import grown, wish
 
 ROUTERS = grown(
@@ -63,6 +64,19 @@ def test_a_move_sends_only_the_segments_that_change_and_keeps_the_meters(rig):
     assert {what for _, what, _ in rig.changes()} == {"add"}
     rig.run(rollout.LINGER + 0.1)
     assert [what for _, what, _ in rig.changes()] == ["delete"] * 2 and rig.exact()
+
+
+@pytest.mark.parametrize("chain", ["firewall", "firewall nat"])
+def test_a_walk_that_is_broken_anyway_is_replaced_in_one_round(rig, chain):
+    rig.submit_many([wish("wide"), *(wish(f"r{port}", port, chain=chain) for port in range(60, 100))])
+    seen = watch(rig)
+    rig.changes()
+    rig.set_link("s2-s3", False)
+    rig.run(0.00105)  # the news goes up, and the rules come down
+    assert "s2-s3" not in rig.fake.send("h1", Packet("10.0.0.1", "10.0.0.2", dst_port=99)).trail
+    rig.eventually(rig.exact)
+    added = [rule for _, what, rule in rig.changes() if what == "add"]
+    assert len(added) == len(set(added)) and set(seen) <= {(chain,), (None,)} and rig.send() == chain.split()
 
 
 def test_a_move_to_other_instances_loses_nothing(make_rig):
