@@ -53,7 +53,7 @@ class OpenFlowSwitching(Switching):
         self._macs: Mapping[str, str] = {}  # the learnt ones that are on record
         self._stated: Network | None = None  # the committed network, without those
         self._greeted: WeakSet[Session] = WeakSet()  # whose hosts have been asked
-        self.cut_off = self._health.cut_off
+        self.cut_off, self.is_down = self._health.cut_off, self._health.is_down
         self.reconciler = Reconciler(self, audit_interval, runtime)
         self.committed: Committed
         self._neighbours: Neighbours
