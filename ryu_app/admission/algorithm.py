@@ -109,7 +109,7 @@ class Algorithm:
 
     def _users(self, resources: frozenset[int]) -> list[Entry]:
         """Return the accepted entries that use these resources. A server that is down takes its links with it."""
-        links = {lost.name for lost in map(self.network.resources.__getitem__, resources) if lost.kind == "link"}
+        links = {link for (link, _), resource in self.network.link_resource.items() if resource in resources}
         users = []
         for entry in self._entries.values() if links else ():
             self._pause()

@@ -32,8 +32,11 @@ class Outages(NamedTuple):
         def on(segments: tuple[Segment, ...]) -> Reason:
             parts = [("node", name) for segment in segments for name in segment.nodes]
             parts += [("link", name) for segment in segments for name in segment.links]
-            kind, name = lost = next(part for part in parts if part in self.down or part in self.drained)
+            beside = [link for kind, name in parts if kind == "link" for link in network.shared_links.get(name, ())]
+            sharers = [("link", link.id) for link in beside] + [("node", end) for link in beside for end in link.ends]
+            kind, name = lost = next(part for part in parts + sharers if part in self.down or part in self.drained)
             what = f"{network.nodes[name].kind if kind == 'node' else kind} {name}"
+            what += "" if lost in parts else ", on the same port,"
             if lost in self.down:
                 return Reason("down", f"{what} went down")
             return Reason("drained", f"{what} was drained")

@@ -107,6 +107,10 @@ class Explainer:
             if not vertex.at:
                 end = "source" if vertex is request.graph.vertices[0] else "sink"
                 missing = f"a server for {vertex.function!r}" if vertex.function else f"the request's {end} host"
+                if not vertex.function and (
+                    prefix := request.match.src_ip if end == "source" else request.match.dst_ip
+                ):
+                    missing += f" with {prefix}"
                 return Reason("no_route", f"the topology no longer has {missing}; add it again")
         restricted = any(edge.via is not None or edge.avoid for edge in request.graph.edges)
         return Reason(

@@ -64,6 +64,8 @@ class TrafficMatch(Answer):
     """Which IP traffic between the hosts a request carries, as a request may state it. An absent key is free."""
 
     ip_version: int | None = None
+    src_ip: str | None = Field(default=None, description="An address or prefix of the source.")
+    dst_ip: str | None = Field(default=None, description="An address or prefix of the sink.")
     protocol: str | int | None = Field(default=None, description="Its name, or its number if it has none.")
     src_port: int | str | None = Field(default=None, description="As `dst_port`.")
     dst_port: int | str | None = Field(default=None, description="One port, or several as in '80,443,8000-8099'.")
@@ -153,6 +155,7 @@ class Link(Answer):
     up: bool
     drained: bool
     directions: list[Direction] = []
+    shared_with: list[str] = Field(default=[], description="The links on the same port. They have one load.")
 
 
 class Instance(Answer):
@@ -175,6 +178,8 @@ class Node(Answer):
     dpid: str | None = None
     ip: str | None = None
     ip6: str | None = None
+    routes: list[str] | None = Field(default=None, description="The prefixes behind a host, if any.")
+    vlan: int | None = Field(default=None, description="The tag of a host's frames, if any.")
     mac: str | None = None
     functions: list[str] = []
     instances: list[Instance] = []

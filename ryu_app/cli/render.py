@@ -11,7 +11,14 @@ from ryu_app.cli.text import Cell, count, figure, table
 
 Document = Mapping[str, Any]
 
-_MATCH_LABELS = {"ip_version": "IPv", "src_port": "from port ", "dst_port": "to port ", "dscp": "DSCP "}
+_MATCH_LABELS = {
+    "ip_version": "IPv",
+    "src_ip": "from ",
+    "dst_ip": "to ",
+    "src_port": "from port ",
+    "dst_port": "to port ",
+    "dscp": "DSCP ",
+}
 
 
 def _indented(lines: Sequence[str]) -> list[str]:
@@ -237,11 +244,17 @@ def network(document: Document) -> Iterator[str]:
     servers = [_usage(n["id"], " ".join(n["functions"]), n, n) for n in document["nodes"] if n["kind"] == "server"]
     if servers:
         yield from ["", *table(servers, ["SERVER", "FUNCTIONS", *columns])]
-    if hosts := [[n["id"], n["ip"], n["ip6"], n["mac"]] for n in document["nodes"] if n["kind"] == "host"]:
-        yield from ["", *table(hosts, ["HOST", "IPV4", "IPV6", "MAC"])]
+    if hosts := [n for n in document["nodes"] if n["kind"] == "host"]:
+        more = [key for key in ("vlan", "routes") if any(key in n for n in hosts)]
+        rows = [[n["id"], n["ip"], n["ip6"], n["mac"], *(_listed(n.get(key, "-")) for key in more)] for n in hosts]
+        yield from ["", *table(rows, ["HOST", "IPV4", "IPV6", "MAC", *map(str.upper, more)])]
     for node in document["nodes"]:
         if node["kind"] != "server" and (node["drained"] or not node["up"]):
             yield f"{node['kind']} {node['id']} is {'drained' if node['up'] else 'down'}"
+
+
+def _listed(value: object) -> str:
+    return " ".join(value) if isinstance(value, list) else str(value)
 
 
 def event(document: Document) -> Iterator[str]:

@@ -12,7 +12,7 @@ const filled = (...names) =>
   Object.fromEntries(names.map((name) => [name, field(name).value.trim()]).filter(([, value]) => value));
 
 function requestDocument() {
-  const match = filled("protocol", "src_port", "dst_port");
+  const match = filled("protocol", "src_port", "dst_port", "src_ip", "dst_ip");
   const avoid = field("avoid").value.split(",").map((id) => id.trim()).filter(Boolean);
   return {
     ...filled("id", "from", "to", "bandwidth", "benefit", "chain", "load"),

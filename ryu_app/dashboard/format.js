@@ -28,9 +28,11 @@ export function clip(name, most = 24) {
 }
 
 /** Returns a request's match in words. */
-export function traffic({ protocol, src_port, dst_port, dscp, ip_version }) {
+export function traffic({ protocol, src_port, dst_port, dscp, ip_version, src_ip, dst_ip }) {
   const words = [
     ip_version && `IPv${ip_version}`,
+    src_ip && `from ${src_ip}`,
+    dst_ip && `to ${dst_ip}`,
     typeof protocol === "number" ? `protocol ${protocol}` : protocol,
     src_port && `from port ${src_port}`,
     dst_port && `to port ${dst_port}`,

@@ -40,10 +40,13 @@ function loadFacts(part) {
 function identity(part) {
   const rows = [
     ["Ends", part.ends && joined(part.ends.map((end) => chooser("node", end)), " and ")],
+    ["Same port as", part.shared_with && joined(part.shared_with.map((id) => chooser("link", id)), ", ")],
     ["Functions", part.functions?.join(", ")],
     ["Datapath id", part.dpid],
     ["IPv4", part.ip],
     ["IPv6", part.ip6],
+    ["Routes", part.routes?.join(", ")],
+    ["VLAN", part.vlan],
     ["MAC", part.mac],
   ];
   return section("About", facts(rows));

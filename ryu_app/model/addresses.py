@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 from ryu_app.model.errors import show
 
 BITS = {4: 32, 6: 128}
-# No host has these, whatever its routes: "this host", loopback, multicast and broadcast.
+# No route can lie in these: "this host", loopback, multicast and broadcast.
 _RESERVED = ("0.0.0.0/8", "127.0.0.0/8", "224.0.0.0/4", "255.255.255.255", "::/127", "ff00::/8")
+UNROUTED = ("224.0.0.0/3", "fe80::/10", "ff00::/8")  # a wider route leaves out multicast, broadcast and link-local
 
 
 class Span(NamedTuple):
@@ -93,11 +94,16 @@ class AddressPlan:
             nonlocal start
             (version, _, _), host = around[-1]
             if host and start <= last:
-                self._runs.append((Span(version, start, last), host))
-                self._by_host[host].append(self._runs[-1][0])
+                own = self._by_host[host]
+                if own and (own[-1].version, own[-1].last + 1) == (version, start):
+                    start = own.pop().first
+                    self._runs.pop()
+                own.append(Span(version, start, last))
+                self._runs.append((own[-1], host))
             start = last + 1
 
         spans = [(span(prefix), host) for prefix, host in claims]
+        self._pools = {claim for claim, host in spans if not host}
         spans.sort(key=lambda each: (each[0].version, each[0].first, -each[0].last, each[1] is None))
         for claim, host in [*spans, (Span(0, 0, 0), None)]:
             while around and not around[-1][0].covers(claim):
@@ -107,6 +113,13 @@ class AddressPlan:
                 give_until(claim.first - 1)
             around.append((claim, host))
             start = claim.first
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, AddressPlan) and (self._runs, self._pools) == (other._runs, other._pools)
+
+    def count(self, host: str, version: int, within: str | None = None) -> int:
+        """Return how many addresses ``spans`` gives."""
+        return sum(each.size for each in self.spans(host, version, within))
 
     def host_of(self, address: str) -> str | None:
         """Return the host that an address belongs to, if any."""

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from fractions import Fraction
 from functools import lru_cache
 
+from ryu_app.model.addresses import AddressPlan, span
 from ryu_app.model.errors import InputError, show, some_of, unknown
 from ryu_app.model.network import Network
 
@@ -51,6 +53,22 @@ class NameResolver:
                 raise InputError(field, f"{server!r} does not offer {function!r}; these do: {others}")
         return names
 
+    def owner(self, hosts: tuple[str, ...], prefix: str, field: str) -> tuple[tuple[str, ...], Fraction]:
+        """Return the one of some hosts that answers for a prefix, and what share of its addresses that is."""
+        network, wanted = self._network, span(prefix)
+        counts = {host: network.addresses.count(host, wanted.version, prefix) for host in hosts}
+        for host in sorted(filter(counts.get, hosts), key=lambda host: -counts[host]):
+            alone = AddressPlan((each, host) for each in network.nodes[host].prefixes)
+            if alone.count(host, wanted.version, prefix) == wanted.size:
+                return (host,), Fraction(counts[host], network.addresses.count(host, wanted.version))
+        if other := network.host_of(prefix):
+            raise InputError(field, f"{prefix} belongs to {other}, not to {' or '.join(hosts[:5])}")
+        own = [each for host in hosts for each in network.nodes[host].prefixes if span(each).version == wanted.version]
+        if any(span(each).covers(wanted) for each in own):
+            raise InputError(field, f"all of {prefix} belongs to other hosts or to a NAT, or is never routed")
+        text = f"{prefix} is not within the addresses of {' or '.join(hosts[:5])} ({some_of(own)})"
+        raise InputError(field, f"{text}; narrow it, or add it to the host's 'routes'")
+
 
 class _LenientResolver(NameResolver):
     """Looks up a stored request's names, and keeps those that the network still has."""
@@ -70,6 +88,12 @@ class _LenientResolver(NameResolver):
 
     def servers(self, names: tuple[str, ...], function: str, field: str) -> tuple[str, ...]:
         return tuple(n for n in self.nodes(names, "server", field) if function in self._network.nodes[n].functions)
+
+    def owner(self, hosts: tuple[str, ...], prefix: str, field: str) -> tuple[tuple[str, ...], Fraction]:
+        try:
+            return super().owner(hosts, prefix, field)
+        except InputError:
+            return (), Fraction(1, 2)
 
 
 @lru_cache(maxsize=4)

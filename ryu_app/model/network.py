@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
-from ryu_app.model.addresses import AddressPlan
+from ryu_app.model.addresses import UNROUTED, AddressPlan
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -52,6 +52,11 @@ class Node:
     routes: tuple[str, ...] = ()  # prefixes of both IP versions, each with its length
     vlan: int | None = None
     mac_stated: bool = True  # False for a host whose ``mac`` was derived, so that the real one may differ
+
+    @property
+    def prefixes(self) -> tuple[str, ...]:
+        """A host's own addresses and its routes."""
+        return tuple(filter(None, (self.ip, self.ip6, *self.routes)))
 
 
 @dataclass(frozen=True, slots=True)
@@ -138,9 +143,14 @@ class Network:
     def addresses(self) -> AddressPlan:
         """Whom each address belongs to."""
         nodes = self.nodes.values()
-        own = [(prefix, node.name) for node in nodes for prefix in (node.ip, node.ip6, *node.routes) if prefix]
+        own = [(prefix, node.name) for node in nodes for prefix in node.prefixes]
         pools = [(pool, None) for node in nodes for f in node.functions.values() for pool in (f.snat, f.snat6) if pool]
-        return AddressPlan([*own, *pools])
+        return AddressPlan([*own, *pools, *((prefix, None) for prefix in UNROUTED)])
+
+    @cached_property
+    def has_routes(self) -> bool:
+        """Whether any host answers for more than its own two addresses."""
+        return any(node.routes for node in self.nodes.values())
 
     def host_of(self, address: str) -> str | None:
         """Return the host that an address belongs to, by the longest prefix. A NAT's addresses are no host's."""
@@ -156,6 +166,13 @@ class Network:
         return {host: hosts for hosts in map(tuple, found.values()) if hosts[1:] for host in hosts}
 
     @cached_property
+    def shared_links(self) -> Mapping[str, tuple[Link, ...]]:
+        """For each link to a shared port, all the links to that port. They are one cable, named after the first."""
+        of_host = {end: link for link in self.links.values() for end in link.ends if end in self.shared_ports}
+        cables = {hosts: tuple(of_host[host] for host in hosts) for hosts in set(self.shared_ports.values())}
+        return {link.id: links for links in cables.values() for link in links}
+
+    @cached_property
     def providers(self) -> Mapping[str, tuple[str, ...]]:
         """For each function, the servers that offer it."""
         found: dict[str, list[str]] = {}
@@ -168,8 +185,9 @@ class Network:
     def resources(self) -> tuple[Resource, ...]:
         """Every resource. Loads and prices are sequences in this order."""
         found = [
-            Resource("link", link.id, link.capacity, end)
+            Resource("link", link.id, min(each.capacity for each in cable), end)
             for link in self.links.values()
+            if (cable := self.shared_links.get(link.id, (link,)))[0] is link
             for end in (link.ends if self.duplex == "full" else [None])
         ]
         found += [Resource("server", n.name, n.capacity) for n in self.nodes.values() if n.capacity]
@@ -178,12 +196,17 @@ class Network:
     @cached_property
     def link_resource(self) -> Mapping[tuple[str, str], int]:
         """For (link id, the end it is crossed from), the index of the resource this loads."""
-        return {
+        found = {
             (resource.name, end): index
             for index, resource in enumerate(self.resources)
             if resource.kind == "link"
             for end in ([resource.leaving] if resource.leaving else self.links[resource.name].ends)
         }
+        for name, (first, *_) in self.shared_links.items():
+            for end in self.links[name].ends:
+                alike = next(each for each in first.ends if self.nodes[each].kind == self.nodes[end].kind)
+                found[name, end] = found[first.id, alike]
+        return found
 
     @cached_property
     def server_resource(self) -> Mapping[str, int]:
@@ -192,11 +215,9 @@ class Network:
 
     def resources_of(self, links: Container[str], nodes: Container[str]) -> frozenset[int]:
         """Return the indices of the resources that are lost with these links and nodes."""
-        return frozenset(
-            index
-            for index, (kind, name, _, _) in enumerate(self.resources)
-            if (name in nodes if kind == "server" else name in links or any(e in nodes for e in self.links[name].ends))
-        )
+        lost = [link for link in self.links.values() if link.id in links or any(end in nodes for end in link.ends)]
+        crossings = [self.link_resource[link.id, end] for link in lost for end in link.ends]
+        return frozenset(crossings + [index for name, index in self.server_resource.items() if name in nodes])
 
     def to_dict(self) -> dict[str, Any]:
         """Return a topology document that states every derived value and parses to the same network."""

@@ -7,9 +7,11 @@ import os
 import uuid
 from collections import defaultdict
 from dataclasses import dataclass, field
+from fractions import Fraction
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
+from ryu_app.model.addresses import span
 from ryu_app.model.chain import compile_chain
 from ryu_app.model.documents import read_document
 from ryu_app.model.errors import InputError, reading, unknown
@@ -37,6 +39,7 @@ class Request:
     match: Match
     symmetric: bool
     document: str = field(compare=False, repr=False)
+    address_share: Fraction | int = field(default=1, compare=False, repr=False)  # of its hosts' pairs of addresses
 
     @property
     def sources(self) -> tuple[str, ...]:
@@ -116,8 +119,23 @@ def _parse(document: Any, names: NameResolver, text: str | None = None) -> Reque
         graph = _short_form(spec, names)
     request_id = spec.id or f"r-{uuid.uuid4().hex[:12]}"
     match = Match(**spec.match.__dict__) if spec.match else EVERYTHING
+    share: Fraction | int = 1
+    if prefix := match.src_ip or match.dst_ip:
+        match = match._replace(ip_version=span(prefix).version)
+        graph, share = _narrow_ends(graph, match, names)
     text = text or _ENCODER.encode(_plain(spec) | {"id": request_id})
-    return Request(request_id, spec.benefit, graph, match, spec.symmetric, text)
+    return Request(request_id, spec.benefit, graph, match, spec.symmetric, text, share)
+
+
+def _narrow_ends(graph: PrGraph, match: Match, known: NameResolver) -> tuple[PrGraph, Fraction]:
+    """Return a graph whose ends are the hosts with the match's addresses, and the share of theirs that match."""
+    vertices, share = list(graph.vertices), Fraction(1)
+    for end, key, prefix in ((0, "src_ip", match.src_ip), (-1, "dst_ip", match.dst_ip)):
+        if prefix:
+            hosts, part = known.owner(vertices[end].at, prefix, f"match.{key}")
+            vertices[end] = _end_vertex(vertices[end].name, hosts)
+            share *= part
+    return graph._replace(vertices=tuple(vertices)), share
 
 
 _ALIASES = {"sources": "from", "sinks": "to", "tail": "from", "head": "to"}

@@ -17,6 +17,7 @@ from pydantic import (
 )
 
 from ryu_app.model import fields
+from ryu_app.model.addresses import parse_prefix, span
 from ryu_app.model.chain import WORD
 from ryu_app.model.errors import LimitError, show, unknown
 from ryu_app.model.fields import Flag, Name, Names, Positive, Rate, Schema
@@ -90,6 +91,7 @@ _Ports = Annotated[
         }
     ),
 ]
+_Prefix = Annotated[str, PlainValidator(parse_prefix, json_schema_input_type=str)]
 
 
 class MatchSchema(Schema):
@@ -106,6 +108,16 @@ class MatchSchema(Schema):
     ip_version: Annotated[int, PlainValidator(parse_ip_version), WithJsonSchema({"enum": [4, 6, "4", "6"]})] | None = (
         Field(default=None, description="Default: both.")
     )
+    src_ip: _Prefix | None = Field(default=None, description="An address or prefix of the source. Default: all.")
+    dst_ip: _Prefix | None = Field(default=None, description="An address or prefix of the sink. Default: all.")
+
+    @model_validator(mode="after")
+    def _check_versions(self) -> MatchSchema:
+        versions = {key: span(prefix).version for key in ("src_ip", "dst_ip") if (prefix := getattr(self, key))}
+        versions |= {"ip_version": self.ip_version} if self.ip_version else {}
+        if len(set(versions.values())) > 1:
+            raise ValueError(f"{', '.join(f'{key} is IPv{n}' for key, n in versions.items())}; no packet is both")
+        return self
 
     @model_validator(mode="after")
     def _check_ports(self) -> MatchSchema:

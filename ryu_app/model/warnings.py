@@ -82,6 +82,10 @@ def network_warnings(network: Network) -> list[str]:
     for index, link in enumerate(network.links.values()):
         for text in _about_rate(link.capacity):
             found[text].append(f"links[{index}].capacity")
+        least = min(network.shared_links.get(link.id, (link,)), key=lambda each: each.capacity)
+        if least.capacity < link.capacity:
+            text = f"is more than that of {least.id} on the same port, so the port has {least.capacity:g} Mbit/s"
+            found[text].append(f"links[{index}].capacity")
     return [f"{at[0]}{f' and {len(at) - 1} more' if at[1:] else ''}: {text}" for text, at in found.items()]
 
 

@@ -2,6 +2,7 @@
 
 flows             Rule, Group and Meter, and the actions that they take
 identifiers       the cookies, priorities and addresses by which Pathfold knows its own
+prefixes          the addresses of hosts and NATs, cut into prefixes that do not overlap
 walk              a realization as ports, headers and places to police
 compiler          a request's meters, label rules and classifiers
 places            all the classifiers that compete for the packets of one port and pair of addresses

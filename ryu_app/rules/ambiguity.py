@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import groupby
 from typing import NamedTuple
 
 from ryu_app.model.match import Match
@@ -17,7 +18,7 @@ class Claim(NamedTuple):
     """Packets that a request takes as its own when they come out of a stop."""
 
     stop: int
-    place: tuple[str, int, str, str]  # the node, its port, and the source and destination addresses
+    place: tuple[str, int, str, str]  # the node, its port, and the source and destination pieces
     match: Match
     origin: tuple[object, ...] | None  # sender, receiver, and for replies the NATs; None if the match lost a field
 
@@ -42,21 +43,46 @@ def forgets(function: Function) -> bool:
     return function.mode == "routed" or bool(function.snat or function.snat6)
 
 
-def claims(network: Network, request: Request, realization: Realization) -> Iterator[Claim]:
-    """Yield a request's claims behind its routers and NATs, and on the replies at its sink."""
-    along, stops = walk.functions(network, realization), realization.stops
+def claims(network: Network, request: Request, realization: Realization) -> Iterable[Claim]:
+    """Return a request's claims behind its routers and NATs, and on the replies at its sink."""
+    every = _claims(network, request, realization)
+    return dict.fromkeys(every) if network.has_routes else every
+
+
+def _claims(network: Network, request: Request, realization: Realization) -> Iterator[Claim]:
+    along, stops, src_port = walk.functions(network, realization), realization.stops, request.match.src_port
     source, sink = stops[0].node, stops[-1].node
-    for row in walk.headers(network, realization, request.match, along):
-        nats = [(s.node, s.function) for s, f in zip(stops, along, strict=True) if walk.nat_pool(f, row[0].version)]
-        replies = (sink, source, *nats) if row[-1].match == request.match else None
-        for stop, function in enumerate(along[1:], 1):
-            if function and not forgets(function):
-                continue
-            if function:
-                _, src, dst, match = row[stop]
-                place = stops[stop].node, walk.stop_port(network, realization, stop, 1), src, dst
-                yield Claim(stop, place, match, (source, sink) if match == request.match else None)
-            if request.symmetric:
-                _, src, dst, match = row[stop - 1]
-                place = stops[stop].node, walk.stop_port(network, realization, stop, 0), dst, src
-                yield Claim(stop, place, unmarked(match).mirrored(), replies)
+    for version, rows in groupby(walk.headers(network, realization, request.match, along), lambda row: row[0].version):
+        nats = [(s.node, s.function) for s, f in zip(stops, along, strict=True) if walk.nat_pool(f, version)]
+        told_by = _told_by(network, request, source, version, along)
+        for row in rows:
+            replies = (sink, source, *nats, told_by[-1]) if row[-1].match.src_port == src_port else None
+            for stop, function in enumerate(along[1:], 1):
+                if function and not forgets(function):
+                    continue
+                if function:
+                    _, src, dst, match = row[stop]
+                    place = stops[stop].node, walk.stop_port(network, realization, stop, 1), src, dst
+                    yield Claim(
+                        stop, place, match, (source, sink, told_by[stop]) if match.src_port == src_port else None
+                    )
+                if request.symmetric:
+                    _, src, dst, match = row[stop - 1]
+                    place = stops[stop].node, walk.stop_port(network, realization, stop, 0), dst, src
+                    yield Claim(stop, place, unmarked(match).mirrored(), replies)
+
+
+def _told_by(
+    network: Network, request: Request, source: str, version: int, along: list[Function | None]
+) -> list[object]:
+    """Return, for each segment, what two requests must agree in for a source address to mean the same to both.
+
+    That is the pools so far, and once those give two of the host's addresses the same one, the ``src_ip`` too.
+    """
+    if not network.nodes[source].routes:
+        return [None] * len(along)
+    pools, src_ip = walk.nat_pools(along, version), request.match.src_ip
+    return [
+        (*filter(None, pools[:count]), None if each.apart else src_ip)
+        for count, each in enumerate(walk.sources(network, source, version, src_ip, pools), 1)
+    ]

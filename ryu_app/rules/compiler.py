@@ -28,7 +28,10 @@ from ryu_app.rules.flows import (
     Rule,
     RuleKey,
     output,
+    pop_vlan,
     set_field,
+    tag_with,
+    vlan_vid,
 )
 from ryu_app.rules.identifiers import BLOCK_COOKIE, LABEL_PRIORITY, Role
 
@@ -37,7 +40,8 @@ MIN_BURST = 600  # kbit: a 64 kB offloaded packet, which a meter is charged whol
 TRANSPORTS = {6: "tcp", 17: "udp", 132: "sctp"}
 _MAX_KBITS = 2**32 - 1
 
-PlaceKey = tuple[int, int, int, str, str]  # dpid, in port, IP version, source address, destination address
+# A dpid, an in port, an IP version, the source's and the destination's piece, and at a host's port the vlan_vid.
+PlaceKey = tuple[int, int, int, str, str, int | None]
 Slot = tuple[PlaceKey, int, Match]  # the first three fields of a Classifier, which settle its rules' keys
 
 
@@ -52,7 +56,7 @@ class Gate(Enum):
 
 
 class Classifier(NamedTuple):
-    """The rules that pick out a request's packets of one IP version at one port."""
+    """The rules that pick out a request's packets of one IP version and pair of pieces at one port."""
 
     place: PlaceKey
     priority: int
@@ -104,6 +108,8 @@ class Step(NamedTuple):
     policer: int | None  # an index into the route's policers
     ingress: bool
     past: tuple[object, ...]
+    vid: int | None  # the vlan_vid that the frame must have, where it comes from a host
+    out_vlan: int | None  # the tag that it gets, where it goes to one
 
 
 class Route(NamedTuple):
@@ -159,20 +165,22 @@ def request_steps(
     core = identifiers.cookie(tag, Role.CORE)
     found: list[tuple[Step, Rule | list[Classifier]]] = []
     for step in route.steps if segments is None else [step for step in route.steps if step.segment in segments]:
-        reply, segment, dpid, in_port, out_port, arrives, leaves, policer, ingress, past = step
+        reply, segment, dpid, in_port, out_port, arrives, leaves, policer, ingress, past, vid, out_vlan = step
         meter = None if policer is None else meter_ids[policer]
         carried = None if arrives is None else labels[arrives] ^ reply
         source, target = (labels[leaves] ^ reply ^ 1, labels[leaves] ^ reply) if isinstance(leaves, int) else leaves
-        actions: tuple[Action, ...] = (output(out_port),)
+        actions: tuple[Action, ...] = (*tag_with(out_vlan), output(out_port)) if out_vlan else (output(out_port),)
         if target != carried:
             actions = (set_field("eth_src", source), set_field("eth_dst", target), *actions)
+        if vid:
+            actions = (pop_vlan(), *actions)
         if carried:
             match = (("in_port", in_port), ("eth_dst", carried))
             found.append((step, Rule(dpid, 0, LABEL_PRIORITY, match, core, actions, meter)))
             continue
         cookie = identifiers.cookie(tag, Role.REPLY_INGRESS if reply else Role.INGRESS) if ingress else core
         rest = Gate.OPEN, ingress, past, route.chain, cookie, actions, meter
-        slots = [slot for row in headers for slot in _slots(dpid, in_port, row[segment], reply, priority)]
+        slots = _slots(dpid, in_port, vid, headers, segment, reply, priority)
         found.append((step, [Classifier._make(slot + rest) for slot in slots]))
     return found
 
@@ -186,9 +194,8 @@ def rule_counts(network: Network, request: Request, realization: Realization) ->
         if step.arrives is not None:
             counts[step.dpid] += 1
             continue
-        for row in headers:
-            for _, _, match in _slots(step.dpid, step.in_port, row[step.segment], step.reply, 0):
-                counts[step.dpid] += len(_port_fields("", match.src_port)) * len(_port_fields("", match.dst_port))
+        for _, _, match in _slots(step.dpid, step.in_port, step.vid, headers, step.segment, step.reply, 0):
+            counts[step.dpid] += len(_port_fields("", match.src_port)) * len(_port_fields("", match.dst_port))
     return counts
 
 
@@ -229,7 +236,9 @@ def _route(network: Network, stops: tuple[Stop, ...], segments: tuple[Segment, .
                 leaves = delivery(end, reply) if last else 2 * segment + 1
                 ports = in_port, OFPP_IN_PORT if out_port == in_port else out_port
                 dpid = nodes[switch].dpid or 0
-                steps.append(Step(reply, segment, dpid, *ports, arrives, leaves, policer, not sender, past))
+                vid = vlan_vid(nodes[stops[start].node].vlan) if position == 1 and not sender else None
+                tags = vid, nodes[stops[end].node].vlan if last else None
+                steps.append(Step(reply, segment, dpid, *ports, arrives, leaves, policer, not sender, past, *tags))
                 arrives, policer = 2 * segment + 1, None
     limits = tuple((nodes[p.switch].dpid or 0, *_rate_and_burst(p.rate)) for p in policers)
     return Route(tuple(steps), limits, tuple(along), _chain(stops))
@@ -259,33 +268,41 @@ def _blocks(network: Network, entry: Entry, former: Realization, gate: Gate) -> 
     for host, reply in ((source, False), (sink, True))[: 1 + entry.request.symmetric]:
         if host.datapath and host.port:
             dpid, past = nodes[host.datapath].dpid or 0, _past(stops, reply * (len(stops) - 1), reply)
-            for row in walk.headers(network, former, entry.request.match, along):
-                slots = _slots(dpid, host.port, row[-reply], reply, entry.allocation.priority)
-                found += [Classifier(*slot, gate, True, past, _chain(stops)) for slot in slots]
+            headers = walk.headers(network, former, entry.request.match, along)
+            slots = _slots(dpid, host.port, vlan_vid(host.vlan), headers, -reply, reply, entry.allocation.priority)
+            found += [Classifier(*slot, gate, True, past, _chain(stops)) for slot in slots]
     return found
 
 
-def _slots(dpid: int, port: int, header: walk.Header, reply: bool, priority: int) -> tuple[Slot, ...]:
-    version, src, dst, match = header
-    if not reply:
-        return (((dpid, port, version, src, dst), priority, match),)
-    place, match = (dpid, port, version, dst, src), match.mirrored()
-    if match.dscp is None:
-        return ((place, priority, match),)
-    return (place, priority, match), (place, priority - identifiers.UNMARKED_STEP, match._replace(dscp=None))
+def _slots(
+    dpid: int, port: int, vid: int | None, headers: list[list[walk.Header]], segment: int, reply: bool, priority: int
+) -> list[Slot]:
+    """Return the slots of the classifiers at the start of a segment, or for replies at its end."""
+    found = []
+    here = [row[segment] for row in headers]
+    for version, src, dst, match in dict.fromkeys(here) if len(here) > 2 or here[1:] == here[:1] else here:
+        if not reply:
+            found.append(((dpid, port, version, src, dst, vid), priority, match))
+            continue
+        place, match = (dpid, port, version, dst, src, vid), match.mirrored()
+        found.append((place, priority, match))
+        if match.dscp is not None:
+            found.append((place, priority - identifiers.UNMARKED_STEP, match._replace(dscp=None)))
+    return found
 
 
 @lru_cache(maxsize=1024)
-def place_fields(place: PlaceKey) -> Fields:
-    """Return the match that all of a place's rules start with."""
-    _, port, version, src, dst = place
+def place_fields(place: PlaceKey, src_ip: str | None = None, dst_ip: str | None = None) -> Fields:
+    """Return the match that a place's rules start with, or those for only a part of its addresses."""
+    _, port, version, src, dst, vid = place
+    arrival: Fields = (("in_port", port),) if vid is None else (("in_port", port), ("vlan_vid", vid))
     if version == 4:
-        return ("in_port", port), ("eth_type", ETH_TYPE_IP), ("ipv4_src", src), ("ipv4_dst", dst)
-    return ("in_port", port), ("eth_type", ETH_TYPE_IPV6), ("ipv6_src", src), ("ipv6_dst", dst)
+        return *arrival, ("eth_type", ETH_TYPE_IP), ("ipv4_src", src_ip or src), ("ipv4_dst", dst_ip or dst)
+    return *arrival, ("eth_type", ETH_TYPE_IPV6), ("ipv6_src", src_ip or src), ("ipv6_dst", dst_ip or dst)
 
 
 def _matches(place: PlaceKey, match: Match) -> list[Fields]:
-    fields, protocol = place_fields(place), match.protocol
+    fields, protocol = place_fields(place, match.src_ip, match.dst_ip), match.protocol
     if protocol is not None:
         fields += (("ip_proto", ICMPV6 if protocol == ICMP and place[2] == 6 else protocol),)
     mark: Fields = () if match.dscp is None else (("ip_dscp", match.dscp),)

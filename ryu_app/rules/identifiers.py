@@ -22,6 +22,7 @@ UNMARKED_STEP = 32000  # how far below its request lies the rule for replies wit
 FRAGMENT_PRIORITY = 64900  # and one more where the rule names a DSCP value
 LABEL_PRIORITY = 65000
 CONTROL_PRIORITY = 65100
+NARROW_FRAGMENT_PRIORITIES = range(65110, 65534)  # for a part of a place's addresses: two for each further bit
 CLASSIFIER_PRIORITIES = range(LOWEST_PRIORITY - UNMARKED_STEP, LABEL_PRIORITY)
 
 NEIGHBOUR_TABLE = topology_schema.NEIGHBOUR_TABLE
@@ -29,6 +30,11 @@ BRIDGE_TABLE = NEIGHBOUR_TABLE + 1  # only where unmatched traffic is forwarded 
 GROUP_IDS = range(0x50000000, 0x60000000)
 
 COOKIE_PREFIX, COOKIE_MASK = int.from_bytes(b"PFLD") << 32, 0xFFFFFFFF << 32
+
+
+def classifies(priority: int) -> bool:
+    """Return whether rules of this priority pick out requests' packets or fragments by their IP headers."""
+    return priority in CLASSIFIER_PRIORITIES or priority in NARROW_FRAGMENT_PRIORITIES
 
 
 class Role(IntEnum):

@@ -11,6 +11,7 @@ from ryu_app.model.match import PROTOCOLS, Match, ports_text
 from ryu_app.model.network import Network
 from ryu_app.rules import walk
 from ryu_app.rules.identifiers import UNMARKED_STEP
+from ryu_app.rules.match_index import size_of
 
 _PROTOCOL_NAMES = {number: name for name, number in PROTOCOLS.items()}
 _NEAR = 2  # differences, past which a request is no near miss
@@ -64,10 +65,10 @@ def look_up(network: Network, entries: Iterable[Entry], packet: Packet, pause: C
                 elif len(found.differences) <= _NEAR:
                     nearest.append(found)
 
-    def rank(found: Candidate) -> tuple[int, int, int]:
+    def rank(found: Candidate) -> tuple[int, float, int]:
         entry, match = found.entry, found.entry.request.match
         if not entry.placed:
-            return 0, match.size, entry.seq
+            return 0, size_of(entry.request), entry.seq
         unmarked = match.dscp not in (None, packet.header.dscp)
         return UNMARKED_STEP * unmarked - entry.allocation.priority, 0, entry.seq
 

@@ -9,12 +9,13 @@ from operator import attrgetter, itemgetter
 
 from ryu_app.admission.entry import Entry
 from ryu_app.model.match import Match
+from ryu_app.model.request import Request
 
 _PAGE = 48  # rows; a fuller page is split in two
 _ANY = (0, 65535)
 
 # A match's size, its lowest destination and source ports, seq, its highest ports, the priority, and the match itself.
-_Row = tuple[int, int, int, int, int, int, int, Match]
+_Row = tuple[float, int, int, int, int, int, int, Match]
 _PRIORITY = itemgetter(6)
 
 
@@ -22,7 +23,13 @@ _PRIORITY = itemgetter(6)
 _Extent = tuple[int, int, int, int, int, int, int, int]
 
 
-size_of = lru_cache(256)(attrgetter("size"))  # one decision asks several times for the size of the same matches
+_match_size = lru_cache(256)(attrgetter("size"))  # one decision asks several times for the size of the same matches
+
+
+def size_of(request: Request) -> float:
+    """Return the size of a request's match, with all the addresses of its two hosts counting as one pair."""
+    size: float = _match_size(request.match) * request.address_share  # a whole number, or an exact fraction
+    return size
 
 
 def _hull(match: Match) -> tuple[int, int, int, int]:
@@ -33,7 +40,7 @@ def _hull(match: Match) -> tuple[int, int, int, int]:
 def _row(entry: Entry) -> _Row:
     match = entry.request.match
     dst_low, dst_high, src_low, src_high = _hull(match)
-    return size_of(match), dst_low, src_low, entry.seq, dst_high, src_high, entry.allocation.priority, match
+    return size_of(entry.request), dst_low, src_low, entry.seq, dst_high, src_high, entry.allocation.priority, match
 
 
 def _extent(rows: list[_Row]) -> _Extent:
@@ -133,9 +140,9 @@ class MatchIndex:
             for row in self._sharing(self._on_page(page, match), match):
                 yield self.entries[row[-1]]
 
-    def nearest(self, match: Match, own: Match, seq: int) -> list[Entry]:
+    def nearest(self, match: Match, own: Request, seq: int) -> list[Entry]:
         """Return, of the entries that overlap ``match``, at least the lowest that outranks a request and the highest
-        that does not. The request has the match ``own``, and the narrower or else earlier of two outranks the other.
+        that does not. The request is ``own``, and the narrower or else earlier of two outranks the other.
         """
         pages = self._near(match)
         if len(pages) < 2:
@@ -149,7 +156,7 @@ class MatchIndex:
         return [self.entries[row[-1]] for row in found if row]
 
     def _first(
-        self, pages: list[tuple[int, list[_Row]]], match: Match, sign: int, ranked: Callable[[tuple[int, int]], bool]
+        self, pages: list[tuple[int, list[_Row]]], match: Match, sign: int, ranked: Callable[[tuple[float, int]], bool]
     ) -> _Row | None:
         """Return the overlapping, ``ranked`` row of least ``sign`` x priority. Each page comes with its least."""
         best: _Row | None = None

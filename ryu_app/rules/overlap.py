@@ -12,6 +12,7 @@ from ryu_app.rules.identifiers import HIGHEST_PRIORITY, LOWEST_PRIORITY
 from ryu_app.rules.match_index import MatchIndex, size_of
 
 _PER_DOUBLING = 640  # priorities between a match and one twice its size; sizes go up to 2^47
+_PER_HALVING = 2  # the same for sizes below 1, which addresses can bring down to 2^-256
 _GAP = 16  # left beside a neighbour, for those who come between later
 _FEW = 8  # up to this many requests of a host pair are scanned; more are indexed
 
@@ -123,7 +124,7 @@ class PairIndex:
                     found.append(entry)
             for group in self._groups(hosts):
                 if hosts is pair or _opposes(request, group.sample.request):
-                    found += group.nearest(match, request.match, seq)
+                    found += group.nearest(match, request, seq)
         return [entry for entry in found if entry.seq != seq]
 
 
@@ -131,20 +132,21 @@ def _opposes(one: Request, other: Request) -> bool:
     return (one.symmetric or other.symmetric) and not (_names_a_service(one.match) and _names_a_service(other.match))
 
 
-def choose_priority(pair: Pair, match: Match, seq: int, rivals: Iterable[Entry]) -> int | None:
+def choose_priority(pair: Pair, request: Request, seq: int, rivals: Iterable[Entry]) -> int | None:
     """Return a priority below the rivals that are narrower or else earlier, and above the rest; or None.
 
     For a match that names one destination port, it is odd in one direction between two hosts, and even in the other.
     """
-    size = size_of(match)
+    match, size = request.match, size_of(request)
     floor, ceiling = LOWEST_PRIORITY - 1, HIGHEST_PRIORITY + 1
     for rival in rivals:
-        if (size_of(rival.request.match), rival.seq) < (size, seq):
+        if (size_of(rival.request), rival.seq) < (size, seq):
             ceiling = min(ceiling, rival.allocation.priority)
         else:
             floor = max(floor, rival.allocation.priority)
     gap = min(_GAP, (ceiling - floor) // 2)
-    ideal = HIGHEST_PRIORITY - round(_PER_DOUBLING * (1 + math.log2(size)))
+    bits = math.log2(size)
+    ideal = HIGHEST_PRIORITY - round(_PER_DOUBLING * (1 + bits) if bits >= 0 else _PER_DOUBLING + _PER_HALVING * bits)
     near = ideal if floor + 1 < ideal < ceiling - 1 else max(floor + gap, min(ideal, ceiling - gap))
     fits = not _names_a_service(match) or near % 2 == (pair[0] < pair[1])
     choices = (near,) if fits else (near - 1, near + 1)

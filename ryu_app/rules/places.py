@@ -1,4 +1,4 @@
-"""A place is a port and a pair of addresses. The classifiers of one place compete for its packets by priority.
+"""A place is a port, a VLAN and a pair of pieces. The classifiers of one place compete for its packets by priority.
 
 So a request's packets fall to a wider one whenever its own rules are absent. A place knows when that could happen,
 and then gives a shut classifier rules that drop.

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from ipaddress import ip_address, ip_network
 from typing import NamedTuple
 
+from ryu_app.model.addresses import span
 from ryu_app.model.match import Match
 from ryu_app.model.network import Function, Link, Network, Node
 from ryu_app.model.realization import Realization
+from ryu_app.rules.prefixes import Piece, pieces, through_nat, translate
 
 REPLY_SHARE = 0.1  # of the demand, in full duplex, where nothing is reserved for replies
 
@@ -18,7 +20,10 @@ Hop = tuple[str, int, int]  # a datapath, and the ports by which forward traffic
 
 
 class Header(NamedTuple):
-    """Forward packets between two stops. Replies have the addresses and ports swapped."""
+    """Forward packets between two stops. Replies have the addresses and ports swapped.
+
+    ``src`` and ``dst`` are pieces (see ``prefixes``). The match has ``src_ip`` or ``dst_ip`` only where it is narrower.
+    """
 
     version: int
     src: str
@@ -100,35 +105,84 @@ def nat_pool(function: Function | None, version: int) -> str | None:
     return (function.snat if version == 4 else function.snat6) if function else None
 
 
-@lru_cache(maxsize=1 << 14)
-def translate(address: str, pool: str) -> tuple[str, bool]:
-    """Return the source address that a NAT gives, and whether it keeps the source port.
+class Sources(NamedTuple):
+    """A request's source addresses in one segment. Each segment lists them in the same order."""
 
-    >>> translate("10.0.0.7", "100.64.16.0/20"), translate("10.0.0.7", "192.0.2.1/32")
-    (('100.64.16.7', True), ('192.0.2.1', False))
-    """
-    prefix = ip_network(pool)
-    return str(prefix[int(ip_address(address)) & int(prefix.hostmask)]), prefix.num_addresses > 1
+    pieces: list[Piece]
+    keeps_port: bool  # no NAT so far may have changed the source port
+    apart: bool  # no NAT so far gives two of the source host's addresses the same one
+
+
+@lru_cache(maxsize=1 << 10)
+def sources(
+    network: Network, host: str, version: int, within: str | None, pools: tuple[str | None, ...]
+) -> list[Sources]:
+    """Return a host's addresses, or those ``within`` a prefix, after each of some stops with these NAT pools."""
+    own, every = pieces(network, host, version, within), pieces(network, host, version, None)
+    keeps_port = apart = True
+    found = []
+    for pool in pools:
+        if pool:
+            own, _ = through_nat(network, own, pool)
+            every, still_apart = through_nat(network, every, pool)
+            apart &= still_apart
+            keeps_port &= apart and span(pool).size > 1
+        found.append(Sources(own, keeps_port, apart))
+    return found
+
+
+def nat_pools(along: Sequence[Function | None], version: int) -> tuple[str | None, ...]:
+    """Return the pool of the stop at which each segment starts."""
+    return tuple([nat_pool(function, version) for function in along[:-1]])
 
 
 def headers(
     network: Network, realization: Realization, match: Match, along: Sequence[Function | None]
 ) -> list[list[Header]]:
-    """Return, for each IP version that the match allows, the header in each segment. ``along`` is ``functions``."""
+    """Return the header in each segment, for each IP version and pair of pieces that match. ``along`` is ``functions``.
+
+    Behind a NAT, several rows may have the same header.
+    """
     source, sink = network.nodes[realization.stops[0].node], network.nodes[realization.stops[-1].node]
-    found = []
+    found: list[list[Header]] = []
     for version, src, dst in ((4, source.ip, sink.ip), (6, source.ip6, sink.ip6)):
         if not src or not dst or match.ip_version not in (None, version):
             continue
-        header = Header(version, src, dst, match)
+        if network.has_routes or match.src_ip or match.dst_ip:
+            segments = sources(network, source.name, version, match.src_ip, nat_pools(along, version))
+            found += _rows(version, segments, pieces(network, sink.name, version, match.dst_ip), match)
+            continue
+        header = Header(version, src, dst, match)  # what follows is a quicker way to the same result
         row = []
         for function in along[:-1]:
             if pool := nat_pool(function, version):
-                address, keeps_port = translate(header.src, pool)
-                header = Header(version, address, dst, header.match if keeps_port else match._replace(src_port=None))
+                seen = header.match if span(pool).size > 1 else match._replace(src_port=None)
+                header = Header(version, translate(header.src, pool), dst, seen)
             row.append(header)
         found.append(row)
     return found
+
+
+def _rows(version: int, segments: list[Sources], sinks: list[Piece], match: Match) -> Iterator[list[Header]]:
+    for index in range(len(segments[0].pieces)):
+        starts = []
+        for each in segments:
+            src, part = each.pieces[index]
+            port = match.src_port if each.keeps_port else None
+            starts.append((src, match._replace(src_port=port, src_ip=None if part == src else part, dst_ip=None)))
+        for dst, part in sinks:
+            yield [
+                Header(version, src, dst, seen if part == dst else seen._replace(dst_ip=part)) for src, seen in starts
+            ]
+
+
+def piece_pairs(network: Network, source: str, sink: str, match: Match) -> int:
+    """Return how many rows ``headers`` gives, without making them."""
+    versions = (match.ip_version,) if match.ip_version else (4, 6)
+    if not network.has_routes:
+        return len(versions)
+    ends = (source, match.src_ip), (sink, match.dst_ip)
+    return sum(math.prod(len(pieces(network, host, each, within)) for host, within in ends) for each in versions)
 
 
 def policers(network: Network, realization: Realization, symmetric: bool) -> list[Policer]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 from ryu_app.admission.budget import MAX_STEPS
@@ -19,6 +19,7 @@ from ryu_app.rules import walk
 from ryu_app.rules.allocator import Allocator
 from ryu_app.rules.ambiguity import Claim, claims, forgets
 from ryu_app.rules.overlap import Pair, PairIndex, choose_priority
+from ryu_app.rules.prefixes import translate
 
 _RULE_STEPS, _CLAIM_STEPS = 2, 5  # of the budget: for each rule, and for each stop whose claims are worked out
 _MOST_RULES = MAX_STEPS // _RULE_STEPS
@@ -37,7 +38,7 @@ class WireConstraints(Constraints):
         every = {(node.name, f.name): f for node in network.nodes.values() for f in node.functions.values()}
         self._forgetful = {place: f for place, f in every.items() if forgets(f)}
         self._nats = {place: f for place, f in every.items() if f.snat or f.snat6}
-        self._ports_get_lost = any(
+        self._ports_get_lost = network.has_routes or any(
             pool and pool.endswith(single)
             for nat in self._nats.values()
             for pool, single in ((nat.snat, "/32"), (nat.snat6, "/128"))
@@ -48,21 +49,28 @@ class WireConstraints(Constraints):
         if pair[0] == pair[1]:
             text = f"{pair[0]} would be both source and sink; name another host"
             return Conflict("same_host", text, ends, blockers=())
+        if (
+            pair[1] in self._network.shared_ports.get(pair[0], ())
+            and len({self._network.nodes[h].vlan for h in pair}) < 2
+        ):
+            text = f"{pair[0]} and {pair[1]} share a port and a VLAN, so they reach each other without passing a switch"
+            return Conflict("same_segment", f"{text}; give them different VLANs or ports", ends, blockers=())
         stays = bool(former and _hosts(former.realization or former.former) == pair and _same_packets(former, request))
         if not stays and (other := self._pairs.with_match(pair, request.match)) and other.seq != seq:
             text = f"request {show(other.id)} already carries this traffic from {pair[0]} to {pair[1]}"
             return Conflict("same_traffic", f"{text}; end it, or narrow the match", ends, blockers=(other,))
         forgetful = _visited(self._forgetful, realization)
-        if forgetful and (conflict := self._ambiguity(request, seq, realization, forgetful)):
-            return conflict
-        rules = _rule_count(request, realization, len(forgetful))
+        rules = _rule_count(request, realization, len(forgetful), walk.piece_pairs(self._network, *pair, request.match))
         if rules > _MOST_RULES:
             text = f"it would need about {rules:,} rules, and the bound of work allows {_MOST_RULES:,}"
-            return Conflict("search_limit", f"{text}; list fewer ports, or shorten the chain", chain=True, blockers=())
+            cure = "narrow src_ip or dst_ip, " * self._network.has_routes + "list fewer ports, or shorten the chain"
+            return Conflict("search_limit", f"{text}; {cure}", chain=True, blockers=())
+        if forgetful and (conflict := self._ambiguity(request, seq, realization, forgetful)):
+            return conflict
         self.steps += _RULE_STEPS * rules
         if former and stays:  # all who came since were ranked against it
             return self._allocator.allocate(request, realization, former.allocation.priority, former)
-        priority = choose_priority(pair, request.match, seq, self._pairs.rivals(pair, request, seq))
+        priority = choose_priority(pair, request, seq, self._pairs.rivals(pair, request, seq))
         if priority is None:
             text = f"no rule priority is free between the overlapping requests of {pair[0]} and {pair[1]}"
             return Conflict("no_priority", f"{text}; end one of them, or narrow the match", ends)
@@ -97,12 +105,24 @@ class WireConstraints(Constraints):
     def _count(self, steps: int) -> None:
         self.steps += steps
 
+    def _count_claims(self, request: Request, realization: Realization) -> None:
+        rows = walk.piece_pairs(self._network, *_hosts(realization), request.match)
+        self.steps += _CLAIM_STEPS * len(realization.stops) * max(1, rows // 2)
+
     def _kind(self, entry: Entry) -> Hashable:
         """Return all that decides where a request of a given host pair has its claims, and what their origins are."""
         if not (self._forgetful and (made := self._claiming(entry))):
             return None
         match, visits = entry.request.match, [stop[1:3] for stop in made.stops if stop[1:3] in self._forgetful]
-        return entry.accepted, entry.request.symmetric, match.ip_version, match.src_port is None, *visits
+        return (
+            entry.accepted,
+            entry.request.symmetric,
+            match.ip_version,
+            match.src_port is None,
+            match.src_ip,
+            match.dst_ip,
+            *visits,
+        )
 
     def _claiming(self, entry: Entry) -> Realization | None:
         """Return an entry's realization. For a displaced one, return the hosts and NATs that it had and that remain.
@@ -117,15 +137,17 @@ class WireConstraints(Constraints):
         return Realization(0, (source, *nats, sink), ()) if nats and there else None
 
     def _aliases(self, realization: Realization) -> list[str]:
-        """Return the addresses that NATs give the source along the walk."""
+        """Return the pieces that hold the addresses which NATs give the source along the walk."""
         found: list[str] = []
         if nats := _visited(self._nats, realization):
             source = self._network.nodes[realization.stops[0].node]
-            for address, pools in ((source.ip, [f.snat for f in nats]), (source.ip6, [f.snat6 for f in nats])):
-                for pool in pools:
-                    if address and pool:
-                        address = walk.translate(address, pool)[0]
-                        found.append(address)
+            for version, address in ((4, source.ip), (6, source.ip6)):
+                pools = tuple(pool for nat in nats if (pool := walk.nat_pool(nat, version)))
+                if self._network.has_routes:
+                    after = walk.sources(self._network, source.name, version, None, pools)
+                    found += dict.fromkeys(piece for each in after for piece, _ in each.pieces)
+                elif address:
+                    found += [address := translate(address, pool) for pool in pools]
         return found
 
     def _ambiguity(
@@ -135,7 +157,7 @@ class WireConstraints(Constraints):
         own: dict[object, list[Claim]] = {}
 
         def clash_with_itself() -> Conflict | None:
-            self.steps += _CLAIM_STEPS * len(realization.stops)
+            self._count_claims(request, realization)
             for claim in claims(self._network, request, realization):
                 for earlier in own.setdefault(claim.place, []):
                     if earlier.meets(claim):
@@ -148,15 +170,18 @@ class WireConstraints(Constraints):
                 return None
             if not own:
                 clash_with_itself()
-            self.steps += _CLAIM_STEPS * len(made.stops)
+            self._count_claims(other.request, made)
             every = claims(self._network, other.request, made)
             theirs = (each for each in every if other.accepted or each.stop == len(made.stops) - 1)
             return next((mine for each in theirs for mine in own.get(each.place, ()) if test(mine, each)), None)
 
+        def could_clash(destinations: Match, kind: Entry) -> bool:
+            return destinations.overlaps(kind.request.match) and bool(first_clash(kind, Claim.could_clash))
+
         if len(set(map(id, forgetful))) < len(forgetful) and (conflict := clash_with_itself()):
             return conflict
         for pair, match in self._suspects(request, realization, forgetful):
-            for other in self._pairs.overlapping(pair, match, lambda kind: bool(first_clash(kind, Claim.could_clash))):
+            for other in self._pairs.overlapping(pair, match, partial(could_clash, Match(dst_ip=match.dst_ip))):
                 if other.seq != seq and (mine := first_clash(other, Claim.clashes)):
                     return self._mistaken(realization, (mine,), other)
         return None
@@ -166,8 +191,8 @@ class WireConstraints(Constraints):
     ) -> list[tuple[Pair, Match]]:
         """Return the host pairs whose packets could look like the request's, each with a match that they would meet."""
         (source, sink), match, aliases = _hosts(realization), request.match, self._aliases(realization)
-        if aliases and self._ports_get_lost:
-            match = match._replace(src_port=None)
+        if aliases and (self._ports_get_lost or match.src_ip):
+            match = match._replace(src_port=None, src_ip=None)
         alike = {host for address in aliases for host in self._behind.get(address, ()) if host != source}
         self.steps += len(alike)
         suspects = [((host, sink), match) for host in (source, *sorted(alike))]
@@ -203,10 +228,10 @@ def _block_count(ports: Ports) -> int:
     return sum(1 for _ in port_blocks(ports))
 
 
-def _rule_count(request: Request, realization: Realization, forgetful: int) -> int:
+def _rule_count(request: Request, realization: Realization, forgetful: int, piece_pairs: int) -> int:
     """Return about how many rules a request needs: one for each hop, and a set wherever packets are classified."""
     match = request.match
-    classifying = (1 if match.ip_version else 2) * (1 + forgetful)
+    classifying = piece_pairs * (1 + forgetful)
     for ports in (match.src_port, match.dst_port):
         if ports and ports[0] != ports[-1]:
             classifying *= _block_count(ports)

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import lru_cache
 
 from ryu_app.admission.entry import Entry, Reason
 from ryu_app.admission.outages import Outages
+from ryu_app.model.addresses import AddressPlan
 from ryu_app.model.errors import InputError
 from ryu_app.model.network import Dataplane, Network, Node
 from ryu_app.model.realization import Realization
-from ryu_app.model.request import reread_request
+from ryu_app.model.request import Request, reread_request
 from ryu_app.service.live_engine import LiveEngine
 
 _RELOADED = Reason("reloaded", "the reloaded topology no longer carries it")
@@ -28,7 +30,11 @@ def carry_over(entries: Iterable[Entry], old: Network, engine: LiveEngine) -> li
         entry = entry._replace(request=reread_request(entry.request.document, new))
         made = entry.realization
         if made and not (
-            alike and _in_range(entry, new.dataplane) and _unchanged(made, old, new) and engine.has_room_for(made)
+            alike
+            and _in_range(entry, new.dataplane)
+            and _unchanged(made, old, new)
+            and _same_addresses(entry.request, made, old, new)
+            and engine.has_room_for(made)
         ):
             stranded.append(entry)
             entry = entry.displaced_by(_RELOADED)
@@ -76,12 +82,45 @@ def _in_range(entry: Entry, limits: Dataplane) -> bool:
     return not given or (given.tag <= limits.max_tags and all(number in meters for number in given.meters))
 
 
+def _same_addresses(request: Request, realization: Realization, old: Network, new: Network) -> bool:
+    """Return whether the routes give a request what they gave it before.
+
+    A host or a NAT may come and go within them, unless that gives a NAT on the walk more sources to tell apart.
+    """
+    match, stops = request.match, realization.stops
+    if not (request.sources and request.sinks):
+        return False
+    if not (old.has_routes or new.has_routes):
+        return True
+    along = (new.nodes[stop.node].functions[stop.function] for stop in stops if stop.function)
+    translated = any(function.snat or function.snat6 for function in along)
+    for end, hosts, within in ((0, request.sources, match.src_ip), (-1, request.sinks, match.dst_ip)):
+        if (host := stops[end].node) not in hosts:
+            return False
+        for version in (match.ip_version,) if match.ip_version else (4, 6):
+            if _routes(old).spans(host, version, within) != _routes(new).spans(host, version, within):
+                return False
+            if end == 0 and translated and _gains(old, new, host, version):
+                return False
+    return True
+
+
+@lru_cache(maxsize=2)
+def _routes(network: Network) -> AddressPlan:
+    return AddressPlan((route, node.name) for node in network.nodes.values() for route in node.routes)
+
+
+def _gains(old: Network, new: Network, host: str, version: int) -> bool:
+    had = old.addresses.spans(host, version)
+    return not all(any(each.covers(run) for each in had) for run in new.addresses.spans(host, version))
+
+
 def _wiring(node: Node | None, function: str | None = None) -> object:
     if node is None:
         return None
     found = node.functions.get(function or "")
     behaviour = found and (found.mode, found.ports, found.macs, found.snat, found.snat6)
-    return replace(node, capacity=None, functions={}, mac_stated=True), behaviour
+    return replace(node, capacity=None, functions={}, routes=(), mac_stated=True), behaviour
 
 
 def _unchanged(realization: Realization, old: Network, new: Network) -> bool:

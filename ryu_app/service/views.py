@@ -32,6 +32,10 @@ def _match_view(match: Match) -> dict[str, Any]:
     view: dict[str, Any] = {}
     if match.ip_version is not None:
         view["ip_version"] = match.ip_version
+    if match.src_ip:
+        view["src_ip"] = match.src_ip
+    if match.dst_ip:
+        view["dst_ip"] = match.dst_ip
     if match.protocol is not None:
         view["protocol"] = _PROTOCOL_NAMES.get(match.protocol, match.protocol)
     if match.src_port:
@@ -105,6 +109,8 @@ def network_view(state: State) -> dict[str, Any]:
         ways = [usage(network.link_resource[link.id, end]) for end in link.ends]
         view: dict[str, Any] = {"id": link.id, "ends": list(link.ends), "ports": list(link.ports)}
         view |= max(ways, key=lambda way: way["load"]) | health("link", link.id, *link.ends)
+        if cable := network.shared_links.get(link.id):
+            view["shared_with"] = [each.id for each in cable if each is not link]
         if network.duplex == "full":
             view["directions"] = [{"from": end} | way for end, way in zip(link.ends, ways, strict=True)]
         links.append(view)
@@ -117,6 +123,7 @@ def _node_view(node: Node) -> dict[str, Any]:
         view["dpid"] = f"{node.dpid:016x}"
     if node.kind == "host":
         view |= {"ip": node.ip, "ip6": node.ip6, "mac": node.mac}
+        view |= ({"routes": list(node.routes)} if node.routes else {}) | ({"vlan": node.vlan} if node.vlan else {})
     if node.kind == "server":
         view["functions"] = list(node.functions)
         view["instances"] = [

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable
 from itertools import islice
 from typing import Any
 
+from ryu_app.model.addresses import common
 from ryu_app.rules import identifiers
 from ryu_app.rules.base_rules import BaseProgram
 from ryu_app.rules.compiler import Classifier, Gate, PlaceKey
@@ -219,15 +220,16 @@ class Audit:
     def _shields(self, flow: openflow.Flow) -> bool:
         """Return whether a flow is a classifier above another request's."""
         table, priority, _ = flow.key
-        if table or priority not in identifiers.CLASSIFIER_PRIORITIES:
+        if table or not identifiers.classifies(priority):
             return False
-        fields = openflow.exact_fields(flow)
+        switch, fields = self._switch, openflow.match_fields(flow)
         version = 4 if "ipv4_src" in fields else 6
-        key = (
-            self._switch.dpid,
-            fields.get("in_port"),
-            version,
-            *(fields.get(f"ipv{version}_{e}") for e in ("src", "dst")),
-        )
-        place = self._switch.places.get(key)  # type: ignore[arg-type]
-        return bool(place and place.undercut(None, priority))
+        src, dst = fields.get(f"ipv{version}_src"), fields.get(f"ipv{version}_dst")
+        port, vid = fields.get("in_port"), fields.get("vlan_vid")
+        if not (src and dst and port):
+            return False
+        keys: list[PlaceKey] = [(switch.dpid, port, version, src, dst, vid)]
+        if keys[0] not in switch.places and ("/" in src + dst or (switch.network and switch.network.has_routes)):
+            here = (key for key in switch.places if (key[1], key[2], key[5]) == (port, version, vid))
+            keys = [key for key in here if common(key[3], src) and common(key[4], dst)]
+        return any(switch.places[key].undercut(None, priority) for key in keys if key in switch.places)

@@ -8,15 +8,17 @@ from ryu_app.admission.entry import Entry
 from ryu_app.model.network import Network
 from ryu_app.rules import identifiers
 from ryu_app.rules.compiler import request_meters, request_steps
-from ryu_app.rules.flows import OFPP_IN_PORT, Meter, Rule
+from ryu_app.rules.flows import OFPP_IN_PORT, OFPVID_NONE, OFPVID_PRESENT, Meter, Rule
 from ryu_app.switches import openflow
 from ryu_app.switches.readings import Live
+
+_UNTAGGED = "vlan_vid", OFPVID_NONE
 
 
 def trace(network: Network, entry: Entry, live: Live | None) -> dict[str, Any]:
     """Return the hops of an entry in both directions; there are none on standby.
 
-    A hop that classifies has a rule for each IP version and block of ports: ``match`` is the first, ``matches``
+    A hop that classifies has a rule for each pair of prefixes and block of ports: ``match`` is the first, ``matches``
     are all, and the counts are their sums. Without ``live``, or an answer from the switch, ``present`` and the
     counts are None.
     """
@@ -59,18 +61,25 @@ def trace(network: Network, entry: Entry, live: Live | None) -> dict[str, Any]:
 
 
 def _match_text(rule: Rule) -> str:
-    return ", ".join(f"{name}={_value_text(name, value)}" for name, value in rule.match[1:] if name != "eth_type")
+    return ", ".join(
+        f"{name}={_value_text(name, value)}"
+        for name, value in rule.match[1:]
+        if name != "eth_type" and (name, value) != _UNTAGGED
+    )
 
 
 def _value_text(name: str, value: Any) -> str:
+    if name == "vlan_vid":
+        return str(value - OFPVID_PRESENT)
     if isinstance(value, tuple):
         return f"{value[0]}-{value[0] + 0xFFFF - value[1]}"
-    return identifiers.mac_text(value) if name == "eth_dst" else str(value)
+    return identifiers.mac_text(value) if name.startswith("eth_") else str(value)
 
 
 def _actions_text(rule: Rule, meter: Meter | None) -> str:
     actions = [f"meter {meter.id} ({meter.rate / 1000:g} Mbit/s)"] if meter else []
-    if fields := [f"{name}={identifiers.mac_text(mac)}" for _, name, mac in rule.actions[:-1]]:
+    actions += [verb for verb, *_ in rule.actions if verb.endswith("_vlan")]
+    if fields := [f"{each[1]}={_value_text(*each[1:])}" for each in rule.actions if each[0] == "set_field"]:
         actions.append(f"set {' '.join(fields)}")
     port = rule.actions[-1][1]
     return ", ".join([*actions, f"output {'in_port' if port == OFPP_IN_PORT else port}"])

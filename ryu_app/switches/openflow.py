@@ -10,6 +10,7 @@ import socket
 import struct
 from collections.abc import Iterator
 from functools import lru_cache
+from ipaddress import ip_address, ip_network
 from typing import Any, NamedTuple
 
 from ryu_app.model.addresses import span
@@ -329,15 +330,20 @@ def meter_of(flow: Flow) -> int | None:
     return next((number for kind, _, number in meters if kind == OFPIT_METER), None)
 
 
-def exact_fields(flow: Flow) -> dict[str, Any]:
-    """Return the unmasked fields of a reported rule's match, as a Rule has them."""
+def match_fields(flow: Flow) -> dict[str, Any]:
+    """Return the IP addresses and the unmasked fields of a reported rule's match, as a Rule has them."""
     found: dict[str, Any] = {}
     for field in flow.key[2]:
         oxm_class, code, size = _OXM_HEADER.unpack_from(field)
-        name, value = _OXM_NAMES.get(code >> 1), field[_OXM_HEADER.size :]
-        if name and oxm_class == OFPXMC_OPENFLOW_BASIC and not code & 1:
-            family = socket.AF_INET if size == 4 else socket.AF_INET6
-            found[name] = socket.inet_ntop(family, value) if name.startswith("ipv") else int.from_bytes(value)
+        name, data, masked = _OXM_NAMES.get(code >> 1), field[_OXM_HEADER.size :], code & 1
+        if not name or oxm_class != OFPXMC_OPENFLOW_BASIC:
+            continue
+        value, mask = data[: size >> masked], data[size >> masked :]
+        if name.startswith("ipv"):
+            length = int.from_bytes(mask).bit_count() if masked else 8 * size
+            found[name] = str(ip_network((value, length), strict=False) if masked else ip_address(value))
+        elif not masked:
+            found[name] = int.from_bytes(value)
     return found
 
 

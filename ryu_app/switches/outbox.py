@@ -4,7 +4,8 @@ A switch may reorder all that lies between two barriers, so each phase ends with
 
 1. Add meters and groups. Delete label rules, which frees room and can only drop packets.
 2. Add label rules, base rules and the rules that drop.
-3. Add the classifiers that forward, and the rules that hand on what none of them takes.
+3. Add the classifiers that forward, and the rules that hand on what none of them takes. Rules for
+   the fragments of a few addresses go first, the narrowest before the wider.
 4. Delete classifiers, a priority at a time from the lowest, so that none uncovers one that is going too.
 5. Delete meters and groups, which would take the rules that still used them along.
 """
@@ -15,7 +16,7 @@ from collections import defaultdict
 from typing import Any, NamedTuple
 
 from ryu_app.rules.flows import Group, Meter, Rule, RuleKey
-from ryu_app.rules.identifiers import BLOCK_COOKIE, CLASSIFIER_PRIORITIES, DROP_PRIORITY
+from ryu_app.rules.identifiers import BLOCK_COOKIE, DROP_PRIORITY, NARROW_FRAGMENT_PRIORITIES, classifies
 from ryu_app.switches import openflow
 from ryu_app.switches.openflow import Flow
 from ryu_app.switches.session import SEPARATOR, Session
@@ -85,9 +86,10 @@ class Outbox:
         for had, rule, owner, source in self.rules.values():
             xid = session.change_xid()
             if rule:
-                forwards = rule.actions and rule.priority in CLASSIFIER_PRIORITIES
+                forwards = rule.actions and classifies(rule.priority)
                 hands_on = rule.priority <= DROP_PRIORITY and (rule.actions or rule.goto)
-                phases[3 if forwards or hands_on else 2, 0].append(openflow.add_rule(xid, rule, metered))
+                rank = -rule.priority if forwards and rule.priority in NARROW_FRAGMENT_PRIORITIES else 0
+                phases[3 if forwards or hands_on else 2, rank].append(openflow.add_rule(xid, rule, metered))
                 sent[xid] = Sent(rule, owner, source, not had)
                 drops |= not rule.actions
                 self.growth += not had
@@ -109,4 +111,4 @@ class Outbox:
 
 
 def _deletion(priority: int) -> tuple[int, int]:
-    return (4, priority) if priority in CLASSIFIER_PRIORITIES else (1, 0)
+    return (4, priority) if classifies(priority) else (1, 0)

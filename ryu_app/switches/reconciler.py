@@ -20,6 +20,7 @@ from ryu_app.rules.ambiguity import forgets
 from ryu_app.rules.base_rules import plugs
 from ryu_app.rules.flows import RuleKey
 from ryu_app.rules.identifiers import BASE_TAG
+from ryu_app.rules.prefixes import recut
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.switching import Refusal
 from ryu_app.switches.audit import Audit, UnreadableError
@@ -168,6 +169,8 @@ class Reconciler:
         network, entries = self._observer.committed
         ids: Iterable[str] = waiters
         try:
+            if self.network and network is not self.network and recut(self.network, network):
+                self.start_over()  # old and new places overlap, which only an audit can sort out
             if not self.network:
                 self._assume(network, entries.copy())
             elif network is not self.network:

@@ -1,5 +1,6 @@
 """Walks packets through rules, cables and stand-ins for functions, with no switch."""
 
+from functools import cache
 from ipaddress import ip_address, ip_network
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ class Packet(NamedTuple):
     eth_src: int = 0
     eth_dst: int = 0
     later: bool = False  # a fragment after the first
+    vlan: int | None = None
 
     @property
     def version(self):
@@ -30,6 +32,7 @@ class Packet(NamedTuple):
     def fields(self, in_port):
         found = {"in_port": in_port, "eth_src": self.eth_src, "eth_dst": self.eth_dst, "ip_dscp": self.dscp}
         found |= {f"ipv{self.version}_src": self.src, f"ipv{self.version}_dst": self.dst}
+        found["vlan_vid"] = 0x1000 | self.vlan if self.vlan else 0
         found["eth_type"] = 0x0800 if self.version == 4 else 0x86DD
         found["ip_proto"] = 58 if (self.protocol, self.version) == (1, 6) else self.protocol
         if self.later and self.version == 6:
@@ -62,12 +65,29 @@ def nat_address(address, function):
     return str(pool.network_address + int(ip_address(address)) % pool.num_addresses)
 
 
+@cache
+def within(address, prefix):
+    return ip_address(address) in ip_network(prefix)
+
+
 def _fits(match, fields):
     for name, value in match:
         found = fields.get(name)
+        if found and isinstance(value, str) and "/" in value:
+            found = value if within(found, value) else None
         if found is None or (found & value[1] != value[0] if isinstance(value, tuple) else found != value):
             return False
     return True
+
+
+def _rewritten(packet, actions):
+    for verb, *rest in actions:
+        if verb == "set_field" and rest[0] != "vlan_vid":
+            packet = packet._replace(**{rest[0]: rest[1]})
+        else:
+            assert (packet.vlan is None) == (verb == "push_vlan"), f"{verb} on {packet}"
+            packet = packet._replace(vlan=rest[1] ^ 0x1000 if verb == "set_field" else 0 if rest else None)
+    return packet
 
 
 class FakeNetwork:
@@ -105,13 +125,17 @@ class FakeNetwork:
             assert out_port not in (OFPP_CONTROLLER, place[1]), "sent up, or out of its in port without IN_PORT"
             tags.add(identifiers.cookie_tag(rule.cookie))
             meters += [(rule.dpid, rule.meter)] if rule.meter else []
-            packet = packet._replace(**{name: value for _, name, value in rewrites})
+            packet = _rewritten(packet, rewrites)
             place = place if out_port == OFPP_IN_PORT else (place[0], out_port)
             if place in self._cables:
                 link, place = self._cables[place]
                 trail.append(link)
                 continue
             node, function = self._plugs[place]
+            if sharers := self.network.shared_ports.get(node.name):
+                nodes = map(self.network.nodes.get, sharers)
+                node = next(each for each in nodes if identifiers.mac_number(each.mac) == packet.eth_dst)
+            assert packet.vlan == node.vlan, f"{node.name} got {packet}"
             lead = self._leads.get(node.name, [])
             if not function:
                 assert packet.eth_dst == identifiers.mac_number(node.mac)
