@@ -16,6 +16,7 @@ from ryu_app.model.fields import Capacity, Count, Flag, Name, Positive, Schema, 
 from ryu_app.model.limits import MAX_NODES, MAX_ROUTES
 
 TAG_MAC_PREFIX = "0e"  # the first byte of the MAC addresses that carry a packet's position
+RESERVED_MAC_PREFIX = f"{TAG_MAC_PREFIX}:00:"  # no wider, since one random MAC address in 64 has that first byte
 NEIGHBOUR_TABLE = 200  # the flow table in which switches answer ARP and neighbour solicitations
 _MAX_PORT = 0xFEFF  # Open vSwitch reserves the port numbers above
 _port = fields.whole(1, _MAX_PORT)
@@ -42,8 +43,8 @@ def _mac(value: Any) -> str:
         raise ValueError(f"must be a MAC address such as '02:00:00:00:00:01', not {show(value)}")
     if int(text[:2], 16) & 1 or text == "00:00:00:00:00:00":
         raise ValueError(f"{text} is not a unicast address")
-    if text.startswith(TAG_MAC_PREFIX):
-        raise ValueError(f"addresses that start with {TAG_MAC_PREFIX}: are kept for Pathfold's tags")
+    if text.startswith(RESERVED_MAC_PREFIX):
+        raise ValueError(f"addresses that start with {RESERVED_MAC_PREFIX} are kept for Pathfold's tags")
     return text
 
 
