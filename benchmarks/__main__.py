@@ -7,7 +7,18 @@ import subprocess
 import sys
 from pathlib import Path
 
-ALL = ("decision", "departure", "throughput", "scale", "install", "failover", "churn", "stalls", "policies")
+ALL = (
+    "decision",
+    "departure",
+    "throughput",
+    "scale",
+    "install",
+    "failover",
+    "churn",
+    "stalls",
+    "discovery",
+    "policies",
+)
 
 
 def main(names):

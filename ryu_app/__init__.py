@@ -18,6 +18,7 @@ _EXPORTS = {
     "model.topology": ("load_network", "parse_network"),
     "model.request": ("Request", "load_request", "parse_request"),
     "model.realization": ("Realization",),
+    "discovery.from_mininet": ("topology_from_mininet",),
     "admission.engine": ("Engine",),
     "admission.entry": ("Change", "Entry", "Reason"),
     "admission.optimum": ("Optimum", "fractional_optimum"),

@@ -15,6 +15,7 @@ MAY_IMPORT = {
     "service": {"model", "admission", "store"},
     "rules": {"model", "admission"},
     "switches": {"model", "admission", "service", "rules"},
+    "discovery": {"model", "rules", "service", "framework"},
     "simulation": {"model", "admission"},
 }
 

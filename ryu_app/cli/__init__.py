@@ -30,6 +30,8 @@ _COMMANDS = {
     "manager": ("serve", "Run the controller and other apps, as ryu-manager does."),
     "lab": ("lab", "Build a topology in Mininet, and run commands on its nodes."),
     "doctor": ("lab", "Say what this machine lacks for the lab."),
+    "isolate": ("isolate", "Run your own Mininet script apart from the machine's network."),
+    "discover": ("discover", "Write the topology file of the switches that connect."),
     "examples": ("copy_examples", "Copy the example topologies and requests into a folder."),
     "check": ("check", "Validate a topology and requests, and warn of likely slips."),
     "schema": ("check", "Print the JSON Schema of a file format."),
