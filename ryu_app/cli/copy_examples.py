@@ -20,8 +20,8 @@ def examples_command(folder: Path) -> None:
       pathfold examples . && pathfold serve topologies/small.yaml --no-switches
     """
     for name in FOLDERS:
-        for source in sorted(example_path(name).iterdir()):
-            target = folder / name / source.name
+        for source in sorted(example_path(name).rglob("*.yaml")):
+            target = folder / name / source.relative_to(example_path(name))
             if target.exists():
                 click.echo(f"kept  {target}")
                 continue

@@ -109,7 +109,7 @@ def _spoil(rng, value):
     return rng.choice(ODD)
 
 
-@pytest.mark.parametrize("path", ["topologies/small.yaml", *sorted(map(str, Path("request_specs").iterdir()))])
+@pytest.mark.parametrize("path", ["topologies/small.yaml", *sorted(map(str, Path("request_specs").glob("*.yaml")))])
 def test_spoilt_input_is_read_or_refused_in_one_line(path):
     rng, network = random.Random(path), load_network("topologies/small.yaml")
     if path.startswith("topologies"):

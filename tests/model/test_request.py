@@ -21,7 +21,7 @@ GRAPH = {
 
 
 @pytest.mark.parametrize("topology", ["small", "looped"])
-@pytest.mark.parametrize("path", sorted(Path("request_specs").iterdir()), ids=str)
+@pytest.mark.parametrize("path", sorted(Path("request_specs").glob("*.yaml")), ids=str)
 def test_examples_are_accepted_and_survive_round_trips(path, topology):
     network = load_network(f"topologies/{topology}.yaml")
     request = load_request(path, network)
