@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from ryu_app.admission.entry import Entry
-from ryu_app.model.addresses import Span, span
+from ryu_app.model.addresses import span
 from ryu_app.model.match import PROTOCOLS, Match, ports_text
 from ryu_app.model.network import Network
 from ryu_app.rules import walk
@@ -92,12 +92,11 @@ def _differences(network: Network, entry: Entry, reply: bool, packet: Packet) ->
         yield "it carries no replies, since it has 'symmetric: false'"
     if packet.sender not in senders:
         yield f"of its hosts it was given {senders[0]}, not {packet.sender}"
-    if pools := _pools(network, entry, version) if reply else []:
-        own = network.addresses.spans(receivers[0], version, match.dst_ip)
-        outside = (_translated(span(prefix), pools) for each in own for prefix in each.prefixes())
-        if not any(each.covers(span(header.dst_ip or "")) for each in outside):
+    if pools := _pools(network, entry, version) if reply and receivers[0] in network.nodes else []:
+        outside = walk.sources(network, receivers[0], version, match.dst_ip, tuple(pools))[-1]
+        if not any(span(part).covers(span(header.dst_ip or "")) for _, part in outside.pieces):
             yield f"its replies go to the address that its NAT gives {receivers[0]}, in {pools[-1]}"
-        match = match._replace(dst_ip=None, dst_port=match.dst_port if all(span(p).size > 1 for p in pools) else None)
+        match = match._replace(dst_ip=None, dst_port=match.dst_port if outside.keeps_port else None)
     elif packet.receiver not in receivers:
         yield f"{'its replies go' if reply else 'it goes'} to {' or '.join(receivers[:3])}"
     if match.ip_version not in (None, version):
@@ -128,11 +127,3 @@ def _pools(network: Network, entry: Entry, version: int) -> list[str]:
     stops = [stop for stop in (made.stops if made else ()) if stop.function and stop.node in network.nodes]
     functions = (network.nodes[stop.node].functions.get(stop.function or "") for stop in stops)
     return [pool for function in functions if (pool := walk.nat_pool(function, version))]
-
-
-def _translated(prefix: Span, pools: Iterable[str]) -> Span:
-    """Return what some NATs make of a prefix. Each keeps as many of an address's low bits as its pool has."""
-    for pool in map(span, pools):
-        first = pool.first + prefix.first % pool.size
-        prefix = Span(pool.version, first, first + min(prefix.size, pool.size) - 1)
-    return prefix

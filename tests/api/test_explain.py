@@ -75,6 +75,7 @@ def test_replies_through_a_nat_go_to_its_address(api):
         ({}, {"destination": "h3", "dst_port": 80}, "it goes to h2"),
         ({"match": {"ip_version": 4}}, {"ip_version": 6}, "it is for IPv4"),
         ({"match": {"dscp": 46}}, {}, "it takes DSCP 46, not 0"),
+        ({"match": {"src_ip": "10.1.0.0/25"}}, {"source": "10.1.0.200"}, "it takes source 10.1.0.0/25, not 10.1.0.200"),
         ({"match": {}, "symmetric": False}, {"source": "h2", "destination": "h1"}, "it carries no replies"),
     ],
 )
