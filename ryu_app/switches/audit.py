@@ -146,13 +146,13 @@ class Audit:
         switch, dpid, program = self._switch, self._switch.dpid, deployment.footprint()
         classifiers = [each for each in program.classifiers.values() if each.place[0] == dpid]
         switch.index(deployment, classifiers)
-        highest = switch.highest_request_meter
-        keys: list[tuple[Any, ...]] = [
-            key
-            for key, meter in program.meters.items()
-            if key[0] == dpid and (not self._has_meter(meter) or meter.id > (highest or meter.id))
-        ]
+        meters = [meter for meter in program.meters.values() if meter.dpid == dpid]
+        keys: list[tuple[Any, ...]] = [meter[:2] for meter in meters if not self._has_meter(meter)]
         keys += [key for key, rule in program.labels.items() if key[0] == dpid and not self._look_up(rule)[0]]
+        if deployment.rollout:
+            keys = [key for key in keys if key not in deployment.rollout.footprint.missing]
+        elif highest := switch.highest_request_meter:  # its rollout will ask for others
+            keys += [meter[:2] for meter in meters if meter.id > highest]
         broken: list[tuple[Classifier, list[Rule]]] = []
         for each in classifiers:
             if each.gate is Gate.OPEN:

@@ -305,7 +305,7 @@ class Switch:
         assert session
         for key in list(self._changed_places):
             had, wanted = self.fragment_rules(key)
-            for rule_key in had.keys() | wanted.keys() if had != wanted else ():
+            for rule_key in had | wanted if had != wanted else ():
                 if had.get(rule_key) != wanted.get(rule_key):
                     self.put_rule(had.get(rule_key), wanted.get(rule_key), None, key)
         for rule, key, _ in list(self.exposed.values()) if self.outbox else ():

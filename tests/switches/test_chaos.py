@@ -38,6 +38,7 @@ class Oracle:
         self.rig, self.rng, self.tally = rig, rng, Counter()
         self.seen = {}  # by seq: the last entry. One that has left stays until the switches are known to be clean.
         self.chains = defaultdict(set)  # by seq: the functions of each realization that it has had
+        self.owners = {}  # by tag: the seq that last had it
         self.walks = set()  # the trunks of each realization
         self.protected = set()  # the seqs that have been installed, so no wider request may have their packets
         self.in_flight, self.doubtful = [], None
@@ -59,6 +60,7 @@ class Oracle:
                 self.doubtful = None
         for seq, entry in entries.items():
             self.seen[seq] = entry
+            self.owners |= {entry.allocation.tag: seq} if entry.accepted else {}
             made = entry.realization or entry.former
             self.walks.add(tuple(link for segment in made.segments for link in segment.links if link in TRUNKS))
             self.chains[seq].add(tuple(stop.function for stop in made.stops[1:-1]))
@@ -99,13 +101,14 @@ class Oracle:
             journey = rig.fake.send(source, packet)
             self.judge(packet, self.rightful(source, packet), journey)
             if journey.host and len(journey.tags) == 1 and journey.meters:
-                loads[journey.meters[0]] = journey
+                loads[self.owners.get(*journey.tags)] = journey
         self._check_loads(loads)
         self._fly()
 
     def _check_loads(self, journeys):
         load, by_dpid = Counter(), {switch.dpid: switch for switch in self.rig.switches.values()}
-        for (dpid, meter), journey in journeys.items():
+        for journey in journeys.values():
+            dpid, meter = journey.meters[0]
             links = [part for part in journey.trail if part in TRUNKS]
             # While its segments change over, a request may cross a link on both its old walk and its new.
             for link in links if tuple(links) in self.walks else set(links):
