@@ -50,10 +50,16 @@ def through_nat(network: Network, sources: Sequence[Piece], pool: str) -> tuple[
 
 
 def _pool_piece(network: Network, prefix: str, pool: str) -> str:
-    """Return the piece of a pool that holds a prefix. A pool is cut no finer than any host's pieces could need."""
+    """Return the piece of a pool that holds a prefix. Pools that overlap are cut alike, and as coarsely as any host."""
     version, first, _ = span(prefix)
-    size = min(_widest_piece(network, version), span(pool).size)
+    size = min(_widest_piece(network, version), span(_pools(network)[pool][0]).size)
     return next(Span(version, first - first % size, first - first % size + size - 1).prefixes()) if size > 1 else prefix
+
+
+@lru_cache(maxsize=4)
+def _pools(network: Network) -> dict[str, tuple[str, ...]]:
+    functions = [function for node in network.nodes.values() for function in node.functions.values()]
+    return enclosing(pool for function in functions for pool in (function.snat, function.snat6) if pool)
 
 
 @lru_cache(maxsize=8)
@@ -66,7 +72,7 @@ def enclosing(prefixes: Iterable[str]) -> dict[str, tuple[str, ...]]:
     """Return, for each of some prefixes, those of them that cover it: from the widest down to itself."""
     found: dict[str, tuple[str, ...]] = {}
     around: tuple[str, ...] = ()
-    for prefix in sorted(set(prefixes), key=lambda each: (span(each).first, -span(each).last)):
+    for prefix in sorted(set(prefixes), key=lambda each: (*span(each)[:2], -span(each).last)):
         found[prefix] = around = (*(each for each in around if span(each).covers(span(prefix))), prefix)
     return found
 

@@ -16,7 +16,7 @@ from ryu_app.admission.constraints import Limit
 from ryu_app.admission.entry import Entry
 from ryu_app.model.network import Network
 from ryu_app.rules.allocator import need_under
-from ryu_app.rules.compiler import Classifier, Gate, Program
+from ryu_app.rules.compiler import Classifier, Gate, PlaceKey, Program
 from ryu_app.rules.flows import Meter, Rule, RuleKey
 from ryu_app.service.switching import Refusal
 from ryu_app.switches import openflow
@@ -413,11 +413,13 @@ class Rollout(Task):
         if self._tags.get(entry.allocation.tag, entry.realization.stops) != entry.realization.stops:
             return True
         changed = [(s, c) for s, c in self.have.classifiers.items() if self._want.classifiers.get(s) != c]
+        pasts: dict[PlaceKey, set[object]] = {}
+        for new in self._want.classifiers.values() if changed else ():
+            pasts.setdefault(new.place, set()).add(new.past)
         return any(
-            old.place == new.place and (slot not in self._want.classifiers or (old.past != new.past and old.actions))
+            slot not in self._want.classifiers or (pasts[old.place] != {old.past} and old.actions)
             for slot, old in changed
-            for new in self._want.classifiers.values()
-            if not (old.ingress and slot in self._want.classifiers)
+            if old.place in pasts and not (old.ingress and slot in self._want.classifiers)
         )
 
     def _has_leftovers_on(self, switch: Switch, program: Program) -> bool:
