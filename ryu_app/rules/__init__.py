@@ -7,6 +7,7 @@ walk              a realization as ports, headers and places to police
 compiler          a request's meters, label rules and classifiers
 places            all the classifiers that compete for the packets of one port and pair of addresses
 fragments         the rules for IP fragments at such a place
+icmp_errors       the rules that take ICMP errors to the sender of a flow
 base_rules        what a switch has with no request: rules for probes, and those of the next two
 neighbour_rules   who is answered for in ARP and neighbour discovery, and how a switch answers
 unmatched         the way on for traffic that no request names

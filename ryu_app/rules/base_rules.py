@@ -25,6 +25,7 @@ from ryu_app.rules.flows import (
     set_field,
     vlan_vid,
 )
+from ryu_app.rules.icmp_errors import error_table_rules
 from ryu_app.rules.identifiers import BASE_COOKIE, CONTROL_PRIORITY, DROP_PRIORITY, NEIGHBOUR_TABLE
 from ryu_app.rules.neighbour_rules import ADVERTISEMENT, ARP, SOLICITATION, answer_groups, neighbour_plan
 
@@ -132,6 +133,7 @@ def base_program(
         elif plug is Plug.ASKER:
             vlans, meter = dict.fromkeys(host.vlan for host in hosts_at.get(port, ())), next(meters, None)
             rules += answer_some(here, port, vlans, meter) if passes_on and vlans else answer_all(here, vlans, meter)
+            rules += error_table_rules(dpid, port) if has_tables and not passes_on else ()
     if passes_on:
         rules += [rule(DROP_PRIORITY - 1, (), onward.actions, goto=onward.goto), *onward.rules]  # for all other ports
         for step, own in enumerate(unmatched.OWN_FRAMES, 1):

@@ -42,6 +42,7 @@ _MAX_KBITS = 2**32 - 1
 
 # A dpid, an in port, an IP version, the source's and the destination's piece, and at a host's port the vlan_vid.
 PlaceKey = tuple[int, int, int, str, str, int | None]
+Leg = tuple[tuple[str, str | None], ...]  # the stops ahead, up to a routed function or a host: node and function
 Slot = tuple[PlaceKey, int, Match]  # the first three fields of a Classifier, which settle its rules' keys
 
 
@@ -68,6 +69,7 @@ class Classifier(NamedTuple):
     cookie: int = BLOCK_COOKIE
     actions: tuple[Action, ...] = ()
     meter: int | None = None
+    leg: Leg = ()
 
     def shut(self, gate: Gate) -> Classifier:
         """Return the same classifier, forwarding nothing."""
@@ -75,7 +77,7 @@ class Classifier(NamedTuple):
 
     def rules(self) -> list[Rule]:
         """Return its rules: one for each pair of port blocks."""
-        place, priority, match, _, _, _, _, cookie, actions, meter = self
+        place, priority, match, _, _, _, _, cookie, actions, meter, _ = self
         return [Rule(place[0], 0, priority, fields, cookie, actions, meter) for fields in _matches(place, match)]
 
 
@@ -119,6 +121,7 @@ class Route(NamedTuple):
     policers: tuple[tuple[int, int, int], ...]  # dpid, rate and burst
     functions: tuple[Function | None, ...]
     chain: int
+    legs: dict[tuple[bool, int], Leg]  # from the start of each segment, by direction and segment
 
 
 def compile_entry(network: Network, entry: Entry | None, shut: Gate = Gate.BLOCKED) -> Program:
@@ -179,7 +182,7 @@ def request_steps(
             found.append((step, Rule(dpid, 0, LABEL_PRIORITY, match, core, actions, meter)))
             continue
         cookie = identifiers.cookie(tag, Role.REPLY_INGRESS if reply else Role.INGRESS) if ingress else core
-        rest = Gate.OPEN, ingress, past, route.chain, cookie, actions, meter
+        rest = Gate.OPEN, ingress, past, route.chain, cookie, actions, meter, route.legs[reply, segment]
         slots = _slots(dpid, in_port, vid, headers, segment, reply, priority)
         found.append((step, [Classifier._make(slot + rest) for slot in slots]))
     return found
@@ -222,12 +225,13 @@ def _route(network: Network, stops: tuple[Stop, ...], segments: tuple[Segment, .
             return identifiers.GATEWAY_MAC, identifiers.mac_number(function.macs[reply])
         return 2 * (stop - 1)
 
-    steps = []
+    steps, legs = [], {}
     for reply in (False, True) if symmetric else (False,):
         for segment in reversed(range(len(paths))) if reply else range(len(paths)):
             start, end = (segment + 1, segment) if reply else (segment, segment + 1)
             path = [(name, out, in_) for name, in_, out in reversed(paths[segment])] if reply else paths[segment]
             sender, policer, past = along[start], policer_at.get((segment, reply)), _past(stops, start, reply)
+            legs[reply, segment] = _leg(stops, along, end, -1 if reply else 1)
             arrives = 2 * (start - 1) if sender and sender.mode == "wire" else None
             for position, (switch, in_port, out_port) in enumerate(path, 1):
                 last = position == len(path)
@@ -241,7 +245,15 @@ def _route(network: Network, stops: tuple[Stop, ...], segments: tuple[Segment, .
                 steps.append(Step(reply, segment, dpid, *ports, arrives, leaves, policer, not sender, past, *tags))
                 arrives, policer = 2 * segment + 1, None
     limits = tuple((nodes[p.switch].dpid or 0, *_rate_and_burst(p.rate)) for p in policers)
-    return Route(tuple(steps), limits, tuple(along), _chain(stops))
+    return Route(tuple(steps), limits, tuple(along), _chain(stops), legs)
+
+
+def _leg(stops: tuple[Stop, ...], along: list[Function | None], stop: int, step: int) -> Leg:
+    found = [(stops[stop].node, stops[stop].function)]
+    while (function := along[stop]) and function.mode == "wire":
+        stop += step
+        found.append((stops[stop].node, stops[stop].function))
+    return tuple(found)
 
 
 def _past(stops: tuple[Stop, ...], stop: int, reply: bool) -> tuple[object, ...]:

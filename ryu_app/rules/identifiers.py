@@ -17,6 +17,7 @@ BOUNCE_MAC = _MAC_BASE | 3  # sends the probes that a switch returns by itself
 PROBE_TARGET_MAC = _MAC_BASE | 4  # receives both. It sends nothing, so a plain bridge never learns it, and floods.
 
 DROP_PRIORITY = 1
+ERROR_PRIORITIES = range(16, 512)  # of the rules for ICMP errors
 LOWEST_PRIORITY, HIGHEST_PRIORITY = 32768, 64767  # of requests
 UNMARKED_STEP = 32000  # how far below its request lies the rule for replies without the DSCP mark
 FRAGMENT_PRIORITY = 64900  # and one more where the rule names a DSCP value
@@ -27,6 +28,7 @@ CLASSIFIER_PRIORITIES = range(LOWEST_PRIORITY - UNMARKED_STEP, LABEL_PRIORITY)
 
 NEIGHBOUR_TABLE = topology_schema.NEIGHBOUR_TABLE
 BRIDGE_TABLE = NEIGHBOUR_TABLE + 1  # only where unmatched traffic is forwarded normally
+ERROR_TABLE = NEIGHBOUR_TABLE + 2  # only where it is dropped
 GROUP_IDS = range(0x50000000, 0x60000000)
 
 COOKIE_PREFIX, COOKIE_MASK = int.from_bytes(b"PFLD") << 32, 0xFFFFFFFF << 32

@@ -14,7 +14,7 @@ from ryu_app.model.addresses import common
 from ryu_app.rules import identifiers
 from ryu_app.rules.base_rules import BaseProgram
 from ryu_app.rules.compiler import Classifier, Gate, PlaceKey
-from ryu_app.rules.flows import Meter, Rule
+from ryu_app.rules.flows import Meter, Rule, RuleKey
 from ryu_app.switches import openflow
 from ryu_app.switches.deployment import Deployment
 from ryu_app.switches.port_counters import note_unmatched
@@ -67,6 +67,11 @@ class Audit:
             self._compare(deployment)
         for count, place in enumerate(list(switch.places), 1):
             self._compare_place(place)
+            if count % _SLICE == 0:
+                yield YIELD
+        for count, errors in enumerate(list(switch.error_places), 1):
+            if errors in switch.error_places:
+                self._compare_shared(*switch.error_rules(errors), None)
             if count % _SLICE == 0:
                 yield YIELD
         self._compare_base(switch.base_program())
@@ -178,11 +183,13 @@ class Audit:
             for each in place.on_demand.values():
                 if place.has_rules(each):
                     self._restore(each.rules(), key)
-            had, wanted = switch.fragment_rules(key)
-            for rule_key, rule in had.items():
-                if wanted.get(rule_key) != rule and openflow.flow_key(rule) in self._touched:
-                    switch.put_rule(rule, wanted.get(rule_key), None, key)
-            self._restore(wanted.values(), key)
+            self._compare_shared(*switch.fragment_rules(key), key)
+
+    def _compare_shared(self, had: dict[RuleKey, Rule], wanted: dict[RuleKey, Rule], source: PlaceKey | None) -> None:
+        for key, rule in had.items():
+            if wanted.get(key) != rule and openflow.flow_key(rule) in self._touched:
+                self._switch.put_rule(rule, wanted.get(key), None, source)
+        self._restore(wanted.values(), source)
 
     def _compare_base(self, base: BaseProgram) -> None:
         switch = self._switch

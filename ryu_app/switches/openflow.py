@@ -59,6 +59,7 @@ OXM_FIELDS = {
     "udp_dst": (16, 2),
     "sctp_src": (17, 2),
     "sctp_dst": (18, 2),
+    "icmpv4_type": (19, 1),
     "arp_op": (21, 2),
     "arp_spa": (22, 4),
     "arp_tpa": (23, 4),

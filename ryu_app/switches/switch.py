@@ -12,7 +12,8 @@ from ryu_app.model.network import Network
 from ryu_app.rules.base_rules import BaseProgram, Plug, base_program, punt_meters
 from ryu_app.rules.compiler import Classifier, PlaceKey
 from ryu_app.rules.flows import Group, Meter, Rule, RuleKey
-from ryu_app.rules.identifiers import BASE_TAG, BRIDGE_TABLE, NEIGHBOUR_TABLE
+from ryu_app.rules.icmp_errors import ErrorKey, ErrorPlace, carries_errors, error_key
+from ryu_app.rules.identifiers import BASE_TAG, BRIDGE_TABLE, ERROR_TABLE, NEIGHBOUR_TABLE
 from ryu_app.rules.neighbour_rules import neighbour_plan
 from ryu_app.rules.places import Place
 from ryu_app.switches import openflow
@@ -72,13 +73,14 @@ class Switch:
         self.base_problem: str | None = None  # why it lacks a base rule, as of the last audit
         self.problem_found: str | None = None  # the same, in the audit under way
         self.reading = False  # an audit waits for its tables
-        self.refuses: set[str] = set()  # "neighbours" and "punt_meters", if it would not take those
+        self.refuses: set[str] = set()  # "neighbours", "punt_meters" and "icmp_errors", if it would not take those
         self.keeper, self.auditor = Task(), Task()
         self.audit_due = False
         self.unmatched: dict[int, tuple[int, int]] = {}  # by port: the packets and bytes of no request, as last read
         self.kept_strays: set[openflow.FlowKey] = set()  # left by an earlier run, and dropping until it is safe to go
 
         self.places: dict[PlaceKey, Place] = {}
+        self.error_places: dict[ErrorKey, ErrorPlace] = {}
         self.unindexed: set[Deployment] | None = None  # whose classifiers are not in ``places``; None for all
         self.exposed: dict[RuleKey, tuple[Rule, PlaceKey, openflow.Error]] = {}  # the places' rules that it refused
         self.touched: set[openflow.FlowKey | int] | None = None  # rules and meter ids changed since an audit read it
@@ -94,6 +96,7 @@ class Switch:
         self._unconfirmed: deque[tuple[int, Outbox]] = deque()
         self._signals: dict[int, Signal] = {}
         self._changed_places: dict[PlaceKey, None] = {}
+        self._changed_errors: dict[ErrorKey, None] = {}
         self._scheduler = scheduler
         self._on_change = on_change
 
@@ -192,7 +195,7 @@ class Switch:
     def answers_neighbours(self) -> bool:
         """Whether it answers ARP and solicitations without the controller."""
         session = self.session
-        return bool(session and session.features.tables > BRIDGE_TABLE and "neighbours" not in self.refuses)
+        return bool(session and session.features.tables > ERROR_TABLE and "neighbours" not in self.refuses)
 
     def notes(self) -> list[str]:
         """Return what it lacks, in words. For any thread."""
@@ -208,6 +211,8 @@ class Switch:
             found.append("it has no meters to spare, so only the controller limits the ARP that each port sends it")
         if Plug.ASKER in self.ports.values() and not self.answers_neighbours:
             found.append("it cannot answer ARP or neighbour solicitations, so its hosts need the controller for those")
+        if "icmp_errors" in self.refuses:
+            found.append("it has refused a rule for ICMP errors, so path MTU discovery may need a request for ICMP")
         if not session.features.first_fragment_has_ports:
             found.append("it hides the ports of first fragments, so fragments need a request that names no port")
         return found
@@ -225,7 +230,7 @@ class Switch:
         """Start again with another connection, or none. What was unconfirmed is left to the audit."""
         self.audited = self.damaged = self.silent = self.reading = False
         self.session, self.base_problem, self.touched, self.outbox = session, None, None, Outbox()
-        for leftovers in (self.refuses, self.exposed, self._unconfirmed, self._changed_places):
+        for leftovers in (self.refuses, self.exposed, self._unconfirmed, self._changed_places, self._changed_errors):
             leftovers.clear()
         if session and self.unindexed is None:
             self.unindexed = set(self.deployments())
@@ -289,6 +294,16 @@ class Switch:
             self._changed_places[key] = None
         elif not place.fragments:
             del self.places[key]
+        self._follow_errors(owner, old, new)
+
+    def _follow_errors(self, owner: Deployment, old: Classifier | None, new: Classifier | None) -> None:
+        either = new or old
+        assert either
+        key = error_key(either)
+        if (place := self.error_places.get(key)) is None:
+            self.error_places[key] = place = ErrorPlace()
+        if place.replace(owner, old, new) or not place:
+            self._changed_errors[key] = None
 
     def index(self, owner: Deployment, classifiers: list[Classifier]) -> None:
         """Take a deployment's classifiers into the places, if they are not there yet, and send nothing."""
@@ -296,6 +311,7 @@ class Switch:
             self.unindexed.remove(owner)
             for each in classifiers:
                 self._place(each.place).replace(owner, None, each)
+                self._follow_errors(owner, None, each)
 
     def undercut(self, classifier: Classifier) -> bool:
         """Return whether another request might take a classifier's packets in its absence."""
@@ -315,6 +331,17 @@ class Switch:
             del self.places[key]
         return had, place.fragment_rules
 
+    def error_rules(self, key: ErrorKey) -> tuple[dict[RuleKey, Rule], dict[RuleKey, Rule]]:
+        """As ``fragment_rules``, for the rules that carry ICMP errors."""
+        place, network = self.error_places[key], self.network
+        own_table = bool(network and network.dataplane.unmatched == "drop" and self.answers_neighbours)
+        rules = place.rules(key, network, own_table, _classifiers_of) if network and place else ()
+        had, place.sent = place.sent, {rule[:4]: rule for rule in rules}
+        self._changed_errors.pop(key, None)
+        if not place:
+            del self.error_places[key]
+        return had, place.sent
+
     def mark(self) -> int:
         """Have the outbox sent and confirmed. Return its batch's number."""
         self._on_change(self)
@@ -326,13 +353,18 @@ class Switch:
         assert session
         for key in list(self._changed_places):
             had, wanted = self.fragment_rules(key)
-            for rule_key in had | wanted if had != wanted else ():
-                if had.get(rule_key) != wanted.get(rule_key):
-                    self.put_rule(had.get(rule_key), wanted.get(rule_key), None, key)
+            self._put_difference(had, wanted, key)
+        for errors in list(self._changed_errors):
+            self._put_difference(*self.error_rules(errors), None)
         for rule, key, _ in list(self.exposed.values()) if self.outbox else ():
             self.put_rule(None, rule, None, key)
         outbox, self.outbox, self.batch = self.outbox, Outbox(), batch + 1
         self._send(session, batch, outbox, then)
+
+    def _put_difference(self, had: dict[RuleKey, Rule], wanted: dict[RuleKey, Rule], source: PlaceKey | None) -> None:
+        for key in had | wanted if had != wanted else ():
+            if had.get(key) != wanted.get(key):
+                self.put_rule(had.get(key), wanted.get(key), None, source)
 
     def ping(self, then: Callable[[Switch, Session, int], None]) -> None:
         """Send a barrier alone, for a sign of life."""
@@ -375,6 +407,8 @@ class Switch:
         elif sent.source and isinstance(what, Rule):
             if not any(what[:4] in outbox.rules for outbox in later):
                 self.exposed[what[:4]] = what, sent.source, error
+        elif not outdated and isinstance(what, Rule) and carries_errors(what):
+            self.refuses.add("icmp_errors")  # requests do without; each audit tries again
         elif not outdated:
             outdated = self._base_refused(what, error)
         if outdated:

@@ -15,7 +15,7 @@ METER_EXISTS, INVALID_METER, UNKNOWN_METER, OUT_OF_METERS = (12, 1), (12, 2), (1
 _FIELDS = {0: "in_port", 3: "eth_dst", 4: "eth_src", 5: "eth_type", 8: "ip_dscp", 10: "ip_proto", 21: "arp_op"}
 _FIELDS |= dict(enumerate(("ipv4_src", "ipv4_dst", "tcp_src", "tcp_dst", "udp_src", "udp_dst", "sctp_src"), 11))
 _FIELDS |= {18: "sctp_dst", 22: "arp_spa", 23: "arp_tpa", 26: "ipv6_src", 27: "ipv6_dst", 29: "icmpv6_type"}
-_FIELDS |= {6: "vlan_vid", 31: "ipv6_nd_target"}
+_FIELDS |= {6: "vlan_vid", 19: "icmpv4_type", 31: "ipv6_nd_target"}
 
 
 class Flow(NamedTuple):

@@ -13,6 +13,7 @@ from ryu_app.rules import identifiers
 from ryu_app.rules.base_rules import plugs
 from ryu_app.rules.compiler import Gate, compile_entry
 from ryu_app.rules.flows import OFPP_CONTROLLER
+from ryu_app.rules.icmp_errors import ErrorPlace, carries_errors, error_key
 from ryu_app.rules.neighbour_rules import neighbour_plan
 from ryu_app.rules.places import Place
 from ryu_app.rules.wire_constraints import WireConstraints
@@ -292,9 +293,17 @@ class Rig:
         network, entries = self.switching.committed
         if not all(self.switching.installed(name) for name, entry in entries.items() if entry.accepted):
             return False
-        rules, meters = expected(network, entries.values())
+        one_table = {
+            s.dpid
+            for name, s in self.switches.items()
+            if name in network.nodes and not self.status(name)["answers_neighbours"]
+        }
+        rules, meters = expected(network, entries.values(), one_table)
         ours = [
-            r for s in self.switches.values() for r in s.rules() if r.cookie >> 32 == identifiers.COOKIE_PREFIX >> 32
+            r
+            for s in self.switches.values()
+            for r, _ in s.flows.values()
+            if r.cookie >> 32 == identifiers.COOKIE_PREFIX >> 32
         ]
         found = {_blurred(rule) for rule in ours if rule.cookie != identifiers.BASE_COOKIE}
         numbers = {
@@ -308,9 +317,9 @@ class Rig:
         return self.switching.ready() and not any(self.difference)
 
 
-def expected(network, entries):
+def expected(network, entries, one_table=()):
     """Return the rules and the meters' keys that some entries come to, worked out afresh."""
-    rules, meters, places, owned = [], set(), {}, {}
+    rules, meters, places, errors, owned = [], set(), {}, {}, {}
     for entry in entries:
         program = compile_entry(
             network, entry, Gate.CLOSED if entry.cause and entry.cause.code in REFUSAL_CODES else Gate.BLOCKED
@@ -320,6 +329,9 @@ def expected(network, entries):
         owned[entry.id] = list(program.classifiers.values())
         for each in owned[entry.id]:
             places.setdefault(each.place, Place()).replace(entry.id, None, each)
+            errors.setdefault(error_key(each), ErrorPlace()).replace(entry.id, None, each)
+    for key, place in errors.items():
+        rules += place.rules(key, network, network.dataplane.unmatched == "drop" and key[0] not in one_table, owned.get)
     for key, place in places.items():
         place.set_falls_through(
             network.dataplane.unmatched != "drop" and key[1] in neighbour_plan(network).hosts_at[key[0]]
@@ -331,6 +343,6 @@ def expected(network, entries):
 
 
 def _blurred(rule):
-    """Any of the requests that pass the same functions may carry fragments."""
-    shared = rule.priority - identifiers.FRAGMENT_PRIORITY in (0, 1)
+    """Any of the requests that pass the same functions may carry fragments and ICMP errors."""
+    shared = rule.priority - identifiers.FRAGMENT_PRIORITY in (0, 1) or carries_errors(rule)
     return (*rule[:4], bool(rule.actions)) if shared else rule
