@@ -1,11 +1,13 @@
 """Path MTU discovery and other ICMP errors, with one request for one port and no controller."""
 
 import socket
+from contextlib import ExitStack
 
 import pytest
 
 from mininet_tests.harness import request, start_lab
 from mininet_tests.networks import HOST, SWITCH, server, topology
+from ryu_app.lab.traffic import family_of
 
 TOPOLOGY = topology(
     dict.fromkeys(("s1", "s2"), SWITCH)
@@ -27,14 +29,26 @@ def lab():
 
 
 @pytest.mark.parametrize("version", [4, 6])
-def test_tcp_finds_the_mtu_of_a_routed_function(lab, version):
-    for side, ends, narrow in (("out", ("h1", "h2"), "h1"), ("in", ("h2", "h3"), "h3")):  # for the data; for the echo
-        lab.run("m2", "ip", "link", "set", f"tunnel-{side}", "mtu", "1400")
-        try:
-            assert lab.carries(*ends, version=version)
-        finally:
-            lab.run("m2", "ip", "link", "set", f"tunnel-{side}", "mtu", "1500")
-        assert "mtu 1400" in lab.run(narrow, "ip", "route", "get", lab.address("h2", version)).stdout
+@pytest.mark.parametrize(("client", "peer", "side"), [("h1", "h2", "out"), ("h2", "h3", "in")], ids=["up", "down"])
+def test_tcp_finds_the_mtu_of_a_routed_function(lab, client, peer, side, version):
+    address, data = lab.address(peer, version), bytes(20_000)
+    lab.run("m2", "ip", "link", "set", f"tunnel-{side}", "mtu", "1400")
+    with ExitStack() as stack:
+        stack.callback(lab.run, "m2", "ip", "link", "set", f"tunnel-{side}", "mtu", "1500")
+        listener, near = (
+            stack.enter_context(lab.open_socket(host, family_of(address), socket.SOCK_STREAM))
+            for host in (peer, client)
+        )
+        listener.bind((address, 80))
+        listener.listen()
+        near.settimeout(10)
+        near.connect((address, 80))
+        far = stack.enter_context(listener.accept()[0])
+        far.settimeout(10)
+        sender, receiver = (near, far) if side == "out" else (far, near)
+        sender.sendall(data)
+        assert stack.enter_context(receiver.makefile("rb")).read(len(data)) == data
+        assert sender.getsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG) < 1400 - 20
 
 
 @pytest.mark.parametrize("family", [socket.AF_INET, socket.AF_INET6])

@@ -178,7 +178,7 @@ def test_swapped_cables_are_found_by_lldp(lab):
 
 
 @pytest.mark.parametrize("version", [4, 6])
-def test_icmp_errors_need_a_request_that_covers_them(lab, version):
+def test_icmp_errors_need_no_request_of_their_own(lab, version):
     def refused():
         """Return whether a datagram to a closed port brings an ICMP error back."""
         try:
@@ -193,8 +193,6 @@ def test_icmp_errors_need_a_request_that_covers_them(lab, version):
         source.settimeout(SILENCE)
         with lab.udp("h2", 5000, version) as sink:
             eventually(lambda: arrives(source, sink, bytes(1000)))
-        assert not refused()
-        lab.accept(request("rest"))
         eventually(refused)
 
 

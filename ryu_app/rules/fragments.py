@@ -102,7 +102,8 @@ class Fragments:
 
     def rules(self, place: PlaceKey, first_has_ports: bool, look_up: Callable[[Any], list[Classifier]]) -> list[Rule]:
         """Return the place's rules for fragments. ``look_up`` gives an owner's classifiers."""
-        if not (self._parts or self._portless or any(each.open or each.blocking for each in self._namers.values())):
+        idle = not any(each.open or each.blocking for each in self._namers.values())
+        if idle and not (self._parts or self._portless or self.falls_through):
             return []
         self._find_samples(place, (None, None), look_up)
         found = self._rules_of(place, (None, None), [self], first_has_ports, ())

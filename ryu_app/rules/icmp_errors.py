@@ -10,7 +10,7 @@ others. If there is none it is dropped, since any choice could skip a chain.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 from ryu_app.model.addresses import BITS, span

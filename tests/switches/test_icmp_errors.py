@@ -30,7 +30,11 @@ class Ping(Error):
 
 @pytest.fixture(params=["own table", "one table", "unmatched"])
 def rig(request, make_rig, tmp_path):
-    rig = make_rig(state=tmp_path / "state.db", **grown(NODES, ["h4 s2"]), dataplane={"unmatched": 7 if request.param == "unmatched" else "drop"})
+    rig = make_rig(
+        state=tmp_path / "state.db",
+        **grown(NODES, ["h4 s2"]),
+        dataplane={"unmatched": 7 if request.param == "unmatched" else "drop"},
+    )
     for switch in rig.switches.values():
         switch.tables = 1 if request.param == "one table" else 254
     return rig.connect()
