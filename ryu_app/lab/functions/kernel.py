@@ -16,6 +16,7 @@ from ryu_app.model.match import PortRange
 
 # A routed function's own address on each interface, and its next hop, for which the controller answers.
 _ADDRESSES = {"-4": ("169.254.0.2/32", "169.254.0.1"), "-6": ("fe80::2/64", "fe80::1")}
+_ERROR_SOURCE = "fdfe::2/128"  # a NAT or router on the way back would not forward an error from a link-local address
 _FIRST_TABLE = 1000
 
 
@@ -65,8 +66,11 @@ def route(instance: FunctionInstance) -> None:
     set_kernel({"ipv4/fwmark_reflect": 1, "ipv6/fwmark_reflect": 1})  # an error has the mark of its cause
     for interface in ("all", *_sides(instance)):
         set_kernel({f"ipv4/conf/{interface}/{key}": 0 for key in ("rp_filter", "send_redirects")})
+        set_kernel({f"ipv4/conf/{interface}/accept_local": 1})  # another function's errors have this one's address
     for family, (address, next_hop) in _ADDRESSES.items():
         lines = [f"address add {address} dev {interface}" for interface in _sides(instance)]
+        if family == "-6":
+            lines += [f"address add {_ERROR_SOURCE} dev {interface} nodad" for interface in _sides(instance)]
         for interface, other in _sides(instance).items():
             table = _side_number(instance, interface)
             lines.append(f"route add default via {next_hop} dev {other} onlink table {table}")
