@@ -89,6 +89,7 @@ class Reconciler:
         self._unflushed: dict[Switch, None] = {}
         self._sizes: dict[int, int] = {}
         self._wary = True
+        self._never_connected: set[int] = set()
         observer = self._observer
         self._fabric = Fabric(
             self._scheduler, Handover(), self.switches, observer.cut_off, observer.on_refusal, self._gone
@@ -197,20 +198,42 @@ class Reconciler:
     def _assume(self, network: Network, entries: dict[str, Entry]) -> None:
         """Take it that an earlier run installed everything. The first audits will show what it did not."""
         self._declare(network)
-        handover = self._fabric.handover
         for request_id, entry in entries.items():
             self._pause()
-            self.deployments[request_id] = deployment = Deployment(self._fabric, request_id, network, entry)
-            handover.charge({}, handover.load_of(network, entry))
+            self._record(Deployment(self._fabric, request_id, network, entry), 1)
+        self._set_network(network)
+
+    def _record(self, deployment: Deployment, sign: int) -> None:
+        """Count a deployment as being on the switches, or with ``sign`` -1 no longer, and send nothing."""
+        handover = self._fabric.handover
+        load = handover.load_of(deployment.network, deployment.entry)
+        if sign > 0:
+            self.deployments[deployment.id] = deployment
+            handover.charge({}, load)
             for dpid in deployment.dpids():
                 self.switches[dpid].add_user(deployment)
-        self._set_network(network)
+        else:
+            handover.charge(load, {})
+            for dpid in deployment.dpids():
+                self.switches[dpid].users -= 1
+            self.deployments.pop(deployment.id).entry = None
+
+    def _unseen(self, deployment: Deployment | None) -> bool:
+        """Return whether none of a deployment's switches has connected yet, so that their first audits will do."""
+        return not deployment or (not deployment.rollout and self._never_connected.issuperset(deployment.dpids()))
 
     def _aim(self, request_id: str, entry: Entry | None) -> Rollout | None:
         """Give a request's rollout its aim, and return it; None if nothing is to be done."""
         self._pause()
         network, deployment = self.network, self.deployments.get(request_id)
         assert network
+        if self._never_connected:
+            successor = Deployment(self._fabric, request_id, network, entry)
+            if self._unseen(deployment) and self._unseen(successor):
+                for each, sign in ((deployment, -1), (successor if entry else None, 1)):
+                    if each:
+                        self._record(each, sign)
+                return None
         if not deployment:
             if not entry:
                 return None
@@ -234,6 +257,7 @@ class Reconciler:
         ports, names = plugs(network), {node.dpid: name for name, node in network.nodes.items()}
         first = network.dataplane.first_meter
         for dpid in ports.keys() - self.switches.keys():
+            self._never_connected.add(dpid)
             self.switches[dpid] = Switch(dpid, self._scheduler, self._unflushed_add)
         for dpid, switch in self.switches.items():
             switch.network, switch.ports = network if dpid in ports else None, ports.get(dpid, {})
@@ -270,6 +294,7 @@ class Reconciler:
 
     def _attach(self, switch: Switch, session: Session) -> None:
         switch.set_session(session)
+        self._never_connected.discard(switch.dpid)
         session.on_error = lambda xid, error: self._post(switch, session, switch.refused, xid, error)
         session.on_loss = lambda: self._post(switch, session, switch.request_audit, True)
         self._scheduler.start(switch.auditor, self._keep_in_step(switch, session))

@@ -310,6 +310,7 @@ class Rollout(Task):
         for dpid in self.dpids - self._want.dpids():
             self._switches[dpid].users -= 1
         deployment.rollout = None
+        del self._turn  # it refers back, and a cycle that the collector has frozen would never be freed
         if not deployment.entry:
             self._fabric.on_gone(deployment)
 

@@ -179,6 +179,18 @@ def test_a_reload_follows_a_host_to_another_port(make_rig):
     assert 7 not in {dict(rule.match).get("in_port") for rule in rig.switches["s1"].rules()}
 
 
+def test_changes_before_any_switch_connects_are_left_to_the_first_audits(make_rig):
+    rig = make_rig()
+    rig.submit_many([wish("wide"), wish("web", 80, chain="firewall"), wish("leaves", 81), wish("lost", to="h3")])
+    rig.depart("leaves")
+    rig.drain("s2-s3")
+    rig.drain("h3")
+    assert not any(each.rollout for each in rig.switching.reconciler.deployments.values())
+    assert [rig.status(name)["requests"] for name in ("s1", "s2", "s3")] == [3, 2, 1]
+    rig.connect().eventually(rig.exact)
+    assert (rig.send(80), rig.send(81)) == (["firewall"], [])
+
+
 def test_a_request_that_left_before_its_switch_connected_is_never_installed(make_rig):
     rig = make_rig().connect("s1", "s3")
     rig.submit("a")
