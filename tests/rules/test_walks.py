@@ -158,7 +158,8 @@ def fake_network(network, entries):
     rules, tables = expected(network, entries)[0], defaultdict(list)
     assert len({rule[:4] for rule in rules}) == len(rules), "one rule overwrites another"
     for rule in rules:
-        tables[rule.dpid, rule.match[0][1]].append(rule)
+        if rule.table == 0:  # only ICMP errors are sent on to another
+            tables[rule.dpid, rule.match[0][1]].append(rule)
     return FakeNetwork(network, lambda *place: tables[place])
 
 
