@@ -6,9 +6,10 @@ from collections import Counter, defaultdict
 
 import pytest
 
+from ryu_app.rules.match_index import size_of
 from ryu_app.service.exceptions import ConflictError
 from ryu_app.switches.rollout import IN_FLIGHT
-from tests.rules.fake_table import Packet
+from tests.rules.fake_table import Packet, within
 from tests.switches import fake_switch
 from tests.switches.rig import Rig, wish
 
@@ -17,6 +18,7 @@ CAPACITY = 40
 FUNCTIONS = {"a": {}, "b": {}, "r": {"mode": "routed"}, "q": {"mode": "routed"}, "nat": {}}
 CHAINS = ("", "a", "b", "a b", "r", "a r", "r b", "r q", "q a r", "a r | r b", "r q | q r", "nat", "a nat", "a | b")
 MATCHES = [{}, {"protocol": "udp"}, *({"protocol": "udp", "dst_port": port} for port in (53, 54, 80, "53-54"))]
+PARTS = ({}, {}, {"src_ip": "10.1.0.0/25"}, {"dst_ip": "198.51.100.0/25"}, {"dst_ip": "198.51.100.7"})
 TRUNKS = ("s1-s2", "s2-s3", "s3-s4", "s4-s1", "s1-s3")
 TOPOLOGY = {
     "nodes": {
@@ -28,6 +30,18 @@ TOPOLOGY = {
         *({"ends": ends.split("-"), "capacity": CAPACITY} for ends in TRUNKS),
         *({"ends": ends.split(), "capacity": 1000} for ends in ("h1 s1", "h2 s3", "h3 s2", "m1 s2", "m2 s4")),
     ],
+}
+
+# The same with prefixes behind all three hosts, and with h3 on h1's port, in a VLAN and within h1's prefix.
+GATEWAYS = {
+    "nodes": TOPOLOGY["nodes"]
+    | {
+        "h1": {"kind": "host", "routes": ["10.1.0.0/24"]},
+        "h2": {"kind": "host", "routes": ["198.51.100.0/24"], "vlan": 20},
+        "h3": {"kind": "host", "routes": ["10.1.0.128/25"], "vlan": 30},
+    },
+    "links": [link for link in TOPOLOGY["links"] if link["ends"][0] not in ("h1", "h3")]
+    + [{"ends": [host, "s1"], "capacity": 1000, "ports": {"s1": 9}} for host in ("h1", "h3")],
 }
 
 
@@ -43,9 +57,23 @@ class Oracle:
         self.protected = set()  # the seqs that have been installed, so no wider request may have their packets
         self.in_flight, self.doubtful = [], None
         nodes = rig.service.network.nodes
-        self.packets = [
-            (source, Packet(getattr(nodes[source], ip), getattr(nodes["h2"], ip), 17, 999, port, later=later))
+        flows = [
+            (source, getattr(nodes[source], ip), getattr(nodes["h2"], ip))
             for source, ip in (("h1", "ip"), ("h1", "ip6"), ("h3", "ip"))
+        ]
+        self.spoofed = []
+        if rig.service.network.has_routes:
+            flows = [
+                ("h1", "10.1.0.5", "198.51.100.7"),
+                ("h1", "10.1.0.5", "198.51.100.200"),
+                ("h1", "10.0.0.1", "198.51.100.9"),
+                ("h3", "10.1.0.200", "198.51.100.7"),
+            ]
+            forged = ("10.1.0.200", None), ("10.1.0.5", 30), ("10.1.0.5", 20)
+            self.spoofed = [Packet(src, "198.51.100.7", 17, 999, 53, vlan=vlan) for src, vlan in forged]
+        self.packets = [
+            (source, Packet(src, dst, 17, 999, port, later=later, vlan=nodes[source].vlan))
+            for source, src, dst in flows
             for port, later in ((53, False), (54, False), (80, False), (7, False), (53, True), (80, True))
         ]
 
@@ -75,9 +103,12 @@ class Oracle:
         """Return the requests that may carry a packet: the strongest protected one, and any above it."""
         found = []
         for seq, entry in self.seen.items():
-            ports = entry.request.match.dst_port
+            match = entry.request.match
+            ports, prefixes = match.dst_port, ((packet.src, match.src_ip), (packet.dst, match.dst_ip))
+            if not all(within(address, prefix) for address, prefix in prefixes if prefix):
+                continue
             if entry.request.sources == (source,) and (not ports or ports[0] <= packet.dst_port <= ports[1]):
-                found.append((entry.request.match.size, seq))
+                found.append((size_of(entry.request), seq))
         least = min((size for size, seq in found if seq in self.protected), default=None)
         return None if least is None else {seq for size, seq in found if size <= least}
 
@@ -102,6 +133,7 @@ class Oracle:
             self.judge(packet, self.rightful(source, packet), journey)
             if journey.host and len(journey.tags) == 1 and journey.meters:
                 loads[self.owners.get(*journey.tags)] = journey
+        assert not any(rig.fake.send("h1", packet).tags for packet in self.spoofed)
         self._check_loads(loads)
         self._fly()
 
@@ -141,6 +173,8 @@ def upset(rig, rng, oracle, number):
     (what,) = rng.choices(list(weights), list(weights.values()))
     if what == "submit":
         more = {"chain": rng.choice(CHAINS), "match": rng.choice(MATCHES), "from": rng.choice(("h1", "h1", "h3"))}
+        if service.network.has_routes and more["from"] == "h1":
+            more["match"] = more["match"] | rng.choice(PARTS)
         service.submit(wish(f"r{number}", bandwidth=rng.randint(3, 14), **more))
     elif what == "depart":
         service.depart(rng.choice(active))
@@ -173,6 +207,10 @@ def upset(rig, rng, oracle, number):
     elif what == "reload":
         rig.topology["dataplane"] = {"max_meters": rng.choice((5, 400, 9000)), "max_tags": rng.choice((6, 9000))}
         rng.choice(rig.topology["links"][: len(TRUNKS)])["capacity"] = rng.choice((CAPACITY // 2, CAPACITY))
+        if service.network.has_routes:  # h4 comes or goes, so h2's prefix is cut otherwise
+            nodes = rig.topology["nodes"] = dict(rig.topology["nodes"])
+            if not nodes.pop("h4", None):
+                nodes["h4"] = {"kind": "host", "ip": "198.51.100.130"}
         service.reload(force=True)
     return what
 
@@ -194,7 +232,8 @@ def heal(rig, chance=lambda: True):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_no_packet_skips_its_chain_whatever_happens(seed, tmp_path, caplog):
     rng, done = random.Random(seed), Counter()
-    rig = Rig(tmp_path / "state.db", rng.choice((1, 600)), rng, admission={"policy": "greedy"}, **TOPOLOGY)
+    topology = GATEWAYS if seed % 4 == 3 else TOPOLOGY
+    rig = Rig(tmp_path / "state.db", rng.choice((1, 600)), rng, admission={"policy": "greedy"}, **topology)
     try:
         rig.topology["links"] = [dict(link) for link in rig.topology["links"]]
         oracle = Oracle(rig.connect(), rng)
