@@ -93,6 +93,8 @@ def _rewritten(packet, actions):
 class FakeNetwork:
     """``rules(dpid, port)`` gives a switch's table 0, or at least the part of it that can match at a port."""
 
+    ties_may_drop = False  # while an audit replaces rules by others that overlap them, either may take a packet
+
     def __init__(self, network, rules):
         self.network, self._rules = network, rules
         self._cables, self._plugs, self._leads = {}, {}, {}
@@ -157,6 +159,9 @@ class FakeNetwork:
         rules = self._rules(self.network.nodes[place[0]].dpid, place[1])
         fitting = [rule for rule in rules if _fits(rule.match, fields)]
         fitting.sort(key=lambda rule: -rule.priority)
+        if self.ties_may_drop and fitting:
+            ways = {rule.actions: rule for rule in fitting if rule.priority == fitting[0].priority and rule.actions}
+            fitting = list(ways.values()) or fitting[:1]
         assert len(fitting) < 2 or fitting[0].priority > fitting[1].priority, f"a tie: {fitting}"
         return fitting[0] if fitting else None
 

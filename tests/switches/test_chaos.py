@@ -9,7 +9,7 @@ import pytest
 from ryu_app.rules.match_index import size_of
 from ryu_app.service.exceptions import ConflictError
 from ryu_app.switches.rollout import IN_FLIGHT
-from tests.rules.fake_table import Packet, within
+from tests.rules.fake_table import FakeNetwork, Packet, within
 from tests.switches import fake_switch
 from tests.switches.rig import Rig, wish
 
@@ -230,9 +230,10 @@ def heal(rig, chance=lambda: True):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_no_packet_skips_its_chain_whatever_happens(seed, tmp_path, caplog):
+def test_no_packet_skips_its_chain_whatever_happens(seed, tmp_path, caplog, monkeypatch):
     rng, done = random.Random(seed), Counter()
     topology = GATEWAYS if seed % 4 == 3 else TOPOLOGY
+    monkeypatch.setattr(FakeNetwork, "ties_may_drop", topology is GATEWAYS)
     rig = Rig(tmp_path / "state.db", rng.choice((1, 600)), rng, admission={"policy": "greedy"}, **topology)
     try:
         rig.topology["links"] = [dict(link) for link in rig.topology["links"]]

@@ -8,7 +8,7 @@ from ryu_app import Engine, InputError, parse_network, parse_request
 from ryu_app.rules import compiler
 from ryu_app.service.exceptions import ConflictError
 from ryu_app.switches.hops import trace
-from tests.rules.fake_table import Packet
+from tests.rules.fake_table import FakeNetwork, Packet
 from tests.switches.rig import TRIANGLE, Rig, wish
 
 OFFICE = {"h1": {"routes": ["10.1.0.0/16"]}, "h2": {"routes": ["0.0.0.0/0"]}, "h3": {"routes": ["10.1.2.0/24"]}}
@@ -83,7 +83,7 @@ def test_the_new_keys_survive_a_round_trip_and_an_address_picks_its_host():
 
 def test_the_match_with_fewer_packets_wins_and_a_default_route_leaves_out_what_is_anothers(start):
     rig = start(OFFICE)
-    rig.submit("web", 80, chain="firewall")
+    rig.submit("web", match={"protocol": "tcp", "dst_port": 80, "src_ip": "10.1.0.0/16"}, chain="firewall")
     rig.submit("dns", match={"dst_ip": "8.8.8.8"}, chain="nat")
     rig.submit("half", match={"src_ip": "10.1.128.0/17"})
     assert rig.state("dns")["match"] == {"ip_version": 4, "dst_ip": "8.8.8.8"}
@@ -131,7 +131,8 @@ def test_draining_one_link_of_a_shared_port_displaces_all_on_it(start):
         ({"h4": {"ip": "8.8.8.8"}}, ["dns"]),
     ],
 )
-def test_a_reload_strands_only_those_whose_routes_or_vlans_change(start, change, stranded):
+def test_a_reload_strands_only_those_whose_routes_or_vlans_change(start, change, stranded, monkeypatch):
+    monkeypatch.setattr(FakeNetwork, "ties_may_drop", True)
     rig = start(OFFICE)
     rig.submit("all", match={"src_ip": "10.1.0.0/24"})
     rig.submit("dns", match={"src_ip": "10.1.0.0/24", "dst_ip": "8.8.8.8"}, chain="firewall")
@@ -157,6 +158,7 @@ def test_classifiers_that_take_any_tag_are_replaced_and_nothing_skips_its_chain(
             rule.actions and "ipv4_src" in (match := dict(rule.match)) and "vlan_vid" not in match
             for rule in rig.switches["s1"].rules()
         )
+    monkeypatch.setattr(FakeNetwork, "ties_may_drop", True)
     rig.restart()
     rig.after_message = lambda _: seen.append(rig.send(80))
     rig.connect()
