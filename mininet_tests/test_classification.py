@@ -4,7 +4,7 @@ import socket
 
 import pytest
 
-from mininet_tests.harness import SILENCE, request
+from mininet_tests.harness import request
 from mininet_tests.networks import TRIANGLE
 from mininet_tests.wire import assert_dropped, assert_follows, capture, planned
 
@@ -90,20 +90,14 @@ def test_fragments_follow_their_owner_and_are_dropped_where_that_cannot_be_told(
 
 
 @both_versions
-def test_an_icmp_error_about_a_flow_needs_a_request_that_carries_icmp(lab, version):
-    def answer_from_a_closed_port(seconds):
-        lab.settle()
-        with lab.udp("h1", 0, version) as client, pytest.raises(OSError) as caught:
-            client.settimeout(seconds or client.gettimeout())
-            client.connect((lab.address("h2", version), 5000))
-            client.send(b"anyone?")
-            client.recv(100)
-        return caught.type
-
-    lab.accept(request("udp", chain="firewall", match=udp()))
-    assert answer_from_a_closed_port(SILENCE) is TimeoutError
-    lab.accept(request("errors", chain="firewall", match={"protocol": "icmp"}))
-    assert answer_from_a_closed_port(None) is ConnectionRefusedError
+def test_an_icmp_error_about_a_flow_comes_back_through_its_chain(lab, version):
+    state = lab.accept(request("udp", chain="firewall", match=udp()))
+    with capture(lab) as frames, lab.udp("h1", 0, version) as client, pytest.raises(ConnectionRefusedError):
+        client.connect((lab.address("h2", version), 5000))
+        client.send(b"anyone?")
+        client.recv(100)
+    there_and_back = planned(lab.network, state) + planned(lab.network, state, reply=True)
+    assert [sent.place for sent in frames if b"anyone?" in sent.frame] == there_and_back
 
 
 def test_a_host_cannot_join_a_request_by_forging_its_addresses(lab):

@@ -139,6 +139,9 @@ def base_program(
         for step, own in enumerate(unmatched.OWN_FRAMES, 1):
             rules.append(rule(DROP_PRIORITY + step, own))
             rules += [rule(_COPY_PRIORITY + step, own + kind) for kind in (ARP, SOLICITATION, ADVERTISEMENT)]
+        for mac in unmatched.label_like_macs(network):
+            matches = [(("in_port", port), ("eth_dst", mac)) for port in sorted({*ports, *present} - function_ports)]
+            rules += [rule(DROP_PRIORITY + 3, match, onward.actions, goto=onward.goto) for match in matches]
     if answers:
         rules += plan.rules(dpid)
     limits = [Meter(dpid, number, PUNT_RATE, PUNT_BURST) for number in meter_ids]

@@ -25,6 +25,13 @@ OWN_FRAMES: tuple[Fields, ...] = (
 )
 
 
+def label_like_macs(network: Network) -> list[int]:
+    """Return the hosts' MACs that start as labels do, if two do, so that OWN_FRAMES would take their traffic."""
+    macs = {identifiers.mac_number(network.nodes[name].mac or "") for name in network.hosts}
+    found = sorted(mac for mac in macs if mac & _ONE_BYTE == _PREFIX)
+    return found if found[1:] else []
+
+
 class Onward(NamedTuple):
     """How a rule hands a frame on, and the rules in later tables that this needs."""
 

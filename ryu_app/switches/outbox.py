@@ -16,7 +16,7 @@ from collections import defaultdict
 from typing import Any, NamedTuple
 
 from ryu_app.rules.flows import Group, Meter, Rule, RuleKey
-from ryu_app.rules.identifiers import BLOCK_COOKIE, DROP_PRIORITY, NARROW_FRAGMENT_PRIORITIES, classifies
+from ryu_app.rules.identifiers import BLOCK_COOKIE, ERROR_PRIORITIES, NARROW_FRAGMENT_PRIORITIES, classifies
 from ryu_app.switches import openflow
 from ryu_app.switches.openflow import Flow
 from ryu_app.switches.session import SEPARATOR, Session
@@ -87,7 +87,7 @@ class Outbox:
             xid = session.change_xid()
             if rule:
                 forwards = rule.actions and classifies(rule.priority)
-                hands_on = rule.priority <= DROP_PRIORITY and (rule.actions or rule.goto)
+                hands_on = rule.priority < ERROR_PRIORITIES.start and (rule.actions or rule.goto)
                 rank = -rule.priority if forwards and rule.priority in NARROW_FRAGMENT_PRIORITIES else 0
                 phases[3 if forwards or hands_on else 2, rank].append(openflow.add_rule(xid, rule, metered))
                 sent[xid] = Sent(rule, owner, source, not had)

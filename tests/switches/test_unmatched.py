@@ -2,12 +2,13 @@
 
 import random
 from contextlib import suppress
+from dataclasses import replace
 
 import pytest
 
 from ryu_app import InputError, parse_network
 from ryu_app.rules import identifiers
-from ryu_app.rules.identifiers import BRIDGE_TABLE, DROP_PRIORITY
+from ryu_app.rules.identifiers import BRIDGE_TABLE, ERROR_PRIORITIES
 from ryu_app.service.exceptions import ConflictError
 from tests.rules.fake_table import Packet
 from tests.switches import fake_switch, test_chaos
@@ -19,7 +20,7 @@ TREE = grown(without=["s1 s2"])
 def goes_on(rig, packet, switch="s1", port=1):
     """Return whether a frame is handed on as unmatched."""
     rule = rig.fake._look_up((switch, port), packet)
-    return bool(rule and rule.priority <= DROP_PRIORITY and (rule.actions or rule.goto))
+    return bool(rule and rule.priority < ERROR_PRIORITIES.start and (rule.actions or rule.goto))
 
 
 @pytest.fixture(params=["normal", 7])
@@ -52,6 +53,15 @@ def test_labels_and_what_functions_send_never_go_on(rig):
     for place in [(name, port) for name, switch in rig.switches.items() for port in (*switch.ports, 99)]:
         assert goes_on(rig, plain, *place) == (place not in of_functions)
         assert not any(goes_on(rig, frame, *place) for frame in ours)
+
+
+def test_two_hosts_whose_random_macs_start_as_labels_do_reach_each_other(rig):
+    macs = 0x0E1111111111, 0x0E2222222222
+    for name, mac in zip(("h1", "h2"), macs, strict=True):
+        rig.hosts[name] = replace(rig.hosts[name], mac=identifiers.mac_text(mac))
+        rig.say(name, 1, "10.0.0.3")
+    rig.run(2)
+    assert goes_on(rig, Packet("10.0.0.1", "10.0.0.2", eth_src=macs[0], eth_dst=macs[1]))
 
 
 def test_a_switch_with_functions_floods_to_all_its_other_ports(make_rig):
