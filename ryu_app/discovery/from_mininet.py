@@ -30,7 +30,7 @@ class _Plug(NamedTuple):
 
 def topology_from_mininet(
     net: Any,
-    middleboxes: Mapping[Any, Any] | Iterable[Any] = (),
+    middleboxes: Mapping[Any, Any] | Iterable[Any] | None = None,
     *,
     link_capacity: float | str = VETH_SPEED,
     server_capacity: float | str | None = None,
@@ -46,7 +46,7 @@ def topology_from_mininet(
     """
     if not getattr(net, "built", False):
         raise InputError("net", "must be a Mininet network that is built; call net.start() or net.build() first")
-    functions = _functions_by_host(middleboxes, [host.name for host in net.hosts])
+    functions = _functions_by_host(middleboxes or (), [host.name for host in net.hosts])
     switches = {switch.name: switch for switch in net.switches if _speaks_openflow(switch)}
     nodes: dict[str, Any] = {name: {"kind": "switch", "dpid": int(each.dpid, 16)} for name, each in switches.items()}
     links, plugs = _cabling(net, switches, _rate("link_capacity", link_capacity))

@@ -61,6 +61,7 @@ class _Inference:
         self._noted: dict[str, list[str]] = defaultdict(list)
         self._names: dict[int, str] = {}
         self._server_numbers = itertools.count(1)
+        self._first_ports: dict[SwitchPort, SwitchPort] = {}  # where an address that answered again is written
         self._macs: set[str] = set()
         self._ports = {port for port in seen.ports if port.dpid and 0 < port.number <= _HIGHEST_PORT}
         self._add_switches()
@@ -71,9 +72,12 @@ class _Inference:
         for group in sorted(map(sorted, nx.connected_components(crossings))):
             self._explain_crossing(group)
         for port in sorted(edge_ports - host_ports):
+            if (first := self._first_ports.get(port)) and first.dpid == port.dpid:
+                self._add_server(self.draft.suggested, [first, port], f"in place of the host on port {first.number}")
+                continue
             self._noted["spare" if seen.ports[port].up else "down"].append(self._place(port))
             if seen.ports[port].up:
-                self._add_server(self.draft.suggested, [port])
+                self._add_server(self.draft.suggested, [port], seen.ports[port].name)
         self._write_notes()
 
     def _add_switches(self) -> None:
@@ -93,7 +97,7 @@ class _Inference:
         if len(group) > 2:
             self._noted["segment"].append(places)
         elif near.dpid == far.dpid:
-            name = self._add_server(self.draft.found, group if there is not None else group[::-1])
+            name = self._add_server(self.draft.found, group if there is not None else group[::-1], "a guess")
             self._noted["middlebox"].append(f"{name} at {places}")
         elif there is None or back is None:
             self._noted["one way"].append(places)
@@ -103,12 +107,11 @@ class _Inference:
             self.draft.found.links.append((link, "" if there or back else "through a bridge"))
             self._noted["bridged"] += [] if there or back else [places]
 
-    def _add_server(self, part: Part, ports: Sequence[SwitchPort]) -> str:
+    def _add_server(self, part: Part, ports: Sequence[SwitchPort], remark: str) -> str:
         number = next(n for n in self._server_numbers if f"m{n}" not in self.draft.found.nodes)
         name, numbers = f"m{number}", [port.number for port in ports]
         speed = self._speed(ports, note=part is self.draft.found)
         functions = {f"function{number}": {"ports": numbers if numbers[1:] else numbers[0]}}
-        remark = "a guess" if part is self.draft.found else self._seen.ports[ports[0]].name
         part.nodes[name] = {"kind": "server", "capacity": speed, "functions": functions}, remark
         part.links.append(({"ends": [name, self._names[ports[0].dpid]], "capacity": speed}, ""))
         return name
@@ -122,6 +125,7 @@ class _Inference:
                 if (owner := owners.setdefault(address, station)) == station:
                     hosts[station].append(address)
                 else:
+                    self._first_ports[station.port] = owner.port
                     places = f"{self._place(owner.port)} and {self._place(station.port)}"
                     self._noted["duplicate"].append(f"{address} at {places}")
         ordered = sorted(hosts, key=lambda station: _address_order(hosts[station][0]))

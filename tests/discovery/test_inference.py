@@ -86,7 +86,9 @@ def test_a_host_that_is_heard_across_a_link_is_placed_at_its_own_port():
 
 
 def test_an_address_on_two_ports_is_kept_once():
-    network, notes = written(sightings([A1, A2], stations={(A1, MAC): "10.0.0.1", (A2, OTHER_MAC): "10.0.0.1"}))
+    seen = sightings([A1, A2], stations={(A1, MAC): "10.0.0.1", (A2, OTHER_MAC): "10.0.0.1"})
+    network, notes = written(seen)
+    assert "{ports: [1, 2]}}}  # in place of the host on port 1" in infer_topology(seen).text()
     assert list(network.hosts) == ["h1"] and "10.0.0.1 at s1 port 1 and s1 port 2: the same address" in notes
 
 
