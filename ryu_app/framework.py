@@ -17,7 +17,7 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from types import SimpleNamespace
 from typing import Any, TypeVar
@@ -102,6 +102,19 @@ def _os_ken_manager(arguments: Sequence[str] | None) -> None:
         logging.shutdown()
         sys.stdout.flush()
         os._exit(0)  # an app's thread cannot be killed, and Python would wait for it
+
+
+@contextlib.contextmanager
+def running_app(module: str) -> Iterator[None]:
+    """Run a module's app beside the caller, with no manager, flags or configuration file."""
+    cfg.CONF(args=[], default_config_files=[])
+    manager = _apps.AppManager.get_instance()
+    manager.load_apps([module])
+    manager.instantiate_apps(**manager.create_contexts())
+    try:
+        yield
+    finally:
+        manager.close()
 
 
 def serves_wsgi() -> bool:
