@@ -32,30 +32,23 @@ class Run:
         self.stopped_by: int | None = None  # a signal
         self._listener = listener
         self._seconds = seconds
-        self._failure: Exception | None = None
 
     def complete(self) -> None:
         """Return once the survey is over and its rules are gone. Call it in the main thread."""
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
             if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # as nohup leaves it
                 signal.signal(number, lambda number, _: setattr(self, "stopped_by", number))
-        logging.disable(logging.WARNING)  # the manager's account of the apps that it loads
+        logging.disable(logging.WARNING)  # the framework's remarks on connections; the notes say what matters
         Discovery.run = self
-        framework.run_manager([__name__])
-        if self._failure:
-            raise self._failure
-
-    def work(self) -> None:
-        """Let the switches in, and survey them."""
-        spawn("listener", lambda: framework.accept_switches(self._listener, None))
-        started = time.monotonic()
-        try:
-            self._tick_until(lambda: bool(self.stopped_by) or self._is_over(started))
-        except Exception as error:  # the manager would only log it
-            self._failure = error
-        with self.lock:
-            self.survey.withdraw()
-        self._tick_until(self.survey.withdrawn)
+        with framework.running_app(__name__):
+            spawn("listener", lambda: framework.accept_switches(self._listener, None))
+            started = time.monotonic()
+            try:
+                self._tick_until(lambda: bool(self.stopped_by) or self._is_over(started))
+            finally:
+                with self.lock:
+                    self.survey.withdraw()
+                self._tick_until(self.survey.withdrawn)
 
     def _tick_until(self, done: Callable[[], bool]) -> None:
         while True:
@@ -82,16 +75,11 @@ class Discovery(framework.App):
     """Finds switches, links and hosts over OpenFlow 1.3."""
 
     OFP_VERSIONS = framework.OFP_VERSIONS
-    run: Run  # the manager makes the app, and passes it nothing
+    run: Run  # the framework makes the app, and passes it nothing
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         framework.take_over_sockets()
-
-    def start(self) -> Any:
-        """Begin. The manager runs until the returned thread ends."""
-        super().start()
-        return framework.hub.spawn(self.run.work)
 
     @set_ev_cls(ofp_event.EventOFPStateChange, [MAIN_DISPATCHER, DEAD_DISPATCHER])
     def state_change_handler(self, event: Any) -> None:

@@ -30,7 +30,10 @@ def test_when_no_switch_connects_it_says_why_and_keeps_the_old_file(framework, g
             with socket.create_connection(address.split(":"), 30) as switch:
                 switch.sendall(greeting)
                 switch.recv(8)
-        message = process.stderr.read()
+        try:
+            message = process.communicate(timeout=30)[1]
+        finally:
+            process.kill()
     assert process.returncode == 1 and output.read_text() == "mine"
     assert f"no switch connected to {address} in 1 s" in message and cause in message and "Traceback" not in message
 
