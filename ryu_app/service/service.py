@@ -156,7 +156,7 @@ class Service:
 
     def network_state(self) -> dict[str, Any]:
         """Return the nodes and links with capacity, load, price and health."""
-        return self._writer.read(lambda: views.network_view(self._state))
+        return self._writer.read(lambda: views.network_view(self._state, self.switching.on_the_wire(self.network)))
 
     def status(self) -> dict[str, Any]:
         """Return the totals, the bound on the optimum, the theorem's conditions and the switches' state."""

@@ -8,7 +8,7 @@ from typing import Any
 from ryu_app.admission.entry import Entry
 from ryu_app.model.fields import tidy
 from ryu_app.model.match import PROTOCOLS, Match, Ports, port_ranges
-from ryu_app.model.network import Node
+from ryu_app.model.network import Network, Node
 from ryu_app.service.live_engine import LiveEngine
 from ryu_app.service.state import State
 
@@ -79,7 +79,7 @@ def graph_view(entry: Entry) -> dict[str, Any]:
     }
 
 
-def network_view(state: State) -> dict[str, Any]:
+def network_view(state: State, on_the_wire: Network) -> dict[str, Any]:
     """Return the nodes and links, each with its load, unit price and health."""
     network, outages = state.engine.network, state.outages
     loads, prices = state.engine.loads, state.engine.prices
@@ -102,7 +102,7 @@ def network_view(state: State) -> dict[str, Any]:
         _node_view(node)
         | (usage(network.server_resource[name]) if node.kind == "server" else {})
         | health("node", name)
-        for name, node in network.nodes.items()
+        for name, node in on_the_wire.nodes.items()  # with the MACs that hosts were found to have
     ]
     links = []
     for link in network.links.values():

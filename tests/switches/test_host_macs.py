@@ -37,6 +37,7 @@ def test_a_mac_is_asked_for_and_remembered(make_rig, tmp_path):
     give(rig, "h2", mac=REAL)
     rig.connect().submit("a", chain="firewall")
     assert rig.eventually(rig.at_rest) and rig.exact() and delivered_to(rig) == {REAL}
+    assert [node["mac"] for node in rig.service.network_state()["nodes"] if node["id"] == "h2"] == [REAL]
     network, entry = rig.service.entry("a")
     hops = trace(rig.switching.on_the_wire(network), entry, None)["forward"]
     assert f"eth_dst={REAL}" in hops[-1]["actions"]
