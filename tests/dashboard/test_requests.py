@@ -23,6 +23,18 @@ def api(shared):
         shared.call("DELETE", path_of(name))
 
 
+def test_the_form_takes_addresses_and_points_at_one_that_is_not_the_hosts(dashboard, api):
+    dashboard.open(api)
+    dashboard.tab("New request")
+    dashboard["#request-form details summary"].click()
+    dashboard.fill(id="one", benefit=1000, src_ip="10.0.0.1", dst_ip="10.9.0.0/16")
+    dashboard.button("Submit").click()
+    expect(dashboard["#request-form [name=dst_ip]"]).to_have_attribute("aria-invalid", "true")
+    dashboard.fill(dst_ip="10.0.0.2")
+    dashboard.button("Submit").click()
+    expect(dashboard["#answer"]).to_contain_text("It matches IPv4 from 10.0.0.1 to 10.0.0.2.")
+
+
 def test_a_submitted_request_waits_and_is_promoted_when_another_ends(dashboard, api):
     dashboard.open(api)
     expect(dashboard["#standby"]).to_contain_text("Nobody is waiting")

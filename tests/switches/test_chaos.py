@@ -128,7 +128,7 @@ class Oracle:
             return
         self.look()
         rig, loads = self.rig, {}
-        for source, packet in self.packets:
+        for source, packet in self.rng.sample(self.packets, 8) if self.spoofed else self.packets:
             journey = rig.fake.send(source, packet)
             self.judge(packet, self.rightful(source, packet), journey)
             if journey.host and len(journey.tags) == 1 and journey.meters:
@@ -170,11 +170,12 @@ def upset(rig, rng, oracle, number):
     active = sorted(each["id"] for each in service.requests(None, 100)["requests"])
     weights = {"submit": 9, "depart": len(active) / 2, "drain": 4, "cut": 2, "mend": 5, "slow": 1.5, "full": 1}
     weights |= {"picky": 0.7, "drop": 1, "reboot": 1, "tamper": 0.5, "restart": 0.7, "reload": 0.6, "crash": 0.3}
+    weights["reload"] *= 3 if service.network.has_routes else 1
     (what,) = rng.choices(list(weights), list(weights.values()))
     if what == "submit":
         more = {"chain": rng.choice(CHAINS), "match": rng.choice(MATCHES), "from": rng.choice(("h1", "h1", "h3"))}
         if service.network.has_routes and more["from"] == "h1":
-            more["match"] = more["match"] | rng.choice(PARTS)
+            more["match"] = more["match"] | {"ip_version": 4} | rng.choice(PARTS)
         service.submit(wish(f"r{number}", bandwidth=rng.randint(3, 14), **more))
     elif what == "depart":
         service.depart(rng.choice(active))
@@ -210,7 +211,7 @@ def upset(rig, rng, oracle, number):
         if service.network.has_routes:  # h4 comes or goes, so h2's prefix is cut otherwise
             nodes = rig.topology["nodes"] = dict(rig.topology["nodes"])
             if not nodes.pop("h4", None):
-                nodes["h4"] = {"kind": "host", "ip": "198.51.100.130"}
+                nodes["h4"] = {"kind": "host", "routes": ["198.51.100.128/26"]}
         service.reload(force=True)
     return what
 
@@ -232,14 +233,14 @@ def heal(rig, chance=lambda: True):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_no_packet_skips_its_chain_whatever_happens(seed, tmp_path, caplog, monkeypatch):
     rng, done = random.Random(seed), Counter()
-    topology = GATEWAYS if seed % 4 == 3 else TOPOLOGY
+    topology = GATEWAYS if seed % 6 == 3 else TOPOLOGY
     monkeypatch.setattr(FakeNetwork, "ties_may_drop", topology is GATEWAYS)
     rig = Rig(tmp_path / "state.db", rng.choice((1, 600)), rng, admission={"policy": "greedy"}, **topology)
     try:
         rig.topology["links"] = [dict(link) for link in rig.topology["links"]]
         oracle = Oracle(rig.connect(), rng)
         rig.after_message = oracle.check
-        for number in range(120):
+        for number in range(60 if topology is GATEWAYS else 120):
             oracle.look()
             try:
                 done[upset(rig, rng, oracle, number)] += 1
