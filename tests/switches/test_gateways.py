@@ -7,6 +7,7 @@ import pytest
 from ryu_app import Engine, InputError, parse_network, parse_request
 from ryu_app.rules import compiler
 from ryu_app.service.exceptions import ConflictError
+from ryu_app.service.reloading import with_derived_macs
 from ryu_app.switches.hops import trace
 from tests.rules.fake_table import FakeNetwork, Packet
 from tests.switches.rig import TRIANGLE, Rig, wish
@@ -165,3 +166,20 @@ def test_classifiers_that_take_any_tag_are_replaced_and_nothing_skips_its_chain(
     assert rig.run(20, rig.at_rest) and rig.exact(), rig.difference
     assert [] not in seen and seen[-1] == ["firewall"] and rig.send(80, vlan=7) is None
     rig.service.close()
+
+
+def test_fragments_go_with_the_request_of_their_addresses(start):
+    rig, udp = start({"h1": {"routes": ["10.1.0.0/24"]}, "h2": {"routes": ["8.0.0.0/8"]}}), {"protocol": "udp"}
+    rig.submit("low", match=udp | {"dst_port": 53, "src_ip": "10.1.0.0/25"}, chain="firewall")
+    rig.submit("high", match=udp | {"dst_port": 53, "src_ip": "10.1.0.128/25"})
+    rig.submit("one", match=udp | {"dst_port": 54, "dst_ip": "8.8.8.8"})
+    ends = ("10.1.0.1", "8.1.1.1"), ("10.1.0.200", "8.1.1.1"), ("10.1.0.200", "8.8.8.8"), ("10.1.0.1", "8.8.8.8")
+    assert [passes(rig, *each, protocol=17, later=True) for each in ends] == [["firewall"], [], [], None]
+
+
+def test_a_network_stored_without_mac_stated_takes_it_from_the_file():
+    stored = parse_network(TRIANGLE).to_dict()
+    for node in stored["nodes"].values():
+        node.pop("mac_stated", None)
+    told = with_derived_macs(parse_network(stored), lambda old: parse_network(TRIANGLE, previous=old))
+    assert told.to_dict() == parse_network(TRIANGLE).to_dict() != stored
