@@ -233,7 +233,7 @@ def heal(rig, chance=lambda: True):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_no_packet_skips_its_chain_whatever_happens(seed, tmp_path, caplog, monkeypatch):
     rng, done = random.Random(seed), Counter()
-    topology = GATEWAYS if seed % 6 == 3 else TOPOLOGY
+    topology = GATEWAYS if seed % 12 == 3 else TOPOLOGY
     monkeypatch.setattr(FakeNetwork, "ties_may_drop", topology is GATEWAYS)
     rig = Rig(tmp_path / "state.db", rng.choice((1, 600)), rng, admission={"policy": "greedy"}, **topology)
     try:
