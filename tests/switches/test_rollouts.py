@@ -1,5 +1,7 @@
 """The order in which rules go in and out: nothing is let in early, a move loses nothing, and no chain is skipped."""
 
+import random
+
 import pytest
 
 from ryu_app.rules import identifiers
@@ -100,6 +102,34 @@ def test_a_move_that_reorders_a_shared_router_breaks_first(make_rig):
     rig.drain("a")
     rig.eventually(rig.exact)
     assert fates(seen) == ["a r", None, "r b"]
+
+
+@pytest.mark.parametrize(("wide", "narrow"), [("r a", "a r"), ("a r", "r a")])
+def test_a_packet_inside_a_shared_router_never_changes_owner(make_rig, wide, narrow):
+    rig = make_rig(**ROUTERS).connect()
+    rig.drain("m2")
+    rig.submit("wide", chain=wide)
+    inside, arrived = [], []
+
+    def send_and_release(_):
+        """Leave a packet in each of its two functions, and let out some of those that went in lately."""
+        for depth in (1, 2):
+            walk = rig.fake.walk("h1", Packet("10.0.0.1", "10.0.0.2"))
+            if all(next(walk, 1) is None for _ in range(depth)):
+                inside.append((rig.now, walk))
+        inside[:] = [(since, walk) for since, walk in inside if rig.now - since < rollout.IN_FLIGHT]
+        for _, walk in [each for each in inside if rig.rng.random() < 0.05]:
+            arrived.extend(" ".join(end.functions) for end in walk if end and end.host)
+
+    rig.rng, rig.after_message = random.Random(1), send_and_release
+    for _ in range(3):
+        rig.submit("web", 80, chain=narrow)
+        rig.submit("busy", to="h3")
+        rig.depart("busy")
+        rig.depart("web")
+        rig.submit("other", to="h3")
+        rig.depart("other")
+    assert set(arrived) == {wide, narrow}
 
 
 def test_a_displaced_request_is_dropped_and_not_carried_by_a_wider_one(make_rig, tmp_path):
