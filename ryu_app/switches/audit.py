@@ -168,6 +168,9 @@ class Audit:
                 if switch.known and not (keys or deployment.rollout) and all(wrong.values()):
                     for rule in wrong:  # someone changed it, and the rest of the walk is as it should be
                         switch.put_rule(rule, rule, deployment, each)
+                elif not (keys or deployment.rollout) and all(map(self._is_there_for_any_vlan, wrong)):
+                    for rule in wrong:  # the old one goes as a stray, once this is in
+                        switch.put_rule(None, rule, deployment, each)
                 elif wrong:
                     broken.append((each, [rule for rule, flow in wrong.items() if not flow]))
             elif each.gate in (Gate.BLOCKED, Gate.REOPENING):
@@ -176,6 +179,11 @@ class Audit:
             switch.damaged = True
             rollout_of(deployment).lacks(keys, broken)
         return bool(keys or broken)
+
+    def _is_there_for_any_vlan(self, rule: Rule) -> bool:
+        """Return whether the switch has a classifier as the first release wrote it, which did not match the VLAN."""
+        old = rule._replace(match=tuple(field for field in rule.match if field[0] != "vlan_vid"))
+        return openflow.is_rule(self._flows.get(openflow.flow_key(old)), old, self._switch.metered)
 
     def _compare_place(self, key: PlaceKey) -> None:
         switch = self._switch

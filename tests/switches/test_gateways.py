@@ -149,7 +149,7 @@ def test_a_reload_strands_only_those_whose_routes_or_vlans_change(start, change,
     assert seen and [] not in seen and (seen[-1] == ["firewall"]) != (stranded == ["dns"])
 
 
-def test_classifiers_that_take_any_tag_are_replaced_and_nothing_skips_its_chain(tmp_path, monkeypatch):
+def test_classifiers_that_take_any_tag_are_replaced_with_no_loss(tmp_path, monkeypatch):
     rig, fields, seen = Rig(tmp_path / "state.db").connect(), compiler.place_fields, []
     with monkeypatch.context() as earlier_release:
         earlier_release.setattr(compiler, "place_fields", lambda place, *part: fields((*place[:5], None), *part))
@@ -164,7 +164,7 @@ def test_classifiers_that_take_any_tag_are_replaced_and_nothing_skips_its_chain(
     rig.after_message = lambda _: seen.append(rig.send(80))
     rig.connect()
     assert rig.run(20, rig.at_rest) and rig.exact(), rig.difference
-    assert [] not in seen and seen[-1] == ["firewall"] and rig.send(80, vlan=7) is None
+    assert all(each == ["firewall"] for each in seen) and rig.send(80, vlan=7) is None
     rig.service.close()
 
 
