@@ -264,7 +264,7 @@ class Rig:
         network = self.switching.committed.network
         if not self._fake or self._fake.network is not network:
             by_dpid = {switch.dpid: switch for switch in self.switches.values()}
-            self._fake = FakeNetwork(network, lambda dpid, _: by_dpid[dpid].rules())
+            self._fake = FakeNetwork(network, lambda dpid, port: _rules_at(by_dpid[dpid], port))
         return self._fake
 
     def send(self, port=80, source="h1", sink="h2", version=4, **fields):
@@ -315,6 +315,12 @@ class Rig:
         numbers -= {(rule.dpid, rule.meter) for rule in ours if rule.cookie == identifiers.BASE_COOKIE}
         self.difference = found ^ set(map(_blurred, rules)), numbers ^ meters
         return self.switching.ready() and not any(self.difference)
+
+
+def _rules_at(switch, port):
+    """Return a switch's table 0 without the rules for other ports, since walks spend their time in lookups."""
+    rules = (flow[0] for flow in switch.flows.values())
+    return [r for r in rules if not r.table and (not r.match or r.match[0][1] == port or r.match[0][0] != "in_port")]
 
 
 def expected(network, entries, one_table=()):
