@@ -17,6 +17,7 @@ ALL = (
     "churn",
     "stalls",
     "discovery",
+    "release",
     "policies",
 )
 

@@ -15,6 +15,7 @@ from mininet_tests.harness import FRAMEWORKS, eventually, start_lab
 from mininet_tests.punts import sent_up_by_a_flow
 from ryu_app.rules import identifiers
 from ryu_app.rules.compiler import compile_entry
+from ryu_app.rules.icmp_errors import ErrorPlace, error_key
 from ryu_app.rules.places import Place
 from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service.live_engine import LiveEngine
@@ -47,6 +48,8 @@ def same_messages(network):
     for key, each in {each.place: each for each in classifiers.values()}.items():
         (place := Place()).replace(entry.id, None, each)
         rules += place.fragments.rules(key, True, None)
+        (errors := ErrorPlace()).replace(entry.id, None, each)
+        rules += errors.rules(error_key(each), network, True, None)
     core, ingress, removal = defaultdict(bytes), defaultdict(bytes), defaultdict(bytes)
     for meter in meters.values():
         setting = openflow.meter_setting(meter, openflow.OFPMF_KBPS | openflow.OFPMF_BURST | openflow.OFPMF_STATS)
