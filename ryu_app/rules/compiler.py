@@ -261,6 +261,8 @@ def _past(stops: tuple[Stop, ...], stop: int, reply: bool) -> tuple[object, ...]
 
 
 def _chain(stops: tuple[Stop, ...]) -> int:
+    if len(stops) == 2:  # a place settles the hosts, and with no function a reply goes as any other packet
+        return 0
     return hash(tuple((stop.node, stop.function) for stop in stops))
 
 

@@ -19,14 +19,23 @@ from typing import Any, NamedTuple
 from ryu_app.model.addresses import span
 from ryu_app.rules.compiler import TRANSPORTS, Classifier, Gate, PlaceKey, place_fields
 from ryu_app.rules.flows import Action, Fields, Rule
-from ryu_app.rules.identifiers import BLOCK_COOKIE, FRAGMENT_PRIORITY, NARROW_FRAGMENT_PRIORITIES
+from ryu_app.rules.identifiers import BLOCK_COOKIE, FRAGMENT_PRIORITY, LOWEST_PRIORITY, NARROW_FRAGMENT_PRIORITIES
 from ryu_app.rules.prefixes import enclosing
 
 IPPROTO_FRAGMENT = 44
 _WITH_RULES = (Gate.OPEN, Gate.BLOCKED, Gate.REOPENING)
-_Kind = tuple[int | None, int | None]  # a protocol and a DSCP value; None for any
 _Part = tuple[str | None, str | None]  # a match's src_ip and dst_ip
 _MAX_OVERLAPS = 1024  # of a place's parts. With more, it drops the fragments that need a rule.
+
+
+class _Kind(NamedTuple):
+    protocol: int | None  # None for any
+    dscp: int | None
+    fallback: bool  # it takes the replies that lack their request's mark, unless another request matches them
+
+
+def _kind(classifier: Classifier) -> _Kind:
+    return _Kind(classifier.match.protocol, classifier.match.dscp, classifier.priority < LOWEST_PRIORITY)
 
 
 class _Namers:
@@ -77,7 +86,7 @@ class Fragments:
 
     def _replace(self, owner: Hashable, old: Classifier | None, new: Classifier | None, either: Classifier) -> None:
         match = either.match
-        kind = match.protocol, match.dscp
+        kind = _kind(either)
         if not (match.src_port or match.dst_port):
             if new:
                 self._portless[kind, new.priority] = new
@@ -133,7 +142,7 @@ class Fragments:
         for kind, namers in self._namers.items():
             if namers.open and not namers.sample:
                 owner = next(reversed(namers.open))
-                here = (c for c in look_up(owner) if c.place == place and (c.match.protocol, c.match.dscp) == kind)
+                here = (c for c in look_up(owner) if c.place == place and _kind(c) == kind)
                 mine = (c for c in here if c.gate is Gate.OPEN and (c.match.src_ip, c.match.dst_ip) == part)
                 namers.sample = next(((owner, c) for c in mine), None)
 
@@ -149,12 +158,12 @@ class Fragments:
         namers = [each for member in members for each in member._namers.items()]
         portless = [each for member in members for each in member._portless.values()]
         found: dict[Fields, Rule] = {}
-        marks = {dscp for (_, dscp), _ in namers} | {each.match.dscp for each in portless}
+        marks = {kind.dscp for kind, _ in namers} | {each.match.dscp for each in portless}
         for dscp in (None, *(mark for mark in marks if mark is not None)):
             mark: Fields = () if dscp is None else (("ip_dscp", dscp),)
             for fields, owners in self._classes(
                 place[2] == 6,
-                [each for each in namers if each[0][1] in (None, dscp)],
+                [each for each in namers if each[0].dscp in (None, dscp)],
                 [each for each in portless if each.match.dscp in (None, dscp)],
                 first_has_ports,
             ):
@@ -176,23 +185,21 @@ class Fragments:
         self, ipv6: bool, namers: list[tuple[_Kind, _Namers]], portless: list[Classifier], first_has_ports: bool
     ) -> Iterator[tuple[Fields, _Owners]]:
         """Yield each sort of fragment that the switch can tell apart, and which of these classifiers may own it."""
-        for protocol in {protocol for (protocol, _), _ in namers}:
+        for protocol in {kind.protocol for kind, _ in namers}:
             cover = _strongest([each for each in portless if each.match.protocol in (None, protocol)])
             if cover or not ipv6 or (self.falls_through and not first_has_ports):
                 # On IPv6 this is only for first fragments whose ports the switch hides.
                 transport = TRANSPORTS[protocol or 0]
                 fields = ("ip_proto", protocol), (f"{transport}_src", 0), (f"{transport}_dst", 0)
-                rivals = [each for kind, each in namers if kind[0] == protocol]
+                rivals = [each for kind, each in namers if kind.protocol == protocol and not _outranks(cover, kind)]
                 yield fields, _Owners(rivals, [], cover, strangers=not (cover or first_has_ports))
         if ipv6:
             cover = _strongest([each for each in portless if each.match.protocol is None])
             named = [
                 each for each in portless if each.match.protocol and not (cover and cover.priority > each.priority)
             ]
-            yield (
-                (("ip_proto", IPPROTO_FRAGMENT),),
-                _Owners([each for _, each in namers], named, cover, strangers=False),
-            )
+            rivals = [each for kind, each in namers if not _outranks(cover, kind)]
+            yield (("ip_proto", IPPROTO_FRAGMENT),), _Owners(rivals, named, cover, strangers=False)
 
 
 def _regions(parts: list[tuple[str, str]]) -> dict[tuple[str, str], list[tuple[str, str]]] | None:
@@ -251,6 +258,11 @@ class _Owners(NamedTuple):
         count = len(chains) + sum(each.count for each in self.namers)
         total = sum(chains) + sum(each.total for each in self.namers)
         return count * (sum(chain**2 for chain in chains) + sum(each.squares for each in self.namers)) == total**2
+
+
+def _outranks(cover: Classifier | None, kind: _Kind) -> bool:
+    """Return whether a classifier without ports takes every packet that those of a kind would get."""
+    return bool(kind.fallback and cover and cover.gate in _WITH_RULES and not _kind(cover).fallback)
 
 
 def _strongest(classifiers: list[Classifier]) -> Classifier | None:

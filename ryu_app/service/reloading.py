@@ -11,7 +11,7 @@ from ryu_app.admission.outages import Outages
 from ryu_app.model.addresses import AddressPlan
 from ryu_app.model.errors import InputError
 from ryu_app.model.network import Dataplane, Network, Node
-from ryu_app.model.realization import Realization
+from ryu_app.model.realization import Realization, Stop
 from ryu_app.model.request import Request, reread_request
 from ryu_app.service.live_engine import LiveEngine
 
@@ -38,8 +38,25 @@ def carry_over(entries: Iterable[Entry], old: Network, engine: LiveEngine) -> li
         ):
             stranded.append(entry)
             entry = entry.displaced_by(_RELOADED)
+        if entry.former:
+            entry = entry._replace(former=_less_changed_nats(entry.former, old, new))
         engine.restore(entry)
     return stranded
+
+
+def _less_changed_nats(former: Realization, old: Network, new: Network) -> Realization:
+    """Return a displaced request's last walk less the NATs whose addresses changed: it has no claim on new ones."""
+
+    def pools(network: Network, stop: Stop) -> object:
+        node = network.nodes.get(stop.node)
+        found = node.functions.get(stop.function or "") if node else None
+        return (found.snat, found.snat6) if found else (None, None)
+
+    stops = [
+        stop if pools(new, stop) in (pools(old, stop), (None, None)) else stop._replace(function=None)
+        for stop in former.stops
+    ]
+    return former._replace(stops=tuple(stops))
 
 
 def with_derived_macs(stored: Network, read_network: Callable[[Network], Network]) -> Network:

@@ -65,6 +65,7 @@ class Rollout(Task):
         self._involved: set[Switch] = set()
         self._error: _Error | None = None
         self._must_break = self._hurried = False
+        self._seq = entry.seq if entry else None  # of the request that ``have`` was made for
         self._turn = Turn(self, fabric.scheduler)
         self._waiters: list[threading.Lock] = []
         self._released = Signal()
@@ -73,9 +74,8 @@ class Rollout(Task):
 
     def aim(self, network: Network, entry: Entry | None) -> None:
         """Take a new aim, and list what is left over by it. ``start`` sets out, once all have done so."""
-        deployment, before = self._deployment, self._deployment.entry
+        deployment = self._deployment
         self.serving = self._was_served = False
-        self._must_break |= bool(before and entry and before.seq != entry.seq)  # another request under the same id
         deployment.network, deployment.entry = network, entry
         self._want = deployment.program()
         self.wanted_load = self._fabric.handover.load_of(network, entry)
@@ -139,6 +139,11 @@ class Rollout(Task):
 
     def _run(self) -> Steps[None]:
         entry = self._deployment.entry
+        if entry and entry.seq != self._seq:
+            if self._seq is not None:
+                # Another request had the id. Its rules go at once, but this one need not wait for its switches.
+                next(self._withdraw(Program({}, {}, {}), {}), None)
+            self._seq = entry.seq
         if entry and entry.realization:
             if not (yield from self._serve(entry)):
                 return
@@ -369,6 +374,7 @@ class Rollout(Task):
             while not (switch.usable and switch.confirmed >= self.footprint.marks[switch]):
                 if not switch.reachable:
                     self.release_waiters()
+                    self._turn.step_aside()
                     if not switch.network or self._fabric.cut_off(switch.dpid):
                         break
                 yield (

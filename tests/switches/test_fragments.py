@@ -72,3 +72,15 @@ def test_a_switch_that_hides_first_fragments_ports_carries_none_by_port(make_rig
     assert first() == [None, None] and "first fragments" in rig.status("s1")["notes"][0]
     rig.submit("rest")
     assert first() == [None, None] and rig.switches["s1"].config == (0, 128)
+
+
+def test_plain_routes_in_opposite_directions_are_alike(rig):
+    rig.submit_many([udp("there", 53, ""), udp("back", 54, "") | {"from": "h2", "to": "h1"}])
+    assert later(rig) == later(rig, source="h2", sink="h1") == [PLAIN, PLAIN] and rig.exact()
+
+
+def test_unmarked_fragments_of_replies_go_where_whole_ones_go(rig):
+    rig.submit_many([udp("marked", 53, dscp=10), wish("rest")])
+    assert rig.send(9, "h2", "h1", protocol=17, src_port=53) == PLAIN
+    assert later(rig, source="h2", sink="h1") == [PLAIN, PLAIN]
+    assert later(rig, source="h2", sink="h1", dscp=10) == [None, None] and rig.exact()

@@ -276,3 +276,55 @@ def test_counters_and_trace_come_from_the_switches(rig, monkeypatch):
     present = [hop["present"] for hop in trace(network, entry, rig.switching.live_rules(entry))["forward"]]
     assert present == [None, True, True, True]
     assert {hop["present"] for hop in trace(network, entry, None)["reverse"]} == {None}
+
+
+def test_an_id_used_again_does_not_wait_for_the_switches_of_its_last_request(make_rig):
+    rig = make_rig(**grown(["h4"], ["h4 s3"])).connect()
+    rig.submit("x")
+    rig.disconnect("s1")
+    rig.run(0.1)
+    rig.service.depart("x")
+    rig.service.submit(wish("x", **{"from": "h4"}))
+    rig.run(5)
+    assert rig.state("x")["installed"] and rig.send(source="h4") == []
+
+
+def test_an_id_used_again_never_inherits_the_walk_of_its_last_request(rig):
+    rig.submit("x", 80)
+    rig.disconnect("s3")
+    rig.run(0.1)
+    rig.service.submit_many([wish(f"backlog-{n}", 1000 + n) for n in range(60)])
+    rig.service.depart("x")
+    rig.switching.reconciler.step()  # takes the departure up, but does not get to it
+    rig.service.submit(wish("x", 80, chain="firewall"))
+    rig.run(5)
+    assert rig.state("x")["state"] == "accepted" and rig.send(80) is None
+
+
+def test_a_move_that_waits_for_a_disconnected_switch_keeps_nobody_from_a_turn(make_rig):
+    router = {"kind": "server", "capacity": 1000, "functions": {"r": {"mode": "routed"}}}
+    rig = make_rig(**grown({"m1": router, "m2": router}, ["m2 s2"])).connect()
+    rig.drain("m2")
+    rig.submit("narrow", 80, chain="r")
+    rig.submit("wide", chain="r")
+    rig.drain("m2", False)
+    rig.disconnect("s3")
+    rig.run(0.1)
+    rig.drain("s3")
+    rig.run(3)
+    egress = rig.switches["s2"]
+    egress.capacity = len(egress.rules())
+    rig.submit("queued", 81, **{"from": "h3"})
+    egress.capacity = 10**9
+    rig.submit("behind", 82, **{"from": "h3"})
+    rig.run(60)
+    assert rig.state("queued")["installed"] and rig.state("behind")["installed"]
+
+
+def test_a_displaced_request_has_no_claim_on_a_nats_new_address(rig):
+    rig.submit("first", 80, chain="nat")
+    rig.submit("second", 80, chain="nat", **{"from": "h3"})
+    rig.topology["nodes"]["m1"]["functions"] = {"firewall": {}, "nat": {"snat": "192.0.2.1"}}
+    rig.call(rig.service.reload, force=True)
+    rig.run(5)
+    assert rig.state("first")["installed"] and rig.state("second")["reason"]["code"] == "ambiguous" and rig.exact()
