@@ -13,7 +13,7 @@ from typing import Any
 from ryu_app.model.errors import InputError, show, unknown
 
 LOOPBACK = "127.0.0.1"
-REST_PORT, OPENFLOW_PORT = 8080, 6653
+OPENFLOW_PORT = 6653
 KEYS = (
     *("topology", "state", "rest_host", "rest_port", "token", "tls_cert", "tls_key", "allowed_hosts"),
     *("no_switches", "force", "audit_interval"),

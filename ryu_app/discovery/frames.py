@@ -11,14 +11,13 @@ from typing import NamedTuple
 from ryu_app.discovery.sightings import Address, SwitchPort
 from ryu_app.model.errors import InputError, show
 from ryu_app.model.match import ICMPV6
-from ryu_app.rules.flows import ETH_TYPE_ARP, ETH_TYPE_IPV6
+from ryu_app.rules.flows import ETH_TYPE_ARP, ETH_TYPE_IPV6, ETH_TYPE_VLAN
+from ryu_app.rules.neighbour_rules import ND_ADVERTISEMENT, ND_SOLICITATION
 
 Prefix = IPv4Network | IPv6Network
 MAX_ASKED = 4096  # IPv4 addresses, each of which costs a broadcast on every port that may have hosts
-ND_SOLICITATION, ND_ADVERTISEMENT = 135, 136
 
 _ETH_TYPE_PROBE = 0x88B5  # IEEE's for local experiments, so no other app's LLDP rule matches it
-_ETH_TYPE_VLAN = 0x8100
 _NEAREST_BRIDGE = bytes.fromhex("0180c200000e")  # a cable carries frames to this address, and a bridge does not
 _BROADCAST, _ALL_NODES_MAC, _ALL_NODES = b"\xff" * 6, bytes.fromhex("333300000001"), IPv6Address("ff02::1")
 _ECHO_REQUEST = 128
@@ -97,7 +96,7 @@ class Frames:
         """Return what a frame tells, if anything."""
         target, source, kind, payload = frame[:6], frame[6:12], int.from_bytes(frame[12:14]), frame[14:]
         vlan = None
-        if kind == _ETH_TYPE_VLAN:
+        if kind == ETH_TYPE_VLAN:
             vlan, kind, payload = int.from_bytes(payload[:2]) & 0xFFF, int.from_bytes(payload[2:4]), payload[4:]
         if kind == _ETH_TYPE_PROBE and len(payload) >= _PROBE.size:
             secret, dpid, number = _PROBE.unpack_from(payload)
@@ -110,7 +109,7 @@ class Frames:
         return Claim(source.hex(":"), vlan or None, address)
 
     def _frame(self, target: bytes, vlan: int | None, kind: int, payload: bytes) -> bytes:
-        tag = struct.pack("!HH", _ETH_TYPE_VLAN, vlan) if vlan else b""
+        tag = struct.pack("!HH", ETH_TYPE_VLAN, vlan) if vlan else b""
         return (target + self._source + tag + kind.to_bytes(2) + payload).ljust(_SHORTEST, b"\0")
 
 

@@ -6,9 +6,9 @@ import secrets
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from ryu_app.discovery.frames import ND_SOLICITATION
 from ryu_app.model.match import ICMPV6
 from ryu_app.rules.flows import ETH_TYPE_ARP, ETH_TYPE_IPV6
+from ryu_app.rules.neighbour_rules import ND_SOLICITATION
 
 RULE_LIFETIME = 15  # seconds, so that the rules go even if the process is killed or the connection is lost
 _COOKIE = int.from_bytes(b"PFDS") << 32 | secrets.randbits(31) << 1  # and one more for the rules that overhear

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from ryu_app.model.addresses import common
 
 PROTOCOLS = {"icmp": 1, "tcp": 6, "udp": 17, "gre": 47, "esp": 50, "ah": 51, "sctp": 132}
+PROTOCOL_NAMES = {number: name for name, number in PROTOCOLS.items()}
 ICMP, ICMPV6 = 1, 58
 PORT_PROTOCOLS = (6, 17, 132)
 

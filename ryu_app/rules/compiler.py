@@ -13,7 +13,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from ryu_app.admission.entry import Entry
-from ryu_app.model.match import ICMP, ICMPV6, Match, Ports, port_blocks
+from ryu_app.model.match import ICMP, ICMPV6, PORT_PROTOCOLS, PROTOCOL_NAMES, Match, Ports, port_blocks
 from ryu_app.model.network import Function, Network
 from ryu_app.model.realization import Realization, Segment, Stop
 from ryu_app.model.request import Request
@@ -37,7 +37,7 @@ from ryu_app.rules.identifiers import BLOCK_COOKIE, LABEL_PRIORITY, Role
 
 BURST_SECONDS = 0.2  # TCP's shortest retransmission timeout, so a sender can make up for one
 MIN_BURST = 600  # kbit: a 64 kB offloaded packet, which a meter is charged whole, and its segments' headers
-TRANSPORTS = {6: "tcp", 17: "udp", 132: "sctp"}
+TRANSPORTS = {number: PROTOCOL_NAMES[number] for number in PORT_PROTOCOLS}
 _MAX_KBITS = 2**32 - 1
 
 # A dpid, an in port, an IP version, the source's and the destination's piece, and at a host's port the vlan_vid.

@@ -7,13 +7,12 @@ from typing import NamedTuple
 
 from ryu_app.admission.entry import Entry
 from ryu_app.model.addresses import span
-from ryu_app.model.match import PROTOCOLS, Match, ports_text
+from ryu_app.model.match import PROTOCOL_NAMES, Match, ports_text
 from ryu_app.model.network import Network
 from ryu_app.rules import walk
 from ryu_app.rules.identifiers import UNMARKED_STEP
 from ryu_app.rules.match_index import size_of
 
-_PROTOCOL_NAMES = {number: name for name, number in PROTOCOLS.items()}
 _NEAR = 2  # differences, past which a request is no near miss
 
 
@@ -49,7 +48,7 @@ class Lookup(NamedTuple):
 
 def protocol_name(protocol: int | None) -> str | int | None:
     """Return a protocol's name, or its number if it has none."""
-    return _PROTOCOL_NAMES.get(protocol or 0, protocol)
+    return PROTOCOL_NAMES.get(protocol or 0, protocol)
 
 
 def look_up(network: Network, entries: Iterable[Entry], packet: Packet, pause: Callable[[], None]) -> Lookup:

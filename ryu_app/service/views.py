@@ -7,12 +7,11 @@ from typing import Any
 
 from ryu_app.admission.entry import Entry
 from ryu_app.model.fields import tidy
-from ryu_app.model.match import PROTOCOLS, Match, Ports, port_ranges
+from ryu_app.model.match import PROTOCOL_NAMES, Match, Ports, port_ranges
 from ryu_app.model.network import Network, Node
 from ryu_app.service.live_engine import LiveEngine
 from ryu_app.service.state import State
 
-_PROTOCOL_NAMES = {number: name for name, number in PROTOCOLS.items()}
 _NAMED_REQUESTS = 20  # how many of the displaced, or of those that break a condition, the status names
 
 
@@ -37,7 +36,7 @@ def _match_view(match: Match) -> dict[str, Any]:
     if match.dst_ip:
         view["dst_ip"] = match.dst_ip
     if match.protocol is not None:
-        view["protocol"] = _PROTOCOL_NAMES.get(match.protocol, match.protocol)
+        view["protocol"] = PROTOCOL_NAMES.get(match.protocol, match.protocol)
     if match.src_port:
         view["src_port"] = _ports_view(match.src_port)
     if match.dst_port:
