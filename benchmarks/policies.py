@@ -17,10 +17,10 @@ from typing import NamedTuple
 from matplotlib.figure import Figure
 
 from ryu_app import Network, parse_network
+from ryu_app.plugins import find_policy
 from ryu_app.simulation.adversary import nested_trace, rising_trace
 from ryu_app.simulation.comparison import measure, moments, optima, summarize
 from ryu_app.simulation.importer import import_topology
-from ryu_app.simulation.plugins import find_policy
 from ryu_app.simulation.replay import Replay
 from ryu_app.simulation.report import STYLES
 from ryu_app.simulation.trace import Event, parse_trace

@@ -13,6 +13,7 @@ from ryu_app.api import check_api, start_api
 from ryu_app.framework import DEAD_DISPATCHER, MAIN_DISPATCHER, ofp_event, set_ev_cls
 from ryu_app.model.errors import InputError
 from ryu_app.model.topology import load_network
+from ryu_app.plugins import find_policy
 from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service.certifier import Certifier
 from ryu_app.service.exceptions import UnavailableError
@@ -61,6 +62,7 @@ class Pathfold(framework.App):
             self._switching = OpenFlowSwitching(runtime, framework.packets, settings.audit_interval or AUDIT_INTERVAL)
             address = listening.address_text(settings.openflow_host, listener.getsockname()[1])
             openflow = f"OpenFlow on {'ssl' if tls else 'tcp'}:{address}"
+        policy = find_policy(settings.policy, "policy") if settings.policy else None
         store = open_store(settings.state)
         try:  # before the store is written, which would migrate it
             check_api(settings.host, settings.port, settings.token, settings.tls_cert, settings.tls_key)
@@ -74,6 +76,7 @@ class Pathfold(framework.App):
             self._switching,
             runtime,
             settings.force,
+            policy,
         )
         self._parts.callback(service.close)
         self._signals = listening.Signals()

@@ -16,7 +16,7 @@ LOOPBACK = "127.0.0.1"
 OPENFLOW_PORT = 6653
 KEYS = (
     *("topology", "state", "rest_host", "rest_port", "token", "tls_cert", "tls_key", "allowed_hosts"),
-    *("no_switches", "force", "audit_interval"),
+    *("no_switches", "force", "audit_interval", "policy"),
 )
 _YES, _NO = ("1", "true", "yes", "on"), ("", "0", "false", "no", "off")
 
@@ -41,6 +41,7 @@ class Settings:
     no_switches: bool
     force: bool
     audit_interval: float | None
+    policy: str | None
 
 
 def variable(key: str) -> str:
@@ -85,6 +86,7 @@ def read_settings(cfg: Any, environment: Mapping[str, str] = os.environ, wsapi_t
         no_switches=_flag("no_switches", given["no_switches"]),
         force=_flag("force", given["force"]),
         audit_interval=_seconds("audit_interval", given["audit_interval"]) if given["audit_interval"] else None,
+        policy=given["policy"] or None,
     )
 
 

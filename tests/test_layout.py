@@ -16,7 +16,7 @@ MAY_IMPORT = {
     "rules": {"model", "admission"},
     "switches": {"model", "admission", "service", "rules"},
     "discovery": {"model", "rules", "service", "framework"},
-    "simulation": {"model", "admission"},
+    "simulation": {"model", "admission", "plugins"},
 }
 
 

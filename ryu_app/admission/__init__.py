@@ -6,6 +6,7 @@ entry.py            Entry, Change, Reason and Allocation: what the engine record
 standby.py          the set L, in the order of retry
 ledger.py           the load and unit price of each resource
 policies.py         unit prices and retry orders; adaptive.py and price_estimator.py learn prices
+place_first.py      the baseline policy that chooses servers before routes
 oracle.py           the product network, its lightest path and the fold; the C sources are in native/
 fitting.py          the cheapest realization that fits as a whole, within a budget.py
 constraints.py      how the wire vetoes a realization

@@ -272,6 +272,7 @@ class Status(Answer):
     displaced: int = Field(description="How many of the waiting requests have lost a realization.")
     displaced_requests: list[DisplacedRequest] = Field(description="The first 20 of them, in the order of retry.")
     policy: str
+    policy_error: str | None = Field(description="The last fault of a policy of your own, since a start or reload.")
     benefit: float
     accepted: int
     standby: int

@@ -14,8 +14,8 @@ from rich.table import Column, Table
 from ryu_app.cli.study_options import POLICY_HELP, Parsed, retry_order_option, writing
 from ryu_app.model import fields
 from ryu_app.model.topology import load_network
+from ryu_app.plugins import find_policy, find_retry_order
 from ryu_app.simulation.comparison import Run, measure, moments, optima, summarize
-from ryu_app.simulation.plugins import find_policy, find_retry_order
 from ryu_app.simulation.replay import Replay
 from ryu_app.simulation.trace import load_trace
 

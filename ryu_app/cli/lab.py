@@ -16,6 +16,7 @@ from ryu_app.cli.text import say, say_json, table
 from ryu_app.lab.doctor import examine, examine_running
 from ryu_app.lab.running import RunningLab
 from ryu_app.lab.system import LabError
+from ryu_app.settings import variable
 
 _ENDING = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _SI_KERNEL = 0x80
@@ -80,8 +81,11 @@ def lab_command() -> None:
     default="auto",
     help="Open vSwitch's datapath.  [default: the kernel's if it has one]",
 )
+@click.option("--policy", metavar="P", help="Built in, or your own as file.py:Name.  [default: the topology's]")
 @click.option("--cli", "prompt", is_flag=True, help="Open Mininet's prompt. Leaving it ends the lab.")
-def _up(topology: str, name: str, port: int, state: str | None, datapath: str, prompt: bool) -> None:
+def _up(
+    topology: str, name: str, port: int, state: str | None, datapath: str, policy: str | None, prompt: bool
+) -> None:
     """Run the lab and its controller, until Ctrl-C or SIGTERM.
 
     \b
@@ -91,7 +95,11 @@ def _up(topology: str, name: str, port: int, state: str | None, datapath: str, p
     """
     from ryu_app.lab.functions import near_misses
     from ryu_app.lab.launch import Launch
+    from ryu_app.plugins import find_policy
 
+    if policy:
+        find_policy(policy)
+        os.environ[variable("policy")] = policy
     _stop_on_signals()
     with (
         suppress(_Stopped),

@@ -168,6 +168,8 @@ def status(document: Document) -> Iterator[str]:
     for broken in document["broken_conditions"]:
         who = f"; not so for {_some(broken['requests'], broken['count'], 5)}" if broken["count"] else ""
         yield f"  - {broken['requires']}{who}"
+    if error := document.get("policy_error"):
+        yield f"Last fault: {error}"
     if unpoliced := [switch["name"] for switch in switches if switch["in_step"] and not switch["policed"]]:
         yield f"Unpoliced: {_some(unpoliced)}"
     if ports := document.get("unmatched"):

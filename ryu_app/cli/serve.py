@@ -40,6 +40,7 @@ _FILE = click.Path(exists=True, dir_okay=False)
 @click.option("--openflow-key", type=_FILE, help="Its private key.")
 @click.option("--openflow-ca", type=_FILE, help="Admit only switches with a certificate from this authority.")
 @click.option("--audit-interval", metavar="SECONDS", help="How often each switch's table is compared.  [10]")
+@click.option("--policy", metavar="P", help="A built-in policy, or your own as file.py:Name.  [the topology's]")
 @click.option("--config-file", type=_FILE, help="A ryu-manager configuration file, with a [pathfold] section.")
 def serve_command(**options: Any) -> None:
     """Run the controller on TOPOLOGY until SIGINT or SIGTERM. SIGHUP reloads the topology.

@@ -10,7 +10,7 @@ from ryu_app.admission.engine import Engine
 from ryu_app.admission.entry import Entry
 from ryu_app.cli.study_options import POLICY_HELP, retry_order_option
 from ryu_app.model.topology import load_network
-from ryu_app.simulation.plugins import find_policy, find_retry_order
+from ryu_app.plugins import find_policy, find_retry_order
 from ryu_app.simulation.replay import Replay
 from ryu_app.simulation.trace import Event, load_trace
 

@@ -24,7 +24,9 @@ export function showSummary(status) {
       figure("Of the bound", upper_bound ? percent(ratio) : "–", "The benefit is at least this share of the optimum"),
     figure("Accepted", number(accepted), "Requests being served"),
     figure("Standby", number(standby), "Requests that wait"),
-    figure("Policy", policy, "The rule that admits requests"),
+    status.policy_error
+      ? figure("Policy failed", clip(policy, 24), status.policy_error, "alarm")
+      : figure("Policy", clip(policy, 24), "The rule that admits requests"),
     switches.length
       ? figure("Switches ready", `${ready} of ${switches.length}`, "Connected and in step", readiness)
       : figure("Mode", "decisions only", "The controller runs without switches, and installs no rules"),

@@ -144,6 +144,11 @@ class Backlog(FailedSearches):
             self.deferred.pop(entry.id, None)
             self._standby.set_query(entry, self._compile(entry))
 
+    def give_back(self, entry: Entry) -> None:
+        """Leave an entry to the next retry. The policy narrowed its search, so the failure says nothing for later."""
+        self.deferred.pop(entry.id, None)
+        self._standby.set_query(entry, self._compile(entry))
+
     def _short(self, entry: Entry) -> bool:
         """Return whether an entry's last search was one that the writer could have made."""
         known = self._known.get(entry.id)

@@ -26,7 +26,7 @@ class Listing:
         for entry in entries:
             pause()
             if not entry.realization:
-                self._reasons[len(self._states)] = reason = entry.held or engine.backlog.reason(entry)
+                self._reasons[len(self._states)] = reason = engine.known_reason(entry)
                 if reason and engine.backlog.unsearched(entry.id):
                     self.unsearched.append(entry.id)
             self._states.append(views.request_view(engine, entry))

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from bisect import bisect_left, bisect_right, insort
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from operator import attrgetter
 from typing import Any
 
@@ -15,15 +17,19 @@ from ryu_app.admission.exact_sum import ExactSum
 from ryu_app.admission.failed_searches import FailedSearch, FailedSearches
 from ryu_app.admission.ledger import to_units
 from ryu_app.admission.outages import Outages
+from ryu_app.admission.policies import BUILT_IN, Policy, built_in_policy
 from ryu_app.model.network import Network
 from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
 from ryu_app.service.backlog import Backlog
+from ryu_app.service.exceptions import UnavailableError
+from ryu_app.service.own_policy import GuardedPolicy
 from ryu_app.service.sandbox import Situation
 from ryu_app.service.switching import REFUSAL_CODES
 
 Mark = tuple[int, frozenset[int], bool]
 _SEQ = attrgetter("seq")
+LEFT_BY_POLICY = Reason("policy", "the policy leaves it waiting")
 
 
 def _traffic(request: Request) -> Hashable:
@@ -37,17 +43,27 @@ class LiveEngine(Engine):
     """The controller's engine. ``journal`` lists the changes since it was last cleared.
 
     Learning happens apart, through ``adopt``. With ``defers``, so do long searches (see ``backlog``), and the retry of
-    everyone else after a failure (see ``retry_owed``): somebody must then see to both.
+    everyone else after a failure (see ``retry_owed``): somebody must then see to both. ``policy`` overrides the
+    network's.
     """
 
     def __init__(
-        self, network: Network, constraints: Constraints, pause: Callable[[], None], defers: bool = False
+        self,
+        network: Network,
+        constraints: Constraints,
+        pause: Callable[[], None],
+        defers: bool = False,
+        policy: type[Policy] | None = None,
     ) -> None:
         self.constraints = SharedConstraints(constraints) if defers else constraints
         self.retry_owed = False
         self._defers = defers
         self._pause = pause  # type: ignore[method-assign]
-        super().__init__(network, on_change=self._record)
+        built_in = policy and policy.name in BUILT_IN and policy is built_in_policy(policy.name)
+        super().__init__(network, partial(GuardedPolicy, policy) if policy and not built_in else policy)
+        self._on_change = self._record
+        self._may_raise = False
+        self.own_policy = self.policy if isinstance(self.policy, GuardedPolicy) else None
         self.journal: list[Change] = []
         self.offered = ExactSum()  # the benefit of all active requests
         self.ever_offered = ExactSum()
@@ -60,6 +76,24 @@ class LiveEngine(Engine):
     def waiting(self) -> int:
         """How many are on standby."""
         return len(self._standby.entries)
+
+    @contextmanager
+    def policy_checked(self) -> Iterator[None]:
+        """Raise UnavailableError if a user's policy fails within, so that no request gets in at a stale price."""
+        faults = self.own_policy and self.own_policy.faults
+        yield
+        if self.own_policy and self.own_policy.faults != faults:
+            raise UnavailableError(f"{self.own_policy.fault}; nothing was changed")
+
+    def narrowed(self, entry: Entry) -> Request | None:
+        """Return what the policy lets be searched for an entry; None if it is to wait."""
+        return self._narrow(entry.request)
+
+    def known_reason(self, entry: Entry) -> Reason | None:
+        """Return why an entry waits, if that is known without a search."""
+        if self.own_policy and not entry.held and not self.narrowed(entry):
+            return LEFT_BY_POLICY
+        return entry.held or self.backlog.reason(entry)
 
     def position(self, entry: Entry) -> int:
         """Return a waiting entry's place in the order of retry, from 1."""
@@ -141,10 +175,12 @@ class LiveEngine(Engine):
 
     def settle(self, entry: Entry, found: Realization | FailedSearch | None) -> None:
         """Take in the result of a search for a deferred entry. A realization that can no longer be had is ignored."""
-        if isinstance(found, FailedSearch):
+        if found is None:
+            self.backlog.give_back(entry)
+        elif isinstance(found, FailedSearch):
             self.backlog.settle(entry, found)
             self.retry_owed |= entry.id not in self.backlog.deferred and not self.backlog.standing(entry)
-        elif found and (price := self._ledger.price_of(found.uses(self.network))) is not None:
+        elif (price := self._ledger.price_of(found.uses(self.network))) is not None:
             found = found if math.isclose(price, found.weight, rel_tol=1e-12) else found._replace(weight=price)
             answer, _ = self.constraints.judge(entry, found)
             if found.weight <= entry.request.benefit and not isinstance(answer, Conflict):

@@ -14,6 +14,7 @@ from ryu_app.admission.ledger import Ledger, Loads
 from ryu_app.admission.oracle import ProductSearch
 from ryu_app.admission.reasons import Explainer
 from ryu_app.model.network import Network
+from ryu_app.model.request import Request
 from ryu_app.service.runtime import Runtime
 
 _LONG_SEARCH = 30_000  # product nodes, from which other threads run during a single search
@@ -48,10 +49,10 @@ class Sandbox:
         long = len(entry.request.graph.unrolled.layers) * len(network.nodes) > _LONG_SEARCH
         self._search.offload = self._runtime.offload if long else None
 
-    def fit(self, situation: Situation, entry: Entry, budget: Budget) -> Fit:
-        """Return what Allocate finds for an entry."""
+    def fit(self, situation: Situation, entry: Entry, budget: Budget, request: Request | None = None) -> Fit:
+        """Return what Allocate finds for an entry. ``request`` is its request as the policy has narrowed it."""
         self._enter(situation, entry)
-        return self._fitter.fit(entry, entry.request, budget, entry.request.benefit)
+        return self._fitter.fit(entry, request or entry.request, budget, entry.request.benefit)
 
     def explain(self, situation: Situation, entry: Entry, budget: Budget, known: Fit | None = None) -> Reason:
         """As ``Explainer.explain``."""

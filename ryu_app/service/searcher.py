@@ -13,8 +13,9 @@ from ryu_app.admission.budget import Budget
 from ryu_app.admission.entry import Entry, Reason
 from ryu_app.admission.failed_searches import FailedSearch
 from ryu_app.admission.fitting import Fit
+from ryu_app.model.request import Request
 from ryu_app.service.backlog import PENDING, Allowance, is_small
-from ryu_app.service.live_engine import LiveEngine
+from ryu_app.service.live_engine import LEFT_BY_POLICY, LiveEngine
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.sandbox import Sandbox, Situation
 from ryu_app.service.state import State
@@ -68,21 +69,24 @@ class Searcher:
             with self._short_lock:
                 reason = self._short.explain(situation, entry, budget)
             allowance.spend(budget.spent, ordinary=True)
-            reasons.append(PENDING if reason.code == "policy" else reason)  # a retry is on its way
+            # With a built-in policy, a retry is on its way.
+            reasons.append(PENDING if reason.code == "policy" and not self._state.engine.own_policy else reason)
         return reasons
 
-    def quote(self, situation: Situation, entry: Entry) -> tuple[Fit, Reason | None]:
-        """Return what an arrival would be given, or why it would wait."""
+    def quote(self, situation: Situation, entry: Entry, request: Request | None) -> tuple[Fit, Reason | None]:
+        """Return what an arrival would be given, or why it would wait. ``request`` is as the policy has narrowed it."""
+        if not request:
+            return Fit(), LEFT_BY_POLICY
         most = Allowance(situation.network).most
         if is_small(entry.request):
             with self._short_lock:
-                fit = self._short.fit(situation, entry, Budget(most, final=False))
+                fit = self._short.fit(situation, entry, Budget(most, final=False), request)
                 if not fit.gave_up:
                     return fit, None if fit.realization else self._short.explain(situation, entry, Budget(most))
         if not self._long_lock.acquire(timeout=SEARCH_TIMEOUT):
             return Fit(), _BUSY
         try:
-            fit = self._long.fit(situation, entry, budget := Budget())
+            fit = self._long.fit(situation, entry, budget := Budget(), request)
             return fit, None if fit.realization else self._long.failure(entry, fit, budget).reason
         finally:
             self._long_lock.release()
@@ -126,12 +130,18 @@ class Searcher:
         self._state.announce_changes()
 
     def _search(self, engine: LiveEngine, request_id: str) -> None:
+        def look() -> tuple[Entry | None, Request | None, Situation]:
+            entry = engine.entries.get(request_id)
+            return entry, engine.narrowed(entry) if entry else None, engine.situation()
+
         with self._long_lock:
-            entry, situation = self._writer.read(lambda: (engine.entries.get(request_id), engine.situation()))
+            entry, request, situation = self._writer.read(look)
             if not entry or request_id not in engine.backlog.deferred or engine is not self._state.engine:
                 return
-            fit = self._long.fit(situation, entry, budget := Budget())
-            failure = None if fit.realization else self._long.failure(entry, fit, budget)
+            budget = Budget()
+            fit = self._long.fit(situation, entry, budget, request) if request else Fit()
+            failed = request is entry.request and not fit.realization
+            failure = self._long.failure(entry, fit, budget) if failed else None
         self._in_hand, waits = request_id, None
         try:
             waits = self._writer.write(partial(self._settle, engine, entry, fit, failure))

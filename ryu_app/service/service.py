@@ -11,6 +11,7 @@ from typing import Any, Literal, NamedTuple
 
 from ryu_app.admission.constraints import Constraints
 from ryu_app.admission.entry import Entry
+from ryu_app.admission.policies import Policy
 from ryu_app.model.errors import InputError, LimitError, show, unknown
 from ryu_app.model.network import Network
 from ryu_app.model.request import Request, parse_request
@@ -56,6 +57,7 @@ class Service:
         switching: Switching | None = None,
         runtime: Runtime | None = None,
         force: bool = False,
+        policy: type[Policy] | None = None,
     ) -> None:
         self._read_network = read_network
         self._store = store
@@ -64,7 +66,7 @@ class Service:
         self.certificate: Certificate | None = None  # whoever works one out puts it here
         self.on_decision: Callable[[str, float], None] = lambda outcome, seconds: None
         try:
-            self._state = state = State(read_network, store, make_constraints, self.switching, runtime)
+            self._state = state = State(read_network, store, make_constraints, self.switching, runtime, policy)
             if state.restored:
                 state.replace_network(read_network(self.network), force)
             if not switching:  # nothing would ever report that a failed part is back
@@ -279,7 +281,8 @@ class Service:
 
         def work() -> tuple[list[float | None], Listing, Mapping[str, Wait]]:
             requests = parsed if self.network is network else self._parse(documents, places, self.network)
-            timings = [self._decide(*asked) for asked in zip(requests, places, strict=True)]
+            with self._state.engine.policy_checked():
+                timings = [self._decide(*asked) for asked in zip(requests, places, strict=True)]
             self._state.announce_changes()
             return timings, self._list([self._state.engine.entries[each.id] for each in requests]), self._state.waits
 
@@ -314,21 +317,21 @@ class Service:
         network = self.network
         [parsed] = self._parse([document], [""], network)
 
-        def look() -> Listing | tuple[Entry, Situation, int]:
+        def look() -> Listing | tuple[Entry, Request | None, Situation, int]:
             engine = self._state.engine
             [request] = [parsed] if engine.network is network else self._parse([document], [""], engine.network)
             if active := self._repeated(request, ""):
                 return self._list([active])
             entry = engine.candidate(request)
             waiting.update(views.request_view(engine, entry))
-            return entry, engine.situation(), engine.waiting
+            return entry, engine.narrowed(entry), engine.situation(), engine.waiting
 
         waiting: dict[str, Any] = {}
         seen = self._writer.read(look)
         if isinstance(seen, Listing):
             return Submission("repeat", self._finish(seen)[0])
-        entry, situation, count = seen
-        fit, reason = self._searcher.quote(situation, entry)
+        entry, narrowed, situation, count = seen
+        fit, reason = self._searcher.quote(situation, entry, narrowed)
         if reason:
             _check_standby(count + 1, "")
             return Submission("standby", waiting | {"reason": reason._asdict()})

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from ryu_app.admission.constraints import Constraints
 from ryu_app.admission.entry import Change, Entry
 from ryu_app.admission.outages import Outages
+from ryu_app.admission.policies import Policy
 from ryu_app.model.errors import InputError, some_of
 from ryu_app.model.network import Network
 from ryu_app.model.topology import parse_network
@@ -48,7 +49,9 @@ class State:
         make_constraints: Callable[[Network], Constraints],
         switching: Switching,
         runtime: Runtime,
+        policy: type[Policy] | None = None,
     ) -> None:
+        self._policy = policy
         self._store = store
         self._make_constraints = make_constraints
         self._switching = switching
@@ -85,7 +88,7 @@ class State:
         self._recorded_observed = self.observed
 
     def _new_engine(self, network: Network) -> LiveEngine:
-        return LiveEngine(network, self._make_constraints(network), self._runtime.pause, defers=True)
+        return LiveEngine(network, self._make_constraints(network), self._runtime.pause, True, self._policy)
 
     @property
     def switches_told(self) -> bool:

@@ -143,7 +143,7 @@ def status_view(state: State, upper_bound: float) -> dict[str, Any]:
     engine = state.engine
     admission, benefit = engine.network.admission, engine.benefit
     broken = engine.broken_conditions()
-    if admission.policy != "accstdby":
+    if engine.own_policy or engine.policy.name != "accstdby":
         broken.insert(0, {"condition": "policy", "requires": "the policy is accstdby", "count": 0, "requests": []})
     if refused := list(engine.refused):
         requires = "the switches take every rule"
@@ -164,7 +164,8 @@ def status_view(state: State, upper_bound: float) -> dict[str, Any]:
             {"id": entry.id, "cause": _cause_view(entry)}
             for entry in engine.first_waiting(min(displaced, _NAMED_REQUESTS))
         ],
-        "policy": admission.policy,
+        "policy": engine.policy.name,
+        "policy_error": engine.own_policy and engine.own_policy.fault,
         "benefit": benefit,
         "accepted": len(engine.entries) - engine.waiting,
         "standby": engine.waiting,

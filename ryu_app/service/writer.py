@@ -123,7 +123,7 @@ class Writer:
         try:
             job.result = job.work()
         except Exception as error:
-            if not isinstance(error, InputError):
+            if not isinstance(error, InputError | UnavailableError):
                 _LOG.exception("a job failed and was taken back")
             job.error = error
         return job.error is None

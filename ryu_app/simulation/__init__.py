@@ -6,6 +6,4 @@ workload     random traces
 adversary    the traces behind the paper's lower bound
 replay       runs one trace through the engine
 comparison   measures policies against the fractional optimum; ``report`` writes its tables and plots
-plugins      finds a policy or retry order by name
-place_first  the baseline that chooses servers before routes
 """

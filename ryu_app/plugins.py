@@ -11,20 +11,20 @@ from functools import cache
 from types import ModuleType
 from typing import Any
 
+from ryu_app.admission.place_first import PlaceFirst
 from ryu_app.admission.policies import BUILT_IN, Policy, RetryOrder, built_in_policy, densest_first, oldest_first
 from ryu_app.model.errors import InputError, unknown
-from ryu_app.simulation.place_first import PlaceFirst
 
 _ORDERS = {"densest": densest_first, "oldest": oldest_first}
 
 
-def find_policy(name: str) -> type[Policy]:
-    """Return the policy that ``--policy`` names. Raises InputError."""
+def find_policy(name: str, option: str = "--policy") -> type[Policy]:
+    """Return the policy that an option or setting names. Raises InputError."""
     if name.lower() in BUILT_IN:
         return built_in_policy(name)
-    found = _find("--policy", "policy", name, dict.fromkeys(BUILT_IN) | {PlaceFirst.name: PlaceFirst})
+    found = _find(option, "policy", name, dict.fromkeys(BUILT_IN) | {PlaceFirst.name: PlaceFirst})
     if not (isinstance(found, type) and issubclass(found, Policy)):
-        raise InputError("--policy", f"{name} is not a subclass of ryu_app.Policy")
+        raise InputError(option, f"{name} is not a subclass of ryu_app.Policy")
     return found
 
 

@@ -1,0 +1,151 @@
+"""A researcher's policy in the controller: it decides, and its faults stop nothing but the call that meets them."""
+
+import math
+
+import pytest
+
+from ryu_app import InputError, Policy, load_network
+from ryu_app.rules.wire_constraints import WireConstraints
+from ryu_app.service.exceptions import UnavailableError
+from ryu_app.service.service import Service
+from ryu_app.store.sqlite import open_store
+from tests.running import FRAMEWORKS, ROOT, eventually, running_controller, serve
+
+SMALL = ROOT / "topologies/small.yaml"
+TOLL = """
+from ryu_app import Policy
+
+class Toll(Policy):
+    def price(self, resource, load):
+        return 1
+
+class Broken(Policy):
+    def price(self, resource, load):
+        return 1 / load
+"""
+
+
+def wish(number, benefit=1e6, **more):
+    document = {"id": f"r{number}", "benefit": benefit, "from": "h1", "to": "h2", "bandwidth": 10}
+    return document | {"match": {"protocol": "udp", "dst_port": number}} | more
+
+
+@pytest.fixture
+def start(tmp_path):
+    services = []
+
+    def start(policy):
+        if services:
+            services.pop().close()
+        store = open_store(str(tmp_path / "state.db"))
+        services.append(Service(lambda _: load_network(SMALL), store, WireConstraints, policy=policy))
+        return services[-1]
+
+    yield start
+    for service in services:
+        service.close()
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+def test_a_policy_in_a_file_decides(tmp_path, framework):
+    (tmp_path / "mine.py").write_text(TOLL)
+    with running_controller(SMALL, "--no-switches", f"--policy={tmp_path}/mine.py:Toll", framework=framework) as c:
+        assert c.call("POST", "/v1/requests", wish(1, 5))[1]["reason"]["code"] == "price"
+        realization = c.call("POST", "/v1/requests", wish(2))[1]["realization"]
+        assert realization["weight"] == 10 * len(realization["segments"][0]["links"])
+        assert c.call("POST", "/v1/requests", wish(3, policy="os:abort"))[0] == 422
+        assert c.call("POST", "/v1/reload")[0] == 200
+        status = c.call("GET", "/v1/status")[1]
+        assert (status["policy"], status["policy_error"], status["guaranteed_ratio"]) == ("Toll", None, None)
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("mine.py:Tol", "did you mean 'Toll'?"), ("mine.py:Broken", "Broken cannot start: ZeroDivisionError")],
+)
+def test_a_policy_that_cannot_start_is_one_line(tmp_path, name, message):
+    (tmp_path / "mine.py").write_text(TOLL)
+    with serve(SMALL, "--no-switches", environment={"PATHFOLD_POLICY": f"{tmp_path}/{name}"}) as controller:
+        assert controller.process.wait(90) == 2
+        assert message in controller.log() and "Traceback" not in controller.log()
+
+
+def exits():
+    raise SystemExit
+
+
+@pytest.mark.parametrize(
+    "bad", [lambda: 1 / 0, lambda: math.nan, lambda: -1, lambda: 0, lambda: None, lambda: math.inf, exits]
+)
+def test_a_bad_price_refuses_the_arrival_and_stops_nothing_else(start, bad):
+    class Moody(Policy):
+        well = True
+
+        def price(self, resource, load):
+            return 1 + load if Moody.well or not load else bad()
+
+    service = start(Moody)
+    for number in (1, 2):
+        assert service.submit(wish(number)).outcome == "accepted"
+    Moody.well = False
+    before = service.network_state()
+    with pytest.raises(UnavailableError, match="policy Moody failed in price"):
+        service.submit(wish(3))
+    assert [link["load"] for link in service.network_state()["links"]] == [link["load"] for link in before["links"]]
+    service.depart("r1")
+    link = service.request("r2")["realization"]["segments"][0]["links"][1]
+    assert service.drain("link", link, True)["accepted"] == ["r2"]
+    service = start(Moody)
+    assert [state["id"] for state in service.requests("accepted", 10)["requests"]] == ["r2"]
+    assert "failed in price" in service.status()["policy_error"]
+
+
+@pytest.mark.parametrize("method", ["observe", "narrow"])
+def test_a_fault_in_another_method_refuses_the_arrival(start, method):
+    service = start(type("Faulty", (Policy,), {method: lambda *_: [][0]}))
+    with pytest.raises(UnavailableError, match=f"failed in {method}: IndexError"):
+        service.submit(wish(1))
+    assert not service.entries()[1]
+
+
+def test_a_study_that_fails_is_shown_and_tried_again(start):
+    class Learner(Policy):
+        def __init__(self, network):
+            super().__init__(network)
+            self.toll, self.answers = 1e9, [lambda: 0, lambda: 1 / 0]
+
+        def price(self, resource, load):
+            return self.toll
+
+        def study(self, engine):
+            return self.answers.pop() if engine.entries and self.answers else None
+
+        def adopt(self, result):
+            self.toll = result
+
+    service = start(Learner)
+    assert service.submit(wish(1)).outcome == "standby"
+    eventually(lambda: service.request("r1")["state"] == "accepted")
+    assert "failed in study: ZeroDivisionError" in service.status()["policy_error"]
+
+
+@pytest.mark.parametrize("chain", ["firewall", " ".join(["(firewall | ids | dpi)"] * 30)], ids=["short", "long"])
+def test_narrowing_holds_for_every_search(start, chain):
+    class OddOnly(Policy):
+        def narrow(self, request, engine):
+            return request if int(request.id[1:]) % 2 else None
+
+    service = start(OddOnly)
+    even, odd = (wish(number, chain=chain, bandwidth=1) for number in (2, 1))
+    assert service.submit(even, dry_run=True).state["reason"]["code"] == "policy"
+    service.submit_many([even, odd])
+    eventually(lambda: service.request("r1")["state"] == "accepted")
+    service.depart("r1")
+    assert service.request("r2")["reason"]["code"] == "policy"
+
+
+def test_a_borrowed_name_does_not_claim_the_theorem(start):
+    assert not start(type("Mine", (Policy,), {"name": "accstdby"})).status()["conditions_hold"]
+    assert start(None).status()["conditions_hold"]
+    with pytest.raises(InputError, match="cannot start"):
+        start(type("Mine", (Policy,), {"price": lambda *_: -1}))
