@@ -45,12 +45,25 @@ class Segment(Answer):
     links: list[str]
 
 
+class Tap(Answer):
+    """A function that gets a copy of one segment's packets, in both directions."""
+
+    vertex: str
+    function: str
+    demand: float
+    segment: int = Field(description="The index of the segment that is copied.")
+    node: str | None = Field(description="Its server; null while the tap is missing.")
+    branch: Segment | None = Field(description="The copy's path, from a node of that segment to the server.")
+
+
 class Realization(Answer):
     """The walk that serves a request."""
 
     weight: float = Field(description="Its price when it was chosen: the sum of each demand times its unit price.")
     stops: list[Stop]
     segments: list[Segment]
+    delay: float | None = Field(default=None, description="ms from source to sink, with delays or a max_delay.")
+    taps: list[Tap] = []
 
 
 class Reason(Answer):

@@ -23,11 +23,13 @@ from pydantic import (
 )
 
 from ryu_app.model.errors import InputError, LimitError, printable, show, unknown
-from ryu_app.model.limits import MAX_BENEFIT, MAX_NAME_LENGTH, MAX_NAMES, MAX_RATE, MIN_RATE
+from ryu_app.model.limits import MAX_BENEFIT, MAX_DELAY, MAX_NAME_LENGTH, MAX_NAMES, MAX_RATE, MIN_RATE
 
 _DIGITS = r"[+-]?(?:[0-9]{1,400}(?:\.[0-9]{0,400})?|\.[0-9]{1,400})(?:[eE][+-]?[0-9]{1,3})?"
 _NUMBER = re.compile(_DIGITS)
 _RATE = re.compile(rf"({_DIGITS})\s*+([kmgt]?)((?:bits?|b)(?:/s|/sec|ps)?)?", re.IGNORECASE)
+_DELAY = re.compile(rf"({_DIGITS})\s*+([nu\u00b5\u03bcm]?)s(?:ecs?)?|({_DIGITS})\s*+(nano|micro|milli|)seconds?")
+_DELAY_POWERS = {"n": -6, "nano": -6, "m": 0, "milli": 0, "": 3}  # and -3 for each spelling of micro
 _SYNONYMS = {"src": "from", "source": "from", "dst": "to", "destination": "to", "sink": "to", "demand": "bandwidth"}
 COMMA = re.compile("[,;\uff0c\u3001]")  # with the full-width and the ideographic comma
 _POWERS = {"": -6, "k": -3, "m": 0, "g": 3, "t": 6}
@@ -70,6 +72,23 @@ def rate(value: Any) -> float:
     if result > MAX_RATE or 0 < result < MIN_RATE:
         raise ValueError(f"{result} Mbit/s is outside 1 bit/s to {MAX_RATE:,.0f} Mbit/s")
     return result
+
+
+def delay(value: Any) -> float:
+    """Return ms, to the nanosecond, from a number or from text with a unit. Raises ValueError.
+
+    >>> delay("250 us"), delay("0.1s"), delay("5ms"), delay(7)
+    (0.25, 100, 5, 7)
+    """
+    if isinstance(value, str) and not _NUMBER.fullmatch(value.strip()):
+        if not (found := _DELAY.fullmatch(value.strip().lower())):
+            raise ValueError(f"must be ms, or have one of the units s, ms, us and ns, not {show(value)}")
+        digits, prefix = found.group(1, 2) if found[1] else found.group(3, 4)
+        value = float(Decimal(digits).scaleb(_DELAY_POWERS.get(prefix, -3)))
+    result = number(value)
+    if not 0 <= result <= MAX_DELAY:
+        raise ValueError(f"must be from 0 to {MAX_DELAY:,} ms, not {result:g}")
+    return tidy(round(result, 6))
 
 
 def _capacity(value: Any) -> float:
@@ -192,6 +211,7 @@ Names = Annotated[
 ]
 Rate = Annotated[float, PlainValidator(rate), WithJsonSchema(RATE_SCHEMA)]
 Capacity = Annotated[float, PlainValidator(_capacity), WithJsonSchema(RATE_SCHEMA | {"exclusiveMinimum": 0})]
+Delay = Annotated[float, PlainValidator(delay), WithJsonSchema(RATE_SCHEMA | {"maximum": MAX_DELAY})]
 Positive = Annotated[
     float,
     PlainValidator(_positive),

@@ -14,4 +14,5 @@ MAX_PORT_RANGES = 256  # in one list of ports
 MAX_PORT_BLOCKS = 1024  # source blocks times destination blocks; two single ranges need at most 30 x 30
 MAX_RATE = 1e9  # Mbit/s
 MIN_RATE = 1e-6  # Mbit/s, for a rate that is not 0
+MAX_DELAY = 3_600_000  # ms
 MAX_BENEFIT = 1e18

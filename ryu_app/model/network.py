@@ -27,6 +27,7 @@ class Function:
     snat6: str | None = None
     command: tuple[str, ...] | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
+    delay: float = 0  # ms
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,6 +71,7 @@ class Link:
     ends: tuple[str, str]
     capacity: float
     ports: tuple[int | None, int | None]
+    delay: float = 0  # ms, one way
 
     def port_at(self, node: str) -> int | None:
         """Return the link's port at one of its ends."""
@@ -152,6 +154,12 @@ class Network:
         """Whether any host answers for more than its own two addresses."""
         return any(node.routes for node in self.nodes.values())
 
+    @cached_property
+    def has_delays(self) -> bool:
+        """Whether any link or function has a delay."""
+        functions = (function for node in self.nodes.values() for function in node.functions.values())
+        return any(link.delay for link in self.links.values()) or any(function.delay for function in functions)
+
     def host_of(self, address: str) -> str | None:
         """Return the host that an address belongs to, by the longest prefix. A NAT's addresses are no host's."""
         return self.addresses.host_of(address)
@@ -229,6 +237,7 @@ class Network:
             "nodes": {name: _node_document(node) for name, node in self.nodes.items()},
             "links": [
                 {"id": link.id, "ends": list(link.ends), "capacity": link.capacity, "ports": list(link.ports)}
+                | _stated(delay=link.delay)
                 for link in self.links.values()
             ],
             "duplex": self.duplex,
@@ -246,7 +255,7 @@ class Network:
         graph.add_nodes_from(nodes.items())
         for link in links:
             ports = {end: port for end, port in zip(link["ends"], link["ports"], strict=True) if port}
-            graph.add_edge(*link["ends"], key=link["id"], id=link["id"], capacity=link["capacity"], ports=ports)
+            graph.add_edge(*link.pop("ends"), key=link["id"], **link | {"ports": ports})
         return graph
 
 
@@ -266,6 +275,7 @@ def _node_document(node: Node) -> dict[str, Any]:
             snat6=f.snat6,
             command=list(f.command or ()),
             options=dict(f.options),
+            delay=f.delay,
         )
         for f in node.functions.values()
     }

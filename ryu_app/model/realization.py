@@ -30,6 +30,33 @@ class Segment(NamedTuple):
     links: tuple[str, ...]
 
 
+class Tap(NamedTuple):
+    """A function that gets a copy of one segment's packets. It is missing while it has no ``node``.
+
+    ``branch`` is the copy's path, from a node of that segment to the function's server.
+    """
+
+    vertex: str
+    function: str
+    demand: float
+    segment: int
+    node: str | None = None
+    branch: Segment | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the form that the API shows."""
+        way = self.branch
+        branch = way and {"demand": way.demand, "nodes": list(way.nodes), "links": list(way.links)}
+        return self._asdict() | {"branch": branch}
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> Tap:
+        """Return the tap that ``to_dict`` wrote."""
+        way = data["branch"]
+        branch = way and Segment(way["demand"], *_shared_path(tuple(way["nodes"]), tuple(way["links"])))
+        return cls(data["vertex"], data["function"], data["demand"], data["segment"], data["node"], branch)
+
+
 # Many realizations have the same parts, and 100,000 of them should not each keep a copy.
 shared_stop = lru_cache(maxsize=1 << 15)(Stop)
 
@@ -40,11 +67,16 @@ def _shared_path(nodes: tuple[str, ...], links: tuple[str, ...]) -> tuple[tuple[
 
 
 class Realization(NamedTuple):
-    """Stops joined by segments. ``weight`` is its price at the moment it was chosen."""
+    """Stops joined by segments. ``weight`` is its price at the moment it was chosen.
+
+    ``delay`` is in ms; None where the network has no delays and the request no bound. ``taps`` lie beside the walk.
+    """
 
     weight: float
     stops: tuple[Stop, ...]
     segments: tuple[Segment, ...]
+    delay: float | None = None
+    taps: tuple[Tap, ...] = ()
 
     @property
     def hops(self) -> int:
@@ -52,7 +84,7 @@ class Realization(NamedTuple):
         return sum(len(segment.links) for segment in self.segments)
 
     def uses(self, network: Network) -> list[tuple[int, float]]:
-        """Return (index in ``network.resources``, demand) for every use: links in order, then actions."""
+        """Return (index in ``network.resources``, demand) for every use: links in order, then actions, then taps."""
         link, server = network.link_resource, network.server_resource
         uses = [
             (link[crossing], demand)
@@ -60,11 +92,15 @@ class Realization(NamedTuple):
             for crossing in zip(links, nodes, strict=False)
         ]
         uses += [(server[stop.node], stop.demand) for stop in self.stops[1:-1]]
+        for tap in self.taps:
+            if tap.node and (way := tap.branch):
+                uses += [(link[crossing], way.demand) for crossing in zip(way.links, way.nodes, strict=False)]
+                uses.append((server[tap.node], tap.demand))
         return uses
 
     def to_dict(self) -> dict[str, Any]:
         """Return the form that the API shows."""
-        return {
+        data: dict[str, Any] = {
             "weight": self.weight,
             "stops": [
                 {"vertex": vertex, "node": node, "function": function, "demand": demand}
@@ -76,13 +112,19 @@ class Realization(NamedTuple):
                 {"demand": demand, "nodes": list(nodes), "links": list(links)} for demand, nodes, links in self.segments
             ],
         }
+        if self.delay is not None:
+            data["delay"] = self.delay
+        if self.taps:
+            data["taps"] = [tap.to_dict() for tap in self.taps]
+        return data
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Realization:
         """Return the realization that ``to_dict`` wrote."""
         stops = [shared_stop(s["vertex"], s["node"], s.get("function"), s.get("demand", 0)) for s in data["stops"]]
         segments = [Segment(s["demand"], *_shared_path(tuple(s["nodes"]), tuple(s["links"]))) for s in data["segments"]]
-        return cls(data["weight"], tuple(stops), tuple(segments))
+        taps = tuple(map(Tap.from_dict, data["taps"])) if "taps" in data else ()
+        return cls(data["weight"], tuple(stops), tuple(segments), data.get("delay"), taps)
 
     def to_networkx(self) -> nx.MultiDiGraph:
         """Return the walk. Edge keys count the hops; edges have ``link``, ``segment`` and ``demand``."""

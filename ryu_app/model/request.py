@@ -40,6 +40,7 @@ class Request:
     symmetric: bool
     document: str = field(compare=False, repr=False)
     address_share: Fraction | int = field(default=1, compare=False, repr=False)  # of its hosts' pairs of addresses
+    max_delay: float | None = None  # ms from source to sink
 
     @property
     def sources(self) -> tuple[str, ...]:
@@ -124,7 +125,7 @@ def _parse(document: Any, names: NameResolver, text: str | None = None) -> Reque
         match = match._replace(ip_version=span(prefix).version)
         graph, share = _narrow_ends(graph, match, names)
     text = text or _ENCODER.encode(_plain(spec) | {"id": request_id})
-    return Request(request_id, spec.benefit, graph, match, spec.symmetric, text, share)
+    return Request(request_id, spec.benefit, graph, match, spec.symmetric, text, share, spec.max_delay)
 
 
 def _narrow_ends(graph: PrGraph, match: Match, known: NameResolver) -> tuple[PrGraph, Fraction]:

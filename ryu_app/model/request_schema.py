@@ -20,7 +20,7 @@ from ryu_app.model import fields
 from ryu_app.model.addresses import parse_prefix, span
 from ryu_app.model.chain import WORD
 from ryu_app.model.errors import LimitError, show, unknown
-from ryu_app.model.fields import Flag, Name, Names, Positive, Rate, Schema
+from ryu_app.model.fields import Delay, Flag, Name, Names, Positive, Rate, Schema
 from ryu_app.model.limits import MAX_CHAIN_LENGTH, MAX_PORT_BLOCKS, MAX_PORT_RANGES, MAX_PR_EDGES, MAX_PR_VERTICES
 from ryu_app.model.match import ICMP, ICMPV6, PORT_PROTOCOLS, PROTOCOLS, PortRange, Ports, merge_ports, port_blocks
 
@@ -219,3 +219,4 @@ class RequestSchema(Schema):
     graph: GraphSchema | None = None
     match: MatchSchema | None = None
     symmetric: Flag = Field(default=True, description="Carry replies back through the same functions.")
+    max_delay: Delay | None = Field(default=None, description="The most ms from source to sink, or text with a unit.")

@@ -12,7 +12,7 @@ from pydantic import BeforeValidator, FailFast, Field, PlainValidator, WithJsonS
 from ryu_app.model import fields
 from ryu_app.model.addresses import parse_prefix
 from ryu_app.model.errors import LimitError, show
-from ryu_app.model.fields import Capacity, Count, Flag, Name, Positive, Schema, keyword
+from ryu_app.model.fields import Capacity, Count, Delay, Flag, Name, Positive, Schema, keyword
 from ryu_app.model.limits import MAX_NODES, MAX_ROUTES
 
 TAG_MAC_PREFIX = "0e"  # the first byte of the MAC addresses that carry a packet's position
@@ -144,6 +144,7 @@ class FunctionSchema(Schema):
         Field(default=None, description="What the lab runs: a shell command, or a list of words.")
     )
     options: dict[str, Any] = Field(default={}, description="Settings of the lab function.")
+    delay: Delay = Field(default=0, description="What it adds to a packet's way: ms, or text with a unit.")
 
 
 def _functions(value: Any) -> Any:
@@ -224,6 +225,7 @@ class LinkSchema(Schema):
             json_schema_input_type=dict[str, _PortPair] | tuple[_PortPair | None, _PortPair | None],
         ),
     ] = Field(default={}, description="OpenFlow ports, in the order of the ends or by node name.")
+    delay: Delay = Field(default=0, description="One way: ms, or text with a unit.")
 
 
 class AdmissionSchema(Schema):

@@ -70,6 +70,7 @@ class Wiring:
                 link.ends,
                 link.capacity,
                 (self._link_port(link_id, *link.ends), self._link_port(link_id, *link.ends[::-1])),
+                link.delay,
             )
             for link_id, link in self._links.items()
         }
@@ -199,7 +200,7 @@ class Wiring:
         if kind == "nat" and not (snat or snat6):
             snat, snat6 = self._snats[server, name], self._snat6s[server, name]
         mode = spec.mode or ("routed" if kind == "nat" else "wire")
-        return Function(name, kind, mode, ports, (mac, out_mac), snat, snat6, spec.command, spec.options)
+        return Function(name, kind, mode, ports, (mac, out_mac), snat, snat6, spec.command, spec.options, spec.delay)
 
 
 def _check_routes(nodes: Mapping[str, Node]) -> None:

@@ -22,7 +22,8 @@ __all__ = ["dumps", "from_record", "outages_from_record", "outages_to_record", "
 _STANDING = frozenset({"realization", "allocation", "displaced", "held", "former", "cause", "cache"})
 _ALLOCATION = frozenset({"tag", "priority", "meters", "generations"})
 _REASON = frozenset({"code", "message"})
-_REALIZATION = frozenset({"weight", "stops", "segments"})
+_REALIZATION = frozenset({"weight", "stops", "segments", "delay", "taps"})
+_TAP = frozenset({"vertex", "function", "demand", "segment", "node", "branch"})
 _STOP_OR_SEGMENT = frozenset({"vertex", "node", "function", "demand", "nodes", "links"})
 
 
@@ -91,6 +92,8 @@ def _realization(record: dict[str, Any] | None) -> Realization | None:
         return None
     _known(record, _REALIZATION)
     _known(set().union(*record["stops"], *record["segments"]), _STOP_OR_SEGMENT)
+    for tap in record.get("taps", ()):
+        _known(_known(tap, _TAP)["branch"] or {}, _STOP_OR_SEGMENT)
     return Realization.from_dict(record)
 
 

@@ -1,0 +1,45 @@
+"""The delay of a walk, from source to sink. Sums are made in whole nanoseconds, so 0.1 + 0.2 ms is within 0.3 ms."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from ryu_app.model.fields import tidy
+from ryu_app.model.network import Network
+from ryu_app.model.realization import Realization
+from ryu_app.model.request import Request
+
+NANOSECONDS = 10**6  # in one ms
+
+
+def to_nanoseconds(delay: float) -> int:
+    """Return ms in whole nanoseconds."""
+    return round(delay * NANOSECONDS)
+
+
+def _total(delays: Iterable[float]) -> float:
+    return tidy(sum(map(to_nanoseconds, delays)) / NANOSECONDS)
+
+
+def path_delay(network: Network, links: Iterable[str]) -> float:
+    """Return the ms that crossing these links takes."""
+    return _total(network.links[name].delay for name in links)
+
+
+def walk_delay(network: Network, realization: Realization) -> float:
+    """Return the ms over a realization's links and functions. Taps get a copy, so they add nothing."""
+    links, nodes = network.links, network.nodes
+    delays = [links[name].delay for segment in realization.segments for name in segment.links]
+    delays += [nodes[stop.node].functions[stop.function].delay for stop in realization.stops if stop.function]
+    return _total(delays)
+
+
+def within_bound(network: Network, request: Request, realization: Realization) -> bool:
+    """Return whether a realization keeps to the request's ``max_delay``, if it has one."""
+    return request.max_delay is None or walk_delay(network, realization) <= request.max_delay
+
+
+def timed(network: Network, request: Request, realization: Realization) -> Realization:
+    """Return a realization with the ``delay`` that it has on this network."""
+    delay = walk_delay(network, realization) if network.has_delays or request.max_delay is not None else None
+    return realization if delay == realization.delay else realization._replace(delay=delay)
