@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import hashlib
 import importlib
 import importlib.util
+import inspect
 import os
 import sys
 from collections.abc import Callable, Mapping
 from functools import cache
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -34,6 +37,13 @@ def find_retry_order(name: str) -> RetryOrder:
     if not callable(found):
         raise InputError("--retry-order", f"{name} is not a function from a request to a sort key")
     return found
+
+
+def source_digest(name: str) -> str:
+    """Return a digest of the file that holds a user's policy or retry order; an empty one for ours."""
+    home = name.rpartition(":")[0]
+    path = home if home.endswith(".py") else home and inspect.getsourcefile(importlib.import_module(home))
+    return hashlib.sha256(Path(path).read_bytes()).hexdigest() if path else ""
 
 
 def _find(option: str, kind: str, name: str, ours: Mapping[str, Any]) -> Any:

@@ -52,6 +52,7 @@ _COMMANDS = {
     "restore": ("backup", "Put a backup in the state file's place."),
     "simulate": ("simulate", "Replay a trace through the engine."),
     "compare": ("compare", "Run several policies on one trace."),
+    "sweep": ("sweep", "Run policies over networks, loads and seeds."),
     "generate": ("generate", "Write a seeded trace."),
     "import": ("importing", "Turn GraphML, GML, SNDlib, JSON or CSV into a topology file."),
 }

@@ -14,9 +14,8 @@ from rich.table import Column, Table
 from ryu_app.cli.study_options import POLICY_HELP, Parsed, retry_order_option, writing
 from ryu_app.model import fields
 from ryu_app.model.topology import load_network
-from ryu_app.plugins import find_policy, find_retry_order
-from ryu_app.simulation.comparison import Run, measure, moments, optima, summarize
-from ryu_app.simulation.replay import Replay
+from ryu_app.plugins import find_retry_order
+from ryu_app.simulation.comparison import Run, measure, moments, optima, replay_under, summarize
 from ryu_app.simulation.trace import load_trace
 
 _COLUMNS = {
@@ -70,7 +69,7 @@ def compare_command(
       pathfold compare net.yaml trace.jsonl --policy adaptive --policy mine.py:Mine -o results
     """
     network, order = load_network(topology), find_retry_order(retry_order)
-    replays = {name: Replay(network, find_policy(name), order) for name in policies}
+    replays = {name: replay_under(name, network, order) for name in policies}
     events = load_trace(trace, network)
     times = moments(events, samples, warm_up)
     with writing(output):

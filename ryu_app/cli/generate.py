@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,30 +10,16 @@ import click
 from click.core import ParameterSource
 from rich.console import Console
 
-from ryu_app.cli.study_options import POSITIVE, Parsed, above_zero, output_option, seed_option, write_output
-from ryu_app.model import fields
+from ryu_app.cli.study_options import POSITIVE, SPREAD, output_option, seed_option, workload_options, write_output
 from ryu_app.model.errors import InputError, LimitError
 from ryu_app.model.limits import MAX_FILE_BYTES
 from ryu_app.model.network import Network
 from ryu_app.model.topology import load_network
-from ryu_app.simulation.adversary import nested_trace, rising_trace
+from ryu_app.simulation.adversary import ADVERSARIES, nested_trace
 from ryu_app.simulation.workload import Line, Workload, full_load, random_trace
 
 _RANDOM_ONLY = ("load", "active", "duration", "stays", "matrix", "functions", "shift")
-_UNUSED = {"random": (), "rising": _RANDOM_ONLY, "nested": (*_RANDOM_ONLY, "spread")}
-
-
-def _bandwidth(text: str) -> tuple[float, float]:
-    ends = [above_zero(fields.rate)(end) for end in re.split(r"(?<=[^eE])-", text, maxsplit=1)]
-    if ends[0] > ends[-1]:
-        raise ValueError(f"the range {text} runs backwards")
-    return ends[0], ends[-1]
-
-
-def _spread(text: str) -> float:
-    if not 1 <= (spread := fields.number(text)) <= 1e9:
-        raise ValueError(f"must be from 1 to 1e9, not {spread}")
-    return spread
+_UNUSED = {"random": (), "rising": _RANDOM_ONLY, "patient": _RANDOM_ONLY, "nested": (*_RANDOM_ONLY, "spread")}
 
 
 @click.command()
@@ -46,7 +31,7 @@ def _spread(text: str) -> float:
     type=click.Choice(list(_UNUSED), case_sensitive=False),
     default="random",
     show_default=True,
-    help="Poisson arrivals, or an adversary: rising benefits, or nested paths.",
+    help="Poisson arrivals, or an adversary: rising benefits, the same with more of each, or nested paths.",
 )
 @click.option("--load", type=POSITIVE, default=2, show_default=True, help="1 is about the most that fits.")
 @click.option("--active", type=POSITIVE, help="The mean number of active requests, in place of --load.")
@@ -60,16 +45,11 @@ def _spread(text: str) -> float:
 )
 @click.option("--matrix", metavar="SOURCE", help="The SNDlib file or name to take traffic from. Default: uniform.")
 @click.option(
-    "--bandwidth",
-    type=Parsed("low-high", _bandwidth),
-    help="Mbit/s, one value or a range. Default: 0.5% to 4% of the median link.",
-)
-@click.option(
     "--spread",
-    type=Parsed("number", _spread),
+    type=SPREAD,
     help="The highest benefit per Mbit/s over the lowest. Default: the topology's density range.",
 )
-@click.option("--functions", type=click.IntRange(0, 100), metavar="N", default=3, show_default=True, help="In a chain.")
+@workload_options
 @click.option("--shift", is_flag=True, help="Half way, move most of the demand to a few hosts.")
 def generate_command(topology: str, output: str, kind: str, **options: Any) -> None:
     """Write a trace for TOPOLOGY.
@@ -107,6 +87,6 @@ def _trace(
     low, high = workload.bandwidth or (None, None)
     if low != high:
         raise InputError("--bandwidth", f"must be one value for --kind {kind}")
-    if kind == "rising":
-        return rising_trace(network, bandwidth=low, spread=workload.spread, seed=seed)
+    if kind != "nested":
+        return ADVERSARIES[kind](network, bandwidth=low, spread=workload.spread, seed=seed)
     return nested_trace(network, bandwidth=low, seed=seed)

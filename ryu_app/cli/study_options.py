@@ -1,8 +1,9 @@
-"""What simulate, compare, generate and import share: options read by the model's parsers, and writing files."""
+"""What simulate, compare, sweep, generate and import share: options read by the model's parsers, and writing files."""
 
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -50,8 +51,40 @@ def above_zero(parse: Callable[[Any], float]) -> Callable[[Any], float]:
     return positive
 
 
+def _bandwidth(text: str) -> tuple[float, float]:
+    ends = [above_zero(fields.rate)(end) for end in re.split(r"(?<=[^eE])-", text, maxsplit=1)]
+    if ends[0] > ends[-1]:
+        raise ValueError(f"the range {text} runs backwards")
+    return ends[0], ends[-1]
+
+
+def _spread(text: str) -> float:
+    if not 1 <= (spread := fields.number(text)) <= 1e9:
+        raise ValueError(f"must be from 1 to 1e9, not {spread}")
+    return spread
+
+
 RATE = Parsed("rate", above_zero(fields.rate))
 POSITIVE = Parsed("number", above_zero(fields.number))
+SPREAD = Parsed("number", _spread)
+
+_WORKLOAD_OPTIONS = (
+    click.option(
+        "--bandwidth",
+        type=Parsed("low-high", _bandwidth),
+        help="Mbit/s, one value or a range. Default: 0.5% to 4% of the median link.",
+    ),
+    click.option(
+        "--functions", type=click.IntRange(0, 100), metavar="N", default=3, show_default=True, help="In a chain."
+    ),
+)
+
+
+def workload_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add the options that shape random requests. Each is named after its field of Workload."""
+    for option in reversed(_WORKLOAD_OPTIONS):
+        command = option(command)
+    return command
 
 
 @contextmanager

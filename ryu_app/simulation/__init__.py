@@ -6,4 +6,5 @@ workload     random traces
 adversary    the traces behind the paper's lower bound
 replay       runs one trace through the engine
 comparison   measures policies against the fractional optimum; ``report`` writes its tables and plots
+sweep        does so over networks, loads and seeds, in a ``job_pool``; ``sweep_report`` adds ``intervals``
 """

@@ -1,6 +1,6 @@
-"""The two constructions behind the paper's lower bound.
+"""The constructions behind the paper's lower bound.
 
-Both come in phases, one for each unit of time. A phase asks for all of a path's capacity, and is worth twice
+They come in phases, one for each unit of time. A phase asks for all of a path's capacity, and is worth twice
 the one before it. Nobody leaves until the end, so whatever a policy gives to one phase is lost to the next.
 The default bandwidth is the largest that the theorem allows.
 """
@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 import random
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -31,14 +31,15 @@ class _Demand(NamedTuple):
 
 
 def rising_trace(
-    network: Network, *, bandwidth: float | None = None, spread: float | None = None, seed: int = 1
+    network: Network, *, bandwidth: float | None = None, spread: float | None = None, seed: int = 1, times: int = 1
 ) -> Iterator[Line]:
     """Yield a trace on one path, whose benefit per Mbit/s doubles in each phase. Raises InputError."""
     graph, rng, admission = _graph(network), random.Random(seed), network.admission
     route = rng.choice(list(_routes(graph, network, rng).values()))
     spread = spread or admission.max_density / admission.min_density
     steps = [min(2.0**phase, spread) for phase in range(math.ceil(math.log2(spread)) + 1)]
-    return _trace(network, graph, [[_Demand(route, admission.min_density * step)] for step in steps], bandwidth, rng)
+    phases = [[_Demand(route, admission.min_density * step)] * times for step in steps]
+    return _trace(network, graph, phases, bandwidth, rng)
 
 
 def nested_trace(network: Network, *, bandwidth: float | None = None, seed: int = 1) -> Iterator[Line]:
@@ -56,6 +57,20 @@ def nested_trace(network: Network, *, bandwidth: float | None = None, seed: int 
         routes = [[host[path[start]], *path[start : end + 1], host[path[end]]] for start, end in pairwise(cuts)]
         phases.append([_Demand(route, network.admission.min_density) for route in routes])
     return _trace(network, graph, phases, bandwidth, rng)
+
+
+def patient_trace(
+    network: Network, *, bandwidth: float | None = None, spread: float | None = None, seed: int = 1
+) -> Iterator[Line]:
+    """Yield ``rising_trace`` with each phase asking for three times the capacity, to outlast a policy that learns."""
+    return rising_trace(network, bandwidth=bandwidth, spread=spread, seed=seed, times=3)
+
+
+ADVERSARIES: dict[str, Callable[..., Iterator[Line]]] = {
+    "rising": rising_trace,
+    "nested": nested_trace,
+    "patient": patient_trace,
+}
 
 
 def _graph(network: Network) -> nx.Graph:

@@ -10,9 +10,11 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from ryu_app.admission.optimum import PathLP
+from ryu_app.admission.policies import RetryOrder
 from ryu_app.model.errors import InputError
 from ryu_app.model.network import Network
 from ryu_app.model.request import Request
+from ryu_app.plugins import find_policy
 from ryu_app.simulation.replay import Replay
 from ryu_app.simulation.trace import Event
 
@@ -51,6 +53,11 @@ class Summary(NamedTuple):
     mean_wait: float
     p95_wait: float
     seconds: float
+
+
+def replay_under(policy: str, network: Network, retry_order: RetryOrder) -> Replay:
+    """Return a replay under the policy that ``--policy`` names. Raises InputError."""
+    return Replay(network, find_policy(policy), retry_order)
 
 
 def moments(events: Sequence[Event], count: int, start: float | None = None) -> list[float]:
