@@ -15,5 +15,5 @@ In the lab's namespaces:
     relay         carries REST connections in
     functions     the middleboxes: options and nftables rules; ``workers`` are those that read payloads
 
-``system`` has the calls to Linux that both sides use.
+``system`` has the calls to Linux that both sides use. ``private_postgres`` runs a PostgreSQL server, for the tests too.
 """
