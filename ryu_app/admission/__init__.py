@@ -10,6 +10,7 @@ place_first.py      the baseline policy that chooses servers before routes
 oracle.py           the product network, its lightest path and the fold; the C sources are in native/
 fitting.py          the cheapest realization that fits as a whole, within a budget.py
 constraints.py      how the wire vetoes a realization
+quotas.py           what each tenant holds, and may hold
 pinning.py          keeping a rerouted request's hosts and function instances
 failed_searches.py  what a failed search depended on, so that it is not repeated in vain
 outages.py          what is down or drained

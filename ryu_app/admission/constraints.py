@@ -6,6 +6,7 @@ import threading
 from typing import Any, Literal, NamedTuple
 
 from ryu_app.admission.entry import Entry, Reason
+from ryu_app.admission.quotas import Quotas
 from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
 
@@ -49,9 +50,12 @@ class Constraints:
     """
 
     steps = 0  # of a budget.Budget: ``check`` adds the work that it does, and that accepting would cause
+    quotas: Quotas | None = None  # the tenants', which ``judge`` asks first
 
     def judge(self, entry: Entry, realization: Realization) -> tuple[Conflict | Any, int]:
         """Return what ``check`` says of giving an entry this realization, and the steps that it took."""
+        if entry.request.tenant and self.quotas and (veto := self.quotas.veto(entry.request, entry.placed)):
+            return Conflict(*veto), 0
         before = self.steps
         answer = self.check(entry.request, entry.seq, realization, entry if entry.placed else None)
         return answer, self.steps - before

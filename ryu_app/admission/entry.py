@@ -71,7 +71,7 @@ class Entry(NamedTuple):
             "state": "accepted" if self.realization else "standby",
             "benefit": self.request.benefit,
             "realization": self.realization.to_dict() if self.realization else None,
-        }
+        } | ({"tenant": self.request.tenant} if self.request.tenant else {})
 
 
 class Change(NamedTuple):

@@ -41,6 +41,7 @@ class Request:
     document: str = field(compare=False, repr=False)
     address_share: Fraction | int = field(default=1, compare=False, repr=False)  # of its hosts' pairs of addresses
     max_delay: float | None = None  # ms from source to sink
+    tenant: str | None = None  # its owner. ``id`` then starts with that name and a slash
 
     @property
     def sources(self) -> tuple[str, ...]:
@@ -125,7 +126,11 @@ def _parse(document: Any, names: NameResolver, text: str | None = None) -> Reque
         match = match._replace(ip_version=span(prefix).version)
         graph, share = _narrow_ends(graph, match, names)
     text = text or _ENCODER.encode(_plain(spec) | {"id": request_id})
-    return Request(request_id, spec.benefit, graph, match, spec.symmetric, text, share, spec.max_delay)
+    if spec.tenant:
+        request_id = f"{spec.tenant}/{request_id}"
+    return Request(
+        request_id, spec.benefit, graph, match, spec.symmetric, text, share, spec.max_delay, tenant=spec.tenant
+    )
 
 
 def _narrow_ends(graph: PrGraph, match: Match, known: NameResolver) -> tuple[PrGraph, Fraction]:

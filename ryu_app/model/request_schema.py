@@ -195,6 +195,15 @@ def _request_id(value: str) -> str:
     return value
 
 
+def _tenant_name(value: str) -> str:
+    if "/" in value:
+        raise ValueError(f"{show(value)} holds a '/', which stands between a tenant's name and its requests' ids")
+    return value
+
+
+TenantName = Annotated[Name, AfterValidator(_tenant_name)]
+
+
 class RequestSchema(Schema):
     """A request: either from, to and bandwidth (with chain, load and avoid), or a graph."""
 
@@ -220,3 +229,4 @@ class RequestSchema(Schema):
     match: MatchSchema | None = None
     symmetric: Flag = Field(default=True, description="Carry replies back through the same functions.")
     max_delay: Delay | None = Field(default=None, description="The most ms from source to sink, or text with a unit.")
+    tenant: TenantName | None = Field(default=None, description="Its owner. To others, its id is then TENANT/ID.")

@@ -14,7 +14,9 @@ reloading.py    carries requests over to a changed topology
 switching.py    what the service asks of the switches
 certifier.py    bounds the optimum for a snapshot.py, in the process of certifier_worker.py
 views.py        the documents that the API returns; listing.py adds the reasons
-events.py       recent events, for clients that follow them
+events.py       recent events, for clients that follow them or look back
+caller.py       who is calling, and so what the call may see and ask for
+keyring.py      the tokens in force; token_file.py reads them
 exceptions.py   the ways in which an operation is refused
 runtime.py      threads, and how long work shares the process
 """

@@ -1,45 +1,102 @@
-"""Recent events, for clients that follow along or resume."""
+"""Recent events, for clients that follow along, resume or look back."""
 
 from __future__ import annotations
 
 import threading
-from collections import deque
-from collections.abc import Sequence
+from collections import defaultdict, deque
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
+from typing import Any
 
-from ryu_app.store.base import EVENT_HISTORY
+from ryu_app.store.base import EVENT_HISTORY, dumps, loads
 
 Event = tuple[int, str]  # its id, and its body: one line of JSON whose first key is "type"
+_COUNT = "tenant_events/"  # with a tenant's name, the key of the setting that counts its events
 
 
 class EventLog:
-    """The last EVENT_HISTORY recorded events. Ids count up by one, across restarts too."""
+    """The last EVENT_HISTORY recorded events. Ids count up by one, across restarts too.
 
-    def __init__(self, history: Sequence[Event]) -> None:
+    Each tenant has a log of its own, whose ids are the events' ``tenant_event``. So its ids have no gaps that would
+    count the events of others. ``settings`` are the store's, which keep those counts when the events have gone.
+    """
+
+    def __init__(self, history: Sequence[Event], settings: Mapping[str, str] | None = None) -> None:
         self._events = deque(history, EVENT_HISTORY)
         self._news = threading.Condition()
+        self._tenants: dict[str, EventLog] = {}
         self.last_id = history[-1][0] if history else 0
         self.closed = False
+        self._hand_out(history)
+        for key, count in (settings or {}).items():
+            if key.startswith(_COUNT):
+                log = self.of(loads(key.removeprefix(_COUNT)))
+                log.last_id = max(log.last_id, int(count))
+
+    def of(self, tenant: str | None) -> EventLog:
+        """Return a tenant's log; for None, this one."""
+        if tenant is None:
+            return self
+        with self._news:
+            if tenant not in self._tenants:
+                self._tenants[tenant] = EventLog(())
+                self._tenants[tenant].closed = self.closed
+            return self._tenants[tenant]
+
+    def number(self, pending: Iterable[dict[str, Any]], now: float) -> tuple[list[Event], dict[str, str]]:
+        """Return the next events as they go on record, and the settings that go with them. Changes nothing."""
+        events, counts = [], dict[str, int]()
+        for number, event in enumerate(pending, self.last_id + 1):
+            if tenant := event.get("tenant"):
+                counts[tenant] = (counts.get(tenant) or self.of(tenant).last_id) + 1
+                event = event | {"tenant_event": counts[tenant]}
+            events.append((number, dumps(event | {"id": number, "time": now})))
+        return events, {_COUNT + dumps(tenant): str(count) for tenant, count in counts.items()}
 
     def publish(self, events: Sequence[Event]) -> None:
         """Add events that are now on record."""
         if events:
-            with self._news:
-                self._events.extend(events)
-                self.last_id = events[-1][0]
-                self._news.notify_all()
+            self._hand_out(events)
+            self._append(events)
+
+    def _append(self, events: Sequence[Event]) -> None:
+        with self._news:
+            self._events.extend(events)
+            self.last_id = events[-1][0]
+            self._news.notify_all()
+
+    def _hand_out(self, events: Sequence[Event]) -> None:
+        owned: dict[str, list[Event]] = defaultdict(list)
+        for _, body in events:
+            if '"tenant_event":' in body and "tenant_event" in (event := loads(body)):
+                owned[event["tenant"]].append((event["tenant_event"], body))
+        for tenant, own in owned.items():
+            self.of(tenant)._append(own)
 
     def after(self, last_seen: int, timeout: float) -> list[Event]:
         """Return the events after ``last_seen``, waiting up to ``timeout`` seconds for one.
 
-        If the first id is not ``last_seen + 1``, the history no longer reaches back that far.
+        Unless the first id is ``last_seen + 1``, or ``last_seen`` is the newest, the history no longer reaches back.
         """
         with self._news:
             self._news.wait_for(lambda: self.last_id > last_seen or self.closed, timeout)
             return list(islice(reversed(self._events), max(0, self.last_id - last_seen)))[::-1]
+
+    def recent(self, limit: int, request_id: str | None = None, before: int | None = None) -> tuple[list[Any], bool]:
+        """Return the newest events below the id ``before``, oldest first, and whether older ones are kept too."""
+        with self._news:
+            kept = list(self._events)
+        # Reading every body would take most of the time, so first the id is looked for as text.
+        text = dumps(request_id) if request_id and request_id.isascii() else ""
+        bodies = (body for number, body in reversed(kept) if (before is None or number < before) and text in body)
+        wanted = (event for event in map(loads, bodies) if request_id in (None, event.get("request")))
+        found = list(islice(wanted, limit + 1))
+        return found[:limit][::-1], len(found) > limit
 
     def close(self) -> None:
         """Wake all who wait."""
         with self._news:
             self.closed = True
             self._news.notify_all()
+            for log in self._tenants.values():
+                log.close()

@@ -11,6 +11,10 @@ class NotFoundError(InputError):
     """No such request, link or server."""
 
 
+class ForbiddenError(InputError):
+    """The call is outside its token's role, or the request outside its tenant's hosts or quotas."""
+
+
 class ConflictError(InputError):
     """The call clashes with the active requests in ``requests``."""
 

@@ -15,9 +15,11 @@ from ryu_app.admission.engine import Engine
 from ryu_app.admission.entry import Change, Entry, Reason
 from ryu_app.admission.exact_sum import ExactSum
 from ryu_app.admission.failed_searches import FailedSearch, FailedSearches
+from ryu_app.admission.fitting import NO_FIT, Fit
 from ryu_app.admission.ledger import to_units
 from ryu_app.admission.outages import Outages
 from ryu_app.admission.policies import BUILT_IN, Policy, built_in_policy
+from ryu_app.admission.quotas import Quotas
 from ryu_app.model.network import Network
 from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
@@ -35,8 +37,8 @@ LEFT_BY_POLICY = Reason("policy", "the policy leaves it waiting")
 def _traffic(request: Request) -> Hashable:
     sources, sinks = request.sources, request.sinks
     if len(sources) == len(sinks) == 1:
-        return sources[0], sinks[0], request.match
-    return frozenset(sources), frozenset(sinks), request.match
+        return sources[0], sinks[0], request.match, request.tenant
+    return frozenset(sources), frozenset(sinks), request.match, request.tenant
 
 
 class LiveEngine(Engine):
@@ -64,6 +66,7 @@ class LiveEngine(Engine):
         self._on_change = self._record
         self._may_raise = False
         self.own_policy = self.policy if isinstance(self.policy, GuardedPolicy) else None
+        self.quotas = constraints.quotas = Quotas(self._standby.order)
         self.journal: list[Change] = []
         self.offered = ExactSum()  # the benefit of all active requests
         self.ever_offered = ExactSum()
@@ -91,6 +94,8 @@ class LiveEngine(Engine):
 
     def known_reason(self, entry: Entry) -> Reason | None:
         """Return why an entry waits, if that is known without a search."""
+        if veto := self.quotas.veto(entry.request, entry.placed):
+            return veto
         if self.own_policy and not entry.held and not self.narrowed(entry):
             return LEFT_BY_POLICY
         return entry.held or self.backlog.reason(entry)
@@ -109,7 +114,7 @@ class LiveEngine(Engine):
             yield self._by_seq[index]
 
     def twin(self, request: Request) -> str | None:
-        """Return the id of the active request with the same endpoints and match, if any."""
+        """Return the id of the active request with the same owner, endpoints and match, if any."""
         return self._by_traffic.get(_traffic(request))
 
     def has_room_for(self, realization: Realization) -> bool:
@@ -204,6 +209,11 @@ class LiveEngine(Engine):
         """Hand the policy what it studied, and retry under its new prices."""
         return self._adopt(result)
 
+    def _allocate(self, entry: Entry, same_stops: bool) -> Fit:
+        if entry.request.tenant and self.quotas.veto(entry.request, entry.placed):  # so no search is made in vain
+            return NO_FIT
+        return super()._allocate(entry, same_stops)
+
     def _retry_after_failure(self, some_wait: bool) -> list[Entry]:
         if not self._defers:
             return self._retry()
@@ -223,6 +233,7 @@ class LiveEngine(Engine):
 
     def _record(self, change: Change) -> None:
         self.journal.append(change)
+        self.quotas.record(change)
         request_id, before, after = change
         if before and after:
             self._by_seq[bisect_left(self._by_seq, after.seq, key=_SEQ)] = after

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import threading
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -12,20 +13,25 @@ from typing import Any, Literal, NamedTuple
 from ryu_app.admission.constraints import Constraints
 from ryu_app.admission.entry import Entry
 from ryu_app.admission.policies import Policy
+from ryu_app.admission.quotas import Account
 from ryu_app.model.errors import InputError, LimitError, show, unknown
 from ryu_app.model.network import Network
 from ryu_app.model.request import Request, parse_request
 from ryu_app.service import views
 from ryu_app.service.backlog import is_small
+from ryu_app.service.caller import check_allowed, seen_by_caller
 from ryu_app.service.exceptions import ConflictError, NotFoundError, StandbyFullError, UnavailableError
 from ryu_app.service.failures import FailureHandler
+from ryu_app.service.keyring import Keyring
 from ryu_app.service.listing import Listing
+from ryu_app.service.live_engine import LiveEngine
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.sandbox import Situation
 from ryu_app.service.searcher import Searcher, rest_after_reading
 from ryu_app.service.snapshot import Certificate, Snapshot, bound_now, take_snapshot
 from ryu_app.service.state import State
 from ryu_app.service.switching import Switching, Wait
+from ryu_app.service.token_file import Token
 from ryu_app.service.writer import Writer
 from ryu_app.store.base import Batch, Store, StoreError
 
@@ -58,7 +64,10 @@ class Service:
         runtime: Runtime | None = None,
         force: bool = False,
         policy: type[Policy] | None = None,
+        keyring: Keyring | None = None,
     ) -> None:
+        self.keyring = keyring = keyring or Keyring()
+        self._reloading = threading.Lock()
         self._read_network = read_network
         self._store = store
         self._runtime = runtime = runtime or Runtime()
@@ -66,9 +75,10 @@ class Service:
         self.certificate: Certificate | None = None  # whoever works one out puts it here
         self.on_decision: Callable[[str, float], None] = lambda outcome, seconds: None
         try:
-            self._state = state = State(read_network, store, make_constraints, self.switching, runtime, policy)
+            self._state = state = State(read_network, store, make_constraints, self.switching, runtime, policy, keyring)
             if state.restored:
                 state.replace_network(read_network(self.network), force)
+            keyring.checked(self.network)
             if not switching:  # nothing would ever report that a failed part is back
                 state.set_outages(state.outages._replace(down=frozenset()))
             state.engine.retry()  # a learning policy starts with other prices than it ended with
@@ -121,8 +131,8 @@ class Service:
         return self._writer.read(lambda: (self.network, self._entry(request_id)))
 
     def entries(self) -> tuple[Network, list[Entry]]:
-        """Return the network, and the entries of all active requests."""
-        return self._writer.read(lambda: (self.network, list(self._state.engine.entries.values())))
+        """Return the network, and the entries of the active requests."""
+        return self._writer.read(lambda: (self.network, list(self._seen.entries.values())))
 
     def request(self, request_id: str, detail: bool = False) -> dict[str, Any]:
         """Return a request's state. ``detail`` adds what was asked, its pr-graph and the switches' counters."""
@@ -138,7 +148,7 @@ class Service:
         """Return a page of states in order of arrival. ``next`` is the ``after`` of the following page."""
 
         def work() -> tuple[Listing, str | None]:
-            entries = self._state.engine.arrived_after(after)
+            entries = self._seen.arrived_after(after)
             wanted = (entry for entry in entries if state is None or entry.accepted == (state == "accepted"))
             page = list(islice(wanted, limit + 1))
             return self._list(page[:limit]), str(page[limit - 1].seq) if len(page) > limit else None
@@ -150,8 +160,7 @@ class Service:
         """Return the first waiting requests in the order of retry, and how many wait in all."""
 
         def work() -> tuple[Listing, int]:
-            engine = self._state.engine
-            return self._list(engine.first_waiting(limit)), engine.waiting
+            return self._list(self._seen.first_waiting(limit)), self._seen.waiting
 
         listing, total = self._writer.read(work)
         return {"requests": self._finish(listing), "total": total}
@@ -223,15 +232,39 @@ class Service:
         }
 
     def reload(self, force: bool = False) -> dict[str, Any]:
-        """Read the topology again. Raises ConflictError, with the ids, if that strands accepted requests."""
+        """Read the topology and the token file again. If either is refused, neither changes.
 
-        def work() -> tuple[dict[str, Any], Mapping[str, Wait]]:
-            network = self._runtime.offload(lambda: self._read_network(self.network))
-            return self._state.replace_network(network, force), self._state.waits
-
-        answer, waits = self._writer.write(work)
+        Raises ConflictError, with the ids, if that strands accepted requests. Tokens are not on record, so they do
+        change in spite of UnavailableError: a follower, or a controller with a full disk, can still revoke one.
+        """
+        with self._reloading:
+            tokens = self._runtime.offload(self.keyring.read)
+            try:
+                answer, waits = self._reload_network(force, tokens)
+            except UnavailableError:
+                self.keyring.adopt(tokens)
+                self._state.engine.retry_owed = True
+                raise
+            if self.keyring.path:
+                answer["tokens_changed"] = self.keyring.adopt(tokens)
+            if answer.get("tokens_changed"):
+                accepted, more = self._writer.write(self._follow_tokens)
+                answer["accepted"], waits = answer["accepted"] + accepted, {**waits, **more}
         _await_switches(waits, answer["displaced"] + answer["accepted"])
         return answer
+
+    def _follow_tokens(self) -> tuple[list[str], Mapping[str, Wait]]:
+        self._state.announce("tokens_reloaded")
+        accepted = [entry.id for entry in self._state.engine.retry()]
+        self._state.announce_changes()
+        return accepted, self._state.waits
+
+    def _reload_network(self, force: bool, tokens: Mapping[str, Token]) -> tuple[dict[str, Any], Mapping[str, Wait]]:
+        def work() -> tuple[dict[str, Any], Mapping[str, Wait]]:
+            network = self._runtime.offload(lambda: self._read_network(self.network))
+            return self._state.replace_network(self.keyring.checked(network, tokens), force), self._state.waits
+
+        return self._writer.write(work)
 
     def close(self) -> None:
         """Finish the work in hand and let go of the store. The switches keep their rules."""
@@ -242,8 +275,12 @@ class Service:
         self.events.close()
         self._store.close()
 
+    @property
+    def _seen(self) -> LiveEngine | Account:
+        return seen_by_caller(self._state.engine)
+
     def _entry(self, request_id: str) -> Entry:
-        entries = self._state.engine.entries
+        entries = self._seen.entries
         if request_id not in entries:
             raise NotFoundError("id", unknown("request", request_id, islice(entries, 1000)))
         return entries[request_id]
@@ -340,8 +377,10 @@ class Service:
         )
 
     def _repeated(self, request: Request, prefix: str) -> Entry | None:
-        """Return the entry of a request that is already active. Raises ConflictError if it clashes with one."""
+        """Return the entry of a request that is already active. Raises InputError if it may not arrive."""
         engine = self._state.engine
+        if request.id not in engine.entries:
+            check_allowed(engine, request, prefix)
         if active := engine.entries.get(request.id):
             if active.request != request:
                 cause = f"{show(request.id)} is active with another body; end it first, or choose another id"

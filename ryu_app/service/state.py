@@ -16,8 +16,10 @@ from ryu_app.admission.policies import Policy
 from ryu_app.model.errors import InputError, some_of
 from ryu_app.model.network import Network
 from ryu_app.model.topology import parse_network
+from ryu_app.service.caller import signature
 from ryu_app.service.events import EventLog
 from ryu_app.service.exceptions import ConflictError, UnavailableError
+from ryu_app.service.keyring import Keyring
 from ryu_app.service.live_engine import LiveEngine, Mark
 from ryu_app.service.records import dumps, from_record, outages_from_record, outages_to_record, to_record
 from ryu_app.service.reloading import carry_over, outages_after, with_derived_macs
@@ -50,7 +52,9 @@ class State:
         switching: Switching,
         runtime: Runtime,
         policy: type[Policy] | None = None,
+        keyring: Keyring | None = None,
     ) -> None:
+        self._keyring = keyring or Keyring()
         self._policy = policy
         self._store = store
         self._make_constraints = make_constraints
@@ -74,7 +78,7 @@ class State:
             raise StoreError(f"state file {store.name}: {error}") from None
         self.observed: Mapping[str, Any] = json.loads(contents.settings.get("observed", "{}"))
         self.engine.set_outages(self.outages)
-        self.events = EventLog(contents.events)
+        self.events = EventLog(contents.events, contents.settings)
         self.waits: dict[str, Wait] = {}
         self.growth = 0  # counts the changes that can raise the optimum other than by an arrival
         self.search_due = threading.Event()  # set when the engine may have left work for the searcher
@@ -88,7 +92,9 @@ class State:
         self._recorded_observed = self.observed
 
     def _new_engine(self, network: Network) -> LiveEngine:
-        return LiveEngine(network, self._make_constraints(network), self._runtime.pause, True, self._policy)
+        engine = LiveEngine(network, self._make_constraints(network), self._runtime.pause, True, self._policy)
+        engine.quotas.limits = self._keyring.quotas
+        return engine
 
     @property
     def switches_told(self) -> bool:
@@ -96,20 +102,31 @@ class State:
         return self._loaded is not None
 
     def announce(self, kind: str, **facts: Any) -> None:
-        """Add an event to the transaction."""
-        self._pending.append({"type": kind, **facts})
+        """Add an event to the transaction, which the caller asked for. It names the owner of its ``request``."""
+        if request_id := facts.get("request"):
+            gone = (change.before for change in reversed(self.engine.journal) if change.id == request_id)
+            facts |= self._owner(self.engine.entries.get(request_id) or next(gone, None))
+        self._pending.append({"type": kind, **facts, **signature()})
+
+    def _owner(self, entry: Entry | None) -> dict[str, Any]:
+        """Return the keys that an event has if it is about a tenant's request."""
+        tenant = entry and entry.request.tenant
+        return {"tenant": tenant, "tenant_benefit": self.engine.quotas.account(tenant).benefit} if tenant else {}
 
     def announce_changes(self) -> None:
         """Add an event for each change not yet announced. Those that lost their realization come first."""
         journal, benefit = self.engine.journal, self.engine.benefit
         displaced, others = [], []
         for request_id, before, after in journal[self._told :]:
+            facts = {"request": request_id, "benefit": benefit} | self._owner(after or before)
+            if not (before and after and before.request.document == after.request.document):
+                facts |= signature()  # it was asked for, and does not just follow from the call
             if after is None or after.accepted or before is None:
                 kind = "departed" if after is None else "accepted" if after.accepted else "standby"
-                others.append({"type": kind, "request": request_id, "benefit": benefit})
+                others.append({"type": kind, **facts})
             elif before.accepted:
                 reason = after.cause and after.cause._asdict()
-                displaced.append({"type": "displaced", "request": request_id, "benefit": benefit, "reason": reason})
+                displaced.append({"type": "displaced", **facts, "reason": reason})
         self._pending += displaced + others
         self._told = len(journal)
 
@@ -173,13 +190,9 @@ class State:
         """Record the transaction; only then tell the switches and the clients. Raises UnavailableError."""
         engine = self.engine
         changes = _net_changes(engine.journal)
-        now = round(time.time(), 3)
-        events = [
-            (number, dumps(event | {"id": number, "time": now}))
-            for number, event in enumerate(self._pending, self.events.last_id + 1)
-        ]
+        events, counts = self.events.number(self._pending, round(time.time(), 3))
         batch = Batch(
-            self._changed_settings(),
+            self._changed_settings() | counts,
             [to_record(after) for _, _, after in changes if after],
             [before.seq for _, before, after in changes if before and (not after or after.seq != before.seq)],
             events,

@@ -9,6 +9,7 @@ from ryu_app.admission.entry import Entry
 from ryu_app.model.fields import tidy
 from ryu_app.model.match import PROTOCOL_NAMES, Match, Ports, port_ranges
 from ryu_app.model.network import Network, Node
+from ryu_app.service.caller import seen_by_caller
 from ryu_app.service.live_engine import LiveEngine
 from ryu_app.service.state import State
 
@@ -20,7 +21,7 @@ def request_view(engine: LiveEngine, entry: Entry) -> dict[str, Any]:
     view = engine.state(entry)
     view["match"] = _match_view(entry.request.match)
     if not entry.accepted:
-        view |= {"position": engine.position(entry), "displaced": entry.displaced}
+        view |= {"position": seen_by_caller(engine).position(entry), "displaced": entry.displaced}
         if entry.displaced:
             view |= {"cause": _cause_view(entry), "former": entry.former and entry.former.to_dict()}
     return view
@@ -142,7 +143,7 @@ def status_view(state: State, upper_bound: float) -> dict[str, Any]:
     """Return what is out of use and whom that displaced, the totals, and whether the theorem speaks about them."""
     engine = state.engine
     admission, benefit = engine.network.admission, engine.benefit
-    broken = engine.broken_conditions()
+    broken = engine.broken_conditions() + engine.quotas.broken_conditions()
     if engine.own_policy or engine.policy.name != "accstdby":
         broken.insert(0, {"condition": "policy", "requires": "the policy is accstdby", "count": 0, "requests": []})
     if refused := list(engine.refused):

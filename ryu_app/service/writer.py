@@ -6,6 +6,8 @@ import logging
 import queue
 import threading
 from collections.abc import Callable
+from contextvars import copy_context
+from functools import partial
 from typing import Any, Protocol, TypeVar
 
 from ryu_app.model.errors import InputError
@@ -29,7 +31,7 @@ class _Job:
     __slots__ = ("done", "error", "finished", "result", "work", "writes")
 
     def __init__(self, work: Callable[[], Any], writes: bool) -> None:
-        self.work = work
+        self.work = partial(copy_context().run, work)
         self.writes = writes
         self.result: Any = None
         self.error: Exception | None = None
@@ -43,7 +45,10 @@ class _Job:
 
 
 class Writer:
-    """Runs jobs in turn. A job that fails changes nothing, and a read never sees what is not yet committed."""
+    """Runs jobs in turn, each in its caller's context.
+
+    A job that fails changes nothing, and a read never sees what is not yet committed.
+    """
 
     def __init__(self, state: Transactional, runtime: Runtime) -> None:
         self._state = state
