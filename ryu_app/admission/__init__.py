@@ -14,6 +14,7 @@ quotas.py           what each tenant holds, and may hold
 pinning.py          keeping a rerouted request's hosts and function instances
 failed_searches.py  what a failed search depended on, so that it is not repeated in vain
 outages.py          what is down or drained
+instances.py        the function instances that are not up; skipping.py leads past them, for fail_open
 reasons.py          why a request waits
 conditions.py       which of the theorem's conditions are broken
 optimum.py          OPT_f, with columns.py; bounds.py gives quicker bounds on it

@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
+from ryu_app.admission.budget import Budget
 from ryu_app.admission.conditions import Conditions
 from ryu_app.admission.constraints import Constraints
 from ryu_app.admission.entry import Change, Entry, Reason
 from ryu_app.admission.exact_sum import ExactSum
 from ryu_app.admission.failed_searches import FailedSearches
 from ryu_app.admission.fitting import NO_FIT, Fit, Fitter
+from ryu_app.admission.instances import Instances
 from ryu_app.admission.ledger import Ledger
 from ryu_app.admission.oracle import ProductSearch
 from ryu_app.admission.outages import Outages
 from ryu_app.admission.policies import Policy, RetryOrder
 from ryu_app.admission.standby import StandbyQueue
-from ryu_app.model.network import Network
+from ryu_app.model.network import Instance, Network
 from ryu_app.model.request import Request
 
 _PREFILTER_AT_ONCE = 4096  # waiting requests between two pauses
+_RETURNED = Reason("returned", "a function that it skipped is up again")
 
 
 class Algorithm:
@@ -70,6 +74,7 @@ class Algorithm:
 
         Before it, the displaced go back to the instances they had, so that none takes another's.
         """
+        self._take_back()
         accepted = [self._route(entry, same_stops=True) for entry in self._worth_trying(displaced_only=True)]
         accepted += [self._route(entry) for entry in self._worth_trying(displaced_only)]
         return [entry for entry in accepted if entry]
@@ -81,6 +86,7 @@ class Algorithm:
         standby, search = self._standby, self._search
         index, end = 0, standby.displaced if displaced_only else len(standby.entries)
         if end:
+            self._recompile(end)
             search.reset_prefilter()
             self._failures.start_pass()
         while index < end:
@@ -96,6 +102,18 @@ class Algorithm:
             else:
                 index += 1
 
+    def _recompile(self, end: int) -> None:
+        """Bring what the prefilter reads of the first ``end`` in L up to date with the instances that are up."""
+        standby, functions = self._standby, self._ledger.changed_functions
+        for index in range(end) if functions is not None else ():
+            self._pause()
+            request = standby.entries[index].request
+            changed = request.fail_open or (functions and any(v.function in functions for v in request.graph.vertices))
+            if changed and standby.queries[index] is not None:
+                standby.queries[index] = self._failures.query(standby.entries[index])
+        if end == len(standby.entries):
+            self._ledger.changed_functions = None
+
     # Failures, which the paper does not have.
 
     def _set_outages(self, outages: Outages) -> list[Entry]:
@@ -103,9 +121,46 @@ class Algorithm:
         resources, cause = outages.resources(self.network), outages.cause(self.network)
         failed, returned = resources - self._ledger.down, self._ledger.down - resources
         self._ledger.set_down(resources)
-        if hit := self._users(failed):
-            return self._displace([(entry, cause(entry.realization)) for entry in hit if entry.realization])
-        return self._retry() if returned else []
+        before = self._ledger.instances
+        self._ledger.set_instances(now := before.after(self.network, resources, outages.instances(self.network)))
+        moved = self._take_back()
+        if hit := list({e.id: e for e in self._users(failed) + self._callers(now.failed - before.failed)}.values()):
+            moved += self._displace([(entry, cause(entry.realization)) for entry in hit if entry.realization])
+        elif returned or now is not before:
+            moved += self._retry()
+        return list({entry.id: entry for entry in moved}.values())
+
+    def _callers(self, instances: frozenset[Instance]) -> list[Entry]:
+        """Return the accepted entries whose walks pass through these function instances."""
+        callers = []
+        for entry in self._entries.values() if instances else ():
+            self._pause()
+            if entry.realization and any(stop[1:3] in instances for stop in entry.realization.stops):
+                callers.append(entry)
+        return callers
+
+    def _take_back(self) -> list[Entry]:
+        """Move those that skip a function back through it, if it is up. Return those that moved.
+
+        They were accepted already, so any price will do. One that finds no room stays as it is until the next retry.
+        """
+        instances, moved = self._ledger.instances, []
+
+        def search(entry: Entry) -> Fit:
+            fit = self._fitter.fit(entry, self._narrow(entry.request) or entry.request, Budget(), math.inf)
+            self._skipping[entry.id] = instances if fit.gave_up else None
+            return fit
+
+        for request_id in [each for each, settled in self._skipping.items() if settled is not instances]:
+            self._pause()
+            entry = self._entries.get(request_id)
+            if not (entry and entry.realization and entry.realization.skipped):
+                del self._skipping[request_id]
+            elif instances.must_skip(entry.request) >= len(entry.realization.skipped):
+                self._skipping[request_id] = instances
+            elif self._move(entry, entry.displaced_by(_RETURNED), search):
+                moved.append(self._entries[request_id])
+        return moved
 
     def _users(self, resources: frozenset[int]) -> list[Entry]:
         """Return the accepted entries that use these resources. A server that is down takes its links with it."""
@@ -134,12 +189,12 @@ class Algorithm:
         touched = [entry for entry, _ in hit] + self._retry_after_failure(bool(stuck))
         return [self._entries[request_id] for request_id in dict.fromkeys(entry.id for entry in touched)]
 
-    def _move(self, entry: Entry, displaced: Entry) -> bool:
-        """UnRoute and Route between the same stops, without passing through L. If that fails, nothing changes."""
+    def _move(self, entry: Entry, displaced: Entry, search: Callable[[Entry], Fit] | None = None) -> bool:
+        """UnRoute and Route without passing through L, by default between the same stops. A failure changes nothing."""
         assert entry.realization
         uses = entry.realization.uses(self.network)
         self._ledger.add(uses, -1)
-        fit = self._allocate(entry, same_stops=True)
+        fit = search(entry) if search else self._allocate(entry, same_stops=True)
         self._ledger.add(fit.realization.uses(self.network) if fit.realization else uses, 1)
         if not fit.realization:
             return False
@@ -166,6 +221,7 @@ class Algorithm:
         self.policy = policy
         self._on_change = on_change
         self._entries: dict[str, Entry] = {}
+        self._skipping: dict[str, Instances | None] = {}  # by id: the instances under which it need not move back
         self._standby = StandbyQueue(retry_order)
         self._ledger = Ledger(network, policy.price)
         self._search = ProductSearch.under(network, self._ledger)
@@ -202,6 +258,8 @@ class Algorithm:
             self._conditions.add(after)
             if after.realization:
                 self._benefit.add(after.request.benefit)
+                if after.realization.skipped:
+                    self._skipping[request_id] = None
             if after.placed:
                 self._constraints.reserve(after)
         else:

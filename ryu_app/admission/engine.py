@@ -11,7 +11,7 @@ from ryu_app.admission.algorithm import Algorithm
 from ryu_app.admission.budget import Budget
 from ryu_app.admission.entry import Change, Entry, Reason
 from ryu_app.admission.ledger import UNITS
-from ryu_app.admission.outages import Outages
+from ryu_app.admission.outages import KINDS, Outages, parts_of
 from ryu_app.admission.policies import Policy, RetryOrder, built_in_policy, densest_first
 from ryu_app.admission.reasons import Explainer, with_cause
 from ryu_app.model.errors import InputError, show, unknown
@@ -87,6 +87,11 @@ class Engine(Algorithm):
         """The indices of the resources that are down."""
         return self._ledger.down
 
+    @property
+    def impaired(self) -> bool:
+        """Whether any resource or function instance is down."""
+        return bool(self._ledger.down or self._ledger.instances.failed)
+
     def arrive(self, request: Request | Mapping[str, Any]) -> Entry:
         """Accept a request or put it on standby, and return its entry.
 
@@ -113,17 +118,18 @@ class Engine(Algorithm):
         return self._atomically(self._depart, request_id)
 
     def set_down(self, names: Iterable[str]) -> list[Entry]:
-        """Set which links and nodes are down; all others are up. Return the entries that changed.
+        """Set which links, nodes and function instances (as in ``ids@m1``) are down; all others are up.
 
         Only requests that use something down lose their realization. Each gets another if it can, with as many
         of the same hosts and function instances as it can, and otherwise waits at the front of standby.
-        Raises InputError for an unknown name.
+        Returns the entries that changed. Raises InputError for an unknown name.
         """
-        names = set(names)
+        names, known = set(names), parts_of(self.network).values()
         for name in names:
-            if name not in self.network.links and name not in self.network.nodes:
-                raise InputError("down", unknown("link or node", name, [*self.network.links, *self.network.nodes]))
-        parts = frozenset((kind, name) for name in names for kind in ("link", "node"))
+            if not any(name in each for each in known):
+                what = "function instance" if "@" in str(name) else "link or node"
+                raise InputError("down", unknown(what, name, [other for each in known for other in each]))
+        parts = frozenset((kind, name) for name in names for kind in KINDS)
         return self._atomically(self._set_outages, Outages(parts))
 
     def reason(self, entry: Entry) -> Reason | None:
@@ -132,7 +138,7 @@ class Engine(Algorithm):
             return entry.held
         known = self._failures.standing(entry)
         reason = self._explainer.explain(entry, Budget(), known.fit if known else None)
-        return with_cause(entry, reason, bool(self.unavailable))
+        return with_cause(entry, reason, self.impaired)
 
     def state(self, entry: Entry) -> dict[str, Any]:
         """Return an entry in the form of the API's states."""

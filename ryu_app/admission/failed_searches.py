@@ -22,10 +22,11 @@ SMALL = 32  # layers. For a pr-graph up to this size, the prefilter is quicker t
 class FailedSearch:
     """A search that found nothing on ``ledger``, and what could change that: room, lower prices, or a veto's end."""
 
-    __slots__ = ("_blockers", "_fallen", "_releases", "_resources", "_wanted", "fit", "reason", "steps")
+    __slots__ = ("_blockers", "_fallen", "_instances", "_releases", "_resources", "_wanted", "fit", "reason", "steps")
 
     def __init__(self, entry: Entry, fit: Fit, steps: int, ledger: Ledger, search: ProductSearch) -> None:
-        request, vetoes = entry.request, fit.vetoes
+        request, vetoes = ledger.instances.narrow(entry.request), fit.vetoes
+        self._instances = ledger.instances
         if not (vetoes or fit.overloaded) and (path := search.lightest(search.compile(request), math.inf)):
             fit = fit._replace(priced_out=path.weight)  # the first search found nothing, so it saw no price
         self.fit = Fit(vetoes=vetoes[:1], gave_up=fit.gave_up, priced_out=fit.priced_out, at_least=fit.at_least)
@@ -48,6 +49,7 @@ class FailedSearch:
         """Return whether the search would still fail."""
         return not (
             ledger.releases > self._releases
+            or ledger.instances is not self._instances
             or ledger.fallen > self._fallen
             or any(map(ge, map(ledger.room.__getitem__, self._resources), self._wanted))
             or any(entries.get(other.id) is not other for other in self._blockers)
@@ -112,7 +114,7 @@ class FailedSearches:
         return self._compile(entry)
 
     def _compile(self, entry: Entry) -> Query:
-        return self._search.compile(entry.request)
+        return self._search.compile(self._ledger.instances.narrow(entry.request))
 
     def drop(self, request_id: str) -> None:
         """Forget a request's last search."""

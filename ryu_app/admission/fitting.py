@@ -78,6 +78,7 @@ class Fitter:
         self, search: ProductSearch, ledger: Ledger, constraints: Constraints, pause: Callable[[], None]
     ) -> None:
         self._search = search
+        self._ledger = ledger
         self._room = ledger.room
         self._constraints = constraints
         self._pause = pause
@@ -90,7 +91,7 @@ class Fitter:
         ``request`` is the entry's, perhaps narrowed. An entry that has or had a realization keeps as many of its stops
         as it can. With ``same_stops`` it keeps them all, or gets nothing.
         """
-        former = entry.realization or entry.former
+        request, former = self._ledger.instances.narrow(request), entry.realization or entry.former
         if not former:
             return self.cheapest(entry, request.graph, self._search.compile(request), budget, max_price)
         graph, query = self._pinned(request.graph, former.stops)

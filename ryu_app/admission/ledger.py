@@ -7,6 +7,7 @@ from array import array
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+from ryu_app.admission.instances import ALL_UP, Instances
 from ryu_app.model.network import Network
 
 Price = Callable[[int, float], float]
@@ -29,6 +30,7 @@ class Loads(NamedTuple):
     down: frozenset[int]
     fallen: float
     releases: int
+    instances: Instances
 
 
 class Ledger:
@@ -46,6 +48,8 @@ class Ledger:
         self.capacity = [to_units(resource.capacity) for resource in network.resources]
         self.used = [0] * len(self.capacity)
         self.down: frozenset[int] = frozenset()
+        self.instances = ALL_UP
+        self.changed_functions: set[str] | None = None  # set when ``instances`` changes: those that failed or returned
         self.room = array("q", self.capacity)
         self.unlimited = array("q", [UNLIMITED]) * len(self.capacity)
         self.usable = array("q", self.unlimited)  # room, if only being down counted
@@ -66,7 +70,7 @@ class Ledger:
 
     def copy(self) -> Loads:
         """Return the loads and prices as they are now."""
-        return Loads(self.used[:], self.room[:], self.price[:], self.down, self.fallen, self.releases)
+        return Loads(self.used[:], self.room[:], self.price[:], self.down, self.fallen, self.releases, self.instances)
 
     def restore(self, loads: Loads) -> None:
         """Take over what ``copy`` returned, on this ledger or another of the same network. No price is asked for."""
@@ -74,6 +78,7 @@ class Ledger:
             self.usable[resource] = -1 if resource in loads.down else UNLIMITED
         self.used[:], memoryview(self.room)[:], memoryview(self.price)[:] = loads.used, loads.room, loads.price
         self.down, self.fallen, self.releases, self.frozen = loads.down, loads.fallen, loads.releases, False
+        self.set_instances(loads.instances)
 
     def price_of(self, uses: Iterable[tuple[int, float]]) -> float | None:
         """Return the price of these uses together; None if they do not fit."""
@@ -90,6 +95,12 @@ class Ledger:
         for resource in changed:
             self.usable[resource] = -1 if resource in down else UNLIMITED
         self._refresh(changed)
+
+    def set_instances(self, instances: Instances) -> None:
+        """Set which function instances are not up."""
+        if instances is not self.instances:
+            changed = {function for _, function in instances.failed ^ self.instances.failed}
+            self.instances, self.changed_functions = instances, changed.union(self.changed_functions or ())
 
     def reprice(self) -> None:
         """Ask for every price again."""

@@ -109,14 +109,15 @@ class ProductSearch:
     def fold(self, graph: PrGraph, path: ProductPath) -> Realization:
         """Return the realization that a product path stands for."""
         vertices, edges, unrolled = graph
-        stops, segments = [], []
+        stops, segments, skipped = [], [], list[str]()
         for layer, head, arcs in path.steps:
             edge = edges[unrolled.layers[layer][2]]
             name, _, function, demand = vertices[edge.head]
             stops.append(shared_stop(name, self._names[head], function, demand))
             segments.append(Segment(edge.demand, *self._path(arcs, head)))
+            skipped += edge.skips
         source = shared_stop(vertices[0].name, segments[0].nodes[0], None, 0)
-        return Realization(path.weight, (source, *stops), tuple(segments))
+        return Realization(path.weight, (source, *stops), tuple(segments), skipped=tuple(skipped))
 
     def placement(self, graph: PrGraph, path: ProductPath, stop: int, node: str) -> Ban:
         """Return the ban that keeps a path's ``stop``-th stop off ``node``."""

@@ -12,6 +12,7 @@ from ryu_app.admission.entry import Entry, Reason
 from ryu_app.admission.fitting import Fit, Fitter
 from ryu_app.admission.ledger import UNITS, Ledger, to_units
 from ryu_app.admission.oracle import ProductSearch
+from ryu_app.model.network import instance_name
 from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
 
@@ -45,7 +46,7 @@ class Explainer:
 
     def explain(self, entry: Entry, budget: Budget, known: Fit | None = None) -> Reason:
         """Return why an entry waits. ``known`` is what a search within its benefit found, if that still holds."""
-        request, fit = entry.request, known
+        request, fit = self._ledger.instances.narrow(entry.request), known
         if not fit or fit.priced_out < math.inf:
             fit = self._fitter.cheapest(entry, request.graph, self._search.compile(request), budget, math.inf)
         if fit.realization:
@@ -57,7 +58,7 @@ class Explainer:
                 f"above {max(fit.at_least, request.benefit):.4g}, or others to leave",
             )
         else:
-            reason = Reason(*fit.vetoes[0][:2]) if fit.vetoes else self._obstacle(request)
+            reason = Reason(*fit.vetoes[0][:2]) if fit.vetoes else self._obstacle(request, entry.request)
             if fit.gave_up:
                 found = f"no realization was found within the bound of work ({MAX_STEPS:,} steps)"
                 reason = Reason("search_limit", f"{found}; {reason.message}")
@@ -88,7 +89,8 @@ class Explainer:
             ProductSearch(self._network, self._tightness, ledger.unlimited, ledger.unlimited),
         )
 
-    def _obstacle(self, request: Request) -> Reason:
+    def _obstacle(self, request: Request, whole: Request) -> Reason:
+        """``request`` is what the instances that are up leave of ``whole``."""
         # Price what lacks room, so that the route found meets only the obstacles that it cannot avoid.
         ledger, need = self._ledger, to_units(max(request.demands, default=0))
         twice = 2 * need
@@ -99,10 +101,11 @@ class Explainer:
                 for room, most in zip(ledger.room, self._largest, strict=True)
             ],
         )
-        for search, describe in zip(self._searches, (self._shortage, self._outage), strict=True):
+        for search, asked, say in zip(self._searches, (request, whole), (self._shortage, self._outage), strict=True):
             search.offload = self._search.offload
-            if path := search.lightest(self._search.compile(request), math.inf):
-                return describe(search.fold(request.graph, path))
+            if path := search.lightest(self._search.compile(asked), math.inf):
+                return say(search.fold(asked.graph, path))
+        request = whole
         for vertex in request.graph.vertices:
             if not vertex.at:
                 end = "source" if vertex is request.graph.vertices[0] else "sink"
@@ -122,11 +125,14 @@ class Explainer:
 
     def _outage(self, realization: Realization) -> Reason:
         # From the end, where the servers are: one that is down takes its links with it.
-        down = next(r for r, _ in reversed(realization.uses(self._network)) if r in self._ledger.down)
+        network, failed = self._network, self._ledger.instances.failed_on(realization)
+        down = (network.resources[r] for r, _ in reversed(realization.uses(network)) if r in self._ledger.down)
+        what = f"function {instance_name(*failed)}" if failed else next(down, None)
         return Reason(
             "no_route",
-            f"every route uses something that is down or drained, such as {self._network.resources[down]}; "
-            "it is tried again when that returns",
+            "every route uses something that is down or drained"
+            + (f", such as {what}" if what else "")
+            + "; it is tried again when that returns",
         )
 
     def _shortage(self, realization: Realization) -> Reason:

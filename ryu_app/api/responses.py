@@ -64,6 +64,7 @@ class Realization(Answer):
     segments: list[Segment]
     delay: float | None = Field(default=None, description="ms from source to sink, with delays or a max_delay.")
     taps: list[Tap] = []
+    skipped: list[str] = Field(default=[], description="The functions that it leaves out, under fail_open.")
 
 
 class Reason(Answer):
@@ -280,7 +281,7 @@ class DisplacedRequest(Answer):
 class Status(Answer):
     """What is out of use, the totals, the bound and the switches."""
 
-    down: list[str] = Field(description="The ids of the links, and the names of the nodes, that have failed.")
+    down: list[str] = Field(description="The links, nodes and function instances (as in ids@m1) that have failed.")
     drained: list[str] = Field(description="Those that an operator has taken out of use.")
     displaced: int = Field(description="How many of the waiting requests have lost a realization.")
     displaced_requests: list[DisplacedRequest] = Field(description="The first 20 of them, in the order of retry.")

@@ -13,6 +13,17 @@ from ryu_app.model.addresses import UNROUTED, AddressPlan
 if TYPE_CHECKING:
     import networkx as nx
 
+Instance = tuple[str, str]  # a server, and one of its functions
+
+
+def instance_name(server: str, function: str) -> str:
+    """Return the name by which users know a function on a server.
+
+    >>> instance_name("m1", "ids"), instance_name("m1", "a@b")
+    ('ids@m1', 'a%40b@m1')
+    """
+    return f"{function.replace('@', '%40')}@{server}"
+
 
 @dataclass(frozen=True, slots=True)
 class Function:
@@ -28,6 +39,7 @@ class Function:
     command: tuple[str, ...] | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
     delay: float = 0  # ms
+    health: bool = True  # whether it is probed
 
 
 @dataclass(frozen=True, slots=True)
@@ -190,6 +202,21 @@ class Network:
         return {function: tuple(servers) for function, servers in found.items()}
 
     @cached_property
+    def instances(self) -> Mapping[str, Instance]:
+        """Every function on every server, by a name such as ``ids@m1``."""
+        every = ((node.name, function) for node in self.nodes.values() for function in node.functions)
+        return {instance_name(*instance): instance for instance in every}
+
+    @cached_property
+    def server_links(self) -> Mapping[str, list[int]]:
+        """For each server, the resources of the links that lead to it."""
+        found: dict[str, list[int]] = {server: [] for server in self.server_resource}
+        for (_, end), resource in self.link_resource.items():
+            if end in found:
+                found[end].append(resource)
+        return found
+
+    @cached_property
     def resources(self) -> tuple[Resource, ...]:
         """Every resource. Loads and prices are sequences in this order."""
         found = [
@@ -277,6 +304,7 @@ def _node_document(node: Node) -> dict[str, Any]:
             options=dict(f.options),
             delay=f.delay,
         )
+        | ({} if f.health else {"health": False})
         for f in node.functions.values()
     }
     return _stated(

@@ -29,6 +29,7 @@ class PrEdge(NamedTuple):
     demand: float
     via: tuple[str, ...] | None = None
     avoid: tuple[str, ...] = ()
+    skips: tuple[str, ...] = ()  # the functions that it leads past, since none of their instances is up
 
 
 class Unrolled(NamedTuple):

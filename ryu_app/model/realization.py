@@ -77,6 +77,7 @@ class Realization(NamedTuple):
     segments: tuple[Segment, ...]
     delay: float | None = None
     taps: tuple[Tap, ...] = ()
+    skipped: tuple[str, ...] = ()  # the functions that it leaves out, under ``fail_open``
 
     @property
     def hops(self) -> int:
@@ -116,6 +117,8 @@ class Realization(NamedTuple):
             data["delay"] = self.delay
         if self.taps:
             data["taps"] = [tap.to_dict() for tap in self.taps]
+        if self.skipped:
+            data["skipped"] = list(self.skipped)
         return data
 
     @classmethod
@@ -124,7 +127,9 @@ class Realization(NamedTuple):
         stops = [shared_stop(s["vertex"], s["node"], s.get("function"), s.get("demand", 0)) for s in data["stops"]]
         segments = [Segment(s["demand"], *_shared_path(tuple(s["nodes"]), tuple(s["links"]))) for s in data["segments"]]
         taps = tuple(map(Tap.from_dict, data["taps"])) if "taps" in data else ()
-        return cls(data["weight"], tuple(stops), tuple(segments), data.get("delay"), taps)
+        return cls(
+            data["weight"], tuple(stops), tuple(segments), data.get("delay"), taps, tuple(data.get("skipped", ()))
+        )
 
     def to_networkx(self) -> nx.MultiDiGraph:
         """Return the walk. Edge keys count the hops; edges have ``link``, ``segment`` and ``demand``."""

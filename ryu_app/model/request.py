@@ -42,6 +42,7 @@ class Request:
     address_share: Fraction | int = field(default=1, compare=False, repr=False)  # of its hosts' pairs of addresses
     max_delay: float | None = None  # ms from source to sink
     tenant: str | None = None  # its owner. ``id`` then starts with that name and a slash
+    fail_open: tuple[str, ...] = ()  # the functions to skip while none of their instances is up
 
     @property
     def sources(self) -> tuple[str, ...]:
@@ -128,9 +129,27 @@ def _parse(document: Any, names: NameResolver, text: str | None = None) -> Reque
     text = text or _ENCODER.encode(_plain(spec) | {"id": request_id})
     if spec.tenant:
         request_id = f"{spec.tenant}/{request_id}"
+    fail_open = _skippable(spec.fail_open, graph) if spec.fail_open else ()
     return Request(
-        request_id, spec.benefit, graph, match, spec.symmetric, text, share, spec.max_delay, tenant=spec.tenant
+        request_id,
+        spec.benefit,
+        graph,
+        match,
+        spec.symmetric,
+        text,
+        share,
+        spec.max_delay,
+        tenant=spec.tenant,
+        fail_open=fail_open,
     )
+
+
+def _skippable(names: tuple[str, ...], graph: PrGraph) -> tuple[str, ...]:
+    functions = dict.fromkeys(vertex.function for vertex in graph.vertices if vertex.function)
+    for name in names:
+        if name not in functions:
+            raise InputError("fail_open", f"the chain has no such function: {unknown('name', name, functions)}")
+    return tuple(sorted(set(names)))
 
 
 def _narrow_ends(graph: PrGraph, match: Match, known: NameResolver) -> tuple[PrGraph, Fraction]:

@@ -230,3 +230,4 @@ class RequestSchema(Schema):
     symmetric: Flag = Field(default=True, description="Carry replies back through the same functions.")
     max_delay: Delay | None = Field(default=None, description="The most ms from source to sink, or text with a unit.")
     tenant: TenantName | None = Field(default=None, description="Its owner. To others, its id is then TENANT/ID.")
+    fail_open: Names = Field(default=(), description="Functions to skip while no instance of them is up.")

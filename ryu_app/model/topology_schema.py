@@ -144,6 +144,7 @@ class FunctionSchema(Schema):
         Field(default=None, description="What the lab runs: a shell command, or a list of words.")
     )
     options: dict[str, Any] = Field(default={}, description="Settings of the lab function.")
+    health: Flag = Field(default=True, description="Whether probes go through it.")
     delay: Delay = Field(default=0, description="What it adds to a packet's way: ms, or text with a unit.")
 
 

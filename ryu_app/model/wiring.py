@@ -200,7 +200,9 @@ class Wiring:
         if kind == "nat" and not (snat or snat6):
             snat, snat6 = self._snats[server, name], self._snat6s[server, name]
         mode = spec.mode or ("routed" if kind == "nat" else "wire")
-        return Function(name, kind, mode, ports, (mac, out_mac), snat, snat6, spec.command, spec.options, spec.delay)
+        return Function(
+            name, kind, mode, ports, (mac, out_mac), snat, snat6, spec.command, spec.options, spec.delay, spec.health
+        )
 
 
 def _check_routes(nodes: Mapping[str, Node]) -> None:

@@ -31,7 +31,7 @@ class Listing:
                     self.unsearched.append(entry.id)
             self._states.append(views.request_view(engine, entry))
         self._situation = None if all(self._reasons.values()) else engine.situation()
-        self._outages = bool(engine.unavailable)
+        self._outages = engine.impaired
 
     def with_reasons(self, searcher: Searcher) -> list[dict[str, Any]]:
         """Return the states, with a reason for each that waits."""

@@ -16,6 +16,7 @@ from ryu_app.admission.entry import Change, Entry, Reason
 from ryu_app.admission.exact_sum import ExactSum
 from ryu_app.admission.failed_searches import FailedSearch, FailedSearches
 from ryu_app.admission.fitting import NO_FIT, Fit
+from ryu_app.admission.instances import Instances
 from ryu_app.admission.ledger import to_units
 from ryu_app.admission.outages import Outages
 from ryu_app.admission.policies import BUILT_IN, Policy, built_in_policy
@@ -29,7 +30,7 @@ from ryu_app.service.own_policy import GuardedPolicy
 from ryu_app.service.sandbox import Situation
 from ryu_app.service.switching import REFUSAL_CODES
 
-Mark = tuple[int, frozenset[int], bool]
+Mark = tuple[int, frozenset[int], bool, Instances]
 _SEQ = attrgetter("seq")
 LEFT_BY_POLICY = Reason("policy", "the policy leaves it waiting")
 
@@ -100,6 +101,17 @@ class LiveEngine(Engine):
             return LEFT_BY_POLICY
         return entry.held or self.backlog.reason(entry)
 
+    @property
+    def instances(self) -> Instances:
+        """The function instances that are not up."""
+        return self._ledger.instances
+
+    @property
+    def skipping(self) -> list[Entry]:
+        """The accepted entries that skip a function."""
+        entries = map(self._entries.get, self._skipping)
+        return [entry for entry in entries if entry and entry.realization and entry.realization.skipped]
+
     def position(self, entry: Entry) -> int:
         """Return a waiting entry's place in the order of retry, from 1."""
         return self._standby.position(entry) + 1
@@ -135,17 +147,18 @@ class LiveEngine(Engine):
     def mark(self) -> Mark:
         """Begin a call, and return the point to roll back to."""
         self.backlog.start_call()
-        return len(self.journal), self._ledger.down, self.retry_owed
+        return len(self.journal), self._ledger.down, self.retry_owed, self.instances
 
     def roll_back(self, mark: Mark) -> None:
         """Undo all changes since ``mark``."""
-        length, down, owed = mark
+        length, down, owed, instances = mark
         undone = self.journal[length:]
         # Who returns to standby has lost its place in the backlog.
         self.retry_owed = owed or any(change.before and not change.before.accepted for change in undone)
         self._undo(undone)
         del self.journal[length:]
         self._ledger.set_down(down)
+        self._ledger.set_instances(instances)
 
     def set_outages(self, outages: Outages) -> list[Entry]:
         """As ``set_down``, for what is down and what is drained."""
@@ -185,6 +198,8 @@ class LiveEngine(Engine):
         elif isinstance(found, FailedSearch):
             self.backlog.settle(entry, found)
             self.retry_owed |= entry.id not in self.backlog.deferred and not self.backlog.standing(entry)
+        elif self.instances.failed_on(found) or len(found.skipped) > self.instances.must_skip(entry.request):
+            return
         elif (price := self._ledger.price_of(found.uses(self.network))) is not None:
             found = found if math.isclose(price, found.weight, rel_tol=1e-12) else found._replace(weight=price)
             answer, _ = self.constraints.judge(entry, found)

@@ -10,7 +10,7 @@ from collections.abc import Set as AbstractSet
 from typing import Any
 
 from ryu_app.admission.entry import Allocation, Entry, Reason
-from ryu_app.admission.outages import Outages
+from ryu_app.admission.outages import KINDS, Outages
 from ryu_app.model.errors import InputError, show
 from ryu_app.model.network import Network
 from ryu_app.model.realization import Realization
@@ -22,7 +22,7 @@ __all__ = ["dumps", "from_record", "outages_from_record", "outages_to_record", "
 _STANDING = frozenset({"realization", "allocation", "displaced", "held", "former", "cause", "cache"})
 _ALLOCATION = frozenset({"tag", "priority", "meters", "generations"})
 _REASON = frozenset({"code", "message"})
-_REALIZATION = frozenset({"weight", "stops", "segments", "delay", "taps"})
+_REALIZATION = frozenset({"weight", "stops", "segments", "delay", "taps", "skipped"})
 _TAP = frozenset({"vertex", "function", "demand", "segment", "node", "branch"})
 _STOP_OR_SEGMENT = frozenset({"vertex", "node", "function", "demand", "nodes", "links"})
 
@@ -83,7 +83,7 @@ def outages_from_record(text: str | None) -> Outages:
 
 def _part(record: dict[str, Any]) -> tuple[str, str]:
     _known(record, {"kind", "name"})
-    _known({record["kind"]}, {"link", "node"})
+    _known({record["kind"]}, set(KINDS))
     return record["kind"], record["name"]
 
 

@@ -82,8 +82,12 @@ def outages_after(outages: Outages, old: Network, new: Network) -> Outages:
 
 
 def _plugs(network: Network, kind: str, name: str) -> object:
-    """All that decides on which switch ports a link or node is seen."""
+    """All that decides on which switch ports a part is seen."""
     nodes = network.nodes
+    if kind == "function":
+        server, function = nodes[network.instances[name][0]], network.instances[name][1]
+        found = server.functions[function]
+        return nodes[server.datapath or server.name].dpid, found.ports, found.mode, found.macs, found.health
     if kind == "link":
         ends = [nodes[end] for end in network.links[name].ends]
         places = {end.name: (end.port, nodes[end.datapath or end.name].dpid) for end in ends}

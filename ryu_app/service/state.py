@@ -124,6 +124,8 @@ class State:
             if after is None or after.accepted or before is None:
                 kind = "departed" if after is None else "accepted" if after.accepted else "standby"
                 others.append({"type": kind, **facts})
+                if after and after.realization and after.realization.skipped:
+                    others[-1]["skipped"] = after.realization.skipped
             elif before.accepted:
                 reason = after.cause and after.cause._asdict()
                 displaced.append({"type": "displaced", **facts, "reason": reason})
@@ -137,9 +139,9 @@ class State:
         for on, off, now, before in zip(("down", "drained"), ("up", "undrained"), outages, old, strict=True):
             for kind, name in sorted(now ^ before):
                 self.announce(on if (kind, name) in now else off, **{kind: name})
-        unavailable = self.engine.unavailable
+        unavailable, instances = self.engine.unavailable, self.engine.instances
         moved = self.engine.set_outages(outages)
-        self.growth += not self.engine.unavailable >= unavailable
+        self.growth += not self.engine.unavailable >= unavailable or self.engine.instances is not instances
         self.announce_changes()
         return moved
 
