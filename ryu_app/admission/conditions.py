@@ -2,13 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from itertools import islice
 from typing import Any
 
 from ryu_app.admission.entry import Entry
 from ryu_app.model.network import Network
+from ryu_app.model.request import Request
 
 _SHOWN = 20  # ids listed for each broken condition
+
+# The options of a request that the theorem does not speak about: what it requires instead, and who uses the option.
+OPTIONS: dict[str, tuple[str, Callable[[Request], object]]] = {
+    "protect": ("no request asks for protection", lambda request: request.protect),
+    "max_delay": ("no request bounds its delay", lambda request: request.max_delay is not None),
+}
 
 
 class Conditions:
@@ -24,7 +32,7 @@ class Conditions:
             "max_density": f"benefit / demand is at most max_density = {admission.max_density:g}",
             "max_stages": f"no pr-path has more than max_stages = {admission.max_stages} edges",
             "max_path": f"no realization has more than max_path = {admission.max_path} uses",
-        }
+        } | {name: requires for name, (requires, _) in OPTIONS.items()}
         self._breakers: dict[str, dict[str, None]] = {name: {} for name in self._texts}
 
     def add(self, entry: Entry) -> None:
@@ -39,6 +47,9 @@ class Conditions:
                 breakers["max_density"][request.id] = None
         if request.graph.unrolled.longest > admission.max_stages:
             breakers["max_stages"][request.id] = None
+        for name, (_, uses) in OPTIONS.items():
+            if uses(request):
+                breakers[name][request.id] = None
         self.move(entry)
 
     def move(self, entry: Entry) -> None:

@@ -7,6 +7,7 @@ What they are:
     prgraph          a request's processing and routing graph
     match            the packets that a request carries
     realization      the walk that serves a request
+    backup           the detours that take a protected request round a cut link
     delays           the delay of a walk
 
 How they are read, in order:

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from ryu_app.model.backup import Backup
 from ryu_app.model.network import Network
 
 if TYPE_CHECKING:
@@ -70,6 +71,7 @@ class Realization(NamedTuple):
     """Stops joined by segments. ``weight`` is its price at the moment it was chosen.
 
     ``delay`` is in ms; None where the network has no delays and the request no bound. ``taps`` lie beside the walk.
+    A protected request's has a ``backup``, which is not among its ``uses``.
     """
 
     weight: float
@@ -78,6 +80,7 @@ class Realization(NamedTuple):
     delay: float | None = None
     taps: tuple[Tap, ...] = ()
     skipped: tuple[str, ...] = ()  # the functions that it leaves out, under ``fail_open``
+    backup: Backup | None = None
 
     @property
     def hops(self) -> int:

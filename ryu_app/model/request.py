@@ -43,6 +43,7 @@ class Request:
     max_delay: float | None = None  # ms from source to sink
     tenant: str | None = None  # its owner. ``id`` then starts with that name and a slash
     fail_open: tuple[str, ...] = ()  # the functions to skip while none of their instances is up
+    protect: bool = False  # it is served with a backup
 
     @property
     def sources(self) -> tuple[str, ...]:
@@ -140,6 +141,7 @@ def _parse(document: Any, names: NameResolver, text: str | None = None) -> Reque
         share,
         spec.max_delay,
         tenant=spec.tenant,
+        protect=spec.protect,
         fail_open=fail_open,
     )
 

@@ -228,6 +228,7 @@ class RequestSchema(Schema):
     graph: GraphSchema | None = None
     match: MatchSchema | None = None
     symmetric: Flag = Field(default=True, description="Carry replies back through the same functions.")
+    protect: Flag = Field(default=False, description="Reserve a backup that the switches change to by themselves.")
     max_delay: Delay | None = Field(default=None, description="The most ms from source to sink, or text with a unit.")
     tenant: TenantName | None = Field(default=None, description="Its owner. To others, its id is then TENANT/ID.")
     fail_open: Names = Field(default=(), description="Functions to skip while no instance of them is up.")
