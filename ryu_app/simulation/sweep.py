@@ -43,10 +43,10 @@ class Result(NamedTuple):
     cell: Cell
     policy: str
     seed: int
+    summary: Summary
     active: float
     offered: float
     optimum: float
-    summary: Summary
 
 
 @dataclass(frozen=True)
@@ -137,7 +137,7 @@ def run_sweep(sweep: Sweep, pool: JobPool, stage: Callable[[str, int], Advance])
     ]
     summaries = dict(zip(runs, results("Runs", jobs), strict=True))
     return [
-        Result(cell, policy, seed, *bounds[cell, seed]["means"], Summary(**summaries[(cell, seed), policy]))
+        Result(cell, policy, seed, Summary(**summaries[(cell, seed), policy]), *bounds[cell, seed]["means"])
         for cell in sweep.cells()
         for policy in sweep.policies
         for seed in seeds
