@@ -11,13 +11,16 @@ from typing import Any
 from ryu_app import framework, listening
 from ryu_app.api import check_api, start_api
 from ryu_app.framework import DEAD_DISPATCHER, MAIN_DISPATCHER, ofp_event, set_ev_cls
-from ryu_app.model.errors import InputError
+from ryu_app.model.errors import InputError, some_of
 from ryu_app.model.topology import load_network
 from ryu_app.plugins import find_policy
 from ryu_app.rules.wire_constraints import WireConstraints
+from ryu_app.service.caller import called_by
 from ryu_app.service.certifier import Certifier
 from ryu_app.service.exceptions import UnavailableError
+from ryu_app.service.keyring import Keyring
 from ryu_app.service.service import Service
+from ryu_app.service.token_file import Token
 from ryu_app.settings import Settings, read_settings
 from ryu_app.store.base import StoreError
 from ryu_app.store.sqlite import open_store
@@ -63,9 +66,12 @@ class Pathfold(framework.App):
             address = listening.address_text(settings.openflow_host, listener.getsockname()[1])
             openflow = f"OpenFlow on {'ssl' if tls else 'tcp'}:{address}"
         policy = find_policy(settings.policy, "policy") if settings.policy else None
+        keyring = Keyring(settings.tokens)
         store = open_store(settings.state)
         try:  # before the store is written, which would migrate it
-            check_api(settings.host, settings.port, settings.token, settings.tls_cert, settings.tls_key)
+            check_api(
+                settings.host, settings.port, settings.token, settings.tls_cert, settings.tls_key, settings.tokens
+            )
         except InputError:
             store.close()
             raise
@@ -77,6 +83,7 @@ class Pathfold(framework.App):
             runtime,
             settings.force,
             policy,
+            keyring,
         )
         self._parts.callback(service.close)
         self._signals = listening.Signals()
@@ -135,10 +142,16 @@ class Pathfold(framework.App):
     def _obey_signals(self) -> None:
         for _ in self._signals.hangups():
             try:
-                changed = self._service.reload()["changed"]
+                with called_by(Token("SIGHUP", "admin") if self._service.keyring.path else None):
+                    answer = self._service.reload()
             except (InputError, UnavailableError) as error:
-                _LOG.error("the topology was not reloaded: %s", error)
+                kept = isinstance(error, InputError) and self._service.keyring.path
+                _LOG.error("the topology %s not reloaded: %s", "and the tokens were" if kept else "was", error)
             else:
-                _LOG.info("the topology was reloaded" if changed else "the topology has not changed")
+                _LOG.info("the topology was reloaded" if answer["changed"] else "the topology has not changed")
+                if answer.get("tokens_changed"):
+                    _LOG.info("the tokens were reloaded")
+                if ids := answer.get("not_allowed"):
+                    _LOG.warning("active, but no longer allowed by the tokens: %s", some_of(ids))
         self.close()
         framework.stop_manager()

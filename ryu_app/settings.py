@@ -16,7 +16,7 @@ LOOPBACK = "127.0.0.1"
 OPENFLOW_PORT = 6653
 KEYS = (
     *("topology", "state", "rest_host", "rest_port", "token", "tls_cert", "tls_key", "allowed_hosts"),
-    *("no_switches", "force", "audit_interval", "policy"),
+    *("no_switches", "force", "audit_interval", "policy", "tokens"),
 )
 _YES, _NO = ("1", "true", "yes", "on"), ("", "0", "false", "no", "off")
 
@@ -42,6 +42,7 @@ class Settings:
     force: bool
     audit_interval: float | None
     policy: str | None
+    tokens: str | None
 
 
 def variable(key: str) -> str:
@@ -87,6 +88,7 @@ def read_settings(cfg: Any, environment: Mapping[str, str] = os.environ, wsapi_t
         force=_flag("force", given["force"]),
         audit_interval=_seconds("audit_interval", given["audit_interval"]) if given["audit_interval"] else None,
         policy=given["policy"] or None,
+        tokens=given["tokens"] or None,
     )
 
 

@@ -17,6 +17,7 @@ from ryu_app.admission.ledger import UNITS, to_units
 from ryu_app.admission.policies import RetryOrder
 from ryu_app.admission.standby import StandbyQueue
 from ryu_app.model.errors import show, some_of
+from ryu_app.model.network import Network
 from ryu_app.model.request import Request
 
 DEFAULT_MAX_REQUESTS = 1000
@@ -57,6 +58,14 @@ def charge(request: Request) -> int:
     return to_units(max(request.demands, default=0)) if request.tenant else 0
 
 
+def _outside(quota: Quota | None, request: Request) -> str | None:
+    """Return why an active request could not arrive now that its tenant's quota has changed or gone, if so."""
+    if not quota:
+        return f"the token file has no tenant {show(request.tenant)}; add it again, or end the request"
+    fault = quota.foreign_host(request.sources + request.sinks) or quota.too_dense(request)
+    return fault and f"{fault}; change the request, or the token"
+
+
 class Account:
     """One tenant's active requests. It is read as an engine is that has no others."""
 
@@ -87,6 +96,14 @@ class Account:
     def arrived_after(self, seq: int) -> Iterator[Entry]:
         """Yield the entries after ``seq``, in order of arrival."""
         return iter(sorted([entry for entry in self.entries.values() if entry.seq > seq], key=attrgetter("seq")))
+
+    def loads(self, network: Network) -> list[float]:
+        """Return the Mbit/s that these requests' realizations have of each of the network's resources."""
+        used = [0] * len(network.resources)
+        for entry in self.entries.values():
+            for resource, demand in entry.realization.uses(network) if entry.realization else ():
+                used[resource] += to_units(demand)
+        return [units / UNITS for units in used]
 
     def add(self, entry: Entry) -> None:
         """Take account of an entry."""
@@ -144,11 +161,8 @@ class Quotas:
         if not (tenant := request.tenant) or (limits := self.limits()) is None:
             return None
         quota = limits.get(tenant)
-        if not placed:
-            if not quota:
-                return Reason("not_allowed", f"the token file has no tenant {show(tenant)}; add it again")
-            if fault := quota.foreign_host(request.sources + request.sinks) or quota.too_dense(request):
-                return Reason("not_allowed", f"{fault}; change the request, or the token")
+        if not placed and (fault := _outside(quota, request)):
+            return Reason("not_allowed", fault)
         if not quota or quota.max_bandwidth is None:
             return None
         account, need = self.account(tenant), charge(request)
@@ -162,6 +176,16 @@ class Quotas:
             f"the tenant has {max(0, most - account.used + own) / UNITS:.10g} of its max_bandwidth of "
             f"{quota.max_bandwidth:.10g} Mbit/s free, and the request needs {need / UNITS:.10g}. It waits for {cure}",
         )
+
+    def not_allowed(self) -> list[str]:
+        """Return the ids of the active requests whose tenant has gone, or no longer has their hosts or density."""
+        limits = self.limits()
+        return [
+            entry.id
+            for tenant, account in self._accounts.items()
+            for entry in account.entries.values()
+            if limits is not None and _outside(limits.get(tenant), entry.request)
+        ]
 
     def broken_conditions(self) -> list[dict[str, Any]]:
         """Return the theorem's condition that no quota holds a request back, if it is broken."""

@@ -8,6 +8,10 @@ What the calls are:
     problems                 refusals, as problem documents
     openapi, json_schemas    the OpenAPI document; JSON Schemas of the file formats
     metrics, streams         Prometheus metrics; server-sent events
+What is open to tenants:
+    tenant_routes            the calls
+    tenant_answers           the keys and events; tenant_reasons has the words for reasons
+    tenant_shares            how much of the API one may hold
 How they are served: ``app`` is the WSGI application, ``access`` says who may call, and ``client_limits`` how much.
 The package ``webserver`` speaks HTTP.
 """
@@ -46,14 +50,16 @@ def start_api(
     Raises InputError if it cannot listen, or would listen beyond loopback without a token.
     """
     runtime = runtime or Runtime()
-    address, tls = _address_and_tls(host, token, tls_cert, tls_key)
-    app = create_app(service, Access(token, [host, *allowed_hosts]), runtime)
+    address, tls = _address_and_tls(host, token or service.keyring.path, tls_cert, tls_key)
+    app = create_app(service, Access(token, [host, *allowed_hosts], service.keyring), runtime)
     return Server(app, address, port, tls, runtime, render_refusal)
 
 
-def check_api(host: str, port: int, token: str | None, tls_cert: _File, tls_key: _File) -> None:
+def check_api(
+    host: str, port: int, token: str | None, tls_cert: _File, tls_key: _File, tokens: str | None = None
+) -> None:
     """Raise the InputError that ``start_api`` would, so that a start can be refused before it writes any state."""
-    address, _ = _address_and_tls(host, token, tls_cert, tls_key)
+    address, _ = _address_and_tls(host, token or tokens, tls_cert, tls_key)
     Access(token)
     listen(address, port).close()
 
@@ -61,7 +67,6 @@ def check_api(host: str, port: int, token: str | None, tls_cert: _File, tls_key:
 def _address_and_tls(host: str, token: str | None, cert: _File, key: _File) -> tuple[str, ssl.SSLContext | None]:
     address = resolve(host)
     if not token and not address.is_loopback:
-        raise InputError(
-            "token", f"is required to listen on {address}, beyond loopback; set PATHFOLD_TOKEN, or listen on 127.0.0.1"
-        )
+        cure = "set PATHFOLD_TOKEN or --tokens, or listen on 127.0.0.1"
+        raise InputError("token", f"is required to listen on {address}, beyond loopback; {cure}")
     return str(address), tls_context(cert, key)

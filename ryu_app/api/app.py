@@ -6,24 +6,28 @@ import logging
 import threading
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-from flask import Flask, Response, request
+from flask import Flask, Request, Response, g, request
 from werkzeug.exceptions import HTTPException, MethodNotAllowed, NotFound
 from werkzeug.routing import BaseConverter
 
 from ryu_app import __version__
 from ryu_app.api.access import Access
-from ryu_app.api.client_limits import MAX_LONG_BODIES
+from ryu_app.api.client_limits import MAX_LONG_BODIES, MAX_TENANT_CALLS, MAX_TENANT_STREAMS
 from ryu_app.api.metrics import Metrics
 from ryu_app.api.openapi import describe
 from ryu_app.api.operation import Api, Operation
 from ryu_app.api.problems import Problem
 from ryu_app.api.routes import OPERATIONS
-from ryu_app.api.streams import Streams
+from ryu_app.api.streams import EVENT_STREAM, Streams
+from ryu_app.api.tenant_routes import open_to
+from ryu_app.api.tenant_shares import Shares
 from ryu_app.model.errors import InputError, show, unknown
+from ryu_app.service.caller import called_by
 from ryu_app.service.exceptions import UnavailableError
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.service import Service
@@ -54,10 +58,10 @@ class _AnyText(BaseConverter):
 
 def create_app(service: Service, access: Access | None = None, runtime: Runtime | None = None) -> Flask:
     """Return the application for a service. Limits on size and time are the server's job."""
-    runtime, access = runtime or Runtime(), access or Access()
-    openapi = cache(partial(describe, OPERATIONS, access.needs_token))
+    runtime, access = runtime or Runtime(), access or Access(keyring=service.keyring)
+    openapi = cache(partial(describe, OPERATIONS, access.needs_token, bool(service.keyring.path)))
     long_bodies = threading.Semaphore(MAX_LONG_BODIES)
-    api = Api(service, runtime, Streams(service.events), Metrics(service, runtime), openapi, long_bodies)
+    api = Api(service, runtime, Streams(service), Metrics(service, runtime), openapi, long_bodies, Shares())
     app = Flask(__name__, static_folder=None)
     app.static_folder = Path(__file__).parent.with_name("dashboard")
     app.url_map.merge_slashes = False
@@ -71,7 +75,7 @@ def create_app(service: Service, access: Access | None = None, runtime: Runtime 
 
     @app.before_request
     def check_access() -> None:
-        access.check(request.environ, request.endpoint in _PUBLIC)
+        g.token = access.check(request.environ, request.endpoint in _PUBLIC)
 
     @app.after_request
     def add_headers(response: Response) -> Response:
@@ -89,14 +93,33 @@ def create_app(service: Service, access: Access | None = None, runtime: Runtime 
 
 def _view(api: Api, operation: Operation) -> Callable[..., Response]:
     observe = api.metrics.timer(operation.handler.__name__)
+    by_role = open_to(operation)
 
     def view(**path: Any) -> Response:
-        started = time.perf_counter()
-        response = operation.call(api, request._get_current_object(), path)  # type: ignore[attr-defined]
+        started, token, asked = time.perf_counter(), g.token, request._get_current_object()  # type: ignore[attr-defined]
+        if token and token.role not in by_role:
+            cause = f"{show(token.name)} is a {token.role}, and this call is for the role {' or '.join(by_role)}"
+            raise Problem(403, "Authorization", cause)
+        with called_by(token):
+            if token and token.tenant:
+                response = _within_share(api, by_role["tenant"], asked, path)
+            else:
+                response = operation.call(api, asked, path)
         observe(time.perf_counter() - started)
         return response
 
     return view
+
+
+def _within_share(api: Api, operation: Operation, asked: Request, path: dict[str, str]) -> Response:
+    """Answer a tenant, unless it has too many such calls under way. A stream is under way until it closes."""
+    streams = operation.answer == EVENT_STREAM
+    with ExitStack() as share:
+        share.callback(api.shares.take(*(("streams", MAX_TENANT_STREAMS) if streams else ("calls", MAX_TENANT_CALLS))))
+        response = operation.call(api, asked, path)
+        if streams:
+            response.call_on_close(share.pop_all().close)
+        return response
 
 
 def render_refusal(refusal: Refusal) -> tuple[dict[str, str], bytes]:

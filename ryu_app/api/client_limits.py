@@ -6,3 +6,6 @@ MAX_PAGE = 1000
 DEFAULT_PAGE = 100
 HEARTBEAT = 15.0  # seconds between comments on a quiet stream
 MAX_WATCH = 10  # seconds for which an explanation may watch the counters
+MAX_TENANT_CALLS = 64  # under way at once, for each tenant
+MAX_TENANT_STREAMS = 32
+MAX_TENANT_CURSORS = 1000  # the newest are kept

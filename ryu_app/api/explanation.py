@@ -37,7 +37,7 @@ def explain(service: Service, query: ExplainQuery, pause: Callable[[], None]) ->
 def _explain(service: Service, query: ExplainQuery, pause: Callable[[], None]) -> dict[str, Any]:
     network, entries = service.entries()
     header = _header(network, query)
-    sender, receiver = (network.host_of(address or "") for address in (header.src_ip, header.dst_ip))
+    sender, receiver = hosts_of(network, query)
     packet = Packet(sender or "", receiver, header)
     found = look_up(network, entries, packet, pause) if sender and sender != receiver else Lookup([], [])
     answer: dict[str, Any] = {
@@ -70,6 +70,12 @@ def _explain(service: Service, query: ExplainQuery, pause: Callable[[], None]) -
     if sender and (not answer["hops"] or answer["stop"]):
         answer["notes"] += _surroundings(service, network, packet)
     return answer
+
+
+def hosts_of(network: Network, query: ExplainQuery) -> tuple[str | None, str | None]:
+    """Return the hosts that have a packet's source and destination addresses, if any do."""
+    header = _header(network, query)
+    return network.host_of(header.src_ip or ""), network.host_of(header.dst_ip or "")
 
 
 def _address(network: Network, field: str, text: str) -> tuple[str | None, str | None]:

@@ -9,9 +9,15 @@ from pydantic.json_schema import GenerateJsonSchema
 from ryu_app.model.fields import Schema
 from ryu_app.model.request_schema import RequestSchema
 from ryu_app.model.topology_schema import TopologySchema
+from ryu_app.service.token_file import TokenFileSchema
 from ryu_app.simulation.trace import TraceLineSchema
 
-_MODELS: dict[str, type[Schema]] = {"topology": TopologySchema, "request": RequestSchema, "trace": TraceLineSchema}
+_MODELS: dict[str, type[Schema]] = {
+    "topology": TopologySchema,
+    "request": RequestSchema,
+    "trace": TraceLineSchema,
+    "tokens": TokenFileSchema,
+}
 
 
 class SchemaWriter(GenerateJsonSchema):
@@ -40,5 +46,5 @@ class SchemaWriter(GenerateJsonSchema):
 
 
 def file_schema(kind: str) -> dict[str, Any]:
-    """Return the JSON Schema of a topology, a request, or one line of a trace."""
+    """Return the JSON Schema of a topology, a request, a token file, or one line of a trace."""
     return {"$schema": SchemaWriter.schema_dialect} | _MODELS[kind].model_json_schema(schema_generator=SchemaWriter)

@@ -13,11 +13,12 @@ from ryu_app.api.json_schemas import SchemaWriter
 from ryu_app.api.operation import JSON, Operation
 from ryu_app.api.problems import PROBLEM_TYPE
 from ryu_app.api.responses import ProblemDocument
+from ryu_app.api.tenant_routes import OPENINGS, open_to
 
 _REF = "#/components/schemas/{model}"
 _ANY_CALL = {
     401: "The token is missing or wrong.",
-    403: "There is no token, and the call comes from another origin or under another host name.",
+    403: "The call is outside the token's role, hosts or quotas; or with no token, from another origin or host name.",
     422: "A parameter or the body is wrong.",
     503: "The change could not be recorded, so it was not made; or the server is full.",
 }
@@ -26,15 +27,19 @@ _EXAMPLE = {"id": "web", "benefit": 50, "from": "h1", "to": "h2", "bandwidth": 1
 _EXAMPLES = {"RequestSchema": _EXAMPLE, "BatchSchema": {"requests": [_EXAMPLE]}}
 
 
-def describe(operations: Sequence[Operation], needs_token: bool) -> dict[str, Any]:
-    """Return the OpenAPI 3.1 document."""
-    models = {model for op in operations for model in (op.body, op.answer, ProblemDocument) if isinstance(model, type)}
+def describe(operations: Sequence[Operation], needs_token: bool, has_tenants: bool = False) -> dict[str, Any]:
+    """Return the OpenAPI 3.1 document. With ``has_tenants``, an answer may also have the form that a tenant gets."""
+    own = {name: opening.answer for name, opening in OPENINGS.items() if opening.answer and has_tenants}
+    models: set[type[BaseModel]] = set(own.values())
+    models |= {model for op in operations for model in (op.body, op.answer, ProblemDocument) if isinstance(model, type)}
     _, schemas = models_json_schema(
         [(model, "validation") for model in models], ref_template=_REF, schema_generator=SchemaWriter
     )
     paths: dict[str, dict[str, Any]] = {}
     for operation in operations:
-        paths.setdefault(operation.path, {})[operation.method.lower()] = _operation(operation)
+        paths.setdefault(operation.path, {})[operation.method.lower()] = _operation(
+            operation, own.get(operation.handler.__name__)
+        )
     return {
         "openapi": "3.1.0",
         "info": {
@@ -53,9 +58,11 @@ def _content(media_type: str, model: type[BaseModel]) -> dict[str, Any]:
     return {media_type: {"schema": {"$ref": _REF.format(model=SchemaWriter.name_of(model.__name__))}}}
 
 
-def _operation(operation: Operation) -> dict[str, Any]:
+def _operation(operation: Operation, for_tenant: type[BaseModel] | None) -> dict[str, Any]:
     answer = operation.answer
     success = {answer.partition(";")[0]: {}} if isinstance(answer, str) else _content(JSON, answer)
+    if for_tenant:
+        success[JSON]["schema"] = {"anyOf": [success[JSON]["schema"], _content(JSON, for_tenant)[JSON]["schema"]]}
     statuses = {200: "Done.", **_ANY_CALL, **(_WITH_BODY if operation.body else {}), **operation.statuses}
     described: dict[str, Any] = {
         "operationId": operation.handler.__name__,
@@ -76,6 +83,8 @@ def _operation(operation: Operation) -> dict[str, Any]:
         described["requestBody"] = {"required": True, "content": content}
     if operation.public:
         described["security"] = []
+    else:
+        described["x-roles"] = list(open_to(operation))
     return described
 
 

@@ -14,10 +14,12 @@ from ryu_app.api.metrics import Metrics
 from ryu_app.api.problems import Problem, encode
 from ryu_app.api.responses import Answer
 from ryu_app.api.streams import Streams
+from ryu_app.api.tenant_shares import Shares
 from ryu_app.model import fields
 from ryu_app.model.documents import decode, parse_json
 from ryu_app.model.errors import InputError, show, unknown
 from ryu_app.model.fields import Schema
+from ryu_app.model.limits import MAX_NAME_LENGTH
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.service import Service
 from ryu_app.webserver.http_limits import LONG_BODY_BYTES
@@ -34,6 +36,7 @@ class Api(NamedTuple):
     metrics: Metrics
     openapi: Callable[[], dict[str, Any]]
     long_bodies: threading.Semaphore
+    shares: Shares
 
 
 def json_response(document: Any, status: int = 200) -> Response:
@@ -90,9 +93,12 @@ class Operation:
 
 
 def _name(text: str) -> str:
-    """Return an id from a path as it would have been read in a body."""
+    """Return an id from a path as it would have been read in a body. A tenant's name may come before it."""
+    tenant, slash, rest = text.partition("/")
     try:
-        return fields.name(text)
+        return (
+            f"{fields.name(tenant)}/{fields.name(rest)}" if slash and len(text) > MAX_NAME_LENGTH else fields.name(text)
+        )
     except ValueError as error:
         raise Problem(404, "id", str(error)) from None
 

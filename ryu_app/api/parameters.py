@@ -79,6 +79,11 @@ class EventsHeaders(Schema):
     )
 
 
+class HistoryQuery(Schema):
+    limit: _Limit = Field(default=DEFAULT_PAGE, description=f"The most events to return, up to {MAX_PAGE}.")
+    before: _EventId | None = Field(default=None, description="Only events before this one: the `next` of a page.")
+
+
 class DrainQuery(Schema):
     dry_run: _Switch = Field(default=False, description="Say which requests this would affect, and change nothing.")
 

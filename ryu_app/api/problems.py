@@ -8,10 +8,10 @@ from http import HTTPStatus
 from typing import Any
 
 from ryu_app.model.errors import InputError
-from ryu_app.service.exceptions import ConflictError, NotFoundError, StandbyFullError
+from ryu_app.service.exceptions import ConflictError, ForbiddenError, NotFoundError, StandbyFullError
 
 PROBLEM_TYPE = "application/problem+json"
-_STATUS = {NotFoundError: 404, ConflictError: 409, StandbyFullError: 429}
+_STATUS = {ForbiddenError: 403, NotFoundError: 404, ConflictError: 409, StandbyFullError: 429}
 _TITLES = {413: "Content Too Large", 422: "Unprocessable Content"}  # Python renamed these in 3.13
 _ENCODER = json.JSONEncoder(separators=(",", ":"), check_circular=False)
 

@@ -90,6 +90,7 @@ class RequestState(Answer):
     """An active request."""
 
     id: str
+    tenant: str | None = Field(default=None, description="Its owner, if any. The id then starts with that and a slash.")
     state: Literal["accepted", "standby"]
     installed: bool = Field(description="Whether every switch has confirmed the rules.")
     benefit: float
@@ -401,6 +402,22 @@ class Reload(Answer):
     changed: bool
     displaced: list[str] = Field(description="Requests that lost their realization.")
     accepted: list[str] = Field(description="Requests that got one.")
+    tokens_changed: bool | None = Field(default=None, description="With a token file: whether that has changed.")
+    not_allowed: list[str] = Field(default=[], description="Active requests that their tenants may no longer ask for.")
+
+
+class History(Answer):
+    """Recent events, oldest first."""
+
+    events: list[dict[str, Any]] = Field(description="Each is as in /v1/events.")
+    next: int | None = Field(description="The `before` of the page of older events.")
+
+
+class TokenState(Answer):
+    """Who is calling. Without tokens, everyone is an admin with no name."""
+
+    name: str | None
+    role: Literal["admin", "viewer", "tenant"]
 
 
 class Health(Answer):

@@ -8,6 +8,8 @@ from urllib.parse import quote
 
 from flask import Response
 
+from ryu_app.admission.ledger import UNITS
+from ryu_app.admission.quotas import charge
 from ryu_app.api import parameters, responses
 from ryu_app.api.explanation import explain
 from ryu_app.api.metrics import METRICS_TYPE
@@ -15,9 +17,11 @@ from ryu_app.api.operation import JSON, Api, Operation, json_response
 from ryu_app.api.problems import Problem
 from ryu_app.api.streams import EVENT_STREAM
 from ryu_app.model.errors import show, some_of
-from ryu_app.model.fields import validate
+from ryu_app.model.fields import tidy, validate
 from ryu_app.model.request_schema import RequestSchema
+from ryu_app.service.caller import CALLER
 from ryu_app.service.exceptions import ConflictError
+from ryu_app.service.token_file import Token
 from ryu_app.switches.hops import trace
 
 _Handler = TypeVar("_Handler", bound=Callable[..., Any])
@@ -131,6 +135,37 @@ def stream_events(api: Api, after: int | None, last_event_id: int | None) -> Res
     return api.streams.open(after if last_event_id is None else last_event_id)
 
 
+@_route("GET", "/v1/history", responses.History, query=parameters.HistoryQuery)
+def get_history(api: Api, limit: int, before: int | None) -> dict[str, Any]:
+    """List the latest events, oldest first."""
+    return api.service.history(limit, before)
+
+
+@_route(
+    "GET",
+    "/v1/history/{id}",
+    responses.History,
+    {404: "No request with this id is active, or in the recent events."},
+    query=parameters.HistoryQuery,
+)
+def get_request_history(api: Api, id: str, limit: int, before: int | None) -> dict[str, Any]:
+    """List a request's latest events, oldest first, also after it has left."""
+    return api.service.history(limit, before, id)
+
+
+@_route("GET", "/v1/token", responses.TokenState)
+def get_token(api: Api) -> dict[str, Any]:
+    """Show the caller's name and role; for a tenant, its hosts and quotas too, and what it has of them."""
+    token = CALLER.get() or Token("", "admin")
+    answer = {"name": token.name or None, "role": token.role}
+    if not token.quota:
+        return answer
+    _, own = api.service.entries()
+    used = sum(charge(entry.request) for entry in own if entry.accepted)
+    limits = token.quota._asdict() | {"hosts": sorted(token.quota.hosts)}
+    return answer | limits | {"bandwidth": tidy(used / UNITS), "requests": len(own)}
+
+
 @_route("PUT", "/v1/drains/links/{id}", responses.Drain, _NO_LINK, query=parameters.DrainQuery)
 def drain_link(api: Api, id: str, dry_run: bool) -> dict[str, Any]:
     """Move requests off a link, and keep new ones away."""
@@ -159,11 +194,11 @@ def undrain_node(api: Api, id: str, dry_run: bool) -> dict[str, Any]:
     "POST",
     "/v1/reload",
     responses.Reload,
-    {409: "The change would strand accepted requests.", 422: "The topology file or a parameter is wrong."},
+    {409: "The change would strand accepted requests.", 422: "A file or a parameter is wrong."},
     query=parameters.ReloadQuery,
 )
 def reload_topology(api: Api, force: bool) -> dict[str, Any]:
-    """Read the topology file again."""
+    """Read the topology file and the token file again."""
     return api.service.reload(force)
 
 

@@ -134,9 +134,9 @@ def _print_resolved(document: dict[str, Any], as_json: bool) -> None:
 
 
 @click.command("schema")
-@click.argument("kind", type=click.Choice(["topology", "request", "trace"], case_sensitive=False))
+@click.argument("kind", type=click.Choice(["topology", "request", "trace", "tokens"], case_sensitive=False))
 def schema_command(kind: str) -> None:
-    """Print the JSON Schema of a topology file, a request, or one line of a trace, for an editor.
+    """Print the JSON Schema of a topology file, a request, one line of a trace, or a token file, for an editor.
 
     \b
     Example:

@@ -32,7 +32,8 @@ _FILE = click.Path(exists=True, dir_okay=False)
 @click.option("--state", metavar="FILE", help="The state file, or :memory: for none.  [under ~/.local/state/pathfold]")
 @click.option("--no-switches", is_flag=True, help="Decide, but program nothing.")
 @click.option("--force", is_flag=True, help="Start even if the topology's changes strand accepted requests.")
-@click.option("--token", metavar="TOKEN", help="The bearer token. PATHFOLD_TOKEN keeps it out of the process list.")
+@click.option("--token", metavar="TOKEN", help="An admin's token. PATHFOLD_TOKEN keeps it out of the process list.")
+@click.option("--tokens", metavar="FILE", help="The token file, with roles and quotas. 'pathfold token' adds to it.")
 @click.option("--tls-cert", type=_FILE, help="Serve REST over TLS with this certificate.")
 @click.option("--tls-key", type=_FILE, help="Its private key.")
 @click.option("--allowed-hosts", metavar="NAMES", help="More names by which clients may call, with commas between.")
@@ -43,7 +44,7 @@ _FILE = click.Path(exists=True, dir_okay=False)
 @click.option("--policy", metavar="P", help="A built-in policy, or your own as file.py:Name.  [the topology's]")
 @click.option("--config-file", type=_FILE, help="A ryu-manager configuration file, with a [pathfold] section.")
 def serve_command(**options: Any) -> None:
-    """Run the controller on TOPOLOGY until SIGINT or SIGTERM. SIGHUP reloads the topology.
+    """Run the controller on TOPOLOGY until SIGINT or SIGTERM. SIGHUP reloads the topology and the tokens.
 
     \b
     Examples:

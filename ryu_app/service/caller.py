@@ -62,10 +62,12 @@ def check_allowed(engine: LiveEngine, request: Request, prefix: str = "") -> Non
         return
     if caller and not (caller == tenant and caller in limits):
         raise ForbiddenError(f"{prefix}tenant", f"this token may only ask for {show(caller)}, while it is in force")
-    arrives = request.id not in engine.entries
+    active = engine.entries.get(request.id)
+    if active and active.request == request:
+        return
     if not tenant:
         owner, slash, rest = request.id.partition("/")
-        if arrives and slash and owner in limits:
+        if not active and slash and owner in limits:
             cure = f"to ask on its behalf, give 'tenant' as {show(owner)} and 'id' as {show(rest)}"
             raise InputError(f"{prefix}id", f"ids that start with {show(owner + slash)} are that tenant's; {cure}")
         return
@@ -75,7 +77,7 @@ def check_allowed(engine: LiveEngine, request: Request, prefix: str = "") -> Non
     for field, fault in _faults(quota, request):
         if fault:
             raise ForbiddenError(prefix + field, fault)
-    if arrives and len(engine.quotas.account(tenant).entries) >= quota.max_requests:
+    if not active and len(engine.quotas.account(tenant).entries) >= quota.max_requests:
         cause = f"the tenant may have no more than its max_requests of {quota.max_requests:,}; end one first"
         raise ForbiddenError(f"{prefix}request", cause)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import logging
 import threading
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -19,7 +20,7 @@ from ryu_app.model.network import Network
 from ryu_app.model.request import Request, parse_request
 from ryu_app.service import views
 from ryu_app.service.backlog import is_small
-from ryu_app.service.caller import check_allowed, seen_by_caller
+from ryu_app.service.caller import calling_tenant, check_allowed, seen_by_caller
 from ryu_app.service.exceptions import ConflictError, NotFoundError, StandbyFullError, UnavailableError
 from ryu_app.service.failures import FailureHandler
 from ryu_app.service.keyring import Keyring
@@ -35,6 +36,7 @@ from ryu_app.service.token_file import Token
 from ryu_app.service.writer import Writer
 from ryu_app.store.base import Batch, Store, StoreError
 
+_LOG = logging.getLogger("pathfold")
 MAX_STANDBY = 200_000
 MAX_BATCH = 1000
 CONFIRM_TIMEOUT = 5.0  # seconds that an answer waits for the switches
@@ -78,7 +80,7 @@ class Service:
             self._state = state = State(read_network, store, make_constraints, self.switching, runtime, policy, keyring)
             if state.restored:
                 state.replace_network(read_network(self.network), force)
-            keyring.checked(self.network)
+            keyring.check(keyring.tokens, self.network, state.engine.entries.values())
             if not switching:  # nothing would ever report that a failed part is back
                 state.set_outages(state.outages._replace(down=frozenset()))
             state.engine.retry()  # a learning policy starts with other prices than it ended with
@@ -182,6 +184,18 @@ class Service:
         view["unmatched"] = self.switching.unmatched()["ports"]
         return view | {"ready": self.switching.ready()} | self.switching.status()
 
+    def tenant_totals(self) -> dict[str, Any]:
+        """Return the keys of the status as they are for the calling tenant's requests alone."""
+        return self._writer.read(lambda: views.tenant_totals(self._state))
+
+    def history(self, limit: int, before: int | None = None, request_id: str | None = None) -> dict[str, Any]:
+        """Return the newest events, or those of a request that may have left. ``next`` is the following ``before``."""
+        tenant = calling_tenant()
+        events, more = self.events.of(tenant).recent(limit, request_id, before)
+        if request_id and not events and before is None:
+            self.entry(request_id)
+        return {"events": events, "next": events[0]["tenant_event" if tenant else "id"] if more else None}
+
     def snapshot(self) -> Snapshot:
         """Return the active requests as they are now, for slow work elsewhere."""
         return self._writer.read(lambda: take_snapshot(self._state))
@@ -242,14 +256,16 @@ class Service:
             try:
                 answer, waits = self._reload_network(force, tokens)
             except UnavailableError:
-                self.keyring.adopt(tokens)
-                self._state.engine.retry_owed = True
+                if self.keyring.adopt(tokens):
+                    self._state.engine.retry_owed = True
+                    _LOG.info("the tokens were reloaded")
                 raise
             if self.keyring.path:
-                answer["tokens_changed"] = self.keyring.adopt(tokens)
-            if answer.get("tokens_changed"):
-                accepted, more = self._writer.write(self._follow_tokens)
-                answer["accepted"], waits = answer["accepted"] + accepted, {**waits, **more}
+                answer["tokens_changed"] = changed = self.keyring.adopt(tokens)
+                answer["not_allowed"] = self._writer.read(self._state.engine.quotas.not_allowed)
+                with suppress(UnavailableError):  # the tokens stand, and the searcher makes the retry later
+                    accepted, more = self._writer.write(self._follow_tokens) if changed else ([], {})
+                    answer["accepted"], waits = answer["accepted"] + accepted, {**waits, **more}
         _await_switches(waits, answer["displaced"] + answer["accepted"])
         return answer
 
@@ -262,7 +278,8 @@ class Service:
     def _reload_network(self, force: bool, tokens: Mapping[str, Token]) -> tuple[dict[str, Any], Mapping[str, Wait]]:
         def work() -> tuple[dict[str, Any], Mapping[str, Wait]]:
             network = self._runtime.offload(lambda: self._read_network(self.network))
-            return self._state.replace_network(self.keyring.checked(network, tokens), force), self._state.waits
+            self.keyring.check(tokens, network, self._state.engine.entries.values())
+            return self._state.replace_network(network, force), self._state.waits
 
         return self._writer.write(work)
 
@@ -379,8 +396,7 @@ class Service:
     def _repeated(self, request: Request, prefix: str) -> Entry | None:
         """Return the entry of a request that is already active. Raises InputError if it may not arrive."""
         engine = self._state.engine
-        if request.id not in engine.entries:
-            check_allowed(engine, request, prefix)
+        check_allowed(engine, request, prefix)
         if active := engine.entries.get(request.id):
             if active.request != request:
                 cause = f"{show(request.id)} is active with another body; end it first, or choose another id"

@@ -24,11 +24,12 @@ _QUOTA_KEYS = ("hosts", "max_bandwidth", "max_density", "max_requests")
 
 
 class Token(NamedTuple):
-    """Whoever holds one token. Only a tenant has a ``quota``."""
+    """Whoever holds one token. Only a tenant has a ``quota``, and only a token from the file a ``sha256``."""
 
     name: str
     role: str
     quota: Quota | None = None
+    sha256: str = ""
 
     @property
     def tenant(self) -> str | None:
@@ -84,7 +85,7 @@ def parse_tokens(document: Any) -> dict[str, Token]:
             if spec.sha256 in tokens:
                 raise InputError("sha256", f"is that of {show(tokens[spec.sha256].name)} too; each needs its own")
             names.add(spec.name)
-            tokens[spec.sha256] = Token(spec.name, spec.role, _quota(spec))
+            tokens[spec.sha256] = Token(spec.name, spec.role, _quota(spec), spec.sha256)
     return tokens
 
 

@@ -6,10 +6,11 @@ from bisect import bisect_left
 from typing import Any
 
 from ryu_app.admission.entry import Entry
+from ryu_app.admission.quotas import Account
 from ryu_app.model.fields import tidy
 from ryu_app.model.match import PROTOCOL_NAMES, Match, Ports, port_ranges
 from ryu_app.model.network import Network, Node
-from ryu_app.service.caller import seen_by_caller
+from ryu_app.service.caller import calling_tenant, seen_by_caller
 from ryu_app.service.live_engine import LiveEngine
 from ryu_app.service.state import State
 
@@ -80,9 +81,11 @@ def graph_view(entry: Entry) -> dict[str, Any]:
 
 
 def network_view(state: State, on_the_wire: Network) -> dict[str, Any]:
-    """Return the nodes and links, each with its load, unit price and health."""
+    """Return the nodes and links, each with its load, unit price and health. A tenant gets its own load."""
     network, outages = state.engine.network, state.outages
     loads, prices = state.engine.loads, state.engine.prices
+    if tenant := calling_tenant():
+        loads = state.engine.quotas.account(tenant).loads(network)
 
     def usage(resource: int) -> dict[str, Any]:
         capacity = network.resources[resource].capacity
@@ -180,7 +183,25 @@ def status_view(state: State, upper_bound: float) -> dict[str, Any]:
     }
 
 
-def _count_displaced(engine: LiveEngine) -> int:
+def tenant_totals(state: State) -> dict[str, Any]:
+    """Return the totals of the calling tenant's requests, under the keys of the status."""
+    own, tenant = seen_by_caller(state.engine), calling_tenant()
+    displaced = _count_displaced(own)
+    return {
+        "tenant": tenant,
+        "displaced": displaced,
+        "displaced_requests": [
+            {"id": entry.id, "cause": _cause_view(entry)}
+            for entry in own.first_waiting(min(displaced, _NAMED_REQUESTS))
+        ],
+        "benefit": own.benefit,
+        "accepted": len(own.entries) - own.waiting,
+        "standby": own.waiting,
+        "last_event": state.events.of(tenant).last_id,
+    }
+
+
+def _count_displaced(engine: LiveEngine | Account) -> int:
     """Count the displaced requests. They wait at the front, so the rest of a long standby is not read."""
     size = 1
     while len(front := engine.first_waiting(size)) == size and front[-1].displaced:
