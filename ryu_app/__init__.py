@@ -21,6 +21,7 @@ _EXPORTS = {
     "discovery.from_mininet": ("topology_from_mininet",),
     "admission.engine": ("Engine",),
     "admission.entry": ("Change", "Entry", "Reason"),
+    "admission.updating": ("Update",),
     "admission.optimum": ("Optimum", "fractional_optimum"),
     "admission.oracle": ("Oracle",),
     "admission.policies": ("AccStdby", "Greedy", "Policy", "densest_first", "oldest_first"),

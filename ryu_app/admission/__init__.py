@@ -12,6 +12,7 @@ fitting.py          the cheapest realization that fits as a whole, within a budg
 constraints.py      how the wire vetoes a realization
 quotas.py           what each tenant holds, and may hold
 pinning.py          keeping a rerouted request's hosts and function instances
+updating.py         a realization for a new version of an active request
 failed_searches.py  what a failed search depended on, so that it is not repeated in vain
 outages.py          what is down or drained
 instances.py        the function instances that are not up; skipping.py leads past them, for fail_open

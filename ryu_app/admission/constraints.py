@@ -57,13 +57,15 @@ class Constraints:
         if entry.request.tenant and self.quotas and (veto := self.quotas.veto(entry.request, entry.placed)):
             return Conflict(*veto), 0
         before = self.steps
-        answer = self.check(entry.request, entry.seq, realization, entry if entry.placed else None)
+        former = entry.previous or entry
+        answer = self.check(entry.request, entry.seq, realization, former if former.placed else None)
         return answer, self.steps - before
 
     def check(self, request: Request, seq: int, realization: Realization, former: Entry | None) -> Conflict | Any:
         """Return a Conflict, or the allocation that accepting would take. Changes nothing.
 
-        ``seq`` is the request's place in the order of arrival. ``former`` is its entry if it moves or is displaced.
+        ``seq`` is the request's place in the order of arrival. ``former`` is its entry if it moves or is displaced,
+        and in an update has the old version of the request.
         """
         return None
 

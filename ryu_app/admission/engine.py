@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cache
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import cache, partial
 from types import MappingProxyType
 from typing import Any, TypeVar
 
 from ryu_app.admission.algorithm import Algorithm
 from ryu_app.admission.budget import Budget
 from ryu_app.admission.entry import Change, Entry, Reason
+from ryu_app.admission.fitting import Fit
 from ryu_app.admission.ledger import UNITS
 from ryu_app.admission.outages import KINDS, Outages, parts_of
 from ryu_app.admission.policies import Policy, RetryOrder, built_in_policy, densest_first
 from ryu_app.admission.reasons import Explainer, with_cause
+from ryu_app.admission.updating import Update, Updater, candidate, differs, refusal, without_search
 from ryu_app.model.errors import InputError, show, unknown
 from ryu_app.model.network import Network
+from ryu_app.model.patch import apply_patch
+from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request, parse_request
 from ryu_app.model.topology import parse_network
 
@@ -55,6 +60,7 @@ class Engine(Algorithm):
             network, (built_in_policy(policy) if isinstance(policy, str) else policy)(network), retry_order, on_change
         )
         self._explainer = Explainer(self._search, self._ledger, self._fitter)
+        self._updater = Updater(network, self._ledger, self._fitter)
         self._may_raise = not isinstance(policy, str) or retry_order is not densest_first
 
     @property
@@ -117,6 +123,22 @@ class Engine(Algorithm):
             raise InputError("id", unknown("request", request_id, self._entries))
         return self._atomically(self._depart, request_id)
 
+    def update(self, request_id: str, change: Request | Mapping[str, Any], dry_run: bool = False) -> Update:
+        """Change an active request in place. ``change`` is a JSON merge patch of its document, or the new Request.
+
+        An accepted request counts its own reservation as free, and keeps its walk, or else its stops, where it can.
+        If the new version cannot be accepted, nothing changes and the answer has the reason. A waiting request takes
+        any change, and is tried again. With ``dry_run``, the answer has the entry that it would get, and nothing
+        changes. Raises InputError for a bad change, or if the id is not active.
+        """
+        if request_id not in self._entries:
+            raise InputError("id", unknown("request", request_id, self._entries))
+        old = self._entries[request_id]
+        request = change if isinstance(change, Request) else apply_patch(old.request, change, self.network)
+        if request.id != request_id:
+            raise InputError("id", f"cannot change; end {show(request_id)}, and submit another request")
+        return self._atomically(partial(self._update, dry_run=dry_run), request)
+
     def set_down(self, names: Iterable[str]) -> list[Entry]:
         """Set which links, nodes and function instances (as in ``ids@m1``) are down; all others are up.
 
@@ -161,6 +183,46 @@ class Engine(Algorithm):
 
     def _depart(self, request_id: str) -> list[Entry]:
         return self._on_departure(request_id) + self._learn()
+
+    def _update(self, request: Request, dry_run: bool) -> Update:
+        old = self._entries[request.id]
+        new = without_search(old, request)
+        if not new or (dry_run and not new.accepted):
+            fit = self._fit_update(old, request, Budget())
+            new = Entry(request, old.seq, fit.realization, fit.allocation) if fit.realization else new
+        if not new:
+            with self._released(old):
+                return Update(old, refusal(old, self._explainer.explain(candidate(old, request), Budget())))
+        if dry_run:
+            return Update(new)
+        accepted = self._replace(old, new) + self._learn()
+        return Update(self._entries[request.id], None, tuple(each for each in accepted if each.id != request.id))
+
+    def _fit_update(self, old: Entry, request: Request, budget: Budget, found: Realization | None = None) -> Fit:
+        with self._released(old):
+            return self._updater.fit(candidate(old, request), self._narrow, budget, found)
+
+    @contextmanager
+    def _released(self, entry: Entry) -> Iterator[None]:
+        """Count an entry's reservation as free for a while. No price is asked for afterwards."""
+        loads = self._ledger.copy()
+        try:
+            if entry.realization:
+                self._ledger.add(entry.realization.uses(self.network), -1)
+            yield
+        finally:
+            self._ledger.restore(loads)
+
+    def _replace(self, old: Entry, new: Entry) -> list[Entry]:
+        """Put a new version in place of the old. Try it if it waits, and retry L if anything may have been freed."""
+        self._set(new.id, new)
+        if not new.accepted:
+            self._route(new)
+        now = self._entries[new.id]
+        if not differs(old.request, new.request) and now.realization is old.realization:
+            return []
+        self.policy.observe(new.request)
+        return self._retry() if old.placed else []
 
     def _learn(self) -> list[Entry]:
         work = self.policy.study(self)

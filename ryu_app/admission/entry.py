@@ -38,6 +38,7 @@ class Entry(NamedTuple):
     held: Reason | None = None  # it is not tried until the hold is lifted
     former: Realization | None = None  # the realization that a displaced request lost
     cause: Reason | None = None  # and why it lost it
+    previous: Entry | None = None  # only while a new version of its request is searched: the entry to be replaced
 
     @property
     def allocation(self) -> Allocation:

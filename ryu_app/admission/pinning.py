@@ -18,7 +18,7 @@ def pin_all(graph: PrGraph, stops: Sequence[Stop]) -> PrGraph | None:
     """Return the graph whose realizations make exactly these stops; None if ``graph`` no longer allows them."""
     index = {vertex.name: number for number, vertex in enumerate(graph.vertices)}
     position = {index.get(stop.vertex, -1): number for number, stop in enumerate(stops)}
-    if -1 in position or any(stop.node not in graph.vertices[index[stop.vertex]].at for stop in stops):
+    if -1 in position or not all(_can_make(graph.vertices[index[stop.vertex]], stop) for stop in stops):
         return None
     vertices = tuple(_pinned(graph.vertices[index[stop.vertex]], stop.node) for stop in stops)
     edges = sorted(
@@ -31,6 +31,10 @@ def pin_all(graph: PrGraph, stops: Sequence[Stop]) -> PrGraph | None:
     )
     layers = tuple((edge.tail, edge.head, number) for number, edge in enumerate(edges))
     return PrGraph(vertices, tuple(edges), Unrolled(tuple(range(len(stops))), layers, len(stops) - 1))
+
+
+def _can_make(vertex: PrVertex, stop: Stop) -> bool:
+    return stop.node in vertex.at and stop.function in (vertex.function, None)
 
 
 def _pinned(vertex: PrVertex, node: str) -> PrVertex:
@@ -52,7 +56,9 @@ class FormerStops:
             by_function.setdefault(stop.function, []).append(number)
         self._home: dict[str, int] = {}  # the stop that each vertex can keep
         for vertex in graph.vertices:
-            numbers = [by_vertex[vertex.name]] if vertex.name in by_vertex else by_function.get(vertex.function, [])
+            numbers = by_function.get(vertex.function, [])
+            if by_vertex.get(vertex.name) in numbers:
+                numbers = [by_vertex[vertex.name]]
             for number in numbers:
                 if stops[number].node in vertex.at and stops[number].node not in dead:
                     self._home[vertex.name] = number

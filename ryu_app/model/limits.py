@@ -15,4 +15,5 @@ MAX_PORT_BLOCKS = 1024  # source blocks times destination blocks; two single ran
 MAX_RATE = 1e9  # Mbit/s
 MIN_RATE = 1e-6  # Mbit/s, for a rate that is not 0
 MAX_DELAY = 3_600_000  # ms
+MIN_TTL, MAX_TTL = 0.001, 1_000_000_000  # seconds
 MAX_BENEFIT = 1e18

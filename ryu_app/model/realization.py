@@ -83,6 +83,11 @@ class Realization(NamedTuple):
     backup: Backup | None = None
 
     @property
+    def places(self) -> list[tuple[str, str | None]]:
+        """The node and function of each stop: all that packets can tell of it."""
+        return [stop[1:3] for stop in self.stops]
+
+    @property
     def hops(self) -> int:
         """How many times it crosses a link."""
         return sum(len(segment.links) for segment in self.segments)

@@ -44,6 +44,8 @@ class Request:
     tenant: str | None = None  # its owner. ``id`` then starts with that name and a slash
     fail_open: tuple[str, ...] = ()  # the functions to skip while none of their instances is up
     protect: bool = False  # it is served with a backup
+    ttl: float | None = None  # seconds. The engine has no clock, so it only carries this and ``expires_at``
+    expires_at: float | None = field(default=None, compare=False)  # Unix time, set by the controller
 
     @property
     def sources(self) -> tuple[str, ...]:
@@ -90,14 +92,14 @@ def load_request(path: str | os.PathLike[str], network: Network) -> Request:
         return parse_request(document, network)
 
 
-def parse_request(document: Any, network: Network) -> Request:
+def parse_request(document: Any, network: Network, *, lenient: bool = False) -> Request:
     """Return the request that a document in either form describes. Its ``graph`` may be a NetworkX DiGraph.
 
-    Raises InputError naming the field.
+    Raises InputError naming the field. With ``lenient``, names that the network lacks are left out, not refused.
     """
     if isinstance(document, dict) and hasattr(document.get("graph"), "is_multigraph"):
         document = document | {"graph": _graph_document(document["graph"])}
-    return _parse(document, resolver_for(network))
+    return _parse(document, resolver_for(network, lenient=True) if lenient else resolver_for(network))
 
 
 def reread_request(text: str, network: Network) -> Request:
@@ -141,6 +143,7 @@ def _parse(document: Any, names: NameResolver, text: str | None = None) -> Reque
         share,
         spec.max_delay,
         tenant=spec.tenant,
+        ttl=spec.ttl,
         protect=spec.protect,
         fail_open=fail_open,
     )

@@ -21,7 +21,15 @@ from ryu_app.model.addresses import parse_prefix, span
 from ryu_app.model.chain import WORD
 from ryu_app.model.errors import LimitError, show, unknown
 from ryu_app.model.fields import Delay, Flag, Name, Names, Positive, Rate, Schema
-from ryu_app.model.limits import MAX_CHAIN_LENGTH, MAX_PORT_BLOCKS, MAX_PORT_RANGES, MAX_PR_EDGES, MAX_PR_VERTICES
+from ryu_app.model.limits import (
+    MAX_CHAIN_LENGTH,
+    MAX_PORT_BLOCKS,
+    MAX_PORT_RANGES,
+    MAX_PR_EDGES,
+    MAX_PR_VERTICES,
+    MAX_TTL,
+    MIN_TTL,
+)
 from ryu_app.model.match import ICMP, ICMPV6, PORT_PROTOCOLS, PROTOCOLS, PortRange, Ports, merge_ports, port_blocks
 
 _port = fields.whole(1, 65535)
@@ -204,6 +212,30 @@ def _tenant_name(value: str) -> str:
 TenantName = Annotated[Name, AfterValidator(_tenant_name)]
 
 
+_UNITS = {1: "s sec secs second seconds", 60: "m min mins minute minutes", 3600: "h hour hours", 86400: "d day days"}
+_SECONDS = {unit: seconds for seconds, units in _UNITS.items() for unit in units.split()}
+
+
+def parse_ttl(value: Any) -> float:
+    """Return seconds from a number or from text with a unit. Raises ValueError.
+
+    >>> parse_ttl("5 min"), parse_ttl("1.5h"), parse_ttl(30)
+    (300, 5400, 30)
+    """
+    if isinstance(value, str) and (found := re.fullmatch(r"([^a-z]+)([a-z]+)", value.strip().lower()[:999])):
+        if found[2] not in _SECONDS:
+            raise ValueError(f"must be seconds, or have one of the units s, min, h and d, not {show(value)}")
+        value = fields.number(found[1]) * _SECONDS[found[2]]
+    if not MIN_TTL <= (seconds := fields.number(value)) <= MAX_TTL:
+        raise ValueError(f"must be from {MIN_TTL} to {MAX_TTL:,} seconds, not {seconds:g}; without it, a request stays")
+    return fields.tidy(round(seconds, 3))
+
+
+Lifetime = Annotated[
+    float, PlainValidator(parse_ttl), WithJsonSchema(fields.RATE_SCHEMA | {"minimum": MIN_TTL, "maximum": MAX_TTL})
+]
+
+
 class RequestSchema(Schema):
     """A request: either from, to and bandwidth (with chain, load and avoid), or a graph."""
 
@@ -232,3 +264,4 @@ class RequestSchema(Schema):
     max_delay: Delay | None = Field(default=None, description="The most ms from source to sink, or text with a unit.")
     tenant: TenantName | None = Field(default=None, description="Its owner. To others, its id is then TENANT/ID.")
     fail_open: Names = Field(default=(), description="Functions to skip while no instance of them is up.")
+    ttl: Lifetime | None = Field(default=None, description="Seconds, or text with a unit, until it departs by itself.")

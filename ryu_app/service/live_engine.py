@@ -10,6 +10,7 @@ from functools import partial
 from operator import attrgetter
 from typing import Any
 
+from ryu_app.admission.budget import Budget
 from ryu_app.admission.constraints import Conflict, Constraints, SharedConstraints
 from ryu_app.admission.engine import Engine
 from ryu_app.admission.entry import Change, Entry, Reason
@@ -21,10 +22,11 @@ from ryu_app.admission.ledger import to_units
 from ryu_app.admission.outages import Outages
 from ryu_app.admission.policies import BUILT_IN, Policy, built_in_policy
 from ryu_app.admission.quotas import Quotas
+from ryu_app.admission.updating import without_search
 from ryu_app.model.network import Network
 from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
-from ryu_app.service.backlog import Backlog
+from ryu_app.service.backlog import Allowance, Backlog
 from ryu_app.service.exceptions import UnavailableError
 from ryu_app.service.own_policy import GuardedPolicy
 from ryu_app.service.sandbox import Situation
@@ -191,6 +193,25 @@ class LiveEngine(Engine):
         """Return the entry with which a request would arrive."""
         return Entry(request, self._next_seq)
 
+    def try_update(self, request: Request, found: Realization | None = None) -> list[Entry] | None:
+        """Change an active request, and return those that were accepted in the room that it left.
+
+        Return None, and change nothing, if a search short enough for the writer finds no realization. ``found`` is
+        what a longer one gave, in the situation from ``situation_without``.
+        """
+        old = self._entries[request.id]
+        if not (new := without_search(old, request)):
+            budget = Budget() if found else Budget(Allowance(self.network).most, final=False)
+            if not (fit := self._fit_update(old, request, budget, found)).realization:
+                return None
+            new = Entry(request, old.seq, fit.realization, fit.allocation)
+        return [entry for entry in self._replace(old, new) if entry.id != request.id]
+
+    def situation_without(self, entry: Entry) -> Situation:
+        """As ``situation``, with an entry's reservation counted as free."""
+        with self._released(entry):
+            return self.situation()
+
     def settle(self, entry: Entry, found: Realization | FailedSearch | None) -> None:
         """Take in the result of a search for a deferred entry. A realization that can no longer be had is ignored."""
         if found is None:
@@ -246,12 +267,22 @@ class LiveEngine(Engine):
     def _make_constraints(self) -> Constraints:
         return self.constraints
 
+    def _record_update(self, old: Request, new: Request) -> None:
+        self._by_traffic.pop(_traffic(old), None)
+        self._by_traffic[_traffic(new)] = new.id
+        self.offered.add(-old.benefit)
+        self.offered.add(new.benefit)
+        # To the optimum, a request with another pr-graph is an arrival.
+        self.ever_offered.add(max(0, new.benefit - old.benefit) if new.graph == old.graph else new.benefit)
+
     def _record(self, change: Change) -> None:
         self.journal.append(change)
         self.quotas.record(change)
         request_id, before, after = change
         if before and after:
             self._by_seq[bisect_left(self._by_seq, after.seq, key=_SEQ)] = after
+            if before.request is not after.request:
+                self._record_update(before.request, after.request)
         elif after:
             insort(self._by_seq, after, key=_SEQ)
             self._by_traffic[_traffic(after.request)] = request_id
