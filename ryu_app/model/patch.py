@@ -25,11 +25,10 @@ def apply_patch(request: Request, patch: Any, network: Network) -> Request:
     """
     document = json.loads(request.document)
     patch = _read_keys(patch, "")
+    short = [key for key in _SHORT_FORM if patch.get(key) is not None]
     if patch.get("graph") is not None and "graph" not in document:
         document = {key: value for key, value in document.items() if key not in _SHORT_FORM}
-    elif (
-        "graph" in document and "graph" not in patch and (short := [k for k in _SHORT_FORM if patch.get(k) is not None])
-    ):
+    elif "graph" in document and "graph" not in patch and short:
         if not set(_SHORT_FORM[:3]) <= set(short):
             cure = "change 'graph', or give from, to and bandwidth to replace it"
             raise InputError(short[0], f"belongs to the short form, and this request is written as a graph; {cure}")

@@ -50,7 +50,7 @@ def test_growth_counts_its_own_room_then_moves_then_is_refused():
     loads = engine.loads
     entry, reason, _ = engine.update("a", {"bandwidth": 401})
     assert entry is moved is engine.entries["a"] and engine.loads == loads
-    assert reason.code == "capacity" and "400 of 400" in reason.message
+    assert reason.code == "capacity" and "needs 401" in reason.message
 
 
 def test_a_lower_benefit_faces_the_price_and_lower_demands_do_not():
