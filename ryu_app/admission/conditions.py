@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable
 from itertools import islice
+from operator import attrgetter
 from typing import Any
 
 from ryu_app.admission.entry import Entry
@@ -11,6 +13,7 @@ from ryu_app.model.network import Network
 from ryu_app.model.request import Request
 
 _SHOWN = 20  # ids listed for each broken condition
+_LINKS = attrgetter("links")
 
 # The options of a request that the theorem does not speak about: what it requires instead, and who uses the option.
 OPTIONS: dict[str, tuple[str, Callable[[Request], object]]] = {
@@ -51,6 +54,21 @@ class Conditions:
             if uses(request):
                 breakers[name][request.id] = None
         self.move(entry)
+
+    def add_plain(self, entries: Iterable[Entry]) -> None:
+        """As ``add``, for each of many plain entries. Most are seen at a glance to break nothing."""
+        admission, extremes = self._admission, dict[int, tuple[float, float]]()
+        for entry in entries:
+            request, made = entry.request, entry.realization
+            assert made
+            if not (known := extremes.get(service := id(request.graph.edges))):  # they are shared within a service
+                demands = request.demands or [math.inf]
+                usual = max(demands) <= self._small and request.graph.unrolled.longest <= admission.max_stages
+                known = max(demands) * admission.min_density, min(demands) * admission.max_density if usual else -1
+                extremes[service] = known
+            uses = sum(map(len, map(_LINKS, made.segments))) + len(made.stops) - 2
+            if uses > admission.max_path or not known[0] <= request.benefit <= known[1]:
+                self.add(entry)
 
     def move(self, entry: Entry) -> None:
         """Take account of an entry's new realization."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 from ryu_app.admission.entry import Entry, Reason
@@ -72,6 +73,11 @@ class Constraints:
     def reserve(self, entry: Entry) -> None:
         """Take account of an entry that is accepted or displaced, perhaps by an earlier run."""
 
+    def reserve_plain(self, entries: Sequence[Entry]) -> None:
+        """As ``reserve``, for each of many plain entries (see bulk.py) of an earlier run."""
+        for entry in entries:
+            self.reserve(entry)
+
     def release(self, entry: Entry) -> None:
         """Undo ``reserve``."""
 
@@ -109,6 +115,10 @@ class SharedConstraints(Constraints):
     def reserve(self, entry: Entry) -> None:
         with self._lock:
             self._inner.reserve(entry)
+
+    def reserve_plain(self, entries: Sequence[Entry]) -> None:
+        with self._lock:
+            self._inner.reserve_plain(entries)
 
     def release(self, entry: Entry) -> None:
         with self._lock:

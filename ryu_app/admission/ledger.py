@@ -68,6 +68,12 @@ class Ledger:
             touched.add(resource)
         self._refresh(touched, rising=sign > 0)
 
+    def add_units(self, load: dict[int, int]) -> None:
+        """Put a load, in units by resource, on the resources."""
+        for resource, units in load.items():
+            self.used[resource] += units
+        self._refresh(load, rising=True)
+
     def copy(self) -> Loads:
         """Return the loads and prices as they are now."""
         return Loads(self.used[:], self.room[:], self.price[:], self.down, self.fallen, self.releases, self.instances)

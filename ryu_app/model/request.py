@@ -163,7 +163,7 @@ def _narrow_ends(graph: PrGraph, match: Match, known: NameResolver) -> tuple[PrG
     for end, key, prefix in ((0, "src_ip", match.src_ip), (-1, "dst_ip", match.dst_ip)):
         if prefix:
             hosts, part = known.owner(vertices[end].at, prefix, f"match.{key}")
-            vertices[end] = _end_vertex(vertices[end].name, hosts)
+            vertices[end] = end_vertex(vertices[end].name, hosts)
             share *= part
     return graph._replace(vertices=tuple(vertices)), share
 
@@ -198,8 +198,8 @@ def _graph_document(graph: Any) -> dict[str, Any]:
 
 
 def _short_form(spec: RequestSchema, known: NameResolver) -> PrGraph:
-    source = _end_vertex("s", known.nodes(spec.sources, "host", "from"))
-    sink = _end_vertex("t", known.nodes(spec.sinks, "host", "to"))
+    source = end_vertex("s", known.nodes(spec.sources, "host", "from"))
+    sink = end_vertex("t", known.nodes(spec.sinks, "host", "to"))
     load = tuple(spec.load.items()) if isinstance(spec.load, dict) else spec.load
     actions, edges, unrolled = _chain(spec.chain or "", spec.bandwidth, load, known)
     if spec.avoid:
@@ -233,7 +233,8 @@ def _chain(
 _shared_vertex = lru_cache(maxsize=16384)(PrVertex)
 
 
-def _end_vertex(name: str, hosts: tuple[str, ...]) -> PrVertex:
+def end_vertex(name: str, hosts: tuple[str, ...]) -> PrVertex:
+    """Return a source or a sink. Requests with the same single host share it."""
     return (_shared_vertex if len(hosts) == 1 else PrVertex)(name, hosts)
 
 
@@ -299,7 +300,7 @@ def _end(name: str, spec: VertexSchema, known: NameResolver) -> PrVertex:
     if spec.function:
         raise InputError(f"{field}.function", "the source and the sink are hosts, and run no function")
     # Only actions load a node, so a demand stated here counts for nothing.
-    return _end_vertex(name, known.nodes(spec.at, "host", f"{field}.at"))
+    return end_vertex(name, known.nodes(spec.at, "host", f"{field}.at"))
 
 
 def _action(name: str, spec: VertexSchema, entering: float, known: NameResolver) -> PrVertex:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from operator import attrgetter
 
 from ryu_app.admission.constraints import Conflict, Limit
 from ryu_app.admission.entry import Allocation, Entry, Reason
@@ -17,6 +18,7 @@ from ryu_app.rules.id_pool import IdPool
 from ryu_app.rules.identifiers import GENERATIONS
 
 _SPARE_TAGS, _SPARE_METERS = 1 << 16, 1 << 8
+_DEMAND = attrgetter("demand")
 
 
 def need_under(limit: Limit, network: Network, request: Request, realization: Realization) -> int:
@@ -106,6 +108,24 @@ class Allocator:
             for policer, number in zip(policers, meters, strict=True):
                 self._meters[policer.switch].take(number, tag == kept.tag and number in kept.meters)
             self._spend(entry.request, entry.realization, 1)
+
+    def reserve_plain(self, entries: Sequence[Entry]) -> None:
+        """As ``reserve``, for each of many plain entries, before any limit is set."""
+        assert not self._room
+        numbers: dict[str, list[int]] = defaultdict(list)
+        places: dict[object, list[list[int]]] = {}
+        for entry in entries:
+            assert entry.realization
+            segments, symmetric = entry.realization.segments, entry.request.symmetric
+            even = len(set(map(_DEMAND, segments))) == 1  # so it is policed only at its hosts
+            key = (segments[0].nodes[0], segments[-1].nodes[-1], len(segments)) if even else segments, symmetric
+            if (lists := places.get(key)) is None:
+                lists = places[key] = [numbers[each.switch] for each in self._policers(segments, symmetric)]
+            for taken, number in zip(lists, entry.lease.meters, strict=True):
+                taken.append(number)
+        self._tags.take_all([entry.lease.tag for entry in entries])
+        for switch, taken in numbers.items():
+            self._meters[switch].take_all(taken)
 
     def release(self, entry: Entry) -> None:
         """Undo ``reserve``."""

@@ -3,6 +3,7 @@
 service.py      Service: every operation; start here
 writer.py       the one thread that changes the state, and commits in groups
 state.py        a transaction: engine, outages and events; records.py is its form in the store
+cold_start.py   fills an engine from the store, with record_reader.py
 live_engine.py  the engine with a journal, under the wire's constraints
 backlog.py      which searches the writer makes itself, and which it leaves
 searcher.py     makes those that it leaves, and works out reasons, on a sandbox.py copy of the loads

@@ -55,11 +55,11 @@ def from_record(record: tuple[int, str, str], network: Network) -> Entry:
         return Entry(
             reread_request(document, network),
             seq,
-            _realization(get("realization")),
+            realization_from_record(get("realization")),
             _allocation(get("allocation")),
             displaced=get("displaced", False),
             held=_reason(get("held")),
-            former=_realization(get("former")),
+            former=realization_from_record(get("former")),
             cause=_reason(get("cause")),
         )
     except InputError as error:
@@ -87,7 +87,8 @@ def _part(record: dict[str, Any]) -> tuple[str, str]:
     return record["kind"], record["name"]
 
 
-def _realization(record: dict[str, Any] | None) -> Realization | None:
+def realization_from_record(record: dict[str, Any] | None) -> Realization | None:
+    """Return a stored realization. Raises InputError for a key that is not known."""
     if record is None:
         return None
     _known(record, _REALIZATION)

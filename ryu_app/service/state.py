@@ -17,11 +17,12 @@ from ryu_app.model.errors import InputError, some_of
 from ryu_app.model.network import Network
 from ryu_app.model.topology import parse_network
 from ryu_app.service.caller import signature
+from ryu_app.service.cold_start import restore_records
 from ryu_app.service.events import EventLog
 from ryu_app.service.exceptions import ConflictError, UnavailableError
 from ryu_app.service.keyring import Keyring
 from ryu_app.service.live_engine import LiveEngine, Mark
-from ryu_app.service.records import dumps, from_record, outages_from_record, outages_to_record, to_record
+from ryu_app.service.records import dumps, outages_from_record, outages_to_record, to_record
 from ryu_app.service.reloading import carry_over, outages_after, with_derived_macs
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.switching import Switching, Wait
@@ -71,8 +72,7 @@ class State:
         self.restored = network is not None  # so the network is the store's, and the file may differ
         self.engine = self._new_engine(with_derived_macs(network, read_network) if network else read_network(None))
         try:
-            for record in contents.requests:
-                self.engine.restore(from_record(record, self.engine.network))
+            restore_records(self.engine, contents.requests, self._runtime.pause)
             self.outages = outages_from_record(contents.settings.get("outages"))
         except StoreError as error:
             raise StoreError(f"state file {store.name}: {error}") from None

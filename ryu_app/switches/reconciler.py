@@ -12,8 +12,10 @@ import threading
 import time
 from collections.abc import Callable, Iterable
 from functools import partial
+from operator import attrgetter
 from typing import Any, NamedTuple, Protocol
 
+from ryu_app.admission.bulk import many_objects, split_plain
 from ryu_app.admission.entry import Entry
 from ryu_app.model.network import Network
 from ryu_app.rules.ambiguity import forgets
@@ -42,6 +44,7 @@ _COUNT_INTERVAL = 0.5  # between two counts of a switch's rules, at least
 _AUDIT_GAP = 0.05  # between two audits of a switch, at least
 _REST_PER_RULE = 0.001  # between periodic audits, for each rule on any switch: about 20 times their cost
 _TASKS_PER_FLUSH = 25  # so that the switches work on the first of many changes while the rest are prepared
+_NODES = attrgetter("nodes")
 
 
 class Committed(NamedTuple):
@@ -207,10 +210,29 @@ class Reconciler:
     def _assume(self, network: Network, entries: dict[str, Entry]) -> None:
         """Take it that an earlier run installed everything. The first audits will show what it did not."""
         self._declare(network)
-        for request_id, entry in entries.items():
-            self._pause()
-            self._record(Deployment(self._fabric, request_id, network, entry), 1)
+        with many_objects(len(entries)):
+            plain, others = split_plain(entries.values())
+            self._record_plain(network, plain)
+            for entry in others:
+                self._pause()
+                self._record(Deployment(self._fabric, entry.id, network, entry), 1)
         self._set_network(network)
+
+    def _record_plain(self, network: Network, entries: list[Entry]) -> None:
+        """As ``_record``, for each of many plain entries."""
+        self._fabric.handover.charge_plain(network, entries)
+        users: dict[str, list[Deployment]] = {name: [] for name in network.nodes}
+        for count, entry in enumerate(entries):
+            if not count % _TASKS_PER_FLUSH:
+                self._pause()
+            assert entry.realization
+            request_id = entry.request.id
+            self.deployments[request_id] = deployment = Deployment(self._fabric, request_id, network, entry)
+            for name in set().union(*map(_NODES, entry.realization.segments)):
+                users[name].append(deployment)
+        for name, deployments in users.items():
+            if dpid := network.nodes[name].dpid:
+                self.switches[dpid].add_users(deployments)
 
     def _record(self, deployment: Deployment, sign: int) -> None:
         """Count a deployment as being on the switches, or with ``sign`` -1 no longer, and send nothing."""

@@ -165,6 +165,11 @@ class Switch:
         self._users.append(deployment)
         self.users += 1
 
+    def add_users(self, deployments: list[Deployment]) -> None:
+        """As ``add_user``, for each of many."""
+        self._users += deployments
+        self.users += len(deployments)
+
     # What it can do
 
     @property
