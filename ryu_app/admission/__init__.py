@@ -14,6 +14,7 @@ quotas.py           what each tenant holds, and may hold
 pinning.py          keeping a rerouted request's hosts and function instances
 updating.py         a realization for a new version of an active request
 failed_searches.py  what a failed search depended on, so that it is not repeated in vain
+loans.py            the loans of idle capacity, and which give way; lender.py chooses who gets one
 outages.py          what is down or drained
 instances.py        the function instances that are not up; skipping.py leads past them, for fail_open
 reasons.py          why a request waits

@@ -7,13 +7,14 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from ryu_app.admission.budget import Budget
 from ryu_app.admission.conditions import Conditions
-from ryu_app.admission.constraints import Constraints
+from ryu_app.admission.constraints import Constraints, LoanConstraints
 from ryu_app.admission.entry import Change, Entry, Reason
 from ryu_app.admission.exact_sum import ExactSum
 from ryu_app.admission.failed_searches import FailedSearches
 from ryu_app.admission.fitting import NO_FIT, Fit, Fitter
 from ryu_app.admission.instances import Instances
 from ryu_app.admission.ledger import Ledger
+from ryu_app.admission.loans import Loans
 from ryu_app.admission.oracle import ProductSearch
 from ryu_app.admission.outages import Outages
 from ryu_app.admission.policies import Policy, RetryOrder
@@ -216,6 +217,7 @@ class Algorithm:
         policy: Policy,
         retry_order: RetryOrder,
         on_change: Callable[[Change], None] | None,
+        lend: bool,
     ) -> None:
         self.network = network
         self.policy = policy
@@ -231,10 +233,16 @@ class Algorithm:
         self._conditions = Conditions(network)
         self._benefit = ExactSum()
         self._next_seq = 1
+        self.loans = Loans(network, self._ledger, self._make_loan_constraints(), self._set) if lend else None
 
     def _set(self, request_id: str, after: Entry | None) -> None:
         """Replace a request's entry. What calls a user's code, and so may raise, comes first."""
         before = self._entries.get(request_id)
+        if before and after and before.loan is not after.loan and before._replace(loan=after.loan) == after:
+            self._standby.replace(after)  # only its loan changes, of which the algorithm knows nothing
+            self._entries[request_id] = after
+            self._tell(Change(request_id, before, after))
+            return
         if before:
             self._failures.drop(request_id)
             if before.realization:
@@ -264,8 +272,13 @@ class Algorithm:
                 self._constraints.reserve(after)
         else:
             del self._entries[request_id]
+        self._tell(Change(request_id, before, after))
+
+    def _tell(self, change: Change) -> None:
+        if self.loans:
+            self.loans.replace(change.before, change.after)
         if self._on_change:
-            self._on_change(Change(request_id, before, after))
+            self._on_change(change)
 
     def _undo(self, changes: Iterable[Change]) -> None:
         for change in reversed(list(changes)):
@@ -281,6 +294,9 @@ class Algorithm:
 
     def _make_constraints(self) -> Constraints:
         return Constraints()
+
+    def _make_loan_constraints(self) -> LoanConstraints:
+        return LoanConstraints()
 
     def _make_failures(self) -> FailedSearches:
         return FailedSearches(self._search, self._ledger, self._entries)

@@ -97,6 +97,14 @@ class Constraints:
         return None
 
 
+class LoanConstraints(Constraints):
+    """Vetoes loans. ``reserve`` and ``release`` are given the waiting entries that have a loan, recalled or not."""
+
+    def in_the_way(self, placed: Entry) -> list[str]:
+        """Return the ids of the requests whose loans cannot stay beside an accepted or displaced entry."""
+        return []
+
+
 class SharedConstraints(Constraints):
     """Constraints that other threads may ``judge`` by while the writer changes them."""
 

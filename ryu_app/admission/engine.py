@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache, partial
 from types import MappingProxyType
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from ryu_app.admission.algorithm import Algorithm
 from ryu_app.admission.budget import Budget
@@ -24,6 +24,9 @@ from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request, parse_request
 from ryu_app.model.topology import parse_network
 
+if TYPE_CHECKING:
+    from ryu_app.admission.lender import Lender
+
 _T = TypeVar("_T")
 
 
@@ -33,7 +36,8 @@ class Engine(Algorithm):
     After every call, nothing is overloaded and no waiting request has a realization that fits at a price
     within its benefit. ``network`` is a Network, a topology document or a NetworkX graph.
     ``policy`` is a name or a Policy class, by default the network's. ``retry_order`` is a sort key.
-    ``on_change`` is called with each Change as it happens.
+    ``on_change`` is called with each Change as it happens. ``lend`` says whether idle capacity is lent to the
+    waiting requests, by default as the network says. That changes no accept and no standby.
 
     If a policy or a retry order of your own raises, or gives a price that is negative, not finite or falling
     (ValueError), the call is taken back. ``on_change`` then hears the reverse of each change that it has heard.
@@ -53,12 +57,17 @@ class Engine(Algorithm):
         policy: str | Callable[[Network], Policy] | None = None,
         retry_order: RetryOrder = densest_first,
         on_change: Callable[[Change], None] | None = None,
+        lend: bool | None = None,
     ) -> None:
         network = network if isinstance(network, Network) else parse_network(network)
         policy = policy or network.admission.policy
-        super().__init__(
-            network, (built_in_policy(policy) if isinstance(policy, str) else policy)(network), retry_order, on_change
-        )
+        pricing = (built_in_policy(policy) if isinstance(policy, str) else policy)(network)
+        super().__init__(network, pricing, retry_order, on_change, network.admission.lend if lend is None else lend)
+        self.lender: Lender | None = None
+        if self.loans:
+            from ryu_app.admission import lender  # it needs NumPy, which is slow to import
+
+            self.lender = lender.Lender(self.loans)
         self._explainer = Explainer(self._search, self._ledger, self._fitter)
         self._updater = Updater(network, self._ledger, self._fitter)
         self._may_raise = not isinstance(policy, str) or retry_order is not densest_first
@@ -77,6 +86,16 @@ class Engine(Algorithm):
     def benefit(self) -> float:
         """The total benefit being served."""
         return self._benefit.value
+
+    @property
+    def borrowed_benefit(self) -> float:
+        """The total benefit of the waiting requests that have a loan. It is no part of ``benefit``."""
+        return self.loans.benefit.value if self.loans else 0
+
+    @property
+    def borrowed_loads(self) -> list[float]:
+        """The Mbit/s on loan on each of ``network.resources``. They are no part of ``loads``."""
+        return [units / UNITS for units in self.loans.lent] if self.loans else [0.0] * len(self._ledger.used)
 
     @property
     def loads(self) -> list[float]:
@@ -152,6 +171,8 @@ class Engine(Algorithm):
                 what = "function instance" if "@" in str(name) else "link or node"
                 raise InputError("down", unknown(what, name, [other for each in known for other in each]))
         parts = frozenset((kind, name) for name in names for kind in KINDS)
+        if self.lender:
+            self.lender.reconsider()
         return self._atomically(self._set_outages, Outages(parts))
 
     def reason(self, entry: Entry) -> Reason | None:
@@ -234,6 +255,19 @@ class Engine(Algorithm):
         return self._retry()
 
     def _atomically(self, call: Callable[[Any], _T], argument: Any) -> _T:
+        """Make a call whole or not at all, and then see to the loans."""
+        result = self._all_or_nothing(call, argument)
+        if self.loans:
+            self._lend()
+        return result
+
+    def _lend(self) -> None:
+        assert self.loans
+        assert self.lender
+        self.loans.give_way()
+        self.lender.lend()
+
+    def _all_or_nothing(self, call: Callable[[Any], _T], argument: Any) -> _T:
         """Make a call, and take it back if it raises. Taking it back runs no code of the user's."""
         if not self._may_raise:
             return call(argument)

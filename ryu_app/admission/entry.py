@@ -27,6 +27,17 @@ class Allocation(NamedTuple):
     generations: tuple[int, ...] = ()
 
 
+class Loan(NamedTuple):
+    """A realization on idle capacity. Once it is ``recalled`` it takes nothing, and says whose packets to drop."""
+
+    realization: Realization
+    allocation: Any = None  # an Allocation, in the controller
+    recalled: bool = False
+
+
+RECALLED = Reason("recalled", "its loan was taken back")
+
+
 class Entry(NamedTuple):
     """An active request: accepted if it has a realization, otherwise on standby."""
 
@@ -39,6 +50,7 @@ class Entry(NamedTuple):
     former: Realization | None = None  # the realization that a displaced request lost
     cause: Reason | None = None  # and why it lost it
     previous: Entry | None = None  # only while a new version of its request is searched: the entry to be replaced
+    loan: Loan | None = None  # only on standby
 
     @property
     def allocation(self) -> Allocation:
@@ -61,18 +73,32 @@ class Entry(NamedTuple):
         """Whether the switches have rules for it: it is accepted, or displaced and its traffic is dropped."""
         return self.realization is not None or self.former is not None
 
+    @property
+    def borrowed(self) -> Realization | None:
+        """The realization that a waiting request has on loan."""
+        return self.loan.realization if self.loan and not self.loan.recalled else None
+
+    @property
+    def on_wire(self) -> Entry | None:
+        """What the switches need for it, if anything. A loan looks accepted there, and a recalled one displaced."""
+        if not (loan := self.loan) or (loan.recalled and self.former):
+            return (self._replace(loan=None) if loan else self) if self.placed else None
+        lent = Entry(self.request, self.seq, loan.realization, loan.allocation, loan=loan)
+        return lent.displaced_by(RECALLED)._replace(loan=loan) if loan.recalled else lent
+
     def displaced_by(self, cause: Reason) -> Entry:
         """Return an accepted entry as it is once it has lost its realization."""
         return Entry(self.request, self.seq, lease=self.lease, displaced=True, former=self.realization, cause=cause)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the part of a request's state that the entry holds."""
-        return {
+        state: dict[str, Any] = {
             "id": self.request.id,
             "state": "accepted" if self.realization else "standby",
             "benefit": self.request.benefit,
             "realization": self.realization.to_dict() if self.realization else None,
         } | ({"tenant": self.request.tenant} if self.request.tenant else {})
+        return state | {"borrowed": made.to_dict()} if (made := self.borrowed) else state
 
 
 class Change(NamedTuple):
@@ -81,3 +107,14 @@ class Change(NamedTuple):
     id: str
     before: Entry | None
     after: Entry | None
+
+    @property
+    def lent(self) -> bool:
+        """Whether the request got a loan."""
+        return bool(self.after and self.after.borrowed and not (self.before and self.before.loan is self.after.loan))
+
+    @property
+    def recalled(self) -> bool:
+        """Whether its loan was taken back. One that ends by departure or acceptance was not."""
+        before, after = self.before, self.after
+        return bool(before and before.borrowed and after and not after.accepted and after.loan is not before.loan)

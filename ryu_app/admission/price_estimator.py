@@ -53,8 +53,10 @@ def harmless_price(request: Request, network: Network) -> float:
 class PriceEstimator:
     """A model of the network's load, and the worths that it shows. One caller at a time may use it, on any thread."""
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, target: float = _TARGET) -> None:
         self._network = network
+        self._target = target
+        self._aims = [target] * len(network.resources)  # the load that the members may put on each resource
         self._ledger = Ledger(network, lambda resource, load: 0.0)  # it stays empty, and so bars only what never fits
         self._search = ProductSearch.under(network, self._ledger)
         self._budget = max(16, _PRODUCT_NODES // len(network.nodes))
@@ -66,8 +68,14 @@ class PriceEstimator:
         self._floor = 0.0
         self._owed = 0
 
-    def update(self, entries: Sequence[Entry], unavailable: frozenset[int], visits: int) -> Estimate:
-        """Catch up with the active requests, and route ``visits`` of them again. Work past a bound is left owing."""
+    def update(
+        self, entries: Sequence[Entry], unavailable: frozenset[int], visits: int, taken: Sequence[float] = ()
+    ) -> Estimate:
+        """Catch up with the active requests, and route ``visits`` of them again. Work past a bound is left owing.
+
+        ``taken`` is the share of each resource that others hold.
+        """
+        self._aims = [self._target - share for share in taken] or self._aims
         members, stride = self._members, 1 << (len(entries) // _MOST_MEMBERS).bit_length()
         # Hashing the seq keeps a periodic trace from skewing the sample.
         wanted = {e.seq: e.request for e in entries if (e.seq * 0x9E3779B1 & 0xFFFFFFFF) * stride >> 32 == 0}
@@ -104,6 +112,15 @@ class PriceEstimator:
         benefit = self._feasible_benefit() / share
         return Estimate(self._worth, paid, floor, benefit, self._owed > 0 or len(members) < len(wanted))
 
+    def merits(self) -> dict[int, float]:
+        """Return, by seq, each request's benefit over the worth of its way, for those that the model serves."""
+        worth = self._worth
+        return {
+            seq: request.benefit / (sum([worth[resource] * amount for resource, amount, _ in uses]) or 1e-300)
+            for seq, (request, _, _, uses) in self._members.items()
+            if uses is not None
+        }
+
     def _feasible_benefit(self) -> float:
         """Return the model's benefit, with each request cut down by the worst overload on its way."""
         load = [used / capacity for used, capacity in zip(self._used, self._capacity, strict=True)]
@@ -134,11 +151,12 @@ class PriceEstimator:
             price[resource] = self._price(resource)
 
     def _price(self, resource: int) -> float:
-        excess = _STIFFNESS * (self._used[resource] / self._capacity[resource] - _TARGET)
+        excess = _STIFFNESS * (self._used[resource] / self._capacity[resource] - self._aims[resource])
         return self._floor + self._worth[resource] * math.exp(excess if excess < 30 else 30)
 
     def _revalue(self, step: float) -> None:
-        excesses = [_STIFFNESS * (used / each - _TARGET) for used, each in zip(self._used, self._capacity, strict=True)]
+        loads = zip(self._used, self._capacity, self._aims, strict=True)
+        excesses = [_STIFFNESS * (used / capacity - aim) for used, capacity, aim in loads]
         self._worth = [
             min(max(worth * math.exp(step * min(max(excess, -3), 10)), self._floor), 1e30)
             for worth, excess in zip(self._worth, excesses, strict=True)

@@ -43,6 +43,10 @@ class StandbyQueue:
         self.entries.insert(index, entry)
         self.queries.insert(index, query)
 
+    def replace(self, entry: Entry) -> None:
+        """Put an entry in place of one that differs from it only in its loan."""
+        self.entries[self.position(entry)] = entry
+
     def set_query(self, entry: Entry, query: Query | None) -> None:
         """Replace what the prefilter reads for an entry that is here. With None, a retry passes it over."""
         self.queries[self.position(entry)] = query

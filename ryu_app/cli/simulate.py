@@ -6,7 +6,6 @@ import json
 
 import click
 
-from ryu_app.admission.engine import Engine
 from ryu_app.admission.entry import Entry
 from ryu_app.cli.study_options import POLICY_HELP, retry_order_option
 from ryu_app.model.topology import load_network
@@ -20,8 +19,13 @@ from ryu_app.simulation.trace import Event, load_trace
 @click.argument("trace")
 @click.option("--policy", metavar="P", help=f"{POLICY_HELP} Default: the topology's.")
 @retry_order_option
+@click.option(
+    "--lend/--no-lend", default=None, help="Lend idle capacity to standby requests. Default: as the topology."
+)
 @click.option("--jsonl", is_flag=True, help="Print one JSON line for each event.")
-def simulate_command(topology: str, trace: str, policy: str | None, retry_order: str, jsonl: bool) -> None:
+def simulate_command(
+    topology: str, trace: str, policy: str | None, retry_order: str, lend: bool | None, jsonl: bool
+) -> None:
     """Replay TRACE (JSON Lines; - is standard input) on TOPOLOGY, with no switches and no controller.
 
     \b
@@ -30,39 +34,50 @@ def simulate_command(topology: str, trace: str, policy: str | None, retry_order:
       pathfold simulate net.yaml trace.jsonl --policy greedy --jsonl
     """
     network = load_network(topology)
-    replay = Replay(network, find_policy(policy) if policy else None, find_retry_order(retry_order))
+    replay = Replay(network, find_policy(policy) if policy else None, find_retry_order(retry_order), lend)
     events = load_trace(trace, network)
     engine = replay.engine
     if not jsonl:
-        click.echo(f"{'t':>10}  {'benefit':>10}  event")
+        click.echo(f"{'t':>10}  {'benefit':>10}  " + f"{'borrowed':>10}  " * bool(engine.loans) + "event")
     for event in events:
         accepted = replay.step(event)
         if jsonl:
             states = [engine.state(entry) for entry in accepted]
-            click.echo(json.dumps({"t": event.t, "accepted": states, "benefit": engine.benefit}))
+            line = {"t": event.t, "accepted": states, "benefit": engine.benefit}
+            if engine.loans:
+                line["lent"] = [engine.state(entry) for entry in replay.lent]
+                line |= {"recalled": replay.recalled, "borrowed_benefit": engine.borrowed_benefit}
+            click.echo(json.dumps(line))
         else:
-            click.echo(f"{event.t:>10.10g}  {engine.benefit:>10.8g}  {_story(engine, event, accepted)}")
+            borrowed = f"{engine.borrowed_benefit:>10.8g}  " * bool(engine.loans)
+            click.echo(f"{event.t:>10.10g}  {engine.benefit:>10.8g}  {borrowed}{_story(replay, event, accepted)}")
     if not jsonl:
         waiting = len(engine.standby)
         click.echo(
             f"\n{len(events)} events under {policy or engine.policy.name}. At the end: "
             f"{len(engine.entries) - waiting} accepted, {waiting} on standby, benefit {engine.benefit:.10g}."
         )
+        if engine.loans:
+            click.echo(f"On loan: {len(engine.loans.borrowers)}, with a further {engine.borrowed_benefit:.10g}.")
 
 
-def _story(engine: Engine, event: Event, accepted: list[Entry]) -> str:
+def _story(replay: Replay, event: Event, accepted: list[Entry]) -> str:
+    engine = replay.engine
     parts = [f"{event.request.id} {'arrives' if event.arrives else 'departs'}"]
     if event.arrives and (reason := engine.reason(engine.entries[event.request.id])):
         parts.append(f"standby: {reason.message}")
+    parts += [f"recalled {request_id}" for request_id in replay.recalled]
     parts += [f"accepted {entry.id}: {_walk(entry)}" for entry in accepted]
+    parts += [f"lent {entry.id}: {_walk(entry)}" for entry in replay.lent]
     return "; ".join(parts)
 
 
 def _walk(entry: Entry) -> str:
-    assert entry.realization
-    stops = entry.realization.stops
+    made = entry.realization or entry.borrowed
+    assert made
+    stops = made.stops
     words = [stops[0].node]
-    for segment, stop in zip(entry.realization.segments, stops[1:], strict=True):
+    for segment, stop in zip(made.segments, stops[1:], strict=True):
         words += segment.nodes[1:]
         words[-1] += f"[{stop.function}]" if stop.function else ""
     return " ".join(words)

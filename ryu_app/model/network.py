@@ -100,6 +100,7 @@ class Admission:
     min_density: float
     max_density: float
     small_demands_only: bool
+    lend: bool = False
 
     @property
     def phi(self) -> float:
@@ -257,6 +258,8 @@ class Network:
     def to_dict(self) -> dict[str, Any]:
         """Return a topology document that states every derived value and parses to the same network."""
         admission = {key: getattr(self.admission, key) for key in Admission.__slots__}
+        if not self.admission.lend:
+            del admission["lend"]
         dataplane = {key: getattr(self.dataplane, key) for key in Dataplane.__slots__}
         if self.dataplane.unmatched == "drop":
             del dataplane["unmatched"]

@@ -46,6 +46,7 @@ class Request:
     protect: bool = False  # it is served with a backup
     ttl: float | None = None  # seconds. The engine has no clock, so it only carries this and ``expires_at``
     expires_at: float | None = field(default=None, compare=False)  # Unix time, set by the controller
+    borrow: bool = True  # it may take a loan while on standby
 
     @property
     def sources(self) -> tuple[str, ...]:
@@ -146,6 +147,7 @@ def _parse(document: Any, names: NameResolver, text: str | None = None) -> Reque
         ttl=spec.ttl,
         protect=spec.protect,
         fail_open=fail_open,
+        borrow=spec.borrow,
     )
 
 

@@ -260,6 +260,7 @@ class RequestSchema(Schema):
     graph: GraphSchema | None = None
     match: MatchSchema | None = None
     symmetric: Flag = Field(default=True, description="Carry replies back through the same functions.")
+    borrow: Flag = Field(default=True, description="Take a loan while on standby, where the topology lends.")
     protect: Flag = Field(default=False, description="Reserve a backup that the switches change to by themselves.")
     max_delay: Delay | None = Field(default=None, description="The most ms from source to sink, or text with a unit.")
     tenant: TenantName | None = Field(default=None, description="Its owner. To others, its id is then TENANT/ID.")

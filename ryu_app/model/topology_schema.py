@@ -240,6 +240,7 @@ class AdmissionSchema(Schema):
     min_density: Positive = Field(default=1, description="rho: the least benefit per Mbit/s.")
     max_density: Positive = Field(default=100, description="rho_max: the most benefit per Mbit/s.")
     small_demands_only: Flag = Field(default=False, description="Use no resource smaller than 3 k Phi demands.")
+    lend: Flag = Field(default=False, description="Lend idle capacity to the requests on standby.")
 
     @model_validator(mode="after")
     def _ordered(self) -> AdmissionSchema:

@@ -39,6 +39,7 @@ _WHEN_EMPTY = {
     "at": "any server with the function may be used",
     "load": "each function's load is the bandwidth",
     "symmetric": "replies are carried too",
+    "borrow": "it may take a loan",
 }
 
 

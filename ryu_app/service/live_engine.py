@@ -288,6 +288,9 @@ class LiveEngine(Engine):
         self.backlog = Backlog(self._search, self._ledger, self._entries, self._standby)
         return self.backlog if self._defers else super()._make_failures()
 
+    def _lend(self) -> None:
+        """Nothing: the State recalls loans before it commits, and they are made apart from any call."""
+
     def _learn(self) -> list[Entry]:
         return []
 
