@@ -5,6 +5,8 @@ Commands that call a running controller:
     submit            submit
     explain           explain, unmatched
     maintenance       drain, undrain, reload
+    history           history
+    token_commands    whoami; also token, which changes a file through token_editing
     api_client        their HTTP client and shared options
     event_stream      following events, across restarts of the controller
     render, text      the API's answers as lines; tables and numbers
@@ -45,9 +47,12 @@ _COMMANDS = {
     "status": ("client_commands", "Show what is down or displaced, the benefit and the switches."),
     "network": ("client_commands", "Show the load on links and servers."),
     "watch": ("client_commands", "Print events as they happen."),
+    "history": ("history", "Show what happened to a request, and who asked."),
+    "whoami": ("token_commands", "Show your token's role, hosts and quotas."),
+    "token": ("token_commands", "Make a token and print it once, or revoke one."),
     "drain": ("maintenance", "Move requests off a link or server."),
     "undrain": ("maintenance", "Give a drained link or server back."),
-    "reload": ("maintenance", "Read the topology file again."),
+    "reload": ("maintenance", "Read the topology file and the token file again."),
     "backup": ("backup", "Copy the state file, also while the controller runs."),
     "restore": ("backup", "Put a backup in the state file's place."),
     "simulate": ("simulate", "Replay a trace through the engine."),

@@ -64,7 +64,7 @@ def undrain_command(client: ApiClient, name: str, kind: str | None, dry_run: boo
 @click.option("--force", is_flag=True, help="Reload even if accepted requests lose their walk.")
 @client_options
 def reload_command(client: ApiClient, force: bool) -> None:
-    """Make the controller read its topology file again. It refuses a change that strands accepted requests.
+    """Make the controller read its topology and tokens again. It refuses a change that strands accepted requests.
 
     \b
     Example:

@@ -143,9 +143,13 @@ def trace(document: Document) -> Iterator[str]:
 
 def _hop(hop: Document) -> Iterator[list[Cell]]:
     packets = {True: hop["packets"], False: "MISSING", None: "-"}[hop["present"]]
+    place = [hop["switch"], str(hop["in_port"]), str(hop["out_port"]), hop["to"], packets]
+    if "matches" not in hop:  # a tenant is not shown the rules
+        yield [*place, "-"]
+        return
     others = len(hop["matches"]) - 1
     match = (hop["match"] or "any") + (f" (+{others} more)" if others else "")
-    yield [hop["switch"], str(hop["in_port"]), str(hop["out_port"]), hop["to"], packets, f"if {match}"]
+    yield [*place, f"if {match}"]
     yield ["", "", "", "", "", f"   {hop['actions']}"]
 
 
@@ -153,6 +157,9 @@ def status(document: Document) -> Iterator[str]:
     """Describe what is wrong, then the totals, the theorem's conditions and the switches."""
     if problems := _problems(document):
         yield from [*table(problems), ""]
+    if "tenant" in document:
+        yield from _tenant_totals(document)
+        return
     switches = document["switches"]
     ready = sum(switch["in_step"] for switch in switches)
     yield from table(
@@ -185,6 +192,11 @@ def status(document: Document) -> Iterator[str]:
     yield from (f"Note on {_some(names)}: {note}" for note, names in noted.items())
 
 
+def _tenant_totals(document: Document) -> list[str]:
+    requests = f"{document['accepted']:,} accepted, {document['standby']:,} on standby"
+    return table([["Tenant", document["tenant"]], ["Requests", requests], ["Benefit", figure(document["benefit"])]])
+
+
 def _problems(document: Document) -> list[list[str]]:
     """Return a row for each thing that an operator must know of."""
     rows = [[key.title(), _some(document[key], shown=20)] for key in ("down", "drained") if document[key]]
@@ -204,8 +216,8 @@ def _problems(document: Document) -> list[list[str]]:
     ):
         if names:
             rows.append([title, _some(names)])
-    rows += [[f"Switch {switch['name']}", switch["problem"]] for switch in switches if switch["problem"]]
-    return rows + [["Cabling", mismatch["message"]] for mismatch in document["cabling"]]
+    rows += [[f"Switch {switch['name']}", switch["problem"]] for switch in switches if switch.get("problem")]
+    return rows + [["Cabling", mismatch["message"]] for mismatch in document.get("cabling", ())]
 
 
 def _upper_bound(document: Document) -> str:
@@ -228,7 +240,7 @@ def _guarantee(document: Document) -> str:
 def _usage(name: str, place: str, usage: Document, health: Document) -> list[Cell]:
     condition = ", ".join(word for word, so in (("down", not health["up"]), ("drained", health["drained"])) if so)
     used = round(100 * usage["utilization"], 1)
-    return [name, place, usage["load"], usage["capacity"], used, usage["price"], condition or "up"]
+    return [name, place, usage["load"], usage["capacity"], used, usage.get("price", "-"), condition or "up"]
 
 
 def network(document: Document) -> Iterator[str]:
@@ -259,13 +271,15 @@ def _listed(value: object) -> str:
     return " ".join(value) if isinstance(value, list) else str(value)
 
 
-def event(document: Document) -> Iterator[str]:
+def event(document: Document, dated: bool = False) -> Iterator[str]:
     """Describe an event in one line."""
-    words = [time.strftime("%H:%M:%S", time.localtime(document["time"])), f"#{document['id']}"]
+    words = [time.strftime("%Y-%m-%d " * dated + "%H:%M:%S", time.localtime(document["time"])), f"#{document['id']}"]
     words.append(f"{document['type']:<9}")
     words += [f"{kind} {document[kind]}" for kind in ("link", "node") if kind in document]
     if "request" in document:
         words.append(f"{document['request']}  (total benefit {figure(document['benefit'])})")
+    if "by" in document:
+        words.append(f"by {document['by']}")
     if document.get("reason"):
         words.append(document["reason"]["message"])
     if document["type"] == "reset":
@@ -297,3 +311,6 @@ def reload(document: Document) -> Iterator[str]:
     """Describe a reload."""
     yield "topology reloaded" if document["changed"] else "the topology has not changed"
     yield from _lists(document, displaced="lost their walk", accepted="accepted")
+    if "tokens_changed" in document:
+        yield "tokens reloaded" if document["tokens_changed"] else "the tokens have not changed"
+        yield from _lists(document, not_allowed="still active, but no longer allowed")

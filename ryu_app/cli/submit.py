@@ -19,6 +19,7 @@ from ryu_app.model.errors import InputError, some_of
 from ryu_app.model.warnings import request_warnings
 
 _BATCH_ITEM = re.compile(r"requests\[(\d+)\]: ")  # how /v1/batch starts a refusal
+_HEADERS = ("Authorization", "Host", "Origin")
 
 
 class _Item(NamedTuple):
@@ -56,7 +57,7 @@ def _send_one(client: ApiClient, item: _Item, dry_run: bool) -> Any:
     try:
         return client.call("POST", "/v1/requests", item.document, dry_run="true" if dry_run else None)
     except Refused as refusal:
-        if refusal.status in (401, 403, 503):  # not the request's fault
+        if refusal.status in (401, 503) or refusal.problem.get("field") in _HEADERS:  # not the request's fault
             raise
         raise Refused(refusal.problem, item.locate(refusal.problem["detail"])) from None
 

@@ -10,13 +10,17 @@ from ryu_app.model.errors import show
 # What to type, and the words that other tools use for it.
 _SYNONYMS = {
     "submit": "add create new apply send post put request install provision push",
-    "leave": "delete del rm remove cancel end withdraw depart release drop revoke destroy terminate uninstall",
+    "leave": "delete del rm remove cancel end withdraw depart release drop destroy terminate uninstall",
     "list": "ls ps requests queue standby",
     "show": "get describe inspect view cat details counters",
     "trace": "traceroute path route flows rules dump-flows",
     "status": "info health stat stats state summary switches",
     "network": "topology topo links nodes hosts servers net top load prices",
     "watch": "events log logs tail follow monitor",
+    "history": "audit past",
+    "token": "tokens key user useradd tenant",
+    "token --revoke": "revoke",
+    "whoami": "role quota quotas login",
     "drain": "cordon disable evacuate maintenance",
     "undrain": "uncordon enable resume",
     "reload": "refresh reread reconfigure restart",

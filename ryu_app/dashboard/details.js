@@ -4,10 +4,12 @@ import { get, requestPath } from "./api.js";
 import { notify } from "./dialogs.js";
 import { byId, fill } from "./dom.js";
 import { explanationView } from "./explain.js";
+import { historySection, readHistory } from "./history.js";
 import { overview } from "./overview.js";
 import { partView } from "./part-view.js";
 import { PrGraph } from "./prgraph.js";
 import { goneView, quoteView, requestView } from "./request-view.js";
+import { mayChange } from "./role.js";
 
 function choiceInAddress() {
   const [[type, id] = []] = new URLSearchParams(location.hash.slice(1));
@@ -17,7 +19,7 @@ function choiceInAddress() {
 export class Details {
   /**
    * Null, or a `type` ("request", "node", "link", "quote" or "packet") and an `id`. All but a part have a `state`
-   * once that has been read, which is null if the request is not active.
+   * once that has been read, which is null if the request is not active. A request has its `history` too.
    */
   choice = choiceInAddress();
   #prGraph = new PrGraph();
@@ -43,7 +45,7 @@ export class Details {
     history.replaceState(null, "", location.pathname + location.search + hash);
     this.#page.onChoice();
     try {
-      if (!choice?.state) await this.refresh();
+      await (choice?.state ? this.#readHistory() : this.refresh());
       this.draw();
     } catch (error) {
       notify(error.message, "error");
@@ -51,7 +53,19 @@ export class Details {
   }
 
   /** Reads the chosen request again. */
-  async refresh() {
+  refresh() {
+    return Promise.all([this.#readState(), this.#readHistory()]);
+  }
+
+  async #readHistory() {
+    const { choice } = this;
+    if (choice?.type !== "request" || choice.historyIsFresh) return;
+    const asked = (choice.historyAsked = Symbol());
+    const history = await readHistory(choice.id);
+    if (choice.historyAsked === asked) Object.assign(choice, { history, historyIsFresh: true });
+  }
+
+  async #readState() {
     const { choice } = this;
     if (choice?.type !== "request" || choice.state === null) return;
     const asked = (choice.asked = Symbol());
@@ -64,6 +78,7 @@ export class Details {
     const { choice } = this;
     if (choice?.type !== "request") return;
     const last = events.findLast(({ type, request }) => request === choice.id || type === "reset");
+    if (last) Object.assign(choice, { historyIsFresh: false, historyAsked: null });
     if (last?.type === "departed") Object.assign(choice, { state: null, asked: null });
     else if (last && choice.state === null) delete choice.state;
   }
@@ -71,9 +86,10 @@ export class Details {
   draw() {
     const view = this.#page.network && this.#view();
     if (!view) return;
+    if (!mayChange(this.choice?.type)) view.action = null;
     fill(byId("details-title"), view.title);
     fill(byId("details-tags"), view.tags);
-    fill(byId("details-text"), view.sections);
+    fill(byId("details-text"), view.sections, historySection(this.choice?.history));
     fill(byId("details-action"), view.action?.label);
     byId("details-action").hidden = !view.action;
     byId("details-close").hidden = !this.choice;

@@ -1,18 +1,18 @@
 // The latest events, newest first.
 
 import { byId, html } from "./dom.js";
-import { clock, sentence } from "./format.js";
+import { clock } from "./format.js";
+import { eventNote, eventTag } from "./history.js";
 import { Rows } from "./rows.js";
-import { muted, tag } from "./widgets.js";
+import { muted } from "./widgets.js";
 
 export const EVENTS_SHOWN = 100;
-const TONES = { accepted: "good", up: "good", standby: "wait", drained: "wait", displaced: "error", down: "error" };
 
 function row(event) {
   const type = ["request", "link", "node"].find((key) => key in event);
-  const subject = html("b", { class: "grow" }, type ? event[type] : "topology");
-  const head = [muted(clock(event.time)), subject, tag(event.type, TONES[event.type])];
-  return { key: event.id, type, id: event[type], head, note: event.reason && sentence(event.reason.message) };
+  const subject = html("b", { class: "grow" }, type ? event[type] : event.type === "tokens_reloaded" ? "tokens" : "topology");
+  const head = [muted(clock(event.time)), subject, eventTag(event)];
+  return { key: event.id, type, id: event[type], head, note: eventNote(event) };
 }
 
 export class EventList {

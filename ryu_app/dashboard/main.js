@@ -1,6 +1,6 @@
 // Wires the page together. Events only say that something changed; what is shown is always read afresh.
 //
-//   Talking to the controller   api, event-stream, token, throttle, storage
+//   Talking to the controller   api, event-stream, token, role, history, throttle, storage
 //   The header                  summary, connection-status
 //   The map                     map, map-style, layout, stress-layout, viewport, walk, network, search
 //   The panel under it          details, overview, request-view, part-view, prgraph
@@ -20,6 +20,7 @@ import { NetworkMap } from "./map.js";
 import { indexNetwork } from "./network.js";
 import { throttled } from "./throttle.js";
 import { RequestList } from "./request-list.js";
+import { caller, readCaller } from "./role.js";
 import { offerNames, startSearch } from "./search.js";
 import { showSize, showSummary } from "./summary.js";
 import { openTab, startTabs } from "./tabs.js";
@@ -62,8 +63,13 @@ async function readNetwork() {
 
 async function read() {
   const status = await get("status");
-  if (!page.status) listen(Math.max(0, status.last_event - EVENTS_SHOWN));
-  if (status.last_event !== page.status?.last_event) freshUntil = 0;
+  await readCaller();
+  if (!page.status) {
+    await chart.start(caller.name, status.time);
+    listen(Math.max(0, status.last_event - EVENTS_SHOWN));
+  }
+  const version = (each) => each && `${each.last_event} ${each.down} / ${each.drained}`; // tenants hear of no outages
+  if (version(status) !== version(page.status)) freshUntil = 0;
   page.status = status;
   showSummary(status);
   chart.add(status);

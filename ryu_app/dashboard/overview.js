@@ -3,6 +3,7 @@
 import { html } from "./dom.js";
 import { count, number, some } from "./format.js";
 import { outage } from "./network.js";
+import { isTenant, quotas } from "./role.js";
 import { chooser, fullest, joined, muted, section, tag, usageRow } from "./widgets.js";
 
 const MOST_TROUBLES = 50;
@@ -21,7 +22,7 @@ function notes(switches) {
   return [...texts].slice(0, MOST_TROUBLES).map((text) => plain(`Note on ${some(having(text))}: ${text}`));
 }
 
-function health(network, { displaced, displaced_requests, switches, cabling }) {
+function health(network, { displaced, displaced_requests, switches, cabling = [] }) {
   const unnamed = displaced - displaced_requests.length;
   const row = (label, tone, ...text) => html("li", {}, tag(label, tone), " ", text);
   const rows = [
@@ -75,5 +76,9 @@ function guarantee({ conditions_hold, broken_conditions, phi, down, drained }) {
 export const overview = (network, status) => ({
   title: "Overview",
   tags: [muted("Choose a request, node or link to see it here.")],
-  sections: [health(network, status), busiest(network), guarantee(status), unmatchedFrames(status)],
+  sections: [
+    health(network, status),
+    busiest(network),
+    isTenant() ? quotas() : [guarantee(status), unmatchedFrames(status)],
+  ],
 });

@@ -5,6 +5,7 @@ import { confirm } from "./dialogs.js";
 import { html } from "./dom.js";
 import { count, number, some } from "./format.js";
 import { usage } from "./network.js";
+import { isTenant } from "./role.js";
 import { chooser, facts, fullest, joined, section, tag, usageRow } from "./widgets.js";
 
 const MOST_NAMED = 40;
@@ -34,6 +35,7 @@ async function drain({ type, kind, id, drained }) {
 
 function loadFacts(part) {
   const ways = part.directions?.map((way) => [`From ${way.from}`, usage(way)]) ?? [["Load", usage(part)]];
+  if (isTenant()) return section("Your use", facts(ways));
   return section("Use", facts([...ways, ["Unit price", `${number(part.price)} per Mbit/s`]]));
 }
 

@@ -50,7 +50,9 @@ export class RequestList {
     const queue = this.#order?.value === "retry";
     const cursor = this.#cursors.at(-1);
     const query = new URLSearchParams({ state: this.#state, limit: PAGE, ...(cursor && { cursor }) });
-    const { requests, next = null } = await get(queue ? `standby?limit=${PAGE}` : `requests?${query}`);
+    const { requests, next = null } = await get(queue ? `standby?limit=${PAGE}` : `requests?${query}`).catch((error) =>
+      cursor && error.status === 422 ? { requests: [] } : Promise.reject(error), // a tenant's cursors do not last
+    );
     if (asked !== this.#asked) return;
     if (cursor && !requests.length) {
       this.#cursors.pop();

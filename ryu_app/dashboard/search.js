@@ -3,6 +3,7 @@
 import { get, requestPath } from "./api.js";
 import { notify } from "./dialogs.js";
 import { byId, fill, html } from "./dom.js";
+import { readHistory } from "./history.js";
 
 /** Returns the part of that name or, failing that, the first whose name contains it. */
 function findPart(network, name) {
@@ -13,6 +14,14 @@ function findPart(network, name) {
   return { type: part.type, id: part.id };
 }
 
+/** Returns a request that is active, or that has left and is still in the history. */
+async function findRequest(id) {
+  const state = await get(requestPath(id)).catch(async (error) =>
+    error.status === 404 && (await readHistory(id)).length ? null : Promise.reject(error),
+  );
+  return { type: "request", id, state };
+}
+
 export function offerNames(network) {
   fill(byId("part-names"), network.parts.map(({ id }) => html("option", { value: id })));
 }
@@ -21,7 +30,7 @@ export function offerNames(network) {
 export function startSearch(page, choose) {
   const finders = {
     "find-part": (name) => findPart(page.network, name),
-    "find-request": async (id) => ({ type: "request", id, state: await get(requestPath(id)) }),
+    "find-request": findRequest,
   };
   for (const [form, find] of Object.entries(finders)) {
     byId(form).addEventListener("submit", async (event) => {

@@ -19,13 +19,14 @@ function select(chosen) {
 /** Opens the first tab, and calls `onOpen` whenever the user opens one. */
 export function startTabs(onOpen) {
   select(tabs[0]);
-  tabs.forEach((tab, place) => {
+  tabs.forEach((tab) => {
     tab.addEventListener("click", () => {
       select(tab);
       onOpen();
     });
     tab.addEventListener("keydown", ({ key }) => {
-      const next = STEPS[key] && tabs.at((place + STEPS[key]) % tabs.length);
+      const shown = tabs.filter(({ hidden }) => !hidden);
+      const next = STEPS[key] && shown.at((shown.indexOf(tab) + STEPS[key]) % shown.length);
       next?.focus();
       next?.click();
     });

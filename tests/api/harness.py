@@ -128,9 +128,10 @@ def next_event(stream):
 
 
 @contextlib.contextmanager
-def serving(read_network=lambda previous: parse_network(TOPOLOGY), switching=None, **options):
+def serving(read_network=lambda previous: parse_network(TOPOLOGY), switching=None, keyring=None, store=None, **options):
     """Yield a Client, with ``service`` and ``server`` attributes, for a fresh controller without switches."""
-    with contextlib.closing(Service(read_network, NoStore(), WireConstraints, switching)) as service:
+    service = Service(read_network, store or NoStore(), WireConstraints, switching, keyring=keyring)
+    with contextlib.closing(service):
         options = {"host": "127.0.0.1", "port": 0} | options
         with contextlib.closing(start_api(service, **options)) as server:
             client = Client(server.port, host=options["host"])

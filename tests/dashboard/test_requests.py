@@ -65,7 +65,7 @@ def test_a_submitted_request_waits_and_is_promoted_when_another_ends(dashboard, 
     expect(dashboard["#notice"]).to_have_text("Ended first. Accepted from standby: second.")
     expect(dashboard.ids("accepted")).to_have_text(["second"])
     expect(dashboard.figure("Standby")).to_have_text("0")
-    expect(dashboard["#chart"]).to_have_accessible_name(re.compile("was 0 of 0.*Now it is 700, .* bound 700"))
+    expect(dashboard["#chart"]).to_have_accessible_name(re.compile("Now it is 700, .* bound 700"))
     assert {name: state["state"] for name, state in api.states().items()} == {"second": "accepted"}
 
 

@@ -1,0 +1,49 @@
+// What the controller remembers: a request's events, and the benefit before this tab opened.
+
+import { get } from "./api.js";
+import { html } from "./dom.js";
+import { clock, sentence } from "./format.js";
+import { muted, section, tag } from "./widgets.js";
+
+const SHOWN = 20;
+const PAGE = 1000;
+const TONES = {
+  good: ["accepted", "up"],
+  wait: ["standby", "drained"],
+  error: ["displaced", "down"],
+};
+const day = new Intl.DateTimeFormat("en", { month: "short", day: "numeric" });
+
+export const eventTag = ({ type }) =>
+  tag(type.replaceAll("_", " "), Object.keys(TONES).find((tone) => TONES[tone].includes(type)));
+
+/** Returns who asked for an event, and why it happened, as far as it says. */
+export const eventNote = ({ by, reason }) =>
+  [by && `by ${by}`, reason && sentence(reason.message)].filter(Boolean).join(" · ");
+
+/** Returns a request's latest events, oldest first; none if the controller knows of no such request. */
+export const readHistory = (id) =>
+  get(`history/${encodeURIComponent(id)}?limit=${SHOWN}`).then(
+    ({ events }) => events,
+    (error) => (error.status === 404 ? [] : Promise.reject(error)),
+  );
+
+/** Returns the section that lists a request's events, newest first. */
+export function historySection(events) {
+  if (!events?.length) return null;
+  const when = (time) => (day.format(time * 1000) === day.format() ? "" : `${day.format(time * 1000)} `) + clock(time);
+  const row = (event) => html("li", {}, muted(when(event.time)), " ", eventTag(event), " ", eventNote(event));
+  return section("History", html("ul", { id: "history" }, events.toReversed().map(row)));
+}
+
+/** Returns [time, benefit] at each change, oldest first, from the last one before `since` that is kept. */
+export async function pastBenefit(since) {
+  let events = [];
+  for (let before = ""; ; ) {
+    const page = await get(`history?limit=${PAGE}${before}`);
+    events = [...page.events.filter((event) => "benefit" in event), ...events];
+    if (!page.next || events[0]?.time < since) break;
+    before = `&before=${page.next}`;
+  }
+  return [...new Map(events.map(({ time, benefit }) => [time, benefit]))];
+}
