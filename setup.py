@@ -17,7 +17,7 @@ setup(
     ext_modules=[
         Extension(
             "ryu_app.admission._search",
-            sources=[f"{SEARCH}/module.c", f"{SEARCH}/lightest.c", f"{SEARCH}/prefilter.c"],
+            sources=[f"{SEARCH}/{name}.c" for name in ("module", "lightest", "labels", "prefilter")],
             depends=[f"{SEARCH}/search.h"],
             # No fused multiply-add, so that every machine makes the same decisions.
             extra_compile_args=["-O2", "-ffp-contract=off", "-fvisibility=hidden"],

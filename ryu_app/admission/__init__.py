@@ -9,6 +9,8 @@ policies.py         unit prices and retry orders; adaptive.py and price_estimato
 place_first.py      the baseline policy that chooses servers before routes
 oracle.py           the product network, its lightest path and the fold; the C sources are in native/
 fitting.py          the cheapest realization that fits as a whole, within a budget.py
+terms.py            searches within a delay and with branches to taps; delay_reasons.py words their failure
+taps.py             keeping accepted requests' taps supplied
 constraints.py      how the wire vetoes a realization
 quotas.py           what each tenant holds, and may hold
 pinning.py          keeping a rerouted request's hosts and function instances

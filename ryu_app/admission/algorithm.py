@@ -19,6 +19,7 @@ from ryu_app.admission.oracle import ProductSearch
 from ryu_app.admission.outages import Outages
 from ryu_app.admission.policies import Policy, RetryOrder
 from ryu_app.admission.standby import StandbyQueue
+from ryu_app.admission.taps import TapKeeper
 from ryu_app.model.network import Instance, Network
 from ryu_app.model.request import Request
 
@@ -77,6 +78,9 @@ class Algorithm:
         """
         self._take_back()
         accepted = [self._route(entry, same_stops=True) for entry in self._worth_trying(displaced_only=True)]
+        if self._taps.wanting:  # a displaced flow comes before a copy, and a copy before a request never served
+            accepted += [self._route(entry) for entry in self._worth_trying(displaced_only=True)]
+            self._taps.mend()
         accepted += [self._route(entry) for entry in self._worth_trying(displaced_only)]
         return [entry for entry in accepted if entry]
 
@@ -124,11 +128,18 @@ class Algorithm:
         self._ledger.set_down(resources)
         before = self._ledger.instances
         self._ledger.set_instances(now := before.after(self.network, resources, outages.instances(self.network)))
+        self._taps.find_broken()
+        wanting = [self._entries[request_id] for request_id in self._taps.wanting]
         moved = self._take_back()
         if hit := list({e.id: e for e in self._users(failed) + self._callers(now.failed - before.failed)}.values()):
             moved += self._displace([(entry, cause(entry.realization)) for entry in hit if entry.realization])
-        elif returned or now is not before:
+        elif returned or now is not before or (failed and self.network.taps):
             moved += self._retry()
+        if wanting or self._taps.wanting:
+            self._taps.mend()
+            moved = [self._entries[e.id] for e in moved] + [
+                self._entries[e.id] for e in wanting if self._entries[e.id] != e
+            ]
         return list({entry.id: entry for entry in moved}.values())
 
     def _callers(self, instances: frozenset[Instance]) -> list[Entry]:
@@ -203,6 +214,7 @@ class Algorithm:
         self._constraints.move(entry, moved)
         self._ledger.releases += 1
         self._conditions.move(moved)
+        self._taps.note(request_id, moved)
         self._entries[request_id] = moved
         if self._on_change:
             self._on_change(Change(request_id, entry, displaced))
@@ -231,6 +243,7 @@ class Algorithm:
         self._fitter = Fitter(self._search, self._ledger, self._constraints, self._pause)
         self._failures = self._make_failures()
         self._conditions = Conditions(network)
+        self._taps = TapKeeper(self._search, self._ledger, self._constraints, self._entries, self._set, self._pause)
         self._benefit = ExactSum()
         self._next_seq = 1
         self.loans = Loans(network, self._ledger, self._make_loan_constraints(), self._set) if lend else None
@@ -272,6 +285,8 @@ class Algorithm:
                 self._constraints.reserve(after)
         else:
             del self._entries[request_id]
+        if self.network.taps:
+            self._taps.note(request_id, after)
         self._tell(Change(request_id, before, after))
 
     def _tell(self, change: Change) -> None:

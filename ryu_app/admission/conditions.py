@@ -19,6 +19,7 @@ _LINKS = attrgetter("links")
 OPTIONS: dict[str, tuple[str, Callable[[Request], object]]] = {
     "protect": ("no request asks for protection", lambda request: request.protect),
     "max_delay": ("no request bounds its delay", lambda request: request.max_delay is not None),
+    "tap": ("no request has a tap", lambda request: any(vertex.tap for vertex in request.graph.vertices)),
 }
 
 

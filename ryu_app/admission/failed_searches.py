@@ -14,7 +14,10 @@ from ryu_app.admission.entry import Entry, Reason
 from ryu_app.admission.fitting import Fit
 from ryu_app.admission.ledger import Ledger, to_units
 from ryu_app.admission.oracle import ProductSearch
+from ryu_app.admission.terms import OutOfWorkError, Terms
 from ryu_app.model.prgraph import PrGraph
+from ryu_app.model.request import Request
+from ryu_app.model.tap_graphs import copy_demand
 
 SMALL = 32  # layers. For a pr-graph up to this size, the prefilter is quicker than remembering
 
@@ -22,13 +25,25 @@ SMALL = 32  # layers. For a pr-graph up to this size, the prefilter is quicker t
 class FailedSearch:
     """A search that found nothing on ``ledger``, and what could change that: room, lower prices, or a veto's end."""
 
-    __slots__ = ("_blockers", "_fallen", "_instances", "_releases", "_resources", "_wanted", "fit", "reason", "steps")
+    __slots__ = (
+        "_blockers",
+        "_down",
+        "_fallen",
+        "_instances",
+        "_releases",
+        "_resources",
+        "_wanted",
+        "fit",
+        "reason",
+        "steps",
+    )
 
     def __init__(self, entry: Entry, fit: Fit, steps: int, ledger: Ledger, search: ProductSearch) -> None:
         request, vetoes = ledger.instances.narrow(entry.request), fit.vetoes
         self._instances = ledger.instances
-        if not (vetoes or fit.overloaded) and (path := search.lightest(search.compile(request), math.inf)):
-            fit = fit._replace(priced_out=path.weight)  # the first search found nothing, so it saw no price
+        self._down = ledger.down if search.has_taps(request.graph) else None  # a tap that fails is left out
+        if not (vetoes or fit.overloaded or (fit.gave_up and _on_terms(request, search))):
+            fit = fit._replace(priced_out=_least_price(request, search, entry.placed))  # the first search saw no price
         self.fit = Fit(vetoes=vetoes[:1], gave_up=fit.gave_up, priced_out=fit.priced_out, at_least=fit.at_least)
         self.steps = steps
         self.reason: Reason | None = None  # kept where working it out again would be slow
@@ -37,7 +52,7 @@ class FailedSearch:
         self._fallen = math.inf
         if fit.priced_out < math.inf:  # no realization puts more than all the demands on one resource
             excess = max(fit.priced_out * (1 - 1e-6) - request.benefit, 0)
-            self._fallen = ledger.fallen + excess / sum(request.demands)
+            self._fallen = ledger.fallen + excess / (sum(request.demands) + sum(_copies(request.graph)) or 1)
         short = (
             {}
             if vetoes and vetoes[-1].final
@@ -50,15 +65,35 @@ class FailedSearch:
         return not (
             ledger.releases > self._releases
             or ledger.instances is not self._instances
+            or (self._down is not None and ledger.down != self._down)
             or ledger.fallen > self._fallen
             or any(map(ge, map(ledger.room.__getitem__, self._resources), self._wanted))
             or any(entries.get(other.id) is not other for other in self._blockers)
         )
 
 
+def _on_terms(request: Request, search: ProductSearch) -> bool:
+    return request.max_delay is not None or search.has_taps(request.graph)
+
+
+def _least_price(request: Request, search: ProductSearch, placed: bool) -> float:
+    """Return the price of the lightest path on which each use fits, or a lower bound; infinity if there is none."""
+    graph, query = request.graph, search.compile(request)
+    *_, terms = Terms(request.max_delay).in_turn(search, graph, query, at_need=placed)
+    try:
+        path = terms.lightest(search, graph, query, Budget(), math.inf)
+    except OutOfWorkError:
+        return 0
+    return path.weight if path else math.inf
+
+
+def _copies(graph: PrGraph) -> list[float]:
+    return [copy_demand(edge.demand, share) for edge in graph.edges if (share := graph.vertices[edge.head].tap)]
+
+
 def _shortages(graph: PrGraph, overloaded: Iterable[int], ledger: Ledger) -> dict[int, int]:
     """Return, for each resource whose lack of room may have mattered, the least room that would make a difference."""
-    crossing = sorted({to_units(edge.demand) for edge in graph.edges})
+    crossing = sorted({to_units(demand) for demand in (*(edge.demand for edge in graph.edges), *_copies(graph))})
     # The oracle also wants room on a server's only link for coming and going. With many demands, any gain may count.
     both = {one + other for one in crossing for other in crossing} if len(crossing) <= 8 else None
     levels = sorted({*crossing, *(to_units(v.demand) for v in graph.vertices), *(both or [2 * crossing[-1]])})
@@ -102,8 +137,11 @@ class FailedSearches:
         """Remember a failure, unless the prefilter will see it, or searching again is as quick as remembering."""
         graph = entry.request.graph
         if len(graph.unrolled.layers) <= SMALL and not (fit.vetoes or fit.gave_up):
-            # The prefilter knows nothing of barred links, so one that it has passed in vain it would pass again.
-            barred = entry.id in self._entries and any(edge.avoid or edge.via is not None for edge in graph.edges)
+            # The prefilter knows nothing of barred links, delays and taps, so it would pass this one in vain again.
+            barred = entry.id in self._entries and (
+                any(edge.avoid or edge.via is not None for edge in graph.edges)
+                or _on_terms(entry.request, self._search)
+            )
             if not (barred or budget.spent > self._worth_keeping):
                 self.drop(entry.id)
                 return
@@ -114,7 +152,7 @@ class FailedSearches:
         return self._compile(entry)
 
     def _compile(self, entry: Entry) -> Query:
-        return self._search.compile(self._ledger.instances.narrow(entry.request))
+        return self._search.compile(self._search.relaxed(self._ledger.instances.narrow(entry.request)))
 
     def drop(self, request_id: str) -> None:
         """Forget a request's last search."""

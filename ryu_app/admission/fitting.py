@@ -11,7 +11,7 @@ import heapq
 import itertools
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 from ryu_app.admission._search import Query
@@ -21,8 +21,9 @@ from ryu_app.admission.entry import Allocation, Entry
 from ryu_app.admission.ledger import Ledger
 from ryu_app.admission.oracle import WHOLE_LAYER, Ban, ProductPath, ProductSearch
 from ryu_app.admission.pinning import FormerStops, pin_all
+from ryu_app.admission.terms import OutOfWorkError, Terms
 from ryu_app.model.prgraph import PrGraph
-from ryu_app.model.realization import Realization, Stop
+from ryu_app.model.realization import Realization, Stop, Tap
 from ryu_app.model.request import Request
 
 _DIVE_AFTER = 40  # searches, after which any fit is sought before the cheapest
@@ -94,15 +95,17 @@ class Fitter:
         request, former = self._ledger.instances.narrow(request), entry.realization or entry.former
         if not former:
             return self.cheapest(entry, request.graph, self._search.compile(request), budget, max_price)
-        graph, query = self._pinned(request.graph, former.stops)
+        graph, query = self._pinned(request.graph, former.stops, former.taps)
         same = self.cheapest(entry, graph, query, budget, max_price) if graph and query else NO_FIT
         if same.realization or same_stops or (same.gave_up and not budget.final):
             return same
         best = self.cheapest(entry, request.graph, self._search.compile(request), budget, max_price)
         return self._keep_more(entry, request.graph, former, best, budget, max_price)
 
-    def _pin(self, graph: PrGraph, stops: tuple[Stop, ...]) -> tuple[PrGraph | None, Query | None]:
-        pinned = pin_all(graph, stops)
+    def _pin(
+        self, graph: PrGraph, stops: tuple[Stop, ...], taps: tuple[Tap, ...] = ()
+    ) -> tuple[PrGraph | None, Query | None]:
+        pinned = pin_all(graph, stops, taps)
         return pinned, pinned and self._search.compile_graph(pinned)
 
     def _keep_more(
@@ -130,14 +133,41 @@ class Fitter:
 
     def cheapest(self, entry: Entry, graph: PrGraph, query: Query, budget: Budget, max_price: float) -> Fit:
         """As ``fit``, among the realizations of ``graph``, and whatever stops the entry had."""
+        if entry.request.max_delay is None and not self._search.has_taps(graph):
+            return self._best(entry, graph, query, budget, max_price, None)
+        return self._best_in_turn(entry, graph, query, budget, max_price, Terms(entry.request.max_delay))
+
+    def fastest(self, entry: Entry, graph: PrGraph, query: Query, budget: Budget) -> Fit:
+        """Return the realization of least delay that fits, whatever its price and the request's ``max_delay``."""
+        return self._best_in_turn(entry, graph, query, budget, math.inf, Terms(fastest=True))
+
+    def _best_in_turn(
+        self, entry: Entry, graph: PrGraph, query: Query, budget: Budget, max_price: float, first: Terms
+    ) -> Fit:
+        """Leave out the taps that are down. One that has been served goes without any, rather than lose its flow."""
+        fit = NO_FIT
+        for terms in first.in_turn(self._search, graph, query, at_need=entry.placed):
+            fit = self._best(entry, graph, query, budget, max_price, terms)
+            if fit.realization or (fit.gave_up and not budget.final):
+                break
+        return fit
+
+    def _best(
+        self, entry: Entry, graph: PrGraph, query: Query, budget: Budget, max_price: float, terms: Terms | None
+    ) -> Fit:
         budget.spent += self._search_steps(graph)
         if budget.spent > budget.limit and not budget.final:
             return _GAVE_UP
-        path = self._search.lightest(query, max_price)
+        search = self._search
+        lightest = partial(terms.lightest, search, graph, query, budget) if terms else partial(search.lightest, query)
+        try:
+            path = lightest(max_price)
+        except OutOfWorkError:
+            return _GAVE_UP
         if path is None:
             return NO_FIT
         fit, culprits = self._judge(entry, graph, path, budget)
-        return self._branch(entry, graph, query, budget, max_price, (path, fit, culprits)) if culprits else fit
+        return self._branch(entry, graph, lightest, budget, max_price, (path, fit, culprits)) if culprits else fit
 
     def _search_steps(self, graph: PrGraph) -> int:
         unrolled = graph.unrolled
@@ -147,13 +177,13 @@ class Fitter:
         self,
         entry: Entry,
         graph: PrGraph,
-        query: Query,
+        lightest: Callable[[float, tuple[Ban, ...]], ProductPath | None],
         budget: Budget,
         max_price: float,
         root: tuple[ProductPath, Fit, list[Ban]],
     ) -> Fit:
         """Bar each culprit of the first path in turn, and so on for each path that this gives."""
-        search, steps, (first, fit, culprits) = self._search, self._search_steps(graph), root
+        steps, (first, fit, culprits) = self._search_steps(graph), root
         best, best_rank, priced_out, gave_up = NO_FIT, math.inf, math.inf, False
         vetoes, overloaded = list(fit.vetoes), set(first.overload[:1])
         per_ban = 1 + len(graph.unrolled.layers) // 64
@@ -170,7 +200,11 @@ class Fitter:
                 tried.add(bans)
                 self._pause()
                 budget.spent += steps + len(bans) * per_ban
-                path = search.lightest(query, math.inf, tuple(bans))
+                try:
+                    path = lightest(math.inf, tuple(bans))
+                except OutOfWorkError:
+                    gave_up = True
+                    break
                 if path is None or path.rank >= best_rank:
                     continue
                 if path.weight > max_price:
@@ -197,16 +231,17 @@ class Fitter:
         """Return the path's fit, or the uses of which at least one has to go."""
         if path.overload:
             return NO_FIT, path.overload
-        realization = self._search.fold(graph, path)
+        realization = self._search.fold(graph, path, entry.request)
         answer, steps = self._constraints.judge(entry, realization)
         budget.spent += _CALL_STEPS + _STOP_STEPS * len(path.steps) + steps
         if not isinstance(answer, Conflict):
             return (Fit(realization, answer) if budget.final or budget.spent <= budget.limit else _GAVE_UP), []
-        ends = {0: graph.vertices[0], len(path.steps): graph.vertices[-1]}
+        ends = {0: graph.vertices[0], len(realization.segments): graph.vertices[-1]}
         movable = [stop for stop in answer.stops if stop not in ends or len(ends[stop].at) > 1]
         culprits = [self._search.placement(graph, path, stop, realization.stops[stop].node) for stop in movable]
-        if answer.chain and len(graph.unrolled.layers) > len(path.steps):
-            culprits += [(layer, WHOLE_LAYER) for layer, _, _ in path.steps]
+        layers = [layer for layer, _, _ in path.steps if layer < len(graph.unrolled.layers)]
+        if answer.chain and len(graph.unrolled.layers) > len(layers):
+            culprits += [(layer, WHOLE_LAYER) for layer in layers]
         if answer.switch:
             culprits.append(self._search.detour(answer.switch))
         return Fit(vetoes=(answer,)), culprits

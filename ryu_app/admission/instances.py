@@ -10,6 +10,7 @@ from ryu_app.model.network import Instance, Network
 from ryu_app.model.prgraph import PrGraph
 from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
+from ryu_app.model.tap_graphs import even_demands
 
 
 class Instances:
@@ -61,9 +62,11 @@ class Instances:
             dead = {
                 index: vertex.function in fail_open
                 for index, vertex in enumerate(vertices)
-                if vertex.function and all((node, vertex.function) in self.lost for node in vertex.at)
+                if vertex.function
+                and not vertex.tap
+                and all((node, vertex.function) in self.lost for node in vertex.at)
             }
-            narrowed = fewest_skips(narrowed, dead) if any(dead.values()) else narrowed
+            narrowed = even_demands(fewest_skips(narrowed, dead)) if any(dead.values()) else narrowed
         return None if narrowed is graph else narrowed
 
 

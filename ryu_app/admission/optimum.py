@@ -49,6 +49,7 @@ def fractional_optimum(
 
     The two ends of the answer are within ``gap`` of each other, unless ``seconds`` run out first.
     Resources whose index is in ``without`` are not used. Raises InputError for a bad request.
+    Delay bounds and the copies for taps are left out, which can only raise the optimum.
 
     >>> from ryu_app import parse_network
     >>> network = parse_network({"nodes": {"a": {"kind": "host"}, "b": {"kind": "host"}},
@@ -128,7 +129,7 @@ class PathLP:
 
     def _gather(self, requests: Iterable[Request]) -> list[_Commodity]:
         known, self._commodities = self._commodities, {}
-        for request in requests:
+        for request in map(self._search.relaxed, requests):
             key = request.benefit, request.graph.vertices, request.graph.edges
             if (commodity := self._commodities.get(key)) is None:
                 self._commodities[key] = commodity = known.get(key) or _Commodity(request, self._search)

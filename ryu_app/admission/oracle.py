@@ -9,16 +9,22 @@ from __future__ import annotations
 import math
 from array import array
 from collections.abc import Callable, Iterable, Sequence
-from functools import lru_cache
+from dataclasses import replace
+from functools import lru_cache, partial
 from itertools import chain
 from typing import Any, NamedTuple
 
 from ryu_app.admission._search import Graph, Query
+from ryu_app.admission.budget import MAX_STEPS, Budget
 from ryu_app.admission.ledger import UNLIMITED, Ledger, to_units
+from ryu_app.admission.terms import OutOfWorkError, Terms
+from ryu_app.model.delays import timed, to_nanoseconds
+from ryu_app.model.errors import LimitError
 from ryu_app.model.network import Network
-from ryu_app.model.prgraph import PrGraph
-from ryu_app.model.realization import Realization, Segment, shared_stop
+from ryu_app.model.prgraph import PrEdge, PrGraph, PrVertex, Unrolled
+from ryu_app.model.realization import Realization, Segment, Tap, shared_stop
 from ryu_app.model.request import Request
+from ryu_app.model.tap_graphs import copy_demand, without_taps
 
 Ban = tuple[int, int]  # (layer, resource) bars a crossing; (~state, node) bars a placement
 WHOLE_LAYER = 2**31 - 1  # in place of a resource, it bars the layer
@@ -26,7 +32,11 @@ _EVERY_LAYER = 2**31 - 1  # in place of a layer, and with a node, it bars that n
 
 
 class ProductPath(NamedTuple):
-    """A source-to-sink path in the product network. ``rank`` orders by weight, then by hops."""
+    """A source-to-sink path in the product network. ``rank`` orders by weight, then by hops.
+
+    The step to a tap ends where the copy leaves the walk. Its branch, if it has one, is the next step, numbered as the
+    same layer plus the number of layers.
+    """
 
     rank: int
     weight: float
@@ -51,12 +61,14 @@ class ProductSearch:
         arc_link, arc_tail = [name for name, _ in crossings], [names[node[end]] for _, end in crossings]
         self.arc_resource = [network.link_resource[crossing] for crossing in crossings]
         self.node_resource = [network.server_resource.get(name, -1) for name in self._names]
+        self._link_delay = [to_nanoseconds(each.delay) for each in network.links.values()]
         self._graph = Graph(
             len(switches),
             network.duplex == "shared",
             _pack(node[end] for end in arc_tail),
             _pack(self.arc_resource),
             _pack(self.node_resource),
+            array("q", self._link_delay).tobytes(),
             price,
             room,
             ceiling,
@@ -70,6 +82,7 @@ class ProductSearch:
             lambda arcs, head: ((*[arc_tail[arc] for arc in arcs], names[head]), tuple([arc_link[arc] for arc in arcs]))
         )
         self._nodes = lru_cache(8192)(lambda at: _pack(node[name] for name in at))
+        self._delays = lru_cache(8192)(lambda function, at: [self._function_delay(function, name) for name in at])
         self._links = lru_cache(1024)(
             lambda via, avoid: _pack(link[name] for name in (avoid if via is None else set(via) - set(avoid)))
         )
@@ -91,11 +104,25 @@ class ProductSearch:
         vertices, edges, unrolled = graph
         places = [(self._nodes(v.at), v.demand, to_units(v.demand)) for v in vertices]
         ways = [(e.demand, to_units(e.demand), e.via is not None, self._links(e.via, e.avoid)) for e in edges]
-        return self._graph.query(
-            benefit,
-            [places[vertex] for vertex in unrolled.states],
-            [(tail, head, *ways[edge]) for tail, head, edge in unrolled.layers],
-        )
+        states = [places[vertex] for vertex in unrolled.states]
+        layers = [(tail, head, *ways[edge]) for tail, head, edge in unrolled.layers]
+        if not (self.network.has_delays or self.network.taps):
+            return self._graph.query(benefit, states, layers)
+        extra = array("q", [-1]) * len(states)
+        for _, head, edge in unrolled.layers:
+            if share := vertices[unrolled.states[head]].tap:
+                extra[head] = to_units(copy_demand(edges[edge].demand, share))
+        for vertex in unrolled.states:
+            extra.extend(self._delays(vertices[vertex].function, vertices[vertex].at))
+        return self._graph.query(benefit, states, layers, extra.tobytes())
+
+    def relaxed(self, request: Request) -> Request:
+        """Return a request without its taps. Like ``lightest``, which ignores ``max_delay``, it gives lower bounds."""
+        return replace(request, graph=without_taps(request.graph)) if self.has_taps(request.graph) else request
+
+    def _function_delay(self, function: str | None, node: str) -> int:
+        found = self.network.nodes[node].functions.get(function or "")
+        return to_nanoseconds(found.delay) if found else 0
 
     def lightest(self, query: Query, limit: float, bans: Sequence[Ban] = ()) -> ProductPath | None:
         """Return the lightest path of weight at most ``limit`` on which each use fits by itself."""
@@ -106,23 +133,86 @@ class ProductSearch:
             found = self._graph.lightest(query, limit, packed, False)
         return ProductPath._make(found) if found else None
 
-    def fold(self, graph: PrGraph, path: ProductPath) -> Realization:
-        """Return the realization that a product path stands for."""
-        vertices, edges, unrolled = graph
-        stops, segments, skipped = [], [], list[str]()
+    def constrained(
+        self, query: Query, limit: float, bans: Sequence[Ban], terms: Terms, most_labels: int
+    ) -> tuple[ProductPath | None, int]:
+        """As ``lightest``, on some terms. Also return how many labels that took; -1 if more than ``most_labels``."""
+        bound = -1 if terms.max_delay is None else to_nanoseconds(terms.max_delay)
+        packed, skipped = _pack(chain.from_iterable(bans)), _pack(terms.skipped)
+        call = partial(self._graph.constrained, query, limit, packed, skipped, bound, terms.fastest, most_labels)
+        found, labels = self.offload(lambda: call(True)) if self.offload else call(False)
+        return ProductPath._make(found) if found else None, labels
+
+    def has_taps(self, graph: PrGraph) -> bool:
+        """Return whether any vertex of a pr-graph is a tap."""
+        return bool(self.network.taps) and any(vertex.tap for vertex in graph.vertices)
+
+    def absent_taps(self, query: Query) -> tuple[int, ...]:
+        """Return the states of the taps that have no server which is up, and in reach of the sources."""
+        return tuple(self._graph.absent_taps(query))
+
+    def branch(self, starts: Iterable[str], edge: PrEdge, tap: PrVertex) -> Segment | None:
+        """Return the lightest branch that fits, from any of these nodes to a tap that copies ``edge``."""
+        graph = PrGraph((PrVertex("", ()), tap), (edge,), Unrolled((0, 1), ((0, 1, 0),), 1))
+        for _, server, arcs in self._graph.branch(self.compile_graph(graph), _pack(self._node[n] for n in starts)):
+            return Segment(copy_demand(edge.demand, tap.tap), *self._path(arcs, server))
+        return None
+
+    def delay(self, graph: PrGraph, path: ProductPath) -> int:
+        """Return the ns that a path without taps takes."""
+        vertices, _, (states, layers, _) = graph
+        link, total = self._link_delay, 0
         for layer, head, arcs in path.steps:
-            edge = edges[unrolled.layers[layer][2]]
-            name, _, function, demand = vertices[edge.head]
-            stops.append(shared_stop(name, self._names[head], function, demand))
-            segments.append(Segment(edge.demand, *self._path(arcs, head)))
+            total += sum([link[arc >> 1] for arc in arcs])
+            total += self._function_delay(vertices[states[layers[layer][1]]].function, self._names[head])
+        return total
+
+    def loop(self, graph: PrGraph, path: ProductPath) -> list[Ban]:
+        """Return the crossings of a loop that one segment makes on its way past taps; none if all are simple."""
+        vertices, _, (states, layers, _) = graph
+        crossings: list[Ban] = []
+        seen: dict[str, int] = {}  # for each node of the segment so far, the crossings before it
+        for layer, head, arcs in path.steps:
+            if layer < len(layers):
+                nodes, _ = self._path(arcs, head)
+                seen.setdefault(nodes[0], 0)
+                for arc, node in zip(arcs, nodes[1:], strict=True):
+                    crossings.append((layer, self.arc_resource[arc]))
+                    if seen.setdefault(node, len(crossings)) < len(crossings):
+                        return crossings[seen[node] :]
+                if not vertices[states[layers[layer][1]]].tap:
+                    crossings, seen = [], {}
+        return []
+
+    def fold(self, graph: PrGraph, path: ProductPath, request: Request | None = None) -> Realization:
+        """Return the realization that a product path stands for. With the ``request``, it is given its delay."""
+        vertices, edges, (_, layers, _) = graph
+        stops, segments, skipped, taps = [], list[Segment](), list[str](), list[Tap]()
+        before: tuple[int, ...] = ()  # the arcs of the segment up to its last tap
+        for layer, head, arcs in path.steps:
+            edge = edges[layers[layer % len(layers)][2]]
+            name, _, function, demand, tap = vertices[edge.head]
+            if layer >= len(layers):
+                branch = Segment(copy_demand(edge.demand, tap), *self._path(arcs, head))
+                taps[-1] = taps[-1]._replace(node=self._names[head], branch=branch)
+                continue
             skipped += edge.skips
+            if tap:
+                taps.append(Tap(name, function or "", demand, len(segments)))
+                before += arcs
+                continue
+            stops.append(shared_stop(name, self._names[head], function, demand))
+            segments.append(Segment(edge.demand, *self._path(before + arcs, head)))
+            before = ()
         source = shared_stop(vertices[0].name, segments[0].nodes[0], None, 0)
-        return Realization(path.weight, (source, *stops), tuple(segments), skipped=tuple(skipped))
+        made = Realization(path.weight, (source, *stops), tuple(segments), None, tuple(taps), tuple(skipped))
+        return timed(self.network, request, made) if request else made
 
     def placement(self, graph: PrGraph, path: ProductPath, stop: int, node: str) -> Ban:
         """Return the ban that keeps a path's ``stop``-th stop off ``node``."""
-        state = graph.unrolled.layers[path.steps[stop - 1][0]][1] if stop else 0
-        return ~state, self._node[node]
+        vertices, _, (states, layers, _) = graph
+        heads = [layers[layer][1] for layer, _, _ in path.steps if layer < len(layers)]
+        return ~[0, *(state for state in heads if not vertices[states[state]].tap)][stop], self._node[node]
 
     def resource_of(self, ban: Ban) -> int:
         """Return the resource that one use of an overload takes."""
@@ -166,6 +256,22 @@ class Oracle:
             self._room[resource] = -1
 
     def lightest(self, request: Request, limit: float = math.inf) -> Realization | None:
-        """Return the cheapest realization, with the fewest hops among equals; None if its price is above ``limit``."""
-        path = self._search.lightest(self._search.compile_graph(request.graph), limit) if limit >= 0 else None
-        return path and self._search.fold(request.graph, path)
+        """Return the cheapest realization, with the fewest hops among equals; None if its price is above ``limit``.
+
+        It keeps to the request's ``max_delay``. A tap is missing only if none of its servers can be used. Raises
+        LimitError if one of those two makes the search too long.
+        """
+        search, graph = self._search, request.graph
+        query = search.compile_graph(graph)
+        try:
+            for terms in Terms(request.max_delay).in_turn(search, graph, query) if limit >= 0 else ():
+                if path := terms.lightest(search, graph, query, Budget(), limit):
+                    return search.fold(graph, path, request)
+        except OutOfWorkError:
+            raise LimitError("request", f"its search needs more than {MAX_STEPS:,} steps") from None
+        return None
+
+    def _lower_bound(self, request: Request) -> float | None:
+        """Return a price that no realization is below, whatever its delay and its taps; None if there is none."""
+        path = self._search.lightest(self._search.compile_graph(self._search.relaxed(request).graph), math.inf)
+        return path.weight if path else None

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 from ryu_app.admission.budget import Budget
 from ryu_app.model.prgraph import PrGraph, PrVertex, Unrolled
-from ryu_app.model.realization import Stop
+from ryu_app.model.realization import Stop, Tap
 
 _MOST_LAYERS = 8192  # in one narrowed graph
 _LAYER_STEPS = 8  # to make one and compile it
@@ -14,12 +14,17 @@ _LAYER_STEPS = 8  # to make one and compile it
 _State = tuple[int, bool, int, int]  # a state of the pr-graph, pinned or not, stops kept, and those not to count again
 
 
-def pin_all(graph: PrGraph, stops: Sequence[Stop]) -> PrGraph | None:
-    """Return the graph whose realizations make exactly these stops; None if ``graph`` no longer allows them."""
+def pin_all(graph: PrGraph, stops: Sequence[Stop], taps: Sequence[Tap] = ()) -> PrGraph | None:
+    """Return the graph whose realizations make exactly these stops; None if ``graph`` no longer allows them.
+
+    The graph's taps stay. Those among ``taps`` keep their server, if they may.
+    """
     index = {vertex.name: number for number, vertex in enumerate(graph.vertices)}
     position = {index.get(stop.vertex, -1): number for number, stop in enumerate(stops)}
     if -1 in position or not all(_can_make(graph.vertices[index[stop.vertex]], stop) for stop in stops):
         return None
+    if any(vertex.tap for vertex in graph.vertices):
+        return _pin_between_taps(graph, stops, taps)
     vertices = tuple(_pinned(graph.vertices[index[stop.vertex]], stop.node) for stop in stops)
     edges = sorted(
         (
@@ -37,8 +42,37 @@ def _can_make(vertex: PrVertex, stop: Stop) -> bool:
     return stop.node in vertex.at and stop.function in (vertex.function, None)
 
 
+def _pin_between_taps(graph: PrGraph, stops: Sequence[Stop], taps: Sequence[Tap]) -> PrGraph | None:
+    """As ``pin_all``, by the product of the unrolled graph with the number of stops made."""
+    vertices, edges, (states, layers, longest) = graph
+    reached: list[set[int]] = [{0}, *(set() for _ in states[1:])]
+    steps = []
+    for tail, head, edge in layers:
+        vertex = vertices[states[head]]
+        for made in sorted(reached[tail]):
+            if vertex.tap or (made + 1 < len(stops) and vertex.name == stops[made + 1].vertex):
+                reached[head].add(after := made + (not vertex.tap))
+                steps.append(((tail, made), (head, after), edge))
+    useful = {(len(states) - 1, len(stops) - 1)}
+    for before, following, _ in reversed(steps):
+        if following in useful:
+            useful.add(before)
+    if (0, 0) not in useful:
+        return None
+    homes = {tap.vertex: tap.node for tap in taps}
+    order, pinned = {state: number for number, state in enumerate(sorted(useful))}, []
+    for state, made in order:
+        vertex = vertices[states[state]]
+        node = homes.get(vertex.name) if vertex.tap else stops[made].node
+        pinned.append(_pinned(vertex, node) if node and node in vertex.at else vertex)
+    kept = sorted((order[tail], order[head], edge) for tail, head, edge in steps if head in useful)
+    joined = tuple(edges[edge]._replace(tail=tail, head=head) for tail, head, edge in kept)
+    numbered = tuple((tail, head, number) for number, (tail, head, _) in enumerate(kept))
+    return PrGraph(tuple(pinned), joined, Unrolled(tuple(range(len(pinned))), numbered, longest))
+
+
 def _pinned(vertex: PrVertex, node: str) -> PrVertex:
-    return PrVertex(vertex.name, (node,), vertex.function, vertex.demand)
+    return PrVertex(vertex.name, (node,), vertex.function, vertex.demand, vertex.tap)
 
 
 class FormerStops:

@@ -31,6 +31,7 @@ class PlaceFirst(Policy):
         loads, resources, index = engine.loads, self.network.resources, self.network.server_resource
         room = {server: resources[resource].capacity - loads[resource] for server, resource in index.items()}
         places = {v.name: [n for n in v.at if room.get(n, v.demand) >= v.demand] for v in request.graph.vertices}
+        taps = {vertex.name: list(vertex.at) for vertex in request.graph.vertices if vertex.tap}
         while shortest := self._oracle.lightest(_placed(request, places)):
             needed: Counter[str] = Counter()
             for stop in shortest.stops[1:-1]:
@@ -39,7 +40,7 @@ class PlaceFirst(Policy):
                     places[stop.vertex].remove(stop.node)
                     break
             else:
-                return _placed(request, {stop.vertex: [stop.node] for stop in shortest.stops})
+                return _placed(request, {stop.vertex: [stop.node] for stop in shortest.stops} | taps)
         return None
 
 

@@ -81,8 +81,9 @@ class PriceEstimator:
         wanted = {e.seq: e.request for e in entries if (e.seq * 0x9E3779B1 & 0xFFFFFFFF) * stride >> 32 == 0}
         for seq in [seq for seq, member in members.items() if wanted.get(seq) is not member.request]:
             self._load(members.pop(seq), -1)
+        relax = self._search.relaxed
         newcomers = {
-            seq: _Member(request, self._search.compile(request), harmless_price(request, self._network) / 2)
+            seq: _Member(request, self._search.compile(relax(request)), harmless_price(request, self._network) / 2)
             for seq, request in islice(((s, r) for s, r in wanted.items() if s not in members), self._budget // 2 + 1)
         }
         members |= newcomers
@@ -137,7 +138,8 @@ class PriceEstimator:
         request, query, floor, _ = member
         uses = None
         if path := self._search.lightest(query, request.benefit):
-            column, worth = list(zip(*column_of(self._search, request, path), strict=True)), self._worth
+            taken = column_of(self._search, self._search.relaxed(request), path)
+            column, worth = list(zip(*taken, strict=True)), self._worth
             markup = request.benefit / (sum([worth[resource] * amount for resource, amount in column]) or 1)
             uses = [(resource, amount, worth[resource] * amount * markup) for resource, amount in column]
         self._members[seq] = member = _Member(request, query, floor, uses)

@@ -8,13 +8,17 @@ from collections import Counter
 from functools import cached_property
 
 from ryu_app.admission.budget import MAX_STEPS, Budget
+from ryu_app.admission.delay_reasons import too_slow
 from ryu_app.admission.entry import Entry, Reason
 from ryu_app.admission.fitting import Fit, Fitter
 from ryu_app.admission.ledger import UNITS, Ledger, to_units
 from ryu_app.admission.oracle import ProductSearch
+from ryu_app.admission.terms import OutOfWorkError, Terms
 from ryu_app.model.network import instance_name
 from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
+
+_FASTEST = Terms(fastest=True)
 
 
 def _round_up(value: float) -> str:
@@ -58,7 +62,14 @@ class Explainer:
                 f"above {max(fit.at_least, request.benefit):.4g}, or others to leave",
             )
         else:
-            reason = Reason(*fit.vetoes[0][:2]) if fit.vetoes else self._obstacle(request, entry.request)
+            if fit.vetoes:
+                reason = Reason(*fit.vetoes[0][:2])
+            elif fit.gave_up and request.max_delay is not None:
+                reason = Reason(
+                    "", "too many routes trade price against delay. Change max_delay, or narrow the choices"
+                )
+            else:
+                reason = self._delay(entry, request, budget) or self._obstacle(request, entry.request)
             if fit.gave_up:
                 found = f"no realization was found within the bound of work ({MAX_STEPS:,} steps)"
                 reason = Reason("search_limit", f"{found}; {reason.message}")
@@ -89,6 +100,28 @@ class Explainer:
             ProductSearch(self._network, self._tightness, ledger.unlimited, ledger.unlimited),
         )
 
+    def _first(self, search: ProductSearch, request: Request, terms: Terms) -> Realization | None:
+        """Return what one of ``_searches`` finds on these terms. If that takes too long, the delay is overlooked."""
+        graph, query = request.graph, self._search.compile(request)
+        search.offload = self._search.offload
+        try:
+            paths = (
+                each.lightest(search, graph, query, Budget(), math.inf) for each in terms.in_turn(search, graph, query)
+            )
+            path = next(filter(None, paths), None)
+        except OutOfWorkError:
+            return self._first(search, search.relaxed(request), Terms()) if terms != Terms() else None
+        return path and search.fold(graph, path, request)
+
+    def _delay(self, entry: Entry, request: Request, budget: Budget) -> Reason | None:
+        """Return the reason if only ``max_delay`` is in the way, or no route could meet it."""
+        if request.max_delay is None:
+            return None
+        fitting = self._fitter.fastest(entry, request.graph, self._search.compile(request), budget).realization
+        up, every = self._searches
+        best = fitting, self._first(up, request, _FASTEST), self._first(every, entry.request, _FASTEST)
+        return too_slow(request.max_delay, *(made.delay if made else None for made in best))
+
     def _obstacle(self, request: Request, whole: Request) -> Reason:
         """``request`` is what the instances that are up leave of ``whole``."""
         # Price what lacks room, so that the route found meets only the obstacles that it cannot avoid.
@@ -102,9 +135,8 @@ class Explainer:
             ],
         )
         for search, asked, say in zip(self._searches, (request, whole), (self._shortage, self._outage), strict=True):
-            search.offload = self._search.offload
-            if path := search.lightest(self._search.compile(asked), math.inf):
-                return say(search.fold(asked.graph, path))
+            if made := self._first(search, asked, Terms(whole.max_delay)):
+                return say(made)
         request = whole
         for vertex in request.graph.vertices:
             if not vertex.at:

@@ -5,6 +5,7 @@ What they are:
     addresses        prefixes, and the host that each address belongs to
     request          a request, and the parser of its two forms
     prgraph          a request's processing and routing graph
+    tap_graphs       pr-graphs with functions that only get a copy
     match            the packets that a request carries
     realization      the walk that serves a request
     backup           the detours that take a protected request round a cut link

@@ -17,6 +17,11 @@ class NameResolver:
     def __init__(self, network: Network) -> None:
         self._network = network
 
+    @property
+    def network(self) -> Network:
+        """The network that has the names."""
+        return self._network
+
     def is_name(self, text: str) -> bool:
         """Return whether a node, link or function has this name."""
         return text in self._network.nodes or text in self._network.links or text in self._network.providers

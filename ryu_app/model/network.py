@@ -13,6 +13,8 @@ from ryu_app.model.addresses import UNROUTED, AddressPlan
 if TYPE_CHECKING:
     import networkx as nx
 
+REPLY_SHARE = 0.1  # of the demand, in full duplex, where nothing is reserved for replies
+
 Instance = tuple[str, str]  # a server, and one of its functions
 
 
@@ -31,7 +33,7 @@ class Function:
 
     name: str
     type: str
-    mode: Literal["wire", "routed"]
+    mode: Literal["wire", "routed", "tap"]
     ports: tuple[int, int] | None  # None on a server with no link
     macs: tuple[str, str]
     snat: str | None = None
@@ -166,6 +168,11 @@ class Network:
     def has_routes(self) -> bool:
         """Whether any host answers for more than its own two addresses."""
         return any(node.routes for node in self.nodes.values())
+
+    @cached_property
+    def taps(self) -> frozenset[str]:
+        """The functions that only get a copy of the traffic."""
+        return frozenset(f.name for node in self.nodes.values() for f in node.functions.values() if f.mode == "tap")
 
     @cached_property
     def has_delays(self) -> bool:

@@ -19,6 +19,7 @@ class PrVertex(NamedTuple):
     at: tuple[str, ...]
     function: str | None = None
     demand: float = 0
+    tap: float = 0  # if it only gets a copy: the copy's Mbit/s for each Mbit/s of the traffic
 
 
 class PrEdge(NamedTuple):

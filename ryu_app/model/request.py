@@ -21,6 +21,7 @@ from ryu_app.model.name_resolver import NameResolver, resolver_for
 from ryu_app.model.network import Network
 from ryu_app.model.prgraph import PrEdge, PrGraph, PrVertex, Unrolled, reachable, unroll
 from ryu_app.model.request_schema import GraphSchema, MatchSchema, RequestSchema, VertexSchema
+from ryu_app.model.tap_graphs import mark_taps
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -124,6 +125,8 @@ def _parse(document: Any, names: NameResolver, text: str | None = None) -> Reque
             if value is None:
                 raise InputError(key, "is required, unless the request has a 'graph'")
         graph = _short_form(spec, names)
+    if names.network.taps:
+        graph = mark_taps(graph, names.network, spec.symmetric)
     request_id = spec.id or f"r-{uuid.uuid4().hex[:12]}"
     match = Match(**spec.match.__dict__) if spec.match else EVERYTHING
     share: Fraction | int = 1

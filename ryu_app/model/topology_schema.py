@@ -130,8 +130,9 @@ class FunctionSchema(Schema):
     """How a function behaves on the wire and, in the lab, what runs it."""
 
     type: Name | None = Field(default=None, description="The lab function to run. Default: the one of this name.")
-    mode: Annotated[Literal["wire", "routed"], keyword("mode", "wire", "routed")] | None = Field(
-        None, description="wire keeps MAC addresses; routed is an IP next hop. Default: wire, routed for nat."
+    mode: Annotated[Literal["wire", "routed", "tap"], keyword("mode", "wire", "routed", "tap")] | None = Field(
+        None,
+        description="wire keeps MACs; routed is an IP next hop; tap gets a copy. Default: wire, routed for nat.",
     )
     ports: _PortPair | None = Field(default=None, description="Its OpenFlow port, or [in, out] pair.")
     mac: _Mac | None = Field(default=None, description="A routed function's address on its in port.")
@@ -146,6 +147,14 @@ class FunctionSchema(Schema):
     options: dict[str, Any] = Field(default={}, description="Settings of the lab function.")
     health: Flag = Field(default=True, description="Whether probes go through it.")
     delay: Delay = Field(default=0, description="What it adds to a packet's way: ms, or text with a unit.")
+
+    @model_validator(mode="after")
+    def _fits_mode(self) -> FunctionSchema:
+        if self.mode == "tap":
+            for key in ("snat", "snat6", "delay"):
+                if getattr(self, key):
+                    raise ValueError(f"a tap has no {key!r}, since it only gets a copy")
+        return self
 
 
 def _functions(value: Any) -> Any:

@@ -58,6 +58,7 @@ class Wiring:
     def nodes(self) -> dict[str, Node]:
         """Return the finished nodes. Raises InputError if two things share a port or address."""
         nodes = {name: self._node(name, node) for name, node in self._nodes.items()}
+        _check_taps(nodes)
         _check_pools(nodes)
         _check_routes(nodes)
         return nodes
@@ -139,7 +140,10 @@ class Wiring:
         assert datapath
         stated = own or on_link
         before = old.ports if old and self._old_nodes[server].datapath == datapath else None
-        self._function_ports[server, name] = shape = stated or before
+        shape = stated or before
+        if not stated and self._nodes[server].functions[name].mode == "tap":
+            shape = (0, 0)  # one port, whatever its number
+        self._function_ports[server, name] = shape
         for side in range(1 if shape and shape[0] == shape[1] else 2):
             self._ports[datapath].register(
                 (server, name, side),
@@ -203,6 +207,20 @@ class Wiring:
         return Function(
             name, kind, mode, ports, (mac, out_mac), snat, snat6, spec.command, spec.options, spec.delay, spec.health
         )
+
+
+def _check_taps(nodes: Mapping[str, Node]) -> None:
+    """Refuse a function that is a tap on only some of its servers: a chain would filter or not by chance."""
+    first: dict[str, tuple[str, Function]] = {}
+    for node in nodes.values():
+        for function in node.functions.values():
+            field = f"nodes.{node.name}.functions.{function.name}.mode"
+            server, other = first.setdefault(function.name, (node.name, function))
+            if function.mode == "tap" and function.type == "nat":
+                raise InputError(field, "a nat cannot be a tap, which only gets a copy")
+            if (function.mode == "tap") != (other.mode == "tap"):
+                text = f"is {function.mode} here and {other.mode} on {server}; give the tap a name of its own"
+                raise InputError(field, text)
 
 
 def _check_routes(nodes: Mapping[str, Node]) -> None:

@@ -9,11 +9,9 @@ from typing import NamedTuple
 
 from ryu_app.model.addresses import span
 from ryu_app.model.match import Match
-from ryu_app.model.network import Function, Link, Network, Node
+from ryu_app.model.network import REPLY_SHARE, Function, Link, Network, Node
 from ryu_app.model.realization import Realization
 from ryu_app.rules.prefixes import Piece, pieces, through_nat, translate
-
-REPLY_SHARE = 0.1  # of the demand, in full duplex, where nothing is reserved for replies
 
 Port = tuple[int, int]  # a dpid and a port number
 Hop = tuple[str, int, int]  # a datapath, and the ports by which forward traffic enters and leaves it

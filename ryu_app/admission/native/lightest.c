@@ -1,14 +1,9 @@
 /* The lightest path in the product network, found one layer at a time without building the network. */
 #include "search.h"
 
-#define WHOLE_LAYER INT32_MAX /* in a ban, in place of a resource */
-#define EVERY_LAYER INT32_MAX /* in a ban, in place of a layer: the links of one node */
-
 typedef struct { Label label; int32_t layer; } Arrival; /* at one candidate node of one state */
-typedef struct { int64_t units; int32_t resource, layer, arc; } Use; /* arc is ~node at a layer's head */
 
-static void set_barred(Graph *graph, const Layer *layer, int32_t index, const int32_t *bans,
-                       Py_ssize_t ban_count, int on) {
+void set_barred(Graph *graph, const Layer *layer, int32_t index, const int32_t *bans, Py_ssize_t ban_count, int on) {
     if (layer->only) memset(graph->barred, on, graph->resources);
     for (int32_t i = 0; i < layer->link_count; i++)
         for (int side = 0; side < 2; side++)
@@ -80,12 +75,6 @@ static Label enter(const Graph *graph, const Layer *layer, int32_t node, int32_t
     return best;
 }
 
-static int banned(const int32_t *bans, Py_ssize_t count, int32_t where, int32_t what) {
-    for (Py_ssize_t i = 0; i < count; i += 2)
-        if (bans[i] == where && bans[i + 1] == what) return 1;
-    return 0;
-}
-
 /* Returns the path's uses from the sink back, and their count. Each layer gives its head, then its arcs. */
 static size_t trace_back(const Graph *graph, const Query *query, Arrival *const *arrivals, const int32_t *came_by,
                          int32_t at, Use *uses) {
@@ -104,14 +93,8 @@ static size_t trace_back(const Graph *graph, const Query *query, Arrival *const 
     return count;
 }
 
-static int append(PyObject **list, PyObject *item) {
-    if (!item || PyList_Append(*list, item)) Py_CLEAR(*list);
-    Py_XDECREF(item);
-    return *list != NULL;
-}
-
 /* Returns [(layer, head node, arcs), ...] from the source on. */
-static PyObject *list_steps(const Use *uses, size_t count) {
+PyObject *list_steps(const Use *uses, size_t count) {
     PyObject *steps = PyList_New(0);
     while (steps && count) {
         size_t head = count - 1;
@@ -126,7 +109,7 @@ static PyObject *list_steps(const Use *uses, size_t count) {
 }
 
 /* Returns, as bans, the first uses that together overload a resource; an empty list if the path fits. */
-static PyObject *list_overload(Graph *graph, const Query *query, const Use *uses, size_t count) {
+PyObject *list_overload(Graph *graph, const Query *query, const Use *uses, size_t count) {
     int32_t full = -1;
     size_t last = count;
     while (full < 0 && last) {
@@ -140,7 +123,7 @@ static PyObject *list_overload(Graph *graph, const Query *query, const Use *uses
     for (const Use *use = uses + count - 1; bans && full >= 0 && use >= uses + last; use--)
         if (use->resource == full && use->units)
             append(&bans, use->arc >= 0 ? Py_BuildValue("ii", use->layer, full)
-                                        : Py_BuildValue("ii", ~LAYERS(query)[use->layer].head, ~use->arc));
+                                        : Py_BuildValue("ii", ~LAYERS(query)[use->layer % query->layers].head, ~use->arc));
     return bans;
 }
 

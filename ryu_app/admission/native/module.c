@@ -27,11 +27,23 @@ static int borrow(PyObject *bytes, PyObject *keep, const int32_t **values, int32
     return *count ? PyList_Append(keep, bytes) : 0;
 }
 
+static int take_extra(Query *query, PyObject *bytes) {
+    Py_ssize_t values = query->states;
+    for (int32_t i = 0; i < query->states; i++) values += STATES(query)[i].count;
+    query->extra = (const int64_t *)PyBytes_AsString(bytes);
+    if (PyBytes_Size(bytes) != 8 * values || query->extra[0] >= 0) {
+        PyErr_SetString(PyExc_ValueError, "the copies and delays do not suit the states");
+        return -1;
+    }
+    for (int32_t i = 0; i < query->states; i++) query->taps += query->extra[i] >= 0;
+    return PyList_Append(KEEP(query), bytes);
+}
+
 static PyObject *graph_query(PyObject *self, PyObject *args) {
     Graph *graph = (Graph *)self;
-    PyObject *states, *layers, *bytes;
+    PyObject *states, *layers, *bytes, *extra = NULL;
     double benefit;
-    if (!PyArg_ParseTuple(args, "dO!O!", &benefit, &PyList_Type, &states, &PyList_Type, &layers)) return NULL;
+    if (!PyArg_ParseTuple(args, "dO!O!|S", &benefit, &PyList_Type, &states, &PyList_Type, &layers, &extra)) return NULL;
     Py_ssize_t state_count = PyList_Size(states), layer_count = PyList_Size(layers);
     if (state_count < 2 || state_count > INT16_MAX) return PyErr_Format(PyExc_ValueError, "bad state count");
     size_t size = state_count * sizeof(State) + layer_count * (sizeof(Step) + sizeof(Layer)) + sizeof(PyObject *);
@@ -47,6 +59,7 @@ static PyObject *graph_query(PyObject *self, PyObject *args) {
             goto fail;
         state->units = units;
     }
+    if (extra && take_extra(query, extra)) goto fail;
     for (Py_ssize_t i = 0; i < layer_count; i++) {
         Layer *layer = LAYERS(query) + i;
         long long units;
@@ -68,7 +81,7 @@ static PyObject *graph_query(PyObject *self, PyObject *args) {
         layer->both = layer->units + (layer->head == state_count - 1 || least == INT64_MAX ? 0 : least);
         if (layer->units < least) least = layer->units;
     }
-    prefilter_prepare(query);
+    if (!query->taps) prefilter_prepare(query);
     return (PyObject *)query;
 fail:
     Py_DECREF(query);
@@ -80,7 +93,46 @@ static PyObject *graph_lightest(PyObject *self, PyObject *args) {
     double limit;
     int unlocked;
     if (!PyArg_ParseTuple(args, "O!dSp", query_type, &query, &limit, &bans, &unlocked)) return NULL;
-    return lightest_path((Graph *)self, (Query *)query, limit, bans, unlocked);
+    if (!((Query *)query)->taps) return lightest_path((Graph *)self, (Query *)query, limit, bans, unlocked);
+    Terms terms = {limit, (const int32_t *)PyBytes_AsString(bans), .ban_count = PyBytes_Size(bans) / 8 * 2,
+                   .max_delay = INT64_MAX, .most_labels = INT32_MAX};
+    int64_t labels;
+    return constrained_path((Graph *)self, (Query *)query, &terms, unlocked, &labels);
+}
+
+static PyObject *graph_constrained(PyObject *self, PyObject *args) {
+    PyObject *query, *bans, *skipped;
+    Terms terms;
+    long long max_delay;
+    int most, unlocked;
+    if (!PyArg_ParseTuple(args, "O!dSSLpip", query_type, &query, &terms.limit, &bans, &skipped, &max_delay,
+                          &terms.fastest, &most, &unlocked))
+        return NULL;
+    terms.bans = (const int32_t *)PyBytes_AsString(bans), terms.ban_count = PyBytes_Size(bans) / 8 * 2;
+    terms.skipped = (const int32_t *)PyBytes_AsString(skipped), terms.skipped_count = PyBytes_Size(skipped) / 4;
+    terms.max_delay = max_delay < 0 ? INT64_MAX : max_delay, terms.most_labels = most;
+    int64_t labels;
+    PyObject *path = constrained_path((Graph *)self, (Query *)query, &terms, unlocked, &labels);
+    return Py_BuildValue("NL", path, (long long)labels);
+}
+
+static PyObject *graph_branch(PyObject *self, PyObject *args) {
+    Graph *graph = (Graph *)self;
+    Query *query;
+    PyObject *bytes, *keep;
+    if (!PyArg_ParseTuple(args, "O!S", query_type, &query, &bytes)) return NULL;
+    if (query->states != 2 || !query->layers || !query->taps) return PyErr_Format(PyExc_ValueError, "not one tap");
+    if (!(keep = PyList_New(0))) return NULL;
+    const int32_t *starts;
+    int32_t count;
+    int bad = borrow(bytes, keep, &starts, &count, 0, graph->nodes);
+    Py_DECREF(keep);
+    return bad ? NULL : lightest_branch(graph, query, starts, count);
+}
+
+static PyObject *graph_absent_taps(PyObject *self, PyObject *query) {
+    if (Py_TYPE(query) != query_type) return PyErr_Format(PyExc_TypeError, "not a Query");
+    return absent_taps((Graph *)self, (Query *)query);
 }
 
 static PyObject *graph_prefilter(PyObject *self, PyObject *args) {
@@ -112,7 +164,8 @@ static void graph_dealloc(PyObject *self) {
     for (int i = 0; i < 3; i++) PyBuffer_Release(graph->views + i);
     prefilter_free(graph);
     void *owned[] = {graph->first, graph->middle, graph->tail,   graph->resource_of, graph->server, graph->arcs,
-                     graph->label, graph->wanted, graph->barred, graph->heap.items,  graph->total};
+                     graph->label, graph->wanted, graph->barred, graph->heap.items,  graph->total,
+                     graph->delay};
     for (size_t i = 0; i < sizeof owned / sizeof *owned; i++) free(owned[i]);
     release(self);
 }
@@ -141,9 +194,9 @@ static void arrange(Graph *graph) {
 
 static PyObject *graph_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSED(keywords)) {
     Graph *graph = (Graph *)PyType_GenericAlloc(type, 0);
-    PyObject *tails, *resources, *servers, *arrays[3];
+    PyObject *tails, *resources, *servers, *delays, *arrays[3];
     if (!graph) return NULL;
-    if (!PyArg_ParseTuple(args, "ipSSSOOO", &graph->switches, &graph->shared, &tails, &resources, &servers,
+    if (!PyArg_ParseTuple(args, "ipSSSSOOO", &graph->switches, &graph->shared, &tails, &resources, &servers, &delays,
                           arrays, arrays + 1, arrays + 2))
         goto fail;
     for (int i = 0; i < 3; i++)
@@ -154,6 +207,7 @@ static PyObject *graph_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNUS
     graph->arc_count = (int32_t)(PyBytes_Size(tails) / 8 * 2);
     size_t nodes = graph->nodes + 1;
     if (graph->switches < 0 || graph->switches > graph->nodes || PyBytes_Size(resources) != PyBytes_Size(tails) ||
+        PyBytes_Size(delays) != PyBytes_Size(tails) ||
         graph->views[1].len != graph->views[0].len || graph->views[2].len != graph->views[0].len ||
         !(graph->tail = copy_ints(tails, 0, graph->nodes)) ||
         !(graph->resource_of = copy_ints(resources, 0, graph->resources)) ||
@@ -166,10 +220,12 @@ static PyObject *graph_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNUS
         !(graph->heap.items = calloc(graph->arc_count + 2, sizeof(Item))) ||
         !(graph->label = calloc(nodes, sizeof(Label))) || !(graph->wanted = calloc(nodes, 1)) ||
         !(graph->barred = calloc(graph->resources + 1, 1)) ||
+        !(graph->delay = malloc(PyBytes_Size(delays) + 1)) ||
         !(graph->total = calloc(graph->resources + 1, sizeof(int64_t)))) {
         PyErr_NoMemory();
         goto fail;
     }
+    memcpy(graph->delay, PyBytes_AsString(delays), PyBytes_Size(delays));
     arrange(graph);
     return (PyObject *)graph;
 fail:
@@ -180,6 +236,9 @@ fail:
 static PyMethodDef graph_methods[] = {
     {"query", graph_query, METH_VARARGS, NULL},
     {"lightest", graph_lightest, METH_VARARGS, NULL},
+    {"constrained", graph_constrained, METH_VARARGS, NULL},
+    {"branch", graph_branch, METH_VARARGS, NULL},
+    {"absent_taps", graph_absent_taps, METH_O, NULL},
     {"prefilter", graph_prefilter, METH_VARARGS, NULL},
     {"reset_prefilter", graph_reset_prefilter, METH_NOARGS, NULL},
     {NULL, NULL, 0, NULL},

@@ -37,6 +37,9 @@ typedef struct {
     float benefit;
     int32_t states, layers;
     int16_t places, source_places; /* the scratch space that the prefilter needs; 0 if that is too much */
+    int32_t taps;
+    /* For each state the units of its copy, or -1 if it is no tap; then each candidate's delay. NULL if none matter. */
+    const int64_t *extra;
     Step step[]; /* followed by the states, the layers, and a list of the objects they point into */
 } Query;
 #define STATES(query) ((State *)((query)->step + (query)->layers))
@@ -54,6 +57,7 @@ typedef struct {
     int32_t nodes, switches, resources, arc_count, shared;
     int32_t *first, *middle, *tail, *resource_of, *server;
     Arc *arcs;
+    int64_t *delay; /* of each link, in ns */
     Py_buffer views[3];
     const double *price;
     const int64_t *room, *ceiling; /* what is left, -1 when down; the most one use may take */
@@ -65,6 +69,20 @@ typedef struct {
     Prefilter *prefilter;
 } Graph;
 
+/* One use of a resource by a path. `arc` is ~node at a layer's head. A branch has its layer's number plus `layers`. */
+typedef struct { int64_t units; int32_t resource, layer, arc; } Use;
+
+/* What a search by labels keeps to. `skipped` are taps, as states, that get no copy. */
+typedef struct {
+    double limit;
+    const int32_t *bans, *skipped;
+    Py_ssize_t ban_count, skipped_count;
+    int64_t max_delay, most_labels;
+    int fastest; /* the least delay is sought, not the least weight */
+} Terms;
+
+#define WHOLE_LAYER INT32_MAX /* in a ban, in place of a resource */
+#define EVERY_LAYER INT32_MAX /* in a ban, in place of a layer: the links of one node */
 #define UNREACHED UINT64_MAX
 #define HOP_BITS 0xFFFFu
 
@@ -105,7 +123,25 @@ static inline int fits(const Graph *graph, int32_t resource, int64_t units) {
     return graph->room[resource] >= units && graph->ceiling[resource] >= units;
 }
 
+static inline int banned(const int32_t *bans, Py_ssize_t count, int32_t where, int32_t what) {
+    for (Py_ssize_t i = 0; i < count; i += 2)
+        if (bans[i] == where && bans[i + 1] == what) return 1;
+    return 0;
+}
+
+static inline int append(PyObject **list, PyObject *item) {
+    if (!item || PyList_Append(*list, item)) Py_CLEAR(*list);
+    Py_XDECREF(item);
+    return *list != NULL;
+}
+
+void set_barred(Graph *graph, const Layer *layer, int32_t index, const int32_t *bans, Py_ssize_t ban_count, int on);
+PyObject *list_steps(const Use *uses, size_t count);
+PyObject *list_overload(Graph *graph, const Query *query, const Use *uses, size_t count);
 PyObject *lightest_path(Graph *graph, const Query *query, double limit, PyObject *bans, int unlocked);
+PyObject *constrained_path(Graph *graph, const Query *query, const Terms *terms, int unlocked, int64_t *labels);
+PyObject *lightest_branch(Graph *graph, const Query *query, const int32_t *starts, int32_t count);
+PyObject *absent_taps(Graph *graph, const Query *query);
 void prefilter_prepare(Query *query);
 int prefilter_passes(Graph *graph, const Query *query);
 void prefilter_reset(Graph *graph);

@@ -1,0 +1,110 @@
+"""Keeps accepted requests' taps supplied. A tap that fails changes only its own branch, never the walk."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+
+from ryu_app.admission.constraints import Conflict, Constraints
+from ryu_app.admission.entry import Entry
+from ryu_app.admission.ledger import Ledger
+from ryu_app.admission.oracle import ProductSearch
+from ryu_app.model.prgraph import PrEdge, PrGraph
+from ryu_app.model.realization import Realization, Tap
+
+
+class TapKeeper:
+    """Knows who has taps, and who wants a branch. ``replace`` is how the engine changes an entry."""
+
+    def __init__(
+        self,
+        search: ProductSearch,
+        ledger: Ledger,
+        constraints: Constraints,
+        entries: Mapping[str, Entry],
+        replace: Callable[[str, Entry], None],
+        pause: Callable[[], None],
+    ) -> None:
+        self._search = search
+        self._ledger = ledger
+        self._constraints = constraints
+        self._entries = entries
+        self._replace = replace
+        self._pause = pause
+        self._tapped: dict[str, None] = {}
+        self.wanting: dict[str, None] = {}  # the ids of those with a tap that is missing, or has just failed
+
+    def note(self, request_id: str, entry: Entry | None) -> None:
+        """Take account of a request's new entry."""
+        taps = entry.realization.taps if entry and entry.realization else ()
+        for ids, listed in ((self._tapped, taps), (self.wanting, any(not tap.node for tap in taps))):
+            if listed:
+                ids[request_id] = None
+            else:
+                ids.pop(request_id, None)
+
+    def find_broken(self) -> None:
+        """Take note of those whose branch or tap is down, for the next ``mend``."""
+        for request_id in self._tapped:
+            self._pause()
+            if (made := self._entries[request_id].realization) and any(map(self._broken, made.taps)):
+                self.wanting[request_id] = None
+
+    def mend(self) -> list[Entry]:
+        """Drop the branches that are down, and give each missing tap the lightest that fits. Return who changed.
+
+        These requests are accepted already, so any price will do. The oldest comes first.
+        """
+        changed: dict[str, None] = {}
+        homes: dict[tuple[str, Tap], str | None] = {}  # the server that a tap has just lost, which it tries first
+        wanting = sorted(self.wanting, key=lambda request_id: self._entries[request_id].seq)
+        for entry in map(self._entries.__getitem__, wanting):
+            made = entry.realization
+            assert made
+            if broken := {tap: tap._replace(node=None, branch=None) for tap in made.taps if self._broken(tap)}:
+                homes |= {(entry.id, missing): tap.node for tap, missing in broken.items()}
+                taps = tuple(broken.get(tap, tap) for tap in made.taps)
+                self._replace(entry.id, entry._replace(realization=made._replace(taps=taps)))
+                changed[entry.id] = None
+        for request_id in wanting:
+            self._pause()
+            made = self._entries[request_id].realization
+            assert made
+            for index, tap in enumerate(made.taps):
+                if not tap.node and self._attach(self._entries[request_id], index, homes.get((request_id, tap))):
+                    changed[request_id] = None
+            self.note(request_id, self._entries[request_id])
+        return [self._entries[request_id] for request_id in changed]
+
+    def _broken(self, tap: Tap) -> bool:
+        ledger, network = self._ledger, self._search.network
+        uses = Realization(0, (), (), taps=(tap,)).uses(network)
+        return (tap.node, tap.function) in ledger.instances.failed or any(r in ledger.down for r, _ in uses)
+
+    def _attach(self, entry: Entry, index: int, home: str | None) -> bool:
+        made, instances = entry.realization, self._ledger.instances
+        assert made
+        tap, graph = made.taps[index], instances.narrow(entry.request).graph
+        vertex = next((each for each in graph.vertices if each.name == tap.vertex and each.tap), None)
+        if not vertex or not (at := tuple(node for node in vertex.at if (node, tap.function) not in instances.lost)):
+            return False
+        segment = made.segments[tap.segment]
+        for servers in ((home,), at) if home in at else (at,):
+            for edge in _edges_into(graph, made, index):
+                way = edge._replace(demand=segment.demand)
+                if branch := self._search.branch(segment.nodes, way, vertex._replace(at=servers, demand=tap.demand)):
+                    found = tap._replace(node=branch.nodes[-1], branch=branch)
+                    mended = made._replace(taps=(*made.taps[:index], found, *made.taps[index + 1 :]))
+                    answer, _ = self._constraints.judge(entry, mended)
+                    if not isinstance(answer, Conflict):
+                        self._replace(entry.id, entry._replace(realization=mended, lease=answer))
+                        return True
+        return False
+
+
+def _edges_into(graph: PrGraph, made: Realization, index: int) -> list[PrEdge]:
+    """Return the pr-edges by which a realization can have come to one of its taps. They limit the branch's links."""
+    tap, names = made.taps[index], [vertex.name for vertex in graph.vertices]
+    follows = index and made.taps[index - 1].segment == tap.segment
+    before = made.taps[index - 1].vertex if follows else made.stops[tap.segment].vertex
+    entering = [edge for edge in graph.edges if names[edge.head] == tap.vertex]
+    return [edge for edge in entering if names[edge.tail] == before] or entering
