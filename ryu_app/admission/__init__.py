@@ -11,6 +11,9 @@ oracle.py           the product network, its lightest path and the fold; the C s
 fitting.py          the cheapest realization that fits as a whole, within a budget.py
 terms.py            searches within a delay and with branches to taps; delay_reasons.py words their failure
 taps.py             keeping accepted requests' taps supplied
+protected_search.py the same with a backup, whose detours come from detour_planner.py
+spare_room.py       the room that is set aside for backups, and shared between them
+protection.py       protected requests after a cut: onto their detours, then protected again
 constraints.py      how the wire vetoes a realization
 quotas.py           what each tenant holds, and may hold
 pinning.py          keeping a rerouted request's hosts and function instances

@@ -18,6 +18,7 @@ from ryu_app.admission.loans import Loans
 from ryu_app.admission.oracle import ProductSearch
 from ryu_app.admission.outages import Outages
 from ryu_app.admission.policies import Policy, RetryOrder
+from ryu_app.admission.protection import Protection
 from ryu_app.admission.standby import StandbyQueue
 from ryu_app.admission.taps import TapKeeper
 from ryu_app.model.network import Instance, Network
@@ -39,6 +40,8 @@ class Algorithm:
         entry = Entry(request, self._next_seq)
         if not self._route(entry):
             self._set(request.id, entry)
+        elif request.protect:
+            self._share_backups()
 
     def _on_departure(self, request_id: str) -> list[Entry]:
         """Upon departure of r: UnRoute(r), then Route every request in L. Return those accepted."""
@@ -81,8 +84,24 @@ class Algorithm:
         if self._taps.wanting:  # a displaced flow comes before a copy, and a copy before a request never served
             accepted += [self._route(entry) for entry in self._worth_trying(displaced_only=True)]
             self._taps.mend()
+        if (
+            self._protection.exposed and not displaced_only
+        ):  # service comes before protection, and that before newcomers
+            accepted += [self._route(entry) for entry in self._worth_trying(displaced_only=True)]
+            self._protect_again()
         accepted += [self._route(entry) for entry in self._worth_trying(displaced_only)]
-        return [entry for entry in accepted if entry]
+        found = [entry for entry in accepted if entry]
+        return found + self._share_backups() if any(entry.request.protect for entry in found) else found
+
+    def _share_backups(self) -> list[Entry]:
+        """The one exception: the room of a new backup is free to others. So try the protected requests in L again."""
+        accepted: list[Entry] = []
+        while self._conditions.count("protect") > len(self._protection.ids):
+            routed = [self._route(entry) for entry in self._worth_trying(displaced_only=False) if entry.request.protect]
+            if not any(routed):
+                break
+            accepted += filter(None, routed)
+        return accepted
 
     # The speed-ups, which change no decision. The other is ``_failures``, which remembers searches that failed.
 
@@ -128,6 +147,7 @@ class Algorithm:
         self._ledger.set_down(resources)
         before = self._ledger.instances
         self._ledger.set_instances(now := before.after(self.network, resources, outages.instances(self.network)))
+        repaired = self._protection.repair()
         self._taps.find_broken()
         wanting = [self._entries[request_id] for request_id in self._taps.wanting]
         moved = self._take_back()
@@ -135,12 +155,20 @@ class Algorithm:
             moved += self._displace([(entry, cause(entry.realization)) for entry in hit if entry.realization])
         elif returned or now is not before or (failed and self.network.taps):
             moved += self._retry()
+        elif repaired:
+            moved += self._retry_after_failure(some_wait=False)
+        moved += map(self._entries.__getitem__, (entry.id for entry in repaired))
         if wanting or self._taps.wanting:
             self._taps.mend()
             moved = [self._entries[e.id] for e in moved] + [
                 self._entries[e.id] for e in wanting if self._entries[e.id] != e
             ]
         return list({entry.id: entry for entry in moved}.values())
+
+    def _protect_again(self) -> None:
+        """Give back what protection a failure has taken, where that can be done."""
+        for entry in self._protection.due():
+            self._protection.restore(entry)
 
     def _callers(self, instances: frozenset[Instance]) -> list[Entry]:
         """Return the accepted entries whose walks pass through these function instances."""
@@ -204,16 +232,16 @@ class Algorithm:
     def _move(self, entry: Entry, displaced: Entry, search: Callable[[Entry], Fit] | None = None) -> bool:
         """UnRoute and Route without passing through L, by default between the same stops. A failure changes nothing."""
         assert entry.realization
-        uses = entry.realization.uses(self.network)
-        self._ledger.add(uses, -1)
+        self._ledger.reserve(entry.realization, -1)
         fit = search(entry) if search else self._allocate(entry, same_stops=True)
-        self._ledger.add(fit.realization.uses(self.network) if fit.realization else uses, 1)
+        self._ledger.reserve(fit.realization or entry.realization, 1)
         if not fit.realization:
             return False
         request_id, moved = entry.id, Entry(entry.request, entry.seq, fit.realization, fit.allocation)
         self._constraints.move(entry, moved)
         self._ledger.releases += 1
         self._conditions.move(moved)
+        self._protection.track(request_id, moved)
         self._taps.note(request_id, moved)
         self._entries[request_id] = moved
         if self._on_change:
@@ -241,6 +269,16 @@ class Algorithm:
         self._search = ProductSearch.under(network, self._ledger)
         self._constraints = self._make_constraints()
         self._fitter = Fitter(self._search, self._ledger, self._constraints, self._pause)
+        self._protection = Protection(
+            network,
+            self._ledger,
+            self._entries,
+            self._constraints,
+            self._fitter,
+            self._set,
+            self._standby.rank,
+            self._pause,
+        )
         self._failures = self._make_failures()
         self._conditions = Conditions(network)
         self._taps = TapKeeper(self._search, self._ledger, self._constraints, self._entries, self._set, self._pause)
@@ -259,9 +297,9 @@ class Algorithm:
         if before:
             self._failures.drop(request_id)
             if before.realization:
-                self._ledger.add(before.realization.uses(self.network), -1)
+                self._ledger.reserve(before.realization, -1)
         if after and after.realization:
-            self._ledger.add(after.realization.uses(self.network), 1)
+            self._ledger.reserve(after.realization, 1)
         if before and not before.realization:
             self._standby.remove(before)
         if after and not after.realization:
@@ -285,6 +323,8 @@ class Algorithm:
                 self._constraints.reserve(after)
         else:
             del self._entries[request_id]
+        if (after and after.request.protect) or (before and before.request.protect):
+            self._protection.track(request_id, after)
         if self.network.taps:
             self._taps.note(request_id, after)
         self._tell(Change(request_id, before, after))

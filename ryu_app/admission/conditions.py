@@ -83,6 +83,10 @@ class Conditions:
         for ids in self._breakers.values():
             ids.pop(entry.request.id, None)
 
+    def count(self, condition: str) -> int:
+        """Return how many requests break a condition."""
+        return len(self._breakers[condition])
+
     def broken(self) -> list[dict[str, Any]]:
         """Return each broken condition, how many requests break it, and the first of their ids."""
         return [

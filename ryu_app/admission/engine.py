@@ -229,7 +229,7 @@ class Engine(Algorithm):
         loads = self._ledger.copy()
         try:
             if entry.realization:
-                self._ledger.add(entry.realization.uses(self.network), -1)
+                self._ledger.reserve(entry.realization, -1)
             yield
         finally:
             self._ledger.restore(loads)

@@ -88,7 +88,9 @@ class Entry(NamedTuple):
 
     def displaced_by(self, cause: Reason) -> Entry:
         """Return an accepted entry as it is once it has lost its realization."""
-        return Entry(self.request, self.seq, lease=self.lease, displaced=True, former=self.realization, cause=cause)
+        former = self.realization
+        former = former._replace(backup=None) if former and former.backup else former
+        return Entry(self.request, self.seq, lease=self.lease, displaced=True, former=former, cause=cause)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the part of a request's state that the entry holds."""

@@ -21,6 +21,7 @@ from ryu_app.admission.entry import Allocation, Entry
 from ryu_app.admission.ledger import Ledger
 from ryu_app.admission.oracle import WHOLE_LAYER, Ban, ProductPath, ProductSearch
 from ryu_app.admission.pinning import FormerStops, pin_all
+from ryu_app.admission.protected_search import ProtectedSearch
 from ryu_app.admission.terms import OutOfWorkError, Terms
 from ryu_app.model.prgraph import PrGraph
 from ryu_app.model.realization import Realization, Stop, Tap
@@ -85,6 +86,7 @@ class Fitter:
         self._pause = pause
         self._layer_steps = layer_steps(search.network)
         self._pinned = lru_cache(256)(self._pin)
+        self.protected = ProtectedSearch(search, ledger, constraints, self._cheapest_walk)
 
     def fit(self, entry: Entry, request: Request, budget: Budget, max_price: float, same_stops: bool = False) -> Fit:
         """Return the cheapest realization, of at most ``max_price``, that can be accepted now.
@@ -133,6 +135,10 @@ class Fitter:
 
     def cheapest(self, entry: Entry, graph: PrGraph, query: Query, budget: Budget, max_price: float) -> Fit:
         """As ``fit``, among the realizations of ``graph``, and whatever stops the entry had."""
+        search = self.protected.cheapest if entry.request.protect else self._cheapest_walk
+        return search(entry, graph, query, budget, max_price)
+
+    def _cheapest_walk(self, entry: Entry, graph: PrGraph, query: Query, budget: Budget, max_price: float) -> Fit:
         if entry.request.max_delay is None and not self._search.has_taps(graph):
             return self._best(entry, graph, query, budget, max_price, None)
         return self._best_in_turn(entry, graph, query, budget, max_price, Terms(entry.request.max_delay))

@@ -8,7 +8,9 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from ryu_app.admission.instances import ALL_UP, Instances
+from ryu_app.admission.spare_room import SpareRoom
 from ryu_app.model.network import Network
+from ryu_app.model.realization import Realization
 
 Price = Callable[[int, float], float]
 
@@ -31,15 +33,19 @@ class Loads(NamedTuple):
     fallen: float
     releases: int
     instances: Instances
+    spare: SpareRoom
+    without_failover: frozenset[str]
 
 
 class Ledger:
     """What the oracle reads: for each resource its unit price, its room (-1 when down) and the most one use takes.
 
-    ``price(resource, load)`` is asked again only for the resources whose load changes.
+    ``price(resource, load)`` is asked again only for the resources whose load changes. The room that is set aside for
+    backups counts as load.
     """
 
     def __init__(self, network: Network, price: Price) -> None:
+        self._network = network
         self._price_of = price
         self._resources = network.resources
         self.frozen = False  # ``add`` does nothing, since a ``restore`` will follow
@@ -48,6 +54,8 @@ class Ledger:
         self.capacity = [to_units(resource.capacity) for resource in network.resources]
         self.used = [0] * len(self.capacity)
         self.down: frozenset[int] = frozenset()
+        self.spare = SpareRoom()
+        self.without_failover: frozenset[str] = frozenset()  # the switches that cannot repair a cut
         self.instances = ALL_UP
         self.changed_functions: set[str] | None = None  # set when ``instances`` changes: those that failed or returned
         self.room = array("q", self.capacity)
@@ -74,9 +82,33 @@ class Ledger:
             self.used[resource] += units
         self._refresh(load, rising=True)
 
+    def reserve(self, realization: Realization, sign: int) -> None:
+        """As ``add``, for a realization and its backup."""
+        self.add(realization.uses(self._network), sign)
+        if realization.backup and realization.backup.detours and not self.frozen:
+            grown = self.spare.add(self._spare_uses(realization, sign))
+            for resource, units in grown.items():
+                self.used[resource] += units
+            self._refresh(grown, rising=sign > 0)
+            self.fallen = math.nextafter(self.fallen, math.inf)  # a backup that can share this room has become cheaper
+
+    def price_of_backup(self, realization: Realization) -> float | None:
+        """Return what a realization's backup would add to its price; None if the two do not fit together."""
+        grown, links = self.spare.growth(self._spare_uses(realization, 1)), self._network.links
+        uses = [(resource, units / UNITS) for resource, units in grown.items()]
+        detours = realization.backup.detours if realization.backup else ()
+        if any(end in self.without_failover for each in detours for cut in each.protects for end in links[cut].ends):
+            return None
+        return None if self.price_of(uses + realization.uses(self._network)) is None else self.price_of(uses)
+
+    def _spare_uses(self, realization: Realization, sign: int) -> list[tuple[str, int, int]]:
+        uses = realization.backup.uses(self._network, realization.segments) if realization.backup else ()
+        return [(cut, resource, sign * to_units(demand)) for cut, resource, demand in uses]
+
     def copy(self) -> Loads:
         """Return the loads and prices as they are now."""
-        return Loads(self.used[:], self.room[:], self.price[:], self.down, self.fallen, self.releases, self.instances)
+        rest = self.down, self.fallen, self.releases, self.instances, self.spare.copy(), self.without_failover
+        return Loads(self.used[:], self.room[:], self.price[:], *rest)
 
     def restore(self, loads: Loads) -> None:
         """Take over what ``copy`` returned, on this ledger or another of the same network. No price is asked for."""
@@ -84,6 +116,7 @@ class Ledger:
             self.usable[resource] = -1 if resource in loads.down else UNLIMITED
         self.used[:], memoryview(self.room)[:], memoryview(self.price)[:] = loads.used, loads.room, loads.price
         self.down, self.fallen, self.releases, self.frozen = loads.down, loads.fallen, loads.releases, False
+        self.spare, self.without_failover = loads.spare.copy(), loads.without_failover
         self.set_instances(loads.instances)
 
     def price_of(self, uses: Iterable[tuple[int, float]]) -> float | None:

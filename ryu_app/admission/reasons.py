@@ -76,19 +76,26 @@ class Explainer:
         return reason
 
     def _price(self, request: Request, realization: Realization) -> Reason:
-        if realization.weight <= request.benefit:
+        backup = realization.backup.weight if realization.backup else 0.0
+        if (weight := realization.weight + backup) <= request.benefit:
             return Reason("policy", "a realization fits, but the policy does not choose it")
         ledger = self._ledger
         costs: dict[int, float] = {}
         for resource, demand in realization.uses(self._network):
             costs[resource] = costs.get(resource, 0) + demand * ledger.price[resource]
+        for _, resource, demand in (
+            realization.backup.uses(self._network, realization.segments) if realization.backup else ()
+        ):
+            costs[resource] = max(costs.get(resource, 0), min(backup, demand * ledger.price[resource]))
         dearest = max(costs, key=costs.__getitem__)
         return Reason(
             "price",
-            f"the cheapest realization that fits has a price of {realization.weight:.4g}, more than the benefit "
+            f"the cheapest realization that fits has a price of {weight:.4g}"
+            + (f", of which {backup:.4g} is for its backup" if backup else "")
+            + ", more than the benefit "
             f"{request.benefit:.10g}; the dearest part is {self._network.resources[dearest]}, "
             f"{100 * ledger.used[dearest] // ledger.capacity[dearest]}% full. It needs a benefit of "
-            f"{_round_up(realization.weight)}, or others to leave",
+            f"{_round_up(weight)}, or others to leave",
         )
 
     @cached_property

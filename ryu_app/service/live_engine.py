@@ -20,11 +20,12 @@ from ryu_app.admission.exact_sum import ExactSum
 from ryu_app.admission.failed_searches import FailedSearch, FailedSearches
 from ryu_app.admission.fitting import NO_FIT, Fit
 from ryu_app.admission.instances import Instances
-from ryu_app.admission.ledger import to_units
+from ryu_app.admission.ledger import UNITS, to_units
 from ryu_app.admission.outages import Outages
 from ryu_app.admission.policies import BUILT_IN, Policy, built_in_policy
 from ryu_app.admission.quotas import Quotas
 from ryu_app.admission.updating import without_search
+from ryu_app.model.backup import Backup
 from ryu_app.model.network import Network
 from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
@@ -36,6 +37,7 @@ from ryu_app.service.switching import REFUSAL_CODES
 
 Mark = tuple[int, frozenset[int], bool, Instances]
 _SEQ = attrgetter("seq")
+_PROTECT_AT_ONCE = 32  # entries that one call tries to protect again
 LEFT_BY_POLICY = Reason("policy", "the policy leaves it waiting")
 
 
@@ -201,7 +203,37 @@ class LiveEngine(Engine):
     def retry(self) -> list[Entry]:
         """Try everyone waiting, as is due when a limit of the constraints has changed."""
         self._ledger.releases += 1
+        self._protection.forget_attempts()
         return self._retry()
+
+    @property
+    def unprotected(self) -> list[Entry]:
+        """The accepted entries that asked for protection and lack some."""
+        return [self._entries[request_id] for request_id in self._protection.exposed]
+
+    @property
+    def set_aside(self) -> dict[int, float]:
+        """The Mbit/s of ``loads`` that are set aside for backups, by resource."""
+        return {resource: units / UNITS for resource, units in self._ledger.spare.peak.items()}
+
+    def set_without_failover(self, switches: Iterable[str]) -> None:
+        """Set which switches have no fast-failover groups, and move protected requests off them."""
+        if (names := frozenset(switches)) != self._ledger.without_failover:
+            self._ledger.without_failover = names
+            self._failures.clear()
+            self.retry_owed = True
+        self._protection.repair()
+
+    def restore_backup(self, request_id: str, backup: Backup, otherwise: Backup) -> None:
+        """Give a restored entry the backup that it was restored without, if that fits; or else ``otherwise``."""
+        entry = self._entries[request_id]
+        assert entry.realization
+        made = entry.realization._replace(backup=backup)
+        self._ledger.reserve(entry.realization, -1)
+        fits = self._ledger.price_of_backup(made) is not None
+        self._ledger.reserve(entry.realization, 1)
+        self._set(request_id, entry._replace(realization=made if fits else made._replace(backup=otherwise)))
+        self.journal.pop()
 
     def retry_if_owed(self) -> list[Entry]:
         """Make the retry that a failure has left for later, if it has."""
@@ -250,9 +282,17 @@ class LiveEngine(Engine):
             return
         elif (price := self._ledger.price_of(found.uses(self.network))) is not None:
             found = found if math.isclose(price, found.weight, rel_tol=1e-12) else found._replace(weight=price)
+            if found.backup:
+                if (more := self._ledger.price_of_backup(found)) is None:
+                    return
+                found, price = (
+                    found._replace(backup=found.backup._replace(weight=more)),
+                    price + more * (not entry.displaced),
+                )
             answer, _ = self.constraints.judge(entry, found)
-            if found.weight <= entry.request.benefit and not isinstance(answer, Conflict):
+            if (price if found.backup else found.weight) <= entry.request.benefit and not isinstance(answer, Conflict):
                 self._set(entry.id, Entry(entry.request, entry.seq, found, answer))
+                self.retry_owed |= entry.request.protect
 
     def state(self, entry: Entry) -> dict[str, Any]:
         """As for any engine; but one that ``defers`` leaves the reason out, since that may take a search."""
@@ -281,8 +321,20 @@ class LiveEngine(Engine):
         if not self._defers:
             return self._retry()
         accepted = self._retry(displaced_only=True) if some_wait else []
-        self.retry_owed = self.waiting > 0
+        self.retry_owed = self.waiting > 0 or bool(self._protection.exposed)
         return accepted
+
+    def _share_backups(self) -> list[Entry]:
+        if not self._defers:
+            return super()._share_backups()
+        self.retry_owed |= self._conditions.count("protect") > len(self._protection.ids)
+        return []
+
+    def _protect_again(self) -> None:
+        due = self._protection.due()
+        for entry in due[:_PROTECT_AT_ONCE] if self._defers else due:
+            self._protection.restore(entry)
+        self.retry_owed |= self._defers and len(due) > _PROTECT_AT_ONCE
 
     def _make_failures(self) -> FailedSearches:
         self.backlog = Backlog(self._search, self._ledger, self._entries, self._standby)
