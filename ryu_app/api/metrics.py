@@ -13,6 +13,7 @@ from ryu_app.service.service import Service
 
 METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _SECONDS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5)
+_OUTCOMES = ("accepted", "standby", "updated", "departed")
 _USAGE = {"load": ("load_mbps", "Mbit/s reserved"), "capacity": ("capacity_mbps", "Mbit/s in all")}
 _USAGE |= {"price": ("price", "The unit price, for each Mbit/s")}
 _HEALTH = {"up": ("up", "1 if up"), "drained": ("drained", "1 if drained")}
@@ -39,9 +40,9 @@ class Metrics:
         self._runtime = runtime
         self._registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
-        decisions = Counter("pathfold_decisions", "Arrivals and departures decided.", ["outcome"], registry=registry)
+        decisions = Counter("pathfold_decisions", "Arrivals, updates and departures.", ["outcome"], registry=registry)
         latency = self._histogram("decision", "The engine's time for a decision, without disk or switches.", "outcome")
-        by_outcome = {o: (decisions.labels(o), latency.labels(o)) for o in ("accepted", "standby", "departed")}
+        by_outcome = {o: (decisions.labels(o), latency.labels(o)) for o in _OUTCOMES}
         self._calls = self._histogram("call", "The time to answer a call, with disk and switches.", "operation")
         self._refusals = Counter("pathfold_refusals", "Calls that were refused.", ["status"], registry=registry)
 
@@ -68,6 +69,7 @@ class Metrics:
         counted = list(self._registry.collect())
         for family in counted:  # OpenMetrics' creation times would only add series
             family.samples = [sample for sample in family.samples if not sample.name.endswith("_created")]
+        counted.append(CounterMetricFamily("pathfold_expired", "Requests whose ttl ran out.", self._service.expired))
         status, network = self._service.status(), self._service.network_state()
         return self._runtime.offload(
             lambda: generate_latest(_Scrape([*counted, *_totals(status), *_parts(status, network)]))

@@ -10,7 +10,7 @@ from pydantic.json_schema import models_json_schema
 
 from ryu_app import __version__
 from ryu_app.api.json_schemas import SchemaWriter
-from ryu_app.api.operation import JSON, Operation
+from ryu_app.api.operation import JSON, MERGE_PATCH, Operation
 from ryu_app.api.problems import PROBLEM_TYPE
 from ryu_app.api.responses import ProblemDocument
 from ryu_app.api.tenant_routes import OPENINGS, open_to
@@ -24,7 +24,8 @@ _ANY_CALL = {
 }
 _WITH_BODY = {400: "The body is not JSON.", 413: "The body is too large.", 415: "The content type is not JSON."}
 _EXAMPLE = {"id": "web", "benefit": 50, "from": "h1", "to": "h2", "bandwidth": 10, "chain": "firewall (ids | dpi)"}
-_EXAMPLES = {"RequestSchema": _EXAMPLE, "BatchSchema": {"requests": [_EXAMPLE]}}
+_EXAMPLES = {"RequestSchema": _EXAMPLE, "BatchSchema": {"requests": [_EXAMPLE]}, "PatchSchema": {"bandwidth": 5}}
+_ETAG = {"ETag": {"description": "Of the request as it was asked, for If-Match.", "schema": {"type": "string"}}}
 
 
 def describe(operations: Sequence[Operation], needs_token: bool, has_tenants: bool = False) -> dict[str, Any]:
@@ -77,9 +78,13 @@ def _operation(operation: Operation, for_tenant: type[BaseModel] | None) -> dict
             if not (operation.public and status == 401)
         },
     }
+    for status in statuses if operation.gives_etag else ():
+        described["responses"][str(status)] |= {"headers": _ETAG} if status < 400 else {}
     if operation.body:
         content = _content(JSON, operation.body)
         content[JSON]["example"] = _EXAMPLES[operation.body.__name__]
+        if operation.method == "PATCH":
+            content[MERGE_PATCH] = content[JSON]
         described["requestBody"] = {"required": True, "content": content}
     if operation.public:
         described["security"] = []

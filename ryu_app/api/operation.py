@@ -25,6 +25,7 @@ from ryu_app.service.service import Service
 from ryu_app.webserver.http_limits import LONG_BODY_BYTES
 
 JSON = "application/json"
+MERGE_PATCH = "application/merge-patch+json"
 
 
 class Api(NamedTuple):
@@ -61,6 +62,7 @@ class Operation:
     headers: type[Schema] | None = None
     body: type[Schema] | None = None
     public: bool = False
+    gives_etag: bool = False
 
     def call(self, api: Api, request: Request, path: Mapping[str, str]) -> Response:
         """Answer a request that was routed here."""
@@ -106,11 +108,14 @@ def _name(text: str) -> str:
 def _read_body(request: Request) -> bytes:
     """Return the body, which must be labelled as JSON.
 
-    A browser sends that content type to another origin only after asking, and is never told yes.
+    A PATCH may also be labelled as a merge patch. A browser sends these types to another origin only after
+    asking, and is never told yes.
     """
-    if request.content_type != JSON and request.mimetype != JSON:
+    types = (MERGE_PATCH, JSON) if request.method == "PATCH" else (JSON,)
+    if request.content_type not in types and request.mimetype not in types:
         found = f"is {show(request.mimetype)}" if request.mimetype else "is missing"
-        raise Problem(415, "Content-Type", f"{found}; send JSON, and with curl add -H 'Content-Type: {JSON}'")
+        cause = f"{found}; send JSON, and with curl add -H 'Content-Type: {types[0]}'"
+        raise Problem(415, "Content-Type", cause, {"Accept-Patch": ", ".join(types)} if MERGE_PATCH in types else None)
     return request.get_data(cache=False)
 
 

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import re
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field, PlainValidator, SkipValidation, WithJsonSchema
+from pydantic import Field, PlainValidator, SkipValidation, WithJsonSchema, create_model
 
 from ryu_app.api.client_limits import DEFAULT_PAGE, MAX_PAGE, MAX_WATCH
 from ryu_app.model import fields
@@ -58,6 +58,25 @@ class SubmitQuery(Schema):
     dry_run: _Switch = Field(default=False, description="Quote the request, and change nothing.")
 
 
+class UpdateQuery(Schema):
+    dry_run: _Switch = Field(default=False, description="Say what would become of the request, and change nothing.")
+
+
+def _entity_tags(text: str) -> frozenset[str] | None:
+    """Return the tags in an If-Match; None for any. A proxy may have marked ours as weak, or a shell unquoted it."""
+    tags = [tag.strip().removeprefix("W/").strip('"') for tag in text.split(",")]
+    return None if text.strip() == "*" else frozenset(f'"{tag}"' for tag in tags)
+
+
+_EntityTags = Annotated[frozenset[str], PlainValidator(_entity_tags), WithJsonSchema({"type": "string"})]
+
+
+class Preconditions(Schema):
+    if_match: _EntityTags | None = Field(
+        default=None, alias="If-Match", description="Act only if the request still has this ETag."
+    )
+
+
 class StandbyQuery(Schema):
     limit: _Limit = Field(default=DEFAULT_PAGE, description=f"The most requests to return, up to {MAX_PAGE}.")
 
@@ -103,6 +122,22 @@ class ExplainQuery(Schema):
     dscp: _Dscp = Field(default=0, description="The packet's DSCP value.")
     ip_version: _IpVersion | None = Field(default=None, description="Default: that of the addresses; 4 between names.")
     seconds: _Seconds = Field(default=1, description="How long to watch the counters. With 0 they are read once.")
+
+
+def _patch_schema() -> type[Schema]:
+    """Return the model that describes a merge patch: any of a request's keys, each of which may be null."""
+    keys: dict[str, Any] = {
+        name: (info.rebuild_annotation() | None, Field(default=None, alias=info.alias, description=info.description))
+        for name, info in RequestSchema.model_fields.items()
+    }
+    keys["id"] = keys["id"][0], Field(default=None, description="It cannot change.")
+    keys["graph"] = dict[str, Any] | None, Field(default=None, description="Merged into the graph, or a whole one.")
+    keys["load"] = fields.Rate | dict[str, fields.Rate | None] | None, keys["load"][1]
+    text = "A JSON merge patch of a request: mappings are merged, other values replaced, and null removes a key."
+    return create_model("PatchSchema", __base__=Schema, __doc__=text, **keys)
+
+
+PatchSchema = _patch_schema()
 
 
 class BatchSchema(Schema):

@@ -8,10 +8,18 @@ from http import HTTPStatus
 from typing import Any
 
 from ryu_app.model.errors import InputError
-from ryu_app.service.exceptions import ConflictError, ForbiddenError, NotFoundError, StandbyFullError
+from ryu_app.service.exceptions import (
+    ConflictError,
+    ForbiddenError,
+    NotFoundError,
+    NotServableError,
+    StaleError,
+    StandbyFullError,
+)
 
 PROBLEM_TYPE = "application/problem+json"
 _STATUS = {ForbiddenError: 403, NotFoundError: 404, ConflictError: 409, StandbyFullError: 429}
+_STATUS |= {NotServableError: 409, StaleError: 412}
 _TITLES = {413: "Content Too Large", 422: "Unprocessable Content"}  # Python renamed these in 3.13
 _ENCODER = json.JSONEncoder(separators=(",", ":"), check_circular=False)
 
@@ -38,6 +46,8 @@ class Problem(Exception):
     def of(cls, error: InputError) -> Problem:
         """Return the refusal for an error of the model or the service."""
         members: dict[str, Any] = {"requests": error.requests} if isinstance(error, ConflictError) else {}
+        if isinstance(error, NotServableError):
+            members["reason"] = error.reason._asdict()
         return cls(_STATUS.get(type(error), 422), error.field, error.cause, **members)
 
     def body(self) -> bytes:

@@ -15,6 +15,13 @@ class Answer(BaseModel):
     model_config = ConfigDict(defer_build=True, strict=True)
 
 
+class Reason(Answer):
+    """Why a request waits and what would change that, or why it was displaced."""
+
+    code: str
+    message: str
+
+
 class ProblemDocument(Answer):
     """An RFC 9457 problem document."""
 
@@ -24,6 +31,7 @@ class ProblemDocument(Answer):
     detail: str = Field(description="The field and the cause, in one line.")
     field: str = Field(description="What is at fault: a key's path, a parameter or a header. May be empty.")
     requests: list[str] = Field(default=[], description="In a 409, the ids of the requests in the way.")
+    reason: Reason | None = Field(default=None, description="In a PATCH's 409, why the new version is not served.")
     switches: list[str] = Field(default=[], description="From /healthz, the switches that are not ready.")
     threads: list[str] = Field(default=[], description="From /healthz, the controller's threads that have died.")
 
@@ -67,13 +75,6 @@ class Realization(Answer):
     skipped: list[str] = Field(default=[], description="The functions that it leaves out, under fail_open.")
 
 
-class Reason(Answer):
-    """Why a request waits and what would change that, or why it was displaced."""
-
-    code: str
-    message: str
-
-
 class TrafficMatch(Answer):
     """Which IP traffic between the hosts a request carries, as a request may state it. An absent key is free."""
 
@@ -95,6 +96,7 @@ class RequestState(Answer):
     installed: bool = Field(description="Whether every switch has confirmed the rules.")
     benefit: float
     match: TrafficMatch
+    expires_at: float | None = Field(default=None, description="With a ttl, the Unix time at which it departs.")
     realization: Realization | None
     reason: Reason | None = None
     position: int | None = Field(default=None, description="A waiting request's place in the order of retry, from 1.")
@@ -114,11 +116,23 @@ class Counters(Answer):
     dropped_bytes: int
 
 
-class RequestDetail(RequestState):
-    """An active request, with what was asked and what the switches have counted."""
+class RequestAsked(RequestState):
+    """An active request, with what was asked."""
 
     request: dict[str, Any] = Field(description="The request as it was understood.")
     graph: dict[str, Any] = Field(description="Its pr-graph, in the full form.")
+    etag: str = Field(description="The ETag header's value. It changes with `request`, and not with the state.")
+
+
+class Updated(RequestAsked):
+    """A request has changed. After a dry run, `etag` is still the present one."""
+
+    accepted: list[str] = Field(default=[], description="Those accepted in the room that it left. Not in a dry run.")
+
+
+class RequestDetail(RequestAsked):
+    """An active request, with what was asked and what the switches have counted."""
+
     counters: Counters | None = Field(description="Null if it waits, or if no switch answers.")
 
 

@@ -33,6 +33,7 @@ _REFUSED = {
     429: "A request would have to wait, and standby is full.",
 }
 _NO_REQUEST = {404: "No active request has this id."}
+_STALE = {412: "The request no longer has the ETag in If-Match."}
 _NO_LINK = {404: "No link has this id."}
 _NO_NODE = {404: "No node has this name."}
 
@@ -52,11 +53,14 @@ def _route(method: str, path: str, *args: Any, **options: Any) -> Callable[[_Han
     {200: "A quote, or a repeat of the same id and body.", 201: "Accepted.", 202: "On standby.", **_REFUSED},
     query=parameters.SubmitQuery,
     body=RequestSchema,
+    gives_etag=True,
 )
 def submit_request(api: Api, body: Any, dry_run: bool) -> Response:
     """Accept a request or put it on standby."""
-    outcome, state = api.service.submit(body, dry_run)
+    outcome, state, etag = api.service.submit(body, dry_run)
     response = json_response(state, 200 if dry_run else _OUTCOMES[outcome])
+    if etag:
+        response.headers["ETag"] = etag
     if not dry_run:
         response.headers["Content-Location" if outcome == "repeat" else "Location"] = (
             f"/v1/requests/{quote(state['id'], safe='')}"
@@ -77,16 +81,37 @@ def list_requests(api: Api, state: str | None, limit: int, cursor: int | None) -
     return api.service.requests(state, limit, cursor or 0)
 
 
-@_route("GET", "/v1/requests/{id}", responses.RequestDetail, _NO_REQUEST)
-def get_request(api: Api, id: str) -> dict[str, Any]:
+@_route("GET", "/v1/requests/{id}", responses.RequestDetail, _NO_REQUEST, gives_etag=True)
+def get_request(api: Api, id: str) -> Response:
     """Show a request's state, pr-graph and counters."""
-    return api.service.request(id, detail=True)
+    return _with_etag(api.service.request(id, detail=True))
 
 
-@_route("DELETE", "/v1/requests/{id}", responses.Departure, _NO_REQUEST)
-def end_request(api: Api, id: str) -> dict[str, Any]:
+@_route(
+    "PATCH",
+    "/v1/requests/{id}",
+    responses.Updated,
+    {**_NO_REQUEST, **_STALE, 409: "It could not be served that way, or another has these endpoints and this match."},
+    query=parameters.UpdateQuery,
+    headers=parameters.Preconditions,
+    body=parameters.PatchSchema,
+    gives_etag=True,
+)
+def update_request(api: Api, id: str, body: Any, dry_run: bool, if_match: frozenset[str] | None) -> Response:
+    """Change a request in place, and retry those that wait. If it cannot be served that way, nothing changes."""
+    return _with_etag(api.service.update(id, body, dry_run, if_match))
+
+
+def _with_etag(document: dict[str, Any]) -> Response:
+    response = json_response(document)
+    response.headers["ETag"] = document["etag"]
+    return response
+
+
+@_route("DELETE", "/v1/requests/{id}", responses.Departure, _NO_REQUEST | _STALE, headers=parameters.Preconditions)
+def end_request(api: Api, id: str, if_match: frozenset[str] | None) -> dict[str, Any]:
     """End a request, and retry those that wait."""
-    return api.service.depart(id)
+    return api.service.depart(id, if_match)
 
 
 @_route("GET", "/v1/standby", responses.Standby, query=parameters.StandbyQuery)

@@ -48,8 +48,10 @@ def sets_ttl(patch: Any) -> bool:
 
 def changed_keys(before: Request, after: Request) -> list[str]:
     """Return the keys in which two versions of a request differ. A renewal counts as a change of ``ttl``."""
-    old, new = json.loads(before.document), json.loads(after.document)
     renewed = before.expires_at != after.expires_at
+    if before.document == after.document:
+        return ["ttl"] if renewed else []
+    old, new = json.loads(before.document), json.loads(after.document)
     return [key for key in old | new if old.get(key) != new.get(key) or (key == "ttl" and renewed)]
 
 

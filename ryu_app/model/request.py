@@ -6,7 +6,7 @@ import json
 import os
 import uuid
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
@@ -104,12 +104,13 @@ def parse_request(document: Any, network: Network, *, lenient: bool = False) -> 
     return _parse(document, resolver_for(network, lenient=True) if lenient else resolver_for(network))
 
 
-def reread_request(text: str, network: Network) -> Request:
+def reread_request(text: str, network: Network, expires_at: float | None = None) -> Request:
     """Return the request whose ``document`` is ``text``, on a network that may have changed since.
 
     Nodes, links and functions that are gone are left out of its choices, so no request is lost to a reload.
     """
-    return _parse(json.loads(text), resolver_for(network, lenient=True), text)
+    request = _parse(json.loads(text), resolver_for(network, lenient=True), text)
+    return request if expires_at is None else replace(request, expires_at=expires_at)
 
 
 def _parse(document: Any, names: NameResolver, text: str | None = None) -> Request:

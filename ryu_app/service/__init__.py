@@ -5,6 +5,8 @@ writer.py       the one thread that changes the state, and commits in groups
 state.py        a transaction: engine, outages and events; records.py is its form in the store
 cold_start.py   fills an engine from the store, with record_reader.py
 live_engine.py  the engine with a journal, under the wire's constraints
+updates.py      changes a request in place, and gives it its ETag
+expiry.py       ends requests whose ttl has run out; deadlines.py keeps them in order
 backlog.py      which searches the writer makes itself, and which it leaves
 searcher.py     makes those that it leaves, and works out reasons, on a sandbox.py copy of the loads
 failures.py     follows the switches' reports of links and nodes

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from ryu_app.admission.entry import Reason
 from ryu_app.model.errors import InputError
 
 
@@ -21,6 +22,18 @@ class ConflictError(InputError):
     def __init__(self, field: str, cause: str, requests: Sequence[str] = ()) -> None:
         super().__init__(field, cause)
         self.requests = list(requests)
+
+
+class NotServableError(InputError):
+    """The new version of a request could not be served, so the old one stays."""
+
+    def __init__(self, reason: Reason) -> None:
+        super().__init__("request", f"could not be served that way, so nothing was changed: {reason.message}")
+        self.reason = reason
+
+
+class StaleError(InputError):
+    """The request has changed since the caller read it."""
 
 
 class StandbyFullError(InputError):

@@ -30,6 +30,7 @@ from ryu_app.model.network import Network
 from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
 from ryu_app.service.backlog import Allowance, Backlog
+from ryu_app.service.deadlines import Deadlines
 from ryu_app.service.exceptions import UnavailableError
 from ryu_app.service.own_policy import GuardedPolicy
 from ryu_app.service.sandbox import Situation
@@ -76,6 +77,7 @@ class LiveEngine(Engine):
         self.own_policy = self.policy if isinstance(self.policy, GuardedPolicy) else None
         self.quotas = constraints.quotas = Quotas(self._standby.order)
         self.journal: list[Change] = []
+        self.deadlines = Deadlines()
         self.offered = ExactSum()  # the benefit of all active requests
         self.ever_offered = ExactSum()
         self._by_seq: list[Entry] = []
@@ -266,6 +268,18 @@ class LiveEngine(Engine):
             new = Entry(request, old.seq, fit.realization, fit.allocation)
         return [entry for entry in self._replace(old, new) if entry.id != request.id]
 
+    def depart_all(self, request_ids: Iterable[str]) -> None:
+        """End several requests, with one retry after the last."""
+        leaving = [self._entries[request_id] for request_id in request_ids]
+        for entry in leaving:
+            self._unroute(entry.id)
+        if any(entry.placed for entry in leaving):
+            self._retry()
+
+    def number_from(self, seq: int) -> None:
+        """Give the next arrival this ``seq``, or else the first after those that are active."""
+        self._next_seq = max(seq, self._by_seq[-1].seq + 1 if self._by_seq else 1)
+
     def situation_without(self, entry: Entry) -> Situation:
         """As ``situation``, with an entry's reservation counted as free."""
         with self._released(entry):
@@ -359,6 +373,7 @@ class LiveEngine(Engine):
 
     def _record(self, change: Change) -> None:
         self.journal.append(change)
+        self.deadlines.record(change)
         self.quotas.record(change)
         request_id, before, after = change
         if before and after:

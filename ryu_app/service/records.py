@@ -19,7 +19,7 @@ from ryu_app.store.base import StoreError, dumps, loads
 
 __all__ = ["dumps", "from_record", "outages_from_record", "outages_to_record", "to_record"]
 
-_STANDING = frozenset({"realization", "allocation", "displaced", "held", "former", "cause", "cache"})
+_STANDING = frozenset({"expires_at", "realization", "allocation", "displaced", "held", "former", "cause", "cache"})
 _ALLOCATION = frozenset({"tag", "priority", "meters", "generations"})
 _REASON = frozenset({"code", "message"})
 _REALIZATION = frozenset({"weight", "stops", "segments", "delay", "taps", "skipped"})
@@ -44,6 +44,8 @@ def to_record(entry: Entry) -> tuple[int, str, str]:
         standing["former"] = entry.former.to_dict()
     if entry.cause:
         standing["cause"] = {"code": entry.cause.code, "message": entry.cause.message}
+    if entry.request.expires_at is not None:
+        standing["expires_at"] = entry.request.expires_at
     return entry.seq, entry.request.document, dumps(standing)
 
 
@@ -53,7 +55,7 @@ def from_record(record: tuple[int, str, str], network: Network) -> Entry:
     try:
         get = _known(loads(text), _STANDING).get
         return Entry(
-            reread_request(document, network),
+            reread_request(document, network, get("expires_at")),
             seq,
             realization_from_record(get("realization")),
             _allocation(get("allocation")),

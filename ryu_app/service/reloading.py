@@ -27,7 +27,7 @@ def carry_over(entries: Iterable[Entry], old: Network, engine: LiveEngine) -> li
     alike = (old.duplex, old.dataplane.policing) == (new.duplex, new.dataplane.policing)
     stranded = []
     for entry in entries:
-        entry = entry._replace(request=reread_request(entry.request.document, new))
+        entry = entry._replace(request=reread_request(entry.request.document, new, entry.request.expires_at))
         made = entry.realization
         if made and not (
             alike

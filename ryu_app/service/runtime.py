@@ -44,6 +44,10 @@ class Runtime:
         """Return the time in seconds, for timeouts."""
         return time.monotonic()
 
+    def now(self) -> float:
+        """Return the Unix time, for deadlines that outlive the process."""
+        return time.time()
+
     def pause(self) -> None:
         """Let other threads run if they have been kept waiting. Cheap enough to call in any loop."""
 

@@ -13,6 +13,7 @@ from ryu_app.admission.fitting import Fit, Fitter
 from ryu_app.admission.ledger import Ledger, Loads
 from ryu_app.admission.oracle import ProductSearch
 from ryu_app.admission.reasons import Explainer
+from ryu_app.admission.updating import Updater
 from ryu_app.model.network import Network
 from ryu_app.model.request import Request
 from ryu_app.service.runtime import Runtime
@@ -42,6 +43,7 @@ class Sandbox:
             self._ledger = Ledger(network, lambda resource, load: 0.0)
             self._search = ProductSearch.under(network, self._ledger)
             self._fitter = Fitter(self._search, self._ledger, constraints, self._pause)
+            self._updater = Updater(network, self._ledger, self._fitter)
             self._explainer = Explainer(self._search, self._ledger, self._fitter)
         if before is not situation:
             self._ledger.restore(loads)
@@ -52,6 +54,8 @@ class Sandbox:
     def fit(self, situation: Situation, entry: Entry, budget: Budget, request: Request | None = None) -> Fit:
         """Return what Allocate finds for an entry. ``request`` is its request as the policy has narrowed it."""
         self._enter(situation, entry)
+        if entry.previous:
+            return self._updater.fit(entry, lambda _: request, budget)
         return self._fitter.fit(entry, request or entry.request, budget, entry.request.benefit)
 
     def explain(self, situation: Situation, entry: Entry, budget: Budget, known: Fit | None = None) -> Reason:

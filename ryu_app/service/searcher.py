@@ -74,8 +74,8 @@ class Searcher:
         return reasons
 
     def quote(self, situation: Situation, entry: Entry, request: Request | None) -> tuple[Fit, Reason | None]:
-        """Return what an arrival would be given, or why it would wait. ``request`` is as the policy has narrowed it."""
-        if not request:
+        """Return what an arrival or an update would get, or why not. ``request`` is as the policy narrowed it."""
+        if not (request or entry.previous):
             return Fit(), LEFT_BY_POLICY
         most = Allowance(situation.network).most
         if is_small(entry.request):

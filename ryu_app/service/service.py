@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import json
 import logging
 import threading
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import islice
 from typing import Any, Literal, NamedTuple
 
@@ -22,6 +22,7 @@ from ryu_app.service import views
 from ryu_app.service.backlog import is_small
 from ryu_app.service.caller import calling_tenant, check_allowed, seen_by_caller
 from ryu_app.service.exceptions import ConflictError, NotFoundError, StandbyFullError, UnavailableError
+from ryu_app.service.expiry import Expirer, expire, renewed
 from ryu_app.service.failures import FailureHandler
 from ryu_app.service.keyring import Keyring
 from ryu_app.service.listing import Listing
@@ -33,6 +34,7 @@ from ryu_app.service.snapshot import Certificate, Snapshot, bound_now, take_snap
 from ryu_app.service.state import State
 from ryu_app.service.switching import Switching, Wait
 from ryu_app.service.token_file import Token
+from ryu_app.service.updates import Patching, check_carriable, check_current, check_no_twin, etag
 from ryu_app.service.writer import Writer
 from ryu_app.store.base import Batch, Store, StoreError
 
@@ -47,6 +49,7 @@ class Submission(NamedTuple):
 
     outcome: Literal["accepted", "standby", "repeat"]
     state: dict[str, Any]
+    etag: str | None = None
 
 
 class Service:
@@ -76,8 +79,10 @@ class Service:
         self.switching = switching or Switching()
         self.certificate: Certificate | None = None  # whoever works one out puts it here
         self.on_decision: Callable[[str, float], None] = lambda outcome, seconds: None
+        self.expired = 0  # how many requests it has ended for their ttl
         try:
             self._state = state = State(read_network, store, make_constraints, self.switching, runtime, policy, keyring)
+            self.expired += expire(state, runtime.now())
             if state.restored:
                 state.replace_network(read_network(self.network), force)
             keyring.check(keyring.tokens, self.network, state.engine.entries.values())
@@ -94,6 +99,7 @@ class Service:
         self.events = state.events
         self._writer = Writer(state, runtime)
         self._searcher = Searcher(state, self._writer, runtime)
+        self._expirer = Expirer(state, self._writer, runtime, self._count_expired)
         self._failures = FailureHandler(state, self._writer, runtime)
         self.switching.start(self._failures)
 
@@ -112,12 +118,30 @@ class Service:
             raise LimitError("requests", f"has more than {MAX_BATCH} entries")
         return self._submit(documents, [f"requests[{index}]" for index in range(len(documents))])
 
-    def depart(self, request_id: str) -> dict[str, Any]:
+    def update(
+        self, request_id: str, patch: Any, dry_run: bool = False, if_match: Collection[str] | None = None
+    ) -> dict[str, Any]:
+        """Change a request by a JSON merge patch. Return its new state, and who was accepted in the room that it left.
+
+        Raises NotServableError if it is served and could not be that way, and StaleError unless ``if_match`` is None
+        or has its ETag.
+        """
+        find = partial(self._entry, request_id)
+        patching = Patching(self._state, self._writer, self._searcher, self._runtime, find, patch, if_match)
+        if dry_run:
+            return patching.quote()
+        listing, accepted, waits, seconds = patching.apply()
+        self.on_decision("updated", seconds)
+        [entry], [view] = listing.entries, self._finish(self._await_decisions(listing, waits, accepted))
+        return view | views.asked_view(entry) | {"etag": etag(entry), "accepted": accepted}
+
+    def depart(self, request_id: str, if_match: Collection[str] | None = None) -> dict[str, Any]:
         """End a request, and say who was accepted in its place."""
 
         def work() -> tuple[list[str], float, Mapping[str, Wait]]:
             started, engine = time.perf_counter(), self._state.engine
-            if self._entry(request_id).accepted:
+            check_current(leaving := self._entry(request_id), if_match)
+            if leaving.accepted:
                 engine.lift_holds(engine.held)  # its rules make room in the switches' tables
             accepted = [entry.id for entry in engine.depart(request_id)]
             self._state.announce_changes()
@@ -141,8 +165,7 @@ class Service:
         listing = self._writer.read(lambda: self._list([self._entry(request_id)]))
         [entry], [view] = listing.entries, self._finish(listing)
         if detail:
-            view["request"] = json.loads(entry.request.document)
-            view["graph"] = views.graph_view(entry)
+            view |= views.asked_view(entry) | {"etag": etag(entry)}
             view["counters"] = self.switching.counters(entry) if entry.accepted else None
         return view
 
@@ -285,6 +308,7 @@ class Service:
 
     def close(self) -> None:
         """Finish the work in hand and let go of the store. The switches keep their rules."""
+        self._expirer.close()
         self._failures.close()
         self._searcher.close()
         self._writer.close()
@@ -295,6 +319,9 @@ class Service:
     @property
     def _seen(self) -> LiveEngine | Account:
         return seen_by_caller(self._state.engine)
+
+    def _count_expired(self, count: int) -> None:
+        self.expired += count
 
     def _entry(self, request_id: str) -> Entry:
         entries = self._seen.entries
@@ -335,27 +362,33 @@ class Service:
 
         def work() -> tuple[list[float | None], Listing, Mapping[str, Wait]]:
             requests = parsed if self.network is network else self._parse(documents, places, self.network)
+            self._state.number_arrivals()
             with self._state.engine.policy_checked():
                 timings = [self._decide(*asked) for asked in zip(requests, places, strict=True)]
             self._state.announce_changes()
             return timings, self._list([self._state.engine.entries[each.id] for each in requests]), self._state.waits
 
+        timings, listing, waits = self._writer.write(work)
+        states, answers = self._finish(self._await_decisions(listing, waits)), []
+        for seconds, state, entry in zip(timings, states, listing.entries, strict=True):
+            answers.append(Submission("repeat" if seconds is None else state["state"], state, etag(entry)))
+            if seconds is not None:
+                self.on_decision(state["state"], seconds)
+        return answers
+
+    def _await_decisions(self, listing: Listing, waits: Mapping[str, Wait], others: Sequence[str] = ()) -> Listing:
+        """Wait for the searches that the writer has left, then for the switches. Return the listing as it is then."""
+
         def look_again() -> Listing:
             entries = self._state.engine.entries
             return self._list([entries.get(entry.id, entry) for entry in listing.entries])
 
-        timings, listing, waits = self._writer.write(work)
         if listing.unsearched:
             waits = {**waits, **self._searcher.wait_for(listing.unsearched)}
             with suppress(UnavailableError):
                 listing = self._writer.read(look_again)
-        _await_switches(waits, [entry.id for entry in listing.entries])
-        answers = []
-        for seconds, state in zip(timings, self._finish(listing), strict=True):
-            answers.append(Submission("repeat" if seconds is None else state["state"], state))
-            if seconds is not None:
-                self.on_decision(state["state"], seconds)
-        return answers
+        _await_switches(waits, [*(entry.id for entry in listing.entries), *others])
+        return listing
 
     def _decide(self, request: Request, place: str) -> float | None:
         """Let a request arrive. Return the seconds that this took; None for a repeat."""
@@ -363,7 +396,7 @@ class Service:
         started, prefix = time.perf_counter(), f"{place}: " if place else ""
         if self._repeated(request, prefix):
             return None
-        if not self._state.engine.arrive(request).accepted:
+        if not self._state.engine.arrive(renewed(request, self._runtime.now())).accepted:
             _check_standby(self._state.engine.waiting, prefix)
         return time.perf_counter() - started
 
@@ -376,7 +409,7 @@ class Service:
             [request] = [parsed] if engine.network is network else self._parse([document], [""], engine.network)
             if active := self._repeated(request, ""):
                 return self._list([active])
-            entry = engine.candidate(request)
+            entry = engine.candidate(renewed(request, self._runtime.now()))
             waiting.update(views.request_view(engine, entry))
             return entry, engine.narrowed(entry), engine.situation(), engine.waiting
 
@@ -399,11 +432,10 @@ class Service:
         check_allowed(engine, request, prefix)
         if active := engine.entries.get(request.id):
             if active.request != request:
-                cause = f"{show(request.id)} is active with another body; end it first, or choose another id"
+                cause = f"{show(request.id)} is active with another body; change it with PATCH, or choose another id"
                 raise ConflictError(f"{prefix}id", cause, [request.id])
-        elif twin := engine.twin(request):
-            cause = f"request {show(twin)} already has these endpoints and this match; narrow one of them"
-            raise ConflictError(f"{prefix}match", cause, [twin])
+        else:
+            check_no_twin(engine.twin(request), prefix)
         return active
 
 
@@ -411,12 +443,6 @@ def _check_standby(waiting: int, prefix: str) -> None:
     if waiting > MAX_STANDBY:
         cause = f"cannot be served now, and standby is full at {MAX_STANDBY:,}; try again later"
         raise StandbyFullError(f"{prefix}request", cause)
-
-
-def check_carriable(request: Request) -> None:
-    """Raise InputError for a request that the paper's model allows but that no packet could use."""
-    if len({*request.sources, *request.sinks}) == 1:
-        raise InputError("to", f"{request.sinks[0]!r} is the source too; a host's own traffic never reaches a switch")
 
 
 def _await_switches(waits: Mapping[str, Wait], request_ids: Iterable[str]) -> None:

@@ -15,6 +15,7 @@ from ryu_app.admission.outages import Outages
 from ryu_app.admission.policies import Policy
 from ryu_app.model.errors import InputError, some_of
 from ryu_app.model.network import Network
+from ryu_app.model.patch import changed_keys
 from ryu_app.model.topology import parse_network
 from ryu_app.service.caller import signature
 from ryu_app.service.cold_start import restore_records
@@ -101,6 +102,10 @@ class State:
         """False if telling the switches of a commit failed. The next one tells them everything."""
         return self._loaded is not None
 
+    def number_arrivals(self) -> None:
+        """Let arrivals take their ``seq`` from the ids of their events, so that none is used twice, by any run."""
+        self.engine.number_from(self.events.last_id + len(self._pending) + 1)
+
     def announce(self, kind: str, **facts: Any) -> None:
         """Add an event to the transaction, which the caller asked for. It names the owner of its ``request``."""
         if request_id := facts.get("request"):
@@ -119,7 +124,11 @@ class State:
         displaced, others = [], []
         for request_id, before, after in journal[self._told :]:
             facts = {"request": request_id, "benefit": benefit} | self._owner(after or before)
-            if not (before and after and before.request.document == after.request.document):
+            if before and after and (changed := changed_keys(before.request, after.request)):
+                others.append({"type": "updated", **facts, "changed": changed, **signature()})
+                if before.accepted:
+                    continue
+            elif not (before and after):
                 facts |= signature()  # it was asked for, and does not just follow from the call
             if after is None or after.accepted or before is None:
                 kind = "departed" if after is None else "accepted" if after.accepted else "standby"

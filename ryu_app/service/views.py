@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from bisect import bisect_left
 from typing import Any
 
@@ -21,6 +22,8 @@ def request_view(engine: LiveEngine, entry: Entry) -> dict[str, Any]:
     """Return a request's state, with ``installed`` still to be set."""
     view = engine.state(entry)
     view["match"] = _match_view(entry.request.match)
+    if entry.request.expires_at is not None:
+        view["expires_at"] = entry.request.expires_at
     if not entry.accepted:
         view |= {"position": seen_by_caller(engine).position(entry), "displaced": entry.displaced}
         if entry.displaced:
@@ -63,7 +66,12 @@ def _cause_view(entry: Entry) -> dict[str, Any] | None:
     return entry.cause and entry.cause._asdict()
 
 
-def graph_view(entry: Entry) -> dict[str, Any]:
+def asked_view(entry: Entry) -> dict[str, Any]:
+    """Return the keys of a request's detail that say what was asked."""
+    return {"request": json.loads(entry.request.document), "graph": _graph_view(entry)}
+
+
+def _graph_view(entry: Entry) -> dict[str, Any]:
     """Return a request's pr-graph in the full form, whichever form it came in."""
     vertices, edges, _ = entry.request.graph
     return {

@@ -24,6 +24,7 @@ def test_the_models_name_every_key_of_every_answer(duplex):
     with serving(lambda _: parse_network(TOPOLOGY | {"duplex": duplex})) as api:
         api.service.certificate = Certificate(1, api.service.snapshot().moment)
         bodies = {"/v1/requests": chain("web"), "/v1/batch": {"requests": [chain("big", 1, 5000)]}}
+        bodies["/v1/requests/{id}"] = {"ttl": 900}
         for operation in sorted(OPERATIONS, key=lambda operation: operation.method == "DELETE"):
             if isinstance(operation.answer, type):
                 name = "south" if "links" in operation.path else "m1" if "nodes" in operation.path else "web"
