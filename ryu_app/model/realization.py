@@ -92,6 +92,16 @@ class Realization(NamedTuple):
         """How many times it crosses a link."""
         return sum(len(segment.links) for segment in self.segments)
 
+    @property
+    def paths(self) -> tuple[Segment, ...]:
+        """Its segments, and then the branches to its taps."""
+        return (*self.segments, *(tap.branch for tap in self.taps if tap.branch)) if self.taps else self.segments
+
+    @property
+    def missing_taps(self) -> list[str]:
+        """The functions that should get a copy, and get none."""
+        return list(dict.fromkeys(tap.function for tap in self.taps if not tap.node))
+
     def uses(self, network: Network) -> list[tuple[int, float]]:
         """Return (index in ``network.resources``, demand) for every use: links in order, then actions, then taps."""
         link, server = network.link_resource, network.server_resource

@@ -24,7 +24,7 @@ _DEMAND = attrgetter("demand")
 def need_under(limit: Limit, network: Network, request: Request, realization: Realization) -> int:
     """Return how much a realization takes of what a limit counts."""
     node = network.nodes.get(limit.switch)
-    if not (node and node.dpid and any(limit.switch in segment.nodes for segment in realization.segments)):
+    if not (node and node.dpid and any(limit.switch in segment.nodes for segment in realization.paths)):
         return 0
     if limit.kind == "rules":
         return rule_counts(network, request, realization)[node.dpid]

@@ -17,7 +17,7 @@ from ryu_app.model.match import ICMP, ICMPV6, PORT_PROTOCOLS, PROTOCOL_NAMES, Ma
 from ryu_app.model.network import Function, Network
 from ryu_app.model.realization import Realization, Segment, Stop
 from ryu_app.model.request import Request
-from ryu_app.rules import identifiers, walk
+from ryu_app.rules import identifiers, tap_rules, walk
 from ryu_app.rules.flows import (
     ETH_TYPE_IP,
     ETH_TYPE_IPV6,
@@ -135,6 +135,8 @@ def compile_entry(network: Network, entry: Entry | None, shut: Gate = Gate.BLOCK
             else:
                 for classifier in made:
                     program.classifiers[classifier[:3]] = classifier
+        for copy in tap_rules.copies(network, entry) if entry.realization.taps else ():
+            program.labels.update((rule[:4], rule) for rule in copy.rules)
     elif entry and entry.former and entry.allocation:
         program.classifiers.update((each[:3], each) for each in _blocks(network, entry, entry.former, shut))
     return program
@@ -166,6 +168,9 @@ def request_steps(
         labels += [at_function, identifiers.label(tag, segment, generations[segment]) if generations else at_function]
     headers = walk.headers(network, made, request.match, route.functions)
     core = identifiers.cookie(tag, Role.CORE)
+    copies: dict[tuple[bool, int, int], list[tap_rules.Copy]] = {}  # by direction, segment and dpid
+    for copy in tap_rules.copies(network, entry) if made.taps else ():
+        copies.setdefault((copy.reply, copy.tap.segment, copy.dpid), []).append(copy)
     found: list[tuple[Step, Rule | list[Classifier]]] = []
     for step in route.steps if segments is None else [step for step in route.steps if step.segment in segments]:
         reply, segment, dpid, in_port, out_port, arrives, leaves, policer, ingress, past, vid, out_vlan = step
@@ -173,8 +178,11 @@ def request_steps(
         carried = None if arrives is None else labels[arrives] ^ reply
         source, target = (labels[leaves] ^ reply ^ 1, labels[leaves] ^ reply) if isinstance(leaves, int) else leaves
         actions: tuple[Action, ...] = (*tag_with(out_vlan), output(out_port)) if out_vlan else (output(out_port),)
-        if target != carried:
+        copied = copies and copies.get((reply, segment, dpid))
+        if target != carried or copied:
             actions = (set_field("eth_src", source), set_field("eth_dst", target), *actions)
+        if copied:
+            actions = (*(action for copy in copied for action in copy.actions(in_port)), *actions)
         if vid:
             actions = (pop_vlan(), *actions)
         if carried:
@@ -192,7 +200,7 @@ def rule_counts(network: Network, request: Request, realization: Realization) ->
     """Return how many rules a realization takes on each switch, by dpid, less the shared ones for fragments."""
     route = _route_of(network, request, realization)
     headers = walk.headers(network, realization, request.match, route.functions)
-    counts: Counter[int] = Counter()
+    counts = Counter(tap_rules.branch_dpids(network, realization) * (1 + request.symmetric))
     for step in route.steps:
         if step.arrives is not None:
             counts[step.dpid] += 1

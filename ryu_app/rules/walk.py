@@ -10,7 +10,7 @@ from typing import NamedTuple
 from ryu_app.model.addresses import span
 from ryu_app.model.match import Match
 from ryu_app.model.network import REPLY_SHARE, Function, Link, Network, Node
-from ryu_app.model.realization import Realization
+from ryu_app.model.realization import Realization, Segment
 from ryu_app.rules.prefixes import Piece, pieces, through_nat, translate
 
 Port = tuple[int, int]  # a dpid and a port number
@@ -67,7 +67,7 @@ def datapath(network: Network, node: str) -> str:
 def datapaths(network: Network, realization: Realization) -> dict[int, str]:
     """Return the switches that hold a realization's rules, by dpid."""
     nodes = network.nodes
-    return {dpid: name for segment in realization.segments for name in segment.nodes if (dpid := nodes[name].dpid)}
+    return {dpid: name for path in realization.paths for name in path.nodes if (dpid := nodes[name].dpid)}
 
 
 def stop_port(network: Network, realization: Realization, stop: int, side: int) -> int:
@@ -82,9 +82,14 @@ def stop_port(network: Network, realization: Realization, stop: int, side: int) 
 
 def hops(network: Network, realization: Realization, segment: int) -> list[Hop]:
     """Return the datapaths of one segment, in order."""
-    _, nodes, links = realization.segments[segment]
-    here, entered = datapath(network, nodes[0]), stop_port(network, realization, segment, 1)
-    found = []
+    ports = stop_port(network, realization, segment, 1), stop_port(network, realization, segment + 1, 0)
+    return hops_along(network, realization.segments[segment], *ports)
+
+
+def hops_along(network: Network, path: Segment, entered: int, last_port: int) -> list[Hop]:
+    """Return the datapaths of a path that enters the first by one port, and leaves the last by another."""
+    _, nodes, links = path
+    here, found = datapath(network, nodes[0]), []
     for name in links:
         link = network.links[name]
         near, far = link.ports
@@ -94,7 +99,7 @@ def hops(network: Network, realization: Realization, segment: int) -> list[Hop]:
                 there, near, far = link.ends[0], far, near
             found.append((here, entered, near))
             here, entered = there, far
-    found.append((here, entered, stop_port(network, realization, segment + 1, 0)))
+    found.append((here, entered, last_port))
     return found
 
 
