@@ -6,7 +6,7 @@ import gc
 import logging
 from contextlib import ExitStack
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 from ryu_app import framework, listening
 from ryu_app.api import check_api, start_api
@@ -23,7 +23,10 @@ from ryu_app.service.service import Service
 from ryu_app.service.token_file import Token
 from ryu_app.settings import Settings, read_settings
 from ryu_app.store.base import StoreError
+from ryu_app.store.pg_connection import names_a_database
+from ryu_app.store.postgres import LEADER_TIMEOUT, PostgresStore
 from ryu_app.store.sqlite import open_store
+from ryu_app.switches.mastership import Mastership
 from ryu_app.switches.openflow_switching import AUDIT_INTERVAL, OpenFlowSwitching
 
 _LOG = logging.getLogger("pathfold")
@@ -34,6 +37,7 @@ _REPLIES = [
     ofp_event.EventOFPMeterFeaturesStatsReply,
     ofp_event.EventOFPMeterStatsReply,
     ofp_event.EventOFPPortDescStatsReply,
+    ofp_event.EventOFPRoleReply,
     ofp_event.EventOFPSwitchFeatures,
 ]
 
@@ -57,17 +61,19 @@ class Pathfold(framework.App):
 
     def _open(self, settings: Settings) -> None:
         self._runtime = runtime = framework.make_runtime()
-        openflow = "no switches"
+        openflow, shared = "no switches", names_a_database(settings.state)
         if not settings.no_switches:
             tls, listener = listening.openflow_tls(settings), listening.openflow_socket(settings)
             self._parts.callback(listener.close)
             self._accept = partial(framework.accept_switches, listener, tls)
-            self._switching = OpenFlowSwitching(runtime, framework.packets, settings.audit_interval or AUDIT_INTERVAL)
+            make = partial(OpenFlowSwitching, runtime, framework.packets, settings.audit_interval or AUDIT_INTERVAL)
+            self._switching = cast(OpenFlowSwitching, Mastership(make, runtime)) if shared else make()
             address = listening.address_text(settings.openflow_host, listener.getsockname()[1])
             openflow = f"OpenFlow on {'ssl' if tls else 'tcp'}:{address}"
         policy = find_policy(settings.policy, "policy") if settings.policy else None
         keyring = Keyring(settings.tokens)
-        store = open_store(settings.state)
+        timeout = settings.leader_timeout or LEADER_TIMEOUT
+        store = PostgresStore(settings.state, timeout) if shared else open_store(settings.state)
         try:  # before the store is written, which would migrate it
             check_api(
                 settings.host, settings.port, settings.token, settings.tls_cert, settings.tls_key, settings.tokens
@@ -94,14 +100,16 @@ class Pathfold(framework.App):
             token=settings.token,
             tls_cert=settings.tls_cert,
             tls_key=settings.tls_key,
-            allowed_hosts=settings.allowed_hosts,
+            allowed_hosts=[*settings.allowed_hosts, *listening.advertised_hosts(settings)],
             runtime=runtime,
         )
         self._parts.callback(api.close)
         self._parts.callback(Certifier(service, runtime).close)
+        self._parts.callback(service.leadership.close)  # first, so that another takes over at once
+        service.leadership.advertise(listening.advertised_url(settings, api.port))
         gc.freeze()  # else a full collection would walk all the modules, perhaps in the middle of a failover
         url = f"http{'s' if settings.tls_cert else ''}://{listening.address_text(settings.host, api.port)}"
-        _LOG.info("Pathfold on %s: REST on %s, %s, state in %s", framework.NAME, url, openflow, settings.state)
+        _LOG.info("Pathfold on %s: REST on %s, %s, state in %s", framework.NAME, url, openflow, store.name)
 
     def start(self) -> Any:
         """Let the switches in. The manager runs until the returned thread ends."""

@@ -7,14 +7,28 @@ import signal
 import socket
 import ssl
 from collections.abc import Iterator
+from urllib.parse import urlsplit
 
 from ryu_app.model.errors import InputError
 from ryu_app.settings import Settings
+from ryu_app.store.pg_connection import names_a_database
 
 
 def address_text(host: str, port: int) -> str:
     """Return a host and port as a URL has them."""
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def advertised_url(settings: Settings, port: int) -> str:
+    """Return the URL by which clients reach the controller, whose REST API has got ``port``."""
+    host = socket.gethostname() if settings.host in ("0.0.0.0", "::") else settings.host
+    return settings.advertise or f"http{'s' if settings.tls_cert else ''}://{address_text(host, port)}"
+
+
+def advertised_hosts(settings: Settings) -> list[str]:
+    """Return the name in that URL, if other controllers may send clients to it."""
+    named = settings.advertise or names_a_database(settings.state)
+    return [urlsplit(advertised_url(settings, 0)).hostname or ""] if named else []
 
 
 def openflow_socket(settings: Settings) -> socket.socket:

@@ -17,6 +17,7 @@ OPENFLOW_PORT = 6653
 KEYS = (
     *("topology", "state", "rest_host", "rest_port", "token", "tls_cert", "tls_key", "allowed_hosts"),
     *("no_switches", "force", "audit_interval", "policy", "tokens"),
+    *("advertise", "leader_timeout"),
 )
 _YES, _NO = ("1", "true", "yes", "on"), ("", "0", "false", "no", "off")
 
@@ -26,7 +27,7 @@ class Settings:
     """docs/deploying.md describes each."""
 
     topology: str
-    state: str
+    state: str = field(repr=False)  # a URL may hold a password
     host: str
     port: int
     token: str | None = field(repr=False)
@@ -43,6 +44,8 @@ class Settings:
     audit_interval: float | None
     policy: str | None
     tokens: str | None
+    advertise: str | None
+    leader_timeout: float | None
 
 
 def variable(key: str) -> str:
@@ -89,6 +92,8 @@ def read_settings(cfg: Any, environment: Mapping[str, str] = os.environ, wsapi_t
         audit_interval=_seconds("audit_interval", given["audit_interval"]) if given["audit_interval"] else None,
         policy=given["policy"] or None,
         tokens=given["tokens"] or None,
+        advertise=_url("advertise", given["advertise"]) if given["advertise"] else None,
+        leader_timeout=_seconds("leader_timeout", given["leader_timeout"], 0.5) if given["leader_timeout"] else None,
     )
 
 
@@ -130,11 +135,18 @@ def _flag(key: str, text: str) -> bool:
     return text.lower() in _YES
 
 
-def _seconds(key: str, text: str) -> float:
+def _url(key: str, text: str) -> str:
+    found = re.fullmatch(r"https?://([\w.-]+|\[[0-9a-f:.]+\])(?::([0-9]{1,5}))?(/[\w./~%-]*)?", text, re.A | re.I)
+    if not found or not 0 < int(found[2] or 1) < 65536 or len(text) > 300:
+        raise InputError(key, "must be a URL such as http://192.0.2.10:8080, with no user, password or query")
+    return text.rstrip("/")
+
+
+def _seconds(key: str, text: str, least: float = 0.1) -> float:
     try:
         seconds = float(text)
     except ValueError:
         seconds = 0
-    if not 0.1 <= seconds <= 86400:
-        raise InputError(key, f"must be from 0.1 to 86400 seconds, not {show(text)}")
+    if not least <= seconds <= 86400:
+        raise InputError(key, f"must be from {least} to 86400 seconds, not {show(text)}")
     return seconds

@@ -28,7 +28,7 @@ from ryu_app.api.tenant_routes import open_to
 from ryu_app.api.tenant_shares import Shares
 from ryu_app.model.errors import InputError, show, unknown
 from ryu_app.service.caller import called_by
-from ryu_app.service.exceptions import UnavailableError
+from ryu_app.service.exceptions import UnavailableError, UncertainError
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.service import Service
 from ryu_app.webserver import Refusal
@@ -85,6 +85,9 @@ def create_app(service: Service, access: Access | None = None, runtime: Runtime 
     @app.errorhandler(Exception)
     def refuse(error: Exception) -> Response:
         problem = _as_problem(error)
+        if isinstance(error, UnavailableError) and service.leadership.shared:
+            outcome = {"outcome": "unknown"} if isinstance(error, UncertainError) else {}
+            problem = Problem(503, "", str(error), None, leader=service.leadership.leader, **outcome)
         api.metrics.count_refusal(problem.status)
         return Response(problem.body(), problem.status, problem.headers)
 

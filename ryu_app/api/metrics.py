@@ -91,6 +91,9 @@ def _totals(status: Mapping[str, Any]) -> Iterator[Metric]:
         ("certificate_upper_bound", "The last bound that was worked out in full.", certificate.get("upper_bound")),
         ("certificate_timestamp_seconds", "The moment that this bound refers to.", certificate.get("time")),
         ("conditions_hold", "1 if the theorem's conditions hold.", status["conditions_hold"]),
+        ("leader", "1 if this controller leads.", status["role"] == "leader"),
+        ("epoch", "The latest leader's epoch, which rises at each takeover.", status["epoch"]),
+        ("topology_differs", "1 if the topology file is not the network in force.", status["topology_differs"]),
         ("ready", "1 if every switch is connected and in step.", status["ready"]),
         ("cabling_mismatches", "Places where LLDP contradicts the topology file.", len(status["cabling"])),
     ):

@@ -20,7 +20,7 @@ _ANY_CALL = {
     401: "The token is missing or wrong.",
     403: "The call is outside the token's role, hosts or quotas; or with no token, from another origin or host name.",
     422: "A parameter or the body is wrong.",
-    503: "The change could not be recorded, so it was not made; or the server is full.",
+    503: "The change could not be recorded, or this controller does not lead; or the server is full.",
 }
 _WITH_BODY = {400: "The body is not JSON.", 413: "The body is too large.", 415: "The content type is not JSON."}
 _EXAMPLE = {"id": "web", "benefit": 50, "from": "h1", "to": "h2", "bandwidth": 10, "chain": "firewall (ids | dpi)"}

@@ -107,6 +107,10 @@ class DrainQuery(Schema):
     dry_run: _Switch = Field(default=False, description="Say which requests this would affect, and change nothing.")
 
 
+class HealthQuery(Schema):
+    switches: _Switch = Field(default=True, description="False for a load balancer: ask only whether it takes changes.")
+
+
 class ReloadQuery(Schema):
     force: _Switch = Field(default=False, description="Reload even if that moves accepted requests to standby.")
 

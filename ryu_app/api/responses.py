@@ -34,6 +34,8 @@ class ProblemDocument(Answer):
     reason: Reason | None = Field(default=None, description="In a PATCH's 409, why the new version is not served.")
     switches: list[str] = Field(default=[], description="From /healthz, the switches that are not ready.")
     threads: list[str] = Field(default=[], description="From /healthz, the controller's threads that have died.")
+    leader: str | None = Field(default=None, description="In a 503 from one of several controllers: the leader's URL.")
+    outcome: Literal["unknown"] | None = Field(default=None, description="In a 503: the change may have been made.")
 
 
 class Stop(Answer):
@@ -314,6 +316,11 @@ class Status(Answer):
     broken_conditions: list[BrokenCondition]
     guaranteed_ratio: float | None = Field(description="1 / (3 Phi), while the conditions hold.")
     last_event: int
+    role: Literal["leader", "follower"] = Field(description="A controller with a state file always leads.")
+    leader: str | None = Field(description="The leader's URL. Null while none is known.")
+    epoch: int | None = Field(description="It rises at each takeover. Null with a state file.")
+    topology_differs: bool = Field(description="This controller's topology file is not the network in force.")
+    database_error: str | None = Field(description="Why this controller cannot follow the record, while it cannot.")
     ready: bool
     switches: list[Switch]
     cabling: list[Mismatch]
@@ -435,6 +442,6 @@ class TokenState(Answer):
 
 
 class Health(Answer):
-    """The controller's threads run, and every switch is connected and in step."""
+    """The controller leads, and its threads run."""
 
-    ready: Literal[True]
+    ready: bool = Field(description="Whether every switch is connected and in step. False only with `switches=false`.")

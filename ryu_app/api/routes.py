@@ -227,17 +227,28 @@ def reload_topology(api: Api, force: bool) -> dict[str, Any]:
     return api.service.reload(force)
 
 
-@_route("GET", "/healthz", responses.Health, {503: "A thread has died, or a switch is not ready."}, public=True)
-def get_health(api: Api) -> dict[str, Any] | Response:
-    """Say whether the controller's threads run, and every switch is connected and in step."""
+@_route(
+    "GET",
+    "/healthz",
+    responses.Health,
+    {503: "A thread has died, this controller does not lead, or a switch is not ready."},
+    query=parameters.HealthQuery,
+    public=True,
+)
+def get_health(api: Api, switches: bool) -> dict[str, Any] | Response:
+    """Say whether the controller leads, its threads run, and every switch is connected and in step."""
     switching = api.service.switching
     if dead := api.runtime.dead_threads():
         problem = Problem(503, "threads", f"{some_of(dead)} died; read the log, and restart", threads=dead)
-    elif not switching.ready():
+    elif api.service.leadership.refusal():  # its words may name the database, and anyone may ask here
+        leader = api.service.leadership.leader
+        cause = f"the leader is {leader}" if leader else "no leader is known; see /v1/status"
+        problem = Problem(503, "role", f"this controller is a follower; {cause}", leader=leader)
+    elif switches and not switching.ready():
         names = [switch["name"] for switch in switching.status()["switches"] if not switch["in_step"]]
         problem = Problem(503, "switches", f"waiting for {some_of(names) or 'all to be in step'}", switches=names)
     else:
-        return {"ready": True}
+        return {"ready": switching.ready()}
     # Returned, not raised: "not ready" answers the question, so it must not count as a refusal.
     return Response(problem.body(), problem.status, problem.headers)
 

@@ -270,6 +270,8 @@ class TenantStatus(TenantAnswer):
     standby: int
     time: float
     last_event: int
+    role: str
+    leader: str | None
     ready: bool
     switches: list[TenantSwitch]
 

@@ -29,7 +29,14 @@ _FILE = click.Path(exists=True, dir_okay=False)
 @click.option("--port", type=_PORT, metavar="N", help="The REST port; 0 picks a free one.  [8080]")
 @click.option("--openflow-host", metavar="ADDRESS", help="Where OpenFlow listens.  [127.0.0.1]")
 @click.option("--openflow-port", type=_PORT, metavar="N", help="The OpenFlow port.  [6653]")
-@click.option("--state", metavar="FILE", help="The state file, or :memory: for none.  [under ~/.local/state/pathfold]")
+@click.option(
+    "--state",
+    metavar="FILE|URL",
+    help="The state file, :memory: for none, or a postgresql:// URL that several controllers share.  "
+    "[under ~/.local/state/pathfold]",
+)
+@click.option("--advertise", metavar="URL", help="The URL that followers give while this one leads.  [its own]")
+@click.option("--leader-timeout", metavar="SECONDS", help="How long a silent leader keeps the lead.  [2]")
 @click.option("--no-switches", is_flag=True, help="Decide, but program nothing.")
 @click.option("--force", is_flag=True, help="Start even if the topology's changes strand accepted requests.")
 @click.option("--token", metavar="TOKEN", help="An admin's token. PATHFOLD_TOKEN keeps it out of the process list.")
@@ -50,6 +57,7 @@ def serve_command(**options: Any) -> None:
     Examples:
       pathfold serve topologies/small.yaml --no-switches
       pathfold serve network.yaml --state /var/lib/pathfold/state.db --openflow-host 192.0.2.10
+      pathfold serve network.yaml --state postgresql://pathfold@db.example.net/pathfold
     """
     given = {key: str(value) for key, value in options.items() if value is not None and value is not False}
     given |= {f"rest_{key}": given[key] for key in ("host", "port") if key in given}  # a flag wins over a variable

@@ -4,6 +4,8 @@ service.py      Service: every operation; start here
 writer.py       the one thread that changes the state, and commits in groups
 state.py        a transaction: engine, outages and events; records.py is its form in the store
 cold_start.py   fills an engine from the store, with record_reader.py
+leadership.py   who may change the state: the election among several controllers
+following.py    keeps a follower's state the same as the record
 live_engine.py  the engine with a journal, under the wire's constraints
 updates.py      changes a request in place, and gives it its ETag
 expiry.py       ends requests whose ttl has run out; deadlines.py keeps them in order

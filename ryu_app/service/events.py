@@ -59,6 +59,19 @@ class EventLog:
             self._hand_out(events)
             self._append(events)
 
+    def follow(self, events: Sequence[Event], settings: Mapping[str, str], whole: bool) -> None:
+        """Take the events that another controller has recorded, with their settings; if ``whole``, all that is kept."""
+        if not whole and (not events or events[0][0] == self.last_id + 1):
+            self.publish(events)
+            return
+        new = EventLog(events, settings)
+        for name in [None, *self._tenants, *new._tenants]:
+            if whole or name is None or name in new._tenants:
+                log, source = self.of(name), new.of(name)
+                with log._news:
+                    log._events, log.last_id = source._events, source.last_id
+                    log._news.notify_all()
+
     def _append(self, events: Sequence[Event]) -> None:
         with self._news:
             self._events.extend(events)

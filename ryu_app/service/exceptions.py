@@ -42,3 +42,11 @@ class StandbyFullError(InputError):
 
 class UnavailableError(Exception):
     """The change could not be recorded, so it was not made."""
+
+
+class NotLeaderError(UnavailableError):
+    """This controller does not lead, so it makes no changes."""
+
+
+class UncertainError(UnavailableError):
+    """The change may or may not be on record. If it is, the state will soon show it."""

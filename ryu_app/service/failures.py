@@ -44,7 +44,8 @@ class FailureHandler(Listener):
         self._news = threading.Event()
         self._stop = threading.Event()
         runtime.keep_repeating("failures", self._follow, _TICK, self._stop, self._news)
-        runtime.keep_repeating("housekeeping", Housekeeper(state, writer, runtime).step, 2 * _TICK, self._stop)
+        housekeeper = Housekeeper(state, writer, runtime)
+        runtime.keep_repeating("housekeeping", housekeeper.step, 2 * _TICK, self._stop, on_followers=True)
 
     def report_health(self, verdicts: Mapping[Part, bool | None]) -> None:
         self._verdicts.update(verdicts)
@@ -65,6 +66,11 @@ class FailureHandler(Listener):
 
     def observed(self, key: str) -> Any:
         return self._observed.get(key, self._state.observed.get(key))
+
+    def forget_reports(self) -> None:
+        """Drop what the switches showed in an earlier term. Another leader may have seen more since."""
+        self._verdicts, self._observed = {}, {}
+        self._refused.clear()
 
     def close(self) -> None:
         """Record the last reports if that can be done, and stop both threads."""

@@ -27,7 +27,7 @@ class _Loaded(NoStore):
 
 
 class Follower:
-    """Reads and parses on its caller's thread, and changes the state through ``between_commits``. It decides nothing."""
+    """Reads on its caller's thread, and changes the state through ``between_commits``. It decides nothing."""
 
     def __init__(
         self, store: PostgresStore, state: State, make_state: Callable[[Store], State], runtime: Runtime

@@ -16,7 +16,7 @@ _FREEZE_EVERY = 2000  # more active requests than ever before
 
 
 class Housekeeper:
-    """``step`` is called over and over on a thread of its own."""
+    """``step`` is called over and over on a thread of its own, on followers too."""
 
     def __init__(self, state: State, writer: Writer, runtime: Runtime) -> None:
         self._state = state
@@ -28,11 +28,13 @@ class Housekeeper:
     def step(self) -> None:
         """Do what is due."""
         self._freeze_entries()
-        if self._retry_owed or not self._state.switches_told:
+        if self._runtime.leading and (self._retry_owed or not self._state.switches_told):
             self._writer.write(self._retry)
             self._retry_owed = False
         engine, work = self._writer.read(lambda: (e := self._state.engine, e.policy.study(e)))
-        if work:
+        if work and not self._runtime.leading:  # a follower learns too, so that it takes over with the same prices
+            self._writer.read(partial(engine.reprice, self._runtime.offload(work)))
+        elif work:
             try:
                 self._writer.write(partial(self._adopt, engine, self._runtime.offload(work)))
             except UnavailableError:

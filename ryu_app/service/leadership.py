@@ -63,7 +63,7 @@ class Leadership:
     def status(self) -> dict[str, Any]:
         """Return the keys for /v1/status."""
         role = "follower" if self.refusal() else "leader"
-        return {"role": role, "leader": self.leader, "epoch": None, "topology_differs": False}
+        return {"role": role, "leader": self.leader, "epoch": None, "topology_differs": False, "database_error": None}
 
     def close(self) -> None:
         """Let another controller take over now."""
@@ -118,6 +118,7 @@ class Election(Leadership):
 
     def leads_at_start(self) -> bool:
         self._follower.start()
+        self._follower.catch_up()
         if not self._campaign():
             self._read_network(self._state.engine.network)  # a wrong file stops the start here too
             return False
@@ -148,7 +149,8 @@ class Election(Leadership):
         self._compared = None
 
     def status(self) -> dict[str, Any]:
-        return super().status() | {"epoch": self._store.epoch, "topology_differs": self._differs}
+        own = {"epoch": self._store.epoch, "topology_differs": self._differs, "database_error": self._problem}
+        return super().status() | own
 
     def close(self) -> None:
         self._stop.set()

@@ -177,6 +177,34 @@ class LiveEngine(Engine):
         self._entries.clear()
         self._entries.update((entry.id, entry) for entry in self._by_seq)
 
+    def follow(self, entries: Sequence[Entry], departed: Iterable[int]) -> None:
+        """Take another controller's changes: entries that are new or replace those with their seq, and seqs that left.
+
+        All the old ones go first, since one may have taken over what another had.
+        """
+        known = set()
+        for seq in (*departed, *map(_SEQ, entries)):
+            self._pause()
+            if (old := next(self.arrived_after(seq - 1), None)) and old.seq == seq:
+                known.add((seq, old.id))
+                self._set(old.id, None)
+        for entry in entries:
+            self._pause()
+            if (entry.seq, entry.id) not in known:
+                self.policy.observe(entry.request)
+            self._set(entry.id, entry)
+
+    def forget_decisions(self, kept: int) -> None:
+        """Undo the changes to entries after the first ``kept`` in the journal. What is down stays as it is."""
+        self._undo(self.journal[kept:])
+        del self.journal[kept:]
+        self.retry_owed = False
+
+    def reprice(self, result: Any) -> None:
+        """As ``adopt``, but retry nobody."""
+        self.policy.adopt(result)
+        self._ledger.reprice()
+
     def mark(self) -> Mark:
         """Begin a call, and return the point to roll back to."""
         self.backlog.start_call()

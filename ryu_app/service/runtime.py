@@ -10,8 +10,9 @@ import threading
 import time
 from collections.abc import Callable
 from typing import TypeVar
+from weakref import WeakSet
 
-from ryu_app.service.exceptions import UnavailableError
+from ryu_app.service.exceptions import NotLeaderError, UnavailableError
 
 _T = TypeVar("_T")
 _LOG = logging.getLogger("pathfold")
@@ -39,6 +40,23 @@ class Runtime:
 
     def __init__(self) -> None:
         self._dead: list[str] = []
+        self._leading = threading.Event()
+        self._leading.set()
+        self._news: WeakSet[threading.Event] = WeakSet()
+
+    @property
+    def leading(self) -> bool:
+        """False while the controller is a follower."""
+        return self._leading.is_set()
+
+    def set_leading(self, leading: bool) -> None:
+        """Hold back the steps of ``keep_repeating``, or have them taken at once."""
+        if not leading:
+            self._leading.clear()
+            return
+        self._leading.set()
+        for news in list(self._news):
+            news.set()
 
     def clock(self) -> float:
         """Return the time in seconds, for timeouts."""
@@ -74,12 +92,20 @@ class Runtime:
         period: float,
         stop: threading.Event,
         news: threading.Event | None = None,
+        on_followers: bool = False,
     ) -> None:
-        """Call ``step`` on such a thread each ``period``, and sooner on ``news``. To end it, set both events."""
+        """Call ``step`` on such a thread each ``period``, and sooner on ``news``. To end it, set both events.
+
+        Steps are taken only while the controller leads, unless ``on_followers`` is set.
+        """
+        if news:
+            self._news.add(news)
 
         def repeat() -> None:
             while True:
                 (news or stop).wait(period)
+                while not (on_followers or stop.is_set() or self._leading.wait(1)):
+                    pass
                 if stop.is_set():
                     return
                 if news:
@@ -89,7 +115,7 @@ class Runtime:
                 except Exception as error:
                     if not isinstance(error, UnavailableError):
                         _LOG.exception("the %s thread met an error, and goes on", name)
-                    stop.wait(1)
+                    stop.wait(0.05 if isinstance(error, NotLeaderError) else 1)
                     if news:
                         news.set()
 

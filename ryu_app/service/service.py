@@ -25,6 +25,7 @@ from ryu_app.service.exceptions import ConflictError, NotFoundError, StandbyFull
 from ryu_app.service.expiry import Expirer, expire, renewed
 from ryu_app.service.failures import FailureHandler
 from ryu_app.service.keyring import Keyring
+from ryu_app.service.leadership import Election, Leadership
 from ryu_app.service.listing import Listing
 from ryu_app.service.live_engine import LiveEngine
 from ryu_app.service.runtime import Runtime
@@ -37,6 +38,7 @@ from ryu_app.service.token_file import Token
 from ryu_app.service.updates import Patching, check_carriable, check_current, check_no_twin, etag
 from ryu_app.service.writer import Writer
 from ryu_app.store.base import Batch, Store, StoreError
+from ryu_app.store.postgres import PostgresStore
 
 _LOG = logging.getLogger("pathfold")
 MAX_STANDBY = 200_000
@@ -58,6 +60,7 @@ class Service:
     Starting raises StoreError, InputError for a bad topology, or ConflictError if the topology
     has changed so that it strands stored requests and ``force`` is not set. Operations raise
     InputError or one of its kinds in exceptions.py, or UnavailableError; they then change nothing.
+    With a PostgresStore it is one of several, and its changes raise NotLeaderError unless it leads.
     """
 
     def __init__(
@@ -80,20 +83,21 @@ class Service:
         self.certificate: Certificate | None = None  # whoever works one out puts it here
         self.on_decision: Callable[[str, float], None] = lambda outcome, seconds: None
         self.expired = 0  # how many requests it has ended for their ttl
+        self.leadership = Leadership()
+
+        def make_state(store: Store) -> State:
+            return State(read_network, store, make_constraints, self.switching, runtime, policy, keyring)
+
         try:
-            self._state = state = State(read_network, store, make_constraints, self.switching, runtime, policy, keyring)
-            self.expired += expire(state, runtime.now())
-            if state.restored:
-                state.replace_network(read_network(self.network), force)
-            keyring.check(keyring.tokens, self.network, state.engine.entries.values())
-            if not switching:  # nothing would ever report that a failed part is back
-                state.set_outages(state.outages._replace(down=frozenset()))
-            state.engine.retry()  # a learning policy starts with other prices than it ended with
-            state.announce_changes()
-            state.commit()
-            with suppress(StoreError):  # migrates an older format now; on a full disk, the first change does
-                store.commit(Batch({}, [], [], []))
+            self._state = state = make_state(store)
+            if isinstance(store, PostgresStore):
+                self.leadership = Election(store, state, make_state, read_network, self.switching, runtime)
+            if self.leadership.leads_at_start():
+                self._resume(force, has_switches=bool(switching))
+            else:
+                keyring.check(keyring.tokens, self.network, state.engine.entries.values())
         except BaseException:
+            self.leadership.close()
             store.close()
             raise
         self.events = state.events
@@ -102,6 +106,22 @@ class Service:
         self._expirer = Expirer(state, self._writer, runtime, self._count_expired)
         self._failures = FailureHandler(state, self._writer, runtime)
         self.switching.start(self._failures)
+        self.leadership.start(self._writer, self._failures)
+
+    def _resume(self, force: bool, has_switches: bool) -> None:
+        """Go on from the stored state, under the topology file as it is now."""
+        state, keyring = self._state, self.keyring
+        self.expired += expire(state, self._runtime.now())
+        if state.restored:
+            state.replace_network(self._read_network(self.network), force)
+        keyring.check(keyring.tokens, self.network, state.engine.entries.values())
+        if not has_switches:  # nothing would ever report that a failed part is back
+            state.set_outages(state.outages._replace(down=frozenset()))
+        state.engine.retry()  # a learning policy starts with other prices than it ended with
+        state.announce_changes()
+        state.commit()
+        with suppress(StoreError):  # migrates an older format now; on a full disk, the first change does
+            self._store.commit(Batch({}, [], [], []))
 
     @property
     def network(self) -> Network:
@@ -205,7 +225,7 @@ class Service:
             "time": round(certificate.moment.time, 3),
         }
         view["unmatched"] = self.switching.unmatched()["ports"]
-        return view | {"ready": self.switching.ready()} | self.switching.status()
+        return view | {"ready": self.switching.ready()} | self.switching.status() | self.leadership.status()
 
     def tenant_totals(self) -> dict[str, Any]:
         """Return the keys of the status as they are for the calling tenant's requests alone."""
@@ -274,6 +294,7 @@ class Service:
         Raises ConflictError, with the ids, if that strands accepted requests. Tokens are not on record, so they do
         change in spite of UnavailableError: a follower, or a controller with a full disk, can still revoke one.
         """
+        self.leadership.compare_topology()
         with self._reloading:
             tokens = self._runtime.offload(self.keyring.read)
             try:
@@ -312,6 +333,7 @@ class Service:
         self._failures.close()
         self._searcher.close()
         self._writer.close()
+        self.leadership.close()
         self.switching.close()
         self.events.close()
         self._store.close()

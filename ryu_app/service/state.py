@@ -6,7 +6,7 @@ import json
 import logging
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from ryu_app.admission.constraints import Constraints
@@ -20,14 +20,15 @@ from ryu_app.model.topology import parse_network
 from ryu_app.service.caller import signature
 from ryu_app.service.cold_start import restore_records
 from ryu_app.service.events import EventLog
-from ryu_app.service.exceptions import ConflictError, UnavailableError
+from ryu_app.service.exceptions import ConflictError, UnavailableError, UncertainError
 from ryu_app.service.keyring import Keyring
 from ryu_app.service.live_engine import LiveEngine, Mark
 from ryu_app.service.records import dumps, outages_from_record, outages_to_record, to_record
 from ryu_app.service.reloading import carry_over, outages_after, with_derived_macs
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.switching import Switching, Wait
-from ryu_app.store.base import Batch, Store, StoreError
+from ryu_app.store.base import Batch, Store, StoreError, UnknownOutcomeError
+from ryu_app.store.postgres import PostgresStore
 
 _LOG = logging.getLogger("pathfold")
 
@@ -210,7 +211,12 @@ class State:
         )
         if any(batch):
             try:
-                self._runtime.offload(lambda: self._store.commit(batch))
+                if isinstance(self._store, PostgresStore):  # it waits on a socket, which holds up no thread
+                    self._store.commit(batch)
+                else:
+                    self._runtime.offload(lambda: self._store.commit(batch))
+            except UnknownOutcomeError as error:
+                raise UncertainError(str(error)) from None
             except StoreError as error:
                 raise UnavailableError(str(error)) from None
         self._recorded_network, self._recorded_outages = engine.network, self.outages
@@ -226,6 +232,40 @@ class State:
             _LOG.exception("the switches were not told of a change")
         self.events.publish(events)
         self._wake_searcher()
+
+    def follow(self, entries: list[Entry], departed: Iterable[int], outages: Outages, observed: Any) -> None:
+        """Take what the leader has recorded, and decide nothing."""
+        engine = self.engine
+        engine.follow(entries, departed)
+        if outages != self.outages:
+            kept = len(engine.journal)
+            engine.set_outages(outages)
+            engine.forget_decisions(kept)
+            self.growth += 1
+        self.outages = self._recorded_outages = outages
+        self.observed = self._recorded_observed = observed
+        changes = _net_changes(engine.journal)
+        engine.journal.clear()
+        self._tell_switches(changes)
+
+    def replace_by(self, loaded: State) -> None:
+        """Take all that was loaded from the record but the events, and decide nothing."""
+        loaded.engine.forget_decisions(0)
+        self.engine, self.restored, self._recorded_network = loaded.engine, loaded.restored, loaded._recorded_network
+        self.outages = self._recorded_outages = loaded.outages
+        self.observed = self._recorded_observed = loaded.observed
+        self.growth += 1
+        self.tell_switches_all()
+
+    def tell_switches_all(self) -> None:
+        """Give the switching the network and every entry."""
+        self._loaded = None
+        self._tell_switches([])
+
+    def owe_retry(self) -> None:
+        """Have the searcher retry all who wait."""
+        self.engine.retry_owed = True
+        self.search_due.set()
 
     def _changed_settings(self) -> dict[str, str]:
         settings = {}

@@ -11,6 +11,7 @@ from ryu_app.admission.outages import Part
 from ryu_app.model.network import Network
 
 Wait = Callable[[float], object]  # blocks for at most that many seconds
+GENERATIONS = 2**64
 REFUSAL_CODES = ("table_full", "no_meter", "refused")
 
 
@@ -22,6 +23,14 @@ class Refusal(NamedTuple):
     limit: Limit
     room: int
     need: int
+
+
+class Term(NamedTuple):
+    """The time for which one of several controllers leads. Once ``holds`` has returned False, it always will."""
+
+    epoch: int  # modulo GENERATIONS, it is OpenFlow's generation id
+    holds: Callable[[], bool]
+    on_superseded: Callable[[str, int], None]  # takes a switch's name, and the later generation id that it has
 
 
 class Listener:
@@ -51,6 +60,12 @@ class Switching:
 
     def start(self, listener: Listener) -> None:
         """Begin reporting. Called once, after the first ``load``."""
+
+    def lead(self, term: Term) -> None:
+        """Take charge of the switches, as one of several controllers."""
+
+    def follow(self, epoch: int) -> None:
+        """Leave the switches to the leader of an epoch. If that ends a term, a ``load`` comes next."""
 
     def observe(self, observed: Mapping[str, Any]) -> None:
         """Take all that is on record from ``report_observed``: before the first ``load``, and when it changes."""

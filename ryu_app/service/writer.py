@@ -11,7 +11,7 @@ from functools import partial
 from typing import Any, Protocol, TypeVar
 
 from ryu_app.model.errors import InputError
-from ryu_app.service.exceptions import UnavailableError
+from ryu_app.service.exceptions import UnavailableError, UncertainError
 from ryu_app.service.runtime import Runtime
 
 _T = TypeVar("_T")
@@ -52,6 +52,7 @@ class Writer:
 
     def __init__(self, state: Transactional, runtime: Runtime) -> None:
         self._state = state
+        self.refusal: Callable[[], UnavailableError | None] = lambda: None  # why no change may be made now
         self._jobs: queue.Queue[_Job | None] = queue.Queue()
         self._gate = threading.Lock()
         self._closed: str | None = None  # why it takes no more jobs
@@ -59,6 +60,8 @@ class Writer:
 
     def write(self, work: Callable[[], _T]) -> _T:
         """Run ``work``, and return its result once its changes are durable. Raises UnavailableError."""
+        if refusal := self.refusal():
+            raise refusal
         return self._call(_Job(work, writes=True))  # type: ignore[no-any-return]
 
     def read(self, work: Callable[[], _T]) -> _T:
@@ -108,6 +111,11 @@ class Writer:
     def _write(self, jobs: list[_Job]) -> None:
         if not jobs:
             return
+        if refusal := self.refusal():
+            for job in jobs:
+                job.error = type(refusal)(*refusal.args)
+                job.finish()
+            return
         start = self._state.mark()
         for job in jobs:
             mark = self._state.mark()
@@ -119,7 +127,10 @@ class Writer:
             _LOG.error("%s", error, exc_info=not isinstance(error, UnavailableError))
             self._state.roll_back(start)
             for job in jobs:
-                job.error = UnavailableError(f"{error}; nothing was changed")
+                if isinstance(error, UncertainError):
+                    job.error = UncertainError(f"{error}; the change may have been made, so look or repeat the call")
+                else:
+                    job.error = UnavailableError(f"{error}; nothing was changed")
         for job in jobs:
             job.finish()
 

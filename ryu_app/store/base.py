@@ -32,6 +32,10 @@ class StoreError(Exception):
     """The store cannot be opened or written. The text names it and says why."""
 
 
+class UnknownOutcomeError(StoreError):
+    """A commit was sent, and whether it took effect cannot be found out for now."""
+
+
 class Contents(NamedTuple):
     """All that a store holds."""
 
@@ -55,7 +59,7 @@ class Batch(NamedTuple):
 
 
 class Store(Protocol):
-    """A record that one controller has to itself."""
+    """A record that one controller writes."""
 
     name: str
 

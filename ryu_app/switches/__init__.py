@@ -1,6 +1,7 @@
 """Keeps OpenFlow 1.3 switches in step with the committed requests, and reports what they show of the network.
 
 openflow_switching  what the service and the Ryu app see of all this
+mastership          stands before it where there are several controllers: master and slave roles
 reconciler          the one thread that changes switches, working from the committed state
 deployment          one request on the switches
 rollout             its way from what it has there (its footprint) to what it should have

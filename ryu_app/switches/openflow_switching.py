@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import threading
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 from weakref import WeakSet
@@ -29,6 +29,11 @@ _LOG = logging.getLogger("pathfold")
 AUDIT_INTERVAL = 10.0  # seconds
 _POLL = 0.005  # seconds
 _PROVEN, _MACS = "probed_links", "host_macs"  # keys among what the service keeps as observed
+
+
+def unknown_switch(dpid: int) -> dict[str, str]:
+    """Return the mismatch for a switch that has connected, and that the topology does not name."""
+    return {"problem": "unknown_switch", "message": f"the topology has no switch with dpid {dpid:016x}"}
 
 
 class OpenFlowSwitching(Switching):
@@ -63,6 +68,7 @@ class OpenFlowSwitching(Switching):
         self._allowance: dict[walk.Port, tuple[float, float]] = {}  # kbit that a port may still have answered, and when
         self._reconciler_ended: threading.Event | None = None
         self._closed = threading.Event()
+        self._leads: Callable[[], bool] = lambda: True
 
     # For the service
 
@@ -70,7 +76,7 @@ class OpenFlowSwitching(Switching):
         self._listener = listener
         self._probes.recall(listener.observed(_PROVEN) or ())
         self._health.load(self.committed.network)
-        self._reconciler_ended = self._runtime.keep_running("reconciler", self.reconciler.run)
+        self.stand_by()
         self._runtime.keep_repeating("probes", self._probe, probes.TICK, self._closed)
 
     def observe(self, observed: Mapping[str, Any]) -> None:
@@ -156,11 +162,7 @@ class OpenFlowSwitching(Switching):
 
     def status(self) -> dict[str, Any]:
         declared = self._declared
-        strangers = [
-            {"problem": "unknown_switch", "message": f"the topology has no switch with dpid {dpid:016x}"}
-            for dpid in list(self._sessions)
-            if dpid not in declared
-        ]
+        strangers = [unknown_switch(dpid) for dpid in list(self._sessions) if dpid not in declared]
         switches = [self._switch_view(dpid, name) for dpid, name in declared.items()]
         return {"switches": switches, "cabling": self._probes.mismatches() + self._hosts.mismatches() + strangers}
 
@@ -208,13 +210,40 @@ class OpenFlowSwitching(Switching):
         for session in list(self._sessions.values()):
             session.close()
 
+    # For mastership.py
+
+    def name_of(self, dpid: int) -> str | None:
+        """Return the topology's name for a switch."""
+        return self._declared.get(dpid)
+
+    def stand_by(self) -> None:
+        """Have the reconciler follow the committed state. Until a switch connects, that sends nothing."""
+        if not self._reconciler_ended:
+            self._reconciler_ended = self._runtime.keep_running("reconciler", self.reconciler.run)
+
+    def take_over(self, listener: Listener, leads: Callable[[], bool]) -> None:
+        """As ``start``, after standing by. Nothing is sent once ``leads`` returns False."""
+        assert self._stated
+        self._leads = leads
+        self._hosts.learnt = {}
+        self._hosts.load(self._stated, self._macs)
+        self.start(listener)
+
+    def step_down(self) -> None:
+        """Stop for good, without waiting, once ``leads`` returns False."""
+        self._listener = Listener()
+        self._closed.set()
+        for session in list(self._sessions.values()):
+            self.on_disconnect(session.datapath)
+        self.reconciler.retire()
+
     # For the app
 
     def on_connect(self, datapath: Any) -> None:
         """Take a switch that has finished its handshake. It replaces any earlier connection with that dpid."""
         if earlier := self._sessions.get(datapath.id):
             self.on_disconnect(earlier.datapath)
-        self._sessions[datapath.id] = session = Session(datapath, self._clock)
+        self._sessions[datapath.id] = session = Session(datapath, self._clock, self._leads)
         self._greeting[session] = self._clock()
         if name := self._declared.get(session.dpid):
             _LOG.info("switch %s is connected", name)

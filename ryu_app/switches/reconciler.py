@@ -121,6 +121,22 @@ class Reconciler:
         """End ``run`` once the changes in hand have been confirmed, or cannot be."""
         self._inbox.put(partial(setattr, self, "_stopping", True))
 
+    def retire(self) -> None:
+        """End ``run`` now, and let go of all requests: they hang in cycles, which the collector may never see."""
+
+        def let_go() -> None:
+            for deployment in self.deployments.values():
+                if deployment.rollout:
+                    deployment.rollout.release_waiters()
+            for switch in self.switches.values():
+                switch.forget_users()
+            self.deployments.clear()
+            self._forget()
+            self._observer.committed = self._observer.committed._replace(entries={})
+            self._stopping = True
+
+        self._inbox.put(let_go)
+
     def run(self) -> None:
         """The body of the thread."""
         while not (self._stopping and self._at_rest()):

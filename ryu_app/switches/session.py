@@ -57,10 +57,12 @@ class Session:
     """Safe to use from any thread. ``datapath`` is the framework's, and its socket is a Transport.
 
     ``on_error`` gets the xid of a refused change, and ``on_loss`` is called when someone else deletes a rule.
+    Once ``leads`` returns False it sends nothing, and leaves the connection open for a later term.
     """
 
-    def __init__(self, datapath: Any, clock: Callable[[], float]) -> None:
+    def __init__(self, datapath: Any, clock: Callable[[], float], leads: Callable[[], bool] = lambda: True) -> None:
         self.datapath = datapath
+        self._leads = leads
         self.dpid: int = datapath.id
         self.features = Features()
         self.ports: frozenset[int] = frozenset()  # all that it has, up or down
@@ -108,15 +110,13 @@ class Session:
         """Set the fragment mode: by default, again the one that the greeting chose, in case someone changed it."""
         if flags is not None or self.features.first_fragment_has_ports:
             flags = _OFPC_FRAG_NX_MATCH if flags is None else flags
-            self.datapath.send_msg(self.datapath.ofproto_parser.OFPSetConfig(self.datapath, flags, _MISS_SEND_LEN))
+            self._send(self.datapath.ofproto_parser.OFPSetConfig(self.datapath, flags, _MISS_SEND_LEN))
 
     def send_frame(self, port: int, frame: bytes) -> None:
         """Send a frame out of a port."""
         parser, ofp = self.datapath.ofproto_parser, self.datapath.ofproto
         actions = [parser.OFPActionOutput(port)]
-        self.datapath.send_msg(
-            parser.OFPPacketOut(self.datapath, ofp.OFP_NO_BUFFER, ofp.OFPP_CONTROLLER, actions, frame)
-        )
+        self._send(parser.OFPPacketOut(self.datapath, ofp.OFP_NO_BUFFER, ofp.OFPP_CONTROLLER, actions, frame))
 
     def change_xid(self) -> int:
         """Return the xid for one change, under which ``on_error`` would hear of it."""
@@ -137,7 +137,8 @@ class Session:
     ) -> Answer:
         """Send the messages ``after``, then a hot question. ``then`` is called on the thread that reads."""
         answer = self._expect(_QUESTION << 24 | next(self._questions) % _COUNT, then)
-        self.datapath.socket.sendall(after + openflow.message(question[0], answer.xid, question[1]))
+        if self._leads():
+            self.datapath.socket.sendall(after + openflow.message(question[0], answer.xid, question[1]))
         return answer
 
     def ask_framework(self, message: Any, then: Callable[[Answer], None] | None = None) -> Answer:
@@ -145,7 +146,7 @@ class Session:
         with self._lock:
             self.datapath.set_xid(message)
         answer = self._expect(message.xid, then)
-        self.datapath.send_msg(message)
+        self._send(message)
         return answer
 
     def abandon(self, answer: Answer) -> None:
@@ -167,9 +168,14 @@ class Session:
     def close(self) -> None:
         """Hang up, and fail every open question."""
         self.closed = True
-        self.datapath.socket.hang_up()
+        if self._leads():
+            self.datapath.socket.hang_up()
         for xid in list(self._open):
             self._finish(xid, complete=False)
+
+    def _send(self, message: Any) -> None:
+        if self._leads():
+            self.datapath.send_msg(message)
 
     def _expect(self, xid: int, then: Callable[[Answer], None] | None) -> Answer:
         self._open[xid] = answer = Answer(xid, then)
@@ -189,7 +195,9 @@ class Session:
         if owner not in (_CHANGE, _QUESTION, _SEPARATOR) or kind not in answers:
             return False
         self.heard = self._clock()
-        if owner == _CHANGE:
+        if kind == openflow.OFPT_ERROR and openflow.read_error(data) == openflow.IS_SLAVE:
+            self.close()  # that is no request's fault, and the barrier behind it must confirm nothing
+        elif owner == _CHANGE:
             self.on_error(xid, openflow.read_error(data))
         elif answer := self._open.get(xid):
             more = False

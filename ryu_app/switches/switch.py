@@ -170,6 +170,10 @@ class Switch:
         self._users += deployments
         self.users += len(deployments)
 
+    def forget_users(self) -> None:
+        """Drop all that it knows of deployments."""
+        self._users, self.places, self.error_places, self.unindexed = [], {}, {}, None
+
     # What it can do
 
     @property
