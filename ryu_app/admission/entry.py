@@ -100,6 +100,8 @@ class Entry(NamedTuple):
             "benefit": self.request.benefit,
             "realization": self.realization.to_dict() if self.realization else None,
         } | ({"tenant": self.request.tenant} if self.request.tenant else {})
+        if self.realization and self.realization.taps and (missing := self.realization.missing_taps):
+            state["missing_taps"] = missing
         return state | {"borrowed": made.to_dict()} if (made := self.borrowed) else state
 
 

@@ -152,7 +152,7 @@ class Fitter:
     ) -> Fit:
         """Leave out the taps that are down. One that has been served goes without any, rather than lose its flow."""
         fit = NO_FIT
-        for terms in first.in_turn(self._search, graph, query, at_need=entry.placed):
+        for terms in first.in_turn(self._search, graph, query, at_need=entry.placed and not entry.previous):
             fit = self._best(entry, graph, query, budget, max_price, terms)
             if fit.realization or (fit.gave_up and not budget.final):
                 break

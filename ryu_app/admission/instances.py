@@ -41,8 +41,9 @@ class Instances:
         return replace(request, graph=graph) if graph else request
 
     def failed_on(self, realization: Realization) -> Instance | None:
-        """Return the first failed instance that a walk passes through."""
-        return next((at for stop in realization.stops if (at := (stop.node, stop.function or "")) in self.failed), None)
+        """Return the first failed instance that a walk passes through, or else that it sends a copy to."""
+        places = [(each.node or "", each.function or "") for each in (*realization.stops, *realization.taps)]
+        return next((at for at in places if at in self.failed), None)
 
     def must_skip(self, request: Request) -> int:
         """Return how many functions any realization of a request skips now."""

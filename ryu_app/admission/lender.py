@@ -158,7 +158,8 @@ class Lender:
     def _query(self, request: Request) -> Query:
         known = self._queries.get(request.id)
         if not (known and known[0] is request):
-            known = self._queries[request.id] = request, self._search.compile(self._ledger.instances.narrow(request))
+            walk = self._search.relaxed(self._ledger.instances.narrow(request))
+            known = self._queries[request.id] = request, self._search.compile(walk)
         return known[1]
 
     def _offer(self, request_id: str, free: bool, moves: bool = False) -> bool:

@@ -16,6 +16,7 @@ from ryu_app.admission.entry import Entry, Loan
 from ryu_app.admission.exact_sum import ExactSum
 from ryu_app.admission.ledger import Ledger, to_units
 from ryu_app.admission.quotas import Quotas, charge
+from ryu_app.admission.taps import without_broken
 from ryu_app.model.network import Network
 
 
@@ -39,6 +40,7 @@ class Loans:
         self._users: list[dict[str, int]] = [{} for _ in network.resources]  # the units that each loan takes
         self._charged: Counter[str] = Counter()  # by tenant: what its loans take of its quota
         self._unchecked: dict[str, None] = {}  # the borrowers that ``give_way`` has not seen under
+        self._taps_under = firm.down, firm.instances  # as the loans' taps were last checked
         self._checked_under: object = None  # these function instances and quotas
 
     def replace(self, before: Entry | None, after: Entry | None) -> None:
@@ -98,6 +100,8 @@ class Loans:
         """Recall the loans that can no longer be served, and as few others as will make room for the accepted load."""
         if not self.borrowers:
             return
+        if self.network.taps:
+            self._follow_taps()
         under = self.firm.instances, self.quotas and self.quotas.limits()
         due = self._unchecked if under == self._checked_under else self.borrowers
         self._checked_under, self._unchecked = under, {}
@@ -111,6 +115,20 @@ class Loans:
             self.recall(list(self._users[resource]))
         while short := dict(self._shortfalls()):
             self.recall([self._cheapest_relief(short)])
+
+    def _follow_taps(self) -> None:
+        """Let loans go on without the taps that fail. One whose tap returns is recalled, to be lent again whole."""
+        firm, (down, instances) = self.firm, self._taps_under
+        if firm.down == down and firm.instances is instances:
+            return
+        self._taps_under = firm.down, firm.instances
+        returned = {function for _, function in instances.lost - firm.instances.lost}
+        for entry in list(self.borrowers.values()):
+            if entry.loan and (made := entry.loan.realization).taps:
+                if not returned.isdisjoint(made.missing_taps):
+                    self.recall([entry.id])
+                elif (left := without_broken(self.network, firm, made)) != made:
+                    self.set(entry, entry.loan._replace(realization=left))
 
     def _may_stay(self, entry: Entry) -> bool:
         made, instances = entry.borrowed, self.firm.instances

@@ -163,6 +163,7 @@ class Explainer:
         )
 
     def _outage(self, realization: Realization) -> Reason:
+        realization = realization._replace(taps=())  # they keep nobody waiting by being down
         # From the end, where the servers are: one that is down takes its links with it.
         network, failed = self._network, self._ledger.instances.failed_on(realization)
         down = (network.resources[r] for r, _ in reversed(realization.uses(network)) if r in self._ledger.down)

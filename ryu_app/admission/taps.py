@@ -8,8 +8,19 @@ from ryu_app.admission.constraints import Conflict, Constraints
 from ryu_app.admission.entry import Entry
 from ryu_app.admission.ledger import Ledger
 from ryu_app.admission.oracle import ProductSearch
+from ryu_app.model.network import Network
 from ryu_app.model.prgraph import PrEdge, PrGraph
 from ryu_app.model.realization import Realization, Tap
+
+
+def without_broken(network: Network, ledger: Ledger, made: Realization) -> Realization:
+    """Return a realization in which each tap is missing that is down, or whose branch is."""
+
+    def broken(tap: Tap) -> bool:
+        uses = Realization(0, (), (), taps=(tap,)).uses(network)
+        return (tap.node, tap.function) in ledger.instances.failed or any(r in ledger.down for r, _ in uses)
+
+    return made._replace(taps=tuple(tap.missing() if broken(tap) else tap for tap in made.taps))
 
 
 class TapKeeper:
@@ -46,7 +57,9 @@ class TapKeeper:
         """Take note of those whose branch or tap is down, for the next ``mend``."""
         for request_id in self._tapped:
             self._pause()
-            if (made := self._entries[request_id].realization) and any(map(self._broken, made.taps)):
+            if (made := self._entries[request_id].realization) and without_broken(
+                self._search.network, self._ledger, made
+            ) != made:
                 self.wanting[request_id] = None
 
     def mend(self) -> list[Entry]:
@@ -60,10 +73,9 @@ class TapKeeper:
         for entry in map(self._entries.__getitem__, wanting):
             made = entry.realization
             assert made
-            if broken := {tap: tap._replace(node=None, branch=None) for tap in made.taps if self._broken(tap)}:
-                homes |= {(entry.id, missing): tap.node for tap, missing in broken.items()}
-                taps = tuple(broken.get(tap, tap) for tap in made.taps)
-                self._replace(entry.id, entry._replace(realization=made._replace(taps=taps)))
+            if (left := without_broken(self._search.network, self._ledger, made)) != made:
+                homes |= {(entry.id, now): was.node for was, now in zip(made.taps, left.taps, strict=True)}
+                self._replace(entry.id, entry._replace(realization=left))
                 changed[entry.id] = None
         for request_id in wanting:
             self._pause()
@@ -75,11 +87,6 @@ class TapKeeper:
             self.note(request_id, self._entries[request_id])
         return [self._entries[request_id] for request_id in changed]
 
-    def _broken(self, tap: Tap) -> bool:
-        ledger, network = self._ledger, self._search.network
-        uses = Realization(0, (), (), taps=(tap,)).uses(network)
-        return (tap.node, tap.function) in ledger.instances.failed or any(r in ledger.down for r, _ in uses)
-
     def _attach(self, entry: Entry, index: int, home: str | None) -> bool:
         made, instances = entry.realization, self._ledger.instances
         assert made
@@ -87,11 +94,11 @@ class TapKeeper:
         vertex = next((each for each in graph.vertices if each.name == tap.vertex and each.tap), None)
         if not vertex or not (at := tuple(node for node in vertex.at if (node, tap.function) not in instances.lost)):
             return False
-        segment = made.segments[tap.segment]
+        segment, starts = made.segments[tap.segment], _starts(made, index)
         for servers in ((home,), at) if home in at else (at,):
             for edge in _edges_into(graph, made, index):
                 way = edge._replace(demand=segment.demand)
-                if branch := self._search.branch(segment.nodes, way, vertex._replace(at=servers, demand=tap.demand)):
+                if branch := self._search.branch(starts, way, vertex._replace(at=servers, demand=tap.demand)):
                     found = tap._replace(node=branch.nodes[-1], branch=branch)
                     mended = made._replace(taps=(*made.taps[:index], found, *made.taps[index + 1 :]))
                     answer, _ = self._constraints.judge(entry, mended)
@@ -99,6 +106,19 @@ class TapKeeper:
                         self._replace(entry.id, entry._replace(realization=mended, lease=answer))
                         return True
         return False
+
+
+def _starts(made: Realization, index: int) -> tuple[str, ...]:
+    """Return the nodes at which a tap's copy may be made: taps on one segment get theirs in the chain's order."""
+    segment = made.taps[index].segment
+    nodes = made.segments[segment].nodes
+    others = {
+        at: nodes.index(tap.branch.nodes[0])
+        for at, tap in enumerate(made.taps)
+        if tap.branch and tap.segment == segment
+    }
+    first = max((place for at, place in others.items() if at < index), default=0)
+    return nodes[first : 1 + min((place for at, place in others.items() if at > index), default=len(nodes))]
 
 
 def _edges_into(graph: PrGraph, made: Realization, index: int) -> list[PrEdge]:

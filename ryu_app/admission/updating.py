@@ -15,7 +15,7 @@ from ryu_app.admission.ledger import UNLIMITED, Ledger
 from ryu_app.admission.skipping import fewest_skips
 from ryu_app.model.network import Network
 from ryu_app.model.prgraph import PrEdge, PrGraph, PrVertex, Unrolled
-from ryu_app.model.realization import Realization, Segment
+from ryu_app.model.realization import Realization, Segment, Stop, Tap
 from ryu_app.model.request import Request
 
 
@@ -107,7 +107,7 @@ class Updater:
         """Return the fit that follows a walk. If any price will do, no demand may be above the walk's."""
         graph, no_more = self._ledger.instances.narrow(request).graph, max_price == math.inf
         if walk.skipped and no_more:  # what it skips may be up again, with no room for it yet
-            passed = {stop.function for stop in walk.stops}
+            passed = {stop.function for stop, _ in _stages(walk)}
             others = [(index, v.function) for index, v in enumerate(request.graph.vertices) if v.function not in passed]
             graph = fewest_skips(request.graph, {index: name in request.fail_open for index, name in others})
         pinned = _pin_walk(graph, walk, no_more, budget, named=True) or _pin_walk(graph, walk, no_more, budget)
@@ -134,9 +134,15 @@ def _within(one: Realization, other: Realization) -> bool:
     """Return whether a realization follows another's walk, with no demand above the other's."""
     return (
         one.places == other.places
+        and all(any(_same_tap(a, b) and a.demand <= b.demand for b in other.taps) for a in one.taps)
         and all(a.demand <= b.demand for a, b in zip(one.stops, other.stops, strict=True))
         and all(a.links == b.links and a.demand <= b.demand for a, b in zip(one.segments, other.segments, strict=True))
     )
+
+
+def _same_tap(one: Tap, other: Tap) -> bool:
+    links = [tap.branch and tap.branch.links for tap in (one, other)]
+    return (one.function, one.node, links[0]) == (other.function, other.node, links[1])
 
 
 def _pin_walk(graph: PrGraph, walk: Realization, no_more: bool, budget: Budget, named: bool = False) -> PrGraph | None:
@@ -150,7 +156,7 @@ def _pin_walk(graph: PrGraph, walk: Realization, no_more: bool, budget: Budget, 
         leaving.setdefault(tail, []).append((head, edges[edge]))
     budget.spent += len(layers) // 4
     paths: dict[int, tuple[float, tuple[tuple[PrEdge, PrVertex], ...]]] = {0: (0, ())}  # by the state that they reach
-    for stop, segment in zip(walk.stops[1:], walk.segments, strict=True):
+    for stop, segment in _stages(walk):
         if budget.spent > budget.limit and not named:
             return None
         reached, paths = paths, {}
@@ -163,8 +169,10 @@ def _pin_walk(graph: PrGraph, walk: Realization, no_more: bool, budget: Budget, 
                 if no_more and (way.demand > segment.demand or vertex.demand > stop.demand):
                     continue
                 total = load + way.demand * len(segment.links) + vertex.demand
-                if stop.node in vertex.at and _allows(way, segment) and (head not in paths or total < paths[head][0]):
-                    step = way._replace(via=segment.links, avoid=()), vertex._replace(at=(stop.node,))
+                at = (stop.node,) if stop.node else ()  # a missing tap has none, and stays missing
+                there = set(at).issubset(vertex.at) and _allows(way, segment)
+                if there and (head not in paths or total < paths[head][0]):
+                    step = way._replace(via=segment.links, avoid=()), vertex._replace(at=at)
                     paths[head] = total, (*path, step)
     source, end = walk.stops[0].node, paths.get(len(states) - 1)
     if not end or source not in vertices[0].at:
@@ -175,6 +183,15 @@ def _pin_walk(graph: PrGraph, walk: Realization, no_more: bool, budget: Budget, 
         tuple(way._replace(tail=index, head=index + 1) for index, (way, _) in enumerate(steps)),
         Unrolled(tuple(range(count + 1)), tuple((index, index + 1, index) for index in range(count)), count),
     )
+
+
+def _stages(walk: Realization) -> Iterator[tuple[Stop | Tap, Segment]]:
+    """Yield what stands for each pr-vertex after the source, with the links that lead there; a tap's branch too."""
+    for index, (stop, segment) in enumerate(zip(walk.stops[1:], walk.segments, strict=True)):
+        for tap in walk.taps:
+            if tap.segment == index:
+                yield tap, segment._replace(links=segment.links + (tap.branch.links if tap.branch else ()))
+        yield stop, segment
 
 
 def _allows(edge: PrEdge, segment: Segment) -> bool:

@@ -44,6 +44,10 @@ class Tap(NamedTuple):
     node: str | None = None
     branch: Segment | None = None
 
+    def missing(self) -> Tap:
+        """Return the same tap, with no copy."""
+        return self._replace(node=None, branch=None)
+
     def to_dict(self) -> dict[str, Any]:
         """Return the form that the API shows."""
         way = self.branch

@@ -9,6 +9,7 @@ from functools import lru_cache
 from ryu_app.admission.entry import Entry, Reason
 from ryu_app.admission.outages import Outages
 from ryu_app.model.addresses import AddressPlan
+from ryu_app.model.delays import timed, walk_delay, within_bound
 from ryu_app.model.errors import InputError
 from ryu_app.model.network import Dataplane, Network, Node
 from ryu_app.model.realization import Realization, Stop
@@ -29,19 +30,42 @@ def carry_over(entries: Iterable[Entry], old: Network, engine: LiveEngine) -> li
     for entry in entries:
         entry = entry._replace(request=reread_request(entry.request.document, new, entry.request.expires_at))
         made = entry.realization
+        if made and made.taps:
+            entry = entry._replace(realization=(made := _less_changed_taps(made, old, engine)))
         if made and not (
             alike
             and _in_range(entry, new.dataplane)
             and _unchanged(made, old, new)
             and _same_addresses(entry.request, made, old, new)
+            and new.taps.issuperset(tap.function for tap in made.taps)
             and engine.has_room_for(made)
         ):
             stranded.append(entry)
             entry = entry.displaced_by(_RELOADED)
+        elif made and not within_bound(new, entry.request, made):
+            stranded.append(entry)
+            text = f"the reloaded topology gives its walk a delay of {walk_delay(new, made):.13g} ms, above max_delay"
+            entry = entry.displaced_by(Reason("reloaded", text))
+        elif made:
+            entry = entry._replace(realization=timed(new, entry.request, made))
         if entry.former:
             entry = entry._replace(former=_less_changed_nats(entry.former, old, new))
         engine.restore(entry)
     return stranded
+
+
+def _less_changed_taps(made: Realization, old: Network, engine: LiveEngine) -> Realization:
+    """Return a realization whose taps are missing where they are cabled otherwise now, or lack room."""
+    new, taps = engine.network, [tap.missing() for tap in made.taps]
+    if not _unchanged(made, old, new):
+        return made
+    for index, tap in enumerate(made.taps):
+        if tap.node and tap.branch:
+            branch = Realization(0, (Stop(tap.vertex, tap.node, tap.function),), (tap.branch,))
+            with_it = Realization(0, made.stops, made.segments, taps=(*taps[:index], tap, *taps[index + 1 :]))
+            if _unchanged(branch, old, new) and old.duplex == new.duplex and engine.has_room_for(with_it):
+                taps[index] = tap
+    return made._replace(taps=tuple(taps))
 
 
 def _less_changed_nats(former: Realization, old: Network, new: Network) -> Realization:
