@@ -12,6 +12,7 @@ ALL = (
     "departure",
     "throughput",
     "scale",
+    "cold_start",
     "install",
     "failover",
     "churn",

@@ -3,6 +3,7 @@
 import itertools
 import json
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -61,6 +62,37 @@ def memory(framework):
             empty = scale.resident_bytes(controller)
             scale.fill(controller, requests_for(network), REQUESTS_IN_MEMORY)
             return [(scale.resident_bytes(controller) - empty) / REQUESTS_IN_MEMORY / 1000]
+
+
+def fill_and_kill(stem, count):
+    """Leave a topology and the state of a controller that was killed with many accepted requests."""
+    network = network_for("sndlib/germany50", scale=1000)
+    Path(f"{stem}.json").write_text(json.dumps(network.to_dict()))
+    bodies = itertools.chain.from_iterable(itertools.islice(requests_for(network, s), 50_000) for s in range(9))
+    with running_controller(f"{stem}.json", "--state", f"{stem}.db") as controller:
+        scale.fill(controller, bodies, int(count))
+        controller.stop(signal.SIGKILL)
+
+
+def cold_start(stem, count):
+    """The seconds, and those of the processor, from a launch to an acknowledged POST, and then for a full listing."""
+
+    def busy():
+        user, system = Path(f"/proc/{controller.process.pid}/stat").read_text().split()[13:15]
+        return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+
+    body = next(requests_for(network_for("sndlib/germany50", scale=1000), seed=10))
+    started = time.perf_counter()
+    with running_controller(f"{stem}.json", "--state", f"{stem}.db") as controller:
+        assert controller.call("POST", "/v1/requests", body)[0] == 201
+        start = time.perf_counter() - started, busy()
+        controller.call("DELETE", f"/v1/requests/{body['id']}")
+        time.sleep(3)  # for what either does in the background
+        before = busy()
+        listing = scale.listing(controller, int(count)), busy() - before
+        memory = scale.resident_bytes(controller)
+        controller.stop(signal.SIGKILL)
+    return {"start": start, "listing": listing, "memory": memory}
 
 
 def upgrade(framework, new_tree):

@@ -43,14 +43,19 @@ def many_objects(entries: int) -> Iterator[None]:
         gc.enable()
 
 
+def is_plain(entry: Entry) -> bool:
+    """Return whether an entry is accepted, and uses no optional feature."""
+    made = entry.realization
+    usual = made is not None and made[4:] == _REALIZATION_REST and entry[4:] == _ENTRY_REST
+    return usual and _options(entry.request) == _NO_OPTIONS
+
+
 def split_plain(entries: Iterable[Entry]) -> tuple[list[Entry], list[Entry]]:
     """Return the plain entries, and the others."""
     plain: list[Entry] = []
     others: list[Entry] = []
     for entry in entries:
-        made = entry.realization
-        usual = made and made[4:] == _REALIZATION_REST and entry[4:] == _ENTRY_REST
-        (plain if usual and _options(entry.request) == _NO_OPTIONS else others).append(entry)
+        (plain if is_plain(entry) else others).append(entry)
     return plain, others
 
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
-from itertools import islice
+from collections.abc import Callable, Sequence
+from itertools import chain, islice
 from operator import attrgetter
 from typing import Any
 
@@ -13,7 +13,7 @@ from ryu_app.model.network import Network
 from ryu_app.model.request import Request
 
 _SHOWN = 20  # ids listed for each broken condition
-_LINKS = attrgetter("links")
+_SEGMENTS, _LINKS = attrgetter("realization.segments"), attrgetter("links")
 
 # The options of a request that the theorem does not speak about: what it requires instead, and who uses the option.
 OPTIONS: dict[str, tuple[str, Callable[[Request], object]]] = {
@@ -56,9 +56,10 @@ class Conditions:
                 breakers[name][request.id] = None
         self.move(entry)
 
-    def add_plain(self, entries: Iterable[Entry]) -> None:
+    def add_plain(self, entries: Sequence[Entry]) -> None:
         """As ``add``, for each of many plain entries. Most are seen at a glance to break nothing."""
         admission, extremes = self._admission, dict[int, tuple[float, float]]()
+        longest = max(map(len, map(_LINKS, chain.from_iterable(map(_SEGMENTS, entries)))))
         for entry in entries:
             request, made = entry.request, entry.realization
             assert made
@@ -67,9 +68,10 @@ class Conditions:
                 usual = max(demands) <= self._small and request.graph.unrolled.longest <= admission.max_stages
                 known = max(demands) * admission.min_density, min(demands) * admission.max_density if usual else -1
                 extremes[service] = known
-            uses = sum(map(len, map(_LINKS, made.segments))) + len(made.stops) - 2
-            if uses > admission.max_path or not known[0] <= request.benefit <= known[1]:
+            if not known[0] <= request.benefit <= known[1]:
                 self.add(entry)
+            elif len(made.segments) * (longest + 1) > admission.max_path:
+                self.move(entry)
 
     def move(self, entry: Entry) -> None:
         """Take account of an entry's new realization."""

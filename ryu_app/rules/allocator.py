@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from operator import attrgetter
 
 from ryu_app.admission.constraints import Conflict, Limit
 from ryu_app.admission.entry import Allocation, Entry, Reason
@@ -18,7 +17,6 @@ from ryu_app.rules.id_pool import IdPool
 from ryu_app.rules.identifiers import GENERATIONS
 
 _SPARE_TAGS, _SPARE_METERS = 1 << 16, 1 << 8
-_DEMAND = attrgetter("demand")
 
 
 def need_under(limit: Limit, network: Network, request: Request, realization: Realization) -> int:
@@ -114,15 +112,19 @@ class Allocator:
         assert not self._room
         numbers: dict[str, list[int]] = defaultdict(list)
         places: dict[object, list[list[int]]] = {}
-        for entry in entries:
-            assert entry.realization
-            segments, symmetric = entry.realization.segments, entry.request.symmetric
-            even = len(set(map(_DEMAND, segments))) == 1  # so it is policed only at its hosts
-            key = (segments[0].nodes[0], segments[-1].nodes[-1], len(segments)) if even else segments, symmetric
+        even: dict[
+            int, bool
+        ] = {}  # by a service's edges: whether it has one demand, and so is policed at its hosts alone
+        for request, _, made, given, *_ in entries:
+            assert made
+            if (edges := id(request.graph.edges)) not in even:
+                even[edges] = len({edge.demand for edge in request.graph.edges}) == 1
+            stops, symmetric = made.stops, request.symmetric
+            key = (stops[0].node, stops[-1].node, len(stops), symmetric) if even[edges] else (made.segments, symmetric)
             if (lists := places.get(key)) is None:
-                lists = places[key] = [numbers[each.switch] for each in self._policers(segments, symmetric)]
-            for taken, number in zip(lists, entry.lease.meters, strict=True):
-                taken.append(number)
+                lists = places[key] = [numbers[each.switch] for each in self._policers(made.segments, symmetric)]
+            for at, number in enumerate(given.meters):
+                lists[at].append(number)
         self._tags.take_all([entry.lease.tag for entry in entries])
         for switch, taken in numbers.items():
             self._meters[switch].take_all(taken)

@@ -19,6 +19,7 @@ reloading.py    carries requests over to a changed topology
 switching.py    what the service asks of the switches
 certifier.py    bounds the optimum for a snapshot.py, in the process of certifier_worker.py
 views.py        the documents that the API returns; listing.py adds the reasons
+state_text.py   the states of long listings, straight as text
 events.py       recent events, for clients that follow them or look back
 caller.py       who is calling, and so what the call may see and ask for
 keyring.py      the tokens in force; token_file.py reads them

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable
-from dataclasses import fields
+from dataclasses import fields, make_dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -44,6 +44,8 @@ _STANDING = re.compile(
 )
 _PAUSE_EVERY = 128  # records
 _new: Any = tuple.__new__  # makes a NamedTuple from all its fields, without a call into Python
+# A Request that is not frozen yet, and so takes a fifth of the time to fill in.
+_Draft = make_dataclass("_Draft", [each.name for each in fields(Request)], slots=True)
 _REALIZATION_REST = Realization(0, (), ())[4:]
 _ALLOCATION_REST = Allocation(0, 0, ())[4:]
 _ENTRY_REST = tuple(Entry._field_defaults.values())[2:]
@@ -101,7 +103,9 @@ def _request_reader(network: Network) -> Callable[[str], Request]:
         id_prefix, actions, graph_rest, protocol, match_rest, symmetric, request_rest = service
         graph = _new(PrGraph, ((sources[source], *actions, sinks[sink]), *graph_rest))
         match = _new(Match, (protocol, ports[src_port], ports[dst_port], *match_rest))
-        return Request(id_prefix + (first_id or last_id), benefit, graph, match, symmetric, text, *request_rest)
+        request = _Draft(id_prefix + (first_id or last_id), benefit, graph, match, symmetric, text, *request_rest)
+        request.__class__ = Request
+        return request
 
     return read
 

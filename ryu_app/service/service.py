@@ -8,9 +8,11 @@ import time
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
-from itertools import islice
+from itertools import compress, islice
+from operator import not_
 from typing import Any, Literal, NamedTuple
 
+from ryu_app.admission.bulk import is_plain
 from ryu_app.admission.constraints import Constraints
 from ryu_app.admission.entry import Entry
 from ryu_app.admission.policies import Policy
@@ -33,11 +35,12 @@ from ryu_app.service.sandbox import Situation
 from ryu_app.service.searcher import Searcher, rest_after_reading
 from ryu_app.service.snapshot import Certificate, Snapshot, bound_now, take_snapshot
 from ryu_app.service.state import State
+from ryu_app.service.state_text import plain_state
 from ryu_app.service.switching import Switching, Wait
 from ryu_app.service.token_file import Token
 from ryu_app.service.updates import Patching, check_carriable, check_current, check_no_twin, etag
 from ryu_app.service.writer import Writer
-from ryu_app.store.base import Batch, Store, StoreError
+from ryu_app.store.base import Batch, Store, StoreError, dumps
 from ryu_app.store.postgres import PostgresStore
 
 _LOG = logging.getLogger("pathfold")
@@ -193,13 +196,32 @@ class Service:
         """Return a page of states in order of arrival. ``next`` is the ``after`` of the following page."""
 
         def work() -> tuple[Listing, str | None]:
-            entries = self._seen.arrived_after(after)
-            wanted = (entry for entry in entries if state is None or entry.accepted == (state == "accepted"))
-            page = list(islice(wanted, limit + 1))
-            return self._list(page[:limit]), str(page[limit - 1].seq) if len(page) > limit else None
+            page, cursor = self._page(state, limit, after)
+            return self._list(page), cursor
 
         page, cursor = self._writer.read(work)
         return {"requests": self._finish(page), "next": cursor}
+
+    def requests_text(self, state: str | None, limit: int, after: int = 0) -> str:
+        """As ``requests``, but as JSON text, which is far quicker to come by."""
+
+        def work() -> tuple[list[Entry], list[bool], Listing, str | None]:
+            page, cursor = self._page(state, limit, after)
+            plain = list(map(is_plain, page))
+            return page, plain, self._list(list(compress(page, map(not_, plain)))), cursor
+
+        page, plain, listing, cursor = self._writer.read(work)
+        others, installed = map(dumps, self._finish(listing)), self.switching.installed
+        states = [
+            plain_state(each, installed) if quick else next(others) for each, quick in zip(page, plain, strict=True)
+        ]
+        return f'{{"requests":[{",".join(states)}],"next":{dumps(cursor)}}}\n'
+
+    def _page(self, state: str | None, limit: int, after: int) -> tuple[list[Entry], str | None]:
+        entries = self._seen.arrived_after(after)
+        wanted = (entry for entry in entries if entry.accepted == (state == "accepted")) if state else entries
+        page = list(islice(wanted, limit + 1))
+        return page[:limit], str(page[limit - 1].seq) if len(page) > limit else None
 
     def standby(self, limit: int) -> dict[str, Any]:
         """Return the first waiting requests in the order of retry, and how many wait in all."""

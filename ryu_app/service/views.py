@@ -21,7 +21,7 @@ _NAMED_REQUESTS = 20  # how many of the displaced, or of those that break a cond
 def request_view(engine: LiveEngine, entry: Entry) -> dict[str, Any]:
     """Return a request's state, with ``installed`` still to be set."""
     view = engine.state(entry)
-    view["match"] = _match_view(entry.request.match)
+    view["match"] = match_view(entry.request.match)
     if entry.request.expires_at is not None:
         view["expires_at"] = entry.request.expires_at
     if not entry.accepted:
@@ -31,7 +31,7 @@ def request_view(engine: LiveEngine, entry: Entry) -> dict[str, Any]:
     return view
 
 
-def _match_view(match: Match) -> dict[str, Any]:
+def match_view(match: Match) -> dict[str, Any]:
     """Return a match as a request may state it, without the fields that are free."""
     view: dict[str, Any] = {}
     if match.ip_version is not None:

@@ -69,9 +69,10 @@ def _sealed(rows: Iterable[tuple[Any, ...]]) -> list[tuple[Any, ...]]:
 
 
 def _rows(db: sqlite3.Connection, table: str, width: int) -> list[Any]:
-    rows = []
-    for row in db.execute(f"SELECT * FROM {table} ORDER BY 1"):
-        if _crc(row[:-1]) != row[-1]:
+    rows, found = [], db.execute(f"SELECT * FROM {table} ORDER BY 1")
+    text = "\n".join(["%s"] * (len(found.description) - 1))  # as in ``_crc``
+    for row in found:
+        if zlib.crc32((text % row[:-1]).encode()) != row[-1]:
             raise DamageError(f"row {row[0]!r} of {table} fails its checksum")
         rows.append(row[:width])
     return rows

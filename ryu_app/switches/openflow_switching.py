@@ -137,6 +137,8 @@ class OpenFlowSwitching(Switching):
             time.sleep(_POLL)
 
     def installed(self, request_id: str) -> bool:
+        if not self._sessions and self._declared:
+            return False
         (network, entries), deployment = self.committed, self.reconciler.deployments.get(request_id)
         entry, deployed = entries.get(request_id), deployment and deployment.entry
         if not (deployment and entry and deployed and entry.realization and entry.realization is deployed.realization):

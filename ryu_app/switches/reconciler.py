@@ -10,9 +10,10 @@ import logging
 import queue
 import threading
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from functools import partial
-from operator import attrgetter
+from itertools import chain
 from typing import Any, NamedTuple, Protocol
 
 from ryu_app.admission.bulk import many_objects, split_plain
@@ -44,7 +45,6 @@ _COUNT_INTERVAL = 0.5  # between two counts of a switch's rules, at least
 _AUDIT_GAP = 0.05  # between two audits of a switch, at least
 _REST_PER_RULE = 0.001  # between periodic audits, for each rule on any switch: about 20 times their cost
 _TASKS_PER_FLUSH = 25  # so that the switches work on the first of many changes while the rest are prepared
-_NODES = attrgetter("nodes")
 
 
 class Committed(NamedTuple):
@@ -237,18 +237,22 @@ class Reconciler:
     def _record_plain(self, network: Network, entries: list[Entry]) -> None:
         """As ``_record``, for each of many plain entries."""
         self._fabric.handover.charge_plain(network, entries)
-        users: dict[str, list[Deployment]] = {name: [] for name in network.nodes}
+        on_path: dict[tuple[str, ...], list[Deployment]] = defaultdict(list)
         for count, entry in enumerate(entries):
             if not count % _TASKS_PER_FLUSH:
                 self._pause()
             assert entry.realization
             request_id = entry.request.id
             self.deployments[request_id] = deployment = Deployment(self._fabric, request_id, network, entry)
-            for name in set().union(*map(_NODES, entry.realization.segments)):
-                users[name].append(deployment)
-        for name, deployments in users.items():
-            if dpid := network.nodes[name].dpid:
-                self.switches[dpid].add_users(deployments)
+            for segment in entry.realization.segments:
+                on_path[segment.nodes].append(deployment)
+        users: dict[int, list[list[Deployment]]] = defaultdict(list)
+        for path, deployments in on_path.items():
+            for dpid in filter(None, (network.nodes[name].dpid for name in path)):
+                users[dpid].append(deployments)
+        for dpid, lists in users.items():
+            self._pause()
+            self.switches[dpid].add_users(list(dict.fromkeys(chain.from_iterable(lists))))
 
     def _record(self, deployment: Deployment, sign: int) -> None:
         """Count a deployment as being on the switches, or with ``sign`` -1 no longer, and send nothing."""

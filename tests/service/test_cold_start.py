@@ -22,7 +22,7 @@ from ryu_app.service.record_reader import read_entries
 from ryu_app.service.records import from_record
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.service import Service
-from ryu_app.store.base import StoreError
+from ryu_app.store.base import Contents, NoStore, StoreError
 from ryu_app.store.sqlite import open_store
 from ryu_app.switches import reconciler
 from ryu_app.switches.openflow_switching import OpenFlowSwitching
@@ -35,7 +35,7 @@ OPTIONS = {
     "load": [0.5, 0],
     "avoid": [["north"]],
     "symmetric": [False],
-    "protect": [True],
+    "protect": [False],
     "max_delay": [500],
     "tenant": ["red"],
     "fail_open": [["f"]],
@@ -121,6 +121,11 @@ def laid_out(value, seen=()):
     return {name: laid_out(getattr(value, name, None), seen) for name in names if name != "_cursor"}
 
 
+def differences(entries, live):
+    pairs = (zip(Entry._fields, *each, strict=True) for each in zip(entries, live, strict=True))
+    return [found for fields in pairs for found in fields if found[1] != found[2]]
+
+
 def test_the_options_above_are_all_that_a_request_has():
     keys = {field.alias or name for name, field in RequestSchema.model_fields.items()}
     assert keys - OPTIONS.keys() == {"benefit", "from", "to", "bandwidth", "graph", "match"}
@@ -133,7 +138,7 @@ def test_the_entries_that_are_read_are_those_that_were_live(history, monkeypatch
     monkeypatch.setattr(record_reader, "reread_request", lambda *given: in_full.append(1) or reread(*given))
     monkeypatch.setattr(record_reader, "from_record", lambda *given: in_full.append(1) or from_record(*given))
     entries = read_entries([*records, *records], network, lambda: None)[len(records) :]
-    assert entries == live and len(in_full) < 1.6 * len(records)
+    assert differences(entries, live) == [] and len(in_full) < 1.6 * len(records)
     for entry, record in zip(entries, records, strict=True):
         assert laid_out(entry) == laid_out(from_record(record, network))
         assert dataclasses.astuple(entry.request)[:2] == (entry.id, json.loads(record[1])["benefit"])
@@ -173,10 +178,22 @@ def test_the_reconciler_assumes_in_bulk_what_it_would_entry_by_entry(history, mo
     assert found[0] == found[1]
 
 
+def test_a_listing_as_text_is_the_listing(history):
+    network, live, records = history
+    store = NoStore()
+    store.load = lambda: Contents({}, records, [])
+    with closing(Service(lambda _: network, store, WireConstraints)) as service:
+        for asked in ((None, 1000), ("accepted", 70, live[9].seq), ("standby", 5), (None, 5, live[-1].seq)):
+            assert json.loads(service.requests_text(*asked)) == json.loads(json.dumps(service.requests(*asked)))
+
+
 def test_an_unknown_key_at_any_depth_is_refused_after_any_number_of_like_records(history):
     network, _, records = history
     seq, *texts = next(
-        each for each in records if re.search(r'"id":"r\d+".*"g f".*"dst_port":\[', each[1]) and "tag" in each[2]
+        each
+        for each in records
+        if re.search(r'"id":"r\d+".*"from":\["h\d"\],"to":\["h\d"\].*"g f".*"dst_port":\[', each[1])
+        and "tag" in each[2]
     )
     for part, text in enumerate(texts):
         for at in (found.start() for found in re.finditer(r'(?<=\{)(?=")|(?=,"\w+":)|(?=\})', text)):
