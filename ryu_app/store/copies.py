@@ -1,4 +1,7 @@
-"""Backup and restore. Either puts a whole, checked copy in place, or changes nothing."""
+"""Backup and restore. Either puts a whole, checked copy in place, or changes nothing.
+
+A backup is an SQLite state file, whichever store it is from, so the two commands move state between the stores.
+"""
 
 from __future__ import annotations
 
@@ -8,46 +11,86 @@ import os
 import sqlite3
 import stat
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
-from ryu_app.store import tables
-from ryu_app.store.base import Contents
+from ryu_app.store import pg_tables, tables
+from ryu_app.store.base import Batch, Contents, StoreError
+from ryu_app.store.pg_connection import Connection, names_a_database
 from ryu_app.store.state_file import StateFile
 
 _SQLITE_MAGIC, _APPLICATION_ID = b"SQLite format 3\0", slice(68, 72)  # in the file's header
 
 
 def back_up(state: str | os.PathLike[str], copy: str | os.PathLike[str]) -> Contents:
-    """Copy a state file, which a controller may be using, and return what the copy holds. Raises StoreError."""
-    return _copy(StateFile(state), StateFile(copy, "backup"), restoring=False)
+    """Copy a state file or a database, which may be in use, to a file, and return what it holds. Raises StoreError."""
+    target = _backup_file(copy)
+    if not names_a_database(state):
+        return _copy(StateFile(state), target, restoring=False)
+    with contextlib.closing(Connection(str(state))) as database:
+        if not pg_tables.exists(database) or not any(contents := pg_tables.read_all(database).rows):
+            raise database.error("is empty, so there is nothing to copy")
+    with contextlib.closing(sqlite3.connect(":memory:", isolation_level=None)) as db, contextlib.closing(target):
+        tables.create(db)
+        tables.write(db, Batch(contents.settings, contents.requests, [], contents.events), contents.last_event)
+        _put_in_place(db, target, restoring=False)
+    return contents
 
 
 def restore(copy: str | os.PathLike[str], state: str | os.PathLike[str]) -> Contents:
-    """Replace a state file that no controller is using, and return what it now holds. Raises StoreError."""
-    return _copy(StateFile(copy, "backup"), StateFile(state), restoring=True)
+    """Replace a state that no controller is using by a file's, and return what it now holds. Raises StoreError."""
+    source = _backup_file(copy)
+    if not names_a_database(state):
+        return _copy(source, StateFile(state), restoring=True)
+    with contextlib.closing(Connection(str(state))) as database:
+        with _reading(source, at_rest=True) as db:
+            contents = tables.read(db)
+        pg_tables.replace_all(database, contents)
+    return contents
+
+
+def shown(state: str) -> str:
+    """Return a state's name as it may be shown, which is without a password."""
+    return Connection(state).name if names_a_database(state) else state
+
+
+def _backup_file(copy: str | os.PathLike[str]) -> StateFile:
+    if names_a_database(copy):
+        raise StoreError("COPY must name a file; a database goes after --state")
+    return StateFile(copy, "backup")
 
 
 def _copy(source: StateFile, target: StateFile, restoring: bool) -> Contents:
     if target.path in (source.path, *source.side_files) or source.path in target.side_files:
         raise target.error(f"would overwrite {source.title}; name another file")
-    with contextlib.closing(source), contextlib.closing(target):
+    with contextlib.closing(target), _reading(source, at_rest=restoring) as db:
+        contents = tables.read(db)
+        _put_in_place(db, target, restoring)
+    return contents
+
+
+@contextlib.contextmanager
+def _reading(source: StateFile, at_rest: bool) -> Iterator[sqlite3.Connection]:
+    with contextlib.closing(source):
         source.open(os.O_RDONLY)
-        with source.reading(at_rest=restoring) as db:
+        with source.reading(at_rest) as db:
             if source.is_empty:
                 raise source.error("is empty, so there is nothing to copy")
-            contents = tables.read(db)
-            is_new = not os.path.exists(target.path)
-            target.open(os.O_RDWR | os.O_CREAT)
-            if not target.try_lock():
-                raise target.error("is in use by a running controller; stop that one first")
-            try:
-                _check_replaceable(target, restoring)
-                with target.explaining("written"):
-                    _replace(db, target)
-            finally:
-                if is_new and os.path.samestat(os.fstat(target.descriptor), target.path.stat()):
-                    target.path.unlink()  # it is still the empty one that held the lock
-    return contents
+            yield db
+
+
+def _put_in_place(db: sqlite3.Connection, target: StateFile, restoring: bool) -> None:
+    is_new = not os.path.exists(target.path)
+    target.open(os.O_RDWR | os.O_CREAT)
+    if not target.try_lock():
+        raise target.error("is in use by a running controller; stop that one first")
+    try:
+        _check_replaceable(target, restoring)
+        with target.explaining("written"):
+            _replace(db, target)
+    finally:
+        if is_new and os.path.samestat(os.fstat(target.descriptor), target.path.stat()):
+            target.path.unlink()  # it is still the empty one that held the lock
 
 
 def _check_replaceable(target: StateFile, restoring: bool) -> None:
