@@ -92,6 +92,7 @@ class FakeSwitch:
         self.refuse = lambda rule: None  # returns an error
         self.on_packet_out = lambda port, frame: None
         self.line = None
+        self.lines, self.generation, self.has_roles = [], None, True  # for several controllers
         self.dumps = 0
 
     def rules(self, table=0):

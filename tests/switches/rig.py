@@ -81,7 +81,7 @@ class SimulatedRuntime(Runtime):
             return ended
         return super().keep_running(name, work)
 
-    def keep_repeating(self, name, step, period, stop, news=None):
+    def keep_repeating(self, name, step, period, stop, news=None, on_followers=False):
         if name != "housekeeping":
             self.repeating.append(SimpleNamespace(step=step, period=period, news=news, due=self.clock() + period))
 
