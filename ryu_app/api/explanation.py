@@ -59,6 +59,7 @@ def _explain(service: Service, query: ExplainQuery, pause: Callable[[], None]) -
         if entry.accepted:
             answer |= _follow(service, service.switching.on_the_wire(network), entry, reply, packet, query.seconds)
             answer |= {"verdict": "carried", "summary": f"{subject}, which is accepted"}
+            answer["notes"] += _tap_notes(entry)
             if receiver and not reply and not look_up(network, entries, packet.reply(), pause).matching:
                 answer["notes"] += ["no request carries its replies"] * (not entry.request.symmetric)
         else:
@@ -176,6 +177,14 @@ def _follow(
     if hops[0]["packets"] and not hops[0]["recent"]:
         notes.append("no packet was seen during this call, so the totals were compared; they may be from earlier")
     return {"hops": hops, "stop": stop and stop._asdict(), "notes": notes}
+
+
+def _tap_notes(entry: Entry) -> Iterator[str]:
+    for tap in entry.realization.taps if entry.realization else ():
+        if tap.branch:
+            yield f"{tap.function} on {tap.node} gets a copy, made at {tap.branch.nodes[0]}"
+        else:
+            yield f"the tap {tap.function} is missing, and gets no copy; that does not stop the packet"
 
 
 def _surroundings(service: Service, network: Network, packet: Packet) -> Iterator[str]:

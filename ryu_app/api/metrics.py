@@ -82,6 +82,7 @@ def _totals(status: Mapping[str, Any]) -> Iterator[Metric]:
         ("down_parts", "Links and nodes that have failed.", len(status["down"])),
         ("drained_parts", "Links and nodes that are drained.", len(status["drained"])),
         ("displaced_requests", "Requests that wait because they lost their realization.", status["displaced"]),
+        ("missing_tap_requests", "Requests with a tap that gets no copy.", status.get("missing_taps")),
         ("accepted_requests", "Requests being served.", status["accepted"]),
         ("standby_requests", "Requests waiting.", status["standby"]),
         ("benefit", "The total benefit being served.", status["benefit"]),

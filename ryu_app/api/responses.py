@@ -100,6 +100,7 @@ class RequestState(Answer):
     match: TrafficMatch
     expires_at: float | None = Field(default=None, description="With a ttl, the Unix time at which it departs.")
     realization: Realization | None
+    missing_taps: list[str] = Field(default=[], description="The taps that get no copy now. The flow goes on.")
     reason: Reason | None = None
     position: int | None = Field(default=None, description="A waiting request's place in the order of retry, from 1.")
     displaced: bool | None = Field(default=None, description="Whether it waits because it lost its realization.")
@@ -186,6 +187,7 @@ class Link(Answer):
     up: bool
     drained: bool
     directions: list[Direction] = []
+    delay: float = Field(default=0, description="ms, one way.")
     shared_with: list[str] = Field(default=[], description="The links on the same port. They have one load.")
 
 
@@ -193,10 +195,11 @@ class Instance(Answer):
     """A function on a server."""
 
     function: str
-    mode: Literal["wire", "routed"]
+    mode: Literal["wire", "routed", "tap"]
     ports: list[int] | None
     snat: str | None
     snat6: str | None
+    delay: float = Field(default=0, description="ms.")
 
 
 class Node(Answer):
@@ -303,6 +306,8 @@ class Status(Answer):
     displaced: int = Field(description="How many of the waiting requests have lost a realization.")
     displaced_requests: list[DisplacedRequest] = Field(description="The first 20 of them, in the order of retry.")
     policy: str
+    missing_taps: int = Field(default=0, description="How many accepted requests have a tap that gets no copy.")
+    missing_tap_requests: list[str] = Field(default=[], description="The first 20 of them.")
     policy_error: str | None = Field(description="The last fault of a policy of your own, since a start or reload.")
     benefit: float
     accepted: int
@@ -345,6 +350,17 @@ class Hop(Answer):
     bytes: int | None
 
 
+class TracedTap(Answer):
+    """Where a tap's copies are made, and their hops after that switch."""
+
+    function: str
+    node: str | None = Field(description="Its server; null while the tap is missing.")
+    segment: int
+    switch: str | None
+    forward: list[Hop]
+    reverse: list[Hop]
+
+
 class Trace(Answer):
     """Which rule takes a request's packets where."""
 
@@ -353,6 +369,7 @@ class Trace(Answer):
     forward: list[Hop]
     reverse: list[Hop]
     shadowed_by: list[str] = Field(description="Requests whose match wins some of its packets.")
+    taps: list[TracedTap] = []
 
 
 class Packet(Answer):
@@ -415,6 +432,7 @@ class Drain(Answer):
     drained: bool
     accepted: list[str] = Field(description="Requests that got a new realization: moved, or accepted from standby.")
     standby: list[str] = Field(description="Requests that lost theirs.")
+    missing_taps: list[str] = Field(default=[], description="Requests that go on, with a tap that gets no copy.")
 
 
 class Reload(Answer):

@@ -15,7 +15,7 @@ from ryu_app.api.tenant_reasons import reason_for_tenant
 from ryu_app.service.caller import calling_tenant
 
 _ASKED_FOR = ("accepted", "standby", "departed")  # their `by` is the tenant or an admin
-_EVENTS = (*_ASKED_FOR, "displaced")
+_EVENTS = (*_ASKED_FOR, "displaced", "tap_missing", "tap_restored")
 
 
 def full_id(request_id: str) -> str:
@@ -79,12 +79,25 @@ class TenantSegment(TenantAnswer):
     links: list[str]
 
 
+class TenantTap(TenantAnswer):
+    """A function that gets a copy of one segment's packets."""
+
+    vertex: str
+    function: str
+    demand: _Number
+    segment: int
+    node: str | None
+    branch: TenantSegment | None
+
+
 class TenantRealization(TenantAnswer):
     """The walk that serves a request."""
 
     weight: _Number
     stops: list[TenantStop]
     segments: list[TenantSegment]
+    delay: _Number | None = None
+    taps: list[TenantTap] = []
 
 
 class TenantState(TenantAnswer):
@@ -97,6 +110,7 @@ class TenantState(TenantAnswer):
     benefit: _Number
     match: dict[str, Any]
     realization: TenantRealization | None
+    missing_taps: list[str] = []
     reason: _Reason | None = None
     position: int | None = Field(default=None, description="Its place among the tenant's own that wait, from 1.")
     displaced: bool | None = None
@@ -152,6 +166,17 @@ class TenantHop(TenantAnswer):
     recent: int | None = None
 
 
+class TenantTracedTap(TenantAnswer):
+    """Where a tap's copies are made, and their hops after that switch."""
+
+    function: str
+    node: str | None
+    segment: int
+    switch: str | None
+    forward: list[TenantHop]
+    reverse: list[TenantHop]
+
+
 class TenantTrace(TenantAnswer):
     """Where a request's packets go."""
 
@@ -160,6 +185,7 @@ class TenantTrace(TenantAnswer):
     forward: list[TenantHop]
     reverse: list[TenantHop]
     shadowed_by: _Ids
+    taps: list[TenantTracedTap] = []
 
 
 class TenantCandidate(TenantAnswer):
@@ -216,6 +242,7 @@ class TenantLink(TenantUsage):
     up: bool
     drained: bool
     directions: list[TenantDirection] = []
+    delay: _Number = 0
 
 
 class TenantNode(TenantUsage):
@@ -284,6 +311,8 @@ class TenantEvent(TenantAnswer):
     tenant: str
     benefit: _Number | None = Field(default=None, description="The tenant's own total after the whole call.")
     reason: _Reason | None = None
+    function: str | None = None
+    node: str | None = None
     by: str | None = None
     id: int = Field(description="It counts the tenant's own events.")
     time: float

@@ -17,6 +17,7 @@ _UNAVAILABLE = (
 _WORDS = {
     "capacity": "no realization has room for it; it waits for capacity, or a smaller demand",
     "price": "the price of every realization that fits is more than its benefit",
+    "delay": "no realization that fits is within its max_delay",
     "demand_too_large": "a demand is larger than the network allows one request; ask for less",
     "no_route": "no route is up that joins its hosts through its functions, on the links that it allows",
     "policy": "the policy leaves it waiting",
@@ -31,6 +32,7 @@ _WORDS = {
 }
 # By code: where the controller's message has figures, and the words that they are added in.
 _FIGURES = {
+    "delay": (rf"the least delay on offer is {_FIGURE}", "; the least delay on offer is {} ms"),
     "price": (rf"It needs a benefit (?:of|above) {_FIGURE}", "; it needs a benefit of {} or more"),
     "quota": (
         rf"has {_FIGURE} of its max_bandwidth of {_FIGURE} Mbit/s free, and the request needs {_FIGURE}",

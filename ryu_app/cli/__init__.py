@@ -10,6 +10,7 @@ Commands that call a running controller:
     api_client        their HTTP client and shared options
     event_stream      following events, across restarts of the controller
     render, text      the API's answers as lines; tables and numbers
+    tap_text          the lines about taps
     suggestions       the command that an unknown word probably meant
 Commands that need none: the other modules, as ``_COMMANDS`` lists them.
 """

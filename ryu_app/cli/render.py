@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+from ryu_app.cli import tap_text
 from ryu_app.cli.text import Cell, count, figure, table
 
 Document = Mapping[str, Any]
@@ -40,7 +41,9 @@ def _stop(stop: Document) -> str:
 
 def stops_text(realization: Document) -> str:
     """Return a walk's hosts and functions in one line."""
-    return " > ".join(map(_stop, realization["stops"]))
+    return ", ".join(
+        [" > ".join(map(_stop, realization["stops"])), *map(tap_text.tap_name, realization.get("taps", ()))]
+    )
 
 
 def _ports(ports: str, most: int | None) -> str:
@@ -70,7 +73,9 @@ def _walk(realization: Document) -> list[str]:
     ):
         links = ", ".join(segment["links"]) or "(same server)"
         rows.append([_stop(start), _stop(end), segment["demand"], " > ".join(segment["nodes"]), links])
-    return _indented(table(rows, ["FROM", "TO", "MBIT/S", "NODES", "LINKS"]))
+    lines = _indented(table([*rows, *tap_text.branch_rows(realization)], ["FROM", "TO", "MBIT/S", "NODES", "LINKS"]))
+    delay = [f"  delay: {realization['delay']:.10g} ms"] if "delay" in realization else []
+    return delay + lines + tap_text.missing_lines(realization)
 
 
 def _outcome(document: Document, accepted: str, waiting: str) -> Iterator[str]:
@@ -137,6 +142,10 @@ def trace(document: Document) -> Iterator[str]:
             yield f"{document['id']}, {title}:"
             rows = [row for hop in hops for row in _hop(hop)]
             yield from _indented(table(rows, ["SWITCH", "IN", "OUT", "TO", "PACKETS", "RULE"]))
+    for tap in document.get("taps", ()):
+        yield tap_text.traced_line(tap)
+        rows = [row for hop in tap["forward"] + tap["reverse"] for row in _hop(hop)]
+        yield from _indented(table(rows, ["SWITCH", "IN", "OUT", "TO", "PACKETS", "RULE"]))
     if document["shadowed_by"]:
         yield f"Some of its packets go to requests whose match wins: {_some(document['shadowed_by'])}"
 
@@ -209,6 +218,8 @@ def _problems(document: Document) -> list[list[str]]:
         rows += [["", ", ".join(ids) + cause] for cause, ids in by_cause.items()]
         if rest := displaced - len(document["displaced_requests"]):
             rows.append(["", f"and {rest:,} more; see 'pathfold list --state standby'"])
+    if total := document.get("missing_taps"):
+        rows.append(["Missing taps", _some(document["missing_tap_requests"], total)])
     switches = document["switches"]
     for title, names in (
         ("Not connected", [s["name"] for s in switches if not s["connected"]]),
@@ -254,8 +265,10 @@ def network(document: Document) -> Iterator[str]:
         else:
             links.append(_usage(link["id"], " - ".join(ends), link, link))
     columns = ["LOAD", "CAPACITY", "USED %", "UNIT PRICE", "STATE"]
-    yield from table(links, ["LINK", "ENDS", *columns])
-    servers = [_usage(n["id"], " ".join(n["functions"]), n, n) for n in document["nodes"] if n["kind"] == "server"]
+    if delays := {link["id"]: link["delay"] for link in document["links"] if link.get("delay")}:
+        links = [[*row, delays.get(row[0], 0)] for row in links]
+    yield from table(links, ["LINK", "ENDS", *columns, *["DELAY MS"] * bool(delays)])
+    servers = [_usage(n["id"], _functions(n), n, n) for n in document["nodes"] if n["kind"] == "server"]
     if servers:
         yield from ["", *table(servers, ["SERVER", "FUNCTIONS", *columns])]
     if hosts := [n for n in document["nodes"] if n["kind"] == "host"]:
@@ -267,6 +280,15 @@ def network(document: Document) -> Iterator[str]:
             yield f"{node['kind']} {node['id']} is {'drained' if node['up'] else 'down'}"
 
 
+def _functions(server: Document) -> str:
+    """List a server's functions, with the taps and the delays marked."""
+    marks = {
+        each["function"]: "(tap)" if each["mode"] == "tap" else f"({each['delay']:.10g} ms)" if "delay" in each else ""
+        for each in server.get("instances", ())
+    }
+    return " ".join(name + marks.get(name, "") for name in server["functions"])
+
+
 def _listed(value: object) -> str:
     return " ".join(value) if isinstance(value, list) else str(value)
 
@@ -275,7 +297,7 @@ def event(document: Document, dated: bool = False) -> Iterator[str]:
     """Describe an event in one line."""
     words = [time.strftime("%Y-%m-%d " * dated + "%H:%M:%S", time.localtime(document["time"])), f"#{document['id']}"]
     words.append(f"{document['type']:<9}")
-    words += [f"{kind} {document[kind]}" for kind in ("link", "node") if kind in document]
+    words += [f"{kind} {document[kind]}" for kind in ("link", "function", "node") if kind in document]
     if "request" in document:
         words.append(f"{document['request']}  (total benefit {figure(document['benefit'])})")
     if "by" in document:
@@ -293,6 +315,8 @@ def drain(document: Document) -> Iterator[str]:
     yield f"{kind} {document[kind]}: {'drained' if document['drained'] else 'no longer drained'}"
     moved = "served on a new walk" if document["drained"] else "accepted from standby"
     yield from _lists(document, accepted=moved, standby="now on standby")
+    if lacking := document.get("missing_taps"):
+        yield f"  go on with a tap missing: {_some(lacking)}"
 
 
 def drain_preview(document: Document) -> Iterator[str]:
@@ -303,8 +327,10 @@ def drain_preview(document: Document) -> Iterator[str]:
         yield f"  would lose service: {', '.join(losers)}"
     moved = "would be served on a new walk" if document["drained"] else "would be accepted from standby"
     yield from _lists(document, accepted=moved)
+    if lacking := document.get("missing_taps"):
+        yield f"  would go on with a tap missing: {_some(lacking)}"
     if not losers:
-        yield "  nobody would lose service" if document["accepted"] else "  no request would be affected"
+        yield "  nobody would lose service" if document["accepted"] or lacking else "  no request would be affected"
 
 
 def reload(document: Document) -> Iterator[str]:

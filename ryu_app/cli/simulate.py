@@ -80,4 +80,5 @@ def _walk(entry: Entry) -> str:
     for segment, stop in zip(made.segments, stops[1:], strict=True):
         words += segment.nodes[1:]
         words[-1] += f"[{stop.function}]" if stop.function else ""
-    return " ".join(words)
+    words += [f"(copy to {tap.node}[{tap.function}])" if tap.node else f"({tap.function} missing)" for tap in made.taps]
+    return " ".join(words if made.delay is None else [*words, f"in {made.delay:.10g} ms"])

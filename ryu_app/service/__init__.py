@@ -21,6 +21,7 @@ certifier.py    bounds the optimum for a snapshot.py, in the process of certifie
 views.py        the documents that the API returns; listing.py adds the reasons
 state_text.py   the states of long listings, straight as text
 events.py       recent events, for clients that follow them or look back
+tap_events.py   those of taps that lose their copy, or get it back
 caller.py       who is calling, and so what the call may see and ask for
 keyring.py      the tokens in force; token_file.py reads them
 exceptions.py   the ways in which an operation is refused

@@ -121,6 +121,11 @@ class LiveEngine(Engine):
         entries = map(self._entries.get, self._skipping)
         return [entry for entry in entries if entry and entry.realization and entry.realization.skipped]
 
+    @property
+    def lacking_taps(self) -> list[str]:
+        """The ids of the accepted requests that have a tap missing."""
+        return list(self._taps.wanting)
+
     def position(self, entry: Entry) -> int:
         """Return a waiting entry's place in the order of retry, from 1."""
         return self._standby.position(entry) + 1

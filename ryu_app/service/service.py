@@ -303,12 +303,13 @@ class Service:
                 moved, waits = moved + accepted, {**waits, **more}
         moved = list({entry.id: entry for entry in moved}.values())
         _await_switches(waits, [entry.id for entry in moved])
+        lacking = dict.fromkeys(entry.id for entry in moved if entry.realization and entry.realization.missing_taps)
         return {
             kind: name,
             "drained": drained,
-            "accepted": [entry.id for entry in moved if entry.accepted],
+            "accepted": [entry.id for entry in moved if entry.accepted and entry.id not in lacking],
             "standby": [entry.id for entry in moved if not entry.accepted],
-        }
+        } | ({"missing_taps": list(lacking)} if lacking else {})
 
     def reload(self, force: bool = False) -> dict[str, Any]:
         """Read the topology and the token file again. If either is refused, neither changes.

@@ -27,6 +27,7 @@ from ryu_app.service.records import dumps, outages_from_record, outages_to_recor
 from ryu_app.service.reloading import carry_over, outages_after, with_derived_macs
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.switching import Switching, Wait
+from ryu_app.service.tap_events import same_walk, tap_events
 from ryu_app.store.base import Batch, Store, StoreError, UnknownOutcomeError
 from ryu_app.store.postgres import PostgresStore
 
@@ -122,9 +123,12 @@ class State:
     def announce_changes(self) -> None:
         """Add an event for each change not yet announced. Those that lost their realization come first."""
         journal, benefit = self.engine.journal, self.engine.benefit
-        displaced, others = [], []
+        displaced, others, taps = [], [], []
         for request_id, before, after in journal[self._told :]:
             facts = {"request": request_id, "benefit": benefit} | self._owner(after or before)
+            taps += [event | facts for event in tap_events(before, after)]
+            if same_walk(before, after):
+                continue
             if before and after and (changed := changed_keys(before.request, after.request)):
                 others.append({"type": "updated", **facts, "changed": changed, **signature()})
                 if before.accepted:
@@ -139,7 +143,7 @@ class State:
             elif before.accepted:
                 reason = after.cause and after.cause._asdict()
                 displaced.append({"type": "displaced", **facts, "reason": reason})
-        self._pending += displaced + others
+        self._pending += displaced + others + taps
         self._told = len(journal)
 
     def set_outages(self, outages: Outages) -> list[Entry]:
@@ -171,6 +175,9 @@ class State:
             )
         self.announce("reloaded")
         engine.journal[:] = [*old.journal, *(Change(e.id, e, engine.entries[e.id]) for e in stranded)]
+        for entry in old.entries.values() if network.has_delays or old.network.has_delays or network.taps else ():
+            if same_walk(entry, kept := engine.entries[entry.id]):
+                engine.journal.append(Change(entry.id, entry, kept))
         for kind, name in sorted(self.outages.within(network).down - outages.down):
             self.announce("up", **{kind: name})
         self.engine, self.outages = engine, outages
@@ -179,7 +186,8 @@ class State:
         start = len(engine.journal)
         engine.retry()
         self.announce_changes()
-        accepted = [change.id for change in engine.journal[start:] if change.after and change.after.accepted]
+        later = engine.journal[start:]
+        accepted = [name for name, before, after in later if after and after.accepted and not same_walk(before, after)]
         return {"changed": True, "displaced": ids, "accepted": accepted}
 
     def mark(self) -> _Mark:

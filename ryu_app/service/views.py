@@ -120,6 +120,8 @@ def network_view(state: State, on_the_wire: Network) -> dict[str, Any]:
         ways = [usage(network.link_resource[link.id, end]) for end in link.ends]
         view: dict[str, Any] = {"id": link.id, "ends": list(link.ends), "ports": list(link.ports)}
         view |= max(ways, key=lambda way: way["load"]) | health("link", link.id, *link.ends)
+        if link.delay:
+            view["delay"] = link.delay
         if cable := network.shared_links.get(link.id):
             view["shared_with"] = [each.id for each in cable if each is not link]
         if network.duplex == "full":
@@ -145,6 +147,7 @@ def _node_view(node: Node) -> dict[str, Any]:
                 "snat": f.snat,
                 "snat6": f.snat6,
             }
+            | ({"delay": f.delay} if f.delay else {})
             for f in node.functions.values()
         ]
     return view
@@ -188,7 +191,11 @@ def status_view(state: State, upper_bound: float) -> dict[str, Any]:
         "broken_conditions": broken,
         "guaranteed_ratio": None if broken else 1 / (3 * admission.phi),
         "last_event": state.events.last_id,
-    }
+    } | (_missing_taps(engine.lacking_taps) if engine.network.taps else {})
+
+
+def _missing_taps(request_ids: list[str]) -> dict[str, Any]:
+    return {"missing_taps": len(request_ids), "missing_tap_requests": request_ids[:_NAMED_REQUESTS]}
 
 
 def tenant_totals(state: State) -> dict[str, Any]:
