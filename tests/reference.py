@@ -6,7 +6,7 @@ from fractions import Fraction
 
 import networkx as nx
 
-from ryu_app.model.realization import Realization, Segment, Stop
+from ryu_app.model.realization import Realization, Segment, Stop, Tap
 
 
 def physical(network):
@@ -31,8 +31,48 @@ def segments(network, graph, edge, start, end):
     ]
 
 
-def every_realization(network, request):
-    """Brute force, straight from the definitions. Weights are left at 0."""
+def delay(network, realization):
+    """The exact ms over a walk's links and functions."""
+    parts = [network.links[link] for segment in realization.segments for link in segment.links]
+    parts += [network.nodes[stop.node].functions[stop.function] for stop in realization.stops if stop.function]
+    return sum(Fraction(str(part.delay)) for part in parts)
+
+
+def every_realization(network, request, bounded=True):
+    """Brute force, straight from the definitions. Weights are left at 0. Each tap may be there or missing."""
+    found = list(dict.fromkeys(each for walk in _walks(network, request) for each in _tapped(network, request, *walk)))
+    if network.has_delays or request.max_delay is not None:
+        found = [each._replace(delay=float(delay(network, each))) for each in found]
+    if bounded and request.max_delay is not None:
+        found = [each for each in found if delay(network, each) <= Fraction(str(request.max_delay))]
+    return found
+
+
+def _tapped(network, request, walk, pr_edges):
+    """Every way to make a walk's stops at taps into branches, if the segments that this joins are valid."""
+    graph, joined, stops, choices = physical(network), [], [walk.stops[0]], []
+    share = 1.1 if request.symmetric and network.duplex == "full" else 1
+    for edge, start, stop, segment in zip(pr_edges, walk.stops, walk.stops[1:], walk.segments, strict=False):
+        if start.function in network.taps:
+            last = joined.pop()
+            segment = Segment(segment.demand, last.nodes + segment.nodes[1:], last.links + segment.links)
+        joined.append(segment)
+        if stop.function not in network.taps:
+            stops.append(stop)
+            continue
+        tap = Tap(stop.vertex, stop.function, stop.demand, len(joined) - 1)
+        copy = edge._replace(demand=round(edge.demand * share, 9))
+        servers = request.graph.vertices[edge.head].at
+        branches = [branch for server in servers for branch in segments(network, graph, copy, stop.node, server)]
+        choices.append([tap, *(tap._replace(node=branch.nodes[-1], branch=branch) for branch in branches)])
+    for _, nodes, _ in joined:
+        if len(set(nodes)) < len(nodes) or any(network.nodes[node].kind != "switch" for node in nodes[1:-1]):
+            return []
+    return [Realization(0, tuple(stops), tuple(joined), taps=taps) for taps in itertools.product(*choices)]
+
+
+def _walks(network, request):
+    """Every walk, with the pr-edges that it follows. It stops for a tap at any node."""
     vertices, edges, _ = request.graph
     graph, pr = physical(network), nx.MultiDiGraph()
     pr.add_edges_from((edge.tail, edge.head, index) for index, edge in enumerate(edges))
@@ -40,26 +80,27 @@ def every_realization(network, request):
     found = []
     for path in nx.all_simple_edge_paths(pr, 0, len(vertices) - 1):
         visited = [vertices[0], *(vertices[head] for _, head, _ in path)]
-        for nodes in itertools.product(*(vertex.at for vertex in visited)):
+        for nodes in itertools.product(*(network.nodes if v.function in network.taps else v.at for v in visited)):
             stops = tuple(Stop(v.name, node, v.function, v.demand) for v, node in zip(visited, nodes, strict=True))
             choices = []
             for (_, _, index), ends in zip(path, itertools.pairwise(nodes), strict=True):
                 if (index, ends) not in known:
                     known[index, ends] = segments(network, graph, edges[index], *ends)
                 choices.append(known[index, ends])
-            found += [Realization(0, stops, chosen) for chosen in itertools.product(*choices)]
+            followed = [edges[index] for _, _, index in path]
+            found += [(Realization(0, stops, chosen), followed) for chosen in itertools.product(*choices)]
     return found
 
 
 def uses(network, realization):
     """(resource index, demand) for every use, worked out without the model's own tables."""
     index = {(r.kind, r.name, r.leaving): i for i, r in enumerate(network.resources)}
-    full = network.duplex == "full"
+    full, taps = network.duplex == "full", [tap for tap in realization.taps if tap.node]
     return [
         (index["link", link, node if full else None], segment.demand)
-        for segment in realization.segments
+        for segment in (*realization.segments, *(tap.branch for tap in taps))
         for link, node in zip(segment.links, segment.nodes, strict=False)
-    ] + [(index["server", stop.node, None], stop.demand) for stop in realization.stops if stop.function]
+    ] + [(index["server", stop.node, None], stop.demand) for stop in (*realization.stops, *taps) if stop.function]
 
 
 def totals(all_uses):

@@ -86,8 +86,11 @@ class Referee:
         for entry in engine.standby:
             weights = self.fitting(entry.id).values()
             assert all(weight > entry.request.benefit for weight in weights), "a servable request waits"
-            expected = ["price"] if weights else ["capacity", "demand_too_large", "no_route"]
-            assert engine.reason(entry).code in (expected if self.options[entry.id] else ["no_route"])
+            self.check_reason(engine, entry, weights)
+
+    def check_reason(self, engine, entry, weights):
+        expected = ["price"] if weights else ["capacity", "demand_too_large", "no_route"]
+        assert engine.reason(entry).code in (expected if self.options[entry.id] else ["no_route"])
 
 
 SETTINGS = [
