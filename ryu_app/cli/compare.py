@@ -11,7 +11,7 @@ from rich.markup import escape
 from rich.progress import Progress
 from rich.table import Column, Table
 
-from ryu_app.cli.study_options import POLICY_HELP, Parsed, retry_order_option, writing
+from ryu_app.cli.study_options import POLICIES_HELP, Parsed, retry_order_option, writing
 from ryu_app.model import fields
 from ryu_app.model.topology import load_network
 from ryu_app.plugins import find_retry_order
@@ -28,6 +28,11 @@ _COLUMNS = {
     "mean_wait": ("mean wait", ".3g"),
     "p95_wait": ("p95 wait", ".3g"),
 }
+_LOAN_COLUMNS = {
+    "accepted_of_optimum": ("accepted alone", ".3f"),
+    "recalls": ("recalls", ".3f"),
+    "mean_loan": ("mean loan", ".3g"),
+}
 
 
 @click.command()
@@ -39,7 +44,7 @@ _COLUMNS = {
     metavar="P",
     multiple=True,
     default=["adaptive", "accstdby", "greedy", "place-first"],
-    help=f"{POLICY_HELP} Repeat it for each. Default: those four.",
+    help=f"{POLICIES_HELP} Repeat it for each. Default: those four.",
 )
 @retry_order_option
 @click.option(
@@ -66,7 +71,7 @@ def compare_command(
     \b
     Examples:
       pathfold compare net.yaml trace.jsonl --warm-up 3
-      pathfold compare net.yaml trace.jsonl --policy adaptive --policy mine.py:Mine -o results
+      pathfold compare net.yaml trace.jsonl --policy accstdby+lend --policy mine.py:Mine -o results
     """
     network, order = load_network(topology), find_retry_order(retry_order)
     replays = {name: replay_under(name, network, order) for name in policies}
@@ -84,7 +89,8 @@ def compare_command(
             name: measure(replay, events, times, warm_up, partial(progress.advance, bars[name]))
             for name, replay in replays.items()
         }
-    Console(highlight=False, width=200).print(_table(runs, optimum))
+    lending = any(replay.engine.loans for replay in replays.values())
+    Console(highlight=False, width=200).print(_table(runs, optimum, _COLUMNS | _LOAN_COLUMNS if lending else _COLUMNS))
 
     from ryu_app.simulation.report import write_report
 
@@ -93,11 +99,11 @@ def compare_command(
     click.echo(f"\nCSV files and plots are in {output}")
 
 
-def _table(runs: dict[str, Run], optimum: dict[float, float]) -> Table:
+def _table(runs: dict[str, Run], optimum: dict[float, float], columns: dict[str, tuple[str, str]]) -> Table:
     table = Table(
-        "policy", *(Column(title, justify="right") for title, _ in _COLUMNS.values()), box=None, pad_edge=False
+        "policy", *(Column(title, justify="right") for title, _ in columns.values()), box=None, pad_edge=False
     )
     for name, run in runs.items():
         summary = summarize(run, optimum)
-        table.add_row(escape(name), *(format(getattr(summary, key), form) for key, (_, form) in _COLUMNS.items()))
+        table.add_row(escape(name), *(format(getattr(summary, key), form) for key, (_, form) in columns.items()))
     return table

@@ -14,6 +14,7 @@ from ryu_app.model import fields
 from ryu_app.model.errors import InputError
 
 POLICY_HELP = "accstdby, adaptive, greedy, place-first, or your own as file.py:Name or module:Name."
+POLICIES_HELP = f"{POLICY_HELP} Add +lend or +no-lend to override the topology."
 
 retry_order_option = click.option(
     "--retry-order",

@@ -14,7 +14,7 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from ryu_app.cli.study_options import (
-    POLICY_HELP,
+    POLICIES_HELP,
     POSITIVE,
     SPREAD,
     Parsed,
@@ -65,7 +65,7 @@ def _traffic(word: str) -> str:
 
 @click.command()
 @click.argument("networks", metavar="NETWORK...", nargs=-1, required=True)
-@_list_option("--policy", "policies", click.STRING, "accstdby,adaptive,greedy", POLICY_HELP)
+@_list_option("--policy", "policies", click.STRING, "accstdby+lend,accstdby,adaptive,greedy", POLICIES_HELP)
 @_list_option("--load", "loads", POSITIVE, "0.5,1.2,2.5,5", "1 is about the most that fits.")
 @_list_option("--spread", "spreads", SPREAD, "1,100", "The highest benefit per Mbit/s over the lowest.")
 @_list_option("--traffic", "traffic", Parsed("kind", _traffic), "poisson", f"Of {', '.join(_TRAFFIC)}.")

@@ -6,7 +6,7 @@ import math
 import statistics
 import time
 from bisect import bisect_right
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import NamedTuple
 
 from ryu_app.admission.optimum import PathLP
@@ -20,10 +20,11 @@ from ryu_app.simulation.trace import Event
 
 GAP = 2e-3  # OPT_f is taken from above, to within this share, so no ratio flatters a policy
 _CURVE_POINTS = 400
+_LENDING = {"+lend": True, "+no-lend": False}
 
 
 class Point(NamedTuple):
-    """A policy's state at one moment. Utilisations run from 0 to 1."""
+    """A policy's state at one moment. Utilisations run from 0 to 1. They and ``benefit`` include loans."""
 
     t: float
     benefit: float
@@ -31,6 +32,7 @@ class Point(NamedTuple):
     standby: int
     link_utilisation: float
     server_utilisation: float
+    borrowed_benefit: float
 
 
 class Run(NamedTuple):
@@ -39,6 +41,8 @@ class Run(NamedTuple):
     points: dict[float, Point]
     waits: list[float]  # for each request that arrived after the warm-up; infinite if it was never accepted
     seconds: float
+    recalls: float  # for each event after the warm-up
+    mean_loan: float  # the time on loan after the warm-up, over the loans given in that time
 
 
 class Summary(NamedTuple):
@@ -53,11 +57,21 @@ class Summary(NamedTuple):
     mean_wait: float
     p95_wait: float
     seconds: float
+    accepted_of_optimum: float  # ``of_optimum`` without the loans
+    recalls: float
+    mean_loan: float
 
 
 def replay_under(policy: str, network: Network, retry_order: RetryOrder) -> Replay:
-    """Return a replay under the policy that ``--policy`` names. Raises InputError."""
-    return Replay(network, find_policy(policy), retry_order)
+    """Return a replay under the policy that ``--policy`` names, perhaps with "+lend". Raises InputError."""
+    name, lend = split_lending(policy)
+    return Replay(network, find_policy(name), retry_order, lend)
+
+
+def split_lending(policy: str) -> tuple[str, bool | None]:
+    """Return a policy's own name, and whether it is to lend; None leaves that to the topology."""
+    name, plus, suffix = policy.rpartition("+")
+    return (name, _LENDING[key]) if (key := plus + suffix.lower()) in _LENDING else (policy, None)
 
 
 def moments(events: Sequence[Event], count: int, start: float | None = None) -> list[float]:
@@ -71,8 +85,13 @@ def moments(events: Sequence[Event], count: int, start: float | None = None) -> 
 
 
 def optima(network: Network, events: Sequence[Event], times: Sequence[float]) -> Iterator[float]:
-    """Yield OPT_f of the requests that are active at each of ``times``."""
+    """Return, one by one, OPT_f of the requests that are active at each of ``times``."""
     lp = PathLP(network)
+    return (lp.solve(active, gap=GAP).upper_bound for active in active_requests(events, times))
+
+
+def active_requests(events: Sequence[Event], times: Sequence[float]) -> Iterator[Collection[Request]]:
+    """Yield the requests that are active at each of ``times``."""
     active: dict[str, Request] = {}
     for _, batch in _batches(events, times):
         for _, request, arrives in batch:
@@ -80,7 +99,7 @@ def optima(network: Network, events: Sequence[Event], times: Sequence[float]) ->
                 active[request.id] = request
             else:
                 del active[request.id]
-        yield lp.solve(active.values(), gap=GAP).upper_bound
+        yield list(active.values())
 
 
 def measure(
@@ -100,6 +119,8 @@ def measure(
     points = {}
     waits: list[float] = []
     since: dict[str, tuple[int, float]] = {}
+    counted = recalls = loans = borrowers = 0
+    on_loan, last = 0.0, max(events[0].t, -math.inf if warm_up is None else warm_up)
     for moment, batch in _batches(events, sorted({*times, *moments(events, _CURVE_POINTS), events[-1].t})):
         for event in batch:
             if event.arrives and (warm_up is None or event.t >= warm_up):
@@ -109,11 +130,18 @@ def measure(
                 if entry.id in since:
                     index, arrived = since.pop(entry.id)
                     waits[index] = event.t - arrived
+            if engine.loans:
+                if event.t >= last:
+                    on_loan, last = on_loan + borrowers * (event.t - last), event.t
+                    counted, recalls, loans = counted + 1, recalls + len(replay.recalled), loans + len(replay.lent)
+                borrowers = len(engine.loans.borrowers)
         advance(len(batch))
-        loads, waiting = engine.loads, len(engine.standby)
+        loads = [firm + lent for firm, lent in zip(engine.loads, engine.borrowed_loads, strict=True)]
+        waiting, borrowed = len(engine.standby), engine.borrowed_benefit
         used = [sum(loads[i] for i in group) / (sum(resources[i].capacity for i in group) or 1) for group in groups]
-        points[moment] = Point(moment, engine.benefit, len(engine.entries) - waiting, waiting, *used)
-    return Run(points, waits, time.process_time() - started)
+        accepted = len(engine.entries) - waiting
+        points[moment] = Point(moment, engine.benefit + borrowed, accepted, waiting, used[0], used[1], borrowed)
+    return Run(points, waits, time.process_time() - started, recalls / (counted or 1), on_loan / (loans or 1))
 
 
 def summarize(run: Run, optimum: dict[float, float]) -> Summary:
@@ -131,6 +159,9 @@ def summarize(run: Run, optimum: dict[float, float]) -> Summary:
         statistics.fmean(waits or [0]),
         waits[math.ceil(0.95 * len(waits)) - 1] if waits else 0,
         run.seconds,
+        (benefit - statistics.fmean(point.borrowed_benefit for point in points)) / best if best else 1,
+        run.recalls,
+        run.mean_loan,
     )
 
 

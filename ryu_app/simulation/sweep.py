@@ -17,7 +17,16 @@ from ryu_app.model.network import Network
 from ryu_app.model.topology import load_network, parse_network
 from ryu_app.plugins import find_retry_order, source_digest
 from ryu_app.simulation.adversary import ADVERSARIES
-from ryu_app.simulation.comparison import Summary, measure, moments, optima, replay_under, summarize
+from ryu_app.simulation.comparison import (
+    Summary,
+    active_requests,
+    measure,
+    moments,
+    optima,
+    replay_under,
+    split_lending,
+    summarize,
+)
 from ryu_app.simulation.importer import import_topology
 from ryu_app.simulation.job_pool import Job, JobPool
 from ryu_app.simulation.trace import Event, parse_trace
@@ -125,7 +134,7 @@ def run_sweep(sweep: Sweep, pool: JobPool, stage: Callable[[str, int], Advance])
     bounds = dict(zip(order, found, strict=True))
 
     runs = [(each, policy) for each in order for policy in sweep.policies]
-    sources = {policy: source_digest(policy) + source_digest(sweep.retry_order) for policy in sweep.policies}
+    sources = {p: source_digest(split_lending(p)[0]) + source_digest(sweep.retry_order) for p in sweep.policies}
     jobs = [
         _job(
             f"{policy} on {_describe(*each)}",
@@ -204,8 +213,8 @@ def _full_load(topology: str, workload: Workload) -> float:
 def _optimum(trace: _Trace) -> dict[str, list[float]]:
     events, times = _events(trace)
     found = list(optima(_network(trace.topology), events, times))
-    steps = [(1 if event.arrives else -1, event.request.benefit) for t in times for event in events if event.t <= t]
-    totals = sum(step for step, _ in steps), math.fsum(step * benefit for step, benefit in steps), sum(found)
+    benefits = [request.benefit for active in active_requests(events, times) for request in active]
+    totals = len(benefits), sum(benefits), sum(found)
     return {"optima": found, "means": [total / len(times) for total in totals]}
 
 

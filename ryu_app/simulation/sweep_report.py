@@ -17,6 +17,7 @@ from ryu_app.simulation.report import STYLES, plain, save_figure, write_csv
 from ryu_app.simulation.sweep import Cell, Result, Sweep
 
 _MEASURES = ("active", "offered", "optimum", *Summary._fields)
+_OF_LOANS = {"recalls": "Recalls", "mean_loan": "Mean loan"}
 _BANDS = f"means of {{}} seeds, with {CONFIDENCE:.0%} confidence intervals"
 
 Estimates = Mapping[tuple[Cell, str], Mapping[str, Estimate]]  # by cell and policy, then by measure
@@ -64,20 +65,27 @@ def _tables(sweep: Sweep, estimates: Estimates) -> Iterator[str]:
     def scores(cell: Cell, measure: str) -> list[str]:
         return [f"{estimates[cell, policy][measure].mean:.3f}" for policy in sweep.policies]
 
+    lenders = [p for p in sweep.policies if any(estimates[cell, p]["mean_loan"].mean for cell in sweep.cells())]
+    titles = [f"{policy}: {title}" if len(lenders) > 1 else title for policy in lenders for title in _OF_LOANS.values()]
+
+    def loans(cell: Cell) -> list[str]:
+        return [f"{estimates[cell, policy][measure].mean:.3f}" for policy in lenders for measure in _OF_LOANS]
+
     random, adversarial = [], []
     for cell in sweep.cells():
         if cell.load:
             active, offered, optimum = (estimates[cell, sweep.policies[0]][key].mean for key in _MEASURES[:3])
             shape = [f"{cell.spread:g}", f"{cell.load:g}", f"{active:.0f}", f"{optimum / (offered or 1):.3f}"]
-            random.append([cell.network, cell.traffic, *shape, *scores(cell, "of_optimum")])
+            random.append([cell.network, cell.traffic, *shape, *scores(cell, "of_optimum"), *loans(cell)])
         else:
-            adversarial.append([cell.network, cell.traffic, *scores(cell, "worst_of_optimum")])
+            adversarial.append([cell.network, cell.traffic, *scores(cell, "worst_of_optimum"), *loans(cell)])
     if random:
         yield "Benefit over OPT_f\n"
-        yield _table(["Network", "Traffic", "Spread", "Load", "Active", "OPT_f / offered", *sweep.policies], random)
+        header = ["Network", "Traffic", "Spread", "Load", "Active", "OPT_f / offered"]
+        yield _table([*header, *sweep.policies, *titles], random)
     if adversarial:
         yield "Benefit over OPT_f at the worst end of a phase\n"
-        yield _table(["Network", "Adversary", *sweep.policies], adversarial)
+        yield _table(["Network", "Adversary", *sweep.policies, *titles], adversarial)
 
 
 def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:

@@ -187,3 +187,16 @@ def test_placing_first_misses_a_route_that_choosing_together_finds():
         return [entry.realization.stops[1].node for event in events for entry in replay.step(event)]
 
     assert (servers(PlaceFirst), servers("greedy")) == (["near"], ["near", "far"])
+
+
+def test_compare_counts_loans_apart():
+    Path("mine.py").write_text(PLUGIN.replace("0.5", "1e6"))  # nobody is accepted, so all service is on loan
+    lines = [{"t": 0, "arrive": wish(1, 10, 80)}, {"t": 1, "arrive": wish(2, 30, 10)}, {"t": 4, "depart": "r1"}]
+    Path("trace.jsonl").write_text("\n".join(map(json.dumps, lines)))
+    table = run("compare net.json trace.jsonl --policy mine.py:Toll+lend --policy mine.py:Toll --samples 1")
+    assert "mean loan" in table
+    with open("comparison/summary.csv") as file:
+        lending, plain = csv.DictReader(file)
+    expected = {"benefit": 40, "of_optimum": 1, "accepted_of_optimum": 0, "recalls": 0, "mean_loan": (4 + 3) / 2}
+    assert {key: float(lending[key]) for key in expected} == pytest.approx(expected)
+    assert (float(lending["link_utilisation"]), float(plain["benefit"])) == (0.9, 0)
