@@ -17,7 +17,7 @@ protection.py       protected requests after a cut: onto their detours, then pro
 constraints.py      how the wire vetoes a realization
 quotas.py           what each tenant holds, and may hold
 pinning.py          keeping a rerouted request's hosts and function instances
-updating.py         a realization for a new version of an active request
+updating.py         a realization for a new version of an active request; recasting.py fits its old walk to it
 failed_searches.py  what a failed search depended on, so that it is not repeated in vain
 loans.py            the loans of idle capacity, and which give way; lender.py chooses who gets one
 outages.py          what is down or drained

@@ -69,7 +69,7 @@ class Engine(Algorithm):
 
             self.lender = lender.Lender(self.loans)
         self._explainer = Explainer(self._search, self._ledger, self._fitter)
-        self._updater = Updater(network, self._ledger, self._fitter)
+        self._updater = Updater(network, self._ledger, self._fitter, self._constraints)
         self._may_raise = not isinstance(policy, str) or retry_order is not densest_first
 
     @property

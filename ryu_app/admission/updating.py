@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 from ryu_app.admission.budget import Budget
+from ryu_app.admission.constraints import Conflict, Constraints
 from ryu_app.admission.entry import Entry, Reason
 from ryu_app.admission.fitting import NO_FIT, Fit, Fitter
-from ryu_app.admission.ledger import UNLIMITED, Ledger
+from ryu_app.admission.ledger import Ledger, to_units
+from ryu_app.admission.recasting import recast
 from ryu_app.admission.skipping import fewest_skips
+from ryu_app.model.delays import timed, within_bound
 from ryu_app.model.network import Network
-from ryu_app.model.prgraph import PrEdge, PrGraph, PrVertex, Unrolled
-from ryu_app.model.realization import Realization, Segment, Stop, Tap
+from ryu_app.model.prgraph import PrGraph
+from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
 
 
@@ -67,10 +69,11 @@ def refusal(old: Entry, reason: Reason) -> Reason:
 class Updater:
     """Finds realizations for new versions, on a ledger from which the old version has been taken."""
 
-    def __init__(self, network: Network, ledger: Ledger, fitter: Fitter) -> None:
+    def __init__(self, network: Network, ledger: Ledger, fitter: Fitter, constraints: Constraints) -> None:
         self._network = network
         self._ledger = ledger
         self._fitter = fitter
+        self._constraints = constraints
 
     def fit(
         self,
@@ -85,115 +88,78 @@ class Updater:
         2. Its walk, at a price within the benefit.
         3. The cheapest at such a price, among those that keep the most stops.
 
-        With ``found``, which is what an earlier search gave, only that is tried.
+        ``found`` is what an earlier search gave for this version. It takes the place of 2 and 3.
         """
-        assert entry.previous
-        request, had, before = entry.request, entry.realization, entry.previous.request
-        paid = request.benefit >= before.benefit and request.protect <= before.protect
-        if had and paid and (not found or _within(found, had)):
-            with self._no_ceiling(had):
-                fit = self._along(entry, request, found or had, budget, math.inf)
-            if fit.realization or (fit.gave_up and not budget.final):
-                return fit
+        request, had = entry.request, entry.realization
+        fit = self._keep(entry, had, budget) if had else NO_FIT
+        if fit.realization or (fit.gave_up and not budget.final):
+            return fit
         if not (narrowed := narrow(request)):
             return NO_FIT
-        if walk := found or had:
-            fit = self._along(entry, narrowed, walk, budget, request.benefit)
-            if fit.realization or found or (fit.gave_up and not budget.final):
+        graph = self._ledger.instances.narrow(narrowed).graph
+        if found:
+            return self._buy(entry, graph, found, budget)
+        if had:
+            fit = self._buy(entry, graph, _with_backup_for(entry, had), budget)
+            if had.backup and request.protect and not fit.realization:
+                fit = self._buy(entry, graph, had._replace(backup=None), budget)
+            if fit.realization or (fit.gave_up and not budget.final):
                 return fit
         return self._fitter.fit(entry, narrowed, budget, request.benefit)
 
-    def _along(self, entry: Entry, request: Request, walk: Realization, budget: Budget, max_price: float) -> Fit:
-        """Return the fit that follows a walk. If any price will do, no demand may be above the walk's."""
-        graph, no_more = self._ledger.instances.narrow(request).graph, max_price == math.inf
-        if walk.skipped and no_more:  # what it skips may be up again, with no room for it yet
-            passed = {stop.function for stop, _ in _stages(walk)}
-            others = [(index, v.function) for index, v in enumerate(request.graph.vertices) if v.function not in passed]
-            graph = fewest_skips(request.graph, {index: name in request.fail_open for index, name in others})
-        pinned = _pin_walk(graph, walk, no_more, budget, named=True) or _pin_walk(graph, walk, no_more, budget)
-        if not pinned:
+    def _keep(self, entry: Entry, had: Realization, budget: Budget) -> Fit:
+        """Return the old walk if the new version needs no more of it, whatever the prices, room and policy are now."""
+        assert entry.previous
+        request, walk = entry.request, _with_backup_for(entry, had)
+        if request.benefit < entry.previous.request.benefit or (request.protect and not walk.backup):
+            return NO_FIT
+        graph = request.graph
+        if walk.skipped:  # they may be up again, with no room for it yet
+            passed = {each.function for each in (*walk.stops, *walk.taps)}
+            others = {at: v.function for at, v in enumerate(graph.vertices) if v.function not in passed}
+            graph = fewest_skips(graph, {at: function in request.fail_open for at, function in others.items()})
+        made = recast(graph, walk, True, budget)
+        if not (made and within_bound(self._network, request, made)):
             return Fit(gave_up=budget.spent > budget.limit)
-        fresh = entry._replace(realization=None, former=None)
-        return self._fitter.fit(fresh, replace(request, graph=pinned), budget, max_price)
+        return self._judge(entry, made, budget, math.inf)
 
-    @contextmanager
-    def _no_ceiling(self, walk: Realization) -> Iterator[None]:
-        """Lift ``small_demands_only`` along a walk, which may have been accepted before a reload set that."""
-        ceiling = self._ledger.ceiling
-        kept = {resource: ceiling[resource] for resource, _ in walk.uses(self._network)}
-        for resource in kept:
-            ceiling[resource] = UNLIMITED
-        try:
-            yield
-        finally:
-            for resource, units in kept.items():
-                ceiling[resource] = units
+    def _buy(self, entry: Entry, graph: PrGraph, walk: Realization, budget: Budget) -> Fit:
+        """Return a given walk if an arrival could have it: it fits, at a price within the benefit."""
+        request, ledger, made = entry.request, self._ledger, recast(graph, walk, False, budget)
+        if not (made and within_bound(self._network, request, made)):
+            return Fit(gave_up=budget.spent > budget.limit)
+        uses = made.uses(self._network)
+        if ledger.price_of(uses) is None or any(to_units(demand) > ledger.ceiling[each] for each, demand in uses):
+            return NO_FIT
+        if request.protect and not made.backup:
+            if not (fit := self._judge(entry, made, budget, request.benefit)).realization:
+                return fit
+            plan, _ = self._fitter.protected.back_up(entry, made, whole=True)
+            budget.spent += plan.steps
+            if plan.obstacles:
+                return NO_FIT
+            made = made._replace(backup=plan.backup)
+        if made.backup:
+            if (more := ledger.price_of_backup(made)) is None:
+                return NO_FIT
+            made = made._replace(backup=made.backup._replace(weight=more))
+        return self._judge(entry, made, budget, request.benefit - (made.backup.weight if made.backup else 0))
 
-
-def _within(one: Realization, other: Realization) -> bool:
-    """Return whether a realization follows another's walk, with no demand above the other's."""
-    return (
-        one.places == other.places
-        and all(any(_same_tap(a, b) and a.demand <= b.demand for b in other.taps) for a in one.taps)
-        and all(a.demand <= b.demand for a, b in zip(one.stops, other.stops, strict=True))
-        and all(a.links == b.links and a.demand <= b.demand for a, b in zip(one.segments, other.segments, strict=True))
-    )
-
-
-def _same_tap(one: Tap, other: Tap) -> bool:
-    links = [tap.branch and tap.branch.links for tap in (one, other)]
-    return (one.function, one.node, links[0]) == (other.function, other.node, links[1])
-
-
-def _pin_walk(graph: PrGraph, walk: Realization, no_more: bool, budget: Budget, named: bool = False) -> PrGraph | None:
-    """Return the graph whose one realization follows a walk, on the path of ``graph`` that loads it least; or None.
-
-    With ``no_more``, no demand may be above the walk's. With ``named``, the vertices must have the stops' names.
-    """
-    vertices, edges, (states, layers, _) = graph
-    leaving: dict[int, list[tuple[int, PrEdge]]] = {}
-    for tail, head, edge in layers:
-        leaving.setdefault(tail, []).append((head, edges[edge]))
-    budget.spent += len(layers) // 4
-    paths: dict[int, tuple[float, tuple[tuple[PrEdge, PrVertex], ...]]] = {0: (0, ())}  # by the state that they reach
-    for stop, segment in _stages(walk):
-        if budget.spent > budget.limit and not named:
-            return None
-        reached, paths = paths, {}
-        for state, (load, path) in reached.items():
-            budget.spent += len(leaving.get(state, ()))
-            for head, way in leaving.get(state, ()):
-                vertex = vertices[states[head]]
-                if vertex.function != stop.function or (named and vertex.name != stop.vertex):
-                    continue
-                if no_more and (way.demand > segment.demand or vertex.demand > stop.demand):
-                    continue
-                total = load + way.demand * len(segment.links) + vertex.demand
-                at = (stop.node,) if stop.node else ()  # a missing tap has none, and stays missing
-                there = set(at).issubset(vertex.at) and _allows(way, segment)
-                if there and (head not in paths or total < paths[head][0]):
-                    step = way._replace(via=segment.links, avoid=()), vertex._replace(at=at)
-                    paths[head] = total, (*path, step)
-    source, end = walk.stops[0].node, paths.get(len(states) - 1)
-    if not end or source not in vertices[0].at:
-        return None
-    count = len(steps := end[1])
-    return PrGraph(
-        (vertices[0]._replace(at=(source,)), *(vertex for _, vertex in steps)),
-        tuple(way._replace(tail=index, head=index + 1) for index, (way, _) in enumerate(steps)),
-        Unrolled(tuple(range(count + 1)), tuple((index, index + 1, index) for index in range(count)), count),
-    )
+    def _judge(self, entry: Entry, made: Realization, budget: Budget, max_price: float) -> Fit:
+        price = sum(demand * self._ledger.price[resource] for resource, demand in made.uses(self._network))
+        if price > max_price:
+            return NO_FIT
+        made = timed(self._network, entry.request, made._replace(weight=price))
+        answer, steps = self._constraints.judge(entry, made)
+        budget.spent += steps
+        return NO_FIT if isinstance(answer, Conflict) else Fit(made, answer)
 
 
-def _stages(walk: Realization) -> Iterator[tuple[Stop | Tap, Segment]]:
-    """Yield what stands for each pr-vertex after the source, with the links that lead there; a tap's branch too."""
-    for index, (stop, segment) in enumerate(zip(walk.stops[1:], walk.segments, strict=True)):
-        for tap in walk.taps:
-            if tap.segment == index:
-                yield tap, segment._replace(links=segment.links + (tap.branch.links if tap.branch else ()))
-        yield stop, segment
-
-
-def _allows(edge: PrEdge, segment: Segment) -> bool:
-    links = set(segment.links)
-    return links.isdisjoint(edge.avoid) and (edge.via is None or links.issubset(edge.via))
+def _with_backup_for(entry: Entry, had: Realization) -> Realization:
+    """Return the old walk with its backup if that would do for the new version, and otherwise with none."""
+    assert entry.previous
+    old, new = entry.previous.request, entry.request
+    tighter = new.max_delay is not None and (old.max_delay is None or new.max_delay < old.max_delay)
+    if not had.backup or not new.protect or tighter or new.symmetric > old.symmetric:
+        return had._replace(backup=None)
+    return had._replace(backup=had.backup._replace(replies=new.symmetric))

@@ -43,7 +43,7 @@ class Sandbox:
             self._ledger = Ledger(network, lambda resource, load: 0.0)
             self._search = ProductSearch.under(network, self._ledger)
             self._fitter = Fitter(self._search, self._ledger, constraints, self._pause)
-            self._updater = Updater(network, self._ledger, self._fitter)
+            self._updater = Updater(network, self._ledger, self._fitter, constraints)
             self._explainer = Explainer(self._search, self._ledger, self._fitter)
         if before is not situation:
             self._ledger.restore(loads)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from hashlib import blake2b
 from typing import Any, NamedTuple
 
@@ -102,11 +103,11 @@ class Patching:
 
     def apply(self) -> Applied:
         """Make the change. Raises NotServableError if the request is served, and its new version cannot be."""
-        outcome = self._writer.write(lambda: self._try(None))
+        outcome = self._writer.write(self._try)
         for _ in range(_SEARCHES):
             if isinstance(search := outcome, _Search):
                 found = self._search(search)
-                outcome = self._writer.write(lambda: self._try(found))  # noqa: B023
+                outcome = self._writer.write(partial(self._try, search.new.request, found))
         if isinstance(outcome, _Search):
             raise NotServableError(_OVERTAKEN)
         return outcome
@@ -151,13 +152,14 @@ class Patching:
         engine, new = self._state.engine, candidate(old, request)
         return _Search(old, new, engine.narrowed(new), engine.situation_without(old))
 
-    def _try(self, found: Realization | None) -> Applied | _Search:
+    def _try(self, searched: Request | None = None, found: Realization | None = None) -> Applied | _Search:
+        """Make the change if the writer can. ``found`` is what a search beside it gave for the version ``searched``."""
         state, engine = self._state, self._state.engine
         old, request = self._versions()
         started, accepted = time.perf_counter(), list[Entry]()
         if (request.document, request.expires_at) != (old.request.document, old.request.expires_at):
             with engine.policy_checked():
-                if (others := engine.try_update(request, found)) is None:
+                if (others := engine.try_update(request, found if request == searched else None)) is None:
                     return self._to_search(old, request)
             state.announce_changes()
             accepted = others
