@@ -102,6 +102,11 @@ class Entry(NamedTuple):
         } | ({"tenant": self.request.tenant} if self.request.tenant else {})
         if self.realization and self.realization.taps and (missing := self.realization.missing_taps):
             state["missing_taps"] = missing
+        if self.request.protect:
+            backup = self.realization.backup if self.realization else None
+            state["protected"] = bool(backup and not backup.unprotected)
+            state["backup"] = backup.to_dict() if backup and (backup.detours or not backup.unprotected) else None
+            state |= {"unprotected": backup.shortfall()} if backup and backup.unprotected else {}
         return state | {"borrowed": made.to_dict()} if (made := self.borrowed) else state
 
 

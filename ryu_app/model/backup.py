@@ -86,6 +86,10 @@ class Backup(NamedTuple):
         ]
         return {"weight": self.weight, "detours": detours}
 
+    def shortfall(self) -> dict[str, Any]:
+        """Return the links that have no detour and why, as the API shows them."""
+        return {"links": list(self.unprotected), "reason": {"code": "no_backup", "message": self.why}}
+
     @classmethod
     def from_dict(cls, data: Mapping[str, Any], replies: bool) -> Backup:
         """Return the backup that ``to_dict`` wrote, with ``unprotected`` and ``why`` if ``data`` has those too."""

@@ -6,6 +6,7 @@ prefixes          the addresses of hosts and NATs, cut into prefixes that do not
 walk              a realization as ports, headers and places to police
 compiler          a request's meters, label rules and classifiers
 tap_rules         the copies that go to taps
+detours           the fast-failover groups and label rules of a backup
 places            all the classifiers that compete for the packets of one port and pair of addresses
 fragments         the rules for IP fragments at such a place
 icmp_errors       the rules that take ICMP errors to the sender of a flow

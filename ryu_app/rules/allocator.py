@@ -22,7 +22,7 @@ _SPARE_TAGS, _SPARE_METERS = 1 << 16, 1 << 8
 def need_under(limit: Limit, network: Network, request: Request, realization: Realization) -> int:
     """Return how much a realization takes of what a limit counts."""
     node = network.nodes.get(limit.switch)
-    if not (node and node.dpid and any(limit.switch in segment.nodes for segment in realization.paths)):
+    if not (node and node.dpid and node.dpid in walk.datapaths(network, realization)):
         return 0
     if limit.kind == "rules":
         return rule_counts(network, request, realization)[node.dpid]

@@ -18,6 +18,7 @@ from ryu_app.model.network import Function, Network
 from ryu_app.model.realization import Realization, Segment, Stop
 from ryu_app.model.request import Request
 from ryu_app.rules import identifiers, tap_rules, walk
+from ryu_app.rules.detours import detour_rule_counts, detour_rules, with_groups
 from ryu_app.rules.flows import (
     ETH_TYPE_IP,
     ETH_TYPE_IPV6,
@@ -129,7 +130,10 @@ def compile_entry(network: Network, entry: Entry | None, shut: Gate = Gate.BLOCK
     program = Program({}, {}, {})
     if entry and entry.realization:
         program.meters.update((meter[:2], meter) for meter in request_meters(network, entry))
-        for _, made in request_steps(network, entry):
+        steps = request_steps(network, entry)
+        if entry.realization.backup:
+            program.labels.update((rule[:4], rule) for _, rule in detour_rules(network, entry, steps))
+        for _, made in steps:
             if isinstance(made, Rule):
                 program.labels[made[:4]] = made
             else:
@@ -193,7 +197,7 @@ def request_steps(
         rest = Gate.OPEN, ingress, past, route.chain, cookie, actions, meter, route.legs[reply, segment]
         slots = _slots(dpid, in_port, vid, headers, segment, reply, priority)
         found.append((step, [Classifier._make(slot + rest) for slot in slots]))
-    return found
+    return with_groups(network, entry, found) if made.backup else found
 
 
 def rule_counts(network: Network, request: Request, realization: Realization) -> Counter[int]:
@@ -201,6 +205,7 @@ def rule_counts(network: Network, request: Request, realization: Realization) ->
     route = _route_of(network, request, realization)
     headers = walk.headers(network, realization, request.match, route.functions)
     counts = Counter(tap_rules.branch_dpids(network, realization) * (1 + request.symmetric))
+    counts.update(detour_rule_counts(network, realization) if realization.backup else ())
     for step in route.steps:
         if step.arrives is not None:
             counts[step.dpid] += 1

@@ -67,7 +67,8 @@ def datapath(network: Network, node: str) -> str:
 def datapaths(network: Network, realization: Realization) -> dict[int, str]:
     """Return the switches that hold a realization's rules, by dpid."""
     nodes = network.nodes
-    return {dpid: name for path in realization.paths for name in path.nodes if (dpid := nodes[name].dpid)}
+    paths = (*realization.paths, *realization.backup.detours) if realization.backup else realization.paths
+    return {dpid: name for path in paths for name in path.nodes if (dpid := nodes[name].dpid)}
 
 
 def stop_port(network: Network, realization: Realization, stop: int, side: int) -> int:

@@ -20,6 +20,7 @@ switching.py    what the service asks of the switches
 certifier.py    bounds the optimum for a snapshot.py, in the process of certifier_worker.py
 views.py        the documents that the API returns; listing.py adds the reasons
 state_text.py   the states of long listings, straight as text
+protection_events.py  the events that tell of protection lost and regained
 events.py       recent events, for clients that follow them or look back
 tap_events.py   those of taps that lose their copy, or get it back
 caller.py       who is calling, and so what the call may see and ask for

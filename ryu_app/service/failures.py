@@ -16,7 +16,7 @@ from ryu_app.service.housekeeping import Housekeeper
 from ryu_app.service.refusals import Refusals
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.state import State
-from ryu_app.service.switching import Listener, Refusal
+from ryu_app.service.switching import WITHOUT_FAILOVER, Listener, Refusal
 from ryu_app.service.writer import Writer
 
 _TICK = 0.125  # seconds
@@ -111,6 +111,7 @@ class FailureHandler(Listener):
         outages = state.outages._replace(down=frozenset(down)).within(engine.network)
         if outages != state.outages:
             state.set_outages(outages)
+        engine.set_without_failover(self.observed(WITHOUT_FAILOVER) or ())
         self._refusals.learn(refused, now)
         if self._refusals.due(now):
             self._refusals.relax(now)

@@ -242,6 +242,11 @@ class LiveEngine(Engine):
         return self._retry()
 
     @property
+    def protects(self) -> bool:
+        """Whether any accepted request asked for protection."""
+        return bool(self._protection.ids)
+
+    @property
     def unprotected(self) -> list[Entry]:
         """The accepted entries that asked for protection and lack some."""
         return [self._entries[request_id] for request_id in self._protection.exposed]
@@ -257,18 +262,25 @@ class LiveEngine(Engine):
             self._ledger.without_failover = names
             self._failures.clear()
             self.retry_owed = True
-        self._protection.repair()
+        if names:
+            self._protection.repair()
 
-    def restore_backup(self, request_id: str, backup: Backup, otherwise: Backup) -> None:
-        """Give a restored entry the backup that it was restored without, if that fits; or else ``otherwise``."""
-        entry = self._entries[request_id]
+    def restore_backup(self, had: Entry, backup: Backup, why: str) -> None:
+        """Give ``backup`` to an entry that was restored with no detours. If that does not fit, ``why`` says so.
+
+        Only a difference from the entry that it ``had`` before is a change in the journal.
+        """
+        entry = self._entries[had.id]
         assert entry.realization
         made = entry.realization._replace(backup=backup)
         self._ledger.reserve(entry.realization, -1)
-        fits = self._ledger.price_of_backup(made) is not None
+        if self._ledger.price_of_backup(made) is None:
+            made = made._replace(backup=backup.without(list(backup.detours), why))
         self._ledger.reserve(entry.realization, 1)
-        self._set(request_id, entry._replace(realization=made if fits else made._replace(backup=otherwise)))
+        self._set(had.id, entry._replace(realization=made))
         self.journal.pop()
+        if had.realization and made.backup != had.realization.backup:
+            self.journal.append(Change(had.id, entry._replace(realization=had.realization), self._entries[had.id]))
 
     def retry_if_owed(self) -> list[Entry]:
         """Make the retry that a failure has left for later, if it has."""

@@ -11,6 +11,7 @@ from typing import Any
 
 from ryu_app.admission.entry import Allocation, Entry, Reason
 from ryu_app.admission.outages import KINDS, Outages
+from ryu_app.model.backup import Backup, Detour
 from ryu_app.model.errors import InputError, show
 from ryu_app.model.network import Network
 from ryu_app.model.realization import Realization
@@ -19,8 +20,12 @@ from ryu_app.store.base import StoreError, dumps, loads
 
 __all__ = ["dumps", "from_record", "outages_from_record", "outages_to_record", "to_record"]
 
-_STANDING = frozenset({"expires_at", "realization", "allocation", "displaced", "held", "former", "cause", "cache"})
+_STANDING = frozenset(
+    {"expires_at", "realization", "allocation", "displaced", "held", "former", "cause", "backup", "cache"}
+)
 _ALLOCATION = frozenset({"tag", "priority", "meters", "generations"})
+_BACKUP = frozenset({"weight", "detours", "unprotected", "why"})
+_DETOUR = frozenset(Detour._fields)
 _REASON = frozenset({"code", "message"})
 _REALIZATION = frozenset({"weight", "stops", "segments", "delay", "taps", "skipped"})
 _TAP = frozenset({"vertex", "function", "demand", "segment", "node", "branch"})
@@ -32,6 +37,9 @@ def to_record(entry: Entry) -> tuple[int, str, str]:
     standing: dict[str, Any] = {}
     if entry.realization:
         standing["realization"] = entry.realization.to_dict()
+        if backup := entry.realization.backup:
+            lacks = {"unprotected": backup.unprotected, "why": backup.why} if backup.unprotected else {}
+            standing["backup"] = backup.to_dict() | lacks
     if entry.displaced:
         standing["displaced"] = True
     if given := entry.allocation:
@@ -54,7 +62,7 @@ def from_record(record: tuple[int, str, str], network: Network) -> Entry:
     seq, document, text = record
     try:
         get = _known(loads(text), _STANDING).get
-        return Entry(
+        entry = Entry(
             reread_request(document, network, get("expires_at")),
             seq,
             realization_from_record(get("realization")),
@@ -64,6 +72,11 @@ def from_record(record: tuple[int, str, str], network: Network) -> Entry:
             former=realization_from_record(get("former")),
             cause=_reason(get("cause")),
         )
+        if entry.realization and (backup := get("backup")):
+            _known(set().union(*_known(backup, _BACKUP)["detours"]), _DETOUR)
+            made = entry.realization._replace(backup=Backup.from_dict(backup, entry.request.symmetric))
+            entry = entry._replace(realization=made)
+        return entry
     except InputError as error:
         raise _newer(f"request {show(loads(document).get('id'))}", error) from None
 

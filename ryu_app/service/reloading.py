@@ -9,10 +9,11 @@ from functools import lru_cache
 from ryu_app.admission.entry import Entry, Reason
 from ryu_app.admission.outages import Outages
 from ryu_app.model.addresses import AddressPlan
+from ryu_app.model.backup import Backup, Detour
 from ryu_app.model.delays import timed, walk_delay, within_bound
 from ryu_app.model.errors import InputError
 from ryu_app.model.network import Dataplane, Network, Node
-from ryu_app.model.realization import Realization, Stop
+from ryu_app.model.realization import Realization, Segment, Stop
 from ryu_app.model.request import Request, reread_request
 from ryu_app.service.live_engine import LiveEngine
 
@@ -26,7 +27,7 @@ def carry_over(entries: Iterable[Entry], old: Network, engine: LiveEngine) -> li
     """
     new = engine.network
     alike = (old.duplex, old.dataplane.policing) == (new.duplex, new.dataplane.policing)
-    stranded = []
+    stranded, protected = [], []
     for entry in entries:
         entry = entry._replace(request=reread_request(entry.request.document, new, entry.request.expires_at))
         made = entry.realization
@@ -50,8 +51,28 @@ def carry_over(entries: Iterable[Entry], old: Network, engine: LiveEngine) -> li
             entry = entry._replace(realization=timed(new, entry.request, made))
         if entry.former:
             entry = entry._replace(former=_less_changed_nats(entry.former, old, new))
+        if (made := entry.realization) and made.backup:  # its backup comes last, so that it strands nobody
+            protected.append((entry, _less_changed_detours(entry.request, made, old, new)))
+            entry = entry._replace(realization=made._replace(backup=made.backup._replace(detours=())))
         engine.restore(entry)
+    for entry, backup in protected:
+        engine.restore_backup(entry, backup, "the reloaded topology has no room for its backup")
     return stranded
+
+
+def _less_changed_detours(request: Request, made: Realization, old: Network, new: Network) -> Backup:
+    """Return a backup less the detours that are now cabled otherwise, or that may have become too slow."""
+    assert made.backup
+
+    def changed(detour: Detour) -> bool:
+        return not _unchanged(Realization(0, (), (Segment(0, detour.nodes, detour.links),)), old, new)
+
+    slower = request.max_delay is not None and (
+        walk_delay(new, made) != walk_delay(old, made)
+        or any(link.delay != old.links.get(name, link).delay for name, link in new.links.items())
+    )
+    lost = [detour for detour in made.backup.detours if slower or changed(detour)]
+    return made.backup.without(lost, "the reloaded topology no longer carries its backup")
 
 
 def _less_changed_taps(made: Realization, old: Network, engine: LiveEngine) -> Realization:

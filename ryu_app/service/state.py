@@ -23,10 +23,11 @@ from ryu_app.service.events import EventLog
 from ryu_app.service.exceptions import ConflictError, UnavailableError, UncertainError
 from ryu_app.service.keyring import Keyring
 from ryu_app.service.live_engine import LiveEngine, Mark
+from ryu_app.service.protection_events import changes_backup, protection_events
 from ryu_app.service.records import dumps, outages_from_record, outages_to_record, to_record
 from ryu_app.service.reloading import carry_over, outages_after, with_derived_macs
 from ryu_app.service.runtime import Runtime
-from ryu_app.service.switching import Switching, Wait
+from ryu_app.service.switching import WITHOUT_FAILOVER, Switching, Wait
 from ryu_app.service.tap_events import same_walk, tap_events
 from ryu_app.store.base import Batch, Store, StoreError, UnknownOutcomeError
 from ryu_app.store.postgres import PostgresStore
@@ -80,6 +81,7 @@ class State:
         except StoreError as error:
             raise StoreError(f"state file {store.name}: {error}") from None
         self.observed: Mapping[str, Any] = json.loads(contents.settings.get("observed", "{}"))
+        self.engine.set_without_failover(self.observed.get(WITHOUT_FAILOVER, ()))
         self.engine.set_outages(self.outages)
         self.events = EventLog(contents.events, contents.settings)
         self.waits: dict[str, Wait] = {}
@@ -133,6 +135,8 @@ class State:
                 others.append({"type": "updated", **facts, "changed": changed, **signature()})
                 if before.accepted:
                     continue
+            elif changes_backup(before, after):
+                continue
             elif not (before and after):
                 facts |= signature()  # it was asked for, and does not just follow from the call
             if after is None or after.accepted or before is None:
@@ -143,6 +147,8 @@ class State:
             elif before.accepted:
                 reason = after.cause and after.cause._asdict()
                 displaced.append({"type": "displaced", **facts, "reason": reason})
+        for entry, event in protection_events(journal[self._told :]) if self.engine.protects else ():
+            others.append(event | {"request": entry.id, "benefit": benefit} | self._owner(entry))
         self._pending += displaced + others + taps
         self._told = len(journal)
 
@@ -166,6 +172,7 @@ class State:
             return {"changed": False, "displaced": [], "accepted": []}
         engine = self._new_engine(network)
         outages = outages_after(self.outages, old.network, network)
+        engine.set_without_failover(self.observed.get(WITHOUT_FAILOVER, ()))
         engine.set_outages(outages)
         stranded = carry_over(old.arrived_after(0), old.network, engine)
         ids = [entry.id for entry in stranded]
@@ -174,7 +181,7 @@ class State:
                 "topology", f"the change would strand accepted requests: {some_of(ids)}; end them, or force it", ids
             )
         self.announce("reloaded")
-        engine.journal[:] = [*old.journal, *(Change(e.id, e, engine.entries[e.id]) for e in stranded)]
+        engine.journal[:] = [*old.journal, *(Change(e.id, e, engine.entries[e.id]) for e in stranded), *engine.journal]
         for entry in old.entries.values() if network.has_delays or old.network.has_delays or network.taps else ():
             if same_walk(entry, kept := engine.entries[entry.id]):
                 engine.journal.append(Change(entry.id, entry, kept))
@@ -186,7 +193,7 @@ class State:
         start = len(engine.journal)
         engine.retry()
         self.announce_changes()
-        later = engine.journal[start:]
+        later = [each for each in engine.journal[start:] if not changes_backup(each.before, each.after)]
         accepted = [name for name, before, after in later if after and after.accepted and not same_walk(before, after)]
         return {"changed": True, "displaced": ids, "accepted": accepted}
 

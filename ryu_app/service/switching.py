@@ -13,6 +13,7 @@ from ryu_app.model.network import Network
 Wait = Callable[[float], object]  # blocks for at most that many seconds
 GENERATIONS = 2**64
 REFUSAL_CODES = ("table_full", "no_meter", "refused")
+WITHOUT_FAILOVER = "without_failover"  # the key of what is observed that lists the switches with no such groups
 
 
 class Refusal(NamedTuple):

@@ -9,6 +9,7 @@ fast_reroute        the short cut that it takes off a failed link
 handover, turns     what one rollout waits for of others: their leftovers, and room at a full switch
 switch              one switch: its places, its unconfirmed changes, and what is known of it
 outbox              the changes that wait to be sent to a switch, and their safe order
+failover_groups     the fast-failover groups that its rules need
 audit               compares a switch's tables with what they should be
 tasks               the coroutines that rollouts and audits are
 session             one connection: its greeting, questions and answers

@@ -97,7 +97,9 @@ class Audit:
         everything = openflow.flows_question(identifiers.COOKIE_PREFIX, identifiers.COOKIE_MASK)
         flows = session.ask(everything, then=self._answered)
         meters = session.ask(openflow.METER_SETTINGS, then=self._answered) if session.features.max_meter else None
-        groups = session.ask(openflow.GROUP_SETTINGS, then=self._answered) if switch.answers_neighbours else None
+        has_groups = switch.answers_neighbours or session.features.fast_failover
+        groups = session.ask(openflow.GROUP_SETTINGS, then=self._answered) if has_groups else None
+        switch.groups.start_audit()
         switch.await_answer()
         switch.reading = True
         for answer in filter(None, (flows, meters, groups)):
@@ -105,7 +107,7 @@ class Audit:
                 yield Signal(), None
         switch.reading, self._refused = False, switch.refused_rules
         if groups and groups.error:
-            switch.refuses.add("neighbours")
+            switch.refuses.update(("neighbours", "failover_groups"))
         elif error := flows.error or (meters and meters.error):
             raise UnreadableError(f"will not list its rules or meters (OpenFlow error {tuple(error)})")
         try:
@@ -123,6 +125,8 @@ class Audit:
             raise UnreadableError(f"sent a list that cannot be read ({error})") from None
         self.size = len(self._flows)
         note_unmatched(switch, self._flows)
+        if switch.network:
+            switch.groups.compare(switch.network, self._groups, self._flows.values(), switch.outbox)
 
     def _look_up(self, rule: Rule) -> tuple[bool, openflow.Flow | None]:
         """Explain the flow under a rule's key. Return whether the rule is there or on its way, and that flow."""
@@ -229,7 +233,7 @@ class Audit:
                 count += 1
         limits = switch.network and switch.network.dataplane
         switch.meter_ranges = {range(limits.first_meter, limits.first_meter + limits.max_meters)} if limits else set()
-        outbox.groups.update(dict.fromkeys(self._groups, (True, None)))
+        outbox.groups.update(dict.fromkeys(switch.groups.unused(self._groups), (True, None)))
         return count
 
     def _shields(self, flow: openflow.Flow) -> bool:

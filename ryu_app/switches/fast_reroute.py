@@ -45,6 +45,8 @@ class FastReroute:
         before, after = old.realization, entry.realization
         if not (before and after and before.stops == after.stops and old.allocation[:3] == entry.allocation[:3]):
             return None
+        if before.backup or after.backup:  # its packets may be on a detour, so there is something to lose
+            return None
         if (walks := (before.segments, after.segments)) not in self._detours:
             self._detours[walks] = self._detour(old, entry)
         detour = self._detours[walks]

@@ -10,6 +10,7 @@ from ryu_app.model.network import Network
 from ryu_app.model.realization import Tap
 from ryu_app.rules import identifiers, tap_rules
 from ryu_app.rules.compiler import request_meters, request_steps
+from ryu_app.rules.detours import detour_rules, failover_group, group_of
 from ryu_app.rules.flows import OFPP_IN_PORT, OFPVID_NONE, OFPVID_PRESENT, Meter, Rule
 from ryu_app.switches import openflow
 from ryu_app.switches.readings import Live
@@ -41,10 +42,30 @@ def trace(network: Network, entry: Entry, live: Live | None) -> dict[str, Any]:
             to = f"{stop.function} on {stop.node}" if stop.function else stop.node
         meter = meters.get((rule.dpid, rule.meter or 0))
         hop = _hop(rules, names[rule.dpid], segment, step.out_port, to, meter, live)
+        if number := group_of(rule):
+            usual, other = (each.watch_port for each in failover_group(network, rule.dpid, number).buckets)
+            hop["actions"] += f" (output {usual}, or {other} while that is down)"
         found["reverse" if reply else "forward"].append(hop)
+    if entry.realization.backup:
+        found["backup"] = {"forward": [], "reverse": []}
+        for (segment, reply, dpid), rule in detour_rules(network, entry, steps):
+            port, meter = rule.actions[-1][1], meters.get((dpid, rule.meter or 0))
+            stop = entry.realization.stops[segment + (not reply)]
+            to = _beyond(network, names[dpid], port) or (
+                f"{stop.function} on {stop.node}" if stop.function else stop.node
+            )
+            found["backup"]["reverse" if reply else "forward"].append(
+                _hop([rule], names[dpid], segment, port, to, meter, live)
+            )
     if entry.realization.taps:
         found["taps"] = _taps(network, entry, live, names)
     return found
+
+
+def _beyond(network: Network, switch: str, port: int) -> str | None:
+    """Return the switch that a port leads to, if it leads to one."""
+    cables = (link for link in network.links.values() if all(link.ports) and switch in link.ends)
+    return next((link.ends[link.ends[0] == switch] for link in cables if link.port_at(switch) == port), None)
 
 
 def _taps(network: Network, entry: Entry, live: Live | None, names: Mapping[int | None, str]) -> list[dict[str, Any]]:

@@ -21,6 +21,7 @@ OFP_VERSION = 4
 OFPT_ERROR, OFPT_FLOW_REMOVED, OFPT_FLOW_MOD, OFPT_GROUP_MOD, OFPT_METER_MOD = 1, 11, 14, 15, 29
 OFPT_MULTIPART_REQUEST, OFPT_MULTIPART_REPLY, OFPT_BARRIER_REQUEST, OFPT_BARRIER_REPLY = 18, 19, 20, 21
 OFPMP_FLOW, OFPMP_AGGREGATE, OFPMP_GROUP_DESC, OFPMP_METER_CONFIG = 1, 2, 7, 10
+OFPMP_GROUP_FEATURES = 8
 OFPMPF_REPLY_MORE = 1
 OFPFC_ADD, OFPFC_DELETE_STRICT = 0, 4
 OFPFF_SEND_FLOW_REM = 1
@@ -86,6 +87,7 @@ _OFP_METER_CONFIG = struct.Struct("!HHI")
 _OFP_METER_BAND_DROP = struct.Struct("!HHII4x")
 _OFP_GROUP_MOD = struct.Struct("!HBxI")
 _OFP_GROUP_DESC = struct.Struct("!HBxI")
+_OFP_GROUP_FEATURES = struct.Struct("!II4I16x")
 _OFP_BUCKET = struct.Struct("!HHII4x")
 _OFP_MULTIPART = struct.Struct("!HH4x")
 _OFP_INSTRUCTION_ACTIONS = struct.Struct("!HH4x")
@@ -279,6 +281,15 @@ def _multipart(kind: int, body: bytes = b"") -> Question:
 
 METER_SETTINGS = _multipart(OFPMP_METER_CONFIG, struct.pack("!I4x", OFPM_ALL))
 GROUP_SETTINGS = _multipart(OFPMP_GROUP_DESC)
+GROUP_FEATURES = _multipart(OFPMP_GROUP_FEATURES)
+
+
+def denies_failover(body: bytes) -> bool:
+    """Return whether the answer to GROUP_FEATURES says that a switch has no fast-failover groups."""
+    if len(body) != _OFP_GROUP_FEATURES.size:
+        return False
+    types, _, *max_groups = _OFP_GROUP_FEATURES.unpack(body)
+    return not (types >> OFPGT_FF & 1 and max_groups[OFPGT_FF])
 
 
 def flows_question(cookie: int, mask: int = 2**64 - 1, table: int = OFPTT_ALL, kind: int = OFPMP_FLOW) -> Question:
@@ -331,6 +342,12 @@ def meter_of(flow: Flow) -> int | None:
         _OFP_INSTRUCTION_METER.unpack(each) for each in flow.instructions if len(each) == _OFP_INSTRUCTION_METER.size
     )
     return next((number for kind, _, number in meters if kind == OFPIT_METER), None)
+
+
+def last_group(flow: Flow) -> int | None:
+    """Return the group that a reported rule's actions end in."""
+    ends = (_OFP_ACTION_GROUP.unpack(each[-_OFP_ACTION_GROUP.size :]) for each in flow.instructions)
+    return next((number for *head, number in ends if head == [OFPAT_GROUP, _OFP_ACTION_GROUP.size]), None)
 
 
 def match_fields(flow: Flow) -> dict[str, Any]:

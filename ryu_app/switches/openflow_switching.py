@@ -16,7 +16,7 @@ from ryu_app.model.network import Network, Node
 from ryu_app.rules import identifiers, walk
 from ryu_app.rules.base_rules import PUNT_BURST, PUNT_RATE
 from ryu_app.service.runtime import Runtime
-from ryu_app.service.switching import Listener, Refusal, Switching, Wait
+from ryu_app.service.switching import WITHOUT_FAILOVER, Listener, Refusal, Switching, Wait
 from ryu_app.switches import port_counters, probes, readings
 from ryu_app.switches.health import Health, port_is_up
 from ryu_app.switches.host_tracker import HostTracker, end_macs, with_macs
@@ -176,6 +176,7 @@ class OpenFlowSwitching(Switching):
             "connected": dpid in self._sessions,
             "in_step": self._in_step(dpid),
             "policed": bool(self.committed.network.dataplane.policing and switch and switch.metered),
+            "fast_failover": switch.fast_failover if switch and switch.session else None,
             "answers_neighbours": bool(switch and switch.answers_neighbours),
             "requests": switch.users if switch else 0,
             "problem": switch.problem if switch else None,
@@ -330,6 +331,9 @@ class OpenFlowSwitching(Switching):
         if switch.network:
             self._health.set_forwarding(switch.dpid, True)
             self._listener.report_meter_ids(switch.name, switch.highest_request_meter)
+            lacking = set(self._listener.observed(WITHOUT_FAILOVER) or ())
+            if (switch.name in lacking) == switch.fast_failover:
+                self._listener.report_observed(WITHOUT_FAILOVER, sorted(lacking ^ {switch.name}))
             self._probes.greet(switch, self.reconciler.switches)
             if switch.session and switch.session not in self._greeted:
                 self._greeted.add(switch.session)

@@ -17,6 +17,7 @@ from ryu_app.admission.entry import Entry
 from ryu_app.model.network import Network
 from ryu_app.rules.allocator import need_under
 from ryu_app.rules.compiler import Classifier, Gate, PlaceKey, Program
+from ryu_app.rules.detours import group_of
 from ryu_app.rules.flows import Meter, Rule, RuleKey
 from ryu_app.service.switching import Refusal
 from ryu_app.switches import openflow
@@ -124,6 +125,9 @@ class Rollout(Task):
         if wanted and error and not self._error:
             self._error = switch, error
             self._fabric.scheduler.wake(self)
+        elif wanted and not self._error and isinstance(what, Rule) and group_of(what):
+            self.serving = False  # its group was gone. The audit will show that, and then it is sent again.
+            self.start()
         return not (error or self._error)
 
     def excess(self, resource: int) -> bool:

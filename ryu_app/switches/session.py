@@ -26,6 +26,7 @@ class Features(NamedTuple):
     max_meter: int = 0  # the highest id; 0 if it has no meters that drop at a rate in kbit/s
     meter_flags: int = 0  # which of the OFPMF_* that Pathfold uses
     first_fragment_has_ports: bool = False
+    fast_failover: bool = True  # a switch that does not say is tried
 
 
 class Answer:
@@ -90,6 +91,7 @@ class Session:
         config = self.ask_framework(parser.OFPGetConfigRequest(self.datapath))
         features = self.ask_framework(parser.OFPFeaturesRequest(self.datapath))
         meters = self.ask_framework(parser.OFPMeterFeaturesStatsRequest(self.datapath, 0))
+        groups = self.ask(openflow.GROUP_FEATURES)
 
         def conclude(_: Answer) -> None:
             flags = next((part.flags for part in config.parts), ofp.OFPC_FRAG_NORMAL)
@@ -99,7 +101,9 @@ class Session:
                 if each.band_types >> ofp.OFPMBT_DROP & 1 and each.capabilities & ofp.OFPMF_KBPS:
                     usable = each.capabilities & (ofp.OFPMF_KBPS | ofp.OFPMF_BURST | ofp.OFPMF_STATS)
                     found = found._replace(max_meter=min(each.max_meter, ofp.OFPM_MAX), meter_flags=usable)
-            self.features = found
+            self.abandon(groups)
+            denied = groups.error or openflow.denies_failover(b"".join(groups.parts))
+            self.features = found._replace(fast_failover=not denied)
             if not has_ports:
                 self.configure(flags)
             then()

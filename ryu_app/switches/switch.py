@@ -17,6 +17,7 @@ from ryu_app.rules.identifiers import BASE_TAG, BRIDGE_TABLE, ERROR_TABLE, NEIGH
 from ryu_app.rules.neighbour_rules import neighbour_plan
 from ryu_app.rules.places import Place
 from ryu_app.switches import openflow
+from ryu_app.switches.failover_groups import FailoverGroups
 from ryu_app.switches.outbox import Outbox
 from ryu_app.switches.session import Session
 from ryu_app.switches.tasks import Scheduler, Signal, Task
@@ -73,7 +74,7 @@ class Switch:
         self.base_problem: str | None = None  # why it lacks a base rule, as of the last audit
         self.problem_found: str | None = None  # the same, in the audit under way
         self.reading = False  # an audit waits for its tables
-        self.refuses: set[str] = set()  # "neighbours", "punt_meters" and "icmp_errors", if it would not take those
+        self.refuses: set[str] = set()  # of "neighbours", "punt_meters", "icmp_errors" and "failover_groups"
         self.keeper, self.auditor = Task(), Task()
         self.audit_due = False
         self.unmatched: dict[int, tuple[int, int]] = {}  # by port: the packets and bytes of no request, as last read
@@ -88,6 +89,7 @@ class Switch:
         self.queue: dict[Task, None] = {}  # those who take turns, since it is short of room
         self.busy: set[Task] = set()  # those who take up room that they may yet give back
 
+        self.groups = FailoverGroups(dpid)
         self.outbox = Outbox()
         self.batch = 1  # the number that the outbox will leave under
         self.confirmed = 0
@@ -206,6 +208,12 @@ class Switch:
         session = self.session
         return bool(session and session.features.tables > ERROR_TABLE and "neighbours" not in self.refuses)
 
+    @property
+    def fast_failover(self) -> bool:
+        """Whether it can repair a cut by itself."""
+        session = self.session
+        return bool(session and session.features.fast_failover and "failover_groups" not in self.refuses)
+
     def notes(self) -> list[str]:
         """Return what it lacks, in words. For any thread."""
         session, network, found = self.session, self.network, []
@@ -220,6 +228,11 @@ class Switch:
             found.append("it has no meters to spare, so only the controller limits the ARP that each port sends it")
         if Plug.ASKER in self.ports.values() and not self.answers_neighbours:
             found.append("it cannot answer ARP or neighbour solicitations, so its hosts need the controller for those")
+        if not self.fast_failover:
+            lack = (
+                "has refused a fast-failover group" if session.features.fast_failover else "has no fast-failover groups"
+            )
+            found.append(f"it {lack}, so protected requests keep off its links to other switches")
         if "icmp_errors" in self.refuses:
             found.append("it has refused a rule for ICMP errors, so path MTU discovery may need a request for ICMP")
         if not session.features.first_fragment_has_ports:
@@ -367,6 +380,8 @@ class Switch:
             self._put_difference(*self.error_rules(errors), None)
         for rule, key, _ in list(self.exposed.values()) if self.outbox else ():
             self.put_rule(None, rule, None, key)
+        if self.network:
+            self.groups.provide(self.network, self.outbox)
         outbox, self.outbox, self.batch = self.outbox, Outbox(), batch + 1
         self._send(session, batch, outbox, then)
 
@@ -428,6 +443,8 @@ class Switch:
         for_neighbours = isinstance(what, Rule) and {what.table, what.goto} & {NEIGHBOUR_TABLE, BRIDGE_TABLE}
         if isinstance(what, Meter):
             lack = "punt_meters"
+        elif isinstance(what, Group) and what.type == "fast_failover":
+            lack = "failover_groups"
         elif isinstance(what, Group) or (for_neighbours and error != openflow.TABLE_FULL):
             lack = "neighbours"
         else:
