@@ -7,8 +7,9 @@ Commands that call a running controller:
     maintenance       drain, undrain, reload
     history           history
     token_commands    whoami; also token, which changes a file through token_editing
-    api_client        their HTTP client and shared options
-    event_stream      following events, across restarts of the controller
+    api_client        their client and shared options
+    leader_search     which of several controllers leads; ``endpoint`` calls one
+    event_stream      following events, across restarts and takeovers
     render, text      the API's answers as lines; tables and numbers
     tap_text          the lines about taps
     suggestions       the command that an unknown word probably meant

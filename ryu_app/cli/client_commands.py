@@ -106,7 +106,7 @@ def network_command(client: ApiClient) -> None:
 @click.option("--count", type=click.IntRange(1, 10**18), metavar="N", help="Stop after N events. Default: at Ctrl-C.")
 @client_options
 def watch_command(client: ApiClient, after: int | None, count: int | None) -> None:
-    """Print events as they happen, one a line. None is missed when the controller restarts.
+    """Print events as they happen, one a line. None is missed over a restart or a takeover.
 
     \b
     Examples:

@@ -1,4 +1,4 @@
-"""Following a controller's events, across restarts of the controller."""
+"""Following a controller's events, across restarts and takeovers."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import click
 from ryu_app.cli.api_client import ApiClient, Refused, Unreachable, url_segment
 from ryu_app.cli.text import safe, say
 
-_RETRY_INTERVAL = 0.5  # seconds between tries to connect again
+_RETRY_INTERVAL = 0.2  # seconds between tries to connect again
 _RECONNECT_TIMEOUT = 30.0  # seconds without a controller, after which following it ends
 _INSTALL_TIMEOUT = 5.0  # seconds that an accepted request is given for its rules to be confirmed
 
@@ -81,7 +81,7 @@ def _state(client: ApiClient, request_id: str) -> dict[str, Any]:
         if refusal.status == 404:
             raise click.ClickException(f"{safe(request_id)} was ended while it waited") from None
         raise
-    return {key: value for key, value in detail.items() if key not in ("request", "graph", "counters")}
+    return {key: value for key, value in detail.items() if key not in ("request", "graph", "counters", "etag")}
 
 
 def _await_installed(client: ApiClient, state: dict[str, Any]) -> dict[str, Any]:

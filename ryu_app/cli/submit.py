@@ -71,7 +71,7 @@ def _send_batch(client: ApiClient, items: Sequence[_Item]) -> Any:
             message = items[int(found[1])].locate(message[found.end() :])
         elif refusal.status in (413, 422):
             message = f"the {len(items):,} requests are too much for one batch ({message}); send them in parts"
-        if refusal.status != 500:
+        if refusal.status != 500 and "outcome" not in refusal.problem:
             say("None of the requests was submitted.", err=True)
         raise Refused(refusal.problem, message) from None
 
