@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from ryu_app.admission.budget import Budget
 from ryu_app.admission.conditions import Conditions
-from ryu_app.admission.constraints import Constraints, LoanConstraints
+from ryu_app.admission.constraints import Constraints
 from ryu_app.admission.entry import Change, Entry, Reason
 from ryu_app.admission.exact_sum import ExactSum
 from ryu_app.admission.failed_searches import FailedSearches
@@ -284,7 +284,7 @@ class Algorithm:
         self._taps = TapKeeper(self._search, self._ledger, self._constraints, self._entries, self._set, self._pause)
         self._benefit = ExactSum()
         self._next_seq = 1
-        self.loans = Loans(network, self._ledger, self._make_loan_constraints(), self._set) if lend else None
+        self.loans = Loans(network, self._ledger, self._constraints.for_loans(), self._set) if lend else None
 
     def _set(self, request_id: str, after: Entry | None) -> None:
         """Replace a request's entry. What calls a user's code, and so may raise, comes first."""
@@ -349,9 +349,6 @@ class Algorithm:
 
     def _make_constraints(self) -> Constraints:
         return Constraints()
-
-    def _make_loan_constraints(self) -> LoanConstraints:
-        return LoanConstraints()
 
     def _make_failures(self) -> FailedSearches:
         return FailedSearches(self._search, self._ledger, self._entries)

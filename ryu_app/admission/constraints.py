@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import Any, Literal, NamedTuple
 
-from ryu_app.admission.entry import Entry, Reason
+from ryu_app.admission.entry import Entry, Loan, Reason
 from ryu_app.admission.quotas import Quotas
 from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
@@ -96,13 +97,21 @@ class Constraints:
         """Return what is left under a limit, after the accepts and departures since it was set."""
         return None
 
+    def for_loans(self, lock: AbstractContextManager[Any] | None = None) -> LoanConstraints:
+        """Return the constraints on loans beside these, which they read under ``lock``."""
+        return LoanConstraints()
+
 
 class LoanConstraints(Constraints):
     """Vetoes loans. ``reserve`` and ``release`` are given the waiting entries that have a loan, recalled or not."""
 
     def in_the_way(self, placed: Entry) -> list[str]:
-        """Return the ids of the requests whose loans cannot stay beside an accepted or displaced entry."""
+        """Return the ids of some requests whose loans cannot stay as they are beside an accepted or displaced entry."""
         return []
+
+    def recalled(self, entry: Entry) -> Loan | None:
+        """Return an entry's loan as recalled, and in nobody's way; None if not even its packets can be dropped."""
+        return entry.loan and entry.loan._replace(recalled=True)
 
 
 class SharedConstraints(Constraints):
@@ -142,3 +151,6 @@ class SharedConstraints(Constraints):
 
     def room(self, limit: Limit) -> int | None:
         return self._inner.room(limit)
+
+    def for_loans(self, lock: AbstractContextManager[Any] | None = None) -> LoanConstraints:
+        return self._inner.for_loans(self._lock)

@@ -236,6 +236,7 @@ class Engine(Algorithm):
 
     def _replace(self, old: Entry, new: Entry) -> list[Entry]:
         """Put a new version in place of the old. Try it if it waits, and retry L if anything may have been freed."""
+        new = self.loans.after_update(old.request, new) if self.loans else new
         self._set(new.id, new)
         if not new.accepted:
             self._route(new)

@@ -8,6 +8,7 @@ from __future__ import annotations
 from array import array
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from itertools import compress
 from operator import gt
 
@@ -18,6 +19,7 @@ from ryu_app.admission.ledger import Ledger, to_units
 from ryu_app.admission.quotas import Quotas, charge
 from ryu_app.admission.taps import without_broken
 from ryu_app.model.network import Network
+from ryu_app.model.request import Request
 
 
 class Loans:
@@ -88,6 +90,24 @@ class Loans:
         for request_id in request_ids:
             if (entry := self.borrowers.get(request_id)) and entry.loan:
                 self.set(entry, entry.loan._replace(recalled=True))
+
+    def clear_way(self, placed: Entry) -> None:
+        """Recall the loans that have what an accepted entry takes on the wire, or whose packets look like its."""
+        moved: set[str] = set()
+        while in_the_way := self.constraints.in_the_way(placed):
+            for request_id in in_the_way:
+                entry = self.borrowers.get(request_id) or self.applicants[request_id]
+                self.set(entry, None if request_id in moved else self.constraints.recalled(entry))
+            moved.update(in_the_way)
+
+    def after_update(self, old: Request, entry: Entry) -> Entry:
+        """Return a waiting request's new version, with what it can keep of the loan that ``old`` had."""
+        new, loan = entry.request, entry.loan
+        if not loan or replace(new, benefit=old.benefit, ttl=old.ttl, protect=old.protect) == old:
+            return entry
+        source, *_, sink = loan.realization.stops
+        stays = new.borrow and source.node in new.sources and sink.node in new.sinks
+        return entry._replace(loan=self.constraints.recalled(entry) if stays else None)
 
     def within_quota(self, entry: Entry) -> bool:
         """Return whether an applicant's tenant, if it has one, may have one more loan."""

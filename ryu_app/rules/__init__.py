@@ -15,4 +15,5 @@ neighbour_rules   who is answered for in ARP and neighbour discovery, and how a 
 unmatched         the way on for traffic that no request names
 lookup            which request takes a given packet, and how the others miss it
 wire_constraints  admission's view of all this, built on overlap, ambiguity and allocator
+loan_wire         the same for loans, which give way to accepted requests
 """

@@ -129,15 +129,16 @@ class PairIndex:
                 continue
             match = unmarked(request.match if hosts is pair else request.match.mirrored())
             for entry in self._few.get(hosts, ()):
-                if (hosts is pair or _opposes(request, entry.request)) and match.overlaps(entry.request.match):
+                if (hosts is pair or opposes(request, entry.request)) and match.overlaps(entry.request.match):
                     found.append(entry)
             for group in self._groups(hosts):
-                if hosts is pair or _opposes(request, group.sample.request):
+                if hosts is pair or opposes(request, group.sample.request):
                     found += group.nearest(match, request, seq)
         return [entry for entry in found if entry.seq != seq]
 
 
-def _opposes(one: Request, other: Request) -> bool:
+def opposes(one: Request, other: Request) -> bool:
+    """Return whether two requests in opposite directions are ranked against each other where they overlap."""
     return (one.symmetric or other.symmetric) and not (_names_a_service(one.match) and _names_a_service(other.match))
 
 

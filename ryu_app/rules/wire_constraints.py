@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import lru_cache, partial
 from typing import Any
 
 from ryu_app.admission.budget import MAX_STEPS
-from ryu_app.admission.constraints import Conflict, Constraints
+from ryu_app.admission.constraints import Conflict, Constraints, LoanConstraints
 from ryu_app.admission.entry import Entry
 from ryu_app.model.errors import show
 from ryu_app.model.match import Match, Ports, port_blocks
@@ -18,6 +19,7 @@ from ryu_app.model.request import Request
 from ryu_app.rules import walk
 from ryu_app.rules.allocator import Allocator
 from ryu_app.rules.ambiguity import Claim, claims, forgets
+from ryu_app.rules.loan_wire import LoanWire
 from ryu_app.rules.overlap import Pair, PairIndex, choose_priority
 from ryu_app.rules.prefixes import translate
 
@@ -28,12 +30,12 @@ _MOST_RULES = MAX_STEPS // _RULE_STEPS
 class WireConstraints(Constraints):
     """The constraints of OpenFlow switches, as Pathfold programs them."""
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, allocator: Allocator | None = None) -> None:
         self._network = network
-        self._allocator = Allocator(network)
+        self.allocator = self._allocator = allocator or Allocator(network)
         self.set_limit = self._allocator.set_limit  # type: ignore[method-assign]
         self.room = self._allocator.room  # type: ignore[method-assign]
-        self._pairs = PairIndex(self._kind, self._count)
+        self.pairs = self._pairs = PairIndex(self._kind, self._count)
         self._behind: dict[str, Counter[str]] = defaultdict(Counter)  # the hosts that a NAT address stands for
         every = {(node.name, f.name): f for node in network.nodes.values() for f in node.functions.values()}
         self._forgetful = {place: f for place, f in every.items() if forgets(f)}
@@ -113,6 +115,22 @@ class WireConstraints(Constraints):
         self._allocator.release(before)
         self._allocator.reserve(after)
         self._pairs.replace(_hosts(new), before, after)
+
+    def for_loans(self, lock: AbstractContextManager[Any] | None = None) -> LoanConstraints:
+        return LoanWire(self._network, self, lock or nullcontext())
+
+    def clash(self, entry: Entry) -> Entry | None:
+        """Return an entry here whose packets could be mistaken for those of a placed entry from elsewhere."""
+        made = self._claiming(entry)
+        forgetful = _visited(self._forgetful, made) if made else []
+        conflict = made and forgetful and self._ambiguity(entry.request, entry.seq, made, forgetful)
+        return conflict.blockers[0] if conflict and conflict.blockers else None
+
+    def too_many_rules(self, request: Request, former: Realization) -> bool:
+        """Return whether even dropping a request's packets between two hosts would pass the bound of work."""
+        pair = _hosts(former)
+        pieces = walk.piece_pairs(self._network, *pair, request.match) if {*pair} <= self._network.nodes.keys() else 0
+        return _rule_count(request, former, 0, pieces) > _MOST_RULES
 
     def _count(self, steps: int) -> None:
         self.steps += steps

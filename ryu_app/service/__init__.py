@@ -13,6 +13,7 @@ backlog.py      which searches the writer makes itself, and which it leaves
 searcher.py     makes those that it leaves, and works out reasons, on a sandbox.py copy of the loads
 failures.py     follows the switches' reports of links and nodes
 refusals.py     follows the switches' refusals of rules and meters
+lending.py      makes loans apart from any call, and takes back those that a switch has no room for
 own_policy.py   keeps the faults of a user's policy from stopping the controller
 housekeeping.py lets a learning policy study, and keeps garbage collection short
 reloading.py    carries requests over to a changed topology

@@ -13,6 +13,7 @@ from ryu_app.admission.outages import Part
 from ryu_app.service import refusals
 from ryu_app.service.exceptions import UnavailableError
 from ryu_app.service.housekeeping import Housekeeper
+from ryu_app.service.lending import TICK, Lending
 from ryu_app.service.refusals import Refusals
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.state import State
@@ -44,6 +45,8 @@ class FailureHandler(Listener):
         self._news = threading.Event()
         self._stop = threading.Event()
         runtime.keep_repeating("failures", self._follow, _TICK, self._stop, self._news)
+        self._lending = Lending(state, writer, runtime)
+        runtime.keep_repeating("lending", self._lending.step, TICK, self._stop, state.loans_due)
         housekeeper = Housekeeper(state, writer, runtime)
         runtime.keep_repeating("housekeeping", housekeeper.step, 2 * _TICK, self._stop, on_followers=True)
 
@@ -52,6 +55,9 @@ class FailureHandler(Listener):
         self._announce()
 
     def report_refusal(self, refusal: Refusal) -> None:
+        if refusal.entry.loan:
+            self._lending.report(refusal)
+            return
         self._refused.append(refusal)
         self._announce()
 
@@ -75,6 +81,7 @@ class FailureHandler(Listener):
     def close(self) -> None:
         """Record the last reports if that can be done, and stop both threads."""
         self._stop.set()
+        self._state.loans_due.set()
         self._news.set()
         if self._unrecorded():
             with contextlib.suppress(UnavailableError):

@@ -76,6 +76,8 @@ class LiveEngine(Engine):
         self._may_raise = False
         self.own_policy = self.policy if isinstance(self.policy, GuardedPolicy) else None
         self.quotas = constraints.quotas = Quotas(self._standby.order)
+        if self.loans:
+            self.loans.quotas = self.quotas
         self.journal: list[Change] = []
         self.deadlines = Deadlines()
         self.offered = ExactSum()  # the benefit of all active requests
@@ -228,6 +230,8 @@ class LiveEngine(Engine):
 
     def set_outages(self, outages: Outages) -> list[Entry]:
         """As ``set_down``, for what is down and what is drained."""
+        if self.lender:
+            self.lender.reconsider()
         return self._set_outages(outages)
 
     def displace(self, entries_with_causes: Sequence[tuple[Entry, Reason]]) -> list[Entry]:
@@ -239,6 +243,8 @@ class LiveEngine(Engine):
         """Try everyone waiting, as is due when a limit of the constraints has changed."""
         self._ledger.releases += 1
         self._protection.forget_attempts()
+        if self.lender:
+            self.lender.reconsider()
         return self._retry()
 
     @property
@@ -357,6 +363,14 @@ class LiveEngine(Engine):
         """As for any engine; but one that ``defers`` leaves the reason out, since that may take a search."""
         return entry.to_dict() | {"installed": False} if self._defers else super().state(entry)
 
+    def recall_loans(self, changes: Iterable[Change]) -> None:
+        """Take back the loans that are in the way, now that these changes have been made."""
+        if loans := self.loans:
+            for request_id in dict.fromkeys(change.id for change in changes if change.after and change.after.accepted):
+                if (entry := self._entries.get(request_id)) and entry.placed:
+                    loans.clear_way(entry)
+            loans.give_way()
+
     def lift_holds(self, request_ids: Iterable[str]) -> None:
         """Let held entries be tried at the next retry."""
         for request_id in request_ids:
@@ -400,7 +414,7 @@ class LiveEngine(Engine):
         return self.backlog if self._defers else super()._make_failures()
 
     def _lend(self) -> None:
-        """Nothing: the State recalls loans before it commits, and they are made apart from any call."""
+        """Nothing: the State has ``recall_loans`` called before it commits, and loans are made apart from any call."""
 
     def _learn(self) -> list[Entry]:
         return []

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Set as AbstractSet
 from typing import Any
 
-from ryu_app.admission.entry import Allocation, Entry, Reason
+from ryu_app.admission.entry import Allocation, Entry, Loan, Reason
 from ryu_app.admission.outages import KINDS, Outages
 from ryu_app.model.backup import Backup, Detour
 from ryu_app.model.errors import InputError, show
@@ -23,6 +23,8 @@ __all__ = ["dumps", "from_record", "outages_from_record", "outages_to_record", "
 _STANDING = frozenset(
     {"expires_at", "realization", "allocation", "displaced", "held", "former", "cause", "backup", "cache"}
 )
+_STANDING |= {"loan"}
+_LOAN = frozenset({"realization", "allocation", "recalled"})
 _ALLOCATION = frozenset({"tag", "priority", "meters", "generations"})
 _BACKUP = frozenset({"weight", "detours", "unprotected", "why"})
 _DETOUR = frozenset(Detour._fields)
@@ -42,10 +44,12 @@ def to_record(entry: Entry) -> tuple[int, str, str]:
             standing["backup"] = backup.to_dict() | lacks
     if entry.displaced:
         standing["displaced"] = True
-    if given := entry.allocation:
-        standing["allocation"] = {"tag": given.tag, "priority": given.priority, "meters": given.meters}
-        if given.generations:
-            standing["allocation"]["generations"] = given.generations
+    if entry.allocation:
+        standing["allocation"] = _allocation_record(entry.allocation)
+    if loan := entry.loan:
+        standing["loan"] = {"realization": loan.realization.to_dict()}
+        standing["loan"] |= {"allocation": _allocation_record(loan.allocation)} if loan.allocation else {}
+        standing["loan"] |= {"recalled": True} if loan.recalled else {}
     if entry.held:
         standing["held"] = {"code": entry.held.code, "message": entry.held.message}
     if entry.former:
@@ -71,6 +75,7 @@ def from_record(record: tuple[int, str, str], network: Network) -> Entry:
             held=_reason(get("held")),
             former=realization_from_record(get("former")),
             cause=_reason(get("cause")),
+            loan=_loan(get("loan")),
         )
         if entry.realization and (backup := get("backup")):
             _known(set().union(*_known(backup, _BACKUP)["detours"]), _DETOUR)
@@ -111,6 +116,19 @@ def realization_from_record(record: dict[str, Any] | None) -> Realization | None
     for tap in record.get("taps", ()):
         _known(_known(tap, _TAP)["branch"] or {}, _STOP_OR_SEGMENT)
     return Realization.from_dict(record)
+
+
+def _loan(record: dict[str, Any] | None) -> Loan | None:
+    if record is None:
+        return None
+    get = _known(record, _LOAN).get
+    made = realization_from_record(get("realization"))
+    return made and Loan(made, _allocation(get("allocation")), get("recalled", False))
+
+
+def _allocation_record(given: Allocation) -> dict[str, Any]:
+    record = {"tag": given.tag, "priority": given.priority, "meters": given.meters}
+    return record | {"generations": given.generations} if given.generations else record
 
 
 def _allocation(record: dict[str, Any] | None) -> Allocation | None:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import lru_cache
 
-from ryu_app.admission.entry import Entry, Reason
+from ryu_app.admission.entry import Entry, Loan, Reason
 from ryu_app.admission.outages import Outages
 from ryu_app.model.addresses import AddressPlan
 from ryu_app.model.backup import Backup, Detour
@@ -54,7 +54,7 @@ def carry_over(entries: Iterable[Entry], old: Network, engine: LiveEngine) -> li
         if (made := entry.realization) and made.backup:  # its backup comes last, so that it strands nobody
             protected.append((entry, _less_changed_detours(entry.request, made, old, new)))
             entry = entry._replace(realization=made._replace(backup=made.backup._replace(detours=())))
-        engine.restore(entry)
+        engine.restore(entry._replace(loan=_loan_after(entry, old, engine, alike)) if entry.loan else entry)
     for entry, backup in protected:
         engine.restore_backup(entry, backup, "the reloaded topology has no room for its backup")
     return stranded
@@ -73,6 +73,26 @@ def _less_changed_detours(request: Request, made: Realization, old: Network, new
     )
     lost = [detour for detour in made.backup.detours if slower or changed(detour)]
     return made.backup.without(lost, "the reloaded topology no longer carries its backup")
+
+
+def _loan_after(entry: Entry, old: Network, engine: LiveEngine, alike: bool) -> Loan | None:
+    """Return a loan as it comes through a reload: as it was, or recalled. Whether it still fits is seen afterwards."""
+    new, loan, lent = engine.network, entry.loan, entry.on_wire
+    if not (engine.loans and loan and lent):
+        return None
+    made = loan.realization
+    if (
+        not loan.recalled
+        and alike
+        and _in_range(lent, new.dataplane)
+        and _unchanged(made, old, new)
+        and _same_addresses(entry.request, made, old, new)
+        and new.taps.issuperset(tap.function for tap in made.taps)
+        and (not made.taps or _less_changed_taps(made, old, engine) == made)
+        and within_bound(new, entry.request, made)
+    ):
+        return loan._replace(realization=timed(new, entry.request, made))
+    return Loan(_less_changed_nats(made, old, new), loan.allocation, recalled=True)
 
 
 def _less_changed_taps(made: Realization, old: Network, engine: LiveEngine) -> Realization:

@@ -87,6 +87,7 @@ class State:
         self.waits: dict[str, Wait] = {}
         self.growth = 0  # counts the changes that can raise the optimum other than by an arrival
         self.search_due = threading.Event()  # set when the engine may have left work for the searcher
+        self.loans_due = threading.Event()  # and for service/lending.py
         self.used_at = 0.0  # when the writer last began or ended a change, by time.monotonic
         self._pending: list[dict[str, Any]] = []
         self._told = 0
@@ -124,10 +125,18 @@ class State:
 
     def announce_changes(self) -> None:
         """Add an event for each change not yet announced. Those that lost their realization come first."""
-        journal, benefit = self.engine.journal, self.engine.benefit
+        engine, journal, benefit = self.engine, self.engine.journal, self.engine.benefit
+        totals = {"benefit": benefit}
+        if engine.loans:
+            engine.recall_loans(journal[self._told :])
+            totals["borrowed_benefit"] = engine.borrowed_benefit
         displaced, others, taps = [], [], []
-        for request_id, before, after in journal[self._told :]:
-            facts = {"request": request_id, "benefit": benefit} | self._owner(after or before)
+        for change in journal[self._told :]:
+            request_id, before, after = change
+            facts = {"request": request_id, **totals} | self._owner(after or before)
+            if before and (before.loan or (after and after.loan)):
+                displaced += [{"type": "recalled", "borrowed_benefit": 0, **facts}] * change.recalled
+                others += [{"type": "lent", **facts}] * change.lent
             taps += [event | facts for event in tap_events(before, after)]
             if same_walk(before, after):
                 continue
@@ -185,6 +194,9 @@ class State:
         for entry in old.entries.values() if network.has_delays or old.network.has_delays or network.taps else ():
             if same_walk(entry, kept := engine.entries[entry.id]):
                 engine.journal.append(Change(entry.id, entry, kept))
+        for before in old.entries.values() if old.loans else ():
+            if before.loan and (after := engine.entries[before.id]).loan != before.loan:
+                engine.journal.append(Change(before.id, before, after))
         for kind, name in sorted(self.outages.within(network).down - outages.down):
             self.announce("up", **{kind: name})
         self.engine, self.outages = engine, outages
@@ -216,6 +228,8 @@ class State:
     def commit(self) -> None:
         """Record the transaction; only then tell the switches and the clients. Raises UnavailableError."""
         engine = self.engine
+        if engine.loans:
+            self.announce_changes()  # so that no loan is ever on record in an accepted request's way
         changes = _net_changes(engine.journal)
         events, counts = self.events.number(self._pending, round(time.time(), 3))
         batch = Batch(
@@ -247,6 +261,8 @@ class State:
             _LOG.exception("the switches were not told of a change")
         self.events.publish(events)
         self._wake_searcher()
+        if engine.loans and changes:
+            self.loans_due.set()
 
     def follow(self, entries: list[Entry], departed: Iterable[int], outages: Outages, observed: Any) -> None:
         """Take what the leader has recorded, and decide nothing."""
@@ -298,9 +314,10 @@ class State:
             self._told_observed = self.observed
         if self.engine is not self._loaded:
             self._loaded = engine = self.engine
-            placed = [entry for entry in engine.arrived_after(0) if entry.placed]
-            return self._switching.load(engine.network, placed)
-        wired = [c for c in changes if (c.before and c.before.placed) or (c.after and c.after.placed)]
+            placed = [e if e.realization else e.on_wire for e in engine.arrived_after(0) if e.placed or e.loan]
+            return self._switching.load(engine.network, filter(None, placed))
+        seen = (Change(name, before and before.on_wire, after and after.on_wire) for name, before, after in changes)
+        wired = [change for change in seen if change.before or change.after]
         return self._switching.apply(wired) if wired else {}
 
 

@@ -7,6 +7,7 @@ deployment          one request on the switches
 rollout             its way from what it has there (its footprint) to what it should have
 fast_reroute        the short cut that it takes off a failed link
 handover, turns     what one rollout waits for of others: their leftovers, and room at a full switch
+crowding            which loans leave a switch that refuses a rule
 switch              one switch: its places, its unconfirmed changes, and what is known of it
 outbox              the changes that wait to be sent to a switch, and their safe order
 failover_groups     the fast-failover groups that its rules need

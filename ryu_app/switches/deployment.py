@@ -47,9 +47,10 @@ class Deployment:
         self.unsettled = False  # packets of an earlier walk may still come out of a function
 
     def program(self) -> Program:
-        """Return what it should have. A request that a switch refused takes no room there unless it must."""
-        refused = self.entry and self.entry.cause and self.entry.cause.code in REFUSAL_CODES
-        return compile_entry(self.network, self.entry, Gate.CLOSED if refused else Gate.BLOCKED)
+        """Return what it should have. A refused request or a recalled loan takes no room unless it must."""
+        entry = self.entry
+        sparing = entry and entry.cause and (entry.loan or entry.cause.code in REFUSAL_CODES)
+        return compile_entry(self.network, entry, Gate.CLOSED if sparing else Gate.BLOCKED)
 
     def footprint(self) -> Program:
         """Return what it has, as far as is known."""

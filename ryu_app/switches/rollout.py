@@ -20,7 +20,7 @@ from ryu_app.rules.compiler import Classifier, Gate, PlaceKey, Program
 from ryu_app.rules.detours import group_of
 from ryu_app.rules.flows import Meter, Rule, RuleKey
 from ryu_app.service.switching import Refusal
-from ryu_app.switches import openflow
+from ryu_app.switches import crowding, openflow
 from ryu_app.switches.deployment import Deployment
 from ryu_app.switches.footprint import Footprint
 from ryu_app.switches.handover import Load
@@ -34,6 +34,7 @@ _LOG = logging.getLogger("pathfold")
 LINGER = 1.0  # for which an old walk stays after a move
 IN_FLIGHT = 0.05  # for which packets may still be on their way, where someone has to wait for them
 MOVE_TIMEOUT = 2.0  # for which an old walk may keep another request waiting
+_LOAN_POLL = 0.005  # between looks at loans that are to leave a switch
 REPAIR_DELAYS = (0.2, 0.5, 1.0)  # between refused repairs of a request that was being served
 
 _Error = tuple[Switch, openflow.Error]
@@ -44,6 +45,11 @@ def rollout_of(deployment: Deployment) -> Rollout:
     """Return a deployment's rollout, a new one if it has none."""
     deployment.rollout = deployment.rollout or Rollout(deployment)
     return deployment.rollout
+
+
+def _tagged(entry: Entry) -> object:
+    """Return what an entry's tag stands for. A loan's labels have no generations, so its tag is for one walk alone."""
+    return entry.realization and (entry.realization.stops, entry.loan and entry.realization.segments)
 
 
 class Rollout(Task):
@@ -62,7 +68,7 @@ class Rollout(Task):
         self.load = self.wanted_load = fabric.handover.load_of(deployment.network, entry)
         self.serving = self._was_served = bool(entry and entry.realization)  # it has all of its entry's program
         self.waits_for: Rollout | None = None
-        self._tags = {entry.allocation.tag: entry.realization.stops} if entry and entry.realization else {}
+        self._tags = {entry.allocation.tag: _tagged(entry)} if entry and entry.realization else {}
         self._involved: set[Switch] = set()
         self._error: _Error | None = None
         self._must_break = self._hurried = False
@@ -169,6 +175,9 @@ class Rollout(Task):
             while switch.reachable and not (switch.usable and switch.confirmed >= mark):
                 yield switch.signal(mark), None
         self.release_waiters()
+        for switch in self.footprint.marks if entry and entry.loan and not entry.realization else ():
+            if error := crowding.unshielded(self._deployment, switch):
+                crowding.evict(self._deployment, switch, error)
         yield from self._quiet()
         self._settle()
 
@@ -177,7 +186,7 @@ class Rollout(Task):
         if self._must_break or self._crosses_itself(entry):
             yield from self._break()
         alone: set[Switch] = set()
-        delays = list(REPAIR_DELAYS if self._was_served else ())
+        delays, loans_at_once = list(REPAIR_DELAYS if self._was_served else ()), 1
         while True:
             yield from self._await_clear_way(entry)
             alone.update([self._turn.queued_at] if self._turn.queued_at else ())
@@ -192,6 +201,9 @@ class Rollout(Task):
             self._turn.step_aside()
             if error in _SHORT_OF_ROOM and switch not in alone:  # others may have taken the room, and failed too
                 self._turn.join_queue(switch)
+            elif not entry.loan and (loans := crowding.loans_to_clear(switch, error, loans_at_once)):
+                loans_at_once *= 4
+                yield from self._clear_loans(loans, switch, error)
             elif error in _SHORT_OF_ROOM and old_walk_there:
                 self._turn.join_queue(switch)
                 yield from self._break()
@@ -201,11 +213,23 @@ class Rollout(Task):
                 self._report(entry, switch, error, taken)
                 return False
 
+    def _clear_loans(self, loans: list[Deployment], switch: Switch, error: openflow.Error) -> Steps[None]:
+        """Have loans taken off a switch, and wait until that has been sent."""
+        scheduler = self._fabric.scheduler
+        going, late = [(each, crowding.evict(each, switch, error)) for each in loans], scheduler.clock() + MOVE_TIMEOUT
+        while any(each.entry is entry for each, entry in going):
+            if scheduler.clock() >= late:
+                self.release_waiters()
+                break
+            yield from scheduler.sleep(_LOAN_POLL)
+        yield from scheduler.sleep(_LOAN_POLL)
+        self._turn.join_queue(switch)
+
     def _install(self, entry: Entry) -> Steps[bool]:
         """Make one attempt, which leaves ``_error`` set if it fails. Return whether it changed where packets go."""
         have, want = self.have, self._want
         assert entry.realization
-        self._tags[entry.allocation.tag] = entry.realization.stops
+        self._tags[entry.allocation.tag] = _tagged(entry)
         self._charge_for_both()
         self.footprint.taken.clear()
         self._turn.occupy(self._involved)
@@ -421,7 +445,7 @@ class Rollout(Task):
     def _crosses_itself(self, entry: Entry) -> bool:
         """Return whether a packet that changed from the old walk to the new on its way could miss a function."""
         assert entry.realization
-        if self._tags.get(entry.allocation.tag, entry.realization.stops) != entry.realization.stops:
+        if self._tags.get(entry.allocation.tag, _tagged(entry)) != _tagged(entry):
             return True
         changed = [(s, c) for s, c in self.have.classifiers.items() if self._want.classifiers.get(s) != c]
         pasts: dict[PlaceKey, set[object]] = {}

@@ -328,7 +328,9 @@ def expected(network, entries, one_table=()):
     rules, meters, places, errors, owned = [], set(), {}, {}, {}
     for entry in entries:
         program = compile_entry(
-            network, entry, Gate.CLOSED if entry.cause and entry.cause.code in REFUSAL_CODES else Gate.BLOCKED
+            network,
+            entry,
+            Gate.CLOSED if entry.cause and (entry.loan or entry.cause.code in REFUSAL_CODES) else Gate.BLOCKED,
         )
         rules += program.labels.values()
         meters.update(program.meters)
