@@ -3,6 +3,7 @@
 import itertools
 from collections import Counter
 from fractions import Fraction
+from functools import lru_cache
 
 import networkx as nx
 
@@ -50,7 +51,9 @@ def every_realization(network, request, bounded=True):
 
 def _tapped(network, request, walk, pr_edges):
     """Every way to make a walk's stops at taps into branches, if the segments that this joins are valid."""
-    graph, joined, stops, choices = physical(network), [], [walk.stops[0]], []
+    if network.taps.isdisjoint(stop.function for stop in walk.stops):
+        return [walk]
+    joined, stops, choices = [], [walk.stops[0]], []
     share = 1.1 if request.symmetric and network.duplex == "full" else 1
     for edge, start, stop, segment in zip(pr_edges, walk.stops, walk.stops[1:], walk.segments, strict=False):
         if start.function in network.taps:
@@ -62,13 +65,17 @@ def _tapped(network, request, walk, pr_edges):
             continue
         tap = Tap(stop.vertex, stop.function, stop.demand, len(joined) - 1)
         copy = edge._replace(demand=round(edge.demand * share, 9))
-        servers = request.graph.vertices[edge.head].at
-        branches = [branch for server in servers for branch in segments(network, graph, copy, stop.node, server)]
+        branches = _branches(network, copy, stop.node, request.graph.vertices[edge.head].at)
         choices.append([tap, *(tap._replace(node=branch.nodes[-1], branch=branch) for branch in branches)])
     for _, nodes, _ in joined:
         if len(set(nodes)) < len(nodes) or any(network.nodes[node].kind != "switch" for node in nodes[1:-1]):
             return []
     return [Realization(0, tuple(stops), tuple(joined), taps=taps) for taps in itertools.product(*choices)]
+
+
+@lru_cache(maxsize=1024)
+def _branches(network, edge, start, servers):
+    return [branch for server in servers for branch in segments(network, physical(network), edge, start, server)]
 
 
 def _walks(network, request):
