@@ -83,6 +83,7 @@ def _totals(status: Mapping[str, Any]) -> Iterator[Metric]:
         ("drained_parts", "Links and nodes that are drained.", len(status["drained"])),
         ("displaced_requests", "Requests that wait because they lost their realization.", status["displaced"]),
         ("missing_tap_requests", "Requests with a tap that gets no copy.", status.get("missing_taps")),
+        ("unprotected_requests", "Requests that lack protection that they asked for.", status.get("unprotected", 0)),
         ("accepted_requests", "Requests being served.", status["accepted"]),
         ("standby_requests", "Requests waiting.", status["standby"]),
         ("benefit", "The total benefit being served.", status["benefit"]),

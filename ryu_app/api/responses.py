@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+_BACKUP_LOAD = "The part of `load` that is set aside for backups, and idle until a link is cut."
 _UNIT_PRICE = "The unit price: what each Mbit/s here adds to the price of a realization."
 
 
@@ -77,6 +78,36 @@ class Realization(Answer):
     skipped: list[str] = Field(default=[], description="The functions that it leaves out, under fail_open.")
 
 
+class Detour(Answer):
+    """A way round some links of one segment. It starts and ends at nodes of that segment."""
+
+    segment: int = Field(description="The index of the segment.")
+    number: int = Field(description="What tells its frames from those of the segment's other detours.")
+    protects: list[str] = Field(description="The links whose cut sends the traffic this way.")
+    nodes: list[str]
+    links: list[str]
+
+
+class Backup(Answer):
+    """The detours that the switches change to by themselves."""
+
+    weight: float = Field(description="Its price when it was chosen, for the room that it added to the backups'.")
+    detours: list[Detour]
+
+
+class Unprotected(Answer):
+    """The links of a served request that have no detour now, and why."""
+
+    links: list[str]
+    reason: Reason
+
+
+class UnprotectedRequest(Unprotected):
+    """A request that asked for protection, and is served without some of it."""
+
+    id: str
+
+
 class TrafficMatch(Answer):
     """Which IP traffic between the hosts a request carries, as a request may state it. An absent key is free."""
 
@@ -100,6 +131,9 @@ class RequestState(Answer):
     match: TrafficMatch
     expires_at: float | None = Field(default=None, description="With a ttl, the Unix time at which it departs.")
     realization: Realization | None
+    backup: Backup | None = Field(default=None, description="With `protect`. Null on standby, or if nothing is left.")
+    protected: bool | None = Field(default=None, description="With `protect`: whether any one cut would be repaired.")
+    unprotected: Unprotected | None = None
     missing_taps: list[str] = Field(default=[], description="The taps that get no copy now. The flow goes on.")
     reason: Reason | None = None
     position: int | None = Field(default=None, description="A waiting request's place in the order of retry, from 1.")
@@ -168,6 +202,7 @@ class Direction(Answer):
     """One way along a full-duplex link."""
 
     start: str = Field(alias="from")
+    backup_load: float = Field(default=0, description=_BACKUP_LOAD)
     capacity: float
     load: float
     utilization: float
@@ -186,6 +221,7 @@ class Link(Answer):
     price: float = Field(description=_UNIT_PRICE)
     up: bool
     drained: bool
+    backup_load: float = Field(default=0, description=_BACKUP_LOAD)
     directions: list[Direction] = []
     delay: float = Field(default=0, description="ms, one way.")
     shared_with: list[str] = Field(default=[], description="The links on the same port. They have one load.")
@@ -258,6 +294,7 @@ class Switch(Answer):
     policed: bool = Field(description="Whether meters hold requests to their demand there.")
     requests: int = Field(description="How many requests have rules on it.")
     problem: str | None
+    fast_failover: bool | None = Field(default=None, description="Whether it can repair a cut. Null if not connected.")
     answers_neighbours: bool = Field(
         default=False, description="Whether it answers ARP and IPv6 solicitations by itself, with no controller."
     )
@@ -308,6 +345,8 @@ class Status(Answer):
     policy: str
     missing_taps: int = Field(default=0, description="How many accepted requests have a tap that gets no copy.")
     missing_tap_requests: list[str] = Field(default=[], description="The first 20 of them.")
+    unprotected: int = Field(default=0, description="How many accepted requests lack protection that they asked for.")
+    unprotected_requests: list[UnprotectedRequest] = Field(default=[], description="The first 20 of them.")
     policy_error: str | None = Field(description="The last fault of a policy of your own, since a start or reload.")
     benefit: float
     accepted: int
@@ -361,6 +400,13 @@ class TracedTap(Answer):
     reverse: list[Hop]
 
 
+class TracedBackup(Answer):
+    """The rules of a request's detours, in the order of its `backup`. They count packets only while a link is cut."""
+
+    forward: list[Hop]
+    reverse: list[Hop]
+
+
 class Trace(Answer):
     """Which rule takes a request's packets where."""
 
@@ -370,6 +416,7 @@ class Trace(Answer):
     reverse: list[Hop]
     shadowed_by: list[str] = Field(description="Requests whose match wins some of its packets.")
     taps: list[TracedTap] = []
+    backup: TracedBackup | None = None
 
 
 class Packet(Answer):

@@ -11,6 +11,7 @@ Commands that call a running controller:
     leader_search     which of several controllers leads; ``endpoint`` calls one
     event_stream      following events, across restarts and takeovers
     render, text      the API's answers as lines; tables and numbers
+    backup_text       the same for a protected request's backup
     tap_text          the lines about taps
     suggestions       the command that an unknown word probably meant
 Commands that need none: the other modules, as ``_COMMANDS`` lists them.

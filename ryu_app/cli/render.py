@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from ryu_app.cli import tap_text
+from ryu_app.cli.backup_text import backup_lines, protection_mark
 from ryu_app.cli.text import Cell, count, figure, table
 
 Document = Mapping[str, Any]
@@ -83,7 +84,7 @@ def _outcome(document: Document, accepted: str, waiting: str) -> Iterator[str]:
     match = f"  match: {_match(document['match'])}"
     if realization := document["realization"]:
         yield f"{document['id']}: {accepted} ({benefit}, price {figure(realization['weight'])})"
-        yield from [match, *_walk(realization)]
+        yield from [match, *_walk(realization), *backup_lines(document)]
     else:
         yield f"{document['id']}: {waiting} ({benefit}, position {document['position']})"
         yield match
@@ -126,7 +127,7 @@ def listing(document: Document) -> list[str]:
     rows = []
     for request in document["requests"]:
         if made := request["realization"]:
-            facts = ["yes" if request["installed"] else "no", stops_text(made)]
+            facts = ["yes" if request["installed"] else "no", stops_text(made) + protection_mark(request)]
         else:
             facts = ["-", request["reason"]["message"]]
         rows.append(
@@ -142,6 +143,10 @@ def trace(document: Document) -> Iterator[str]:
             yield f"{document['id']}, {title}:"
             rows = [row for hop in hops for row in _hop(hop)]
             yield from _indented(table(rows, ["SWITCH", "IN", "OUT", "TO", "PACKETS", "RULE"]))
+    if (backup := document.get("backup")) and (hops := backup["forward"] + backup["reverse"]):
+        yield f"{document['id']}, on its detours:"
+        rows = [row for hop in hops for row in _hop(hop)]
+        yield from _indented(table(rows, ["SWITCH", "IN", "OUT", "TO", "PACKETS", "RULE"]))
     for tap in document.get("taps", ()):
         yield tap_text.traced_line(tap)
         rows = [row for hop in tap["forward"] + tap["reverse"] for row in _hop(hop)]
@@ -218,6 +223,8 @@ def _problems(document: Document) -> list[list[str]]:
         rows += [["", ", ".join(ids) + cause] for cause, ids in by_cause.items()]
         if rest := displaced - len(document["displaced_requests"]):
             rows.append(["", f"and {rest:,} more; see 'pathfold list --state standby'"])
+    if total := document.get("unprotected"):
+        rows.append(["Unprotected", _some([each["id"] for each in document["unprotected_requests"]], total)])
     if total := document.get("missing_taps"):
         rows.append(["Missing taps", _some(document["missing_tap_requests"], total)])
     switches = document["switches"]
@@ -267,7 +274,10 @@ def network(document: Document) -> Iterator[str]:
     columns = ["LOAD", "CAPACITY", "USED %", "UNIT PRICE", "STATE"]
     if delays := {link["id"]: link["delay"] for link in document["links"] if link.get("delay")}:
         links = [[*row, delays.get(row[0], 0)] for row in links]
+    set_aside = [f"{link['id']} {figure(link['backup_load'])}" for link in document["links"] if "backup_load" in link]
     yield from table(links, ["LINK", "ENDS", *columns, *["DELAY MS"] * bool(delays)])
+    if set_aside:
+        yield f"Of the loads, set aside for backups: {_some(set_aside, shown=20)}"
     servers = [_usage(n["id"], _functions(n), n, n) for n in document["nodes"] if n["kind"] == "server"]
     if servers:
         yield from ["", *table(servers, ["SERVER", "FUNCTIONS", *columns])]

@@ -65,6 +65,12 @@ def _spread(text: str) -> float:
     return spread
 
 
+def _share(text: str) -> float:
+    if not 0 <= (share := fields.number(text)) <= 1:
+        raise ValueError(f"must be from 0 to 1, not {share}")
+    return share
+
+
 RATE = Parsed("rate", above_zero(fields.rate))
 POSITIVE = Parsed("number", above_zero(fields.number))
 SPREAD = Parsed("number", _spread)
@@ -77,6 +83,9 @@ _WORKLOAD_OPTIONS = (
     ),
     click.option(
         "--functions", type=click.IntRange(0, 100), metavar="N", default=3, show_default=True, help="In a chain."
+    ),
+    click.option(
+        "--protected", type=Parsed("share", _share), default=0, help="The share, 0 to 1, that asks for a backup."
     ),
 )
 

@@ -91,7 +91,7 @@ def _graph_view(entry: Entry) -> dict[str, Any]:
 def network_view(state: State, on_the_wire: Network) -> dict[str, Any]:
     """Return the nodes and links, each with its load, unit price and health. A tenant gets its own load."""
     network, outages = state.engine.network, state.outages
-    loads, prices = state.engine.loads, state.engine.prices
+    loads, prices, set_aside = state.engine.loads, state.engine.prices, state.engine.set_aside
     if tenant := calling_tenant():
         loads = state.engine.quotas.account(tenant).loads(network)
 
@@ -103,7 +103,7 @@ def network_view(state: State, on_the_wire: Network) -> dict[str, Any]:
             "load": tidy(load),
             "utilization": load / capacity,
             "price": prices[resource],
-        }
+        } | ({"backup_load": tidy(set_aside[resource])} if resource in set_aside else {})
 
     def health(kind: str, name: str, *ends: str) -> dict[str, bool]:
         parts = [(kind, name), *(("node", end) for end in ends)]
@@ -174,6 +174,7 @@ def status_view(state: State, upper_bound: float) -> dict[str, Any]:
     return {
         "down": sorted({name for _, name in state.outages.down}),
         "drained": sorted({name for _, name in state.outages.drained}),
+        **_unprotected(engine.unprotected),
         "displaced": displaced,
         "displaced_requests": [
             {"id": entry.id, "cause": _cause_view(entry)}
@@ -192,6 +193,11 @@ def status_view(state: State, upper_bound: float) -> dict[str, Any]:
         "guaranteed_ratio": None if broken else 1 / (3 * admission.phi),
         "last_event": state.events.last_id,
     } | (_missing_taps(engine.lacking_taps) if engine.network.taps else {})
+
+
+def _unprotected(entries: list[Entry]) -> dict[str, Any]:
+    named = [{"id": entry.id} | entry.to_dict()["unprotected"] for entry in entries[:_NAMED_REQUESTS]]
+    return {"unprotected": len(entries), "unprotected_requests": named}
 
 
 def _missing_taps(request_ids: list[str]) -> dict[str, Any]:

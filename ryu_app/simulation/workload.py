@@ -37,6 +37,7 @@ class Workload:
     spread: float | None = None  # benefit per Mbit/s is log-uniform, from min_density to this many times that
     functions: int = 3  # in each chain
     shift: bool = False
+    protected: float = 0  # the share of the requests that ask for a backup
 
 
 def random_trace(
@@ -45,6 +46,7 @@ def random_trace(
     """Yield the lines of a trace with Poisson arrivals, which settles at ``active`` requests. Raises InputError."""
     rng, requests = random.Random(seed), _RequestGenerator(network, workload)
     leaving: list[tuple[float, str]] = []
+    marks = random.Random(f"protect {seed}")  # apart, so that every share gives the same requests
     t, number = 0.0, 0
     while True:
         t += rng.expovariate(active)
@@ -55,6 +57,8 @@ def random_trace(
             return
         number += 1
         request = {"id": f"r{number}"} | requests.draw(rng, workload.shift and t > duration / 2)
+        if marks.random() < workload.protected:
+            request["protect"] = True
         if workload.stays == "pareto":
             stay = rng.paretovariate(PARETO_SHAPE) * (PARETO_SHAPE - 1) / PARETO_SHAPE
         else:
