@@ -19,7 +19,7 @@ from ryu_app.api.streams import EVENT_STREAM
 from ryu_app.model.errors import show, some_of
 from ryu_app.model.fields import tidy, validate
 from ryu_app.model.request_schema import RequestSchema
-from ryu_app.service.caller import CALLER, calling_tenant
+from ryu_app.service.caller import CALLER
 from ryu_app.service.exceptions import ConflictError
 from ryu_app.service.token_file import Token
 from ryu_app.switches.hops import trace
@@ -76,10 +76,8 @@ def submit_batch(api: Api, body: Any) -> dict[str, Any]:
 
 
 @_route("GET", "/v1/requests", responses.Page, query=parameters.ListQuery)
-def list_requests(api: Api, state: str | None, limit: int, cursor: int | None) -> dict[str, Any] | Response:
+def list_requests(api: Api, state: str | None, limit: int, cursor: int | None) -> Response:
     """List the active requests in order of arrival."""
-    if calling_tenant():  # its answer is yet to be filtered
-        return api.service.requests(state, limit, cursor or 0)
     return Response(api.service.requests_text(state, limit, cursor or 0), content_type=JSON)
 
 

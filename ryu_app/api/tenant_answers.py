@@ -14,8 +14,9 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from ryu_app.api.tenant_reasons import reason_for_tenant
 from ryu_app.service.caller import calling_tenant
 
-_ASKED_FOR = ("accepted", "standby", "departed")  # their `by` is the tenant or an admin
+_ASKED_FOR = ("accepted", "standby", "updated", "departed")  # their `by` is the tenant or an admin
 _EVENTS = (*_ASKED_FOR, "displaced", "tap_missing", "tap_restored")
+_EVENTS += ("expired", "lent", "recalled")
 
 
 def full_id(request_id: str) -> str:
@@ -98,6 +99,7 @@ class TenantRealization(TenantAnswer):
     segments: list[TenantSegment]
     delay: _Number | None = None
     taps: list[TenantTap] = []
+    skipped: list[str] = []
 
 
 class TenantState(TenantAnswer):
@@ -109,7 +111,9 @@ class TenantState(TenantAnswer):
     installed: bool
     benefit: _Number
     match: dict[str, Any]
+    expires_at: _Number | None = None
     realization: TenantRealization | None
+    borrowed: TenantRealization | None = None
     missing_taps: list[str] = []
     reason: _Reason | None = None
     position: int | None = Field(default=None, description="Its place among the tenant's own that wait, from 1.")
@@ -118,11 +122,23 @@ class TenantState(TenantAnswer):
     former: TenantRealization | None = None
 
 
-class TenantDetail(TenantState):
-    """One of the tenant's active requests, with what was asked and what the switches have counted for it."""
+class TenantAsked(TenantState):
+    """One of the tenant's active requests, with what was asked."""
 
     request: dict[str, Any]
     graph: dict[str, Any]
+    etag: str
+
+
+class TenantUpdated(TenantAsked):
+    """One of the tenant's requests has changed."""
+
+    accepted: _Ids = Field(default=[], description="The tenant's own that were accepted in the room that it left.")
+
+
+class TenantDetail(TenantAsked):
+    """One of the tenant's active requests, with what was asked and what the switches have counted for it."""
+
     counters: dict[str, int] | None
 
 
@@ -313,6 +329,8 @@ class TenantEvent(TenantAnswer):
     reason: _Reason | None = None
     function: str | None = None
     node: str | None = None
+    changed: list[str] = []
+    skipped: list[str] = []
     by: str | None = None
     id: int = Field(description="It counts the tenant's own events.")
     time: float

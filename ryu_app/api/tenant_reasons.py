@@ -20,6 +20,7 @@ _WORDS = {
     "delay": "no realization that fits is within its max_delay",
     "demand_too_large": "a demand is larger than the network allows one request; ask for less",
     "no_route": "no route is up that joins its hosts through its functions, on the links that it allows",
+    "no_backup": "no realization has a backup that fits; it waits for capacity, or ask without protect",
     "policy": "the policy leaves it waiting",
     "search_limit": "its search is long, and has found no realization so far; a simpler request may get one",
     "same_host": "one host would be both source and sink; name another host",
@@ -28,6 +29,8 @@ _WORDS = {
     "not_allowed": "it is outside the hosts or the max_density that the tenant has now; change it or end it",
     "down": "a part of its walk has failed",
     "drained": "a part of its walk was drained",
+    "returned": "a function that it skipped is back",
+    "recalled": "its loan was taken back",
     "reloaded": "the reloaded topology no longer carries it",
 }
 # By code: where the controller's message has figures, and the words that they are added in.

@@ -16,6 +16,7 @@ from urllib.parse import quote
 
 from flask import Response
 
+from ryu_app.admission.entry import Reason
 from ryu_app.api import routes
 from ryu_app.api import tenant_answers as answers
 from ryu_app.api.explanation import hosts_of
@@ -26,9 +27,27 @@ from ryu_app.api.tenant_answers import TenantAnswer, full_id, own_ids
 from ryu_app.api.tenant_reasons import reason_for_tenant
 from ryu_app.model.errors import InputError, LimitError, show, unknown
 from ryu_app.service.caller import CALLER, calling_tenant
-from ryu_app.service.exceptions import ConflictError, ForbiddenError, NotFoundError, UnavailableError
+from ryu_app.service.exceptions import (
+    ConflictError,
+    ForbiddenError,
+    NotFoundError,
+    NotLeaderError,
+    NotServableError,
+    StaleError,
+    UnavailableError,
+    UncertainError,
+)
 
-_OWN_FAULTS = (InputError, LimitError, ForbiddenError)  # exactly these: they speak of the call, never of the state
+_OWN_FAULTS = (
+    InputError,
+    LimitError,
+    ForbiddenError,
+    StaleError,
+)  # exactly these: they speak of the call, never of the state
+_UNAVAILABLE: dict[type, str] = {
+    NotLeaderError: "this controller does not lead; send changes to the leader",
+    UncertainError: "the change may or may not have been made; read the state to see",
+}
 _BUSY = (429, 503)
 _REFUSED = "the call was refused; ask the operator"
 
@@ -66,8 +85,8 @@ def _submit_batch(api: Api, body: Any) -> dict[str, Any]:
     return routes.submit_batch(api, body)
 
 
-def _list_requests(api: Api, cursor: int | None, **query: Any) -> dict[str, Any]:
-    page = routes.list_requests(api, cursor=cursor and api.shares.place_of(cursor), **query)
+def _list_requests(api: Api, state: str | None, limit: int, cursor: int | None) -> dict[str, Any]:
+    page = api.service.requests(state, limit, api.shares.place_of(cursor) if cursor else 0)
     return page | {"next": page["next"] and str(api.shares.cursor_for(int(page["next"])))}
 
 
@@ -103,6 +122,7 @@ OPENINGS = {
     "submit_batch": _Opening(answers.TenantStates, _submit_batch),
     "list_requests": _Opening(answers.TenantPage, _list_requests),
     "get_request": _Opening(answers.TenantDetail),
+    "update_request": _Opening(answers.TenantUpdated),
     "end_request": _Opening(answers.TenantDeparture),
     "list_standby": _Opening(answers.TenantStandby),
     "trace_request": _Opening(answers.TenantTrace),
@@ -138,6 +158,8 @@ def _answer(model: type[TenantAnswer] | None, handler: Callable[..., Any], api: 
         return model.copy_of(result)
     document = model.copy_of(json.loads(result.get_data()))
     response = json_response(document, result.status_code)
+    if "ETag" in result.headers:
+        response.headers["ETag"] = result.headers["ETag"]
     for name in ("Location", "Content-Location"):
         if name in result.headers:
             response.headers[name] = f"/v1/requests/{quote(document['id'], safe='')}"
@@ -149,7 +171,9 @@ def _refusal(api: Api, error: InputError | UnavailableError | Problem, asked: st
     if type(error) in _OWN_FAULTS:
         return error
     if isinstance(error, UnavailableError):
-        return Problem(503, "", "the controller cannot make changes now, and made none; try again, or ask the operator")
+        return type(error)(_UNAVAILABLE.get(type(error), "the controller cannot make changes now; try again later"))
+    if isinstance(error, NotServableError):
+        return NotServableError(Reason(**reason_for_tenant(error.reason._asdict())))
     if isinstance(error, NotFoundError):
         return NotFoundError("id", unknown("request", asked, own_ids([e.id for e in api.service.entries()[1]])))
     if isinstance(error, ConflictError):
@@ -164,6 +188,6 @@ def _conflict(error: ConflictError, asked: str) -> ConflictError:
     if own and error.field.endswith("match"):
         cause = f"request {show(own[0])} already has these endpoints and this match; narrow one of them"
     elif own and error.field.endswith("id"):
-        fault = "is on standby, so it has no rules" if asked else "is active with another body; end it first"
+        fault = "is on standby, so it has no rules" if asked else "is active with another body; change it with PATCH"
         cause = f"{show(own[0])} {fault}"
     return ConflictError(error.field, cause, own)

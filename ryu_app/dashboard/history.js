@@ -33,7 +33,9 @@ export function historySection(events) {
   if (!events?.length) return null;
   const when = (time) => (day.format(time * 1000) === day.format() ? "" : `${day.format(time * 1000)} `) + clock(time);
   const row = (event) => html("li", {}, muted(when(event.time)), " ", eventTag(event), " ", eventNote(event));
-  return section("History", html("ul", { id: "history" }, events.toReversed().map(row)));
+  const made = section("History", html("ul", {}, events.toReversed().map(row)));
+  made.id = "history";
+  return made;
 }
 
 /** Returns [time, benefit] at each change, oldest first, from the last one before `since` that is kept. */

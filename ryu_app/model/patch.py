@@ -35,9 +35,9 @@ def apply_patch(request: Request, patch: Any, network: Network) -> Request:
         del document["graph"]
     lenient = all(patch.get(key) is None for key in _NAMING)
     changed = parse_request(_merge(document, patch, ""), network, lenient=lenient)
-    if changed.id != request.id:
+    if (changed.id, changed.tenant) != (request.id, request.tenant):
         key = "id" if changed.tenant == request.tenant else "tenant"
-        raise InputError(key, f"cannot change; end {show(request.id)}, and submit another request")
+        raise InputError(key, f"cannot change; end {show(document['id'])}, and submit another request")
     return replace(changed, expires_at=request.expires_at) if changed.ttl else changed
 
 

@@ -63,7 +63,7 @@ def check_allowed(engine: LiveEngine, request: Request, prefix: str = "") -> Non
     if caller and not (caller == tenant and caller in limits):
         raise ForbiddenError(f"{prefix}tenant", f"this token may only ask for {show(caller)}, while it is in force")
     active = engine.entries.get(request.id)
-    if active and active.request == request:
+    if active and active.request.document == request.document:  # a repeat, or a renewal
         return
     if not tenant:
         owner, slash, rest = request.id.partition("/")

@@ -323,8 +323,9 @@ class Service:
             try:
                 answer, waits = self._reload_network(force, tokens)
             except UnavailableError:
+                self.keyring.check(tokens, self.network, ())
                 if self.keyring.adopt(tokens):
-                    self._state.engine.retry_owed = True
+                    self._state.owe_retry()
                     _LOG.info("the tokens were reloaded")
                 raise
             if self.keyring.path:

@@ -33,8 +33,12 @@ _OVERTAKEN = Reason("search_limit", "its search is long, and others took the roo
 
 
 def etag(entry: Entry) -> str:
-    """Return the entity tag of a request as it was asked. No other request has its ``seq``, even once it has left."""
-    return f'"{blake2b(f"{entry.seq} {entry.request.document}".encode(), digest_size=8).hexdigest()}"'
+    """Return the entity tag of a request as it was asked. No other request has its ``seq``, even once it has left.
+
+    A tenant's goes without that: by trying numbers it could find its ``seq``, which counts the events of others.
+    """
+    seq = 0 if entry.request.tenant else entry.seq
+    return f'"{blake2b(f"{seq} {entry.request.document}".encode(), digest_size=8).hexdigest()}"'
 
 
 def check_current(entry: Entry, if_match: Collection[str] | None) -> None:

@@ -3,6 +3,7 @@
 import json
 import re
 from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import Mock
 
 import pytest
 import schemathesis
@@ -73,6 +74,10 @@ def test_planted_ids_are_in_no_answer(tmp_path):
         assert api.blue.submit(chain(f"{MARK}-next", 84, 100, benefit=10**15)).status == 202
         for request in (chain("web", 7), chain("twin", 80), chain(f"web{MARK[:-1]}", 83), chain("x", 9, tenant="blue")):
             said += [shown(api.red.submit(request)), shown(api.red.call("POST", "/v1/batch", {"requests": [request]}))]
+        for patch in ({"bandwidth": 390}, {"match": {"dst_port": 83}}, {"match": {"dst_port": 2}}, {"id": "x"}):
+            replies = [api.red.call("PATCH", path_of("mine") + query, patch) for query in ("?dry_run=true", "")]
+            assert all(reply.status in (409, 422) for reply in replies)
+            said += map(shown, replies)
         ids = ["web", "mine", "nat", "webzqz", "zqz-same", "blue%2Fwebzqz", "..%2Fblue%2Fweb"]
         said += all_that_red_reads(api, ids)
         said += [shown(api.red.call("DELETE", f"/v1/requests/{each}")) for each in ("mine", "zqz-big")]
@@ -100,6 +105,7 @@ def test_a_tenant_hears_the_same_with_and_without_others(tmp_path):
                     api.ops.submit(chain(name, 100 + step, 5000, benefit=10**9))
                     api.blue.call("DELETE", path_of("mail"))
                 said.append(shown(api.red.submit(chain(name, step + 1, 5000 if name == "huge" else 10))))
+            said += [shown(api.red.call("PATCH", path_of("web"), {"bandwidth": rate})) for rate in (20, 5)]
             said += [shown(api.red.call("DELETE", path_of(name))) for name in ("gone", "mail", "mail")]
             said += all_that_red_reads(api, ["web", "over", "huge", "gone", "none"])
             return [re.sub(r'"(time|weight|next)": ?"?[0-9][-+.e0-9]*"?', r"\1", text) for text in said]
@@ -115,8 +121,8 @@ def test_two_tenants_and_the_admin_may_each_have_a_web(tmp_path):
         owners = {name: state.get("tenant") for name, state in api.grafana.states().items()}
         assert owners == {"red/web": "red", "blue/web": "blue", "web": None}
         for guess in ("blue/web", "../blue/web", "/web", "red/web"):
-            for method in ("GET", "DELETE"):
-                api.red.call(method, path_of(guess)).problem(404)
+            for method, body in (("GET", None), ("DELETE", None), ("PATCH", {"benefit": 1})):
+                api.red.call(method, path_of(guess), body).problem(404)
         for body in (chain("web", tenant="blue") | BLUE_ENDS, chain("web", Tenant="blue"), chain("x", tenant="none")):
             assert api.red.submit(body).problem(403).startswith("tenant: this token may only ask for 'red'")
         assert api.red.submit(chain("blue/web", 2, tenant=None)).json["id"] == "blue/web"
@@ -185,7 +191,7 @@ def test_new_keys_events_reasons_and_errors_are_closed_until_they_are_opened(tmp
             UnavailableError(MARK),
         ]
         for error in errors:
-            monkeypatch.setattr(api.service, "depart", lambda _, error=error: (_ for _ in ()).throw(error))
+            monkeypatch.setattr(api.service, "depart", Mock(side_effect=error))
             assert MARK in shown(api.ops.call("DELETE", path_of("web")))
             assert MARK not in shown(api.red.call("DELETE", path_of("web")))
 

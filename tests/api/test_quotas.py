@@ -6,6 +6,7 @@ import pytest
 
 from tests.api.harness import chain, path_of
 from tests.api.tenancy import BLUE_ENDS, tenants, write_tokens
+from tests.running import eventually
 
 
 def graph(source="h1", sink="h2", demands=(10, 10, 10), **more):
@@ -78,6 +79,59 @@ def test_bandwidth_past_the_quota_waits_until_the_tenant_makes_room(tmp_path):
         assert api.red.get("/v1/token")["bandwidth"] == 100
         api.red.call("DELETE", path_of("b"))
         assert api.red.submit(chain("heavy", 5, 1, load=60)).json["reason"]["code"] == "quota"
+
+
+@pytest.mark.parametrize(
+    ("patch", "status"),
+    [
+        ({"to": "h4"}, 403),
+        ({"from": ["h1", "h3"]}, 403),
+        ({"graph": graph(sink="h4")["graph"]}, 403),
+        ({"benefit": 1001}, 403),
+        ({"bandwidth": 9}, 403),
+        ({"tenant": "blue"}, 422),
+        ({"tenant": None, "id": "red/web"}, 422),
+    ],
+)
+def test_a_patch_cannot_lead_outside_the_token_whoever_sends_it(shared, patch, status):
+    before = shared.red.submit(chain("web")).headers["ETag"]
+    for query in ("", "?dry_run=true"):
+        shared.red.call("PATCH", path_of("web") + query, patch).problem(status)
+        shared.ops.call("PATCH", path_of("red/web") + query, patch).problem(status)
+    assert shared.red.call("DELETE", path_of("web"), headers={"If-Match": before}).status == 200
+
+
+def test_a_patch_counts_its_own_bandwidth_as_free_and_can_always_lower_it(tmp_path):
+    with tenants(tmp_path, red={"max_bandwidth": 100}) as api:
+
+        def patch(name, **keys):
+            return api.red.call("PATCH", path_of(name), keys)
+
+        api.red.call("POST", "/v1/batch", {"requests": [chain("a", 1, 60), chain("b", 2, 50)]})
+        assert patch("a", bandwidth=100).json["state"] == "accepted"
+        assert (
+            patch("a", bandwidth=101).json["reason"]["code"] == patch("a", load=101).json["reason"]["code"] == "quota"
+        )
+        assert patch("a", bandwidth=50).json["accepted"] == ["b"]
+        api.reload(red={"max_bandwidth": 10})
+        assert [patch("a", bandwidth=rate).status for rate in (40, 41)] == [200, 409]
+        api.red.call("PATCH", path_of("a"), {"benefit": 2000}, {"If-Match": '"old"'}).problem(412)
+
+
+def test_quota_that_a_patch_frees_on_a_path_not_taken_is_given_out(tmp_path):
+    with tenants(tmp_path, red={"max_bandwidth": 100}) as api:
+        assert [api.red.submit(each).status for each in (graph(demands=(100, 100, 1)), chain("next"))] == [201, 202]
+        assert api.red.call("PATCH", path_of("web"), graph(demands=(1, 1, 1))).json["accepted"] == ["next"]
+        assert api.red.call("PATCH", path_of("web"), graph(demands=(100, 100, 1))).status == 409
+
+
+def test_expiry_frees_quota_and_is_in_the_tenants_history(tmp_path):
+    with tenants(tmp_path, red={"max_bandwidth": 10}) as api:
+        states = api.red.call("POST", "/v1/batch", {"requests": [chain("a", 1, ttl=1), chain("b", 2)]}).json["requests"]
+        assert states[0]["expires_at"]
+        eventually(lambda: not waiting(api.red))
+        told = [(e["type"], e.get("by"), e["benefit"]) for e in api.red.get("/v1/history/a")["events"]]
+        assert told == [("accepted", "red", 1000), ("expired", None, 1000), ("departed", None, 1000)]
 
 
 def test_a_long_search_keeps_to_the_quota_too(tmp_path):

@@ -22,6 +22,7 @@ MAY_CALL = {
     "POST /v1/batch": OWNERS,
     "GET /v1/requests": ALL,
     "GET /v1/requests/{id}": ALL,
+    "PATCH /v1/requests/{id}": OWNERS,
     "DELETE /v1/requests/{id}": OWNERS,
     "GET /v1/standby": ALL,
     "GET /v1/traces/{id}": ALL,
@@ -43,6 +44,7 @@ MAY_CALL = {
     "GET /openapi.json": ALL,
 }
 BODIES = {"POST /v1/requests": chain("new", 1), "POST /v1/batch": {"requests": [chain("newer", 2)]}}
+BODIES |= {"PATCH /v1/requests/{id}": {"benefit": 1000}}
 
 
 @pytest.mark.parametrize(
