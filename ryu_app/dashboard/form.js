@@ -18,6 +18,7 @@ function requestDocument() {
     ...filled("id", "from", "to", "bandwidth", "benefit", "chain", "load"),
     ...(Object.keys(match).length && { match }),
     ...(avoid.length && { avoid }),
+    ...(field("protect").checked && { protect: true }),
     symmetric: field("symmetric").checked,
   };
 }

@@ -79,7 +79,7 @@ export class NetworkMap {
   }
 
   /** Marks `parts` (each a type and an id), and draws a `realization` if there is one. */
-  highlight({ parts = [], realization = null, quoted = false }, reveal) {
+  highlight({ parts = [], realization = null, backup = null, quoted = false }, reveal) {
     const collect = (some) => this.#cy.collection(some.flatMap(({ type, id }) => this.#element(type, id).toArray()));
     const walked = (realization?.segments ?? []).flatMap(({ nodes }) => nodes.map((id) => ({ type: "node", id })));
     const stops = (realization?.stops ?? []).map(({ node }) => ({ type: "node", id: node }));
@@ -87,8 +87,9 @@ export class NetworkMap {
       this.#cy.elements(`.${name}`).difference(wanted).removeClass(name);
       wanted.addClass(name);
     }
-    this.#walk = { realization, quoted };
-    if (reveal) this.#viewport.reveal(collect([...parts, ...walked]));
+    this.#walk = { realization, backup, quoted };
+    const spare = (backup?.detours ?? []).flatMap(({ nodes }) => nodes.map((id) => ({ type: "node", id })));
+    if (reveal) this.#viewport.reveal(collect([...parts, ...spare, ...walked]));
     this.#drawWalk();
   }
 

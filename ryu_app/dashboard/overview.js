@@ -1,5 +1,6 @@
 // What the details panel shows while nothing is chosen: what is wrong, the fullest parts, and the guarantee.
 
+import { unprotectedRows } from "./backup-view.js";
 import { html } from "./dom.js";
 import { count, number, some } from "./format.js";
 import { outage } from "./network.js";
@@ -22,7 +23,8 @@ function notes(switches) {
   return [...texts].slice(0, MOST_TROUBLES).map((text) => plain(`Note on ${some(having(text))}: ${text}`));
 }
 
-function health(network, { displaced, displaced_requests, switches, cabling = [] }) {
+function health(network, status) {
+  const { displaced, displaced_requests, switches, cabling = [] } = status;
   const unnamed = displaced - displaced_requests.length;
   const row = (label, tone, ...text) => html("li", {}, tag(label, tone), " ", text);
   const rows = [
@@ -33,6 +35,7 @@ function health(network, { displaced, displaced_requests, switches, cabling = []
       row("displaced", "error", chooser("request", id), cause && `: ${cause.message}`),
     ),
     ...(unnamed ? [row("displaced", "error", `${number(unnamed)} more, at the front of standby`)] : []),
+    ...unprotectedRows(status, row),
     ...switches
       .filter(({ in_step, problem }) => !in_step || problem)
       .map(({ name, connected, in_step, problem }) => {

@@ -35,8 +35,9 @@ async function drain({ type, kind, id, drained }) {
 
 function loadFacts(part) {
   const ways = part.directions?.map((way) => [`From ${way.from}`, usage(way)]) ?? [["Load", usage(part)]];
+  const spare = ["For backups", part.backup_load && `${number(part.backup_load)} Mbit/s of the load`];
   if (isTenant()) return section("Your use", facts(ways));
-  return section("Use", facts([...ways, ["Unit price", `${number(part.price)} per Mbit/s`]]));
+  return section("Use", facts([...ways, spare, ["Unit price", `${number(part.price)} per Mbit/s`]]));
 }
 
 function identity(part) {

@@ -1,6 +1,7 @@
 // The accepted or the waiting requests, a page at a time: the cost does not grow with their number.
 
 import { get } from "./api.js";
+import { protectionTag } from "./backup-view.js";
 import { byId, html } from "./dom.js";
 import { itinerary, number, sentence, traffic } from "./format.js";
 import { Rows } from "./rows.js";
@@ -8,11 +9,13 @@ import { muted, tag } from "./widgets.js";
 
 const PAGE = 25;
 
-function row({ id, benefit, match, position, displaced, reason, realization }) {
+function row(state) {
+  const { id, benefit, match, position, displaced, reason, realization } = state;
   const head = [
     position && muted(number(position)),
     html("b", { class: "grow" }, id),
     displaced ? tag("displaced", "error") : reason && tag(reason.code.replaceAll("_", " "), "wait"),
+    protectionTag(state),
     muted(`benefit ${number(benefit)}`),
   ];
   const note = `${traffic(match)} · ${reason ? sentence(reason.message) : itinerary(realization)}`;

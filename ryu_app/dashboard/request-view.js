@@ -1,6 +1,7 @@
 // What the details panel shows of a request, or of a quote.
 
 import { requestPath, send } from "./api.js";
+import { backupSection, protectionTag } from "./backup-view.js";
 import { confirm } from "./dialogs.js";
 import { html } from "./dom.js";
 import { count, itinerary, number, rate, sentence, some, traffic } from "./format.js";
@@ -54,7 +55,7 @@ function sections(state) {
   main.classList.add("wide");
   const side = terms(state);
   side.classList.add("terms");
-  return [main, side];
+  return [main, side, backupSection(state)];
 }
 
 function stateTags({ state, installed, position, displaced }, status) {
@@ -78,10 +79,11 @@ export function requestView(state, status) {
   const hosts = Object.values(state.graph.vertices).flatMap((vertex) => (vertex.function ? [] : vertex.at));
   return {
     title: state.id,
-    tags: stateTags(state, status),
+    tags: [...stateTags(state, status), protectionTag(state)],
     graph: state.graph,
     caption: "Pr-graph",
     realization: state.realization,
+    backup: state.backup,
     parts: state.realization ? [] : hosts.map((id) => ({ type: "node", id })),
     sections: sections(state),
     action: { label: "End request", run: () => end(state) },
@@ -102,6 +104,7 @@ export function quoteView(state) {
     graph,
     caption: "Path through the pr-graph",
     realization,
+    backup: state.backup,
     quoted: true,
     sections: sections(state),
   };

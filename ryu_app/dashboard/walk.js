@@ -57,6 +57,19 @@ function drawStages(segments, { element, cy }) {
   return { lines, marks };
 }
 
+/** Returns a dashed line along each detour, outside the lanes of the walk. Detours that share a link share the line. */
+function drawDetours(detours, segments, { element, cy }) {
+  const ways = ({ nodes, links }) => links.map((id, hop) => JSON.stringify([id, nodes[hop], nodes[hop + 1]]));
+  const walked = segments.flatMap(ways);
+  const byLink = new Map(detours.flatMap(ways).map((way) => [JSON.parse(way)[0], way]));
+  return [...byLink.values()].map((way) => {
+    const [id, tail, head] = JSON.parse(way);
+    const offset = 2.5 + 4.5 * markScale(cy.zoom()) + 5 * walked.filter((other) => other === way).length;
+    const { from, control, to } = curve(element("link", id), element("node", tail), element("node", head), offset, cy.zoom());
+    return svg("path", { class: "detour", d: `M${point(from)}Q${point(control)} ${point(to)}` });
+  });
+}
+
 /** Returns the label of one node: a line for each thing that happens there, with the number of the stage it ends. */
 function stopLabel(visits, part) {
   const place = clip(part.id) + (part.load ? ` · ${percent(part.utilization)}` : "");
@@ -106,13 +119,14 @@ function drawStops({ stops, segments }, { element, part, cy }) {
 }
 
 /** Draws `realization`, dashed if it is only `quoted`. Clears the drawing if there is none, or the map lacks a part. */
-export function drawWalk({ realization, quoted = false }, map) {
+export function drawWalk({ realization, backup, quoted = false }, map) {
   const onMap = ({ nodes, links }) =>
     nodes.every((id) => map.element("node", id).length) && links.every((id) => map.element("link", id).length);
   const drawable = realization?.segments.every(onMap);
   const { lines, marks } = drawStages(drawable ? realization.segments : [], map);
   byId("walk").classList.toggle("quoted", quoted);
-  byId("walk").replaceChildren(...lines);
+  const detours = drawable && backup ? drawDetours(backup.detours.filter(onMap), realization.segments, map) : [];
+  byId("walk").replaceChildren(...detours, ...lines);
   byId("walk-labels").replaceChildren(...marks);
   if (drawable) drawStops(realization, map);
 }
