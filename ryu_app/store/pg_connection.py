@@ -81,6 +81,15 @@ class Connection:
         arguments = [name.encode(), [str(value).encode() for value in values]]
         return self._exchange("send_query_prepared", arguments, patience)[0]
 
+    def check(self) -> None:
+        """Raise StoreError if the server is known to have hung up. It does not wait."""
+        try:
+            for _ in range(2):  # its last words, and then the end
+                self._connection.pgconn.consume_input()
+        except self._psycopg.Error as error:
+            self.close()
+            raise self.error(f"cannot be reached: {_cause(str(error))}") from None
+
     def close(self) -> None:
         """Hang up, which frees the session's locks."""
         connection, self._connection = self._connection, None

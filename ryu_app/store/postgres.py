@@ -20,6 +20,7 @@ from ryu_app.store.pg_tables import LEADER_LOCK, LOCK_SPACE, News, Position
 LEADER_TIMEOUT = 2.0  # seconds
 _LEASE = 0.9  # of the timeout, so that it ends before the server's clock says so
 _BYTES_PER_SECOND = 1e6  # that a server is sure to write
+_READ_BACK = 2.0  # seconds for which a caller waits to hear the outcome of a commit whose answer was lost
 _READ_ONLY = "25006"
 _DEPOSED = "has another leader now"
 # idle_session_timeout does not see a leader that froze in the middle of a statement.
@@ -151,6 +152,8 @@ class PostgresStore:
             values = pg_tables.values_to_write(batch, term, at)
             if not self.leads():
                 raise self._db.error("takes changes only from the leader")
+            with self._or_resign():
+                self._db.check()  # what is not sent has a known outcome
             sent, patience = time.monotonic(), self.timeout + sum(map(len, values)) / _BYTES_PER_SECOND
             try:
                 written = bool(self._db.run_prepared("write", values, patience))
@@ -171,7 +174,7 @@ class PostgresStore:
 
     def _was_written(self, term: int, number: int, error: StoreError) -> bool:
         """Read back a commit whose answer was lost. It may still be on its way, so its epoch is ended first."""
-        deadline = time.monotonic() + self.timeout
+        deadline = time.monotonic() + min(self.timeout, _READ_BACK)
         while True:
             with contextlib.suppress(StoreError):
                 [[(newest, epoch)]] = self._db.run(

@@ -214,7 +214,7 @@ def test_a_promoted_replica_is_followed_and_what_it_lacks_is_lost_everywhere(sta
         epoch = leader.status()["epoch"]
 
         primary.stop()
-        with pytest.raises(UnavailableError):
+        with pytest.raises(UnavailableError, match=r"nothing was changed|does not lead|is a follower"):
             leader.submit(wish("refused", 3))
         replica.start()
         eventually(lambda: all(each.status()["database_error"] for each in services))
