@@ -30,7 +30,6 @@ export function backupSection({ backup, unprotected }) {
   const list = rows.length > 0 && html("ol", { class: "stages" }, rows);
   const made = section("Backup", lacking, list, note && html("p", { class: "muted" }, note));
   made.id = "backup";
-  made.classList.add("wide");
   return made;
 }
 

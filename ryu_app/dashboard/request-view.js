@@ -55,7 +55,8 @@ function sections(state) {
   main.classList.add("wide");
   const side = terms(state);
   side.classList.add("terms");
-  return [main, side, backupSection(state)];
+  main.append(backupSection(state) ?? "");
+  return [main, side];
 }
 
 function stateTags({ state, installed, position, displaced }, status) {

@@ -35,5 +35,6 @@ def test_a_backup_is_drawn_and_its_loss_is_shown(dashboard, tmp_path):
         expect(dashboard["#details-text"]).to_contain_text("not protected safe")
 
         api.call("DELETE", "/v1/drains/links/s1-s2")
+        dashboard.tab("Accepted")
         expect(dashboard["#accepted .tag"]).to_have_text("protected")
         dashboard.page.goto("about:blank")
