@@ -186,7 +186,13 @@ class Engine(Algorithm):
     def state(self, entry: Entry) -> dict[str, Any]:
         """Return an entry in the form of the API's states."""
         reason = self.reason(entry)
-        return entry.to_dict() | {"installed": False} | ({"reason": reason._asdict()} if reason else {})
+        return self._plain_state(entry) | ({"reason": reason._asdict()} if reason else {})
+
+    def _plain_state(self, entry: Entry) -> dict[str, Any]:
+        state = entry.to_dict() | {"installed": False}
+        if self.loans:
+            state |= {"borrowed": state.get("borrowed"), "recalled": bool(entry.loan and entry.loan.recalled)}
+        return state
 
     def broken_conditions(self) -> list[dict[str, Any]]:
         """Return the theorem's conditions that active requests break, each with the ids of some of them."""

@@ -36,6 +36,7 @@ def explain(service: Service, query: ExplainQuery, pause: Callable[[], None]) ->
 
 def _explain(service: Service, query: ExplainQuery, pause: Callable[[], None]) -> dict[str, Any]:
     network, entries = service.entries()
+    entries = [(entry.loan and entry.on_wire) or entry for entry in entries]
     header = _header(network, query)
     sender, receiver = hosts_of(network, query)
     packet = Packet(sender or "", receiver, header)
@@ -58,15 +59,16 @@ def _explain(service: Service, query: ExplainQuery, pause: Callable[[], None]) -
         subject = f"it matches {'the replies of ' * reply}request {entry.id}"
         if entry.accepted:
             answer |= _follow(service, service.switching.on_the_wire(network), entry, reply, packet, query.seconds)
-            answer |= {"verdict": "carried", "summary": f"{subject}, which is accepted"}
+            state = "is on standby, and has a loan" if entry.loan else "is accepted"
+            answer |= {"verdict": "carried", "summary": f"{subject}, which {state}"}
             answer["notes"] += _tap_notes(entry)
             if receiver and not reply and not look_up(network, entries, packet.reply(), pause).matching:
                 answer["notes"] += ["no request carries its replies"] * (not entry.request.symmetric)
         else:
-            state = "has lost its walk" if entry.placed else "is on standby"
+            state = f"has lost its {'loan' if entry.loan else 'walk'}" if entry.placed else "is on standby"
             fate = "dropped" if entry.placed else _fate(network)
             why = f": {reason['message']}" if (reason := answer["request"].get("reason")) else ""
-            answer["verdict"] = "displaced" if entry.placed else "standby"
+            answer["verdict"] = "recalled" if entry.loan else "displaced" if entry.placed else "standby"
             answer["summary"] = f"{subject}, which {state}, so it is {fate}{why}"
     if sender and (not answer["hops"] or answer["stop"]):
         answer["notes"] += _surroundings(service, network, packet)
@@ -125,7 +127,7 @@ def _packet_view(packet: Packet) -> dict[str, Any]:
 
 
 def _candidate_view(found: Candidate) -> dict[str, Any]:
-    state = "accepted" if found.entry.accepted else "standby"
+    state = "accepted" if found.entry.accepted and not found.entry.loan else "standby"
     return {"id": found.entry.id, "state": state, "reply": found.reply, "differences": found.differences}
 
 

@@ -70,6 +70,8 @@ class Metrics:
         for family in counted:  # OpenMetrics' creation times would only add series
             family.samples = [sample for sample in family.samples if not sample.name.endswith("_created")]
         counted.append(CounterMetricFamily("pathfold_expired", "Requests whose ttl ran out.", self._service.expired))
+        for name, text, kind in (("loans", "Loans made.", "lent"), ("recalls", "Loans taken back.", "recalled")):
+            counted.append(CounterMetricFamily(f"pathfold_{name}", text, self._service.loan_events.get(kind, 0)))
         status, network = self._service.status(), self._service.network_state()
         return self._runtime.offload(
             lambda: generate_latest(_Scrape([*counted, *_totals(status), *_parts(status, network)]))
@@ -87,6 +89,9 @@ def _totals(status: Mapping[str, Any]) -> Iterator[Metric]:
         ("accepted_requests", "Requests being served.", status["accepted"]),
         ("standby_requests", "Requests waiting.", status["standby"]),
         ("benefit", "The total benefit being served.", status["benefit"]),
+        ("borrowing_requests", "Requests that wait, and have a loan.", status["borrowers"]),
+        ("borrowed_benefit", "The total benefit on loan. It is no part of the benefit.", status["borrowed_benefit"]),
+        ("benefit_ratio_with_loans", "Both benefits together, over the upper bound.", status["ratio_with_loans"]),
         ("upper_bound", "An upper bound on the fractional optimum.", status["upper_bound"]),
         ("benefit_ratio", "The benefit over the upper bound. An outage lowers both.", status["ratio"]),
         ("upper_bound_timestamp_seconds", "The moment that the bound and the ratio refer to.", status["time"]),
@@ -104,8 +109,9 @@ def _totals(status: Mapping[str, Any]) -> Iterator[Metric]:
 
 
 def _parts(status: Mapping[str, Any], network: Mapping[str, Any]) -> Iterator[Metric]:
-    yield from _gauges("link", network["links"], _USAGE | _HEALTH)
-    yield from _gauges("server", [node for node in network["nodes"] if node["kind"] == "server"], _USAGE | _HEALTH)
+    wanted = _USAGE | _HEALTH | ({"borrowed": ("borrowed_mbps", "Mbit/s on loan")} if status["lend"] else {})
+    yield from _gauges("link", network["links"], wanted)
+    yield from _gauges("server", [node for node in network["nodes"] if node["kind"] == "server"], wanted)
     yield from _gauges("switch", [switch | {"id": switch["name"]} for switch in status["switches"]], _SWITCH)
     for unit in ("packets", "bytes"):
         text = f"The {unit} that came in by a port and matched no request."

@@ -7,6 +7,7 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 _BACKUP_LOAD = "The part of `load` that is set aside for backups, and idle until a link is cut."
+_BORROWED = "With lending, the Mbit/s on loan. They are no part of `load`."
 _UNIT_PRICE = "The unit price: what each Mbit/s here adds to the price of a realization."
 
 
@@ -126,7 +127,7 @@ class RequestState(Answer):
     id: str
     tenant: str | None = Field(default=None, description="Its owner, if any. The id then starts with that and a slash.")
     state: Literal["accepted", "standby"]
-    installed: bool = Field(description="Whether every switch has confirmed the rules.")
+    installed: bool = Field(description="Whether every switch has confirmed the rules, also those of a loan.")
     benefit: float
     match: TrafficMatch
     expires_at: float | None = Field(default=None, description="With a ttl, the Unix time at which it departs.")
@@ -140,6 +141,8 @@ class RequestState(Answer):
     displaced: bool | None = Field(default=None, description="Whether it waits because it lost its realization.")
     cause: Reason | None = Field(default=None, description="Why a displaced request lost it.")
     former: Realization | None = Field(default=None, description="The realization that it lost.")
+    borrowed: Realization | None = Field(default=None, description="With lending, what it has on loan while it waits.")
+    recalled: bool = Field(default=False, description="Whether its loan was taken back, so its packets are dropped.")
 
 
 class Counters(Answer):
@@ -170,7 +173,7 @@ class Updated(RequestAsked):
 class RequestDetail(RequestAsked):
     """An active request, with what was asked and what the switches have counted."""
 
-    counters: Counters | None = Field(description="Null if it waits, or if no switch answers.")
+    counters: Counters | None = Field(description="Null if it waits with no loan, or if no switch answers.")
 
 
 class States(Answer):
@@ -202,6 +205,7 @@ class Direction(Answer):
     """One way along a full-duplex link."""
 
     start: str = Field(alias="from")
+    borrowed: float = Field(default=0, description=_BORROWED)
     backup_load: float = Field(default=0, description=_BACKUP_LOAD)
     capacity: float
     load: float
@@ -217,6 +221,7 @@ class Link(Answer):
     ports: list[int | None]
     capacity: float
     load: float = Field(description="Mbit/s reserved.")
+    borrowed: float = Field(default=0, description=_BORROWED)
     utilization: float
     price: float = Field(description=_UNIT_PRICE)
     up: bool
@@ -255,6 +260,7 @@ class Node(Answer):
     instances: list[Instance] = []
     capacity: float | None = None
     load: float | None = None
+    borrowed: float = Field(default=0, description=_BORROWED)
     utilization: float | None = None
     price: float | None = Field(default=None, description=_UNIT_PRICE)
 
@@ -354,6 +360,10 @@ class Status(Answer):
     phi: float
     upper_bound: float = Field(description="No allocation of the active requests earns more at `time`.")
     ratio: float = Field(description="benefit / upper_bound. An outage lowers both, so this is no measure of health.")
+    lend: bool = Field(description="Whether idle capacity is lent to the requests on standby.")
+    borrowers: int = Field(description="How many of those have a loan.")
+    borrowed_benefit: float = Field(description="Their total benefit. It is no part of `benefit`.")
+    ratio_with_loans: float = Field(description="(benefit + borrowed_benefit) / upper_bound.")
     time: float = Field(description="Seconds since 1970.")
     certificate: Certificate | None
     conditions_hold: bool
@@ -411,7 +421,7 @@ class Trace(Answer):
     """Which rule takes a request's packets where."""
 
     id: str
-    state: Literal["accepted"]
+    state: Literal["accepted", "standby"] = Field(description="On standby, the hops are those of its loan.")
     forward: list[Hop]
     reverse: list[Hop]
     shadowed_by: list[str] = Field(description="Requests whose match wins some of its packets.")
@@ -460,7 +470,7 @@ class Explanation(Answer):
     """What happens to a packet, and why."""
 
     packet: Packet
-    verdict: Literal["carried", "displaced", "standby", "unmatched"]
+    verdict: Literal["carried", "displaced", "recalled", "standby", "unmatched"]
     summary: str
     request: RequestState | None = Field(description="The request that it matches.")
     reply: bool = Field(description="Whether it matches as one of that request's replies.")

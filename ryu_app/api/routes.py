@@ -120,10 +120,11 @@ def list_standby(api: Api, limit: int) -> dict[str, Any]:
     return api.service.standby(limit)
 
 
-@_route("GET", "/v1/traces/{id}", responses.Trace, {**_NO_REQUEST, 409: "The request is on standby."})
+@_route("GET", "/v1/traces/{id}", responses.Trace, {**_NO_REQUEST, 409: "The request is on standby, with no loan."})
 def trace_request(api: Api, id: str) -> dict[str, Any]:
     """Show, hop by hop, which rule takes a request's packets where."""
     network, entry = api.service.entry(id)
+    entry = entry.on_wire or entry
     if not entry.accepted:
         reason = api.service.request(id).get("reason") or {"message": "it has only just been accepted; ask again"}
         raise ConflictError("id", f"{show(id)} is on standby, so it has no rules: {reason['message']}", [id])

@@ -15,7 +15,7 @@ from ryu_app.api.tenant_reasons import reason_for_tenant
 from ryu_app.service.caller import calling_tenant
 
 _ASKED_FOR = ("accepted", "standby", "updated", "departed")  # their `by` is the tenant or an admin
-_EVENTS = (*_ASKED_FOR, "displaced", "tap_missing", "tap_restored")
+_EVENTS = (*_ASKED_FOR, "displaced", "lent", "recalled", "tap_missing", "tap_restored")
 _EVENTS += ("expired", "lent", "recalled")
 
 
@@ -120,6 +120,8 @@ class TenantState(TenantAnswer):
     displaced: bool | None = None
     cause: _Reason | None = None
     former: TenantRealization | None = None
+    borrowed: TenantRealization | None = None
+    recalled: bool = False
 
 
 class TenantAsked(TenantState):
@@ -197,7 +199,7 @@ class TenantTrace(TenantAnswer):
     """Where a request's packets go."""
 
     id: _Id
-    state: Literal["accepted"]
+    state: Literal["accepted", "standby"]
     forward: list[TenantHop]
     reverse: list[TenantHop]
     shadowed_by: _Ids
@@ -311,6 +313,9 @@ class TenantStatus(TenantAnswer):
     benefit: _Number
     accepted: int
     standby: int
+    lend: bool
+    borrowers: int
+    borrowed_benefit: _Number
     time: float
     last_event: int
     role: str

@@ -91,6 +91,11 @@ def _outcome(document: Document, accepted: str, waiting: str) -> Iterator[str]:
         if former := document.get("former"):
             yield f"  displaced from: {stops_text(former)}"
         yield f"  {document['reason']['message']}"
+        if loan := document.get("borrowed"):
+            yield f"  on loan, {'installed' if document['installed'] else 'not installed'}, until the room is needed:"
+            yield from _walk(loan)
+        elif document.get("recalled"):
+            yield "  its loan was recalled, so its packets are dropped"
 
 
 def state(document: Document) -> Iterator[str]:
@@ -128,8 +133,10 @@ def listing(document: Document) -> list[str]:
     for request in document["requests"]:
         if made := request["realization"]:
             facts = ["yes" if request["installed"] else "no", stops_text(made) + protection_mark(request)]
+        elif made := request.get("borrowed"):
+            facts = ["yes" if request["installed"] else "no", f"on loan: {stops_text(made)}"]
         else:
-            facts = ["-", request["reason"]["message"]]
+            facts = ["-", "loan recalled; " * request.get("recalled", False) + request["reason"]["message"]]
         rows.append(
             [request["id"], request["state"], request["benefit"], _match(request["match"], most_ports=6), *facts]
         )
@@ -181,6 +188,7 @@ def status(document: Document) -> Iterator[str]:
             ["Policy", f"{document['policy']} (Phi {figure(document['phi'])})"],
             ["Requests", f"{document['accepted']:,} accepted, {document['standby']:,} on standby"],
             ["Benefit", figure(document["benefit"])],
+            *_loans(document),
             ["Upper bound", _upper_bound(document)],
             ["Switches", f"{ready} of {len(switches)} ready" if switches else "none are programmed"],
             ["Theorem", _guarantee(document)],
@@ -208,7 +216,16 @@ def status(document: Document) -> Iterator[str]:
 
 def _tenant_totals(document: Document) -> list[str]:
     requests = f"{document['accepted']:,} accepted, {document['standby']:,} on standby"
-    return table([["Tenant", document["tenant"]], ["Requests", requests], ["Benefit", figure(document["benefit"])]])
+    rows = [["Tenant", document["tenant"]], ["Requests", requests], ["Benefit", figure(document["benefit"])]]
+    return table([*rows, *_loans(document)])
+
+
+def _loans(document: Document) -> list[list[str]]:
+    if not document.get("lend"):
+        return []
+    return [
+        ["On loan", f"{document['borrowers']:,} of those on standby, benefit {figure(document['borrowed_benefit'])}"]
+    ]
 
 
 def _problems(document: Document) -> list[list[str]]:
@@ -245,7 +262,12 @@ def _upper_bound(document: Document) -> str:
         return f"{bound} (without what is down or drained)"
     if document["displaced"] or not document["upper_bound"]:
         return bound
-    return f"{bound} (the benefit is {math.floor(1000 * document['ratio'] + 1e-3) / 10:.1f}% of it)"
+    with_loans = f", or {_percent(document['ratio_with_loans'])} with loans" if document.get("lend") else ""
+    return f"{bound} (the benefit is {_percent(document['ratio'])} of it{with_loans})"
+
+
+def _percent(share: float) -> str:
+    return f"{math.floor(1000 * share + 1e-3) / 10:.1f}%"
 
 
 def _guarantee(document: Document) -> str:
@@ -258,7 +280,8 @@ def _guarantee(document: Document) -> str:
 def _usage(name: str, place: str, usage: Document, health: Document) -> list[Cell]:
     condition = ", ".join(word for word, so in (("down", not health["up"]), ("drained", health["drained"])) if so)
     used = round(100 * usage["utilization"], 1)
-    return [name, place, usage["load"], usage["capacity"], used, usage.get("price", "-"), condition or "up"]
+    loads = [usage[key] for key in ("load", "borrowed") if key in usage]
+    return [name, place, *loads, usage["capacity"], used, usage.get("price", "-"), condition or "up"]
 
 
 def network(document: Document) -> Iterator[str]:
@@ -271,7 +294,8 @@ def network(document: Document) -> Iterator[str]:
                 links.append(_usage(link["id"], " > ".join(pair), way, link))
         else:
             links.append(_usage(link["id"], " - ".join(ends), link, link))
-    columns = ["LOAD", "CAPACITY", "USED %", "UNIT PRICE", "STATE"]
+    lends = any("borrowed" in part for part in document["links"] + document["nodes"])
+    columns = ["LOAD", *["ON LOAN"] * lends, "CAPACITY", "USED %", "UNIT PRICE", "STATE"]
     if delays := {link["id"]: link["delay"] for link in document["links"] if link.get("delay")}:
         links = [[*row, delays.get(row[0], 0)] for row in links]
     set_aside = [f"{link['id']} {figure(link['backup_load'])}" for link in document["links"] if "backup_load" in link]
@@ -309,7 +333,8 @@ def event(document: Document, dated: bool = False) -> Iterator[str]:
     words.append(f"{document['type']:<9}")
     words += [f"{kind} {document[kind]}" for kind in ("link", "function", "node") if kind in document]
     if "request" in document:
-        words.append(f"{document['request']}  (total benefit {figure(document['benefit'])})")
+        lent = f", and {figure(document['borrowed_benefit'])} on loan" if "borrowed_benefit" in document else ""
+        words.append(f"{document['request']}  (total benefit {figure(document['benefit'])}{lent})")
     if "by" in document:
         words.append(f"by {document['by']}")
     if document.get("reason"):

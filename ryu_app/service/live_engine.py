@@ -361,7 +361,7 @@ class LiveEngine(Engine):
 
     def state(self, entry: Entry) -> dict[str, Any]:
         """As for any engine; but one that ``defers`` leaves the reason out, since that may take a search."""
-        return entry.to_dict() | {"installed": False} if self._defers else super().state(entry)
+        return self._plain_state(entry) if self._defers else super().state(entry)
 
     def recall_loans(self, changes: Iterable[Change]) -> None:
         """Take back the loans that are in the way, now that these changes have been made."""

@@ -131,6 +131,11 @@ class Service:
         """The present network."""
         return self._state.engine.network
 
+    @property
+    def loan_events(self) -> Mapping[str, int]:
+        """How many loans this controller has ``lent``, and ``recalled``."""
+        return self._state.loan_events
+
     def submit(self, document: Any, dry_run: bool = False) -> Submission:
         """Decide a request. Returns once the decision is on record and the switches have answered."""
         return self._quote(document) if dry_run else self._submit([document], [""])[0]
@@ -189,7 +194,7 @@ class Service:
         [entry], [view] = listing.entries, self._finish(listing)
         if detail:
             view |= views.asked_view(entry) | {"etag": etag(entry)}
-            view["counters"] = self.switching.counters(entry) if entry.accepted else None
+            view["counters"] = self.switching.counters(wired) if (wired := entry.on_wire) and wired.accepted else None
         return view
 
     def requests(self, state: str | None, limit: int, after: int = 0) -> dict[str, Any]:
@@ -382,7 +387,8 @@ class Service:
         """Add to a listing what is not the writer's to work out."""
         states = listing.with_reasons(self._searcher)
         for state in states:
-            state["installed"] = state["state"] == "accepted" and self.switching.installed(state["id"])
+            served = state["realization"] or state.get("borrowed")
+            state["installed"] = bool(served) and self.switching.installed(state["id"])
         return states
 
     def _parse(

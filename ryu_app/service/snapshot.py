@@ -54,4 +54,4 @@ def bound_now(state: State, certificate: Certificate | None) -> float:
     bound = engine.offered.value
     if certificate and certificate.moment.growth == state.growth:
         bound = min(bound, certificate.upper_bound + (engine.ever_offered - certificate.moment.ever_offered))
-    return tidy(max(bound, engine.benefit))
+    return tidy(max(bound, engine.benefit + engine.borrowed_benefit))

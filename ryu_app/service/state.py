@@ -6,6 +6,7 @@ import json
 import logging
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -88,6 +89,7 @@ class State:
         self.growth = 0  # counts the changes that can raise the optimum other than by an arrival
         self.search_due = threading.Event()  # set when the engine may have left work for the searcher
         self.loans_due = threading.Event()  # and for service/lending.py
+        self.loan_events: Counter[str] = Counter()  # how many loans it has made, and recalled
         self.used_at = 0.0  # when the writer last began or ended a change, by time.monotonic
         self._pending: list[dict[str, Any]] = []
         self._told = 0
@@ -250,6 +252,8 @@ class State:
                 raise UnavailableError(str(error)) from None
         self._recorded_network, self._recorded_outages = engine.network, self.outages
         self._recorded_observed = self.observed
+        if engine.loans:
+            self.loan_events.update(event["type"] for event in self._pending if event["type"] in ("lent", "recalled"))
         engine.journal.clear()
         self._pending.clear()
         self._told = 0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from bisect import bisect_left
 from typing import Any
 
@@ -92,18 +93,23 @@ def network_view(state: State, on_the_wire: Network) -> dict[str, Any]:
     """Return the nodes and links, each with its load, unit price and health. A tenant gets its own load."""
     network, outages = state.engine.network, state.outages
     loads, prices, set_aside = state.engine.loads, state.engine.prices, state.engine.set_aside
+    borrowed = state.engine.borrowed_loads if state.engine.loans else None
     if tenant := calling_tenant():
         loads = state.engine.quotas.account(tenant).loads(network)
 
     def usage(resource: int) -> dict[str, Any]:
         capacity = network.resources[resource].capacity
         load = loads[resource]
-        return {
-            "capacity": capacity,
-            "load": tidy(load),
-            "utilization": load / capacity,
-            "price": prices[resource],
-        } | ({"backup_load": tidy(set_aside[resource])} if resource in set_aside else {})
+        return (
+            {
+                "capacity": capacity,
+                "load": tidy(load),
+                "utilization": load / capacity,
+                "price": prices[resource],
+            }
+            | ({"borrowed": tidy(borrowed[resource])} if borrowed else {})
+            | ({"backup_load": tidy(set_aside[resource])} if resource in set_aside else {})
+        )
 
     def health(kind: str, name: str, *ends: str) -> dict[str, bool]:
         parts = [(kind, name), *(("node", end) for end in ends)]
@@ -188,6 +194,10 @@ def status_view(state: State, upper_bound: float) -> dict[str, Any]:
         "phi": admission.phi,
         "upper_bound": upper_bound,
         "ratio": benefit / upper_bound if upper_bound else 1,
+        "lend": bool(engine.loans),
+        "borrowers": len(engine.loans.borrowers) if engine.loans else 0,
+        "borrowed_benefit": engine.borrowed_benefit,
+        "ratio_with_loans": min((benefit + engine.borrowed_benefit) / upper_bound, 1) if upper_bound else 1,
         "conditions_hold": not broken,
         "broken_conditions": broken,
         "guaranteed_ratio": None if broken else 1 / (3 * admission.phi),
@@ -207,6 +217,7 @@ def _missing_taps(request_ids: list[str]) -> dict[str, Any]:
 def tenant_totals(state: State) -> dict[str, Any]:
     """Return the totals of the calling tenant's requests, under the keys of the status."""
     own, tenant = seen_by_caller(state.engine), calling_tenant()
+    lent = [entry.request.benefit for entry in own.entries.values() if entry.borrowed] if state.engine.loans else []
     displaced = _count_displaced(own)
     return {
         "tenant": tenant,
@@ -216,6 +227,8 @@ def tenant_totals(state: State) -> dict[str, Any]:
             for entry in own.first_waiting(min(displaced, _NAMED_REQUESTS))
         ],
         "benefit": own.benefit,
+        "borrowers": len(lent),
+        "borrowed_benefit": tidy(math.fsum(lent)),
         "accepted": len(own.entries) - own.waiting,
         "standby": own.waiting,
         "last_event": state.events.of(tenant).last_id,

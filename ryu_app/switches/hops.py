@@ -19,13 +19,13 @@ _UNTAGGED = "vlan_vid", OFPVID_NONE
 
 
 def trace(network: Network, entry: Entry, live: Live | None) -> dict[str, Any]:
-    """Return the hops of an entry in both directions; there are none on standby.
+    """Return the hops of an entry in both directions; there are none without a realization.
 
     A hop that classifies has a rule for each pair of prefixes and block of ports: ``match`` is the first, ``matches``
     are all, and the counts are their sums. Without ``live``, or an answer from the switch, ``present`` and the
     counts are None.
     """
-    found: dict[str, Any] = {"id": entry.id, "state": "accepted" if entry.accepted else "standby"}
+    found: dict[str, Any] = {"id": entry.id, "state": "accepted" if entry.accepted and not entry.loan else "standby"}
     found |= {"forward": [], "reverse": [], "shadowed_by": live.shadowed_by if live else []}
     if not entry.realization:
         return found

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from ryu_app import parse_network
-from ryu_app.admission.entry import Allocation, Entry, Reason
+from ryu_app.admission.entry import Allocation, Entry, Loan, Reason
 from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service.records import from_record, outages_from_record, outages_to_record, to_record
 from ryu_app.service.service import Service
@@ -77,7 +77,9 @@ def test_every_field_of_an_entry_is_stored(path):
     network = parse_network(json.loads(settings["network"]))
     plain, natted = (from_record(requests[index], network) for index in (1, 5))
     entry = plain._replace(realization=natted.realization, lease=natted.allocation, cause=Reason("x", '"\0é\ud800'))
-    assert all(entry) and all(entry.allocation), "give the new field a value here, and a key in records.py"
+    entry = entry._replace(loan=Loan(natted.realization, natted.allocation, recalled=True))
+    whole = entry._replace(previous=entry)  # only a candidate has that, so it is never stored
+    assert all(whole) and all(entry.allocation), "give the new field a value here, and a key in records.py"
     assert from_record(to_record(entry), network) == entry
     assert from_record(to_record(bare := Entry(plain.request, 9)), network) == bare
 
