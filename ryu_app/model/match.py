@@ -90,6 +90,17 @@ class Match(NamedTuple):
             a is None or b is None or _share_a_port(a, b) for a, b in ranges
         )
 
+    def covers(self, other: Match) -> bool:
+        """Return whether every packet of another match is in this one."""
+        values = (self.protocol, other.protocol), (self.dscp, other.dscp), (self.ip_version, other.ip_version)
+        ranges = (self.src_port, other.src_port), (self.dst_port, other.dst_port)
+        prefixes = (self.src_ip, other.src_ip), (self.dst_ip, other.dst_ip)
+        return (
+            all(a in (None, b) for a, b in values)
+            and all(not a or (b and merge_ports(port_ranges(a + b)) == a) for a, b in ranges)
+            and all(not a or (b and common(a, b) == b) for a, b in prefixes)
+        )
+
     @property
     def size(self) -> int:
         """How many combinations of header values match, addresses aside. The smaller match is the narrower."""

@@ -34,8 +34,8 @@ def need_under(limit: Limit, network: Network, request: Request, realization: Re
 class Allocator:
     """Only accepted entries take anything here; a displaced one keeps just its priority.
 
-    A request that moves between the same stops keeps its tag, and the segments that change get a new generation.
-    Any request that moves keeps the meters that stay as they are.
+    A request that moves or changes between the same stops keeps its tag, and the segments that take other links get a
+    new generation. It keeps the meters that stay where they are, and those at its hosts also with other stops.
     """
 
     def __init__(self, network: Network) -> None:
@@ -70,17 +70,17 @@ class Allocator:
         before = former and former.allocation and (former.realization or former.former)
         tag = None
         generations: tuple[int, ...] = ()
-        if former and before and before.stops == realization.stops:
+        if former and before and before.places == realization.places:
             old = former.allocation
             tag = old.tag if former.realization or self._tags.is_free(old.tag) else None
             counts = old.generations or (0,) * len(before.segments)
-            moved = (a != b for a, b in zip(before.segments, realization.segments, strict=True))
+            moved = (a.links != b.links for a, b in zip(before.segments, realization.segments, strict=True))
             generations = tuple([(count + step) % GENERATIONS for count, step in zip(counts, moved, strict=True)])
         if tag is None and (tag := self._tags.peek()) is None:
             count = self._network.dataplane.max_tags
             return Conflict("no_tag", f"all {count} tags are in use; end a request, or raise dataplane.max_tags")
         policers = self._policers(realization.segments, request.symmetric)
-        keeps = dict(self._meters_to_keep(former, before)) if former and before else {}
+        keeps = dict(self._meters_to_keep(former, before, realization, policers)) if former and before else {}
         chosen: dict[str, list[int]] = {}
         for policer in policers:
             if policer in keeps:
@@ -167,19 +167,26 @@ class Allocator:
         for limit in (*self._room, *self._barred.get(request.id, ())):
             if need := need_under(limit, self._network, request, realization):
                 if former and former.realization and limit.kind != "request":
-                    need -= need_under(limit, self._network, request, former.realization)
-                if need > self._room.get(limit, 0):
+                    need -= need_under(limit, self._network, former.request, former.realization)
+                no_more = need <= 0 and former and former.request is not request  # so a shrink is never refused
+                if need > self._room.get(limit, 0) and not no_more:
                     reason = self._reasons[limit]
                     return Conflict(reason.code, reason.message, switch=limit.switch)
         return None
 
-    def _meters_to_keep(self, former: Entry, before: Realization) -> Iterator[tuple[walk.Policer, int]]:
-        """Yield the meters of a former realization that the request could have again."""
+    def _meters_to_keep(
+        self, former: Entry, before: Realization, after: Realization, wanted: list[walk.Policer]
+    ) -> Iterator[tuple[walk.Policer, int]]:
+        """Yield the ``wanted`` policers that could have a meter of a former realization, each with its id."""
         nodes = self._network.nodes
         if not all(stop.node in nodes and nodes[stop.node].datapath for stop in before.stops):
             return  # a reload has removed one of its stops
         policers = self._policers(before.segments, former.request.symmetric)
-        for policer, number in zip(policers, former.allocation.meters, strict=False):
+        same_stops = before.places == after.places
+        by_role = {_role(each, after, same_stops): each for each in wanted}
+        for old, number in zip(policers, former.allocation.meters, strict=False):
+            if not (policer := by_role.get(_role(old, before, same_stops))):
+                continue
             within = number <= self._highest_meter.get(policer.switch, number)
             if within and (former.realization or self._meters[policer.switch].is_free(number)):
                 yield policer, number
@@ -191,3 +198,9 @@ class Allocator:
             cure += f" or lower first_meter (requests can have ids up to {highest} there)"
         stops = tuple({each.segment + each.reply for each in policers if each.switch == switch})
         return Conflict("no_meter", f"the meter ids of {switch} are all in use; end a request, or {cure}", stops)
+
+
+def _role(policer: walk.Policer, realization: Realization, same_stops: bool) -> object:
+    """Return what the policers of two realizations must agree in to be one meter, whose rate is changed if need be."""
+    at_a_host = policer.segment == (len(realization.segments) - 1 if policer.reply else 0)
+    return (policer.switch, policer.reply) if at_a_host else policer[:3] if same_stops else policer

@@ -46,7 +46,7 @@ class _Namers:
     def __init__(self) -> None:
         self.count = self.total = self.squares = 0  # of their chains, which are all equal iff these show no variance
         self.blocking = 0
-        self.open: dict[Hashable, None] = {}  # the owners of those that forward
+        self.open: dict[Hashable, int] = {}  # by owner, how many forward: more than one while its match changes
         self.sample: tuple[Hashable, Classifier] | None = None  # one of those
 
     def tally(self, classifier: Classifier, sign: int) -> None:
@@ -98,12 +98,15 @@ class Fragments:
             namers.tally(old, -1)
         if new:
             namers.tally(new, 1)
+        opened = bool(new and new.gate is Gate.OPEN) - bool(old and old.gate is Gate.OPEN)
+        if count := namers.open.get(owner, 0) + opened:
+            namers.open[owner] = count
+        else:
+            namers.open.pop(owner, None)
         if new and new.gate is Gate.OPEN:
-            namers.open[owner] = None
             if not namers.sample or namers.sample[0] is owner:
                 namers.sample = owner, new
         else:
-            namers.open.pop(owner, None)
             if namers.sample and namers.sample[0] is owner:
                 namers.sample = None
             if not namers.count:

@@ -142,10 +142,11 @@ def opposes(one: Request, other: Request) -> bool:
     return (one.symmetric or other.symmetric) and not (_names_a_service(one.match) and _names_a_service(other.match))
 
 
-def choose_priority(pair: Pair, request: Request, seq: int, rivals: Iterable[Entry]) -> int | None:
+def choose_priority(pair: Pair, request: Request, seq: int, rivals: Iterable[Entry], taken: int = 0) -> int | None:
     """Return a priority below the rivals that are narrower or else earlier, and above the rest; or None.
 
     For a match that names one destination port, it is odd in one direction between two hosts, and even in the other.
+    If there is a choice it is not ``taken``, the priority of a match that this one replaces.
     """
     match, size = request.match, size_of(request)
     floor, ceiling = LOWEST_PRIORITY - 1, HIGHEST_PRIORITY + 1
@@ -160,4 +161,6 @@ def choose_priority(pair: Pair, request: Request, seq: int, rivals: Iterable[Ent
     near = ideal if floor + 1 < ideal < ceiling - 1 else max(floor + gap, min(ideal, ceiling - gap))
     fits = not _names_a_service(match) or near % 2 == (pair[0] < pair[1])
     choices = (near,) if fits else (near - 1, near + 1)
+    if taken in choices:
+        choices = taken - 2, taken + 2, *choices
     return next((priority for priority in choices if floor < priority < ceiling), None)

@@ -72,7 +72,8 @@ class WireConstraints(Constraints):
         self.steps += _RULE_STEPS * rules
         if former and stays:  # all who came since were ranked against it
             return self._allocator.allocate(request, realization, former.allocation.priority, former)
-        priority = choose_priority(pair, request, seq, self._pairs.rivals(pair, request, seq))
+        taken = former.allocation.priority if former and former.request.match != request.match else 0
+        priority = choose_priority(pair, request, seq, self._pairs.rivals(pair, request, seq), taken)
         if priority is None:
             text = f"no rule priority is free between the overlapping requests of {pair[0]} and {pair[1]}"
             return Conflict("no_priority", f"{text}; end one of them, or narrow the match", ends)

@@ -5,6 +5,7 @@ mastership          stands before it where there are several controllers: master
 reconciler          the one thread that changes switches, working from the committed state
 deployment          one request on the switches
 rollout             its way from what it has there (its footprint) to what it should have
+changeover          what it needs besides for an update: the rules that hold a match's packets while that changes
 fast_reroute        the short cut that it takes off a failed link
 handover, turns     what one rollout waits for of others: their leftovers, and room at a full switch
 crowding            which loans leave a switch that refuses a rule

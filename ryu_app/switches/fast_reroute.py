@@ -40,7 +40,7 @@ class FastReroute:
     def send(self, deployment: Deployment, entry: Entry) -> list[RuleKey] | None:
         """Put a request's changed rules in the outboxes and return their keys; None if it needs a whole rollout."""
         old, handover = deployment.entry, self._fabric.handover
-        if deployment.rollout or deployment.network is not self._network or not old or old.seq != entry.seq:
+        if deployment.rollout or deployment.network is not self._network or not old or old.request is not entry.request:
             return None
         before, after = old.realization, entry.realization
         if not (before and after and before.stops == after.stops and old.allocation[:3] == entry.allocation[:3]):

@@ -102,6 +102,8 @@ class Handover:
                 return who
         for ours in classifiers if self._classifiers else ():
             for who, its in self._beside(rollout, ours):
+                if its.priority < ours.priority and who.unstaked:  # admission ranked ours against its new slot
+                    return who
                 if its.priority == ours.priority or (its.gate is Gate.OPEN and not (_first(its) and _first(ours))):
                     return who
         for resource, units in rollout.wanted_load.items():

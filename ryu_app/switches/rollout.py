@@ -3,13 +3,15 @@
 It makes before it breaks. Meters and label rules go in first, where no packet reaches them yet. Once they are
 confirmed, the classifiers open or are repointed, each in one message. The old walk goes once its packets have left.
 Meanwhile a shut classifier keeps the request's packets from any wider request.
+
+After an update, meters are lowered before that and raised after it, and changeover.py sees to a changed match.
 """
 
 from __future__ import annotations
 
 import logging
 import threading
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from ryu_app.admission.constraints import Limit
@@ -21,6 +23,7 @@ from ryu_app.rules.detours import group_of
 from ryu_app.rules.flows import Meter, Rule, RuleKey
 from ryu_app.service.switching import Refusal
 from ryu_app.switches import crowding, openflow
+from ryu_app.switches.changeover import Changeover, Places, may_skip_a_function
 from ryu_app.switches.deployment import Deployment
 from ryu_app.switches.footprint import Footprint
 from ryu_app.switches.handover import Load
@@ -41,15 +44,24 @@ _Error = tuple[Switch, openflow.Error]
 _SHORT_OF_ROOM = (openflow.TABLE_FULL, openflow.OUT_OF_METERS)
 
 
+def _gains_meter(old: int | None, new: int | None) -> bool:
+    return old is None and new is not None
+
+
+def _keeps_meter(old: int | None, new: int | None) -> bool:
+    return old is None or new is not None
+
+
 def rollout_of(deployment: Deployment) -> Rollout:
     """Return a deployment's rollout, a new one if it has none."""
     deployment.rollout = deployment.rollout or Rollout(deployment)
     return deployment.rollout
 
 
-def _tagged(entry: Entry) -> object:
+def _tagged(entry: Entry) -> tuple[Places, object]:
     """Return what an entry's tag stands for. A loan's labels have no generations, so its tag is for one walk alone."""
-    return entry.realization and (entry.realization.stops, entry.loan and entry.realization.segments)
+    assert entry.realization
+    return (entry.realization.places, entry.loan and entry.realization.segments)
 
 
 class Rollout(Task):
@@ -72,6 +84,8 @@ class Rollout(Task):
         self._involved: set[Switch] = set()
         self._error: _Error | None = None
         self._must_break = self._hurried = False
+        self._updated = False  # ``have`` may be of another version of the request
+        self._changeover = Changeover(deployment, self.footprint)
         self._seq = entry.seq if entry else None  # of the request that ``have`` was made for
         self._turn = Turn(self, fabric.scheduler)
         self._waiters: list[threading.Lock] = []
@@ -83,6 +97,8 @@ class Rollout(Task):
         """Take a new aim, and list what is left over by it. ``start`` sets out, once all have done so."""
         deployment = self._deployment
         self.serving = self._was_served = False
+        if entry and (old := deployment.entry) and old.seq == entry.seq:
+            self._updated |= old.request.document != entry.request.document
         deployment.network, deployment.entry = network, entry
         self._want = deployment.program()
         self.wanted_load = self._fabric.handover.load_of(network, entry)
@@ -135,6 +151,11 @@ class Rollout(Task):
             self.serving = False  # its group was gone. The audit will show that, and then it is sent again.
             self.start()
         return not (error or self._error)
+
+    @property
+    def unstaked(self) -> bool:
+        """Whether it is changing its match, and has not taken all its new slots yet."""
+        return self._updated and not self._want.classifiers.keys() <= self.have.classifiers.keys()
 
     def excess(self, resource: int) -> bool:
         """Return whether it is charged for more of a resource than it wants."""
@@ -233,15 +254,19 @@ class Rollout(Task):
         self._charge_for_both()
         self.footprint.taken.clear()
         self._turn.occupy(self._involved)
+        admitting = any(each.ingress and each.gate is Gate.OPEN for each in have.classifiers.values())
         for meter_key, meter in want.meters.items():
-            if have.meters.get(meter_key) != meter or meter_key in self.footprint.missing:
-                self.footprint.put_meter(meter_key, meter)
+            had = have.meters.get(meter_key)
+            for_both = had if had and admitting and had.rate < meter.rate else meter  # the old walk has no more room
+            if had != for_both or meter_key in self.footprint.missing:
+                self.footprint.put_meter(meter_key, for_both)
         for key, rule in want.labels.items():
             if key not in have.labels or key in self.footprint.missing:
                 self.footprint.put_label(key, rule)
-        admitting = any(each.ingress and each.gate is Gate.OPEN for each in have.classifiers.values())
         for slot, each in want.classifiers.items():
             if not each.ingress and (old := have.classifiers.get(slot)) != each and not (old and old.actions):
+                if not old and self._updated and self._changeover.beside(each, want):
+                    continue  # shut, it would hide the one that it replaces
                 place = self._switches[slot[0][0]].places.get(each.place)
                 at_once = not (old or admitting or self._deployment.unsettled) and (
                     not place or place.stands_alone(each)
@@ -251,7 +276,8 @@ class Rollout(Task):
             return False
 
         # Packets that a wider request let in must be past a function before ours are picked out behind it.
-        shut = [each for slot, each in want.classifiers.items() if not have.classifiers[slot].actions]
+        forwarding = {slot for slot, each in have.classifiers.items() if each.actions}
+        shut = [each for slot, each in want.classifiers.items() if slot not in forwarding]
         if inner := [each for each in shut if not each.ingress]:
             contested = self._deployment.unsettled or any(self._switches[c.place[0]].undercut(c) for c in inner)
             if contested and len(inner) < len(shut):
@@ -259,21 +285,58 @@ class Rollout(Task):
                 if not (yield from self._confirmed()):
                     return False
             for each in inner:
-                self.footprint.put(have.classifiers[each[:3]], each)
+                self.footprint.put(have.classifiers.get(each[:3]), each)
             if not (yield from self._confirmed()):
                 return False
 
+        # Rules that gain a meter go first and those that lose one last, so that both walks' limits hold meanwhile.
+        for now in (_gains_meter, _keeps_meter) if admitting and self._updated else ():
+            self._repoint(now)
+            if not (yield from self._confirmed()):
+                return True
         self._repoint()
+        if not (yield from self._confirmed()) or (self._updated and not (yield from self._retire())):
+            return True
+        for meter_key, meter in want.meters.items():
+            if have.meters[meter_key] != meter:
+                self.footprint.put_meter(meter_key, meter)
         yield from self._confirmed()
         return True
 
-    def _repoint(self) -> None:
-        """Make the changes that send packets the new way."""
+    def _repoint(self, now: Callable[[int | None, int | None], bool] = lambda old, new: True) -> None:
+        """Make the changes that send packets the new way. ``now`` picks some by their old and new meters."""
         for key, rule in self._want.labels.items():
-            if self.have.labels.get(key) != rule:
+            if (had := self.have.labels.get(key)) != rule and now(had and had.meter, rule.meter):
                 self.footprint.put_label(key, rule)
         for slot, each in self._want.classifiers.items():
-            self.footprint.put(self.have.classifiers[slot], each)
+            old = self.have.classifiers.get(slot)
+            if now(old.meter if old and old.actions else each.meter, each.meter):
+                self.footprint.put(old, each)
+
+    def _retire(self) -> Steps[bool]:
+        """Take away the classifiers of the match that it had. Return whether the switches took that."""
+        changeover, want = self._changeover, self._want
+        stale, places = changeover.stale(want), {each.place for each in want.classifiers.values()}
+        if not any(each.ingress or each.place in places for each in stale):
+            return True
+        entangled = changeover.entangled(stale)
+        for replaced in (True, False):
+            if going := [each for each in stale if each.actions and (each.place in places) == replaced]:
+                if not replaced:  # packets that are on their way still need these
+                    yield from self._fabric.scheduler.sleep(IN_FLIGHT)
+                for each in going:
+                    if entangled:
+                        changeover.shut(each)
+                    else:
+                        self.footprint.put(each, None)
+                self._list_leftovers()
+                if not (yield from self._confirmed()):
+                    return False
+        if entangled:
+            yield from self._fabric.scheduler.sleep(IN_FLIGHT)
+        for each in changeover.stale(want):
+            self.footprint.put(each, None)
+        return (yield from self._confirmed())
 
     def _linger(self) -> Steps[None]:
         """Leave the old walk in place for the packets that are on it."""
@@ -334,7 +397,11 @@ class Rollout(Task):
                 self.footprint.put(old, each.shut(Gate.OPENING if old.gate is Gate.CLOSED else Gate.REOPENING))
             elif holder := self._fabric.handover.in_the_slot(self, each):
                 other = holder
+            elif self._updated and not self._must_break and self._changeover.stand_in(each, self._want):
+                self._list_leftovers()
             else:
+                for tied in self._changeover.ties(each, self._want) if self._updated else ():
+                    self._changeover.shut(tied, in_place=False)
                 self.footprint.put(None, each.shut(Gate.OPENING) if each.actions else each)
         return other
 
@@ -447,6 +514,8 @@ class Rollout(Task):
         assert entry.realization
         if self._tags.get(entry.allocation.tag, _tagged(entry)) != _tagged(entry):
             return True
+        if self._updated:
+            return self._update_crosses_itself(entry.realization.places)
         changed = [(s, c) for s, c in self.have.classifiers.items() if self._want.classifiers.get(s) != c]
         pasts: dict[PlaceKey, set[object]] = {}
         for new in self._want.classifiers.values() if changed else ():
@@ -456,6 +525,19 @@ class Rollout(Task):
             for slot, old in changed
             if old.place in pasts and not (old.ingress and slot in self._want.classifiers)
         )
+
+    def _update_crosses_itself(self, places: Places) -> bool:
+        """As ``_crosses_itself``. With other hosts there is nothing to lose, and both versions could load one link."""
+        have, want = self.have.classifiers.values(), self._want
+        if any(each.actions and each.past[1:3] != (places[0][0], places[-1][0]) for each in have):
+            return True
+        if any(self._changeover.ties(each, want) for each in want.classifiers.values()):
+            return True
+        routers = {each.place for each in want.classifiers.values() if not each.ingress}
+        if not any(each.actions and each.place in routers for each in have):
+            return False
+        walks = [old for old, _ in self._tags.values()]
+        return not walks or any(may_skip_a_function(self._deployment.network, old, places) for old in walks)
 
     def _has_leftovers_on(self, switch: Switch, program: Program) -> bool:
         want = self._want

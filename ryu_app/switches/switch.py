@@ -156,9 +156,9 @@ class Switch:
         exposed = list(self.exposed.values())
         return self.base_problem or (refusal(self.name, exposed[0][2]).message if exposed else None)
 
-    def deployments(self) -> list[Deployment]:
-        """Return those that have rules on it, oldest first."""
-        return [each for each in dict.fromkeys(self._users) if self.dpid in each.dpids()]
+    def deployments(self, wanted: Callable[[Deployment], bool] | None = None) -> list[Deployment]:
+        """Return those that have rules on it, or only the ``wanted`` ones, oldest first."""
+        return [each for each in dict.fromkeys(filter(wanted, self._users)) if self.dpid in each.dpids()]
 
     def add_user(self, deployment: Deployment) -> None:
         """Note that a deployment has rules on it."""

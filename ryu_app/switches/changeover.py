@@ -1,0 +1,146 @@
+"""What an update asks of a rollout beyond a move: another match, other rates, another chain round a router.
+
+A changed match has other slots. While it changes, three sorts of packets meet at a place:
+
+- those of both matches, which must keep flowing;
+- those of the new match alone, which must be dropped until its classifier opens;
+- those of the old match alone, which must be dropped for a moment if they could change owner behind a router.
+
+So the rule that drops them is a *stand-in*: the shut classifier, at a priority just beneath the request's open ones.
+That works unless another request lies between the two priorities. Then it drops in its own slot, and hides the rest.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+
+from ryu_app.model.match import Match
+from ryu_app.model.network import Network
+from ryu_app.rules.compiler import Classifier, Gate, Program
+from ryu_app.rules.identifiers import CLASSIFIER_PRIORITIES, LOWEST_PRIORITY
+from ryu_app.switches.deployment import Deployment
+from ryu_app.switches.footprint import Footprint
+
+Places = Sequence[tuple[str, str | None]]  # as ``Realization.places``
+
+_MOST_RIVALS = 256  # that are compiled to look at. With more, the worst is assumed
+
+
+class Changeover:
+    """The classifiers that one request has in slots that it no longer wants, and those that replace them."""
+
+    def __init__(self, deployment: Deployment, footprint: Footprint) -> None:
+        self._deployment = deployment
+        self._footprint = footprint
+        self._have = footprint.program
+
+    def stale(self, want: Program) -> list[Classifier]:
+        """Return the classifiers in slots that are not wanted."""
+        return [each for slot, each in self._have.classifiers.items() if slot not in want.classifiers]
+
+    def beside(self, classifier: Classifier, want: Program) -> list[Classifier]:
+        """Return the stale classifiers that share packets with a wanted one."""
+        return _overlapping(classifier, self.stale(want))
+
+    def ties(self, classifier: Classifier, want: Program) -> list[Classifier]:
+        """Return the stale classifiers that cannot be on a switch together with a wanted one."""
+        return [each for each in self.beside(classifier, want) if each.priority == classifier.priority]
+
+    def stand_in(self, classifier: Classifier, want: Program) -> bool:
+        """Keep an ingress classifier's packets from wider requests without hiding an old, open one.
+
+        Return False if it is to be shut in its own slot after all.
+        """
+        beside = self.beside(classifier, want)
+        forwarding = [each for each in beside if each.actions]
+        peers = [each for each in forwarding if _marked(each) == _marked(classifier)] or forwarding
+        if not (classifier.actions and any(each.priority < classifier.priority for each in peers)):
+            return False
+        if any(each.match == classifier.match and not each.actions for each in beside):
+            return True
+        if self._put_beneath(classifier.shut(Gate.OPENING)):
+            return True
+        # Its packets are its own or the rival's, and may stay so for now unless a router could mix the two up.
+        routed = not all(each.ingress for program in (self._have, want) for each in program.classifiers.values())
+        return not routed and any(each.match.covers(classifier.match) for each in peers)
+
+    def shut(self, classifier: Classifier, in_place: bool = True) -> None:
+        """Have a stale classifier drop those of its packets that none of the request's others takes.
+
+        If no stand-in can do that, it drops them all, or without ``in_place`` goes.
+        """
+        shut = classifier.shut(Gate.CLOSED)
+        alone = in_place and not _overlapping(classifier, self._have.classifiers.values())
+        moved = not alone and self._put_beneath(shut)
+        self._footprint.put(classifier, shut if in_place and not moved else None)
+
+    def entangled(self, stale: Iterable[Classifier]) -> bool:
+        """Return whether another request could take a stale classifier's packets behind a router."""
+        return any(not each.ingress and self._has_rival(each, 0) for each in stale)
+
+    def _put_beneath(self, shut: Classifier) -> bool:
+        own = [shut, *_overlapping(shut, self._have.classifiers.values())]
+        peers = [each for each in own if _marked(each) == _marked(shut)]
+        priority = min(each.priority for each in (peers if len(peers) > 1 else own)) - 1
+        if priority not in CLASSIFIER_PRIORITIES or priority == LOWEST_PRIORITY - 1 or self._has_rival(shut, priority):
+            return False
+        self._footprint.put(None, shut._replace(priority=priority))
+        return True
+
+    def _has_rival(self, classifier: Classifier, lowest: int) -> bool:
+        """Return whether another request may have a classifier for the same packets, from a priority up to its own."""
+        switch = self._deployment.fabric.switches[classifier.place[0]]
+        if switch.unindexed != set():
+            return True
+        others = [each for each in switch.deployments(partial(_may_meet, classifier)) if each is not self._deployment]
+        return len(others) > _MOST_RIVALS or any(
+            lowest <= its.priority <= classifier.priority and _share_packets(its, classifier)
+            for other in others
+            for its in other.footprint().classifiers.values()
+        )
+
+
+def _marked(classifier: Classifier) -> bool:
+    """Return whether a classifier is not one of those for replies that lack their request's DSCP mark."""
+    return classifier.priority >= LOWEST_PRIORITY
+
+
+def _share_packets(one: Classifier, other: Classifier) -> bool:
+    return one.place == other.place and one.match.overlaps(other.match)
+
+
+def _overlapping(classifier: Classifier, among: Iterable[Classifier]) -> list[Classifier]:
+    return [each for each in among if each[:3] != classifier[:3] and _share_packets(each, classifier)]
+
+
+def _may_meet(classifier: Classifier, other: Deployment) -> bool:
+    """Return False if a deployment surely has no classifier for the same packets. It compiles nothing."""
+    made = other.entry and (other.entry.realization or other.entry.former)
+    if other.rollout or not (made and other.entry):
+        return other.rollout is not None
+    reply, source, sink = classifier.past[:3]
+    ends, match = (made.stops[0].node, made.stops[-1].node), other.entry.request.match
+    if sink not in ends and source not in ends:
+        return False
+    kept = Match(match.protocol, dst_port=match.dst_port)  # what no NAT changes
+    forward = ends[1] == (source if reply else sink)
+    back = ends[1] == sink if reply else ends[0] == sink
+    return (forward and kept.overlaps(classifier.match)) or (back and kept.mirrored().overlaps(classifier.match))
+
+
+def may_skip_a_function(network: Network, old: Places, new: Places) -> bool:
+    """Return whether a packet that changes from one walk to the other at a router could follow neither chain.
+
+    It cannot if the two differ only before that router, or only after it.
+    """
+    before, after = ([function for _, function in places] for places in (old, new))
+    return old != new and any(
+        before[:i] != after[:j] and before[i:] != after[j:] for i, j in _shared_routers(network, old, new)
+    )
+
+
+def _shared_routers(network: Network, old: Places, new: Places) -> Iterator[tuple[int, int]]:
+    for j, (node, function) in enumerate(new):
+        if function and network.nodes[node].functions[function].mode == "routed":
+            yield from ((i, j) for i, place in enumerate(old) if place == new[j])
