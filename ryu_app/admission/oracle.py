@@ -62,6 +62,8 @@ class ProductSearch:
         self.arc_resource = [network.link_resource[crossing] for crossing in crossings]
         self.node_resource = [network.server_resource.get(name, -1) for name in self._names]
         self._link_delay = [to_nanoseconds(each.delay) for each in network.links.values()]
+        functions = [each for node in network.nodes.values() for each in node.functions.values()]
+        self._has_extras = any(each.delay or each.mode == "tap" for each in functions)
         self._graph = Graph(
             len(switches),
             network.duplex == "shared",
@@ -106,7 +108,7 @@ class ProductSearch:
         ways = [(e.demand, to_units(e.demand), e.via is not None, self._links(e.via, e.avoid)) for e in edges]
         states = [places[vertex] for vertex in unrolled.states]
         layers = [(tail, head, *ways[edge]) for tail, head, edge in unrolled.layers]
-        if not (self.network.has_delays or self.network.taps):
+        if not self._has_extras:
             return self._graph.query(benefit, states, layers)
         extra = array("q", [-1]) * len(states)
         for _, head, edge in unrolled.layers:
@@ -261,10 +263,17 @@ class Oracle:
         It keeps to the request's ``max_delay``. A tap is missing only if none of its servers can be used. Raises
         LimitError if one of those two makes the search too long.
         """
+        return self._best(request, Terms(request.max_delay), limit) if limit >= 0 else None
+
+    def fastest(self, request: Request) -> Realization | None:
+        """Return the realization of least delay, whatever its price and the request's ``max_delay``."""
+        return self._best(request, Terms(fastest=True), math.inf)
+
+    def _best(self, request: Request, first: Terms, limit: float) -> Realization | None:
         search, graph = self._search, request.graph
         query = search.compile_graph(graph)
         try:
-            for terms in Terms(request.max_delay).in_turn(search, graph, query) if limit >= 0 else ():
+            for terms in first.in_turn(search, graph, query):
                 if path := terms.lightest(search, graph, query, Budget(), limit):
                     return search.fold(graph, path, request)
         except OutOfWorkError:

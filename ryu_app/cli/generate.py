@@ -18,7 +18,7 @@ from ryu_app.model.topology import load_network
 from ryu_app.simulation.adversary import ADVERSARIES, nested_trace
 from ryu_app.simulation.workload import Line, Workload, full_load, random_trace
 
-_RANDOM_ONLY = ("load", "active", "duration", "stays", "matrix", "functions", "shift", "protected")
+_RANDOM_ONLY = ("load", "active", "duration", "stays", "matrix", "functions", "shift", "protected", "max_delay")
 _UNUSED = {"random": (), "rising": _RANDOM_ONLY, "patient": _RANDOM_ONLY, "nested": (*_RANDOM_ONLY, "spread")}
 
 
@@ -58,12 +58,13 @@ def generate_command(topology: str, output: str, kind: str, **options: Any) -> N
     Examples:
       pathfold generate net.yaml --load 3 --spread 100 -o trace.jsonl
       pathfold generate net.yaml --matrix sndlib/germany50 --stays pareto --shift -o trace.jsonl
+      pathfold generate net.yaml --max-delay 1.2x-2x -o trace.jsonl
       pathfold generate net.yaml --kind rising -o trace.jsonl
     """
     source = click.get_current_context().get_parameter_source
     stated = {name for name in options if source(name) is not ParameterSource.DEFAULT}
     for name in stated.intersection(_UNUSED[kind]):
-        raise InputError(f"--{name}", f"does not apply to --kind {kind}")
+        raise InputError(f"--{name.replace('_', '-')}", f"does not apply to --kind {kind}")
     if stated >= {"load", "active"}:
         raise InputError("--active", "cannot go with --load")
     lines, size = [], 0

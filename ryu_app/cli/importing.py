@@ -68,11 +68,14 @@ def _encoding(name: str) -> str:
 @click.option("--ignore-speeds", is_flag=True, help="Give every link --link-capacity.")
 @click.option("--speed-attribute", metavar="NAME", help="The attribute or column that holds links' speeds.")
 @click.option("--speed-unit", type=Parsed("unit", _unit), help="Of speeds that state none, such as Gbit/s.")
+@click.option("--ignore-delays", is_flag=True, help="Give no link a delay, whatever the file says.")
+@click.option("--delay-attribute", metavar="NAME", help="The attribute or column that holds links' delays or lengths.")
 @click.option("--encoding", type=Parsed("name", _encoding), help="Of a file that is not Unicode, such as cp1251.")
 def import_command(source: str, output: str, **options: Any) -> None:
     """Turn SOURCE into a topology file, with hosts and servers placed by seed.
 
     SOURCE is GraphML, GML, an SNDlib file (native or XML), node-link JSON, an edge list in CSV, or a topohub name.
+    Links get their delays from the file's delays, distances or coordinates.
     Notes on standard error say how many speeds were guessed, and what else was decided.
 
     \b

@@ -12,6 +12,7 @@ import click
 
 from ryu_app.model import fields
 from ryu_app.model.errors import InputError
+from ryu_app.simulation.delay_bounds import parse_delay_range
 
 POLICY_HELP = "accstdby, adaptive, greedy, place-first, or your own as file.py:Name or module:Name."
 POLICIES_HELP = f"{POLICY_HELP} Add +lend or +no-lend to override the topology."
@@ -83,6 +84,11 @@ _WORKLOAD_OPTIONS = (
     ),
     click.option(
         "--functions", type=click.IntRange(0, 100), metavar="N", default=3, show_default=True, help="In a chain."
+    ),
+    click.option(
+        "--max-delay",
+        type=Parsed("low-high", parse_delay_range),
+        help="Bound each request's delay: ms as in 20-50, or multiples of its least delay as in 1.2x-2x.",
     ),
     click.option(
         "--protected", type=Parsed("share", _share), default=0, help="The share, 0 to 1, that asks for a backup."

@@ -2,7 +2,7 @@
 
 importer     a topology file from another tool's network, which ``formats`` reads
 trace        the reader of traces: arrivals and departures
-workload     random traces
+workload     random traces; ``delay_bounds`` draws their bounds on delay
 adversary    the traces behind the paper's lower bound
 replay       runs one trace through the engine
 comparison   measures policies against the fractional optimum; ``report`` writes its tables and plots

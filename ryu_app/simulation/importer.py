@@ -7,6 +7,7 @@ import random
 import statistics
 from collections import Counter
 from collections.abc import Callable, Sequence
+from itertools import chain, repeat
 from typing import Any
 
 from ryu_app.model.errors import InputError
@@ -50,6 +51,7 @@ def import_topology(
             note(text)
     for text in public.notes:
         note(text)
+    delays = _with_guesses(public.delays, note)
     server_capacity = server_capacity or min(2.5 * statistics.median_low(speed for _, _, speed in links), MAX_RATE)
     around: Counter[str] = Counter()
     for tail, head, speed in links:
@@ -72,8 +74,20 @@ def import_topology(
         links.append((f"m{number}", site, 2 * server_capacity))
     return {
         "nodes": nodes,
-        "links": [{"ends": [tail, head], "capacity": tidy(min(speed, MAX_RATE))} for tail, head, speed in links],
+        "links": [
+            {"ends": [tail, head], "capacity": tidy(min(speed, MAX_RATE))} | ({"delay": delay} if delay else {})
+            for (tail, head, speed), delay in zip(links, chain(delays, repeat(0)), strict=False)
+        ],
     }
+
+
+def _with_guesses(delays: Sequence[float | None], note: Callable[[str], object]) -> list[float]:
+    """Return the links' delays, with the median of the others where the file shows none."""
+    known = [delay for delay in delays if delay is not None]
+    usual = statistics.median_low(known) if known else 0
+    if 0 < len(known) < len(delays):
+        note(f"guessed the delay of {len(delays) - len(known):,} of {len(delays):,} links: {usual} ms, the median")
+    return [usual if delay is None else delay for delay in delays]
 
 
 def _largest_part(public: PublicNetwork) -> list[str]:

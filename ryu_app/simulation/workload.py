@@ -16,6 +16,7 @@ from ryu_app.model.errors import InputError
 from ryu_app.model.fields import tidy
 from ryu_app.model.network import Network
 from ryu_app.model.request import parse_request
+from ryu_app.simulation.delay_bounds import DelayBounds, DelayRange
 from ryu_app.simulation.formats.detection import read_public_network
 
 Line = dict[str, Any]
@@ -37,6 +38,7 @@ class Workload:
     spread: float | None = None  # benefit per Mbit/s is log-uniform, from min_density to this many times that
     functions: int = 3  # in each chain
     shift: bool = False
+    max_delay: DelayRange | None = None
     protected: float = 0  # the share of the requests that ask for a backup
 
 
@@ -45,6 +47,7 @@ def random_trace(
 ) -> Iterator[Line]:
     """Yield the lines of a trace with Poisson arrivals, which settles at ``active`` requests. Raises InputError."""
     rng, requests = random.Random(seed), _RequestGenerator(network, workload)
+    bounds = workload.max_delay and DelayBounds(network, workload.max_delay, seed)
     leaving: list[tuple[float, str]] = []
     marks = random.Random(f"protect {seed}")  # apart, so that every share gives the same requests
     t, number = 0.0, 0
@@ -59,6 +62,7 @@ def random_trace(
         request = {"id": f"r{number}"} | requests.draw(rng, workload.shift and t > duration / 2)
         if marks.random() < workload.protected:
             request["protect"] = True
+        request = bounds.bounded(request) if bounds else request
         if workload.stays == "pareto":
             stay = rng.paretovariate(PARETO_SHAPE) * (PARETO_SHAPE - 1) / PARETO_SHAPE
         else:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from ryu_app.model.errors import InputError, LimitError, show
 from ryu_app.model.limits import MAX_NODES, MAX_VALUES
+from ryu_app.simulation.formats.link_delays import is_delay_attribute
 from ryu_app.simulation.formats.public_network import NetworkBuilder, examples
 from ryu_app.simulation.formats.speeds import is_rate_attribute, speed_in_text, squeezed
 
@@ -149,7 +150,9 @@ def read_edge_list(text: str, table: Table, builder: NetworkBuilder) -> None:
     header, rows = _link_rows(text, table, builder)
     columns = {at: name for at, name in enumerate(header) if name and at not in table.ends}
     chosen = builder.options.speed_attribute
-    if not table.header and not chosen and any(_is_speed(c[head + 1]) for _, c in rows if len(c) > head + 1):
+    delays = builder.options.delay_attribute
+    free = len(header) > head + 1 and not (delays and is_delay_attribute(header[head + 1], delays))
+    if not table.header and not chosen and free and any(_is_speed(c[head + 1]) for _, c in rows if len(c) > head + 1):
         chosen = header[head + 1]
         builder.options = builder.options._replace(speed_attribute=chosen)
     for name, number in Counter(map(squeezed, columns.values())).items():
@@ -160,6 +163,13 @@ def read_edge_list(text: str, table: Table, builder: NetworkBuilder) -> None:
             squeezed(name) == squeezed(chosen) if chosen else is_rate_attribute(name)
         ) and not builder.options.ignore_speeds:
             _plain_numbers(rows, at, name, table.delimiter)
+        elif is_delay_attribute(name, builder.options.delay_attribute) and not builder.options.ignore_delays:
+            try:
+                _plain_numbers(rows, at, name, table.delimiter)
+            except InputError as error:  # the links are of use without
+                builder.notes.append(f"a column of delays is left out: {error}")
+                for _, cells in rows:
+                    cells[at] = ""
 
     arcs = Counter((cells[tail], cells[head]) for _, cells in rows)
     directed = all(arcs[v, u] == number for (u, v), number in arcs.items())

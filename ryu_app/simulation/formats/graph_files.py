@@ -10,6 +10,7 @@ from typing import Any
 from xml.etree.ElementTree import Element
 
 from ryu_app.model.errors import InputError, show, unknown
+from ryu_app.simulation.formats.link_delays import node_position, on_earth
 from ryu_app.simulation.formats.public_network import NetworkBuilder
 from ryu_app.simulation.formats.sndlib import demand_size
 
@@ -38,7 +39,7 @@ def read_gml(text: str, builder: NetworkBuilder) -> None:
         raise InputError("", f"not valid GML: {str(error).partition(chr(10))[0][:200]}") from None
     for node, data in graph.nodes(data=True):
         label = _label(data)
-        builder.add_node(str(node), html.unescape(label) if isinstance(label, str) else label)
+        builder.add_node(str(node), html.unescape(label) if isinstance(label, str) else label, node_position(data))
     for tail, head, data in graph.edges(data=True):
         builder.add_edge(str(tail), str(head), data, graph.is_directed())
 
@@ -63,7 +64,8 @@ def read_graphml(root: Element, builder: NetworkBuilder) -> None:
         return ({"label": drawn} if drawn else {}) | defaults[kind] | stated
 
     for node in root.iterfind(".//{*}node"):
-        builder.add_node(node.get("id", "").strip(), _label(attributes(node, "node")) or node.get("id"))
+        data = attributes(node, "node")
+        builder.add_node(node.get("id", "").strip(), _label(data) or node.get("id"), node_position(data))
     if root.find(".//{*}hyperedge") is not None:
         builder.notes.append("hyperedges are left out, since a link has two ends")
     usual = str(root.find("{*}graph[@edgedefault='directed']") is not None)
@@ -93,7 +95,7 @@ def read_node_link(document: Any, builder: NetworkBuilder) -> None:
     for index, item in enumerate(document["nodes"]):
         node = _lowered(item if isinstance(item, dict) else {"id": item}, "")
         label = _label(node)
-        builder.add_node(_id(node.get("id", index)), node.get("id") if label is None else label)
+        builder.add_node(_id(node.get("id", index)), node.get("id") if label is None else label, node_position(node))
         if "id" not in node:
             by_label[_id(label)] = str(index)
     directed = str(document.get("directed")).strip().lower() in ("true", "1")
@@ -113,7 +115,7 @@ def read_node_link(document: Any, builder: NetworkBuilder) -> None:
 
 
 def read_topohub(name: str, builder: NetworkBuilder) -> None:
-    """Read a network that the topohub package ships. It has no speeds."""
+    """Read a network that the topohub package ships. It has distances, and no speeds."""
     import topohub
 
     home = Path(topohub.__file__).with_name("data")
@@ -127,8 +129,11 @@ def read_topohub(name: str, builder: NetworkBuilder) -> None:
     found = topohub.get(key)
     for node in found["nodes"]:
         builder.add_node(str(node["id"]), node.get("name"))
+    # For SNDlib's networks that have only a drawing, TopoHub's distances take its pixels for degrees.
+    if drawn := key.startswith("sndlib") and not all(on_earth(node["pos"]) for node in found["nodes"]):
+        builder.notes.append("the nodes' coordinates are not degrees, so they give no delays")
     for edge in found["edges"]:
-        builder.add_edge(str(edge["source"]), str(edge["target"]), {}, directed=False)
+        builder.add_edge(str(edge["source"]), str(edge["target"]), {}, False, km=None if drawn else edge.get("dist"))
     builder.demands += [(str(u), str(v), d) for u, row in found["graph"]["demands"].items() for v, d in row.items()]
     if key.startswith(("sndlib", "topozoo")):
         builder.speed_notes.append("TopoHub leaves speeds out; the network's original file may state them")

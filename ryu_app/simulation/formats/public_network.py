@@ -12,6 +12,7 @@ from ryu_app.model import fields
 from ryu_app.model.errors import InputError, show, unknown
 from ryu_app.model.limits import MAX_RATE
 from ryu_app.model.warnings import IMPLAUSIBLE_RATE
+from ryu_app.simulation.formats.link_delays import KM_PER_MS, Delay, Position, delay_between, link_delay, on_earth
 from ryu_app.simulation.formats.speeds import UNITS, Speed, link_speed
 
 Link = tuple[str, str, float | None]
@@ -30,6 +31,7 @@ class PublicNetwork(NamedTuple):
     demands: list[Demand]
     notes: list[str]
     speed_notes: list[str]
+    delays: Sequence[float | None] = ()  # ms, for each link; None where the file does not show it
 
 
 class ReadOptions(NamedTuple):
@@ -39,6 +41,8 @@ class ReadOptions(NamedTuple):
     speed_attribute: str | None = None
     speed_unit: str | None = None  # a key of UNITS, for bare numbers
     ignore_speeds: bool = False
+    delay_attribute: str | None = None
+    ignore_delays: bool = False
 
 
 class _Edge(NamedTuple):
@@ -47,6 +51,7 @@ class _Edge(NamedTuple):
     speed: Speed
     directed: bool
     place: str
+    delay: Delay
 
 
 def examples(items: Sequence[str]) -> str:
@@ -63,26 +68,37 @@ class NetworkBuilder:
         self.speed_notes: list[str] = []
         self.labels: dict[str, str] = {}
         self.demands: list[Demand] = []
+        self._positions: dict[str, Position] = {}
         self._edges: list[_Edge] = []
         self._attributes: dict[str, None] = {}
 
-    def add_node(self, node: str, label: Any) -> None:
+    def add_node(self, node: str, label: Any, position: Position | None = None) -> None:
         """Add a node. Raises InputError if its id is taken."""
         if node in self.labels:
             raise InputError("nodes", f"{show(node)} appears twice")
         self.labels[node] = "" if label is None else str(label).strip()
+        if position:
+            self._positions[node] = position
 
     def add_edge(
-        self, tail: str, head: str, speed: Speed | Mapping[str, Any], directed: bool, line: int | None = None
+        self,
+        tail: str,
+        head: str,
+        speed: Speed | Mapping[str, Any],
+        directed: bool,
+        line: int | None = None,
+        km: float | None = None,
     ) -> None:
         """Add a link or, if ``directed``, an arc. ``speed`` may be its attributes, which on a ``line`` are cells."""
         place = f"line {line}" if line else f"link from {show(tail)} to {show(head)}"
+        stated = {} if isinstance(speed, Speed) else speed
+        delay = link_delay(stated if km is None else {"dist": km}, self.options.delay_attribute)
         if self.options.ignore_speeds:
             speed = Speed()
         elif not isinstance(speed, Speed):
             self._attributes |= dict.fromkeys(speed)
             speed = link_speed(speed, place, self.options.speed_attribute, strict=bool(line))
-        self._edges.append(_Edge(tail, head, speed, directed, place))
+        self._edges.append(_Edge(tail, head, speed, directed, place, delay))
 
     def build(self) -> PublicNetwork:
         """Return the network. Raises InputError for an unknown node or an impossible speed."""
@@ -97,9 +113,17 @@ class NetworkBuilder:
         if loops := [names[edge.tail] for edge in self._edges if edge.tail == edge.head]:
             self.notes.append(f"links from a node to itself are dropped: {examples(loops)}")
         edges = [e._replace(tail=names[e.tail], head=names[e.head]) for e in self._edges if e.tail != e.head]
-        links = self._pair_arcs(edges, self._rates(edges))
+        delays = self._delays([edge for edge in self._edges if edge.tail != edge.head])
+        links = self._pair_arcs(edges, self._rates(edges), delays)
         demands = [(names[tail], names[head], size) for tail, head, size in self.demands if tail != head]
-        return PublicNetwork(list(names.values()), links, demands, self.notes, self.speed_notes)
+        return PublicNetwork(
+            list(names.values()),
+            list(links.values()),
+            demands,
+            self.notes,
+            self.speed_notes,
+            [delays[index] for index in links],
+        )
 
     def _names(self) -> dict[str, str]:
         """Name each node after its label, in letters, digits and ``_``. A label that needs no change comes first."""
@@ -148,8 +172,35 @@ class NetworkBuilder:
             self.speed_notes.append(f"if one of {names} holds the speed, name it with --speed-attribute")
         return [_rate(edge, UNITS[unit or "Mbit/s"]) for edge in edges]
 
-    def _pair_arcs(self, edges: list[_Edge], rates: list[float | None]) -> list[Link]:
-        """Return the links. Two opposite arcs are one link, as fast as the slower; equal speeds pair up first."""
+    def _delays(self, edges: list[_Edge]) -> list[float | None]:
+        """Return each edge's delay in ms, and note where they came from."""
+        if self.options.ignore_delays:
+            return [None] * len(edges)
+        if (chosen := self.options.delay_attribute) and all(edge.delay.ms is None for edge in edges):
+            raise InputError("--delay-attribute", f"no link has a delay or a distance in {show(chosen)}")
+        places = self._positions
+        if not all(map(on_earth, places.values())):
+            self.notes.append("the nodes' coordinates are not degrees, so they give no delays")
+            places = {}
+        delays = [
+            Delay(delay_between(places[e.tail], places[e.head]))
+            if e.delay.ms is None and e.tail in places and e.head in places
+            else e.delay
+            for e in edges
+        ]
+        if origins := Counter(each.origin for each in delays if each.ms is not None):
+            found = [f"{show(origin) if origin else 'coordinates'} ({n:,})" for origin, n in origins.most_common()]
+            rule = f"bare numbers are ms or km, and {KM_PER_MS} km take 1 ms"
+            self.notes.append(f"delays come from {examples(found)}; {rule}")
+        if texts := Counter(edge.delay.text for edge in edges if edge.delay.text):
+            self.notes.append(f"no delay was found in {examples([show(text) for text, _ in texts.most_common()])}")
+        return [each.ms for each in delays]
+
+    def _pair_arcs(self, edges: list[_Edge], rates: list[float | None], delays: list[float | None]) -> dict[int, Link]:
+        """Return the links by the index of their first edge, whose entry in ``delays`` becomes the link's.
+
+        Two opposite arcs are one link, with the lower speed and the longer delay; equal speeds pair up first.
+        """
         links = {index: (edge.tail, edge.head, rates[index]) for index, edge in enumerate(edges)}
         arcs: Iterable[int] = [index for index, edge in enumerate(edges) if edge.directed]
         uneven = []
@@ -163,6 +214,7 @@ class NetworkBuilder:
                 first = opposite.popleft()
                 both = [each for each in (rates[first], rate) if each]
                 links[first] = head, tail, min(both, default=None)
+                delays[first] = max((ms for ms in (delays[first], delays[index]) if ms is not None), default=None)
                 del links[index]
                 if len(set(both)) > 1:
                     uneven.append(f"{head} to {tail} is {rates[first]} Mbit/s and the way back {rate}")
@@ -171,7 +223,7 @@ class NetworkBuilder:
             self.notes.append(f"two opposite arcs are one link ({pairs:,} of the links)")
         if uneven:
             self.speed_notes.append(f"where opposite arcs differ, the link has the lower speed: {examples(uneven)}")
-        return list(links.values())
+        return links
 
 
 def _rate(edge: _Edge, bare_power: int) -> float | None:

@@ -9,6 +9,7 @@ from xml.etree.ElementTree import Element
 
 from ryu_app.model import fields
 from ryu_app.model.errors import InputError, show
+from ryu_app.simulation.formats.link_delays import position
 from ryu_app.simulation.formats.public_network import NetworkBuilder
 from ryu_app.simulation.formats.speeds import Speed, stated_speed, unit_power
 
@@ -52,8 +53,10 @@ def read_sndlib_xml(root: Element, builder: NetworkBuilder) -> None:
         return element.findtext("{*}source", "").strip(), element.findtext("{*}target", "").strip()
 
     power = _power(root.findtext("{*}meta/{*}unit", "").strip(), builder)
+    drawn = any(each.get("coordinatesType", "").strip().lower() == "pixel" for each in root.iterfind(".//{*}nodes"))
     for node in root.iterfind(".//{*}node"):
-        builder.add_node(node.get("id", "").strip(), node.get("id"))
+        where = position(*(node.findtext(f"{{*}}coordinates/{{*}}{axis}") for axis in "xy"))
+        builder.add_node(node.get("id", "").strip(), node.get("id"), None if drawn else where)
     for link in root.iterfind(".//{*}links/{*}link"):
         installed = link.findtext("{*}preInstalledModule/{*}capacity", "0")
         modules = [size.text or "" for size in link.iterfind("{*}additionalModules/*/{*}capacity")]
@@ -76,7 +79,7 @@ def read_sndlib_native(text: str, builder: NetworkBuilder) -> None:
         if not inside:
             section = section if words == ["("] else words[0].upper()
         elif section == "NODES":
-            builder.add_node(words[0], words[0])
+            builder.add_node(words[0], words[0], position(*words[2:4]) if len(words) > 4 else None)
         elif section in ("LINKS", "DEMANDS"):
             if len(words) < 7 or (words[1], words[4]) != ("(", ")"):
                 raise InputError(place, f"expected 'id ( source target )' and then numbers, not {show(line.strip())}")
