@@ -32,9 +32,12 @@ class _Path(NamedTuple):
 def recast(graph: PrGraph, walk: Realization, no_more: bool, budget: Budget) -> Realization | None:
     """Return a walk with the demands of a path of ``graph`` that it follows, or None. Its weight is not worked out.
 
-    It keeps its taps and its backup. The path is the one with the same names, or else the least loaded. With
-    ``no_more``, no demand may be above the walk's.
+    It keeps its backup, and the taps that the graph has. The path is the one with the same names, or else the least
+    loaded. With ``no_more``, no demand may be above the walk's.
     """
+    if walk.taps:
+        wanted = {vertex.function for vertex in graph.vertices}
+        walk = walk._replace(taps=tuple(tap for tap in walk.taps if tap.function in wanted))
     legs = list(_legs(walk))
     path = _follow(graph, legs, no_more, budget, named=True) or _follow(graph, legs, no_more, budget, named=False)
     if not path or (source := walk.stops[0].node) not in graph.vertices[0].at:

@@ -15,7 +15,8 @@ GML = """graph [ node [ id 0 Longitude 10 Latitude 0 ] node [ id 1 Longitude 10 
   edge [ source 0 target 1 ] edge [ source 1 target 2 %s ] ]"""
 GRAPHML = """<graphml><key id="a" for="node" attr.name="lat"/><key id="o" for="node" attr.name="lng"/><graph>
   <node id="x"><data key="a">0</data><data key="o">179.5</data></node>
-  <node id="y"><data key="a">0</data><data key="o">-179.5</data></node><edge source="x" target="y"/></graph></graphml>"""
+  <node id="y"><data key="a">0</data><data key="o">-179.5</data></node>
+  <edge source="x" target="y"/></graph></graphml>"""
 NATIVE = "NODES (\n A ( 5 %d )\n B ( 5 %d )\n)\nLINKS (\n L ( A B ) 10 0 0 0 ( )\n)\n"
 XML = """<network><networkStructure><nodes coordinatesType="%s">
   <node id="A"><coordinates><x>5</x><y>1</y></coordinates></node>
@@ -70,7 +71,7 @@ def test_the_user_names_the_attribute_or_wants_no_delays(read):
 
 
 def test_topohub_has_distances_unless_the_network_is_only_drawn():
-    assert parse_network(import_topology("germany50")).links["Aachen-Koeln"].delay == 61.63 / 200
+    assert parse_network(import_topology("germany50")).links["Aachen-Koeln"].delay == 0.30815  # 61.63 km
     assert not parse_network(import_topology("atlanta")).has_delays
 
 
