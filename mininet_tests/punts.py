@@ -2,15 +2,20 @@
 
 import re
 
+from ryu_app.rules import function_probes, identifiers
+
+_PROBES = ("0x88cc", function_probes.TARGET, identifiers.mac_text(identifiers.FUNCTION_TARGET_MAC))
+
 
 def _sent_up(lab):
     lab.settle()
     rules = [rule for node in lab.bridges for rule in lab.ofctl("dump-flows", node, "out_port=controller").splitlines()]
-    return sum(map(int, re.findall(r"n_packets=(\d+)", "".join(rule for rule in rules if "0x88cc" not in rule))))
+    others = "".join(rule for rule in rules if not any(mark in rule for mark in _PROBES))
+    return sum(map(int, re.findall(r"n_packets=(\d+)", others)))
 
 
 def sent_up_by_a_flow(lab, port):
-    """Return how many packets but LLDP reach the controller while 100 datagrams go from h1 to h2 and back.
+    """Return how many packets but probes reach the controller while 100 datagrams go from h1 to h2 and back.
 
     Hosts check their neighbours now and then, so this is the least of three tries.
     """

@@ -240,6 +240,8 @@ class Instance(Answer):
     ports: list[int] | None
     snat: str | None
     snat6: str | None
+    name: str = Field(description="As in ids@m1.")
+    health: Literal["up", "down", "unchecked"] = Field(description="Unchecked: in use, but it has passed no probe.")
     delay: float = Field(default=0, description="ms.")
 
 
@@ -341,11 +343,33 @@ class DisplacedRequest(Answer):
     cause: Reason | None
 
 
+class SkippingRequest(Answer):
+    """An accepted request that leaves functions out, under fail_open."""
+
+    id: str
+    skipped: list[str]
+
+
+class HeldPart(Answer):
+    """A part that works again, but has flapped and so is not yet used."""
+
+    kind: Literal["link", "node", "function"]
+    name: str
+    seconds: float = Field(description="How much longer it must stay up.")
+
+
 class Status(Answer):
     """What is out of use, the totals, the bound and the switches."""
 
     down: list[str] = Field(description="The links, nodes and function instances (as in ids@m1) that have failed.")
     drained: list[str] = Field(description="Those that an operator has taken out of use.")
+    silent: list[str] = Field(description="Those that are down because they stopped passing probes.")
+    held_down: list[HeldPart]
+    unchecked: list[str] = Field(
+        description="The function instances that have passed no probe, and so cannot fail one."
+    )
+    skipping: int = Field(description="How many accepted requests skip a function.")
+    skipping_requests: list[SkippingRequest] = Field(description="The first 20 of them.")
     displaced: int = Field(description="How many of the waiting requests have lost a realization.")
     displaced_requests: list[DisplacedRequest] = Field(description="The first 20 of them, in the order of retry.")
     policy: str

@@ -192,11 +192,44 @@ def _cut(name: str, part: str) -> None:
         RunningLab(name).cut(part)
 
 
+@lab_command.command("hang")
+@_name
+@click.argument("part")
+def _hang(name: str, part: str) -> None:
+    """Have a function stop forwarding while its ports stay up, or pause a program.
+
+    PART is SERVER/FUNCTION, FUNCTION@SERVER, or a program as for 'cut'. 'mend' undoes it.
+
+    \b
+    Examples:
+      pathfold lab hang m2/ids
+      pathfold lab hang controller
+    """
+    with _reported():
+        RunningLab(name).hang(part)
+
+
+@lab_command.command("silence")
+@_name
+@click.option("--from", "sender", metavar="NODE", help="Drop only what this end sends.  [default: both directions]")
+@click.argument("link")
+def _silence(name: str, link: str, sender: str | None) -> None:
+    """Have a link drop every frame while its carrier stays up. 'mend' undoes it.
+
+    \b
+    Examples:
+      pathfold lab silence north
+      pathfold lab silence north --from s2
+    """
+    with _reported():
+        RunningLab(name).silence(link, sender)
+
+
 @lab_command.command("mend")
 @_name
 @click.argument("part")
 def _mend(name: str, part: str) -> None:
-    """Bring back what was cut, or a program that has ended.
+    """Bring back what was cut, hung or silenced, or a program that has ended.
 
     \b
     Example:

@@ -71,13 +71,28 @@ def shape_links(layout: Layout, processes: Mapping[str, Path]) -> None:
     """Limit each direction of each link to the link's capacity."""
     lines: dict[str | None, list[str]] = defaultdict(list)
     for cable in layout.cables:
-        if cable.link:
-            bits = round(min(max(cable.link.capacity * 1e6, 1e3), 1e11))
-            burst = round(max(bits / 8 * _BURST_SECONDS, 2 * cable.mtu))
-            for end in (cable.near, cable.far):
-                lines[None if end.port else end.owner].append(
-                    f"qdisc replace dev {end.interface} root tbf rate {bits}bit burst {burst} limit {_QUEUE_BYTES}"
-                )
+        for end in (cable.near, cable.far) if cable.link else ():
+            lines[None if end.port else end.owner].append(f"qdisc replace dev {end.interface} root {_queue(cable)}")
+    _set_queues(lines, processes)
+
+
+def set_silent(ends: Iterable[tuple[Cable, End]], processes: Mapping[str, Path], *, silent: bool) -> None:
+    """Have ends of cables drop all that they send, with the carrier up; or send it again."""
+    lines: dict[str | None, list[str]] = defaultdict(list)
+    for cable, end in ends:
+        queue = "pfifo limit 0" if silent else _queue(cable)
+        lines[None if end.port else end.owner].append(f"qdisc replace dev {end.interface} root {queue}")
+    _set_queues(lines, processes)
+
+
+def _queue(cable: Cable) -> str:
+    if not cable.link:
+        return "pfifo limit 1000"
+    bits = round(min(max(cable.link.capacity * 1e6, 1e3), 1e11))
+    return f"tbf rate {bits}bit burst {round(max(bits / 8 * _BURST_SECONDS, 2 * cable.mtu))} limit {_QUEUE_BYTES}"
+
+
+def _set_queues(lines: Mapping[str | None, list[str]], processes: Mapping[str, Path]) -> None:
     for owner, commands in lines.items():
         with entered(processes[owner] if owner else Path("/proc/self")):
             batch(commands, "tc")

@@ -33,6 +33,7 @@ class Program:
     is_ready: Callable[[Program], object] = lambda _: True
     on_restarted: Callable[[], object] = lambda: None
     on_exit: Callable[[int], str] = lambda _: ""  # given the exit status, acts on it and says what follows
+    frozen: bool = field(default=False, init=False)
     _process: subprocess.Popen[bytes] | None = field(default=None, init=False)
     _watcher: threading.Thread | None = field(default=None, init=False)
     _log_start: int = field(default=0, init=False)
@@ -91,6 +92,13 @@ class Program:
             with suppress(ProcessLookupError):
                 os.killpg(pid, number)
 
+    def set_frozen(self, frozen: bool) -> None:
+        """Stop it and its children where they are, or let them go on."""
+        if pid := self.pid:
+            with suppress(ProcessLookupError):
+                os.killpg(pid, signal.SIGSTOP if frozen else signal.SIGCONT)
+        self.frozen = frozen and bool(pid)
+
     def wait(self, seconds: float) -> None:
         """Return once it has ended, or after ``seconds``."""
         if self._watcher:
@@ -106,6 +114,7 @@ class Program:
 
     def _watch(self, process: subprocess.Popen[bytes]) -> None:
         status = process.wait()
+        self.frozen = False
         consequence = self.on_exit(status)
         self._failed = bool(status or consequence)
         self._ending = f"{self.name} ended " + (f"with status {status}" if status >= 0 else f"on signal {-status}")

@@ -74,8 +74,16 @@ class RunningLab:
         """
         self._ask("cut", part)
 
+    def hang(self, part: str) -> None:
+        """Have a function forward nothing, with its ports up; or stop any other program where it is."""
+        self._ask("hang", part)
+
+    def silence(self, link: str, sender: str | None = None) -> None:
+        """Have a link drop every frame, or those from one of its ends, with its carrier up."""
+        self._ask("silence", link, sender)
+
     def mend(self, part: str, wait: bool = True) -> None:
-        """Undo ``cut``. With ``wait``, return once a program does its job again."""
+        """Undo ``cut``, ``hang`` or ``silence``. With ``wait``, return once a program does its job again."""
         self._ask("mend", part, wait)
 
     def _holder(self, node: str) -> Path:

@@ -20,7 +20,7 @@ from ryu_app.lab import cabling
 from ryu_app.lab.addressing import address_hosts
 from ryu_app.lab.emulation import OPENFLOW_PORT, Emulation
 from ryu_app.lab.functions.middlebox import Middlebox
-from ryu_app.lab.layout import Cable, Layout
+from ryu_app.lab.layout import Cable, End, Layout
 from ryu_app.lab.ovs import kernel_has_datapath, ovs_environment, start_ovs
 from ryu_app.lab.programs import Program, python_module
 from ryu_app.lab.relay import relay
@@ -52,6 +52,8 @@ class Testbed:
         self._datapath = datapath
         self._programs: dict[str, Program] = {}
         self._middleboxes: dict[str, list[Middlebox]] = {}
+        self._in_kernel: set[str] = set()  # the functions whose packets no program forwards
+        self._silenced: dict[str, list[tuple[Cable, End]]] = {}  # by the part that was named
 
     def build(self, listener: socket.socket) -> None:
         """Return once every function runs and the controller has every switch. ``listener`` is for REST."""
@@ -88,6 +90,7 @@ class Testbed:
         for program in programs:
             program.on_exit = lambda _: ""
             program.send(signal.SIGTERM)
+            program.set_frozen(False)
         deadline = time.monotonic() + _SHUTDOWN_TIMEOUT
         for program in programs:
             program.wait(max(deadline - time.monotonic(), 0))
@@ -126,6 +129,7 @@ class Testbed:
             folder = self._folder / "functions" / server / instance.alias
             middlebox = Middlebox(instance, self._processes[server], folder)
             self._middleboxes.setdefault(instance.server, []).append(middlebox)
+            self._in_kernel.update([instance.title] if middlebox.in_kernel else ())
             if program := middlebox.install(key, os.path.dirname(self._topology)):
                 yield self._start(program)
 
@@ -134,6 +138,8 @@ class Testbed:
             "describe": self._describe,
             "counters": self._counters,
             "cut": self._cut,
+            "hang": self._hang,
+            "silence": self._silence,
             "mend": self._mend,
         }
 
@@ -171,6 +177,11 @@ class Testbed:
                 raise LabError(unknown("server", server, self._middleboxes))
         return [box.counters() for server in servers or self._middleboxes for box in self._middleboxes[server]]
 
+    def _title(self, name: str) -> str:
+        """Return a part's name, with SERVER/FUNCTION for the controller's FUNCTION@SERVER."""
+        instance = self._layout.network.instances.get(name)
+        return "/".join(instance) if instance and name not in self._layout.links else name
+
     def _part(self, name: str) -> Program | list[Cable]:
         servers: dict[str, list[Cable]] = {}
         for instance in self._layout.instances:
@@ -183,14 +194,47 @@ class Testbed:
             raise LabError(unknown("part", name, parts))
         return parts[name]
 
+    def _hang(self, name: str) -> None:
+        functions = {instance.title: instance.cables for instance in self._layout.instances}
+        program = self._programs.get(name := self._title(name))
+        if not (program or name in functions):
+            raise LabError(unknown("function or program", name, [*functions, *self._programs]))
+        if program:
+            program.set_frozen(True)
+        if name in functions and (name in self._in_kernel or not (program and program.frozen)):
+            self._drop_at(name, [(cable, cable.near) for cable in functions[name]])
+        elif program and not program.frozen:
+            raise LabError(f"{name} is not running")
+
+    def _silence(self, name: str, sender: str | None) -> None:
+        layout = self._layout
+        if name not in layout.links:
+            raise LabError(unknown("link", name, layout.links))
+        ends = layout.network.links[name].ends
+        if sender is not None and sender not in ends:
+            raise LabError(f"link {name} joins {ends[0]} and {ends[1]}, so nothing enters it from {sender!r}")
+        sides = [(cable, end) for cable in layout.links[name] for end in (cable.near, cable.far)]
+        if sender is not None:
+            bridge = layout.bridges.get(sender)
+            sides = [(cable, end) for cable, end in sides if (end.owner == bridge if bridge else not end.port)]
+        self._drop_at(name, sides)
+
+    def _drop_at(self, name: str, ends: list[tuple[Cable, End]]) -> None:
+        self._silenced.setdefault(name, []).extend(ends)
+        cabling.set_silent(ends, self._processes, silent=True)
+
     def _cut(self, name: str) -> None:
-        if isinstance(part := self._part(name), Program):
+        if isinstance(part := self._part(self._title(name)), Program):
             part.kill()
         else:
             cabling.set_ports(part, up=False)
 
     def _mend(self, name: str, wait: bool) -> None:
-        if isinstance(part := self._part(name), Program):
+        part, silenced = self._part(name := self._title(name)), self._silenced.pop(name, [])
+        cabling.set_silent(silenced, self._processes, silent=False)
+        if isinstance(part, Program) and (part.frozen or (silenced and part.pid)):
+            part.set_frozen(False)
+        elif isinstance(part, Program):
             part.start()
             if wait:
                 part.wait_ready()

@@ -10,6 +10,7 @@ detours           the fast-failover groups and label rules of a backup
 places            all the classifiers that compete for the packets of one port and pair of addresses
 fragments         the rules for IP fragments at such a place
 icmp_errors       the rules that take ICMP errors to the sender of a flow
+function_probes   the probe that goes through a function, and how its rule knows it
 base_rules        what a switch has with no request: rules for probes, and those of the next two
 neighbour_rules   who is answered for in ARP and neighbour discovery, and how a switch answers
 unmatched         the way on for traffic that no request names

@@ -8,9 +8,10 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from enum import Enum, auto
+from functools import lru_cache
 from typing import NamedTuple
 
-from ryu_app.model.network import Network
+from ryu_app.model.network import Function, Network
 from ryu_app.rules import identifiers, unmatched
 from ryu_app.rules.flows import (
     ETH_TYPE_LLDP,
@@ -25,6 +26,7 @@ from ryu_app.rules.flows import (
     set_field,
     vlan_vid,
 )
+from ryu_app.rules.function_probes import is_probed, probe_match
 from ryu_app.rules.icmp_errors import error_table_rules
 from ryu_app.rules.identifiers import BASE_COOKIE, CONTROL_PRIORITY, DROP_PRIORITY, NEIGHBOUR_TABLE
 from ryu_app.rules.neighbour_rules import ADVERTISEMENT, ARP, SOLICITATION, answer_groups, neighbour_plan
@@ -64,6 +66,17 @@ def plugs(network: Network) -> dict[int, dict[int, Plug]]:
             for port in function.ports or ():
                 found[node.datapath or ""][port] = Plug.ASKER if function.mode == "routed" else Plug.WIRE_FUNCTION
     return {node.dpid: found[name] for name, node in network.nodes.items() if node.dpid}
+
+
+@lru_cache(maxsize=2)
+def _probed_functions(network: Network) -> dict[int | None, dict[int, Function]]:
+    """Return the functions that are probed, by dpid and out port."""
+    found: dict[int | None, dict[int, Function]] = {}
+    for node in network.nodes.values():
+        for function in node.functions.values():
+            if node.datapath and function.ports and is_probed(function):
+                found.setdefault(network.nodes[node.datapath].dpid, {})[function.ports[1]] = function
+    return found
 
 
 def punt_meters(ports: Mapping[int, Plug]) -> int:
@@ -124,8 +137,10 @@ def base_program(
     ]
     if hosts_at:  # their answers to the controller's questions
         rules.append(rule(CONTROL_PRIORITY + 1, (("eth_dst", identifiers.PROBE_MAC),), _UP, shared_meter))
+    probed = _probed_functions(network).get(dpid, {})
     for port, plug in sorted(ports.items()):
         here: Fields = (("in_port", port),)
+        meter = None
         way = unmatched.Onward() if port in function_ports else onward
         rules.append(rule(DROP_PRIORITY, here, way.actions, goto=way.goto))
         if plug is Plug.LINK:
@@ -134,6 +149,8 @@ def base_program(
             vlans, meter = dict.fromkeys(host.vlan for host in hosts_at.get(port, ())), next(meters, None)
             rules += answer_some(here, port, vlans, meter) if passes_on and vlans else answer_all(here, vlans, meter)
             rules += error_table_rules(dpid, port) if has_tables and not passes_on else ()
+        if port in probed:
+            rules.append(rule(CONTROL_PRIORITY, probe_match(probed[port]), _UP, meter))
     if passes_on:
         rules += [rule(DROP_PRIORITY - 1, (), onward.actions, goto=onward.goto), *onward.rules]  # for all other ports
         for step, own in enumerate(unmatched.OWN_FRAMES, 1):

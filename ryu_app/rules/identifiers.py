@@ -15,6 +15,8 @@ GATEWAY_MAC = _MAC_BASE | 1  # answers for every address that is not a host's
 PROBE_MAC = _MAC_BASE | 2  # sends the probes that go up to the controller, and its questions to hosts
 BOUNCE_MAC = _MAC_BASE | 3  # sends the probes that a switch returns by itself
 PROBE_TARGET_MAC = _MAC_BASE | 4  # receives both. It sends nothing, so a plain bridge never learns it, and floods.
+FUNCTION_PROBE_MAC, FUNCTION_TARGET_MAC = _MAC_BASE | 5, _MAC_BASE | 6  # the same two for a function in the wire
+WITNESS_MAC = _MAC_BASE | 7  # marks a probe that a switch runs through its own table
 DETOUR_MAC = _MAC_BASE | 0xFF00  # plus its number, the destination of frames on a detour. It never sends either.
 
 DROP_PRIORITY = 1

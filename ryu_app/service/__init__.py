@@ -2,6 +2,7 @@
 
 service.py      Service: every operation; start here
 writer.py       the one thread that changes the state, and commits in groups
+probe_records.py  what probes have shown, as it is kept
 state.py        a transaction: engine, outages and events; records.py is its form in the store
 cold_start.py   fills an engine from the store, with record_reader.py
 leadership.py   who may change the state: the election among several controllers

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import lru_cache
+from typing import Any
 
 from ryu_app.admission.entry import Entry, Loan, Reason
 from ryu_app.admission.outages import Outages
@@ -16,6 +17,7 @@ from ryu_app.model.network import Dataplane, Network, Node
 from ryu_app.model.realization import Realization, Segment, Stop
 from ryu_app.model.request import Request, reread_request
 from ryu_app.service.live_engine import LiveEngine
+from ryu_app.service.probe_records import FINDINGS, changed_records, recorded_parts
 
 _RELOADED = Reason("reloaded", "the reloaded topology no longer carries it")
 
@@ -146,13 +148,21 @@ def outages_after(outages: Outages, old: Network, new: Network) -> Outages:
     return Outages(frozenset(part for part in down if _plugs(old, *part) == _plugs(new, *part)), drained)
 
 
+def observed_after(observed: Mapping[str, Any], old: Network, new: Network) -> Mapping[str, Any]:
+    """Return what the switches have shown, less what probes found of the parts that a reload changes."""
+    for finding in FINDINGS:
+        kept = outages_after(Outages(frozenset(recorded_parts(finding, observed.get))), old, new).down
+        if records := changed_records(finding, kept, observed.get):
+            observed = {**observed, **records}
+    return observed
+
+
 def _plugs(network: Network, kind: str, name: str) -> object:
     """All that decides on which switch ports a part is seen."""
     nodes = network.nodes
     if kind == "function":
         server, function = nodes[network.instances[name][0]], network.instances[name][1]
-        found = server.functions[function]
-        return nodes[server.datapath or server.name].dpid, found.ports, found.mode, found.macs, found.health
+        return nodes[server.datapath or server.name].dpid, server.functions[function]
     if kind == "link":
         ends = [nodes[end] for end in network.links[name].ends]
         places = {end.name: (end.port, nodes[end.datapath or end.name].dpid) for end in ends}

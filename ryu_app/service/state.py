@@ -26,7 +26,7 @@ from ryu_app.service.keyring import Keyring
 from ryu_app.service.live_engine import LiveEngine, Mark
 from ryu_app.service.protection_events import changes_backup, protection_events
 from ryu_app.service.records import dumps, outages_from_record, outages_to_record, to_record
-from ryu_app.service.reloading import carry_over, outages_after, with_derived_macs
+from ryu_app.service.reloading import carry_over, observed_after, outages_after, with_derived_macs
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.switching import WITHOUT_FAILOVER, Switching, Wait
 from ryu_app.service.tap_events import same_walk, tap_events
@@ -202,6 +202,7 @@ class State:
         for kind, name in sorted(self.outages.within(network).down - outages.down):
             self.announce("up", **{kind: name})
         self.engine, self.outages = engine, outages
+        self.observed = observed_after(self.observed, old.network, network)
         self.growth += 1
         self.announce_changes()
         start = len(engine.journal)

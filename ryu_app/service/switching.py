@@ -38,7 +38,7 @@ class Listener:
     """Takes the switches' reports, from any thread, and returns at once. This one does nothing with them."""
 
     def report_health(self, verdicts: Mapping[Part, bool | None]) -> None:
-        """Say that links and nodes were seen up (True) or down. With None, one stays as it is on record."""
+        """Say that parts were seen up (True) or down. With None, one stays as it is on record."""
 
     def report_refusal(self, refusal: Refusal) -> None:
         """Say that an entry needs another realization."""
@@ -95,8 +95,8 @@ class Switching:
         return True
 
     def status(self) -> dict[str, Any]:
-        """Return ``switches`` and ``cabling`` for /v1/status."""
-        return {"switches": [], "cabling": []}
+        """Return ``switches``, ``cabling`` and ``held_down`` for /v1/status."""
+        return {"switches": [], "cabling": [], "held_down": []}
 
     def counters(self, entry: Entry) -> dict[str, Any] | None:
         """Ask the switches for an accepted entry's packet and byte counts; None if they do not answer."""

@@ -11,9 +11,10 @@ from ryu_app.admission.entry import Entry
 from ryu_app.admission.quotas import Account
 from ryu_app.model.fields import tidy
 from ryu_app.model.match import PROTOCOL_NAMES, Match, Ports, port_ranges
-from ryu_app.model.network import Network, Node
+from ryu_app.model.network import Network, Node, instance_name
 from ryu_app.service.caller import calling_tenant, seen_by_caller
 from ryu_app.service.live_engine import LiveEngine
+from ryu_app.service.probe_records import recorded_parts
 from ryu_app.service.state import State
 
 _NAMED_REQUESTS = 20  # how many of the displaced, or of those that break a condition, the status names
@@ -115,8 +116,9 @@ def network_view(state: State, on_the_wire: Network) -> dict[str, Any]:
         parts = [(kind, name), *(("node", end) for end in ends)]
         return {"up": outages.down.isdisjoint(parts), "drained": (kind, name) in outages.drained}
 
+    function_health = _function_health(state)
     nodes = [
-        _node_view(node)
+        _node_view(node, function_health)
         | (usage(network.server_resource[name]) if node.kind == "server" else {})
         | health("node", name)
         for name, node in on_the_wire.nodes.items()  # with the MACs that hosts were found to have
@@ -136,7 +138,20 @@ def network_view(state: State, on_the_wire: Network) -> dict[str, Any]:
     return {"duplex": network.duplex, "nodes": nodes, "links": links}
 
 
-def _node_view(node: Node) -> dict[str, Any]:
+def _function_health(state: State) -> dict[str, str]:
+    """Return for each function instance whether it is ``up``, ``down``, or ``unchecked`` by any probe."""
+    down, probed = state.outages.down, recorded_parts("probed", state.observed.get)
+    return {
+        name: "down"
+        if ("function", name) in down or ("node", server) in down
+        else "up"
+        if ("function", name) in probed
+        else "unchecked"
+        for name, (server, _) in state.engine.network.instances.items()
+    }
+
+
+def _node_view(node: Node, function_health: dict[str, str]) -> dict[str, Any]:
     view: dict[str, Any] = {"id": node.name, "kind": node.kind}
     if node.dpid:
         view["dpid"] = f"{node.dpid:016x}"
@@ -152,6 +167,8 @@ def _node_view(node: Node) -> dict[str, Any]:
                 "ports": f.ports and list(f.ports),
                 "snat": f.snat,
                 "snat6": f.snat6,
+                "name": (name := instance_name(node.name, f.name)),
+                "health": function_health[name],
             }
             | ({"delay": f.delay} if f.delay else {})
             for f in node.functions.values()
@@ -180,6 +197,9 @@ def status_view(state: State, upper_bound: float) -> dict[str, Any]:
     return {
         "down": sorted({name for _, name in state.outages.down}),
         "drained": sorted({name for _, name in state.outages.drained}),
+        "silent": sorted(name for _, name in recorded_parts("silent", state.observed.get) & state.outages.down),
+        "unchecked": [name for name, health in _function_health(state).items() if health == "unchecked"],
+        **_skipping_view(engine.skipping),
         **_unprotected(engine.unprotected),
         "displaced": displaced,
         "displaced_requests": [
@@ -226,6 +246,7 @@ def tenant_totals(state: State) -> dict[str, Any]:
             {"id": entry.id, "cause": _cause_view(entry)}
             for entry in own.first_waiting(min(displaced, _NAMED_REQUESTS))
         ],
+        **_skipping_view([entry for entry in state.engine.skipping if entry.request.tenant == tenant]),
         "benefit": own.benefit,
         "borrowers": len(lent),
         "borrowed_benefit": tidy(math.fsum(lent)),
@@ -233,6 +254,11 @@ def tenant_totals(state: State) -> dict[str, Any]:
         "standby": own.waiting,
         "last_event": state.events.of(tenant).last_id,
     }
+
+
+def _skipping_view(entries: list[Entry]) -> dict[str, Any]:
+    named = [{"id": e.id, "skipped": list(e.realization.skipped)} for e in entries[:_NAMED_REQUESTS] if e.realization]
+    return {"skipping": len(entries), "skipping_requests": named}
 
 
 def _count_displaced(engine: LiveEngine | Account) -> int:

@@ -17,7 +17,9 @@ tasks               the coroutines that rollouts and audits are
 session             one connection: its greeting, questions and answers
 transport           the socket under it: TLS, a send queue, and the hot messages
 openflow            the codec for the hot messages
-health, probes      which links and nodes are up, by port status and by probe
+health              which links, nodes and functions are up; hold_down delays the return of those that flap
+probes              the frames that cross links and functions, and what they show of cabling and dead switches
+liveness            judges the links and functions that stop passing them
 neighbours          ARP and neighbour discovery: questions to hosts, and the answers that a switch cannot give
 host_tracker        learns hosts' MAC addresses, and notices where they contradict the topology
 readings, hops      a request's counters and trace

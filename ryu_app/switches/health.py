@@ -1,21 +1,28 @@
-"""Which links and nodes are up, going by what the switches say of their ports and by the probes."""
+"""Which links, nodes and functions are up, going by what the switches say of their ports and by the probes."""
 
 from __future__ import annotations
 
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
+from itertools import chain
 from typing import Any
 
 from ryu_app.admission.outages import Part
-from ryu_app.model.network import Network
+from ryu_app.model.network import Network, instance_name
 from ryu_app.rules.walk import Port, link_ports, own_ports
+from ryu_app.switches.hold_down import HoldDown
 
 _ITSELF = 0  # no port has this number; it stands for the switch as a whole
 
 
-def port_is_up(port: Any, ofp: Any) -> bool:
-    """Return whether one of the framework's port descriptions passes packets both ways."""
+def port_is_up(port: Any, ofp: Any, marks_live: bool) -> bool:
+    """Return whether one of the framework's port descriptions passes packets both ways.
+
+    On a switch that ``marks_live`` ports, one without that mark is down: BFD clears it, and leaves the carrier up.
+    """
+    if marks_live and not port.state & ofp.OFPPS_LIVE:
+        return False
     shut = ofp.OFPPC_PORT_DOWN | ofp.OFPPC_NO_RECV | ofp.OFPPC_NO_FWD
     return not (port.config & shut or port.state & (ofp.OFPPS_LINK_DOWN | ofp.OFPPS_BLOCKED))
 
@@ -23,11 +30,18 @@ def port_is_up(port: Any, ofp: Any) -> bool:
 class Health:
     """A part is down if any of its ports is down or missing, and up once all are known to be up.
 
+    It is also down while it is silent, or held down. A server, and the link of one that plugs straight in, is down by
+    its functions' ports only if all of its functions are.
+
     ``report`` gets the verdicts that may have changed; None where there is no evidence either way.
     """
 
-    def __init__(self, report: Callable[[Mapping[Part, bool | None]], None]) -> None:
+    def __init__(self, report: Callable[[Mapping[Part, bool | None]], None], clock: Callable[[], float]) -> None:
         self._report = report
+        self._hold_down = HoldDown(clock)
+        self._silent: frozenset[Part] = frozenset()
+        self._functions: dict[Part, list[list[Port]]] = {}  # for those servers and links: the ports for each function
+        self._servers: dict[Part, Part] = {}  # of each function
         self._lock = threading.Lock()
         self._states: dict[int, dict[int, bool]] = {}  # for each switch that has listed its ports
         self._forwarding: dict[int, bool] = {}
@@ -39,16 +53,32 @@ class Health:
         ports: dict[Part, list[Port]] = {
             ("link", link.id): link_ports(network, link) for link in network.links.values()
         }
+        functions: dict[Part, list[list[Port]]] = {}
+        servers: dict[Part, Part] = {}
         for node in network.nodes.values():
-            own = own_ports(network, node) if node.dpid or node.functions else []  # a host's port is its link's
-            ports["node", node.name] = [*own, (node.dpid, _ITSELF)] if node.dpid else own
+            server: Part = "node", node.name
+            own = own_ports(network, node) if node.dpid and not node.functions else []  # a host's port is its link's
+            ports[server] = [*own, (node.dpid, _ITSELF)] if node.dpid else own
+            if not (node.functions and node.datapath and (dpid := network.nodes[node.datapath].dpid)):
+                continue
+            for function in node.functions.values():
+                part = "function", instance_name(node.name, function.name)
+                ports[part], servers[part] = [(dpid, port) for port in function.ports or ()], server
+                functions.setdefault(server, []).append(ports[part])
+        for link in network.links.values():
+            for end in link.ends:
+                if ("node", end) in functions and not network.nodes[end].dpid:
+                    ports["link", link.id], functions["link", link.id] = [], [f[:1] for f in functions["node", end]]
         parts = defaultdict(set)
         for part, watched in ports.items():
-            for dpid, _ in watched:
+            for dpid, _ in chain(watched, *functions.get(part, ())):
                 parts[dpid].add(part)
         with self._lock:
             gone = dict.fromkeys(self._ports.keys() - ports.keys())
-            self._ports, self._parts = ports, parts
+            for part, watched in self._ports.items():
+                if (watched, self._functions.get(part)) != (ports.get(part), functions.get(part)):
+                    self._hold_down.forget(part)
+            self._ports, self._parts, self._functions, self._servers = ports, parts, functions, servers
             self._report(gone | self._verdicts(ports))
 
     def describe(self, dpid: int, states: Iterable[tuple[int, bool]]) -> None:
@@ -76,6 +106,25 @@ class Health:
                 self._forwarding[dpid] = forwarding
                 self._tell(dpid)
 
+    def set_silent(self, parts: frozenset[Part]) -> None:
+        """Take the links and functions that have stopped passing probes."""
+        with self._lock:
+            changed, self._silent = parts ^ self._silent, parts
+            if changed := changed & self._ports.keys():
+                self._report(self._verdicts(changed))
+
+    def tick(self) -> None:
+        """Report the parts whose hold-down has ended."""
+        with self._lock:
+            if released := self._hold_down.release():
+                self._report(self._verdicts(released))
+
+    def held_down(self) -> list[dict[str, Any]]:
+        """Return the parts that work again but are not yet used, each with the seconds that are left."""
+        with self._lock:
+            held = sorted(self._hold_down.remaining().items())
+        return [{"kind": kind, "name": name, "seconds": round(seconds, 1)} for (kind, name), seconds in held]
+
     def state(self, port: Port) -> bool | None:
         """Return whether a port is up; None if its switch has not listed it."""
         return self._states.get(port[0], {}).get(port[1])
@@ -86,7 +135,7 @@ class Health:
 
     def is_down(self, link: str) -> bool:
         """Return whether a link is known to have failed."""
-        return False in map(self._evidence, self._ports.get(("link", link), ()))
+        return ("link", link) in self._ports and self._works(("link", link)) is False
 
     def cut_off(self, dpid: int) -> bool:
         """Return whether a switch has stopped forwarding, or all its neighbours have lost their links to it."""
@@ -99,9 +148,23 @@ class Health:
             return self._forwarding.get(port[0])
         return bool(self.state(port)) if port[0] in self._states else None
 
+    def _all_up(self, ports: Iterable[Port]) -> bool | None:
+        seen = set(map(self._evidence, ports))
+        return False if False in seen else None if None in seen else True
+
+    def _works(self, part: Part) -> bool | None:
+        functions = set(map(self._all_up, self._functions.get(part, ())))
+        if part in self._silent or functions == {False}:
+            return False
+        own = self._all_up(self._ports.get(part, ()))
+        return None if own and None in functions else own
+
     def _verdicts(self, parts: Iterable[Part]) -> dict[Part, bool | None]:
-        found = {part: set(map(self._evidence, self._ports[part])) for part in parts}
-        return {part: False if False in seen else None if None in seen else True for part, seen in found.items()}
+        found = {part: self._works(part) for part in parts}
+        for part, up in found.items():
+            if up is False and part in self._servers and self._works(self._servers[part]) is False:
+                found[part] = None  # that its server is down says it all
+        return {part: self._hold_down.judge(part, up) for part, up in found.items()}
 
     def _tell(self, dpid: int) -> None:
         self._report(self._verdicts(self._parts.get(dpid, ())))

@@ -22,6 +22,7 @@ OFPT_ERROR, OFPT_FLOW_REMOVED, OFPT_FLOW_MOD, OFPT_GROUP_MOD, OFPT_METER_MOD = 1
 OFPT_MULTIPART_REQUEST, OFPT_MULTIPART_REPLY, OFPT_BARRIER_REQUEST, OFPT_BARRIER_REPLY = 18, 19, 20, 21
 OFPMP_FLOW, OFPMP_AGGREGATE, OFPMP_GROUP_DESC, OFPMP_METER_CONFIG = 1, 2, 7, 10
 OFPMP_GROUP_FEATURES = 8
+OFPT_PACKET_OUT, OFPMP_PORT_STATS, OFPP_TABLE = 13, 4, 0xFFFFFFF9
 OFPMPF_REPLY_MORE = 1
 OFPFC_ADD, OFPFC_DELETE_STRICT = 0, 4
 OFPFF_SEND_FLOW_REM = 1
@@ -82,6 +83,8 @@ _OFP_FLOW_MOD = struct.Struct("!BBHIQQBBHHHIIIH2x")
 _OFP_FLOW_STATS = struct.Struct("!HB9xH10xQQQ")
 _OFP_FLOW_STATS_REQUEST = struct.Struct("!B3xII4xQQ")
 _OFP_AGGREGATE_STATS_REPLY = struct.Struct("!QQI4x")
+_OFP_PORT_STATS = struct.Struct("!8xQ8xQ")  # as far as rx_packets and rx_bytes
+_OFP_PACKET_OUT = struct.Struct("!IIH6x")
 _OFP_METER_MOD = struct.Struct("!HHI")
 _OFP_METER_CONFIG = struct.Struct("!HHI")
 _OFP_METER_BAND_DROP = struct.Struct("!HHII4x")
@@ -304,6 +307,22 @@ RULE_COUNT = flows_question(COOKIE_PREFIX, COOKIE_MASK, kind=OFPMP_AGGREGATE)
 def rule_count(body: bytes) -> int | None:
     """Return the number in the answer to RULE_COUNT, if it has one."""
     return _OFP_AGGREGATE_STATS_REPLY.unpack(body)[2] if len(body) == _OFP_AGGREGATE_STATS_REPLY.size else None
+
+
+def packet_out(xid: int, in_port: int, port: int, frame: bytes) -> bytes:
+    """Send a frame out of a port, as if it had come in by ``in_port``."""
+    action = _action(("output", port))
+    return message(OFPT_PACKET_OUT, xid, _OFP_PACKET_OUT.pack(OFP_NO_BUFFER, in_port, len(action)) + action + frame)
+
+
+def port_counters_question(port: int) -> Question:
+    """Ask for a port's counters."""
+    return _multipart(OFPMP_PORT_STATS, struct.pack("!I4x", port))
+
+
+def port_received(body: bytes) -> tuple[int, int] | None:
+    """Return the packets and bytes that a port has received, if the answer to that question has them."""
+    return _OFP_PORT_STATS.unpack_from(body) if len(body) >= _OFP_PORT_STATS.size else None
 
 
 def multipart_body(data: bytes) -> tuple[bytes, bool]:

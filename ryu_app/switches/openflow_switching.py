@@ -15,9 +15,10 @@ from ryu_app.admission.outages import Part
 from ryu_app.model.network import Network, Node
 from ryu_app.rules import identifiers, walk
 from ryu_app.rules.base_rules import PUNT_BURST, PUNT_RATE
+from ryu_app.service.probe_records import FINDINGS, changed_records, recorded_parts
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.switching import WITHOUT_FAILOVER, Listener, Refusal, Switching, Wait
-from ryu_app.switches import port_counters, probes, readings
+from ryu_app.switches import liveness, port_counters, probes, readings
 from ryu_app.switches.health import Health, port_is_up
 from ryu_app.switches.host_tracker import HostTracker, end_macs, with_macs
 from ryu_app.switches.neighbours import Neighbours
@@ -28,7 +29,7 @@ from ryu_app.switches.switch import Switch
 _LOG = logging.getLogger("pathfold")
 AUDIT_INTERVAL = 10.0  # seconds
 _POLL = 0.005  # seconds
-_PROVEN, _MACS = "probed_links", "host_macs"  # keys among what the service keeps as observed
+_MACS = "host_macs"  # a key among what the service keeps as observed
 
 
 def unknown_switch(dpid: int) -> dict[str, str]:
@@ -52,8 +53,10 @@ class OpenFlowSwitching(Switching):
         self._packets = packets
         self._clock = runtime.clock
         self._listener = Listener()
-        self._health = Health(self._report_health)
-        self._probes = probes.Probes(self._health, packets, self._report_proven, runtime.pause)
+        self._health = Health(self._report_health, self._clock)
+        self._liveness = liveness.Liveness(self._health, self._report_findings, runtime.pause)
+        self._probes = probes.Probes(self._health, self._liveness, packets, runtime.pause)
+        self._marks_live: set[int] = set()  # the switches that have shown a port as live
         self._hosts = HostTracker(self._clock, self._ask_host, self._report_macs)
         self._macs: Mapping[str, str] = {}  # the learnt ones that are on record
         self._stated: Network | None = None  # the committed network, without those
@@ -74,10 +77,11 @@ class OpenFlowSwitching(Switching):
 
     def start(self, listener: Listener) -> None:
         self._listener = listener
-        self._probes.recall(listener.observed(_PROVEN) or ())
+        self._liveness.recall(*(recorded_parts(finding, listener.observed) for finding in FINDINGS))
         self._health.load(self.committed.network)
         self.stand_by()
         self._runtime.keep_repeating("probes", self._probe, probes.TICK, self._closed)
+        self._runtime.keep_repeating("liveness", self._watch, liveness.TICK, self._closed)
 
     def observe(self, observed: Mapping[str, Any]) -> None:
         before, self._macs = self._macs, observed.get(_MACS) or {}
@@ -166,7 +170,8 @@ class OpenFlowSwitching(Switching):
         declared = self._declared
         strangers = [unknown_switch(dpid) for dpid in list(self._sessions) if dpid not in declared]
         switches = [self._switch_view(dpid, name) for dpid, name in declared.items()]
-        return {"switches": switches, "cabling": self._probes.mismatches() + self._hosts.mismatches() + strangers}
+        cabling = self._probes.mismatches() + self._hosts.mismatches() + strangers
+        return {"switches": switches, "cabling": cabling, "held_down": self._health.held_down()}
 
     def _switch_view(self, dpid: int, name: str) -> dict[str, Any]:
         switch = self.reconciler.switches.get(dpid)
@@ -257,7 +262,8 @@ class OpenFlowSwitching(Switching):
 
         def describe(ports: list[Any]) -> None:
             session.ports = frozenset(port.port_no for port in ports)
-            self._health.describe(session.dpid, ((p.port_no, port_is_up(p, datapath.ofproto)) for p in ports))
+            self._marks_live.discard(session.dpid)
+            self._health.describe(session.dpid, self._port_states(session, ports).items())
 
         def greeted() -> None:
             self._greeting.pop(session, None)
@@ -284,7 +290,7 @@ class OpenFlowSwitching(Switching):
         """Take news of a port."""
         if session := self._session_of(message.datapath):
             ofp = session.datapath.ofproto
-            up = None if message.reason == ofp.OFPPR_DELETE else port_is_up(message.desc, ofp)
+            up = None if message.reason == ofp.OFPPR_DELETE else self._port_states(session, [message.desc]).popitem()[1]
             port, ports = (session.dpid, message.desc.port_no), session.ports
             was_up = self._health.state(port)
             self._health.set_port(*port, up)
@@ -310,6 +316,13 @@ class OpenFlowSwitching(Switching):
         if not answered and (reply := self._neighbours.answer(at, said)):
             session.send_frame(at[1], reply)
 
+    def _port_states(self, session: Session, ports: list[Any]) -> dict[int, bool]:
+        """Return whether each port is up. Not all switches use the mark for live ports, so it counts once seen."""
+        ofp = session.datapath.ofproto
+        if any(port.state & ofp.OFPPS_LIVE for port in ports):
+            self._marks_live.add(session.dpid)
+        return {port.port_no: port_is_up(port, ofp, session.dpid in self._marks_live) for port in ports}
+
     def _session_of(self, datapath: Any) -> Session | None:
         session = self._sessions.get(datapath.id)
         return session if session and session.datapath is datapath else None
@@ -334,7 +347,7 @@ class OpenFlowSwitching(Switching):
             lacking = set(self._listener.observed(WITHOUT_FAILOVER) or ())
             if (switch.name in lacking) == switch.fast_failover:
                 self._listener.report_observed(WITHOUT_FAILOVER, sorted(lacking ^ {switch.name}))
-            self._probes.greet(switch, self.reconciler.switches)
+            self._liveness.greet(switch.dpid, self.reconciler.switches)
             if switch.session and switch.session not in self._greeted:
                 self._greeted.add(switch.session)
                 for port in switch.ports:
@@ -353,8 +366,14 @@ class OpenFlowSwitching(Switching):
     def _report_health(self, verdicts: Mapping[Part, bool | None]) -> None:
         self._listener.report_health(verdicts)
 
-    def _report_proven(self, links: list[str]) -> None:
-        self._listener.report_observed(_PROVEN, links)
+    def _report_findings(self) -> None:
+        for finding, parts in zip(FINDINGS, (self._liveness.proven, self._liveness.silent), strict=True):
+            for key, names in changed_records(finding, parts, self._listener.observed).items():
+                self._listener.report_observed(key, names)
+
+    def _watch(self) -> None:
+        self._liveness.tick(self.reconciler.switches)
+        self._health.tick()
 
     def _probe(self) -> None:
         self._probes.tick(self.reconciler.switches)

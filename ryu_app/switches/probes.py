@@ -1,81 +1,84 @@
-"""LLDP probes: they compare the declared cabling with the real one, and tell a dead switch from a silent one."""
+"""Probes across links and through functions: what they are, and what their arrival or absence says.
+
+LLDP frames compare the declared cabling with the real one, and tell a dead switch from one that has only lost its
+controller. liveness.py judges the links and functions that stop passing probes.
+"""
 
 from __future__ import annotations
 
 import secrets
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
-from ryu_app.model.network import Network
-from ryu_app.rules import identifiers
+from ryu_app.admission.outages import Part
+from ryu_app.model.network import Function, Network
+from ryu_app.rules import function_probes, identifiers
 from ryu_app.rules.flows import ETH_TYPE_LLDP
 from ryu_app.rules.walk import Port, link_ports, own_ports
 from ryu_app.switches.health import Health
+from ryu_app.switches.liveness import Liveness, Way
 from ryu_app.switches.switch import Switch
 
 TICK = 0.5  # seconds
-_TICKS_PER_SURVEY = 4
-_SURVEYS_TO_MISS = 3  # before a cable is reported as silent
 _BOUNCES_TO_MISS = 5  # before a switch without a control connection is taken for dead
+_TICKS_TO_FORGET = 12  # after which a cable that led elsewhere, and now leads nowhere, is called silent
 _TIME_TO_LIVE = 120  # seconds, as LLDP requires one
+_WITNESS = identifiers.WITNESS_MAC.to_bytes(6)
 
 
 class Probes:
     """A switch that has lost its controller still returns probes to its neighbours; a dead one does not.
 
-    Its silence is evidence only on a link that has carried probes both ways. ``on_proven`` gets the ids of those
-    links whenever they change, to keep them for the next run. ``packets`` is the framework's packet library.
+    Its silence is evidence only on a link that has carried probes both ways. ``packets`` is the framework's packet
+    library.
     """
 
-    def __init__(
-        self, health: Health, packets: Any, on_proven: Callable[[list[str]], None], pause: Callable[[], None]
-    ) -> None:
+    def __init__(self, health: Health, liveness: Liveness, packets: Any, pause: Callable[[], None]) -> None:
         self._health = health
+        self._liveness = liveness
         self._packets = packets
-        self._on_proven = on_proven
         self._pause = pause
         self._secret = secrets.token_hex(8).encode()  # keeps hosts from forging a probe
-        self._ticks = 0
         self._names: dict[int, str] = {}
         self._cables: dict[Port, tuple[str, Port]] = {}  # for each end of a link between datapaths: its id and far end
+        self._functions: dict[Port, tuple[Part, Function]] = {}  # those that are probed, by their out ports
         self._plugs: dict[Port, tuple[str, str]] = {}  # every declared port, and the key and name of its owner
-        self._frames: dict[tuple[Port, bool], bytes] = {}
+        self._frames: dict[Port, bytes] = {}
         self._senders: dict[bytes, Port] = {}  # by a probe's payload
-        self._proven: set[str] = set()
-        self._heard: dict[Port, Port] = {}
-        self._missed: Counter[Port] = Counter()
+        self._heard: dict[Port, tuple[Port, int]] = {}  # where a port's probes last arrived, and in which tick
+        self._ticks = 0
         self._unreturned: Counter[int] = Counter()
 
     def load(self, network: Network) -> None:
-        """Expect another network's cables."""
+        """Expect another network's cables and functions."""
         cables: dict[Port, tuple[str, Port]] = {}
+        functions: dict[Port, tuple[Part, Function]] = {}
         plugs = {port: ("node", node.name) for node in network.nodes.values() for port in own_ports(network, node)}
+        ways = []
         for link in network.links.values():
+            self._pause()
             ends = link_ports(network, link)
             plugs |= dict.fromkeys(ends, ("link", link.id))
-            if len(ends) == 2:
-                cables |= {ends[0]: (link.id, ends[1]), ends[1]: (link.id, ends[0])}
-        recabled = {link for near, (link, far) in self._cables.items() if cables.get(near) != (link, far)}
+            for near, far in (ends, ends[::-1]) if len(ends) == 2 else ():
+                cables[near], frame = (link.id, far), self._frame(near)
+                ways.append(Way(("link", link.id), near, far, frame, _WITNESS + frame[6:], link.capacity, link.delay))
+        witness = function_probes.witness_frame()
+        for name, (server, key) in network.instances.items():
+            node = network.nodes[server]
+            function, dpid = node.functions[key], network.nodes[node.datapath or server].dpid
+            if dpid and function.ports and function_probes.is_probed(function):
+                start, end = ((dpid, port) for port in function.ports)
+                functions[end], frame = (("function", name), function), function_probes.probe_frame(function)
+                ways.append(Way(("function", name), start, end, frame, witness, node.capacity or 0, function.delay))
+        changed = {("link", link) for near, (link, far) in self._cables.items() if cables.get(near) != (link, far)}
+        changed |= {known[0] for end, known in self._functions.items() if functions.get(end) != known}
         self._names = {node.dpid: name for name, node in network.nodes.items() if node.dpid}
-        self._cables, self._plugs = cables, plugs
-        self._set_proven(self._proven - recabled)
-
-    def recall(self, proven: Collection[str]) -> None:
-        """Take the links that carried probes in an earlier run."""
-        self._proven = set(proven) & {link for link, _ in self._cables.values()}
-
-    def greet(self, switch: Switch, switches: Mapping[int, Switch]) -> None:
-        """Probe a switch's unproven links now, from both ends."""
-        for port in switch.ports:
-            link, far = self._cables.get(near := (switch.dpid, port), ("", near))
-            if link and link not in self._proven and (peer := switches.get(far[0])) and peer.usable:
-                self._send(switch, near, bounce=False)
-                self._send(peer, far, bounce=False)
+        self._cables, self._functions, self._plugs = cables, functions, plugs
+        self._liveness.load(ways, changed)
 
     def tick(self, switches: Mapping[int, Switch]) -> None:
-        """Send the probes that are due. Misses are counted in probes, so a controller that stood still counts none."""
-        survey = self._ticks % _TICKS_PER_SURVEY == 0
+        """Probe the switches that have no control connection. A controller that stood still counts no miss."""
         self._ticks += 1
         asked: set[int] = set()
         for near, (link, far) in self._cables.items():
@@ -83,15 +86,11 @@ class Probes:
             switch, peer = switches.get(near[0]), switches.get(far[0])
             if not (switch and peer and switch.usable and switch.in_step and self._health.state(near)):
                 self._heard.pop(near, None)
-                self._missed.pop(near, None)
-            elif not peer.session:
-                asked.update([far[0]] if link in self._proven else ())
-                self._send(switch, near, bounce=True)
-            elif survey:
-                self._missed[near] = self._missed[near] + 1 if peer.usable else 0
-                if self._missed[near] > _SURVEYS_TO_MISS:
-                    self._set_proven(self._proven - {link})
-                self._send(switch, near, bounce=False)
+            elif not peer.session and (session := switch.session):
+                if ("link", link) in self._liveness.proven and ("link", link) not in self._liveness.silent:
+                    asked.add(far[0])
+                frame = self._frames[near]
+                session.send_frame(near[1], frame[:6] + identifiers.BOUNCE_MAC.to_bytes(6) + frame[12:])
         self._unreturned = Counter({dpid: self._unreturned[dpid] + 1 for dpid in asked})
         for dpid, count in list(self._unreturned.items()):
             if count > _BOUNCES_TO_MISS and not switches[dpid].session:
@@ -99,18 +98,24 @@ class Probes:
 
     def hear(self, at: Port, frame: bytes) -> bool:
         """Take a frame that a switch sent up. Return whether it is one of this run's probes."""
+        if _WITNESS in (frame[:6], frame[6:12]):
+            self._liveness.witnessed(at)
+            return True
+        if at in self._functions and function_probes.is_probe(frame):
+            self._liveness.passed(at)
+            return True
         sender = self._senders.get(frame[12:].rstrip(b"\0"))
-        if sender is None or sender not in self._cables:
+        if sender is None or not (cable := self._cables.get(sender)):
             return False
-        link, far = self._cables[sender]
+        far = cable[1]
         if sender == at:
             self._unreturned[far[0]] = 0
             self._health.set_forwarding(far[0], True)
+            self._liveness.passed(at)
         else:
-            self._heard[sender] = at
-            self._missed[sender] = 0
-        if link not in self._proven and (sender == at or (at == far and self._heard.get(far) == sender)):
-            self._set_proven(self._proven | {link})
+            self._heard[sender] = at, self._ticks
+        if at in (sender, far):
+            self._liveness.passed(far)
         return True
 
     def mismatches(self) -> list[dict[str, Any]]:
@@ -121,31 +126,26 @@ class Probes:
                 found.setdefault(owner, ("missing_port", f"{self._place(port)} does not exist"))
         for near, (link, far) in self._cables.items():
             declared = f"{self._place(near)} should lead to {self._place(far)}"
-            if self._missed[near] > _SURVEYS_TO_MISS:
-                found.setdefault(("link", link), ("silent", f"{declared}, but no probe gets through"))
-            elif (real := self._heard.get(near, far)) != far:
+            real, when = self._heard.get(near, (far, 0))
+            if real != far and (self._ticks < when + _TICKS_TO_FORGET or not self._liveness.quiet(far)):
                 found["link", link] = "miswired", f"{declared}, but leads to {self._place(real)}"
+            elif self._liveness.quiet(far):
+                found.setdefault(("link", link), ("silent", f"{declared}, but no probe gets through"))
         return [{key: name, "problem": problem, "message": text} for (key, name), (problem, text) in found.items()]
 
-    def _set_proven(self, links: set[str]) -> None:
-        if links != self._proven:
-            self._proven = links
-            self._on_proven(sorted(links))
-
-    def _send(self, switch: Switch, port: Port, bounce: bool) -> None:
-        if (port, bounce) not in self._frames:
-            self._frames[port, bounce] = frame = self._probe(port, bounce)
+    def _frame(self, port: Port) -> bytes:
+        if port not in self._frames:
+            self._frames[port] = frame = self._probe(port)
             self._senders[frame[12:].rstrip(b"\0")] = port
-        if session := switch.session:
-            session.send_frame(port[1], self._frames[port, bounce])
+        return self._frames[port]
 
-    def _probe(self, port: Port, bounce: bool) -> bytes:
+    def _probe(self, port: Port) -> bytes:
         """Return an LLDP frame that names the port it leaves by.
 
         It does not go to LLDP's own address, which plain bridges keep and the framework's topology app takes.
         """
-        lldp, source = self._packets.lldp, identifiers.BOUNCE_MAC if bounce else identifiers.PROBE_MAC
-        addresses = map(identifiers.mac_text, (identifiers.PROBE_TARGET_MAC, source))
+        lldp = self._packets.lldp
+        addresses = map(identifiers.mac_text, (identifiers.PROBE_TARGET_MAC, identifiers.PROBE_MAC))
         fields = [
             lldp.ChassisID(subtype=lldp.ChassisID.SUB_LOCALLY_ASSIGNED, chassis_id=b"%016x" % port[0]),
             lldp.PortID(subtype=lldp.PortID.SUB_LOCALLY_ASSIGNED, port_id=b"%08x" % port[1]),

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 from ryu_app.rules import identifiers
+from ryu_app.rules.flows import OFPP_CONTROLLER
 from ryu_app.switches import openflow
 
 # The top byte of an xid tells the hot messages from all others, which belong to the framework and its apps.
@@ -116,11 +117,10 @@ class Session:
             flags = _OFPC_FRAG_NX_MATCH if flags is None else flags
             self._send(self.datapath.ofproto_parser.OFPSetConfig(self.datapath, flags, _MISS_SEND_LEN))
 
-    def send_frame(self, port: int, frame: bytes) -> None:
-        """Send a frame out of a port."""
-        parser, ofp = self.datapath.ofproto_parser, self.datapath.ofproto
-        actions = [parser.OFPActionOutput(port)]
-        self._send(parser.OFPPacketOut(self.datapath, ofp.OFP_NO_BUFFER, ofp.OFPP_CONTROLLER, actions, frame))
+    def send_frame(self, port: int, frame: bytes, in_port: int = OFPP_CONTROLLER) -> None:
+        """Send a frame out of a port. An error that this causes is ignored."""
+        if self._leads():
+            self.datapath.socket.sendall(openflow.packet_out(_SEPARATOR << 24, in_port, port, frame))
 
     def change_xid(self) -> int:
         """Return the xid for one change, under which ``on_error`` would hear of it."""

@@ -4,11 +4,12 @@ import socket
 import struct
 from typing import NamedTuple
 
-from ryu_app.rules.flows import Rule
+from ryu_app.rules.flows import OFPP_CONTROLLER, Rule
 from ryu_app.rules.identifiers import BASE_COOKIE
 
 ERROR, ECHO, FEATURES, GET_CONFIG, SET_CONFIG, PACKET_IN, FLOW_REMOVED, PORT_STATUS = 1, 2, 5, 7, 9, 10, 11, 12
 PACKET_OUT, FLOW_MOD, GROUP_MOD, MULTIPART, BARRIER, METER_MOD = 13, 14, 15, 18, 20, 29
+TABLE = 0xFFFFFFF9
 ADD, MODIFY, DELETE, DELETE_STRICT = 0, 1, 2, 4
 TABLE_FULL, BAD_MATCH, BAD_EXPERIMENTER, BAD_GROUP = (5, 1), (4, 8), (2, 2), (2, 9)
 METER_EXISTS, INVALID_METER, UNKNOWN_METER, OUT_OF_METERS = (12, 1), (12, 2), (12, 3), (12, 10)
@@ -34,8 +35,8 @@ def split(data):
         yield kind, xid, bytes(data[start + 8 : (start := start + length)])
 
 
-def _port(number, up, config=0):
-    return struct.pack("!I28xII24x", number, config, not up)
+def _port(number, up, config=0, live=False):
+    return struct.pack("!I28xII24x", number, config, (not up) | 4 * live)
 
 
 def _field(data):
@@ -94,6 +95,8 @@ class FakeSwitch:
         self.line = None
         self.lines, self.generation, self.has_roles = [], None, True  # for several controllers
         self.dumps = 0
+        self.live = set()  # the ports that it marks so
+        self.received = lambda port: (0, 0)  # packets and bytes
 
     def rules(self, table=0):
         return [flow.rule for flow in list(self.flows.values()) if flow.rule.table == table]
@@ -104,11 +107,24 @@ class FakeSwitch:
 
     def set_port(self, number, up, config=0):
         self.ports[number] = up
-        self.tell(PORT_STATUS, struct.pack("!B7x", 2) + _port(number, up, config))
+        self.tell(PORT_STATUS, struct.pack("!B7x", 2) + _port(number, up, config, number in self.live))
 
     def packet_in(self, port, frame, cookie=BASE_COOKIE):
         match = struct.pack("!HHII4x", 1, 12, 0x80000004, port)
         self.tell(PACKET_IN, struct.pack("!IHBBQ", 0xFFFFFFFF, len(frame), 1, 0, cookie) + match + bytes(2) + frame)
+
+    def take(self, port, frame):
+        """Take a probe in by a port, and send it up if a rule says so. Return that rule's actions."""
+        fields = {"in_port": port, "eth_dst": int.from_bytes(frame[:6]), "eth_src": int.from_bytes(frame[6:12])}
+        fields |= {"eth_type": int.from_bytes(frame[12:14])}
+        if fields["eth_type"] == 0x0800:
+            fields |= {"ip_proto": frame[23], "ipv4_dst": socket.inet_ntoa(frame[30:34])}
+            fields["udp_dst"] = int.from_bytes(frame[36:38])
+        fitting = [rule for rule in self.rules() if rule.cookie == BASE_COOKIE and fields.items() >= set(rule.match)]
+        actions = max(fitting, key=lambda rule: rule.priority).actions if fitting else ()
+        if actions == (("output", OFPP_CONTROLLER),):
+            self.packet_in(port, frame)
+        return actions
 
     def remove(self, keys):
         for key in list(keys):
@@ -134,7 +150,9 @@ class FakeSwitch:
             return [message(kind + 1, xid, struct.pack("!QIBB2xII", self.dpid, 0, self.tables, 0, 0, 0))]
         if kind == GET_CONFIG:
             return [message(kind + 1, xid, struct.pack("!HH", *self.config))]
-        if kind == PACKET_OUT:
+        if kind == PACKET_OUT and int.from_bytes(body[20:24]) == TABLE:
+            self.take(int.from_bytes(body[4:8]), body[32:])
+        elif kind == PACKET_OUT:
             self.on_packet_out(int.from_bytes(body[20:24]), body[32:])
         if kind == MULTIPART:
             return self._describe(xid, int.from_bytes(body[:2]), body[8:])
@@ -213,6 +231,8 @@ class FakeSwitch:
                     "!16xI4x", sum(flow.rule.cookie >> 32 == BASE_COOKIE >> 32 for flow in list(self.flows.values()))
                 )
             ]
+        elif kind == 4:
+            items = [struct.pack("!4s4xQ8xQ80x", body[:4], *self.received(int.from_bytes(body[:4])))]
         elif kind == 7:
             items = [
                 struct.pack("!HBxI", 8 + len(rest), sort, n) + rest for n, (sort, rest) in list(self.groups.items())
@@ -226,6 +246,6 @@ class FakeSwitch:
         elif kind == 11:
             items = [struct.pack("!IIIB3x", self.max_meter, 2, self.meter_flags, 1)]
         elif kind == 13:
-            items = [_port(number, up) for number, up in self.ports.items()]
+            items = [_port(number, up, 0, number in self.live) for number, up in self.ports.items()]
         parts = [b"".join(items[start : start + 20]) for start in range(0, len(items) or 1, 20)]
         return [message(19, xid, struct.pack("!HH4x", kind, n < len(parts)) + p) for n, p in enumerate(parts, 1)]

@@ -110,6 +110,9 @@ class Rig:
             if all(link.ports):
                 near, far = zip(link.ends, link.ports, strict=True)
                 self.cables |= {near: far, far: near}
+        for server, function in network.instances.values():
+            if ports := network.nodes[server].functions[function].ports:
+                self.cables[network.nodes[server].datapath, ports[0]] = network.nodes[server].datapath, ports[1]
         for name, switch in self.switches.items():
             switch.on_packet_out = lambda port, frame, name=name: self._carry((name, port), frame)
         self.hosts = {name: network.nodes[name] for name in network.hosts}  # as they really are; they answer ARP
@@ -142,14 +145,8 @@ class Rig:
         for _ in range(2):  # there, and perhaps back
             if not (far and far[0] in self.alive and near[0] in self.alive):
                 return
-            switch, fields = self.switches[far[0]], {"in_port": far[1], "eth_src": int.from_bytes(frame[6:12])}
-            fields["eth_type"] = int.from_bytes(frame[12:14])
-            fitting = [rule for rule in switch.rules() if fields.items() >= set(rule.match)]
-            actions = max(fitting, key=lambda rule: rule.priority).actions if fitting else ()
-            if not actions:
-                return
-            if actions == (("output", OFPP_CONTROLLER),):
-                switch.packet_in(far[1], frame)
+            actions = self.switches[far[0]].take(far[1], frame)
+            if not actions or actions == (("output", OFPP_CONTROLLER),):
                 return
             near, far, frame = far, near, frame[:6] + actions[0][2].to_bytes(6) + frame[12:]
 

@@ -44,13 +44,19 @@ def test_a_switch_that_lost_power_does_not_delay_the_move_away_from_it(rig):
     rig.eventually(lambda: "s1-s2" in rig.links("a") and rig.switching.installed("a"), 0.01)
 
 
-def test_a_function_port_takes_its_server_down_and_back(rig):
-    rig.submit("a", chain="firewall")
-    port = rig.service.network.nodes["m1"].functions["nat"].ports[1]
-    rig.switches["s3"].set_port(port, False)
-    rig.eventually(lambda: "m1" in rig.down() and not rig.links("a"))
-    rig.switches["s3"].set_port(port, True)
-    rig.eventually(lambda: rig.switching.installed("a"))
+def test_a_function_port_takes_down_that_function_and_the_last_one_its_server(rig):
+    rig.submit("a", 80, chain="firewall")
+    rig.submit("b", 81, chain="nat")
+    firewall, nat = (function.ports for function in rig.service.network.nodes["m1"].functions.values())
+    rig.switches["s3"].set_port(firewall[0], False)  # which is also the port of the server's link
+    rig.eventually(lambda: not rig.links("a"))
+    assert (rig.service.status()["down"], rig.switching.installed("b")) == (["firewall@m1"], True)
+    rig.switches["s3"].set_port(nat[1], False)
+    rig.eventually(lambda: "m1" in rig.down() and not rig.links("b"))
+    for port in (firewall[0], nat[1]):
+        rig.switches["s3"].set_port(port, True)
+    rig.eventually(lambda: rig.switching.installed("a") and rig.switching.installed("b"))
+    assert rig.service.status()["down"] == []
 
 
 def test_a_missing_port_and_an_unknown_switch_are_reported(make_rig):
@@ -103,13 +109,10 @@ def test_a_switch_without_control_is_down_only_once_it_stops_forwarding(make_rig
     rig.connect("s3").eventually(rig.exact)
 
 
-@pytest.mark.parametrize("ever_passed", [False, True])
-def test_silence_is_no_evidence_where_probes_do_not_pass(make_rig, tmp_path, ever_passed):
+def test_silence_is_no_evidence_where_probes_have_never_passed(make_rig, tmp_path):
     rig = make_rig(state=tmp_path / "state.db")
-    if ever_passed:
-        rig.connect()
     rig.cables = {}
-    rig.run(12) if ever_passed else rig.connect()
+    rig.connect()
     by_s3(rig)
     rig.disconnect("s3")
     rig.run(10)

@@ -13,11 +13,13 @@ from ryu_app.lab.functions.options import FirewallOptions
 from ryu_app.lab.layout import FunctionInstance
 from ryu_app.lab.system import LabError, batch, set_kernel
 from ryu_app.model.match import PortRange
+from ryu_app.rules import function_probes
 
 # A routed function's own address on each interface, and its next hop, for which the controller answers.
 _ADDRESSES = {"-4": ("169.254.0.2/32", "169.254.0.1"), "-6": ("fe80::2/64", "fe80::1")}
 _ERROR_SOURCE = "fdfe::2/128"  # a NAT or router on the way back would not forward an error from a link-local address
 _FIRST_TABLE = 1000
+_PROBE = f"ip daddr {function_probes.TARGET} udp dport {function_probes.PORT}"  # treated as any packet, but not counted
 
 
 def table_name(instance: FunctionInstance) -> str:
@@ -121,6 +123,7 @@ def counting_rules(instance: FunctionInstance, *, monitor: bool) -> str:
                 f"count_{counter}",
                 f'filter hook ingress device "{interface}" priority 0',
                 "icmpv6 type { nd-neighbor-solicit, nd-neighbor-advert } accept",
+                f"{_PROBE} accept",
                 f"meta protocol {{ ip, ip6 }} counter name {counter} meta mark set {_side_number(instance, interface)}",
                 *by_protocol,
                 *(by_flow if counter == "received" else ()),
@@ -142,6 +145,9 @@ def firewall_rules(instance: FunctionInstance, options: FirewallOptions) -> str:
     ]
     if instance.inner != instance.outer:
         rules.append(f"meta mark {_side_number(instance, instance.outer)} counter name unsolicited drop")
+    blocked, allowed = (any(a <= function_probes.PORT <= b for a, b in r or ()) for r in (options.block, options.allow))
+    if blocked or not (allowed or options.allow is None):
+        rules.append(f"{_PROBE} drop")
     rules += _port_rules(options.block, refuse)
     if options.allow is not None:
         rules += [*_port_rules(options.allow, "accept"), f"meta l4proto {{ tcp, udp }} {refuse}"]
@@ -157,6 +163,8 @@ def nat_rules(instance: FunctionInstance) -> str:
             prefix = ip_network(pool)
             target = f"prefix to {prefix}" if prefix.num_addresses > 1 else f"to {prefix.network_address}"
             family = f"meta nfproto ipv{prefix.version}"
+            if prefix.version == 4:
+                translate.append(f'oifname "{instance.outer}" {_PROBE} snat ip {target}')
             translate.append(f'oifname "{instance.outer}" {family} counter name connections snat {ip} {target}')
             refuse.append(f"{_own(instance)} ct state new {ip} daddr {prefix} counter name unsolicited drop")
             refuse.append(f"{_own(instance)} {family} ct state invalid drop")

@@ -28,9 +28,9 @@ class Middlebox:
         self._kind = kind_of(instance.function)
         self._options = options = options_of(instance.function)
         self._routed = instance.function.mode == "routed"
-        self._in_kernel = self._kind not in WORKERS
+        self.in_kernel = self._kind not in WORKERS
         if isinstance(options, CommandOptions):
-            self._in_kernel = options.forwarding == "kernel" if options.forwarding else self._routed
+            self.in_kernel = options.forwarding == "kernel" if options.forwarding else self._routed
 
     def install(self, lab_key: str, working_folder: str) -> Program | None:
         """Set up the kernel's part, and return the program that does the rest, if it has one."""
@@ -94,11 +94,11 @@ class Middlebox:
 
     def _set_up_kernel(self) -> None:
         instance = self._instance
-        if self._in_kernel and self._routed:
+        if self.in_kernel and self._routed:
             kernel.route(instance)
         else:
             kernel.silence(instance)
-            if self._in_kernel:
+            if self.in_kernel:
                 kernel.bridge(instance, filtered=self._kind == "firewall")
         rules = kernel.counting_rules(instance, monitor=self._kind == "monitor")
         if isinstance(self._options, FirewallOptions):
@@ -114,7 +114,7 @@ class Middlebox:
         """Take the ports down, so that the controller sees a dead server, unless it only set the kernel up."""
         with entered(self._server):
             bridged = "master" in json.loads(run("ip", "-json", "link", "show", "dev", self._instance.inner))[0]
-        if not status and (self._in_kernel or bridged):
+        if not status and (self.in_kernel or bridged):
             return ""
         set_ports(self._instance.cables, up=False)
         return ", so its ports are down"
