@@ -17,7 +17,7 @@ function roundUp(value) {
 }
 
 export class Chart {
-  #runs = []; // unbroken stretches of [time, benefit, bound]. History has no bound, and nor has a tenant's status
+  #runs = []; // unbroken stretches of [time, benefit, bound, benefit with loans]. The last two may be unknown
   #broken = false;
 
   constructor() {
@@ -36,13 +36,13 @@ export class Chart {
     addEventListener("pagehide", () => remember(key, read()));
   }
 
-  add({ time, benefit, upper_bound = null }) {
+  add({ time, benefit, upper_bound = null, lend, borrowed_benefit }) {
     const last = this.#runs.at(-1)?.at(-1)[0] ?? -Infinity;
     if (time < last - LONGEST_GAP) this.#runs = []; // the controller's clock was set back
     else if (time <= last) return;
     if (this.#broken || Math.abs(time - last) > LONGEST_GAP) this.#runs.push([]);
     this.#broken = false;
-    this.#runs.at(-1).push([time, benefit, upper_bound]);
+    this.#runs.at(-1).push([time, benefit, upper_bound, lend ? benefit + borrowed_benefit : null]);
     const since = time - SPAN;
     this.#runs = this.#runs.filter((run) => run.at(-1)[0] > since);
     const [oldest] = this.#runs;
@@ -64,13 +64,14 @@ export class Chart {
     const [now, benefit, bound] = samples.at(-1);
     const start = samples[0][0];
     const end = Math.max(now, start + SHORTEST_SPAN);
-    const top = roundUp(Math.max(...samples.map((sample) => sample[2] ?? sample[1])) || 1);
+    const top = roundUp(Math.max(...samples.map((sample) => sample[2] ?? sample[3] ?? sample[1])) || 1);
     const x = (time) => (EDGE.left + ((time - start) / (end - start)) * (width - EDGE.left - EDGE.right)).toFixed(1);
     const y = (value) => (EDGE.top + (1 - value / top) * (height - EDGE.top - EDGE.bottom)).toFixed(1);
     const steps = (run, column) =>
       `M${x(run[0][0])} ${y(run[0][column])}${run.map((sample) => `H${x(sample[0])}V${y(sample[column])}`).join("")}h1`;
     const path = (name, trace, runs = this.#runs) => svg("path", { class: name, d: runs.map(trace).join("") });
-    const bounded = this.#runs.map((run) => run.filter((sample) => sample[2] !== null)).filter((run) => run.length);
+    const known = (column) =>
+      this.#runs.map((run) => run.filter((sample) => Number.isFinite(sample[column]))).filter((run) => run.length);
     chart.replaceChildren(
       ...[0, top / 2, top].flatMap((value) => [
         svg("path", { class: "grid", d: `M${x(start)} ${y(value)}H${x(end)}` }),
@@ -81,7 +82,8 @@ export class Chart {
       ),
       path("area", (run) => `${steps(run, 1)}V${y(0)}H${x(run[0][0])}Z`),
       path("benefit", (run) => steps(run, 1)),
-      path("bound", (run) => steps(run, 2), bounded),
+      path("loans", (run) => steps(run, 3), known(3)),
+      path("bound", (run) => steps(run, 2), known(2)),
     );
     const said = (words, value) => (value === null ? "" : `${words} ${number(value)}`);
     const first = `At ${clock(start)} the benefit was ${number(samples[0][1])}${said(" of", samples[0][2])}.`;

@@ -6,7 +6,7 @@ import { number, sentence } from "./format.js";
 import { chooser, muted, section, tag } from "./widgets.js";
 
 const form = byId("explain-form");
-const TONES = { carried: "good", standby: "wait", displaced: "error", unmatched: "error" };
+const TONES = { carried: "good", standby: "wait", recalled: "error", displaced: "error", unmatched: "error" };
 
 const end = (host, address, port) => (host ? `${host} (${address})` : address) + (port ? ` port ${port}` : "");
 
@@ -42,7 +42,7 @@ function candidates(title, found) {
 
 /** Returns the view of the answer to GET /v1/explain. */
 export function explanationView(answer) {
-  const realization = answer.request?.realization;
+  const realization = answer.request?.realization ?? answer.request?.borrowed;
   const hosts = [answer.packet.from, answer.packet.to].filter(Boolean);
   return {
     title: "Packet",

@@ -20,6 +20,7 @@ function requestDocument() {
     ...(avoid.length && { avoid }),
     ...(field("protect").checked && { protect: true }),
     symmetric: field("symmetric").checked,
+    ...(!field("borrow").checked && { borrow: false }),
   };
 }
 

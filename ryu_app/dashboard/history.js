@@ -9,7 +9,8 @@ const SHOWN = 20;
 const PAGE = 1000;
 const TONES = {
   good: ["accepted", "up"],
-  wait: ["standby", "drained"],
+  wait: ["standby", "recalled", "drained"],
+  loan: ["lent"],
   error: ["displaced", "down"],
 };
 const day = new Intl.DateTimeFormat("en", { month: "short", day: "numeric" });

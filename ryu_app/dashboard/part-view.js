@@ -3,7 +3,7 @@
 import { send } from "./api.js";
 import { confirm } from "./dialogs.js";
 import { html } from "./dom.js";
-import { count, number, some } from "./format.js";
+import { count, number, rate, some } from "./format.js";
 import { usage } from "./network.js";
 import { isTenant } from "./role.js";
 import { chooser, facts, fullest, joined, section, tag, usageRow } from "./widgets.js";
@@ -37,7 +37,9 @@ function loadFacts(part) {
   const ways = part.directions?.map((way) => [`From ${way.from}`, usage(way)]) ?? [["Load", usage(part)]];
   const spare = ["For backups", part.backup_load && `${number(part.backup_load)} Mbit/s of the load`];
   if (isTenant()) return section("Your use", facts(ways));
-  return section("Use", facts([...ways, spare, ["Unit price", `${number(part.price)} per Mbit/s`]]));
+  const onLoan = ({ from, borrowed }) => [from ? `On loan from ${from}` : "On loan", borrowed && rate(borrowed)];
+  const loans = (part.directions ?? [part]).map(onLoan);
+  return section("Use", facts([...ways, spare, ...loans, ["Unit price", `${number(part.price)} per Mbit/s`]]));
 }
 
 function identity(part) {

@@ -10,15 +10,17 @@ import { muted, tag } from "./widgets.js";
 const PAGE = 25;
 
 function row(state) {
-  const { id, benefit, match, position, displaced, reason, realization } = state;
+  const { id, benefit, match, position, displaced, reason, realization, borrowed, recalled } = state;
   const head = [
     position && muted(number(position)),
     html("b", { class: "grow" }, id),
     displaced ? tag("displaced", "error") : reason && tag(reason.code.replaceAll("_", " "), "wait"),
     protectionTag(state),
+    borrowed ? tag("on loan", "loan") : recalled && tag("recalled", "wait"),
     muted(`benefit ${number(benefit)}`),
   ];
-  const note = `${traffic(match)} · ${reason ? sentence(reason.message) : itinerary(realization)}`;
+  const walk = realization ?? borrowed;
+  const note = `${traffic(match)} · ${walk ? itinerary(walk) : sentence(reason.message)}`;
   return { key: id, type: "request", id, head, note };
 }
 

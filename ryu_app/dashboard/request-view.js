@@ -29,10 +29,13 @@ function stages({ stops, segments }) {
   return section("Stages", html("ol", { class: "stages" }, rows));
 }
 
-function waiting({ reason, displaced, former }) {
+function waiting({ reason, displaced, former, borrowed, recalled }) {
   const walk = former ? ` (${itinerary(former)})` : "";
   const lost = displaced && html("p", {}, `It lost its realization${walk}, and so waits at the front.`);
-  return section("Why it waits", html("p", { class: "wait" }, sentence(reason.message)), lost);
+  const loan = borrowed
+    ? html("p", { class: "loan" }, "Meanwhile it rides idle capacity, until an accepted request needs that.")
+    : recalled && html("p", {}, "Its loan was recalled, so its packets are dropped.");
+  return section("Why it waits", html("p", { class: "wait" }, sentence(reason.message)), lost, loan);
 }
 
 /** Lets a list of ports wrap after its commas, and so not inside a number. */
@@ -52,6 +55,7 @@ function terms({ benefit, match, realization, request, counters }) {
 
 function sections(state) {
   const main = state.realization ? stages(state.realization) : waiting(state);
+  if (state.borrowed) main.append(stages(state.borrowed));
   main.classList.add("wide");
   const side = terms(state);
   side.classList.add("terms");
@@ -59,17 +63,18 @@ function sections(state) {
   return [main, side];
 }
 
-function stateTags({ state, installed, position, displaced }, status) {
+function stateTags({ state, installed, position, displaced, borrowed, recalled }, status) {
   if (state === "standby") {
     const place = muted(`number ${number(position)} in the queue`);
-    return [tag("standby", "wait"), displaced && tag("displaced", "error"), place];
+    const loan = borrowed ? tag("on loan", "loan") : recalled && tag("recalled", "wait");
+    return [tag("standby", "wait"), loan, displaced && tag("displaced", "error"), place];
   }
   const rules = installed ? tag("rules installed", "good") : tag("rules not confirmed yet", "wait");
   return [tag("accepted", "good"), status.switches.length ? rules : muted("no switches to install rules on")];
 }
 
-async function end({ id, realization }) {
-  const effect = realization ? "Its traffic stops, and its capacity goes to those waiting." : "It leaves standby.";
+async function end({ id, realization, borrowed }) {
+  const effect = realization || borrowed ? "Its traffic stops, and its capacity goes to those waiting." : "It leaves standby.";
   if (!(await confirm(`End ${id}?`, effect, "End"))) return null;
   const { accepted } = (await send("DELETE", requestPath(id))).answer;
   return `Ended ${id}.${accepted.length ? ` Accepted from standby: ${some(accepted)}.` : ""}`;
@@ -83,9 +88,10 @@ export function requestView(state, status) {
     tags: [...stateTags(state, status), protectionTag(state)],
     graph: state.graph,
     caption: "Pr-graph",
-    realization: state.realization,
+    realization: state.realization ?? state.borrowed,
+    quoted: Boolean(state.borrowed), // so it is dashed: nothing is reserved
     backup: state.backup,
-    parts: state.realization ? [] : hosts.map((id) => ({ type: "node", id })),
+    parts: state.realization || state.borrowed ? [] : hosts.map((id) => ({ type: "node", id })),
     sections: sections(state),
     action: { label: "End request", run: () => end(state) },
   };

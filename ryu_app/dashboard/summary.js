@@ -8,7 +8,8 @@ const named = (names) => (names.length === 1 ? clip(names[0], 16) : number(names
 
 export function showSummary(status) {
   const { down, drained, displaced, benefit, upper_bound, ratio, accepted, standby, policy, switches } = status;
-  const { tenant } = status;
+  const { tenant, lend, borrowers, borrowed_benefit, ratio_with_loans } = status;
+  for (const id of ["loans-key", "borrow-field"]) byId(id).hidden = !lend;
   const impaired = down.length + drained.length + displaced > 0; // the bound falls with the benefit, so hide the ratio
   const ready = switches.filter(({ in_step }) => in_step).length;
   const readiness = ready < switches.length ? "alarm" : "";
@@ -20,9 +21,13 @@ export function showSummary(status) {
     drained.length > 0 && figure("Drained", named(drained), `Taken out of use: ${some(drained, 20)}`, "caution"),
     displaced > 0 && figure("Displaced", number(displaced), "Requests that lost service, and wait", "alarm"),
     figure("Benefit", number(benefit), "The sum of the accepted requests' benefits"),
+    lend && figure("On loan", number(borrowed_benefit), `The benefit of ${count(borrowers, "loan")} to those on standby`),
     !tenant && figure("Upper bound", number(upper_bound), "No allocation of the active requests earns more than this"),
     !(tenant || impaired) &&
       figure("Of the bound", upper_bound ? percent(ratio) : "–", "The benefit is at least this share of the optimum"),
+    lend &&
+      !(tenant || impaired) &&
+      figure("With loans", upper_bound ? percent(ratio_with_loans) : "–", "The same share, with the benefit on loan"),
     figure("Accepted", number(accepted), "Requests being served"),
     figure("Standby", number(standby), "Requests that wait"),
     status.policy_error
