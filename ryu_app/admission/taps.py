@@ -94,9 +94,9 @@ class TapKeeper:
         vertex = next((each for each in graph.vertices if each.name == tap.vertex and each.tap), None)
         if not vertex or not (at := tuple(node for node in vertex.at if (node, tap.function) not in instances.lost)):
             return False
-        segment, starts = made.segments[tap.segment], _starts(made, index)
+        segment, forks = made.segments[tap.segment], _forks(graph, made, index)
         for servers in ((home,), at) if home in at else (at,):
-            for edge in _edges_into(graph, made, index):
+            for edge, starts in forks.items():
                 way = edge._replace(demand=segment.demand)
                 if branch := self._search.branch(starts, way, vertex._replace(at=servers, demand=tap.demand)):
                     found = tap._replace(node=branch.nodes[-1], branch=branch)
@@ -108,23 +108,33 @@ class TapKeeper:
         return False
 
 
-def _starts(made: Realization, index: int) -> tuple[str, ...]:
-    """Return the nodes at which a tap's copy may be made: taps on one segment get theirs in the chain's order."""
-    segment = made.taps[index].segment
-    nodes = made.segments[segment].nodes
-    others = {
-        at: nodes.index(tap.branch.nodes[0])
-        for at, tap in enumerate(made.taps)
-        if tap.branch and tap.segment == segment
+def _forks(graph: PrGraph, made: Realization, index: int) -> dict[PrEdge, list[str]]:
+    """Return the nodes at which a missing tap's copy may be made, by the pr-edge that then leads to the tap.
+
+    The other taps of its segment keep their places and their order, and each pr-edge keeps to the links it may use.
+    """
+    number, names = made.taps[index].segment, [vertex.name for vertex in graph.vertices]
+    _, nodes, links = made.segments[number]
+    taps = [(at, tap) for at, tap in enumerate(made.taps) if tap.segment == number]
+    vertices = [made.stops[number].vertex, *(tap.vertex for _, tap in taps), made.stops[number + 1].vertex]
+    anywhere, own = range(len(nodes)), 1 + [at for at, _ in taps].index(index)
+    places = [[0], *([nodes.index(tap.branch.nodes[0])] if tap.branch else anywhere for _, tap in taps), [len(links)]]
+
+    def ways(step: int) -> list[PrEdge]:
+        entering = [edge for edge in graph.edges if names[edge.head] == vertices[step]]
+        return [edge for edge in entering if names[edge.tail] == vertices[step - 1]] or entering
+
+    def joins(edges: list[PrEdge], start: int, end: int) -> bool:
+        part = set(links[start:end])
+        return start <= end and any(part.isdisjoint(e.avoid) and (e.via is None or part <= set(e.via)) for e in edges)
+
+    for step in range(1, own):
+        edges = ways(step)
+        places[step] = [end for end in places[step] if any(joins(edges, start, end) for start in places[step - 1])]
+    for step in range(len(taps), own - 1, -1):
+        edges = ways(step + 1)
+        places[step] = [start for start in places[step] if any(joins(edges, start, end) for end in places[step + 1])]
+    return {
+        edge: [nodes[end] for end in places[own] if any(joins([edge], start, end) for start in places[own - 1])]
+        for edge in ways(own)
     }
-    first = max((place for at, place in others.items() if at < index), default=0)
-    return nodes[first : 1 + min((place for at, place in others.items() if at > index), default=len(nodes))]
-
-
-def _edges_into(graph: PrGraph, made: Realization, index: int) -> list[PrEdge]:
-    """Return the pr-edges by which a realization can have come to one of its taps. They limit the branch's links."""
-    tap, names = made.taps[index], [vertex.name for vertex in graph.vertices]
-    follows = index and made.taps[index - 1].segment == tap.segment
-    before = made.taps[index - 1].vertex if follows else made.stops[tap.segment].vertex
-    entering = [edge for edge in graph.edges if names[edge.head] == tap.vertex]
-    return [edge for edge in entering if names[edge.tail] == before] or entering
