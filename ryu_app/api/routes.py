@@ -187,7 +187,7 @@ def get_token(api: Api) -> dict[str, Any]:
     if not token.quota:
         return answer
     _, own = api.service.entries()
-    used = sum(charge(entry.request) for entry in own if entry.accepted)
+    used = sum(charge(entry.request) for entry in own if entry.accepted or entry.borrowed)
     limits = token.quota._asdict() | {"hosts": sorted(token.quota.hosts)}
     return answer | limits | {"bandwidth": tidy(used / UNITS), "requests": len(own)}
 

@@ -15,8 +15,11 @@ from ryu_app.api.tenant_reasons import reason_for_tenant
 from ryu_app.service.caller import calling_tenant
 
 _ASKED_FOR = ("accepted", "standby", "updated", "departed")  # their `by` is the tenant or an admin
-_EVENTS = (*_ASKED_FOR, "displaced", "lent", "recalled", "tap_missing", "tap_restored")
-_EVENTS += ("expired", "lent", "recalled")
+_EVENTS = (
+    *_ASKED_FOR,
+    *("displaced", "expired", "lent", "recalled"),
+    *("tap_missing", "tap_restored", "rerouted", "protected", "unprotected"),
+)
 
 
 def full_id(request_id: str) -> str:
@@ -102,6 +105,36 @@ class TenantRealization(TenantAnswer):
     skipped: list[str] = []
 
 
+class TenantDetour(TenantAnswer):
+    """A way round some links of one segment."""
+
+    segment: int
+    number: int
+    protects: list[str]
+    nodes: list[str]
+    links: list[str]
+
+
+class TenantBackup(TenantAnswer):
+    """The detours that the switches change to by themselves."""
+
+    weight: _Number
+    detours: list[TenantDetour]
+
+
+class TenantUnprotected(TenantAnswer):
+    """The links of a served request that have no detour now, and why."""
+
+    links: list[str]
+    reason: _Reason
+
+
+class TenantUnprotectedRequest(TenantUnprotected):
+    """A request that is served without some of the protection that it asked for."""
+
+    id: _Id
+
+
 class TenantState(TenantAnswer):
     """One of the tenant's active requests."""
 
@@ -120,6 +153,9 @@ class TenantState(TenantAnswer):
     displaced: bool | None = None
     cause: _Reason | None = None
     former: TenantRealization | None = None
+    backup: TenantBackup | None = None
+    protected: bool | None = None
+    unprotected: TenantUnprotected | None = None
     borrowed: TenantRealization | None = None
     recalled: bool = False
 
@@ -195,6 +231,13 @@ class TenantTracedTap(TenantAnswer):
     reverse: list[TenantHop]
 
 
+class TenantTracedBackup(TenantAnswer):
+    """The hops of a request's detours."""
+
+    forward: list[TenantHop]
+    reverse: list[TenantHop]
+
+
 class TenantTrace(TenantAnswer):
     """Where a request's packets go."""
 
@@ -203,6 +246,7 @@ class TenantTrace(TenantAnswer):
     forward: list[TenantHop]
     reverse: list[TenantHop]
     shadowed_by: _Ids
+    backup: TenantTracedBackup | None = None
     taps: list[TenantTracedTap] = []
 
 
@@ -309,6 +353,8 @@ class TenantStatus(TenantAnswer):
     drained: list[str]
     displaced: int
     displaced_requests: list[TenantDisplaced]
+    unprotected: int
+    unprotected_requests: list[TenantUnprotectedRequest]
     policy: str
     benefit: _Number
     accepted: int
@@ -335,6 +381,7 @@ class TenantEvent(TenantAnswer):
     function: str | None = None
     node: str | None = None
     changed: list[str] = []
+    links: list[str] = []
     skipped: list[str] = []
     by: str | None = None
     id: int = Field(description="It counts the tenant's own events.")

@@ -20,7 +20,7 @@ _WORDS = {
     "delay": "no realization that fits is within its max_delay",
     "demand_too_large": "a demand is larger than the network allows one request; ask for less",
     "no_route": "no route is up that joins its hosts through its functions, on the links that it allows",
-    "no_backup": "no realization has a backup that fits; it waits for capacity, or ask without protect",
+    "no_backup": "no whole backup can be had for it now",
     "policy": "the policy leaves it waiting",
     "search_limit": "its search is long, and has found no realization so far; a simpler request may get one",
     "same_host": "one host would be both source and sink; name another host",

@@ -113,6 +113,7 @@ def _explain_packet(api: Api, **query: Any) -> dict[str, Any]:
     if state := found["request"]:
         subject = f"it matches {'the replies of ' * found['reply']}request {answers.own_id(state['id'])}"
         why = f"waits: {reason_for_tenant(state['reason'])['message']}" if state.get("reason") else "is accepted"
+        why = "is on standby, and has a loan" if state.get("borrowed") else why
         summary = f"{subject}, which {why}"
     return found | {"summary": summary, "notes": []}
 

@@ -237,6 +237,8 @@ def _missing_taps(request_ids: list[str]) -> dict[str, Any]:
 def tenant_totals(state: State) -> dict[str, Any]:
     """Return the totals of the calling tenant's requests, under the keys of the status."""
     own, tenant = seen_by_caller(state.engine), calling_tenant()
+    backups = ((entry.id, entry.realization.backup) for entry in own.entries.values() if entry.realization)
+    lacking = [(name, backup) for name, backup in backups if backup and backup.unprotected]
     lent = [entry.request.benefit for entry in own.entries.values() if entry.borrowed] if state.engine.loans else []
     displaced = _count_displaced(own)
     return {
@@ -248,6 +250,8 @@ def tenant_totals(state: State) -> dict[str, Any]:
         ],
         **_skipping_view([entry for entry in state.engine.skipping if entry.request.tenant == tenant]),
         "benefit": own.benefit,
+        "unprotected": len(lacking),
+        "unprotected_requests": [{"id": name, **backup.shortfall()} for name, backup in lacking[:_NAMED_REQUESTS]],
         "borrowers": len(lent),
         "borrowed_benefit": tidy(math.fsum(lent)),
         "accepted": len(own.entries) - own.waiting,
