@@ -2,7 +2,7 @@
 
 Commands that call a running controller:
     client_commands   leave, list, show, trace, status, network, watch
-    submit            submit
+    submit, update    submit; update
     explain           explain, unmatched
     maintenance       drain, undrain, reload
     history           history
@@ -41,6 +41,7 @@ _COMMANDS = {
     "check": ("check", "Validate a topology and requests, and warn of likely slips."),
     "schema": ("check", "Print the JSON Schema of a file format."),
     "submit": ("submit", "Send requests."),
+    "update": ("update", "Change a request in place, or renew its ttl."),
     "leave": ("client_commands", "End requests."),
     "list": ("client_commands", "List the active requests."),
     "show": ("client_commands", "Show one request."),

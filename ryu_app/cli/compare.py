@@ -15,7 +15,7 @@ from ryu_app.cli.study_options import POLICIES_HELP, Parsed, retry_order_option,
 from ryu_app.model import fields
 from ryu_app.model.topology import load_network
 from ryu_app.plugins import find_retry_order
-from ryu_app.simulation.comparison import Run, measure, moments, optima, replay_under, summarize
+from ryu_app.simulation.comparison import Run, covering, measure, moments, optima, replay_under, summarize
 from ryu_app.simulation.trace import load_trace
 
 _COLUMNS = {
@@ -89,6 +89,7 @@ def compare_command(
             name: measure(replay, events, times, warm_up, partial(progress.advance, bars[name]))
             for name, replay in replays.items()
         }
+        optimum = covering(network, optimum, runs.values())
     lending = any(replay.engine.loans for replay in replays.values())
     Console(highlight=False, width=200).print(_table(runs, optimum, _COLUMNS | _LOAN_COLUMNS if lending else _COLUMNS))
 

@@ -82,6 +82,8 @@ def _walk(realization: Document) -> list[str]:
 def _outcome(document: Document, accepted: str, waiting: str) -> Iterator[str]:
     benefit = f"benefit {figure(document['benefit'])}"
     match = f"  match: {_match(document['match'])}"
+    if "expires_at" in document:
+        benefit += time.strftime(", expires %Y-%m-%d %H:%M:%S", time.localtime(document["expires_at"]))
     if realization := document["realization"]:
         yield f"{document['id']}: {accepted} ({benefit}, price {figure(realization['weight'])})"
         yield from [match, *_walk(realization), *backup_lines(document)]
@@ -335,6 +337,8 @@ def event(document: Document, dated: bool = False) -> Iterator[str]:
     if "request" in document:
         lent = f", and {figure(document['borrowed_benefit'])} on loan" if "borrowed_benefit" in document else ""
         words.append(f"{document['request']}  (total benefit {figure(document['benefit'])}{lent})")
+    if "changed" in document:
+        words.append(f"changed: {', '.join(document['changed'])}")
     if "by" in document:
         words.append(f"by {document['by']}")
     if document.get("reason"):

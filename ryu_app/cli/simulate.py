@@ -35,7 +35,7 @@ def simulate_command(
     """
     network = load_network(topology)
     replay = Replay(network, find_policy(policy) if policy else None, find_retry_order(retry_order), lend)
-    events = load_trace(trace, network)
+    events = load_trace(trace, network, run_out=True)
     engine = replay.engine
     if not jsonl:
         click.echo(f"{'t':>10}  {'benefit':>10}  " + f"{'borrowed':>10}  " * bool(engine.loans) + "event")
@@ -44,6 +44,10 @@ def simulate_command(
         if jsonl:
             states = [engine.state(entry) for entry in accepted]
             line = {"t": event.t, "accepted": states, "benefit": engine.benefit}
+            if event.expires:
+                line["expired"] = event.request.id
+            elif event.patch is not None:
+                line |= {"updated": event.request.id, "refused": replay.refusal and replay.refusal._asdict()}
             if engine.loans:
                 line["lent"] = [engine.state(entry) for entry in replay.lent]
                 line |= {"recalled": replay.recalled, "borrowed_benefit": engine.borrowed_benefit}
@@ -63,8 +67,11 @@ def simulate_command(
 
 def _story(replay: Replay, event: Event, accepted: list[Entry]) -> str:
     engine = replay.engine
-    parts = [f"{event.request.id} {'arrives' if event.arrives else 'departs'}"]
-    if event.arrives and (reason := engine.reason(engine.entries[event.request.id])):
+    verb = "arrives" if event.arrives else "expires" if event.expires else "departs" if event.departs else "is updated"
+    if replay.refusal:
+        return f"{event.request.id} stays as it is: {replay.refusal.message}"
+    parts = [f"{event.request.id} {verb}"]
+    if not event.departs and (reason := engine.reason(engine.entries[event.request.id])):
         parts.append(f"standby: {reason.message}")
     parts += [f"recalled {request_id}" for request_id in replay.recalled]
     parts += [f"accepted {entry.id}: {_walk(entry)}" for entry in accepted]

@@ -10,6 +10,8 @@ from ryu_app.model.errors import show
 # What to type, and the words that other tools use for it.
 _SYNONYMS = {
     "submit": "add create new apply send post put request install provision push",
+    "update": "patch change edit modify set resize scale alter",
+    "update --ttl": "renew extend heartbeat",
     "leave": "delete del rm remove cancel end withdraw depart release drop destroy terminate uninstall",
     "list": "ls ps requests queue standby",
     "show": "get describe inspect view cat details counters",

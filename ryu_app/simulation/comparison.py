@@ -6,7 +6,7 @@ import math
 import statistics
 import time
 from bisect import bisect_right
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from ryu_app.admission.optimum import PathLP
@@ -43,6 +43,7 @@ class Run(NamedTuple):
     seconds: float
     recalls: float  # for each event after the warm-up
     mean_loan: float  # the time on loan after the warm-up, over the loans given in that time
+    held: dict[float, list[Request]]  # the active requests at each sampled moment when a refusal had left one behind
 
 
 class Summary(NamedTuple):
@@ -91,14 +92,14 @@ def optima(network: Network, events: Sequence[Event], times: Sequence[float]) ->
 
 
 def active_requests(events: Sequence[Event], times: Sequence[float]) -> Iterator[Collection[Request]]:
-    """Yield the requests that are active at each of ``times``."""
+    """Yield the requests that are active at each of ``times``, in the versions that the trace wishes for."""
     active: dict[str, Request] = {}
     for _, batch in _batches(events, times):
-        for _, request, arrives in batch:
-            if arrives:
-                active[request.id] = request
+        for event in batch:
+            if event.departs:
+                del active[event.request.id]
             else:
-                del active[request.id]
+                active[event.request.id] = event.request
         yield list(active.values())
 
 
@@ -116,7 +117,7 @@ def measure(
     nodes, links = engine.network.nodes, engine.network.links
     core = [i for i in groups[0] if all(nodes[end].kind == "switch" for end in links[resources[i].name].ends)]
     groups[0] = core or groups[0]
-    points = {}
+    points, held, sampled = {}, {}, set(times)
     waits: list[float] = []
     since: dict[str, tuple[int, float]] = {}
     counted = recalls = loans = borrowers = 0
@@ -136,12 +137,26 @@ def measure(
                     counted, recalls, loans = counted + 1, recalls + len(replay.recalled), loans + len(replay.lent)
                 borrowers = len(engine.loans.borrowers)
         advance(len(batch))
+        if replay.behind and moment in sampled:
+            held[moment] = [entry.request for entry in engine.entries.values()]
         loads = [firm + lent for firm, lent in zip(engine.loads, engine.borrowed_loads, strict=True)]
         waiting, borrowed = len(engine.standby), engine.borrowed_benefit
         used = [sum(loads[i] for i in group) / (sum(resources[i].capacity for i in group) or 1) for group in groups]
         accepted = len(engine.entries) - waiting
         points[moment] = Point(moment, engine.benefit + borrowed, accepted, waiting, used[0], used[1], borrowed)
-    return Run(points, waits, time.process_time() - started, recalls / (counted or 1), on_loan / (loans or 1))
+    return Run(points, waits, time.process_time() - started, recalls / (counted or 1), on_loan / (loans or 1), held)
+
+
+def covering(network: Network, optimum: dict[float, float], runs: Iterable[Run]) -> dict[float, float]:
+    """Return the greater, at each moment, of ``optimum`` and OPT_f of the versions that any run holds.
+
+    A policy that refuses an update serves an older version, which may be worth more than the one wished for.
+    """
+    lp, highest = PathLP(network), dict(optimum)
+    for run in runs:
+        for moment, requests in run.held.items():
+            highest[moment] = max(highest[moment], lp.solve(requests, gap=GAP).upper_bound)
+    return highest
 
 
 def summarize(run: Run, optimum: dict[float, float]) -> Summary:

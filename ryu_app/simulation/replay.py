@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 from ryu_app.admission.engine import Engine
-from ryu_app.admission.entry import Change, Entry
+from ryu_app.admission.entry import Change, Entry, Reason
 from ryu_app.admission.policies import Policy, RetryOrder, densest_first
+from ryu_app.admission.updating import differs
+from ryu_app.model.errors import InputError
 from ryu_app.model.network import Network
+from ryu_app.model.request import Request
 from ryu_app.simulation.trace import Event
 
 PolicyChoice = str | Callable[[Network], Policy] | None
@@ -17,6 +21,8 @@ class Replay:
     """An engine that takes a trace's events one at a time.
 
     ``lent`` has the entries that got a loan at the last event, and ``recalled`` the ids whose loan it took back.
+    ``refusal`` says why that event, an update, was refused. ``behind`` has the ids of the requests that a refusal has
+    left in another version than the trace wishes for.
     """
 
     def __init__(
@@ -29,19 +35,36 @@ class Replay:
         self._accepted: list[Entry] = []
         self.lent: list[Entry] = []
         self.recalled: list[str] = []
+        self.refusal: Reason | None = None
+        self.behind: set[str] = set()
         self.engine = Engine(network, policy, retry_order, self._note, lend)
 
     def step(self, event: Event) -> list[Entry]:
         """Apply an event. Return the requests that it got accepted, in the order of acceptance."""
-        self._accepted, self.lent, self.recalled = [], [], []
+        self._accepted, self.lent, self.recalled, self.refusal = [], [], [], None
         if event.arrives:
             self.engine.arrive(event.request)
+        elif event.patch is not None:
+            self._update(event.request, event.patch)
         else:
             self.engine.depart(event.request.id)
+            self.behind.discard(event.request.id)
         return self._accepted
 
+    def _update(self, wished: Request, patch: dict[str, Any]) -> None:
+        try:
+            self.refusal = self.engine.update(wished.id, patch if wished.id in self.behind else wished).reason
+        except InputError as error:  # it builds on a patch that was refused
+            self.refusal = Reason("invalid", str(error))
+        if differs(self.engine.entries[wished.id].request, wished):
+            self.behind.add(wished.id)
+        else:
+            self.behind.discard(wished.id)
+
     def _note(self, change: Change) -> None:
-        if change.after and change.after.accepted:
+        before, after = change.before, change.after
+        renewed = before and after and before.request is not after.request and before.realization is after.realization
+        if change.after and change.after.accepted and not renewed:
             self._accepted.append(change.after)
         if change.recalled:
             self.recalled.append(change.id)

@@ -1,10 +1,13 @@
-"""Traces: JSON Lines of arrivals and departures, checked in full before anything is replayed."""
+"""Traces: JSON Lines of arrivals, updates and departures, checked in full before anything is replayed."""
 
 from __future__ import annotations
 
+import heapq
+import math
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Annotated, Any, NamedTuple
 
 from pydantic import Field, PlainValidator, SkipValidation, WithJsonSchema, model_validator
@@ -14,48 +17,62 @@ from ryu_app.model.documents import decode, parse_json, read_bytes
 from ryu_app.model.errors import InputError, reading, show, unknown
 from ryu_app.model.fields import Name, Schema, validate
 from ryu_app.model.network import Network
+from ryu_app.model.patch import apply_patch, sets_ttl
 from ryu_app.model.request import Request, parse_request
 from ryu_app.model.request_schema import RequestSchema
 
 
 class TraceLineSchema(Schema):
-    """One line of a trace: a time, and either an arrival or a departure."""
+    """One line of a trace: a time, and an arrival, an update or a departure."""
 
     t: Annotated[float, PlainValidator(fields.number), WithJsonSchema({"type": ["number", "string"]})] = Field(
-        description="The time, in any unit. It never goes back."
+        description="The time, in any unit; in seconds if there is a ttl. It never goes back."
     )
     arrive: SkipValidation[RequestSchema] | None = Field(default=None, description="A request, in either form.")
+    update: dict[Any, Any] | None = Field(default=None, description="The id of an active request, and a merge patch.")
     depart: Name | None = Field(default=None, description="The id of an active request.")
 
     @model_validator(mode="after")
     def _one_event(self) -> TraceLineSchema:
-        if (self.arrive is None) == (self.depart is None):
-            raise ValueError("needs exactly one of 'arrive' and 'depart'")
+        if [self.arrive, self.update, self.depart].count(None) != 2:
+            raise ValueError("needs exactly one of 'arrive', 'update' and 'depart'")
         return self
 
 
 class Event(NamedTuple):
-    """A request's arrival or its departure."""
+    """A request's arrival, its departure or, with a ``patch``, its update.
+
+    An update's ``request`` is the version that was wished for: the one that it has if no patch was ever refused.
+    """
 
     t: float
     request: Request
     arrives: bool
+    patch: dict[str, Any] | None = None
+    expires: bool = False  # it departs since its ttl has run out
+
+    @property
+    def departs(self) -> bool:
+        """Whether the request leaves."""
+        return not self.arrives and self.patch is None
 
 
-def load_trace(path: str | os.PathLike[str], network: Network) -> list[Event]:
+def load_trace(path: str | os.PathLike[str], network: Network, run_out: bool = False) -> list[Event]:
     """Return the events in a file (``-`` is standard input). Raises InputError naming the file, line and field."""
     data = read_bytes(path)
     with reading(os.fspath(path)):
-        return parse_trace((line[0] for line in re.finditer(r"^.*", decode(data), re.MULTILINE)), network)
+        lines = (line[0] for line in re.finditer(r"^.*", decode(data), re.MULTILINE))
+        return parse_trace(lines, network, run_out)
 
 
-def parse_trace(lines: Iterable[Any], network: Network) -> list[Event]:
+def parse_trace(lines: Iterable[Any], network: Network, run_out: bool = False) -> list[Event]:
     """Return the events in lines given as JSON text or as mappings. Raises InputError naming the line and field.
 
-    A request with no id is called ``event-N``, so that a replay is the same every time.
+    A request with no id is called ``event-N``, so that a replay is the same every time. A ``ttl`` that runs out adds
+    a departure before the lines of that time; with ``run_out``, also after the last line.
     """
-    events: list[Event] = []
-    active: dict[str, Request] = {}
+    reader = _Reader(network)
+    events = reader.events
     for number, line in enumerate(lines, 1):
         # Files that were joined end to end have a byte-order mark at each joint.
         if isinstance(line, str) and not (line := line.lstrip("\ufeff").strip()):
@@ -66,29 +83,94 @@ def parse_trace(lines: Iterable[Any], network: Network) -> list[Event]:
             spec = validate(TraceLineSchema, parse_json(line) if isinstance(line, str) else line, "")
             if events and spec.t < events[-1].t:
                 raise InputError("t", f"{spec.t} is before the previous event's {events[-1].t}; sort the trace by time")
-            events.append(_event(spec, f"event-{len(events) + 1}", active, network))
+            reader.expire(spec.t)
+            events.append(reader.read(spec))
         except InputError as error:
             raise error.within(f"line {number}") from None
+    if run_out:
+        reader.expire(math.inf)
     return events
 
 
-def _event(spec: TraceLineSchema, default_id: str, active: dict[str, Request], network: Network) -> Event:
-    if spec.depart is not None:
-        if spec.depart not in active:
-            raise InputError("depart", unknown("active request", spec.depart, active))
-        return Event(spec.t, active.pop(spec.depart), False)
+class _Reader:
+    """Follows which requests are active in a trace, and until when."""
+
+    def __init__(self, network: Network) -> None:
+        self.events: list[Event] = []
+        self._network = network
+        self._lines = 0
+        self._active: dict[str, Request] = {}
+        self._deadlines: dict[str, float] = {}  # also of those that have expired, until their id is used again
+        self._queue: list[tuple[float, int, str]] = []  # every deadline that was ever set
+
+    def expire(self, now: float) -> None:
+        """Add the departures that are due."""
+        while self._queue and self._queue[0][0] <= now:
+            deadline, _, request_id = heapq.heappop(self._queue)
+            if self._deadlines.get(request_id) == deadline and request_id in self._active:
+                self.events.append(Event(deadline, self._active.pop(request_id), False, expires=True))
+
+    def read(self, spec: TraceLineSchema) -> Event:
+        """Return a line's event. Raises InputError."""
+        self._lines += 1
+        if spec.depart is not None:
+            request = self._find(spec.depart, "depart")
+            self._deadlines.pop(request.id, None)
+            return Event(spec.t, self._active.pop(request.id), False)
+        if spec.update is not None:
+            return self._update(spec.t, spec.update)
+        with _under("arrive"):
+            request = parse_request(_with_id(spec.arrive, f"event-{self._lines}"), self._network)
+        if request.id in self._active:
+            raise InputError("arrive.id", f"{show(request.id)} is already active")
+        self._take(request, spec.t, renewed=True)
+        return Event(spec.t, request, True)
+
+    def _update(self, now: float, line: dict[Any, Any]) -> Event:
+        key = _id_key(line)
+        if line.get(key) is None:
+            raise InputError("update.id", "is required")
+        try:
+            request_id = fields.name(line[key])
+        except ValueError as error:
+            raise InputError("update.id", str(error)) from None
+        old, patch = self._find(request_id, "update.id"), {each: value for each, value in line.items() if each != key}
+        with _under("update"):
+            self._take(request := apply_patch(old, patch, self._network), now, sets_ttl(patch))
+        return Event(now, request, False, patch)
+
+    def _find(self, request_id: str, field: str) -> Request:
+        if request_id in self._active:
+            return self._active[request_id]
+        if request_id in self._deadlines:
+            raise InputError(field, f"{show(request_id)} expired at t = {self._deadlines[request_id]}, by its ttl")
+        raise InputError(field, unknown("active request", request_id, self._active))
+
+    def _take(self, request: Request, now: float, renewed: bool) -> None:
+        self._active[request.id] = request
+        if request.ttl is None:
+            self._deadlines.pop(request.id, None)
+        elif renewed:
+            self._deadlines[request.id] = deadline = fields.tidy(max(now, round(now + request.ttl, 9)))
+            heapq.heappush(self._queue, (deadline, self._lines, request.id))
+
+
+@contextmanager
+def _under(key: str) -> Iterator[None]:
+    """Name the fields of the InputErrors within by their path from the line."""
     try:
-        request = parse_request(_with_id(spec.arrive, default_id), network)
+        yield
     except InputError as error:
-        raise type(error)("arrive" if error.field == "request" else f"arrive.{error.field}", error.cause) from None
-    if request.id in active:
-        raise InputError("arrive.id", f"{show(request.id)} is already active")
-    active[request.id] = request
-    return Event(spec.t, request, True)
+        whole = error.field in ("request", "patch")
+        raise type(error)(key if whole else f"{key}.{error.field}", error.cause) from None
+
+
+def _id_key(document: dict[Any, Any]) -> Any:
+    return next((key for key in document if str(key).strip().lower() == "id"), "id")
 
 
 def _with_id(document: Any, default_id: str) -> Any:
     if not isinstance(document, dict):
         return document
-    key = next((key for key in document if str(key).strip().lower() == "id"), "id")
+    key = _id_key(document)
     return document | {key: default_id} if document.get(key) is None else document
