@@ -4,6 +4,7 @@ The benefit is the mean over the trace's second half. Load 1 is about the most t
 """
 
 import time
+from dataclasses import replace
 from statistics import mean
 
 from benchmarks.scenarios import network_for
@@ -12,8 +13,10 @@ from ryu_app.admission.ledger import UNITS
 from ryu_app.model.backup import between_switches
 from ryu_app.simulation.workload import Workload, full_load, random_trace
 
-LOADS, SHARES, DURATION = (0.25, 0.5, 1), (0, 0.5, 1), 3
-SHAPE = {"bandwidth": (20, 80), "spread": 100}
+LOADS, SHARES, DURATION = (0.5, 1), (0, 0.5, 1), 3
+BANDWIDTH = (20, 80)  # Mbit/s, on links of 1000
+# Functions in a chain, the spread of benefit per Mbit/s, and the policy. With three the servers fill first.
+CASES = ((3, 100, "accstdby"), (1, 100, "accstdby"), (1, 1, "accstdby"), (1, 1, "greedy"))
 
 
 def set_aside(engine):
@@ -29,9 +32,9 @@ def set_aside(engine):
     return sum(engine._ledger.spare.peak.values()) / UNITS, alone, own
 
 
-def run(network, active, share):
+def run(network, workload, active):
     engine, benefits, arrivals = Engine(network), [], []
-    for line in random_trace(network, Workload(**SHAPE, protected=share), active=active, duration=DURATION):
+    for line in random_trace(network, workload, active=active, duration=DURATION):
         if "arrive" in line:
             started = time.process_time()
             engine.quote(line["arrive"])
@@ -45,16 +48,18 @@ def run(network, active, share):
 
 
 def main():
-    full = full_load(network_for("sndlib/germany50"), Workload(**SHAPE))
-    print("policy, load, active: benefit with half protected, with all; spare over load, without sharing; ms to decide")
-    for policy in ("accstdby", "greedy"):
+    print("functions, spread, policy, load, active: benefit with half protected, with all; ", end="")
+    print("room set aside over the walks' load, the same with no sharing; ms to decide, with and without")
+    for functions, spread, policy in CASES:
         network = network_for("sndlib/germany50", policy=policy)
+        workload = Workload(bandwidth=BANDWIDTH, spread=spread, functions=functions)
+        full = full_load(network, workload)
         for load in LOADS:
-            (none, plain, _), (half, _, _), (every, seconds, room) = (run(network, load * full, each) for each in SHARES)
-            spare, alone, own = room
+            runs = [run(network, replace(workload, protected=share), load * full) for share in SHARES]
+            (none, plain, _), (half, _, _), (every, seconds, (spare, alone, own)) = runs
             print(
-                f"{policy}, {load}, {load * full:.0f}: {half / none:.3f}, {every / none:.3f}; "
-                f"{spare / own:.2f}, {alone / own:.2f}; {1000 * seconds:.2f} against {1000 * plain:.2f}",
+                f"{functions}, {spread}, {policy}, {load}, {load * full:.0f}: {half / none:.2f}, {every / none:.2f}; "
+                f"{spare / own:.2f}, {alone / own:.2f}; {1000 * seconds:.1f}, {1000 * plain:.1f}",
                 flush=True,
             )
 

@@ -66,7 +66,11 @@ def install_bare_group(lab):
 
     buckets = ",".join(f"bucket=watch_port:{n},output:{n}" for n in (port(LINK, "s1"), port("s1-s3", "s1")))
     lab.ofctl("add-group", "s1", f"group_id=1,type=ff,{buckets}")
-    for switch, action in (("s1", "group:1"), ("s3", f"output:{port('s2-s3', 's3')}"), ("s2", f"output:{port('h2-s2', 's2')}")):
+    for switch, action in (
+        ("s1", "group:1"),
+        ("s3", f"output:{port('s2-s3', 's3')}"),
+        ("s2", f"output:{port('h2-s2', 's2')}"),
+    ):
         lab.ofctl("add-flow", switch, f"priority=65050,udp,udp_dst={BARE_PORT},actions={action}")
 
 
@@ -89,7 +93,9 @@ def main():
     figures = f"median {ours:.1f} ms, {median(map(max, cut)):.1f} ms for a cut's worst request, over {CUTS} cuts"
     figures += f" ({median(map(median, calm)):.1f} ms with no cut)"
     ratio = f"{ours / floor:.2f}x the {floor:.1f} ms of one bare group"
-    report(f"gap of {REQUESTS} protected requests", figures, ratio, "2x, or under 20 ms", ours <= 2 * floor or ours < 20)
+    report(
+        f"gap of {REQUESTS} protected requests", figures, ratio, "2x, or under 20 ms", ours <= 2 * floor or ours < 20
+    )
 
 
 if __name__ == "__main__":

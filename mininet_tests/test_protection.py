@@ -2,6 +2,7 @@
 
 import re
 import time
+from itertools import pairwise
 
 import pytest
 
@@ -77,7 +78,7 @@ def test_each_cut_is_repaired_in_both_directions_with_the_controller_dead(lab):
             assert [place for place in there if "/" in place] == ["m1/firewall", "m1/nat"]
             assert [place for place in back if "/" in place] == ["m1/nat", "m1/firewall"]
             assert not [place for place in there + back if place.startswith(link)]
-            turned_back |= any(a.split()[0] == b.split()[0] for a, b in zip(there, there[1:], strict=False))
+            turned_back |= any(a.split()[0] == b.split()[0] for a, b in pairwise(there))
             if link == "s1-s2":
                 assert 0 < flood(lab, 5001) < 400, "the meter must still apply"
             lab.mend(link)
