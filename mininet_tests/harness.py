@@ -48,15 +48,15 @@ def request(id, sender="h1", receiver="h2", chain=None, bandwidth=50, **more):
 
 
 @contextmanager
-def start_lab(topology, framework=None, environment=None):
+def start_lab(topology, framework=None, environment=None, controllers=1):
     """Yield a Lab of a topology document or file, once every switch is ready. Its state file is on disk."""
     environment = (environment or {}) | ({"PATHFOLD_FRAMEWORK": framework} if framework else {})
     with tempfile.TemporaryDirectory(prefix="pathfold-test-") as scratch:
         if isinstance(topology, dict):
             document, topology = topology, Path(scratch, "topology.json")
             topology.write_text(json.dumps(document))
-        name, state = unique_name(), os.path.join(scratch, "state.db")
-        with Launch(str(topology), name, 0, state=state, environment=environment) as launch:
+        name, state = unique_name(), os.path.join(scratch, "state.db") if controllers == 1 else None
+        with Launch(str(topology), name, 0, state=state, controllers=controllers, environment=environment) as launch:
             launch.ready()
             with closing(Lab(name, launch.network, Path(topology))) as lab:
                 yield lab
@@ -77,8 +77,8 @@ class Lab(RunningLab):
                 process.kill()
         self._spawned.clear()
 
-    def log(self):
-        return (self.folder / "controller.log").read_text(errors="replace")
+    def log(self, controller="controller"):
+        return (self.folder / f"{controller}.log").read_text(errors="replace")
 
     # REST
 

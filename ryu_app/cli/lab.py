@@ -82,9 +82,19 @@ def lab_command() -> None:
     help="Open vSwitch's datapath.  [default: the kernel's if it has one]",
 )
 @click.option("--policy", metavar="P", help="Built in, or your own as file.py:Name.  [default: the topology's]")
+@click.option(
+    "--controllers", type=click.IntRange(1, 9), default=1, metavar="N", help="Run several, on a private PostgreSQL."
+)
 @click.option("--cli", "prompt", is_flag=True, help="Open Mininet's prompt. Leaving it ends the lab.")
 def _up(
-    topology: str, name: str, port: int, state: str | None, datapath: str, policy: str | None, prompt: bool
+    topology: str,
+    name: str,
+    port: int,
+    state: str | None,
+    datapath: str,
+    policy: str | None,
+    controllers: int,
+    prompt: bool,
 ) -> None:
     """Run the lab and its controller, until Ctrl-C or SIGTERM.
 
@@ -92,6 +102,7 @@ def _up(
     Examples:
       pathfold lab up topologies/small.yaml
       pathfold lab up topologies/small.yaml --name second --port 8081 --cli
+      pathfold lab up topologies/small.yaml --controllers 2
     """
     from ryu_app.lab.functions import near_misses
     from ryu_app.lab.launch import Launch
@@ -105,12 +116,15 @@ def _up(
         suppress(_Stopped),
         _reported(),
         _terminal_restored(prompt),
-        Launch(topology, name, port, state=state, datapath=datapath, prompt=prompt) as launch,
+        Launch(topology, name, port, state=state, controllers=controllers, datapath=datapath, prompt=prompt) as launch,
     ):
         say(*(f"Warning: {topology}: {warning}" for warning in near_misses(launch.network)), err=True)
         lab = launch.ready()
         click.echo(f"Lab {name!r} is up, on Open vSwitch's {lab.datapath} datapath.")
         click.echo(f"API and dashboard: {lab.url}/\nLogs: {lab.folder}")
+        if controllers > 1:
+            click.echo(f"Controllers: {', '.join(lab.controllers)}. For the commands to find the leader:")
+            click.echo(f"export PATHFOLD_URL={','.join(lab.urls)}")
         for node, alias in lab.aliases.items():
             if alias != node:
                 click.echo(f"{node} is {alias} in interface names and at Mininet's prompt.")
@@ -175,21 +189,29 @@ def _counters(name: str, as_json: bool, servers: tuple[str, ...]) -> None:
     say(*table(cells, [key.upper().replace("_", " ") for key in ("function", *numbers, "details")]))
 
 
+def _resolved(lab: RunningLab, part: str) -> str:
+    if (found := lab.resolve(part)) != part:
+        click.echo(f"The leader was {found.partition('/')[0]}. To undo this: pathfold lab mend {found}")
+    return found
+
+
 @lab_command.command("cut")
 @_name
 @click.argument("part")
 def _cut(name: str, part: str) -> None:
     """Break a link, a server or a program, to watch what the controller does.
 
-    PART is a link's id, a server, SERVER/FUNCTION, controller, ovs-vswitchd or ovsdb-server.
+    PART is a link's id, a server, SERVER/FUNCTION, controller, ovs-vswitchd or ovsdb-server. With several
+    controllers it may be controller-2, leader, database, or leader/database to cut one off from that.
 
     \b
     Examples:
       pathfold lab cut north
       pathfold lab cut controller
+      pathfold lab cut leader
     """
     with _reported():
-        RunningLab(name).cut(part)
+        (lab := RunningLab(name)).cut(_resolved(lab, part))
 
 
 @lab_command.command("hang")
@@ -206,7 +228,7 @@ def _hang(name: str, part: str) -> None:
       pathfold lab hang controller
     """
     with _reported():
-        RunningLab(name).hang(part)
+        (lab := RunningLab(name)).hang(_resolved(lab, part))
 
 
 @lab_command.command("silence")

@@ -11,8 +11,9 @@ In the lab's namespaces:
     layout        names every bridge, interface and cable
     emulation     the Mininet network; ``cabling`` makes its veth pairs, and ``ovs`` runs its Open vSwitch
     addressing    the hosts' addresses and routes; ``tagging`` gives their frames a VLAN tag
+    controllers   the controller, or several and their database
     programs      starts, watches and kills long-running programs
-    relay         carries REST connections in
+    relay         carries REST connections in, and those to the database
     functions     the middleboxes: options and nftables rules; ``workers`` are those that read payloads
 
 ``system`` has the calls to Linux that both sides use. ``private_postgres`` runs a PostgreSQL server, for the tests too.

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ryu_app.lab.offload import senders
+from ryu_app.lab.private_postgres import postgres_programs
 from ryu_app.lab.system import LabError, run, search_path
 
 # Debian's and Ubuntu's packages, and the programs that the lab takes from each.
@@ -67,6 +68,15 @@ def _basics() -> Iterator[Finding]:
     yield _finding("Mininet's Python package", importlib.util.find_spec("mininet"), "pip install --pre mininet")
     if root and shutil.which("unshare", path=search_path()):
         yield _finding("leave to make namespaces", _works("true"), "in a container, start it with --privileged")
+
+
+def database_obstacles() -> list[Finding]:
+    """Return what this machine lacks for a lab with several controllers."""
+    lacks = {
+        Finding("PostgreSQL's server", "on Debian, apt-get install postgresql"): not postgres_programs(),
+        Finding("PostgreSQL's driver", "pip install 'pathfold[postgres]'"): not importlib.util.find_spec("psycopg"),
+    }
+    return [finding for finding, lacking in lacks.items() if lacking]
 
 
 def obstacles() -> list[Finding]:

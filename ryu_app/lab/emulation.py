@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib.util
 import shlex
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -23,7 +24,6 @@ from mininet.log import error, setLogLevel
 from mininet.net import Mininet
 from mininet.node import OVSSwitch, RemoteController
 
-OPENFLOW_PORT = 6653  # in the lab's own network namespace, so every lab has it
 _BRIDGES_AT_ONCE = 100
 
 
@@ -62,11 +62,13 @@ class _Bridge(OVSSwitch):
 class Emulation(Mininet):
     """One lab's Mininet. It is never stopped: it ends with the lab's namespaces."""
 
-    def __init__(self, layout: Layout, datapath: str) -> None:
+    def __init__(self, layout: Layout, datapath: str, openflow_ports: Sequence[int]) -> None:
         Mininet.inited = True  # else it raises the whole machine's kernel limits
         super().__init__(controller=None, build=False, link=_Cable, intf=_Interface)
         self._layout = layout
-        self.addController(CONTROLLER, _Controller, ip="127.0.0.1", port=OPENFLOW_PORT)
+        for index, port in enumerate(openflow_ports):
+            name = f"{CONTROLLER}-{index + 1}" if index else CONTROLLER
+            self.addController(name, _Controller, ip="127.0.0.1", port=port)
         for name, node in layout.network.nodes.items():
             if node.kind != "switch":
                 self.addHost(layout.aliases[name], ip=node.ip)

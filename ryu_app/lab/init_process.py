@@ -30,10 +30,12 @@ def _reap(main: int, folder: Path) -> NoReturn:
 def _run(settings: dict[str, Any]) -> NoReturn:
     from ryu_app.lab.testbed import Testbed
 
-    lifeline, listener = (socket.socket(fileno=settings[key]) for key in ("lifeline", "listener"))
-    for descriptor in (lifeline.fileno(), listener.fileno(), settings["lock"]):
+    lifeline, *listeners = (socket.socket(fileno=each) for each in (settings["lifeline"], *settings["listeners"]))
+    for descriptor in (settings["lifeline"], *settings["listeners"], settings["lock"]):
         os.set_inheritable(descriptor, False)
-    testbed = Testbed(Path(settings["folder"]), settings["topology"], settings["state"], settings["datapath"])
+    testbed = Testbed(
+        Path(settings["folder"]), settings["topology"], settings["state"], settings["datapath"], listeners
+    )
 
     terminal_is_free = threading.Event()
 
@@ -56,7 +58,7 @@ def _run(settings: dict[str, Any]) -> NoReturn:
     threading.Thread(target=stop_with_launcher, daemon=True).start()
     signal.signal(signal.SIGINT, lambda *_: None)  # at a terminal the launcher gets it too, and decides
     try:
-        testbed.build(listener)
+        testbed.build()
     except Exception as error:
         tell(str(error) if isinstance(error, LabError | InputError) else traceback.format_exc())
         stop(1)

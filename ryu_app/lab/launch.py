@@ -13,7 +13,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
-from ryu_app.lab.doctor import obstacles
+from ryu_app.lab.doctor import database_obstacles, obstacles
 from ryu_app.lab.functions import check_buildable
 from ryu_app.lab.programs import python_module
 from ryu_app.lab.running import RunningLab, lab_folder
@@ -66,7 +66,8 @@ def _topology_file(topology: str, network: Network, folder: Path) -> str:
 class Launch:
     """A lab that is coming up. It ends with ``close``, or with this process however that ends.
 
-    Port 0 picks a free one. Raises InputError for a bad topology, and LabError if this machine cannot run it.
+    Further ``controllers`` take the ports after ``port``, and port 0 picks free ones.
+    Raises InputError for a bad topology, and LabError if this machine cannot run it.
     """
 
     def __init__(
@@ -76,6 +77,7 @@ class Launch:
         port: int,
         *,
         state: str | None = None,
+        controllers: int = 1,
         datapath: str = "auto",
         prompt: bool = False,
         environment: dict[str, str] | None = None,
@@ -88,15 +90,21 @@ class Launch:
             check_buildable(self.network)
         except InputError as error:
             raise error.within(topology) from None
+        if controllers > 1 and state:
+            raise InputError("--state", "is for one controller; several keep their state in the lab's own database")
+        if port + controllers > 65536:
+            raise InputError("--port", f"leaves no room for the ports of {controllers} controllers; choose a lower one")
+        if controllers > 1 and (found := database_obstacles()):
+            raise LabError(f"several controllers need {found[0].needs}: {found[0].remedy}")
         if found := obstacles():
             raise LabError(f"the lab needs {found[0].needs}: {found[0].remedy}. 'pathfold doctor' checks everything")
         with ExitStack() as cleanup, ExitStack() as handed_over:
             lock = cleanup.enter_context(_locked_folder(name, folder))
-            listener = handed_over.enter_context(_listen(port))
+            listeners = [handed_over.enter_context(_listen(port and port + n)).fileno() for n in range(controllers)]
             self._lifeline, far_end = socket.socketpair()
             cleanup.enter_context(self._lifeline)
             handed_over.enter_context(far_end)
-            descriptors = {"lock": lock, "listener": listener.fileno(), "lifeline": far_end.fileno()}
+            descriptors = {"lock": lock, "listeners": listeners, "lifeline": far_end.fileno()}
             settings = {
                 "folder": str(folder),
                 "topology": _topology_file(topology, self.network, folder),
@@ -110,7 +118,7 @@ class Launch:
                 stdout=output,
                 stderr=output,
                 env=os.environ | (environment or {}) | {"PATH": search_path()},
-                pass_fds=list(descriptors.values()),
+                pass_fds=[lock, far_end.fileno(), *listeners],
                 start_new_session=not prompt,
             )
             self._cleanup = cleanup.pop_all()

@@ -34,8 +34,10 @@ class RunningLab:
         self.name = name
         self.folder = lab_folder(name)
         description = self._ask("describe")
-        self.port: int = description["port"]
-        self.url = f"http://127.0.0.1:{self.port}"
+        self.controllers: dict[str, int] = description["controllers"]  # their REST ports, by name
+        self.urls = [f"http://127.0.0.1:{port}" for port in self.controllers.values()]
+        self.port, self.url = self.controllers["controller"], self.urls[0]
+        self.database: str | None = description["database"]  # the URL, beside the switches, if several share one
         self.datapath: str = description["datapath"]
         self.aliases: dict[str, str] = description["aliases"]
         self.bridges: dict[str, str] = description["bridges"]
@@ -67,10 +69,16 @@ class RunningLab:
         pid = self._ask("describe")["programs"][program]
         return self._process / f"root/proc/{pid}" if pid else None
 
+    def resolve(self, part: str) -> str:
+        """Return a part's name, with that of the controller which leads in place of ``leader``."""
+        name: str = self._ask("resolve", part)
+        return name
+
     def cut(self, part: str) -> None:
         """Pull out a link or a server's functions, or send SIGKILL to a program.
 
         The programs are ``controller``, ``ovs-vswitchd``, ``ovsdb-server`` and each ``SERVER/FUNCTION`` with a process.
+        With several controllers there are also ``controller-2`` and so on, ``database``, and ``CONTROLLER/database``.
         """
         self._ask("cut", part)
 

@@ -66,7 +66,7 @@ def command_in(process: Path, words: Sequence[str], folder: str) -> list[str]:
     return [*enter, "sh", "-c", 'cd "$1" && shift && exec "$@"', "pathfold", folder, *words]
 
 
-def set_kernel(settings: Mapping[str, int]) -> None:
+def set_kernel(settings: Mapping[str, int | str]) -> None:
     """Write files of /proc/sys/net, which belong to the present network namespace."""
     for name, value in settings.items():
         Path("/proc/sys/net", name).write_text(str(value))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import http.client
 import json
 import os
 import resource
@@ -11,18 +10,18 @@ import socket
 import socketserver
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import closing
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from ryu_app.lab import cabling
 from ryu_app.lab.addressing import address_hosts
-from ryu_app.lab.emulation import OPENFLOW_PORT, Emulation
+from ryu_app.lab.controllers import Controllers
+from ryu_app.lab.emulation import Emulation
 from ryu_app.lab.functions.middlebox import Middlebox
 from ryu_app.lab.layout import Cable, End, Layout
 from ryu_app.lab.ovs import kernel_has_datapath, ovs_environment, start_ovs
-from ryu_app.lab.programs import Program, python_module
+from ryu_app.lab.programs import Program
 from ryu_app.lab.relay import relay
 from ryu_app.lab.running import CONTROL_SOCKET
 from ryu_app.lab.system import LabError, run, set_kernel
@@ -33,40 +32,35 @@ from ryu_app.model.topology import load_network
 _SHUTDOWN_TIMEOUT = 3  # seconds for programs to end by themselves
 
 
-def _healthy(port: int) -> bool:
-    try:
-        with closing(http.client.HTTPConnection("127.0.0.1", port, timeout=10)) as connection:
-            connection.request("GET", "/healthz")
-            return connection.getresponse().status == 200
-    except (OSError, http.client.HTTPException):
-        return False
-
-
 class Testbed:
-    """One lab: Open vSwitch, Mininet, the functions and the controller."""
+    """One lab: Open vSwitch, Mininet, the functions and the controllers, one for each of the ``listeners``."""
 
-    def __init__(self, folder: Path, topology: str, state: str, datapath: str) -> None:
+    def __init__(
+        self, folder: Path, topology: str, state: str, datapath: str, listeners: Sequence[socket.socket]
+    ) -> None:
         self._folder = folder
+        self._listeners = {listener.getsockname()[1]: listener for listener in listeners}  # for REST
+        self._controllers = Controllers(folder, topology, state, list(self._listeners))
         self._topology = topology
-        self._state = state
         self._datapath = datapath
         self._programs: dict[str, Program] = {}
         self._middleboxes: dict[str, list[Middlebox]] = {}
         self._in_kernel: set[str] = set()  # the functions whose packets no program forwards
         self._silenced: dict[str, list[tuple[Cable, End]]] = {}  # by the part that was named
 
-    def build(self, listener: socket.socket) -> None:
-        """Return once every function runs and the controller has every switch. ``listener`` is for REST."""
-        self._port = listener.getsockname()[1]
+    def build(self) -> None:
+        """Return once every function runs and the leading controller has every switch."""
         built = threading.Event()
-        threading.Thread(target=relay, args=[listener, self._port, built], daemon=True).start()
+        for port, listener in self._listeners.items():
+            threading.Thread(target=relay, args=[listener, port, built], daemon=True).start()
         self._layout = layout = Layout(load_network(self._topology))
         self._prepare_namespaces()
-        controller = self._start(self._controller())
+        self._controllers.start()
+        self._programs |= {program.name: program for program in self._controllers.programs}
         self._programs |= {program.name: program for program in start_ovs(self._folder)}
         if self._datapath == "auto":
             self._datapath = "kernel" if kernel_has_datapath() else "user"
-        self._emulation = Emulation(layout, self._datapath)
+        self._emulation = Emulation(layout, self._datapath, self._controllers.openflow_ports)
         self._processes = processes = self._emulation.processes()
         cabling.lay_cables(layout, processes)
         start_tagging(layout, processes)
@@ -78,7 +72,7 @@ class Testbed:
             function.wait_ready()
         self._serve_commands()
         built.set()
-        controller.wait_ready()
+        self._controllers.wait_ready()
 
     def prompt(self) -> None:
         """Give the user Mininet's prompt, until they leave it."""
@@ -94,28 +88,17 @@ class Testbed:
         deadline = time.monotonic() + _SHUTDOWN_TIMEOUT
         for program in programs:
             program.wait(max(deadline - time.monotonic(), 0))
+        self._controllers.close()
 
     def _prepare_namespaces(self) -> None:
         os.environ.update(ovs_environment(self._folder))
         run("mount", "-t", "sysfs", "sysfs", "/sys")
         run("ip", "link", "set", "lo", "up")
-        set_kernel({"ipv4/ip_local_reserved_ports": self._port})  # else a connection may take it while it is free
+        ports = ",".join(map(str, self._listeners))
+        set_kernel({"ipv4/ip_local_reserved_ports": ports})  # else a connection may take one while it is free
         most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         wanted = 8192 + 8 * len(self._layout.network.nodes)  # mnexec closes every descriptor below the limit
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(wanted, most), most))
-
-    def _controller(self) -> Program:
-        words = ["serve", self._topology, "--state", self._state]
-        words += ["--host", "127.0.0.1", "--port", str(self._port)]
-        words += ["--openflow-host", "127.0.0.1", "--openflow-port", str(OPENFLOW_PORT)]
-        return Program(
-            "controller",
-            python_module("ryu_app", *words),
-            self._folder / "controller.log",
-            {key: value for key, value in os.environ.items() if key != "PATHFOLD_NO_SWITCHES"},
-            is_ready=lambda _: _healthy(self._port),
-            on_exit=lambda _: "; the switches keep their rules",
-        )
 
     def _start(self, program: Program) -> Program:
         self._programs[program.name] = program
@@ -137,6 +120,7 @@ class Testbed:
         commands: dict[str, Any] = {
             "describe": self._describe,
             "counters": self._counters,
+            "resolve": self._resolve,
             "cut": self._cut,
             "hang": self._hang,
             "silence": self._silence,
@@ -160,7 +144,8 @@ class Testbed:
         layout = self._layout
         holders = {alias: int(process.name) for alias, process in self._processes.items()}
         return {
-            "port": self._port,
+            "controllers": self._controllers.ports,
+            "database": self._controllers.database_url,
             "datapath": self._datapath,
             "nodes": {name: holders.get(alias, os.getpid()) for name, alias in layout.aliases.items()},
             "aliases": layout.aliases,
@@ -182,6 +167,14 @@ class Testbed:
         instance = self._layout.network.instances.get(name)
         return "/".join(instance) if instance and name not in self._layout.links else name
 
+    def _resolve(self, name: str) -> str:
+        """Return a part's name, with the controller's for ``leader``, unless the topology has that name."""
+        return name if self._is_in_topology(name) else self._controllers.resolve(name)
+
+    def _is_in_topology(self, name: str) -> bool:
+        layout = self._layout
+        return name in layout.links or any(name in (each.server, each.title) for each in layout.instances)
+
     def _part(self, name: str) -> Program | list[Cable]:
         servers: dict[str, list[Cable]] = {}
         for instance in self._layout.instances:
@@ -191,7 +184,7 @@ class Testbed:
         if name not in parts:
             if name in self._layout.network.nodes:
                 raise LabError(f"{name!r} cannot be cut as a whole; cut its links, or use 'pathfold drain'")
-            raise LabError(unknown("part", name, parts))
+            raise LabError(unknown("part", name, [*parts, *self._controllers.parts]))
         return parts[name]
 
     def _hang(self, name: str) -> None:
@@ -224,12 +217,17 @@ class Testbed:
         cabling.set_silent(ends, self._processes, silent=True)
 
     def _cut(self, name: str) -> None:
-        if isinstance(part := self._part(self._title(name)), Program):
+        if name in self._controllers.parts and not self._is_in_topology(name):
+            self._controllers.set_cut(name, True)
+        elif isinstance(part := self._part(self._title(name)), Program):
             part.kill()
         else:
             cabling.set_ports(part, up=False)
 
     def _mend(self, name: str, wait: bool) -> None:
+        if name in self._controllers.parts and not self._is_in_topology(name):
+            self._controllers.set_cut(name, False)
+            return
         part, silenced = self._part(name := self._title(name)), self._silenced.pop(name, [])
         cabling.set_silent(silenced, self._processes, silent=False)
         if isinstance(part, Program) and (part.frozen or (silenced and part.pid)):
