@@ -11,6 +11,7 @@ export const clock = (seconds) => time.format(seconds * 1000);
 export const count = (many, one, more = `${one}s`) => `${number(many)} ${many === 1 ? one : more}`;
 export const sentence = (text) => `${text[0].toUpperCase()}${text.slice(1)}.`;
 export const rate = (mbits) => (mbits >= 1000 ? `${number(mbits / 1000)} Gbit/s` : `${number(mbits)} Mbit/s`);
+export const duration = (ms) => `${number(ms)} ms`;
 
 /** Rounds down, so that only what is full reads 100%. */
 export const percent = (share) => (share > 0 && share < 0.01 ? "<1%" : `${Math.floor(share * 100 + 1e-9)}%`);
@@ -42,5 +43,14 @@ export function traffic({ protocol, src_port, dst_port, dscp, ip_version, src_ip
 }
 
 /** Returns a realization in one line: its hosts, and each function with its server. */
-export const itinerary = ({ stops }) =>
-  stops.map((stop) => (stop.function ? `${stop.function} on ${stop.node}` : stop.node)).join(" → ");
+export const itinerary = ({ stops, taps = [] }) =>
+  stops.map((stop) => (stop.function ? `${stop.function} on ${stop.node}` : stop.node)).join(" → ") +
+  taps.map((tap) => (tap.node ? `, copy to ${tap.function} on ${tap.node}` : `, ${tap.function} missing`)).join("");
+
+/** Returns what stands for each pr-vertex on a realization's path, in order. A tap has no `stage`. */
+export function visits({ stops, segments, taps = [] }) {
+  return stops.flatMap((stop, stage) => [
+    { ...stop, stage, onward: segments[stage]?.demand },
+    ...taps.filter(({ segment }) => segment === stage).map((tap) => ({ ...tap, onward: segments[stage].demand })),
+  ]);
+}

@@ -8,10 +8,10 @@ import { muted, section, tag } from "./widgets.js";
 const SHOWN = 20;
 const PAGE = 1000;
 const TONES = {
-  good: ["accepted", "up"],
+  good: ["accepted", "up", "tap_restored"],
   wait: ["standby", "recalled", "drained"],
   loan: ["lent"],
-  error: ["displaced", "down"],
+  error: ["displaced", "down", "tap_missing"],
 };
 const day = new Intl.DateTimeFormat("en", { month: "short", day: "numeric" });
 

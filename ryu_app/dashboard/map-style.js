@@ -91,6 +91,6 @@ export function drawLegend() {
     stroke.style.borderTop = `${Math.round(width)}px solid var(--load-${level})`;
     return entry(name, stroke);
   });
-  const outages = ["drained", "down", "backup"].map((name) => entry(name, html("i", { class: `stroke ${name}` })));
+  const outages = ["drained", "down", "backup", "copy"].map((name) => entry(name, html("i", { class: `stroke ${name}` })));
   byId("legend").append(...loads, ...outages);
 }

@@ -1,7 +1,7 @@
 // The map: the network drawn by Cytoscape, kept in step with its loads.
 
 import { byId, onThemeChange } from "./dom.js";
-import { clip, percent } from "./format.js";
+import { clip, duration, percent } from "./format.js";
 import { freeDirections, layOut } from "./layout.js";
 import { drawLegend, mapStyle } from "./map-style.js";
 import { level, outage, usage } from "./network.js";
@@ -81,8 +81,10 @@ export class NetworkMap {
   /** Marks `parts` (each a type and an id), and draws a `realization` if there is one. */
   highlight({ parts = [], realization = null, backup = null, quoted = false }, reveal) {
     const collect = (some) => this.#cy.collection(some.flatMap(({ type, id }) => this.#element(type, id).toArray()));
-    const walked = (realization?.segments ?? []).flatMap(({ nodes }) => nodes.map((id) => ({ type: "node", id })));
-    const stops = (realization?.stops ?? []).map(({ node }) => ({ type: "node", id: node }));
+    const taps = (realization?.taps ?? []).filter(({ branch }) => branch);
+    const paths = [...(realization?.segments ?? []), ...taps.map(({ branch }) => branch)];
+    const walked = paths.flatMap(({ nodes }) => nodes.map((id) => ({ type: "node", id })));
+    const stops = [...(realization?.stops ?? []), ...taps].map(({ node }) => ({ type: "node", id: node }));
     for (const [name, wanted] of [["chosen", collect(parts)], ["walked", collect(stops)]]) {
       this.#cy.elements(`.${name}`).difference(wanted).removeClass(name);
       wanted.addClass(name);
@@ -134,7 +136,7 @@ export class NetworkMap {
 
   #showTip(part, { x, y }) {
     const tip = byId("tip");
-    const facts = [`${part.kind} ${part.id}`, outage(part), part.capacity && usage(part)];
+    const facts = [`${part.kind} ${part.id}`, outage(part), part.capacity && usage(part), part.delay && duration(part.delay)];
     tip.textContent = facts.filter(Boolean).join(" · ");
     tip.hidden = false;
     tip.style.left = `${Math.max(0, Math.min(x + 12, this.#cy.width() - tip.offsetWidth - 4))}px`;

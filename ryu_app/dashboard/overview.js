@@ -5,6 +5,7 @@ import { html } from "./dom.js";
 import { count, number, some } from "./format.js";
 import { outage } from "./network.js";
 import { isTenant, quotas } from "./role.js";
+import { missingTapRows } from "./tap-view.js";
 import { chooser, fullest, joined, muted, section, tag, usageRow } from "./widgets.js";
 
 const MOST_TROUBLES = 50;
@@ -36,6 +37,7 @@ function health(network, status) {
     ),
     ...(unnamed ? [row("displaced", "error", `${number(unnamed)} more, at the front of standby`)] : []),
     ...unprotectedRows(status, row),
+    ...missingTapRows(status, row),
     ...switches
       .filter(({ in_step, problem }) => !in_step || problem)
       .map(({ name, connected, in_step, problem }) => {

@@ -3,7 +3,7 @@
 import { send } from "./api.js";
 import { confirm } from "./dialogs.js";
 import { html } from "./dom.js";
-import { count, number, rate, some } from "./format.js";
+import { count, duration, number, rate, some } from "./format.js";
 import { usage } from "./network.js";
 import { isTenant } from "./role.js";
 import { chooser, facts, fullest, joined, section, tag, usageRow } from "./widgets.js";
@@ -11,13 +11,14 @@ import { chooser, facts, fullest, joined, section, tag, usageRow } from "./widge
 const MOST_NAMED = 40;
 
 /** Returns what a drain would do, from the answer to its dry run. */
-function preview({ accepted, standby }) {
+function preview({ accepted, standby, missing_taps: untapped = [] }) {
   const line = (tone, ids, fate) =>
     ids.length > 0 && html("p", { class: tone }, `${count(ids.length, "request")} ${fate}: ${some(ids, MOST_NAMED)}.`);
-  const nobody = accepted.length ? "Nobody would lose service." : "No request would be affected.";
+  const nobody = accepted.length + untapped.length ? "Nobody would lose service." : "No request would be affected.";
   return [
     line("error", standby, "would lose service") || html("p", { class: "good" }, nobody),
     line("", accepted, "would be served on a new walk"),
+    line("wait", untapped, "would go on with a tap missing"),
   ];
 }
 
@@ -47,6 +48,9 @@ function identity(part) {
     ["Ends", part.ends && joined(part.ends.map((end) => chooser("node", end)), " and ")],
     ["Same port as", part.shared_with && joined(part.shared_with.map((id) => chooser("link", id)), ", ")],
     ["Functions", part.functions?.join(", ")],
+    ["Delay", part.delay && `${duration(part.delay)} one way`],
+    ["Taps", part.instances?.filter(({ mode }) => mode === "tap").map((each) => each.function).join(", ")],
+    ["Delays", part.instances?.filter(({ delay }) => delay).map((each) => `${each.function} ${duration(each.delay)}`).join(", ")],
     ["Datapath id", part.dpid],
     ["IPv4", part.ip],
     ["IPv6", part.ip6],

@@ -1,7 +1,7 @@
 // A request's pr-graph, left to right, with the path that its realization takes numbered by stage.
 
 import { byId, colour, font, html, onThemeChange } from "./dom.js";
-import { clip, number, rate, some } from "./format.js";
+import { clip, number, rate, some, visits } from "./format.js";
 import cytoscape from "./vendor/cytoscape.js";
 
 const GAP = 30; // between columns
@@ -35,7 +35,8 @@ const title = (vertex) => vertex.function ?? some(vertex.at, 1);
 const commonDemand = ({ edges }) => (edges.every(({ demand }) => demand === edges[0].demand) ? edges[0].demand : null);
 
 function elementsOf(graph, realization) {
-  const stages = new Map(realization?.stops.map((stop, stage) => [stop.vertex, stage]));
+  const path = realization ? visits(realization) : [];
+  const places = new Map(path.map(({ vertex }, place) => [vertex, place]));
   const columns = columnsOf(graph);
   const stacks = Map.groupBy([...columns.keys()].sort(), (name) => columns.get(name));
   const heightOf = (name) => {
@@ -44,19 +45,20 @@ function elementsOf(graph, realization) {
   };
   const common = commonDemand(graph) !== null;
   const nodes = [...columns].map(([name, column]) => {
-    const [vertex, stage] = [graph.vertices[name], stages.get(name)];
-    const label = clip(vertex.function ?? realization?.stops[stage]?.node ?? title(vertex), 14);
+    const [vertex, visit] = [graph.vertices[name], path[places.get(name)]];
+    const label = clip(vertex.function ?? visit?.node ?? title(vertex), 14);
+    const stage = visit && (visit.stage ?? "tap");
     return {
       data: { id: `vertex:${name}`, label: stage ? `${stage} · ${label}` : label },
       position: { x: column, y: heightOf(name) },
-      classes: [!vertex.function && "end", stages.has(name) && "taken"].filter(Boolean),
+      classes: [!vertex.function && "end", visit && "taken"].filter(Boolean),
     };
   });
   const drawn = new Set();
   const edges = graph.edges.map(({ from, to, demand }) => {
-    const stage = stages.get(from);
-    const next = stages.get(to) === stage + 1 && realization.segments[stage].demand === demand;
-    const taken = next && !drawn.has(stage) && drawn.add(stage);
+    const place = places.get(from);
+    const next = places.get(to) === place + 1 && path[place].onward === demand;
+    const taken = next && !drawn.has(place) && drawn.add(place);
     const span = columns.get(to) - columns.get(from);
     const [source, target] = [`vertex:${from}`, `vertex:${to}`];
     const outward = span > 0 && heightOf(from) + heightOf(to) > 0 ? 1 : -1;

@@ -5,6 +5,7 @@ import { protectionTag } from "./backup-view.js";
 import { byId, html } from "./dom.js";
 import { itinerary, number, sentence, traffic } from "./format.js";
 import { Rows } from "./rows.js";
+import { missingTapTag } from "./tap-view.js";
 import { muted, tag } from "./widgets.js";
 
 const PAGE = 25;
@@ -16,6 +17,7 @@ function row(state) {
     html("b", { class: "grow" }, id),
     displaced ? tag("displaced", "error") : reason && tag(reason.code.replaceAll("_", " "), "wait"),
     protectionTag(state),
+    missingTapTag(state),
     borrowed ? tag("on loan", "loan") : recalled && tag("recalled", "wait"),
     muted(`benefit ${number(benefit)}`),
   ];

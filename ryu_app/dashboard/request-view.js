@@ -4,7 +4,8 @@ import { requestPath, send } from "./api.js";
 import { backupSection, protectionTag } from "./backup-view.js";
 import { confirm } from "./dialogs.js";
 import { html } from "./dom.js";
-import { count, itinerary, number, rate, sentence, some, traffic } from "./format.js";
+import { count, duration, itinerary, number, rate, sentence, some, traffic, visits } from "./format.js";
+import { missingTapTag, tapSection } from "./tap-view.js";
 import { chooser, facts, joined, muted, section, tag } from "./widgets.js";
 
 /** Returns the switches that a segment crosses, and those of its links that their ends do not already name. */
@@ -41,10 +42,16 @@ function waiting({ reason, displaced, former, borrowed, recalled }) {
 /** Lets a list of ports wrap after its commas, and so not inside a number. */
 const breakable = (text) => text.split(/(?<=,)/).map((piece) => [piece, html("wbr")]);
 
+function delayText(realization, request) {
+  const [delay, bound] = [realization?.delay, request?.max_delay].map((ms) => typeof ms === "number" && duration(ms));
+  return [delay, bound && `at most ${bound}`].filter(Boolean).join(", of ");
+}
+
 function terms({ benefit, match, realization, request, counters }) {
   const rows = [
     ["Benefit", number(benefit)],
     ["Price", realization && number(realization.weight)],
+    ["Delay", delayText(realization, request)],
     ["Match", breakable(traffic(match) + (request?.symmetric === false ? ", one way" : ""))],
     ["Sent", counters && count(counters.packets, "packet")],
     ["Replies", counters?.reply_packets && count(counters.reply_packets, "packet")],
@@ -59,6 +66,7 @@ function sections(state) {
   main.classList.add("wide");
   const side = terms(state);
   side.classList.add("terms");
+  main.append(tapSection(state.realization ?? state.borrowed) ?? "");
   main.append(backupSection(state) ?? "");
   return [main, side];
 }
@@ -85,7 +93,7 @@ export function requestView(state, status) {
   const hosts = Object.values(state.graph.vertices).flatMap((vertex) => (vertex.function ? [] : vertex.at));
   return {
     title: state.id,
-    tags: [...stateTags(state, status), protectionTag(state)],
+    tags: [...stateTags(state, status), protectionTag(state), missingTapTag(state)],
     graph: state.graph,
     caption: "Pr-graph",
     realization: state.realization ?? state.borrowed,
@@ -100,10 +108,10 @@ export function requestView(state, status) {
 /** Returns the view of a dry run's answer. That has no pr-graph, so the figure is the path through it. */
 export function quoteView(state) {
   const { realization } = state;
-  const stops = realization?.stops;
+  const stops = realization && visits(realization);
   const graph = stops && {
     vertices: Object.fromEntries(stops.map((stop) => [stop.vertex, { at: [stop.node], function: stop.function }])),
-    edges: realization.segments.map(({ demand }, n) => ({ from: stops[n].vertex, to: stops[n + 1].vertex, demand })),
+    edges: stops.slice(1).map(({ vertex }, n) => ({ from: stops[n].vertex, to: vertex, demand: stops[n].onward })),
   };
   return {
     title: "Quote",

@@ -57,26 +57,26 @@ function drawStages(segments, { element, cy }) {
   return { lines, marks };
 }
 
-/** Returns a dashed line along each detour, outside the lanes of the walk. Detours that share a link share the line. */
-function drawDetours(detours, segments, { element, cy }) {
+/** Returns a line of one `kind` along each path, outside the lanes of `segments`. Paths that share a link share the line. */
+function drawBeside(kind, paths, segments, { element, cy }) {
   const ways = ({ nodes, links }) => links.map((id, hop) => JSON.stringify([id, nodes[hop], nodes[hop + 1]]));
   const walked = segments.flatMap(ways);
-  const byLink = new Map(detours.flatMap(ways).map((way) => [JSON.parse(way)[0], way]));
+  const byLink = new Map(paths.flatMap(ways).map((way) => [JSON.parse(way)[0], way]));
   return [...byLink.values()].map((way) => {
     const [id, tail, head] = JSON.parse(way);
     const offset = 2.5 + 4.5 * markScale(cy.zoom()) + 5 * walked.filter((other) => other === way).length;
     const { from, control, to } = curve(element("link", id), element("node", tail), element("node", head), offset, cy.zoom());
-    return svg("path", { class: "detour", d: `M${point(from)}Q${point(control)} ${point(to)}` });
+    return svg("path", { class: kind, d: `M${point(from)}Q${point(control)} ${point(to)}` });
   });
 }
 
 /** Returns the label of one node: a line for each thing that happens there, with the number of the stage it ends. */
 function stopLabel(visits, part) {
   const place = clip(part.id) + (part.load ? ` · ${percent(part.utilization)}` : "");
-  const lines = visits.map(({ stage, function: action }, row) => {
+  const lines = visits.map(({ stage, function: action, branch }, row) => {
     const words = action ? clip(action) + (row ? "" : ` on ${place}`) : `${stage ? "to" : "from"} ${place}`;
     const y = 2 + LINE * (row + 0.5);
-    return [stage > 0 && badge(stage, { x: 12, y }), svg("text", { x: stage ? 25 : 10, y }, words)];
+    return [stage > 0 && badge(stage, { x: 12, y }), svg("text", { x: stage ? 25 : 10, y }, branch ? `copy to ${words}` : words)];
   });
   return svg("g", { class: "stop" }, lines);
 }
@@ -101,8 +101,8 @@ function placeLabel(node, w, h, taken, cy) {
   return places.reduce((best, box) => (clashes(box) < clashes(best) ? box : best));
 }
 
-function drawStops({ stops, segments }, { element, part, cy }) {
-  const numbered = stops.map((stop, stage) => ({ ...stop, stage }));
+function drawStops({ stops, segments, taps }, { element, part, cy }) {
+  const numbered = [...stops.map((stop, stage) => ({ ...stop, stage })), ...taps];
   const taken = segments.flatMap(({ nodes }) =>
     nodes.map((name) => ({ ...element("node", name).renderedPosition(), w: 24, h: 24 })),
   );
@@ -125,8 +125,10 @@ export function drawWalk({ realization, backup, quoted = false }, map) {
   const drawable = realization?.segments.every(onMap);
   const { lines, marks } = drawStages(drawable ? realization.segments : [], map);
   byId("walk").classList.toggle("quoted", quoted);
-  const detours = drawable && backup ? drawDetours(backup.detours.filter(onMap), realization.segments, map) : [];
-  byId("walk").replaceChildren(...detours, ...lines);
+  const detours = drawable && backup ? drawBeside("detour", backup.detours.filter(onMap), realization.segments, map) : [];
+  const taps = (drawable ? (realization.taps ?? []) : []).filter(({ branch }) => branch && onMap(branch));
+  const copies = taps.length ? drawBeside("copy", taps.map(({ branch }) => branch), realization.segments, map) : [];
+  byId("walk").replaceChildren(...detours, ...copies, ...lines);
   byId("walk-labels").replaceChildren(...marks);
-  if (drawable) drawStops(realization, map);
+  if (drawable) drawStops({ ...realization, taps }, map);
 }
