@@ -23,7 +23,7 @@ def test_each_tenant_carries_and_counts_only_its_own_traffic(ryu, tmp_path):
         for tenant, host in ((api.red, "h1"), (api.blue, "h2")):
             assert tenant.submit(request("web", host, "gw", "firewall")).status == 201
             eventually(lambda tenant=tenant: tenant.get("/v1/requests/web")["installed"])
-        assert not lab.carries("h1", "h2", 80)  # red's default route does not take in blue's host
+        assert lab.drops("h1", "h2", 80)  # red's default route does not take in blue's host
         assert lab.carries("h2", "gw", 80)
         eventually(lambda: packets(api.blue))
         assert packets(api.red) == 0
@@ -32,6 +32,7 @@ def test_each_tenant_carries_and_counts_only_its_own_traffic(ryu, tmp_path):
         assert api.blue.get("/v1/explain?source=h2&destination=gw&seconds=0")["verdict"] == "carried"
 
         api.blue.call("DELETE", "/v1/requests/web")
+        lab.settle()
         api.reload(**terms | {"red": None})
-        assert lab.carries("h1", "gw", 80) and not lab.carries("h2", "gw", 80)
+        assert lab.carries("h1", "gw", 80) and lab.drops("h2", "gw", 80)
         assert "Traceback" not in lab.log()

@@ -146,7 +146,6 @@ class TenantState(TenantAnswer):
     match: dict[str, Any]
     expires_at: _Number | None = None
     realization: TenantRealization | None
-    borrowed: TenantRealization | None = None
     missing_taps: list[str] = []
     reason: _Reason | None = None
     position: int | None = Field(default=None, description="Its place among the tenant's own that wait, from 1.")

@@ -66,7 +66,8 @@ def revoke(path: str, name: str) -> None:
         wanted = tokens[:index] + tokens[index + 1 :]
         if (entries := _json_entries(text)) is not None:
             return _as_json(entries[:index] + entries[index + 1 :]), wanted
-        first = last = yaml.compose(text).value[0][1].value[index]
+        root: Any = yaml.compose(text)
+        first = last = root.value[0][1].value[index]
         while isinstance(last, yaml.CollectionNode) and not last.flow_style:  # a block ends only where the next begins
             last = last.value[-1][1] if isinstance(last, yaml.MappingNode) else last.value[-1]
         lines = text.split("\n")

@@ -31,7 +31,7 @@ class _Job:
     __slots__ = ("done", "error", "finished", "result", "work", "writes")
 
     def __init__(self, work: Callable[[], Any], writes: bool) -> None:
-        self.work = partial(copy_context().run, work)
+        self.work: Callable[[], Any] = partial(copy_context().run, work)
         self.writes = writes
         self.result: Any = None
         self.error: Exception | None = None
