@@ -184,15 +184,18 @@ def status(document: Document) -> Iterator[str]:
         yield from _tenant_totals(document)
         return
     switches = document["switches"]
-    ready = sum(switch["in_step"] for switch in switches)
+    key, word = ("connected", "connected") if document.get("role") == "follower" else ("in_step", "ready")
+    ready = sum(switch[key] for switch in switches)
+    role = "leader" if document.get("role") == "leader" else f"follower of {document.get('leader') or 'nobody for now'}"
     yield from table(
         [
+            *([["Role", role]] if document.get("epoch") is not None else []),
             ["Policy", f"{document['policy']} (Phi {figure(document['phi'])})"],
             ["Requests", f"{document['accepted']:,} accepted, {document['standby']:,} on standby"],
             ["Benefit", figure(document["benefit"])],
             *_loans(document),
             ["Upper bound", _upper_bound(document)],
-            ["Switches", f"{ready} of {len(switches)} ready" if switches else "none are programmed"],
+            ["Switches", f"{ready} of {len(switches)} {word}" if switches else "none are programmed"],
             ["Theorem", _guarantee(document)],
         ]
     )
@@ -246,10 +249,14 @@ def _problems(document: Document) -> list[list[str]]:
         rows.append(["Unprotected", _some([each["id"] for each in document["unprotected_requests"]], total)])
     if total := document.get("missing_taps"):
         rows.append(["Missing taps", _some(document["missing_tap_requests"], total)])
-    switches = document["switches"]
+    if error := document.get("database_error"):
+        rows.append(["Database", error])
+    if document.get("topology_differs"):
+        rows.append(["Topology", "this controller's file differs from the network in force"])
+    switches, leads = document["switches"], document.get("role") != "follower"
     for title, names in (
         ("Not connected", [s["name"] for s in switches if not s["connected"]]),
-        ("Not in step", [s["name"] for s in switches if s["connected"] and not s["in_step"]]),
+        ("Not in step", [s["name"] for s in switches if leads and s["connected"] and not s["in_step"]]),
     ):
         if names:
             rows.append([title, _some(names)])

@@ -1,6 +1,6 @@
 // Wires the page together. Events only say that something changed; what is shown is always read afresh.
 //
-//   Talking to the controller   api, event-stream, token, role, history, throttle, storage
+//   Talking to the controller   api, event-stream, token, role, leader, history, throttle, storage
 //   The header                  summary, connection-status
 //   The map                     map, map-style, layout, stress-layout, viewport, walk, network, search
 //   The panel under it          details, overview, request-view, backup-view, tap-view, part-view, prgraph
@@ -17,6 +17,7 @@ import { follow } from "./event-stream.js";
 import { offerEnds, startExplain } from "./explain.js";
 import { offerChoices, startForm } from "./form.js";
 import { NetworkMap } from "./map.js";
+import { showLeader } from "./leader.js";
 import { indexNetwork } from "./network.js";
 import { throttled } from "./throttle.js";
 import { RequestList } from "./request-list.js";
@@ -72,6 +73,7 @@ async function read() {
   if (version(status) !== version(page.status)) freshUntil = 0;
   page.status = status;
   showSummary(status);
+  showLeader(status);
   chart.add(status);
   if (document.hidden) return;
   const stale = performance.now() > freshUntil;

@@ -39,9 +39,9 @@ function health(network, status) {
     ...unprotectedRows(status, row),
     ...missingTapRows(status, row),
     ...switches
-      .filter(({ in_step, problem }) => !in_step || problem)
+      .filter(({ connected, in_step, problem }) => !(status.role === "follower" ? connected : in_step) || problem)
       .map(({ name, connected, in_step, problem }) => {
-        const label = in_step ? "switch" : connected ? "not in step" : "not connected";
+        const label = in_step || (connected && status.role === "follower") ? "switch" : connected ? "not in step" : "not connected";
         return row(label, "error", chooser("node", name), problem && `: ${problem}`);
       }),
     ...cabling.map(({ message }) => row("cabling", "error", message)),

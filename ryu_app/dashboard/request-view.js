@@ -77,6 +77,7 @@ function stateTags({ state, installed, position, displaced, borrowed, recalled }
     const loan = borrowed ? tag("on loan", "loan") : recalled && tag("recalled", "wait");
     return [tag("standby", "wait"), loan, displaced && tag("displaced", "error"), place];
   }
+  if (status.role === "follower") return [tag("accepted", "good"), muted("the leader knows whether its rules are in")];
   const rules = installed ? tag("rules installed", "good") : tag("rules not confirmed yet", "wait");
   return [tag("accepted", "good"), status.switches.length ? rules : muted("no switches to install rules on")];
 }

@@ -11,7 +11,11 @@ export function showSummary(status) {
   const { tenant, lend, borrowers, borrowed_benefit, ratio_with_loans } = status;
   for (const id of ["loans-key", "borrow-field"]) byId(id).hidden = !lend;
   const impaired = down.length + drained.length + displaced > 0; // the bound falls with the benefit, so hide the ratio
-  const ready = switches.filter(({ in_step }) => in_step).length;
+  const follows = status.role === "follower"; // only the leader looks at the switches' tables
+  const ready = switches.filter(({ connected, in_step }) => (follows ? connected : in_step)).length;
+  const [readyName, readyHint] = follows
+    ? ["Switches connected", "Connected, for a takeover"]
+    : ["Switches ready", "Connected and in step"];
   const readiness = ready < switches.length ? "alarm" : "";
   const figure = (name, value, hint, tone = "") =>
     html("div", { title: hint }, html("dt", {}, name), html("dd", { class: tone }, value));
@@ -33,8 +37,10 @@ export function showSummary(status) {
     status.policy_error
       ? figure("Policy failed", clip(policy, 24), status.policy_error, "alarm")
       : figure("Policy", clip(policy, 24), "The rule that admits requests"),
+    (follows || Boolean(status.epoch)) &&
+      figure("Role", status.role, "Of the controllers that share a database, one leads", follows ? "caution" : ""),
     switches.length
-      ? figure("Switches ready", `${ready} of ${switches.length}`, "Connected and in step", readiness)
+      ? figure(readyName, `${ready} of ${switches.length}`, readyHint, readiness)
       : figure("Mode", "decisions only", "The controller runs without switches, and installs no rules"),
   );
 }

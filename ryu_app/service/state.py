@@ -273,6 +273,7 @@ class State:
         """Take what the leader has recorded, and decide nothing."""
         engine = self.engine
         engine.follow(entries, departed)
+        engine.set_without_failover(observed.get(WITHOUT_FAILOVER, ()))
         if outages != self.outages:
             kept = len(engine.journal)
             engine.set_outages(outages)
