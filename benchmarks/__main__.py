@@ -14,6 +14,7 @@ ALL = (
     "scale",
     "cold_start",
     "install",
+    "lending",
     "failover",
     "churn",
     "stalls",

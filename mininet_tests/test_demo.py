@@ -22,6 +22,11 @@ STORY = [
     '"web" leaves',
     '"backup" is accepted',
     "m2/dpi       counted",
+    '"sync" borrows the idle capacity',
+    "m2/monitor   counted",
+    'The loan of "sync" is recalled',
+    "h1 cannot connect to h2",
+    '"video" is accepted',
     "The traffic did all that is reported above.",
 ]
 
@@ -41,7 +46,7 @@ def test_keep_leaves_the_lab_up_and_what_it_suggests_works():
         url = re.search(r"dashboard is at (\S+)", output)[1]
         direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         with direct.open(url) as page, direct.open(f"{url}v1/status") as status:
-            assert (page.headers.get_content_type(), json.load(status)["accepted"]) == ("text/html", 1)
+            assert (page.headers.get_content_type(), json.load(status)["accepted"]) == ("text/html", 2)
         suggestions = re.findall(r"^  .*pathfold (.*)", output, re.MULTILINE)
         assert [pathfold(*line.split()).returncode for line in suggestions] == [0, 0, 0]
         process.send_signal(signal.SIGINT)

@@ -40,13 +40,13 @@ def count(server):
     return total
 
 
-def stream(lab, offered, payload=1400, seconds=SECONDS, receiver="h2"):
+def stream(lab, offered, payload=1400, seconds=SECONDS, receiver="h2", first_port=5000):
     """Send from each host at its rate, all at once. Return each one's Rates."""
     bits, data = 8 * (payload + HEADERS), bytes(payload)
     with ExitStack() as stack:
         flows = {
             host: (stack.enter_context(lab.udp(host)), stack.enter_context(lab.udp(receiver, port)))
-            for port, host in enumerate(offered, 5000)
+            for port, host in enumerate(offered, first_port)
         }
         for client, server in flows.values():
             client.connect(server.getsockname())

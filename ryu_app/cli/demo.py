@@ -1,4 +1,4 @@
-"""The demo's story: an accept, a standby and a promotion, each checked with real traffic where a lab can run."""
+"""The demo's story: an accept, a standby, a promotion and a loan, checked with real traffic where a lab can run."""
 
 from __future__ import annotations
 
@@ -26,10 +26,13 @@ from ryu_app.lab.system import LabError, wait_until
 from ryu_app.lab.traffic import exchange
 from ryu_app.model.topology import load_network
 
-_TOPOLOGY = str(example_path("topologies/small.yaml"))
+_TOPOLOGY = str(example_path("topologies/lending.yaml"))
 _SHARED = {"to": "h2", "bandwidth": 60, "avoid": ["north"], "match": {"protocol": "tcp", "dst_port": 80}}
 _FIRST = {"id": "web", "benefit": 600, "from": "h1", "chain": "firewall ids"} | _SHARED
 _SECOND = {"id": "backup", "benefit": 300, "from": "h3", "chain": "firewall dpi"} | _SHARED
+_SMALL = _SHARED | {"from": "h1", "bandwidth": 30}
+_CHEAP = _SMALL | {"id": "sync", "benefit": 30, "chain": "firewall monitor"}
+_DEAR = _SMALL | {"id": "video", "benefit": 3000, "chain": "firewall", "match": {"protocol": "tcp", "dst_port": 443}}
 _BYTES = 200_000
 _SUCCESS_TIMEOUT = 20  # seconds for what should happen
 _DROP_TIMEOUT = 1.5  # seconds for what should not; long enough for a second SYN
@@ -41,7 +44,7 @@ def _expect(true: object, otherwise: str) -> None:
 
 
 class _Story:
-    """The demo's three steps and their checks. With no lab, it shows the decisions alone."""
+    """The demo's steps and their checks. With no lab, it shows the decisions alone."""
 
     def __init__(self, url: str, lab: RunningLab | None) -> None:
         self._client = ApiClient(url, None, as_json=False)
@@ -58,6 +61,13 @@ class _Story:
         _expect(promoted == ["backup"], f"the departure promoted {promoted}")
         self._dropped(_FIRST)
         self._accepted(_SECOND)
+        self._ask(4, _CHEAP, 'Request "sync" offers little for')
+        self._borrowing(_CHEAP)
+        self._ask(5, _DEAR, 'Request "video" offers much for')
+        _expect(self._state(_CHEAP)["recalled"], "sync's loan was not recalled")
+        say('   The loan of "sync" is recalled.')
+        self._dropped(_CHEAP)
+        self._accepted(_DEAR)
 
     def _ask(self, step: int, request: dict[str, Any], opening: str) -> None:
         route = f"{request['from']} to {request['to']} through {' then '.join(request['chain'].split())}"
@@ -70,12 +80,21 @@ class _Story:
     def _accepted(self, request: dict[str, Any]) -> None:
         state = self._state(request)
         _expect(state["state"] == "accepted", f"{request['id']} was not accepted")
-        stops, segments = state["realization"]["stops"], state["realization"]["segments"]
+        self._served(request, state["realization"], "is accepted")
+
+    def _borrowing(self, request: dict[str, Any]) -> None:
+        wait_until(lambda: self._state(request)["borrowed"], "a loan", _SUCCESS_TIMEOUT)
+        state = self._state(request)
+        say(f'   "{request["id"]}" is on standby: {state["reason"]["message"]}.')
+        self._served(request, state["borrowed"], "borrows the idle capacity")
+
+    def _served(self, request: dict[str, Any], realization: dict[str, Any], verb: str) -> None:
+        stops, segments = realization["stops"], realization["segments"]
         walk = [stops[0]["node"]]
         for segment, stop in zip(segments, stops[1:], strict=True):
             walk += segment["nodes"][1:]
             walk[-1] += f" [{stop['function']}]" if stop.get("function") else ""
-        say(f'   "{request["id"]}" is accepted: {" > ".join(walk)}')
+        say(f'   "{request["id"]}" {verb}: {" > ".join(walk)}')
         if self._lab:
             wait_until(lambda: self._state(request)["installed"], "the switches to confirm the rules", _SUCCESS_TIMEOUT)
             self._flows(self._lab, request, {f"{stop['node']}/{stop['function']}" for stop in stops[1:-1]})
