@@ -104,6 +104,7 @@ def _up(
       pathfold lab up topologies/small.yaml --name second --port 8081 --cli
       pathfold lab up topologies/small.yaml --controllers 2
     """
+    from ryu_app.lab.cabling import can_delay
     from ryu_app.lab.functions import near_misses
     from ryu_app.lab.launch import Launch
     from ryu_app.plugins import find_policy
@@ -119,6 +120,9 @@ def _up(
         Launch(topology, name, port, state=state, controllers=controllers, datapath=datapath, prompt=prompt) as launch,
     ):
         say(*(f"Warning: {topology}: {warning}" for warning in near_misses(launch.network)), err=True)
+        if launch.network.has_delays and not can_delay():
+            cure = "admission counts them, but packets are not delayed; try 'modprobe sch_netem'"
+            say(f"Warning: {topology} has delays, and this kernel has no netem: {cure}", err=True)
         lab = launch.ready()
         click.echo(f"Lab {name!r} is up, on Open vSwitch's {lab.datapath} datapath.")
         click.echo(f"API and dashboard: {lab.url}/\nLogs: {lab.folder}")

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cache
 from pathlib import Path
 
 from ryu_app.lab.layout import UPLINK, Cable, End, Layout
-from ryu_app.lab.system import batch, disable_offloads, entered, set_kernel
+from ryu_app.lab.system import LabError, batch, disable_offloads, entered, run, set_kernel
 
 # The kernel delays news of a lost carrier by up to a second when a veth and its peer have the same index.
 _FIRST_INDEX = 1_000_000
 # The userspace datapath sends to all ports from one socket, so a long queue on one link would starve the rest.
 _QUEUE_BYTES = 32_000
 _BURST_SECONDS = 0.05
+_FAST, _SMALL_FRAME_BITS, _MOST_HELD = 1000, 800, 100_000  # Mbit/s, bits and frames: they size the queue of a delay
 _QUIET_IPV6 = {"accept_dad": 0, "accept_ra": 0, "router_solicitations": 0, "keep_addr_on_down": 1}
 
 
@@ -68,11 +70,11 @@ def set_ports(cables: Iterable[Cable], *, up: bool) -> None:
 
 
 def shape_links(layout: Layout, processes: Mapping[str, Path]) -> None:
-    """Limit each direction of each link to the link's capacity."""
+    """Limit each direction of each link to the link's capacity. If the kernel can, delay links and functions too."""
     lines: dict[str | None, list[str]] = defaultdict(list)
     for cable in layout.cables:
-        for end in (cable.near, cable.far) if cable.link else ():
-            lines[None if end.port else end.owner].append(f"qdisc replace dev {end.interface} root {_queue(cable)}")
+        for end in (cable.near, cable.far) if cable.link or cable.far_delay else ():
+            lines[None if end.port else end.owner] += queue_commands(cable, end)
     _set_queues(lines, processes)
 
 
@@ -80,9 +82,30 @@ def set_silent(ends: Iterable[tuple[Cable, End]], processes: Mapping[str, Path],
     """Have ends of cables drop all that they send, with the carrier up; or send it again."""
     lines: dict[str | None, list[str]] = defaultdict(list)
     for cable, end in ends:
-        queue = "pfifo limit 0" if silent else _queue(cable)
-        lines[None if end.port else end.owner].append(f"qdisc replace dev {end.interface} root {queue}")
+        commands = [f"qdisc replace dev {end.interface} root pfifo limit 0"] if silent else queue_commands(cable, end)
+        lines[None if end.port else end.owner] += commands
     _set_queues(lines, processes)
+
+
+@cache
+def can_delay() -> bool:
+    """Return whether the kernel has netem, which holds packets for a time."""
+    try:
+        run("unshare", "--net", "tc", "qdisc", "add", "dev", "lo", "root", "netem", "delay", "1ms")
+    except LabError:
+        return False
+    return True
+
+
+def queue_commands(cable: Cable, end: End) -> list[str]:
+    """Return the tc commands that delay and shape what one end of a cable sends."""
+    start, link = f"qdisc replace dev {end.interface}", cable.link
+    delay = (link.delay if link else 0) + (cable.far_delay if end is cable.far else 0)
+    if not (delay and can_delay()):
+        return [f"{start} root {_queue(cable)}"]
+    in_flight = (link.capacity if link else _FAST) * 1000 * delay / _SMALL_FRAME_BITS
+    netem = f"netem delay {round(delay * 1000)}us limit {min(1000 + round(in_flight), _MOST_HELD)}"
+    return [f"{start} root handle 1: {netem}", f"{start} parent 1:1 {_queue(cable)}"]
 
 
 def _queue(cable: Cable) -> str:

@@ -34,6 +34,7 @@ class Cable:
     far: End
     mtu: int
     link: Link | None
+    far_delay: float = 0  # ms that a function at the far end adds to what it sends
 
     @property
     def switch_ports(self) -> list[str]:
@@ -147,7 +148,13 @@ class Layout:
             function = node.functions[name]
             if node.datapath and function.ports:
                 cables = tuple(
-                    Cable(self._port(node.datapath, port), End(alias, f"{short}-{side}", mac=mac), self._mtu, link)
+                    Cable(
+                        self._port(node.datapath, port),
+                        End(alias, f"{short}-{side}", mac=mac),
+                        self._mtu,
+                        link,
+                        function.delay,
+                    )
                     for port, side, mac in zip(
                         dict.fromkeys(function.ports), ("in", "out"), function.macs, strict=False
                     )

@@ -28,7 +28,7 @@ class Middlebox:
         self._kind = kind_of(instance.function)
         self._options = options = options_of(instance.function)
         self._routed = instance.function.mode == "routed"
-        self.in_kernel = self._kind not in WORKERS
+        self.in_kernel = self._kind not in WORKERS and instance.function.mode != "tap"
         if isinstance(options, CommandOptions):
             self.in_kernel = options.forwarding == "kernel" if options.forwarding else self._routed
 
@@ -53,6 +53,7 @@ class Middlebox:
             words, ready = list(function.command or ()), self._options.ready or ""
         elif self._kind in WORKERS:
             settings = {"kind": self._kind, "routed": self._routed, "key": lab_key, "ready": _READY}
+            settings["tap"] = function.mode == "tap"
             settings |= {key: value for key, value in self._options if value is not None}
             (self._folder / "settings.json").write_text(json.dumps(settings))
             words, ready = python_module("ryu_app.lab.workers.frame_loop"), _READY

@@ -65,7 +65,7 @@ _Patterns = Annotated[dict[str, str], PlainValidator(_patterns)]
 
 
 class NoOptions(Schema):
-    """Of nat, monitor and a plain pass-through."""
+    """Of nat, monitor, capture and a plain pass-through."""
 
 
 class FirewallOptions(Schema):
@@ -112,6 +112,7 @@ _OPTIONS: dict[str, type[Schema]] = {
     "nat": NoOptions,
     "monitor": NoOptions,
     "pass": NoOptions,
+    "capture": NoOptions,
     "ids": IdsOptions,
     "dpi": DpiOptions,
     "compress": CompressOptions,
@@ -121,15 +122,18 @@ _OPTIONS: dict[str, type[Schema]] = {
     "command": CommandOptions,
 }
 _OTHER_NAMES = {"fw": "firewall", "ips": "ids", "mon": "monitor"}
-WORKERS = ("ids", "dpi", "compress", "decompress", "encrypt", "decrypt")  # these run as processes of ours
+_TAP_KINDS = ("capture", "ids", "dpi", "monitor", "pass", "command")
+WORKERS = ("capture", "ids", "dpi", "compress", "decompress", "encrypt", "decrypt")  # these run as processes of ours
 
 
 def kind_of(function: Function) -> str:
     """Return which lab function runs a topology's function."""
     if function.command:
         return "command"
-    if function.type in _OPTIONS and function.type != "command":
+    if function.type in _OPTIONS and function.type not in ("command", "capture"):
         return function.type
+    if function.mode == "tap":
+        return "capture"
     return "nat" if function.snat or function.snat6 else "pass"
 
 
@@ -174,7 +178,7 @@ def near_misses(network: Network) -> list[str]:
 
 def _nearest_kind(name: str) -> str | None:
     """Return the lab function that a name misspells (``firewal``), numbers (``ids2``) or includes (``edge-nat``)."""
-    kinds = [kind for kind in _OPTIONS if kind not in ("pass", "command")]
+    kinds = [kind for kind in _OPTIONS if kind not in ("pass", "command", "capture")]
     words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
     for word in ("".join(words), *words):
         # A slip in three letters leaves little to compare, so those match by their letters or a common other name.
@@ -191,6 +195,10 @@ def check_buildable(network: Network) -> None:
         kind = kind_of(function)
         if kind == "nat" and function.mode == "wire":
             raise InputError(f"{field}.mode", "the lab's nat is routed; give a 'command' for one in the wire")
+        if function.mode == "tap" and kind not in _TAP_KINDS:
+            raise InputError(f"{field}.mode", f"the lab's {kind} cannot be a tap; use one of {', '.join(_TAP_KINDS)}")
+        if function.type == "capture" != function.name.lower() and kind == "pass":
+            raise InputError(f"{field}.mode", "must be tap for the lab's capture")
         if kind not in ("nat", "command") and (function.snat or function.snat6):
             key = "snat" if function.snat else "snat6"
             raise InputError(f"{field}.{key}", f"the lab's {kind} rewrites no address; use type nat or a 'command'")

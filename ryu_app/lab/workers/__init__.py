@@ -2,6 +2,7 @@
 
 frame_loop  the process: copies frames between two interfaces
 handlers    what each function does with a packet
+capture     records what a tap gets
 packets     finds and replaces a frame's payload
 counters    counters that another process can read
 """

@@ -1,4 +1,4 @@
-"""Copies frames between a function's interfaces, through its handler."""
+"""Copies frames between a function's interfaces, through its handler. A tap only reads them."""
 
 from __future__ import annotations
 
@@ -47,13 +47,14 @@ def main() -> None:
         )
         for side, (source, target) in enumerate(zip(ports, reversed(ports), strict=True))
     }
+    forwards = not settings["tap"]
     print(settings["ready"])
     while True:
         for source in select.select(ports, [], [])[0]:
             target, reply, router_mac = ways[source]
             with suppress(OSError):  # nothing more to read, or a frame that the link will not take
                 for _ in range(_FRAMES_A_TURN):
-                    if frame := _process(source.recv(1 << 14), handler, reply, router_mac):
+                    if (frame := _process(source.recv(1 << 14), handler, reply, router_mac)) and forwards:
                         target.send(frame)
 
 

@@ -10,6 +10,7 @@ from ipaddress import ip_address
 from pathlib import Path
 from typing import Any
 
+from ryu_app.lab.workers.capture import Capture
 from ryu_app.lab.workers.counters import SharedCounters
 from ryu_app.lab.workers.packets import Packet
 
@@ -130,6 +131,8 @@ class Transformer:
 def make_handler(settings: Mapping[str, Any], folder: Path) -> Handler:
     """Return the handler for a function's kind and options. It keeps its counters in ``folder``."""
     kind = settings["kind"]
+    if kind == "capture":
+        return Capture(folder)
     if kind in ("ids", "dpi"):
         return Inspector(settings["patterns"], settings["action"] == "drop", folder)
     codec = Deflate(settings["level"]) if kind.endswith("compress") else Cipher(bytes.fromhex(settings["key"]))
