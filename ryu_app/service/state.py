@@ -273,12 +273,13 @@ class State:
         """Take what the leader has recorded, and decide nothing."""
         engine = self.engine
         engine.follow(entries, departed)
-        engine.set_without_failover(observed.get(WITHOUT_FAILOVER, ()))
+        kept = len(engine.journal)
+        if observed is not self.observed:
+            engine.set_without_failover(observed.get(WITHOUT_FAILOVER, ()))
         if outages != self.outages:
-            kept = len(engine.journal)
             engine.set_outages(outages)
-            engine.forget_decisions(kept)
             self.growth += 1
+        engine.forget_decisions(kept)
         self.outages = self._recorded_outages = outages
         self.observed = self._recorded_observed = observed
         changes = _net_changes(engine.journal)
