@@ -6,7 +6,7 @@ Admission frees capacity, tags and meter ids at the moment of a commit. The swit
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from ryu_app.admission.bulk import total_load
@@ -48,6 +48,17 @@ class Handover:
             numbers = self._indices[network]
             for resource, demand in entry.realization.uses(network):
                 load[numbers[resource]] = load.get(numbers[resource], 0) + to_units(demand)
+        return load
+
+    def detour_load(self, network: Network, entry: Entry | None, is_down: Callable[[str], bool]) -> Load:
+        """Return what a protected entry puts on its detours beyond ``load_of``, since links of its walk have failed."""
+        load: Load = {}
+        if entry and (made := entry.realization) and made.backup:
+            numbers = self._indices[network]
+            failed = set(filter(is_down, {cut for detour in made.backup.detours for cut in detour.protects}))
+            for cut, resource, demand in made.backup.uses(network, made.segments) if failed else ():
+                if cut in failed:
+                    load[numbers[resource]] = load.get(numbers[resource], 0) + to_units(demand)
         return load
 
     def charge(self, before: Load, after: Load) -> None:

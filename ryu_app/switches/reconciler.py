@@ -280,7 +280,9 @@ class Reconciler:
         assert network
         if self._never_connected:
             successor = Deployment(self._fabric, request_id, network, entry)
-            if self._unseen(deployment) and self._unseen(successor):
+            had = entry and deployment and deployment.entry and deployment.entry.realization
+            # A protected request may be on its detours, and audits would take those away before the new walk is in.
+            if self._unseen(deployment) and self._unseen(successor) and not (had and had.backup):
                 for each, sign in ((deployment, -1), (successor if entry else None, 1)):
                     if each:
                         self._record(each, sign)
@@ -298,6 +300,8 @@ class Reconciler:
             deployment.network, deployment.entry = network, entry  # a reload that it came through whole
             return None
         rollout = rollout_of(deployment)
+        if old and old.request.protect:
+            rollout.count_detours(self._fabric.handover.detour_load(deployment.network, old, self._observer.is_down))
         rollout.aim(network, entry)
         return rollout
 

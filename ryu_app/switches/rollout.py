@@ -83,6 +83,7 @@ class Rollout(Task):
         self._tags = {entry.allocation.tag: _tagged(entry)} if entry and entry.realization else {}
         self._involved: set[Switch] = set()
         self._error: _Error | None = None
+        self._on_detours = False
         self._must_break = self._hurried = False
         self._updated = False  # ``have`` may be of another version of the request
         self._changeover = Changeover(deployment, self.footprint)
@@ -106,6 +107,12 @@ class Rollout(Task):
             self._switches[dpid].add_user(deployment)
             self.dpids.add(dpid)
         self._list_leftovers()
+
+    def count_detours(self, load: Load) -> None:
+        """Be charged for traffic that the switches have put on its detours. It is then not broken for being slow."""
+        if load and not self._on_detours:
+            self._on_detours = True
+            self._charge(self.load | {r: self.load.get(r, 0) + units for r, units in load.items()})
 
     def start(self, sent: list[RuleKey] | None = None) -> None:
         """Set out from what it has now. ``sent`` are the keys of the rules that a fast reroute has just changed."""
@@ -179,6 +186,7 @@ class Rollout(Task):
             if not (yield from self._serve(entry)):
                 return
             self.serving = self._was_served = True
+            self._on_detours = False
             self._deployment.unsettled = False
             self.release_waiters()
             self._turn.leave_queue()
@@ -494,7 +502,7 @@ class Rollout(Task):
         if other.serving:
             other._hurried = True
             scheduler.wake(other)
-        elif (ahead is self or late) and not other._must_break and other._tag() is not None:
+        elif (ahead is self or (late and not other._on_detours)) and not other._must_break and other._tag() is not None:
             other._must_break = True
             other.start()
         if late:

@@ -95,11 +95,21 @@ class FakeSwitch:
         self.line = None
         self.lines, self.generation, self.has_roles = [], None, True  # for several controllers
         self.dumps = 0
+        self.group_types, self.group_capacity = 0b1111, 10**9
         self.live = set()  # the ports that it marks so
         self.received = lambda port: (0, 0)  # packets and bytes
 
     def rules(self, table=0):
         return [flow.rule for flow in list(self.flows.values()) if flow.rule.table == table]
+
+    def buckets(self, number):
+        """Return the watched port and the actions of each of a group's buckets."""
+        data, found = self.groups[number][1], []
+        while data:
+            length, _, port = struct.unpack_from("!HHI", data)
+            found.append((port, tuple(_action(*each) for each in _records(data[16:length]))))
+            data = data[length:]
+        return found
 
     def tell(self, kind, body):
         if self.line:
@@ -213,6 +223,8 @@ class FakeSwitch:
             return BAD_EXPERIMENTER
         if (number in self.groups) != (command == MODIFY):
             return 6, 8 * command
+        if not self.group_types >> kind & 1 or (command == ADD and len(self.groups) >= self.group_capacity):
+            return 6, 3
         self.groups[number] = kind, body[8:]
         return None
 
@@ -237,6 +249,8 @@ class FakeSwitch:
             items = [
                 struct.pack("!HBxI", 8 + len(rest), sort, n) + rest for n, (sort, rest) in list(self.groups.items())
             ]
+        elif kind == 8:
+            items = [struct.pack("!II4I16x", self.group_types, 0, *[self.group_capacity] * 4)]
         elif kind == 9:
             items = [struct.pack("!4sH34xQQ", body[:4], 56, 1, 100)]
         elif kind == 10:
