@@ -34,8 +34,8 @@ export async function respond(path, { headers, signal, ...options }) {
 }
 
 /** Returns the document that a call answers with, and its status code. Throws ApiError. */
-export async function send(method, path, body) {
-  const content = body && { body: JSON.stringify(body), headers: { "Content-Type": "application/json" } };
+export async function send(method, path, body, headers) {
+  const content = body && { body: JSON.stringify(body), headers: { "Content-Type": "application/json", ...headers } };
   const response = await respond(path, { method, ...content });
   return { status: response.status, answer: await response.json().catch(() => Promise.reject(unanswered())) };
 }

@@ -11,6 +11,8 @@ import { PrGraph } from "./prgraph.js";
 import { goneView, quoteView, requestView } from "./request-view.js";
 import { mayChange } from "./role.js";
 
+const EDITS = ["change", "renew"]; // what a view may offer beside its `action`, each with a button of its own
+
 function choiceInAddress() {
   const [[type, id] = []] = new URLSearchParams(location.hash.slice(1));
   return id && ["request", "node", "link"].includes(type) ? { type, id } : null;
@@ -24,14 +26,15 @@ export class Details {
   choice = choiceInAddress();
   #prGraph = new PrGraph();
   #page;
-  #action = null;
+  #shown = null;
   #revealed = null;
 
   /** `page` has the `map`, the latest `network` and `status`, `onChoice()` and `onChange()`. */
   constructor(page) {
     this.#page = page;
     byId("details-close").addEventListener("click", () => this.#close());
-    byId("details-action").addEventListener("click", () => this.#act());
+    byId("details-action").addEventListener("click", () => this.#act(this.#shown.action.run, true));
+    for (const verb of EDITS) byId(`details-${verb}`).addEventListener("click", () => this.#act(this.#shown[verb]));
     addEventListener("hashchange", () => this.choose(choiceInAddress()));
     addEventListener("keydown", ({ key, isComposing }) => {
       if (key === "Escape" && !isComposing && !document.querySelector("dialog[open]")) this.choose(null);
@@ -93,7 +96,8 @@ export class Details {
     fill(byId("details-action"), view.action?.label);
     byId("details-action").hidden = !view.action;
     byId("details-close").hidden = !this.choice;
-    this.#action = view.action;
+    for (const verb of EDITS) byId(`details-${verb}`).hidden = !(view[verb] && mayChange(this.choice?.type));
+    this.#shown = view;
     this.#prGraph.show(view.graph, view.realization, view.caption);
     this.#page.map.highlight(view, this.choice !== this.#revealed);
     this.#revealed = this.choice;
@@ -115,13 +119,13 @@ export class Details {
     byId("details-title").focus();
   }
 
-  async #act() {
+  async #act(run, ends = false) {
     const { choice } = this;
     try {
-      const outcome = await this.#action.run();
+      const outcome = await run();
       if (!outcome) return;
       notify(outcome);
-      if (choice === this.choice && choice.type === "request") this.#close();
+      if (ends && choice === this.choice && choice.type === "request") this.#close();
     } catch (error) {
       notify(error.message, "error");
     }

@@ -4,6 +4,7 @@ const whole = new Intl.NumberFormat("en", { maximumFractionDigits: 0 });
 const figures = new Intl.NumberFormat("en", { maximumSignificantDigits: 4 });
 const short = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
 const time = new Intl.DateTimeFormat("en", { timeStyle: "medium", hourCycle: "h23" });
+const day = new Intl.DateTimeFormat("en", { month: "short", day: "numeric" });
 
 export const number = (value) => (value >= 1000 ? whole : figures).format(value);
 export const compact = (value) => short.format(value);
@@ -12,6 +13,10 @@ export const count = (many, one, more = `${one}s`) => `${number(many)} ${many ==
 export const sentence = (text) => `${text[0].toUpperCase()}${text.slice(1)}.`;
 export const rate = (mbits) => (mbits >= 1000 ? `${number(mbits / 1000)} Gbit/s` : `${number(mbits)} Mbit/s`);
 export const duration = (ms) => `${number(ms)} ms`;
+
+/** Returns a time, with its day unless that is today. */
+export const moment = (seconds) =>
+  (day.format(seconds * 1000) === day.format() ? "" : `${day.format(seconds * 1000)} `) + clock(seconds);
 
 /** Rounds down, so that only what is full reads 100%. */
 export const percent = (share) => (share > 0 && share < 0.01 ? "<1%" : `${Math.floor(share * 100 + 1e-9)}%`);

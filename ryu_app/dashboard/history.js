@@ -2,25 +2,24 @@
 
 import { get } from "./api.js";
 import { html } from "./dom.js";
-import { clock, sentence } from "./format.js";
+import { moment, sentence } from "./format.js";
 import { muted, section, tag } from "./widgets.js";
 
 const SHOWN = 20;
 const PAGE = 1000;
 const TONES = {
   good: ["accepted", "up", "tap_restored"],
-  wait: ["standby", "recalled", "drained"],
+  wait: ["expired", "standby", "recalled", "drained"],
   loan: ["lent"],
   error: ["displaced", "down", "tap_missing"],
 };
-const day = new Intl.DateTimeFormat("en", { month: "short", day: "numeric" });
 
 export const eventTag = ({ type }) =>
   tag(type.replaceAll("_", " "), Object.keys(TONES).find((tone) => TONES[tone].includes(type)));
 
 /** Returns who asked for an event, and why it happened, as far as it says. */
-export const eventNote = ({ by, reason }) =>
-  [by && `by ${by}`, reason && sentence(reason.message)].filter(Boolean).join(" · ");
+export const eventNote = ({ by, changed, reason }) =>
+  [changed?.join(", "), by && `by ${by}`, reason && sentence(reason.message)].filter(Boolean).join(" · ");
 
 /** Returns a request's latest events, oldest first; none if the controller knows of no such request. */
 export const readHistory = (id) =>
@@ -32,8 +31,7 @@ export const readHistory = (id) =>
 /** Returns the section that lists a request's events, newest first. */
 export function historySection(events) {
   if (!events?.length) return null;
-  const when = (time) => (day.format(time * 1000) === day.format() ? "" : `${day.format(time * 1000)} `) + clock(time);
-  const row = (event) => html("li", {}, muted(when(event.time)), " ", eventTag(event), " ", eventNote(event));
+  const row = (event) => html("li", {}, muted(moment(event.time)), " ", eventTag(event), " ", eventNote(event));
   const made = section("History", html("ul", {}, events.toReversed().map(row)));
   made.id = "history";
   return made;

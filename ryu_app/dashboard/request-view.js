@@ -2,9 +2,10 @@
 
 import { requestPath, send } from "./api.js";
 import { backupSection, protectionTag } from "./backup-view.js";
+import { change, renew } from "./change.js";
 import { confirm } from "./dialogs.js";
 import { html } from "./dom.js";
-import { count, duration, itinerary, number, rate, sentence, some, traffic, visits } from "./format.js";
+import { count, duration, itinerary, moment, number, rate, sentence, some, traffic, visits } from "./format.js";
 import { missingTapTag, tapSection } from "./tap-view.js";
 import { chooser, facts, joined, muted, section, tag } from "./widgets.js";
 
@@ -47,12 +48,13 @@ function delayText(realization, request) {
   return [delay, bound && `at most ${bound}`].filter(Boolean).join(", of ");
 }
 
-function terms({ benefit, match, realization, request, counters }) {
+function terms({ benefit, expires_at, match, realization, request, counters }) {
   const rows = [
     ["Benefit", number(benefit)],
     ["Price", realization && number(realization.weight)],
     ["Delay", delayText(realization, request)],
     ["Match", breakable(traffic(match) + (request?.symmetric === false ? ", one way" : ""))],
+    ["Expires", expires_at && moment(expires_at)],
     ["Sent", counters && count(counters.packets, "packet")],
     ["Replies", counters?.reply_packets && count(counters.reply_packets, "packet")],
     ["Dropped", counters?.dropped_packets && `${count(counters.dropped_packets, "packet")} over the demand`],
@@ -102,6 +104,8 @@ export function requestView(state, status) {
     backup: state.backup,
     parts: state.realization || state.borrowed ? [] : hosts.map((id) => ({ type: "node", id })),
     sections: sections(state),
+    change: () => change(state),
+    renew: state.expires_at && (() => renew(state)),
     action: { label: "End request", run: () => end(state) },
   };
 }
