@@ -51,10 +51,22 @@ class Journey(NamedTuple):
     meters: list
     host: str | None
     packet: Packet
+    copies: tuple = ()
 
     @property
     def functions(self):
         return [part[1] for part in self.trail if isinstance(part, tuple)]
+
+
+class Copy(NamedTuple):
+    """A copy that reached a tap's port, after its original had passed ``functions`` of them."""
+
+    server: str
+    function: str
+    port: int
+    links: list  # those between switches
+    functions: int
+    packet: Packet
 
 
 def nat_address(address, function):
@@ -119,6 +131,7 @@ class FakeNetwork:
         """Yield None whenever the packet is inside a function, and its Journey at the end."""
         node = self.network.nodes[host]
         place, trail, tags, meters = (node.datapath, node.port), [*self._leads.get(host, ())], set(), []
+        copies = ()
         for _ in range(200):
             rule = self._look_up(place, packet)
             if rule is None or not rule.actions:
@@ -127,7 +140,11 @@ class FakeNetwork:
             assert out_port not in (OFPP_CONTROLLER, place[1]), "sent up, or out of its in port without IN_PORT"
             tags.add(identifiers.cookie_tag(rule.cookie))
             meters += [(rule.dpid, rule.meter)] if rule.meter else []
-            packet = _rewritten(packet, rewrites)
+            for action in rewrites:
+                if action[0] == "output":
+                    copies += self._copy(place, action[1], packet, sum(isinstance(part, tuple) for part in trail))
+                else:
+                    packet = _rewritten(packet, [action])
             place = place if out_port == OFPP_IN_PORT else (place[0], out_port)
             if place in self._cables:
                 link, place = self._cables[place]
@@ -141,7 +158,7 @@ class FakeNetwork:
             lead = self._leads.get(node.name, [])
             if not function:
                 assert packet.eth_dst == identifiers.mac_number(node.mac)
-                yield Journey(trail + lead, tags, meters, node.name, packet)
+                yield Journey(trail + lead, tags, meters, node.name, packet, copies)
                 return
             side, packet = self._process(node, function, place[1], packet)
             trail += [*lead, (node.name, function.name, side)]
@@ -152,7 +169,25 @@ class FakeNetwork:
             place = place[0], function.ports[not side]
         else:
             raise AssertionError(f"a loop: {trail}")
-        yield Journey(trail, tags, meters, None, packet)
+        yield Journey(trail, tags, meters, None, packet, copies)
+
+    def _copy(self, place, out_port, packet, functions):
+        """Follow a copy. Return what a tap gets, if it is not dropped; it must reach nothing else."""
+        links = []
+        for _ in range(50):
+            assert out_port != place[1], "out of its in port without IN_PORT"
+            place = place if out_port == OFPP_IN_PORT else (place[0], out_port)
+            if place not in self._cables:
+                node, function = self._plugs[place]
+                assert function and function.mode == "tap", f"a copy reached {node.name}"
+                return (Copy(node.name, function.name, place[1], links, functions, packet),)
+            link, place = self._cables[place]
+            links.append(link)
+            if not ((rule := self._look_up(place, packet)) and rule.actions):
+                return ()
+            *rewrites, (_, out_port) = rule.actions
+            packet = _rewritten(packet, rewrites)
+        raise AssertionError(f"a copy loops: {links}")
 
     def _look_up(self, place, packet):
         fields = packet.fields(place[1])
