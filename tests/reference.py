@@ -165,3 +165,27 @@ def networkx_oracle(network, request, prices):
     except (nx.NetworkXNoPath, nx.NodeNotFound):
         return None
     return weight, [link for u, v in itertools.pairwise(path) if (link := product[u][v]["link"])]
+
+
+def _trail(realization):
+    return [stop[1:3] for stop in realization.stops], [segment.links for segment in realization.segments]
+
+
+def _demands(realization):
+    return [each.demand for each in (*realization.stops, *realization.segments)]
+
+
+def update_choices(had, old_benefit, benefit, every, prices):
+    """The realizations that an accepted request may have after an update; none if that is to be refused.
+
+    ``every`` has all those of the new version, and ``prices`` those that fit once the old version has left.
+    """
+    same_walk = [each for each in every if _trail(each) == _trail(had)]
+    no_more = [each for each in same_walk if all(a <= b for a, b in zip(_demands(each), _demands(had), strict=True))]
+    if no_more and benefit >= old_benefit:
+        return no_more
+    affordable = [each for each, price in prices.items() if price <= benefit]
+    if same_walk and all(each in affordable for each in same_walk):
+        return same_walk
+    same_stops = [each for each in affordable if _trail(each)[0] == _trail(had)[0]]
+    return same_stops if any(each.stops == had.stops for each in same_stops) else affordable
