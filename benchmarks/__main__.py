@@ -9,6 +9,7 @@ from pathlib import Path
 
 ALL = (
     "decision",
+    "delay",
     "departure",
     "throughput",
     "scale",

@@ -18,8 +18,8 @@ ROUNDS = 3
 PROBES = {"gap": ("ms", 0.5), "set_up": ("ms", 1.2), "decision": ("ms", 1.2), "memory": ("KB", 1.2)}
 
 
-def build_release(folder):
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True).stdout
+def build_release(folder, commit=RELEASE):
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, check=True, capture_output=True).stdout
     subprocess.run(["tar", "-x"], cwd=folder, input=archive, check=True)
     subprocess.run([sys.executable, "setup.py", "build_ext", "--inplace"], cwd=folder, check=True, capture_output=True)
 
