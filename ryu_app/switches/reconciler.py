@@ -314,7 +314,7 @@ class Reconciler:
         first = network.dataplane.first_meter
         for dpid in ports.keys() - self.switches.keys():
             self._never_connected.add(dpid)
-            self.switches[dpid] = Switch(dpid, self._scheduler, self._unflushed_add)
+            self.switches[dpid] = Switch(dpid, self._scheduler, self._unflushed_add, self._pause)
         for dpid, switch in self.switches.items():
             switch.set_network(network if dpid in ports else None, ports.get(dpid, {}))
             switch.name = names.get(dpid, switch.name)

@@ -53,7 +53,9 @@ class Switch:
     Without a session they are dropped, since the audit that starts the next one sends what is lacking.
     """
 
-    def __init__(self, dpid: int, scheduler: Scheduler, on_change: Callable[[Switch], None]) -> None:
+    def __init__(
+        self, dpid: int, scheduler: Scheduler, on_change: Callable[[Switch], None], pause: Callable[[], None]
+    ) -> None:
         self.dpid = dpid
         self.name = ""
         self.network: Network | None = None  # None once the topology no longer names it
@@ -101,6 +103,7 @@ class Switch:
         self._changed_errors: dict[ErrorKey, None] = {}
         self._scheduler = scheduler
         self._on_change = on_change
+        self._pause = pause
 
     def __hash__(self) -> int:
         return self.dpid  # so that sets of switches have the same order in every run
@@ -158,7 +161,12 @@ class Switch:
 
     def deployments(self, wanted: Callable[[Deployment], bool] | None = None) -> list[Deployment]:
         """Return those that have rules on it, or only the ``wanted`` ones, oldest first."""
-        return [each for each in dict.fromkeys(filter(wanted, self._users)) if self.dpid in each.dpids()]
+        found = []
+        for each in dict.fromkeys(filter(wanted, self._users)):
+            self._pause()
+            if self.dpid in each.dpids():
+                found.append(each)
+        return found
 
     def add_user(self, deployment: Deployment) -> None:
         """Note that a deployment has rules on it."""
