@@ -90,7 +90,8 @@ class Ledger:
             for resource, units in grown.items():
                 self.used[resource] += units
             self._refresh(grown, rising=sign > 0)
-            self.fallen = math.nextafter(self.fallen, math.inf)  # a backup that can share this room has become cheaper
+            # Other backups can share this room, so searches for them that failed may now succeed.
+            self.fallen, self.releases = math.nextafter(self.fallen, math.inf), self.releases + 1
 
     def price_of_backup(self, realization: Realization) -> float | None:
         """Return what a realization's backup would add to its price; None if the two do not fit together."""
