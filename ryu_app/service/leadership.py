@@ -23,6 +23,7 @@ from ryu_app.store.base import Store, StoreError
 from ryu_app.store.postgres import PostgresStore
 
 _LOG = logging.getLogger("pathfold")
+_CRIPPLED = "one of its threads has died, and it must be restarted"
 # Seconds.
 _POLL = 0.05  # between a follower's looks at the record and the lock
 _AFTER_FAULT = 0.25  # before the next look, if one has failed
@@ -158,6 +159,8 @@ class Election(Leadership):
             with suppress(UnavailableError):
                 self._writer.read(lambda: None)  # the commit in hand gets its answer
         self._store.close()
+        if self._term:
+            self._switching.follow(self._store.epoch)  # so no call goes on waiting for a switch
 
     def _leads(self) -> bool:
         term = self._term
@@ -165,6 +168,8 @@ class Election(Leadership):
 
     def _keep_lease(self) -> None:
         while not self._stop.wait(self._store.timeout / 10):
+            if self._runtime.dead_threads() and self._store.leads():
+                self._store.resign(_CRIPPLED)
             with suppress(StoreError):  # the term has ended, which the other thread sees
                 self._store.renew()
 
@@ -187,6 +192,8 @@ class Election(Leadership):
                 self._retry_at = None
                 self._between_commits(self._state.owe_retry)
         else:
+            if self._runtime.dead_threads():
+                raise UnavailableError(_CRIPPLED)
             self._follower.catch_up()
             if self._problem:
                 _LOG.info("the record in %s is followed again", self._store.name)

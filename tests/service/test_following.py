@@ -192,6 +192,15 @@ def test_a_follower_that_cannot_read_the_record_never_leads(start, postgres):
     eventually(lambda: leads(second))
 
 
+def test_a_leader_that_has_lost_a_thread_gives_way(start):
+    first, second = start("a"), start("b")
+    first._runtime.keep_running("vital", lambda: 1 / 0)
+    eventually(lambda: leads(second))
+    second.leadership.close()
+    eventually(lambda: "one of its threads has died" in (first.status()["database_error"] or ""))
+    assert not leads(first)
+
+
 def test_more_events_at_once_than_are_kept(start):
     leader, follower = start("a"), start("b")
     leader.submit(wish("a", 1, tenant="red"))
