@@ -1,7 +1,10 @@
 """In the lab: 200 takeovers under load, half on each framework, and the check of all that was seen meanwhile."""
 
+import json
 import sys
+import tempfile
 import time
+from pathlib import Path
 from statistics import median
 
 from benchmarks.scenarios import report
@@ -19,7 +22,7 @@ def measure(framework, count):
     started = time.monotonic()
     with start_lab(TOPOLOGY, framework, {"PATHFOLD_LEADER_TIMEOUT": str(LEADER_TIMEOUT)}, CONTROLLERS) as lab:
         run = Run(lab).run(count, lambda: print(".", end="", flush=True))
-        tracebacks = [text for name in lab.controllers if "Traceback" in (text := lab.log(name))]
+        logs = {name: lab.log(name) for name in lab.controllers}
     history, calls = run.history, run.history.calls
     print(f"\n{count} takeovers on {framework} in {time.monotonic() - started:.0f} s")
     for way, seconds in run.seconds.items():
@@ -37,11 +40,15 @@ def measure(framework, count):
         f"{sum(not change.from_master for change in history.switch_changes)} of them from old leaders;",
         f"{sum(sent for sent, _ in history.packets.values()):,} packets in {len(history.packets):,} flows",
     )
-    found = violations(history) | {
-        "logs with a traceback": [text[text.index("Traceback") :][:2000] for text in tracebacks]
-    }
+    found = violations(history) | {"logs with a traceback": [name for name in logs if "Traceback" in logs[name]]}
     for what, cases in found.items():
         report(f"{what} on {framework}", len(cases), cases[:3] or "none", "none", not cases)
+    if any(found.values()):
+        folder = Path(tempfile.mkdtemp(prefix="pathfold-takeovers-"))
+        (folder / "history.json").write_text(json.dumps(vars(history), default=repr))
+        for name, text in logs.items():
+            (folder / f"{name}.log").write_text(text)
+        print(f"The history and the logs are in {folder}")
     return not any(found.values())
 
 

@@ -18,13 +18,13 @@ LINGER = 1.0  # seconds that a switch is given to refuse a late change from a co
 class OpenFlowTap:
     """Making one points every bridge at it. ``changes`` has a SwitchChange for each that has passed since."""
 
-    def __init__(self, lab):
+    def __init__(self, lab, first_port=OPENFLOW_PORT):
         self.changes = []
         self._lab = lab
         self._lock = threading.Lock()
         self._masters = {}  # by dpid: the highest generation id that was granted, and the connection that has it
         self._listeners = [self._socket() for _ in lab.controllers]
-        for port, listener in enumerate(self._listeners, OPENFLOW_PORT):
+        for port, listener in enumerate(self._listeners, first_port):
             listener.bind(("127.0.0.1", 0))
             listener.listen()
             threading.Thread(target=self._accept, args=[listener, port], daemon=True).start()
@@ -68,7 +68,7 @@ class OpenFlowTap:
                 tag = cookie_tag(struct.unpack_from("!Q", message, 8)[0]) if kind == OFPT_FLOW_MOD else None
                 if not (from_master := switch in self._masters.get(dpid, ())):
                     doubtful[xid] = len(self.changes)
-                self.changes.append(SwitchChange(dpid, from_master, tag=tag))
+                self.changes.append(SwitchChange(dpid, from_master, tag=tag, message=message))
 
         def upward():
             self._copy(switch, controller, from_switch)

@@ -33,6 +33,7 @@ class SwitchChange(NamedTuple):
     from_master: bool
     refused: bool = False
     tag: int | None = None  # of the request, for a rule
+    message: bytes = b""
 
 
 @dataclass
@@ -55,7 +56,7 @@ def violations(history):
         "double reservations": list(_reserved_twice(history)),
         "writes of old leaders": list(_stale_writes(history)),
         "rules of old leaders": list(_stale_rules(history)),
-        "correct rules rewritten": [c for c in history.switch_changes if c.tag in history.steady_tags],
+        "correct rules rewritten": list(_rewritten(history)),
         "events missed or repeated": list(_broken_events(history)),
         "flows that lost packets": list(_lost_packets(history)),
     }
@@ -140,6 +141,12 @@ def _stale_rules(history):
             yield f"switch {change.switch} took a change from a controller that was not its master"
     if history.stray_rules:
         yield f"{history.stray_rules} rules or meters belong to no request"
+
+
+def _rewritten(history):
+    for change in history.switch_changes:
+        if change.tag in history.steady_tags:
+            yield f"switch {change.switch} was sent {change.message.hex()} (ovs-ofctl ofp-print reads that)"
 
 
 def _broken_events(history):

@@ -43,6 +43,9 @@ class Traffic:
             self._packets[body["id"]], self._sinks[body["id"]] = [0, set()], sink
             self._sending.add(body["id"])
 
+    def carries(self, name):
+        return name in self._sinks
+
     def await_packet(self, name):
         """Return once a packet of a flow has arrived, or should have long ago."""
         with suppress(AssertionError):
@@ -50,7 +53,7 @@ class Traffic:
 
     def stop(self, name):
         """Send no more, and wait for those on their way."""
-        if name in self._sinks:
+        if self.carries(name):
             self.await_packet(name)
             with self._lock:
                 self._sending.remove(name)
@@ -142,6 +145,9 @@ class Clients:
             controller, state = self.change("POST", body, controller)
             if state["installed"]:
                 traffic.start(body)
+            for earlier in [each for each in active if not traffic.carries(each["id"])][:-1]:
+                if self.ask(controller, "GET", f"/v1/requests/{earlier['id']}")[1].get("installed"):
+                    traffic.start(earlier)
             if len(active) > KEPT:
                 traffic.stop(active[0]["id"])
                 controller, _ = self.change("DELETE", active.popleft(), controller)

@@ -14,12 +14,14 @@ from ryu_app.api.problems import Problem, encode
 from ryu_app.api.tenant_answers import TenantEvent, events_for_tenant
 from ryu_app.service.caller import CALLER, called_by, calling_tenant
 from ryu_app.service.events import Event, EventLog
+from ryu_app.service.exceptions import UnavailableError
 from ryu_app.service.service import Service
 from ryu_app.service.token_file import Token
 from ryu_app.store.base import loads
 
 EVENT_STREAM = "text/event-stream"
 _LOOK = 1.0  # seconds between looks at whether a quiet stream's client is still there
+_CATCH_UP = 5.0  # seconds after which a follower takes it that the record has gone back
 _AT_ONCE = 500  # events in one write
 
 
@@ -62,8 +64,26 @@ class Streams:
         response.call_on_close(self._places.release)
         return response
 
+    def _catch_up(self, log: EventLog, last_seen: int) -> bool:
+        """Wait for events that a client has had from another controller. Return False if it must ask elsewhere.
+
+        Even the leader may lack them for a moment: a follower can read a commit before its writer has the answer.
+        """
+        deadline = time.monotonic() + _CATCH_UP
+        while log.last_id < last_seen:
+            try:
+                status = self._service.status()  # it waits for the commit in hand
+            except UnavailableError:
+                return False
+            if status["role"] == "leader" or time.monotonic() > deadline:
+                return not status["database_error"]
+            log.after(log.last_id, _LOOK / 10)
+        return True
+
     def _frames(self, log: EventLog, token: Token | None, greeting: str, last_seen: int) -> Iterator[bytes]:
         yield f"{greeting}\n".encode()
+        if self._service.leadership.shared and not self._catch_up(log, last_seen):
+            return
         spoke = time.monotonic()
         while True:
             newest = log.last_id
