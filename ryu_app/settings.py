@@ -6,9 +6,11 @@ import hashlib
 import os
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
 from ryu_app.model.errors import InputError, show, unknown
 
@@ -136,10 +138,11 @@ def _flag(key: str, text: str) -> bool:
 
 
 def _url(key: str, text: str) -> str:
-    found = re.fullmatch(r"https?://([\w.-]+|\[[0-9a-f:.]+\])(?::([0-9]{1,5}))?(/[\w./~%-]*)?", text, re.A | re.I)
-    if not found or not 0 < int(found[2] or 1) < 65536 or len(text) > 300:
-        raise InputError(key, "must be a URL such as http://192.0.2.10:8080, with no user, password or query")
-    return text.rstrip("/")
+    form = r"https?://([\w.-]+|\[[0-9a-fA-F:.]+\])(:[0-9]+)?(/[\w./~%-]*)?"
+    with suppress(ValueError):  # of a wrong port or IPv6 address
+        if len(text) <= 300 and re.fullmatch(form, text, re.ASCII) and urlsplit(text).port != 0:
+            return text.rstrip("/")
+    raise InputError(key, "must be a URL such as http://192.0.2.10:8080, with no user, password or query")
 
 
 def _seconds(key: str, text: str, least: float = 0.1) -> float:

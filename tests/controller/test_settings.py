@@ -1,9 +1,11 @@
+import socket
 from types import SimpleNamespace
 
 import pytest
 from oslo_config import cfg
 
 from ryu_app import InputError
+from ryu_app.listening import advertised_hosts, advertised_url
 from ryu_app.settings import default_state, read_settings
 
 
@@ -30,6 +32,19 @@ def test_pathfolds_own_rest_address_wins_over_the_managers(tmp_path):
     assert (own.host, own.port) == ("::1", 0)
 
 
+def test_a_controller_advertises_where_it_can_be_called(tmp_path):
+    state = "postgresql://pf:p%24$x@db/pf?sslmode=require"
+    shared = f"topology = a\nstate = {state}\n"
+    assert read(tmp_path, shared).state == state and "p%24" not in repr(read(tmp_path, shared))
+    for more, url, host in (
+        ("rest_host = ::1\ntls_cert = c", "https://[::1]:81", "::1"),
+        ("rest_host = 0.0.0.0", f"http://{socket.gethostname()}:81", socket.gethostname().lower()),
+        ("advertise = https://pf1.example.net/pathfold/", "https://pf1.example.net/pathfold", "pf1.example.net"),
+    ):
+        settings = read(tmp_path, shared + more)
+        assert (advertised_url(settings, 81), advertised_hosts(settings)) == (url, [host])
+
+
 def test_a_variable_wins_over_the_file(tmp_path):
     settings = read(tmp_path, "topology = a\nForce = YES\nallowed_hosts = x, y\ntoken = secret", PATHFOLD_TOPOLOGY="b")
     assert (settings.topology, settings.force, settings.allowed_hosts) == ("b", True, ("x", "y"))
@@ -44,6 +59,11 @@ def test_a_variable_wins_over_the_file(tmp_path):
         ("topology = a\ntopology = b", [], "is given twice"),
         ("topology = a\nno_switches = maybe", [], "no_switches: must be true or false"),
         ("topology = a\naudit_interval = nan", [], "audit_interval: must be from"),
+        ("topology = a\nleader_timeout = 0.2", [], "leader_timeout: must be from 0.5 to"),
+        ("topology = a\nadvertise = pf1:8080", [], "advertise: must be a URL such as"),
+        ("topology = a\nadvertise = http://me:secret@pf1", [], "advertise: .* with no user, password or query$"),
+        ("topology = a\nadvertise = http://pf1:70000", [], "advertise: must be a URL"),
+        ("topology = a\nadvertise = http://[1]", [], "advertise: must be a URL"),
         ("topology = a", ["--wsapi-port=70000"], "wsapi-port: must be from"),
         ("topology = a\nrest_port = http", [], "rest_port: must be from 0 to 65535, not 'http'"),
         ("topology = a\nrest_port = -1", [], "rest_port: must be from"),
