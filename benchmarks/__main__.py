@@ -17,6 +17,8 @@ ALL = (
     "install",
     "lending",
     "failover",
+    "detection",
+    "false_alarms",
     "takeover_time",
     "takeover_safety",
     "stores",

@@ -19,6 +19,7 @@ _SEGMENTS, _LINKS = attrgetter("realization.segments"), attrgetter("links")
 OPTIONS: dict[str, tuple[str, Callable[[Request], object]]] = {
     "protect": ("no request asks for protection", lambda request: request.protect),
     "max_delay": ("no request bounds its delay", lambda request: request.max_delay is not None),
+    "fail_open": ("no request fails open", lambda request: request.fail_open),
     "tap": ("no request has a tap", lambda request: any(vertex.tap for vertex in request.graph.vertices)),
 }
 

@@ -344,6 +344,13 @@ class TenantDisplaced(TenantAnswer):
     cause: _Reason | None
 
 
+class TenantSkipping(TenantAnswer):
+    """A request that skips functions, under fail_open."""
+
+    id: _Id
+    skipped: list[str]
+
+
 class TenantStatus(TenantAnswer):
     """What is out of use, and the totals of the tenant's own requests."""
 
@@ -352,6 +359,8 @@ class TenantStatus(TenantAnswer):
     drained: list[str]
     displaced: int
     displaced_requests: list[TenantDisplaced]
+    skipping: int
+    skipping_requests: list[TenantSkipping]
     unprotected: int
     unprotected_requests: list[TenantUnprotectedRequest]
     policy: str

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from ryu_app.cli import tap_text
+from ryu_app.cli import health_text, tap_text
 from ryu_app.cli.backup_text import backup_lines, protection_mark
 from ryu_app.cli.text import Cell, count, figure, table
 
@@ -42,9 +42,8 @@ def _stop(stop: Document) -> str:
 
 def stops_text(realization: Document) -> str:
     """Return a walk's hosts and functions in one line."""
-    return ", ".join(
-        [" > ".join(map(_stop, realization["stops"])), *map(tap_text.tap_name, realization.get("taps", ()))]
-    )
+    notes = [*map(tap_text.tap_name, realization.get("taps", ())), *health_text.skipped_text(realization)]
+    return ", ".join([" > ".join(map(_stop, realization["stops"])), *notes])
 
 
 def _ports(ports: str, most: int | None) -> str:
@@ -87,6 +86,7 @@ def _outcome(document: Document, accepted: str, waiting: str) -> Iterator[str]:
     if realization := document["realization"]:
         yield f"{document['id']}: {accepted} ({benefit}, price {figure(realization['weight'])})"
         yield from [match, *_walk(realization), *backup_lines(document)]
+        yield from (f"  fails open: it {text}" for text in health_text.skipped_text(realization))
     else:
         yield f"{document['id']}: {waiting} ({benefit}, position {document['position']})"
         yield match
@@ -204,6 +204,8 @@ def status(document: Document) -> Iterator[str]:
         yield f"  - {broken['requires']}{who}"
     if error := document.get("policy_error"):
         yield f"Last fault: {error}"
+    if switches and document.get("unchecked"):
+        yield f"Unchecked functions: {_some(document['unchecked'])}"
     if unpoliced := [switch["name"] for switch in switches if switch["in_step"] and not switch["policed"]]:
         yield f"Unpoliced: {_some(unpoliced)}"
     if ports := document.get("unmatched"):
@@ -236,6 +238,7 @@ def _loans(document: Document) -> list[list[str]]:
 def _problems(document: Document) -> list[list[str]]:
     """Return a row for each thing that an operator must know of."""
     rows = [[key.title(), _some(document[key], shown=20)] for key in ("down", "drained") if document[key]]
+    rows += health_text.problem_rows(document)
     if displaced := document["displaced"]:
         rows.append(["Displaced", f"{count(displaced, 'request')} lost service"])
         by_cause: dict[str, list[str]] = {}
@@ -324,12 +327,13 @@ def network(document: Document) -> Iterator[str]:
 
 
 def _functions(server: Document) -> str:
-    """List a server's functions, with the taps and the delays marked."""
+    """List a server's functions, with the taps, the delays and those that are down marked."""
     marks = {
         each["function"]: "(tap)" if each["mode"] == "tap" else f"({each['delay']:.10g} ms)" if "delay" in each else ""
         for each in server.get("instances", ())
     }
-    return " ".join(name + marks.get(name, "") for name in server["functions"])
+    down = {each["function"] for each in server.get("instances", ()) if server["up"] and each.get("health") == "down"}
+    return " ".join(name + marks.get(name, "") + "(down)" * (name in down) for name in server["functions"])
 
 
 def _listed(value: object) -> str:
@@ -344,6 +348,7 @@ def event(document: Document, dated: bool = False) -> Iterator[str]:
     if "request" in document:
         lent = f", and {figure(document['borrowed_benefit'])} on loan" if "borrowed_benefit" in document else ""
         words.append(f"{document['request']}  (total benefit {figure(document['benefit'])}{lent})")
+    words += health_text.skipped_text(document)
     if "changed" in document:
         words.append(f"changed: {', '.join(document['changed'])}")
     if "by" in document:

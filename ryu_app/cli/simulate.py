@@ -11,7 +11,7 @@ from ryu_app.cli.study_options import POLICY_HELP, retry_order_option
 from ryu_app.model.topology import load_network
 from ryu_app.plugins import find_policy, find_retry_order
 from ryu_app.simulation.replay import Replay
-from ryu_app.simulation.trace import Event, load_trace
+from ryu_app.simulation.trace import Event, Outage, in_order, load_trace
 
 
 @click.command()
@@ -35,7 +35,8 @@ def simulate_command(
     """
     network = load_network(topology)
     replay = Replay(network, find_policy(policy) if policy else None, find_retry_order(retry_order), lend)
-    events = load_trace(trace, network, run_out=True)
+    outages: list[Outage] = []
+    events = list(in_order(load_trace(trace, network, run_out=True, outages=outages), outages))
     engine = replay.engine
     if not jsonl:
         click.echo(f"{'t':>10}  {'benefit':>10}  " + f"{'borrowed':>10}  " * bool(engine.loans) + "event")
@@ -44,7 +45,9 @@ def simulate_command(
         if jsonl:
             states = [engine.state(entry) for entry in accepted]
             line = {"t": event.t, "accepted": states, "benefit": engine.benefit}
-            if event.expires:
+            if isinstance(event, Outage):
+                line |= {"down": sorted(event.down), "displaced": [entry.id for entry in replay.displaced]}
+            elif event.expires:
                 line["expired"] = event.request.id
             elif event.patch is not None:
                 line |= {"updated": event.request.id, "refused": replay.refusal and replay.refusal._asdict()}
@@ -65,18 +68,25 @@ def simulate_command(
             click.echo(f"On loan: {len(engine.loans.borrowers)}, with a further {engine.borrowed_benefit:.10g}.")
 
 
-def _story(replay: Replay, event: Event, accepted: list[Entry]) -> str:
+def _story(replay: Replay, event: Event | Outage, accepted: list[Entry]) -> str:
     engine = replay.engine
+    if isinstance(event, Outage):
+        news = f"{'down' if event.fails else 'up'}: {', '.join(event.names)}"
+        return "; ".join([news, *(f"displaced {entry.id}" for entry in replay.displaced), *_results(replay, accepted)])
     verb = "arrives" if event.arrives else "expires" if event.expires else "departs" if event.departs else "is updated"
     if replay.refusal:
         return f"{event.request.id} stays as it is: {replay.refusal.message}"
     parts = [f"{event.request.id} {verb}"]
     if not event.departs and (reason := engine.reason(engine.entries[event.request.id])):
         parts.append(f"standby: {reason.message}")
-    parts += [f"recalled {request_id}" for request_id in replay.recalled]
+    return "; ".join(parts + _results(replay, accepted))
+
+
+def _results(replay: Replay, accepted: list[Entry]) -> list[str]:
+    parts = [f"recalled {request_id}" for request_id in replay.recalled]
     parts += [f"accepted {entry.id}: {_walk(entry)}" for entry in accepted]
     parts += [f"lent {entry.id}: {_walk(entry)}" for entry in replay.lent]
-    return "; ".join(parts)
+    return parts
 
 
 def _walk(entry: Entry) -> str:
@@ -88,4 +98,5 @@ def _walk(entry: Entry) -> str:
         words += segment.nodes[1:]
         words[-1] += f"[{stop.function}]" if stop.function else ""
     words += [f"(copy to {tap.node}[{tap.function}])" if tap.node else f"({tap.function} missing)" for tap in made.taps]
+    words += [f"({function} skipped)" for function in made.skipped]
     return " ".join(words if made.delay is None else [*words, f"in {made.delay:.10g} ms"])

@@ -115,7 +115,7 @@ class _Child:
         for request_id in before:
             self._runtime.pause()
             self._send(f"-{json.dumps(request_id)}")
-        self._send(f"?{json.dumps(sorted(snapshot.unavailable))}", flush=True)
+        self._send(f"?{json.dumps([sorted(snapshot.unavailable), sorted(snapshot.failed_instances)])}", flush=True)
         assert self._process.stdout
         if not (answer := self._process.stdout.readline()):
             raise OSError(f"its process ended with status {self._process.wait()}")

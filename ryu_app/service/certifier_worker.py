@@ -1,7 +1,8 @@
 """The certifier's child process. Its argument is the controller's process id.
 
 Standard input has the topology on its first line. After that, ``+DOCUMENT`` adds a request, ``-ID`` removes one,
-and ``?[unavailable resources]`` asks for ``[upper bound, processor seconds, out of time]`` on standard output.
+and ``?[unavailable resources, failed instances]`` asks for ``[upper bound, processor seconds, out of time]`` on
+standard output.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ import threading
 import time
 
 from ryu_app.admission.bounds import upper_bound
+from ryu_app.admission.instances import ALL_UP
 from ryu_app.admission.optimum import PathLP
 from ryu_app.model.request import Request, reread_request
 from ryu_app.model.topology import parse_network
@@ -33,18 +35,22 @@ def main() -> None:
         return
     network = parse_network(json.loads(topology))
     requests: dict[str, Request] = {}
-    lp, started = PathLP(network), time.process_time()
+    narrowed: dict[str, Request] = {}  # the same, as far as the instances that are up allow
+    lp, instances, started = PathLP(network), ALL_UP, time.process_time()
     for line in lines:
         if line[0] == "+":
             request = reread_request(line[1:], network)
-            requests[request.id] = request
+            requests[request.id], narrowed[request.id] = request, instances.narrow(request)
         elif line[0] == "-":
-            del requests[json.loads(line[1:])]
+            request_id = json.loads(line[1:])
+            del requests[request_id], narrowed[request_id]
         else:
-            unavailable = json.loads(line[1:])
-            if lp.without != set(unavailable):
-                lp = PathLP(network, unavailable)
-            bound, unfinished = upper_bound(lp, requests.values(), _SECONDS)
+            unavailable, failed = json.loads(line[1:])
+            now = instances.after(network, frozenset(unavailable), frozenset(map(tuple, failed)))
+            if lp.without != set(unavailable) or now is not instances:
+                lp, instances = PathLP(network, unavailable), now
+                narrowed = {request_id: now.narrow(request) for request_id, request in requests.items()}
+            bound, unfinished = upper_bound(lp, narrowed.values(), _SECONDS)
             print(json.dumps([bound, time.process_time() - started, unfinished]), flush=True)
             started = time.process_time()
 

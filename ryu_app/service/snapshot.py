@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ryu_app.admission.entry import Entry
 from ryu_app.admission.exact_sum import ExactSum
 from ryu_app.model.fields import tidy
-from ryu_app.model.network import Network
+from ryu_app.model.network import Instance, Network
 from ryu_app.service.state import State
 
 
@@ -29,6 +29,7 @@ class Snapshot(NamedTuple):
     entries: tuple[Entry, ...]
     unavailable: frozenset[int]
     moment: Moment
+    failed_instances: frozenset[Instance] = frozenset()
 
 
 class Certificate(NamedTuple):
@@ -42,7 +43,7 @@ def take_snapshot(state: State) -> Snapshot:
     """Return the state as it is now."""
     engine = state.engine
     moment = Moment(state.events.last_id, time.time(), copy(engine.ever_offered), state.growth)
-    return Snapshot(engine.network, tuple(engine.entries.values()), engine.unavailable, moment)
+    return Snapshot(engine.network, tuple(engine.entries.values()), engine.unavailable, moment, engine.instances.failed)
 
 
 def bound_now(state: State, certificate: Certificate | None) -> float:

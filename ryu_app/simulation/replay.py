@@ -12,7 +12,7 @@ from ryu_app.admission.updating import differs
 from ryu_app.model.errors import InputError
 from ryu_app.model.network import Network
 from ryu_app.model.request import Request
-from ryu_app.simulation.trace import Event
+from ryu_app.simulation.trace import Event, Outage
 
 PolicyChoice = str | Callable[[Network], Policy] | None
 
@@ -36,13 +36,16 @@ class Replay:
         self.lent: list[Entry] = []
         self.recalled: list[str] = []
         self.refusal: Reason | None = None
+        self.displaced: list[Entry] = []  # those that the last outage left waiting
         self.behind: set[str] = set()
         self.engine = Engine(network, policy, retry_order, self._note, lend)
 
-    def step(self, event: Event) -> list[Entry]:
+    def step(self, event: Event | Outage) -> list[Entry]:
         """Apply an event. Return the requests that it got accepted, in the order of acceptance."""
         self._accepted, self.lent, self.recalled, self.refusal = [], [], [], None
-        if event.arrives:
+        if isinstance(event, Outage):
+            self.displaced = [entry for entry in self.engine.set_down(event.down) if not entry.accepted]
+        elif event.arrives:
             self.engine.arrive(event.request)
         elif event.patch is not None:
             self._update(event.request, event.patch)

@@ -1,4 +1,4 @@
-"""Traces: JSON Lines of arrivals, updates and departures, checked in full before anything is replayed."""
+"""Traces: JSON Lines of arrivals, updates, departures and failures, checked in full before anything is replayed."""
 
 from __future__ import annotations
 
@@ -12,10 +12,11 @@ from typing import Annotated, Any, NamedTuple
 
 from pydantic import Field, PlainValidator, SkipValidation, WithJsonSchema, model_validator
 
+from ryu_app.admission.outages import parts_of
 from ryu_app.model import fields
 from ryu_app.model.documents import decode, parse_json, read_bytes
 from ryu_app.model.errors import InputError, reading, show, unknown
-from ryu_app.model.fields import Name, Schema, validate
+from ryu_app.model.fields import Name, Names, Schema, validate
 from ryu_app.model.network import Network
 from ryu_app.model.patch import apply_patch, sets_ttl
 from ryu_app.model.request import Request, parse_request
@@ -23,7 +24,7 @@ from ryu_app.model.request_schema import RequestSchema
 
 
 class TraceLineSchema(Schema):
-    """One line of a trace: a time, and an arrival, an update or a departure."""
+    """One line of a trace: a time, and an arrival, an update, a departure, a failure or a return."""
 
     t: Annotated[float, PlainValidator(fields.number), WithJsonSchema({"type": ["number", "string"]})] = Field(
         description="The time, in any unit; in seconds if there is a ttl. It never goes back."
@@ -31,11 +32,13 @@ class TraceLineSchema(Schema):
     arrive: SkipValidation[RequestSchema] | None = Field(default=None, description="A request, in either form.")
     update: dict[Any, Any] | None = Field(default=None, description="The id of an active request, and a merge patch.")
     depart: Name | None = Field(default=None, description="The id of an active request.")
+    down: Names | None = Field(default=None, description="Links, nodes or function instances (as in ids@m1) that fail.")
+    up: Names | None = Field(default=None, description="Those that return.")
 
     @model_validator(mode="after")
     def _one_event(self) -> TraceLineSchema:
-        if [self.arrive, self.update, self.depart].count(None) != 2:
-            raise ValueError("needs exactly one of 'arrive', 'update' and 'depart'")
+        if [self.arrive, self.update, self.depart, self.down, self.up].count(None) != 4:
+            raise ValueError("needs exactly one of 'arrive', 'update', 'depart', 'down' and 'up'")
         return self
 
 
@@ -57,22 +60,37 @@ class Event(NamedTuple):
         return not self.arrives and self.patch is None
 
 
-def load_trace(path: str | os.PathLike[str], network: Network, run_out: bool = False) -> list[Event]:
+class Outage(NamedTuple):
+    """Parts fail, or return. ``down`` is all that is down afterwards."""
+
+    t: float
+    names: tuple[str, ...]
+    fails: bool
+    down: frozenset[str]
+    after: int  # how many events come before it
+
+
+def load_trace(
+    path: str | os.PathLike[str], network: Network, run_out: bool = False, outages: list[Outage] | None = None
+) -> list[Event]:
     """Return the events in a file (``-`` is standard input). Raises InputError naming the file, line and field."""
     data = read_bytes(path)
     with reading(os.fspath(path)):
         lines = (line[0] for line in re.finditer(r"^.*", decode(data), re.MULTILINE))
-        return parse_trace(lines, network, run_out)
+        return parse_trace(lines, network, run_out, outages)
 
 
-def parse_trace(lines: Iterable[Any], network: Network, run_out: bool = False) -> list[Event]:
+def parse_trace(
+    lines: Iterable[Any], network: Network, run_out: bool = False, outages: list[Outage] | None = None
+) -> list[Event]:
     """Return the events in lines given as JSON text or as mappings. Raises InputError naming the line and field.
 
     A request with no id is called ``event-N``, so that a replay is the same every time. A ``ttl`` that runs out adds
-    a departure before the lines of that time; with ``run_out``, also after the last line.
+    a departure before the lines of that time; with ``run_out``, also after the last line. Failures and returns are
+    added to ``outages``, and are refused without it.
     """
     reader = _Reader(network)
-    events = reader.events
+    events, last = reader.events, -math.inf
     for number, line in enumerate(lines, 1):
         # Files that were joined end to end have a byte-order mark at each joint.
         if isinstance(line, str) and not (line := line.lstrip("\ufeff").strip()):
@@ -81,15 +99,44 @@ def parse_trace(lines: Iterable[Any], network: Network, run_out: bool = False) -
             if isinstance(line, str) and (line == "{" or line.startswith("[")):
                 raise InputError("", "a trace has one whole JSON object on each line, and no list around them")
             spec = validate(TraceLineSchema, parse_json(line) if isinstance(line, str) else line, "")
-            if events and spec.t < events[-1].t:
-                raise InputError("t", f"{spec.t} is before the previous event's {events[-1].t}; sort the trace by time")
-            reader.expire(spec.t)
-            events.append(reader.read(spec))
+            if spec.t < last:
+                raise InputError("t", f"{spec.t} is before the previous event's {last}; sort the trace by time")
+            reader.expire(last := spec.t)
+            if spec.down is None and spec.up is None:
+                events.append(reader.read(spec))
+            else:
+                _add_outage(spec, network, outages, len(events))
         except InputError as error:
             raise error.within(f"line {number}") from None
     if run_out:
         reader.expire(math.inf)
     return events
+
+
+def _add_outage(spec: TraceLineSchema, network: Network, outages: list[Outage] | None, after: int) -> None:
+    fails, names = spec.up is None, spec.down or spec.up or ()
+    key = "down" if fails else "up"
+    if outages is None:
+        raise InputError(key, "only 'pathfold simulate' replays failures; remove these lines to compare policies")
+    if not names:
+        raise InputError(key, "must name at least one link, node or function instance")
+    known, down = parts_of(network).values(), outages[-1].down if outages else frozenset()
+    for name in names:
+        if not any(name in each for each in known):
+            raise InputError(key, unknown("part", name, [other for each in known for other in each]))
+        if not (fails or name in down):
+            raise InputError(key, f"{show(name)} is not down")
+    outages.append(Outage(spec.t, names, fails, down.union(names) if fails else down.difference(names), after))
+
+
+def in_order(events: list[Event], outages: list[Outage]) -> Iterator[Event | Outage]:
+    """Yield a trace's events and outages as they came."""
+    done = 0
+    for outage in outages:
+        yield from events[done : outage.after]
+        yield outage
+        done = outage.after
+    yield from events[done:]
 
 
 class _Reader:

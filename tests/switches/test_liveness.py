@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from ryu_app.cli import render
 from ryu_app.rules import identifiers
 from ryu_app.switches.hold_down import FORGIVEN_AFTER
 from tests.switches.rig import grown
@@ -160,6 +161,32 @@ def test_a_part_that_flaps_is_held_down_for_longer_each_time_and_then_forgiven(r
     assert [flap() for _ in range(4)] == [[], [0.5], [1], [2]]
     rig.run(2 * FORGIVEN_AFTER)
     assert flap() == [1]
+
+
+def test_a_protected_request_leaves_a_silent_link_and_a_hung_function_with_its_backup(make_rig):
+    rig = make_rig(**SPARE).connect()
+    rig.submit("a", chain="firewall", protect=True, fail_open="firewall")
+    for name in ("firewall@m1", "firewall@m2"):
+        resume = stop(rig, name)
+    rig.eventually(lambda: stops(rig, "a") == [] and rig.switching.installed("a"), 3)
+    assert rig.state("a")["backup"]
+    stop(rig, "s1-s2")
+    rig.eventually(lambda: "s1-s2" not in rig.links("a") and rig.switching.installed("a"), 3)
+    resume()
+    rig.eventually(lambda: stops(rig, "a") == ["firewall@m2"] and rig.switching.installed("a"), 3)
+
+
+def test_the_command_line_says_what_probes_have_found(make_rig):
+    rig = make_rig()
+    stop(rig, "nat@m1")
+    rig.connect().submit("a", chain="firewall", fail_open="firewall")
+    stop(rig, "firewall@m1")
+    rig.eventually(lambda: down(rig))
+    status = " ".join(" ".join(render.status(rig.service.status())).split())
+    assert "Silent firewall@m1 has stopped passing probes Failing open a skips firewall" in status
+    assert "Unchecked functions: nat@m1" in status
+    assert "  fails open: it skips firewall" in render.state(rig.state("a"))
+    assert any("firewall(down) nat " in line for line in render.network(rig.service.network_state()))
 
 
 def test_a_request_that_fails_open_skips_across_a_restart_and_loses_no_packet_on_its_way_back(make_rig, tmp_path):

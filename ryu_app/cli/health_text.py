@@ -1,0 +1,30 @@
+"""What the command line says of probes, and of the requests that skip a function."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+_SHOWN = 20
+
+
+def skipped_text(realization: Mapping[str, Any]) -> list[str]:
+    """Return the words for what a realization skips; none if it skips nothing."""
+    skipped = realization.get("skipped")
+    return [f"skips {', '.join(skipped)}"] if skipped else []
+
+
+def problem_rows(status: Mapping[str, Any]) -> Iterator[list[str]]:
+    """Yield the status's rows on why parts are down, and on who skips a function."""
+    silent = [f"{name} has stopped passing probes" for name in status.get("silent", ())]
+    held = [f"{p['name']} has flapped; {math.ceil(p['seconds'])} s more" for p in status.get("held_down", ())]
+    skips = [f"{each['id']} {skipped_text(each)[0]}" for each in status.get("skipping_requests", ())]
+    for title, lines, total in (
+        ("Silent", silent, len(silent)),
+        ("Held down", held, len(held)),
+        ("Failing open", skips, status.get("skipping", 0)),
+    ):
+        lines = lines[:_SHOWN]
+        lines += [f"and {total - len(lines):,} more"] if total > len(lines) else []
+        yield from ([title if index == 0 else "", line] for index, line in enumerate(lines))

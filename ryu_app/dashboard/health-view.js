@@ -1,0 +1,57 @@
+// What the dashboard says of probes, of functions that are down, and of the requests that skip one.
+
+import { html } from "./dom.js";
+import { clip, number, some } from "./format.js";
+import { chooser, muted, section, tag } from "./widgets.js";
+
+const TONES = { up: "good", down: "error" };
+
+/** Returns the functions that are down on a server that is up. */
+export const deadFunctions = (node) => (node.up && node.instances?.filter(({ health }) => health === "down")) || [];
+
+/** Returns a server's label for those functions. */
+export function deadFunctionsLabel(node) {
+  const dead = deadFunctions(node);
+  return dead.length > 0 && `${dead.length === 1 ? clip(dead[0].function, 16) : `${dead.length} functions`} down`;
+}
+
+/** Returns why a part is down, where its ports do not say so. */
+export function whyDown(name, { silent = [], held_down = [] }) {
+  const held = held_down.find((part) => part.name === name);
+  if (held) return muted(` · it has flapped, and is held down for ${Math.ceil(held.seconds)} s more`);
+  return silent.includes(name) && muted(" · it has stopped passing probes");
+}
+
+/** Returns the overview's rows for the functions that are down, and for those who skip one. `row` makes one. */
+export function functionRows(network, status, row) {
+  const { skipping = 0, skipping_requests: named = [] } = status;
+  const dead = network.ofKind("server").flatMap((node) =>
+    deadFunctions(node).map((each) =>
+      row("down", "error", muted("function "), each.function, " on ", chooser("node", node.id), whyDown(each.name, status)),
+    ),
+  );
+  const skips = named.map(({ id, skipped }) => row("fails open", "wait", chooser("request", id), ` skips ${some(skipped)}`));
+  const more = skipping > named.length ? [row("fails open", "wait", `${number(skipping - named.length)} more`)] : [];
+  return [...dead, ...skips, ...more];
+}
+
+/** Returns the overview's note on the functions that no probe has passed. */
+export const uncheckedNote = ({ unchecked = [], switches }) =>
+  switches.length > 0 &&
+  unchecked.length > 0 &&
+  html("p", { class: "muted" }, `Unchecked, since no probe has passed them: ${some(unchecked)}.`);
+
+/** Returns the section that lists a server's functions with their health. */
+export function functionSection({ instances }) {
+  if (!instances?.some(({ health }) => health)) return null;
+  const rows = instances.map((each) => html("li", {}, tag(each.health, TONES[each.health]), " ", each.function));
+  const made = section("Health", html("ul", {}, rows));
+  made.id = "function-health";
+  return made;
+}
+
+/** Returns the tag of a request that skips a function. */
+export function skippingTag({ realization, borrowed }) {
+  const skipped = (realization ?? borrowed)?.skipped;
+  return skipped && tag(`skips ${clip(some(skipped, 2))}`, "wait");
+}
