@@ -361,6 +361,8 @@ class TenantStatus(TenantAnswer):
     displaced_requests: list[TenantDisplaced]
     skipping: int
     skipping_requests: list[TenantSkipping]
+    missing_taps: int
+    missing_tap_requests: _Ids
     unprotected: int
     unprotected_requests: list[TenantUnprotectedRequest]
     policy: str

@@ -48,6 +48,8 @@ _UNAVAILABLE: dict[type, str] = {
     NotLeaderError: "this controller does not lead; send changes to the leader",
     UncertainError: "the change may or may not have been made; read the state to see",
 }
+# The keys of the status that do not depend on requests. Any other must be worked out from the tenant's own.
+_SAME_FOR_ALL = ("down", "drained", "policy", "lend", "time", "role", "leader", "ready", "switches")
 _BUSY = (429, 503)
 _REFUSED = "the call was refused; ask the operator"
 
@@ -100,7 +102,8 @@ def _get_network(api: Api) -> dict[str, Any]:
 
 
 def _get_status(api: Api) -> dict[str, Any]:
-    return routes.get_status(api) | api.service.tenant_totals()
+    whole = routes.get_status(api)
+    return {key: whole[key] for key in _SAME_FOR_ALL} | api.service.tenant_totals()
 
 
 def _explain_packet(api: Api, **query: Any) -> dict[str, Any]:

@@ -249,6 +249,7 @@ def tenant_totals(state: State) -> dict[str, Any]:
             for entry in own.first_waiting(min(displaced, _NAMED_REQUESTS))
         ],
         **_skipping_view([entry for entry in state.engine.skipping if entry.request.tenant == tenant]),
+        **_missing_taps([each for each in state.engine.lacking_taps if each in own.entries]),
         "benefit": own.benefit,
         "unprotected": len(lacking),
         "unprotected_requests": [{"id": name, **backup.shortfall()} for name, backup in lacking[:_NAMED_REQUESTS]],

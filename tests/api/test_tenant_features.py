@@ -68,6 +68,11 @@ def test_a_tenant_sees_what_its_options_do_as_an_admin_does(tmp_path):
         compare("safe", "unprotected")
         status = api.red.get("/v1/status")
         assert (status["unprotected"], [each["id"] for each in status["unprotected_requests"]]) == (1, ["safe"])
+        api.blue.submit(chain("open", 2, chain="sensor") | BLUE_ENDS)
+        api.ops.call("PUT", "/v1/drains/nodes/m1")
+        assert api.ops.get("/v1/status")["missing_taps"] == 2
+        status = api.red.get("/v1/status")
+        assert (status["missing_taps"], status["missing_tap_requests"]) == (1, ["open"])
         events = api.red.get("/v1/history")["events"]
         assert [event["id"] for event in events] == list(range(1, status["last_event"] + 1))
 

@@ -110,9 +110,10 @@ def test_every_command_works_for_a_tenant_or_says_that_it_may_not(pathfold, tmp_
             "network": r"m1 +firewall ids dpi +10 +400",
             "explain h1 h2 --dst-port 80": "it matches request web, which is accepted",
             "watch --after 0 --count 1": r"#1 +accepted +web .* by green",
+            "update over --benefit 900": r"over: standby \(benefit 900",
             "leave web": "accepted from standby: over",
-            "history web": r"#1 +accepted.*\n.*#3 +departed .* by green",
-            "history --limit 1": r"older events.*\n.*#4 +accepted +over",
+            "history web": r"#1 +accepted.*\n.*#4 +departed .* by green",
+            "history --limit 1": r"older events.*\n.*#5 +accepted +over",
         }
         for command, pattern in expected.items():
             said = pathfold(*command.split()).stdout
