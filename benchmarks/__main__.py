@@ -20,6 +20,7 @@ ALL = (
     "detection",
     "false_alarms",
     "takeover_time",
+    "takeover_audits",
     "takeover_safety",
     "stores",
     "backup_gap",

@@ -25,9 +25,10 @@ from ryu_app.switches.reconciler import HANG_UP_AFTER
 
 _LOG = logging.getLogger("pathfold")
 _ROLE, _COUNT = 0xFB, 2**24  # the top byte of these xids, beside those in session.py
+_FEW = 1000  # requests; with more, the first audits are not worth waiting for at all
 # Seconds.
 _CHECK_INTERVAL = 0.5  # between questions about the role
-FIRST_AUDITS = 0.3  # from a takeover, after which no answer waits for them: they take as long as the tables are large
+_FIRST_AUDITS = 0.3  # from a takeover, after which no answer waits for them: they take as long as the tables are large
 _POLL = 0.005
 
 
@@ -72,7 +73,7 @@ class Mastership:
         """As for any Switching."""
         with self._lock:
             self._switching.take_over(self._listener, term.holds)
-            self._answer_by = time.monotonic() + FIRST_AUDITS
+            self._answer_by = time.monotonic() + _FIRST_AUDITS * (len(self._switching.committed.entries) <= _FEW)
             self._ask_all_anew(term, term.epoch)
 
     def follow(self, epoch: int) -> None:

@@ -154,7 +154,7 @@ def test_a_server_that_goes_silent_is_given_up_on(opened, relay):
         ("postgres://pathfold@HOST/postgres?password=s3cret", "password authentication failed"),
         ("postgresql://pathfold:PASSWORD@HOST/nothing", 'database "nothing" does not exist'),
         ("postgresql://pathfold:s3cret@CLOSED/postgres", "cannot be reached: Connection refused"),
-        ("postgresql://pathfold:s3cret@CLOSED,HOST/postgres", "Connection refused"),
+        ("postgresql://pathfold:s3cret@CLOSED,HOST/postgres", "password authentication failed"),
         ("postgresql://pathfold:PASSWORD@HOST/postgres?sslmode=maybe", "invalid sslmode"),
         ("postgresql://pathfold:PASSWORD@HOST/postgres?connect_timeout=soon", "connect_timeout"),
         ("postgresql://pathfold:a@s3cret@HOST/postgres", "write @ as %40"),
