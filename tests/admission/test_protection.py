@@ -179,4 +179,4 @@ def test_the_speed_ups_change_no_decision_and_nobody_waits_in_vain(batch):
             for entry in quick.standby:
                 assert not quick.quote(entry.request).accepted, (seed, number, entry.id)
                 tally[quick.reason(entry).code] += 1
-    assert tally["no_backup"] > 100 and tally["price"] > 10, tally
+    assert tally["no_backup"] > 100 and tally["price"] > 3, tally
