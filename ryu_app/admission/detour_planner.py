@@ -23,7 +23,7 @@ from ryu_app.model.realization import Realization, Segment
 from ryu_app.model.request import Request
 
 _HOP, _FRESH_HOP = 1e-10, 4e-10  # settle ties in price: a hop on room that is set aside already, and one on new room
-_FULL, _DOWN = 1e3, 1e6  # what a hop counts for when asking what stands in the way
+_FULL, _DOWN, _SMALL = 1e3, 1e6, 1e9  # what a hop counts for when asking what stands in the way
 _NODE_STEPS = 4  # of a budget.Budget, for each node that a search settles
 
 _Cost = Callable[[int], float]  # of a hop on a link's resource; infinite if that cannot be done
@@ -45,7 +45,7 @@ class Obstacle(NamedTuple):
     @property
     def message(self) -> str:
         """The link and the cause, as a sentence."""
-        return f"a cut of link {self.link} could not be repaired: {self.why}"
+        return f"link {self.link} has no detour: {self.why}"
 
 
 class Plan(NamedTuple):
@@ -248,6 +248,8 @@ class _Draft:
         ledger, segment, resources = self._ledger, self._walk.segments[index], self._network.resources
 
         def hindrance(resource: int) -> float:
+            if to_units(segment.demand) > min(ledger.capacity[resource], ledger.ceiling[resource]):
+                return _SMALL
             return _DOWN if resource in ledger.down else _FULL if priced(resource) == math.inf else 1.0
 
         found = self._search(index, cut, edge, hindrance)
@@ -259,6 +261,11 @@ class _Draft:
             allowed = " on the allowed links" if edge.avoid or edge.via is not None else ""
             return Obstacle(index, cut, "topology", f"there is no other way between its ends{allowed}")
         worst = max(found.resources(self._network, segment, cut, self._replies), key=hindrance)
+        if hindrance(worst) == _SMALL:
+            why = (
+                f"every way round it has a link too small for {segment.demand:.10g} Mbit/s, such as {resources[worst]}"
+            )
+            return Obstacle(index, cut, "topology", why)
         if worst in ledger.down:
             why = f"every way round it uses something that is down or drained, such as {resources[worst]}"
             return Obstacle(index, cut, "topology", why)

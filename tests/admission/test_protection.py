@@ -67,7 +67,11 @@ def test_backups_share_room_unless_one_cut_would_use_both():
     assert engine.arrive(wish("a", **only[0])).accepted and engine.arrive(wish("b", "h3", "h4", **only[1])).accepted
     assert loads(engine)["s5-s6"] == 10
     reason = engine.reason(engine.arrive(wish("c", **only[0])))
-    assert reason.code == "no_backup" and "cut of link s1-s2" in reason.message and "on link s5-s6" in reason.message
+    assert (
+        reason.code == "no_backup"
+        and "link s1-s2 has no detour" in reason.message
+        and "on link s5-s6" in reason.message
+    )
     assert engine.depart("b") == [] and [entry.id for entry in engine.depart("a")] == ["c"]
 
 
@@ -94,10 +98,16 @@ def test_one_that_waits_for_its_backups_price_gets_in_when_it_can_share():
 def test_a_bridge_is_named_and_a_walk_within_one_switch_needs_no_backup():
     engine = Engine(network(TRIANGLE | {"s2-s4": 100}, ("s1", "s4", "s1")))
     reason = engine.reason(engine.arrive(wish("far")))
-    assert reason.code == "no_backup" and "link s2-s4 could not be repaired: there is no other way" in reason.message
+    assert reason.code == "no_backup" and "link s2-s4 has no detour: there is no other way" in reason.message
     state = engine.arrive(wish("near", sink="h3")).to_dict()
     assert state["protected"] and state["backup"]["detours"] == []
     assert {"condition": "protect", "requests": ["far", "near"]}.items() <= engine.broken_conditions()[-1].items()
+
+
+def test_a_way_round_that_is_too_small_is_told_from_one_that_is_full():
+    engine = Engine(network(TRIANGLE | {"s1-s3": 5}))
+    message = engine.reason(engine.arrive(wish("a"))).message
+    assert "too small for 10 Mbit/s, such as link s1-s3" in message and "others to leave" not in message
 
 
 def test_a_walk_with_no_disjoint_twin_is_protected_piece_by_piece():
