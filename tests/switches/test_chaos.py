@@ -7,7 +7,7 @@ from collections import Counter, defaultdict
 import pytest
 
 from ryu_app.rules.match_index import size_of
-from ryu_app.service.exceptions import ConflictError
+from ryu_app.service.exceptions import ConflictError, NotServableError
 from ryu_app.switches.rollout import IN_FLIGHT
 from tests.rules.fake_table import FakeNetwork, Packet, within
 from tests.switches import fake_switch
@@ -50,7 +50,8 @@ class Oracle:
 
     def __init__(self, rig, rng):
         self.rig, self.rng, self.tally = rig, rng, Counter()
-        self.seen = {}  # by seq: the last entry. One that has left stays until the switches are known to be clean.
+        self.seen = {}  # by seq, hosts and match: the last entry. One that has left or changed stays.
+        self.versions = defaultdict(set)  # by seq: the keys in ``seen`` that it has had since it was last installed
         self.chains = defaultdict(set)  # by seq: the functions of each realization that it has had
         self.owners = {}  # by tag: the seq that last had it
         self.walks = set()  # the trunks of each realization
@@ -87,30 +88,37 @@ class Oracle:
             if fake.dumps > dumps and switch and switch.usable and switch.touched is None and not switch.awaited:
                 self.doubtful = None
         for seq, entry in entries.items():
-            self.seen[seq] = entry
+            self.seen[version := (seq, entry.request.sources, entry.request.match)] = entry
+            self.versions[seq].add(version)
             self.owners |= {entry.allocation.tag: seq} if entry.accepted else {}
             made = entry.realization or entry.former
             self.walks.add(tuple(link for segment in made.segments for link in segment.links if link in TRUNKS))
             self.chains[seq].add(tuple(stop.function for stop in made.stops[1:-1]))
-            if seq not in self.protected and not self.doubtful and switching.installed(entry.id):
+            unsure = seq not in self.protected or len(self.versions[seq]) > 1
+            if unsure and not self.doubtful and switching.installed(entry.id):
                 self.protected.add(seq)
+                self.versions[seq] = {version}
 
     def tampered(self, switch):
         """Nobody can answer for rules that someone else has deleted, until they are known to be back."""
         self.protected, self.in_flight, self.doubtful = set(), [], (switch, switch.dumps)
 
     def rightful(self, source, packet):
-        """Return the requests that may carry a packet: the strongest protected one, and any above it."""
-        found = []
-        for seq, entry in self.seen.items():
+        """Return the requests that may carry a packet: the strongest protected one, and any above it.
+
+        While a request changes, it protects the packets that all its versions match, as strongly as the widest.
+        """
+        found = {}
+        for version, entry in self.seen.items():
             match = entry.request.match
             ports, prefixes = match.dst_port, ((packet.src, match.src_ip), (packet.dst, match.dst_ip))
             if not all(within(address, prefix) for address, prefix in prefixes if prefix):
                 continue
             if entry.request.sources == (source,) and (not ports or ports[0] <= packet.dst_port <= ports[1]):
-                found.append((size_of(entry.request), seq))
-        least = min((size for size, seq in found if seq in self.protected), default=None)
-        return None if least is None else {seq for size, seq in found if size <= least}
+                found[version] = size_of(entry.request)
+        whole = [versions for seq in self.protected if found.keys() >= (versions := self.versions[seq])]
+        least = min((max(map(found.get, versions)) for versions in whole), default=None)
+        return None if least is None else {seq for (seq, _, _), size in found.items() if size <= least}
 
     def judge(self, packet, rightful, journey, replies=True):
         self.tally["walks"] += 1
@@ -216,6 +224,23 @@ def upset(rig, rng, oracle, number):
     return what
 
 
+def update(rig, rng):
+    """Change some keys of an active request, if there is one."""
+    patch, service = {}, rig.service
+    active = sorted(service.entries()[1], key=lambda entry: entry.seq)
+    if rng.random() < 0.5:
+        patch["bandwidth"] = rng.randint(3, 25)
+    if rng.random() < 0.4:
+        patch["chain"] = rng.choice(CHAINS)
+    if rng.random() < 0.4:
+        patch["match"] = {"protocol": None, "dst_port": None} | rng.choice(MATCHES)
+    if rng.random() < 0.15:
+        patch |= {"avoid": rng.choice(TRUNKS)} if service.network.has_routes else {"from": rng.choice(("h1", "h3"))}
+    if active:
+        service.update(rng.choice(active).id, patch)
+    return "update"
+
+
 def heal(rig, chance=lambda: True):
     state = rig.service.network_state()
     for kind in ("link", "node"):
@@ -232,6 +257,7 @@ def heal(rig, chance=lambda: True):
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_no_packet_skips_its_chain_whatever_happens(seed, tmp_path, caplog, monkeypatch):
+    """The odd seeds also change requests in place."""
     rng, done = random.Random(seed), Counter()
     topology = GATEWAYS if seed % 12 == 3 else TOPOLOGY
     monkeypatch.setattr(FakeNetwork, "ties_may_drop", topology is GATEWAYS)
@@ -243,9 +269,9 @@ def test_no_packet_skips_its_chain_whatever_happens(seed, tmp_path, caplog, monk
         for number in range(60 if topology is GATEWAYS else 120):
             oracle.look()
             try:
-                done[upset(rig, rng, oracle, number)] += 1
-            except ConflictError:
-                done["twin"] += 1
+                done[update(rig, rng) if seed % 2 and rng.random() < 0.35 else upset(rig, rng, oracle, number)] += 1
+            except (ConflictError, NotServableError):
+                done["refused"] += 1
             oracle.look()
             rig.run(rng.choice((0, 0.0007, 0.0017, 0.003, 0.06, 0.06, 1.2)))
         heal(rig)
