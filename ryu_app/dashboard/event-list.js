@@ -10,7 +10,8 @@ export const EVENTS_SHOWN = 100;
 
 function row(event) {
   const type = ["request", "link", "node"].find((key) => key in event);
-  const subject = html("b", { class: "grow" }, type ? event[type] : event.type === "tokens_reloaded" ? "tokens" : "topology");
+  const other = event.type === "tokens_reloaded" ? "tokens" : (event.function ?? "topology");
+  const subject = html("b", { class: "grow" }, type ? event[type] : other);
   const head = [muted(clock(event.time)), subject, eventTag(event)];
   return { key: event.id, type, id: event[type], head, note: eventNote(event) };
 }

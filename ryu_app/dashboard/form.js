@@ -15,7 +15,7 @@ function requestDocument() {
   const match = filled("protocol", "src_port", "dst_port", "src_ip", "dst_ip");
   const avoid = field("avoid").value.split(",").map((id) => id.trim()).filter(Boolean);
   return {
-    ...filled("id", "from", "to", "bandwidth", "benefit", "chain", "load", "ttl", "max_delay"),
+    ...filled("id", "from", "to", "bandwidth", "benefit", "chain", "load", "fail_open", "ttl", "max_delay"),
     ...(Object.keys(match).length && { match }),
     ...(avoid.length && { avoid }),
     ...(field("protect").checked && { protect: true }),

@@ -18,8 +18,8 @@ export const eventTag = ({ type }) =>
   tag(type.replaceAll("_", " "), Object.keys(TONES).find((tone) => TONES[tone].includes(type)));
 
 /** Returns who asked for an event, and why it happened, as far as it says. */
-export const eventNote = ({ by, changed, reason }) =>
-  [changed?.join(", "), by && `by ${by}`, reason && sentence(reason.message)].filter(Boolean).join(" · ");
+export const eventNote = ({ by, changed, reason, skipped }) =>
+  [changed?.join(", "), skipped && `skips ${skipped.join(", ")}`, by && `by ${by}`, reason && sentence(reason.message)].filter(Boolean).join(" · ");
 
 /** Returns a request's latest events, oldest first; none if the controller knows of no such request. */
 export const readHistory = (id) =>

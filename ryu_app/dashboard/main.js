@@ -69,7 +69,8 @@ async function read() {
     await chart.start(caller.name, status.time);
     listen(Math.max(0, status.last_event - EVENTS_SHOWN));
   }
-  const version = (each) => each && `${each.last_event} ${each.down} / ${each.drained}`; // tenants hear of no outages
+  // Tenants hear of no outages, and a function's first probe is no event.
+  const version = (each) => each && `${[each.last_event, each.unchecked?.length]} ${each.down} / ${each.drained}`;
   if (version(status) !== version(page.status)) freshUntil = 0;
   page.status = status;
   showSummary(status);

@@ -69,8 +69,9 @@ export function mapStyle(zoom) {
     "edge.down": { "line-color": colour("bad"), "line-dash-pattern": [2.5 / zoom, 3.5 / zoom] },
     "node.drained": { ...hollow, "border-style": "dashed" },
     "node.down": { ...hollow, "border-style": "dotted", "border-color": colour("bad") },
-    ".down": { color: colour("bad") },
-    ".down, .drained": { ...named, "z-index": zoom < LABELS_FROM.edge ? 7 : 5 }, // from afar, above the nodes
+    "node.impaired": { "border-width": mark(2.5), "border-color": colour("bad") },
+    ".down, .impaired": { color: colour("bad") },
+    ".down, .drained, .impaired": { ...named, "z-index": zoom < LABELS_FROM.edge ? 7 : 5 }, // from afar, above the nodes
     ".chosen": {
       ...named,
       color: colour("text"),

@@ -3,6 +3,7 @@
 import { byId, onThemeChange } from "./dom.js";
 import { clip, duration, percent } from "./format.js";
 import { freeDirections, layOut } from "./layout.js";
+import { deadFunctionsLabel } from "./health-view.js";
 import { drawLegend, mapStyle } from "./map-style.js";
 import { level, outage, usage } from "./network.js";
 import cytoscape from "./vendor/cytoscape.js";
@@ -38,6 +39,7 @@ function turnLabel(node) {
 
 function appearance(part, element) {
   const state = outage(part);
+  const ailment = deadFunctionsLabel(part);
   const load = part.load ? percent(part.utilization) : "";
   const ends = part.ends ? element.connectedNodes().map((end) => end.data("kind")) : [];
   // A node's own label says that it is down; and a link to a leaf is too short for a figure that matters little.
@@ -45,8 +47,8 @@ function appearance(part, element) {
   const minor = ends.some((kind) => kind !== "switch") && level(part) < 2;
   const name = !part.ends || element.data("bend") ? clip(part.id) : "";
   return {
-    label: inherited ? "" : [name, state || (!minor && load)].filter(Boolean).join(" · "),
-    classes: [part.kind, `load-${level(part)}`, state].filter(Boolean),
+    label: inherited ? "" : [name, state || ailment || (!minor && load)].filter(Boolean).join(" · "),
+    classes: [part.kind, `load-${level(part)}`, state, ailment && "impaired"].filter(Boolean),
   };
 }
 

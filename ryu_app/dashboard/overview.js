@@ -3,6 +3,7 @@
 import { unprotectedRows } from "./backup-view.js";
 import { html } from "./dom.js";
 import { count, number, some } from "./format.js";
+import { functionRows, uncheckedNote, whyDown } from "./health-view.js";
 import { outage } from "./network.js";
 import { isTenant, quotas } from "./role.js";
 import { missingTapRows } from "./tap-view.js";
@@ -31,7 +32,11 @@ function health(network, status) {
   const rows = [
     ...network.parts
       .filter(outage)
-      .map((part) => row(outage(part), part.up ? "wait" : "error", muted(part.kind, " "), chooser(part.type, part.id))),
+      .map((part) => {
+        const name = [muted(part.kind, " "), chooser(part.type, part.id)];
+        return row(outage(part), part.up ? "wait" : "error", name, !part.up && whyDown(part.id, status));
+      }),
+    ...functionRows(network, status, row),
     ...displaced_requests.map(({ id, cause }) =>
       row("displaced", "error", chooser("request", id), cause && `: ${cause.message}`),
     ),
@@ -50,6 +55,7 @@ function health(network, status) {
   return section(
     "Health",
     rows.length ? [html("ul", {}, rows.slice(0, MOST_TROUBLES)), more] : html("p", {}, "Every link and node is up."),
+    uncheckedNote(status),
     notes(switches),
     !switches.length && plain("This controller runs without switches: it decides, and installs no rules."),
   );

@@ -4,6 +4,7 @@ import { send } from "./api.js";
 import { confirm } from "./dialogs.js";
 import { html } from "./dom.js";
 import { count, duration, number, rate, some } from "./format.js";
+import { functionSection } from "./health-view.js";
 import { usage } from "./network.js";
 import { isTenant } from "./role.js";
 import { chooser, facts, fullest, joined, section, tag, usageRow } from "./widgets.js";
@@ -70,6 +71,6 @@ export const partView = (part, network) => ({
   title: part.id,
   tags: [tag(part.kind), part.up ? tag("up", "good") : tag("down", "error"), part.drained && tag("drained", "wait")],
   parts: [part],
-  sections: [identity(part), part.capacity && loadFacts(part), !part.ends && linksOf(part, network)],
+  sections: [identity(part), functionSection(part), part.capacity && loadFacts(part), !part.ends && linksOf(part, network)],
   action: { label: part.drained ? "Stop draining" : "Drain", run: () => drain(part) },
 });

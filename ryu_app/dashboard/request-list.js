@@ -4,6 +4,7 @@ import { get } from "./api.js";
 import { protectionTag } from "./backup-view.js";
 import { byId, html } from "./dom.js";
 import { itinerary, number, sentence, traffic } from "./format.js";
+import { skippingTag } from "./health-view.js";
 import { Rows } from "./rows.js";
 import { missingTapTag } from "./tap-view.js";
 import { muted, tag } from "./widgets.js";
@@ -18,6 +19,7 @@ function row(state) {
     displaced ? tag("displaced", "error") : reason && tag(reason.code.replaceAll("_", " "), "wait"),
     protectionTag(state),
     missingTapTag(state),
+    skippingTag(state),
     borrowed ? tag("on loan", "loan") : recalled && tag("recalled", "wait"),
     muted(`benefit ${number(benefit)}`),
   ];

@@ -6,6 +6,7 @@ import { change, renew } from "./change.js";
 import { confirm } from "./dialogs.js";
 import { html } from "./dom.js";
 import { count, duration, itinerary, moment, number, rate, sentence, some, traffic, visits } from "./format.js";
+import { skippingTag } from "./health-view.js";
 import { missingTapTag, tapSection } from "./tap-view.js";
 import { chooser, facts, joined, muted, section, tag } from "./widgets.js";
 
@@ -55,6 +56,7 @@ function terms({ benefit, expires_at, match, realization, request, counters }) {
     ["Delay", delayText(realization, request)],
     ["Match", breakable(traffic(match) + (request?.symmetric === false ? ", one way" : ""))],
     ["Expires", expires_at && moment(expires_at)],
+    ["Fails open", request?.fail_open && [request.fail_open].flat().join(", ")],
     ["Sent", counters && count(counters.packets, "packet")],
     ["Replies", counters?.reply_packets && count(counters.reply_packets, "packet")],
     ["Dropped", counters?.dropped_packets && `${count(counters.dropped_packets, "packet")} over the demand`],
@@ -96,7 +98,7 @@ export function requestView(state, status) {
   const hosts = Object.values(state.graph.vertices).flatMap((vertex) => (vertex.function ? [] : vertex.at));
   return {
     title: state.id,
-    tags: [...stateTags(state, status), protectionTag(state), missingTapTag(state)],
+    tags: [...stateTags(state, status), protectionTag(state), missingTapTag(state), skippingTag(state)],
     graph: state.graph,
     caption: "Pr-graph",
     realization: state.realization ?? state.borrowed,

@@ -24,6 +24,7 @@ export function showSummary(status) {
     down.length > 0 && figure("Down", named(down), `Failed: ${some(down, 20)}`, "alarm"),
     drained.length > 0 && figure("Drained", named(drained), `Taken out of use: ${some(drained, 20)}`, "caution"),
     displaced > 0 && figure("Displaced", number(displaced), "Requests that lost service, and wait", "alarm"),
+    status.skipping > 0 && figure("Failing open", number(status.skipping), "Requests that skip a function", "caution"),
     figure("Benefit", number(benefit), "The sum of the accepted requests' benefits"),
     lend && figure("On loan", number(borrowed_benefit), `The benefit of ${count(borrowers, "loan")} to those on standby`),
     !tenant && figure("Upper bound", number(upper_bound), "No allocation of the active requests earns more than this"),

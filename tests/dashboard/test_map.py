@@ -25,6 +25,32 @@ class TroubledSwitches(Switching):
         return {"packets": 1200, "reply_packets": 1, "dropped_packets": 7}
 
 
+def test_a_function_that_is_down_and_the_request_that_skips_it_are_shown(dashboard):
+    switching, network = TroubledSwitches(), parse_network(TOPOLOGY)
+    function, servers = next(iter(network.providers.items()))
+    names = [f"{function}@{server}" for server in servers]
+    with serving(lambda _: network, switching=switching) as api:
+        dashboard.open(api)
+        dashboard.tab("New request")
+        dashboard["#request-form details summary"].click()
+        dashboard.fill(id="web", bandwidth=10, benefit=500, chain=function, fail_open=function)
+        dashboard["#request-form button[value=submit]"].click()
+        expect(dashboard[".facts"]).to_contain_text(f"Fails open{function}")
+        switching.listener.report_observed("probed_functions", names)
+        switching.listener.report_observed("silent_functions", names)
+        switching.listener.report_health({("function", name): False for name in names})
+        expect(dashboard["#details-tags"]).to_contain_text(f"skips {function}")
+        expect(dashboard.figure("Failing open")).to_have_text("1")
+        dashboard.until_labelled(servers[0], f"{servers[0]} · {function} down")
+        dashboard.button("Close").click()
+        expect(dashboard["#details-text"]).to_contain_text(
+            f"{function} on {servers[0]} · it has stopped passing probes"
+        )
+        expect(dashboard["#details-text"]).to_contain_text(f"fails open web skips {function}")
+        dashboard["#details-text"].get_by_role("button", name=servers[0], exact=True).first.click()
+        expect(dashboard["#function-health"]).to_contain_text(f"down {function}")
+
+
 def test_faults_are_named_on_the_map_and_beside_it(dashboard):
     switching = TroubledSwitches()
     with serving(lambda _: parse_network(TOPOLOGY | {"duplex": "full"}), switching=switching) as api:
