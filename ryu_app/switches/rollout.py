@@ -86,6 +86,7 @@ class Rollout(Task):
         self._on_detours = False
         self._must_break = self._hurried = False
         self._updated = False  # ``have`` may be of another version of the request
+        self._sole_walk: tuple[Places, float] | None = None  # the only one that packets enter, and since when
         self._changeover = Changeover(deployment, self.footprint)
         self._seq = entry.seq if entry else None  # of the request that ``have`` was made for
         self._turn = Turn(self, fabric.scheduler)
@@ -186,6 +187,7 @@ class Rollout(Task):
             if not (yield from self._serve(entry)):
                 return
             self.serving = self._was_served = True
+            self._sole_walk = entry.realization.places, self._fabric.scheduler.clock()
             self._on_detours = False
             self._deployment.unsettled = False
             self.release_waiters()
@@ -212,6 +214,9 @@ class Rollout(Task):
 
     def _serve(self, entry: Entry) -> Steps[bool]:
         """Put an accepted entry's program in place, or report that a switch will not have it."""
+        if self._updated and self._sole_walk and len(self._tags) > 1:  # let the packets leave the walks before that
+            while self._fabric.scheduler.clock() < (clear := self._sole_walk[1] + IN_FLIGHT):
+                yield None, clear
         if self._must_break or self._crosses_itself(entry):
             yield from self._break()
         alone: set[Switch] = set()
@@ -258,7 +263,7 @@ class Rollout(Task):
         """Make one attempt, which leaves ``_error`` set if it fails. Return whether it changed where packets go."""
         have, want = self.have, self._want
         assert entry.realization
-        self._tags[entry.allocation.tag] = _tagged(entry)
+        self._tags[entry.allocation.tag], self._sole_walk = _tagged(entry), None
         self._charge_for_both()
         self.footprint.taken.clear()
         self._turn.occupy(self._involved)
@@ -544,7 +549,7 @@ class Rollout(Task):
         routers = {each.place for each in want.classifiers.values() if not each.ingress}
         if not any(each.actions and each.place in routers for each in have):
             return False
-        walks = [old for old, _ in self._tags.values()]
+        walks = [self._sole_walk[0]] if self._sole_walk else [old for old, _ in self._tags.values()]
         return not walks or any(may_skip_a_function(self._deployment.network, old, places) for old in walks)
 
     def _has_leftovers_on(self, switch: Switch, program: Program) -> bool:

@@ -111,6 +111,15 @@ def test_another_chain_loses_nothing(make_rig, old, new):
     assert None not in fates(seen, 3)
 
 
+def test_a_chain_can_change_on_both_sides_of_a_router_in_two_steps(make_rig):
+    rig = make_rig(**ROUTER).connect()
+    rig.submit("web", 80, chain="a r")
+    seen = watch(rig)
+    for chain in ("a r a", "r a"):
+        update(rig, "web", chain=chain)
+    assert rig.took >= rollout.IN_FLIGHT and rig.eventually(rig.exact) and fates(seen) == ["a r", "a r a", "r a"]
+
+
 def test_a_chain_that_changes_on_both_sides_of_a_router_breaks_first(make_rig):
     rig = make_rig(**ROUTER).connect()
     rig.submit("wide")
