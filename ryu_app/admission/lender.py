@@ -17,16 +17,22 @@ from ryu_app.admission._search import Query
 from ryu_app.admission.budget import Budget
 from ryu_app.admission.entry import Entry, Loan
 from ryu_app.admission.fitting import NO_FIT, Fit, Fitter
-from ryu_app.admission.ledger import Ledger
+from ryu_app.admission.ledger import UNITS, Ledger
 from ryu_app.admission.loans import Loans
 from ryu_app.admission.oracle import ProductSearch
 from ryu_app.admission.price_estimator import STEPS, Estimate, PriceEstimator
+from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
 
-_TARGET = 0.97  # the load that the estimator's model aims at
+_TARGET = 0.95  # the load that the estimator's model aims at
 _VISITS = 2  # requests that the estimator routes again for each event
 _TOP = 1.0  # a full resource costs this many times its worth,
 _STEEPNESS = 5.0  # and an emptier one exponentially less
+_MEMORY = 0.5  # passes of the estimator over which its prices are averaged
+_DEAR = 1.15  # a loan is recalled for others' sake once its way costs this many times its benefit,
+_RECALLS = 0.18  # while recalls of all kinds stay under this many an event,
+_SAVED = 20  # of which no more than this many are saved up
+_REVIEWS = 3  # loans that are looked at for each event
 _FEW = 8  # with no more applicants than this, whoever fits gets a loan
 _PER_EVENT = 100  # applicants that the prefilter reads for each event, on average
 _AT_ONCE = 512  # and between two pauses
@@ -37,6 +43,8 @@ class Study(NamedTuple):
     """What the estimator has learnt, and the waiting requests with the most deserving first."""
 
     estimate: Estimate
+    prices: Sequence[float]
+    passes: float  # over the waiting requests, since the last study
     order: Sequence[str]
 
 
@@ -56,6 +64,8 @@ class Lender:
         self._worth, self._floor = np.zeros(len(self._capacity)), 0.0
         self._order: Sequence[str] = ()
         self._queries: dict[str, tuple[Request, Query]] = {}
+        self._unreviewed: list[str] = []
+        self._spare_recalls, self._counted = 0.0, (0, 0)  # as of these events and recalls
         self._behind = False  # the estimator has more to do
         self._studied_at = self._offered_at = self._gave_away_at = -1  # by ``loans.changes``
 
@@ -80,14 +90,18 @@ class Lender:
             estimate = self._estimator.update(entries, down, _VISITS * events, taken)
             merit = self._estimator.merits()
             entries.sort(key=lambda entry: (-merit.get(entry.seq, 0), entry.seq))
-            return Study(estimate, [entry.id for entry in entries])
+            return Study(estimate, self._estimator.prices, _VISITS * events / waiting, [entry.id for entry in entries])
 
         return work
 
     def adopt(self, study: Study) -> None:
         """Take up what the work from ``study`` returned."""
-        estimate, self._order = study
-        self._worth, self._floor, self._behind = np.array(estimate.worth), estimate.floor, estimate.behind
+        estimate, prices, passes, self._order = study
+        self._floor, self._behind = estimate.floor, estimate.behind
+        latest = np.minimum(prices, np.array(estimate.worth) * math.e**2)
+        self._worth = (
+            self._worth + min(passes / _MEMORY, 1) * (latest - self._worth) if _MEMORY else np.array(estimate.worth)
+        )
         if len(self._queries) > 2 * len(self._order):
             self._queries.clear()
 
@@ -108,6 +122,7 @@ class Lender:
         """
         loans = self._loans
         free = quiet or len(loans.applicants) <= _FEW
+        self._review(free)
         untried = list(loans.untried)
         recalled = [each for each in untried if loans.applicants[each].loan]
         for request_id in recalled if (everyone := self._round_is_due(quiet)) else untried:
@@ -118,6 +133,29 @@ class Lender:
             self._offered_at = loans.changes
             self._gave_away_at = loans.changes if free else self._gave_away_at
             yield from self._round([*dict.fromkeys([*self._order, *loans.applicants])], free)
+
+    def _review(self, free: bool) -> None:
+        """Look at a few loans in turn, and recall those that keep better ones out."""
+        loans, (events, recalls) = self._loans, self._counted
+        self._counted, events = (loans.events, loans.recalls), loans.events - events
+        spare = self._spare_recalls + _RECALLS * events - (loans.recalls - recalls)
+        self._spare_recalls = spare = min(max(spare, -_SAVED), _SAVED)
+        if free or spare < 1:
+            return
+        self._refresh()
+        for _ in range(min(_REVIEWS * events, len(loans.borrowers), _AT_ONCE // 8)):
+            self._unreviewed = self._unreviewed or list(reversed(loans.borrowers))
+            entry = loans.borrowers.get(self._unreviewed.pop())
+            if spare >= 1 and entry and entry.borrowed and self._cost(entry.borrowed) > _DEAR * entry.request.benefit:
+                loans.recall([entry.id])
+                spare -= 1
+                self._refresh()
+
+    def _cost(self, made: Realization) -> float:
+        """Return what a loan would pay for its way if it came now."""
+        price, capacity = self._ledger.price, self._ledger.capacity
+        uses = made.uses(self._loans.network)
+        return sum(demand * price[at] * math.exp(-_STEEPNESS * demand * UNITS / capacity[at]) for at, demand in uses)
 
     def _round_is_due(self, quiet: bool) -> bool:
         loans = self._loans

@@ -39,6 +39,7 @@ class Loans:
         self.untried: dict[str, None] = {}  # the applicants that have come, or changed, since the lender last looked
         self.benefit = ExactSum()
         self.changes = 0  # counts those to any entry, other than a new loan
+        self.events = self.recalls = 0  # count the arrivals and departures, and the loans taken back
         self._users: list[dict[str, int]] = [{} for _ in network.resources]  # the units that each loan takes
         self._charged: Counter[str] = Counter()  # by tenant: what its loans take of its quota
         self._unchecked: dict[str, None] = {}  # the borrowers that ``give_way`` has not seen under
@@ -56,6 +57,8 @@ class Loans:
             if after.request.borrow and not (after.borrowed or after.held):
                 self.applicants[after.id] = after
                 self.untried[after.id] = None
+        self.events += not (before and after)
+        self.recalls += bool(before and before.borrowed and after and not (after.realization or after.borrowed))
         self.changes += not (after and after.borrowed)
 
     def _count(self, entry: Entry, sign: int) -> None:

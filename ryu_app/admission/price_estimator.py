@@ -113,6 +113,11 @@ class PriceEstimator:
         benefit = self._feasible_benefit() / share
         return Estimate(self._worth, paid, floor, benefit, self._owed > 0 or len(members) < len(wanted))
 
+    @property
+    def prices(self) -> list[float]:
+        """The model's unit prices: each resource's worth, more where it is too full and less where it is not."""
+        return self._ledger.price.tolist()
+
     def merits(self) -> dict[int, float]:
         """Return, by seq, each request's benefit over the worth of its way, for those that the model serves."""
         worth = self._worth

@@ -172,13 +172,10 @@ class LoanWire(LoanConstraints):
         """Return a priority that ranks a loan among the accepted requests and the other loans."""
         pair, request, seq = _hosts(realization), entry.request, entry.seq
         rivals = [rival for each in (self._firm, self._lent) for rival in each.pairs.rivals(pair, request, seq)]
-        priority = choose_priority(pair, request, seq, rivals)
-        if (loan := entry.loan) and _hosts(loan.realization) == pair and priority is not None:
-            # The rules that drop its packets are then just overwritten. Between opposite directions, parity counts.
-            had = entry._replace(lease=loan.allocation)
-            if all(_in_order(had, rival) for rival in rivals) and had.allocation.priority % 2 == priority % 2:
-                return had.allocation.priority
-        return priority
+        had = self._lent.pairs.with_match(pair, request.match)
+        if had and all(_in_order(had, rival) for rival in rivals):
+            return had.allocation.priority  # so the rules that drop its packets are just overwritten
+        return choose_priority(pair, request, seq, rivals, entry.loan.allocation.priority if entry.loan else 0)
 
 
 def _hosts(realization: Realization) -> Pair:
