@@ -17,7 +17,7 @@ from benchmarks.scenarios import network_for, requests_for
 from benchmarks.wired import TOPOLOGY, numbered
 from mininet_tests.harness import eventually, start_lab
 from ryu_app import Engine, parse_request
-from tests.running import running_controller
+from tests.running import running_controller, serve
 
 CUTS, POSTS, REQUESTS_IN_MEMORY = 5, 400, 50_000
 
@@ -83,7 +83,9 @@ def cold_start(stem, count):
 
     body = next(requests_for(network_for("sndlib/germany50", scale=1000), seed=10))
     started = time.perf_counter()
-    with running_controller(f"{stem}.json", "--state", f"{stem}.db") as controller:
+    with serve(f"{stem}.json", "--state", f"{stem}.db") as controller:
+        eventually(lambda: "REST on" in controller.log() or controller.process.poll() is not None, 900)
+        controller.wait_until_listening()
         assert controller.call("POST", "/v1/requests", body)[0] == 201
         start = time.perf_counter() - started, busy()
         controller.call("DELETE", f"/v1/requests/{body['id']}")

@@ -42,7 +42,9 @@ def with_many(active):
         (topology := Path(folder, "germany50.json")).write_text(json.dumps(network.to_dict()))
 
         def start():
-            return stack.enter_context(serve(topology, "--state", database.url)).wait_until_listening()
+            controller = stack.enter_context(serve(topology, "--state", database.url))
+            eventually(lambda: "REST on" in controller.log() or controller.process.poll() is not None, 900)
+            return controller.wait_until_listening()
 
         def takes(controller, body):
             with suppress(OSError):

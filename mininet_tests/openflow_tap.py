@@ -8,11 +8,17 @@ from contextlib import suppress
 
 from mininet_tests.takeover_history import SwitchChange
 from ryu_app.lab.controllers import OPENFLOW_PORT
-from ryu_app.rules.identifiers import cookie_tag
+from ryu_app.rules.identifiers import ERROR_PRIORITIES, cookie_tag
 
 OFPT_ERROR, OFPT_FEATURES_REPLY, OFPT_FLOW_MOD, OFPT_GROUP_MOD, OFPT_ROLE_REPLY, OFPT_METER_MOD = 1, 6, 14, 15, 25, 29
 OFPCR_ROLE_MASTER = 2
 LINGER = 1.0  # seconds that a switch is given to refuse a late change from a controller that has hung up
+
+
+def _owner(flow_mod):
+    """Return the tag of the request that a rule is for. Those for ICMP errors are shared, and pass between requests."""
+    cookie, priority = struct.unpack_from("!Q14xH", flow_mod, 8)
+    return None if priority in ERROR_PRIORITIES else cookie_tag(cookie)
 
 
 class OpenFlowTap:
@@ -65,7 +71,7 @@ class OpenFlowTap:
 
         def from_controller(kind, xid, message):
             if kind in (OFPT_FLOW_MOD, OFPT_GROUP_MOD, OFPT_METER_MOD):
-                tag = cookie_tag(struct.unpack_from("!Q", message, 8)[0]) if kind == OFPT_FLOW_MOD else None
+                tag = _owner(message) if kind == OFPT_FLOW_MOD else None
                 if not (from_master := switch in self._masters.get(dpid, ())):
                     doubtful[xid] = len(self.changes)
                 self.changes.append(SwitchChange(dpid, from_master, tag=tag, message=message))

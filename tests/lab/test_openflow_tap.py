@@ -33,7 +33,7 @@ def test_the_tap_sees_an_old_masters_change_land():
             passes(switch, controller, of.OFPT_ROLE_REPLY, 2, struct.pack("!I4xQ", of.OFPCR_ROLE_MASTER, generation))
         old, new = lines
         passes(*old[::-1], of.OFPT_ROLE_REPLY, 3, struct.pack("!I4xQ", of.OFPCR_ROLE_MASTER, 1))  # it comes late
-        passes(*new, of.OFPT_FLOW_MOD, 4, struct.pack("!Q", cookie(5, 0)))
+        passes(*new, of.OFPT_FLOW_MOD, 4, struct.pack("!Q14xH", cookie(5, 0), 65000))
         passes(*old, of.OFPT_METER_MOD, 5, b"")
         passes(*old, of.OFPT_GROUP_MOD, 6, b"")
         passes(*old[::-1], of.OFPT_ERROR, 5, b"")

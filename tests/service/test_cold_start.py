@@ -35,7 +35,7 @@ OPTIONS = {
     "load": [0.5, 0],
     "avoid": [["north"]],
     "symmetric": [False],
-    "protect": [False],
+    "protect": [True],
     "max_delay": [500],
     "tenant": ["red"],
     "fail_open": [["f"]],
@@ -48,7 +48,7 @@ def network_for(seed):
     functions = {"f": {"delay": seed % 2}, "g": {}, "nat": {"mode": "routed", "snat": "192.0.2.0/24"}}
     nodes = {name: {"kind": "switch"} for name in ("s1", "s2", "s3")} | {name: {"kind": "host"} for name in HOSTS}
     nodes |= {name: {"kind": "server", "capacity": 300, "functions": functions} for name in ("m1", "m2")}
-    nodes["m3"] = {"kind": "server", "capacity": 300, "functions": {"tap": {}}}
+    nodes["m3"] = {"kind": "server", "capacity": 300, "functions": {"tap": {"mode": "tap"}}}
     ends = [*zip([*HOSTS, "m1", "m2", "m3"], ["s1", "s2", "s1", "s3", "s1", "s2", "s3"], strict=True)]
     links = [{"ends": list(pair), "capacity": 900} for pair in [*ends, ("s1", "s3"), ("s2", "s3")]]
     links.append({"id": "north", "ends": ["s1", "s2"], "capacity": 900})
