@@ -73,7 +73,7 @@ class ProtectedSearch:
             narrowed = _barring(narrowed, barred, edge_of(entry.request.graph, walk, index))
             query = self._search.compile_graph(narrowed)
             fit = self._plain(entry, narrowed, query, budget, max_price)
-        if _may_go_without(entry):
+        if _may_go_without(entry, first.realization):
             plan, answer = self.back_up(entry, first.realization, whole=False)
             return first._replace(realization=first.realization._replace(backup=plan.backup), allocation=answer)
         cheapest_left = self._search.lightest(query, math.inf)
@@ -112,13 +112,17 @@ class ProtectedSearch:
         return [link for link, _, _ in arcs if between_switches(self._search.network, link)] or [obstacle.link]
 
 
-def _may_go_without(entry: Entry) -> bool:
-    """Return whether an entry may be served with part of a backup, or none.
+def _may_go_without(entry: Entry, walk: Realization) -> bool:
+    """Return whether an entry may be served on a walk with part of a backup, or none.
 
-    For one that is displaced, that is better than being dropped. One that lacks part already can still be updated.
+    For one that is displaced, that is better than being dropped, and for one that skips a function, better than
+    skipping it. One that lacks part already can still be updated.
     """
-    had = entry.previous and entry.previous.realization
-    return entry.displaced or bool(had and had.backup and had.backup.unprotected)
+    if not (had := entry.realization):
+        return entry.displaced
+    if entry.previous:
+        return bool(had.backup and had.backup.unprotected)
+    return len(walk.skipped) < len(had.skipped)
 
 
 def _barring(graph: PrGraph, links: Collection[str], like: PrEdge) -> PrGraph:

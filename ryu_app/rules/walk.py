@@ -8,6 +8,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from ryu_app.model.addresses import span
+from ryu_app.model.backup import Detour
 from ryu_app.model.match import Match
 from ryu_app.model.network import REPLY_SHARE, Function, Link, Network, Node
 from ryu_app.model.realization import Realization, Segment
@@ -67,7 +68,9 @@ def datapath(network: Network, node: str) -> str:
 def datapaths(network: Network, realization: Realization) -> dict[int, str]:
     """Return the switches that hold a realization's rules, by dpid."""
     nodes = network.nodes
-    paths = (*realization.paths, *realization.backup.detours) if realization.backup else realization.paths
+    paths: Sequence[Segment | Detour] = realization.paths
+    if realization.backup:
+        paths = [*paths, *realization.backup.detours]
     return {dpid: name for path in paths for name in path.nodes if (dpid := nodes[name].dpid)}
 
 

@@ -148,6 +148,18 @@ def test_one_whose_switch_dies_is_served_without_protection_rather_than_dropped(
     assert entry.to_dict()["unprotected"]["links"] == ["s5-s1", "s4-s5", "s3-s4"]
 
 
+def test_a_skipped_function_is_taken_back_even_at_the_cost_of_protection():
+    topology = network(TRIANGLE)
+    topology["nodes"]["m1"] = {"kind": "server", "capacity": 100, "functions": ["ids"]}
+    topology["links"].append({"ends": ["m1", "s3"], "capacity": 100})
+    engine = Engine(topology)
+    engine.arrive(wish("a", chain="ids", fail_open=["ids"]))
+    [entry] = engine.set_down(["ids@m1"])
+    assert entry.realization.skipped and entry.to_dict()["protected"]
+    [entry] = engine.set_down(["s3-s2"])
+    assert not entry.realization.skipped and not entry.to_dict()["protected"]
+
+
 @pytest.mark.parametrize("value", ["maybe", 2, []])
 def test_protect_must_be_a_flag(value):
     with pytest.raises(InputError, match=r"^protect"):
