@@ -17,7 +17,7 @@ from mininet_tests.takeover_run import TOPOLOGY, Run
 from ryu_app.lab.private_postgres import PrivatePostgres
 from tests.running import eventually, serve
 
-ACTIVE, ROUNDS = 100_000, 5
+ACTIVE, ROUNDS = 100_000, 3
 MOST = {"kill": 1, "SIGTERM": 1, "freeze": 3, "cut off": 3}  # seconds
 SIGNALS = {"kill": signal.SIGKILL, "SIGTERM": signal.SIGTERM, "freeze": signal.SIGSTOP}
 

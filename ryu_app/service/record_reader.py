@@ -1,8 +1,8 @@
 """Reads many stored requests at once, as ``records.from_record`` would one by one, in a fraction of the time.
 
 Stored requests repeat each other: the same services, stops and paths. So a record's text is cut into parts, and each
-distinct part is parsed and checked once, by the usual readers. A record that is not cut this way, because it has a key
-that the patterns here do not name, goes through ``from_record`` whole.
+distinct part is parsed and checked once, by the usual readers. A standing that is not cut this way, because it has a
+key that the pattern here does not name, goes through ``from_record``.
 """
 
 from __future__ import annotations
@@ -65,17 +65,19 @@ class _Service(NamedTuple):
 
 def read_entries(records: Iterable[tuple[int, str, str]], network: Network, pause: Callable[[], None]) -> list[Entry]:
     """Return the entries of some records. Raises StoreError if one holds more than this release knows."""
-    request, standing, entries = _request_reader(network), _standing_reader(), []
+    read_request, read_standing, entries = _request_reader(network), _standing_reader(), []
     for count, record in enumerate(records):
         if not count % _PAUSE_EVERY:
             pause()
+        request = None
         try:
-            if (decided := standing(record[2])) is not None:
-                entries.append(_new(Entry, (request(record[1]), record[0], *decided, *_ENTRY_REST)))
+            request = read_request(record[1])
+            if (decided := read_standing(record[2])) is not None:
+                entries.append(_new(Entry, (request, record[0], *decided, *_ENTRY_REST)))
                 continue
         except (ValueError, LookupError, TypeError):
             pass  # a part is not what the patterns took it for, or is at fault, which ``from_record`` will say
-        entries.append(from_record(record, network))
+        entries.append(from_record(record, network, request))
     return entries
 
 

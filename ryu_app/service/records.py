@@ -7,6 +7,7 @@ record would lose it. So a new feature adds an optional key, and needs no new fo
 from __future__ import annotations
 
 from collections.abc import Set as AbstractSet
+from dataclasses import replace
 from typing import Any
 
 from ryu_app.admission.entry import Allocation, Entry, Loan, Reason
@@ -15,7 +16,7 @@ from ryu_app.model.backup import Backup, Detour
 from ryu_app.model.errors import InputError, show
 from ryu_app.model.network import Network
 from ryu_app.model.realization import Realization
-from ryu_app.model.request import reread_request
+from ryu_app.model.request import Request, reread_request
 from ryu_app.store.base import StoreError, dumps, loads
 
 __all__ = ["dumps", "from_record", "outages_from_record", "outages_to_record", "to_record"]
@@ -61,13 +62,17 @@ def to_record(entry: Entry) -> tuple[int, str, str]:
     return entry.seq, entry.request.document, dumps(standing)
 
 
-def from_record(record: tuple[int, str, str], network: Network) -> Entry:
-    """Return the entry that ``to_record`` wrote. Raises StoreError if it holds more than this release knows."""
+def from_record(record: tuple[int, str, str], network: Network, request: Request | None = None) -> Entry:
+    """Return the entry that ``to_record`` wrote. Raises StoreError if it holds more than this release knows.
+
+    ``request`` is the record's document, if that has been read already.
+    """
     seq, document, text = record
     try:
         get = _known(loads(text), _STANDING).get
+        request, expires_at = request or reread_request(document, network), get("expires_at")
         entry = Entry(
-            reread_request(document, network, get("expires_at")),
+            request if expires_at is None else replace(request, expires_at=expires_at),
             seq,
             realization_from_record(get("realization")),
             _allocation(get("allocation")),

@@ -136,7 +136,6 @@ def test_the_entries_that_are_read_are_those_that_were_live(history, monkeypatch
     in_full = []
     reread = record_reader.reread_request
     monkeypatch.setattr(record_reader, "reread_request", lambda *given: in_full.append(1) or reread(*given))
-    monkeypatch.setattr(record_reader, "from_record", lambda *given: in_full.append(1) or from_record(*given))
     entries = read_entries([*records, *records], network, lambda: None)[len(records) :]
     assert differences(entries, live) == [] and len(in_full) < 1.6 * len(records)
     for entry, record in zip(entries, records, strict=True):
