@@ -11,29 +11,36 @@ from benchmarks.scenarios import report
 from benchmarks.wired import TOPOLOGY, Client, numbered
 from mininet_tests.harness import FRAMEWORKS, eventually, start_lab
 
-WAITING, ROUNDS, POSTS = 300, 6, 50
-PACES = {"back to back": 0, "each after the loans have returned": 0.03}  # seconds from a DELETE to the next POST
-WAITING_MBITS, TIMED_MBITS = 50, 100
+WAITING, ROUNDS, POSTS, MBITS = 300, 4, 25, 50
+PACES = {"back to back": 0, "each once the links are full again": 0.03}  # seconds before each POST
 
 
 def fill(lab, client):
     """Take a little of every way for good, so that those who follow are priced out and wait."""
     assert client.call("POST", "/v1/requests", numbered(0, bandwidth=1000))[1]["state"] == "accepted"
-    cheap = [numbered(n, bandwidth=WAITING_MBITS) | {"benefit": 0.01} for n in range(1, 1 + WAITING)]
+    cheap = [numbered(n, bandwidth=MBITS) | {"benefit": 0.01} for n in range(1, 1 + WAITING)]
     assert client.call("POST", "/v1/batch", {"requests": cheap})[0] == 200
     assert lab.get("/v1/status")["standby"] == WAITING
     if lab.network.admission.lend:
         eventually(lambda: lab.get("/v1/status")["borrowers"])
-        time.sleep(2)
+        before = None
+        while before != (before := lab.get("/v1/status")["borrowers"]):
+            time.sleep(3)
 
 
-def time_posts(client, pause):
+def borrowers(client):
+    return client.call("GET", "/v1/status")[1]["borrowers"]
+
+
+def time_posts(client, pause, full):
     """Return the milliseconds of each POST. Each request is ended before the next."""
     times = []
     for number in range(1000, 1000 + POSTS):
-        time.sleep(pause)
+        if pause:
+            eventually(lambda: borrowers(client) >= full, 90)
+            time.sleep(pause)
         started = time.perf_counter()
-        _, state = client.call("POST", "/v1/requests", numbered(number, bandwidth=TIMED_MBITS))
+        _, state = client.call("POST", "/v1/requests", numbered(number, bandwidth=MBITS))
         times.append(1000 * (time.perf_counter() - started))
         assert state["state"] == "accepted", state
         assert state["installed"], state
@@ -55,12 +62,13 @@ def measure(framework):
     ):
         fill(plain, without)
         fill(lending, with_loans)
+        full = borrowers(with_loans)
         for pace, pause in PACES.items():
             off, on, recalled = [], [], 0
             for _ in range(ROUNDS):
-                off += time_posts(without, pause)
+                off += time_posts(without, pause, 0)
                 since = lending.get("/v1/status")["last_event"]
-                on += time_posts(with_loans, pause)
+                on += time_posts(with_loans, pause, full)
                 recalled += recalls(lending, since)
             figures = ", without ".join(
                 f"median {median(times):.2f} ms, p99 {quantiles(times, n=100)[98]:.2f} ms" for times in (on, off)

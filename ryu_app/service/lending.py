@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 # Seconds.
 TICK = 0.25
 _TURN = 0.001  # of work in one turn at the writer
+_REST = 3  # times as long as a turn has overrun, as one with a large request does
 _CLEARANCE = 0.01  # since anyone else's change, in which that reaches the switches
 _LONGEST_WAIT = 0.05  # for such a gap
 _QUIET, _QUIET_GAPS, _LONGEST_QUIET = 1.0, 20, 60.0  # events have stopped after this long, plus so many usual gaps
@@ -41,7 +42,7 @@ class Lending:
         self._refused: list[Refusal] = []
         self._barred: dict[Limit, tuple[float, float]] = {}  # until when, and for how long
         self._lifted: dict[Limit, tuple[float, float]] = {}
-        self._own_write_at = 0.0
+        self._own_write_at = self._last_turn = 0.0
         self._changes, self._changed_at, self._usual_gap = 0, runtime.clock(), 0.0
 
     def report(self, refusal: Refusal) -> None:
@@ -81,8 +82,8 @@ class Lending:
         return now - self._changed_at >= min(_QUIET + _QUIET_GAPS * self._usual_gap, _LONGEST_QUIET)
 
     def _wait_for_a_gap(self) -> None:
+        time.sleep(_TURN + min(_REST * max(self._last_turn - _TURN, 0), _QUIET))
         deadline = time.monotonic() + _LONGEST_WAIT
-        time.sleep(_TURN)
         while not self._refused and (now := time.monotonic()) < deadline:
             used_at = self._state.used_at
             if used_at <= self._own_write_at or now >= used_at + _CLEARANCE:
@@ -100,6 +101,7 @@ class Lending:
             if time.perf_counter() > end:
                 self._offers = offers
                 break
+        self._last_turn = time.perf_counter() - end + _TURN
         self._state.announce_changes()
 
     def _give_way(self, engine: LiveEngine, refused: list[Refusal], now: float) -> None:
