@@ -63,8 +63,8 @@ def total_load(plain: Sequence[Entry], network: Network) -> dict[int, int]:
     """Return the sum of plain entries' ``uses`` of each resource, in the ledger's units."""
     units, load = Memo(to_units), defaultdict[int, int](int)
     on_path = defaultdict[tuple[tuple[str, ...], tuple[str, ...]], int](int)
-    for demand, nodes, links in chain.from_iterable(map(_SEGMENTS, plain)):
-        on_path[links, nodes] += units[demand]
+    for (demand, nodes, links), count in Counter(chain.from_iterable(map(_SEGMENTS, plain))).items():
+        on_path[links, nodes] += count * units[demand]
     for path, total in on_path.items():
         for crossing in zip(*path, strict=False):
             load[network.link_resource[crossing]] += total

@@ -18,7 +18,7 @@ def _stop(stop: Stop) -> str:
     return dumps(Realization(0, (stop,), ()).to_dict()["stops"][0])
 
 
-@lru_cache(maxsize=1 << 12)
+@lru_cache(maxsize=1 << 13)
 def _path(nodes: tuple[str, ...], links: tuple[str, ...]) -> str:
     return f'"nodes":{dumps(nodes)},"links":{dumps(links)}'
 
@@ -36,7 +36,8 @@ def plain_state(entry: Entry, installed: Callable[[str], bool]) -> str:
             "benefit": request.benefit,
             "installed": installed(request.id),
             "match": match_view(request.match),
+            "realization": {"weight": made.weight},
         }
     )
     stops = ",".join(map(_stop, made.stops))
-    return f'{own[:-1]},"realization":{{"weight":{made.weight},"stops":[{stops}],"segments":[{segments}]{delay}}}}}'
+    return f'{own[:-2]},"stops":[{stops}],"segments":[{segments}]{delay}}}}}'
