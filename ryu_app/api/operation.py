@@ -70,7 +70,7 @@ class Operation:
         arguments |= self._query(request.environ["QUERY_STRING"])
         if self.headers:
             names = [info.alias or "" for info in self.headers.model_fields.values()]
-            arguments |= vars(fields.validate(self.headers, {n: request.headers.get(n) or None for n in names}, ""))
+            arguments |= vars(fields.validate(self.headers, {n: request.headers.get(n) for n in names}, ""))
         if not self.body:
             if self.method in ("POST", "PUT") and request.get_data().strip() not in (b"", b"{}", b"null"):
                 raise InputError("body", "this call takes none; its options go in the URL")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, PlainValidator, SkipValidation, WithJsonSchema, create_model
+from pydantic import BeforeValidator, Field, PlainValidator, SkipValidation, WithJsonSchema, create_model
 
 from ryu_app.api.client_limits import DEFAULT_PAGE, MAX_PAGE, MAX_WATCH
 from ryu_app.model import fields
@@ -93,7 +93,7 @@ class EventsQuery(Schema):
 
 
 class EventsHeaders(Schema):
-    last_event_id: _EventId | None = Field(
+    last_event_id: Annotated[_EventId | None, BeforeValidator(lambda text: text or None)] = Field(
         default=None, alias="Last-Event-ID", description="Resume after this event. It overrides `after`."
     )
 

@@ -70,7 +70,7 @@ class Allocator:
         before = former and former.allocation and (former.realization or former.former)
         tag = None
         generations: tuple[int, ...] = ()
-        if former and before and before.places == realization.places:
+        if former and before and _same_stops(before, realization):
             old = former.allocation
             tag = old.tag if former.realization or self._tags.is_free(old.tag) else None
             counts = old.generations or (0,) * len(before.segments)
@@ -182,10 +182,13 @@ class Allocator:
         if not all(stop.node in nodes and nodes[stop.node].datapath for stop in before.stops):
             return  # a reload has removed one of its stops
         policers = self._policers(before.segments, former.request.symmetric)
-        same_stops = before.places == after.places
-        by_role = {_role(each, after, same_stops): each for each in wanted}
-        for old, number in zip(policers, former.allocation.meters, strict=False):
-            if not (policer := by_role.get(_role(old, before, same_stops))):
+        successors: Sequence[walk.Policer | None] = wanted
+        if policers != wanted:
+            same_stops = _same_stops(before, after)
+            by_role = {_role(each, after, same_stops): each for each in wanted}
+            successors = [by_role.get(_role(old, before, same_stops)) for old in policers]
+        for policer, number in zip(successors, former.allocation.meters, strict=False):
+            if not policer:
                 continue
             within = number <= self._highest_meter.get(policer.switch, number)
             if within and (former.realization or self._meters[policer.switch].is_free(number)):
@@ -198,6 +201,10 @@ class Allocator:
             cure += f" or lower first_meter (requests can have ids up to {highest} there)"
         stops = tuple({each.segment + each.reply for each in policers if each.switch == switch})
         return Conflict("no_meter", f"the meter ids of {switch} are all in use; end a request, or {cure}", stops)
+
+
+def _same_stops(one: Realization, other: Realization) -> bool:
+    return one.stops == other.stops or one.places == other.places
 
 
 def _role(policer: walk.Policer, realization: Realization, same_stops: bool) -> object:

@@ -47,6 +47,18 @@ class Changeover:
         """Return the stale classifiers that cannot be on a switch together with a wanted one."""
         return [each for each in self.beside(classifier, want) if each.priority == classifier.priority]
 
+    def must_break(self, want: Program, places: Places, walks: Sequence[Places]) -> bool:
+        """Return whether the old rules must go before the new come. ``walks`` are those that packets may be on."""
+        forwarding = [each for each in self._have.classifiers.values() if each.actions]
+        if any(each.past[1:3] != (places[0][0], places[-1][0]) for each in forwarding):
+            return True  # with other hosts there is nothing to lose, and both versions could load one link
+        if any(self.ties(each, want) for each in want.classifiers.values()):
+            return True
+        routers = {each.place for each in want.classifiers.values() if not each.ingress}
+        if not any(each.place in routers for each in forwarding):
+            return False
+        return not walks or any(_may_skip_a_function(self._deployment.network, old, places) for old in walks)
+
     def stand_in(self, classifier: Classifier, want: Program) -> bool:
         """Keep an ingress classifier's packets from wider requests without hiding an old, open one.
 
@@ -129,7 +141,7 @@ def _may_meet(classifier: Classifier, other: Deployment) -> bool:
     return (forward and kept.overlaps(classifier.match)) or (back and kept.mirrored().overlaps(classifier.match))
 
 
-def may_skip_a_function(network: Network, old: Places, new: Places) -> bool:
+def _may_skip_a_function(network: Network, old: Places, new: Places) -> bool:
     """Return whether a packet that changes from one walk to the other at a router could follow neither chain.
 
     It cannot if the two differ only before that router, or only after it.

@@ -23,7 +23,7 @@ from ryu_app.rules.detours import group_of
 from ryu_app.rules.flows import Meter, Rule, RuleKey
 from ryu_app.service.switching import Refusal
 from ryu_app.switches import crowding, openflow
-from ryu_app.switches.changeover import Changeover, Places, may_skip_a_function
+from ryu_app.switches.changeover import Changeover, Places
 from ryu_app.switches.deployment import Deployment
 from ryu_app.switches.footprint import Footprint
 from ryu_app.switches.handover import Load
@@ -310,10 +310,10 @@ class Rollout(Task):
         self._repoint()
         if not (yield from self._confirmed()) or (self._updated and not (yield from self._retire())):
             return True
-        for meter_key, meter in want.meters.items():
-            if have.meters[meter_key] != meter:
-                self.footprint.put_meter(meter_key, meter)
-        yield from self._confirmed()
+        if held_back := [key for key, meter in want.meters.items() if have.meters[key] != meter]:
+            for meter_key in held_back:
+                self.footprint.put_meter(meter_key, want.meters[meter_key])
+            yield from self._confirmed()
         return True
 
     def _repoint(self, now: Callable[[int | None, int | None], bool] = lambda old, new: True) -> None:
@@ -528,7 +528,8 @@ class Rollout(Task):
         if self._tags.get(entry.allocation.tag, _tagged(entry)) != _tagged(entry):
             return True
         if self._updated:
-            return self._update_crosses_itself(entry.realization.places)
+            walks = [self._sole_walk[0]] if self._sole_walk else [old for old, _ in self._tags.values()]
+            return self._changeover.must_break(self._want, entry.realization.places, walks)
         changed = [(s, c) for s, c in self.have.classifiers.items() if self._want.classifiers.get(s) != c]
         pasts: dict[PlaceKey, set[object]] = {}
         for new in self._want.classifiers.values() if changed else ():
@@ -538,19 +539,6 @@ class Rollout(Task):
             for slot, old in changed
             if old.place in pasts and not (old.ingress and slot in self._want.classifiers)
         )
-
-    def _update_crosses_itself(self, places: Places) -> bool:
-        """As ``_crosses_itself``. With other hosts there is nothing to lose, and both versions could load one link."""
-        have, want = self.have.classifiers.values(), self._want
-        if any(each.actions and each.past[1:3] != (places[0][0], places[-1][0]) for each in have):
-            return True
-        if any(self._changeover.ties(each, want) for each in want.classifiers.values()):
-            return True
-        routers = {each.place for each in want.classifiers.values() if not each.ingress}
-        if not any(each.actions and each.place in routers for each in have):
-            return False
-        walks = [self._sole_walk[0]] if self._sole_walk else [old for old, _ in self._tags.values()]
-        return not walks or any(may_skip_a_function(self._deployment.network, old, places) for old in walks)
 
     def _has_leftovers_on(self, switch: Switch, program: Program) -> bool:
         want = self._want

@@ -76,6 +76,7 @@ def test_if_match_lets_one_of_many_writers_through(api):
         replies = list(pool.map(lambda n: patch(api, "a", {"bandwidth": n}, If_Match=tag), range(1, 7)))
     assert sorted(reply.status for reply in replies) == [200, 412, 412, 412, 412, 412]
     assert "read it again" in api.call("DELETE", path_of("a"), headers={"If-Match": tag}).problem(412)
+    assert patch(api, "a", {"bandwidth": 9}, If_Match="").status == 412  # as from a variable that was never set
     now = api.get(path_of("a"))["etag"]
     api.call("PUT", "/v1/drains/nodes/m1")  # its state changes, and what was asked does not
     for spelling in (now, f"{tag}, {now}", f"W/{now}", now.strip('"'), "*"):
