@@ -7,7 +7,9 @@ for it, whatever the price. Other backups that shared that room may lose it. No 
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Mapping
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 from ryu_app.admission.budget import Budget
@@ -19,6 +21,8 @@ from ryu_app.model.backup import Backup, Detour, between_switches
 from ryu_app.model.delays import timed, within_bound
 from ryu_app.model.network import Network
 from ryu_app.model.realization import Realization
+
+_Users = dict[tuple[int, str], list[tuple[str, Detour]]]  # by resource and cut: ids and detours, the most worthy first
 
 
 class _Attempt(NamedTuple):
@@ -88,9 +92,10 @@ class Protection:
                 elif lost := bare.keys() & detour.protects:
                     backup = backup.without([detour], f"{bare[min(lost)]} has no fast-failover groups")
             self._set_backup(entry, backup)
+        users = cache(partial(self._index, before))
         for request_id, taken in repairs.items():
             self._pause()
-            self._splice(request_id, taken)
+            self._splice(request_id, taken, users)
         return [now for entry in before if (now := self._entries[entry.id]) is not entry]
 
     def _detours_round(self, walk: Realization, down: set[str]) -> list[Detour] | None:
@@ -107,7 +112,7 @@ class Protection:
                 found.append(clear[0])
         return found
 
-    def _splice(self, request_id: str, taken: list[Detour]) -> None:
+    def _splice(self, request_id: str, taken: list[Detour], users: Callable[[], _Users]) -> None:
         """Make detours part of an entry's walk, if that fits once other backups have given way."""
         network, ledger, entry = self._network, self._ledger, self._entries[request_id]
         old, _ = _parts(entry)
@@ -132,7 +137,7 @@ class Protection:
         if isinstance(answer, Conflict) or not within_bound(network, entry.request, new):
             return
         for resource, units in more.items():
-            self._make_room(resource, units)
+            self._make_room(resource, units, users)
         _, backup = _parts(entry := self._entries[request_id])
         covered = {(detour.segment, cut) for detour in backup.detours for cut in detour.protects}
         bare = (x for at, segment in enumerate(segments) for x in segment.links if (at, x) not in covered)
@@ -140,27 +145,28 @@ class Protection:
         backup = backup._replace(unprotected=exposed, why=backup.why if exposed else "")
         self._replace(request_id, entry._replace(realization=new._replace(backup=backup), lease=answer))
 
-    def _make_room(self, resource: int, units: int) -> None:
+    def _make_room(self, resource: int, units: int, users: Callable[[], _Users]) -> None:
         """Take detours off a resource, of the least worthy requests first, until it has this much room."""
-        ledger, network = self._ledger, self._network
-        if units <= ledger.room[resource]:
-            return
+        network = self._network
         why = f"the room of its backup on {network.resources[resource]} now carries traffic from a failed link"
-        for entry in sorted(map(self._entries.__getitem__, self.ids), key=self._rank, reverse=True):
-            if units <= ledger.room[resource]:
-                return
+        for cut in self._ledger.spare.by_cut.get(resource, ()) if units > self._ledger.room[resource] else ():
+            while units > self._free(resource, cut) and (sharers := users()[resource, cut]):
+                self._pause()
+                request_id, detour = sharers.pop()
+                _, backup = _parts(entry := self._entries[request_id])
+                if detour in backup.detours:
+                    self._set_backup(entry, backup.without([detour], why))
+
+    def _index(self, ranked: list[Entry]) -> _Users:
+        users: _Users = defaultdict(list)
+        for entry in ranked:
             self._pause()
-            walk, backup = _parts(entry)
-            lost = [
-                each
-                for each in backup.detours
-                if any(
-                    units > self._free(resource, cut)
-                    and resource in each.resources(network, walk.segments[each.segment], cut, backup.replies)
-                    for cut in each.protects
-                )
-            ]
-            self._set_backup(entry, backup.without(lost, why))
+            walk, backup = _parts(self._entries[entry.id])
+            for detour in backup.detours:
+                for cut in detour.protects:
+                    for resource in detour.resources(self._network, walk.segments[detour.segment], cut, backup.replies):
+                        users[resource, cut].append((entry.id, detour))
+        return users
 
     def _set_backup(self, entry: Entry, backup: Backup) -> None:
         walk, old = _parts(entry)

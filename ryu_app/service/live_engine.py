@@ -38,7 +38,7 @@ from ryu_app.service.switching import REFUSAL_CODES
 
 Mark = tuple[int, frozenset[int], bool, Instances]
 _SEQ = attrgetter("seq")
-_PROTECT_AT_ONCE = 32  # entries that one call tries to protect again
+_PROTECT_AT_ONCE = 8  # entries that one call tries to protect again
 LEFT_BY_POLICY = Reason("policy", "the policy leaves it waiting")
 
 
