@@ -42,7 +42,8 @@ class Instances:
 
     def failed_on(self, realization: Realization) -> Instance | None:
         """Return the first failed instance that a walk passes through, or else that it sends a copy to."""
-        places = [(each.node or "", each.function or "") for each in (*realization.stops, *realization.taps)]
+        places = [(stop.node, stop.function or "") for stop in realization.stops]
+        places += [(tap.node or "", tap.function) for tap in realization.taps]
         return next((at for at in places if at in self.failed), None)
 
     def must_skip(self, request: Request) -> int:

@@ -115,7 +115,7 @@ class Updater:
             return NO_FIT
         graph = request.graph
         if walk.skipped:  # they may be up again, with no room for it yet
-            passed = {each.function for each in (*walk.stops, *walk.taps)}
+            passed = {stop.function for stop in walk.stops} | {tap.function for tap in walk.taps}
             others = {at: v.function for at, v in enumerate(graph.vertices) if v.function not in passed}
             graph = fewest_skips(graph, {at: function in request.fail_open for at, function in others.items()})
         made = recast(graph, walk, True, budget)

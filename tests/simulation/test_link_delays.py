@@ -52,6 +52,8 @@ def read(tmp_path):
         ("from,to,Latency (\u00b5s)\na,b,250\nb,c,2 ms\nc,d,0\n", [0.25, 2, 0], "Latency"),
         ("from;to;speed;RTT\na;b;10;1,5\nb;c;10;3\n", [0.75, 1.5], "RTT"),
         ('from,to,Length [km]\na,b,"1,200"\nb,c,10 mi\n', [6, 0.080467], "Length"),
+        ("from,to,delay (s)\n,,[s]\na,b,2\n", [2000], "delay (s)"),
+        ("from,to,delay (ticks)\na,b,2\n", [0], "no delay was found in 'delay (ticks)'"),
         ("from,to,km\na,b,20\nb,a,40\n", [0.2], "opposite arcs"),
         ("from;to;distance\na;b;1.200\nb;c;7\n", [0, 0], "a column of delays is left out: line 2"),
     ],

@@ -27,6 +27,7 @@ _KINDS = (
     ("(?:fib(?:er|re)|cable|route)?(?:distance|dist|length)|(?=km$|miles$)", _LENGTHS, 1 / KM_PER_MS, 1),
 )
 _VALUE = re.compile(r"([0-9]+(?:\.[0-9]*)?|\.[0-9]+)(e[+-]?[0-9]{1,3})?\s*([^\W\d]*)")
+_NEARLY = re.compile("delay|latency")  # a name that starts so, and goes on with no known unit
 _NOTHING = ("", "-", "?", "n/a", "na", "#n/a", "nan", "none", "null", "unknown")
 
 Position = tuple[float, float]  # longitude and latitude, in degrees
@@ -54,7 +55,7 @@ def _unit(units: Mapping[str, float], word: str) -> float | None:
 @lru_cache(maxsize=4096)
 def _role(attribute: str) -> _Role | None:
     for rank, (names, units, bare, share) in enumerate(_KINDS):
-        pattern = rf"(?:link|edge)?(?:{names})(?:in)?({'|'.join(units)}|)"
+        pattern = rf"(?:link|edge)?(?:{names})(?:in)?({'|'.join(units)}|)\1?"  # a row of units may repeat it
         if found := re.fullmatch(pattern, squeezed(attribute)):
             return _Role(rank, units, _unit(units, found[1]) or bare, share)
     return None
@@ -73,7 +74,7 @@ def link_delay(attributes: Mapping[str, Any], chosen: str | None = None) -> Dela
     """
     keys = [key for key in attributes if is_delay_attribute(key, chosen)]
     roles = {key: _role(key) or _Role(0, _TIMES | _LENGTHS, 1, 1) for key in keys}
-    unread = Delay()
+    unread = Delay(text=next((key for key in attributes if not keys and _NEARLY.match(squeezed(key))), ""))
     for key, role in sorted(roles.items(), key=lambda each: each[1].rank):
         if (text := str(attributes[key]).strip()[:200]).lower() in _NOTHING:
             continue
