@@ -71,9 +71,11 @@ class _LoanAllocator(Allocator):
         meters: list[int] = []
         chosen: dict[str, list[int]] = defaultdict(list)
         policers = self._policers(realization.segments, request.symmetric)
+        last = limits.first_meter + limits.max_meters - 1
         for switch, *_ in policers:
-            last = limits.first_meter + limits.max_meters - 1
-            ids = range(limits.first_meter, min(last, firm._highest_meter.get(switch, last)) + 1)
+            # Until a switch has said which ids are for requests, its highest tenth may be for its ports.
+            highest = firm._highest_meter.get(switch, last - limits.max_meters // 10)
+            ids = range(limits.first_meter, min(last, highest) + 1)
             if (number := self._high_meters[switch].peek(ids, firm._meters[switch].is_free, chosen[switch])) is None:
                 return self._no_meter(switch, policers)
             chosen[switch].append(number)

@@ -96,6 +96,16 @@ def test_loans_give_up_their_tags_and_meters(make_rig):
     assert rig.run(5, rig.at_rest) and rig.exact(), rig.difference
 
 
+def test_a_loan_from_before_the_switches_connect_leaves_them_the_meters_of_their_ports(make_rig):
+    rig = make_rig(dataplane={"max_meters": 100})
+    rig.submit("first", 22)
+    rig.restart()
+    rig.submit("early", 80, **CHEAP)
+    rig.eventually(lambda: borrowed(rig, "early"))
+    rig.connect()
+    assert rig.run(5, rig.at_rest) and rig.exact() and not rig.service.loan_events["recalled"]
+
+
 def test_a_loan_gives_up_the_headers_behind_a_nat(make_rig):
     nat = {"kind": "server", "capacity": 1000, "functions": {"nat": {"snat": "192.0.2.1"}}}
     rig = make_rig(**grown({"m1": nat}))
