@@ -25,8 +25,9 @@ if TYPE_CHECKING:
 TICK = 0.25
 _TURN = 0.001  # of work in one turn at the writer
 _REST = 3  # times as long as a turn has overrun, as one with a large request does
-_CLEARANCE = 0.01  # since anyone else's change, in which that reaches the switches
+_CLEARANCE = 0.01  # since anyone else's change
 _LONGEST_WAIT = 0.05  # for such a gap
+_CONFIRMATION = 0.25  # at most, before that, for the switches to confirm the last commit
 _QUIET, _QUIET_GAPS, _LONGEST_QUIET = 1.0, 20, 60.0  # events have stopped after this long, plus so many usual gaps
 
 
@@ -83,6 +84,11 @@ class Lending:
 
     def _wait_for_a_gap(self) -> None:
         time.sleep(_TURN + min(_REST * max(self._last_turn - _TURN, 0), _QUIET))
+        deadline = time.monotonic() + _CONFIRMATION
+        for wait in self._state.last_waits.values():
+            if self._refused or (left := deadline - time.monotonic()) <= 0:
+                break
+            wait(left)
         deadline = time.monotonic() + _LONGEST_WAIT
         while not self._refused and (now := time.monotonic()) < deadline:
             used_at = self._state.used_at

@@ -89,6 +89,7 @@ class State:
         self.growth = 0  # counts the changes that can raise the optimum other than by an arrival
         self.search_due = threading.Event()  # set when the engine may have left work for the searcher
         self.loans_due = threading.Event()  # and for service/lending.py
+        self.last_waits: Mapping[str, Wait] = {}  # with lending, the ``waits`` of the last commit that changed entries
         self.loan_events: Counter[str] = Counter()  # how many loans it has made, and recalled
         self.used_at = 0.0  # when the writer last began or ended a change, by time.monotonic
         self._pending: list[dict[str, Any]] = []
@@ -267,6 +268,7 @@ class State:
         self.events.publish(events)
         self._wake_searcher()
         if engine.loans and changes:
+            self.last_waits = waits
             self.loans_due.set()
 
     def follow(self, entries: list[Entry], departed: Iterable[int], outages: Outages, observed: Any) -> None:
