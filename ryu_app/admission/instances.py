@@ -31,7 +31,7 @@ class Instances:
         for server, resource in network.server_resource.items() if down else ():
             if resource in down or down.issuperset(network.server_links[server]):
                 lost.update((server, function) for function in network.nodes[server].functions)
-        return self if (failed, lost) == (self.failed, self.lost) else Instances(failed, frozenset(lost))
+        return self if failed == self.failed and lost == self.lost else Instances(failed, frozenset(lost))
 
     def narrow(self, request: Request) -> Request:
         """Return a request without the failed instances, and with a way past the functions that it must skip."""
