@@ -80,23 +80,21 @@ def losing(api):
     """Two URLs of one service. The first leads until it has passed on one change, whose answer it loses."""
     changes = []
 
+    def pass_on(environ):
+        body, headers = environ["wsgi.input"].read() or None, {"If-Match": environ.get("HTTP_IF_MATCH")}
+        answer = api.call(environ["REQUEST_METHOD"], quote(environ["PATH_INFO"]), body, headers)
+        return answer.status, answer.json
+
     def first(environ):
         if changes:
             return following(None)(environ)
         if environ["REQUEST_METHOD"] == "GET":
             return 200, {}
-        body = environ["wsgi.input"].read()
-        changes.append(
-            api.call(environ["REQUEST_METHOD"], quote(environ["PATH_INFO"]), json.loads(body) if body else None)
-        )
+        changes.append(pass_on(environ))
         return None
 
     def second(environ):
-        if not changes:
-            return following(None)(environ)
-        body = environ["wsgi.input"].read()
-        answer = api.call(environ["REQUEST_METHOD"], quote(environ["PATH_INFO"]), json.loads(body) if body else None)
-        return answer.status, answer.json
+        return (pass_on if changes else following(None))(environ)
 
     with stand_in(first) as one, stand_in(second) as other:
         yield "--url", other, "--url", one
@@ -114,6 +112,13 @@ def test_a_departure_whose_answer_was_lost_counts_as_done(api, pathfold, losing)
     api.submit(chain("a b"))
     assert json.loads(pathfold("leave", "a b", "--json", *losing).stdout)["departed"] == "a b" and not api.states()
     pathfold("leave", "a b", *losing, status=1)
+
+
+def test_a_refused_repeat_says_that_the_first_try_may_have_counted(api, pathfold, losing):
+    etag = api.submit(chain("web")).headers["ETag"]
+    result = pathfold("update", "web", "--bandwidth", 7, "--if-match", etag, "--json", *losing, status=1)
+    assert json.loads(result.stdout)["outcome"] == "unknown" and "may have taken effect" in result.stderr
+    assert api.get("/v1/requests/web")["request"]["bandwidth"] == 7
 
 
 def test_one_url_does_not_repeat_a_change(api, pathfold, losing):

@@ -42,7 +42,7 @@ def started(path):
 
 def test_a_format_2_file_opens_whole(path):
     with started(path) as service:
-        _, found, _, moment = service.snapshot()
+        _, found, _, moment, *_ = service.snapshot()
         entries = {entry.id: entry for entry in found}
         assert list(entries) == ["private", "plain", "web", "backup", "größer", "natted", "refused"]
         assert [entry.id for entry in found if not entry.displaced] == ["größer", "natted"] and moment.event == 19
