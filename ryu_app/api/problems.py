@@ -18,7 +18,12 @@ from ryu_app.service.exceptions import (
 )
 
 PROBLEM_TYPE = "application/problem+json"
-_STATUS = {ForbiddenError: 403, NotFoundError: 404, ConflictError: 409, StandbyFullError: 429}
+_STATUS: dict[type[InputError], int] = {
+    ForbiddenError: 403,
+    NotFoundError: 404,
+    ConflictError: 409,
+    StandbyFullError: 429,
+}
 _STATUS |= {NotServableError: 409, StaleError: 412}
 _TITLES = {413: "Content Too Large", 422: "Unprocessable Content"}  # Python renamed these in 3.13
 _ENCODER = json.JSONEncoder(separators=(",", ":"), check_circular=False)

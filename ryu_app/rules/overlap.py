@@ -160,7 +160,7 @@ def choose_priority(pair: Pair, request: Request, seq: int, rivals: Iterable[Ent
     ideal = HIGHEST_PRIORITY - round(_PER_DOUBLING * (1 + bits) if bits >= 0 else _PER_DOUBLING + _PER_HALVING * bits)
     near = ideal if floor + 1 < ideal < ceiling - 1 else max(floor + gap, min(ideal, ceiling - gap))
     fits = not _names_a_service(match) or near % 2 == (pair[0] < pair[1])
-    choices = (near,) if fits else (near - 1, near + 1)
+    choices: tuple[int, ...] = (near,) if fits else (near - 1, near + 1)
     if taken in choices:
         choices = taken - 2, taken + 2, *choices
     return next((priority for priority in choices if floor < priority < ceiling), None)
