@@ -32,7 +32,7 @@ def explain_command(client: ApiClient, **query: str | None) -> None:
       pathfold explain h1 h2
       pathfold explain h1 198.51.100.7 --protocol tcp --dst-port 443
     """
-    client.report(client.call("GET", "/v1/explain", **query), _explanation)
+    client.report(client.call("GET", "/v1/explain", None, None, **query), _explanation)
 
 
 @click.command("unmatched")

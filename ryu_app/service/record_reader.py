@@ -89,6 +89,7 @@ def _request_reader(network: Network) -> Callable[[str], Request]:
     services: dict[object, _Service | None] = {}
 
     def read(text: str) -> Request:
+        request: Request
         if not (found := _DOCUMENT.fullmatch(text)):
             return reread_request(text, network)
         first_id, worth, source, sink, before, src_port, dst_port, after, last_id = found.groups()
@@ -136,7 +137,7 @@ def _port_range(text: str | None) -> tuple[int, int] | None:
 
 def _standing_reader() -> Callable[[str], tuple[Any, ...] | None]:
     """Return a function from a standing to its realization and allocation; to None if it holds anything else."""
-    stop, paths, demands = Memo(_stop).__getitem__, Memo(_path), Memo(lambda text: number(loads(text)))
+    stop, paths, demands = Memo(_stop).__getitem__, Memo(_path), Memo[str, float](lambda text: number(loads(text)))
 
     def read_segment(text: str) -> Segment:
         demand, _, path = text.partition(",")
