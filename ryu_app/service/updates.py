@@ -99,7 +99,7 @@ class Patching:
         self._patch = patch
         self._if_match = if_match
         # The patch is read here, so that the writer has to only if the request or the network changes meanwhile.
-        old, network = writer.read(lambda: (self._current(), state.engine.network))
+        old, network = writer.read(lambda: (find(), state.engine.network))
         started = time.perf_counter()
         self._read = old.request.document, network, self._merge(old, network)
         if not is_small(self._read[-1]):
