@@ -262,6 +262,7 @@ class OpenFlowSwitching(Switching):
 
         def describe(ports: list[Any]) -> None:
             session.ports = frozenset(port.port_no for port in ports)
+            self._probes.heard_from(session.dpid)
             self._marks_live.discard(session.dpid)
             self._health.describe(session.dpid, self._port_states(session, ports).items())
 

@@ -96,6 +96,10 @@ class Probes:
             if count > _BOUNCES_TO_MISS and not switches[dpid].session:
                 self._health.set_forwarding(dpid, False)
 
+    def heard_from(self, dpid: int) -> None:
+        """Take a sign of life from a switch: the probes that it did not return before count no longer."""
+        self._unreturned[dpid] = 0
+
     def hear(self, at: Port, frame: bytes) -> bool:
         """Take a frame that a switch sent up. Return whether it is one of this run's probes."""
         if _WITNESS in (frame[:6], frame[6:12]):
@@ -109,7 +113,7 @@ class Probes:
             return False
         far = cable[1]
         if sender == at:
-            self._unreturned[far[0]] = 0
+            self.heard_from(far[0])
             self._health.set_forwarding(far[0], True)
             self._liveness.passed(at)
         else:

@@ -109,6 +109,17 @@ def test_a_switch_without_control_is_down_only_once_it_stops_forwarding(make_rig
     rig.connect("s3").eventually(rig.exact)
 
 
+def test_a_dead_switch_that_is_back_for_a_moment_is_not_judged_by_its_old_silence(rig):
+    rig.disconnect("s3")
+    rig.alive.remove("s3")
+    rig.eventually(lambda: "s3" in rig.down())
+    rig.alive.add("s3")
+    rig.connect("s3").disconnect("s3")
+    seen = rig.service.events.last_id
+    rig.run(5)
+    assert (rig.down(), rig.service.events.last_id) == (set(), seen)
+
+
 def test_silence_is_no_evidence_where_probes_have_never_passed(make_rig, tmp_path):
     rig = make_rig(state=tmp_path / "state.db")
     rig.cables = {}
