@@ -113,6 +113,7 @@ def test_a_dead_switch_that_is_back_for_a_moment_is_not_judged_by_its_old_silenc
     rig.disconnect("s3")
     rig.alive.remove("s3")
     rig.eventually(lambda: "s3" in rig.down())
+    rig.run(0.1)  # so that the probes in flight are lost too
     rig.alive.add("s3")
     rig.connect("s3").disconnect("s3")
     seen = rig.service.events.last_id
