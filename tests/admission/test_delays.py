@@ -149,8 +149,8 @@ def test_an_update_keeps_to_its_new_bound_or_is_refused():
 def test_a_backup_keeps_to_the_bound():
     engine = Engine(three_ways())
     # After a cut of mid-s2, packets go to mid and back, and then by near: 5 + 5 + 3 ms.
-    assert not engine.quote(ask("tight", protect=True, max_delay=12.9)).accepted
-    made = engine.arrive(ask("one", protect=True, max_delay=13)).realization
+    assert not engine.quote(ask("tight", protect=True, bandwidth=1, max_delay=12.9)).accepted
+    made = engine.arrive(ask("one", protect=True, bandwidth=1, max_delay=13)).realization
     assert made.backup.detours and all("s1-s2" not in detour.links for detour in made.backup.detours)
     assert engine.set_down([made.segments[0].links[1]])[0].realization.delay <= 10
 
