@@ -30,7 +30,6 @@ ALL = (
     "stalls",
     "discovery",
     "release",
-    "policies",
 )
 
 
