@@ -237,7 +237,7 @@ class Fitter:
         """Return the path's fit, or the uses of which at least one has to go."""
         if path.overload:
             return NO_FIT, path.overload
-        realization = self._search.fold(graph, path, entry.request)
+        realization = self._search.fold(graph, path)
         answer, steps = self._constraints.judge(entry, realization)
         budget.spent += _CALL_STEPS + _STOP_STEPS * len(path.steps) + steps
         if not isinstance(answer, Conflict):

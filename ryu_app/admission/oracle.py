@@ -186,8 +186,8 @@ class ProductSearch:
                     crossings, seen = [], {}
         return []
 
-    def fold(self, graph: PrGraph, path: ProductPath, request: Request | None = None) -> Realization:
-        """Return the realization that a product path stands for. With the ``request``, it is given its delay."""
+    def fold(self, graph: PrGraph, path: ProductPath) -> Realization:
+        """Return the realization that a product path stands for."""
         vertices, edges, (_, layers, _) = graph
         stops, segments, skipped, taps = [], list[Segment](), list[str](), list[Tap]()
         before: tuple[int, ...] = ()  # the arcs of the segment up to its last tap
@@ -207,8 +207,8 @@ class ProductSearch:
             segments.append(Segment(edge.demand, *self._path(before + arcs, head)))
             before = ()
         source = shared_stop(vertices[0].name, segments[0].nodes[0], None, 0)
-        made = Realization(path.weight, (source, *stops), tuple(segments), None, tuple(taps), tuple(skipped))
-        return timed(self.network, request, made) if request else made
+        made = Realization(path.weight, (source, *stops), tuple(segments), 0, tuple(taps), tuple(skipped))
+        return timed(self.network, made)
 
     def placement(self, graph: PrGraph, path: ProductPath, stop: int, node: str) -> Ban:
         """Return the ban that keeps a path's ``stop``-th stop off ``node``."""
@@ -275,7 +275,7 @@ class Oracle:
         try:
             for terms in first.in_turn(search, graph, query):
                 if path := terms.lightest(search, graph, query, Budget(), limit):
-                    return search.fold(graph, path, request)
+                    return search.fold(graph, path)
         except OutOfWorkError:
             raise LimitError("request", f"its search needs more than {MAX_STEPS:,} steps") from None
         return None

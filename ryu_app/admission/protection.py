@@ -125,7 +125,7 @@ class Protection:
             else tap
             for tap in old.taps
         ]
-        new = timed(network, entry.request, old._replace(segments=tuple(segments), taps=tuple(taps)))
+        new = timed(network, old._replace(segments=tuple(segments), taps=tuple(taps)))
         more: dict[int, int] = {}
         for sign, walk in ((1, new), (-1, old)):
             for resource, demand in walk.uses(network):

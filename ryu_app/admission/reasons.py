@@ -118,7 +118,7 @@ class Explainer:
             path = next(filter(None, paths), None)
         except OutOfWorkError:
             return self._first(search, search.relaxed(request), Terms()) if terms != Terms() else None
-        return path and search.fold(graph, path, request)
+        return path and search.fold(graph, path)
 
     def _delay(self, entry: Entry, request: Request, budget: Budget) -> Reason | None:
         """Return the reason if only ``max_delay`` is in the way, or no route could meet it."""

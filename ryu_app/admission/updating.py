@@ -149,7 +149,7 @@ class Updater:
         price = sum(demand * self._ledger.price[resource] for resource, demand in made.uses(self._network))
         if price > max_price:
             return NO_FIT
-        made = timed(self._network, entry.request, made._replace(weight=price))
+        made = timed(self._network, made._replace(weight=price))
         answer, steps = self._constraints.judge(entry, made)
         budget.spent += steps
         return NO_FIT if isinstance(answer, Conflict) else Fit(made, answer)

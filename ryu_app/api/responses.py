@@ -74,7 +74,7 @@ class Realization(Answer):
     weight: float = Field(description="Its price when it was chosen: the sum of each demand times its unit price.")
     stops: list[Stop]
     segments: list[Segment]
-    delay: float | None = Field(default=None, description="ms from source to sink, with delays or a max_delay.")
+    delay: float = Field(description="ms from source to sink.")
     taps: list[Tap] = []
     skipped: list[str] = Field(default=[], description="The functions that it leaves out, under fail_open.")
 

@@ -74,14 +74,14 @@ def _walk(realization: Document) -> list[str]:
         links = ", ".join(segment["links"]) or "(same server)"
         rows.append([_stop(start), _stop(end), segment["demand"], " > ".join(segment["nodes"]), links])
     lines = _indented(table([*rows, *tap_text.branch_rows(realization)], ["FROM", "TO", "MBIT/S", "NODES", "LINKS"]))
-    delay = [f"  delay: {realization['delay']:.10g} ms"] if "delay" in realization else []
+    delay = [f"  delay: {realization['delay']:.10g} ms"] if realization.get("delay") else []
     return delay + lines + tap_text.missing_lines(realization)
 
 
 def _outcome(document: Document, accepted: str, waiting: str) -> Iterator[str]:
     benefit = f"benefit {figure(document['benefit'])}"
     match = f"  match: {_match(document['match'])}"
-    if "expires_at" in document:
+    if document.get("expires_at"):
         benefit += time.strftime(", expires %Y-%m-%d %H:%M:%S", time.localtime(document["expires_at"]))
     if realization := document["realization"]:
         yield f"{document['id']}: {accepted} ({benefit}, price {figure(realization['weight'])})"

@@ -99,4 +99,4 @@ def _walk(entry: Entry) -> str:
         words[-1] += f"[{stop.function}]" if stop.function else ""
     words += [f"(copy to {tap.node}[{tap.function}])" if tap.node else f"({tap.function} missing)" for tap in made.taps]
     words += [f"({function} skipped)" for function in made.skipped]
-    return " ".join(words if made.delay is None else [*words, f"in {made.delay:.10g} ms"])
+    return " ".join([*words, f"in {made.delay:.10g} ms"] if made.delay else words)

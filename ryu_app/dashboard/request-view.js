@@ -45,7 +45,7 @@ function waiting({ reason, displaced, former, borrowed, recalled }) {
 const breakable = (text) => text.split(/(?<=,)/).map((piece) => [piece, html("wbr")]);
 
 function delayText(realization, request) {
-  const [delay, bound] = [realization?.delay, request?.max_delay].map((ms) => typeof ms === "number" && duration(ms));
+  const [delay, bound] = [realization?.delay || null, request?.max_delay].map((ms) => typeof ms === "number" && duration(ms));
   return [delay, bound && `at most ${bound}`].filter(Boolean).join(", of ");
 }
 

@@ -39,7 +39,7 @@ def within_bound(network: Network, request: Request, realization: Realization) -
     return request.max_delay is None or walk_delay(network, realization) <= request.max_delay
 
 
-def timed(network: Network, request: Request, realization: Realization) -> Realization:
+def timed(network: Network, realization: Realization) -> Realization:
     """Return a realization with the ``delay`` that it has on this network."""
-    delay = walk_delay(network, realization) if network.has_delays or request.max_delay is not None else None
+    delay = walk_delay(network, realization) if network.has_delays else 0
     return realization if delay == realization.delay else realization._replace(delay=delay)

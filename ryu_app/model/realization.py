@@ -74,14 +74,14 @@ def _shared_path(nodes: tuple[str, ...], links: tuple[str, ...]) -> tuple[tuple[
 class Realization(NamedTuple):
     """Stops joined by segments. ``weight`` is its price at the moment it was chosen.
 
-    ``delay`` is in ms; None where the network has no delays and the request no bound. ``taps`` lie beside the walk.
+    ``delay`` is in ms. ``taps`` lie beside the walk.
     A protected request's has a ``backup``, which is not among its ``uses``.
     """
 
     weight: float
     stops: tuple[Stop, ...]
     segments: tuple[Segment, ...]
-    delay: float | None = None
+    delay: float = 0
     taps: tuple[Tap, ...] = ()
     skipped: tuple[str, ...] = ()  # the functions that it leaves out, under ``fail_open``
     backup: Backup | None = None
@@ -134,9 +134,8 @@ class Realization(NamedTuple):
             "segments": [
                 {"demand": demand, "nodes": list(nodes), "links": list(links)} for demand, nodes, links in self.segments
             ],
+            "delay": self.delay,
         }
-        if self.delay is not None:
-            data["delay"] = self.delay
         if self.taps:
             data["taps"] = [tap.to_dict() for tap in self.taps]
         if self.skipped:
@@ -150,7 +149,7 @@ class Realization(NamedTuple):
         segments = [Segment(s["demand"], *_shared_path(tuple(s["nodes"]), tuple(s["links"]))) for s in data["segments"]]
         taps = tuple(map(Tap.from_dict, data["taps"])) if "taps" in data else ()
         return cls(
-            data["weight"], tuple(stops), tuple(segments), data.get("delay"), taps, tuple(data.get("skipped", ()))
+            data["weight"], tuple(stops), tuple(segments), data.get("delay", 0), taps, tuple(data.get("skipped", ()))
         )
 
     def to_networkx(self) -> nx.MultiDiGraph:

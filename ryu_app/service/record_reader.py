@@ -154,7 +154,7 @@ def _standing_reader() -> Callable[[str], tuple[Any, ...] | None]:
         price = int(weight) if weight.isdigit() else float(weight)
         given = int(tag), priorities[priority], tuple(loads(meters)), tuple(loads(generations)) if generations else ()
         return (
-            _new(Realization, (price, *walk, delay and loads(delay), *_REALIZATION_REST)),
+            _new(Realization, (price, *walk, loads(delay) if delay else 0, *_REALIZATION_REST)),
             _new(Allocation, given + _ALLOCATION_REST),
         )
 

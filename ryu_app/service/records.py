@@ -39,7 +39,7 @@ def to_record(entry: Entry) -> tuple[int, str, str]:
     """Return (seq, the request's document, its standing)."""
     standing: dict[str, Any] = {}
     if entry.realization:
-        standing["realization"] = entry.realization.to_dict()
+        standing["realization"] = _walk_record(entry.realization)
         if backup := entry.realization.backup:
             lacks = {"unprotected": backup.unprotected, "why": backup.why} if backup.unprotected else {}
             standing["backup"] = backup.to_dict() | lacks
@@ -48,18 +48,25 @@ def to_record(entry: Entry) -> tuple[int, str, str]:
     if entry.allocation:
         standing["allocation"] = _allocation_record(entry.allocation)
     if loan := entry.loan:
-        standing["loan"] = {"realization": loan.realization.to_dict()}
+        standing["loan"] = {"realization": _walk_record(loan.realization)}
         standing["loan"] |= {"allocation": _allocation_record(loan.allocation)} if loan.allocation else {}
         standing["loan"] |= {"recalled": True} if loan.recalled else {}
     if entry.held:
         standing["held"] = {"code": entry.held.code, "message": entry.held.message}
     if entry.former:
-        standing["former"] = entry.former.to_dict()
+        standing["former"] = _walk_record(entry.former)
     if entry.cause:
         standing["cause"] = {"code": entry.cause.code, "message": entry.cause.message}
     if entry.request.expires_at is not None:
         standing["expires_at"] = entry.request.expires_at
     return entry.seq, entry.request.document, dumps(standing)
+
+
+def _walk_record(realization: Realization) -> dict[str, Any]:
+    record = realization.to_dict()
+    if not realization.delay:
+        del record["delay"]
+    return record
 
 
 def from_record(record: tuple[int, str, str], network: Network, request: Request | None = None) -> Entry:

@@ -50,7 +50,7 @@ def carry_over(entries: Iterable[Entry], old: Network, engine: LiveEngine) -> li
             text = f"the reloaded topology gives its walk a delay of {walk_delay(new, made):.13g} ms, above max_delay"
             entry = entry.displaced_by(Reason("reloaded", text))
         elif made:
-            entry = entry._replace(realization=timed(new, entry.request, made))
+            entry = entry._replace(realization=timed(new, made))
         if entry.former:
             entry = entry._replace(former=_less_changed_nats(entry.former, old, new))
         if (made := entry.realization) and made.backup:  # its backup comes last, so that it strands nobody
@@ -93,7 +93,7 @@ def _loan_after(entry: Entry, old: Network, engine: LiveEngine, alike: bool) -> 
         and (not made.taps or _less_changed_taps(made, old, engine) == made)
         and within_bound(new, entry.request, made)
     ):
-        return loan._replace(realization=timed(new, entry.request, made))
+        return loan._replace(realization=timed(new, made))
     return Loan(_less_changed_nats(made, old, new), loan.allocation, recalled=True)
 
 

@@ -9,8 +9,10 @@ from functools import lru_cache
 
 from ryu_app.admission.entry import Entry
 from ryu_app.model.realization import Realization, Stop
-from ryu_app.service.views import match_view
+from ryu_app.service.views import UNUSED_KEYS, match_view
 from ryu_app.store.base import dumps
+
+_UNUSED = dumps(UNUSED_KEYS)[1:-1]
 
 
 @lru_cache(maxsize=1 << 12)
@@ -28,7 +30,6 @@ def plain_state(entry: Entry, installed: Callable[[str], bool]) -> str:
     request, made = entry.request, entry.realization
     assert made
     segments = ",".join([f'{{"demand":{demand},{_path(nodes, links)}}}' for demand, nodes, links in made.segments])
-    delay = "" if made.delay is None else f',"delay":{made.delay}'
     own = dumps(
         {
             "id": request.id,
@@ -40,4 +41,4 @@ def plain_state(entry: Entry, installed: Callable[[str], bool]) -> str:
         }
     )
     stops = ",".join(map(_stop, made.stops))
-    return f'{own[:-2]},"stops":[{stops}],"segments":[{segments}]{delay}}}}}'
+    return f'{own[:-2]},"stops":[{stops}],"segments":[{segments}],"delay":{made.delay}}},{_UNUSED}}}'

@@ -18,6 +18,7 @@ from ryu_app.service.probe_records import recorded_parts
 from ryu_app.service.state import State
 
 _NAMED_REQUESTS = 20  # how many of the displaced, or of those that break a condition, the status names
+UNUSED_KEYS = dict.fromkeys(("tenant", "expires_at", "backup", "borrowed"))  # null in a state that has no use for them
 
 
 def request_view(engine: LiveEngine, entry: Entry) -> dict[str, Any]:
@@ -26,6 +27,8 @@ def request_view(engine: LiveEngine, entry: Entry) -> dict[str, Any]:
     view["match"] = match_view(entry.request.match)
     if entry.request.expires_at is not None:
         view["expires_at"] = entry.request.expires_at
+    for key in UNUSED_KEYS:
+        view.setdefault(key)
     if not entry.accepted:
         view |= {"position": seen_by_caller(engine).position(entry), "displaced": entry.displaced}
         if entry.displaced:

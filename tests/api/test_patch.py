@@ -105,7 +105,7 @@ def test_only_setting_ttl_starts_the_time_again(api):
     renewal = patch(api, "a", {"ttl": 3600})
     assert renewal.json["expires_at"] > first.json["expires_at"] and renewal.json["etag"] == reply.json["etag"]
     assert history(api)[-1] == ("updated", "a", "ttl")
-    assert "expires_at" not in patch(api, "a", {"ttl": None}).json
+    assert patch(api, "a", {"ttl": None}).json["expires_at"] is None
 
 
 def test_expiry_is_an_event_and_makes_room(api):

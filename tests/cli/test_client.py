@@ -165,7 +165,7 @@ def test_an_unknown_command_suggests_the_one_that_was_meant(pathfold, word, mean
 
 def test_every_suggestion_is_a_command_and_none_is_a_wild_guess(pathfold):
     for meant in suggestions._SYNONYMS:
-        pathfold(*meant.split(), "--help")
+        pathfold(*meant.partition(" -")[0].split(), "--help")
     assert "did you mean" not in pathfold("frobnicate", status=2).stderr
 
 

@@ -183,7 +183,7 @@ def test_a_loan_survives_a_restart_and_a_reload_untouched_and_ends_with_lending(
     rig.topology["admission"] = {}
     rig.call(rig.service.reload)
     rig.run(2)
-    assert rig.send(80) == [] and "borrowed" not in rig.state("narrow") and rig.exact()
+    assert rig.send(80) == [] and rig.state("narrow")["borrowed"] is None and rig.exact()
     rig.restart()
     assert not rig.service.entry("narrow")[1].loan
 

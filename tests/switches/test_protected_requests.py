@@ -196,7 +196,7 @@ def test_updates_keep_add_and_remove_protection_without_loss(make_rig):
         assert not any(set(patch.get("avoid") or ()) & set(each["links"]) for each in state["backup"]["detours"])
     with pytest.raises(NotServableError, match="cannot be protected"):
         rig.service.update("web", {"chain": None, "avoid": ["s1-s2", "s4-s1"]})
-    assert "backup" not in rig.call(rig.service.update, "web", {"protect": False})
+    assert rig.call(rig.service.update, "web", {"protect": False})["backup"] is None
     assert not any("backup_load" in link for link in rig.service.network_state()["links"])
     rig.eventually(lambda: rig.at_rest() and rig.exact())
 
