@@ -13,7 +13,7 @@ from ryu_app.model.network import Network
 from ryu_app.model.request import Request, parse_request
 
 _SHORT_FORM = ("from", "to", "bandwidth", "chain", "load", "avoid")
-_NAMING = ("from", "to", "chain", "avoid", "graph", "match")  # the keys that can name a part of the network
+_NAMING = ("from", "to", "chain", "avoid", "graph", "match", "fail_open")  # the keys that can name parts of the network
 _BY_NAME = ("load", "graph.vertices")  # mappings whose keys are names. The others have fixed keys, in any letter case
 
 

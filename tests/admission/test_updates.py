@@ -143,6 +143,7 @@ WEB = {"protocol": "tcp", "dst_port": 80}
             {"load": {"fw": None}},
             wish("a", 5, chain="fw ids", load={"ids": 2}),
         ),
+        (wish("a", 5, chain="fw ids"), {"fail_open": "fw,ids"}, wish("a", 5, chain="fw ids", fail_open="fw,ids")),
         (wish("a", 5, chain="ids"), {"graph": GRAPH}, {"id": "a", "benefit": 1e6, "graph": GRAPH}),
         ({"id": "a", "benefit": 1e6, "graph": GRAPH}, {"from": "h1", "to": "h2", "bandwidth": 2}, wish("a", 2)),
         (
