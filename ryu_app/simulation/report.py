@@ -27,10 +27,12 @@ def write_report(folder: Path, runs: Mapping[str, Run], optimum: dict[float, flo
         ["policy", *Summary._fields],
         [(name, *summarize(run, optimum)) for name, run in runs.items()],
     )
+    cut = Point._fields.index("borrowed_benefit")  # scripts may count columns, so newer ones follow the optimum
+    points = ((name, t, point) for name, run in runs.items() for t, point in run.points.items())
     write_csv(
         folder / "timeline.csv",
-        ["policy", *Point._fields, "optimum"],
-        [(name, *point, optimum.get(t, "")) for name, run in runs.items() for t, point in run.points.items()],
+        ["policy", *Point._fields[:cut], "optimum", *Point._fields[cut:]],
+        [(name, *point[:cut], optimum.get(t, ""), *point[cut:]) for name, t, point in points],
     )
 
     figure, [axes] = _figure("Benefit served")

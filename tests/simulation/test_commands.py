@@ -154,6 +154,8 @@ def test_compare_reports_the_right_figures():
     expected = {"of_optimum": 220 / 285, "link_utilisation": 0.875, "served": 1, "mean_wait": 1, "p95_wait": 1.5}
     assert {key: float(row[key]) for key in expected} == pytest.approx(expected)
     with open("out/timeline.csv") as file:
+        assert next(file).startswith("policy,t,benefit,accepted,standby,link_utilisation,server_utilisation,optimum,")
+    with open("out/timeline.csv") as file:
         assert [(row["t"], row["optimum"]) for row in csv.DictReader(file) if row["optimum"]] == [
             ("2", "145"),
             ("4", "140"),
