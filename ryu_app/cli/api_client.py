@@ -50,7 +50,13 @@ class ApiClient:
             if not (token.isascii() and token.isprintable()):
                 raise InputError("PATHFOLD_TOKEN", "must be printable ASCII")
             self._headers["Authorization"] = f"Bearer {token}"
-        self._search = LeaderSearch(urls, cacert, has_token=bool(token))
+        try:
+            self._search = LeaderSearch(urls, cacert, has_token=bool(token))
+        except InputError as error:
+            if error.field != "--url" or "@" not in urls:
+                raise
+            cause = f"must be like {DEFAULT_URL}, with no user or password; a token goes in PATHFOLD_TOKEN"
+            raise InputError("--url", cause) from None  # any part of it may be part of a password
 
     @property
     def url(self) -> str:

@@ -62,7 +62,7 @@ class Endpoint:
         self.url = (url if "://" in url else f"http://{url}").rstrip("/")
         try:
             parts = urlsplit(self.url)
-            usable = parts.scheme in ("http", "https") and parts.port != 0 and not (parts.query or parts.username)
+            usable = parts.scheme in ("http", "https") and parts.port != 0 and not (parts.query or "@" in parts.netloc)
             (parts.hostname or "").encode("idna")
         except ValueError:
             usable = False

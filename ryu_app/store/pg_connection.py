@@ -18,7 +18,13 @@ from ryu_app.store.base import StoreError
 Rows = list[tuple[Any, ...]]
 
 _SCHEMES = ("postgresql://", "postgres://")
-_LIKE_A_URL = re.compile(r"\s*([a-z][\w+.-]+://|postgres(ql)?:|jdbc:)|(.*\s)?(host|dbname|password)\s*=", re.I | re.S)
+_LIKE_A_URL = re.compile(
+    r"""[^/]*[\w+.-]{2}://                     # any scheme, also in quotes or after a variable's name
+      | \s*(postgres(ql)?:|jdbc:)
+      | ([^/]*//)?[^/:]*:[^/]*@[^/]+/          # USER:PASSWORD@HOST/ after a scheme that is wrong or missing
+      | (.*\s)?(host|dbname|password)\s*= | .*[?&]password=""",
+    re.I | re.S | re.X,
+)
 _FORM = "postgresql://USER@HOST:PORT/DATABASE"
 _OLDEST_SERVER = 14  # the first with idle_session_timeout
 _DEFAULTS = {  # option: its variable, and its value if neither is given

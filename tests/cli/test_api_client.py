@@ -102,3 +102,9 @@ def test_client_commands_import_nothing_heavy(api):
     log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
     imported = {line.rpartition("|")[2].strip() for line in log.splitlines()}
     assert "click" in imported and not imported & {"pydantic", "flask", "networkx", "numpy", "yaml", "rich.console"}
+
+
+@pytest.mark.parametrize("user", ["ann:s3cret", ":s3cret", "ann:s3cret,more", "ann:s3cret more", "ann:s3cret/more"])
+def test_a_password_in_a_url_is_not_shown(pathfold, user):
+    said = pathfold("status", "--url", f"http://{user}@127.0.0.1:1", status=2).stderr
+    assert "PATHFOLD_TOKEN" in said and "s3cret" not in said

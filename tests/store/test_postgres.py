@@ -171,6 +171,12 @@ def test_a_server_that_goes_silent_is_given_up_on(opened, relay):
         ("postgresql:/pathfold:s3cret@HOST/postgres", "a URL of the form"),
         ("mysql://pathfold:s3cret@HOST/postgres", "a URL of the form"),
         ("host=127.0.0.1 password=s3cret", "a URL of the form"),
+        ('"postgresql://pathfold:s3cret@HOST/postgres"', "a URL of the form"),
+        ("'postgresql://HOST/postgres?password=s3cret'", "a URL of the form"),
+        ("postgresql//pathfold:s3cret@HOST/postgres", "a URL of the form"),
+        ("postgres;//HOST/postgres?password=s3cret", "a URL of the form"),
+        ("pathfold:s3cret@HOST/postgres", "a URL of the form"),
+        ("PATHFOLD_STATE=postgresql://pathfold:s3cret@HOST", "a URL of the form"),
     ],
 )
 def test_a_wrong_url_is_one_line_without_the_password(postgres, tmp_path, url, message):
@@ -184,6 +190,11 @@ def test_a_wrong_url_is_one_line_without_the_password(postgres, tmp_path, url, m
     assert names_a_database(url) and message in said and "\n" not in said
     said += pathfold("backup", url, "--state", tmp_path / "state.db")[1]
     assert "s3cret" not in said and postgres.password not in said and "COPY must name a file" in said
+
+
+@pytest.mark.parametrize("name", ["state.db", ":memory:", "a:b@c.db", "/srv/pathfold@1/12:00.db", "postgres/state.db"])
+def test_an_odd_file_name_is_not_taken_for_a_url(name):
+    assert not names_a_database(name)
 
 
 def test_a_password_comes_the_libpq_ways(postgres, database, tmp_path, monkeypatch):
