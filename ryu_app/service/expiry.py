@@ -29,8 +29,9 @@ def expire(state: State, now: float, most: int | None = None) -> int:
     """End the requests whose time is up, then retry those that wait. Return how many ended."""
     if due := state.engine.deadlines.due(now, most):
         state.engine.depart_all(due)
+        totals = state.totals()
         for request_id in due:
-            state.announce("expired", request=request_id, benefit=state.engine.benefit)
+            state.announce("expired", request=request_id, **totals)
         state.announce_changes()
     return len(due)
 

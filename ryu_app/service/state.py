@@ -126,13 +126,17 @@ class State:
         tenant = entry and entry.request.tenant
         return {"tenant": tenant, "tenant_benefit": self.engine.quotas.account(tenant).benefit} if tenant else {}
 
+    def totals(self) -> dict[str, Any]:
+        """Return the benefits that events state. The loans that the transaction needs back are recalled first."""
+        engine = self.engine
+        if not engine.loans:
+            return {"benefit": engine.benefit}
+        engine.recall_loans(engine.journal[self._told :])
+        return {"benefit": engine.benefit, "borrowed_benefit": engine.borrowed_benefit}
+
     def announce_changes(self) -> None:
         """Add an event for each change not yet announced. Those that lost their realization come first."""
-        engine, journal, benefit = self.engine, self.engine.journal, self.engine.benefit
-        totals = {"benefit": benefit}
-        if engine.loans:
-            engine.recall_loans(journal[self._told :])
-            totals["borrowed_benefit"] = engine.borrowed_benefit
+        totals, journal, benefit = self.totals(), self.engine.journal, self.engine.benefit
         displaced, others, taps = [], [], []
         for change in journal[self._told :]:
             request_id, before, after = change

@@ -64,6 +64,16 @@ def test_a_full_disk_takes_a_change_back_and_only_puts_an_expiry_off(rig):
     until(lambda: service.request("r2")["state"] == "accepted")
 
 
+def test_with_lending_an_expiry_has_the_totals_of_its_departure(rig):
+    rig.topology["admission"]["lend"] = True
+    service = rig.start(runtime=(clock := Shifted()))
+    service.submit(wish(1, 10, ttl=100))
+    clock.ahead = 101
+    until(lambda: service.expired)
+    totals = [(event["type"], event["benefit"], event["borrowed_benefit"]) for event in rig.events()[-2:]]
+    assert totals == [("expired", 0, 0), ("departed", 0, 0)]
+
+
 def test_an_id_that_is_used_again_after_a_restart_has_another_etag(rig):
     tags = set()
     for _ in range(3):
