@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
+from ryu_app.model.unpacking import unpacks_as
 
 
 class Reason(NamedTuple):
@@ -38,6 +39,7 @@ class Loan(NamedTuple):
 RECALLED = Reason("recalled", "its loan was taken back")
 
 
+@unpacks_as(8)
 class Entry(NamedTuple):
     """An active request: accepted if it has a realization, otherwise on standby."""
 

@@ -193,7 +193,7 @@ class ProductSearch:
         before: tuple[int, ...] = ()  # the arcs of the segment up to its last tap
         for layer, head, arcs in path.steps:
             edge = edges[layers[layer % len(layers)][2]]
-            name, _, function, demand, tap = vertices[edge.head]
+            name, _, function, demand, tap = vertices[edge.head][:]
             if layer >= len(layers):
                 branch = Segment(copy_demand(edge.demand, tap), *self._path(arcs, head))
                 taps[-1] = taps[-1]._replace(node=self._names[head], branch=branch)

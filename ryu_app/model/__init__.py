@@ -20,6 +20,7 @@ How they are read, in order:
     loops            refuses a network round which normal forwarding would flood
     warnings         what is legal but probably a slip
     memo             a table that fills itself
+    unpacking        lets a released tuple gain fields
     errors, limits   InputError, and how large input may be
 
 The public names are those that ``ryu_app`` exports.

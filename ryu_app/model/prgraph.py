@@ -10,8 +10,10 @@ from typing import NamedTuple
 
 from ryu_app.model.errors import LimitError
 from ryu_app.model.limits import MAX_PR_EDGES
+from ryu_app.model.unpacking import unpacks_as
 
 
+@unpacks_as(4)
 class PrVertex(NamedTuple):
     """The source, the sink, or an action. ``at`` holds the nodes that may stand for it."""
 
@@ -22,6 +24,7 @@ class PrVertex(NamedTuple):
     tap: float = 0  # if it only gets a copy: the copy's Mbit/s for each Mbit/s of the traffic
 
 
+@unpacks_as(5)
 class PrEdge(NamedTuple):
     """Traffic between two pr-vertices, given by index. It may use the links ``via`` (None: all) less ``avoid``."""
 

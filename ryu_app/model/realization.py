@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ryu_app.model.backup import Backup
 from ryu_app.model.network import Network
+from ryu_app.model.unpacking import unpacks_as
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -71,6 +72,7 @@ def _shared_path(nodes: tuple[str, ...], links: tuple[str, ...]) -> tuple[tuple[
     return tuple(map(sys.intern, nodes)), tuple(map(sys.intern, links))
 
 
+@unpacks_as(3)
 class Realization(NamedTuple):
     """Stops joined by segments. ``weight`` is its price at the moment it was chosen.
 

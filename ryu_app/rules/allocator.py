@@ -115,7 +115,8 @@ class Allocator:
         even: dict[
             int, bool
         ] = {}  # by a service's edges: whether it has one demand, and so is policed at its hosts alone
-        for request, _, made, given, *_ in entries:
+        for entry in entries:
+            request, _, made, given = entry[:4]
             assert made
             if (edges := id(request.graph.edges)) not in even:
                 even[edges] = len({edge.demand for edge in request.graph.edges}) == 1

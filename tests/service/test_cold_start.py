@@ -114,7 +114,7 @@ def laid_out(value, seen=()):
     if isinstance(value, dict):
         return {key: laid_out(each, seen) for key, each in value.items() if each or each is None}
     if isinstance(value, list | tuple | array):
-        return [laid_out(each, seen) for each in value]
+        return [laid_out(each, seen) for each in value[:]]
     if isinstance(value, int | float | str | bytearray | set | frozenset | None):
         return type(value), value
     names = [*getattr(value, "__dict__", ()), *getattr(value, "__slots__", ())]
@@ -122,7 +122,7 @@ def laid_out(value, seen=()):
 
 
 def differences(entries, live):
-    pairs = (zip(Entry._fields, *each, strict=True) for each in zip(entries, live, strict=True))
+    pairs = (zip(Entry._fields, a[:], b[:], strict=True) for a, b in zip(entries, live, strict=True))
     return [found for fields in pairs for found in fields if found[1] != found[2]]
 
 

@@ -79,7 +79,7 @@ def test_every_field_of_an_entry_is_stored(path):
     entry = plain._replace(realization=natted.realization, lease=natted.allocation, cause=Reason("x", '"\0é\ud800'))
     entry = entry._replace(loan=Loan(natted.realization, natted.allocation, recalled=True))
     whole = entry._replace(previous=entry)  # only a candidate has that, so it is never stored
-    assert all(whole) and all(entry.allocation), "give the new field a value here, and a key in records.py"
+    assert all(whole[:]) and all(entry.allocation), "give the new field a value here, and a key in records.py"
     assert from_record(to_record(entry), network) == entry
     assert from_record(to_record(bare := Entry(plain.request, 9)), network) == bare
 
