@@ -30,10 +30,10 @@ from ryu_app.model.errors import InputError
 
 # command: (module in this package, one-line summary). The module holds a click command named `<command>_command`.
 _COMMANDS = {
-    "demo": ("lab", "Show a chain accepted, a standby and a promotion, with real packets."),
+    "demo": ("lab", "Show a chain, a standby and a loan, with real packets."),
     "serve": ("serve", "Run the controller."),
     "manager": ("serve", "Run the controller and other apps, as ryu-manager does."),
-    "lab": ("lab", "Build a topology in Mininet, and run commands on its nodes."),
+    "lab": ("lab", "Build a topology in Mininet, run commands on it, and break it."),
     "doctor": ("lab", "Say what this machine lacks for the lab."),
     "isolate": ("isolate", "Run your own Mininet script apart from the machine's network."),
     "discover": ("discover", "Write the topology file of the switches that connect."),
@@ -54,11 +54,11 @@ _COMMANDS = {
     "history": ("history", "Show what happened to a request, and who asked."),
     "whoami": ("token_commands", "Show your token's role, hosts and quotas."),
     "token": ("token_commands", "Make a token and print it once, or revoke one."),
-    "drain": ("maintenance", "Move requests off a link or server."),
-    "undrain": ("maintenance", "Give a drained link or server back."),
+    "drain": ("maintenance", "Move requests off a link, server or switch."),
+    "undrain": ("maintenance", "Give back what was drained."),
     "reload": ("maintenance", "Read the topology file and the token file again."),
-    "backup": ("backup", "Copy the state file, also while the controller runs."),
-    "restore": ("backup", "Put a backup in the state file's place."),
+    "backup": ("backup", "Copy the controller's state, also while it runs."),
+    "restore": ("backup", "Replace the controller's state with a backup."),
     "simulate": ("simulate", "Replay a trace through the engine."),
     "compare": ("compare", "Run several policies on one trace."),
     "sweep": ("sweep", "Run policies over networks, loads and seeds."),

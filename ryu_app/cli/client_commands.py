@@ -23,7 +23,7 @@ def leave_command(client: ApiClient, ids: tuple[str, ...]) -> None:
 
     \b
     Example:
-      pathfold leave web backup
+      pathfold leave web mail
     """
     for request_id in ids:
         client.report(client.call("DELETE", f"/v1/requests/{url_segment(request_id)}"), render.departure)
@@ -68,7 +68,7 @@ def show_command(client: ApiClient, request_id: str) -> None:
 @click.argument("request_id", metavar="ID")
 @client_options
 def trace_command(client: ApiClient, request_id: str) -> None:
-    """Show, hop by hop, which rule takes an accepted request's packets where.
+    """Show, hop by hop, which rule takes the packets of an accepted request, or of a loan, where.
 
     \b
     Example:

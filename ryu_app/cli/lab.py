@@ -269,7 +269,7 @@ def _mend(name: str, part: str) -> None:
 @click.option("--keep", is_flag=True, help="Leave the lab and the dashboard up afterwards, until Ctrl-C.")
 @click.option("--port", type=click.IntRange(0, 65535), help="For REST.  [default: 8080 with --keep if free, else any]")
 def demo_command(keep: bool, port: int | None) -> None:
-    """Show a chain accepted, a standby and a promotion, with real packets.
+    """Show a chain, a standby and a loan, with real packets.
 
     Exits 0 only if the traffic did what it reports. Without root it shows the decisions alone.
 
