@@ -154,6 +154,8 @@ class Service:
         Raises NotServableError if it is served and could not be that way, and StaleError unless ``if_match`` is None
         or has its ETag.
         """
+        if not dry_run:
+            self._writer.check_writable()
         find = partial(self._entry, request_id)
         patching = Patching(self._state, self._writer, self._searcher, self._runtime, find, patch, if_match)
         if dry_run:
@@ -409,6 +411,7 @@ class Service:
         return requests
 
     def _submit(self, documents: Sequence[Any], places: Sequence[str]) -> list[Submission]:
+        self._writer.check_writable()
         network = self.network
         parsed = self._parse(documents, places, network, rest=True)
 

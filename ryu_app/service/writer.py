@@ -58,10 +58,14 @@ class Writer:
         self._closed: str | None = None  # why it takes no more jobs
         self._ended = runtime.keep_running("writer", self._run)
 
-    def write(self, work: Callable[[], _T]) -> _T:
-        """Run ``work``, and return its result once its changes are durable. Raises UnavailableError."""
+    def check_writable(self) -> None:
+        """Raise UnavailableError if no change may be made. A follower's copy may be too old even to refuse one by."""
         if refusal := self.refusal():
             raise refusal
+
+    def write(self, work: Callable[[], _T]) -> _T:
+        """Run ``work``, and return its result once its changes are durable. Raises UnavailableError."""
+        self.check_writable()
         return self._call(_Job(work, writes=True))  # type: ignore[no-any-return]
 
     def read(self, work: Callable[[], _T]) -> _T:

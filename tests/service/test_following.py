@@ -180,6 +180,24 @@ def test_the_record_has_the_network_and_a_file_that_differs_is_named(start, capl
     eventually(lambda: not third.status()["topology_differs"])
 
 
+def test_a_follower_judges_no_change_by_its_own_copy(start):
+    first, second = start("a"), start("b")
+    first.submit(wish(1, 10))
+    in_step(first, second)
+    for change in (
+        lambda: second.update("not-seen-yet", {"bandwidth": 1}),
+        lambda: second.update("r1", {"bandwidth": 1}, if_match={'"not-seen-yet"'}),
+        lambda: second.update("r1", {"chain": "not-seen-yet"}),
+        lambda: second.submit(wish(2, 10, to="not-seen-yet")),
+        lambda: second.submit_many([wish(2, 10, to="not-seen-yet")]),
+        lambda: second.depart("not-seen-yet"),
+        lambda: second.drain("link", "not-seen-yet", True),
+    ):
+        with pytest.raises(NotLeaderError):
+            change()
+    assert second.update("r1", {"bandwidth": 1}, dry_run=True)["state"] == "accepted"
+
+
 def test_a_follower_that_cannot_read_the_record_never_leads(start, postgres):
     first, second = start("a"), start("b")
     eventually(lambda: second.status()["leader"])
