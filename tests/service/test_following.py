@@ -186,8 +186,8 @@ def test_a_follower_judges_no_change_by_its_own_copy(start):
     in_step(first, second)
     for change in (
         lambda: second.update("not-seen-yet", {"bandwidth": 1}),
-        lambda: second.update("r1", {"bandwidth": 1}, if_match={'"not-seen-yet"'}),
-        lambda: second.update("r1", {"chain": "not-seen-yet"}),
+        lambda: second.update("1", {"bandwidth": 1}, if_match={'"not-seen-yet"'}),
+        lambda: second.update("1", {"chain": "not-seen-yet"}),
         lambda: second.submit(wish(2, 10, to="not-seen-yet")),
         lambda: second.submit_many([wish(2, 10, to="not-seen-yet")]),
         lambda: second.depart("not-seen-yet"),
@@ -195,7 +195,7 @@ def test_a_follower_judges_no_change_by_its_own_copy(start):
     ):
         with pytest.raises(NotLeaderError):
             change()
-    assert second.update("r1", {"bandwidth": 1}, dry_run=True)["state"] == "accepted"
+    assert second.update("1", {"bandwidth": 1}, dry_run=True)["state"] == "accepted"
 
 
 def test_a_follower_that_cannot_read_the_record_never_leads(start, postgres):
