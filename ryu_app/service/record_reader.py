@@ -89,7 +89,6 @@ def _request_reader(network: Network) -> Callable[[str], Request]:
     services: dict[object, _Service | None] = {}
 
     def read(text: str) -> Request:
-        request: Request
         if not (found := _DOCUMENT.fullmatch(text)):
             return reread_request(text, network)
         first_id, worth, source, sink, before, src_port, dst_port, after, last_id = found.groups()
@@ -106,9 +105,9 @@ def _request_reader(network: Network) -> Callable[[str], Request]:
         id_prefix, actions, graph_rest, protocol, match_rest, symmetric, request_rest = service
         graph = _new(PrGraph, ((sources[source], *actions, sinks[sink]), *graph_rest))
         match = _new(Match, (protocol, ports[src_port], ports[dst_port], *match_rest))
-        request = _Draft(id_prefix + (first_id or last_id), benefit, graph, match, symmetric, text, *request_rest)
-        request.__class__ = Request
-        return request
+        made: Request = _Draft(id_prefix + (first_id or last_id), benefit, graph, match, symmetric, text, *request_rest)
+        made.__class__ = Request
+        return made
 
     return read
 
