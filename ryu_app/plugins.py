@@ -19,6 +19,7 @@ from ryu_app.admission.policies import BUILT_IN, Policy, RetryOrder, built_in_po
 from ryu_app.model.errors import InputError, unknown
 
 _ORDERS = {"densest": densest_first, "oldest": oldest_first}
+_LENDING = {"+lend": True, "+no-lend": False}
 
 
 def find_policy(name: str, option: str = "--policy") -> type[Policy]:
@@ -29,6 +30,12 @@ def find_policy(name: str, option: str = "--policy") -> type[Policy]:
     if not (isinstance(found, type) and issubclass(found, Policy)):
         raise InputError(option, f"{name} is not a subclass of ryu_app.Policy")
     return found
+
+
+def split_lending(policy: str) -> tuple[str, bool | None]:
+    """Return a policy's own name, and whether it is to lend; None leaves that to the topology."""
+    name, plus, suffix = policy.rpartition("+")
+    return (name, _LENDING[key]) if (key := plus + suffix.lower()) in _LENDING else (policy, None)
 
 
 def find_retry_order(name: str) -> RetryOrder:

@@ -67,6 +67,8 @@ def read_settings(cfg: Any, environment: Mapping[str, str] = os.environ, wsapi_t
     given = {key: (environment.get(variable(key)) or stated.get(key, "")).strip() for key in KEYS}
     if not given["topology"]:
         raise InputError("topology", "is not set; set PATHFOLD_TOPOLOGY, or topology under [pathfold] in --config-file")
+    if "://" in given["topology"]:  # it is not shown, since it may hold a password
+        raise InputError("topology", "must be a file, not a URL; a database's URL goes in --state")
     if bool(conf.ctl_cert) != bool(conf.ctl_privkey) or (conf.ca_certs and not conf.ctl_cert):
         raise InputError("OpenFlow TLS", "needs both a certificate and its private key")
     openflow_ports = [conf.ofp_ssl_listen_port if conf.ctl_cert else None, conf.ofp_tcp_listen_port, OPENFLOW_PORT]

@@ -169,7 +169,7 @@ def client_options(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(urls: Sequence[str], cacert: str | None, as_json: bool, **arguments: Any) -> None:
         try:
-            command(ApiClient(",".join(urls), cacert, as_json), **arguments)
+            command(ApiClient(",".join(reversed(urls)), cacert, as_json), **arguments)  # a later one overrides
         except Refused as refusal:
             if as_json:
                 say_json(refusal.problem)

@@ -9,7 +9,7 @@ import click
 from ryu_app.admission.entry import Entry
 from ryu_app.cli.study_options import POLICY_HELP, retry_order_option
 from ryu_app.model.topology import load_network
-from ryu_app.plugins import find_policy, find_retry_order
+from ryu_app.plugins import find_policy, find_retry_order, split_lending
 from ryu_app.simulation.replay import Replay
 from ryu_app.simulation.trace import Event, Outage, in_order, load_trace
 
@@ -34,6 +34,9 @@ def simulate_command(
       pathfold simulate net.yaml trace.jsonl --policy greedy --jsonl
     """
     network = load_network(topology)
+    if policy:
+        policy, suffix = split_lending(policy)
+        lend = suffix if lend is None else lend
     replay = Replay(network, find_policy(policy) if policy else None, find_retry_order(retry_order), lend)
     outages: list[Outage] = []
     events = list(in_order(load_trace(trace, network, run_out=True, outages=outages), outages))

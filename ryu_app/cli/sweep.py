@@ -134,6 +134,8 @@ def _checked(networks: list[str], options: dict[str, Any]) -> Sweep:
     for name in sweep.matrices:
         if name not in networks:
             raise InputError("--matrix", unknown("network of this sweep", name, networks))
+        if name.lower().endswith((".yaml", ".yml")):
+            raise InputError("--matrix", f"{name} is a topology file, which has no demands; sweep the SNDlib network")
     if not 0 <= sweep.warm_up < sweep.duration:
         raise InputError("--warm-up", f"must be from 0 to below the duration, {sweep.duration:g}")
     sizes = len(networks) * len(sweep.traffic) * len(sweep.spreads) * len(sweep.loads) * len(sweep.policies)

@@ -14,13 +14,12 @@ from ryu_app.admission.policies import RetryOrder
 from ryu_app.model.errors import InputError
 from ryu_app.model.network import Network
 from ryu_app.model.request import Request
-from ryu_app.plugins import find_policy
+from ryu_app.plugins import find_policy, split_lending
 from ryu_app.simulation.replay import Replay
 from ryu_app.simulation.trace import Event
 
 GAP = 2e-3  # OPT_f is taken from above, to within this share, so no ratio flatters a policy
 _CURVE_POINTS = 400
-_LENDING = {"+lend": True, "+no-lend": False}
 
 
 class Point(NamedTuple):
@@ -67,12 +66,6 @@ def replay_under(policy: str, network: Network, retry_order: RetryOrder) -> Repl
     """Return a replay under the policy that ``--policy`` names, perhaps with "+lend". Raises InputError."""
     name, lend = split_lending(policy)
     return Replay(network, find_policy(name), retry_order, lend)
-
-
-def split_lending(policy: str) -> tuple[str, bool | None]:
-    """Return a policy's own name, and whether it is to lend; None leaves that to the topology."""
-    name, plus, suffix = policy.rpartition("+")
-    return (name, _LENDING[key]) if (key := plus + suffix.lower()) in _LENDING else (policy, None)
 
 
 def moments(events: Sequence[Event], count: int, start: float | None = None) -> list[float]:

@@ -15,7 +15,7 @@ from ryu_app import __version__
 from ryu_app.model.errors import InputError
 from ryu_app.model.network import Network
 from ryu_app.model.topology import load_network, parse_network
-from ryu_app.plugins import find_retry_order, source_digest
+from ryu_app.plugins import find_retry_order, source_digest, split_lending
 from ryu_app.simulation.adversary import ADVERSARIES
 from ryu_app.simulation.comparison import (
     Summary,
@@ -24,7 +24,6 @@ from ryu_app.simulation.comparison import (
     moments,
     optima,
     replay_under,
-    split_lending,
     summarize,
 )
 from ryu_app.simulation.importer import import_topology

@@ -97,7 +97,7 @@ def losing(api):
         return (pass_on if changes else following(None))(environ)
 
     with stand_in(first) as one, stand_in(second) as other:
-        yield "--url", other, "--url", one
+        yield "--url", one, "--url", other
 
 
 @pytest.mark.parametrize("body", [chain(None), {"ID": None, **chain(None)}, [chain(None, 1), chain("named", 2)]])

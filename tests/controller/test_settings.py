@@ -7,6 +7,7 @@ from oslo_config import cfg
 from ryu_app import InputError
 from ryu_app.listening import advertised_hosts, advertised_url
 from ryu_app.settings import default_state, read_settings
+from tests.running import serve
 
 
 def read(tmp_path, section="topology = net.yaml", *flags, **environment):
@@ -79,3 +80,9 @@ def test_each_topology_and_port_has_its_own_default_state():
     cases = ("/a/net.yaml", 8080), ("/b/net.yaml", 8080), ("/a/net.yaml", 8081), ("/a/../a/net.yaml", 8080)
     paths = [default_state(*case, {"XDG_STATE_HOME": "/state"}) for case in cases]
     assert len(set(paths)) == 3 and paths[0] == paths[3] and paths[0].startswith("/state/pathfold/net-")
+
+
+def test_a_database_given_as_the_topology_is_not_shown():
+    with serve("postgresql://me:secret@127.0.0.1/db") as controller:
+        assert controller.process.wait(90) == 2
+        assert "goes in --state" in controller.log() and "secret" not in controller.log()

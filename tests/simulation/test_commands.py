@@ -116,6 +116,8 @@ def largest_first(request):
 def test_plug_ins(monkeypatch, tmp_path):
     Path("my_plugin.py").write_text(PLUGIN)
     assert [ids for _, ids, _ in accepted("--policy my_plugin.py:Toll")] == [[], [], ["r3"], [], []]
+    lending = "simulate net.json trace.jsonl --jsonl --policy my_plugin.py:Toll"
+    assert run(f"{lending}+lend") == run(f"{lending} --lend") != run(lending)
     monkeypatch.syspath_prepend(tmp_path)
     assert accepted("--retry-order my_plugin:largest_first")[3] == (3.5, ["r2", "r3"], 140)
     assert "did you mean 'Toll'?" in refusal("simulate net.json trace.jsonl --policy my_plugin.py:Tol")
