@@ -19,6 +19,7 @@ _T = TypeVar("_T")
 # Seconds.
 _LOOK_INTERVAL = 0.25  # between looks at the others, while the leader is silent
 _SEARCH_INTERVAL = 0.05  # between two questions to one controller, while none leads
+_HEAD_START = 0.5  # for the first controller, so that it is chosen if unrelated ones both lead
 _ANSWER_TIMEOUT = 3.0  # for /healthz
 _ELECTION_TIMEOUT = 10.0  # that a change waits for a leader
 _READ_TIMEOUT = 3.0  # that a read does
@@ -90,12 +91,16 @@ class LeaderSearch:
         return deposed
 
     def _keep_asking(self) -> Iterator[tuple[Endpoint, _Verdict]]:
-        """Yield the controllers' answers as they come, so that a frozen one holds up no other."""
+        """Yield the controllers' answers as they come, so that a frozen one holds up no other for long."""
         answers, asked = queue.SimpleQueue[tuple[Endpoint, _Verdict]](), set[Endpoint]()
+        first_answered = threading.Event()
 
         def ask(endpoint: Endpoint, delay: float) -> None:
             time.sleep(delay)
+            if endpoint is not self._endpoints[0]:
+                first_answered.wait(_HEAD_START)
             answers.put((endpoint, _ask(endpoint)))
+            first_answered.set()
 
         while True:
             for endpoint in [each for each in self._endpoints if each not in asked]:

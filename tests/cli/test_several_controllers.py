@@ -122,7 +122,7 @@ def test_a_refused_repeat_says_that_the_first_try_may_have_counted(api, pathfold
 
 
 def test_one_url_does_not_repeat_a_change(api, pathfold, losing):
-    assert "may have taken effect" in pathfold("submit", "-", *losing[2:], request=chain(None), status=3).stderr
+    assert "may have taken effect" in pathfold("submit", "-", *losing[:2], request=chain(None), status=3).stderr
 
 
 def test_a_follower_leads_the_way_only_if_no_token_would_go_there(api, pathfold, monkeypatch):
@@ -154,3 +154,10 @@ def test_the_list_in_any_form_and_with_a_dead_controller(api, pathfold, monkeypa
     said = pathfold("list", "--url", form.format(dead, also_dead), status=3).stderr
     assert dead in said and also_dead in said and said.count("\n") == 1
     assert "--url: must be like" in pathfold("list", "--url", form.format(dead, "http://"), status=2).stderr
+
+
+def test_of_unrelated_controllers_the_last_url_is_called(api, pathfold):
+    heard = []
+    with stand_in(lambda environ: heard.append(environ["REQUEST_METHOD"]) or (200, {})) as earlier:
+        pathfold("submit", "-", "--url", earlier, "--url", api.url, request=chain("web"))
+    assert "POST" not in heard and api.get("/v1/requests/web")["state"] == "accepted"
