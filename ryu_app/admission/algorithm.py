@@ -167,8 +167,9 @@ class Algorithm:
 
     def _protect_again(self) -> None:
         """Give back what protection a failure has taken, where that can be done."""
-        for entry in self._protection.due():
-            self._protection.restore(entry)
+        while sum(map(self._protection.restore, self._protection.due())):
+            self._take_back()
+            self._taps.mend()
 
     def _callers(self, instances: frozenset[Instance]) -> list[Entry]:
         """Return the accepted entries whose walks pass through these function instances."""

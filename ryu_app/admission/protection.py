@@ -180,10 +180,11 @@ class Protection:
         found = [self._entries[each] for each, last in self.exposed.items() if not (last and self._holds(last))]
         return sorted(found, key=self._rank)
 
-    def restore(self, entry: Entry) -> None:
+    def restore(self, entry: Entry) -> bool:
         """Give an entry the detours that it lacks; or else a walk between the same stops that has them all.
 
         It was accepted already, so any price will do. If neither can be had, it gets what detours there are.
+        Return whether it moved, and so may have left room for others.
         """
         self._pause()
         ledger, search, (walk, had) = self._ledger, self._fitter.protected, _parts(entry)
@@ -205,6 +206,7 @@ class Protection:
             places = [*search.planner.lacking, *((r, None) for r, room in enumerate(ledger.room) if 0 <= room < most)]
             short = [(resource, cut, self._free(resource, cut)) for resource, cut in places]
             self.exposed[entry.id] = _Attempt(ledger.down, ledger.without_failover, short)
+        return bool(plan.obstacles) and entry.id not in self.exposed
 
     def forget_attempts(self) -> None:
         """Have every entry that lacks part of a backup tried again, as is due when a switch's limits have changed."""

@@ -36,7 +36,7 @@ from ryu_app.service.own_policy import GuardedPolicy
 from ryu_app.service.sandbox import Situation
 from ryu_app.service.switching import REFUSAL_CODES
 
-Mark = tuple[int, frozenset[int], bool, Instances]
+Mark = tuple[int, frozenset[int], bool, Instances, frozenset[str]]
 _SEQ = attrgetter("seq")
 _PROTECT_AT_ONCE = 8  # entries that one call tries to protect again
 LEFT_BY_POLICY = Reason("policy", "the policy leaves it waiting")
@@ -215,11 +215,12 @@ class LiveEngine(Engine):
     def mark(self) -> Mark:
         """Begin a call, and return the point to roll back to."""
         self.backlog.start_call()
-        return len(self.journal), self._ledger.down, self.retry_owed, self.instances
+        return len(self.journal), self._ledger.down, self.retry_owed, self.instances, self._ledger.without_failover
 
     def roll_back(self, mark: Mark) -> None:
         """Undo all changes since ``mark``."""
-        length, down, owed, instances = mark
+        length, down, owed, instances, without_failover = mark
+        self._set_without_failover(without_failover)
         undone = self.journal[length:]
         # Who returns to standby has lost its place in the backlog.
         self.retry_owed = owed or any(change.before and not change.before.accepted for change in undone)
@@ -264,12 +265,15 @@ class LiveEngine(Engine):
 
     def set_without_failover(self, switches: Iterable[str]) -> None:
         """Set which switches have no fast-failover groups, and move protected requests off them."""
-        if (names := frozenset(switches)) != self._ledger.without_failover:
+        self._set_without_failover(names := frozenset(switches))
+        if names:
+            self._protection.repair()
+
+    def _set_without_failover(self, names: frozenset[str]) -> None:
+        if names != self._ledger.without_failover:
             self._ledger.without_failover = names
             self._failures.clear()
             self.retry_owed = True
-        if names:
-            self._protection.repair()
 
     def restore_backup(self, had: Entry, backup: Backup, why: str) -> None:
         """Give ``backup`` to an entry that was restored with no detours. If that does not fit, ``why`` says so.
@@ -404,10 +408,12 @@ class LiveEngine(Engine):
         return []
 
     def _protect_again(self) -> None:
+        if not self._defers:
+            super()._protect_again()
+            return
         due = self._protection.due()
-        for entry in due[:_PROTECT_AT_ONCE] if self._defers else due:
-            self._protection.restore(entry)
-        self.retry_owed |= self._defers and len(due) > _PROTECT_AT_ONCE
+        moved = sum(map(self._protection.restore, due[:_PROTECT_AT_ONCE]))
+        self.retry_owed |= moved > 0 or len(due) > _PROTECT_AT_ONCE
 
     def _make_failures(self) -> FailedSearches:
         self.backlog = Backlog(self._search, self._ledger, self._entries, self._standby)

@@ -1,0 +1,215 @@
+"""Seeded calls that use every option at once, and the arithmetic that says whether their outcome is sound."""
+
+from collections import Counter
+from typing import NamedTuple
+
+import pytest
+
+from ryu_app.admission.quotas import Quota
+from ryu_app.service.keyring import Keyring
+from ryu_app.service.token_file import Token
+from ryu_app.store.base import Contents, NoStore, StoreError
+
+TRUNKS = ("s1-s2", "s2-s3", "s3-s4", "s4-s1", "s1-s3")
+CAPACITY = 40
+HOSTS = ("h1", "h2", "h3")
+CHAINS = ("", "a", "b", "a b", "r", "a r", "copy", "a copy", "copy b", "a copy r", "a | b", "nat", "b nat")
+PARTS = [
+    *(("link", name) for name in TRUNKS * 2),
+    *(("function", f"{name}@{server}") for name in ("a", "a", "b", "r", "copy") for server in ("m1", "m2")),
+]
+OPTIONS = {
+    "protect": (0.3, [True]),
+    "fail_open": (0.4, [["a"], ["a", "b", "r"]]),
+    "max_delay": (0.25, [3, 5, 8]),
+    "ttl": (0.2, [5, 15]),
+    "borrow": (0.1, [False]),
+    "symmetric": (0.1, [False]),
+    "avoid": (0.1, [[name] for name in TRUNKS]),
+}
+
+
+def topology(rng, lend):
+    functions = {"a": {"delay": 1}, "b": {}, "r": {"mode": "routed"}, "nat": {}, "copy": {"mode": "tap"}}
+    nodes = {f"s{n}": {"kind": "switch"} for n in (1, 2, 3, 4)} | {name: {"kind": "host"} for name in HOSTS}
+    nodes |= {name: {"kind": "server", "capacity": 70, "functions": dict(functions)} for name in ("m1", "m2")}
+    links = [{"ends": ends.split("-"), "capacity": CAPACITY, "delay": rng.choice((1, 1, 2))} for ends in TRUNKS]
+    links += [{"ends": ends.split(), "capacity": 1000} for ends in ("h1 s1", "h2 s3", "h3 s2", "m1 s2", "m2 s4")]
+    admission = {"policy": rng.choice(("greedy", "accstdby", "accstdby")), "lend": lend}
+    return {"nodes": nodes, "links": links, "admission": admission, "duplex": rng.choice(("shared", "full"))}
+
+
+def draw_body(rng, number):
+    body = {"from": rng.choice(("h1", "h1", "h3")), "chain": rng.choice(CHAINS), "bandwidth": rng.randint(2, 12)}
+    body |= {"benefit": rng.choice((0.1, 30, 1e6, 1e6)), "match": {"protocol": "udp", "dst_port": 1000 + number}}
+    if rng.random() < 0.08:
+        body["match"] = {"protocol": "udp", "dst_port": rng.choice((None, "1000-1100"))}
+    body |= {key: rng.choice(values) if rng.random() < share else None for key, (share, values) in OPTIONS.items()}
+    body["fail_open"] = [name for name in body["fail_open"] or () if name in body["chain"].split()] or None
+    return body
+
+
+class Call(NamedTuple):
+    kind: str
+    given: tuple = ()
+
+
+def draw_call(rng, number, active, down, drained):
+    weights = {"submit": 10, "depart": len(active) / 5, "update": 7 * bool(active), "reload": 1.2, "restart": 0.6}
+    weights |= {"fail": 3, "return": 1.3 * len(down), "drain": 1, "undrain": len(drained), "wait": 1, "quota": 0.6}
+    weights["groups"] = 0.7
+    [kind], body = rng.choices(list(weights), list(weights.values())), draw_body(rng, number)
+    if kind == "submit":
+        body["match"] = {key: value for key, value in body["match"].items() if value}
+        body |= {"id": f"r{number}", "to": "h2", "tenant": rng.choice((None, None, "red"))}
+        return Call(kind, ({key: value for key, value in body.items() if value is not None},))
+    if kind == "update":
+        keys = {*rng.sample(sorted(body), rng.randint(1, 3)), *["bandwidth"] * (rng.random() < 0.3)}
+        return Call(
+            kind,
+            (rng.choice(active), {key: body[key] for key in sorted(keys | {"fail_open"} if "chain" in keys else keys)}),
+        )
+    among = {
+        "depart": [(name,) for name in active],
+        "fail": PARTS,
+        "return": sorted(down),
+        "drain": [("node", "m1"), ("node", "m2"), *(("link", name) for name in TRUNKS)],
+        "undrain": sorted(drained),
+        "groups": [(), (), ("s2",), ("s4",)],  # the switches that have none
+        "quota": [(10,), (25,), (60,)],
+        "reload": [
+            *((link, "capacity", size) for link in range(5) for size in (CAPACITY // 2, CAPACITY)),
+            *((link, "delay", delay) for link in range(5) for delay in (1, 3)),
+            *((server, "capacity", size) for server in ("m1", "m2") for size in (25, 70)),
+            *((server, "copy", there) for server in ("m1",) for there in (None, {"mode": "tap"})),
+            *((server, "b", there) for server in ("m2",) for there in (None, {})),
+        ],
+    }
+    return Call(kind, rng.choice(among.get(kind, [()])))
+
+
+def change_topology(document, part, key, value):
+    if isinstance(part, int):
+        document["links"][part][key] = value
+    elif key == "capacity":
+        document["nodes"][part][key] = value
+    else:
+        functions = document["nodes"][part]["functions"] | {key: value}
+        document["nodes"][part]["functions"] = {name: each for name, each in functions.items() if each is not None}
+
+
+class Record(NoStore):
+    """A store in memory, which outlives its controllers. ``batches`` are the commits that no follower has seen."""
+
+    def __init__(self):
+        self.settings, self.rows, self.events, self.batches, self.full = {}, {}, [], [], False
+
+    def load(self):
+        return Contents(dict(self.settings), sorted(self.rows.values()), self.events[-5:])
+
+    def commit(self, batch):
+        if self.full:
+            raise StoreError("the disk is full")
+        self.settings |= batch.settings
+        self.rows = {seq: row for seq, row in self.rows.items() if seq not in batch.departed}
+        self.rows |= {row[0]: row for row in batch.requests}
+        self.events += batch.events
+        self.batches.append(batch)
+
+
+class OneTenant(Keyring):
+    """A token file with the tenant red, who may have ``most`` Mbit/s."""
+
+    most = 25
+
+    def __init__(self):
+        super().__init__("tokens")
+
+    def read(self):
+        return {"hash": Token("red", "tenant", Quota(frozenset(HOSTS), self.most), "hash")}
+
+
+def crossings(network, demand, nodes, links):
+    return [(network.link_resource[link, node], demand) for link, node in zip(links, nodes, strict=False)]
+
+
+def load_of(network, made):
+    """Return what a walk and its copies put on each resource."""
+    uses = [
+        use for path in (*made.segments, *(t.branch for t in made.taps if t.node)) for use in crossings(network, *path)
+    ]
+    uses += [(network.server_resource[at.node], at.demand) for at in (*made.stops[1:-1], *made.taps) if at.node]
+    load = Counter()
+    for resource, demand in uses:
+        load[resource] += demand
+    return load
+
+
+def under_cut(network, entry, cut):
+    """Return what a cut adds to an accepted entry's load, and to its delay, as the switches turn its packets back."""
+    load, delay, made = Counter(), 0, entry.realization
+    for detour in made.backup.detours if made.backup else ():
+        if cut in detour.protects:
+            demand, nodes, links = made.segments[detour.segment]
+            start, at, end = nodes.index(detour.nodes[0]), links.index(cut), nodes.index(detour.nodes[-1])
+            uses = crossings(network, demand, detour.nodes, detour.links)
+            uses += crossings(network, demand, nodes[start + 1 : at + 1], links[start:at])
+            if entry.request.symmetric and network.duplex == "shared":
+                uses += crossings(network, demand, nodes[at + 1 : end], links[at + 1 : end])
+            for resource, _ in uses:
+                load[resource] += demand
+            gained, saved = (*detour.links, *links[start:at] * 2), links[start:end]
+            delay += sum(network.links[x].delay for x in gained) - sum(network.links[x].delay for x in saved)
+    return load, delay
+
+
+def parts_of(made):
+    """Return the links, nodes and function instances of a walk, without its taps."""
+    return {
+        *(("link", link) for segment in made.segments for link in segment.links),
+        *(("node", node) for segment in made.segments for node in segment.nodes),
+        *(("function", f"{stop.function}@{stop.node}") for stop in made.stops[1:-1]),
+    }
+
+
+def check_walk(network, entry, made, out, body):
+    """Check that a walk, accepted or on loan, is one that ``body`` asks for, and keeps off what is ``out``."""
+    passed = [stop.function for stop in made.stops[1:-1]]
+    chains = [each.split() for each in body.get("chain", "").split("|")]
+    assert any(
+        passed == [name for name in chain if name != "copy" and name not in made.skipped]
+        and len(made.taps) == chain.count("copy")
+        for chain in chains
+    ), entry
+    assert {*made.skipped} <= {*body.get("fail_open", ())}, entry
+    assert (made.stops[0].node, made.stops[-1].node) == (body["from"], body["to"]), entry
+    assert {segment.demand for segment in made.segments} == {body["bandwidth"]}, entry
+    detours = made.backup.detours if made.backup else ()
+    links = {link for path in (*made.paths, *detours) for link in path.links}
+    taps = {part for tap in made.taps if tap.node for part in (("node", tap.node), ("function", f"copy@{tap.node}"))}
+    assert not out & (parts_of(made) | taps | {("link", link) for link in links}), entry
+    assert links.isdisjoint(body.get("avoid", ())), entry
+    delay = sum(network.links[link].delay for segment in made.segments for link in segment.links) + passed.count("a")
+    assert made.delay == delay, entry
+    if entry.accepted:
+        delay += max(0, *(under_cut(network, entry, cut)[1] for cut in TRUNKS))
+        assert bool(made.backup) == body.get("protect", False), entry
+    assert delay <= body.get("max_delay", delay), entry
+    for index, segment in enumerate(made.segments) if made.backup else ():
+        covered = {cut for each in detours if each.segment == index for cut in each.protects}
+        assert {*segment.links} & {*TRUNKS} <= {*covered, *made.backup.unprotected}, entry
+
+
+def check_loads(engine, most_for_red):
+    """Check the ledgers against the entries, and that nothing is overloaded under any one cut."""
+    network, entries = engine.network, list(engine.entries.values())
+    accepted, borrowers = [e for e in entries if e.accepted], [e for e in entries if e.borrowed]
+    firm = sum((load_of(network, entry.realization) for entry in accepted), Counter())
+    lent = sum((load_of(network, entry.borrowed) for entry in borrowers), Counter())
+    cuts = [sum((under_cut(network, entry, cut)[0] for entry in accepted), Counter()) for cut in TRUNKS]
+    for at, (resource, *booked) in enumerate(zip(network.resources, engine.loads, engine.borrowed_loads, strict=True)):
+        assert booked == pytest.approx([firm[at] + max(cut[at] for cut in cuts), lent[at]]), resource
+        assert sum(booked) <= resource.capacity + 1e-9, resource
+    held, on_loan = (sum(max(e.request.demands) for e in some if e.request.tenant) for some in (accepted, borrowers))
+    assert not on_loan or held + on_loan <= most_for_red
+    return held
