@@ -181,7 +181,7 @@ class Algorithm:
         return callers
 
     def _take_back(self) -> list[Entry]:
-        """Move those that skip a function back through it, if it is up. Return those that moved.
+        """Move those that skip a function back through it, if it is up, in the order of retry. Return who moved.
 
         They were accepted already, so any price will do. One that finds no room stays as it is until the next retry.
         """
@@ -192,6 +192,7 @@ class Algorithm:
             self._skipping[entry.id] = instances if fit.gave_up else None
             return fit
 
+        due = []
         for request_id in [each for each, settled in self._skipping.items() if settled is not instances]:
             self._pause()
             entry = self._entries.get(request_id)
@@ -199,8 +200,12 @@ class Algorithm:
                 del self._skipping[request_id]
             elif instances.must_skip(entry.request) >= len(entry.realization.skipped):
                 self._skipping[request_id] = instances
-            elif self._move(entry, entry.displaced_by(_RETURNED), search):
-                moved.append(self._entries[request_id])
+            else:
+                due.append(entry)
+        for entry in sorted(due, key=self._standby.rank):
+            self._pause()
+            if self._move(entry, entry.displaced_by(_RETURNED), search):
+                moved.append(self._entries[entry.id])
         return moved
 
     def _users(self, resources: frozenset[int]) -> list[Entry]:

@@ -133,3 +133,13 @@ def test_with_room_for_all_each_request_has_a_word_of_its_chain_with_the_fewest_
                 assert ([stop.function for stop in made.stops[1:-1]], list(made.skipped)) in options
                 assert len(made.skipped) == min(len(skipped) for _, skipped in options)
                 assert {f"{stop.function}@{stop.node}" for stop in made.stops[1:-1]} <= up
+
+
+@pytest.mark.parametrize("order", [("poor", "rich"), ("rich", "poor")])
+def test_a_function_that_returns_goes_first_to_whoever_is_retried_first(order):
+    engine = Engine(network(m1=["ids"]), "greedy")
+    engine.set_down(["ids@m1"])
+    for name in order:
+        engine.arrive(wish(name, "ids", 60, fail_open=["ids"], benefit={"poor": 100, "rich": 900}[name]))
+    engine.set_down([])
+    assert (walk(engine, "rich"), walk(engine, "poor")) == (["ids@m1"], ["-ids"])

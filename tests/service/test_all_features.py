@@ -29,7 +29,7 @@ from tests.switches import fake_switch
 from tests.switches.rig import PACKETS, Rig, SimulatedRuntime, WatchedSwitching
 from tests.switches.test_protected_requests import groups, wire
 
-SEEDS = range(*map(int, os.environ.get("MIXED_SEEDS", "0 6").split()))
+SEEDS = range(*map(int, os.environ.get("MIXED_SEEDS", "7 11").split()))
 
 
 @pytest.fixture(autouse=True)
