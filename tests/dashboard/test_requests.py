@@ -122,7 +122,7 @@ def test_the_form_builds_a_chain_quotes_it_and_shows_a_refusal(dashboard, api):
     dashboard.tab("New request")
     for name in ("firewall", "Open a group", "ids", "| or", "dpi", "Close the group", "? optional"):
         dashboard.button(name).click()
-    expect(dashboard["[name=chain]"]).to_have_value("firewall (ids | dpi)?")
+    expect(dashboard["#request-form [name=chain]"]).to_have_value("firewall (ids | dpi)?")
     dashboard.button("Quote").click()
     expect(dashboard["#answer"]).to_contain_text("It would be accepted, at price 0 against benefit 50")
     expect(dashboard["#walk.quoted .hop"]).to_have_count(2)
@@ -136,7 +136,7 @@ def test_the_form_builds_a_chain_quotes_it_and_shows_a_refusal(dashboard, api):
     dashboard.button("Submit").click()
     expect(dashboard["#answer"]).to_have_text("chain: unknown function 'firewal'; did you mean 'firewall'?")
     expect(dashboard["[aria-invalid]"]).to_have_value("firewal")
-    expect(dashboard["[name=chain]"]).to_be_focused()
+    expect(dashboard["#request-form [name=chain]"]).to_be_focused()
     assert api.states() == {}
 
 

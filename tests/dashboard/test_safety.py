@@ -32,8 +32,8 @@ def test_html_in_names_stays_text(dashboard, tmp_path):
         dashboard.open(api)
         assert dashboard.marks()[SERVER]["label"] == SERVER
         dashboard.fill(id=REQUEST, bandwidth=300, benefit=1000)
-        dashboard["[name=from]"].select_option(HOST)
-        dashboard["[name=to]"].select_option("h2")
+        dashboard["#request-form [name=from]"].select_option(HOST)
+        dashboard["#request-form [name=to]"].select_option("h2")
         dashboard.button(FUNCTION).click()
         dashboard.button("Submit").click()
         shows("#answer", f"{HOST} → {FUNCTION} on {SERVER} → h2")

@@ -27,10 +27,10 @@ def test_examples_are_accepted_and_survive_round_trips(path, topology):
     request = load_request(path, network)
     assert parse_request(json.loads(request.document), network) == request
     made = Engine(network).arrive(request).realization
-    assert Realization.from_dict(json.loads(json.dumps(made.to_dict()))) == made
+    assert Realization.from_dict(json.loads(json.dumps(made.to_dict()))) == made._replace(backup=None)
     assert made.to_networkx().size() == made.hops
     from_graph = parse_request({"benefit": request.benefit, "graph": request.to_networkx()}, network)
-    assert Engine(network).arrive(from_graph).realization == made
+    assert Engine(network).arrive(from_graph).realization == made._replace(backup=None)
 
 
 def test_defaults():

@@ -30,7 +30,7 @@ def test_a_format_1_file_opens_whole(path, migrated):
             store.load()
             store.commit(Batch({}, [], [], []))
     with closing(Service(lambda stored: stored, open_store(path), WireConstraints)) as service:
-        _, entries, _, moment = service.snapshot()
+        _, entries, _, moment, *_ = service.snapshot()
         assert [entry.id for entry in entries if entry.accepted] == ["plain", "web", "backup", "natted"]
         assert [(entry.id, entry.displaced) for entry in entries if not entry.accepted] == [
             *[("private", True), ("größer", False), ("refused", True)]
