@@ -322,7 +322,9 @@ class Wired(Controller, Rig):
         return WatchedSwitching(self.runtime, PACKETS, self._audit_interval)
 
     def set_without_groups(self, switches):
-        """These switches all have them."""
+        """These all have groups. The ones that are named get a table that is all but full instead."""
+        for name, switch in self.switches.items():
+            switch.capacity = len(switch.rules()) + 3 if name in switches else 10**9
 
     def set_up(self, part, up):
         kind, name = part
@@ -360,11 +362,17 @@ class Packets:
         if kind != fake_switch.FLOW_MOD or self.rig.rng.random() < 0.7:
             return
         self.look()
-        fake = wire(self.rig)
+        fake, load = wire(self.rig), Counter()
+        by_dpid = {switch.dpid: switch for switch in self.rig.switches.values()}
         for name, flow in self.guarded.items():
+            fake.crossed = []
             if (journey := self.send(fake, flow)).host:
                 assert journey.host == "h2" and tuple(journey.functions) in self.chains[name], (name, journey)
                 self.delivered += 1
+                dpid, meter = journey.meters[0]
+                for resource in {fake.network.link_resource[crossing] for crossing in fake.crossed}:
+                    load[resource] += int.from_bytes(by_dpid[dpid].meters[meter][1][4:8]) / 1000
+        assert len(fake.cut) > 1 or max(load.values(), default=0) <= mixed.CAPACITY, load
 
 
 @pytest.mark.parametrize("seed", SEEDS[::2])
@@ -384,6 +392,7 @@ def test_packets_follow_their_chains_and_no_rule_is_left(seed):
             check_entries(rig, bodies)
         for part in mixed.PARTS:
             rig.set_up(part, True)
+        rig.set_without_groups(())
         rig.run(3)
         assert rig.run(200, lambda: rig.at_rest() and not rig.state.outages.down and rig.exact()), rig.difference
         packets.look()
