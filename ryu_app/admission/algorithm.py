@@ -10,7 +10,7 @@ from ryu_app.admission.conditions import Conditions
 from ryu_app.admission.constraints import Constraints
 from ryu_app.admission.entry import Change, Entry, Reason
 from ryu_app.admission.exact_sum import ExactSum
-from ryu_app.admission.failed_searches import FailedSearches
+from ryu_app.admission.failed_searches import FailedSearch, FailedSearches
 from ryu_app.admission.fitting import NO_FIT, Fit, Fitter
 from ryu_app.admission.instances import Instances
 from ryu_app.admission.ledger import Ledger
@@ -183,17 +183,25 @@ class Algorithm:
     def _take_back(self) -> list[Entry]:
         """Move those that skip a function back through it, if it is up, in the order of retry. Return who moved.
 
-        They were accepted already, so any price will do. One that finds no room stays as it is until the next retry.
+        They were accepted already, so any price will do. One that finds no room stays as it is until a retry has more.
         """
         instances, moved = self._ledger.instances, []
 
         def search(entry: Entry) -> Fit:
-            fit = self._fitter.fit(entry, self._narrow(entry.request) or entry.request, Budget(), math.inf)
+            request = self._narrow(entry.request) or entry.request
+            fit = self._fitter.fit(entry, request, Budget(), math.inf)
             self._skipping[entry.id] = instances if fit.gave_up else None
+            if request is entry.request and not (fit.realization or fit.gave_up or fit.vetoes or request.protect):
+                assert entry.realization
+                self._skipping[entry.id] = failure = FailedSearch(entry, fit, 0, self._ledger, self._search)
+                failure.count_as_free(entry.realization.uses(self.network))
             return fit
 
+        def stays(known: Instances | FailedSearch | None) -> bool:
+            return known is instances or (isinstance(known, FailedSearch) and known.holds(self._ledger, self._entries))
+
         due = []
-        for request_id in [each for each, settled in self._skipping.items() if settled is not instances]:
+        for request_id in [each for each, known in self._skipping.items() if not stays(known)]:
             self._pause()
             entry = self._entries.get(request_id)
             if not (entry and entry.realization and entry.realization.skipped):
@@ -249,6 +257,8 @@ class Algorithm:
         self._conditions.move(moved)
         self._protection.track(request_id, moved)
         self._taps.note(request_id, moved)
+        if fit.realization.skipped:
+            self._skipping[request_id] = None
         self._entries[request_id] = moved
         if self._on_change:
             self._on_change(Change(request_id, entry, displaced))
@@ -269,7 +279,8 @@ class Algorithm:
         self.policy = policy
         self._on_change = on_change
         self._entries: dict[str, Entry] = {}
-        self._skipping: dict[str, Instances | None] = {}  # by id: the instances under which it need not move back
+        # By id: the instances under which it need not move back, or the search that found no room for that.
+        self._skipping: dict[str, Instances | FailedSearch | None] = {}
         self._standby = StandbyQueue(retry_order)
         self._ledger = Ledger(network, policy.price)
         self._search = ProductSearch.under(network, self._ledger)

@@ -60,6 +60,13 @@ class FailedSearch:
         )
         self._resources, self._wanted = array("i", short), array("q", short.values())
 
+    def count_as_free(self, uses: Iterable[tuple[int, float]]) -> None:
+        """Allow for the entry's own uses, which were off the ledger during the search and are on it afterwards."""
+        place = {resource: index for index, resource in enumerate(self._resources)}
+        for resource, demand in uses:
+            if resource in place:
+                self._wanted[place[resource]] -= to_units(demand)
+
     def holds(self, ledger: Ledger, entries: Mapping[str, Entry]) -> bool:
         """Return whether the search would still fail."""
         return not (

@@ -143,3 +143,18 @@ def test_a_function_that_returns_goes_first_to_whoever_is_retried_first(order):
         engine.arrive(wish(name, "ids", 60, fail_open=["ids"], benefit={"poor": 100, "rich": 900}[name]))
     engine.set_down([])
     assert (walk(engine, "rich"), walk(engine, "poor")) == (["ids@m1"], ["-ids"])
+
+
+def test_one_that_found_no_room_to_move_back_is_searched_again_only_once_there_is_some(monkeypatch):
+    engine = Engine(network(m1=["ids", "nat"]), "greedy")
+    engine.arrive(wish("in the way", "nat", 30))
+    engine.arrive(wish("stays", "nat", 20))
+    engine.set_down(["ids@m1"])
+    engine.arrive(wish("skips", "nat ids", 40, fail_open=["ids"]))  # it will need the room that it has itself
+    engine.set_down([])
+    engine.arrive(wish("elsewhere", ""))
+    with monkeypatch.context() as patch:
+        patch.setattr(engine._fitter, "fit", lambda *given: pytest.fail("it was searched in vain"))
+        engine.depart("elsewhere")
+    engine.depart("in the way")
+    assert walk(engine, "skips") == ["nat@m1", "ids@m1"]
