@@ -105,9 +105,8 @@ def upgrade(framework, new_tree):
     with start_lab(TOPOLOGY, framework) as lab, ExitStack() as stack, ThreadPoolExecutor(1) as pool:
 
         def states():
-            return {
-                s["id"]: (s["state"], s["installed"], s["realization"]) for s in lab.get("/v1/requests")["requests"]
-            }
+            found = lab.get("/v1/requests")["requests"]  # the older release gives no delay
+            return {s["id"]: (s["state"], s["installed"], {"delay": 0} | (s["realization"] or {})) for s in found}
 
         def ready():
             with suppress(OSError):

@@ -66,6 +66,11 @@ def _rows(history):
     return (row for commit in history.commits for row in commit.rows)
 
 
+def _timed(walk):
+    """The record leaves out a delay of 0."""
+    return walk and {"delay": 0} | walk
+
+
 def _lost(history):
     recorded = defaultdict(list)
     for _, name, standing in _rows(history):
@@ -79,7 +84,7 @@ def _lost(history):
         if call.method == "POST" and call.status in ACKNOWLEDGED:
             present.add(call.id)
             walks = [standing.get("realization") for standing in recorded[call.id] if standing is not None]
-            if not walks or (call.realization and walks[-1] != call.realization):
+            if not walks or (call.realization and _timed(walks[-1]) != _timed(call.realization)):
                 yield f"{call.id} is not on record as it was acknowledged"
         elif call.method == "DELETE":
             if call.status == 404 and call.id in present - ending:
