@@ -75,33 +75,12 @@ class Algorithm:
         return fit
 
     def _retry(self, displaced_only: bool = False) -> list[Entry]:
-        """For all r in L: Route(r). One pass is enough, since an accept makes nobody else's chances better.
+        """For all r in L: Route(r). One pass is enough, since an accept makes nobody else's chances better."""
+        accepted = self._make_good(displaced_only) + self._route_waiting(displaced_only)
+        return accepted + self._share_backups() if any(entry.request.protect for entry in accepted) else accepted
 
-        Before it, the displaced go back to the instances they had, so that none takes another's.
-        """
-        self._take_back()
-        accepted = [self._route(entry, same_stops=True) for entry in self._worth_trying(displaced_only=True)]
-        if self._taps.wanting:  # a displaced flow comes before a copy, and a copy before a request never served
-            accepted += [self._route(entry) for entry in self._worth_trying(displaced_only=True)]
-            self._taps.mend()
-        if (
-            self._protection.exposed and not displaced_only
-        ):  # service comes before protection, and that before newcomers
-            accepted += [self._route(entry) for entry in self._worth_trying(displaced_only=True)]
-            self._protect_again()
-        accepted += [self._route(entry) for entry in self._worth_trying(displaced_only)]
-        found = [entry for entry in accepted if entry]
-        return found + self._share_backups() if any(entry.request.protect for entry in found) else found
-
-    def _share_backups(self) -> list[Entry]:
-        """The one exception: the room of a new backup is free to others. So try the protected requests in L again."""
-        accepted: list[Entry] = []
-        while self._conditions.count("protect") > len(self._protection.ids):
-            routed = [self._route(entry) for entry in self._worth_trying(displaced_only=False) if entry.request.protect]
-            if not any(routed):
-                break
-            accepted += filter(None, routed)
-        return accepted
+    def _route_waiting(self, displaced_only: bool, same_stops: bool = False) -> list[Entry]:
+        return [routed for entry in self._worth_trying(displaced_only) if (routed := self._route(entry, same_stops))]
 
     # The speed-ups, which change no decision. The other is ``_failures``, which remembers searches that failed.
 
@@ -165,11 +144,36 @@ class Algorithm:
             ]
         return list({entry.id: entry for entry in moved}.values())
 
+    def _make_good(self, displaced_only: bool) -> list[Entry]:
+        """Give back what failures have taken, before a request that was never served is tried. Return those accepted.
+
+        The displaced first go back to the instances they had, so that none takes another's. Their service also comes
+        before a tap's copy and before a backup.
+        """
+        self._take_back()
+        accepted = self._route_waiting(displaced_only=True, same_stops=True)
+        if self._taps.wanting:
+            accepted += self._route_waiting(displaced_only=True)
+            self._taps.mend()
+        if self._protection.exposed and not displaced_only:
+            accepted += self._route_waiting(displaced_only=True)
+            self._protect_again()
+        return accepted
+
     def _protect_again(self) -> None:
         """Give back what protection a failure has taken, where that can be done."""
-        while sum(map(self._protection.restore, self._protection.due())):
-            self._take_back()
-            self._taps.mend()
+        for entry in self._protection.due():
+            self._protection.restore(entry)
+
+    def _share_backups(self) -> list[Entry]:
+        """Try the protected requests in L again: the room of a new backup is free to theirs, which one pass misses."""
+        accepted: list[Entry] = []
+        while self._conditions.count("protect") > len(self._protection.ids):
+            routed = [self._route(entry) for entry in self._worth_trying(displaced_only=False) if entry.request.protect]
+            if not any(routed):
+                break
+            accepted += filter(None, routed)
+        return accepted
 
     def _callers(self, instances: frozenset[Instance]) -> list[Entry]:
         """Return the accepted entries whose walks pass through these function instances."""
