@@ -117,7 +117,9 @@ def test_a_lost_answer_is_settled_or_called_unknown(pair):
 
 
 def test_without_the_database_the_rules_stay_and_service_resumes(pair, postgres):
-    name = pair.submit(pair.roles()[0])
+    leader, follower = pair.roles()
+    name = pair.submit(leader)
+    eventually(lambda: follower.call("GET", f"/v1/requests/{name}")[0] == 200)  # it reads a little behind
     changes = pair.changes()
     postgres.stop()
     try:
