@@ -150,6 +150,11 @@ class Lab(RunningLab):
     def vsctl(self, *words):
         return self.run(self.beside_switches(), "ovs-vsctl", *words).stdout
 
+    def redial_soon(self):
+        """Have a switch that loses its controller call again after a second, not after up to eight."""
+        for bridge in self.bridges.values():
+            self.vsctl("set", "controller", bridge, "max_backoff=1000")
+
     def ofctl(self, command, node, *words):
         return self.run(self.beside_switches(), "ovs-ofctl", "-OOpenFlow13", command, self.bridges[node], *words).stdout
 

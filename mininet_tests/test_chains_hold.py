@@ -27,8 +27,7 @@ TOPOLOGY = topology(
 @pytest.fixture(scope="module")
 def shared_lab(framework):
     with start_lab(TOPOLOGY, framework) as lab:
-        for bridge in lab.bridges.values():  # call again after a second, not after up to eight
-            lab.vsctl("set", "controller", bridge, "max_backoff=1000")
+        lab.redial_soon()
         lab.idle_tables = lab.tables()
         yield lab
 

@@ -26,8 +26,7 @@ TOPOLOGY = {
 @pytest.fixture(scope="module")
 def shared(ryu):
     with start_lab(TOPOLOGY, ryu, {"PATHFOLD_AUDIT_INTERVAL": "1"}) as lab:
-        for node in lab.bridges:
-            lab.vsctl("set", "controller", lab.bridges[node], "max_backoff=1000")
+        lab.redial_soon()
         yield lab, lab.tables()
 
 

@@ -21,10 +21,11 @@ from ryu_app.service.live_engine import LiveEngine
 from ryu_app.service.records import to_record
 from ryu_app.service.service import Service
 from ryu_app.service.state import State
-from ryu_app.service.switching import WITHOUT_FAILOVER, Switching
+from ryu_app.service.switching import WITHOUT_FAILOVER
 from ryu_app.store.pg_tables import News
 from tests.rules.fake_table import Packet
 from tests.service import mixed_calls as mixed
+from tests.service.told import Told
 from tests.switches import fake_switch
 from tests.switches.rig import PACKETS, Rig, SimulatedRuntime, WatchedSwitching
 from tests.switches.test_protected_requests import groups, wire
@@ -42,21 +43,6 @@ def no_real_time(monkeypatch, caplog):
     monkeypatch.setattr(cold_start, "ONE_BY_ONE", 2)
     yield
     assert not [record.exc_text for record in caplog.get_records("call") if record.exc_info]
-
-
-class Told(Switching):
-    """Keeps what it has been told to have."""
-
-    def start(self, listener):
-        self.listener = listener
-
-    def load(self, network, entries):
-        self.entries = {entry.id: entry for entry in entries}
-        return {}
-
-    def apply(self, changes):
-        self.entries = {name: e for name, e in (self.entries | {c.id: c.after for c in changes}).items() if e}
-        return {}
 
 
 class Controller:

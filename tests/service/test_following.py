@@ -14,10 +14,10 @@ from ryu_app.service import following
 from ryu_app.service.exceptions import NotLeaderError, UnavailableError
 from ryu_app.service.records import to_record
 from ryu_app.service.service import Service
-from ryu_app.service.switching import Switching
 from ryu_app.store.base import EVENT_HISTORY
 from ryu_app.store.postgres import PostgresStore
 from tests.running import eventually
+from tests.service.told import Told
 from tests.switches.rig import TRIANGLE, wish
 
 _FUNCTIONS = {"f": {}, "g": {"delay": 1}, "sensor": {"mode": "tap"}}
@@ -33,22 +33,6 @@ BUSY = {
 OPTIONS = {"protect": True, "fail_open": ["f"], "max_delay": 50, "ttl": 10**6, "borrow": False, "tenant": "red"}
 
 
-class Switches(Switching):
-    """Keeps what it has been told to have."""
-
-    def start(self, listener):
-        self.listener = listener
-
-    def load(self, network, entries):
-        self.entries = {entry.id: entry for entry in entries}
-        return {}
-
-    def apply(self, changes):
-        for request_id, _, after in changes:
-            self.entries[request_id] = after
-        return {}
-
-
 @pytest.fixture
 def start(database):
     with ExitStack() as services:
@@ -57,7 +41,7 @@ def start(database):
             store = PostgresStore(url, timeout=30)
             store.address = f"http://{name}"
             read = lambda previous: parse_network(topology, previous=previous)  # noqa: E731
-            return services.enter_context(closing(Service(read, store, WireConstraints, Switches())))
+            return services.enter_context(closing(Service(read, store, WireConstraints, Told())))
 
         yield start_one
 
@@ -69,7 +53,7 @@ def leads(service):
 def everything(service):
     def look():
         state, engine = service._state, service._state.engine
-        wired = {name: to_record(e) for name, e in service.switching.entries.items() if e and e.placed}
+        wired = {name: to_record(e) for name, e in service.switching.entries.items() if e.placed}
         return {
             "entries": [to_record(entry) for entry in engine.arrived_after(0)],
             "standby": [entry.id for entry in engine.standby],
