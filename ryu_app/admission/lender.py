@@ -32,6 +32,9 @@ _MEMORY = 0.5  # passes of the estimator over which its prices are averaged
 _DEAR = 1.3  # a loan is recalled for others' sake once its way costs this many times its benefit,
 _RECALLS = 0.18  # while recalls of all kinds stay under this many an event,
 _SAVED = 20  # of which no more than this many are saved up
+_GRACE = 4  # once there have been this many recalls too many,
+_MARGIN = 0.005  # each further one keeps this share of every resource from new loans,
+_WIDEST = 0.1  # up to this share in all
 _REVIEWS = 3  # loans that are looked at for each event
 _FEW = 8  # with no more applicants than this, whoever fits gets a loan
 _PER_EVENT = 100  # applicants that the prefilter reads for each event, on average
@@ -66,6 +69,7 @@ class Lender:
         self._queries: dict[str, tuple[Request, Query]] = {}
         self._unreviewed: list[str] = []
         self._spare_recalls, self._counted = 0.0, (0, 0)  # as of these events and recalls
+        self._margin = np.zeros_like(self._room)  # idle, so that an accept need not recall a loan
         self._behind = False  # the estimator has more to do
         self._studied_at = self._offered_at = self._gave_away_at = -1  # by ``loans.changes``
 
@@ -123,6 +127,8 @@ class Lender:
         loans = self._loans
         free = quiet or len(loans.applicants) <= _FEW
         self._review(free)
+        excess = 0 if free else max(-self._spare_recalls - _GRACE, 0)
+        self._margin[:] = self._capacity * (_MARGIN * excess)
         untried = list(loans.untried)
         recalled = [each for each in untried if loans.applicants[each].loan]
         for request_id in recalled if (everyone := self._round_is_due(quiet)) else untried:
@@ -139,7 +145,7 @@ class Lender:
         loans, (events, recalls) = self._loans, self._counted
         self._counted, events = (loans.events, loans.recalls), loans.events - events
         spare = self._spare_recalls + _RECALLS * events - (loans.recalls - recalls)
-        self._spare_recalls = spare = min(max(spare, -_SAVED), _SAVED)
+        self._spare_recalls = spare = min(max(spare, -_GRACE - _WIDEST / _MARGIN), _SAVED)
         if free or spare < 1:
             return
         self._refresh()
@@ -192,6 +198,7 @@ class Lender:
             self._queries.clear()
         np.subtract(self._firm_room, self._lent, out=self._room)
         self._price[:] = self._floor + _TOP * self._worth * np.exp(self._room * -_STEEPNESS / self._capacity)
+        self._room -= np.clip(self._room, 0, self._margin)
 
     def _query(self, request: Request) -> Query:
         known = self._queries.get(request.id)

@@ -13,6 +13,7 @@ from ryu_app.admission.ledger import to_units
 from ryu_app.admission.place_first import PlaceFirst
 from ryu_app.cli.simulate import simulate_command
 from ryu_app.model.delays import within_bound
+from ryu_app.simulation.importer import import_topology
 from ryu_app.simulation.replay import Replay
 from ryu_app.simulation.trace import parse_trace
 from ryu_app.simulation.workload import Workload, random_trace
@@ -133,6 +134,23 @@ def test_loans_fill_an_overloaded_link_with_the_best_and_always_the_same():
         taken = min(room, request.demands[0])
         room, best = room - taken, best + taken * request.density
     assert engine.benefit < 0.7 * best < 0.9 * best < engine.benefit + engine.borrowed_benefit
+
+
+def test_loans_leave_a_margin_where_accepts_would_recall_them_too_often(monkeypatch):
+    network = parse_network(import_topology("polska", seed=1) | {"admission": {"lend": True}})
+    events = parse_trace(random_trace(network, Workload(spread=100), active=102, duration=8, seed=1), network)
+
+    def recalls_and_benefit():
+        replay, recalls, benefit = Replay(network), 0, 0
+        for event in events:
+            replay.step(event)
+            recalls, benefit = recalls + len(replay.recalled), benefit + replay.engine.borrowed_benefit
+        return recalls / len(events), benefit
+
+    recalls, benefit = recalls_and_benefit()
+    monkeypatch.setattr("ryu_app.admission.lender._WIDEST", 0)
+    unchecked, most = recalls_and_benefit()
+    assert recalls <= 0.2 < unchecked and benefit > 0.85 * most
 
 
 def test_simulate_lists_loans_and_recalls(tmp_path):
