@@ -70,9 +70,11 @@ class Ledger:
         """Put (resource, demand) uses on the resources, or with ``sign`` -1 take them off."""
         if self.frozen:
             return
-        used, touched = self.used, set()
+        used, touched, last, units = self.used, set(), None, 0
         for resource, demand in uses:
-            used[resource] += sign * round(demand * UNITS)
+            if demand is not last:  # a segment's uses share theirs
+                last, units = demand, sign * round(demand * UNITS)
+            used[resource] += units
             touched.add(resource)
         self._refresh(touched, rising=sign > 0)
 

@@ -22,7 +22,7 @@ from ryu_app.model.delays import timed, to_nanoseconds
 from ryu_app.model.errors import LimitError
 from ryu_app.model.network import Network
 from ryu_app.model.prgraph import PrEdge, PrGraph, PrVertex, Unrolled
-from ryu_app.model.realization import Realization, Segment, Tap, shared_stop
+from ryu_app.model.realization import Realization, Segment, Stop, Tap, shared_stop
 from ryu_app.model.request import Request
 from ryu_app.model.tap_graphs import copy_demand, without_taps
 
@@ -189,7 +189,10 @@ class ProductSearch:
     def fold(self, graph: PrGraph, path: ProductPath) -> Realization:
         """Return the realization that a product path stands for."""
         vertices, edges, (_, layers, _) = graph
-        stops, segments, skipped, taps = [], list[Segment](), list[str](), list[Tap]()
+        stops: list[Stop] = []
+        segments: list[Segment] = []
+        skipped: list[str] = []
+        taps: list[Tap] = []
         before: tuple[int, ...] = ()  # the arcs of the segment up to its last tap
         for layer, head, arcs in path.steps:
             edge = edges[layers[layer % len(layers)][2]]
