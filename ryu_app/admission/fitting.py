@@ -244,7 +244,8 @@ class Fitter:
             return (Fit(realization, answer) if budget.final or budget.spent <= budget.limit else _GAVE_UP), []
         ends = {0: graph.vertices[0], len(realization.segments): graph.vertices[-1]}
         movable = [stop for stop in answer.stops if stop not in ends or len(ends[stop].at) > 1]
-        culprits = [self._search.placement(graph, path, stop, realization.stops[stop].node) for stop in movable]
+        placements = self._search.placements(graph, path, realization.stops)
+        culprits = [placements[stop] for stop in movable]
         layers = [layer for layer, _, _ in path.steps if layer < len(graph.unrolled.layers)]
         if answer.chain and len(graph.unrolled.layers) > len(layers):
             culprits += [(layer, WHOLE_LAYER) for layer in layers]

@@ -213,11 +213,12 @@ class ProductSearch:
         made = Realization(path.weight, (source, *stops), tuple(segments), 0, tuple(taps), tuple(skipped))
         return timed(self.network, made)
 
-    def placement(self, graph: PrGraph, path: ProductPath, stop: int, node: str) -> Ban:
-        """Return the ban that keeps a path's ``stop``-th stop off ``node``."""
+    def placements(self, graph: PrGraph, path: ProductPath, stops: Sequence[Stop]) -> list[Ban]:
+        """Return, for each of a path's stops, the ban that keeps it off its node."""
         vertices, _, (states, layers, _) = graph
         heads = [layers[layer][1] for layer, _, _ in path.steps if layer < len(layers)]
-        return ~[0, *(state for state in heads if not vertices[states[state]].tap)][stop], self._node[node]
+        passed = [0, *(state for state in heads if not vertices[states[state]].tap)]
+        return [(~state, self._node[stop.node]) for state, stop in zip(passed, stops, strict=True)]
 
     def resource_of(self, ban: Ban) -> int:
         """Return the resource that one use of an overload takes."""

@@ -8,6 +8,7 @@ from typing import Any
 from ryu_app.admission._search import Query
 from ryu_app.admission.entry import Entry
 from ryu_app.admission.policies import RetryOrder
+from ryu_app.model.request import Request
 
 
 class StandbyQueue:
@@ -18,13 +19,15 @@ class StandbyQueue:
         self._keys: list[tuple[Any, ...]] = []
         self.entries: list[Entry] = []
         self.queries: list[Query | None] = []
+        self._ordered: dict[int, tuple[Request, Any]] = {}  # by seq, since ``order`` may read a whole pr-graph
 
     def _key(self, entry: Entry) -> tuple[Any, ...]:
-        return not entry.displaced, self.order(entry.request), entry.seq
+        return not entry.displaced, *self.rank(entry)
 
     def rank(self, entry: Entry) -> tuple[Any, ...]:
         """Return the key that orders entries that are displaced together."""
-        return self.order(entry.request), entry.seq
+        known = self._ordered.get(entry.seq)
+        return known[1] if known and known[0] is entry.request else self.order(entry.request), entry.seq
 
     @property
     def displaced(self) -> int:
@@ -42,6 +45,7 @@ class StandbyQueue:
         self._keys.insert(index, key)
         self.entries.insert(index, entry)
         self.queries.insert(index, query)
+        self._ordered[entry.seq] = entry.request, key[1]
 
     def replace(self, entry: Entry) -> None:
         """Put an entry in place of one that differs from it only in its loan."""
@@ -53,6 +57,7 @@ class StandbyQueue:
 
     def remove(self, entry: Entry) -> None:
         """Take an entry out."""
+        self._ordered.pop(entry.seq, None)
         index = self.position(entry)
         if index == len(self.entries) or self.entries[index].seq != entry.seq:
             raise ValueError("a retry order must give the same key for a request every time")
