@@ -8,6 +8,7 @@ import pytest
 
 from ryu_app import AccStdby, Engine, InputError, Policy, load_network, oldest_first
 from ryu_app.admission import budget, fitting
+from ryu_app.admission.standby import StandbyQueue
 from tests.plain_engine import PlainEngine
 from tests.random_cases import random_network, random_request
 
@@ -57,6 +58,18 @@ def test_retry_order(options, order):
     for request in (wish("a", 1, 10), wish("b", 4, 4), wish("c", 6, 2), wish("d", 9, 3)):
         engine.arrive(request)
     assert "".join(entry.id for entry in engine.depart("a")) == order
+
+
+def test_a_position_does_not_ask_the_retry_order_again_and_follows_an_update():
+    asked = []
+    queue = StandbyQueue(lambda request: asked.append(request.id) or -request.benefit)
+    engine = Engine(one_link(1))
+    low, high = (engine.arrive(wish(name, benefit, 5)) for name, benefit in (("low", 1), ("high", 2)))
+    for entry in (low, high):
+        queue.add(entry, None)
+    assert (queue.position(low), queue.position(high), asked) == (1, 0, ["low", "high"])
+    raised = engine.update("low", {"benefit": 3}).entry
+    assert queue.rank(raised) < queue.rank(high) < queue.rank(low)
 
 
 def test_the_benefit_that_a_price_reason_names_is_enough():
