@@ -73,7 +73,7 @@ class Ledger:
         used, touched, last, units = self.used, set(), None, 0
         for resource, demand in uses:
             if demand is not last:  # a segment's uses share theirs
-                last, units = demand, sign * round(demand * UNITS)
+                last, units = demand, sign * to_units(demand)
             used[resource] += units
             touched.add(resource)
         self._refresh(touched, rising=sign > 0)
