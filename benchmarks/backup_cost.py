@@ -9,7 +9,7 @@ from statistics import mean
 
 from benchmarks.scenarios import network_for
 from ryu_app import Engine
-from ryu_app.admission.ledger import UNITS
+from ryu_app.admission.state.ledger import UNITS
 from ryu_app.model.backup import between_switches
 from ryu_app.simulation.workload import Workload, full_load, random_trace
 

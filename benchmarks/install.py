@@ -18,7 +18,7 @@ from ryu_app.rules.compiler import compile_entry
 from ryu_app.rules.icmp_errors import ErrorPlace, error_key
 from ryu_app.rules.places import Place
 from ryu_app.rules.wire_constraints import WireConstraints
-from ryu_app.service.live_engine import LiveEngine
+from ryu_app.service.state.live_engine import LiveEngine
 from ryu_app.switches import openflow
 from ryu_app.switches.session import SEPARATOR
 

@@ -20,11 +20,11 @@ _EXPORTS = {
     "model.realization": ("Realization",),
     "discovery.from_mininet": ("topology_from_mininet",),
     "admission.engine": ("Engine",),
-    "admission.entry": ("Change", "Entry", "Reason"),
-    "admission.updating": ("Update",),
-    "admission.optimum": ("Optimum", "fractional_optimum"),
-    "admission.oracle": ("Oracle",),
-    "admission.policies": ("AccStdby", "Greedy", "Policy", "densest_first", "oldest_first"),
+    "admission.state.entry": ("Change", "Entry", "Reason"),
+    "admission.search.updating": ("Update",),
+    "admission.optimum.path_lp": ("Optimum", "fractional_optimum"),
+    "admission.search.oracle": ("Oracle",),
+    "admission.policies.policy": ("AccStdby", "Greedy", "Policy", "densest_first", "oldest_first"),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOMES)

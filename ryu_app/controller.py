@@ -15,12 +15,12 @@ from ryu_app.model.errors import InputError, some_of
 from ryu_app.model.topology import load_network
 from ryu_app.plugins import find_policy
 from ryu_app.rules.wire_constraints import WireConstraints
-from ryu_app.service.caller import called_by
-from ryu_app.service.certifier import Certifier
+from ryu_app.service.access.caller import called_by
+from ryu_app.service.access.keyring import Keyring
+from ryu_app.service.access.token_file import Token
+from ryu_app.service.bound.certifier import Certifier
 from ryu_app.service.exceptions import UnavailableError
-from ryu_app.service.keyring import Keyring
 from ryu_app.service.service import Service
-from ryu_app.service.token_file import Token
 from ryu_app.settings import Settings, read_settings
 from ryu_app.store.base import StoreError
 from ryu_app.store.pg_connection import names_a_database

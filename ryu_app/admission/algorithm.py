@@ -5,22 +5,22 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
-from ryu_app.admission.budget import Budget
-from ryu_app.admission.conditions import Conditions
-from ryu_app.admission.constraints import Constraints
-from ryu_app.admission.entry import Change, Entry, Reason
-from ryu_app.admission.exact_sum import ExactSum
-from ryu_app.admission.failed_searches import FailedSearch, FailedSearches
-from ryu_app.admission.fitting import NO_FIT, Fit, Fitter
-from ryu_app.admission.instances import Instances
-from ryu_app.admission.ledger import Ledger
-from ryu_app.admission.loans import Loans
-from ryu_app.admission.oracle import ProductSearch
-from ryu_app.admission.outages import Outages
-from ryu_app.admission.policies import Policy, RetryOrder
-from ryu_app.admission.protection import Protection
-from ryu_app.admission.standby import StandbyQueue
-from ryu_app.admission.taps import TapKeeper
+from ryu_app.admission.lending.loans import Loans
+from ryu_app.admission.policies.policy import Policy, RetryOrder
+from ryu_app.admission.repair.protection import Protection
+from ryu_app.admission.repair.taps import TapKeeper
+from ryu_app.admission.search.budget import Budget
+from ryu_app.admission.search.failed_searches import FailedSearch, FailedSearches
+from ryu_app.admission.search.fitting import NO_FIT, Fit, Fitter
+from ryu_app.admission.search.oracle import ProductSearch
+from ryu_app.admission.state.conditions import Conditions
+from ryu_app.admission.state.constraints import Constraints
+from ryu_app.admission.state.entry import Change, Entry, Reason
+from ryu_app.admission.state.exact_sum import ExactSum
+from ryu_app.admission.state.instances import Instances
+from ryu_app.admission.state.ledger import Ledger
+from ryu_app.admission.state.outages import Outages
+from ryu_app.admission.state.standby import StandbyQueue
 from ryu_app.model.network import Instance, Network
 from ryu_app.model.request import Request
 

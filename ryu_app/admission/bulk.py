@@ -14,8 +14,8 @@ from dataclasses import fields
 from itertools import chain
 from operator import attrgetter
 
-from ryu_app.admission.entry import Entry
-from ryu_app.admission.ledger import to_units
+from ryu_app.admission.state.entry import Entry
+from ryu_app.admission.state.ledger import to_units
 from ryu_app.model.memo import Memo
 from ryu_app.model.network import Network
 from ryu_app.model.realization import Realization

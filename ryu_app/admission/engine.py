@@ -9,14 +9,14 @@ from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from ryu_app.admission.algorithm import Algorithm
-from ryu_app.admission.budget import Budget
-from ryu_app.admission.entry import Change, Entry, Reason
-from ryu_app.admission.fitting import Fit
-from ryu_app.admission.ledger import UNITS
-from ryu_app.admission.outages import KINDS, Outages, parts_of
-from ryu_app.admission.policies import Policy, RetryOrder, built_in_policy, densest_first
-from ryu_app.admission.reasons import Explainer, with_cause
-from ryu_app.admission.updating import Update, Updater, candidate, differs, refusal, without_search
+from ryu_app.admission.policies.policy import Policy, RetryOrder, built_in_policy, densest_first
+from ryu_app.admission.search.budget import Budget
+from ryu_app.admission.search.fitting import Fit
+from ryu_app.admission.search.reasons import Explainer, with_cause
+from ryu_app.admission.search.updating import Update, Updater, candidate, differs, refusal, without_search
+from ryu_app.admission.state.entry import Change, Entry, Reason
+from ryu_app.admission.state.ledger import UNITS
+from ryu_app.admission.state.outages import KINDS, Outages, parts_of
 from ryu_app.model.errors import InputError, show, unknown
 from ryu_app.model.network import Network
 from ryu_app.model.patch import apply_patch
@@ -25,7 +25,7 @@ from ryu_app.model.request import Request, parse_request
 from ryu_app.model.topology import parse_network
 
 if TYPE_CHECKING:
-    from ryu_app.admission.lender import Lender
+    from ryu_app.admission.lending.lender import Lender
 
 _T = TypeVar("_T")
 
@@ -65,7 +65,7 @@ class Engine(Algorithm):
         super().__init__(network, pricing, retry_order, on_change, network.admission.lend if lend is None else lend)
         self.lender: Lender | None = None
         if self.loans:
-            from ryu_app.admission import lender  # it needs NumPy, which is slow to import
+            from ryu_app.admission.lending import lender  # it needs NumPy, which is slow to import
 
             self.lender = lender.Lender(self.loans)
         self._explainer = Explainer(self._search, self._ledger, self._fitter)

@@ -11,8 +11,8 @@ from typing import Any
 
 from ryu_app.api.problems import Problem
 from ryu_app.model.errors import InputError, show
-from ryu_app.service.keyring import Keyring
-from ryu_app.service.token_file import Token, digest
+from ryu_app.service.access.keyring import Keyring
+from ryu_app.service.access.token_file import Token, digest
 
 _ADMIN = Token("admin", "admin")
 _AUTHORITY = re.compile(r"(?:\[([0-9a-f:.]+)\]|([^:\[\]]+))(?::[0-9]*)?")

@@ -27,7 +27,7 @@ from ryu_app.api.streams import EVENT_STREAM, Streams
 from ryu_app.api.tenant_routes import open_to
 from ryu_app.api.tenant_shares import Shares
 from ryu_app.model.errors import InputError, show, unknown
-from ryu_app.service.caller import called_by
+from ryu_app.service.access.caller import called_by
 from ryu_app.service.exceptions import UnavailableError, UncertainError
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.service import Service

@@ -8,7 +8,7 @@ from contextlib import suppress
 from ipaddress import ip_address
 from typing import Any
 
-from ryu_app.admission.entry import Entry
+from ryu_app.admission.state.entry import Entry
 from ryu_app.api.parameters import ExplainQuery
 from ryu_app.model.addresses import span
 from ryu_app.model.errors import InputError, show, unknown

@@ -9,7 +9,7 @@ from pydantic.json_schema import GenerateJsonSchema
 from ryu_app.model.fields import Schema
 from ryu_app.model.request_schema import RequestSchema
 from ryu_app.model.topology_schema import TopologySchema
-from ryu_app.service.token_file import TokenFileSchema
+from ryu_app.service.access.token_file import TokenFileSchema
 from ryu_app.simulation.trace import TraceLineSchema
 
 _MODELS: dict[str, type[Schema]] = {

@@ -8,8 +8,8 @@ from urllib.parse import quote
 
 from flask import Response
 
-from ryu_app.admission.ledger import UNITS
-from ryu_app.admission.quotas import charge
+from ryu_app.admission.state.ledger import UNITS
+from ryu_app.admission.state.quotas import charge
 from ryu_app.api import parameters, responses
 from ryu_app.api.explanation import explain
 from ryu_app.api.metrics import METRICS_TYPE
@@ -19,9 +19,9 @@ from ryu_app.api.streams import EVENT_STREAM
 from ryu_app.model.errors import show, some_of
 from ryu_app.model.fields import tidy, validate
 from ryu_app.model.request_schema import RequestSchema
-from ryu_app.service.caller import CALLER
+from ryu_app.service.access.caller import CALLER
+from ryu_app.service.access.token_file import Token
 from ryu_app.service.exceptions import ConflictError
-from ryu_app.service.token_file import Token
 from ryu_app.switches.hops import trace
 
 _Handler = TypeVar("_Handler", bound=Callable[..., Any])

@@ -12,11 +12,11 @@ from flask import Response
 from ryu_app.api import client_limits
 from ryu_app.api.problems import Problem, encode
 from ryu_app.api.tenant_answers import TenantEvent, events_for_tenant
-from ryu_app.service.caller import CALLER, called_by, calling_tenant
-from ryu_app.service.events import Event, EventLog
+from ryu_app.service.access.caller import CALLER, called_by, calling_tenant
+from ryu_app.service.access.token_file import Token
 from ryu_app.service.exceptions import UnavailableError
 from ryu_app.service.service import Service
-from ryu_app.service.token_file import Token
+from ryu_app.service.state.events import Event, EventLog
 from ryu_app.store.base import loads
 
 EVENT_STREAM = "text/event-stream"

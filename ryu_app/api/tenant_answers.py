@@ -12,7 +12,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
 from ryu_app.api.tenant_reasons import reason_for_tenant
-from ryu_app.service.caller import calling_tenant
+from ryu_app.service.access.caller import calling_tenant
 
 _ASKED_FOR = ("accepted", "standby", "updated", "departed")  # their `by` is the tenant or an admin
 _EVENTS = (

@@ -16,7 +16,7 @@ from urllib.parse import quote
 
 from flask import Response
 
-from ryu_app.admission.entry import Reason
+from ryu_app.admission.state.entry import Reason
 from ryu_app.api import routes
 from ryu_app.api import tenant_answers as answers
 from ryu_app.api.explanation import hosts_of
@@ -26,7 +26,7 @@ from ryu_app.api.problems import Problem
 from ryu_app.api.tenant_answers import TenantAnswer, full_id, own_ids
 from ryu_app.api.tenant_reasons import reason_for_tenant
 from ryu_app.model.errors import InputError, LimitError, show, unknown
-from ryu_app.service.caller import CALLER, calling_tenant
+from ryu_app.service.access.caller import CALLER, calling_tenant
 from ryu_app.service.exceptions import (
     ConflictError,
     ForbiddenError,

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from ryu_app.api.client_limits import MAX_TENANT_CURSORS
 from ryu_app.api.problems import Problem
 from ryu_app.model.errors import InputError
-from ryu_app.service.caller import calling_tenant
+from ryu_app.service.access.caller import calling_tenant
 
 
 class Shares:

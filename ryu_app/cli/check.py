@@ -110,7 +110,7 @@ def _check_requests(path: str, engine: Engine) -> list[dict[str, Any]]:
 def _check_request(place: str, document: Any, engine: Engine) -> dict[str, Any]:
     from ryu_app.model.request import parse_request
     from ryu_app.model.warnings import request_warnings
-    from ryu_app.service.updates import check_carriable
+    from ryu_app.service.calls.updates import check_carriable
 
     try:
         request = parse_request(document, engine.network)

@@ -6,7 +6,7 @@ import json
 
 import click
 
-from ryu_app.admission.entry import Entry
+from ryu_app.admission.state.entry import Entry
 from ryu_app.cli.study_options import POLICY_HELP, retry_order_option
 from ryu_app.model.topology import load_network
 from ryu_app.plugins import find_policy, find_retry_order, split_lending

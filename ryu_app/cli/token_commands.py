@@ -36,7 +36,7 @@ def token_command(name: str, path: str, replace: bool, revoke: bool, **terms: st
       pathfold token red --revoke --tokens tokens.yaml
     """
     from ryu_app.cli import token_editing
-    from ryu_app.service.token_file import digest
+    from ryu_app.service.access.token_file import digest
 
     given: dict[str, Any] = {key: value for key, value in terms.items() if value is not None}
     if (replace or revoke) and (given or (replace and revoke)):

@@ -17,7 +17,7 @@ import yaml
 from ryu_app.model import fields
 from ryu_app.model.documents import decode, parse_json, parse_text, read_bytes
 from ryu_app.model.errors import InputError, reading, show, unknown
-from ryu_app.service.token_file import Token, TokenSchema, parse_tokens
+from ryu_app.service.access.token_file import Token, TokenSchema, parse_tokens
 
 _Tokens = list[Token]
 _Entries = list[Any]

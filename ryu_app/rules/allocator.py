@@ -6,8 +6,8 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 
-from ryu_app.admission.constraints import Conflict, Limit
-from ryu_app.admission.entry import Allocation, Entry, Reason
+from ryu_app.admission.state.constraints import Conflict, Limit
+from ryu_app.admission.state.entry import Allocation, Entry, Reason
 from ryu_app.model.network import Network
 from ryu_app.model.realization import Realization, Segment
 from ryu_app.model.request import Request

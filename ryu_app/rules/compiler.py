@@ -12,7 +12,7 @@ from enum import Enum
 from functools import lru_cache
 from typing import NamedTuple
 
-from ryu_app.admission.entry import Entry
+from ryu_app.admission.state.entry import Entry
 from ryu_app.model.match import ICMP, ICMPV6, PORT_PROTOCOLS, PROTOCOL_NAMES, Match, Ports, port_blocks
 from ryu_app.model.network import Function, Network
 from ryu_app.model.realization import Realization, Segment, Stop

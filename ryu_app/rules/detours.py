@@ -13,7 +13,7 @@ from collections import Counter
 from functools import lru_cache
 from typing import TYPE_CHECKING, NamedTuple
 
-from ryu_app.admission.entry import Entry
+from ryu_app.admission.state.entry import Entry
 from ryu_app.model.backup import DETOUR_NUMBERS, Detour
 from ryu_app.model.network import Network
 from ryu_app.model.realization import Realization, Segment

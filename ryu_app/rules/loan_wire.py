@@ -11,8 +11,8 @@ from collections.abc import Callable, Container
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any
 
-from ryu_app.admission.constraints import Conflict, Limit, LoanConstraints
-from ryu_app.admission.entry import Allocation, Entry, Loan, Reason
+from ryu_app.admission.state.constraints import Conflict, Limit, LoanConstraints
+from ryu_app.admission.state.entry import Allocation, Entry, Loan, Reason
 from ryu_app.model.network import Network
 from ryu_app.model.realization import Realization, Stop
 from ryu_app.model.request import Request

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
-from ryu_app.admission.entry import Entry
+from ryu_app.admission.state.entry import Entry
 from ryu_app.model.addresses import span
 from ryu_app.model.match import PROTOCOL_NAMES, Match, ports_text
 from ryu_app.model.network import Network

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 
-from ryu_app.admission.entry import Entry
+from ryu_app.admission.state.entry import Entry
 from ryu_app.model.match import Match
 from ryu_app.model.request import Request
 from ryu_app.rules.identifiers import HIGHEST_PRIORITY, LOWEST_PRIORITY

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from ryu_app.admission.entry import Entry
+from ryu_app.admission.state.entry import Entry
 from ryu_app.model.network import Network
 from ryu_app.model.realization import Realization, Tap
 from ryu_app.rules import identifiers, walk

@@ -8,9 +8,9 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import lru_cache, partial
 from typing import Any
 
-from ryu_app.admission.budget import MAX_STEPS
-from ryu_app.admission.constraints import Conflict, Constraints, LoanConstraints
-from ryu_app.admission.entry import Entry
+from ryu_app.admission.search.budget import MAX_STEPS
+from ryu_app.admission.state.constraints import Conflict, Constraints, LoanConstraints
+from ryu_app.admission.state.entry import Entry
 from ryu_app.model.errors import show
 from ryu_app.model.match import Match, Ports, port_blocks
 from ryu_app.model.network import Function, Network

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from ryu_app.model.errors import InputError
 
 if TYPE_CHECKING:  # this module is loaded before eventlet patches, which it cannot do once pydantic is loaded
-    from ryu_app.admission.entry import Reason
+    from ryu_app.admission.state.entry import Reason
 
 
 class NotFoundError(InputError):

@@ -13,33 +13,33 @@ from operator import not_
 from typing import Any, Literal, NamedTuple
 
 from ryu_app.admission.bulk import is_plain
-from ryu_app.admission.constraints import Constraints
-from ryu_app.admission.entry import Entry
-from ryu_app.admission.policies import Policy
-from ryu_app.admission.quotas import Account
+from ryu_app.admission.policies.policy import Policy
+from ryu_app.admission.state.constraints import Constraints
+from ryu_app.admission.state.entry import Entry
+from ryu_app.admission.state.quotas import Account
 from ryu_app.model.errors import InputError, LimitError, show, unknown
 from ryu_app.model.network import Network
 from ryu_app.model.request import Request, parse_request
-from ryu_app.service import views
-from ryu_app.service.backlog import is_small
-from ryu_app.service.caller import calling_tenant, check_allowed, seen_by_caller
+from ryu_app.service.access.caller import calling_tenant, check_allowed, seen_by_caller
+from ryu_app.service.access.keyring import Keyring
+from ryu_app.service.access.token_file import Token
+from ryu_app.service.background.expiry import Expirer, expire, renewed
+from ryu_app.service.background.failures import FailureHandler
+from ryu_app.service.background.sandbox import Situation
+from ryu_app.service.background.searcher import Searcher, rest_after_reading
+from ryu_app.service.bound.snapshot import Certificate, Snapshot, bound_now, take_snapshot
+from ryu_app.service.calls.updates import Patching, check_carriable, check_current, check_no_twin, etag
+from ryu_app.service.cluster.leadership import Election, Leadership
 from ryu_app.service.exceptions import ConflictError, NotFoundError, StandbyFullError, UnavailableError
-from ryu_app.service.expiry import Expirer, expire, renewed
-from ryu_app.service.failures import FailureHandler
-from ryu_app.service.keyring import Keyring
-from ryu_app.service.leadership import Election, Leadership
-from ryu_app.service.listing import Listing
-from ryu_app.service.live_engine import LiveEngine
 from ryu_app.service.runtime import Runtime
-from ryu_app.service.sandbox import Situation
-from ryu_app.service.searcher import Searcher, rest_after_reading
-from ryu_app.service.snapshot import Certificate, Snapshot, bound_now, take_snapshot
-from ryu_app.service.state import State
-from ryu_app.service.state_text import plain_state
+from ryu_app.service.state.backlog import is_small
+from ryu_app.service.state.live_engine import LiveEngine
+from ryu_app.service.state.state import State
+from ryu_app.service.state.writer import Writer
 from ryu_app.service.switching import Switching, Wait
-from ryu_app.service.token_file import Token
-from ryu_app.service.updates import Patching, check_carriable, check_current, check_no_twin, etag
-from ryu_app.service.writer import Writer
+from ryu_app.service.views import documents as views
+from ryu_app.service.views.listing import Listing
+from ryu_app.service.views.state_text import plain_state
 from ryu_app.store.base import Batch, Store, StoreError, dumps
 from ryu_app.store.postgres import PostgresStore
 

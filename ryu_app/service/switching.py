@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from ryu_app.admission.constraints import Limit
-from ryu_app.admission.entry import Change, Entry, Reason
-from ryu_app.admission.outages import Part
+from ryu_app.admission.state.constraints import Limit
+from ryu_app.admission.state.entry import Change, Entry, Reason
+from ryu_app.admission.state.outages import Part
 from ryu_app.model.network import Network
 
 Wait = Callable[[float], object]  # blocks for at most that many seconds

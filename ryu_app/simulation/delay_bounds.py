@@ -7,7 +7,7 @@ import random
 import re
 from typing import Any, NamedTuple
 
-from ryu_app.admission.oracle import Oracle
+from ryu_app.admission.search.oracle import Oracle
 from ryu_app.model import fields
 from ryu_app.model.errors import InputError, show
 from ryu_app.model.limits import MAX_DELAY

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 from ryu_app.admission.engine import Engine
-from ryu_app.admission.entry import Change, Entry, Reason
-from ryu_app.admission.policies import Policy, RetryOrder, densest_first
-from ryu_app.admission.updating import differs
+from ryu_app.admission.policies.policy import Policy, RetryOrder, densest_first
+from ryu_app.admission.search.updating import differs
+from ryu_app.admission.state.entry import Change, Entry, Reason
 from ryu_app.model.errors import InputError
 from ryu_app.model.network import Network
 from ryu_app.model.request import Request

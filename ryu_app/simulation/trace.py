@@ -12,7 +12,7 @@ from typing import Annotated, Any, NamedTuple
 
 from pydantic import Field, PlainValidator, SkipValidation, WithJsonSchema, model_validator
 
-from ryu_app.admission.outages import parts_of
+from ryu_app.admission.state.outages import parts_of
 from ryu_app.model import fields
 from ryu_app.model.documents import decode, parse_json, read_bytes
 from ryu_app.model.errors import InputError, reading, show, unknown

@@ -73,7 +73,7 @@ def random_trace(
 
 def full_load(network: Network, workload: Workload) -> float:
     """Return load 1: the number of active requests at which OPT_f can carry just 99% of their bandwidth."""
-    from ryu_app.admission.optimum import PathLP
+    from ryu_app.admission.optimum.path_lp import PathLP
 
     rng, requests = random.Random(0), _RequestGenerator(network, workload)
     drawn = [requests.draw(rng, False) for _ in range(_SAMPLE_SIZE)]

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from ryu_app.admission.constraints import Limit
-from ryu_app.admission.entry import Entry
+from ryu_app.admission.state.constraints import Limit
+from ryu_app.admission.state.entry import Entry
 from ryu_app.rules.allocator import need_under
 from ryu_app.rules.compiler import Classifier
 from ryu_app.service.switching import Refusal

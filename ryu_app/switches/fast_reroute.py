@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ryu_app.admission.entry import Entry
+from ryu_app.admission.state.entry import Entry
 from ryu_app.model.network import Network
 from ryu_app.model.realization import Segment
 from ryu_app.rules import walk

@@ -10,8 +10,8 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from ryu_app.admission.bulk import total_load
-from ryu_app.admission.entry import Entry
-from ryu_app.admission.ledger import to_units
+from ryu_app.admission.state.entry import Entry
+from ryu_app.admission.state.ledger import to_units
 from ryu_app.model.network import Network
 from ryu_app.rules.compiler import Classifier, Gate, PlaceKey
 

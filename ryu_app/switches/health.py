@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Mapping
 from itertools import chain
 from typing import Any
 
-from ryu_app.admission.outages import Part
+from ryu_app.admission.state.outages import Part
 from ryu_app.model.network import Network, instance_name
 from ryu_app.rules.walk import Port, link_ports, own_ports
 from ryu_app.switches.hold_down import HoldDown

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from ryu_app.admission.outages import Part
+from ryu_app.admission.state.outages import Part
 
 FIRST_HOLD, LONGEST_HOLD = 0.5, 64.0  # seconds: after the second failure, and at most
 FORGIVEN_AFTER = 20.0  # seconds in use, for each failure

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from ryu_app.admission.entry import Entry
+from ryu_app.admission.state.entry import Entry
 from ryu_app.model.network import Network
 from ryu_app.model.realization import Tap
 from ryu_app.rules import identifiers, tap_rules

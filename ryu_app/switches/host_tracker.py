@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from ipaddress import ip_address
 from typing import Any
 
-from ryu_app.admission.entry import Entry
+from ryu_app.admission.state.entry import Entry
 from ryu_app.model.network import Network, Node
 from ryu_app.rules import identifiers
 from ryu_app.rules.neighbour_rules import neighbour_plan

@@ -15,7 +15,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ryu_app.admission.outages import Part
+from ryu_app.admission.state.outages import Part
 from ryu_app.rules.walk import Port
 from ryu_app.switches import openflow
 from ryu_app.switches.health import Health

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from ryu_app.admission.entry import Change, Entry
+from ryu_app.admission.state.entry import Change, Entry
 from ryu_app.model.network import Network
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.switching import GENERATIONS, Listener, Term, Wait

@@ -10,12 +10,12 @@ from functools import partial
 from typing import Any
 from weakref import WeakSet
 
-from ryu_app.admission.entry import Change, Entry
-from ryu_app.admission.outages import Part
+from ryu_app.admission.state.entry import Change, Entry
+from ryu_app.admission.state.outages import Part
 from ryu_app.model.network import Network, Node
 from ryu_app.rules import identifiers, walk
 from ryu_app.rules.base_rules import PUNT_BURST, PUNT_RATE
-from ryu_app.service.probe_records import FINDINGS, changed_records, recorded_parts
+from ryu_app.service.records.probes import FINDINGS, changed_records, recorded_parts
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.switching import WITHOUT_FAILOVER, Listener, Refusal, Switching, Wait
 from ryu_app.switches import liveness, port_counters, probes, readings

@@ -11,7 +11,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from ryu_app.admission.outages import Part
+from ryu_app.admission.state.outages import Part
 from ryu_app.model.network import Function, Network
 from ryu_app.rules import function_probes, identifiers
 from ryu_app.rules.flows import ETH_TYPE_LLDP

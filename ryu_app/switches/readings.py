@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
-from ryu_app.admission.entry import Entry
+from ryu_app.admission.state.entry import Entry
 from ryu_app.model.network import Network
 from ryu_app.rules import identifiers, walk
 from ryu_app.rules.compiler import request_meters

@@ -17,7 +17,7 @@ from itertools import chain
 from typing import Any, NamedTuple, Protocol
 
 from ryu_app.admission.bulk import many_objects, split_plain
-from ryu_app.admission.entry import Entry
+from ryu_app.admission.state.entry import Entry
 from ryu_app.model.network import Network
 from ryu_app.rules.ambiguity import forgets
 from ryu_app.rules.base_rules import plugs

@@ -14,8 +14,8 @@ import threading
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from ryu_app.admission.constraints import Limit
-from ryu_app.admission.entry import Entry
+from ryu_app.admission.state.constraints import Limit
+from ryu_app.admission.state.entry import Entry
 from ryu_app.model.network import Network
 from ryu_app.rules.allocator import need_under
 from ryu_app.rules.compiler import Classifier, Gate, PlaceKey, Program

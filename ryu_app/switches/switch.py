@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Collection, Mapping
 from typing import TYPE_CHECKING
 
-from ryu_app.admission.entry import Reason
+from ryu_app.admission.state.entry import Reason
 from ryu_app.model.network import Network
 from ryu_app.rules.base_rules import BaseProgram, Plug, base_program, punt_meters
 from ryu_app.rules.compiler import Classifier, PlaceKey

@@ -7,8 +7,8 @@ import sys
 import pytest
 
 from ryu_app import AccStdby, Engine, InputError, Policy, load_network, oldest_first
-from ryu_app.admission import budget, fitting
-from ryu_app.admission.standby import StandbyQueue
+from ryu_app.admission.search import budget, fitting
+from ryu_app.admission.state.standby import StandbyQueue
 from tests.plain_engine import PlainEngine
 from tests.random_cases import random_network, random_request
 

@@ -9,8 +9,8 @@ import pytest
 from click.testing import CliRunner
 
 from ryu_app import Engine, Policy, parse_network, parse_request
-from ryu_app.admission.ledger import to_units
-from ryu_app.admission.place_first import PlaceFirst
+from ryu_app.admission.policies.place_first import PlaceFirst
+from ryu_app.admission.state.ledger import to_units
 from ryu_app.cli.simulate import simulate_command
 from ryu_app.model.delays import within_bound
 from ryu_app.simulation.importer import import_topology
@@ -148,7 +148,7 @@ def test_loans_leave_a_margin_where_accepts_would_recall_them_too_often(monkeypa
         return recalls / len(events), benefit
 
     recalls, benefit = recalls_and_benefit()
-    monkeypatch.setattr("ryu_app.admission.lender._WIDEST", 0)
+    monkeypatch.setattr("ryu_app.admission.lending.lender._WIDEST", 0)
     unchecked, most = recalls_and_benefit()
     assert recalls <= 0.2 < unchecked and benefit > 0.85 * most
 

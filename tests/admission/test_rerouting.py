@@ -3,9 +3,9 @@
 import pytest
 
 from ryu_app import Engine
-from ryu_app.admission.constraints import Conflict, Constraints
-from ryu_app.admission.entry import Reason
-from ryu_app.service.live_engine import LiveEngine
+from ryu_app.admission.state.constraints import Conflict, Constraints
+from ryu_app.admission.state.entry import Reason
+from ryu_app.service.state.live_engine import LiveEngine
 
 
 def ring(servers, capacity=100):

@@ -7,8 +7,8 @@ import networkx as nx
 import pytest
 
 from ryu_app import Engine, InputError, fractional_optimum, parse_network, parse_request
-from ryu_app.admission.bounds import _dual_bound
-from ryu_app.admission.place_first import PlaceFirst
+from ryu_app.admission.optimum.bounds import _dual_bound
+from ryu_app.admission.policies.place_first import PlaceFirst
 from tests import reference
 from tests.admission.test_delays import seeds, with_delays
 from tests.admission.test_engine_properties import Referee

@@ -5,8 +5,8 @@ import copy
 import json
 
 from ryu_app import parse_network
-from ryu_app.service.keyring import Keyring
-from ryu_app.service.token_file import digest
+from ryu_app.service.access.keyring import Keyring
+from ryu_app.service.access.token_file import digest
 from tests.api import harness
 
 TOPOLOGY = copy.deepcopy(harness.TOPOLOGY)

@@ -5,7 +5,7 @@ import contextlib
 import pytest
 
 from ryu_app.api import client_limits, start_api, streams
-from ryu_app.service import events
+from ryu_app.service.state import events
 from tests.api.harness import chain, next_event, serving
 from tests.dashboard.conftest import browser  # noqa: F401
 from tests.running import eventually

@@ -8,12 +8,12 @@ from unittest.mock import Mock
 import pytest
 import schemathesis
 
-from ryu_app.admission.entry import Reason
+from ryu_app.admission.state.entry import Reason
 from ryu_app.api.routes import OPERATIONS
-from ryu_app.service import views
 from ryu_app.service.exceptions import ConflictError, NotFoundError, UnavailableError
-from ryu_app.service.live_engine import LiveEngine
+from ryu_app.service.state.live_engine import LiveEngine
 from ryu_app.service.switching import Switching
+from ryu_app.service.views import documents as views
 from ryu_app.store.sqlite import open_store
 from ryu_app.switches.readings import Live
 from tests.api.harness import chain, next_event, path_of, serving

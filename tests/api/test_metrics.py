@@ -3,7 +3,7 @@
 from prometheus_client.parser import text_string_to_metric_families
 
 from ryu_app import parse_network
-from ryu_app.service.snapshot import Certificate
+from ryu_app.service.bound.snapshot import Certificate
 from ryu_app.service.switching import Switching
 from tests.api.harness import TOPOLOGY, chain, serving
 

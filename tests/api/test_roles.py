@@ -9,7 +9,7 @@ from ryu_app.api import client_limits, routes
 from ryu_app.api.operation import JSON, Operation
 from ryu_app.api.routes import OPERATIONS
 from ryu_app.api.tenant_routes import OPENINGS, open_to
-from ryu_app.service.token_file import digest
+from ryu_app.service.access.token_file import digest
 from tests.api.harness import Client, chain, next_event
 from tests.api.tenancy import Clients, status_of, tenants, write_tokens
 from tests.running import FRAMEWORKS, ROOT, eventually, running_controller, serve

@@ -7,8 +7,8 @@ import re
 import pytest
 
 from ryu_app import InputError
-from ryu_app.admission.quotas import Quota
-from ryu_app.service.token_file import digest, load_tokens, parse_tokens
+from ryu_app.admission.state.quotas import Quota
+from ryu_app.service.access.token_file import digest, load_tokens, parse_tokens
 from tests.api.harness import Client, chain
 from tests.api.tenancy import BLUE_ENDS, tenants
 

@@ -8,8 +8,8 @@ from ryu_app import parse_network
 from ryu_app.rules.compiler import compile_entry
 from ryu_app.rules.detours import failover_group
 from ryu_app.rules.wire_constraints import WireConstraints
-from ryu_app.service.live_engine import LiveEngine
-from ryu_app.service.records import from_record, to_record
+from ryu_app.service.records.entries import from_record, to_record
+from ryu_app.service.state.live_engine import LiveEngine
 from tests.rules.fake_table import FakeNetwork, Packet
 
 FUNCTIONS = {"f": {}, "g": {}, "router": {"mode": "routed"}, "nat": {}, "stick": {}}

@@ -6,7 +6,7 @@ from collections import Counter
 from ryu_app.model.match import PORT_PROTOCOLS, Match
 from ryu_app.rules.lookup import Packet, look_up
 from ryu_app.rules.wire_constraints import WireConstraints
-from ryu_app.service.live_engine import LiveEngine
+from ryu_app.service.state.live_engine import LiveEngine
 from tests.rules.test_walks import fake_network, random_network, random_packet, random_request
 
 

@@ -7,7 +7,7 @@ from ipaddress import ip_address, ip_network
 
 from ryu_app import parse_network
 from ryu_app.rules.wire_constraints import WireConstraints
-from ryu_app.service.live_engine import LiveEngine
+from ryu_app.service.state.live_engine import LiveEngine
 from tests.rules.fake_table import Packet, within
 from tests.rules.test_walks import FUNCTIONS, covers, fake_network, service_port, walk_of
 

@@ -9,7 +9,7 @@ from ryu_app import parse_network
 from ryu_app.rules import identifiers
 from ryu_app.rules.compiler import compile_entry, rule_counts
 from ryu_app.rules.wire_constraints import WireConstraints
-from ryu_app.service.live_engine import LiveEngine
+from ryu_app.service.state.live_engine import LiveEngine
 from tests.rules import protected_walks
 from tests.rules.test_walks import fake_network, follow, nat_address, random_network, random_packet, random_request
 

@@ -9,7 +9,7 @@ import pytest
 from ryu_app import parse_network
 from ryu_app.rules.compiler import request_meters
 from ryu_app.rules.wire_constraints import WireConstraints
-from ryu_app.service.live_engine import LiveEngine
+from ryu_app.service.state.live_engine import LiveEngine
 from tests.rules.fake_table import FakeNetwork, Packet, nat_address
 from tests.switches.rig import expected
 

@@ -11,7 +11,7 @@ from ryu_app.rules import match_index, overlap
 from ryu_app.rules.compiler import compile_entry, request_meters, rule_counts
 from ryu_app.rules.id_pool import IdPool
 from ryu_app.rules.wire_constraints import WireConstraints
-from ryu_app.service.live_engine import LiveEngine
+from ryu_app.service.state.live_engine import LiveEngine
 from tests.switches.rig import TRIANGLE, wish
 
 NAPT = {"nat": {"snat": "192.0.2.1", "snat6": "fd99::1"}}

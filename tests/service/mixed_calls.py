@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import pytest
 
-from ryu_app.admission.quotas import Quota
-from ryu_app.service.keyring import Keyring
-from ryu_app.service.token_file import Token
+from ryu_app.admission.state.quotas import Quota
+from ryu_app.service.access.keyring import Keyring
+from ryu_app.service.access.token_file import Token
 from ryu_app.store.base import Contents, NoStore, StoreError
 
 TRUNKS = ("s1-s2", "s2-s3", "s3-s4", "s4-s1", "s1-s3")

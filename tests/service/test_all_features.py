@@ -14,13 +14,14 @@ import pytest
 
 from ryu_app import InputError, parse_network
 from ryu_app.rules.wire_constraints import WireConstraints
-from ryu_app.service import cold_start, lending, searcher
+from ryu_app.service.background import lending, searcher
+from ryu_app.service.cluster.following import Follower, _Loaded
 from ryu_app.service.exceptions import UnavailableError
-from ryu_app.service.following import Follower, _Loaded
-from ryu_app.service.live_engine import LiveEngine
-from ryu_app.service.records import to_record
+from ryu_app.service.records import cold_start
+from ryu_app.service.records.entries import to_record
 from ryu_app.service.service import Service
-from ryu_app.service.state import State
+from ryu_app.service.state.live_engine import LiveEngine
+from ryu_app.service.state.state import State
 from ryu_app.service.switching import WITHOUT_FAILOVER
 from ryu_app.store.pg_tables import News
 from tests.rules.fake_table import Packet

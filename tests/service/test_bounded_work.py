@@ -7,11 +7,11 @@ import threading
 import pytest
 
 from ryu_app import Engine, parse_network
-from ryu_app.admission import budget
-from ryu_app.admission.fitting import Fitter
+from ryu_app.admission.search import budget
+from ryu_app.admission.search.fitting import Fitter
 from ryu_app.rules.wire_constraints import WireConstraints
-from ryu_app.service import backlog
 from ryu_app.service.service import Service
+from ryu_app.service.state import backlog
 from ryu_app.store.base import NoStore
 from tests.random_cases import random_network, random_request
 from tests.running import eventually

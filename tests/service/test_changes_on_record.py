@@ -8,9 +8,9 @@ import pytest
 
 from ryu_app import parse_network
 from ryu_app.rules.wire_constraints import WireConstraints
+from ryu_app.service.bound.snapshot import Certificate
 from ryu_app.service.exceptions import ConflictError, NotServableError, UnavailableError
 from ryu_app.service.runtime import Runtime
-from ryu_app.service.snapshot import Certificate
 from tests.service.test_bounded_work import on_the_writer, ring, searches, start  # noqa: F401
 from tests.service.test_service import rig, until, wish  # noqa: F401
 

@@ -10,9 +10,9 @@ import pytest
 from ryu_app import InputError, parse_network
 from ryu_app.lab.private_postgres import PrivatePostgres
 from ryu_app.rules.wire_constraints import WireConstraints
-from ryu_app.service import following
+from ryu_app.service.cluster import following
 from ryu_app.service.exceptions import NotLeaderError, UnavailableError
-from ryu_app.service.records import to_record
+from ryu_app.service.records.entries import to_record
 from ryu_app.service.service import Service
 from ryu_app.store.base import EVENT_HISTORY
 from ryu_app.store.postgres import PostgresStore

@@ -8,9 +8,9 @@ from pathlib import Path
 import pytest
 
 from ryu_app import parse_network
-from ryu_app.admission.entry import Allocation, Entry, Loan, Reason
+from ryu_app.admission.state.entry import Allocation, Entry, Loan, Reason
 from ryu_app.rules.wire_constraints import WireConstraints
-from ryu_app.service.records import from_record, outages_from_record, outages_to_record, to_record
+from ryu_app.service.records.entries import from_record, outages_from_record, outages_to_record, to_record
 from ryu_app.service.service import Service
 from ryu_app.service.switching import Switching
 from ryu_app.store.base import Batch, StoreError

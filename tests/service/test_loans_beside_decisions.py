@@ -10,7 +10,7 @@ import pytest
 from ryu_app import InputError
 from ryu_app.rules import walk
 from ryu_app.rules.match_index import size_of
-from ryu_app.service import lending
+from ryu_app.service.background import lending
 from tests.switches import test_chaos as chaos
 from tests.switches.rig import Rig, wish
 

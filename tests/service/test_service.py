@@ -7,16 +7,16 @@ from functools import partial
 import pytest
 
 from ryu_app import InputError, Policy, Reason, parse_network
-from ryu_app.admission.constraints import Conflict, Constraints, Limit
-from ryu_app.admission.entry import Allocation
+from ryu_app.admission.state.constraints import Conflict, Constraints, Limit
+from ryu_app.admission.state.entry import Allocation
 from ryu_app.model.documents import read_document
 from ryu_app.rules.wire_constraints import WireConstraints
-from ryu_app.service import refusals
 from ryu_app.service import service as service_module
+from ryu_app.service.background import refusals
+from ryu_app.service.bound.snapshot import Certificate
 from ryu_app.service.exceptions import ConflictError, NotFoundError, StandbyFullError, UnavailableError
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.service import Service
-from ryu_app.service.snapshot import Certificate
 from ryu_app.service.switching import Refusal, Switching
 from ryu_app.store.base import StoreError
 from ryu_app.store.sqlite import SqliteStore

@@ -103,7 +103,7 @@ def test_it_keeps_learning_with_more_requests_than_the_estimator_holds():
 
 
 def test_the_controller_gives_its_reserve_away_when_events_stop(monkeypatch):
-    monkeypatch.setattr("ryu_app.service.failures._TICK", 0.01)
+    monkeypatch.setattr("ryu_app.service.background.failures._TICK", 0.01)
     service = Service(lambda _: one_link(policy="adaptive"), NoStore())
     try:
         for number in range(100):

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from ryu_app import parse_network
-from ryu_app.service.certifier import Certifier
+from ryu_app.service.bound.certifier import Certifier
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.service import Service
 from ryu_app.store.base import NoStore
@@ -81,7 +81,7 @@ if sys.argv[1] == "green":
     import eventlet
     eventlet.monkey_patch()
 import socket
-from ryu_app.service.certifier import Certifier, Runtime, Service
+from ryu_app.service.bound.certifier import Certifier, Runtime, Service
 from ryu_app.store.base import NoStore
 from tests.simulation.networks import one_link, wish
 

@@ -8,7 +8,7 @@ import pytest
 from click.testing import CliRunner
 
 from ryu_app import load_network, parse_network
-from ryu_app.admission.place_first import PlaceFirst
+from ryu_app.admission.policies.place_first import PlaceFirst
 from ryu_app.cli import main
 from ryu_app.simulation.replay import Replay
 from ryu_app.simulation.trace import parse_trace

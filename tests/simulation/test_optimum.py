@@ -5,8 +5,8 @@ import random
 import pytest
 
 from ryu_app import Oracle, parse_network, parse_request
-from ryu_app.admission.bounds import upper_bound
-from ryu_app.admission.optimum import PathLP, fractional_optimum
+from ryu_app.admission.optimum.bounds import upper_bound
+from ryu_app.admission.optimum.path_lp import PathLP, fractional_optimum
 from ryu_app.simulation.adversary import nested_trace, rising_trace
 from ryu_app.simulation.importer import import_topology
 from ryu_app.simulation.replay import Replay
@@ -56,7 +56,7 @@ def test_no_requests_and_no_route_are_worth_nothing():
 
 
 def test_a_bound_from_a_sample_is_true_and_close(monkeypatch):
-    monkeypatch.setattr("ryu_app.admission.bounds.SAMPLE", 300)
+    monkeypatch.setattr("ryu_app.admission.optimum.bounds.SAMPLE", 300)
     network = parse_network(import_topology("polska"))
     events = parse_trace(random_trace(network, Workload(), active=900, duration=1), network)
     requests = [event.request for event in events if event.arrives]

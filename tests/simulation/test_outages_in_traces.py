@@ -7,7 +7,7 @@ from click.testing import CliRunner
 
 from ryu_app import InputError, parse_network
 from ryu_app.cli.simulate import simulate_command
-from ryu_app.service.certifier import Certifier
+from ryu_app.service.bound.certifier import Certifier
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.service import Service
 from ryu_app.simulation.trace import parse_trace

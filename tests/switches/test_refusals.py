@@ -5,7 +5,7 @@ import json
 import pytest
 
 from ryu_app.rules.compiler import MIN_BURST
-from ryu_app.service import refusals
+from ryu_app.service.background import refusals
 from tests.switches import fake_switch
 from tests.switches.rig import grown, wish
 

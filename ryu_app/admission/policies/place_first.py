@@ -1,0 +1,49 @@
+"""The baseline that the paper argues against: choose the servers first, and only then look for a route."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from ryu_app.admission.policies.policy import Policy
+from ryu_app.admission.search.oracle import Oracle
+from ryu_app.model.network import Network
+from ryu_app.model.request import Request
+
+if TYPE_CHECKING:
+    from ryu_app.admission.engine import Engine
+
+
+class PlaceFirst(Policy):
+    """Places the actions on the servers with room that make the walk shortest, knowing nothing of the links' loads.
+
+    It then takes the fewest hops that fit through those servers. Both steps are redone at every retry.
+    """
+
+    name = "place-first"
+
+    def __init__(self, network: Network) -> None:
+        super().__init__(network)
+        self._oracle = Oracle(network)
+
+    def narrow(self, request: Request, engine: Engine) -> Request | None:
+        loads, resources, index = engine.loads, self.network.resources, self.network.server_resource
+        room = {server: resources[resource].capacity - loads[resource] for server, resource in index.items()}
+        places = {v.name: [n for n in v.at if room.get(n, v.demand) >= v.demand] for v in request.graph.vertices}
+        taps = {vertex.name: list(vertex.at) for vertex in request.graph.vertices if vertex.tap}
+        while shortest := self._oracle.lightest(_placed(request, places)):
+            needed: Counter[str] = Counter()
+            for stop in shortest.stops[1:-1]:
+                needed[stop.node] += stop.demand  # type: ignore[assignment]
+                if needed[stop.node] > room[stop.node]:
+                    places[stop.vertex].remove(stop.node)
+                    break
+            else:
+                return _placed(request, {stop.vertex: [stop.node] for stop in shortest.stops} | taps)
+        return None
+
+
+def _placed(request: Request, places: dict[str, list[str]]) -> Request:
+    vertices = tuple(vertex._replace(at=tuple(places.get(vertex.name, ()))) for vertex in request.graph.vertices)
+    return replace(request, graph=request.graph._replace(vertices=vertices))

@@ -1,0 +1,98 @@
+"""Policies, which set prices, and retry orders, which rank the requests that wait."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from ryu_app.model.errors import InputError, unknown
+from ryu_app.model.network import Network
+from ryu_app.model.request import Request
+
+if TYPE_CHECKING:
+    from ryu_app.admission.engine import Engine
+
+RetryOrder = Callable[[Request], Any]  # a sort key: lowest first, and among equals the oldest
+
+
+def densest_first(request: Request) -> float:
+    """The default retry order: highest benefit per demand first."""
+    return -request.density
+
+
+def oldest_first(request: Request) -> float:
+    """A retry order by arrival alone."""
+    return 0
+
+
+class Policy:
+    """Prices resources. The engine accepts a request on its cheapest realization that fits, if its
+    price is at most the benefit; so no policy can overload or preempt. Subclass it and override ``price``.
+    """
+
+    name = "custom"
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+
+    def price(self, resource: int, load: float) -> float:
+        """Return the unit price, for 1 Mbit/s, of ``network.resources[resource]`` when ``load`` (0 to 1) full.
+
+        It must be finite and at least 0, must not fall as the load rises, and may otherwise change only in ``adopt``.
+        """
+        return 0.0
+
+    def narrow(self, request: Request, engine: Engine) -> Request | None:
+        """Return the request with fewer choices, to be searched in its place; None leaves it waiting."""
+        return request
+
+    def observe(self, request: Request) -> None:
+        """Take note of an arrival."""
+
+    def study(self, engine: Engine) -> Callable[[], Any] | None:
+        """Return slow work that is due, or None. Asked after every event.
+
+        The work may run on another thread while the engine goes on, so it must not touch the engine.
+        """
+        return None
+
+    def adopt(self, result: Any) -> None:
+        """Take up what the work from ``study`` returned. Every price is then asked for again."""
+
+
+class Greedy(Policy):
+    """Everything is free, so a request takes the fewest hops that fit."""
+
+    name = "greedy"
+
+
+class AccStdby(Policy):
+    """The paper's exponential prices: x(z) = rho (2^(Phi load(z)) - 1) / pmax."""
+
+    name = "accstdby"
+
+    def __init__(self, network: Network) -> None:
+        super().__init__(network)
+        self._phi = network.admission.phi
+        self._scale = network.admission.min_density / network.admission.max_path
+
+    def price(self, resource: int, load: float) -> float:
+        return float(self._scale * (2.0 ** (self._phi * load) - 1))
+
+
+# By module and class, so that a policy that needs an LP solver costs nothing until it is chosen.
+BUILT_IN = {
+    "accstdby": (__name__, "AccStdby"),
+    "greedy": (__name__, "Greedy"),
+    "adaptive": ("ryu_app.admission.policies.adaptive", "Adaptive"),
+}
+
+
+def built_in_policy(name: str) -> type[Policy]:
+    """Return the policy that a topology file can call ``name``. Raises InputError."""
+    if name.lower() not in BUILT_IN:
+        raise InputError("policy", unknown("policy", name, BUILT_IN))
+    module, attribute = BUILT_IN[name.lower()]
+    policy: type[Policy] = getattr(importlib.import_module(module), attribute)
+    return policy

@@ -1,0 +1,201 @@
+"""Says why a request waits: the price against its benefit, the full resource, or the missing route."""
+
+from __future__ import annotations
+
+import math
+from array import array
+from collections import Counter
+from functools import cached_property
+
+from ryu_app.admission.search.budget import MAX_STEPS, Budget
+from ryu_app.admission.search.delay_reasons import too_slow
+from ryu_app.admission.search.fitting import Fit, Fitter
+from ryu_app.admission.search.oracle import ProductSearch
+from ryu_app.admission.search.terms import OutOfWorkError, Terms
+from ryu_app.admission.state.entry import Entry, Reason
+from ryu_app.admission.state.ledger import UNITS, Ledger, to_units
+from ryu_app.model.network import instance_name
+from ryu_app.model.realization import Realization
+from ryu_app.model.request import Request
+
+_FASTEST = Terms(fastest=True)
+
+
+def _round_up(value: float) -> str:
+    """Return ``value`` to four figures, never below it: offering that much must be enough."""
+    step = 10.0 ** (math.floor(math.log10(value)) - 3)
+    return f"{math.ceil(value / step * (1 + 1e-12)) * step:.10g}"
+
+
+def with_cause(entry: Entry, reason: Reason, outages: bool) -> Reason:
+    """Return a reason that also names what displaced the entry. ``outages`` says whether anything is still out."""
+    cause = entry.cause
+    if not cause or cause.message in reason.message:
+        return reason
+    returns = outages and cause.code in ("down", "drained") and reason.code in ("capacity", "price")
+    cure = "; it is also tried again when what is down or drained returns" if returns else ""
+    return Reason(reason.code, f"displaced because {cause.message}, and now {reason.message}{cure}")
+
+
+class Explainer:
+    """Works reasons out from the ledger as it is now, so that they are never stale."""
+
+    def __init__(self, search: ProductSearch, ledger: Ledger, fitter: Fitter) -> None:
+        self._network = search.network
+        self._search = search
+        self._fitter = fitter
+        self._ledger = ledger
+        self._tightness = array("d", ledger.price)
+        self._largest = list(map(min, ledger.ceiling, ledger.capacity))  # use that each resource could ever take
+
+    def explain(self, entry: Entry, budget: Budget, known: Fit | None = None) -> Reason:
+        """Return why an entry waits. ``known`` is what a search within its benefit found, if that still holds."""
+        request, fit = self._ledger.instances.narrow(entry.request), known
+        if not fit or fit.priced_out < math.inf:
+            fit = self._fitter.cheapest(entry, request.graph, self._search.compile(request), budget, math.inf)
+        if fit.realization:
+            reason = self._price(request, fit.realization)
+        elif fit.gave_up and (fit.at_least > request.benefit or (known and not known.gave_up)):
+            reason = Reason(
+                "price",
+                f"no realization that fits has a price within the benefit {request.benefit:.10g}. It needs a benefit "
+                f"above {max(fit.at_least, request.benefit):.4g}, or others to leave",
+            )
+        else:
+            if fit.vetoes:
+                reason = Reason(*fit.vetoes[0][:2])
+            elif fit.gave_up and request.max_delay is not None:
+                reason = Reason(
+                    "", "too many routes trade price against delay. Change max_delay, or narrow the choices"
+                )
+            else:
+                reason = self._delay(entry, request, budget) or self._obstacle(request, entry.request)
+            if fit.gave_up:
+                found = f"no realization was found within the bound of work ({MAX_STEPS:,} steps)"
+                reason = Reason("search_limit", f"{found}; {reason.message}")
+        return reason
+
+    def _price(self, request: Request, realization: Realization) -> Reason:
+        backup = realization.backup.weight if realization.backup else 0.0
+        if (weight := realization.weight + backup) <= request.benefit:
+            return Reason("policy", "a realization fits, but the policy does not choose it")
+        ledger = self._ledger
+        costs: dict[int, float] = {}
+        for resource, demand in realization.uses(self._network):
+            costs[resource] = costs.get(resource, 0) + demand * ledger.price[resource]
+        for _, resource, demand in (
+            realization.backup.uses(self._network, realization.segments) if realization.backup else ()
+        ):
+            costs[resource] = max(costs.get(resource, 0), min(backup, demand * ledger.price[resource]))
+        dearest = max(costs, key=costs.__getitem__)
+        return Reason(
+            "price",
+            f"the cheapest realization that fits has a price of {weight:.4g}"
+            + (f", of which {backup:.4g} is for its backup" if backup else "")
+            + ", more than the benefit "
+            f"{request.benefit:.10g}; the dearest part is {self._network.resources[dearest]}, "
+            f"{100 * ledger.used[dearest] // ledger.capacity[dearest]}% full. It needs a benefit of "
+            f"{_round_up(weight)}, or others to leave",
+        )
+
+    @cached_property
+    def _searches(self) -> tuple[ProductSearch, ProductSearch]:
+        """Searches that overlook capacity: the first keeps off what is down, the second overlooks that too."""
+        ledger = self._ledger
+        return (
+            ProductSearch(self._network, self._tightness, ledger.usable, ledger.unlimited),
+            ProductSearch(self._network, self._tightness, ledger.unlimited, ledger.unlimited),
+        )
+
+    def _first(self, search: ProductSearch, request: Request, terms: Terms) -> Realization | None:
+        """Return what one of ``_searches`` finds on these terms. If that takes too long, the delay is overlooked."""
+        graph, query = request.graph, self._search.compile(request)
+        search.offload = self._search.offload
+        try:
+            paths = (
+                each.lightest(search, graph, query, Budget(), math.inf) for each in terms.in_turn(search, graph, query)
+            )
+            path = next(filter(None, paths), None)
+        except OutOfWorkError:
+            return self._first(search, search.relaxed(request), Terms()) if terms != Terms() else None
+        return path and search.fold(graph, path)
+
+    def _delay(self, entry: Entry, request: Request, budget: Budget) -> Reason | None:
+        """Return the reason if only ``max_delay`` is in the way, or no route could meet it."""
+        if request.max_delay is None:
+            return None
+        fitting = self._fitter.fastest(entry, request.graph, self._search.compile(request), budget).realization
+        up, every = self._searches
+        best = fitting, self._first(up, request, _FASTEST), self._first(every, entry.request, _FASTEST)
+        return too_slow(request.max_delay, *(made.delay if made else None for made in best))
+
+    def _obstacle(self, request: Request, whole: Request) -> Reason:
+        """``request`` is what the instances that are up leave of ``whole``."""
+        # Price what lacks room, so that the route found meets only the obstacles that it cannot avoid.
+        ledger, need = self._ledger, to_units(max(request.demands, default=0))
+        twice = 2 * need
+        memoryview(self._tightness)[:] = array(
+            "d",
+            [
+                1000.0 if most < need else 0.0 if room >= twice else 1.0 if room >= need else 30.0
+                for room, most in zip(ledger.room, self._largest, strict=True)
+            ],
+        )
+        for search, asked, say in zip(self._searches, (request, whole), (self._shortage, self._outage), strict=True):
+            if made := self._first(search, asked, Terms(whole.max_delay)):
+                return say(made)
+        request = whole
+        for vertex in request.graph.vertices:
+            if not vertex.at:
+                end = "source" if vertex is request.graph.vertices[0] else "sink"
+                missing = f"a server for {vertex.function!r}" if vertex.function else f"the request's {end} host"
+                if not vertex.function and (
+                    prefix := request.match.src_ip if end == "source" else request.match.dst_ip
+                ):
+                    missing += f" with {prefix}"
+                return Reason("no_route", f"the topology no longer has {missing}; add it again")
+        restricted = any(edge.via is not None or edge.avoid for edge in request.graph.edges)
+        return Reason(
+            "no_route",
+            f"no route leads from {' or '.join(request.sources[:5])} to {' or '.join(request.sinks[:5])}"
+            + (" through servers that offer the chain" if len(request.graph.vertices) > 2 else "")
+            + (" on the allowed links; allow more links" if restricted else "; the topology needs another link"),
+        )
+
+    def _outage(self, realization: Realization) -> Reason:
+        realization = realization._replace(taps=())  # they keep nobody waiting by being down
+        # From the end, where the servers are: one that is down takes its links with it.
+        network, failed = self._network, self._ledger.instances.failed_on(realization)
+        down = (network.resources[r] for r, _ in reversed(realization.uses(network)) if r in self._ledger.down)
+        what = f"function {instance_name(*failed)}" if failed else next(down, None)
+        return Reason(
+            "no_route",
+            "every route uses something that is down or drained"
+            + (f", such as {what}" if what else "")
+            + "; it is tried again when that returns",
+        )
+
+    def _shortage(self, realization: Realization) -> Reason:
+        ledger, resources = self._ledger, self._network.resources
+        uses = realization.uses(self._network)
+        needed: Counter[int] = Counter()
+        for resource, demand in uses:
+            if to_units(demand) > ledger.ceiling[resource]:
+                return Reason(
+                    "demand_too_large",
+                    f"small_demands_only allows {ledger.ceiling[resource] / UNITS:.4g} Mbit/s on "
+                    f"{resources[resource]}, and the request needs {demand:.10g}; ask for less, or turn that off",
+                )
+            needed[resource] += to_units(demand)
+        full = max(needed, key=lambda r: (needed[r] > ledger.capacity[r], needed[r] - ledger.room[r]))
+        times = sum(resource == full for resource, _ in uses)
+        largest = max(to_units(demand) for resource, demand in uses if resource == full)
+        hopeless = largest > ledger.capacity[full] or not any(ledger.used)
+        cure = "more capacity or a smaller demand" if hopeless else "others to leave"
+        cure += "" if hopeless or needed[full] <= ledger.capacity[full] else ", or for more capacity"
+        return Reason(
+            "capacity",
+            f"no realization fits: {resources[full]} has {ledger.room[full] / UNITS:.10g} of "
+            f"{resources[full].capacity:.10g} Mbit/s free, and the request needs {needed[full] / UNITS:.10g} there"
+            f"{f' over {times} uses' if times > 1 else ''}. It waits for {cure}",
+        )

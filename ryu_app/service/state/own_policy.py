@@ -1,0 +1,108 @@
+"""A user's policy, wrapped so that its faults cannot stop the controller."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from ryu_app.admission.policies.policy import Policy
+from ryu_app.model.errors import InputError, printable
+from ryu_app.model.network import Network
+from ryu_app.model.request import Request
+
+if TYPE_CHECKING:
+    from ryu_app.admission.engine import Engine
+
+_LOG = logging.getLogger("pathfold")
+_MAX_PRICE = 1e200
+
+
+class GuardedPolicy(Policy):
+    """Runs a policy of class ``kind``, and never raises: departures, reroutes and restarts must not depend on it.
+
+    Where it fails, a resource keeps its last price and a request is left waiting. ``faults`` counts the failures, and
+    ``fault`` describes the last. Raises InputError if the policy cannot start on this network.
+    """
+
+    def __init__(self, kind: type[Policy], network: Network) -> None:
+        super().__init__(network)
+        self.name = printable(str(vars(kind).get("name", kind.__name__)))
+        self.faults = 0
+        self.fault: str | None = None
+        self._last = [(math.inf, 0.0)] * len(network.resources)  # (load, price)
+        self._logged: set[str] = set()
+        try:
+            self._policy = kind(network)
+            for resource in range(len(network.resources)):
+                self._checked_price(resource, 0.0)
+        except Exception as error:
+            raise InputError("policy", f"{self.name} cannot start: {type(error).__name__}: {error}") from None
+
+    def price(self, resource: int, load: float) -> float:
+        price: float = self._call("price", self._checked_price, resource, load, default=self._last[resource][1])
+        self._last[resource] = load, price
+        return price
+
+    def narrow(self, request: Request, engine: Engine) -> Request | None:
+        narrowed: Request | None = self._call("narrow", self._checked_narrow, request, engine)
+        return narrowed
+
+    def observe(self, request: Request) -> None:
+        self._call("observe", self._policy.observe, request)
+
+    def study(self, engine: Engine) -> Callable[[], Any] | None:
+        work = self._call("study", self._policy.study, engine)
+        return partial(self._work, work) if work else None
+
+    def adopt(self, result: Any) -> None:
+        if isinstance(result, _Failure):
+            self._note("study", result.error)
+        else:
+            self._call("adopt", self._policy.adopt, result)
+        self._last = [(math.inf, price) for _, price in self._last]  # prices may now fall
+
+    def _checked_price(self, resource: int, load: float) -> float:
+        price, (last_load, last_price) = float(self._policy.price(resource, load)), self._last[resource]
+        if not 0 <= price < _MAX_PRICE:
+            rule = "a price must be finite and at least 0"
+        elif load >= last_load and price < last_price * (1 - 1e-9):
+            rule = f"a price must not fall from {last_price} as the load rises"
+        else:
+            return price
+        raise ValueError(f"{rule}: it gave {price} for {self.network.resources[resource]} at a load of {load:.6g}")
+
+    def _checked_narrow(self, request: Request, engine: Engine) -> Request | None:
+        narrowed = self._policy.narrow(request, engine)
+        if narrowed is not None and not isinstance(narrowed, Request):
+            raise TypeError(f"it must return a Request or None, not {type(narrowed).__name__}")
+        return narrowed
+
+    @staticmethod
+    def _work(work: Callable[[], Any]) -> Any:
+        """Run on another thread, so a failure is only noted in ``adopt``."""
+        try:
+            return work()
+        except (Exception, SystemExit) as error:
+            return _Failure(error)
+
+    def _call(self, method: str, function: Callable[..., Any], *arguments: Any, default: Any = None) -> Any:
+        try:
+            return function(*arguments)
+        except (Exception, SystemExit) as error:
+            self._note(method, error)
+            return default
+
+    def _note(self, method: str, error: BaseException) -> None:
+        self.faults += 1
+        self.fault = printable(f"policy {self.name} failed in {method}: {type(error).__name__}: {error}"[:300])
+        if (kind := f"{method} {type(error).__name__}") not in self._logged:
+            self._logged.add(kind)
+            _LOG.error("%s", self.fault, exc_info=error)
+
+
+class _Failure:
+    def __init__(self, error: BaseException) -> None:
+        self.error = error

@@ -1,0 +1,237 @@
+"""Carries the active requests over to a changed network."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+from ryu_app.admission.state.entry import Entry, Loan, Reason
+from ryu_app.admission.state.outages import Outages
+from ryu_app.model.addresses import AddressPlan
+from ryu_app.model.backup import Backup, Detour
+from ryu_app.model.delays import timed, walk_delay, within_bound
+from ryu_app.model.errors import InputError
+from ryu_app.model.network import Dataplane, Network, Node
+from ryu_app.model.realization import Realization, Segment, Stop
+from ryu_app.model.request import Request, reread_request
+from ryu_app.service.records.probes import FINDINGS, changed_records, recorded_parts
+from ryu_app.service.state.live_engine import LiveEngine
+
+_RELOADED = Reason("reloaded", "the reloaded topology no longer carries it")
+
+
+def carry_over(entries: Iterable[Entry], old: Network, engine: LiveEngine) -> list[Entry]:
+    """Put entries, oldest first, into an empty engine. Return those that lost their realization.
+
+    A realization survives if it still fits and all that it touches is cabled and addressed as before.
+    """
+    new = engine.network
+    alike = (old.duplex, old.dataplane.policing) == (new.duplex, new.dataplane.policing)
+    stranded, protected = [], []
+    for entry in entries:
+        entry = entry._replace(request=reread_request(entry.request.document, new, entry.request.expires_at))
+        made = entry.realization
+        if made and made.taps:
+            entry = entry._replace(realization=(made := _less_changed_taps(made, old, engine)))
+        if made and not (
+            alike
+            and _in_range(entry, new.dataplane)
+            and _unchanged(made, old, new)
+            and _same_addresses(entry.request, made, old, new)
+            and new.taps.issuperset(tap.function for tap in made.taps)
+            and engine.has_room_for(made)
+        ):
+            stranded.append(entry)
+            entry = entry.displaced_by(_RELOADED)
+        elif made and not within_bound(new, entry.request, made):
+            stranded.append(entry)
+            text = f"the reloaded topology gives its walk a delay of {walk_delay(new, made):.13g} ms, above max_delay"
+            entry = entry.displaced_by(Reason("reloaded", text))
+        elif made:
+            entry = entry._replace(realization=timed(new, made))
+        if entry.former:
+            entry = entry._replace(former=_less_changed_nats(entry.former, old, new))
+        if (made := entry.realization) and made.backup:  # its backup comes last, so that it strands nobody
+            protected.append((entry, _less_changed_detours(entry.request, made, old, new)))
+            entry = entry._replace(realization=made._replace(backup=made.backup._replace(detours=())))
+        engine.restore(entry._replace(loan=_loan_after(entry, old, engine, alike)) if entry.loan else entry)
+    for entry, backup in protected:
+        engine.restore_backup(entry, backup, "the reloaded topology has no room for its backup")
+    return stranded
+
+
+def _less_changed_detours(request: Request, made: Realization, old: Network, new: Network) -> Backup:
+    """Return a backup less the detours that are now cabled otherwise, or that may have become too slow."""
+    assert made.backup
+
+    def changed(detour: Detour) -> bool:
+        return not _unchanged(Realization(0, (), (Segment(0, detour.nodes, detour.links),)), old, new)
+
+    slower = request.max_delay is not None and (
+        walk_delay(new, made) != walk_delay(old, made)
+        or any(link.delay != old.links.get(name, link).delay for name, link in new.links.items())
+    )
+    lost = [detour for detour in made.backup.detours if slower or changed(detour)]
+    return made.backup.without(lost, "the reloaded topology no longer carries its backup")
+
+
+def _loan_after(entry: Entry, old: Network, engine: LiveEngine, alike: bool) -> Loan | None:
+    """Return a loan as it comes through a reload: as it was, or recalled. Whether it still fits is seen afterwards."""
+    new, loan, lent = engine.network, entry.loan, entry.on_wire
+    if not (engine.loans and loan and lent):
+        return None
+    made = loan.realization
+    if (
+        not loan.recalled
+        and alike
+        and _in_range(lent, new.dataplane)
+        and _unchanged(made, old, new)
+        and _same_addresses(entry.request, made, old, new)
+        and new.taps.issuperset(tap.function for tap in made.taps)
+        and (not made.taps or _less_changed_taps(made, old, engine) == made)
+        and within_bound(new, entry.request, made)
+    ):
+        return loan._replace(realization=timed(new, made))
+    return Loan(_less_changed_nats(made, old, new), loan.allocation, recalled=True)
+
+
+def _less_changed_taps(made: Realization, old: Network, engine: LiveEngine) -> Realization:
+    """Return a realization whose taps are missing where they are cabled otherwise now, or lack room."""
+    new, taps = engine.network, [tap.missing() for tap in made.taps]
+    if not _unchanged(made, old, new):
+        return made
+    for index, tap in enumerate(made.taps):
+        if tap.node and tap.branch:
+            branch = Realization(0, (Stop(tap.vertex, tap.node, tap.function),), (tap.branch,))
+            with_it = Realization(0, made.stops, made.segments, taps=(*taps[:index], tap, *taps[index + 1 :]))
+            if _unchanged(branch, old, new) and old.duplex == new.duplex and engine.has_room_for(with_it):
+                taps[index] = tap
+    return made._replace(taps=tuple(taps))
+
+
+def _less_changed_nats(former: Realization, old: Network, new: Network) -> Realization:
+    """Return a displaced request's last walk less the NATs whose addresses changed: it has no claim on new ones."""
+
+    def pools(network: Network, stop: Stop) -> object:
+        node = network.nodes.get(stop.node)
+        found = node.functions.get(stop.function or "") if node else None
+        return (found.snat, found.snat6) if found else (None, None)
+
+    stops = [
+        stop if pools(new, stop) in (pools(old, stop), (None, None)) else stop._replace(function=None)
+        for stop in former.stops
+    ]
+    return former._replace(stops=tuple(stops))
+
+
+def with_derived_macs(stored: Network, read_network: Callable[[Network], Network]) -> Network:
+    """Return a stored network that may not say which MAC addresses were derived, told so by the topology file."""
+    if not all(node.mac_stated for node in stored.nodes.values()):
+        return stored
+    try:
+        in_file = read_network(stored).nodes
+    except InputError:
+        return stored
+    derived = {
+        name: replace(node, mac_stated=False)
+        for name, node in stored.nodes.items()
+        if name in in_file and not in_file[name].mac_stated and in_file[name].mac == node.mac
+    }
+    return replace(stored, nodes={**stored.nodes, **derived}) if derived else stored
+
+
+def outages_after(outages: Outages, old: Network, new: Network) -> Outages:
+    """Return the outages that outlive a reload. A part that is now wired otherwise has not been seen down."""
+    down, drained = outages.within(new).within(old)
+    return Outages(frozenset(part for part in down if _plugs(old, *part) == _plugs(new, *part)), drained)
+
+
+def observed_after(observed: Mapping[str, Any], old: Network, new: Network) -> Mapping[str, Any]:
+    """Return what the switches have shown, less what probes found of the parts that a reload changes."""
+    for finding in FINDINGS:
+        kept = outages_after(Outages(frozenset(recorded_parts(finding, observed.get))), old, new).down
+        if records := changed_records(finding, kept, observed.get):
+            observed = {**observed, **records}
+    return observed
+
+
+def _plugs(network: Network, kind: str, name: str) -> object:
+    """All that decides on which switch ports a part is seen."""
+    nodes = network.nodes
+    if kind == "function":
+        server, function = nodes[network.instances[name][0]], network.instances[name][1]
+        return nodes[server.datapath or server.name].dpid, server.functions[function]
+    if kind == "link":
+        ends = [nodes[end] for end in network.links[name].ends]
+        places = {end.name: (end.port, nodes[end.datapath or end.name].dpid) for end in ends}
+        ports = {end.name: {f.ports for f in end.functions.values()} for end in ends if not end.dpid}
+        return _cabling(network, name), places, ports
+    node = nodes[name]
+    ports_of = {function.name: function.ports for function in node.functions.values()}
+    return node.kind, node.datapath, nodes[node.datapath or name].dpid, node.port, ports_of
+
+
+def _in_range(entry: Entry, limits: Dataplane) -> bool:
+    given, meters = entry.allocation, range(limits.first_meter, limits.first_meter + limits.max_meters)
+    return not given or (given.tag <= limits.max_tags and all(number in meters for number in given.meters))
+
+
+def _same_addresses(request: Request, realization: Realization, old: Network, new: Network) -> bool:
+    """Return whether the routes give a request what they gave it before.
+
+    A host or a NAT may come and go within them, unless that gives a NAT on the walk more sources to tell apart.
+    """
+    match, stops = request.match, realization.stops
+    if not (request.sources and request.sinks):
+        return False
+    if not (old.has_routes or new.has_routes):
+        return True
+    along = (new.nodes[stop.node].functions[stop.function] for stop in stops if stop.function)
+    translated = any(function.snat or function.snat6 for function in along)
+    for end, hosts, within in ((0, request.sources, match.src_ip), (-1, request.sinks, match.dst_ip)):
+        if (host := stops[end].node) not in hosts:
+            return False
+        for version in (match.ip_version,) if match.ip_version else (4, 6):
+            if _routes(old).spans(host, version, within) != _routes(new).spans(host, version, within):
+                return False
+            if end == 0 and translated and _gains(old, new, host, version):
+                return False
+    return True
+
+
+@lru_cache(maxsize=2)
+def _routes(network: Network) -> AddressPlan:
+    return AddressPlan((route, node.name) for node in network.nodes.values() for route in node.routes)
+
+
+def _gains(old: Network, new: Network, host: str, version: int) -> bool:
+    had = old.addresses.spans(host, version)
+    return not all(any(each.covers(run) for each in had) for run in new.addresses.spans(host, version))
+
+
+def _wiring(node: Node | None, function: str | None = None) -> object:
+    if node is None:
+        return None
+    found = node.functions.get(function or "")
+    behaviour = found and (found.mode, found.ports, found.macs, found.snat, found.snat6)
+    return replace(node, capacity=None, functions={}, routes=(), mac_stated=True), behaviour
+
+
+def _unchanged(realization: Realization, old: Network, new: Network) -> bool:
+    places = [(stop.node, stop.function) for stop in realization.stops]
+    places += [(node, None) for segment in realization.segments for node in segment.nodes[1:-1]]
+    if any(_wiring(old.nodes[name], function) != _wiring(new.nodes.get(name), function) for name, function in places):
+        return False
+    return all(
+        name in new.links and _cabling(old, name) == _cabling(new, name)
+        for segment in realization.segments
+        for name in segment.links
+    )
+
+
+def _cabling(network: Network, name: str) -> object:
+    """A link's ends and ports. The ports towards a node that plugs straight in are that node's own."""
+    link = network.links[name]
+    return set(zip(link.ends, link.ports, strict=True)) if all(link.ports) else set(link.ends)
