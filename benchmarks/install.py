@@ -42,7 +42,7 @@ def time_posts(lab):
 
 def same_messages(network):
     """Return, by method, the steps that Pathfold takes for one request: each has the bytes for every switch."""
-    entry = LiveEngine(network, WireConstraints(network), lambda: None).arrive(numbered(0))
+    entry = LiveEngine(network, WireConstraints(network)).arrive(numbered(0))
     meters, labels, classifiers = compile_entry(network, entry)
     rules = [*labels.values(), *(rule for each in classifiers.values() for rule in each.rules())]
     for key, each in {each.place: each for each in classifiers.values()}.items():

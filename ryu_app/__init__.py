@@ -21,10 +21,11 @@ _EXPORTS = {
     "discovery.from_mininet": ("topology_from_mininet",),
     "admission.engine": ("Engine",),
     "admission.state.entry": ("Change", "Entry", "Reason"),
-    "admission.search.updating": ("Update",),
+    "admission.updating": ("Update",),
     "admission.optimum.path_lp": ("Optimum", "fractional_optimum"),
     "admission.search.oracle": ("Oracle",),
-    "admission.policies.policy": ("AccStdby", "Greedy", "Policy", "densest_first", "oldest_first"),
+    "admission.policies.policy": ("AccStdby", "Greedy", "Policy"),
+    "admission.state.retry_order": ("densest_first", "oldest_first"),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOMES)

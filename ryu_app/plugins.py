@@ -15,7 +15,8 @@ from types import ModuleType
 from typing import Any
 
 from ryu_app.admission.policies.place_first import PlaceFirst
-from ryu_app.admission.policies.policy import BUILT_IN, Policy, RetryOrder, built_in_policy, densest_first, oldest_first
+from ryu_app.admission.policies.policy import BUILT_IN, Policy, built_in_policy
+from ryu_app.admission.state.retry_order import RetryOrder, densest_first, oldest_first
 from ryu_app.model.errors import InputError, unknown
 
 _ORDERS = {"densest": densest_first, "oldest": oldest_first}

@@ -4,10 +4,7 @@ from ryu_app import Engine
 
 
 class PlainEngine(Engine):
-    def _worth_trying(self, displaced_only):
-        return [entry for entry in self.standby if entry.displaced or not displaced_only]
-
-    def _make_failures(self):
-        failures = super()._make_failures()
-        failures.failed = lambda entry, fit, budget: None
-        return failures
+    def __init__(self, *arguments, **options):
+        super().__init__(*arguments, **options)
+        self.queue.standby._prefilter = lambda start, stop: start
+        self.queue.standby.standing = lambda entry: None

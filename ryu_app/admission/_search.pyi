@@ -58,8 +58,8 @@ class Graph:
     def absent_taps(self, query: Query, /) -> list[int]:
         """Return the states of the taps whose servers are all down, or cut off from the sources."""
 
-    def prefilter(self, queries: list[Query | None], start: int, stop: int, /) -> int:
-        """Return the index of the first query that may be servable, or ``stop``. None is passed over."""
+    def prefilter(self, queries: list[Query | bool], start: int, stop: int, /) -> int:
+        """Return the index of the first query that may be servable, or ``stop``. A bool is its own answer."""
 
     def reset_prefilter(self) -> None:
         """Drop the distances that ``prefilter`` has worked out. Due before prefiltering any query made since."""

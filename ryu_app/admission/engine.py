@@ -1,26 +1,33 @@
-"""The library's engine: algorithm.py with checked input, reasons, and safety against a user's policy."""
+"""The engine: Algorithm 1 and the queue on one book, with checked input, reasons and whole calls."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from functools import cache, partial
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import pairwise
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from ryu_app.admission.algorithm import Algorithm
-from ryu_app.admission.policies.policy import Policy, RetryOrder, built_in_policy, densest_first
+from ryu_app.admission.algorithm import Route
+from ryu_app.admission.lending.loans import Loans
+from ryu_app.admission.policies.checks import checked_narrowing, checked_work
+from ryu_app.admission.policies.policy import Policy, built_in_policy
+from ryu_app.admission.queue import Queue
 from ryu_app.admission.search.budget import Budget
-from ryu_app.admission.search.fitting import Fit
-from ryu_app.admission.search.reasons import Explainer, with_cause
-from ryu_app.admission.search.updating import Update, Updater, candidate, differs, refusal, without_search
-from ryu_app.admission.state.entry import Change, Entry, Reason
+from ryu_app.admission.search.finder import Finder
+from ryu_app.admission.search.reasons import with_cause
+from ryu_app.admission.search.verdicts import Fit
+from ryu_app.admission.state.book import Book
+from ryu_app.admission.state.causes import Cause, Transition
+from ryu_app.admission.state.constraints import Constraints
+from ryu_app.admission.state.entry import Change, Entry, Reason, same_standing
 from ryu_app.admission.state.ledger import UNITS
 from ryu_app.admission.state.outages import KINDS, Outages, parts_of
+from ryu_app.admission.state.retry_order import RetryOrder, densest_first
+from ryu_app.admission.tasks import Allowance, Task
+from ryu_app.admission.updating import Revise, Update, refusal, without_search
 from ryu_app.model.errors import InputError, show, unknown
 from ryu_app.model.network import Network
 from ryu_app.model.patch import apply_patch
-from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request, parse_request
 from ryu_app.model.topology import parse_network
 
@@ -30,7 +37,7 @@ if TYPE_CHECKING:
 _T = TypeVar("_T")
 
 
-class Engine(Algorithm):
+class Engine:
     """Decides requests on one network. It is not thread-safe: give it one writer.
 
     After every call, nothing is overloaded and no waiting request has a realization that fits at a price
@@ -39,8 +46,8 @@ class Engine(Algorithm):
     ``on_change`` is called with each Change as it happens. ``lend`` says whether idle capacity is lent to the
     waiting requests, by default as the network says. That changes no accept and no standby.
 
-    If a policy or a retry order of your own raises, or gives a price that is negative, not finite or falling
-    (ValueError), the call is taken back. ``on_change`` then hears the reverse of each change that it has heard.
+    If a policy or a retry order of your own raises, or returns what it may not (ValueError), the call is taken
+    back. ``on_change`` then hears the reverse of each change that it has heard.
 
     >>> engine = Engine({"nodes": {"a": {"kind": "host"}, "b": {"kind": "host"}},
     ...                  "links": [{"ends": ["a", "b"], "capacity": 10}]})
@@ -58,34 +65,40 @@ class Engine(Algorithm):
         retry_order: RetryOrder = densest_first,
         on_change: Callable[[Change], None] | None = None,
         lend: bool | None = None,
+        *,
+        _constraints: Constraints | None = None,
     ) -> None:
-        network = network if isinstance(network, Network) else parse_network(network)
+        self.network = network = network if isinstance(network, Network) else parse_network(network)
         policy = policy or network.admission.policy
-        pricing = (built_in_policy(policy) if isinstance(policy, str) else policy)(network)
-        super().__init__(network, pricing, retry_order, on_change, network.admission.lend if lend is None else lend)
+        self.policy = (built_in_policy(policy) if isinstance(policy, str) else policy)(network)
+        self._in_policy = False
+        # The controller drives these itself, a turn at a time. They are not for other programs.
+        self.book = book = Book(network, self.policy.price, retry_order, _constraints or Constraints())
+        self.finder = Finder(network, book.ledger, book.constraints, self._narrow)
+        self.loans = Loans(book) if (network.admission.lend if lend is None else lend) else None
+        self.queue = Queue(book, self.finder, self.loans)
         self.lender: Lender | None = None
         if self.loans:
             from ryu_app.admission.lending import lender  # it needs NumPy, which is slow to import
 
             self.lender = lender.Lender(self.loans)
-        self._explainer = Explainer(self._search, self._ledger, self._fitter)
-        self._updater = Updater(network, self._ledger, self._fitter, self._constraints)
-        self._may_raise = not isinstance(policy, str) or retry_order is not densest_first
+        if on_change:
+            book.listeners.append(lambda transition, undone: _tell(on_change, transition, undone))
 
     @property
     def entries(self) -> Mapping[str, Entry]:
         """The active requests by id, as a live view."""
-        return MappingProxyType(self._entries)
+        return MappingProxyType(self.book.entries)
 
     @property
     def standby(self) -> Sequence[Entry]:
         """The waiting requests, in the order of retry."""
-        return tuple(self._standby.entries)
+        return tuple(self.queue.standby.line.entries)
 
     @property
     def benefit(self) -> float:
         """The total benefit being served."""
-        return self._benefit.value
+        return self.book.benefit.value
 
     @property
     def borrowed_benefit(self) -> float:
@@ -95,27 +108,28 @@ class Engine(Algorithm):
     @property
     def borrowed_loads(self) -> list[float]:
         """The Mbit/s on loan on each of ``network.resources``. They are no part of ``loads``."""
-        return [units / UNITS for units in self.loans.lent] if self.loans else [0.0] * len(self._ledger.used)
+        return [units / UNITS for units in self.loans.lent] if self.loans else [0.0] * len(self.book.ledger.used)
 
     @property
     def loads(self) -> list[float]:
         """The Mbit/s in use on each of ``network.resources``."""
-        return [used / UNITS for used in self._ledger.used]
+        return [used / UNITS for used in self.book.ledger.used]
 
     @property
     def prices(self) -> list[float]:
         """The unit price, for 1 Mbit/s, of each of ``network.resources``."""
-        return self._ledger.price.tolist()
+        self.book.ledger.refresh()
+        return self.book.ledger.price.tolist()
 
     @property
     def unavailable(self) -> frozenset[int]:
         """The indices of the resources that are down."""
-        return self._ledger.down
+        return self.book.ledger.down
 
     @property
     def impaired(self) -> bool:
         """Whether any resource or function instance is down."""
-        return bool(self._ledger.down or self._ledger.instances.failed)
+        return bool(self.book.ledger.down or self.book.ledger.instances.failed)
 
     def arrive(self, request: Request | Mapping[str, Any]) -> Entry:
         """Accept a request or put it on standby, and return its entry.
@@ -123,24 +137,21 @@ class Engine(Algorithm):
         Raises InputError for a bad request, or for an id that is active.
         """
         request = self._read(request)
-        if request.id in self._entries:
+        if request.id in self.book.entries:
             raise InputError("id", f"{show(request.id)} is already active")
         self.policy.observe(request)
-        self._atomically(self._arrive, request)
-        return self._entries[request.id]
+        self._call(lambda: self.queue.arrive([request], Allowance()))
+        return self.book.entries[request.id]
 
     def quote(self, request: Request | Mapping[str, Any]) -> Entry:
         """Return the entry that ``arrive`` would, and change nothing."""
-        entry = Entry(self._read(request), self._next_seq)
-        narrowed = self._narrow(entry.request)
-        fit = narrowed and self._fitter.fit(entry, narrowed, Budget(), narrowed.benefit)
-        return Entry(entry.request, entry.seq, fit.realization, fit.allocation) if fit else entry
+        entry = Entry(self._read(request), self.book.next_seq)
+        return self._quote(Route(entry, Cause.ARRIVED)) or entry
 
     def depart(self, request_id: str) -> list[Entry]:
         """End a request. Return those accepted in its place, in order. Raises InputError if it is not active."""
-        if request_id not in self._entries:
-            raise InputError("id", unknown("request", request_id, self._entries))
-        return self._atomically(self._depart, request_id)
+        self._active(request_id)
+        return _accepted(self._call(lambda: self.queue.algorithm.on_departure(request_id)))
 
     def update(self, request_id: str, change: Request | Mapping[str, Any], dry_run: bool = False) -> Update:
         """Change an active request in place. ``change`` is a JSON merge patch of its document, or the new Request.
@@ -150,19 +161,29 @@ class Engine(Algorithm):
         any change, and is tried again. With ``dry_run``, the answer has the entry that it would get, and nothing
         changes. Raises InputError for a bad change, or if the id is not active.
         """
-        if request_id not in self._entries:
-            raise InputError("id", unknown("request", request_id, self._entries))
-        old = self._entries[request_id]
+        old = self._active(request_id)
         request = change if isinstance(change, Request) else apply_patch(old.request, change, self.network)
         if request.id != request_id:
             raise InputError("id", f"cannot change; end {show(request_id)}, and submit another request")
-        return self._atomically(partial(self._update, dry_run=dry_run), request)
+        new, task = without_search(old, request), Revise(old, request)
+        if dry_run:
+            if new and new.accepted:
+                return Update(new)
+            if quoted := self._quote(self.queue.task_for(new) if new else task) or new:
+                return Update(quoted)
+        else:
+            made = self._call(lambda: self.revise(request, Allowance(), task))
+            if new or isinstance(task.verdict, Fit):
+                others = tuple(entry for entry in _accepted(made) if entry.id != request_id)
+                return Update(self.book.entries[request_id], None, others)
+        with self.book.ledger.without(task.frees):
+            return Update(old, refusal(old, self.finder.explain(task.entry, Budget())))
 
     def set_down(self, names: Iterable[str]) -> list[Entry]:
         """Set which links, nodes and function instances (as in ``ids@m1``) are down; all others are up.
 
-        Only requests that use something down lose their realization. Each gets another if it can, with as many
-        of the same hosts and function instances as it can, and otherwise waits at the front of standby.
+        Only requests that use something down lose their realization. Each gets another if one fits, at any price, with
+        as many of the same hosts and function instances as it can, and otherwise waits at the front of standby.
         Returns the entries that changed. Raises InputError for an unknown name.
         """
         names, known = set(names), parts_of(self.network).values()
@@ -171,135 +192,137 @@ class Engine(Algorithm):
                 what = "function instance" if "@" in str(name) else "link or node"
                 raise InputError("down", unknown(what, name, [other for each in known for other in each]))
         parts = frozenset((kind, name) for name in names for kind in KINDS)
-        if self.lender:
-            self.lender.reconsider()
-        return self._atomically(self._set_outages, Outages(parts))
+        made = self._call(lambda: self.queue.set_outages(Outages(parts)), learns=False)
+        changed = (each for each in made if each.cause is Cause.DISPLACED or (each.after and each.after.accepted))
+        request_ids = dict.fromkeys(each.id for each in changed if each.cause is not Cause.MARKED)
+        return [self.book.entries[request_id] for request_id in request_ids]
 
     def reason(self, entry: Entry) -> Reason | None:
         """Return why an entry, active or quoted, would have to wait now; None if it is accepted."""
         if entry.accepted or entry.held:
             return entry.held
-        known = self._failures.standing(entry)
-        reason = self._explainer.explain(entry, Budget(), known.fit if known else None)
+        known = self.queue.standby.standing(entry)
+        reason = self.finder.explain(entry, Budget(), known.refused if known else None)
         return with_cause(entry, reason, self.impaired)
 
     def state(self, entry: Entry) -> dict[str, Any]:
         """Return an entry in the form of the API's states."""
         reason = self.reason(entry)
-        return self._plain_state(entry) | ({"reason": reason._asdict()} if reason else {})
-
-    def _plain_state(self, entry: Entry) -> dict[str, Any]:
-        state = entry.to_dict() | {"installed": False}
-        if self.loans:
-            state |= {"borrowed": state.get("borrowed"), "recalled": bool(entry.loan and entry.loan.recalled)}
-        return state
+        return entry_state(entry, bool(self.loans)) | ({"reason": reason._asdict()} if reason else {})
 
     def broken_conditions(self) -> list[dict[str, Any]]:
         """Return the theorem's conditions that active requests break, each with the ids of some of them."""
-        return self._conditions.broken()
+        return self.book.conditions.broken()
+
+    def revise(self, request: Request, allowance: Allowance, task: Revise) -> bool:
+        """Put a new version of an active request in place of the old, by a task if it needs a search.
+
+        Return False, with nothing changed, if the task is refused or not finished. Only for the controller.
+        """
+        old = self.book.entries[request.id]
+        if new := without_search(old, request):
+            new = self.loans.after_update(old.request, new) if self.loans else new
+            self.book.replace(request.id, new, Cause.UPDATED)
+            if not new.accepted:
+                self.queue.try_now(new, allowance)
+        elif not (self.queue.placer.perform(task, allowance) and isinstance(task.verdict, Fit)):
+            return False
+        if not same_standing(old, self.book.entries[request.id]):
+            self.policy.observe(request)
+        return True
+
+    def study(self) -> Callable[[], Any] | None:
+        """Return the policy's slow work that is due, if any. Only for the controller."""
+        return checked_work(self._ask_policy(self.policy.study, self))
+
+    def adopt(self, result: Any) -> None:
+        """Hand the policy what its work returned, and queue a retry under its new prices. Only for the controller."""
+        self.book.ledger.refresh()
+        self.policy.adopt(result)
+        self.book.ledger.reprice()
+        self.queue.wake()
 
     def _read(self, request: Request | Mapping[str, Any]) -> Request:
         return request if isinstance(request, Request) else parse_request(request, self.network)
 
+    def _active(self, request_id: str) -> Entry:
+        if request_id not in self.book.entries:
+            raise InputError("id", unknown("request", request_id, self.book.entries))
+        return self.book.entries[request_id]
+
+    def _quote(self, task: Task) -> Entry | None:
+        verdict, entry = self.queue.placer.search(task, Budget()), task.entry
+        return Entry(entry.request, entry.seq, *verdict) if isinstance(verdict, Fit) else None
+
     def _narrow(self, request: Request) -> Request | None:
-        return self.policy.narrow(request, self)
+        narrowed = checked_narrowing(request, self._ask_policy(self.policy.narrow, request, self))
+        if narrowed and request.fail_open:  # a choice of instances that are down must not lead past one that is up
+            must_skip = self.book.ledger.instances.must_skip
+            return narrowed if must_skip(narrowed) <= must_skip(request) else None
+        return narrowed
 
-    def _arrive(self, request: Request) -> None:
-        self._on_arrival(request)
-        self._learn()
-
-    def _depart(self, request_id: str) -> list[Entry]:
-        return self._on_departure(request_id) + self._learn()
-
-    def _update(self, request: Request, dry_run: bool) -> Update:
-        old = self._entries[request.id]
-        new = without_search(old, request)
-        if not new or (dry_run and not new.accepted):
-            fit = self._fit_update(old, request, Budget())
-            new = Entry(request, old.seq, fit.realization, fit.allocation) if fit.realization else new
-        if not new:
-            with self._released(old):
-                return Update(old, refusal(old, self._explainer.explain(candidate(old, request), Budget())))
-        if dry_run:
-            return Update(new)
-        accepted = self._replace(old, new) + self._learn()
-        return Update(self._entries[request.id], None, tuple(each for each in accepted if each.id != request.id))
-
-    def _fit_update(self, old: Entry, request: Request, budget: Budget, found: Realization | None = None) -> Fit:
-        with self._released(old):
-            return self._updater.fit(candidate(old, request), self._narrow, budget, found)
-
-    @contextmanager
-    def _released(self, entry: Entry) -> Iterator[None]:
-        """Count an entry's reservation as free for a while. No price is asked for afterwards."""
-        loads = self._ledger.copy()
+    def _ask_policy(self, hook: Callable[..., _T], *arguments: Any) -> _T:
+        before, self._in_policy = self._in_policy, True
         try:
-            if entry.realization:
-                self._ledger.reserve(entry.realization, -1)
-            yield
+            return hook(*arguments)
         finally:
-            self._ledger.restore(loads)
+            self._in_policy = before
 
-    def _replace(self, old: Entry, new: Entry) -> list[Entry]:
-        """Put a new version in place of the old. Try it if it waits, and retry L if anything may have been freed."""
-        new = self.loans.after_update(old.request, new) if self.loans else new
-        self._set(new.id, new)
-        if not new.accepted:
-            self._route(new)
-        now = self._entries[new.id]
-        if not differs(old.request, new.request) and now.realization is old.realization:
-            return []
-        self.policy.observe(new.request)
-        return self._retry() if old.placed else []
+    def _call(self, change: Callable[[], object], learns: bool = True) -> list[Transition]:
+        """Make a change and work the queue to its end, wholly or not at all. Then see to the loans.
 
-    def _learn(self) -> list[Entry]:
-        work = self.policy.study(self)
-        return self._adopt(work()) if work else []
-
-    def _adopt(self, result: Any) -> list[Entry]:
-        self.policy.adopt(result)
-        self._ledger.reprice()
-        return self._retry()
-
-    def _atomically(self, call: Callable[[Any], _T], argument: Any) -> _T:
-        """Make a call whole or not at all, and then see to the loans."""
-        result = self._all_or_nothing(call, argument)
-        if self.loans:
-            self._lend()
-        return result
-
-    def _lend(self) -> None:
-        assert self.loans
-        assert self.lender
-        self.loans.give_way()
-        self.lender.lend()
-
-    def _all_or_nothing(self, call: Callable[[Any], _T], argument: Any) -> _T:
-        """Make a call, and take it back if it raises. Taking it back runs no code of the user's."""
-        if not self._may_raise:
-            return call(argument)
-        loads, seq, listener = self._ledger.copy(), self._next_seq, self._on_change
-        changes: list[Change] = []
-
-        def record(change: Change) -> None:
-            changes.append(change)
-            if listener:
-                listener(change)
-
-        # The keys that undoing needs have all been asked for on the way, so it need not call the retry order either.
-        self._on_change, self._standby.order = record, cache(order := self._standby.order)
+        A change that returns False has changed nothing. Return the transitions.
+        """
+        if self._in_policy:
+            raise ValueError("a policy may read its engine, and not change it")
+        book, ledger = self.book, self.book.ledger
+        ledger.refresh()
+        mark, prices = book.mark(), ledger.save_prices()
         try:
-            return call(argument)
+            if change() is not False:
+                self.queue.work(Allowance())
+                if learns and (work := self.study()):
+                    self.adopt(work())
+                    self.queue.work(Allowance())
+            ledger.refresh()
         except BaseException:
-            self._on_change, self._ledger.frozen = None, True
-            self._undo(changes)
-            self._ledger.restore(loads)
-            self._failures.clear()
-            self._next_seq, in_order = seq, sorted(self._entries.values(), key=lambda entry: entry.seq)
-            self._entries.clear()
-            self._entries.update((entry.id, entry) for entry in in_order)
-            for request_id, before, after in reversed(changes) if listener else ():
-                record(Change(request_id, after, before))
+            try:
+                self.queue.roll_back(mark)
+            finally:
+                ledger.reset_prices(prices)
+                self.queue.reconsider()
+                self.queue.placer.failures.clear()
+                in_order = sorted(book.entries.values(), key=lambda entry: entry.seq)
+                book.entries.clear()
+                book.entries.update((entry.id, entry) for entry in in_order)
             raise
-        finally:
-            self._on_change, self._standby.order = listener, order
+        if self.loans and self.lender:
+            self.loans.give_way()
+            self.lender.lend()
+        return book.journal[mark.length :] if mark.length else book.commit()  # ``on_change`` may have made this call
+
+
+def entry_state(entry: Entry, lends: bool) -> dict[str, Any]:
+    """Return an entry in the form of the API's states, but for its reason."""
+    state = entry.to_dict()
+    state["installed"] = False
+    if lends:
+        state |= {"borrowed": state.get("borrowed"), "recalled": bool(entry.loan and entry.loan.recalled)}
+    return state
+
+
+def _accepted(transitions: list[Transition]) -> list[Entry]:
+    return [each.after for each in transitions if each.cause is Cause.ACCEPTED and each.after]
+
+
+def _tell(on_change: Callable[[Change], None], transition: Transition, undone: bool) -> None:
+    """Tell a program of a transition. It hears of a move as of a displacement and an accept, and never of retiring."""
+    request_id, before, after, cause = transition
+    if cause is Cause.MARKED:
+        return
+    entries = [before, after]
+    if before and cause is Cause.MOVED:
+        entries.insert(1, before.displaced_by(transition.why_moved))
+    entries = [entry._replace(retiring=None) if entry and entry.retiring else entry for entry in entries]
+    for earlier, later in pairwise(reversed(entries) if undone else entries):
+        on_change(Change(request_id, earlier, later))

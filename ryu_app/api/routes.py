@@ -76,9 +76,9 @@ def submit_batch(api: Api, body: Any) -> dict[str, Any]:
 
 
 @_route("GET", "/v1/requests", responses.Page, query=parameters.ListQuery)
-def list_requests(api: Api, state: str | None, limit: int, cursor: int | None) -> Response:
+def list_requests(api: Api, state: str | None, limit: int, cursor: int | None) -> dict[str, Any]:
     """List the active requests in order of arrival."""
-    return Response(api.service.requests_text(state, limit, cursor or 0), content_type=JSON)
+    return api.service.requests(state, limit, cursor or 0)
 
 
 @_route("GET", "/v1/requests/{id}", responses.RequestDetail, _NO_REQUEST, gives_etag=True)

@@ -5,10 +5,13 @@ Under Ryu threads are green, and the framework supplies its own Runtime.
 
 from __future__ import annotations
 
+import gc
 import logging
+import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 from weakref import WeakSet
 
@@ -16,6 +19,35 @@ from ryu_app.service.exceptions import NotLeaderError, UnavailableError
 
 _T = TypeVar("_T")
 _LOG = logging.getLogger("pathfold")
+_SLICE, _GRACE = 0.0005, 0.002  # seconds of long work between two rests, and before the first
+_MANY = 2000  # entries
+
+
+@contextmanager
+def many_objects(entries: int) -> Iterator[None]:
+    """Keep the cycle collector from walking again and again over what is made for many entries, now and later."""
+    if entries < _MANY or not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+        gc.freeze()
+    finally:
+        gc.enable()
+
+
+def pacer() -> Callable[[], None]:
+    """Return a function for one piece of long work to call often. It lets every other thread have its turn."""
+    rest_at = time.monotonic() + _GRACE
+
+    def pause() -> None:
+        nonlocal rest_at
+        if time.monotonic() > rest_at:
+            time.sleep(1e-6)
+            rest_at = time.monotonic() + _SLICE
+
+    return pause
 
 
 def spawn(name: str, work: Callable[[], None]) -> threading.Event:
@@ -43,6 +75,8 @@ class Runtime:
         self._leading = threading.Event()
         self._leading.set()
         self._news: WeakSet[threading.Event] = WeakSet()
+        self._sharers: list[None] = []
+        self._switch_interval = sys.getswitchinterval()
 
     @property
     def leading(self) -> bool:
@@ -72,6 +106,23 @@ class Runtime:
     def offload(self, work: Callable[[], _T]) -> _T:
         """Run work that blocks outside Python (a disk write, an LP) while other threads go on."""
         return work()
+
+    @contextmanager
+    def sharing(self) -> Iterator[None]:
+        """Have Python change threads often for a while, during long work that has no pauses."""
+        self._sharers.append(None)
+        sys.setswitchinterval(_SLICE)
+        try:
+            yield
+        finally:
+            self._sharers.pop()
+            if not self._sharers:
+                sys.setswitchinterval(self._switch_interval)
+
+    def in_background(self, work: Callable[[], _T]) -> _T:
+        """Run long Python work that has no pauses and takes no lock, while other threads go on."""
+        with self.sharing():
+            return self.offload(work)
 
     def keep_running(self, name: str, work: Callable[[], None]) -> threading.Event:
         """As ``spawn``, for a thread that the controller needs. If an exception ends it, ``dead_threads`` says so."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +15,15 @@ Wait = Callable[[float], object]  # blocks for at most that many seconds
 GENERATIONS = 2**64
 REFUSAL_CODES = ("table_full", "no_meter", "refused")
 WITHOUT_FAILOVER = "without_failover"  # the key of what is observed that lists the switches with no such groups
+CONFIRM_TIMEOUT = 5.0  # seconds that an answer waits for the switches
+
+
+def await_switches(waits: Mapping[str, Wait], request_ids: Iterable[str]) -> None:
+    """Wait a limited time until the switches have confirmed these requests' changes."""
+    deadline = time.monotonic() + CONFIRM_TIMEOUT
+    for request_id in request_ids:
+        if request_id in waits:
+            waits[request_id](max(0.0, deadline - time.monotonic()))
 
 
 class Refusal(NamedTuple):

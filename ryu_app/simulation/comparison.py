@@ -10,7 +10,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from ryu_app.admission.optimum.path_lp import PathLP
-from ryu_app.admission.policies.policy import RetryOrder
+from ryu_app.admission.state.retry_order import RetryOrder
 from ryu_app.model.errors import InputError
 from ryu_app.model.network import Network
 from ryu_app.model.request import Request

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 from ryu_app.admission.engine import Engine
-from ryu_app.admission.policies.policy import Policy, RetryOrder, densest_first
-from ryu_app.admission.search.updating import differs
-from ryu_app.admission.state.entry import Change, Entry, Reason
+from ryu_app.admission.policies.policy import Policy
+from ryu_app.admission.state.entry import Change, Entry, Reason, differs
+from ryu_app.admission.state.retry_order import RetryOrder, densest_first
 from ryu_app.model.errors import InputError
 from ryu_app.model.network import Network
 from ryu_app.model.request import Request

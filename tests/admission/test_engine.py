@@ -8,7 +8,6 @@ import pytest
 
 from ryu_app import AccStdby, Engine, InputError, Policy, load_network, oldest_first
 from ryu_app.admission.search import budget, fitting
-from ryu_app.admission.state.standby import StandbyQueue
 from tests.plain_engine import PlainEngine
 from tests.random_cases import random_network, random_request
 
@@ -62,14 +61,12 @@ def test_retry_order(options, order):
 
 def test_a_position_does_not_ask_the_retry_order_again_and_follows_an_update():
     asked = []
-    queue = StandbyQueue(lambda request: asked.append(request.id) or -request.benefit)
-    engine = Engine(one_link(1))
+    engine = Engine(one_link(1), retry_order=lambda request: asked.append(request.id) or -request.benefit)
     low, high = (engine.arrive(wish(name, benefit, 5)) for name, benefit in (("low", 1), ("high", 2)))
-    for entry in (low, high):
-        queue.add(entry, None)
-    assert (queue.position(low), queue.position(high), asked) == (1, 0, ["low", "high"])
+    line = engine.queue.standby.line
+    assert (line.position(low), line.position(high), asked) == (1, 0, ["low", "high"])
     raised = engine.update("low", {"benefit": 3}).entry
-    assert queue.rank(raised) < queue.rank(high) < queue.rank(low)
+    assert engine.standby == (raised, high)
 
 
 def test_the_benefit_that_a_price_reason_names_is_enough():

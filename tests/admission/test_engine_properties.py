@@ -64,16 +64,14 @@ class Referee:
         if change.after and change.after.accepted:
             made, weights = change.after.realization, self.fitting(change.id)
             if former := change.before and change.before.former:
-                benefit = change.after.request.benefit
-                kept = {
-                    each: len(_named(each) & _named(former)) for each, weight in weights.items() if weight <= benefit
-                }
+                kept = {each: len(_named(each) & _named(former)) for each in weights}
                 same = {each: weights[each] for each in kept if each.stops == former.stops}
                 assert same or len(_instances(made) & _instances(former)) >= max(kept.values()) - _repeats(former)
                 weights = same or {each: weights[each] for each in kept if each.stops == made.stops}
             least = min(weights.values())
             assert weights[made._replace(weight=0)] == pytest.approx(least) == made.weight
-            assert made.weight <= change.after.request.benefit
+            assert change.after.over_price == (made.weight > change.after.request.benefit)
+            assert former or not change.after.over_price
             assert made.hops == min(each.hops for each, weight in weights.items() if weight <= least * (1 + 1e-12))
             self.accepted[change.id] = made._replace(weight=0)
 
@@ -86,6 +84,7 @@ class Referee:
         for entry in engine.standby:
             weights = self.fitting(entry.id).values()
             assert all(weight > entry.request.benefit for weight in weights), "a servable request waits"
+            assert not (entry.displaced and weights), "a displaced request waits for its price"
             self.check_reason(engine, entry, weights)
 
     def check_reason(self, engine, entry, weights):

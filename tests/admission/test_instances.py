@@ -154,7 +154,7 @@ def test_one_that_found_no_room_to_move_back_is_searched_again_only_once_there_i
     engine.set_down([])
     engine.arrive(wish("elsewhere", ""))
     with monkeypatch.context() as patch:
-        patch.setattr(engine._fitter, "fit", lambda *given: pytest.fail("it was searched in vain"))
+        patch.setattr(engine.finder.fitter, "fit", lambda *given: pytest.fail("it was searched in vain"))
         engine.depart("elsewhere")
     engine.depart("in the way")
     assert walk(engine, "skips") == ["nat@m1", "ids@m1"]

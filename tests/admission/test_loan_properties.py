@@ -67,7 +67,7 @@ def check_loans(engine, down):
 @pytest.mark.parametrize("policy", ["accstdby", "greedy", "adaptive", PlaceFirst, Steep])
 def test_firm_decisions_are_the_same_with_lending_and_without(policy):
     tally = Counter()
-    for seed in range(12):
+    for seed in range(20 if policy == "greedy" else 12):
         rng = random.Random(seed)
         document = random_network(rng).to_dict()
         document["links"] = [link | {"delay": rng.choice([0, 0, 1])} for link in document["links"]]

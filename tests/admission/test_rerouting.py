@@ -5,7 +5,7 @@ import pytest
 from ryu_app import Engine
 from ryu_app.admission.state.constraints import Conflict, Constraints
 from ryu_app.admission.state.entry import Reason
-from ryu_app.service.state.live_engine import LiveEngine
+from ryu_app.admission.tasks import Allowance
 
 
 def ring(servers, capacity=100):
@@ -54,14 +54,17 @@ def test_the_firewall_is_kept_when_the_ids_dies(chain):
     assert places(engine, "x") == ["a", "fw1", "near", "b"]
 
 
-def test_an_instance_that_is_now_too_dear_is_given_up_alone():
+def test_an_instance_is_kept_at_any_price_and_the_conditions_say_so():
     engine = Engine(ring({"m1": ("s3", "f"), "m2": ("s3", "g"), "near": ("s1", "f g")}))
     placed_with(engine, ["near"], wish("x", "f g", benefit=50))
     engine.set_down(["m1", "m2", "near"])
     engine.set_down(["m1", "near", "b"])
     assert engine.arrive(wish("hog", "g", to="c", bandwidth=1, load=89, benefit=1e6)).accepted
     engine.set_down([])
-    assert places(engine, "x") == ["a", "m1", "near", "b"]
+    assert places(engine, "x") == ["a", "m1", "m2", "b"]
+    assert {each["condition"]: each["requests"] for each in engine.broken_conditions()}["price"] == ["x"]
+    engine.depart("x")
+    assert "price" not in [each["condition"] for each in engine.broken_conditions()]
 
 
 def test_nobody_takes_the_instance_of_another_who_is_displaced_with_it():
@@ -90,13 +93,18 @@ def test_a_refusing_switch_is_routed_round():
             crossed = {node for segment in realization.segments for node in segment.nodes}
             return Conflict("table_full", "it is full", switch=self.switch) if self.switch in crossed else None
 
-    engine = LiveEngine(Engine(ring({})).network, Refusing(), lambda: None)
+    def after(change, *arguments):
+        change(*arguments)
+        engine.queue.work(Allowance())
+        return engine.entries["x"]
+
+    engine = Engine(ring({}), _constraints=(wire := Refusing()))
     first = engine.arrive(wish("x", "", **{"from": "c"}))
-    engine.constraints.switch = full = first.realization.segments[0].nodes[2]
-    [moved] = engine.displace([(first, Reason("table_full", f"{full} is full"))])
+    wire.switch = full = first.realization.segments[0].nodes[2]
+    moved = after(engine.queue.rerouting.retire, first, Reason("table_full", f"{full} is full"))
     assert moved.accepted and full not in moved.realization.segments[0].nodes
-    engine.constraints.switch = "s2"
-    [stuck] = engine.displace([(moved, Reason("table_full", "s2 is full"))])
+    wire.switch = "s2"
+    stuck = after(engine.queue.rerouting.retire, moved, Reason("table_full", "s2 is full"))
     assert stuck.former is moved.realization and engine.reason(stuck).code == "table_full"
-    engine.constraints.switch = None
-    assert [entry.id for entry in engine.retry()] == ["x"]
+    wire.switch = None
+    assert after(engine.queue.reconsider).accepted

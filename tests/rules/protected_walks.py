@@ -183,7 +183,7 @@ def check_network(seed, tally):
     """Fill a network and check it; then really cut a link, and check what the engine has made of that."""
     rng = random.Random(seed)
     network = random_network(rng)
-    engine = LiveEngine(network, WireConstraints(network), lambda: None)
+    engine = LiveEngine(network, WireConstraints(network))
     for number in range(7):
         entry = engine.arrive(random_request(rng, network, number))
         assert entry.to_dict().get("protected", False) == (entry.accepted and entry.request.protect)

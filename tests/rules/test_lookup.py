@@ -27,7 +27,7 @@ def test_a_lookup_agrees_with_the_rules():
     for seed in range(100):
         rng = random.Random(seed)
         network = random_network(rng)
-        engine = LiveEngine(network, WireConstraints(network), lambda: None)
+        engine = LiveEngine(network, WireConstraints(network))
         arrived = [engine.arrive(random_request(rng, network, f"r{index}")) for index in range(10)]
         entries = [entry for entry in arrived if entry.accepted]
         fake = fake_network(network, entries)

@@ -141,7 +141,7 @@ def test_no_leak_between_requests_and_no_spoofed_source():
         network = random_network(rng)
         owners = {address: owner(network, address) for address in ADDRESSES}
         assert owners == {address: network.host_of(address) for address in ADDRESSES}
-        engine = LiveEngine(network, WireConstraints(network), lambda: None)
+        engine = LiveEngine(network, WireConstraints(network))
         for index in range(14):
             entry = engine.arrive(random_request(rng, network, owners, f"r{index}"))
             tally[entry.accepted or engine.reason(entry).code] += 1

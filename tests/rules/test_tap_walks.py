@@ -71,7 +71,7 @@ def test_taps_get_one_copy_of_each_direction(batch):
     for seed in range(batch, 60, 2):
         rng = random.Random(seed)
         network = with_taps(rng, random_network(rng))
-        engine = LiveEngine(network, WireConstraints(network), lambda: None)
+        engine = LiveEngine(network, WireConstraints(network))
         for step in range(3):
             for index in range(2):
                 engine.arrive(tapped_request(rng, network, f"r{step}.{index}"))
@@ -97,7 +97,7 @@ def test_a_protected_walk_with_taps_survives_every_cut():
     for seed in range(40):
         rng = random.Random(seed)
         network = with_taps(rng, protected_walks.random_network(rng))
-        engine = LiveEngine(network, WireConstraints(network), lambda: None)
+        engine = LiveEngine(network, WireConstraints(network))
         for number in range(4):
             engine.arrive(protected_walks.random_request(rng, network, number))
         for _ in range(2):

@@ -180,7 +180,7 @@ def test_packets_follow_their_own_walk(batch):
     for seed in range(batch, NETWORKS, 4):
         rng = random.Random(seed)
         network = random_network(rng)
-        engine = LiveEngine(network, WireConstraints(network), lambda: None)
+        engine = LiveEngine(network, WireConstraints(network))
         for step in range(SETS_EACH):
             while len(engine.entries) > 7:
                 engine.depart(rng.choice(sorted(engine.entries)))

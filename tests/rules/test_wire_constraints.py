@@ -24,7 +24,7 @@ def make_engine(*servers, **topology):
         document["nodes"][f"m{number}"] = {"kind": "server", "capacity": 1000, "functions": functions}
         document["links"] += [{"ends": [f"m{number}", "s3"], "capacity": 1000}] * (number > 1)
     network = parse_network(document)
-    return LiveEngine(network, WireConstraints(network), lambda: None)
+    return LiveEngine(network, WireConstraints(network))
 
 
 def verdict(engine, *args, **more):

@@ -198,7 +198,7 @@ def assert_same(one, other):
 def check_nobody_need_wait(state, keyring):
     """An engine that remembers nothing finds nothing to improve."""
     network = state.engine.network
-    fresh = LiveEngine(network, WireConstraints(network), lambda: None)
+    fresh = LiveEngine(network, WireConstraints(network))
     fresh.quotas.limits = keyring.quotas
     fresh.set_without_failover(state.observed.get(WITHOUT_FAILOVER, ()))
     fresh.set_outages(state.outages)

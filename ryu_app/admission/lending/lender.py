@@ -17,8 +17,9 @@ from ryu_app.admission._search import Query
 from ryu_app.admission.lending.loans import Loans
 from ryu_app.admission.policies.price_estimator import STEPS, Estimate, PriceEstimator
 from ryu_app.admission.search.budget import Budget
-from ryu_app.admission.search.fitting import NO_FIT, Fit, Fitter
-from ryu_app.admission.search.oracle import ProductSearch
+from ryu_app.admission.search.fitting import Fitter
+from ryu_app.admission.search.product import ProductSearch
+from ryu_app.admission.search.verdicts import REFUSED, Fit, Judge, Verdict
 from ryu_app.admission.state.entry import Entry, Loan
 from ryu_app.admission.state.ledger import UNITS, Ledger
 from ryu_app.model.realization import Realization
@@ -57,9 +58,9 @@ class Lender:
     def __init__(self, loans: Loans) -> None:
         self._loans = loans
         network = loans.network
-        self._ledger = ledger = Ledger(network, lambda resource, load: 0.0)  # its room is what nobody holds
+        self._ledger = ledger = Ledger(network)  # its room is what nobody holds
         self._search = ProductSearch.under(network, ledger)
-        self._fitter = Fitter(self._search, ledger, loans.constraints, lambda: None)
+        self._fitter = Fitter(self._search, Judge(network, ledger, loans.constraints))
         self._estimator = PriceEstimator(network, _TARGET)
         self._capacity = np.array(ledger.capacity, float)
         self._room, self._price = np.frombuffer(ledger.room, np.int64), np.frombuffer(ledger.price)
@@ -173,7 +174,7 @@ class Lender:
         for start in range(0, len(order), _AT_ONCE):
             self._refresh()
             some = [each for each in order[start : start + _AT_ONCE] if each in applicants]
-            queries: list[Query | None] = [self._query(applicants[each].request) for each in some]
+            queries: list[Query | bool] = [self._query(applicants[each].request) for each in some]
             for each in some:
                 self._loans.untried.pop(each, None)
             search.reset_prefilter()
@@ -194,7 +195,7 @@ class Lender:
     def _refresh(self) -> None:
         """Bring the room and the prices up to date."""
         if self._ledger.instances is not self._loans.firm.instances:
-            self._ledger.set_instances(self._loans.firm.instances)
+            self._ledger.instances = self._loans.firm.instances
             self._queries.clear()
         np.subtract(self._firm_room, self._lent, out=self._room)
         self._price[:] = self._floor + _TOP * self._worth * np.exp(self._room * -_STEEPNESS / self._capacity)
@@ -214,23 +215,23 @@ class Lender:
         if not ((entry := loans.applicants.get(request_id)) and loans.within_quota(entry)):
             return False
         fit = self._fit(entry, math.inf if free else entry.request.benefit, moves)
-        if fit.realization:
+        if isinstance(fit, Fit):
             loans.set(entry, Loan(fit.realization, fit.allocation))
-        return fit.realization is not None
+        return isinstance(fit, Fit)
 
-    def _fit(self, entry: Entry, max_price: float, moves: bool) -> Fit:
+    def _fit(self, entry: Entry, max_price: float, moves: bool) -> Verdict:
         """Return a loan's realization. Once it has earned one, it keeps its function instances at any price."""
         request: Request | None = replace(entry.request, protect=False) if entry.request.protect else entry.request
         if entry.former:  # its packets are dropped between the hosts that it had, and only a loan there can end that
             request = _between(entry.request, entry.former.stops[0].node, entry.former.stops[-1].node)
         if not request:
-            return NO_FIT
+            return REFUSED
         former = entry.loan.realization if entry.loan and moves else entry.former
         asker = entry._replace(request=request, former=former)
         fit = self._fitter.fit(asker, request, Budget(_STEPS), max_price)
-        if former and fit.realization and fit.realization.stops != former.stops and max_price < math.inf:
+        if former and isinstance(fit, Fit) and fit.realization.stops != former.stops and max_price < math.inf:
             kept = self._fitter.fit(asker, request, Budget(_STEPS), math.inf)
-            return kept if kept.realization else fit
+            return kept if isinstance(kept, Fit) else fit
         return fit
 
 

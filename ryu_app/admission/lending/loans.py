@@ -5,34 +5,36 @@ Nothing here is read by Algorithm 1, so its decisions are the same with loans an
 
 from __future__ import annotations
 
+import math
 from array import array
+from bisect import bisect_left
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable
+from collections.abc import Set as AbstractSet
 from dataclasses import replace
-from itertools import compress
+from itertools import accumulate, compress
 from operator import gt
 
-from ryu_app.admission.repair.taps import without_broken
-from ryu_app.admission.state.constraints import LoanConstraints
+from ryu_app.admission.state.book import Book
+from ryu_app.admission.state.causes import Cause, Transition
 from ryu_app.admission.state.entry import Entry, Loan
 from ryu_app.admission.state.exact_sum import ExactSum
-from ryu_app.admission.state.ledger import Ledger, to_units
-from ryu_app.admission.state.quotas import Quotas, charge
-from ryu_app.model.network import Network
+from ryu_app.admission.state.ledger import to_units
+from ryu_app.admission.state.quotas import charge
+from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
+
+_FEW = 16  # loans. Up to this many are chosen one by one, and recalled in the turn of the accept
 
 
 class Loans:
-    """An index of the entries' loans. ``firm`` is the ledger of the accepted load, and ``put`` replaces an entry."""
+    """An index of the entries' loans. ``firm`` is the ledger of the accepted load."""
 
-    def __init__(
-        self, network: Network, firm: Ledger, constraints: LoanConstraints, put: Callable[[str, Entry], None]
-    ) -> None:
-        self.network = network
-        self.firm = firm
-        self.constraints = constraints
-        self.quotas: Quotas | None = None
-        self._put = put
+    def __init__(self, book: Book) -> None:
+        self._book = book
+        self.network = network = book.network
+        self.firm = book.ledger
+        self.constraints = book.constraints.for_loans()
         self.lent = array("q", [0]) * len(network.resources)  # in the ledger's units
         self.borrowers: dict[str, Entry] = {}  # those that have a loan
         self.applicants: dict[str, Entry] = {}  # those that may have one, and have none
@@ -42,12 +44,12 @@ class Loans:
         self.events = self.recalls = 0  # count the arrivals and departures, and the loans taken back
         self._users: list[dict[str, int]] = [{} for _ in network.resources]  # the units that each loan takes
         self._charged: Counter[str] = Counter()  # by tenant: what its loans take of its quota
-        self._unchecked: dict[str, None] = {}  # the borrowers that ``give_way`` has not seen under
-        self._taps_under = firm.down, firm.instances  # as the loans' taps were last checked
-        self._checked_under: object = None  # these function instances and quotas
+        self._placed: dict[str, None] = {}  # the ids of those placed since ``give_way`` last ran
+        self._chosen: list[str] = []  # the loans that are next to be recalled for room, the first last
+        book.indexes.append(self._follow)
+        book.listeners.append(self._hear)
 
-    def replace(self, before: Entry | None, after: Entry | None) -> None:
-        """Take account of a change to an entry."""
+    def _follow(self, before: Entry | None, after: Entry | None, altered: bool) -> None:
         if before and not before.realization:
             self.applicants.pop(before.id, None)
             self.untried.pop(before.id, None)
@@ -57,9 +59,17 @@ class Loans:
             if after.request.borrow and not (after.borrowed or after.held):
                 self.applicants[after.id] = after
                 self.untried[after.id] = None
-        self.events += not (before and after)
-        self.recalls += bool(before and before.borrowed and after and not (after.realization or after.borrowed))
         self.changes += not (after and after.borrowed)
+
+    def _hear(self, transition: Transition, undone: bool) -> None:
+        request_id, before, after, cause = transition
+        if cause in (Cause.RESTORED, Cause.MARKED):
+            return
+        sign = -1 if undone else 1
+        self.events += sign * (not (before and after))
+        self.recalls += sign * bool(before and before.borrowed and after and not after.placements)
+        if after and after.accepted:
+            self._placed[request_id] = None
 
     def _count(self, entry: Entry, sign: int) -> None:
         if not entry.loan:
@@ -73,35 +83,25 @@ class Loans:
             self._charged[tenant] += sign * charge(entry.request)
         if sign > 0:
             self.borrowers[request_id] = entry
-            self._unchecked[request_id] = None
             for resource, demand in made.uses(self.network):
                 users, units = self._users[resource], to_units(demand)
                 users[request_id] = users.get(request_id, 0) + units
                 self.lent[resource] += units
         else:
             del self.borrowers[request_id]
-            self._unchecked.pop(request_id, None)
             for resource, _ in made.uses(self.network):
                 self.lent[resource] -= self._users[resource].pop(request_id, 0)
 
     def set(self, entry: Entry, loan: Loan | None) -> None:
         """Give a waiting entry another loan, or none."""
-        self._put(entry.id, entry._replace(loan=loan))
+        cause = Cause.LENT if loan and not loan.recalled else Cause.RECALLED if entry.borrowed else Cause.MARKED
+        self._book.replace(entry.id, entry._replace(loan=loan), cause)
 
     def recall(self, request_ids: Iterable[str]) -> None:
         """Take back the loans of those of these requests that have one."""
         for request_id in request_ids:
             if (entry := self.borrowers.get(request_id)) and entry.loan:
                 self.set(entry, entry.loan._replace(recalled=True))
-
-    def clear_way(self, placed: Entry) -> None:
-        """Recall the loans that have what an accepted entry takes on the wire, or whose packets look like its."""
-        moved: set[str] = set()
-        while in_the_way := self.constraints.in_the_way(placed):
-            for request_id in in_the_way:
-                entry = self.borrowers.get(request_id) or self.applicants[request_id]
-                self.set(entry, None if request_id in moved else self.constraints.recalled(entry))
-            moved.update(in_the_way)
 
     def after_update(self, old: Request, entry: Entry) -> Entry:
         """Return a waiting request's new version, with what it can keep of the loan that ``old`` had."""
@@ -114,64 +114,84 @@ class Loans:
 
     def within_quota(self, entry: Entry) -> bool:
         """Return whether an applicant's tenant, if it has one, may have one more loan."""
-        if not ((tenant := entry.request.tenant) and self.quotas):
+        if not (tenant := entry.request.tenant):
             return True
-        fits = self._charged[tenant] + charge(entry.request) <= self.quotas.room(tenant)
-        return fits and not self.quotas.veto(entry.request, placed=False)
+        fits = self._charged[tenant] + charge(entry.request) <= self._book.quotas.room(tenant)
+        return fits and not self._book.quotas.veto(entry.request, placed=False)
+
+    def inspect(self, entry: Entry, walk: Realization, returned: AbstractSet[str]) -> None:
+        """Recall a loan that can no longer be served. It goes on without a tap that fails.
+
+        One that lacks a tap of a function that has ``returned`` is recalled too, to be lent again whole.
+        """
+        book = self._book
+        assert entry.loan
+        if (
+            book.is_broken(walk)
+            or self.firm.instances.skips_too_many(entry.request, walk)
+            or book.quotas.veto(entry.request, placed=False)
+            or not returned.isdisjoint(walk.missing_taps)
+        ):
+            self.recall([entry.id])
+        elif (left := self.firm.without_broken_taps(walk)) is not walk:
+            book.replace(entry.id, entry._replace(loan=entry.loan._replace(realization=left)), Cause.TAP)
 
     def give_way(self) -> None:
-        """Recall the loans that can no longer be served, and as few others as will make room for the accepted load."""
+        """Recall as few loans as will leave the accepted requests their place on the wire, their quotas and room."""
+        placed, self._placed = self._placed, {}
+        for request_id in placed:
+            if (entry := self._book.entries.get(request_id)) and entry.placed:
+                self._clear_wire(entry)
         if not self.borrowers:
             return
-        if self.network.taps:
-            self._follow_taps()
-        under = self.firm.instances, self.quotas and self.quotas.limits()
-        due = self._unchecked if under == self._checked_under else self.borrowers
-        self._checked_under, self._unchecked = under, {}
-        self.recall([request_id for request_id in due if not self._may_stay(self.borrowers[request_id])])
         for tenant, charged in list(self._charged.items()):
-            if charged and self.quotas and charged > (room := max(self.quotas.room(tenant), 0)):
+            if charged > (room := max(self._book.quotas.room(tenant), 0)):
                 theirs = [entry for entry in self.borrowers.values() if entry.request.tenant == tenant]
                 for entry in sorted(theirs, key=lambda each: (each.request.density, -each.seq)):
-                    self.recall([entry.id] if self._charged[tenant] > room else ())
-        for resource in self.firm.down:
-            self.recall(list(self._users[resource]))
-        while short := dict(self._shortfalls()):
-            self.recall([self._cheapest_relief(short)])
+                    if self._charged[tenant] > room:
+                        self.recall([entry.id])
+        self._recall_for_room(math.inf)
 
-    def _follow_taps(self) -> None:
-        """Let loans go on without the taps that fail. One whose tap returns is recalled, to be lent again whole."""
-        firm, (down, instances) = self.firm, self._taps_under
-        if firm.down == down and firm.instances is instances:
-            return
-        self._taps_under = firm.down, firm.instances
-        returned = {function for _, function in instances.lost - firm.instances.lost}
-        for entry in list(self.borrowers.values()):
-            if entry.loan and (made := entry.loan.realization).taps:
-                if not returned.isdisjoint(made.missing_taps):
-                    self.recall([entry.id])
-                elif (left := without_broken(self.network, firm, made)) != made:
-                    self.set(entry, entry.loan._replace(realization=left))
+    def make_room(self, entry: Entry, walk: Realization, most: float) -> bool:
+        """Recall at most so many of the loans whose room an entry's next walk needs. Return whether that was enough."""
+        if len(self.borrowers) <= _FEW:
+            return True
+        with self.firm.exchanged(entry.realization, walk):
+            return self._recall_for_room(max(most, _FEW), besides=entry.id)
 
-    def _may_stay(self, entry: Entry) -> bool:
-        made, instances = entry.borrowed, self.firm.instances
-        assert made
-        if instances.failed_on(made) or (made.skipped and len(made.skipped) > instances.must_skip(entry.request)):
-            return False
-        return not (self.quotas and self.quotas.veto(entry.request, placed=False))
+    def _clear_wire(self, placed: Entry) -> None:
+        """Recall the loans that have what an accepted entry takes on the wire, or whose packets look like its."""
+        moved: set[str] = set()
+        while in_the_way := self.constraints.in_the_way(placed):
+            for request_id in in_the_way:
+                entry = self._book.entries[request_id]
+                self.set(entry, None if request_id in moved else self.constraints.recalled(entry))
+            moved.update(in_the_way)
 
-    def _shortfalls(self) -> Iterator[tuple[int, int]]:
-        lent, room = self.lent, self.firm.room
-        for resource in compress(range(len(lent)), map(gt, lent, room)):
-            if lent[resource]:
-                yield resource, lent[resource] - room[resource]
+    def _recall_for_room(self, most: float, besides: str = "") -> bool:
+        lent, room, users = self.lent, self.firm.room, self._users
+        short = {at: 0 for at in compress(range(len(lent)), map(gt, lent, room)) if at not in self.firm.down}
+        while short := {at: units for at in short if (units := lent[at] - users[at].get(besides, 0) - room[at]) > 0}:
+            if most < 1:
+                return False
+            self._chosen = self._chosen or self._choose(short, besides)
+            request_id = self._chosen.pop()
+            if request_id != besides and any(users[at].get(request_id) for at in short):
+                self.recall([request_id])
+                most -= 1
+        return True
 
-    def _cheapest_relief(self, short: dict[int, int]) -> str:
-        """Return the loan with the least benefit for the share of the shortfalls that it ends; the newest of equals."""
+    def _choose(self, short: dict[int, int], besides: str) -> list[str]:
+        """Return the loan with the least benefit for the share of the shortfalls that it ends; the newest of equals.
+
+        Each recall changes those shares. But where many must go, half of them are chosen at once, the first last.
+        """
         relief: dict[str, float] = {}
         for resource, missing in short.items():
             for request_id, units in self._users[resource].items():
-                if units:
+                if units and request_id != besides:
                     relief[request_id] = relief.get(request_id, 0) + min(units / missing, 1)
         borrowers = self.borrowers
-        return min(relief, key=lambda each: (borrowers[each].request.benefit / relief[each], -borrowers[each].seq))
+        order = sorted(relief, key=lambda each: (borrowers[each].request.benefit / relief[each], -borrowers[each].seq))
+        needed = bisect_left(list(accumulate(map(relief.__getitem__, order))), 1)
+        return order[: needed // 2 if needed > _FEW else 1][::-1]

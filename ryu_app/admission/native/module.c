@@ -142,7 +142,8 @@ static PyObject *graph_prefilter(PyObject *self, PyObject *args) {
     for (; at < stop; at++) {
         PyObject *query = PyList_GetItem(queries, at);
         if (!query) return NULL;
-        if (query == Py_None) continue;
+        if (query == Py_False) continue;
+        if (query == Py_True) break;
         if (Py_TYPE(query) != query_type) return PyErr_Format(PyExc_TypeError, "not a Query");
         if (at + 8 < stop) {
             const char *ahead = (const char *)PyList_GetItem(queries, at + 8);

@@ -5,15 +5,11 @@ from __future__ import annotations
 import math
 from collections import deque
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
-from ryu_app.admission.policies.policy import AccStdby, Policy
+from ryu_app.admission.policies.policy import AccStdby, EngineView, Policy
 from ryu_app.admission.policies.price_estimator import STEPS, Estimate, PriceEstimator, harmless_price
 from ryu_app.model.network import Network
 from ryu_app.model.request import Request
-
-if TYPE_CHECKING:
-    from ryu_app.admission.engine import Engine
 
 _TOP = 2.0  # a full resource costs this many times its worth,
 _STEEPNESS = 7.0  # and an emptier one exponentially less;
@@ -64,7 +60,7 @@ class Adaptive(Policy):
         if self._estimate and harmless_price(request, self.network) < self._estimate.floor:
             self._urgent = True
 
-    def study(self, engine: Engine) -> Callable[[], Estimate | None] | None:
+    def study(self, engine: EngineView) -> Callable[[], Estimate | None] | None:
         active, unavailable = len(engine.entries), engine.unavailable
         before, self._seen = self._seen, (self._arrivals, active, unavailable)
         idle_period = _IDLE_ASKS + _IDLE_GAPS * self._usual_gap

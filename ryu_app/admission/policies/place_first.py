@@ -4,15 +4,11 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
-from ryu_app.admission.policies.policy import Policy
+from ryu_app.admission.policies.policy import EngineView, Policy
 from ryu_app.admission.search.oracle import Oracle
 from ryu_app.model.network import Network
 from ryu_app.model.request import Request
-
-if TYPE_CHECKING:
-    from ryu_app.admission.engine import Engine
 
 
 class PlaceFirst(Policy):
@@ -27,7 +23,7 @@ class PlaceFirst(Policy):
         super().__init__(network)
         self._oracle = Oracle(network)
 
-    def narrow(self, request: Request, engine: Engine) -> Request | None:
+    def narrow(self, request: Request, engine: EngineView) -> Request | None:
         loads, resources, index = engine.loads, self.network.resources, self.network.server_resource
         room = {server: resources[resource].capacity - loads[resource] for server, resource in index.items()}
         places = {v.name: [n for n in v.at if room.get(n, v.demand) >= v.demand] for v in request.graph.vertices}

@@ -1,29 +1,30 @@
-"""Policies, which set prices, and retry orders, which rank the requests that wait."""
+"""Policies, which set prices."""
 
 from __future__ import annotations
 
 import importlib
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Protocol
 
+from ryu_app.admission.state.entry import Entry
 from ryu_app.model.errors import InputError, unknown
 from ryu_app.model.network import Network
 from ryu_app.model.request import Request
 
-if TYPE_CHECKING:
-    from ryu_app.admission.engine import Engine
 
-RetryOrder = Callable[[Request], Any]  # a sort key: lowest first, and among equals the oldest
+class EngineView(Protocol):
+    """The most used of what a policy may read of its Engine. It may change nothing there."""
 
-
-def densest_first(request: Request) -> float:
-    """The default retry order: highest benefit per demand first."""
-    return -request.density
-
-
-def oldest_first(request: Request) -> float:
-    """A retry order by arrival alone."""
-    return 0
+    @property
+    def entries(self) -> Mapping[str, Entry]: ...
+    @property
+    def standby(self) -> Sequence[Entry]: ...
+    @property
+    def loads(self) -> list[float]: ...
+    @property
+    def prices(self) -> list[float]: ...
+    @property
+    def unavailable(self) -> frozenset[int]: ...
 
 
 class Policy:
@@ -43,14 +44,17 @@ class Policy:
         """
         return 0.0
 
-    def narrow(self, request: Request, engine: Engine) -> Request | None:
-        """Return the request with fewer choices, to be searched in its place; None leaves it waiting."""
+    def narrow(self, request: Request, engine: EngineView) -> Request | None:
+        """Return the request with fewer choices, to be searched in its place; None leaves it waiting.
+
+        It may have fewer paths, nodes and links, and a lower benefit. Any other change is refused with ValueError.
+        """
         return request
 
     def observe(self, request: Request) -> None:
         """Take note of an arrival."""
 
-    def study(self, engine: Engine) -> Callable[[], Any] | None:
+    def study(self, engine: EngineView) -> Callable[[], Any] | None:
         """Return slow work that is due, or None. Asked after every event.
 
         The work may run on another thread while the engine goes on, so it must not touch the engine.

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from ryu_app.admission._search import Query
 from ryu_app.admission.search.columns import column_of
-from ryu_app.admission.search.oracle import ProductSearch
+from ryu_app.admission.search.product import ProductSearch
 from ryu_app.admission.state.entry import Entry
 from ryu_app.admission.state.ledger import Ledger
 from ryu_app.model.network import Network
@@ -57,7 +57,7 @@ class PriceEstimator:
         self._network = network
         self._target = target
         self._aims = [target] * len(network.resources)  # the load that the members may put on each resource
-        self._ledger = Ledger(network, lambda resource, load: 0.0)  # it stays empty, and so bars only what never fits
+        self._ledger = Ledger(network)  # it stays empty, and so bars only what never fits
         self._search = ProductSearch.under(network, self._ledger)
         self._budget = max(16, _PRODUCT_NODES // len(network.nodes))
         self._members: dict[int, _Member] = {}  # by seq, the least recently routed first

@@ -2,110 +2,80 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-
-from ryu_app.admission.search.oracle import ProductSearch
-from ryu_app.admission.state.constraints import Conflict, Constraints
+from ryu_app.admission.repair.needs import Need
+from ryu_app.admission.search.budget import Budget, layer_steps
+from ryu_app.admission.search.finder import Finder
+from ryu_app.admission.search.verdicts import REFUSED, Fit, Verdict
+from ryu_app.admission.state.book import Book
+from ryu_app.admission.state.causes import Cause
 from ryu_app.admission.state.entry import Entry
-from ryu_app.admission.state.ledger import Ledger
-from ryu_app.model.network import Network
+from ryu_app.admission.tasks import Task
 from ryu_app.model.prgraph import PrEdge, PrGraph
-from ryu_app.model.realization import Realization, Tap
+from ryu_app.model.realization import Realization
 
 
-def without_broken(network: Network, ledger: Ledger, made: Realization) -> Realization:
-    """Return a realization in which each tap is missing that is down, or whose branch is."""
+class _Attach(Task):
+    """The search for the lightest branch from an entry's walk to one of some servers of a missing tap."""
 
-    def broken(tap: Tap) -> bool:
-        uses = Realization(0, (), (), taps=(tap,)).uses(network)
-        return (tap.node, tap.function) in ledger.instances.failed or any(r in ledger.down for r, _ in uses)
+    cause = Cause.TAP
 
-    return made._replace(taps=tuple(tap.missing() if broken(tap) else tap for tap in made.taps))
+    def __init__(self, entry: Entry, index: int, servers: tuple[str, ...]) -> None:
+        super().__init__(entry)
+        self.frees = None  # the walk stays, so the branch must fit beside it
+        self._index = index
+        self._servers = servers
+
+    def search(self, finder: Finder, budget: Budget) -> Verdict:
+        entry, index, walk = self.entry, self._index, self.entry.realization
+        assert walk
+        tap, graph = walk.taps[index], finder.ledger.instances.narrow(entry.request).graph
+        vertex = next(each for each in graph.vertices if each.name == tap.vertex)
+        verdict: Verdict = REFUSED
+        for edge, starts in _forks(graph, walk, index).items():
+            budget.before(steps := layer_steps(finder.network))
+            budget.spent += steps
+            way = edge._replace(demand=walk.segments[tap.segment].demand)
+            if branch := finder.product.branch(starts, way, vertex._replace(at=self._servers, demand=tap.demand)):
+                found = tap._replace(node=branch.nodes[-1], branch=branch)
+                mended = walk._replace(taps=(*walk.taps[:index], found, *walk.taps[index + 1 :]))
+                if isinstance(verdict := finder.judge.evaluate(entry, mended, budget, has_room=True), Fit):
+                    break
+        return verdict
 
 
-class TapKeeper:
-    """Knows who has taps, and who wants a branch. ``replace`` is how the engine changes an entry."""
+class MissingTaps(Need):
+    """Drops the branches that fail, and gives each missing tap another. It tries the server that it had first."""
 
-    def __init__(
-        self,
-        search: ProductSearch,
-        ledger: Ledger,
-        constraints: Constraints,
-        entries: Mapping[str, Entry],
-        replace: Callable[[str, Entry], None],
-        pause: Callable[[], None],
-    ) -> None:
-        self._search = search
-        self._ledger = ledger
-        self._constraints = constraints
-        self._entries = entries
-        self._replace = replace
-        self._pause = pause
-        self._tapped: dict[str, None] = {}
-        self.wanting: dict[str, None] = {}  # the ids of those with a tap that is missing, or has just failed
+    def __init__(self, book: Book) -> None:
+        super().__init__(book)
+        self._homes: dict[str, dict[str, str]] = {}  # by id and pr-vertex: the server that a tap has lost
 
-    def note(self, request_id: str, entry: Entry | None) -> None:
-        """Take account of a request's new entry."""
-        taps = entry.realization.taps if entry and entry.realization else ()
-        for ids, listed in ((self._tapped, taps), (self.wanting, any(not tap.node for tap in taps))):
-            if listed:
-                ids[request_id] = None
-            else:
-                ids.pop(request_id, None)
+    def lacks(self, walk: Realization) -> bool:
+        return bool(walk.taps) and not all(tap.node for tap in walk.taps)
 
-    def find_broken(self) -> None:
-        """Take note of those whose branch or tap is down, for the next ``mend``."""
-        for request_id in self._tapped:
-            self._pause()
-            if (made := self._entries[request_id].realization) and without_broken(
-                self._search.network, self._ledger, made
-            ) != made:
-                self.wanting[request_id] = None
+    def follow(self, before: Entry | None, after: Entry | None, altered: bool) -> None:
+        super().follow(before, after, altered)
+        if before and self._homes and not (after and after.realization and self.lacks(after.realization)):
+            self._homes.pop(before.id, None)
 
-    def mend(self) -> list[Entry]:
-        """Drop the branches that are down, and give each missing tap the lightest that fits. Return who changed.
+    def inspect(self, entry: Entry, walk: Realization) -> None:
+        """Drop an accepted entry's branches that are down."""
+        if walk.taps and (left := self._book.ledger.without_broken_taps(walk)) is not walk:
+            self._book.replace(entry.id, entry._replace(realization=left), Cause.TAP)
+            self._homes.setdefault(entry.id, {}).update((tap.vertex, tap.node) for tap in walk.taps if tap.node)
 
-        These requests are accepted already, so any price will do. The oldest comes first.
-        """
-        changed: dict[str, None] = {}
-        homes: dict[tuple[str, Tap], str | None] = {}  # the server that a tap has just lost, which it tries first
-        wanting = sorted(self.wanting, key=lambda request_id: self._entries[request_id].seq)
-        for entry in map(self._entries.__getitem__, wanting):
-            made = entry.realization
-            assert made
-            if (left := without_broken(self._search.network, self._ledger, made)) != made:
-                homes |= {(entry.id, now): was.node for was, now in zip(made.taps, left.taps, strict=True)}
-                self._replace(entry.id, entry._replace(realization=left))
-                changed[entry.id] = None
-        for request_id in wanting:
-            self._pause()
-            made = self._entries[request_id].realization
-            assert made
-            for index, tap in enumerate(made.taps):
-                if not tap.node and self._attach(self._entries[request_id], index, homes.get((request_id, tap))):
-                    changed[request_id] = None
-            self.note(request_id, self._entries[request_id])
-        return [self._entries[request_id] for request_id in changed]
-
-    def _attach(self, entry: Entry, index: int, home: str | None) -> bool:
-        made, instances = entry.realization, self._ledger.instances
-        assert made
-        tap, graph = made.taps[index], instances.narrow(entry.request).graph
-        vertex = next((each for each in graph.vertices if each.name == tap.vertex and each.tap), None)
-        if not vertex or not (at := tuple(node for node in vertex.at if (node, tap.function) not in instances.lost)):
-            return False
-        segment, forks = made.segments[tap.segment], _forks(graph, made, index)
-        for servers in ((home,), at) if home in at else (at,):
-            for edge, starts in forks.items():
-                way = edge._replace(demand=segment.demand)
-                if branch := self._search.branch(starts, way, vertex._replace(at=servers, demand=tap.demand)):
-                    found = tap._replace(node=branch.nodes[-1], branch=branch)
-                    mended = made._replace(taps=(*made.taps[:index], found, *made.taps[index + 1 :]))
-                    answer, _ = self._constraints.judge(entry, mended)
-                    if not isinstance(answer, Conflict):
-                        self._replace(entry.id, entry._replace(realization=mended, lease=answer))
-                        return True
-        return False
+    def tasks(self, entry: Entry) -> list[Task]:
+        assert entry.realization
+        instances, homes = self._book.ledger.instances, self._homes.get(entry.id, {})
+        places = {vertex.name: vertex.at for vertex in entry.request.graph.vertices if vertex.tap}
+        found: list[Task] = []
+        for index, tap in enumerate(entry.realization.taps):
+            up = tuple(node for node in places.get(tap.vertex, ()) if (node, tap.function) not in instances.lost)
+            if up and not tap.node:
+                if (home := homes.get(tap.vertex)) and home in up:
+                    found.append(_Attach(entry, index, (home,)))
+                found.append(_Attach(entry, index, up))
+        return found
 
 
 def _forks(graph: PrGraph, made: Realization, index: int) -> dict[PrEdge, list[str]]:

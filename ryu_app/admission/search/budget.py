@@ -6,6 +6,9 @@ under a microsecond.
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
+
 from ryu_app.model.network import Network
 
 MAX_STEPS = 250_000  # for one request at one time: its searches, the wire's checks, and the rules it would need
@@ -16,18 +19,30 @@ def layer_steps(network: Network) -> int:
     return 1 + (len(network.nodes) + len(network.links)) // 100
 
 
+class Undecided(Exception):
+    """A search needs more steps than its caller has time for. That says nothing of the request."""
+
+
 class Budget:
     """The steps that one attempt at a request may take.
 
-    It goes on past a first conflict only while it has spent less than ``branching``. An attempt that is not ``final``
-    decides nothing if it runs out, since a final one will follow. A final one always makes its first search, and
-    takes the best that it has found.
+    At ``limit`` the search is final, and takes the best that it has found. A caller that cannot wait so long gives a
+    smaller ``allowance``, past which the search raises Undecided. So an allowance never alters a verdict.
+    ``pause`` is called between the parts of a search.
     """
 
-    __slots__ = ("branching", "final", "limit", "spent")
+    __slots__ = ("allowance", "limit", "pause", "spent")
 
-    def __init__(self, limit: int | None = None, branching: int | None = None, final: bool = True) -> None:
+    def __init__(
+        self, limit: int | None = None, allowance: float = math.inf, pause: Callable[[], None] = lambda: None
+    ) -> None:
         self.limit = MAX_STEPS if limit is None else limit
-        self.branching = self.limit if branching is None else branching
-        self.final = final
+        self.allowance = allowance
+        self.pause = pause
         self.spent = 0
+
+    def before(self, steps: int) -> None:
+        """Say that about this much work comes next. Raises Undecided if there is no time for it."""
+        if self.spent + steps > self.allowance:
+            raise Undecided
+        self.pause()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ryu_app.admission.search.oracle import ProductPath, ProductSearch
+from ryu_app.admission.search.product import ProductPath, ProductSearch
 from ryu_app.model.request import Request
 
 Column = tuple[tuple[int, ...], tuple[float, ...]]  # resources, and the Mbit/s taken from each

@@ -14,6 +14,7 @@ from heapq import heappop, heappush
 from itertools import count
 from typing import Literal, NamedTuple
 
+from ryu_app.admission.search.budget import Budget
 from ryu_app.admission.state.ledger import UNITS, Ledger, to_units
 from ryu_app.model.backup import DETOUR_NUMBERS, Backup, Detour, between_switches
 from ryu_app.model.delays import to_nanoseconds, walk_delay
@@ -54,7 +55,6 @@ class Plan(NamedTuple):
     backup: Backup
     obstacles: list[Obstacle]
     dearest: tuple[int, str] | None
-    steps: int
 
 
 def edge_of(graph: PrGraph, walk: Realization, index: int) -> PrEdge:
@@ -75,12 +75,11 @@ def _allows(edge: PrEdge, link: str) -> bool:
 
 
 class DetourPlanner:
-    """Plans under a ledger as it is at each call. ``lacking`` gathers each (resource, cut) that had too little room."""
+    """Plans under a ledger as it is at each call."""
 
     def __init__(self, network: Network, ledger: Ledger) -> None:
         self.network = network
         self.ledger = ledger
-        self.lacking: set[tuple[int, str]] = set()
 
     @cached_property
     def arcs(self) -> dict[str, list[_Arc]]:
@@ -97,17 +96,15 @@ class DetourPlanner:
         """The nodes that a detour may pass through."""
         return frozenset(name for name, node in self.network.nodes.items() if node.kind == "switch")
 
-    def plan(self, request: Request, walk: Realization, shun: Collection[str], whole: bool) -> Plan:
-        """Return detours for a request's walk that keep off the switches in ``shun``.
+    def plan(self, request: Request, walk: Realization, shun: Collection[str], whole: bool, budget: Budget) -> Plan:
+        """Return detours for a request's walk, which is not in the ledger, that keep off the switches in ``shun``.
 
-        A walk that has a backup is in the ledger, and keeps its detours. With ``whole``, stop at the first obstacle.
+        A walk that has a backup keeps its detours. With ``whole``, stop at the first obstacle.
         """
-        plan = _Draft(self, request, walk, shun, quickest=False).complete(whole)
+        plan = _Draft(self, request, walk, shun, budget, quickest=False).complete(whole)
         if any(obstacle.kind == "delay" for obstacle in plan.obstacles):  # where a link is crossed twice, delays add up
-            other = _Draft(self, request, walk, shun, quickest=True).complete(whole)
-            return (other if len(other.obstacles) < len(plan.obstacles) else plan)._replace(
-                steps=plan.steps + other.steps
-            )
+            other = _Draft(self, request, walk, shun, budget, quickest=True).complete(whole)
+            return other if len(other.obstacles) < len(plan.obstacles) else plan
         return plan
 
 
@@ -120,6 +117,7 @@ class _Draft:
         request: Request,
         walk: Realization,
         shun: Collection[str],
+        budget: Budget,
         quickest: bool,
     ) -> None:
         self._planner, self._network, self._ledger = planner, planner.network, planner.ledger
@@ -128,14 +126,14 @@ class _Draft:
         self._detours = list(walk.backup.detours) if walk.backup else []
         self._weight = walk.backup.weight if walk.backup else 0.0
         self._spare = self._ledger.spare.copy()
-        self._taken: Counter[int] = Counter()  # by the walk and the new detours, beyond what the ledger has
-        for resource, demand in () if walk.backup else walk.uses(self._network):
-            self._taken[resource] += to_units(demand)
+        self._taken = Counter(self._ledger.units(walk))  # by the walk and its detours, beyond what the ledger has
+        self._taken.update(self._spare.add(self._ledger.spare_uses(walk)))
         self._delayed: Counter[str] = Counter()  # ns that each cut adds
-        for detour in self._detours if self._bound is not None else ():
-            for cut in detour.protects:
-                self._delayed[cut] += self._added_delay(detour, cut)
-        self._steps = 0
+        if self._bound is not None:
+            for detour in self._detours:
+                for cut in detour.protects:
+                    self._delayed[cut] += self._added_delay(detour, cut)
+        self._budget = budget
 
     def complete(self, whole: bool) -> Plan:
         obstacles: list[Obstacle] = []
@@ -154,7 +152,7 @@ class _Draft:
                     dearest, most = (index, cut), price
         exposed, why = tuple(dict.fromkeys(o.link for o in obstacles)), obstacles[0].message if obstacles else ""
         backup = Backup(self._weight, tuple(self._detours), self._replies, exposed, why)
-        return Plan(backup, obstacles, dearest, self._steps)
+        return Plan(backup, obstacles, dearest)
 
     def _protect(self, index: int, cut: str, edge: PrEdge) -> Detour | Obstacle:
         """Return a detour for one link, with its number."""
@@ -173,7 +171,7 @@ class _Draft:
 
     def _priced(self, cut: str, units: int) -> _Cost:
         """Return what a hop costs while a link is cut."""
-        ledger, taken, idle, lacking = self._ledger, self._taken, self._spare.idle, self._planner.lacking
+        ledger, taken, idle = self._ledger, self._taken, self._spare.idle
         room, ceiling, price = ledger.room, ledger.ceiling, ledger.price
 
         def cost(resource: int) -> float:
@@ -183,7 +181,6 @@ class _Draft:
             if fresh <= 0:
                 return _HOP
             if fresh > room[resource] - taken.get(resource, 0):
-                lacking.add((resource, cut))
                 return math.inf
             return fresh / UNITS * price[resource] + _FRESH_HOP
 
@@ -222,7 +219,8 @@ class _Draft:
             distance, node = heappop(heap)
             if distance > reached[node]:
                 continue
-            self._steps += _NODE_STEPS
+            self._budget.before(_NODE_STEPS)
+            self._budget.spent += _NODE_STEPS
             for link, far, resource in planner.arcs[node]:
                 if link in barred or far in starts or (restricted and not _allows(edge, link)):
                     continue

@@ -16,13 +16,12 @@ from typing import NamedTuple
 
 from ryu_app.admission._search import Query
 from ryu_app.admission.search.budget import Budget, layer_steps
-from ryu_app.admission.search.oracle import WHOLE_LAYER, Ban, ProductPath, ProductSearch
 from ryu_app.admission.search.pinning import FormerStops, pin_all
+from ryu_app.admission.search.product import WHOLE_LAYER, Ban, ProductPath, ProductSearch
 from ryu_app.admission.search.protected_search import ProtectedSearch
 from ryu_app.admission.search.terms import OutOfWorkError, Terms
-from ryu_app.admission.state.constraints import Conflict, Constraints
-from ryu_app.admission.state.entry import Allocation, Entry
-from ryu_app.admission.state.ledger import Ledger
+from ryu_app.admission.search.verdicts import REFUSED, Fit, Judge, Refused, Verdict
+from ryu_app.admission.state.entry import Entry
 from ryu_app.model.prgraph import PrGraph
 from ryu_app.model.realization import Realization, Stop, Tap
 from ryu_app.model.request import Request
@@ -30,20 +29,8 @@ from ryu_app.model.request import Request
 _DIVE_AFTER = 40  # searches, after which any fit is sought before the cheapest
 _CALL_STEPS, _STOP_STEPS = 12, 3  # for each search and each fold, and for each stop in them
 
-
-class Fit(NamedTuple):
-    """A realization and its allocation; or what stood in the way."""
-
-    realization: Realization | None = None
-    allocation: Allocation | None = None
-    vetoes: tuple[Conflict, ...] = ()  # the first is of the cheapest realization that the constraints refused
-    gave_up: bool = False  # the budget ran out
-    overloaded: tuple[Ban, ...] = ()  # a use of each resource on which uses fitted singly, but not together
-    priced_out: float = math.inf  # the least price that was seen above the limit
-    at_least: float = 0  # no realization that fits has a lower price
-
-
-NO_FIT, _GAVE_UP = Fit(), Fit(gave_up=True)
+_COMPILE_STEPS = 4  # for each layer
+_GAVE_UP = Refused(gave_up=True)
 
 
 class _Branch(NamedTuple):
@@ -74,34 +61,37 @@ class _Frontier:
 
 
 class Fitter:
-    """Finds realizations that fit a ledger and pass the constraints. ``pause`` is called between searches."""
+    """Finds realizations that a Judge lets through. Each search raises Undecided past its budget's allowance."""
 
-    def __init__(
-        self, search: ProductSearch, ledger: Ledger, constraints: Constraints, pause: Callable[[], None]
-    ) -> None:
+    def __init__(self, search: ProductSearch, judge: Judge) -> None:
         self._search = search
-        self._ledger = ledger
-        self._room = ledger.room
-        self._constraints = constraints
-        self._pause = pause
+        self._judge = judge
+        self._ledger = judge.ledger
         self._layer_steps = layer_steps(search.network)
         self._pinned = lru_cache(256)(self._pin)
-        self.protected = ProtectedSearch(search, ledger, constraints, self._cheapest_walk)
+        self.protected = ProtectedSearch(search, judge.ledger, judge.constraints, self._cheapest_walk)
 
-    def fit(self, entry: Entry, request: Request, budget: Budget, max_price: float, same_stops: bool = False) -> Fit:
+    def fit(
+        self, entry: Entry, request: Request, budget: Budget, max_price: float, same_stops: bool = False
+    ) -> Verdict:
         """Return the cheapest realization, of at most ``max_price``, that can be accepted now.
 
         ``request`` is the entry's, perhaps narrowed. An entry that has or had a realization keeps as many of its stops
         as it can. With ``same_stops`` it keeps them all, or gets nothing.
         """
+        if veto := self._judge.constraints.veto(entry):
+            return Refused(vetoes=(veto,))
+        budget.before(len(request.graph.unrolled.layers) * (self._layer_steps + _COMPILE_STEPS))
         request, former = self._ledger.instances.narrow(request), entry.realization or entry.former
         if not former:
             return self.cheapest(entry, request.graph, self._search.compile(request), budget, max_price)
         graph, query = self._pinned(request.graph, former.stops, former.taps)
-        same = self.cheapest(entry, graph, query, budget, max_price) if graph and query else NO_FIT
-        if same.realization or same_stops or (same.gave_up and not budget.final):
+        same = self.cheapest(entry, graph, query, budget, max_price) if graph and query else REFUSED
+        if isinstance(same, Fit) or same_stops:
             return same
         best = self.cheapest(entry, request.graph, self._search.compile(request), budget, max_price)
+        if isinstance(best, Refused):
+            return best
         return self._keep_more(entry, request.graph, former, best, budget, max_price)
 
     def _pin(
@@ -114,56 +104,50 @@ class Fitter:
         self, entry: Entry, graph: PrGraph, former: Realization, best: Fit, budget: Budget, max_price: float
     ) -> Fit:
         """Return the fit that keeps the most of ``former``'s stops, if any keeps more than ``best``."""
-        if not best.realization:
-            return best
-        server = self._search.network.server_resource
-        dead = {stop.node for stop in former.stops if stop.node in server and self._room[server[stop.node]] < 0}
+        server, room = self._search.network.server_resource, self._ledger.room
+        dead = {stop.node for stop in former.stops if stop.node in server and room[server[stop.node]] < 0}
         stops = FormerStops(graph, former.stops, dead)
         for count in range(stops.most, stops.kept_by(best.realization.stops), -1):
-            self._pause()
-            fits = [
+            verdicts = [
                 self.cheapest(entry, each, self._search.compile_graph(each), budget, max_price)
                 for each in stops.graphs(count, budget)
             ]
-            if not budget.final and (budget.spent > budget.limit or any(fit.gave_up for fit in fits)):
-                return _GAVE_UP
-            if found := [(made.weight, made.hops, at) for at, fit in enumerate(fits) if (made := fit.realization)]:
-                return fits[min(found)[-1]]
+            if fits := [each for each in verdicts if isinstance(each, Fit)]:
+                return min(fits, key=lambda fit: (fit.realization.weight, fit.realization.hops))
             if budget.spent > budget.limit:
                 break
         return best
 
-    def cheapest(self, entry: Entry, graph: PrGraph, query: Query, budget: Budget, max_price: float) -> Fit:
+    def cheapest(self, entry: Entry, graph: PrGraph, query: Query, budget: Budget, max_price: float) -> Verdict:
         """As ``fit``, among the realizations of ``graph``, and whatever stops the entry had."""
         search = self.protected.cheapest if entry.request.protect else self._cheapest_walk
         return search(entry, graph, query, budget, max_price)
 
-    def _cheapest_walk(self, entry: Entry, graph: PrGraph, query: Query, budget: Budget, max_price: float) -> Fit:
+    def _cheapest_walk(self, entry: Entry, graph: PrGraph, query: Query, budget: Budget, max_price: float) -> Verdict:
         if entry.request.max_delay is None and not self._search.has_taps(graph):
             return self._best(entry, graph, query, budget, max_price, None)
         return self._best_in_turn(entry, graph, query, budget, max_price, Terms(entry.request.max_delay))
 
-    def fastest(self, entry: Entry, graph: PrGraph, query: Query, budget: Budget) -> Fit:
+    def fastest(self, entry: Entry, graph: PrGraph, query: Query, budget: Budget) -> Verdict:
         """Return the realization of least delay that fits, whatever its price and the request's ``max_delay``."""
         return self._best_in_turn(entry, graph, query, budget, math.inf, Terms(fastest=True))
 
     def _best_in_turn(
         self, entry: Entry, graph: PrGraph, query: Query, budget: Budget, max_price: float, first: Terms
-    ) -> Fit:
+    ) -> Verdict:
         """Leave out the taps that are down. One that has been served goes without any, rather than lose its flow."""
-        fit = NO_FIT
+        verdict: Verdict = REFUSED
         for terms in first.in_turn(self._search, graph, query, at_need=entry.placed and not entry.previous):
-            fit = self._best(entry, graph, query, budget, max_price, terms)
-            if fit.realization or (fit.gave_up and not budget.final):
+            verdict = self._best(entry, graph, query, budget, max_price, terms)
+            if isinstance(verdict, Fit):
                 break
-        return fit
+        return verdict
 
     def _best(
         self, entry: Entry, graph: PrGraph, query: Query, budget: Budget, max_price: float, terms: Terms | None
-    ) -> Fit:
-        budget.spent += self._search_steps(graph)
-        if budget.spent > budget.limit and not budget.final:
-            return _GAVE_UP
+    ) -> Verdict:
+        budget.before(steps := self._search_steps(graph))
+        budget.spent += steps
         search = self._search
         lightest = partial(terms.lightest, search, graph, query, budget) if terms else partial(search.lightest, query)
         try:
@@ -171,9 +155,11 @@ class Fitter:
         except OutOfWorkError:
             return _GAVE_UP
         if path is None:
-            return NO_FIT
-        fit, culprits = self._judge(entry, graph, path, budget)
-        return self._branch(entry, graph, lightest, budget, max_price, (path, fit, culprits)) if culprits else fit
+            return REFUSED
+        verdict = self._verdict_on(entry, graph, path, budget)
+        if isinstance(verdict, Fit) or not (culprits := self._culprits(graph, path, verdict)):
+            return verdict
+        return self._branch(entry, graph, lightest, budget, max_price, (path, verdict, culprits))
 
     def _search_steps(self, graph: PrGraph) -> int:
         unrolled = graph.unrolled
@@ -186,25 +172,26 @@ class Fitter:
         lightest: Callable[[float, tuple[Ban, ...]], ProductPath | None],
         budget: Budget,
         max_price: float,
-        root: tuple[ProductPath, Fit, list[Ban]],
-    ) -> Fit:
+        root: tuple[ProductPath, Refused, list[Ban]],
+    ) -> Verdict:
         """Bar each culprit of the first path in turn, and so on for each path that this gives."""
-        steps, (first, fit, culprits) = self._search_steps(graph), root
-        best, best_rank, priced_out, gave_up = NO_FIT, math.inf, math.inf, False
-        vetoes, overloaded = list(fit.vetoes), set(first.overload[:1])
+        steps, (first, refused, culprits) = self._search_steps(graph), root
+        best: Fit | None = None
+        best_rank, priced_out, gave_up = math.inf, math.inf, False
+        vetoes, overloaded = list(refused.vetoes), set(first.overload[:1])
         per_ban = 1 + len(graph.unrolled.layers) // 64
         tried: set[frozenset[Ban]] = set()
         frontier = _Frontier()
         branch: _Branch | None = _Branch(first.rank, frozenset(), culprits)
         while branch and branch.rank < best_rank and not gave_up:
             for bans in (branch.bans | {culprit} for culprit in branch.culprits):
-                if gave_up := budget.spent + steps > budget.branching:
+                if gave_up := budget.spent + steps > budget.limit:
                     break
                 if bans in tried:
                     budget.spent += 1
                     continue
                 tried.add(bans)
-                self._pause()
+                budget.before(steps)
                 budget.spent += steps + len(bans) * per_ban
                 try:
                     path = lightest(math.inf, tuple(bans))
@@ -220,35 +207,34 @@ class Fitter:
                     overloaded.add(path.overload[0])
                     frontier.push(_Branch(path.rank, bans, path.overload))
                     continue
-                fit, culprits = self._judge(entry, graph, path, budget)
-                vetoes += fit.vetoes
-                if fit.realization:
-                    best, best_rank = fit, path.rank
-                elif culprits:
+                verdict = self._verdict_on(entry, graph, path, budget)
+                if isinstance(verdict, Fit):
+                    best, best_rank = verdict, path.rank
+                elif culprits := self._culprits(graph, path, verdict):
+                    vetoes += verdict.vetoes
                     frontier.push(_Branch(path.rank, bans, culprits))
                 else:
-                    return fit
-            branch = frontier.pop(diving=len(tried) >= _DIVE_AFTER and not best.realization)
-        if best.realization and (budget.final or not gave_up):
-            return best
-        return Fit(None, None, tuple(vetoes), gave_up, tuple(overloaded), priced_out, first.weight)
+                    return verdict
+            branch = frontier.pop(diving=len(tried) >= _DIVE_AFTER and not best)
+        return best or Refused(tuple(vetoes), gave_up, tuple(overloaded), priced_out, first.weight)
 
-    def _judge(self, entry: Entry, graph: PrGraph, path: ProductPath, budget: Budget) -> tuple[Fit, list[Ban]]:
-        """Return the path's fit, or the uses of which at least one has to go."""
+    def _verdict_on(self, entry: Entry, graph: PrGraph, path: ProductPath, budget: Budget) -> Verdict:
+        """Judge a path, whose room, price and delay the oracle has seen to."""
         if path.overload:
-            return NO_FIT, path.overload
-        realization = self._search.fold(graph, path)
-        answer, steps = self._constraints.judge(entry, realization)
-        budget.spent += _CALL_STEPS + _STOP_STEPS * len(path.steps) + steps
-        if not isinstance(answer, Conflict):
-            return (Fit(realization, answer) if budget.final or budget.spent <= budget.limit else _GAVE_UP), []
-        ends = {0: graph.vertices[0], len(realization.segments): graph.vertices[-1]}
-        movable = [stop for stop in answer.stops if stop not in ends or len(ends[stop].at) > 1]
-        placements = self._search.placements(graph, path, realization.stops)
-        culprits = [placements[stop] for stop in movable]
+            return REFUSED
+        budget.spent += _CALL_STEPS + _STOP_STEPS * len(path.steps)
+        return self._judge.allocate(entry, self._search.fold(graph, path), budget)
+
+    def _culprits(self, graph: PrGraph, path: ProductPath, refused: Refused) -> list[Ban]:
+        """Return the uses of a refused path of which at least one has to go; none if no other path can help."""
+        if path.overload:
+            return path.overload
+        [veto], placements = refused.vetoes, self._search.placements(graph, path)
+        ends = {0: graph.vertices[0], len(placements) - 1: graph.vertices[-1]}
+        culprits = [placements[stop] for stop in veto.stops if stop not in ends or len(ends[stop].at) > 1]
         layers = [layer for layer, _, _ in path.steps if layer < len(graph.unrolled.layers)]
-        if answer.chain and len(graph.unrolled.layers) > len(layers):
+        if veto.chain and len(graph.unrolled.layers) > len(layers):
             culprits += [(layer, WHOLE_LAYER) for layer in layers]
-        if answer.switch:
-            culprits.append(self._search.detour(answer.switch))
-        return Fit(vetoes=(answer,)), culprits
+        if veto.switch:
+            culprits.append(self._search.detour(veto.switch))
+        return culprits

@@ -129,6 +129,7 @@ class FormerStops:
         reached: list[dict[_State, None]] = [{} for _ in states]
         reached[0][0, source, 0, 0] = None
         steps: list[tuple[_State, _State, int]] = []
+        budget.before(len(layers) * _LAYER_STEPS)
         most = min(_MOST_LAYERS, (budget.limit - budget.spent) // _LAYER_STEPS)
         for tail, head, edge in layers:
             for before in reached[tail]:
@@ -144,10 +145,9 @@ class FormerStops:
             if len(steps) > most:
                 break
         budget.spent += len(layers) + _LAYER_STEPS * len(steps)
-        if len(steps) > most:
+        if len(steps) > most or not reached[last]:
             return None
-        if not reached[last]:
-            return None
+        budget.before(0)
         order = {state: number for number, state in enumerate(state for each in reached for state in each)}
         steps.sort(key=lambda step: order[step[0]])
         made = [vertices[states[state]] for state, _, _, _ in order]

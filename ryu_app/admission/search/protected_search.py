@@ -8,21 +8,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Collection
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ryu_app.admission._search import Query
 from ryu_app.admission.search.budget import Budget
 from ryu_app.admission.search.detour_planner import DetourPlanner, Obstacle, Plan, edge_of
-from ryu_app.admission.search.oracle import ProductSearch
+from ryu_app.admission.search.product import ProductSearch
+from ryu_app.admission.search.verdicts import REFUSED, Fit, Refused, Verdict
 from ryu_app.admission.state.constraints import Conflict, Constraints
 from ryu_app.admission.state.entry import Entry
 from ryu_app.admission.state.ledger import Ledger
 from ryu_app.model.backup import between_switches
 from ryu_app.model.prgraph import PrEdge, PrGraph
 from ryu_app.model.realization import Realization
-
-if TYPE_CHECKING:
-    from ryu_app.admission.search.fitting import Fit
 
 MAX_WALKS = 6  # that may fail for room or delay. Those that the topology rules out do not count.
 _PRICE_COUNTS = 3  # a walk that fails for its price counts as this many, since the next costs more to begin with
@@ -41,23 +39,23 @@ class ProtectedSearch:
         search: ProductSearch,
         ledger: Ledger,
         constraints: Constraints,
-        plain: Callable[[Entry, PrGraph, Query, Budget, float], Fit],
+        plain: Callable[[Entry, PrGraph, Query, Budget, float], Verdict],
     ) -> None:
         self._search = search
         self._constraints = constraints
         self._plain = plain
         self.planner = DetourPlanner(search.network, ledger)
 
-    def cheapest(self, entry: Entry, graph: PrGraph, query: Query, budget: Budget, max_price: float) -> Fit:
+    def cheapest(self, entry: Entry, graph: PrGraph, query: Query, budget: Budget, max_price: float) -> Verdict:
         """As ``Fitter.cheapest``."""
-        first = fit = self._plain(entry, graph, query, budget, max_price)
-        if not first.realization:
+        first = verdict = self._plain(entry, graph, query, budget, max_price)
+        if isinstance(first, Refused):
             return first
         narrowed, tries, priced_out = graph, 0, False
         obstacles: list[Obstacle] = []
-        while walk := fit.realization:
-            plan, answer = self.back_up(entry, walk, whole=True)
-            budget.spent += plan.steps
+        while isinstance(verdict, Fit):
+            walk = verdict.realization
+            plan, answer = self.back_up(entry, walk, budget, whole=True)
             if plan.obstacles:
                 obstacles.append(obstacle := plan.obstacles[0])
                 index, barred = obstacle.segment, self._links_of(obstacle)
@@ -66,29 +64,31 @@ class ProtectedSearch:
                 index, barred, priced_out = plan.dearest[0], plan.dearest[1:], True
                 tries += _PRICE_COUNTS
             else:
-                return fit._replace(realization=walk._replace(backup=plan.backup), allocation=answer)
-            if tries >= MAX_WALKS or budget.spent > budget.branching:
-                fit = type(fit)(gave_up=tries < MAX_WALKS)
+                return Fit(walk._replace(backup=plan.backup), answer)
+            if tries >= MAX_WALKS or budget.spent > budget.limit:
+                verdict = REFUSED._replace(gave_up=tries < MAX_WALKS)
                 break
             narrowed = _barring(narrowed, barred, edge_of(entry.request.graph, walk, index))
             query = self._search.compile_graph(narrowed)
-            fit = self._plain(entry, narrowed, query, budget, max_price)
+            verdict = self._plain(entry, narrowed, query, budget, max_price)
         if _may_go_without(entry, first.realization):
-            plan, answer = self.back_up(entry, first.realization, whole=False)
-            return first._replace(realization=first.realization._replace(backup=plan.backup), allocation=answer)
+            plan, answer = self.back_up(entry, first.realization, budget, whole=False)
+            if isinstance(answer, Conflict):  # the wire has changed under a search beside the writer
+                return Refused(vetoes=(answer,))
+            return Fit(first.realization._replace(backup=plan.backup), answer)
         cheapest_left = self._search.lightest(query, math.inf)
-        priced_out |= fit.priced_out < math.inf or bool(cheapest_left and cheapest_left.weight > max_price)
-        return fit._replace(
-            vetoes=(_veto(obstacles, lasting=not tries), *fit.vetoes),
+        priced_out |= verdict.priced_out < math.inf or bool(cheapest_left and cheapest_left.weight > max_price)
+        return verdict._replace(
+            vetoes=(_veto(obstacles, lasting=not tries), *verdict.vetoes),
             priced_out=entry.request.benefit if priced_out else math.inf,  # so any fall of a price may change it
             at_least=first.realization.weight,
         )
 
-    def back_up(self, entry: Entry, walk: Realization, whole: bool) -> tuple[Plan, Any]:
+    def back_up(self, entry: Entry, walk: Realization, budget: Budget, whole: bool) -> tuple[Plan, Any]:
         """Return a plan that the constraints accept, with its allocation. They must accept the walk as it is."""
         shun: set[str] = set()
         while True:
-            plan = self.planner.plan(entry.request, walk, shun, whole)
+            plan = self.planner.plan(entry.request, walk, shun, whole, budget)
             if whole and plan.obstacles:
                 return plan, None
             answer, _ = self._constraints.judge(entry, walk._replace(backup=plan.backup))
@@ -105,7 +105,7 @@ class ProtectedSearch:
         obstacle = Obstacle(blamed.segment, blamed.protects[0], "room", answer.message)
         backup = (walk.backup or plan.backup.without(new, ""))._replace(why=obstacle.message)
         answer, _ = self._constraints.judge(entry, walk._replace(backup=backup))
-        return Plan(backup, [obstacle], None, plan.steps), answer
+        return Plan(backup, [obstacle], None), answer
 
     def _links_of(self, obstacle: Obstacle) -> Collection[str]:
         arcs = self.planner.arcs[obstacle.switch] if obstacle.switch else ()
@@ -115,14 +115,14 @@ class ProtectedSearch:
 def _may_go_without(entry: Entry, walk: Realization) -> bool:
     """Return whether an entry may be served on a walk with part of a backup, or none.
 
-    For one that is displaced, that is better than being dropped, and for one that skips a function, better than
-    skipping it. One that lacks part already can still be updated.
+    For one that is displaced or retiring, that is better than being dropped, and for one that skips a function, better
+    than skipping it. One that lacks part already can still be updated.
     """
     if not (had := entry.realization):
         return entry.displaced
     if entry.previous:
         return bool(had.backup and had.backup.unprotected)
-    return len(walk.skipped) < len(had.skipped)
+    return bool(entry.retiring) or len(walk.skipped) < len(had.skipped)
 
 
 def _barring(graph: PrGraph, links: Collection[str], like: PrEdge) -> PrGraph:

@@ -9,15 +9,17 @@ from functools import cached_property
 
 from ryu_app.admission.search.budget import MAX_STEPS, Budget
 from ryu_app.admission.search.delay_reasons import too_slow
-from ryu_app.admission.search.fitting import Fit, Fitter
-from ryu_app.admission.search.oracle import ProductSearch
+from ryu_app.admission.search.fitting import Fitter
+from ryu_app.admission.search.product import ProductSearch
 from ryu_app.admission.search.terms import OutOfWorkError, Terms
+from ryu_app.admission.search.verdicts import Fit, Refused, Verdict
 from ryu_app.admission.state.entry import Entry, Reason
 from ryu_app.admission.state.ledger import UNITS, Ledger, to_units
 from ryu_app.model.network import instance_name
 from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
 
+LEFT_BY_POLICY = Reason("policy", "a realization fits, but the policy does not choose it")
 _FASTEST = Terms(fastest=True)
 
 
@@ -48,45 +50,41 @@ class Explainer:
         self._tightness = array("d", ledger.price)
         self._largest = list(map(min, ledger.ceiling, ledger.capacity))  # use that each resource could ever take
 
-    def explain(self, entry: Entry, budget: Budget, known: Fit | None = None) -> Reason:
+    def explain(self, entry: Entry, budget: Budget, known: Refused | None = None) -> Reason:
         """Return why an entry waits. ``known`` is what a search within its benefit found, if that still holds."""
-        request, fit = self._ledger.instances.narrow(entry.request), known
-        if not fit or fit.priced_out < math.inf:
-            fit = self._fitter.cheapest(entry, request.graph, self._search.compile(request), budget, math.inf)
-        if fit.realization:
-            reason = self._price(request, fit.realization)
-        elif fit.gave_up and (fit.at_least > request.benefit or (known and not known.gave_up)):
-            reason = Reason(
+        request = self._ledger.instances.narrow(entry.request)
+        verdict: Verdict | None = known
+        if verdict is None or (known and known.priced_out < math.inf):
+            verdict = self._fitter.cheapest(entry, request.graph, self._search.compile(request), budget, math.inf)
+        if isinstance(verdict, Fit):
+            affordable = verdict.price <= request.benefit or (entry.displaced and not entry.previous)
+            return LEFT_BY_POLICY if affordable else self._price(request, verdict.realization)
+        if verdict.gave_up and (verdict.at_least > request.benefit or (known and not known.gave_up)):
+            return Reason(
                 "price",
                 f"no realization that fits has a price within the benefit {request.benefit:.10g}. It needs a benefit "
-                f"above {max(fit.at_least, request.benefit):.4g}, or others to leave",
+                f"above {max(verdict.at_least, request.benefit):.4g}, or others to leave",
             )
+        if verdict.vetoes:
+            reason = Reason(*verdict.vetoes[0][:2])
+        elif verdict.gave_up and request.max_delay is not None:
+            reason = Reason("", "too many routes trade price against delay. Change max_delay, or narrow the choices")
         else:
-            if fit.vetoes:
-                reason = Reason(*fit.vetoes[0][:2])
-            elif fit.gave_up and request.max_delay is not None:
-                reason = Reason(
-                    "", "too many routes trade price against delay. Change max_delay, or narrow the choices"
-                )
-            else:
-                reason = self._delay(entry, request, budget) or self._obstacle(request, entry.request)
-            if fit.gave_up:
-                found = f"no realization was found within the bound of work ({MAX_STEPS:,} steps)"
-                reason = Reason("search_limit", f"{found}; {reason.message}")
+            reason = self._delay(entry, request, budget) or self._obstacle(request, entry.request)
+        if verdict.gave_up:
+            found = f"no realization was found within the bound of work ({MAX_STEPS:,} steps)"
+            return Reason("search_limit", f"{found}; {reason.message}")
         return reason
 
     def _price(self, request: Request, realization: Realization) -> Reason:
         backup = realization.backup.weight if realization.backup else 0.0
-        if (weight := realization.weight + backup) <= request.benefit:
-            return Reason("policy", "a realization fits, but the policy does not choose it")
+        weight = realization.weight + backup
         ledger = self._ledger
         costs: dict[int, float] = {}
         for resource, demand in realization.uses(self._network):
             costs[resource] = costs.get(resource, 0) + demand * ledger.price[resource]
-        for _, resource, demand in (
-            realization.backup.uses(self._network, realization.segments) if realization.backup else ()
-        ):
-            costs[resource] = max(costs.get(resource, 0), min(backup, demand * ledger.price[resource]))
+        for _, resource, units in ledger.spare_uses(realization):
+            costs[resource] = max(costs.get(resource, 0), min(backup, units / UNITS * ledger.price[resource]))
         dearest = max(costs, key=costs.__getitem__)
         return Reason(
             "price",
@@ -124,9 +122,10 @@ class Explainer:
         """Return the reason if only ``max_delay`` is in the way, or no route could meet it."""
         if request.max_delay is None:
             return None
-        fitting = self._fitter.fastest(entry, request.graph, self._search.compile(request), budget).realization
+        fitting = self._fitter.fastest(entry, request.graph, self._search.compile(request), budget)
         up, every = self._searches
-        best = fitting, self._first(up, request, _FASTEST), self._first(every, entry.request, _FASTEST)
+        now = fitting.realization if isinstance(fitting, Fit) else None
+        best = now, self._first(up, request, _FASTEST), self._first(every, entry.request, _FASTEST)
         return too_slow(request.max_delay, *(made.delay if made else None for made in best))
 
     def _obstacle(self, request: Request, whole: Request) -> Reason:

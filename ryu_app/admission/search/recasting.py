@@ -72,6 +72,7 @@ def _legs(walk: Realization) -> Iterator[_Leg]:
 def _follow(graph: PrGraph, legs: list[_Leg], no_more: bool, budget: Budget, named: bool) -> _Path | None:
     """Return the least loaded path that can stand for some legs. With ``named``, its vertices must have their names."""
     vertices, edges, (states, layers, _) = graph
+    budget.before(len(layers) // 4)
     leaving: dict[int, list[tuple[int, PrEdge]]] = {}
     for tail, head, edge in layers:
         leaving.setdefault(tail, []).append((head, edges[edge]))
@@ -80,6 +81,7 @@ def _follow(graph: PrGraph, legs: list[_Leg], no_more: bool, budget: Budget, nam
     for leg in legs:
         if budget.spent > budget.limit and not named:
             return None
+        budget.before(len(paths))
         reached, paths = paths, {}
         for state, before in reached.items():
             budget.spent += len(leaving.get(state, ()))

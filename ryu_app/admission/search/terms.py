@@ -8,19 +8,17 @@ from __future__ import annotations
 import heapq
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from ryu_app.admission._search import Query
-from ryu_app.admission.search.budget import Budget, layer_steps
+from ryu_app.admission.search.budget import Budget, Undecided, layer_steps
+from ryu_app.admission.search.product import Ban, ProductPath, ProductSearch
 from ryu_app.model.delays import to_nanoseconds
 from ryu_app.model.prgraph import PrGraph
 
-if TYPE_CHECKING:
-    from ryu_app.admission.search.oracle import Ban, ProductPath, ProductSearch
-
 _LABELS_IN_A_STEP = 4
 _PASSES = 2  # over each layer, for the delay and the weight still to go
-_FEWEST_STEPS = 500  # that a final attempt's search gets, whatever has been spent
+_FEWEST_STEPS = 500  # that a search gets, whatever has been spent
 
 
 class OutOfWorkError(Exception):
@@ -80,10 +78,12 @@ class Terms(NamedTuple):
     def _by_labels(
         self, search: ProductSearch, graph: PrGraph, query: Query, budget: Budget, limit: float, bans: Sequence[Ban]
     ) -> ProductPath | None:
-        left = max(budget.limit - budget.spent, _FEWEST_STEPS * budget.final)
-        path, labels = search.constrained(query, limit, bans, self, left * _LABELS_IN_A_STEP)
+        budget.before(1)
+        final = max(budget.limit - budget.spent, _FEWEST_STEPS)
+        left = int(min(final, budget.allowance - budget.spent))
+        path, labels = search.constrained(query, limit, bans, *self, left * _LABELS_IN_A_STEP)
         budget.spent += _PASSES * len(graph.unrolled.layers) * layer_steps(search.network)
         budget.spent += left if labels < 0 else labels // _LABELS_IN_A_STEP
         if labels < 0:
-            raise OutOfWorkError
+            raise OutOfWorkError if left == final else Undecided
         return path

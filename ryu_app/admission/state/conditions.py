@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Sequence
-from itertools import chain, islice
-from operator import attrgetter
+from collections.abc import Callable, Iterable
+from itertools import islice
 from typing import Any
 
 from ryu_app.admission.state.entry import Entry
@@ -13,7 +11,6 @@ from ryu_app.model.network import Network
 from ryu_app.model.request import Request
 
 _SHOWN = 20  # ids listed for each broken condition
-_SEGMENTS, _LINKS = attrgetter("realization.segments"), attrgetter("links")
 
 # The options of a request that the theorem does not speak about: what it requires instead, and who uses the option.
 OPTIONS: dict[str, tuple[str, Callable[[Request], object]]] = {
@@ -37,6 +34,7 @@ class Conditions:
             "max_density": f"benefit / demand is at most max_density = {admission.max_density:g}",
             "max_stages": f"no pr-path has more than max_stages = {admission.max_stages} edges",
             "max_path": f"no realization has more than max_path = {admission.max_path} uses",
+            "price": "no request was moved at a price above its benefit",
         } | {name: requires for name, (requires, _) in OPTIONS.items()}
         self._breakers: dict[str, dict[str, None]] = {name: {} for name in self._texts}
 
@@ -55,50 +53,21 @@ class Conditions:
         for name, (_, uses) in OPTIONS.items():
             if uses(request):
                 breakers[name][request.id] = None
-        self.move(entry)
-
-    def add_plain(self, entries: Sequence[Entry]) -> None:
-        """As ``add``, for each of many plain entries. Most are seen at a glance to break nothing."""
-        admission, extremes = self._admission, dict[int, tuple[float, float]]()
-        longest = max(map(len, map(_LINKS, chain.from_iterable(map(_SEGMENTS, entries)))))
-        for entry in entries:
-            request, made = entry.request, entry.realization
-            assert made
-            if not (known := extremes.get(service := id(request.graph.edges))):  # they are shared within a service
-                demands = request.demands or [math.inf]
-                usual = max(demands) <= self._small and request.graph.unrolled.longest <= admission.max_stages
-                known = max(demands) * admission.min_density, min(demands) * admission.max_density if usual else -1
-                extremes[service] = known
-            if not known[0] <= request.benefit <= known[1]:
-                self.add(entry)
-            elif len(made.segments) * (longest + 1) > admission.max_path:
-                self.move(entry)
-
-    def move(self, entry: Entry) -> None:
-        """Take account of an entry's new realization."""
-        if (made := entry.realization) and made.hops + len(made.stops) - 2 > self._admission.max_path:
-            self._breakers["max_path"][entry.request.id] = None
-        else:
-            self._breakers["max_path"].pop(entry.request.id, None)
+        if (made := entry.realization) and made.hops + len(made.stops) - 2 > admission.max_path:
+            breakers["max_path"][request.id] = None
+        if entry.over_price:
+            breakers["price"][request.id] = None
 
     def remove(self, entry: Entry) -> None:
         """Undo ``add``."""
         for ids in self._breakers.values():
             ids.pop(entry.request.id, None)
 
-    def count(self, condition: str) -> int:
-        """Return how many requests break a condition."""
-        return len(self._breakers[condition])
-
     def broken(self) -> list[dict[str, Any]]:
         """Return each broken condition, how many requests break it, and the first of their ids."""
-        return [
-            {
-                "condition": name,
-                "requires": self._texts[name],
-                "count": len(ids),
-                "requests": list(islice(ids, _SHOWN)),
-            }
-            for name, ids in self._breakers.items()
-            if ids
-        ]
+        return [broken(name, self._texts[name], len(ids), ids) for name, ids in self._breakers.items() if ids]
+
+
+def broken(condition: str, requires: str, count: int, request_ids: Iterable[str]) -> dict[str, Any]:
+    """Return a broken condition as the status shows it."""
+    return {"condition": condition, "requires": requires, "count": count, "requests": list(islice(request_ids, _SHOWN))}

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Literal, NamedTuple
 
@@ -52,12 +51,18 @@ class Constraints:
     """
 
     steps = 0  # of a budget.Budget: ``check`` adds the work that it does, and that accepting would cause
-    quotas: Quotas | None = None  # the tenants', which ``judge`` asks first
+    quotas: Quotas | None = None  # the tenants', which ``veto`` asks
+
+    def veto(self, entry: Entry) -> Conflict | None:
+        """Return why an entry may have no realization at all now, if so."""
+        if entry.request.tenant and self.quotas and (reason := self.quotas.veto(entry.request, entry.placed)):
+            return Conflict(*reason)
+        return Conflict(*entry.held) if entry.held and not entry.previous else None
 
     def judge(self, entry: Entry, realization: Realization) -> tuple[Conflict | Any, int]:
         """Return what ``check`` says of giving an entry this realization, and the steps that it took."""
-        if entry.request.tenant and self.quotas and (veto := self.quotas.veto(entry.request, entry.placed)):
-            return Conflict(*veto), 0
+        if conflict := self.veto(entry):
+            return conflict, 0
         before = self.steps
         former = entry.previous or entry
         answer = self.check(entry.request, entry.seq, realization, former if former.placed else None)
@@ -73,11 +78,6 @@ class Constraints:
 
     def reserve(self, entry: Entry) -> None:
         """Take account of an entry that is accepted or displaced, perhaps by an earlier run."""
-
-    def reserve_plain(self, entries: Sequence[Entry]) -> None:
-        """As ``reserve``, for each of many plain entries (see bulk.py) of an earlier run."""
-        for entry in entries:
-            self.reserve(entry)
 
     def release(self, entry: Entry) -> None:
         """Undo ``reserve``."""
@@ -120,10 +120,16 @@ class SharedConstraints(Constraints):
     def __init__(self, inner: Constraints) -> None:
         self._inner = inner
         self._lock = threading.Lock()
+        self._limits: dict[Limit, tuple[int, Reason | None]] = {}
+
+    def limits(self) -> list[tuple[Limit, int, Reason | None]]:
+        """Return the arguments of ``set_limit`` that would give other constraints the limits that are in force."""
+        left = {limit: room for limit in self._limits if (room := self.room(limit)) is not None}
+        return [(limit, left.get(limit, room), reason) for limit, (room, reason) in self._limits.items()]
 
     def judge(self, entry: Entry, realization: Realization) -> tuple[Conflict | Any, int]:
         with self._lock:
-            return self._inner.judge(entry, realization)
+            return (conflict, 0) if (conflict := self.veto(entry)) else self._inner.judge(entry, realization)
 
     def check(self, request: Request, seq: int, realization: Realization, former: Entry | None) -> Conflict | Any:
         with self._lock:
@@ -132,10 +138,6 @@ class SharedConstraints(Constraints):
     def reserve(self, entry: Entry) -> None:
         with self._lock:
             self._inner.reserve(entry)
-
-    def reserve_plain(self, entries: Sequence[Entry]) -> None:
-        with self._lock:
-            self._inner.reserve_plain(entries)
 
     def release(self, entry: Entry) -> None:
         with self._lock:
@@ -148,6 +150,9 @@ class SharedConstraints(Constraints):
     def set_limit(self, limit: Limit, room: int | None, reason: Reason | None = None) -> None:
         with self._lock:
             self._inner.set_limit(limit, room, reason)
+        _, earlier = self._limits.pop(limit, (0, None))
+        if room is not None:
+            self._limits[limit] = room, reason or earlier
 
     def room(self, limit: Limit) -> int | None:
         return self._inner.room(limit)

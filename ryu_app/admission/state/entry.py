@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple
 
 from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
@@ -39,9 +40,25 @@ class Loan(NamedTuple):
 RECALLED = Reason("recalled", "its loan was taken back")
 
 
+class Placement(NamedTuple):
+    """A walk that carries a request's packets, and has room reserved for them.
+
+    A ``firm`` one is never taken back. A ``loan`` may be. A ``retiring`` one was firm, and is kept until the search for
+    the next is final.
+    """
+
+    walk: Realization
+    allocation: Allocation
+    role: Literal["firm", "loan", "retiring"]
+
+
 @unpacks_as(8)
 class Entry(NamedTuple):
-    """An active request: accepted if it has a realization, otherwise on standby."""
+    """An active request: accepted if it has a realization, otherwise on standby.
+
+    Its ``claim`` says which packets are its own, and its ``placements`` carry them. Packets that are claimed and have
+    no placement are dropped. Both are read from the fields, whose order programs rely on.
+    """
 
     request: Request
     seq: int  # its place in the order of arrival
@@ -53,6 +70,8 @@ class Entry(NamedTuple):
     cause: Reason | None = None  # and why it lost it
     previous: Entry | None = None  # only while a new version of its request is searched: the entry to be replaced
     loan: Loan | None = None  # only on standby
+    retiring: Reason | None = None  # why it must leave its realization
+    over_price: bool = False  # it was moved to its realization at a price above its benefit
 
     @property
     def allocation(self) -> Allocation:
@@ -81,10 +100,26 @@ class Entry(NamedTuple):
         return self.loan.realization if self.loan and not self.loan.recalled else None
 
     @property
+    def claim(self) -> Realization | None:
+        """The walk, present or last, between whose hosts the packets that match are this request's."""
+        return self.realization or self.borrowed or self.former or (self.loan.realization if self.loan else None)
+
+    @property
+    def placements(self) -> tuple[Placement, ...]:
+        """The walks that carry its packets."""
+        if self.realization:
+            return (Placement(self.realization, self.lease, "retiring" if self.retiring else "firm"),)
+        if self.loan and not self.loan.recalled:
+            return (Placement(self.loan.realization, self.loan.allocation, "loan"),)
+        return ()
+
+    @property
     def on_wire(self) -> Entry | None:
         """What the switches need for it, if anything. A loan looks accepted there, and a recalled one displaced."""
-        if not (loan := self.loan) or (loan.recalled and self.former):
-            return (self._replace(loan=None) if loan else self) if self.placed else None
+        if not (loan := self.loan):
+            return self if self.claim else None
+        if loan.recalled and self.former:
+            return self._replace(loan=None)
         lent = Entry(self.request, self.seq, loan.realization, loan.allocation, loan=loan)
         return lent.displaced_by(RECALLED)._replace(loan=loan) if loan.recalled else lent
 
@@ -110,6 +145,18 @@ class Entry(NamedTuple):
             state["backup"] = backup.to_dict() if backup and (backup.detours or not backup.unprotected) else None
             state |= {"unprotected": backup.shortfall()} if backup and backup.unprotected else {}
         return state | {"borrowed": made.to_dict()} if (made := self.borrowed) else state
+
+
+def differs(old: Request, new: Request) -> bool:
+    """Return whether two versions of a request differ in anything that admission reads."""
+    return new is not old and replace(new, ttl=old.ttl) != old
+
+
+def same_standing(one: Entry | None, other: Entry | None) -> bool:
+    """Return whether two entries ask for the same and hold the same. A loan, a ttl and ``retiring`` do not count."""
+    if not (one and other and one.realization is other.realization and one.former is other.former):
+        return False
+    return one.seq == other.seq and one.held == other.held and not differs(one.request, other.request)
 
 
 class Change(NamedTuple):

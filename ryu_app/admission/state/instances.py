@@ -46,6 +46,10 @@ class Instances:
         places += [(tap.node or "", tap.function) for tap in realization.taps]
         return next((at for at in places if at in self.failed), None)
 
+    def skips_too_many(self, request: Request, walk: Realization) -> bool:
+        """Return whether a walk skips a function that it could pass now."""
+        return bool(walk.skipped) and len(walk.skipped) > self.must_skip(request)
+
     def must_skip(self, request: Request) -> int:
         """Return how many functions any realization of a request skips now."""
         _, edges, (states, layers, _) = self.narrow(request).graph

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from array import array
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 from ryu_app.admission.state.instances import ALL_UP, Instances
 from ryu_app.admission.state.spare_room import SpareRoom
 from ryu_app.model.network import Network
-from ryu_app.model.realization import Realization
+from ryu_app.model.realization import Realization, Tap
 
 Price = Callable[[int, float], float]
 
@@ -37,18 +38,25 @@ class Loads(NamedTuple):
     without_failover: frozenset[str]
 
 
+class Prices(NamedTuple):
+    """A copy of a Ledger's prices, and of its counts of what may have let a waiting request in."""
+
+    price: array[float]
+    priced_at: array[int]
+    fallen: float
+    releases: int
+
+
 class Ledger:
     """What the oracle reads: for each resource its unit price, its room (-1 when down) and the most one use takes.
 
-    ``price(resource, load)`` is asked again only for the resources whose load changes. The room that is set aside for
-    backups counts as load.
+    The room that is set aside for backups counts as load. Changing a load runs no code of a policy's: ``refresh`` asks
+    ``price(resource, load)`` afterwards, for the resources whose load has changed.
     """
 
-    def __init__(self, network: Network, price: Price) -> None:
+    def __init__(self, network: Network, price: Price = lambda resource, load: 0.0) -> None:
         self._network = network
         self._price_of = price
-        self._resources = network.resources
-        self.frozen = False  # ``add`` does nothing, since a ``restore`` will follow
         self.fallen = 0.0  # at least the sum of every fall of a unit price so far
         self.releases = 0  # counts the times that the constraints may have lifted a veto
         self.capacity = [to_units(resource.capacity) for resource in network.resources]
@@ -57,56 +65,90 @@ class Ledger:
         self.spare = SpareRoom()
         self.without_failover: frozenset[str] = frozenset()  # the switches that cannot repair a cut
         self.instances = ALL_UP
-        self.changed_functions: set[str] | None = None  # set when ``instances`` changes: those that failed or returned
         self.room = array("q", self.capacity)
         self.unlimited = array("q", [UNLIMITED]) * len(self.capacity)
         self.usable = array("q", self.unlimited)  # room, if only being down counted
         self.price = array("d", bytes(8 * len(self.capacity)))
+        self._priced_at = array("q", self.used)  # the load for which each price was asked
+        self._unpriced: set[int] = set()
         strict, headroom = network.admission.small_demands_only, network.admission.headroom
         self.ceiling = array("q", [min(int(c / headroom), c) if strict else UNLIMITED for c in self.capacity])
         self.reprice()
 
-    def add(self, uses: Iterable[tuple[int, float]], sign: int) -> None:
-        """Put (resource, demand) uses on the resources, or with ``sign`` -1 take them off."""
-        if self.frozen:
-            return
-        used, touched, last, units = self.used, set(), None, 0
-        for resource, demand in uses:
+    def units(self, realization: Realization) -> dict[int, int]:
+        """Return what a walk and its taps take of each resource."""
+        taken: dict[int, int] = {}
+        last, units = None, 0
+        for resource, demand in realization.uses(self._network):
             if demand is not last:  # a segment's uses share theirs
-                last, units = demand, sign * to_units(demand)
-            used[resource] += units
-            touched.add(resource)
-        self._refresh(touched, rising=sign > 0)
+                last, units = demand, to_units(demand)
+            taken[resource] = taken.get(resource, 0) + units
+        return taken
 
-    def add_units(self, load: dict[int, int]) -> None:
-        """Put a load, in units by resource, on the resources."""
-        for resource, units in load.items():
-            self.used[resource] += units
-        self._refresh(load, rising=True)
+    def growth(self, old: Realization | None, new: Realization) -> dict[int, int]:
+        """Return how much more a new walk takes than an old one, for each resource of which it takes more."""
+        had = self.units(old) if old else {}
+        return {at: units - had.get(at, 0) for at, units in self.units(new).items() if units > had.get(at, 0)}
 
     def reserve(self, realization: Realization, sign: int) -> None:
-        """As ``add``, for a realization and its backup."""
-        self.add(realization.uses(self._network), sign)
-        if realization.backup and realization.backup.detours and not self.frozen:
-            grown = self.spare.add(self._spare_uses(realization, sign))
-            for resource, units in grown.items():
-                self.used[resource] += units
-            self._refresh(grown, rising=sign > 0)
+        """Put a realization and its backup on the resources, or with ``sign`` -1 take them off."""
+        self._add(self.units(realization), sign)
+        if realization.backup and realization.backup.detours:
+            self._add(self.spare.add(self.spare_uses(realization, sign)), 1)
             # Other backups can share this room, so searches for them that failed may now succeed.
             self.fallen, self.releases = math.nextafter(self.fallen, math.inf), self.releases + 1
 
-    def price_of_backup(self, realization: Realization) -> float | None:
-        """Return what a realization's backup would add to its price; None if the two do not fit together."""
-        grown, links = self.spare.growth(self._spare_uses(realization, 1)), self._network.links
-        uses = [(resource, units / UNITS) for resource, units in grown.items()]
-        detours = realization.backup.detours if realization.backup else ()
-        if any(end in self.without_failover for each in detours for cut in each.protects for end in links[cut].ends):
-            return None
-        return None if self.price_of(uses + realization.uses(self._network)) is None else self.price_of(uses)
+    def without_broken_taps(self, walk: Realization) -> Realization:
+        """Return a walk in which each tap is missing that is down, or whose branch is."""
 
-    def _spare_uses(self, realization: Realization, sign: int) -> list[tuple[str, int, int]]:
+        def broken(tap: Tap) -> bool:
+            uses = Realization(0, (), (), taps=(tap,)).uses(self._network)
+            return (tap.node, tap.function) in self.instances.failed or any(at in self.down for at, _ in uses)
+
+        if not any(map(broken, walk.taps)):
+            return walk
+        return walk._replace(taps=tuple(tap.missing() if broken(tap) else tap for tap in walk.taps))
+
+    def spare_uses(self, realization: Realization, sign: int = 1) -> list[tuple[str, int, int]]:
+        """Return each (cut, resource, units) of a realization's backup."""
         uses = realization.backup.uses(self._network, realization.segments) if realization.backup else ()
         return [(cut, resource, sign * to_units(demand)) for cut, resource, demand in uses]
+
+    @contextmanager
+    def without(self, realization: Realization | None) -> Iterator[None]:
+        """Count a reservation as free for a while, in room and in price."""
+        self.refresh()
+        if not realization:
+            yield
+            return
+        prices = self.save_prices()
+        self.reserve(realization, -1)
+        try:
+            self.refresh()
+            yield
+        finally:
+            self.reserve(realization, 1)
+            self.reset_prices(prices)
+
+    @contextmanager
+    def exchanged(self, old: Realization | None, new: Realization) -> Iterator[None]:
+        """Count one reservation in place of another for a while, in room alone."""
+        for walk, sign in ((old, -1), (new, 1)):
+            if walk:
+                self.reserve(walk, sign)
+        try:
+            yield
+        finally:
+            for walk, sign in ((new, -1), (old, 1)):
+                if walk:
+                    self.reserve(walk, sign)
+
+    def set_down(self, down: frozenset[int]) -> None:
+        """Set which resources cannot be used."""
+        changed, self.down = down ^ self.down, down
+        for resource in changed:
+            self.usable[resource] = -1 if resource in down else UNLIMITED
+            self.room[resource] = -1 if resource in down else self.capacity[resource] - self.used[resource]
 
     def copy(self) -> Loads:
         """Return the loads and prices as they are now."""
@@ -114,57 +156,54 @@ class Ledger:
         return Loads(self.used[:], self.room[:], self.price[:], *rest)
 
     def restore(self, loads: Loads) -> None:
-        """Take over what ``copy`` returned, on this ledger or another of the same network. No price is asked for."""
-        for resource in loads.down ^ self.down:
-            self.usable[resource] = -1 if resource in loads.down else UNLIMITED
-        self.used[:], memoryview(self.room)[:], memoryview(self.price)[:] = loads.used, loads.room, loads.price
-        self.down, self.fallen, self.releases, self.frozen = loads.down, loads.fallen, loads.releases, False
-        self.spare, self.without_failover = loads.spare.copy(), loads.without_failover
-        self.set_instances(loads.instances)
+        """Take over what ``copy`` returned on another ledger of the same network. No price is asked for."""
+        self.set_down(loads.down)
+        self.used[:], memoryview(self.room)[:] = loads.used, loads.room
+        self.reset_prices(Prices(loads.price, array("q", loads.used), loads.fallen, loads.releases))
+        self.instances, self.spare, self.without_failover = loads.instances, loads.spare.copy(), loads.without_failover
 
-    def price_of(self, uses: Iterable[tuple[int, float]]) -> float | None:
-        """Return the price of these uses together; None if they do not fit."""
-        needed: dict[int, int] = {}
-        total = 0.0
-        for resource, demand in uses:
-            needed[resource] = needed.get(resource, 0) + to_units(demand)
-            total += demand * self.price[resource]
-        return total if all(units <= self.room[resource] for resource, units in needed.items()) else None
+    def save_prices(self) -> Prices:
+        """Return the prices, which must be fresh, for ``reset_prices``."""
+        return Prices(self.price[:], self._priced_at[:], self.fallen, self.releases)
 
-    def set_down(self, down: frozenset[int]) -> None:
-        """Set which resources cannot be used."""
-        changed, self.down = down ^ self.down, down
-        for resource in changed:
-            self.usable[resource] = -1 if resource in down else UNLIMITED
-        self._refresh(changed)
-
-    def set_instances(self, instances: Instances) -> None:
-        """Set which function instances are not up."""
-        if instances is not self.instances:
-            changed = {function for _, function in instances.failed ^ self.instances.failed}
-            self.instances, self.changed_functions = instances, changed.union(self.changed_functions or ())
+    def reset_prices(self, prices: Prices) -> None:
+        """Go back to saved prices, once the loads are as they were then."""
+        memoryview(self.price)[:], self._priced_at, self.fallen, self.releases = prices
+        self._unpriced.clear()
 
     def reprice(self) -> None:
-        """Ask for every price again."""
-        self._refresh(range(len(self.capacity)))
+        """Ask for every price again. The prices must have been fresh when the policy changed."""
+        self._unpriced.update(range(len(self.capacity)))
+        self.refresh()
 
-    def _refresh(self, resources: Iterable[int], rising: bool = False) -> None:
-        capacity, used, down, room, prices = self.capacity, self.used, self.down, self.room, self.price
+    def refresh(self) -> None:
+        """Bring the prices up to date with the loads. Raises ValueError for a bad price."""
+        if not self._unpriced:
+            return
+        capacity, used, prices, priced_at = self.capacity, self.used, self.price, self._priced_at
         price_of, fall = self._price_of, 0.0
-        for resource in resources:
-            size, taken = capacity[resource], used[resource]
-            room[resource] = -1 if resource in down else size - taken
-            price, before = price_of(resource, taken / size), prices[resource]
+        for resource in self._unpriced:
+            taken = used[resource]
+            price, before = price_of(resource, taken / capacity[resource]), prices[resource]
             if not 0.0 <= price < 1e200:
                 raise self._bad_price(resource, price, "a price must be finite and at least 0")
             if price < before:
-                if rising and price < before * (1 - 1e-9):
+                if taken > priced_at[resource] and price < before * (1 - 1e-9):
                     raise self._bad_price(resource, price, f"a price must not fall from {before} as the load rises")
                 fall += before - price
             prices[resource] = price + 0.0  # the search orders prices by their bits, so no -0.0
+            priced_at[resource] = taken
+        self._unpriced.clear()
         if fall:
             self.fallen = math.nextafter(self.fallen + fall, math.inf)
 
+    def _add(self, load: dict[int, int], sign: int) -> None:
+        capacity, used, room, down = self.capacity, self.used, self.room, self.down
+        for resource, units in load.items():
+            used[resource] = taken = used[resource] + sign * units
+            room[resource] = -1 if resource in down else capacity[resource] - taken
+        self._unpriced.update(load)
+
     def _bad_price(self, resource: int, price: float, rule: str) -> ValueError:
-        load = self.used[resource] / self.capacity[resource]
-        return ValueError(f"{rule}: the policy gave {price} for {self._resources[resource]} at a load of {load:.6g}")
+        where, load = self._network.resources[resource], self.used[resource] / self.capacity[resource]
+        return ValueError(f"{rule}: the policy gave {price} for {where} at a load of {load:.6g}")

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from functools import cache
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from ryu_app.admission.state.entry import Reason
 from ryu_app.model.network import Instance, Network, instance_name
-from ryu_app.model.realization import Realization, Segment, Stop
+from ryu_app.model.realization import Realization
 
 Part = tuple[str, str]  # ("link", id), ("node", name) or ("function", a name in Network.instances)
 KINDS = ("link", "node", "function")
@@ -36,24 +35,17 @@ class Outages(NamedTuple):
         names = [name for kind, name in self.down | self.drained if kind == "function"]
         return frozenset(network.instances[name] for name in names if name in network.instances)
 
-    def cause(self, network: Network) -> Callable[[Realization], Reason]:
-        """Return a function that names the outage on a realization's way: a node, a function, or else a link."""
-
-        @cache
-        def on(stops: tuple[Stop, ...], segments: tuple[Segment, ...]) -> Reason:
-            parts = [("node", name) for segment in segments for name in segment.nodes]
-            parts += [("function", instance_name(stop.node, stop.function)) for stop in stops if stop.function]
-            parts += [("link", name) for segment in segments for name in segment.links]
-            beside = [link for kind, name in parts if kind == "link" for link in network.shared_links.get(name, ())]
-            sharers = [("link", link.id) for link in beside] + [("node", end) for link in beside for end in link.ends]
-            kind, name = lost = next(part for part in parts + sharers if part in self.down or part in self.drained)
-            what = f"{network.nodes[name].kind if kind == 'node' else kind} {name}"
-            what += "" if lost in parts else ", on the same port,"
-            if lost in self.down:
-                return Reason("down", f"{what} went down")
-            return Reason("drained", f"{what} was drained")
-
-        return lambda realization: on(realization.stops, realization.segments)
+    def cause(self, network: Network, walk: Realization) -> Reason:
+        """Return the outage on a walk's way, which must have one: a node, a function, or else a link."""
+        parts = [("node", name) for segment in walk.segments for name in segment.nodes]
+        parts += [("function", instance_name(stop.node, stop.function)) for stop in walk.stops if stop.function]
+        parts += [("link", name) for segment in walk.segments for name in segment.links]
+        beside = [link for kind, name in parts if kind == "link" for link in network.shared_links.get(name, ())]
+        sharers = [("link", link.id) for link in beside] + [("node", end) for link in beside for end in link.ends]
+        kind, name = lost = next(part for part in parts + sharers if part in self.down or part in self.drained)
+        what = f"{network.nodes[name].kind if kind == 'node' else kind} {name}"
+        what += "" if lost in parts else ", on the same port,"
+        return Reason("down", f"{what} went down") if lost in self.down else Reason("drained", f"{what} was drained")
 
     def within(self, network: Network) -> Outages:
         """Return the outages of what ``network`` has."""

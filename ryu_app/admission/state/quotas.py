@@ -6,22 +6,20 @@ A quota never takes a realization away. It only keeps a request from getting one
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
-from itertools import islice
 from operator import attrgetter
 from typing import Any, NamedTuple
 
-from ryu_app.admission.policies.policy import RetryOrder
-from ryu_app.admission.state.entry import Change, Entry, Reason
+from ryu_app.admission.state.conditions import broken
+from ryu_app.admission.state.entry import Entry, Reason
 from ryu_app.admission.state.exact_sum import ExactSum
 from ryu_app.admission.state.ledger import UNITS, to_units
-from ryu_app.admission.state.standby import StandbyQueue
+from ryu_app.admission.state.line import Line, Rank
 from ryu_app.model.errors import show, some_of
-from ryu_app.model.network import Network
 from ryu_app.model.request import Request
 
 DEFAULT_MAX_REQUESTS = 1000
-_SHOWN = 20  # ids listed of those that a quota holds back
 
 
 class Quota(NamedTuple):
@@ -67,84 +65,91 @@ def _outside(quota: Quota | None, request: Request) -> str | None:
 
 
 class Account:
-    """One tenant's active requests. It is read as an engine is that has no others."""
+    """One tenant's active requests."""
 
-    def __init__(self, order: RetryOrder) -> None:
+    def __init__(self, rank: Callable[[Entry], Rank]) -> None:
         self.entries: dict[str, Entry] = {}
-        self.used = 0  # the charges of the accepted ones
-        self._benefit = ExactSum()
-        self._standby = StandbyQueue(order)
-
-    @property
-    def benefit(self) -> float:
-        """The benefit being served."""
-        return self._benefit.value
-
-    @property
-    def waiting(self) -> int:
-        """How many are on standby."""
-        return len(self._standby.entries)
-
-    def position(self, entry: Entry) -> int:
-        """Return a waiting entry's place among these in the order of retry, from 1."""
-        return self._standby.position(entry) + 1
-
-    def first_waiting(self, count: int) -> list[Entry]:
-        """Return the entries that are retried first."""
-        return self._standby.entries[:count]
+        self.standby = Line(rank)
+        self.benefit = ExactSum()
+        self.used = 0  # the charges of the accepted requests
+        self._quota: Quota | None = None  # the one that ``_outside`` is for
+        self._outside: set[str] = set()  # the ids of the waiting requests that could not arrive under it
+        self._charges: Counter[int] = Counter()  # how many of the other waiting requests have each charge
 
     def arrived_after(self, seq: int) -> Iterator[Entry]:
         """Yield the entries after ``seq``, in order of arrival."""
         return iter(sorted([entry for entry in self.entries.values() if entry.seq > seq], key=attrgetter("seq")))
 
-    def loads(self, network: Network) -> list[float]:
-        """Return the Mbit/s that these requests' realizations have of each of the network's resources."""
-        used = [0] * len(network.resources)
-        for entry in self.entries.values():
-            for resource, demand in entry.realization.uses(network) if entry.realization else ():
-                used[resource] += to_units(demand)
-        return [units / UNITS for units in used]
+    def held_back(self, quota: Quota | None, room: float) -> int:
+        """Return how many of the waiting requests a quota vetoes, which leaves this much room."""
+        self._judge_by(quota)
+        return len(self._outside) + sum(count for units, count in self._charges.items() if units > max(room, 0))
 
-    def add(self, entry: Entry) -> None:
+    def add(self, entry: Entry, quota: Quota | None) -> None:
         """Take account of an entry."""
+        self._judge_by(quota)
         self.entries[entry.id] = entry
         if entry.accepted:
             self.used += charge(entry.request)
-            self._benefit.add(entry.request.benefit)
+            self.benefit.add(entry.request.benefit)
         else:
-            self._standby.add(entry, None)
+            self.standby.add(entry)
+            self._count_waiting(entry)
 
-    def remove(self, request_id: str) -> None:
+    def remove(self, entry: Entry) -> None:
         """Undo ``add``."""
-        entry = self.entries.pop(request_id)
+        del self.entries[entry.id]
+        units = charge(entry.request)
         if entry.accepted:
-            self.used -= charge(entry.request)
-            self._benefit.add(-entry.request.benefit)
+            self.used -= units
+            self.benefit.add(-entry.request.benefit)
+            return
+        self.standby.remove(entry)
+        if entry.id in self._outside:
+            self._outside.remove(entry.id)
         else:
-            self._standby.remove(entry)
+            self._charges[units] -= 1
+            if not self._charges[units]:
+                del self._charges[units]
+
+    def _count_waiting(self, entry: Entry) -> None:
+        if not entry.placed and _outside(self._quota, entry.request):
+            self._outside.add(entry.id)
+        else:
+            self._charges[charge(entry.request)] += 1
+
+    def _judge_by(self, quota: Quota | None) -> None:
+        if quota != self._quota:
+            self._quota, self._outside, self._charges = quota, set(), Counter()
+            for entry in self.standby.entries:
+                self._count_waiting(entry)
 
 
 class Quotas:
     """Every tenant's account, held to its quota. ``limits`` returns the quotas by tenant; None if none apply."""
 
-    def __init__(self, order: RetryOrder) -> None:
+    def __init__(self, rank: Callable[[Entry], Rank]) -> None:
         self.limits: Callable[[], Mapping[str, Quota] | None] = lambda: None
-        self._order = order
+        self._rank = rank
         self._accounts: dict[str, Account] = {}
 
     def account(self, tenant: str) -> Account:
         """Return a tenant's account, which may be empty."""
-        return self._accounts.get(tenant) or Account(self._order)
+        return self._accounts.get(tenant) or Account(self._rank)
 
-    def record(self, change: Change) -> None:
+    def follow(self, before: Entry | None, after: Entry | None, altered: bool) -> None:
         """Take account of a change to any request."""
-        request_id, before, after = change
         if before and (tenant := before.request.tenant):
-            self._accounts[tenant].remove(request_id)
+            self._accounts[tenant].remove(before)
             if not (after or self._accounts[tenant].entries):
                 del self._accounts[tenant]
         if after and (tenant := after.request.tenant):
-            self._accounts.setdefault(tenant, self.account(tenant)).add(after)
+            self._accounts.setdefault(tenant, self.account(tenant)).add(after, (self.limits() or {}).get(tenant))
+
+    def rooms(self) -> dict[str | None, float]:
+        """Return the units that are left, for each tenant that has a ``max_bandwidth`` and a request that waits."""
+        rooms = ((tenant, self.room(tenant)) for tenant, account in self._accounts.items() if account.standby.entries)
+        return {tenant: max(room, 0) for tenant, room in rooms if room < math.inf}
 
     def room(self, tenant: str) -> float:
         """Return the units that a tenant's accepted requests leave. It is below 0 once a quota is lowered past them."""
@@ -189,11 +194,10 @@ class Quotas:
 
     def broken_conditions(self) -> list[dict[str, Any]]:
         """Return the theorem's condition that no quota holds a request back, if it is broken."""
-        held_back = [
-            entry.id
-            for account in self._accounts.values()
-            for entry in account.first_waiting(account.waiting)
-            if self.veto(entry.request, entry.placed)
-        ]
-        requires, named = "no request waits for its tenant's quota", list(islice(held_back, _SHOWN))
-        return [{"condition": "quota", "requires": requires, "count": len(held_back), "requests": named}] * bool(named)
+        if (limits := self.limits()) is None:
+            return []
+        counts = {each: each.held_back(limits.get(name), self.room(name)) for name, each in self._accounts.items()}
+        waiting = (entry for account, count in counts.items() if count for entry in account.standby.entries)
+        held_back = (entry.id for entry in waiting if self.veto(entry.request, entry.placed))
+        total = sum(counts.values())
+        return [broken("quota", "no request waits for its tenant's quota", total, held_back)] if total else []

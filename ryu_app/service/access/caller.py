@@ -1,7 +1,7 @@
 """Who is calling, and so what the call may see and ask for.
 
 The API sets the caller for the length of a call, and the writer runs each job in its caller's context. So an operation
-needs no argument for it, and one that finds requests through ``seen_by_caller`` can never reach another tenant's.
+needs no argument for it, and one that finds requests through ``State.seen`` can never reach another tenant's.
 """
 
 from __future__ import annotations
@@ -11,13 +11,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from ryu_app.admission.state.quotas import Account, Quota
+from ryu_app.admission.state.book import Book
+from ryu_app.admission.state.quotas import Quota
 from ryu_app.model.errors import InputError, show, unknown
 from ryu_app.model.match import port_blocks
 from ryu_app.model.request import Request
 from ryu_app.service.access.token_file import Token
 from ryu_app.service.exceptions import ForbiddenError
-from ryu_app.service.state.live_engine import LiveEngine
 
 # Quotas count a request once, however often it passes a link and however many rules it needs. These bound both.
 MAX_TENANT_STAGES = 16
@@ -49,20 +49,14 @@ def signature() -> dict[str, str]:
     return {"by": caller.name} if caller else {}
 
 
-def seen_by_caller(engine: LiveEngine) -> LiveEngine | Account:
-    """Return the requests that the caller may know of: a tenant's own, and otherwise all."""
-    tenant = calling_tenant()
-    return engine.quotas.account(tenant) if tenant else engine
-
-
-def check_allowed(engine: LiveEngine, request: Request, prefix: str = "") -> None:
+def check_allowed(book: Book, request: Request, prefix: str = "") -> None:
     """Raise ForbiddenError unless a request, new or changed, is one that its tenant may have, whoever sends it."""
-    limits, tenant, caller = engine.quotas.limits(), request.tenant, calling_tenant()
+    limits, tenant, caller = book.quotas.limits(), request.tenant, calling_tenant()
     if limits is None:
         return
     if caller and not (caller == tenant and caller in limits):
         raise ForbiddenError(f"{prefix}tenant", f"this token may only ask for {show(caller)}, while it is in force")
-    active = engine.entries.get(request.id)
+    active = book.entries.get(request.id)
     if active and active.request.document == request.document:  # a repeat, or a renewal
         return
     if not tenant:
@@ -77,7 +71,7 @@ def check_allowed(engine: LiveEngine, request: Request, prefix: str = "") -> Non
     for field, fault in _faults(quota, request):
         if fault:
             raise ForbiddenError(prefix + field, fault)
-    if not active and len(engine.quotas.account(tenant).entries) >= quota.max_requests:
+    if not active and len(book.quotas.account(tenant).entries) >= quota.max_requests:
         cause = f"the tenant may have no more than its max_requests of {quota.max_requests:,}; end one first"
         raise ForbiddenError(f"{prefix}request", cause)
 

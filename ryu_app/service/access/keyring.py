@@ -11,6 +11,11 @@ from ryu_app.model.network import Network
 from ryu_app.service.access.token_file import Token, check_hosts, load_tokens
 
 
+def quotas_of(tokens: Mapping[str, Token]) -> dict[str, Quota]:
+    """Return each tenant's quota."""
+    return {token.name: token.quota for token in tokens.values() if token.quota}
+
+
 class Keyring:
     """The tokens of the file at ``path``, by hash, as last adopted. Without a path there are none, and no quotas.
 
@@ -52,6 +57,6 @@ class Keyring:
     def adopt(self, tokens: Mapping[str, Token]) -> bool:
         """Put what ``read`` returned in force. Return whether that changed anything."""
         if self.path:
-            self._quotas = {token.name: token.quota for token in tokens.values() if token.quota}
+            self._quotas = quotas_of(tokens)
         changed, self.tokens = tokens != self.tokens, tokens
         return changed

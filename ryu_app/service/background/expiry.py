@@ -1,6 +1,8 @@
 """``ttl``: when each request's time is up, and the thread that ends it then.
 
 The time is the wall clock's, since it has to mean the same after a restart and on another controller.
+Time in which no renewal could be taken does not count. The thread finds such a pause as a gap between two of its turns
+at the writer, or since the last turn on record: so a stall, a full disk, a takeover and a restart are all one case.
 """
 
 from __future__ import annotations
@@ -9,13 +11,17 @@ import threading
 from collections.abc import Callable
 from dataclasses import replace
 
+from ryu_app.admission.state.causes import Cause
 from ryu_app.model.request import Request
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.state.state import State
 from ryu_app.service.state.writer import Writer
 
-_TICK = 0.1  # seconds
-_AT_ONCE = 256  # requests that expire in one commit, so that other calls get their turn
+# Seconds.
+_TICK = 0.1
+_PAUSE = 0.3  # a longer gap between two turns is a pause
+_RECORD_EVERY = 1.0  # that the controller is alive, while any request has a ttl
+_AT_ONCE = 32  # requests that are looked at in one turn
 
 
 def renewed(request: Request, now: float, kept_from: Request | None = None) -> Request:
@@ -23,17 +29,6 @@ def renewed(request: Request, now: float, kept_from: Request | None = None) -> R
     if request.ttl is None:
         return request
     return replace(request, expires_at=kept_from.expires_at if kept_from else round(now + request.ttl, 3))
-
-
-def expire(state: State, now: float, most: int | None = None) -> int:
-    """End the requests whose time is up, then retry those that wait. Return how many ended."""
-    if due := state.engine.deadlines.due(now, most):
-        state.engine.depart_all(due)
-        totals = state.totals()
-        for request_id in due:
-            state.announce("expired", request=request_id, **totals)
-        state.announce_changes()
-    return len(due)
 
 
 class Expirer:
@@ -44,6 +39,7 @@ class Expirer:
         self._writer = writer
         self._now = runtime.now
         self._on_expiry = on_expiry
+        self._alive = 0.0  # the time of its last turn that was committed
         self._stop = threading.Event()
         runtime.keep_repeating("expiry", self._step, _TICK, self._stop)
 
@@ -52,5 +48,26 @@ class Expirer:
         self._stop.set()
 
     def _step(self) -> None:
-        while self._state.engine.deadlines.due(self._now(), 1) and not self._stop.is_set():
-            self._on_expiry(self._writer.write(lambda: expire(self._state, self._now(), _AT_ONCE)))
+        more = bool(self._state.engine.directory.deadlines)
+        if not more:
+            self._alive = self._now()
+        while more and not self._stop.is_set():
+            self._alive, ended, more = self._writer.write(self._take_turn)
+            self._on_expiry(ended)
+
+    def _take_turn(self) -> tuple[float, int, bool]:
+        """Return the time, how many requests it has ended, and whether more may be due."""
+        state, engine, now = self._state, self._state.engine, self._now()
+        gap = now - max(self._alive, state.uptime.alive)
+        if gap > _PAUSE or state.failing:
+            state.uptime = state.uptime.after_pause(now, max(gap, 0))
+        elif abs(now - state.uptime.alive) >= _RECORD_EVERY:
+            state.uptime = state.uptime._replace(alive=now)
+        deadlines, ended = engine.directory.deadlines, 0
+        for request_id in (due := deadlines.due(now, _AT_ONCE)):
+            if (deadline := state.uptime.deadline(engine.entries[request_id].request)) > now:
+                deadlines.set(request_id, deadline)
+            else:
+                engine.queue.algorithm.on_departure(request_id, Cause.EXPIRED)
+                ended += 1
+        return now, ended, len(due) == _AT_ONCE

@@ -40,15 +40,14 @@ class FailureHandler(Listener):
         self._reports = self._handled = 0  # counted, so that a quiet tick costs nothing
         self._refusals = Refusals(state.engine)
         self._known_meter_ids: dict[str, int | None] = {}
-        self._retry_owed = False
         self._lift_holds_at = self._clock() + refusals.FIRST_DELAY
         self._news = threading.Event()
         self._stop = threading.Event()
         runtime.keep_repeating("failures", self._follow, _TICK, self._stop, self._news)
         self._lending = Lending(state, writer, runtime)
         runtime.keep_repeating("lending", self._lending.step, TICK, self._stop, state.loans_due)
-        housekeeper = Housekeeper(state, writer, runtime)
-        runtime.keep_repeating("housekeeping", housekeeper.step, 2 * _TICK, self._stop, on_followers=True)
+        self._housekeeper = Housekeeper(state, writer, runtime)
+        runtime.keep_repeating("housekeeping", self._housekeeper.step, 2 * _TICK, self._stop, on_followers=True)
 
     def report_health(self, verdicts: Mapping[Part, bool | None]) -> None:
         self._verdicts.update(verdicts)
@@ -81,6 +80,7 @@ class FailureHandler(Listener):
     def close(self) -> None:
         """Record the last reports if that can be done, and stop both threads."""
         self._stop.set()
+        self._housekeeper.close()
         self._state.loans_due.set()
         self._news.set()
         if self._unrecorded():
@@ -96,13 +96,13 @@ class FailureHandler(Listener):
 
     def _follow(self) -> None:
         engine, reports, now = self._state.engine, self._reports, self._clock()
-        holds_due = now >= self._lift_holds_at and bool(engine.held)
+        holds_due = now >= self._lift_holds_at and bool(engine.directory.held)
         if reports != self._handled or engine is not self._refusals.engine or holds_due or self._refusals.due(now):
             refused = self._refused.copy()
             self._handled = -1
             self._writer.write(partial(self._catch_up, refused))
             del self._refused[: len(refused)]
-            self._handled, self._retry_owed = reports, False
+            self._handled = reports
 
     def _catch_up(self, refused: list[Refusal]) -> None:
         state, engine, now = self._state, self._state.engine, self._clock()
@@ -111,24 +111,20 @@ class FailureHandler(Listener):
         for switch, highest in self._meter_ids.copy().items() - self._known_meter_ids.items():
             engine.constraints.set_limit(Limit(switch, "meter_ids"), highest)
             before, self._known_meter_ids[switch] = self._known_meter_ids.get(switch), highest
-            self._retry_owed |= before is not None
+            if before is not None:
+                engine.queue.reconsider()
         verdicts = self._verdicts.copy()
         down = {part for part in state.outages.down if not verdicts.get(part)}
         down.update(part for part, up in verdicts.items() if up is False)
-        outages = state.outages._replace(down=frozenset(down)).within(engine.network)
-        if outages != state.outages:
-            state.set_outages(outages)
-        engine.set_without_failover(self.observed(WITHOUT_FAILOVER) or ())
+        state.set_outages(state.outages._replace(down=frozenset(down)))
+        engine.queue.set_without_failover(self.observed(WITHOUT_FAILOVER) or ())
         self._refusals.learn(refused, now)
         if self._refusals.due(now):
             self._refusals.relax(now)
-            self._retry_owed = True
-        if now >= self._lift_holds_at and engine.held:  # refused in an earlier run
-            engine.lift_holds(engine.held)
-            self._retry_owed = True
-        if self._retry_owed:
-            engine.retry()
-        state.announce_changes()
+            engine.queue.reconsider()
+        if now >= self._lift_holds_at:  # refused in an earlier run
+            engine.lift_holds()
+        state.take_turn()
         self._record_observed()
 
     def _record_observed(self) -> None:

@@ -3,16 +3,25 @@
 from __future__ import annotations
 
 import gc
+import time
 from functools import partial
 from typing import Any
 
-from ryu_app.service.exceptions import UnavailableError
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.state.live_engine import LiveEngine
 from ryu_app.service.state.state import State
 from ryu_app.service.state.writer import Writer
 
-_FREEZE_EVERY = 2000  # more active requests than ever before
+_QUIET, _PATIENCE = 2.0, 120.0  # seconds with no call before a pass over all objects, and the longest wait for that
+
+
+def _freeze_survivors(phase: str, info: dict[str, int]) -> None:
+    """Keep what survives a full pass of the cycle collector out of later ones, so that each is over new objects only.
+
+    Entries form no cycles, so they are still freed.
+    """
+    if phase == "stop" and info["generation"] == 2:
+        gc.freeze()
 
 
 class Housekeeper:
@@ -22,44 +31,36 @@ class Housekeeper:
         self._state = state
         self._writer = writer
         self._runtime = runtime
-        self._frozen = state.engine, 0
-        self._retry_owed = False
+        self._collected = 0  # of ``state.discarded``
+        self._clean_at = time.monotonic()
+        gc.freeze()
+        gc.callbacks.append(_freeze_survivors)
+
+    def close(self) -> None:
+        """Give the cycle collector back its usual ways."""
+        if _freeze_survivors in gc.callbacks:
+            gc.callbacks.remove(_freeze_survivors)
+        gc.unfreeze()
 
     def step(self) -> None:
         """Do what is due."""
-        self._freeze_entries()
-        if self._runtime.leading and (self._retry_owed or not self._state.switches_told):
-            self._writer.write(self._retry)
-            self._retry_owed = False
-        engine, work = self._writer.read(lambda: (e := self._state.engine, e.policy.study(e)))
-        if work and not self._runtime.leading:  # a follower learns too, so that it takes over with the same prices
-            self._writer.read(partial(engine.reprice, self._runtime.offload(work)))
-        elif work:
-            try:
-                self._writer.write(partial(self._adopt, engine, self._runtime.offload(work)))
-            except UnavailableError:
-                self._retry_owed = True  # the accepts were taken back, but the new prices stay
-                raise
+        self._collect_engines()
+        if self._runtime.leading and not self._state.switches_told:
+            self._writer.write(lambda: None)
+        engine, work = self._writer.read(lambda: (self._state.engine, self._state.engine.study()))
+        if work:  # a follower learns too, so that it takes over with the same prices
+            self._writer.read(partial(self._adopt, engine, self._runtime.in_background(work)))
 
     def _adopt(self, engine: LiveEngine, result: Any) -> None:
-        if engine is self._state.engine:
-            engine.adopt(result)
-            self._state.announce_changes()
+        engine.adopt(result)
+        self._state.wake_workers()
 
-    def _retry(self) -> None:
-        self._state.engine.retry()
-        self._state.announce_changes()
-
-    def _freeze_entries(self) -> None:
-        """Keep entries out of the cycle collector's full passes, which would stall everything for seconds.
-
-        Entries form no cycles, so they are still freed. An engine does, so one that a reload replaced is let back in.
-        """
-        engine = self._state.engine
-        if engine is not self._frozen[0]:
+    def _collect_engines(self) -> None:
+        """Free the engines that reloads and previews have left. They have cycles, so that takes a pass over all."""
+        now, discarded = time.monotonic(), self._state.discarded
+        if discarded == self._collected:
+            self._clean_at = now
+        elif now > self._state.used_at + _QUIET or now > self._clean_at + _PATIENCE:
+            self._collected = discarded
             gc.unfreeze()
-            self._frozen = engine, 0
-        if len(engine.entries) > self._frozen[1] + _FREEZE_EVERY:
             gc.collect()
-            gc.freeze()
-            self._frozen = engine, len(engine.entries)

@@ -64,15 +64,19 @@ class Lending:
             self._writer.write(partial(self._give_way, engine, refused, now))
             del self._refused[: len(refused)]
         quiet = self._is_quiet(engine, now)
-        if not (self._offers or lender.owes(quiet)):
+        if self._must_wait(engine) or not (self._offers or lender.owes(quiet)):
             return
         self._wait_for_a_gap()
         work = None if self._offers else self._writer.read(lender.study)
-        study = self._runtime.offload(work) if work else None
+        study = self._runtime.in_background(work) if work else None
         self._writer.write(partial(self._lend, engine, lender, study, quiet))
         self._own_write_at = time.monotonic()
         if self._offers:
             self._state.loans_due.set()
+
+    def _must_wait(self, engine: LiveEngine) -> bool:
+        """Loans come last: after the queue, and after a drain or a reload that is under way."""
+        return engine.queue.can_go_on or engine.queue.repairing or bool(self._state.watches)
 
     def _is_quiet(self, engine: LiveEngine, now: float) -> bool:
         assert engine.loans
@@ -97,18 +101,16 @@ class Lending:
             time.sleep(used_at + _CLEARANCE - now)
 
     def _lend(self, engine: LiveEngine, lender: Lender, study: Study | None, quiet: bool) -> None:
-        if engine is not self._state.engine:
-            return
         if study:
             lender.adopt(study)
-        self._state.announce_changes()  # loans that an earlier call of this group has put in the way go first
+        if engine is not self._state.engine or self._must_wait(engine):
+            return
         offers, self._offers, end = self._offers or lender.offers(quiet), None, time.perf_counter() + _TURN
         for _ in offers:
             if time.perf_counter() > end:
                 self._offers = offers
                 break
         self._last_turn = time.perf_counter() - end + _TURN
-        self._state.announce_changes()
 
     def _give_way(self, engine: LiveEngine, refused: list[Refusal], now: float) -> None:
         """Take refused loans back, and lend nothing on those switches for a while, longer each time."""
@@ -129,4 +131,3 @@ class Lending:
                 delay = min(2 * old[1], LONGEST_DELAY) if (old := self._lifted.pop(limit, None)) else FIRST_DELAY
                 self._barred[limit] = now + delay, delay
                 loans.constraints.set_limit(limit, 0, reason)
-        self._state.announce_changes()

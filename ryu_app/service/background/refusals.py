@@ -46,14 +46,14 @@ class Refusals:
             entry = self.engine.entries.get(refusal.entry.id)
             if entry and entry.realization is refusal.entry.realization:
                 current[entry.id] = entry, refusal
-        freed: dict[Limit, int] = defaultdict(int)  # displacing will count as free what they never took
+        freed: dict[Limit, int] = defaultdict(int)  # moving them will count as free what they never took
         for _, (_, reason, limit, room, need) in current.values():
             freed[limit] += need * (limit.kind in ("rules", "meters"))
             self.engine.constraints.set_limit(limit, room - freed[limit], reason)
             if limit.kind != "meter_ids":
                 self._back_off(limit, need, now)
-        if current:
-            self.engine.displace([(entry, refusal.reason) for entry, refusal in current.values()])
+        for entry, refusal in current.values():
+            self.engine.queue.rerouting.retire(entry, refusal.reason)
 
     def relax(self, now: float) -> None:
         """Offer more room where that is due, and drop the limits that nobody is held back by."""

@@ -1,160 +1,98 @@
-"""Searches that are made off the writer: those in the backlog, the quotes, and those that give a reason."""
+"""Searches beside the writer, on a copy of the loads: the long ones, the quotes, and those that give a reason."""
 
 from __future__ import annotations
 
-import sys
 import threading
 import time
-from collections import deque
-from collections.abc import Iterable, Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 
-from ryu_app.admission.search.budget import Budget
+from ryu_app.admission.search.budget import Budget, Undecided
 from ryu_app.admission.search.failed_searches import FailedSearch
-from ryu_app.admission.search.fitting import Fit
+from ryu_app.admission.search.finder import Finder
+from ryu_app.admission.search.verdicts import Fit, Refused, Verdict
 from ryu_app.admission.state.entry import Entry, Reason
-from ryu_app.model.request import Request
-from ryu_app.service.background.sandbox import Sandbox, Situation
-from ryu_app.service.runtime import Runtime
-from ryu_app.service.state.backlog import PENDING, Allowance, is_small
-from ryu_app.service.state.live_engine import LEFT_BY_POLICY, LiveEngine
-from ryu_app.service.state.state import State
-from ryu_app.service.state.writer import Writer
-from ryu_app.service.switching import Wait
+from ryu_app.admission.state.ledger import Ledger
+from ryu_app.admission.tasks import Task
+from ryu_app.service.runtime import Runtime, pacer
+from ryu_app.service.state.live_engine import Situation, search_steps
 
-SEARCH_TIMEOUT = 2.0  # seconds that one call waits for long searches, however many it has caused
-_SLICE, _REST, _LONG_REST = 0.0003, 0.00002, 0.002  # seconds of work, then of sleep; the long one while others work
-_ROUND = 0.05  # seconds, after which the most urgent search is chosen afresh
-_IDLE = 60.0  # seconds between rounds that nothing asked for
+SEARCH_TIMEOUT = 2.0  # seconds that a call waits for a long search
+_LONG_SEARCH = 30_000  # product nodes, from which other threads run during a single search
+_LONGEST_REST = 0.05  # seconds
+_SLOW_REASON = 4000  # steps of a failed search, from which its reason is kept with it
 _BUSY = Reason("search_limit", "its search is long, and others are ahead of it; ask again later")
 
 
 def rest_after_reading(seconds: float) -> None:
-    """Make up to the other threads for reading a large request, which holds the interpreter and cannot give way."""
-    # Python would let the next such read keep the interpreter for 5 ms at a time. Less costs each call a little.
-    sys.setswitchinterval(min(sys.getswitchinterval(), _SLICE))
-    time.sleep(min(3 * seconds, _ROUND))
+    """Sleep after a long parse, which could not give way to the other threads."""
+    time.sleep(min(3 * seconds, _LONGEST_REST))
+
+
+class _Sandbox:
+    """A Finder on a copy of the loads, for whoever holds ``lock``."""
+
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
+        self.lock = threading.Lock()
+        self._situation: Situation | None = None
+
+    def enter(self, situation: Situation, entry: Entry) -> Finder:
+        before, (network, constraints, loads, narrowed) = self._situation, situation
+        if not before or before.constraints is not constraints:
+            self._finder = self._runtime.in_background(lambda: Finder(network, Ledger(network), constraints))
+        if before is not situation:
+            self._finder.ledger.restore(loads)
+            self._finder.narrow = lambda request: narrowed
+            self._situation = situation
+        long = len(entry.request.graph.unrolled.layers) * len(network.nodes) > _LONG_SEARCH
+        self._finder.product.offload = self._runtime.offload if long else None
+        return self._finder
 
 
 class Searcher:
-    """Works through the backlog on a thread of its own, in short slices that give way to every other call."""
+    """Any thread may call it. Short searches never wait behind a long one."""
 
-    def __init__(self, state: State, writer: Writer, runtime: Runtime) -> None:
-        self._state = state
-        self._writer = writer
-        self._runtime = runtime
-        self._short, self._short_lock = Sandbox(runtime, runtime.pause), threading.Lock()
-        self._long, self._long_lock = Sandbox(runtime, self._give_way), threading.Lock()
-        self._rest_at = self._own_write_at = 0.0
-        self._settled = threading.Condition()
-        self._accepted: deque[tuple[str, Mapping[str, Wait]]] = deque(maxlen=1000)
-        self._in_hand: str | None = None  # the request whose result is being committed
-        self._stop = threading.Event()
-        state.search_due.set()
-        runtime.keep_repeating("searcher", self._round, _IDLE, self._stop, state.search_due)
+    def __init__(self, runtime: Runtime) -> None:
+        self._short, self._long = _Sandbox(runtime), _Sandbox(runtime)
+        self.long_lock = self._long.lock
 
-    def close(self) -> None:
-        """Stop after the search in hand."""
-        self._stop.set()
-        self._state.search_due.set()
-        with self._settled:
-            self._settled.notify_all()
+    def search(self, task: Task, situation: Situation) -> tuple[Verdict, int]:
+        """Make a task's search to its end, while holding ``long_lock``. Return its verdict, and its steps."""
+        finder, budget = self._long.enter(situation, task.entry), Budget(pause=pacer())
+        verdict = task.search(finder, budget)
+        if task.failure and budget.spent > _SLOW_REASON:
+            task.failure.reason = finder.explain(task.entry, budget, task.failure.refused)
+        return verdict, budget.spent
 
-    def explain(self, situation: Situation, entries: Iterable[Entry]) -> list[Reason]:
-        """Return why each of these entries, all small, waits. They share one allowance."""
-        allowance, reasons = Allowance(situation.network), []
-        for entry in entries:
-            self._runtime.pause()
-            budget = Budget(allowance.most, allowance.left)
-            with self._short_lock:
-                reason = self._short.explain(situation, entry, budget)
-            allowance.spend(budget.spent, ordinary=True)
-            # With a built-in policy, a retry is on its way.
-            reasons.append(PENDING if reason.code == "policy" and not self._state.engine.own_policy else reason)
-        return reasons
+    def quote(self, task: Task, situation: Situation) -> Fit | Reason:
+        """Return what a task would find, or why it would find nothing."""
 
-    def quote(self, situation: Situation, entry: Entry, request: Request | None) -> tuple[Fit, Reason | None]:
-        """Return what an arrival or an update would get, or why not. ``request`` is as the policy narrowed it."""
-        if not (request or entry.previous):
-            return Fit(), LEFT_BY_POLICY
-        most = Allowance(situation.network).most
-        if is_small(entry.request):
-            with self._short_lock:
-                fit = self._short.fit(situation, entry, Budget(most, final=False), request)
-                if not fit.gave_up:
-                    return fit, None if fit.realization else self._short.explain(situation, entry, Budget(most))
-        if not self._long_lock.acquire(timeout=SEARCH_TIMEOUT):
-            return Fit(), _BUSY
+        def search(sandbox: _Sandbox, budget: Budget) -> Fit | Reason:
+            verdict = task.search(finder := sandbox.enter(situation, task.entry), budget)
+            if isinstance(verdict, Refused):
+                return finder.explain(task.entry, budget, task.failure.refused if task.failure else None)
+            return verdict
+
+        with self._short.lock, suppress(Undecided):
+            return search(self._short, Budget(allowance=search_steps(situation.network)))
+        if not self.long_lock.acquire(timeout=SEARCH_TIMEOUT):
+            return _BUSY
         try:
-            fit = self._long.fit(situation, entry, budget := Budget(), request)
-            return fit, None if fit.realization else self._long.failure(entry, fit, budget).reason
+            return search(self._long, Budget(pause=pacer()))
         finally:
-            self._long_lock.release()
+            self.long_lock.release()
 
-    def wait_for(self, request_ids: Sequence[str]) -> dict[str, Wait]:
-        """Wait a limited time for these requests' first searches. Return how to await the switches for each."""
-        deadline = time.monotonic() + SEARCH_TIMEOUT
-        with self._settled:
-            for request_id in request_ids:
-                while self._state.engine.backlog.unsearched(request_id) or request_id == self._in_hand:
-                    if self._stop.is_set() or not self._settled.wait(deadline - time.monotonic()):
-                        break
-            return {each: waits[each] for each, waits in self._accepted if each in waits}
-
-    def _give_way(self) -> None:
-        if (now := time.monotonic()) > self._rest_at:
-            used_at = self._state.used_at
-            time.sleep(_LONG_REST if used_at > self._own_write_at and now - used_at < _LONG_REST else _REST)
-            self._rest_at = time.monotonic() + _SLICE
-
-    def _round(self) -> None:
-        self._give_way()
-        engine = self._state.engine
-        if engine.retry_owed:
-            self._writer.write(self._retry)
-        due, started = [], time.monotonic()
-        for request_id in list(engine.backlog.deferred):
-            self._give_way()
-            if (urgency := engine.backlog.due(request_id)) and (entry := engine.entries.get(request_id)):
-                due.append((urgency, engine.retry_rank(entry), request_id))
-        due.sort()
-        ends = time.monotonic() + max(_ROUND, 4 * (time.monotonic() - started))
-        for *_, request_id in due:
-            if self._stop.is_set() or engine.retry_owed or time.monotonic() > ends:
-                self._state.search_due.set()
-                return
-            self._search(engine, request_id)
-
-    def _retry(self) -> None:
-        self._state.engine.retry_if_owed()
-        self._state.announce_changes()
-
-    def _search(self, engine: LiveEngine, request_id: str) -> None:
-        def look() -> tuple[Entry | None, Request | None, Situation]:
-            entry = engine.entries.get(request_id)
-            return entry, engine.narrowed(entry) if entry else None, engine.situation()
-
-        with self._long_lock:
-            entry, request, situation = self._writer.read(look)
-            if not entry or request_id not in engine.backlog.deferred or engine is not self._state.engine:
-                return
-            budget = Budget()
-            fit = self._long.fit(situation, entry, budget, request) if request else Fit()
-            failed = request is entry.request and not fit.realization
-            failure = self._long.failure(entry, fit, budget) if failed else None
-        self._in_hand, waits = request_id, None
-        try:
-            waits = self._writer.write(partial(self._settle, engine, entry, fit, failure))
-        finally:
-            self._own_write_at = time.monotonic()
-            with self._settled:
-                if waits:
-                    self._accepted.append((request_id, waits))
-                self._in_hand = None
-                self._settled.notify_all()
-
-    def _settle(self, engine: LiveEngine, entry: Entry, fit: Fit, failure: FailedSearch | None) -> Mapping[str, Wait]:
-        if engine is self._state.engine and engine.entries.get(entry.id) is entry:
-            engine.settle(entry, fit.realization or failure)
-            self._state.announce_changes()
-        return self._state.waits
+    def explain(
+        self,
+        situation: Situation,
+        entry: Entry,
+        failure: FailedSearch | None,
+        entries: Mapping[str, Entry],
+        pause: Callable[[], None],
+    ) -> Reason:
+        """Return why an entry waits, by a short search at most. ``failure`` is its last one, among these entries."""
+        with self._short.lock:
+            finder = self._short.enter(situation, entry)
+            known = failure.refused if failure and failure.holds(finder.ledger, entries) else None
+            return finder.explain(entry, Budget(search_steps(situation.network), pause=pause), known)

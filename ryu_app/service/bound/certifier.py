@@ -16,7 +16,7 @@ from ryu_app.admission.state.entry import Entry
 from ryu_app.model.network import Network
 from ryu_app.service.bound.snapshot import Certificate, Snapshot
 from ryu_app.service.exceptions import UnavailableError
-from ryu_app.service.runtime import Runtime, spawn
+from ryu_app.service.runtime import Runtime, pacer, spawn
 from ryu_app.service.service import Service
 
 _LOG = logging.getLogger("pathfold")
@@ -91,7 +91,6 @@ class _Child:
 
     def __init__(self, network: Network, runtime: Runtime) -> None:
         self.network = network
-        self._runtime = runtime
         self._sent: dict[str, Entry] = {}
         home = str(Path(__file__).parents[3])
         path = os.pathsep.join([home, *filter(None, [os.environ.get("PYTHONPATH")])])
@@ -102,18 +101,18 @@ class _Child:
             env=os.environ | {"PYTHONPATH": path, "OPENBLAS_NUM_THREADS": "1"},
             close_fds=True,
         )
-        self._lines = [json.dumps(runtime.offload(network.to_dict))]
+        self._lines = [json.dumps(runtime.in_background(network.to_dict))]
 
     def ask(self, snapshot: Snapshot) -> tuple[float, float, bool]:
         """Return the bound, the child's processor time, and whether it ran out of time. Raises OSError."""
-        before, self._sent = self._sent, {}
+        before, self._sent, pause = self._sent, {}, pacer()
         for entry in snapshot.entries:
-            self._runtime.pause()
+            pause()
             self._sent[entry.id] = entry
             if not ((old := before.pop(entry.id, None)) and old.request is entry.request):
                 self._send(f"+{entry.request.document}")
         for request_id in before:
-            self._runtime.pause()
+            pause()
             self._send(f"-{json.dumps(request_id)}")
         self._send(f"?{json.dumps([sorted(snapshot.unavailable), sorted(snapshot.failed_instances)])}", flush=True)
         assert self._process.stdout

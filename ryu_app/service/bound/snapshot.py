@@ -42,8 +42,9 @@ class Certificate(NamedTuple):
 def take_snapshot(state: State) -> Snapshot:
     """Return the state as it is now."""
     engine = state.engine
-    moment = Moment(state.events.last_id, time.time(), copy(engine.ever_offered), state.growth)
-    return Snapshot(engine.network, tuple(engine.entries.values()), engine.unavailable, moment, engine.instances.failed)
+    moment = Moment(state.events.last_id, time.time(), copy(engine.directory.ever_offered), state.growth)
+    failed = engine.book.ledger.instances.failed
+    return Snapshot(engine.network, tuple(engine.entries.values()), engine.unavailable, moment, failed)
 
 
 def bound_now(state: State, certificate: Certificate | None) -> float:
@@ -52,7 +53,7 @@ def bound_now(state: State, certificate: Certificate | None) -> float:
     An arrival adds at most its benefit to the optimum, and a departure or a failure adds nothing.
     """
     engine = state.engine
-    bound = engine.offered.value
+    bound = engine.directory.offered.value
     if certificate and certificate.moment.growth == state.growth:
-        bound = min(bound, certificate.upper_bound + (engine.ever_offered - certificate.moment.ever_offered))
+        bound = min(bound, certificate.upper_bound + (engine.directory.ever_offered - certificate.moment.ever_offered))
     return tidy(max(bound, engine.benefit + engine.borrowed_benefit))

@@ -3,28 +3,28 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Collection, Mapping
-from functools import partial
+from collections.abc import Collection
 from hashlib import blake2b
-from typing import Any, NamedTuple
+from typing import Any
 
-from ryu_app.admission.search.updating import candidate, refusal, without_search
+from ryu_app.admission.search.failed_searches import is_small
+from ryu_app.admission.search.verdicts import Fit
 from ryu_app.admission.state.entry import Entry, Reason
+from ryu_app.admission.tasks import Task
+from ryu_app.admission.updating import Revise, refusal, without_search
 from ryu_app.model.errors import InputError, show
 from ryu_app.model.network import Network
 from ryu_app.model.patch import apply_patch, sets_ttl
-from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
 from ryu_app.service.access.caller import check_allowed
+from ryu_app.service.background.driver import Driver, Outcome
 from ryu_app.service.background.expiry import renewed
-from ryu_app.service.background.sandbox import Situation
-from ryu_app.service.background.searcher import Searcher, rest_after_reading
+from ryu_app.service.background.searcher import rest_after_reading
 from ryu_app.service.exceptions import ConflictError, NotServableError, StaleError
 from ryu_app.service.runtime import Runtime
-from ryu_app.service.state.backlog import is_small
+from ryu_app.service.state.live_engine import Situation
 from ryu_app.service.state.state import State
 from ryu_app.service.state.writer import Writer
-from ryu_app.service.switching import Wait
 from ryu_app.service.views import documents as views
 from ryu_app.service.views.listing import Listing
 
@@ -60,82 +60,69 @@ def check_no_twin(twin: str | None, prefix: str = "") -> None:
         raise ConflictError(f"{prefix}match", cause, [twin])
 
 
-class Applied(NamedTuple):
-    """A change that is on record: the request's listing, who got in beside it, and the engine's time for it."""
-
-    listing: Listing
-    accepted: list[str]
-    waits: Mapping[str, Wait]
-    seconds: float
-
-
-class _Search(NamedTuple):
-    """What a search beside the writer needs."""
-
-    old: Entry
-    new: Entry
-    narrowed: Request | None
-    situation: Situation
-
-
 class Patching:
-    """One call. ``find`` returns the request's entry as the caller may see it, or raises NotFoundError."""
+    """One call."""
 
     def __init__(
         self,
         state: State,
         writer: Writer,
-        searcher: Searcher,
+        driver: Driver,
         runtime: Runtime,
-        find: Callable[[], Entry],
+        request_id: str,
         patch: Any,
         if_match: Collection[str] | None,
     ) -> None:
         self._state = state
         self._writer = writer
-        self._searcher = searcher
+        self._driver = driver
         self._runtime = runtime
-        self._find = find
+        self._id = request_id
         self._patch = patch
         self._if_match = if_match
+        self._task: Revise | None = None
         # The patch is read here, so that the writer has to only if the request or the network changes meanwhile.
-        old, network = writer.read(lambda: (find(), state.engine.network))
+        old, network = writer.read(lambda: (state.entry(request_id), state.engine.network))
         started = time.perf_counter()
-        self._read = old.request.document, network, self._merge(old, network)
+        with runtime.sharing():
+            self._read = old.request.document, network, self._merge(old, network)
         if not is_small(self._read[-1]):
             rest_after_reading(time.perf_counter() - started)
 
-    def apply(self) -> Applied:
+    def apply(self) -> tuple[Listing, Outcome]:
         """Make the change. Raises NotServableError if the request is served, and its new version cannot be."""
-        outcome = self._writer.write(self._try)
-        for _ in range(_SEARCHES):
-            if isinstance(search := outcome, _Search):
-                found = self._search(search)
-                outcome = self._writer.write(partial(self._try, search.new.request, found))
-        if isinstance(outcome, _Search):
-            raise NotServableError(_OVERTAKEN)
-        return outcome
+        searches = 0
+        while True:
+            result, outcome = self._driver.carry_out(self._try)
+            if isinstance(result, Listing):
+                return result, outcome
+            task = self._task
+            assert task
+            if result is None:  # it has a walk, for which others have yet to make way
+                self._driver.finish_repairs()
+            elif searches == _SEARCHES:
+                raise NotServableError(_OVERTAKEN)
+            else:
+                searches += 1
+                task.found, task.undecided, task.verdict = self._search(task, result), True, None
 
     def quote(self) -> dict[str, Any]:
         """Return the state that ``apply`` would give the request, or raise as it would. Changes nothing."""
 
-        def look() -> tuple[_Search, Entry | None, dict[str, Any]]:
-            old, request = self._versions()
+        def look() -> tuple[Entry, Entry | None, Task, Situation, Listing]:
+            engine, (old, request) = self._state.engine, self._versions()
             new = without_search(old, request)
-            return self._to_search(old, request), new, views.request_view(self._state.engine, new) if new else {}
+            task = engine.queue.task_for(new) if new and not new.accepted else Revise(old, request)
+            return old, new, task, engine.situation(task), Listing(self._state, [new or old])
 
-        search, new, view = self._writer.read(look)
-        if not (new and new.accepted):
-            fit, reason = self._searcher.quote(search.situation, search.new, search.narrowed)
-            if reason and not new:
-                raise NotServableError(refusal(search.old, reason))
-            served = Entry(search.new.request, search.old.seq, fit.realization)
-            view = view | {"reason": reason._asdict()} if reason else views.request_view(self._state.engine, served)
-        return view | views.asked_view(search.new) | {"etag": etag(search.old)}
-
-    def _current(self) -> Entry:
-        check_current(entry := self._find(), self._if_match)
-        return entry
+        old, new, task, situation, listing = self._writer.read(look)
+        if not new:
+            view = listing.view(Entry(task.entry.request, old.seq, self._search(task, situation).realization))
+        elif new.accepted:
+            view = listing.view(new)
+        else:
+            view = listing.quoted(new, self._driver.searcher.quote(task, situation))
+        return view | views.asked_view(task.entry) | {"etag": etag(old)}
 
     def _merge(self, old: Entry, network: Network) -> Request:
         check_carriable(request := apply_patch(old.request, self._patch, network))
@@ -143,37 +130,32 @@ class Patching:
 
     def _versions(self) -> tuple[Entry, Request]:
         """Return the present entry and the new version. Raises InputError if that may not be had."""
-        engine, old = self._state.engine, self._current()
+        engine = self._state.engine
+        check_current(old := self._state.entry(self._id), self._if_match)
         if self._read[0] != old.request.document or self._read[1] is not engine.network:
-            self._read = old.request.document, engine.network, self._merge(old, engine.network)
+            self._read, self._task = (old.request.document, engine.network, self._merge(old, engine.network)), None
         request = self._read[-1]
-        check_allowed(engine, request)
-        twin = engine.twin(request)
-        check_no_twin(twin if twin not in (old.id, engine.twin(old.request)) else None)
+        check_allowed(engine.book, request)
+        twin = engine.directory.twin(request)
+        check_no_twin(twin if twin not in (old.id, engine.directory.twin(old.request)) else None)
         return old, renewed(request, self._runtime.now(), None if sets_ttl(self._patch) else old.request)
 
-    def _to_search(self, old: Entry, request: Request) -> _Search:
-        engine, new = self._state.engine, candidate(old, request)
-        return _Search(old, new, engine.narrowed(new), engine.situation_without(old))
-
-    def _try(self, searched: Request | None = None, found: Realization | None = None) -> Applied | _Search:
-        """Make the change if the writer can. ``found`` is what a search beside it gave for the version ``searched``."""
-        state, engine = self._state, self._state.engine
-        old, request = self._versions()
-        started, accepted = time.perf_counter(), list[Entry]()
+    def _try(self) -> Listing | Situation | None:
+        """Make the change if the writer can. Otherwise return the situation for a search, if one is needed."""
+        engine, (old, request) = self._state.engine, self._versions()
         if (request.document, request.expires_at) != (old.request.document, old.request.expires_at):
+            if self._task and engine.queue.placer.is_current(self._task):
+                self._task.entry = self._task.entry._replace(request=request)
+            else:
+                self._task = Revise(old, request)
             with engine.policy_checked():
-                if (others := engine.try_update(request, found if request == searched else None)) is None:
-                    return self._to_search(old, request)
-            state.announce_changes()
-            accepted = others
-        seconds = time.perf_counter() - started
-        listing = Listing(engine, [engine.entries[old.id]], self._runtime.pause)
-        return Applied(listing, [entry.id for entry in accepted], state.waits, seconds)
+                if not engine.revise(request, engine.allowance(), self._task):
+                    making_way = self._task.verdict is None and self._task.found is not None
+                    return None if making_way else engine.situation(self._task)
+        return Listing(self._state, [engine.entries[old.id]], awaits=True)
 
-    def _search(self, search: _Search) -> Realization:
-        fit, reason = self._searcher.quote(search.situation, search.new, search.narrowed)
-        if reason:
-            raise NotServableError(refusal(search.old, reason))
-        assert fit.realization
-        return fit.realization
+    def _search(self, task: Task, situation: Situation) -> Fit:
+        if isinstance(found := self._driver.searcher.quote(task, situation), Reason):
+            assert task.entry.previous
+            raise NotServableError(refusal(task.entry.previous, found))
+        return found

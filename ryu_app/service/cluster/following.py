@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import json
 import logging
 from collections.abc import Callable
 
-from ryu_app.service.records.entries import from_record, outages_from_record
+from ryu_app.service.records.entries import from_record
+from ryu_app.service.records.settings import Settings
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.state.state import State
 from ryu_app.store.base import Contents, NoStore, Store, StoreError
@@ -75,8 +75,7 @@ class Follower:
             for record in news.rows.requests:
                 self._runtime.pause()
                 entries.append(from_record(record, state.engine.network))
-            outages = outages_from_record(settings["outages"]) if "outages" in settings else state.outages
+            Settings().updated(settings)  # so that what cannot be read stops it before anything has changed
         except StoreError as error:
             raise StoreError(f"database {self._store.name}: {error}") from None
-        observed = json.loads(settings["observed"]) if "observed" in settings else state.observed
-        return lambda: state.follow(entries, news.departed, outages, observed)
+        return lambda: state.follow(entries, news.departed, settings)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import threading
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -27,7 +26,6 @@ _CRIPPLED = "one of its threads has died, and it must be restarted"
 # Seconds.
 _POLL = 0.05  # between a follower's looks at the record and the lock
 _AFTER_FAULT = 0.25  # before the next look, if one has failed
-_RETRY_AFTER = 1.0  # from a takeover to the retry of all who wait, which the last leader may have owed
 
 
 class Leadership:
@@ -99,7 +97,6 @@ class Election(Leadership):
         self._above = 0  # an epoch that a switch has seen
         self._problem: str | None = None  # why it cannot follow the record
         self._followed: str | None = None  # the leader, as last logged
-        self._retry_at: float | None = None
         self._compared: Network | None = None
         self._differs = False
         self._stop = threading.Event()
@@ -187,11 +184,7 @@ class Election(Leadership):
     def _step(self) -> None:
         if self._term and not self._term.holds():
             self._end_term()
-        if self._term:
-            if self._retry_at and time.monotonic() > self._retry_at:
-                self._retry_at = None
-                self._between_commits(self._state.owe_retry)
-        else:
+        if not self._term:
             if self._runtime.dead_threads():
                 raise UnavailableError(_CRIPPLED)
             self._follower.catch_up()
@@ -200,7 +193,6 @@ class Election(Leadership):
             self._problem = None
             if not self._stop.is_set() and self._campaign():
                 self._begin_term()
-                self._retry_at = time.monotonic() + _RETRY_AFTER
                 return
             self._switching.follow(self._store.epoch)
             if (leader := self.leader) and leader != self._followed:
@@ -220,6 +212,7 @@ class Election(Leadership):
 
         def begin() -> None:
             self._failures.forget_reports()
+            self._state.reconsider()  # the last leader may have left work half done
             self._switching.lead(term)
             self._term = term
 
@@ -230,7 +223,7 @@ class Election(Leadership):
 
     def _end_term(self) -> None:
         self._runtime.set_leading(False)
-        self._term = self._retry_at = None
+        self._term = None
         self._store.resign(f"it could not show the database within {self._store.timeout:g} s that it is alive")
         _LOG.warning("this controller no longer leads: %s", self._store.why_not)
 
@@ -259,7 +252,7 @@ class Election(Leadership):
             return
         self._compared = network
         try:
-            same = self._runtime.offload(lambda: self._read_network(network).to_dict() == network.to_dict())
+            same = self._runtime.in_background(lambda: self._read_network(network).to_dict() == network.to_dict())
         except InputError:
             same = False
         if not (same or self._differs):

@@ -12,22 +12,27 @@ from ryu_app.store.base import EVENT_HISTORY, dumps, loads
 
 Event = tuple[int, str]  # its id, and its body: one line of JSON whose first key is "type"
 _COUNT = "tenant_events/"  # with a tenant's name, the key of the setting that counts its events
+_LANDMARKS, _MOST_LANDMARKS = "network_events", 100  # the key of the setting that keeps those about no request
 
 
 class EventLog:
     """The last EVENT_HISTORY recorded events. Ids count up by one, across restarts too.
+
+    The last events about no request, such as a drain, are kept longer, since those that follow from one can be many.
 
     Each tenant has a log of its own, whose ids are the events' ``tenant_event``. So its ids have no gaps that would
     count the events of others. ``settings`` are the store's, which keep those counts when the events have gone.
     """
 
     def __init__(self, history: Sequence[Event], settings: Mapping[str, str] | None = None) -> None:
-        self._events = deque(history, EVENT_HISTORY)
+        self._events = deque(history[-EVENT_HISTORY:])
+        self._landmarks: list[Event] = []
         self._news = threading.Condition()
         self._tenants: dict[str, EventLog] = {}
         self.last_id = history[-1][0] if history else 0
         self.closed = False
         self._hand_out(history)
+        self._take_landmarks(settings or {})
         for key, count in (settings or {}).items():
             if key.startswith(_COUNT):
                 log = self.of(loads(key.removeprefix(_COUNT)))
@@ -45,26 +50,33 @@ class EventLog:
 
     def number(self, pending: Iterable[dict[str, Any]], now: float) -> tuple[list[Event], dict[str, str]]:
         """Return the next events as they go on record, and the settings that go with them. Changes nothing."""
-        events, counts = [], dict[str, int]()
+        events, landmarks, counts = [], [], dict[str, int]()
         for number, event in enumerate(pending, self.last_id + 1):
             if tenant := event.get("tenant"):
                 counts[tenant] = (counts.get(tenant) or self.of(tenant).last_id) + 1
                 event = event | {"tenant_event": counts[tenant]}
             events.append((number, dumps(event | {"id": number, "time": now})))
-        return events, {_COUNT + dumps(tenant): str(count) for tenant, count in counts.items()}
+            if "request" not in event:
+                landmarks.append(events[-1])
+        settings = {_COUNT + dumps(tenant): str(count) for tenant, count in counts.items()}
+        if landmarks:
+            settings[_LANDMARKS] = dumps((self._landmarks + landmarks)[-_MOST_LANDMARKS:])
+        return events, settings
 
-    def publish(self, events: Sequence[Event]) -> None:
-        """Add events that are now on record."""
+    def publish(self, events: Sequence[Event], settings: Mapping[str, str]) -> None:
+        """Add events that are now on record, with the settings that went with them."""
         if events:
+            self._take_landmarks(settings)
             self._hand_out(events)
             self._append(events)
 
     def follow(self, events: Sequence[Event], settings: Mapping[str, str], whole: bool) -> None:
         """Take the events that another controller has recorded, with their settings; if ``whole``, all that is kept."""
         if not whole and (not events or events[0][0] == self.last_id + 1):
-            self.publish(events)
+            self.publish(events, settings)
             return
         new = EventLog(events, settings)
+        self._take_landmarks({_LANDMARKS: "[]", **settings} if whole else settings)
         for name in [None, *self._tenants, *new._tenants]:
             if whole or name is None or name in new._tenants:
                 log, source = self.of(name), new.of(name)
@@ -72,9 +84,16 @@ class EventLog:
                     log._events, log.last_id = source._events, source.last_id
                     log._news.notify_all()
 
+    def _take_landmarks(self, settings: Mapping[str, str]) -> None:
+        if _LANDMARKS in settings:
+            self._landmarks = [(number, body) for number, body in loads(settings[_LANDMARKS])]
+
     def _append(self, events: Sequence[Event]) -> None:
+        """A commit with more events than the history stays whole, and goes little by little, for those who follow."""
         with self._news:
             self._events.extend(events)
+            for _ in range(min(len(self._events) - max(EVENT_HISTORY, len(events)), 2 * len(events))):
+                self._events.popleft()
             self.last_id = events[-1][0]
             self._news.notify_all()
 
@@ -98,7 +117,8 @@ class EventLog:
     def recent(self, limit: int, request_id: str | None = None, before: int | None = None) -> tuple[list[Any], bool]:
         """Return the newest events below the id ``before``, oldest first, and whether older ones are kept too."""
         with self._news:
-            kept = list(self._events)
+            oldest = self._events[0][0] if self._events else 0
+            kept = [*(event for event in self._landmarks if event[0] < oldest), *self._events]
         # Reading every body would take most of the time, so first the id is looked for as text.
         text = dumps(request_id) if request_id and request_id.isascii() else ""
         bodies = (body for number, body in reversed(kept) if (before is None or number < before) and text in body)

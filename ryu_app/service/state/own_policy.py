@@ -6,15 +6,13 @@ import logging
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from ryu_app.admission.policies.policy import Policy
+from ryu_app.admission.policies.checks import checked_narrowing, checked_work
+from ryu_app.admission.policies.policy import EngineView, Policy
 from ryu_app.model.errors import InputError, printable
 from ryu_app.model.network import Network
 from ryu_app.model.request import Request
-
-if TYPE_CHECKING:
-    from ryu_app.admission.engine import Engine
 
 _LOG = logging.getLogger("pathfold")
 _MAX_PRICE = 1e200
@@ -41,20 +39,28 @@ class GuardedPolicy(Policy):
         except Exception as error:
             raise InputError("policy", f"{self.name} cannot start: {type(error).__name__}: {error}") from None
 
+    def __copy__(self) -> GuardedPolicy:
+        """Return another guard round the same policy, whose prices and faults leave no trace on this one."""
+        other = object.__new__(GuardedPolicy)
+        vars(other).update(vars(self), _last=list(self._last), _logged=set(self._logged))
+        return other
+
     def price(self, resource: int, load: float) -> float:
         price: float = self._call("price", self._checked_price, resource, load, default=self._last[resource][1])
         self._last[resource] = load, price
         return price
 
-    def narrow(self, request: Request, engine: Engine) -> Request | None:
-        narrowed: Request | None = self._call("narrow", self._checked_narrow, request, engine)
+    def narrow(self, request: Request, engine: EngineView) -> Request | None:
+        narrowed: Request | None = self._call(
+            "narrow", lambda: checked_narrowing(request, self._policy.narrow(request, engine))
+        )
         return narrowed
 
     def observe(self, request: Request) -> None:
         self._call("observe", self._policy.observe, request)
 
-    def study(self, engine: Engine) -> Callable[[], Any] | None:
-        work = self._call("study", self._policy.study, engine)
+    def study(self, engine: EngineView) -> Callable[[], Any] | None:
+        work = self._call("study", lambda: checked_work(self._policy.study(engine)))
         return partial(self._work, work) if work else None
 
     def adopt(self, result: Any) -> None:
@@ -73,12 +79,6 @@ class GuardedPolicy(Policy):
         else:
             return price
         raise ValueError(f"{rule}: it gave {price} for {self.network.resources[resource]} at a load of {load:.6g}")
-
-    def _checked_narrow(self, request: Request, engine: Engine) -> Request | None:
-        narrowed = self._policy.narrow(request, engine)
-        if narrowed is not None and not isinstance(narrowed, Request):
-            raise TypeError(f"it must return a Request or None, not {type(narrowed).__name__}")
-        return narrowed
 
     @staticmethod
     def _work(work: Callable[[], Any]) -> Any:

@@ -7,41 +7,53 @@ import logging
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from itertools import islice
 from typing import Any, NamedTuple
 
-from ryu_app.admission.policies.policy import Policy
+from ryu_app.admission.policies.policy import BUILT_IN, Policy, built_in_policy
+from ryu_app.admission.state.book import Mark
+from ryu_app.admission.state.causes import Cause, Transition
 from ryu_app.admission.state.constraints import Constraints
 from ryu_app.admission.state.entry import Change, Entry
 from ryu_app.admission.state.outages import Outages
-from ryu_app.model.errors import InputError, some_of
+from ryu_app.admission.state.quotas import Account
+from ryu_app.model.errors import InputError, unknown
 from ryu_app.model.network import Network
-from ryu_app.model.patch import changed_keys
 from ryu_app.model.topology import parse_network
-from ryu_app.service.access.caller import signature
+from ryu_app.service.access.caller import calling_tenant, signature
 from ryu_app.service.access.keyring import Keyring
-from ryu_app.service.exceptions import ConflictError, UnavailableError, UncertainError
-from ryu_app.service.records.cold_start import restore_records
-from ryu_app.service.records.entries import dumps, outages_from_record, outages_to_record, to_record
-from ryu_app.service.runtime import Runtime
+from ryu_app.service.exceptions import NotFoundError, UnavailableError, UncertainError
+from ryu_app.service.records.entries import from_record, to_record
+from ryu_app.service.records.settings import Settings, with_derived_macs
+from ryu_app.service.runtime import Runtime, many_objects
+from ryu_app.service.state.announcements import events_for
+from ryu_app.service.state.directory import Directory
 from ryu_app.service.state.events import EventLog
-from ryu_app.service.state.live_engine import LiveEngine, Mark
-from ryu_app.service.state.protection_events import changes_backup, protection_events
-from ryu_app.service.state.reloading import carry_over, observed_after, outages_after, with_derived_macs
-from ryu_app.service.state.tap_events import same_walk, tap_events
+from ryu_app.service.state.live_engine import LiveEngine
+from ryu_app.service.state.own_policy import GuardedPolicy
 from ryu_app.service.switching import WITHOUT_FAILOVER, Switching, Wait
-from ryu_app.store.base import Batch, Store, StoreError, UnknownOutcomeError
+from ryu_app.store.base import Batch, Store, StoreError, UnknownOutcomeError, dumps
 from ryu_app.store.postgres import PostgresStore
 
 _LOG = logging.getLogger("pathfold")
 
 
+class Watch:
+    """The transitions since a call began, over any number of commits, and how to await the switches for them."""
+
+    def __init__(self) -> None:
+        self.transitions: list[Transition] = []
+        self.waits: list[Mapping[str, Wait]] = []
+
+
 class _Mark(NamedTuple):
     engine: LiveEngine
     point: Mark
-    outages: Outages
-    observed: Mapping[str, Any]
+    settings: Settings
     events: int
+    watches: dict[Watch, int]
 
 
 class State:
@@ -61,9 +73,10 @@ class State:
         keyring: Keyring | None = None,
     ) -> None:
         self._keyring = keyring or Keyring()
-        self._policy = policy
+        built_in = policy and policy.name in BUILT_IN and policy is built_in_policy(policy.name)
+        self._policy = partial(GuardedPolicy, policy) if policy and not built_in else policy
         self._store = store
-        self._make_constraints = make_constraints
+        self.make_constraints = make_constraints
         self._switching = switching
         self._runtime = runtime
         contents = store.load()
@@ -75,192 +88,153 @@ class State:
                 f"state file {store.name} was written by a newer Pathfold (its network: {error}); upgrade Pathfold"
             ) from None
         self.restored = network is not None  # so the network is the store's, and the file may differ
-        self.engine = self._new_engine(with_derived_macs(network, read_network) if network else read_network(None))
+        in_force = with_derived_macs(network, read_network) if network else read_network(None)
+        self.engine = engine = self.new_engine(in_force)
         try:
-            restore_records(self.engine, contents.requests, self._runtime.pause)
-            self.outages = outages_from_record(contents.settings.get("outages"))
+            self._recorded = Settings().updated(contents.settings)
+            self._take(self._recorded)
+            with many_objects(len(contents.requests)):
+                for record in contents.requests:
+                    runtime.pause()
+                    engine.restore(from_record(record, engine.network))
         except StoreError as error:
             raise StoreError(f"state file {store.name}: {error}") from None
-        self.observed: Mapping[str, Any] = json.loads(contents.settings.get("observed", "{}"))
-        self.engine.set_without_failover(self.observed.get(WITHOUT_FAILOVER, ()))
-        self.engine.set_outages(self.outages)
         self.events = EventLog(contents.events, contents.settings)
         self.waits: dict[str, Wait] = {}
+        self.awaited: dict[str, Wait | None] = {}  # for the ids put here, the last of ``waits``
+        self.watches: list[Watch] = []
         self.growth = 0  # counts the changes that can raise the optimum other than by an arrival
-        self.search_due = threading.Event()  # set when the engine may have left work for the searcher
-        self.loans_due = threading.Event()  # and for service/background/lending.py
+        self.discarded = 0  # counts the engines that are no longer needed
+        self.failing = False  # the last commit failed
+        self.turn_due, self.search_due, self.loans_due = threading.Event(), threading.Event(), threading.Event()
         self.last_waits: Mapping[str, Wait] = {}  # with lending, the ``waits`` of the last commit that changed entries
         self.loan_events: Counter[str] = Counter()  # how many loans it has made, and recalled
-        self.used_at = 0.0  # when the writer last began or ended a change, by time.monotonic
+        self.used_at = 0.0  # when the writer last began or ended a change of requests, by time.monotonic
         self._pending: list[dict[str, Any]] = []
-        self._told = 0
+        self._told = 0  # how much of the journal has its events
         self._loaded: LiveEngine | None = None
         self._told_observed: Mapping[str, Any] | None = None
         self._recorded_network = network
-        self._recorded_outages = self.outages
-        self._recorded_observed = self.observed
+        self._network_text: dict[Network, str] = {}  # a reload's, made beforehand
 
-    def _new_engine(self, network: Network) -> LiveEngine:
-        engine = LiveEngine(network, self._make_constraints(network), self._runtime.pause, True, self._policy)
+    def new_engine(self, network: Network) -> LiveEngine:
+        """Return an empty engine like this state's. Any thread may ask."""
+        engine = LiveEngine(network, self.make_constraints(network), self._policy)
         engine.quotas.limits = self._keyring.quotas
         return engine
+
+    @property
+    def outages(self) -> Outages:
+        """What is down or drained."""
+        return self.engine.book.outages
+
+    @property
+    def seen(self) -> Directory | Account:
+        """The requests that the caller may know of: a tenant's own, and otherwise all."""
+        tenant = calling_tenant()
+        return self.engine.quotas.account(tenant) if tenant else self.engine.directory
+
+    def entry(self, request_id: str) -> Entry:
+        """Return the entry of an active request that the caller may know of. Raises NotFoundError."""
+        entries = self.seen.entries
+        if request_id not in entries:
+            raise NotFoundError("id", unknown("request", request_id, islice(entries, 1000)))
+        return entries[request_id]
 
     @property
     def switches_told(self) -> bool:
         """False if telling the switches of a commit failed. The next one tells them everything."""
         return self._loaded is not None
 
+    # Changing it
+
     def number_arrivals(self) -> None:
         """Let arrivals take their ``seq`` from the ids of their events, so that none is used twice, by any run."""
-        self.engine.number_from(self.events.last_id + len(self._pending) + 1)
+        self.engine.book.next_seq = 1 + max(self.events.last_id + len(self._pending), self.engine.directory.last_seq)
 
     def announce(self, kind: str, **facts: Any) -> None:
-        """Add an event to the transaction, which the caller asked for. It names the owner of its ``request``."""
-        if request_id := facts.get("request"):
-            gone = (change.before for change in reversed(self.engine.journal) if change.id == request_id)
-            facts |= self._owner(self.engine.entries.get(request_id) or next(gone, None))
+        """Add an event to the transaction that is about no request, and that the caller asked for."""
+        self.finish()
         self._pending.append({"type": kind, **facts, **signature()})
 
-    def _owner(self, entry: Entry | None) -> dict[str, Any]:
-        """Return the keys that an event has if it is about a tenant's request."""
-        tenant = entry and entry.request.tenant
-        return {"tenant": tenant, "tenant_benefit": self.engine.quotas.account(tenant).benefit} if tenant else {}
-
-    def totals(self) -> dict[str, Any]:
-        """Return the benefits that events state. The loans that the transaction needs back are recalled first."""
-        engine = self.engine
-        if not engine.loans:
-            return {"benefit": engine.benefit}
-        engine.recall_loans(engine.journal[self._told :])
-        return {"benefit": engine.benefit, "borrowed_benefit": engine.borrowed_benefit}
-
-    def announce_changes(self) -> None:
-        """Add an event for each change not yet announced. Those that lost their realization come first."""
-        totals, journal, benefit = self.totals(), self.engine.journal, self.engine.benefit
-        displaced, others, taps = [], [], []
-        for change in journal[self._told :]:
-            request_id, before, after = change
-            facts = {"request": request_id, **totals} | self._owner(after or before)
-            if before and (before.loan or (after and after.loan)):
-                displaced += [{"type": "recalled", "borrowed_benefit": 0, **facts}] * change.recalled
-                others += [{"type": "lent", **facts}] * change.lent
-            taps += [event | facts for event in tap_events(before, after)]
-            if same_walk(before, after):
-                continue
-            if before and after and (changed := changed_keys(before.request, after.request)):
-                others.append({"type": "updated", **facts, "changed": changed, **signature()})
-                if before.accepted:
-                    continue
-            elif changes_backup(before, after):
-                continue
-            elif not (before and after):
-                facts |= signature()  # it was asked for, and does not just follow from the call
-            if after is None or after.accepted or before is None:
-                kind = "departed" if after is None else "accepted" if after.accepted else "standby"
-                others.append({"type": kind, **facts})
-                if after and after.realization and after.realization.skipped:
-                    others[-1]["skipped"] = after.realization.skipped
-            elif before.accepted:
-                reason = after.cause and after.cause._asdict()
-                displaced.append({"type": "displaced", **facts, "reason": reason})
-        for entry, event in protection_events(journal[self._told :]) if self.engine.protects else ():
-            others.append(event | {"request": entry.id, "benefit": benefit} | self._owner(entry))
-        self._pending += displaced + others + taps
-        self._told = len(journal)
-
-    def set_outages(self, outages: Outages) -> list[Entry]:
-        """Change what is down or drained, and return the entries that this moved."""
-        network, old = self.engine.network, self.outages
-        self.outages = outages = outages.within(network)
+    def set_outages(self, outages: Outages) -> None:
+        """Change what is down or drained. The queue then moves the requests."""
+        engine, old = self.engine, self.outages
+        if (outages := outages.within(engine.network)) == old:
+            return
         for on, off, now, before in zip(("down", "drained"), ("up", "undrained"), outages, old, strict=True):
             for kind, name in sorted(now ^ before):
                 self.announce(on if (kind, name) in now else off, **{kind: name})
-        unavailable, instances = self.engine.unavailable, self.engine.instances
-        moved = self.engine.set_outages(outages)
-        self.growth += not self.engine.unavailable >= unavailable or self.engine.instances is not instances
-        self.announce_changes()
-        return moved
+        unavailable, instances = engine.unavailable, engine.book.ledger.instances
+        engine.queue.set_outages(outages)
+        self.growth += not engine.unavailable >= unavailable or engine.book.ledger.instances is not instances
 
-    def replace_network(self, network: Network, force: bool) -> dict[str, Any]:
-        """Move to another network. Raises ConflictError if that strands accepted requests, unless forced."""
-        old = self.engine
-        if network.to_dict() == old.network.to_dict():
-            return {"changed": False, "displaced": [], "accepted": []}
-        engine = self._new_engine(network)
-        outages = outages_after(self.outages, old.network, network)
-        engine.set_without_failover(self.observed.get(WITHOUT_FAILOVER, ()))
-        engine.set_outages(outages)
-        stranded = carry_over(old.arrived_after(0), old.network, engine)
-        ids = [entry.id for entry in stranded]
-        if ids and not force:
-            raise ConflictError(
-                "topology", f"the change would strand accepted requests: {some_of(ids)}; end them, or force it", ids
-            )
+    def reconsider(self) -> None:
+        """Have the queue look at every request again, as is due when something off the record has changed."""
+        self.engine.queue.reconsider(survey=True)
+        self.wake_workers()
+
+    def take_turn(self) -> None:
+        """Work the queue's stages for one turn."""
+        self.engine.queue.work(self.engine.allowance())
+
+    def replace_engine(self, engine: LiveEngine, transitions: Sequence[Transition], network_text: str) -> None:
+        """Go on with an engine on another network, to which these transitions have carried the requests."""
         self.announce("reloaded")
-        engine.journal[:] = [*old.journal, *(Change(e.id, e, engine.entries[e.id]) for e in stranded), *engine.journal]
-        for entry in old.entries.values() if network.has_delays or old.network.has_delays or network.taps else ():
-            if same_walk(entry, kept := engine.entries[entry.id]):
-                engine.journal.append(Change(entry.id, entry, kept))
-        for before in old.entries.values() if old.loans else ():
-            if before.loan and (after := engine.entries[before.id]).loan != before.loan:
-                engine.journal.append(Change(before.id, before, after))
-        for kind, name in sorted(self.outages.within(network).down - outages.down):
+        for kind, name in sorted(self.outages.within(engine.network).down - engine.book.outages.down):
             self.announce("up", **{kind: name})
-        self.engine, self.outages = engine, outages
-        self.observed = observed_after(self.observed, old.network, network)
+        engine.book.journal[:] = [*self.engine.book.journal, *transitions]
+        self.engine, self._network_text = engine, {engine.network: network_text}
         self.growth += 1
-        self.announce_changes()
-        start = len(engine.journal)
-        engine.retry()
-        self.announce_changes()
-        later = [each for each in engine.journal[start:] if not changes_backup(each.before, each.after)]
-        accepted = [name for name, before, after in later if after and after.accepted and not same_walk(before, after)]
-        return {"changed": True, "displaced": ids, "accepted": accepted}
+
+    # The transaction
 
     def mark(self) -> _Mark:
-        self.used_at = time.monotonic()
-        return _Mark(self.engine, self.engine.mark(), self.outages, self.observed, len(self._pending))
+        watches = {watch: len(watch.transitions) for watch in self.watches}
+        return _Mark(self.engine, self.engine.book.mark(), self._settings(), len(self._pending), watches)
 
     def roll_back(self, mark: _Mark) -> None:
-        self.engine, self.outages, self.observed = mark.engine, mark.outages, mark.observed
-        self.engine.roll_back(mark.point)
-        self._told = len(self.engine.journal)
+        self.engine, self.observed, self.uptime = mark.engine, mark.settings.observed, mark.settings.uptime
+        self.engine.queue.roll_back(mark.point)
+        self.engine.book.ledger.refresh()
+        self._told = len(self.engine.book.journal)
         del self._pending[mark.events :]
-        self._wake_searcher()
+        self.watches = list(mark.watches)
+        for watch, length in mark.watches.items():
+            del watch.transitions[length:]
+        self.wake_workers()
 
-    def _wake_searcher(self) -> None:
+    def finish(self) -> None:
+        """End one job: recall the loans that are in the way, and add the events of its transitions."""
+        engine = self.engine
+        if len(engine.book.journal) == self._told:
+            return
         self.used_at = time.monotonic()
-        if self.engine.retry_owed or self.engine.backlog.deferred:
-            self.search_due.set()
+        if engine.loans:
+            engine.loans.give_way()
+        engine.book.ledger.refresh()
+        transitions, self._told = engine.book.journal[self._told :], len(engine.book.journal)
+        self._pending += events_for(transitions, engine)
+        for watch in self.watches:
+            watch.transitions += transitions
+            watch.waits.append(self.waits)
 
     def commit(self) -> None:
         """Record the transaction; only then tell the switches and the clients. Raises UnavailableError."""
-        engine = self.engine
-        if engine.loans:
-            self.announce_changes()  # so that no loan is ever on record in an accepted request's way
-        changes = _net_changes(engine.journal)
-        events, counts = self.events.number(self._pending, round(time.time(), 3))
-        batch = Batch(
-            self._changed_settings() | counts,
-            [to_record(after) for _, _, after in changes if after],
-            [before.seq for _, before, after in changes if before and (not after or after.seq != before.seq)],
-            events,
-        )
-        if any(batch):
-            try:
-                if isinstance(self._store, PostgresStore):  # it waits on a socket, which holds up no thread
-                    self._store.commit(batch)
-                else:
-                    self._runtime.offload(lambda: self._store.commit(batch))
-            except UnknownOutcomeError as error:
-                raise UncertainError(str(error)) from None
-            except StoreError as error:
-                raise UnavailableError(str(error)) from None
-        self._recorded_network, self._recorded_outages = engine.network, self.outages
-        self._recorded_observed = self.observed
+        engine, settings = self.engine, self._settings()
+        changes = _net_changes(engine.book.journal)
+        events, texts = self.events.number(self._pending, round(time.time(), 3))
+        texts |= settings.texts_since(self._recorded)
+        if (network := engine.network) is not self._recorded_network:
+            texts["network"] = self._network_text.pop(network, "") or dumps(network.to_dict())
+        rows = [to_record(after) for _, _, after in changes if after]
+        departed = [before.seq for _, before, after in changes if before and (not after or after.seq != before.seq)]
+        if any(batch := Batch(texts, rows, departed, events)):
+            self._write(batch)
+        self._recorded_network, self._recorded = network, settings
         if engine.loans:
             self.loan_events.update(event["type"] for event in self._pending if event["type"] in ("lent", "recalled"))
-        engine.journal.clear()
+        engine.book.commit()
         self._pending.clear()
         self._told = 0
         waits, self.waits = self.waits, {}
@@ -269,57 +243,70 @@ class State:
         except Exception:  # the decision stands, since it is on record
             self._loaded = None  # so the next commit tells them everything
             _LOG.exception("the switches were not told of a change")
-        self.events.publish(events)
-        self._wake_searcher()
+        self.awaited.update((each, wait) for each, wait in waits.items() if each in self.awaited)
+        self.events.publish(events, texts)
+        self.wake_workers()
+        if changes:
+            self.used_at = time.monotonic()
         if engine.loans and changes:
             self.last_waits = waits
             self.loans_due.set()
 
-    def follow(self, entries: list[Entry], departed: Iterable[int], outages: Outages, observed: Any) -> None:
-        """Take what the leader has recorded, and decide nothing."""
-        engine = self.engine
-        engine.follow(entries, departed)
-        kept = len(engine.journal)
-        if observed is not self.observed:
-            engine.set_without_failover(observed.get(WITHOUT_FAILOVER, ()))
-        if outages != self.outages:
-            engine.set_outages(outages)
-            self.growth += 1
-        engine.forget_decisions(kept)
-        self.outages = self._recorded_outages = outages
-        self.observed = self._recorded_observed = observed
-        changes = _net_changes(engine.journal)
-        engine.journal.clear()
-        self._tell_switches(changes)
+    def wake_workers(self) -> None:
+        """Wake the threads for which the queue has work."""
+        queue = self.engine.queue
+        if queue.lanes or not queue.idle:
+            self.search_due.set()
+            if queue.can_go_on:
+                self.turn_due.set()
+
+    def _write(self, batch: Batch) -> None:
+        self.failing = True
+        try:
+            if isinstance(self._store, PostgresStore):  # it waits on a socket, which holds up no thread
+                self._store.commit(batch)
+            else:
+                self._runtime.offload(lambda: self._store.commit(batch))
+        except UnknownOutcomeError as error:
+            raise UncertainError(str(error)) from None
+        except StoreError as error:
+            raise UnavailableError(str(error)) from None
+        self.failing = False
+
+    def _settings(self) -> Settings:
+        return Settings(self.outages, self.observed, self.uptime)
+
+    # Following a leader
+
+    def follow(self, entries: list[Entry], departed: Iterable[int], texts: Mapping[str, str]) -> None:
+        """Take what the leader has recorded. The queue notes what there is to do, for the day that this one leads."""
+        self._recorded = settings = self._recorded.updated(texts)
+        self.growth += settings.outages != self.outages
+        self._take(settings)
+        self.engine.follow(entries, departed, self._runtime.pause)
+        self.engine.book.ledger.refresh()
+        self._tell_switches(_net_changes(self.engine.book.commit()))
 
     def replace_by(self, loaded: State) -> None:
-        """Take all that was loaded from the record but the events, and decide nothing."""
-        loaded.engine.forget_decisions(0)
+        """Take all that was loaded from the record but the events."""
+        self.discarded += loaded is not self
         self.engine, self.restored, self._recorded_network = loaded.engine, loaded.restored, loaded._recorded_network
-        self.outages = self._recorded_outages = loaded.outages
-        self.observed = self._recorded_observed = loaded.observed
+        self.observed, self.uptime, self._recorded = loaded.observed, loaded.uptime, loaded._recorded
         self.growth += 1
         self.tell_switches_all()
+
+    def _take(self, settings: Settings) -> None:
+        self.observed, self.uptime = settings.observed, settings.uptime
+        self.engine.queue.set_without_failover(settings.observed.get(WITHOUT_FAILOVER, ()))
+        if settings.outages != self.outages:
+            self.engine.queue.set_outages(settings.outages)
+
+    # The switches
 
     def tell_switches_all(self) -> None:
         """Give the switching the network and every entry."""
         self._loaded = None
         self._tell_switches([])
-
-    def owe_retry(self) -> None:
-        """Have the searcher retry all who wait."""
-        self.engine.retry_owed = True
-        self.search_due.set()
-
-    def _changed_settings(self) -> dict[str, str]:
-        settings = {}
-        if self.engine.network is not self._recorded_network:
-            settings["network"] = dumps(self.engine.network.to_dict())
-        if self.outages != self._recorded_outages:
-            settings["outages"] = outages_to_record(self.outages)
-        if self.observed is not self._recorded_observed:
-            settings["observed"] = dumps(self.observed)
-        return settings
 
     def _tell_switches(self, changes: list[Change]) -> Mapping[str, Wait]:
         if self.observed is not self._told_observed:
@@ -327,17 +314,18 @@ class State:
             self._told_observed = self.observed
         if self.engine is not self._loaded:
             self._loaded = engine = self.engine
-            placed = [e if e.realization else e.on_wire for e in engine.arrived_after(0) if e.placed or e.loan]
-            return self._switching.load(engine.network, filter(None, placed))
+            claims = [e if e.realization else e.on_wire for e in engine.directory.arrived_after(0)]
+            return self._switching.load(engine.network, filter(None, claims))
         seen = (Change(name, before and before.on_wire, after and after.on_wire) for name, before, after in changes)
         wired = [change for change in seen if change.before or change.after]
         return self._switching.apply(wired) if wired else {}
 
 
-def _net_changes(journal: list[Change]) -> list[Change]:
-    """Return one change for each id: from its first entry to its last."""
+def _net_changes(journal: list[Transition]) -> list[Change]:
+    """Return one change for each id: from its first entry to its last. That one is retiring is not recorded."""
     net: dict[str, Change] = {}
-    for change in journal:
-        earlier = net.pop(change.id, None)
-        net[change.id] = change._replace(before=earlier.before) if earlier else change
+    for request_id, before, after, cause in journal:
+        if not (cause is Cause.MARKED and before and before.accepted):
+            earlier = net.pop(request_id, None)
+            net[request_id] = Change(request_id, earlier.before if earlier else before, after)
     return [change for change in net.values() if change.before is not change.after]

@@ -20,10 +20,11 @@ _MAX_GROUP = 256
 
 
 class Transactional(Protocol):
-    """State that can be taken back to a mark, or made final."""
+    """State that can be taken back to a mark, or made final. ``finish`` ends each job, in its context."""
 
     def mark(self) -> Any: ...
     def roll_back(self, mark: Any) -> None: ...
+    def finish(self) -> None: ...
     def commit(self) -> None: ...
 
 
@@ -66,7 +67,13 @@ class Writer:
     def write(self, work: Callable[[], _T]) -> _T:
         """Run ``work``, and return its result once its changes are durable. Raises UnavailableError."""
         self.check_writable()
-        return self._call(_Job(work, writes=True))  # type: ignore[no-any-return]
+
+        def job() -> _T:
+            result = work()
+            self._state.finish()
+            return result
+
+        return self._call(_Job(job, writes=True))  # type: ignore[no-any-return]
 
     def read(self, work: Callable[[], _T]) -> _T:
         """Run ``work`` between commits."""

@@ -4,33 +4,38 @@ from __future__ import annotations
 
 import json
 import math
-from bisect import bisect_left
+from collections.abc import Callable, Sequence
 from typing import Any
 
+from ryu_app.admission.engine import entry_state
+from ryu_app.admission.state.conditions import broken
 from ryu_app.admission.state.entry import Entry
-from ryu_app.admission.state.quotas import Account
+from ryu_app.admission.state.ledger import UNITS, Ledger, Loads
+from ryu_app.admission.state.line import Line
+from ryu_app.admission.state.outages import Outages
 from ryu_app.model.fields import tidy
 from ryu_app.model.match import PROTOCOL_NAMES, Match, Ports, port_ranges
 from ryu_app.model.network import Network, Node, instance_name
-from ryu_app.service.access.caller import calling_tenant, seen_by_caller
+from ryu_app.service.access.caller import calling_tenant
 from ryu_app.service.records.probes import recorded_parts
-from ryu_app.service.state.live_engine import LiveEngine
+from ryu_app.service.runtime import pacer
 from ryu_app.service.state.state import State
+from ryu_app.service.switching import Switching
 
 _NAMED_REQUESTS = 20  # how many of the displaced, or of those that break a condition, the status names
 UNUSED_KEYS = dict.fromkeys(("tenant", "expires_at", "backup", "borrowed"))  # null in a state that has no use for them
 
 
-def request_view(engine: LiveEngine, entry: Entry) -> dict[str, Any]:
-    """Return a request's state, with ``installed`` still to be set."""
-    view = engine.state(entry)
+def request_view(entry: Entry, lends: bool, position: int | None = None) -> dict[str, Any]:
+    """Return a request's state, with ``installed`` and ``reason`` still to be set. One that waits has a position."""
+    view = entry_state(entry, lends)
     view["match"] = match_view(entry.request.match)
     if entry.request.expires_at is not None:
         view["expires_at"] = entry.request.expires_at
     for key in UNUSED_KEYS:
         view.setdefault(key)
     if not entry.accepted:
-        view |= {"position": seen_by_caller(engine).position(entry), "displaced": entry.displaced}
+        view |= {"position": position, "displaced": entry.displaced}
         if entry.displaced:
             view |= {"cause": _cause_view(entry), "former": entry.former and entry.former.to_dict()}
     return view
@@ -93,38 +98,66 @@ def _graph_view(entry: Entry) -> dict[str, Any]:
     }
 
 
-def network_view(state: State, on_the_wire: Network) -> dict[str, Any]:
-    """Return the nodes and links, each with its load, unit price and health. A tenant gets its own load."""
-    network, outages = state.engine.network, state.outages
-    loads, prices, set_aside = state.engine.loads, state.engine.prices, state.engine.set_aside
-    borrowed = state.engine.borrowed_loads if state.engine.loans else None
-    if tenant := calling_tenant():
-        loads = state.engine.quotas.account(tenant).loads(network)
+def network_view(state: State) -> Callable[[Switching], dict[str, Any]]:
+    """Note the loads, prices and health, which is quick. Return a function that makes the view, on any thread.
+
+    A tenant gets its own load. Hosts have the MACs that the switches have found.
+    """
+    engine, outages, function_health = state.engine, state.outages, _function_health(state)
+    loads, lent = engine.book.ledger.copy(), engine.loans.lent[:] if engine.loans else None
+    own = list(state.seen.entries.values()) if calling_tenant() else None
+
+    def make(switching: Switching) -> dict[str, Any]:
+        network, pause = switching.on_the_wire(engine.network), pacer()
+        seen = loads if own is None else loads._replace(used=_own_load(engine.book.ledger, own, pause))
+        return _network_view(network, seen, lent, outages, function_health, pause)
+
+    return make
+
+
+def _own_load(ledger: Ledger, entries: list[Entry], pause: Callable[[], None]) -> list[int]:
+    used = [0] * len(ledger.used)
+    for walk in filter(None, (entry.realization for entry in entries)):
+        pause()
+        for resource, units in ledger.units(walk).items():
+            used[resource] += units
+    return used
+
+
+def _network_view(
+    network: Network,
+    loads: Loads,
+    lent: Sequence[int] | None,
+    outages: Outages,
+    function_health: dict[str, str],
+    pause: Callable[[], None],
+) -> dict[str, Any]:
+    """Return the nodes and links, each with its load, unit price and health."""
 
     def usage(resource: int) -> dict[str, Any]:
         capacity = network.resources[resource].capacity
-        load = loads[resource]
+        load = loads.used[resource] / UNITS
         return (
             {
                 "capacity": capacity,
                 "load": tidy(load),
                 "utilization": load / capacity,
-                "price": prices[resource],
+                "price": loads.price[resource],
             }
-            | ({"borrowed": tidy(borrowed[resource])} if borrowed else {})
-            | ({"backup_load": tidy(set_aside[resource])} if resource in set_aside else {})
+            | ({"borrowed": tidy(lent[resource] / UNITS)} if lent else {})
+            | ({"backup_load": tidy(loads.spare.peak[resource] / UNITS)} if resource in loads.spare.peak else {})
         )
 
     def health(kind: str, name: str, *ends: str) -> dict[str, bool]:
+        pause()
         parts = [(kind, name), *(("node", end) for end in ends)]
         return {"up": outages.down.isdisjoint(parts), "drained": (kind, name) in outages.drained}
 
-    function_health = _function_health(state)
     nodes = [
         _node_view(node, function_health)
         | (usage(network.server_resource[name]) if node.kind == "server" else {})
         | health("node", name)
-        for name, node in on_the_wire.nodes.items()  # with the MACs that hosts were found to have
+        for name, node in network.nodes.items()
     ]
     links = []
     for link in network.links.values():
@@ -183,37 +216,19 @@ def status_view(state: State, upper_bound: float) -> dict[str, Any]:
     """Return what is out of use and whom that displaced, the totals, and whether the theorem speaks about them."""
     engine = state.engine
     admission, benefit = engine.network.admission, engine.benefit
-    broken = engine.broken_conditions() + engine.quotas.broken_conditions()
+    conditions = engine.broken_conditions() + engine.quotas.broken_conditions()
     if engine.own_policy or engine.policy.name != "accstdby":
-        broken.insert(0, {"condition": "policy", "requires": "the policy is accstdby", "count": 0, "requests": []})
-    if refused := list(engine.refused):
-        requires = "the switches take every rule"
-        broken.append(
-            {
-                "condition": "switches",
-                "requires": requires,
-                "count": len(refused),
-                "requests": refused[:_NAMED_REQUESTS],
-            }
-        )
-    displaced = _count_displaced(engine)
+        conditions.insert(0, broken("policy", "the policy is accstdby", 0, ()))
+    if refused := engine.directory.refused:
+        conditions.append(broken("switches", "the switches take every rule", len(refused), refused))
     return {
         "down": sorted({name for _, name in state.outages.down}),
         "drained": sorted({name for _, name in state.outages.drained}),
         "silent": sorted(name for _, name in recorded_parts("silent", state.observed.get) & state.outages.down),
         "unchecked": [name for name, health in _function_health(state).items() if health == "unchecked"],
-        **_skipping_view(engine.skipping),
-        **_unprotected(engine.unprotected),
-        "displaced": displaced,
-        "displaced_requests": [
-            {"id": entry.id, "cause": _cause_view(entry)}
-            for entry in engine.first_waiting(min(displaced, _NAMED_REQUESTS))
-        ],
+        **_counts(state),
         "policy": engine.policy.name,
         "policy_error": engine.own_policy and engine.own_policy.fault,
-        "benefit": benefit,
-        "accepted": len(engine.entries) - engine.waiting,
-        "standby": engine.waiting,
         "phi": admission.phi,
         "upper_bound": upper_bound,
         "ratio": benefit / upper_bound if upper_bound else 1,
@@ -221,57 +236,43 @@ def status_view(state: State, upper_bound: float) -> dict[str, Any]:
         "borrowers": len(engine.loans.borrowers) if engine.loans else 0,
         "borrowed_benefit": engine.borrowed_benefit,
         "ratio_with_loans": min((benefit + engine.borrowed_benefit) / upper_bound, 1) if upper_bound else 1,
-        "conditions_hold": not broken,
-        "broken_conditions": broken,
-        "guaranteed_ratio": None if broken else 1 / (3 * admission.phi),
-        "last_event": state.events.last_id,
-    } | (_missing_taps(engine.lacking_taps) if engine.network.taps else {})
-
-
-def _unprotected(entries: list[Entry]) -> dict[str, Any]:
-    named = [{"id": entry.id} | entry.to_dict()["unprotected"] for entry in entries[:_NAMED_REQUESTS]]
-    return {"unprotected": len(entries), "unprotected_requests": named}
-
-
-def _missing_taps(request_ids: list[str]) -> dict[str, Any]:
-    return {"missing_taps": len(request_ids), "missing_tap_requests": request_ids[:_NAMED_REQUESTS]}
+        "conditions_hold": not conditions,
+        "broken_conditions": conditions,
+        "guaranteed_ratio": None if conditions else 1 / (3 * admission.phi),
+    }
 
 
 def tenant_totals(state: State) -> dict[str, Any]:
     """Return the totals of the calling tenant's requests, under the keys of the status."""
-    own, tenant = seen_by_caller(state.engine), calling_tenant()
-    backups = ((entry.id, entry.realization.backup) for entry in own.entries.values() if entry.realization)
-    lacking = [(name, backup) for name, backup in backups if backup and backup.unprotected]
-    lent = [entry.request.benefit for entry in own.entries.values() if entry.borrowed] if state.engine.loans else []
-    displaced = _count_displaced(own)
-    return {
-        "tenant": tenant,
-        "displaced": displaced,
-        "displaced_requests": [
-            {"id": entry.id, "cause": _cause_view(entry)}
-            for entry in own.first_waiting(min(displaced, _NAMED_REQUESTS))
+    borrowers = state.engine.loans.borrowers if state.engine.loans else {}
+    lent = [borrowers[each].request.benefit for each in borrowers.keys() & state.seen.entries.keys()]
+    totals = {"tenant": calling_tenant(), "borrowers": len(lent), "borrowed_benefit": tidy(math.fsum(lent))}
+    return totals | _counts(state)
+
+
+def _counts(state: State) -> dict[str, Any]:
+    """Return how many of the requests that the caller may know of are served, wait, or lack something."""
+    queue, seen, tenant = state.engine.queue, state.seen, calling_tenant()
+
+    def own(line: Line) -> list[Entry]:
+        return [entry for entry in line.entries if entry.request.tenant == tenant] if tenant else line.entries
+
+    skipping, untapped, unprotected = own(queue.skipping.line), own(queue.taps.line), own(queue.protection.line)
+    displaced = seen.standby.entries[: min(seen.standby.displaced, _NAMED_REQUESTS)]
+    counts = {
+        "skipping": len(skipping),
+        "skipping_requests": [
+            {"id": e.id, "skipped": list(e.realization.skipped)} for e in skipping[:_NAMED_REQUESTS] if e.realization
         ],
-        **_skipping_view([entry for entry in state.engine.skipping if entry.request.tenant == tenant]),
-        **_missing_taps([each for each in state.engine.lacking_taps if each in own.entries]),
-        "benefit": own.benefit,
-        "unprotected": len(lacking),
-        "unprotected_requests": [{"id": name, **backup.shortfall()} for name, backup in lacking[:_NAMED_REQUESTS]],
-        "borrowers": len(lent),
-        "borrowed_benefit": tidy(math.fsum(lent)),
-        "accepted": len(own.entries) - own.waiting,
-        "standby": own.waiting,
+        "unprotected": len(unprotected),
+        "unprotected_requests": [{"id": e.id} | e.to_dict()["unprotected"] for e in unprotected[:_NAMED_REQUESTS]],
+        "displaced": seen.standby.displaced,
+        "displaced_requests": [{"id": entry.id, "cause": _cause_view(entry)} for entry in displaced],
+        "benefit": seen.benefit.value,
+        "accepted": len(seen.entries) - len(seen.standby.entries),
+        "standby": len(seen.standby.entries),
         "last_event": state.events.of(tenant).last_id,
     }
-
-
-def _skipping_view(entries: list[Entry]) -> dict[str, Any]:
-    named = [{"id": e.id, "skipped": list(e.realization.skipped)} for e in entries[:_NAMED_REQUESTS] if e.realization]
-    return {"skipping": len(entries), "skipping_requests": named}
-
-
-def _count_displaced(engine: LiveEngine | Account) -> int:
-    """Count the displaced requests. They wait at the front, so the rest of a long standby is not read."""
-    size = 1
-    while len(front := engine.first_waiting(size)) == size and front[-1].displaced:
-        size *= 8
-    return bisect_left(front, True, key=lambda entry: not entry.displaced)
+    if tenant or state.engine.network.taps:
+        counts |= {"missing_taps": len(untapped), "missing_tap_requests": [e.id for e in untapped[:_NAMED_REQUESTS]]}
+    return counts

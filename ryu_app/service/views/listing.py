@@ -1,45 +1,74 @@
-"""Requests' states, made in two steps so that the writer never searches for a reason."""
+"""Requests' states, made in two steps: the writer only notes them, and the asker's thread finds the reasons."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ryu_app.admission.search.reasons import with_cause
+from ryu_app.admission.search.reasons import LEFT_BY_POLICY, with_cause
+from ryu_app.admission.search.verdicts import Fit
 from ryu_app.admission.state.entry import Entry, Reason
 from ryu_app.service.background.searcher import Searcher
-from ryu_app.service.state.live_engine import LiveEngine
-from ryu_app.service.views import documents as views
+from ryu_app.service.runtime import pacer
+from ryu_app.service.state.state import State
+from ryu_app.service.views.documents import request_view
+
+PENDING = Reason("search_limit", "its search could not be made at once; it goes on in the background")
 
 
 class Listing:
-    """The states of some entries. It is made on the writer, and ``with_reasons`` is called on the asker's thread.
+    """Some entries, as the writer saw them.
 
-    ``unsearched`` has the ids of those whose first search is still to come.
+    ``undecided`` has the ids of those whose first search is still to come. With ``awaits``, the caller will wait for
+    them through the Driver.
     """
 
-    def __init__(self, engine: LiveEngine, entries: Sequence[Entry], pause: Callable[[], None]) -> None:
+    def __init__(self, state: State, entries: Sequence[Entry], awaits: bool = False) -> None:
         self.entries = entries
-        self.unsearched: list[str] = []
-        self._states: list[dict[str, Any]] = []
-        self._reasons: dict[int, Reason | None] = {}  # by place, for those that wait
-        for entry in entries:
-            pause()
-            if not entry.realization:
-                self._reasons[len(self._states)] = reason = engine.known_reason(entry)
-                if reason and engine.backlog.unsearched(entry.id):
-                    self.unsearched.append(entry.id)
-            self._states.append(views.request_view(engine, entry))
-        self._situation = None if all(self._reasons.values()) else engine.situation()
-        self._outages = engine.impaired
+        self._engine = engine = state.engine
+        queue, waiting = engine.queue, [entry for entry in entries if not entry.realization]
+        standby, failures = state.seen.standby, queue.placer.failures
+        self._positions = {entry.id: standby.position(entry) + 1 for entry in waiting}
+        self._failures = {entry.id: failures.get(entry.id) for entry in waiting}
+        self._vetoes = {entry.id: engine.constraints.veto(entry) for entry in waiting}
+        self.undecided = [each for each in self._failures if each in queue.standby.undecided and each not in failures]
+        self._situation = engine.situation() if waiting else None
+        self._impaired = engine.impaired
+        if awaits:
+            state.awaited.update(dict.fromkeys(self.undecided))
 
-    def with_reasons(self, searcher: Searcher) -> list[dict[str, Any]]:
+    def states(self, searcher: Searcher, installed: Callable[[str], bool]) -> list[dict[str, Any]]:
         """Return the states, with a reason for each that waits."""
-        if self._situation:
-            unknown = [at for at, reason in self._reasons.items() if not reason]
-            found = searcher.explain(self._situation, [self.entries[at] for at in unknown])
-            self._reasons.update(zip(unknown, found, strict=True))
-        for at, reason in self._reasons.items():
-            assert reason
-            self._states[at]["reason"] = with_cause(self.entries[at], reason, self._outages)._asdict()
-        return self._states
+        states, pause, undecided = [], pacer(), set(self.undecided)
+        for entry in self.entries:
+            pause()
+            states.append(state := self.view(entry))
+            if entry.realization or entry.borrowed:
+                state["installed"] = installed(entry.id)
+            if not entry.realization:
+                reason = self._reason(entry, searcher, entry.id in undecided, pause)
+                state["reason"] = with_cause(entry, reason, self._impaired)._asdict()
+        return states
+
+    def view(self, entry: Entry) -> dict[str, Any]:
+        """Return an entry's state, with no reason."""
+        return request_view(entry, bool(self._engine.loans), self._positions.get(entry.id))
+
+    def quoted(self, entry: Entry, found: Fit | Reason) -> dict[str, Any]:
+        """Return the state that a waiting entry would have after a search."""
+        if isinstance(found, Reason):
+            return self.view(entry) | {"reason": with_cause(entry, found, self._impaired)._asdict()}
+        return self.view(Entry(entry.request, entry.seq, found.realization))
+
+    def _reason(self, entry: Entry, searcher: Searcher, undecided: bool, pause: Callable[[], None]) -> Reason:
+        failure = self._failures[entry.id]
+        if veto := self._vetoes[entry.id]:
+            return Reason(veto.code, veto.message)
+        if undecided:
+            return PENDING
+        if failure and failure.reason:
+            return failure.reason
+        assert self._situation
+        reason = searcher.explain(self._situation, entry, failure, self._engine.entries, pause)
+        # Under a built-in policy, one that fits has a retry on its way.
+        return PENDING if reason == LEFT_BY_POLICY and not self._engine.own_policy else reason

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
-from ryu_app.admission.state.entry import Entry, Loan, Reason
+from ryu_app.admission.state.causes import Cause, Transition
+from ryu_app.admission.state.entry import Allocation, Entry, Loan, Reason
 from ryu_app.admission.state.outages import Outages
 from ryu_app.model.addresses import AddressPlan
 from ryu_app.model.backup import Backup, Detour
 from ryu_app.model.delays import timed, walk_delay, within_bound
-from ryu_app.model.errors import InputError
 from ryu_app.model.network import Dataplane, Network, Node
 from ryu_app.model.realization import Realization, Segment, Stop
 from ryu_app.model.request import Request, reread_request
@@ -22,44 +22,94 @@ from ryu_app.service.state.live_engine import LiveEngine
 _RELOADED = Reason("reloaded", "the reloaded topology no longer carries it")
 
 
-def carry_over(entries: Iterable[Entry], old: Network, engine: LiveEngine) -> list[Entry]:
-    """Put entries, oldest first, into an empty engine. Return those that lost their realization.
+class Carryover:
+    """Fills an empty engine on a new network, on any thread, while the old one goes on changing.
 
-    A realization survives if it still fits and all that it touches is cabled and addressed as before.
+    A walk survives if it still fits, and all that it touches is cabled and addressed as before.
     """
-    new = engine.network
-    alike = (old.duplex, old.dataplane.policing) == (new.duplex, new.dataplane.policing)
-    stranded, protected = [], []
-    for entry in entries:
+
+    def __init__(self, old: Network, engine: LiveEngine) -> None:
+        self._old = old
+        self.engine = engine
+        self._sources: dict[str, Entry] = {}  # the old engine's entries, as they were carried over
+        self.transitions: dict[str, Transition] = {}  # of those that do not come through as they were
+
+    @property
+    def stranded(self) -> list[str]:
+        """The ids of the accepted requests that lose their realization."""
+        return [each.id for each in self.transitions.values() if each.cause is Cause.DISPLACED]
+
+    def catch_up(self, entries: Mapping[str, Entry]) -> int:
+        """Carry over those of the old engine's entries that have changed since the last call. Return how many."""
+        book, sources = self.engine.book, self._sources
+        changed = sorted((e for e in entries.values() if sources.get(e.id) is not e), key=lambda entry: entry.seq)
+        known = {entry.id for entry in changed if entry.id in sources}
+        for request_id in known | (sources.keys() - entries.keys()):
+            del sources[request_id]
+            self.transitions.pop(request_id, None)
+            book.replace(request_id, None, Cause.RESTORED)
+        book.commit()
+        for entry in changed:
+            self.engine.restore(self._carried(entry), observed=entry.id in known)
+        for entry in changed:  # backups come last, so that they strand nobody
+            if entry.realization and entry.realization.backup and book.entries[entry.id].accepted:
+                self._restore_backup(book.entries[entry.id], entry.realization)
+            sources[entry.id], after = entry, book.entries[entry.id]
+            if after[1:] != entry[1:]:
+                cause = Cause.DISPLACED if entry.accepted and not after.accepted else Cause.RELOADED
+                self.transitions[entry.id] = Transition(entry.id, entry._replace(request=after.request), after, cause)
+        return len(changed)
+
+    def _carried(self, entry: Entry) -> Entry:
+        """Return an entry as it is on the new network, but with no detours."""
+        old, new = self._old, self.engine.network
         entry = entry._replace(request=reread_request(entry.request.document, new, entry.request.expires_at))
-        made = entry.realization
-        if made and made.taps:
-            entry = entry._replace(realization=(made := _less_changed_taps(made, old, engine)))
-        if made and not (
-            alike
-            and _in_range(entry, new.dataplane)
-            and _unchanged(made, old, new)
-            and _same_addresses(entry.request, made, old, new)
-            and new.taps.issuperset(tap.function for tap in made.taps)
-            and engine.has_room_for(made)
-        ):
-            stranded.append(entry)
-            entry = entry.displaced_by(_RELOADED)
-        elif made and not within_bound(new, entry.request, made):
-            stranded.append(entry)
-            text = f"the reloaded topology gives its walk a delay of {walk_delay(new, made):.13g} ms, above max_delay"
-            entry = entry.displaced_by(Reason("reloaded", text))
-        elif made:
-            entry = entry._replace(realization=timed(new, made))
+        if had := entry.realization:
+            walk = _less_changed_taps(had, old, self.engine) if had.taps else had
+            walk = walk._replace(backup=walk.backup._replace(detours=())) if walk.backup else walk
+            entry = entry._replace(realization=walk)
+            if reason := self._why_lost(entry, walk) or (None if self.engine.finder.judge.fits(walk) else _RELOADED):
+                entry = entry.displaced_by(reason)
+            else:
+                entry = entry._replace(realization=timed(new, walk))
         if entry.former:
             entry = entry._replace(former=_less_changed_nats(entry.former, old, new))
-        if (made := entry.realization) and made.backup:  # its backup comes last, so that it strands nobody
-            protected.append((entry, _less_changed_detours(entry.request, made, old, new)))
-            entry = entry._replace(realization=made._replace(backup=made.backup._replace(detours=())))
-        engine.restore(entry._replace(loan=_loan_after(entry, old, engine, alike)) if entry.loan else entry)
-    for entry, backup in protected:
-        engine.restore_backup(entry, backup, "the reloaded topology has no room for its backup")
-    return stranded
+        return entry._replace(loan=self._carried_loan(entry, entry.loan)) if entry.loan else entry
+
+    def _carried_loan(self, entry: Entry, loan: Loan) -> Loan | None:
+        """Return a loan as it was, or recalled. Whether it still fits is seen afterwards."""
+        old, new, walk = self._old, self.engine.network, loan.realization
+        if not self.engine.loans:
+            return None
+        kept = entry.borrowed and not self._why_lost(entry, walk)
+        if kept and (not walk.taps or _less_changed_taps(walk, old, self.engine) == walk):
+            return loan._replace(realization=timed(new, walk))
+        return Loan(_less_changed_nats(walk, old, new), loan.allocation, recalled=True)
+
+    def _why_lost(self, entry: Entry, walk: Realization) -> Reason | None:
+        """Return why an entry's placement, firm or on loan, cannot stay on this walk, whatever the room."""
+        old, new, [placement] = self._old, self.engine.network, entry.placements
+        if not (
+            (old.duplex, old.dataplane.policing) == (new.duplex, new.dataplane.policing)
+            and _in_range(placement.allocation, new.dataplane)
+            and _unchanged(walk, old, new)
+            and _same_addresses(entry.request, walk, old, new)
+            and new.taps.issuperset(tap.function for tap in walk.taps)
+        ):
+            return _RELOADED
+        if not within_bound(new, entry.request, walk):
+            text = f"the reloaded topology gives its walk a delay of {walk_delay(new, walk):.13g} ms, above max_delay"
+            return Reason("reloaded", text)
+        return None
+
+    def _restore_backup(self, entry: Entry, had: Realization) -> None:
+        engine, walk = self.engine, entry.realization
+        assert walk
+        backup = _less_changed_detours(entry.request, had, self._old, engine.network)
+        with engine.book.ledger.without(walk):
+            if not engine.finder.judge.fits(walk._replace(backup=backup)):
+                backup = backup.without(list(backup.detours), "the reloaded topology has no room for its backup")
+        engine.restore(entry._replace(realization=walk._replace(backup=backup)), observed=True)
 
 
 def _less_changed_detours(request: Request, made: Realization, old: Network, new: Network) -> Backup:
@@ -77,26 +127,6 @@ def _less_changed_detours(request: Request, made: Realization, old: Network, new
     return made.backup.without(lost, "the reloaded topology no longer carries its backup")
 
 
-def _loan_after(entry: Entry, old: Network, engine: LiveEngine, alike: bool) -> Loan | None:
-    """Return a loan as it comes through a reload: as it was, or recalled. Whether it still fits is seen afterwards."""
-    new, loan, lent = engine.network, entry.loan, entry.on_wire
-    if not (engine.loans and loan and lent):
-        return None
-    made = loan.realization
-    if (
-        not loan.recalled
-        and alike
-        and _in_range(lent, new.dataplane)
-        and _unchanged(made, old, new)
-        and _same_addresses(entry.request, made, old, new)
-        and new.taps.issuperset(tap.function for tap in made.taps)
-        and (not made.taps or _less_changed_taps(made, old, engine) == made)
-        and within_bound(new, entry.request, made)
-    ):
-        return loan._replace(realization=timed(new, made))
-    return Loan(_less_changed_nats(made, old, new), loan.allocation, recalled=True)
-
-
 def _less_changed_taps(made: Realization, old: Network, engine: LiveEngine) -> Realization:
     """Return a realization whose taps are missing where they are cabled otherwise now, or lack room."""
     new, taps = engine.network, [tap.missing() for tap in made.taps]
@@ -106,7 +136,7 @@ def _less_changed_taps(made: Realization, old: Network, engine: LiveEngine) -> R
         if tap.node and tap.branch:
             branch = Realization(0, (Stop(tap.vertex, tap.node, tap.function),), (tap.branch,))
             with_it = Realization(0, made.stops, made.segments, taps=(*taps[:index], tap, *taps[index + 1 :]))
-            if _unchanged(branch, old, new) and old.duplex == new.duplex and engine.has_room_for(with_it):
+            if _unchanged(branch, old, new) and old.duplex == new.duplex and engine.finder.judge.fits(with_it):
                 taps[index] = tap
     return made._replace(taps=tuple(taps))
 
@@ -124,22 +154,6 @@ def _less_changed_nats(former: Realization, old: Network, new: Network) -> Reali
         for stop in former.stops
     ]
     return former._replace(stops=tuple(stops))
-
-
-def with_derived_macs(stored: Network, read_network: Callable[[Network], Network]) -> Network:
-    """Return a stored network that may not say which MAC addresses were derived, told so by the topology file."""
-    if not all(node.mac_stated for node in stored.nodes.values()):
-        return stored
-    try:
-        in_file = read_network(stored).nodes
-    except InputError:
-        return stored
-    derived = {
-        name: replace(node, mac_stated=False)
-        for name, node in stored.nodes.items()
-        if name in in_file and not in_file[name].mac_stated and in_file[name].mac == node.mac
-    }
-    return replace(stored, nodes={**stored.nodes, **derived}) if derived else stored
 
 
 def outages_after(outages: Outages, old: Network, new: Network) -> Outages:
@@ -173,8 +187,8 @@ def _plugs(network: Network, kind: str, name: str) -> object:
     return node.kind, node.datapath, nodes[node.datapath or name].dpid, node.port, ports_of
 
 
-def _in_range(entry: Entry, limits: Dataplane) -> bool:
-    given, meters = entry.allocation, range(limits.first_meter, limits.first_meter + limits.max_meters)
+def _in_range(given: Allocation | None, limits: Dataplane) -> bool:
+    meters = range(limits.first_meter, limits.first_meter + limits.max_meters)
     return not given or (given.tag <= limits.max_tags and all(number in meters for number in given.meters))
 
 

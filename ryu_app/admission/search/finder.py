@@ -1,0 +1,36 @@
+"""All that searches one ledger."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from ryu_app.admission.search.fitting import Fitter
+from ryu_app.admission.search.product import ProductSearch
+from ryu_app.admission.search.reasons import Explainer
+from ryu_app.admission.search.verdicts import Judge
+from ryu_app.admission.state.constraints import Constraints
+from ryu_app.admission.state.ledger import Ledger
+from ryu_app.model.network import Network
+from ryu_app.model.request import Request
+
+
+class Finder:
+    """For one thread at a time. The engine has one on its ledger; the controller has more, on copies of that.
+
+    ``narrow`` is the policy's: it returns what may be searched for a request, or None if the request is to wait.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        ledger: Ledger,
+        constraints: Constraints,
+        narrow: Callable[[Request], Request | None] = lambda request: request,
+    ) -> None:
+        self.network = network
+        self.ledger = ledger
+        self.narrow = narrow
+        self.product = ProductSearch.under(network, ledger)
+        self.judge = Judge(network, ledger, constraints)
+        self.fitter = Fitter(self.product, self.judge)
+        self.explain = Explainer(self.product, ledger, self.fitter).explain

@@ -1,0 +1,233 @@
+"""The paper's oracle: the lightest path in the product network, folded into a realization.
+
+The product network has one copy of the network (a layer) for each edge of the unrolled pr-graph.
+The compiled search walks those layers in order without building them.
+"""
+
+from __future__ import annotations
+
+from array import array
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import lru_cache, partial
+from itertools import chain
+from typing import Any, NamedTuple
+
+from ryu_app.admission._search import Graph, Query
+from ryu_app.admission.state.ledger import Ledger, to_units
+from ryu_app.model.delays import timed, to_nanoseconds
+from ryu_app.model.network import Network
+from ryu_app.model.prgraph import PrEdge, PrGraph, PrVertex, Unrolled
+from ryu_app.model.realization import Realization, Segment, Stop, Tap, shared_stop
+from ryu_app.model.request import Request
+from ryu_app.model.tap_graphs import copy_demand, without_taps
+
+Ban = tuple[int, int]  # (layer, resource) bars a crossing; (~state, node) bars a placement
+WHOLE_LAYER = 2**31 - 1  # in place of a resource, it bars the layer
+_EVERY_LAYER = 2**31 - 1  # in place of a layer, and with a node, it bars that node's links
+
+
+class ProductPath(NamedTuple):
+    """A source-to-sink path in the product network. ``rank`` orders by weight, then by hops.
+
+    The step to a tap ends where the copy leaves the walk. Its branch, if it has one, is the next step, numbered as the
+    same layer plus the number of layers.
+    """
+
+    rank: int
+    weight: float
+    steps: list[tuple[int, int, tuple[int, ...]]]  # layer, the node it ends at, the arcs crossed
+    overload: list[Ban]  # uses that each fit but together overload a resource; none if the path fits
+
+
+def _pack(values: Iterable[int]) -> bytes:
+    return array("i", values).tobytes()
+
+
+class ProductSearch:
+    """Searches product networks under a ledger's prices and room, as they are at each call."""
+
+    def __init__(self, network: Network, price: array[float], room: array[int], ceiling: array[int]) -> None:
+        self.network = network
+        switches = [name for name, node in network.nodes.items() if node.kind == "switch"]
+        self._names = names = switches + [name for name, node in network.nodes.items() if node.kind != "switch"]
+        self._node = node = {name: index for index, name in enumerate(self._names)}
+        link = {name: index for index, name in enumerate(network.links)}
+        crossings = [(each.id, end) for each in network.links.values() for end in each.ends]
+        arc_link, arc_tail = [name for name, _ in crossings], [names[node[end]] for _, end in crossings]
+        self.arc_resource = [network.link_resource[crossing] for crossing in crossings]
+        self.node_resource = [network.server_resource.get(name, -1) for name in self._names]
+        self._link_delay = [to_nanoseconds(each.delay) for each in network.links.values()]
+        functions = [each for node in network.nodes.values() for each in node.functions.values()]
+        self._has_extras = any(each.delay or each.mode == "tap" for each in functions)
+        self._graph = Graph(
+            len(switches),
+            network.duplex == "shared",
+            _pack(node[end] for end in arc_tail),
+            _pack(self.arc_resource),
+            _pack(self.node_resource),
+            array("q", self._link_delay).tobytes(),
+            price,
+            room,
+            ceiling,
+        )
+        self._last: tuple[Request | None, Query | None] = None, None
+        # Set by a sole user of this search, to let other threads run during each long call.
+        self.offload: Callable[[Callable[[], Any]], Any] | None = None
+        self.prefilter = self._graph.prefilter
+        self.reset_prefilter = self._graph.reset_prefilter
+        self._path = lru_cache(1 << 15)(
+            lambda arcs, head: ((*[arc_tail[arc] for arc in arcs], names[head]), tuple([arc_link[arc] for arc in arcs]))
+        )
+        self._nodes = lru_cache(8192)(lambda at: _pack(node[name] for name in at))
+        self._delays = lru_cache(8192)(lambda function, at: [self._function_delay(function, name) for name in at])
+        self._links = lru_cache(1024)(
+            lambda via, avoid: _pack(link[name] for name in (avoid if via is None else set(via) - set(avoid)))
+        )
+
+    @classmethod
+    def under(cls, network: Network, ledger: Ledger) -> ProductSearch:
+        """Return a search that reads ``ledger``."""
+        return cls(network, ledger.price, ledger.room, ledger.ceiling)
+
+    def compile(self, request: Request) -> Query:
+        """Return the request in the form that any search of this network reads."""
+        last, query = self._last
+        if last is not request or not query:
+            self._last = request, (query := self.compile_graph(request.graph, request.benefit))
+        return query
+
+    def compile_graph(self, graph: PrGraph, benefit: float = 0) -> Query:
+        """Return a pr-graph in the form that the search reads. Only the prefilter reads ``benefit``."""
+        vertices, edges, unrolled = graph
+        places = [(self._nodes(v.at), v.demand, to_units(v.demand)) for v in vertices]
+        ways = [(e.demand, to_units(e.demand), e.via is not None, self._links(e.via, e.avoid)) for e in edges]
+        states = [places[vertex] for vertex in unrolled.states]
+        layers = [(tail, head, *ways[edge]) for tail, head, edge in unrolled.layers]
+        if not self._has_extras:
+            return self._graph.query(benefit, states, layers)
+        extra = array("q", [-1]) * len(states)
+        for _, head, edge in unrolled.layers:
+            if share := vertices[unrolled.states[head]].tap:
+                extra[head] = to_units(copy_demand(edges[edge].demand, share))
+        for vertex in unrolled.states:
+            extra.extend(self._delays(vertices[vertex].function, vertices[vertex].at))
+        return self._graph.query(benefit, states, layers, extra.tobytes())
+
+    def relaxed(self, request: Request) -> Request:
+        """Return a request without its taps. Like ``lightest``, which ignores ``max_delay``, it gives lower bounds."""
+        return replace(request, graph=without_taps(request.graph)) if self.has_taps(request.graph) else request
+
+    def _function_delay(self, function: str | None, node: str) -> int:
+        found = self.network.nodes[node].functions.get(function or "")
+        return to_nanoseconds(found.delay) if found else 0
+
+    def lightest(self, query: Query, limit: float, bans: Sequence[Ban] = ()) -> ProductPath | None:
+        """Return the lightest path of weight at most ``limit`` on which each use fits by itself."""
+        packed = _pack(chain.from_iterable(bans)) if bans else b""
+        if self.offload:
+            found = self.offload(lambda: self._graph.lightest(query, limit, packed, True))
+        else:
+            found = self._graph.lightest(query, limit, packed, False)
+        return ProductPath._make(found) if found else None
+
+    def constrained(
+        self,
+        query: Query,
+        limit: float,
+        bans: Sequence[Ban],
+        max_delay: float | None,
+        skipped: Sequence[int],
+        fastest: bool,
+        most_labels: int,
+    ) -> tuple[ProductPath | None, int]:
+        """As ``lightest``, on some Terms. Also return how many labels that took; -1 if more than ``most_labels``."""
+        bound = -1 if max_delay is None else to_nanoseconds(max_delay)
+        packed = _pack(chain.from_iterable(bans))
+        call = partial(self._graph.constrained, query, limit, packed, _pack(skipped), bound, fastest, most_labels)
+        found, labels = self.offload(lambda: call(True)) if self.offload else call(False)
+        return ProductPath._make(found) if found else None, labels
+
+    def has_taps(self, graph: PrGraph) -> bool:
+        """Return whether any vertex of a pr-graph is a tap."""
+        return bool(self.network.taps) and any(vertex.tap for vertex in graph.vertices)
+
+    def absent_taps(self, query: Query) -> tuple[int, ...]:
+        """Return the states of the taps that have no server which is up, and in reach of the sources."""
+        return tuple(self._graph.absent_taps(query))
+
+    def branch(self, starts: Iterable[str], edge: PrEdge, tap: PrVertex) -> Segment | None:
+        """Return the lightest branch that fits, from any of these nodes to a tap that copies ``edge``."""
+        graph = PrGraph((PrVertex("", ()), tap), (edge,), Unrolled((0, 1), ((0, 1, 0),), 1))
+        for _, server, arcs in self._graph.branch(self.compile_graph(graph), _pack(self._node[n] for n in starts)):
+            return Segment(copy_demand(edge.demand, tap.tap), *self._path(arcs, server))
+        return None
+
+    def delay(self, graph: PrGraph, path: ProductPath) -> int:
+        """Return the ns that a path without taps takes."""
+        vertices, _, (states, layers, _) = graph
+        link, total = self._link_delay, 0
+        for layer, head, arcs in path.steps:
+            total += sum([link[arc >> 1] for arc in arcs])
+            total += self._function_delay(vertices[states[layers[layer][1]]].function, self._names[head])
+        return total
+
+    def loop(self, graph: PrGraph, path: ProductPath) -> list[Ban]:
+        """Return the crossings of a loop that one segment makes on its way past taps; none if all are simple."""
+        vertices, _, (states, layers, _) = graph
+        crossings: list[Ban] = []
+        seen: dict[str, int] = {}  # for each node of the segment so far, the crossings before it
+        for layer, head, arcs in path.steps:
+            if layer < len(layers):
+                nodes, _ = self._path(arcs, head)
+                seen.setdefault(nodes[0], 0)
+                for arc, node in zip(arcs, nodes[1:], strict=True):
+                    crossings.append((layer, self.arc_resource[arc]))
+                    if seen.setdefault(node, len(crossings)) < len(crossings):
+                        return crossings[seen[node] :]
+                if not vertices[states[layers[layer][1]]].tap:
+                    crossings, seen = [], {}
+        return []
+
+    def fold(self, graph: PrGraph, path: ProductPath) -> Realization:
+        """Return the realization that a product path stands for."""
+        vertices, edges, (_, layers, _) = graph
+        stops: list[Stop] = []
+        segments: list[Segment] = []
+        skipped: list[str] = []
+        taps: list[Tap] = []
+        before: tuple[int, ...] = ()  # the arcs of the segment up to its last tap
+        for layer, head, arcs in path.steps:
+            edge = edges[layers[layer % len(layers)][2]]
+            name, _, function, demand, tap = vertices[edge.head][:]
+            if layer >= len(layers):
+                branch = Segment(copy_demand(edge.demand, tap), *self._path(arcs, head))
+                taps[-1] = taps[-1]._replace(node=self._names[head], branch=branch)
+                continue
+            skipped += edge.skips
+            if tap:
+                taps.append(Tap(name, function or "", demand, len(segments)))
+                before += arcs
+                continue
+            stops.append(shared_stop(name, self._names[head], function, demand))
+            segments.append(Segment(edge.demand, *self._path(before + arcs, head)))
+            before = ()
+        source = shared_stop(vertices[0].name, segments[0].nodes[0], None, 0)
+        made = Realization(path.weight, (source, *stops), tuple(segments), 0, tuple(taps), tuple(skipped))
+        return timed(self.network, made)
+
+    def placements(self, graph: PrGraph, path: ProductPath) -> list[Ban]:
+        """Return, for each of a path's stops, the ban that keeps it off its node."""
+        vertices, _, (states, layers, _) = graph
+        _, first_head, first_arcs = path.steps[0]
+        source = self._node[self._path(first_arcs, first_head)[0][0]]
+        heads = [(layers[layer][1], node) for layer, node, _ in path.steps if layer < len(layers)]
+        return [(~0, source), *((~state, node) for state, node in heads if not vertices[states[state]].tap)]
+
+    def resource_of(self, ban: Ban) -> int:
+        """Return the resource that one use of an overload takes."""
+        return self.node_resource[ban[1]] if ban[0] < 0 else ban[1]
+
+    def detour(self, node: str) -> Ban:
+        """Return the ban that keeps a path off ``node`` altogether."""
+        return _EVERY_LAYER, self._node[node]

@@ -1,0 +1,49 @@
+"""Why an entry changed. Events and a drain's effects are read from these records."""
+
+from __future__ import annotations
+
+from enum import Enum, auto
+from typing import NamedTuple
+
+from ryu_app.admission.state.entry import Change, Entry, Reason
+
+_RETURNED = Reason("returned", "a function that it skipped is up again")
+
+
+class Cause(Enum):
+    """What was done to a request."""
+
+    ARRIVED = auto()
+    UPDATED = auto()
+    DEPARTED = auto()
+    EXPIRED = auto()
+    ACCEPTED = auto()  # from standby
+    MOVED = auto()  # to another firm placement
+    DISPLACED = auto()  # no other placement could be had
+    REROUTED = auto()  # onto a walk that keeps or regains its protection
+    BACKUP = auto()  # it lost or gained detours
+    TAP = auto()  # it lost or gained a branch
+    LENT = auto()
+    RECALLED = auto()
+    RELOADED = auto()  # it keeps its place on a changed network, but not all that it had
+    MARKED = auto()  # its service is as it was: it is retiring or no longer, or its hold is lifted
+    RESTORED = auto()  # it was decided elsewhere: by an earlier run, or by the leader
+
+
+class Transition(NamedTuple):
+    """One request's entry before and after; None before its arrival and after its departure."""
+
+    id: str
+    before: Entry | None
+    after: Entry | None
+    cause: Cause
+
+    @property
+    def change(self) -> Change:
+        """The same, without its cause."""
+        return Change(self.id, self.before, self.after)
+
+    @property
+    def why_moved(self) -> Reason:
+        """Why a request that has MOVED left its walk."""
+        return (self.before and self.before.retiring) or _RETURNED

@@ -1,0 +1,124 @@
+"""Allocate for a new version of an active request, which keeps its walk, or else its stops, where it can."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from ryu_app.admission.search.budget import Budget
+from ryu_app.admission.search.finder import Finder
+from ryu_app.admission.search.recasting import recast
+from ryu_app.admission.search.verdicts import REFUSED, Fit, Verdict
+from ryu_app.admission.state.causes import Cause
+from ryu_app.admission.state.entry import Entry, Reason, differs
+from ryu_app.admission.state.skipping import fewest_skips
+from ryu_app.admission.tasks import Task
+from ryu_app.model.prgraph import PrGraph
+from ryu_app.model.realization import Realization
+from ryu_app.model.request import Request
+
+
+class Update(NamedTuple):
+    """The answer to an update. With a ``reason`` it was refused, and ``entry`` is as it was."""
+
+    entry: Entry
+    reason: Reason | None = None
+    accepted: tuple[Entry, ...] = ()  # the others that were accepted in the room that it left
+
+
+def without_search(old: Entry, request: Request) -> Entry | None:
+    """Return the entry of a new version that needs no realization, or none but the one it has; otherwise None.
+
+    A displaced request drops the packets that it had, so it takes other packets only by being accepted.
+    """
+    if not differs(old.request, request):
+        return old._replace(request=request)
+    if old.realization or (old.former and not _same_traffic(old.request, request, old.former)):
+        return None
+    return old._replace(request=request)
+
+
+def _same_traffic(old: Request, new: Request, former: Realization) -> bool:
+    ends = (former.stops[0].node, old.sources, new.sources), (former.stops[-1].node, old.sinks, new.sinks)
+    same_hosts = all(host in now or now == before for host, before, now in ends)
+    return same_hosts and (old.match, old.symmetric) == (new.match, new.symmetric)
+
+
+def refusal(old: Entry, reason: Reason) -> Reason:
+    """Return why a new version is refused, given why it would wait."""
+    message = reason.message.replace("It waits for", "It would have to wait for")
+    if not old.accepted:
+        rule = "it is displaced and drops its packets, so they change only if the new version is accepted"
+        message = f"{rule}; {message}"
+    return Reason(reason.code, message)
+
+
+class Revise(Task):
+    """The search for a new version's realization. It takes the first of these that the constraints allow.
+
+    1. Its walk, at any price, if that takes no more than it did and the benefit has not fallen.
+    2. Its walk, at a price within the benefit.
+    3. The cheapest at such a price, among those that keep the most stops.
+    """
+
+    cause = Cause.UPDATED
+
+    def __init__(self, old: Entry, request: Request) -> None:
+        super().__init__(old._replace(request=request, previous=old))
+
+    def search(self, finder: Finder, budget: Budget) -> Verdict:
+        entry, had = self.entry, self.entry.realization
+        self.max_price = math.inf
+        if had and isinstance(verdict := _keep(finder, entry, had, budget), Fit):
+            return verdict
+        self.max_price = entry.request.benefit
+        if not (narrowed := finder.narrow(entry.request)):
+            return REFUSED
+        if had:
+            graph = finder.ledger.instances.narrow(narrowed).graph
+            walks = [_with_backup_for(entry, had)]
+            if had.backup and entry.request.protect:
+                walks.append(had._replace(backup=None))
+            for walk in walks:
+                if isinstance(verdict := _buy(finder, entry, graph, walk, budget), Fit):
+                    return verdict
+        return finder.fitter.fit(entry, narrowed, budget, self.max_price)
+
+
+def _keep(finder: Finder, entry: Entry, had: Realization, budget: Budget) -> Verdict:
+    """Return the old walk if the new version needs no more of it, whatever the prices, room and policy are now."""
+    assert entry.previous
+    request, walk = entry.request, _with_backup_for(entry, had)
+    if request.benefit < entry.previous.request.benefit or (request.protect and not walk.backup):
+        return REFUSED
+    graph = request.graph
+    if walk.skipped:  # they may be up again, with no room for it yet
+        passed = {stop.function for stop in walk.stops} | {tap.function for tap in walk.taps}
+        others = {at: v.function for at, v in enumerate(graph.vertices) if v.function not in passed}
+        graph = fewest_skips(graph, {at: function in request.fail_open for at, function in others.items()})
+    if not (made := recast(graph, walk, True, budget)):
+        return REFUSED
+    return finder.judge.evaluate(entry, made._replace(weight=finder.judge.price(made)), budget, has_room=True)
+
+
+def _buy(finder: Finder, entry: Entry, graph: PrGraph, walk: Realization, budget: Budget) -> Verdict:
+    """Return a given walk if an arrival could have it: it fits, at a price within the benefit."""
+    if not (made := recast(graph, walk, False, budget)):
+        return REFUSED
+    verdict = finder.judge.evaluate(entry, made, budget, entry.request.benefit)
+    if made.backup or not (entry.request.protect and isinstance(verdict, Fit)):
+        return verdict
+    plan, _ = finder.fitter.protected.back_up(entry, made, budget, whole=True)
+    if plan.obstacles:
+        return REFUSED
+    return finder.judge.evaluate(entry, made._replace(backup=plan.backup), budget, entry.request.benefit)
+
+
+def _with_backup_for(entry: Entry, had: Realization) -> Realization:
+    """Return the old walk with its backup if that would do for the new version, and otherwise with none."""
+    assert entry.previous
+    old, new = entry.previous.request, entry.request
+    tighter = new.max_delay is not None and (old.max_delay is None or new.max_delay < old.max_delay)
+    if not had.backup or not new.protect or tighter or new.symmetric > old.symmetric:
+        return had._replace(backup=None)
+    return had._replace(backup=had.backup._replace(replies=new.symmetric))

@@ -1,0 +1,85 @@
+"""The controller's indexes of the active requests."""
+
+from __future__ import annotations
+
+from bisect import bisect_left, bisect_right, insort
+from collections.abc import Hashable, Iterator
+from operator import attrgetter
+
+from ryu_app.admission.engine import Engine
+from ryu_app.admission.state.entry import Entry
+from ryu_app.admission.state.exact_sum import ExactSum
+from ryu_app.model.request import Request
+from ryu_app.service.state.deadlines import Deadlines
+from ryu_app.service.switching import REFUSAL_CODES
+
+_SEQ = attrgetter("seq")
+
+
+def _traffic(request: Request) -> Hashable:
+    vertices = request.graph.vertices
+    sources, sinks = vertices[0].at, vertices[-1].at
+    if len(sources) == len(sinks) == 1:
+        return sources[0], sinks[0], request.match, request.tenant
+    return frozenset(sources), frozenset(sinks), request.match, request.tenant
+
+
+class Directory:
+    """Follows an engine's book. It is read as a tenant's Account is, but has everyone's requests."""
+
+    def __init__(self, engine: Engine) -> None:
+        self.entries = engine.book.entries
+        self.standby = engine.queue.standby.line
+        self.benefit = engine.book.benefit
+        self.offered = ExactSum()  # the benefit of all active requests
+        self.ever_offered = ExactSum()
+        self.deadlines = Deadlines()
+        self.held: dict[str, None] = {}  # the ids of those that a switch refused under state format 1
+        self.refused: dict[str, None] = {}  # the ids of all that wait since a switch refused them
+        self._by_seq: list[Entry] = []
+        self._by_traffic: dict[Hashable, str] = {}
+        engine.book.indexes += [self._follow, self.deadlines.follow]
+
+    @property
+    def last_seq(self) -> int:
+        """That of the newest active request, or 0."""
+        return self._by_seq[-1].seq if self._by_seq else 0
+
+    def arrived_after(self, seq: int) -> Iterator[Entry]:
+        """Yield the entries after ``seq``, in order of arrival."""
+        for index in range(bisect_right(self._by_seq, seq, key=_SEQ), len(self._by_seq)):
+            yield self._by_seq[index]
+
+    def twin(self, request: Request) -> str | None:
+        """Return the id of the active request with the same owner, endpoints and match, if any."""
+        return self._by_traffic.get(_traffic(request))
+
+    def _follow(self, before: Entry | None, after: Entry | None, altered: bool) -> None:
+        if before and after:
+            self._by_seq[bisect_left(self._by_seq, after.seq, key=_SEQ)] = after
+        elif before:
+            del self._by_seq[bisect_left(self._by_seq, before.seq, key=_SEQ)]
+        elif after and after.seq > self.last_seq:
+            self._by_seq.append(after)
+        elif after:
+            insort(self._by_seq, after, key=_SEQ)
+        old, new = before.request if before else None, after.request if after else None
+        if old is not new:
+            self._follow_request(old, new)
+        if before and not before.accepted:
+            self.held.pop(before.id, None)
+            self.refused.pop(before.id, None)
+        if after and after.held:
+            self.held[after.id] = None
+        if after and (after.held or (after.cause and after.cause.code in REFUSAL_CODES)):
+            self.refused[after.id] = None
+
+    def _follow_request(self, old: Request | None, new: Request | None) -> None:
+        if old:
+            self._by_traffic.pop(_traffic(old), None)
+            self.offered.add(-old.benefit)
+        if new:
+            self._by_traffic[_traffic(new)] = new.id
+            self.offered.add(new.benefit)
+            # To the optimum, a request with another pr-graph is an arrival.
+            self.ever_offered.add(max(0, new.benefit - old.benefit) if old and new.graph == old.graph else new.benefit)
