@@ -37,6 +37,16 @@ def test_a_firewall_passes_tcp_and_blocks_ports_and_strangers(lab, version, fire
     assert after["unsolicited"] > before["unsolicited"]
 
 
+@both_versions
+def test_a_firewall_passes_a_fragmented_datagram_and_its_reply(lab, version):
+    lab.accept(request("large", chain="firewall monitor"))
+    data = os.urandom(4000)
+    with lab.udp("h1", version=version) as client, lab.udp("h2", 5000, version) as server:
+        client.sendto(data, server.getsockname())
+        server.sendto(*server.recvfrom(5000))
+        assert client.recv(5000) == data
+
+
 def test_one_firewalls_connection_opens_no_other_on_its_server(lab):
     with lab.udp("h1", 700) as client, lab.udp("h2", 443) as server:
         lab.accept(request("first", chain="firewall"))

@@ -8,6 +8,7 @@ import shlex
 import shutil
 import sys
 from collections.abc import Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 from ryu_app.lab.offload import senders
@@ -24,17 +25,30 @@ _PACKAGES = {
     "util-linux": ("unshare", "nsenter"),
 }
 _VETH = "ip link add name a type veth peer name b"
-_NAT = "table inet t { chain c { type nat hook postrouting priority 100; ct state new snat ip to 192.0.2.1; }; }"
+_SHAPING = f"{_VETH} && tc qdisc add dev a root tbf rate 1mbit burst 4k limit 4k"
+_ROUTING = "ip -4 rule add iif lo table 1 && ip -6 rule add iif lo table 1"
+_COUNTING = """nft 'table netdev t { counter n {}; set s { type ipv4_addr; flags dynamic, timeout; }
+    chain c { type filter hook ingress device lo priority 0; counter name n; update @s { ip saddr counter }; }; }'"""
+_TRACKING = "t { chain c { type filter hook prerouting priority -300; ct zone set 1; ct state new drop; }; }"
+_NAT = "nft 'table inet t { chain c { type nat hook postrouting priority 100; snat ip to 192.0.2.1; }; }'"
+_BRIDGE_TRACKING = f"test -d /proc/sys/net/bridge || nft 'table bridge {_TRACKING}'"
 # What is needed, a script that tries it in a scratch network namespace, and the remedy.
-_KERNEL = (
-    ("veth devices", _VETH, "modprobe veth"),
+_SETTINGS = (
+    ("IPv6", "ip address add fd00::1 dev lo", "boot without ipv6.disable=1 and ipv6.disable_ipv6=1"),
     ("tap devices", "ip tuntap add mode tap name t", "modprobe tun; in a container, pass in /dev/net/tun"),
-    ("link shaping", f"{_VETH} && tc qdisc add dev a root tbf rate 1mbit burst 4k limit 4k", "modprobe sch_tbf"),
-    ("IPv6", "test -d /proc/sys/net/ipv6", "boot without ipv6.disable=1"),
-    ("Linux bridges", "ip link add name a type bridge", "modprobe bridge"),
-    ("nftables with connection tracking and NAT", f"nft '{_NAT}'", "modprobe -a nf_tables nft_ct nft_nat"),
-    ("filtering on bridges, for the firewall", "test -d /proc/sys/net/bridge", "modprobe br_netfilter"),
+    ("routing rules", _ROUTING, "use a kernel with IP_MULTIPLE_TABLES and IPV6_MULTIPLE_TABLES"),
 )
+# Likewise, with the modules that the script has the kernel load, as the lab would.
+_MODULES = (
+    ("veth devices", _VETH, "veth"),
+    ("link shaping", _SHAPING, "sch_tbf"),
+    ("Linux bridges", "ip link add name a type bridge", "bridge"),
+    ("nftables with counters on interfaces", _COUNTING, "nf_tables"),
+    ("connection tracking with zones", f"nft 'table inet {_TRACKING}'", "nft_ct"),
+    ("NAT", _NAT, "nft_nat nft_chain_nat"),
+    ("connection tracking on bridges, for the firewall", _BRIDGE_TRACKING, "nf_conntrack_bridge"),
+)
+_LOADER = Path("/proc/sys/kernel/modprobe")  # names the program that the kernel runs to load a module
 
 
 class Finding(NamedTuple):
@@ -54,6 +68,17 @@ def _works(script: str) -> bool:
     except LabError:
         return False
     return True
+
+
+def _module_remedy(modules: str) -> str:
+    """Say why the kernel may have failed to load modules by itself, and what to do."""
+    if not _LOADER.exists():
+        return f"this kernel takes no modules; use one that is built with {modules}"
+    if not shutil.which(_LOADER.read_text().strip()):
+        return (
+            f"the kernel has no modprobe to run; apt-get install kmod, or on a container's host, modprobe -a {modules}"
+        )
+    return f"modprobe -a {modules}; if that fails, install the running kernel's modules, or reboot after an upgrade"
 
 
 def _basics() -> Iterator[Finding]:
@@ -104,5 +129,6 @@ def examine() -> list[Finding]:
     """Return every need. The kernel's features are tried only once the rest is there."""
     findings = list(_basics())
     if not any(finding.remedy for finding in findings):
-        findings += [_finding(needs, _works(script), remedy) for needs, script, remedy in _KERNEL]
+        findings += [_finding(needs, _works(script), remedy) for needs, script, remedy in _SETTINGS]
+        findings += [_finding(needs, _works(script), _module_remedy(names)) for needs, script, names in _MODULES]
     return findings

@@ -13,7 +13,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
-from ryu_app.lab.doctor import database_obstacles, obstacles
+from ryu_app.lab.doctor import database_obstacles, examine, obstacles
 from ryu_app.lab.functions import check_buildable
 from ryu_app.lab.programs import python_module
 from ryu_app.lab.running import RunningLab, lab_folder
@@ -134,7 +134,8 @@ class Launch:
         with self._lifeline.makefile("rb") as stream:
             line = stream.readline()
         if error := json.loads(line) if line else "the lab ended while it was starting":
-            raise LabError(error)
+            lacks = [f"The lab needs {needs}: {remedy}" for needs, remedy in examine() if remedy]
+            raise LabError("\n".join([error, *lacks]))
         return RunningLab(self._name)
 
     def wait(self) -> int:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from ryu_app.lab.functions.options import FirewallOptions
 from ryu_app.lab.layout import FunctionInstance
-from ryu_app.lab.system import LabError, batch, set_kernel
+from ryu_app.lab.system import batch, set_kernel
 from ryu_app.model.match import PortRange
 from ryu_app.rules import function_probes
 
@@ -46,12 +46,18 @@ def silence(instance: FunctionInstance) -> None:
     set_kernel({f"ipv6/conf/{interface}/disable_ipv6": 1 for interface in _sides(instance)})
 
 
+def _has_br_netfilter() -> bool:
+    """Return whether bridges can show their packets to inet tables.
+
+    The lab never loads that module: it would put the machine's own bridges behind the machine's firewall.
+    """
+    return Path("/proc/sys/net/bridge").exists()
+
+
 def bridge(instance: FunctionInstance, *, filtered: bool) -> None:
-    """Pass every frame to the other interface unchanged. ``filtered`` shows its packets to connection tracking."""
-    if Path("/proc/sys/net/bridge").exists():
+    """Pass every frame to the other interface unchanged. ``filtered`` shows them to br_netfilter, if it is there."""
+    if _has_br_netfilter():
         set_kernel({f"bridge/bridge-nf-call-{tables}": 0 for tables in ("iptables", "ip6tables", "arptables")})
-    elif filtered:
-        raise LabError(f"{instance.title} needs filtering on bridges: modprobe br_netfilter")
     name = _bridge(instance)
     calls = f"nf_call_iptables {filtered:d} nf_call_ip6tables {filtered:d}"
     lines = [f"link add name {name} type bridge mcast_snooping 0 {calls}", f"link set dev {name} addrgenmode none"]
@@ -93,15 +99,20 @@ def _counters(*names: str) -> list[str]:
     return [f"counter {name} {{}}" for name in names]
 
 
+def _family(instance: FunctionInstance) -> str:
+    """Return the family of tables that sees the function's packets. For "bridge" the kernel loads what it needs."""
+    return "bridge" if instance.function.mode == "wire" and not _has_br_netfilter() else "inet"
+
+
 def _own(instance: FunctionInstance) -> str:
-    """Match the packets that this function forwards."""
-    names = [_bridge(instance)] if instance.function.mode == "wire" else _sides(instance)
+    """Match the packets that this function forwards. An inet table sees a bridge, and not its ports."""
+    names = [_bridge(instance)] if instance.function.mode == "wire" and _has_br_netfilter() else _sides(instance)
     return "iifname { " + ", ".join(f'"{name}"' for name in names) + " }"
 
 
 def _zone(instance: FunctionInstance) -> str:
     own_zone = f"{_own(instance)} ct zone set {instance.number}"
-    return _chain("own_zone", "filter hook prerouting priority raw", own_zone)
+    return _chain("own_zone", "filter hook prerouting priority -300", own_zone)  # "raw", a name that bridges lack
 
 
 def counting_rules(instance: FunctionInstance, *, monitor: bool) -> str:
@@ -152,7 +163,7 @@ def firewall_rules(instance: FunctionInstance, options: FirewallOptions) -> str:
     if options.allow is not None:
         rules += [*_port_rules(options.allow, "accept"), f"meta l4proto {{ tcp, udp }} {refuse}"]
     chains = [_zone(instance), _chain("policy_check", "filter hook forward priority filter", *rules)]
-    return _table("inet", instance, *_counters("blocked", "unsolicited"), *chains)
+    return _table(_family(instance), instance, *_counters("blocked", "unsolicited"), *chains)
 
 
 def nat_rules(instance: FunctionInstance) -> str:
