@@ -41,13 +41,14 @@ class Algorithm:
         self._standby = standby
         self._placer = placer
 
-    def on_arrival(self, request: Request, allowance: Allowance) -> bool:
-        """Upon arrival of r: Route(r), and if r is not in A, add it to L. Return False if Route is not finished."""
-        entry = Entry(request, self._book.next_seq)
-        finished = allowance.left > 0 and self._placer.perform(Route(entry, Cause.ARRIVED), allowance)
+    def on_arrival(self, request: Request, allowance: Allowance) -> Route:
+        """Upon arrival of r: Route(r), and if r is not in A, add it to L. Route may be left unfinished."""
+        route = Route(Entry(request, self._book.next_seq), Cause.ARRIVED)
+        if allowance.left > 0:
+            self._placer.perform(route, allowance)
         if request.id not in self._book.entries:
-            self._book.replace(request.id, entry, Cause.ARRIVED)
-        return finished
+            self._book.replace(request.id, route.entry, Cause.ARRIVED)
+        return route
 
     def on_departure(self, request_id: str, cause: Cause = Cause.DEPARTED) -> None:
         """Upon departure of r: UnRoute(r), which takes r out of A and frees its path, or takes it out of L."""

@@ -176,24 +176,25 @@ class Queue:
         """Let requests arrive in order. From the first that cannot be decided in this turn, they wait in a lane."""
         left = []
         for request in requests:
-            if not self.algorithm.on_arrival(request, allowance):
+            if (task := self.algorithm.on_arrival(request, allowance)).verdict is None:
                 allowance.left = 0
-                left.append(request.id)
-        self.open_lane(left)
+                left.append(task)
+        if left:
+            self.open_lane((task.entry.id for task in left), long_first=left[0].needs_search)
 
     def try_now(self, entry: Entry, allowance: Allowance) -> None:
         """Try a waiting request out of its turn, as is due when it has changed."""
-        if entry.id not in self.standby.undecided and not self.placer.perform(self.task_for(entry), allowance):
-            self.open_lane([entry.id])
+        if entry.id not in self.standby.undecided and not self.placer.perform(task := self.task_for(entry), allowance):
+            self.open_lane([entry.id], long_first=task.needs_search)
 
     def task_for(self, entry: Entry) -> Task:
         """Return the search that could get a waiting entry in."""
         return Move(entry) if entry.displaced else Route(entry)
 
-    def open_lane(self, request_ids: Iterable[str]) -> None:
-        """Have these waiting requests decided in order, apart from the stages."""
+    def open_lane(self, request_ids: Iterable[str], long_first: bool = False) -> None:
+        """Have some waiting requests decided in order, apart from the stages. The first may be known to take long."""
         if ids := deque(request_ids):
-            self._open_lane(ids)
+            self._open_lane(ids, long_first)
 
     def work(self, allowance: Allowance) -> None:
         """Work the stages until they are done, one waits for a long search, or the turn is over."""
@@ -279,19 +280,21 @@ class Queue:
 
     # The lanes
 
-    def _open_lane(self, ids: deque[str]) -> None:
+    def _open_lane(self, ids: deque[str], long_first: bool) -> None:
         self.standby.undecided.update(dict.fromkeys(ids))
-        self.lanes.append(lane := Stage(lambda: self._decide_in_turn(ids)))
-        lane.due = True
+        self.lanes.append(lane := Stage(lambda: self._decide_in_turn(ids, long_first)))
+        lane.advance()
 
     def _is_open(self, lane: Stage) -> bool:
         held_back = self.repairing and isinstance(lane.item, Task) and lane.item.found is not None
         return not (lane.stuck or held_back)
 
-    def _decide_in_turn(self, ids: deque[str]) -> Work:
+    def _decide_in_turn(self, ids: deque[str], long: bool) -> Work:
         while ids:
             if (request_id := ids[0]) in self.standby.undecided:
-                yield (task := self.task_for(self._book.entries[request_id]))
+                task = self.task_for(self._book.entries[request_id])
+                task.undecided, long = long, False
+                yield task
                 if task.verdict is not None:
                     self.standby.undecided.pop(request_id, None)
             ids.popleft()
@@ -304,4 +307,4 @@ class Queue:
         self._postponed.append(entry.id)
         self.standby.undecided[entry.id] = None
         if len(self._postponed) == 1:
-            self._open_lane(self._postponed)
+            self._open_lane(self._postponed, long_first=True)

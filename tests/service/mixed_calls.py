@@ -49,20 +49,26 @@ def draw_body(rng, number):
     return body
 
 
+def draw_request(rng, number):
+    body = draw_body(rng, number) | {"id": f"r{number}", "to": "h2", "tenant": rng.choice((None, None, "red"))}
+    body["match"] = {key: value for key, value in body["match"].items() if value}
+    return {key: value for key, value in body.items() if value is not None}
+
+
 class Call(NamedTuple):
     kind: str
     given: tuple = ()
 
 
 def draw_call(rng, number, active, down, drained):
-    weights = {"submit": 10, "depart": len(active) / 5, "update": 7 * bool(active), "reload": 1.2, "restart": 0.6}
-    weights |= {"fail": 3, "return": 1.3 * len(down), "drain": 1, "undrain": len(drained), "wait": 1, "quota": 0.6}
-    weights["groups"] = 0.7
+    weights = {"submit": 10, "depart": len(active) / 4, "update": 7 * bool(active), "reload": 1.2, "restart": 0.6}
+    weights |= {"fail": 2.5, "return": 1.3 * len(down), "drain": 2, "undrain": len(drained), "wait": 1, "quota": 0.6}
+    weights |= {"groups": 0.7, "batch": 1.2}
     [kind], body = rng.choices(list(weights), list(weights.values())), draw_body(rng, number)
     if kind == "submit":
-        body["match"] = {key: value for key, value in body["match"].items() if value}
-        body |= {"id": f"r{number}", "to": "h2", "tenant": rng.choice((None, None, "red"))}
-        return Call(kind, ({key: value for key, value in body.items() if value is not None},))
+        return Call(kind, (draw_request(rng, number),))
+    if kind == "batch":
+        return Call(kind, tuple(draw_request(rng, 200 * part + number) for part in (1, 2, 3)))
     if kind == "update":
         keys = {*rng.sample(sorted(body), rng.randint(1, 3)), *["bandwidth"] * (rng.random() < 0.3)}
         return Call(
@@ -107,9 +113,13 @@ class Record(NoStore):
     def load(self):
         return Contents(dict(self.settings), sorted(self.rows.values()), self.events[-5:])
 
+    def before_commit(self):
+        pass
+
     def commit(self, batch):
         if self.full:
             raise StoreError("the disk is full")
+        self.before_commit()
         self.settings |= batch.settings
         self.rows = {seq: row for seq, row in self.rows.items() if seq not in batch.departed}
         self.rows |= {row[0]: row for row in batch.requests}

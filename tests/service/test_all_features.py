@@ -1,10 +1,11 @@
-"""Every feature at once, under arrivals, updates, failures, reloads, full disks and restarts.
+"""Every feature at once, under arrivals, updates, failures, drains, previews, reloads, full disks and restarts.
 
 Try more seeds with MIXED_SEEDS="FIRST END".
 """
 
 import copy
 import json
+import math
 import os
 import random
 from collections import Counter, defaultdict
@@ -13,11 +14,11 @@ from contextlib import closing, suppress
 import pytest
 
 from ryu_app import InputError, parse_network
+from ryu_app.admission.tasks import Allowance
 from ryu_app.rules.wire_constraints import WireConstraints
-from ryu_app.service.background import lending, searcher
+from ryu_app.service.background import expiry, lending, searcher
 from ryu_app.service.cluster.following import Follower, _Loaded
 from ryu_app.service.exceptions import UnavailableError
-from ryu_app.service.records import cold_start
 from ryu_app.service.records.entries import to_record
 from ryu_app.service.service import Service
 from ryu_app.service.state.live_engine import LiveEngine
@@ -38,19 +39,30 @@ SEEDS = range(*map(int, os.environ.get("MIXED_SEEDS", "7 11").split()))
 def no_real_time(monkeypatch, caplog):
     monkeypatch.setattr(lending.Lending, "_wait_for_a_gap", lambda self: None)
     monkeypatch.setattr(lending, "_TURN", 60)
-    monkeypatch.setattr(searcher.Searcher, "_give_way", lambda self: None)
-    monkeypatch.setattr(searcher, "_ROUND", 60)
     monkeypatch.setattr(searcher, "SEARCH_TIMEOUT", 0)
-    monkeypatch.setattr(cold_start, "ONE_BY_ONE", 2)
+    monkeypatch.setattr(expiry, "_PAUSE", math.inf)
+    usual = LiveEngine.allowance
+    monkeypatch.setattr(LiveEngine, "allowance", lambda e: Allowance(1, 0, True) if is_hurried(e) else usual(e))
     yield
     assert not [record.exc_text for record in caplog.get_records("call") if record.exc_info]
+
+
+class Hurried(WireConstraints):
+    """Marks the engines that have the smallest budget: one item in a turn, and no search at all on the writer."""
+
+
+def is_hurried(engine):
+    return isinstance(engine.constraints._inner, Hurried)
 
 
 class Controller:
     """A service whose threads are stepped by hand, and whose switches only listen."""
 
-    def __init__(self, topology):
+    constraints = WireConstraints
+
+    def __init__(self, topology, constraints=WireConstraints):
         self.topology, self.record, self.keyring = topology, mixed.Record(), mixed.OneTenant()
+        self.constraints = constraints
         self.now = self.date = 0.0
         self.start()
 
@@ -58,7 +70,7 @@ class Controller:
         self.runtime = SimulatedRuntime(self)
         self.runtime.now, self.switching = lambda: self.date, self.make_switching()
         self.service = Service(
-            self.read_network, self.record, WireConstraints, self.switching, self.runtime, True, keyring=self.keyring
+            self.read_network, self.record, self.constraints, self.switching, self.runtime, True, keyring=self.keyring
         )
 
     def make_switching(self):
@@ -75,7 +87,7 @@ class Controller:
         return self.service._state
 
     def settle(self):
-        for _ in range(50):
+        for _ in range(2000):
             for job in self.runtime.repeating:
                 if job.news:
                     job.news.clear()
@@ -92,36 +104,42 @@ class Controller:
         self.switching.listener.report_observed(WITHOUT_FAILOVER, list(switches))
 
     def make(self, call, dry_run=False):
-        """Make a call, and return whether it was taken."""
-        service, (kind, given), before = self.service, call, copy.deepcopy(self.topology)
+        """Make a call. Return its answer, or True if it has none; False if it was refused."""
+        before = copy.deepcopy(self.topology), self.keyring.most
         try:
-            if kind in ("submit", "update"):
-                getattr(service, kind)(*given, dry_run=dry_run)
-            elif kind in ("drain", "undrain"):
-                service.drain(*given, kind == "drain", dry_run)
-            elif dry_run:
-                return False
-            elif kind == "depart":
-                service.depart(*given)
-            elif kind in ("fail", "return"):
-                self.set_up(given, kind == "return")
-            elif kind == "groups":
-                self.set_without_groups(given)
-            elif kind == "wait":
-                self.date += 4
-            elif kind == "quota":
-                [self.keyring.most] = given
-                service.reload()
-            elif kind == "reload":
-                mixed.change_topology(self.topology, *given)
-                service.reload(force=True)
-            else:
-                self.close()
-                self.start()
+            answer = self._make(*call, dry_run) or True
         except (InputError, UnavailableError):
-            self.topology = before
-            return False
-        return True
+            answer = False
+        if dry_run or not answer:
+            self.topology, self.keyring.most = before
+        return answer
+
+    def _make(self, kind, given, dry_run):
+        service = self.service
+        if kind in ("submit", "update"):
+            return getattr(service, kind)(*given, dry_run=dry_run)
+        if kind in ("drain", "undrain"):
+            return service.drain(*given, kind == "drain", dry_run)
+        if kind == "quota":
+            [self.keyring.most] = given
+            return service.reload(dry_run=dry_run)
+        if kind == "reload":
+            mixed.change_topology(self.topology, *given)
+            return service.reload(True, dry_run)
+        if kind == "batch":
+            return service.submit_many(given)
+        if kind == "depart":
+            return service.depart(*given)
+        if kind in ("fail", "return"):
+            self.set_up(given, kind == "return")
+        elif kind == "groups":
+            self.set_without_groups(given)
+        elif kind == "wait":
+            self.date += 4
+        else:
+            self.close()
+            self.start()
+        return None
 
     def loaded(self):
         """Return the state that a follower would start with."""
@@ -156,21 +174,22 @@ def paired(index):
 def indexes(state):
     """Return all that is worked out from the entries."""
     engine = state.engine
-    ledger, loans, ids = engine._ledger, engine.loans, engine.constraints._inner
+    book, queue, directory, ledger = engine.book, engine.queue, engine.directory, engine.book.ledger
+    loans, ids = engine.loans, engine.constraints._inner
     found = {
-        "entries": [(entry, entry.request.expires_at) for entry in engine.arrived_after(0)],
+        "entries": [(entry, entry.request.expires_at) for entry in engine.directory.arrived_after(0)],
         "by id": dict(engine.entries),
         "standby": engine.standby,
         "ledger": (ledger.used, ledger.room, ledger.price, ledger.down, ledger.spare.by_cut, ledger.spare.peak),
         "out of use": (state.outages, ledger.instances.failed, ledger.instances.lost, ledger.without_failover),
-        "benefit": (engine.benefit, engine.offered.value, engine.borrowed_benefit),
-        "traffic": engine._by_traffic,
-        "deadlines": engine.deadlines.due(1e18),
-        "conditions": {name: {*ids} for name, ids in engine._conditions._breakers.items()},
-        "protected": ({*engine._protection.ids}, {*engine._protection.exposed}),
-        "taps": ({*engine._taps._tapped}, {*engine.lacking_taps}),
-        "skipping": {entry.id for entry in engine.skipping},
-        "tenants": {name: (each.used, each.entries, each.waiting) for name, each in engine.quotas._accounts.items()},
+        "benefit": (engine.benefit, directory.offered.value, engine.borrowed_benefit),
+        "traffic": directory._by_traffic,
+        "deadlines": sorted(directory.deadlines.due(1e18, 10**6)),
+        "conditions": {name: {*ids} for name, ids in book.conditions._breakers.items()},
+        "lacking": [need.line.entries for need in (queue.rerouting, queue.skipping, queue.taps, queue.protection)],
+        "backups": queue.protection._sharers,
+        "tenants": {name: (a.used, a.entries, a.standby.entries) for name, a in engine.quotas._accounts.items()},
+        "held back": engine.quotas.broken_conditions(),
         "tags": taken(ids.allocator._tags),
         "meters": {name: taken(pool) for name, pool in ids.allocator._meters.items() if pool._count},
         "pairs": paired(ids.pairs),
@@ -195,22 +214,68 @@ def assert_same(one, other):
         assert one[name] == other[name], name
 
 
-def check_nobody_need_wait(state, keyring):
-    """An engine that remembers nothing finds nothing to improve."""
+def improvements(state, keyring, without=()):
+    """Return what an engine that remembers nothing would change, if it had all the entries but some."""
     network = state.engine.network
     fresh = LiveEngine(network, WireConstraints(network))
     fresh.quotas.limits = keyring.quotas
-    fresh.set_without_failover(state.observed.get(WITHOUT_FAILOVER, ()))
-    fresh.set_outages(state.outages)
-    for entry in state.engine.arrived_after(0):
-        fresh.restore(entry)
-    fresh.retry()
-    for _, before, after in fresh.journal:
-        if before.request.protect and not before.accepted:
-            return  # the search for a backup is a heuristic, which other prices lead along other walks
+    fresh.queue.set_without_failover(state.observed.get(WITHOUT_FAILOVER, ()))
+    fresh.queue.set_outages(state.outages)
+    for entry in state.engine.directory.arrived_after(0):
+        if entry.id not in without:
+            fresh.restore(entry)
+    fresh.queue.work(Allowance())
+    return fresh.book.journal
+
+
+def check_nobody_need_wait(state, keyring):
+    engine = state.engine
+    assert engine.queue.idle and not (engine.queue.lanes or engine.queue.standby.undecided or state.awaited)
+    for name, before, after, _ in improvements(state, keyring):
+        if before.request.protect and not before.placed and engine.queue.standby.standing(engine.entries[name]):
+            return  # nothing has been freed since, but higher prices lead the heuristic for backups along other walks
         if before.accepted and to_record(before)[2].split('"why"')[0] == to_record(after)[2].split('"why"')[0]:
             continue
         pytest.fail(f"{to_record(before)} could be {to_record(after)[2]}")
+
+
+def check_nobody_lost_its_place(call, before, controller):
+    """Whoever is displaced has lost part of its walk, and would have no other even if nobody else had got in."""
+    after = controller.state.engine.entries
+    lost = {name for name, old in before.items() if old.accepted and name in after and not after[name].accepted}
+    for name in lost:
+        assert call.kind == "reload" or call.given in mixed.parts_of(before[name].realization), (call, before[name])
+    got_in = {name for name, old in before.items() if not old.placed and name in after and after[name].accepted}
+    if lost and got_in:
+        assert lost.isdisjoint(each.id for each in improvements(controller.state, controller.keyring, got_in))
+
+
+def check_preview(call, preview, answer, controller):
+    assert bool(preview) == bool(answer)
+    if answer and call.kind in ("submit", "update"):
+        quoted = preview.state if call.kind == "submit" else preview
+        made = controller.state.engine.entries[quoted["id"]].realization
+        assert quoted["realization"] == (made and made.to_dict())
+    else:
+        assert preview == answer
+
+
+def check_effects(effects, before, after):
+    """Every change of service is named, and nothing else."""
+    told = {(each["id"], each["effect"]) for each in effects}
+    for name, old in before.items():
+        was, now = old.realization, after[name].realization
+        assert ((name, "displaced") in told) == bool(was and not now)
+        assert ((name, "accepted") in told) == bool(now and not was)
+        if old.borrowed and not after[name].placements:
+            assert (name, "recalled") in told
+        if was and now:
+            assert ((name, "skips") in told) == bool({*now.skipped} - {*was.skipped})
+            assert ((name, "untapped") in told) == bool({*now.missing_taps} - {*was.missing_taps})
+            assert ((name, "moved") in told) >= (was.skipped == now.skipped and was.segments != now.segments)
+            if was.backup and not was.backup.unprotected:
+                assert ((name, "unprotected") in told) == bool(now.backup.unprotected)
+            assert was != now or name not in dict(told)
 
 
 def check_entries(controller, bodies):
@@ -225,56 +290,69 @@ def check_entries(controller, bodies):
 
 def remember(bodies, call):
     """Keep what each request asks for, by the calls that were taken."""
-    if call.kind == "submit":
-        bodies[call.given[0].get("tenant", "") + "/" * ("tenant" in call.given[0]) + call.given[0]["id"]] = call.given[
-            0
-        ]
+    if call.kind in ("submit", "batch"):
+        bodies |= {f"{body['tenant']}/{body['id']}" if "tenant" in body else body["id"]: body for body in call.given}
     elif call.kind == "update":
         name, patch = call.given
         bodies[name] = {key: value for key, value in (bodies[name] | patch).items() if value is not None}
 
 
-def check_nobody_preempted(call, before, after):
-    for name, old in before.items():
-        if old.accepted and (new := after.get(name)) and not new.accepted:
-            assert call.kind == "reload" or call.given in mixed.parts_of(old.realization), (call, old, new)
-
-
 def firm(controller):
-    return [(e.request, e.realization, e.displaced, e.former) for e in controller.state.engine.arrived_after(0)]
+    return [
+        (e.request, e.realization, e.displaced, e.former, e.over_price) for e in controller.state.engine.directory.arrived_after(0)
+    ]
 
 
 def draw(rng, number, state):
-    return mixed.draw_call(rng, number, [entry.id for entry in state.engine.arrived_after(0)], *state.outages)
+    return mixed.draw_call(rng, number, [entry.id for entry in state.engine.directory.arrived_after(0)], *state.outages)
 
 
+def traces(controller):
+    """Return all that a dry run or a failed commit could disturb."""
+    loans = controller.state.engine.loans
+    return indexes(controller.state) | {"counts": (loans.events, loans.recalls, controller.state.events.last_id)}
+
+
+@pytest.mark.parametrize("constraints", [WireConstraints, Hurried], ids=["usual budget", "smallest budget"])
 @pytest.mark.parametrize("seed", SEEDS)
-def test_the_state_stays_sound_and_can_be_rebuilt(seed):
-    """Only the controller that lends has dry runs and a full disk, so the other shows that they leave no trace."""
+def test_the_state_stays_sound_and_can_be_rebuilt(seed, constraints):
+    """Only the controller that lends has dry runs, a full disk or another budget. The two must decide alike."""
     rng, bodies, tally, follower, held = random.Random(seed), {}, Counter(), None, 0
-    plain, lends = (Controller(mixed.topology(random.Random(seed), lend)) for lend in (False, True))
+    plain = Controller(mixed.topology(random.Random(seed), False))
+    lends = Controller(mixed.topology(random.Random(seed), True), constraints)
+    lends.record.before_commit = lambda: mixed.check_loads(lends.state.engine, math.inf)
     with closing(plain), closing(lends):
-        for number in range(130):
-            call, before, had = draw(rng, number, lends.state), dict(lends.state.engine.entries), indexes(lends.state)
+        for number in range(120):
+            call, before, had = draw(rng, number, lends.state), dict(lends.state.engine.entries), traces(lends)
             print(number, call)
-            if rng.random() < 0.4 and call.kind not in ("restart", "quota"):
-                lends.make(call, dry_run=True)
+            if rng.random() < 0.25 and call.kind not in ("restart", "quota"):
                 lends.record.full, date = True, lends.date
                 lends.make(call)
                 lends.settle()
                 lends.record.full, lends.date = False, date
-                assert_same(had, indexes(lends.state))
-            outcomes = {controller.make(call) for controller in (plain, lends)}
-            assert len(outcomes) == 1
-            if True in outcomes:
+                assert_same(had, traces(lends))
+                if call.kind not in ("fail", "return", "groups"):  # those reports are kept
+                    lends.settle()
+                    before, had = dict(lends.state.engine.entries), traces(lends)
+            previewed = call.kind in ("submit", "update", "drain", "undrain", "quota", "reload")
+            preview = previewed and lends.make(call, dry_run=True)
+            assert_same(had, traces(lends))
+            taken, answer = plain.make(call), lends.make(call)
+            assert bool(taken) == bool(answer)
+            if answer:
                 remember(bodies, call)
-            check_entries(lends, bodies)
+            if isinstance(answer, dict) and "effects" in answer:
+                check_effects(answer["effects"], before, lends.state.engine.entries)
+                check_entries(lends, bodies)
+                tally.update(f"effect {each['effect']}" for each in answer["effects"])
             plain.settle()
             lends.now += rng.choice((0, 0, 0, 90))  # after a pause, whoever fits gets a loan
             lends.settle()
             entries, was_held, held = lends.state.engine.entries, held, check_entries(lends, bodies)
             assert held <= max(was_held, lends.keyring.most)
-            check_nobody_preempted(call, before, entries)
+            if previewed:
+                check_preview(call, preview, answer, lends)
+            check_nobody_lost_its_place(call, before, lends)
             check_nobody_need_wait(lends.state, lends.keyring)
             assert firm(plain) == firm(lends)
             follower = lends.follow(follower)
@@ -282,15 +360,16 @@ def test_the_state_stays_sound_and_can_be_rebuilt(seed):
                 assert_same(indexes(lends.state), indexes(state))
             wired = {entry.id: entry.on_wire for entry in entries.values() if entry.on_wire}
             assert lends.switching.entries == wired == follower._switching.entries
-            tally.update(json.loads(body)["type"] for _, body in lends.record.events[tally.total() :])
+        tally.update(json.loads(body)["type"] for _, body in lends.record.events)
         for name in list(lends.state.engine.entries):
             lends.service.depart(name)
+            lends.settle()
         empty = Controller(lends.topology)
         with closing(empty):
-            empty.state.follow([], (), lends.state.outages, lends.state.observed)
+            empty.state.follow([], (), lends.record.settings)
             assert_same(indexes(empty.state), indexes(lends.state))
         assert not (lends.record.rows or lends.switching.entries)
-        assert tally.keys() >= {"accepted", "standby", "displaced", "updated", "lent"}, tally
+        assert tally.keys() >= {"accepted", "standby", "displaced", "updated", "lent", "effect moved"}, tally
 
 
 class Wired(Controller, Rig):

@@ -1,5 +1,6 @@
 """No request, waiting or arriving, makes the writer work long; and what it leaves is still decided."""
 
+import itertools
 import json
 import random
 import threading
@@ -11,11 +12,15 @@ from ryu_app.admission.search import budget
 from ryu_app.admission.search.fitting import Fitter
 from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service.service import Service
-from ryu_app.service.state import backlog
+from ryu_app.service.state import live_engine
+from ryu_app.service.state.state import State
 from ryu_app.store.base import NoStore
 from tests.random_cases import random_network, random_request
 from tests.running import eventually
 from tests.service.test_service import Switches, wish
+
+END_OF_TURN = None, None, 0
+A_TURN = live_engine.TURN_STEPS + live_engine.SEARCH_STEPS
 
 
 def ring(servers=6, capacity=15, **more):
@@ -48,23 +53,28 @@ def searches(monkeypatch):
     made, cheapest = [], Fitter.cheapest
 
     def noting(self, entry, graph, query, allowed, max_price):
-        before, fit = allowed.spent, cheapest(self, entry, graph, query, allowed, max_price)
-        made.append((threading.current_thread().name, entry.id, allowed.spent - before))
-        return fit
+        before = allowed.spent
+        try:
+            return cheapest(self, entry, graph, query, allowed, max_price)
+        finally:
+            made.append((threading.current_thread().name, entry.id, allowed.spent - before))
 
     monkeypatch.setattr(Fitter, "cheapest", noting)
+    commit = State.commit
+    monkeypatch.setattr(State, "commit", lambda self: made.append(END_OF_TURN) or commit(self))
     return made
 
 
 def on_the_writer(searches):
-    return sum(steps for thread, _, steps in searches if thread == "pathfold-writer")
+    """Return the most steps that the writer spent between two commits."""
+    own = [each for each in searches if each is END_OF_TURN or each[0] == "pathfold-writer"]
+    turns = itertools.groupby(own, lambda each: each is END_OF_TURN)
+    return max((sum(steps for _, _, steps in turn) for _, turn in turns), default=0)
 
 
 def settled(service):
     engine = service._state.engine
-    return service._writer.read(
-        lambda: not (engine.retry_owed or any(map(engine.backlog.due, engine.backlog.deferred)))
-    )
+    return service._writer.read(lambda: engine.queue.idle and not engine.queue.lanes)
 
 
 def test_a_long_search_is_answered_as_the_library_would(start, searches):
@@ -74,7 +84,7 @@ def test_a_long_search_is_answered_as_the_library_would(start, searches):
     assert service.submit(long, dry_run=True).state["realization"] == expected and not on_the_writer(searches)
     answer = service.submit(long)
     assert (answer.outcome, answer.state["realization"]) == ("accepted", expected)
-    assert on_the_writer(searches) < 2000 < sum(steps for _, _, steps in searches)
+    assert on_the_writer(searches) < A_TURN < sum(steps for _, _, steps in searches)
 
 
 def test_a_long_search_is_made_again_when_room_returns(start):
@@ -89,7 +99,7 @@ def test_a_long_search_is_made_again_when_room_returns(start):
 def test_a_failed_search_is_not_repeated_by_strangers_or_readers(start, searches, chain):
     service = start(ring(3, 10_000), WireConstraints)
     answers = service.submit_many([wish(port, 0.01, chain=chain) for port in range(1, 9)])
-    assert on_the_writer(searches) < 4000 and {answer.outcome for answer in answers} == {"standby"}
+    assert on_the_writer(searches) < A_TURN and {answer.outcome for answer in answers} == {"standby"}
     eventually(lambda: settled(service))
     searches.clear()
     service.submit(wish(99, 1))
@@ -98,7 +108,7 @@ def test_a_failed_search_is_not_repeated_by_strangers_or_readers(start, searches
     service.depart("r99")
     listed = service.standby(100)["requests"]
     eventually(lambda: settled(service))
-    assert {request_id for _, request_id, _ in searches} == {"r99"}
+    assert {request_id for _, request_id, _ in searches if request_id} == {"r99"}
     assert {state["reason"]["code"] for state in listed} <= {"ambiguous", "search_limit"} and len(listed) == 8
 
 
@@ -117,7 +127,7 @@ def test_a_freed_tag_goes_to_the_first_of_many_for_little_work(start, searches):
     for port in range(1, 6):
         searches.clear()
         assert service.depart(f"r{port}")["accepted"] == [f"r{port + 1}"]
-        assert on_the_writer(searches) < 4000
+        assert on_the_writer(searches) < A_TURN
         eventually(lambda: settled(service))
     assert {state["reason"]["code"] for state in service.standby(1000)["requests"]} == {"no_tag"}
 
@@ -143,13 +153,12 @@ def test_a_drain_names_who_gets_in_as_its_preview_did(start):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_nobody_servable_waits_however_much_is_left_to_the_background(start, monkeypatch, seed):
-    monkeypatch.setattr(backlog, "_WATCHED", 2)
-    monkeypatch.setattr(backlog.Allowance, "spend", lambda self, steps, ordinary: setattr(self, "left", 0))
-    monkeypatch.setattr(backlog, "SMALL", 3)
-    monkeypatch.setattr("ryu_app.service.service.check_carriable", lambda request: None)
+    monkeypatch.setattr(live_engine, "TURN_STEPS", 1)
+    monkeypatch.setattr(live_engine, "search_steps", lambda network: 0)
+    monkeypatch.setattr("ryu_app.service.calls.arrivals.check_carriable", lambda request: None)
     rng = random.Random(seed)
     service = start(network := random_network(rng))
-    monkeypatch.setattr(service._state.engine, "twin", lambda request: None)
+    monkeypatch.setattr(service._state.engine.directory, "twin", lambda request: None)
     for step in range(60):
         dice, active = rng.random(), service.snapshot().entries
         if dice < 0.55 or not active:

@@ -1,5 +1,6 @@
 """Updates and ttl in the service: through restarts, reloads and a full disk, and beside every other feature."""
 
+import math
 import random
 import time
 from collections import Counter
@@ -8,10 +9,11 @@ import pytest
 
 from ryu_app import parse_network
 from ryu_app.rules.wire_constraints import WireConstraints
+from ryu_app.service.background import expiry
 from ryu_app.service.bound.snapshot import Certificate
 from ryu_app.service.exceptions import ConflictError, NotServableError, UnavailableError
 from ryu_app.service.runtime import Runtime
-from tests.service.test_bounded_work import on_the_writer, ring, searches, start  # noqa: F401
+from tests.service.test_bounded_work import A_TURN, on_the_writer, ring, searches, start  # noqa: F401
 from tests.service.test_service import rig, until, wish  # noqa: F401
 
 # ruff: noqa: F811
@@ -22,6 +24,11 @@ class Shifted(Runtime):
 
     def now(self):
         return time.time() + self.ahead
+
+
+@pytest.fixture(autouse=True)
+def jumps_are_no_pauses(monkeypatch):
+    monkeypatch.setattr(expiry, "_PAUSE", math.inf)
 
 
 def kinds(rig, after):
@@ -42,7 +49,7 @@ def test_a_change_and_its_deadline_outlive_a_reload_and_a_restart(rig):
     service.close()
     rig.service, clock.ahead = None, 120
     service = rig.start(runtime=clock)
-    assert kinds(rig, last) == [("expired", "r1"), ("departed", "r1"), ("accepted", "r2")]
+    until(lambda: kinds(rig, last) == [("expired", "r1"), ("departed", "r1"), ("accepted", "r2")])
     assert service.request("r3")["expires_at"] == state["expires_at"]
     clock.ahead = 150
     until(lambda: service.expired == 2)
@@ -61,6 +68,9 @@ def test_a_full_disk_takes_a_change_back_and_only_puts_an_expiry_off(rig):
     clock.ahead, refusals = 101, rig.disk.refusals
     until(lambda: rig.disk.refusals > refusals)
     rig.disk.full = False
+    until(lambda: not service._state.failing)
+    assert service.request("r1")["state"] == "accepted"
+    clock.ahead = 202
     until(lambda: service.request("r2")["state"] == "accepted")
 
 
@@ -108,11 +118,11 @@ def test_a_long_search_for_an_update_is_made_beside_the_writer(start, searches):
     searches.clear()
     stops = service.update("r1", {"chain": "f " * 6})["realization"]["stops"]
     assert len(stops) == 8 and first in [stop["node"] for stop in stops]
-    assert on_the_writer(searches) < 2000 < sum(steps for _, _, steps in searches)
+    assert on_the_writer(searches) < A_TURN < sum(steps for _, _, steps in searches)
     searches.clear()
     with pytest.raises(NotServableError):
         service.update("r1", {"chain": "f " * 7})
-    assert on_the_writer(searches) < 2000 and service.request("r1")["realization"]["stops"] == stops
+    assert on_the_writer(searches) < A_TURN and service.request("r1")["realization"]["stops"] == stops
 
 
 def _square():

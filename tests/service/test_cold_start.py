@@ -8,9 +8,10 @@ from array import array
 from contextlib import closing, suppress
 
 import pytest
+from ryu_app.admission.bulk import split_plain
+from ryu_app.service.records.reader import read_entries
 
 from ryu_app import InputError, parse_network
-from ryu_app.admission.bulk import split_plain
 from ryu_app.admission.state.entry import Entry
 from ryu_app.model.network import Network
 from ryu_app.model.request_schema import RequestSchema
@@ -19,7 +20,6 @@ from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service.records import cold_start
 from ryu_app.service.records import reader as record_reader
 from ryu_app.service.records.entries import from_record
-from ryu_app.service.records.reader import read_entries
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.service import Service
 from ryu_app.service.state.live_engine import LiveEngine

@@ -55,14 +55,14 @@ def everything(service):
         state, engine = service._state, service._state.engine
         wired = {name: to_record(e) for name, e in service.switching.entries.items() if e.placed}
         return {
-            "entries": [to_record(entry) for entry in engine.arrived_after(0)],
+            "entries": [to_record(entry) for entry in engine.directory.arrived_after(0)],
             "standby": [entry.id for entry in engine.standby],
-            "loads": list(engine._ledger.used),
-            "room": list(engine._ledger.room),
+            "loads": list(engine.book.ledger.used),
+            "room": list(engine.book.ledger.room),
             "prices": engine.prices,
             "benefit": engine.benefit,
             "out of use": (state.outages, engine.unavailable, state.observed),
-            "deadlines": sorted(engine.deadlines.due(time.time() + 1e9)),
+            "deadlines": sorted(engine.directory.deadlines.due(time.time() + 1e9, 10**6)),
             "switches": wired,
             "events": (state.events.after(0, 0), state.events.of("red").after(0, 0)),
         }

@@ -6,12 +6,12 @@ from contextlib import closing
 from pathlib import Path
 
 import pytest
+from ryu_app.service.records.reader import read_entries
 
 from ryu_app import parse_network
 from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service.access.keyring import Keyring
 from ryu_app.service.records import entries as records
-from ryu_app.service.records.reader import read_entries
 from ryu_app.service.service import Service
 from ryu_app.store.copies import back_up, restore
 from ryu_app.store.postgres import PostgresStore

@@ -11,9 +11,9 @@ from ryu_app.admission.state.constraints import Conflict, Constraints, Limit
 from ryu_app.admission.state.entry import Allocation
 from ryu_app.model.documents import read_document
 from ryu_app.rules.wire_constraints import WireConstraints
-from ryu_app.service import service as service_module
 from ryu_app.service.background import refusals
 from ryu_app.service.bound.snapshot import Certificate
+from ryu_app.service.calls import arrivals
 from ryu_app.service.exceptions import ConflictError, NotFoundError, StandbyFullError, UnavailableError
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.service import Service
@@ -129,7 +129,7 @@ def test_a_batch_is_all_or_nothing_and_one_write(rig):
 
 
 def test_standby_has_a_limit(rig, monkeypatch):
-    monkeypatch.setattr(service_module, "MAX_STANDBY", 1)
+    monkeypatch.setattr(arrivals, "MAX_STANDBY", 1)
     rig.service.submit(wish(1, 5000))
     with pytest.raises(StandbyFullError):
         rig.service.submit(wish(2, 5000))
@@ -241,10 +241,11 @@ def test_a_writer_that_cannot_take_a_change_back_stops_and_is_known_to_have(rig,
 def test_a_reload_keeps_what_it_can_and_refuses_to_strand(rig):
     service = rig.service
     service.submit_many([wish(1, 600, avoid="south"), wish(2, 300), wish(3, 100), wish(4, 50, to="h3")])
-    assert service.reload() == {"changed": False, "displaced": [], "accepted": []}
+    assert service.reload() == {"changed": False, "displaced": [], "accepted": [], "effects": []}
     rig.topology["links"].remove(rig.link("south"))
     rig.topology["links"][0]["capacity"] = 2000
-    assert service.reload() == {"changed": True, "displaced": [], "accepted": ["r4"]}
+    effects = [{"id": "r4", "effect": "accepted"}]
+    assert service.reload() == {"changed": True, "displaced": [], "accepted": ["r4"], "effects": effects}
     rig.link("north")["capacity"] = 700
     del rig.topology["nodes"]["h3"], rig.topology["links"][2]
     before = rig.everything()
@@ -290,7 +291,8 @@ def test_the_bound_stays_valid_between_certificates(rig):
 
 def test_a_drain_names_what_was_drained(rig):
     rig.service.submit(wish(1, 1, chain="ids"))
-    assert rig.service.drain("node", "m2", True) == {"node": "m2", "drained": True, "accepted": [], "standby": ["r1"]}
+    lost = {"accepted": [], "standby": ["r1"], "effects": [{"id": "r1", "effect": "displaced"}]}
+    assert rig.service.drain("node", "m2", True) == {"node": "m2", "drained": True} | lost
     assert rig.events()[-1]["reason"] == {"code": "drained", "message": "server m2 was drained"}
     assert rig.service.drain("node", "m2", False)["accepted"] == ["r1"]
 
@@ -336,7 +338,7 @@ def test_a_reload_strands_only_those_whose_ids_are_out_of_range(rig):
     service.submit_many([wish(port, 1) for port in (1, 2, 3)])
     for limits in ({"max_meters": 3}, {"max_meters": 5000, "max_tags": 3}):
         rig.topology["dataplane"] = limits
-        assert service.reload() == {"changed": True, "displaced": [], "accepted": []}
+        assert service.reload() == {"changed": True, "displaced": [], "accepted": [], "effects": []}
     rig.topology["dataplane"] = {"max_tags": 2}
     with pytest.raises(ConflictError, match="accepted requests: r3;"):
         service.reload()
@@ -350,7 +352,7 @@ def test_a_forced_reload_keeps_the_instance_and_outlives_its_removal(rig):
     service.submit(wish(1, 1, chain="nat | ids"))
     service.drain("node", "m1", False)
     rig.link("north")["ports"] = [41, 42]
-    assert service.reload(force=True) == {"changed": True, "displaced": ["r1"], "accepted": ["r1"]}
+    assert service.reload(force=True).items() >= {"changed": True, "displaced": ["r1"], "accepted": ["r1"]}.items()
     assert service.request("r1")["realization"]["stops"][1]["node"] == "m2"
     for name in ("m2", "h2"):
         del rig.topology["nodes"][name]

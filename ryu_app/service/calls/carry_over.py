@@ -58,6 +58,7 @@ class Carryover:
             if after[1:] != entry[1:]:
                 cause = Cause.DISPLACED if entry.accepted and not after.accepted else Cause.RELOADED
                 self.transitions[entry.id] = Transition(entry.id, entry._replace(request=after.request), after, cause)
+        book.ledger.refresh()
         return len(changed)
 
     def _carried(self, entry: Entry) -> Entry:

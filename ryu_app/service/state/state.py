@@ -99,6 +99,7 @@ class State:
                     engine.restore(from_record(record, engine.network))
         except StoreError as error:
             raise StoreError(f"state file {store.name}: {error}") from None
+        engine.book.ledger.refresh()
         self.events = EventLog(contents.events, contents.settings)
         self.waits: dict[str, Wait] = {}
         self.awaited: dict[str, Wait | None] = {}  # for the ids put here, the last of ``waits``
