@@ -1,4 +1,4 @@
-"""This tree beside the first release, in alternating rounds; then an upgrade of a running lab from that release."""
+"""This tree beside the last release, in alternating rounds; then an upgrade of a running lab from the first."""
 
 import json
 import os
@@ -12,10 +12,9 @@ from benchmarks.scenarios import report
 from mininet_tests.harness import FRAMEWORKS
 from tests.running import ROOT
 
-RELEASE = "f7497b5"
+RELEASE, FIRST_RELEASE = "60f2fad", "f7497b5"
 ROUNDS = 3
-# Each probe's unit, and the most that this tree may take of what the release takes.
-PROBES = {"gap": ("ms", 0.5), "set_up": ("ms", 1.2), "decision": ("ms", 1.2), "memory": ("KB", 1.2)}
+UNITS = {"decision": "ms", "departure": "ms", "calls": "calls/s", "set_up": "ms", "gap": "ms", "memory": "KB"}
 
 
 def build_release(folder, commit=RELEASE):
@@ -32,27 +31,42 @@ def probe(tree, *arguments):
 
 
 def compare(release, name, framework):
-    (unit, most), ours, theirs = PROBES[name], [], []
-    for _ in range(1 if name == "memory" else ROUNDS):
+    unit, ours, theirs = UNITS[name], [], []
+    for _ in range(ROUNDS):
         theirs += probe(release, name, framework)
         ours += probe(ROOT, name, framework)
     ratio = median(ours) / median(theirs)
-    figures = f"{median(ours):.3g} {unit}, {RELEASE} {median(theirs):.3g} {unit} (medians of {len(ours)})"
-    report(f"{name} on {framework}", figures, f"{ratio:.2f}x", f"{most}x", ratio <= most)
+    figures = f"{median(ours):.4g} {unit}, {RELEASE} {median(theirs):.4g} {unit} (medians of {len(ours)})"
+    target, met = ("at least 1x", ratio >= 1) if name == "calls" else ("at most 1x", ratio <= 1)
+    report(f"{name} on {framework}", figures, f"{ratio:.3f}x", target, met)
 
 
-def main(names):
+def compare_all(names):
     with tempfile.TemporaryDirectory() as release:
         build_release(release)
-        for name in [name for name in PROBES if name in names]:
-            for framework in FRAMEWORKS if name in ("gap", "set_up") else FRAMEWORKS[:1]:
+        for name in names:
+            for framework in FRAMEWORKS if name in ("calls", "set_up", "gap") else FRAMEWORKS[:1]:
                 compare(release, name, framework)
-        for framework in FRAMEWORKS if "upgrade" in names else ():
+
+
+def upgrade():
+    with tempfile.TemporaryDirectory() as release:
+        build_release(release, FIRST_RELEASE)
+        for framework in FRAMEWORKS:
             found = probe(release, "upgrade", framework, ROOT)
             figures = "{kept} of {requests} requests kept as they were".format(**found)
             packets = "{lost} of {sent} packets lost".format(**found)
             report(f"upgrade on {framework}", figures, packets, "no request lost", found["kept"] == found["requests"])
 
 
+def main(names):
+    if unknown := set(names) - {*UNITS, "upgrade"}:
+        sys.exit(f"unknown probe {unknown.pop()!r}; choose from {', '.join(UNITS)}, upgrade")
+    if compared := [name for name in names if name in UNITS]:
+        compare_all(compared)
+    if "upgrade" in names:
+        upgrade()
+
+
 if __name__ == "__main__":
-    main(sys.argv[1:] or [*PROBES, "upgrade"])
+    main(sys.argv[1:] or [*UNITS, "upgrade"])

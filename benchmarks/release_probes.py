@@ -3,6 +3,7 @@
 import itertools
 import json
 import os
+import random
 import signal
 import subprocess
 import sys
@@ -12,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from benchmarks import failover, install, scale
+from benchmarks import failover, install, scale, throughput
 from benchmarks.scenarios import network_for, requests_for
 from benchmarks.wired import TOPOLOGY, numbered
 from mininet_tests.harness import eventually, start_lab
@@ -20,6 +21,7 @@ from ryu_app import Engine, parse_request
 from tests.running import running_controller, serve
 
 CUTS, POSTS, REQUESTS_IN_MEMORY = 5, 400, 50_000
+WAITING, DEPARTURES = 10_000, 300
 
 
 def gap(framework):
@@ -51,6 +53,33 @@ def decision(_):
         times.append(1000 * (time.process_time() - started))
         engine.depart(request.id)
     return times
+
+
+def departure(_):
+    """The mean milliseconds of an accepted request's departure with many waiting, as departure.py has it."""
+    network = network_for("sndlib/germany50")
+    engine, bodies, rng = Engine(network), requests_for(network), random.Random(1)
+    served, seconds = [], 0
+    for _ in range(DEPARTURES):
+        while len(engine.entries) - len(served) < WAITING:
+            if (entry := engine.arrive(next(bodies))).accepted:
+                served.append(entry.id)
+        leaving = served.pop(rng.randrange(len(served)))
+        started = time.process_time()
+        accepted = engine.depart(leaving)
+        seconds += time.process_time() - started
+        served += [entry.id for entry in accepted]
+    return [1000 * seconds / DEPARTURES]
+
+
+def calls(framework):
+    """The durable calls answered each second in some spells, as throughput.py has them."""
+    network = network_for("sndlib/germany50")
+    clients = [throughput.calls(network, seed) for seed in range(throughput.CLIENTS)]
+    with tempfile.TemporaryDirectory() as folder:
+        (topology := Path(folder, "germany50.json")).write_text(json.dumps(network.to_dict()))
+        with running_controller(topology, "--no-switches", framework=framework) as controller:
+            return [throughput.drive(controller.port, clients) for _ in range(3)][1:]  # the first warms it up
 
 
 def memory(framework):
