@@ -28,7 +28,9 @@ ALL = (
     "backup_cost",
     "churn",
     "stalls",
+    "long_work",
     "discovery",
+    "same_decisions",
     "release",
 )
 
