@@ -6,7 +6,7 @@ cut, the switch before the cut turns packets back to the detour's start. Replies
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ryu_app.model.network import Network
@@ -79,7 +79,7 @@ class Backup(NamedTuple):
         return Backup(self.weight if kept else 0.0, kept, self.replies, tuple(exposed), why)
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the form that the API shows and the store keeps."""
+        """Return the form that the API shows."""
         detours = [
             {"segment": segment, "number": number, "protects": list(cuts), "nodes": list(nodes), "links": list(links)}
             for segment, number, cuts, nodes, links in self.detours
@@ -89,15 +89,6 @@ class Backup(NamedTuple):
     def shortfall(self) -> dict[str, Any]:
         """Return the links that have no detour and why, as the API shows them."""
         return {"links": list(self.unprotected), "reason": {"code": "no_backup", "message": self.why}}
-
-    @classmethod
-    def from_dict(cls, data: Mapping[str, Any], replies: bool) -> Backup:
-        """Return the backup that ``to_dict`` wrote, with ``unprotected`` and ``why`` if ``data`` has those too."""
-        detours = tuple(
-            Detour(each["segment"], each["number"], *(tuple(each[key]) for key in ("protects", "nodes", "links")))
-            for each in data["detours"]
-        )
-        return cls(data["weight"], detours, replies, tuple(data.get("unprotected", ())), data.get("why", ""))
 
 
 def between_switches(network: Network, link: str) -> bool:

@@ -59,7 +59,7 @@ class Tap(NamedTuple):
     def from_dict(cls, data: Mapping[str, Any]) -> Tap:
         """Return the tap that ``to_dict`` wrote."""
         way = data["branch"]
-        branch = way and Segment(way["demand"], *_shared_path(tuple(way["nodes"]), tuple(way["links"])))
+        branch = way and shared_segment(way["demand"], tuple(way["nodes"]), tuple(way["links"]))
         return cls(data["vertex"], data["function"], data["demand"], data["segment"], data["node"], branch)
 
 
@@ -70,6 +70,11 @@ shared_stop = lru_cache(maxsize=1 << 15)(Stop)
 @lru_cache(maxsize=1 << 15)
 def _shared_path(nodes: tuple[str, ...], links: tuple[str, ...]) -> tuple[tuple[str, ...], tuple[str, ...]]:
     return tuple(map(sys.intern, nodes)), tuple(map(sys.intern, links))
+
+
+def shared_segment(demand: float, nodes: tuple[str, ...], links: tuple[str, ...]) -> Segment:
+    """Return a segment that shares its nodes and links with the others along the same path."""
+    return Segment(demand, *_shared_path(nodes, links))
 
 
 @unpacks_as(3)
@@ -148,7 +153,7 @@ class Realization(NamedTuple):
     def from_dict(cls, data: Mapping[str, Any]) -> Realization:
         """Return the realization that ``to_dict`` wrote."""
         stops = [shared_stop(s["vertex"], s["node"], s.get("function"), s.get("demand", 0)) for s in data["stops"]]
-        segments = [Segment(s["demand"], *_shared_path(tuple(s["nodes"]), tuple(s["links"]))) for s in data["segments"]]
+        segments = [shared_segment(s["demand"], tuple(s["nodes"]), tuple(s["links"])) for s in data["segments"]]
         taps = tuple(map(Tap.from_dict, data["taps"])) if "taps" in data else ()
         return cls(
             data["weight"], tuple(stops), tuple(segments), data.get("delay", 0), taps, tuple(data.get("skipped", ()))

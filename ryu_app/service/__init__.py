@@ -4,7 +4,7 @@ service.py      Service: every operation; start here
 writer.py       the one thread that changes the state, and commits in groups
 probe_records.py  what probes have shown, as it is kept
 state.py        a transaction: engine, outages and events; records.py is its form in the store
-cold_start.py   fills an engine from the store, with record_reader.py
+cold_start.py   fills an engine from the store
 leadership.py   who may change the state: the election among several controllers
 following.py    keeps a follower's state the same as the record
 live_engine.py  the engine with a journal, under the wire's constraints

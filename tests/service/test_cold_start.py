@@ -1,32 +1,22 @@
-"""A cold start reads and restores in bulk. It must come to the very state that was left, and refuse as much."""
+"""A cold start must come to the very state that was left, and refuse records that hold more than it knows."""
 
-import dataclasses
-import json
 import random
 import re
-from array import array
 from contextlib import closing, suppress
 
 import pytest
 
 from ryu_app import InputError, parse_network
-from ryu_app.admission.bulk import split_plain
-from ryu_app.admission.state.entry import Entry
-from ryu_app.model.network import Network
 from ryu_app.model.request_schema import RequestSchema
-from ryu_app.rules.overlap import PairIndex
+from ryu_app.rules import walk
 from ryu_app.rules.wire_constraints import WireConstraints
-from ryu_app.service.records import cold_start
-from ryu_app.service.records import reader as record_reader
-from ryu_app.service.records.entries import from_record
-from ryu_app.service.records.reader import read_entries
+from ryu_app.service.records.entries import from_record, to_record
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.service import Service
-from ryu_app.service.state.live_engine import LiveEngine
 from ryu_app.store.base import Contents, NoStore, StoreError
 from ryu_app.store.sqlite import open_store
-from ryu_app.switches import reconciler
 from ryu_app.switches.openflow_switching import OpenFlowSwitching
+from tests.switches.rig import PACKETS
 
 HOSTS = ["h1", "h2", "h3", 'h},{"é]']
 # Values for each key that a request may have beside its benefit, hosts and bandwidth.
@@ -78,53 +68,42 @@ def random_body(rng, number):
     return body
 
 
+def make_history(service, seed):
+    rng = random.Random(seed)
+    for number in range(600):
+        with suppress(InputError):
+            made = service.submit(random_body(rng, number)).state["id"]
+            if rng.random() < 0.1:
+                service.depart(made)
+        if number in (200, 400):
+            service.drain("link", "north", number == 200)
+
+
+def loads_of(service):
+    state = service.network_state()
+    return [(part["id"], part.get("load"), part.get("backup_load")) for part in state["nodes"] + state["links"]]
+
+
 @pytest.fixture(scope="module", params=[0, 1])
-def history(request, tmp_path_factory):
-    """The network, the entries and the records that a controller leaves after arrivals, departures and drains."""
-    rng, network, path = (
-        random.Random(request.param),
-        network_for(request.param),
-        tmp_path_factory.mktemp("cold") / "db",
-    )
+def left(request, tmp_path_factory):
+    """The network, entries, records and loads that a controller leaves after arrivals, departures and drains."""
+    network, path = network_for(request.param), tmp_path_factory.mktemp("cold") / "db"
     with closing(Service(lambda _: network, open_store(path), WireConstraints)) as service:
-        for number in range(600):
-            with suppress(InputError):
-                made = service.submit(random_body(rng, number)).state["id"]
-                if rng.random() < 0.1:
-                    service.depart(made)
-            if number in (200, 400):
-                service.drain("link", "north", number == 200)
-        _, live = service.entries()
+        make_history(service, request.param)
+        live, loads = service.entries()[1], loads_of(service)
     with closing(open_store(path)) as store:
-        return network, live, store.load().requests
+        return network, live, store.load().requests, loads
 
 
-def laid_out(value, seen=()):
-    """Return all that an object holds as plain data, down to the last field and the type of each number."""
-    if isinstance(value, Network) or callable(value) or id(value) in seen:
-        return None
-    seen = (*seen, id(value))
-    if isinstance(value, PairIndex):  # a pair may be indexed already or not
-        pairs = {
-            pair: [e for index in groups.values() for e in index.entries.values()]
-            for pair, groups in value._many.items()
-        }
-        return {pair: sorted(entry.seq for entry in entries) for pair, entries in (pairs | value._few).items()}
-    if isinstance(value, Entry) and len(seen) > 2:
-        return value.seq
-    if isinstance(value, dict):
-        return {key: laid_out(each, seen) for key, each in value.items() if each or each is None}
-    if isinstance(value, list | tuple | array):
-        return [laid_out(each, seen) for each in value[:]]
-    if isinstance(value, int | float | str | bytearray | set | frozenset | None):
-        return type(value), value
-    names = [*getattr(value, "__dict__", ()), *getattr(value, "__slots__", ())]
-    return {name: laid_out(getattr(value, name, None), seen) for name in names if name != "_cursor"}
+@pytest.fixture
+def history(left):
+    return left[:3]
 
 
-def differences(entries, live):
-    pairs = (zip(Entry._fields, a[:], b[:], strict=True) for a, b in zip(entries, live, strict=True))
-    return [found for fields in pairs for found in fields if found[1] != found[2]]
+def restarted(network, records):
+    store = NoStore()
+    store.load = lambda: Contents({}, records, [])
+    return closing(Service(lambda _: network, store, WireConstraints))
 
 
 def test_the_options_above_are_all_that_a_request_has():
@@ -132,62 +111,56 @@ def test_the_options_above_are_all_that_a_request_has():
     assert keys - OPTIONS.keys() == {"benefit", "from", "to", "bandwidth", "graph", "match"}
 
 
-def test_the_entries_that_are_read_are_those_that_were_live(history, monkeypatch):
+def test_the_entries_that_are_read_are_those_that_were_live(history):
     network, live, records = history
-    in_full = []
-    reread = record_reader.reread_request
-    monkeypatch.setattr(record_reader, "reread_request", lambda *given: in_full.append(1) or reread(*given))
-    entries = read_entries([*records, *records], network, lambda: None)[len(records) :]
-    assert differences(entries, live) == [] and len(in_full) < 1.6 * len(records)
-    for entry, record in zip(entries, records, strict=True):
-        assert laid_out(entry) == laid_out(from_record(record, network))
-        assert dataclasses.astuple(entry.request)[:2] == (entry.id, json.loads(record[1])["benefit"])
+    entries = [from_record(record, network) for record in records]
+    assert entries == live
+    assert [to_record(entry) for entry in entries] == list(records)  # as text, in which 1 is not 1.0
 
 
-def test_an_engine_restored_in_bulk_is_one_restored_entry_by_entry(history, monkeypatch):
+def test_entries_that_are_read_share_their_parts(history):
     network, live, records = history
-    assert min(map(len, split_plain(live))) > 50
-    engines = []
-    for newest in (len(records), 20):
-        monkeypatch.setattr(cold_start, "ONE_BY_ONE", newest)
-        engines.append(engine := LiveEngine(network, WireConstraints(network), lambda: None, True))
-        cold_start.restore_records(engine, records, lambda: None)
-        assert list(engine.entries.values()) == live
-    assert laid_out(engines[0]) == laid_out(engines[1])
+    record = next(each for each, entry in zip(records, live, strict=True) if entry.accepted and '"g f"' in each[1])
+    one, other = from_record(record, network), from_record(record, network)
+    assert one.realization.stops[1] is other.realization.stops[1]
+    assert one.realization.segments[0].links is other.realization.segments[0].links
+    assert one.request.graph.vertices[1] is other.request.graph.vertices[1]
+
+
+def test_a_restart_has_the_entries_and_the_loads_that_were_left(left):
+    network, live, records, loads = left
+    with restarted(network, records) as service:
+        assert service.entries()[1] == live and loads_of(service) == loads
+
+
+def test_arrivals_after_a_restart_take_no_tag_or_meter_that_is_in_use(history):
+    network, _, records = history
     rng = random.Random(7)
-    for number in range(1000, 1100):
-        body, outcomes = random_body(rng, number) | {"id": f"new{number}"}, []
-        for engine in engines:
+    with restarted(network, records) as service:
+        for number in range(1000, 1100):
             with suppress(InputError):
-                entry = engine.arrive(body)
-                outcomes.append((entry.realization, entry.lease and entry.allocation[:2]))
-                engine.depart(live[number - 1000].id)
-        assert outcomes[:1] == outcomes[1:]
+                service.submit(random_body(rng, number) | {"id": f"new{number}"})
+        accepted = [entry for entry in service.entries()[1] if entry.accepted]
+    assert any("new" in entry.id for entry in accepted)
+    taken = [entry.allocation.tag for entry in accepted]
+    for entry in accepted:
+        policers = walk.policers(network, entry.realization, entry.request.symmetric)
+        taken += zip([policer.switch for policer in policers], entry.allocation.meters, strict=True)
+    assert len(set(taken)) == len(taken)
 
 
-def test_the_reconciler_assumes_in_bulk_what_it_would_entry_by_entry(history, monkeypatch):
+def test_the_reconciler_assumes_that_each_entry_is_on_its_switches(history):
     network, live, _ = history
-    found = []
-    for split in (split_plain, lambda entries: ([], list(entries))):
-        monkeypatch.setattr(reconciler, "split_plain", split)
-        switching = OpenFlowSwitching(Runtime(), None)
-        switching.reconciler._assume(network, {entry.id: entry for entry in live if entry.placed})
-        switches = switching.reconciler.switches.values()
-        users = [(switch.users, sorted(each.id for each in switch.deployments())) for switch in switches]
-        found.append((users, laid_out(switching.reconciler._fabric.handover), set(switching.reconciler.deployments)))
-    assert found[0] == found[1]
+    accepted = [entry for entry in live if entry.accepted]
+    switching = OpenFlowSwitching(Runtime(), PACKETS)
+    switching.load(network, accepted)
+    switching.reconciler.step()
+    for dpid, switch in switching.reconciler.switches.items():
+        expected = sorted(entry.id for entry in accepted if dpid in walk.datapaths(network, entry.realization))
+        assert sorted(each.id for each in switch.deployments()) == expected and switch.users == len(expected) > 0
 
 
-def test_a_listing_as_text_is_the_listing(history):
-    network, live, records = history
-    store = NoStore()
-    store.load = lambda: Contents({}, records, [])
-    with closing(Service(lambda _: network, store, WireConstraints)) as service:
-        for asked in ((None, 1000), ("accepted", 70, live[9].seq), ("standby", 5), (None, 5, live[-1].seq)):
-            assert json.loads(service.requests_text(*asked)) == json.loads(json.dumps(service.requests(*asked)))
-
-
-def test_an_unknown_key_at_any_depth_is_refused_after_any_number_of_like_records(history):
+def test_an_unknown_key_at_any_depth_is_refused(history):
     network, _, records = history
     seq, *texts = next(
         each
@@ -195,12 +168,13 @@ def test_an_unknown_key_at_any_depth_is_refused_after_any_number_of_like_records
         if re.search(r'"id":"r\d+".*"from":\["h\d"\],"to":\["h\d"\].*"g f".*"dst_port":\[', each[1])
         and "tag" in each[2]
     )
+    from_record((seq, *texts), network)  # what this leaves in the caches must let nothing through
     for part, text in enumerate(texts):
         for at in (found.start() for found in re.finditer(r'(?<=\{)(?=")|(?=,"\w+":)|(?=\})', text)):
             key = '"novel":1,' if text[at] == '"' else ',"novel":1'
             changed = [*texts[:part], text[:at] + key + text[at:], *texts[part + 1 :]]
             with pytest.raises(StoreError, match="novel"):
-                read_entries([(seq, *texts), (seq, *texts), (seq, *changed)], network, lambda: None)
+                from_record((seq, *changed), network)
 
 
 @pytest.mark.parametrize(
@@ -213,4 +187,4 @@ def test_a_value_out_of_range_is_refused_likewise(history, value):
     )
     document = re.sub(value.partition(":")[0] + r":(\[.*?\]|[^,]*)", value, record[1])
     with pytest.raises(StoreError, match=value.split('"')[1]):
-        read_entries([record, record, (record[0], document, record[2])], network, lambda: None)
+        from_record((record[0], document, record[2]), network)

@@ -9,6 +9,7 @@ import pytest
 
 from ryu_app import parse_network
 from ryu_app.admission.state.entry import Allocation, Entry, Loan, Reason
+from ryu_app.admission.state.outages import Outages
 from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service.records.entries import from_record, outages_from_record, outages_to_record, to_record
 from ryu_app.service.service import Service
@@ -79,7 +80,7 @@ def test_every_field_of_an_entry_is_stored(path):
     entry = plain._replace(realization=natted.realization, lease=natted.allocation, cause=Reason("x", '"\0é\ud800'))
     entry = entry._replace(loan=Loan(natted.realization, natted.allocation, recalled=True))
     whole = entry._replace(previous=entry)  # only a candidate has that, so it is never stored
-    assert all(whole[:]) and all(entry.allocation), "give the new field a value here, and a key in records.py"
+    assert all(whole[:]) and all(entry.allocation), "give the new field a value here, and a key in records/entries.py"
     assert from_record(to_record(entry), network) == entry
     assert from_record(to_record(bare := Entry(plain.request, 9)), network) == bare
 
@@ -99,8 +100,16 @@ def test_an_unknown_key_in_a_request_is_refused_not_lost(path, column, after):
 @pytest.mark.parametrize("text", ['{"novel":[]}', '{"down":[{"kind":"novel","name":"x"}]}'])
 def test_an_unknown_outage_is_refused_not_lost(path, text):
     rewrite(path, {"outages": text})
-    with pytest.raises(StoreError, match=r"newer Pathfold \(novel"):
+    with pytest.raises(StoreError, match=r"newer Pathfold \(.*novel"):
         started(path)
+
+
+def test_half_of_a_surrogate_pair_is_kept_and_hides_no_unknown_key(path):
+    outages = Outages(drained=frozenset({("link", "é\ud800")}))
+    text = outages_to_record(outages)
+    assert text.isascii() and outages_from_record(text) == outages
+    with pytest.raises(StoreError, match="novel"):
+        outages_from_record(text[:-1] + ',"novel":1}')
 
 
 def test_an_unknown_setting_is_kept_and_a_cache_is_ignored(path):

@@ -11,7 +11,6 @@ from ryu_app import parse_network
 from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service.access.keyring import Keyring
 from ryu_app.service.records import entries as records
-from ryu_app.service.records.reader import read_entries
 from ryu_app.service.service import Service
 from ryu_app.store.copies import back_up, restore
 from ryu_app.store.postgres import PostgresStore
@@ -34,7 +33,6 @@ def test_records_are_written_as_they_were(path):
     assert network.to_dict() == json.loads(settings["network"])
     entries = [records.from_record(record, network) for record in requests]
     assert [records.to_record(entry) for entry in entries] == list(requests)
-    assert read_entries(requests, network, lambda: None) == entries
     assert records.outages_to_record(records.outages_from_record(settings["outages"])) == settings["outages"]
 
 

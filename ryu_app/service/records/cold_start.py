@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 from ryu_app.admission.bulk import many_objects, split_plain
-from ryu_app.service.records.reader import read_entries
+from ryu_app.service.records.entries import from_record
 from ryu_app.service.state.live_engine import LiveEngine
 
 ONE_BY_ONE = 500  # the newest entries are never taken in bulk, so that tags and meter ids go on from theirs
@@ -14,7 +14,10 @@ ONE_BY_ONE = 500  # the newest entries are never taken in bulk, so that tags and
 def restore_records(engine: LiveEngine, records: Sequence[tuple[int, str, str]], pause: Callable[[], None]) -> None:
     """Restore the entry of each record, deciding nothing. Raises StoreError."""
     with many_objects(len(records)):
-        entries = read_entries(records, engine.network, pause)
+        entries = []
+        for record in records:
+            pause()
+            entries.append(from_record(record, engine.network))
         plain, others = split_plain(entries[:-ONE_BY_ONE])
         if plain:
             engine.restore_plain(plain)

@@ -1,165 +1,248 @@
 """Entries and outages as the JSON text that the store keeps. docs/state.md describes it.
 
-A key is written only when it has something to say, and a key that is not known here is refused, since rewriting the
-record would lose it. So a new feature adds an optional key, and needs no new format.
+The structs here are the format. A key is written only when it differs from its default, and a key that is not known
+here is refused, since rewriting the record would lose it. So a new feature adds a field with a default, and needs no
+new format.
 """
 
 from __future__ import annotations
 
-from collections.abc import Set as AbstractSet
-from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
+
+import msgspec
 
 from ryu_app.admission.state.entry import Allocation, Entry, Loan, Reason
 from ryu_app.admission.state.outages import KINDS, Outages
 from ryu_app.model.backup import Backup, Detour
-from ryu_app.model.errors import InputError, show
+from ryu_app.model.errors import InputError, printable, show
 from ryu_app.model.network import Network
-from ryu_app.model.realization import Realization
-from ryu_app.model.request import Request, reread_request
+from ryu_app.model.realization import Realization, Segment, Tap, shared_segment, shared_stop
+from ryu_app.model.request import reread_request
 from ryu_app.store.base import StoreError, dumps, loads
 
-__all__ = ["dumps", "from_record", "outages_from_record", "outages_to_record", "to_record"]
+_Number = int | float  # ``float`` alone would read 10 as 10.0, and the API would show that
+_Names = tuple[str, ...]
 
-_STANDING = frozenset(
-    {"expires_at", "realization", "allocation", "displaced", "held", "former", "cause", "backup", "cache"}
-)
-_STANDING |= {"loan"}
-_LOAN = frozenset({"realization", "allocation", "recalled"})
-_ALLOCATION = frozenset({"tag", "priority", "meters", "generations"})
-_BACKUP = frozenset({"weight", "detours", "unprotected", "why"})
-_DETOUR = frozenset(Detour._fields)
-_REASON = frozenset({"code", "message"})
-_REALIZATION = frozenset({"weight", "stops", "segments", "delay", "taps", "skipped"})
-_TAP = frozenset({"vertex", "function", "demand", "segment", "node", "branch"})
-_STOP_OR_SEGMENT = frozenset({"vertex", "node", "function", "demand", "nodes", "links"})
+
+class _Record(msgspec.Struct, forbid_unknown_fields=True, omit_defaults=True):
+    """A JSON object in the store. Its keys are written in the order of the fields."""
+
+
+class _Stop(_Record):
+    vertex: str
+    node: str
+    function: str | None = None
+    demand: _Number | None = None  # stated with a function, even if it is 0
+
+
+class _Segment(_Record):
+    demand: _Number
+    nodes: _Names
+    links: _Names
+
+
+class _Tap(_Record):
+    vertex: str
+    function: str
+    demand: _Number
+    segment: int
+    node: str | None
+    branch: _Segment | None
+
+
+class _Realization(_Record):
+    weight: _Number
+    stops: list[_Stop]
+    segments: list[_Segment]
+    delay: _Number = 0
+    taps: list[_Tap] = []
+    skipped: _Names = ()
+
+
+class _Detour(_Record):
+    segment: int
+    number: int
+    protects: _Names
+    nodes: _Names
+    links: _Names
+
+
+class _Backup(_Record):
+    weight: _Number
+    detours: list[_Detour]
+    unprotected: _Names = ()
+    why: str = ""
+
+
+class _Allocation(_Record):
+    tag: int
+    priority: int
+    meters: tuple[int, ...]
+    generations: tuple[int, ...] = ()
+
+
+class _Loan(_Record):
+    realization: _Realization
+    allocation: _Allocation | None = None
+    recalled: bool = False
+
+
+class _Reason(_Record):
+    code: str
+    message: str
+
+
+class _Standing(_Record):
+    realization: _Realization | None = None
+    backup: _Backup | None = None
+    displaced: bool = False
+    allocation: _Allocation | None = None
+    loan: _Loan | None = None
+    held: _Reason | None = None
+    former: _Realization | None = None
+    cause: _Reason | None = None
+    expires_at: _Number | None = None
+    cache: Any = None  # for what a newer release can work out again: ignored, and never written
+
+
+class _Part(_Record):
+    kind: str
+    name: str
+
+    def __post_init__(self) -> None:
+        if self.kind not in KINDS:
+            raise ValueError(f"unknown kind {show(self.kind)}")
+
+
+class _Outages(_Record, omit_defaults=False):
+    down: list[_Part] = []
+    drained: list[_Part] = []
 
 
 def to_record(entry: Entry) -> tuple[int, str, str]:
     """Return (seq, the request's document, its standing)."""
-    standing: dict[str, Any] = {}
-    if entry.realization:
-        standing["realization"] = _walk_record(entry.realization)
-        if backup := entry.realization.backup:
-            lacks = {"unprotected": backup.unprotected, "why": backup.why} if backup.unprotected else {}
-            standing["backup"] = backup.to_dict() | lacks
-    if entry.displaced:
-        standing["displaced"] = True
-    if entry.allocation:
-        standing["allocation"] = _allocation_record(entry.allocation)
-    if loan := entry.loan:
-        standing["loan"] = {"realization": _walk_record(loan.realization)}
-        standing["loan"] |= {"allocation": _allocation_record(loan.allocation)} if loan.allocation else {}
-        standing["loan"] |= {"recalled": True} if loan.recalled else {}
-    if entry.held:
-        standing["held"] = {"code": entry.held.code, "message": entry.held.message}
-    if entry.former:
-        standing["former"] = _walk_record(entry.former)
-    if entry.cause:
-        standing["cause"] = {"code": entry.cause.code, "message": entry.cause.message}
-    if entry.request.expires_at is not None:
-        standing["expires_at"] = entry.request.expires_at
-    return entry.seq, entry.request.document, dumps(standing)
+    realization = entry.realization
+    standing = _Standing(
+        realization=_write_realization(realization) if realization else None,
+        backup=_write_backup(realization.backup) if realization and realization.backup else None,
+        displaced=entry.displaced,
+        allocation=_Allocation(*entry.allocation) if entry.allocation else None,
+        loan=_write_loan(entry.loan) if entry.loan else None,
+        held=_Reason(*entry.held) if entry.held else None,
+        former=_write_realization(entry.former) if entry.former else None,
+        cause=_Reason(*entry.cause) if entry.cause else None,
+        expires_at=entry.request.expires_at,
+    )
+    return entry.seq, entry.request.document, _encode(standing)
 
 
-def _walk_record(realization: Realization) -> dict[str, Any]:
-    record = realization.to_dict()
-    if not realization.delay:
-        del record["delay"]
-    return record
-
-
-def from_record(record: tuple[int, str, str], network: Network, request: Request | None = None) -> Entry:
-    """Return the entry that ``to_record`` wrote. Raises StoreError if it holds more than this release knows.
-
-    ``request`` is the record's document, if that has been read already.
-    """
+def from_record(record: tuple[int, str, str], network: Network) -> Entry:
+    """Return the entry that ``to_record`` wrote. Raises StoreError if it holds more than this release knows."""
     seq, document, text = record
     try:
-        get = _known(loads(text), _STANDING).get
-        request, expires_at = request or reread_request(document, network), get("expires_at")
-        entry = Entry(
-            request if expires_at is None else replace(request, expires_at=expires_at),
-            seq,
-            realization_from_record(get("realization")),
-            _allocation(get("allocation")),
-            displaced=get("displaced", False),
-            held=_reason(get("held")),
-            former=realization_from_record(get("former")),
-            cause=_reason(get("cause")),
-            loan=_loan(get("loan")),
-        )
-        if entry.realization and (backup := get("backup")):
-            _known(set().union(*_known(backup, _BACKUP)["detours"]), _DETOUR)
-            made = entry.realization._replace(backup=Backup.from_dict(backup, entry.request.symmetric))
-            entry = entry._replace(realization=made)
-        return entry
-    except InputError as error:
+        standing = _decode(text, _Standing)
+        request = reread_request(document, network, standing.expires_at)
+    except (InputError, msgspec.ValidationError) as error:
         raise _newer(f"request {show(loads(document).get('id'))}", error) from None
+    backup = _read_backup(standing.backup, request.symmetric) if standing.backup else None
+    return Entry(
+        request,
+        seq,
+        _read_realization(standing.realization, backup) if standing.realization else None,
+        _read_allocation(standing.allocation) if standing.allocation else None,
+        displaced=standing.displaced,
+        held=Reason(standing.held.code, standing.held.message) if standing.held else None,
+        former=_read_realization(standing.former) if standing.former else None,
+        cause=Reason(standing.cause.code, standing.cause.message) if standing.cause else None,
+        loan=_read_loan(standing.loan) if standing.loan else None,
+    )
 
 
 def outages_to_record(outages: Outages) -> str:
     """Return what is down and drained, as text."""
-    down, drained = ([{"kind": kind, "name": name} for kind, name in sorted(parts)] for parts in outages)
-    return dumps({"down": down, "drained": drained})
+    down, drained = ([_Part(kind, name) for kind, name in sorted(parts)] for parts in outages)
+    return _encode(_Outages(down, drained))
 
 
 def outages_from_record(text: str | None) -> Outages:
     """Return the outages that ``outages_to_record`` wrote; none without a record. Raises StoreError."""
     try:
-        record = _known(loads(text or "{}"), {"down", "drained"})
-        return Outages(*(frozenset(map(_part, record.get(key, ()))) for key in ("down", "drained")))
-    except InputError as error:
+        record = _decode(text or "{}", _Outages)
+    except msgspec.ValidationError as error:
         raise _newer("list of outages", error) from None
+    down, drained = (frozenset((part.kind, part.name) for part in parts) for parts in (record.down, record.drained))
+    return Outages(down, drained)
 
 
-def _part(record: dict[str, Any]) -> tuple[str, str]:
-    _known(record, {"kind", "name"})
-    _known({record["kind"]}, set(KINDS))
-    return record["kind"], record["name"]
+def _write_realization(realization: Realization) -> _Realization:
+    stops = [
+        _Stop(vertex, node, function, demand) if function else _Stop(vertex, node)
+        for vertex, node, function, demand in realization.stops
+    ]
+    segments = [_Segment(*segment) for segment in realization.segments]
+    taps = [_write_tap(tap) for tap in realization.taps]
+    delay = realization.delay or 0  # 0.0 would not pass for the default
+    return _Realization(realization.weight, stops, segments, delay, taps, realization.skipped)
 
 
-def realization_from_record(record: dict[str, Any] | None) -> Realization | None:
-    """Return a stored realization. Raises InputError for a key that is not known."""
-    if record is None:
-        return None
-    _known(record, _REALIZATION)
-    _known(set().union(*record["stops"], *record["segments"]), _STOP_OR_SEGMENT)
-    for tap in record.get("taps", ()):
-        _known(_known(tap, _TAP)["branch"] or {}, _STOP_OR_SEGMENT)
-    return Realization.from_dict(record)
+def _read_realization(record: _Realization, backup: Backup | None = None) -> Realization:
+    stops = tuple([shared_stop(stop.vertex, stop.node, stop.function, stop.demand or 0) for stop in record.stops])
+    segments = tuple(map(_read_segment, record.segments))
+    taps = tuple(map(_read_tap, record.taps))
+    return Realization(record.weight, stops, segments, record.delay, taps, record.skipped, backup)
 
 
-def _loan(record: dict[str, Any] | None) -> Loan | None:
-    if record is None:
-        return None
-    get = _known(record, _LOAN).get
-    made = realization_from_record(get("realization"))
-    return made and Loan(made, _allocation(get("allocation")), get("recalled", False))
+def _read_segment(record: _Segment) -> Segment:
+    return shared_segment(record.demand, record.nodes, record.links)
 
 
-def _allocation_record(given: Allocation) -> dict[str, Any]:
-    record = {"tag": given.tag, "priority": given.priority, "meters": given.meters}
-    return record | {"generations": given.generations} if given.generations else record
+def _write_tap(tap: Tap) -> _Tap:
+    branch = _Segment(*tap.branch) if tap.branch else None
+    return _Tap(tap.vertex, tap.function, tap.demand, tap.segment, tap.node, branch)
 
 
-def _allocation(record: dict[str, Any] | None) -> Allocation | None:
-    if record is None:
-        return None
-    _known(record, _ALLOCATION)
-    return Allocation(record["tag"], record["priority"], tuple(record["meters"]), tuple(record.get("generations", ())))
+def _read_tap(record: _Tap) -> Tap:
+    branch = _read_segment(record.branch) if record.branch else None
+    return Tap(record.vertex, record.function, record.demand, record.segment, record.node, branch)
 
 
-def _reason(record: dict[str, Any] | None) -> Reason | None:
-    return None if record is None else Reason(**_known(record, _REASON))
+def _write_backup(backup: Backup) -> _Backup:
+    detours = [_Detour(*detour) for detour in backup.detours]
+    return _Backup(backup.weight, detours, backup.unprotected, backup.why if backup.unprotected else "")
 
 
-def _known(record: Any, keys: AbstractSet[str]) -> Any:
-    """Return ``record`` if it has no keys but these."""
-    if not keys >= (record.keys() if isinstance(record, dict) else record):
-        raise InputError(min(set(record) - keys), "is not known to this release")
-    return record
+def _read_backup(record: _Backup, symmetric: bool) -> Backup:
+    detours = tuple(Detour(*msgspec.structs.astuple(detour)) for detour in record.detours)
+    return Backup(record.weight, detours, symmetric, record.unprotected, record.why)
 
 
-def _newer(what: str, error: InputError) -> StoreError:
-    return StoreError(f"the stored {what} was written by a newer Pathfold ({error}); upgrade Pathfold")
+def _write_loan(loan: Loan) -> _Loan:
+    allocation = _Allocation(*loan.allocation) if loan.allocation else None
+    return _Loan(_write_realization(loan.realization), allocation, loan.recalled)
+
+
+def _read_loan(record: _Loan) -> Loan:
+    allocation = _read_allocation(record.allocation) if record.allocation else None
+    return Loan(_read_realization(record.realization), allocation, record.recalled)
+
+
+def _read_allocation(record: _Allocation) -> Allocation:
+    return Allocation(record.tag, record.priority, record.meters, record.generations)
+
+
+_R = TypeVar("_R", bound=_Record)
+
+
+def _encode(record: _Record) -> str:
+    return dumps(msgspec.to_builtins(record))  # the store holds ASCII, and msgspec's own encoder writes UTF-8
+
+
+def _decode(text: str, kind: type[_R]) -> _R:
+    try:
+        return msgspec.json.decode(text, type=kind)
+    except msgspec.DecodeError:  # msgspec's parser refuses half of a surrogate pair, which ``dumps`` can write
+        return msgspec.convert(loads(text), kind)
+
+
+def _newer(what: str, error: Exception) -> StoreError:
+    return StoreError(f"the stored {what} was written by a newer Pathfold ({printable(str(error))}); upgrade Pathfold")

@@ -22,7 +22,7 @@ from ryu_app.service.access.caller import signature
 from ryu_app.service.access.keyring import Keyring
 from ryu_app.service.exceptions import ConflictError, UnavailableError, UncertainError
 from ryu_app.service.records.cold_start import restore_records
-from ryu_app.service.records.entries import dumps, outages_from_record, outages_to_record, to_record
+from ryu_app.service.records.entries import outages_from_record, outages_to_record, to_record
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.state.events import EventLog
 from ryu_app.service.state.live_engine import LiveEngine, Mark
@@ -30,7 +30,7 @@ from ryu_app.service.state.protection_events import changes_backup, protection_e
 from ryu_app.service.state.reloading import carry_over, observed_after, outages_after, with_derived_macs
 from ryu_app.service.state.tap_events import same_walk, tap_events
 from ryu_app.service.switching import WITHOUT_FAILOVER, Switching, Wait
-from ryu_app.store.base import Batch, Store, StoreError, UnknownOutcomeError
+from ryu_app.store.base import Batch, Store, StoreError, UnknownOutcomeError, dumps
 from ryu_app.store.postgres import PostgresStore
 
 _LOG = logging.getLogger("pathfold")
