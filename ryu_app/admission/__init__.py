@@ -25,6 +25,5 @@ instances.py        the function instances that are not up; skipping.py leads pa
 reasons.py          why a request waits
 conditions.py       which of the theorem's conditions are broken
 optimum.py          OPT_f, with columns.py; bounds.py gives quicker bounds on it
-bulk.py             sums over many entries at once, for a cold start
 exact_sum.py        totals that do not drift
 """

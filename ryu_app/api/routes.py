@@ -22,6 +22,7 @@ from ryu_app.model.request_schema import RequestSchema
 from ryu_app.service.access.caller import CALLER
 from ryu_app.service.access.token_file import Token
 from ryu_app.service.exceptions import ConflictError
+from ryu_app.store.base import dumps
 from ryu_app.switches.hops import trace
 
 _Handler = TypeVar("_Handler", bound=Callable[..., Any])
@@ -78,7 +79,8 @@ def submit_batch(api: Api, body: Any) -> dict[str, Any]:
 @_route("GET", "/v1/requests", responses.Page, query=parameters.ListQuery)
 def list_requests(api: Api, state: str | None, limit: int, cursor: int | None) -> Response:
     """List the active requests in order of arrival."""
-    return Response(api.service.requests_text(state, limit, cursor or 0), content_type=JSON)
+    page = api.service.requests(state, limit, cursor or 0)
+    return Response(f"{dumps(page)}\n", content_type=JSON)  # a page is long, and ``dumps`` is the quicker encoder
 
 
 @_route("GET", "/v1/requests/{id}", responses.RequestDetail, _NO_REQUEST, gives_etag=True)

@@ -107,29 +107,6 @@ class Allocator:
                 self._meters[policer.switch].take(number, tag == kept.tag and number in kept.meters)
             self._spend(entry.request, entry.realization, 1)
 
-    def reserve_plain(self, entries: Sequence[Entry]) -> None:
-        """As ``reserve``, for each of many plain entries, before any limit is set."""
-        assert not self._room
-        numbers: dict[str, list[int]] = defaultdict(list)
-        places: dict[object, list[list[int]]] = {}
-        even: dict[
-            int, bool
-        ] = {}  # by a service's edges: whether it has one demand, and so is policed at its hosts alone
-        for entry in entries:
-            request, _, made, given = entry[:4]
-            assert made
-            if (edges := id(request.graph.edges)) not in even:
-                even[edges] = len({edge.demand for edge in request.graph.edges}) == 1
-            stops, symmetric = made.stops, request.symmetric
-            key = (stops[0].node, stops[-1].node, len(stops), symmetric) if even[edges] else (made.segments, symmetric)
-            if (lists := places.get(key)) is None:
-                lists = places[key] = [numbers[each.switch] for each in self._policers(made.segments, symmetric)]
-            for at, number in enumerate(given.meters):
-                lists[at].append(number)
-        self._tags.take_all([entry.lease.tag for entry in entries])
-        for switch, taken in numbers.items():
-            self._meters[switch].take_all(taken)
-
     def release(self, entry: Entry) -> None:
         """Undo ``reserve``."""
         if entry.realization:

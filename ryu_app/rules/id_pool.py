@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Sequence
+from collections.abc import Container
 
 
 class IdPool:
@@ -47,15 +47,6 @@ class IdPool:
         self._count += 1
         if not kept:
             self._cursor = index + 1
-
-    def take_all(self, numbers: Sequence[int]) -> None:
-        """As ``take``, for each of some ids."""
-        used, first = self._used, self._first
-        used.extend(bytes(max(0, max(numbers) - first + 1 - len(used))))
-        for number in numbers:
-            used[number - first] = 1
-        self._count += len(numbers)
-        self._cursor = numbers[-1] - first + 1
 
     def skip_ahead(self) -> None:
         """If any id is in use, go on from half a turn further."""

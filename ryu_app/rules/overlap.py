@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator
 
 from ryu_app.admission.state.entry import Entry
 from ryu_app.model.match import Match
@@ -15,7 +15,6 @@ _PER_DOUBLING = 640  # priorities between a match and one twice its size; sizes 
 _PER_HALVING = 2  # the same for sizes below 1, which addresses can bring down to 2^-256
 _GAP = 16  # left beside a neighbour, for those who come between later
 _FEW = 8  # up to this many requests of a host pair are scanned; more are indexed
-_UNINDEXED = 100  # after a restart, this many may wait to be indexed, which takes about a millisecond
 
 Pair = tuple[str, str]  # source and sink
 
@@ -59,14 +58,6 @@ class PairIndex:
         for each in entries:
             key = self._group(each)
             (groups.get(key) or groups.setdefault(key, MatchIndex(self._compared))).add(each)
-
-    def add_all(self, pair: Pair, entries: Sequence[Entry]) -> None:
-        """Take in many entries. Unless they are very many, the pair's next ``add`` indexes them."""
-        if len(entries) <= _UNINDEXED and pair not in self._few and pair not in self._many:
-            self._few[pair] = tuple(reversed(entries))
-            return
-        for entry in entries:
-            self.add(pair, entry)
 
     def remove(self, pair: Pair, entry: Entry) -> None:
         """Undo ``add``."""

@@ -86,18 +86,6 @@ class WireConstraints(Constraints):
         for address in self._aliases(realization) if realization else ():
             self._behind[address][pair[0]] += 1
 
-    def reserve_plain(self, entries: Sequence[Entry]) -> None:
-        self._allocator.reserve_plain(entries)
-        by_pair: dict[Pair, list[Entry]] = defaultdict(list)
-        for entry in entries:
-            by_pair[_hosts(entry.realization)].append(entry)
-        for pair, its in by_pair.items():
-            self._pairs.add_all(pair, its)
-        for entry in entries if self._nats else ():
-            assert entry.realization
-            for address in self._aliases(entry.realization):
-                self._behind[address][entry.realization.stops[0].node] += 1
-
     def release(self, entry: Entry) -> None:
         realization, pair = self._claiming(entry), _hosts(entry.realization or entry.former)
         self._allocator.release(entry)

@@ -21,7 +21,6 @@ reloading.py    carries requests over to a changed topology
 switching.py    what the service asks of the switches
 certifier.py    bounds the optimum for a snapshot.py, in the process of certifier_worker.py
 views.py        the documents that the API returns; listing.py adds the reasons
-state_text.py   the states of long listings, straight as text
 protection_events.py  the events that tell of protection lost and regained
 events.py       recent events, for clients that follow them or look back
 tap_events.py   those of taps that lose their copy, or get it back

@@ -5,10 +5,12 @@ Under Ryu threads are green, and the framework supplies its own Runtime.
 
 from __future__ import annotations
 
+import gc
 import logging
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 from weakref import WeakSet
 
@@ -16,6 +18,7 @@ from ryu_app.service.exceptions import NotLeaderError, UnavailableError
 
 _T = TypeVar("_T")
 _LOG = logging.getLogger("pathfold")
+_MANY = 2000  # entries
 
 
 def spawn(name: str, work: Callable[[], None]) -> threading.Event:
@@ -33,6 +36,20 @@ def spawn(name: str, work: Callable[[], None]) -> threading.Event:
 
     threading.Thread(target=run, name=f"pathfold-{name}", daemon=True).start()
     return ended
+
+
+@contextmanager
+def many_objects(entries: int) -> Iterator[None]:
+    """Keep the cycle collector from walking again and again over what is made for many entries, now and later."""
+    if entries < _MANY or not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+        gc.freeze()
+    finally:
+        gc.enable()
 
 
 class Runtime:

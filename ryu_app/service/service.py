@@ -8,11 +8,9 @@ import time
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
-from itertools import compress, islice
-from operator import not_
+from itertools import islice
 from typing import Any, Literal, NamedTuple
 
-from ryu_app.admission.bulk import is_plain
 from ryu_app.admission.policies.policy import Policy
 from ryu_app.admission.state.constraints import Constraints
 from ryu_app.admission.state.entry import Entry
@@ -39,8 +37,7 @@ from ryu_app.service.state.writer import Writer
 from ryu_app.service.switching import Switching, Wait
 from ryu_app.service.views import documents as views
 from ryu_app.service.views.listing import Listing
-from ryu_app.service.views.state_text import plain_state
-from ryu_app.store.base import Batch, Store, StoreError, dumps
+from ryu_app.store.base import Batch, Store, StoreError
 from ryu_app.store.postgres import PostgresStore
 
 _LOG = logging.getLogger("pathfold")
@@ -208,21 +205,6 @@ class Service:
 
         page, cursor = self._writer.read(work)
         return {"requests": self._finish(page), "next": cursor}
-
-    def requests_text(self, state: str | None, limit: int, after: int = 0) -> str:
-        """As ``requests``, but as JSON text, which is far quicker to come by."""
-
-        def work() -> tuple[list[Entry], list[bool], Listing, str | None]:
-            page, cursor = self._page(state, limit, after)
-            plain = list(map(is_plain, page))
-            return page, plain, self._list(list(compress(page, map(not_, plain)))), cursor
-
-        page, plain, listing, cursor = self._writer.read(work)
-        others, installed = map(dumps, self._finish(listing)), self.switching.installed
-        states = [
-            plain_state(each, installed) if quick else next(others) for each, quick in zip(page, plain, strict=True)
-        ]
-        return f'{{"requests":[{",".join(states)}],"next":{dumps(cursor)}}}\n'
 
     def _page(self, state: str | None, limit: int, after: int) -> tuple[list[Entry], str | None]:
         entries = self._seen.arrived_after(after)

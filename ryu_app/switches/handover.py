@@ -6,10 +6,9 @@ Admission frees capacity, tags and meter ids at the moment of a commit. The swit
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import TYPE_CHECKING
 
-from ryu_app.admission.bulk import total_load
 from ryu_app.admission.state.entry import Entry
 from ryu_app.admission.state.ledger import to_units
 from ryu_app.model.network import Network
@@ -67,11 +66,6 @@ class Handover:
             self._load[resource] -= units
         for resource, units in after.items():
             self._load[resource] += units
-
-    def charge_plain(self, network: Network, entries: Sequence[Entry]) -> None:
-        """Add the load of many plain entries."""
-        numbers = self._indices[network]
-        self.charge({}, {numbers[resource]: units for resource, units in total_load(entries, network).items()})
 
     def room(self, resource: int) -> int:
         """Return how much more load a resource can take."""

@@ -10,13 +10,10 @@ import logging
 import queue
 import threading
 import time
-from collections import defaultdict
 from collections.abc import Callable, Iterable
 from functools import partial
-from itertools import chain
 from typing import Any, NamedTuple, Protocol
 
-from ryu_app.admission.bulk import many_objects, split_plain
 from ryu_app.admission.state.entry import Entry
 from ryu_app.model.network import Network
 from ryu_app.rules.ambiguity import forgets
@@ -24,7 +21,7 @@ from ryu_app.rules.base_rules import plugs
 from ryu_app.rules.flows import RuleKey
 from ryu_app.rules.identifiers import BASE_TAG
 from ryu_app.rules.prefixes import recut
-from ryu_app.service.runtime import Runtime
+from ryu_app.service.runtime import Runtime, many_objects
 from ryu_app.service.switching import Refusal
 from ryu_app.switches.audit import Audit, UnreadableError
 from ryu_app.switches.deployment import Deployment, Fabric
@@ -227,32 +224,10 @@ class Reconciler:
         """Take it that an earlier run installed everything. The first audits will show what it did not."""
         self._declare(network)
         with many_objects(len(entries)):
-            plain, others = split_plain(entries.values())
-            self._record_plain(network, plain)
-            for entry in others:
+            for entry in entries.values():
                 self._pause()
                 self._record(Deployment(self._fabric, entry.id, network, entry), 1)
         self._set_network(network)
-
-    def _record_plain(self, network: Network, entries: list[Entry]) -> None:
-        """As ``_record``, for each of many plain entries."""
-        self._fabric.handover.charge_plain(network, entries)
-        on_path: dict[tuple[str, ...], list[Deployment]] = defaultdict(list)
-        for count, entry in enumerate(entries):
-            if not count % _TASKS_PER_FLUSH:
-                self._pause()
-            assert entry.realization
-            request_id = entry.request.id
-            self.deployments[request_id] = deployment = Deployment(self._fabric, request_id, network, entry)
-            for segment in entry.realization.segments:
-                on_path[segment.nodes].append(deployment)
-        users: dict[int, list[list[Deployment]]] = defaultdict(list)
-        for path, deployments in on_path.items():
-            for dpid in filter(None, (network.nodes[name].dpid for name in path)):
-                users[dpid].append(deployments)
-        for dpid, lists in users.items():
-            self._pause()
-            self.switches[dpid].add_users(list(dict.fromkeys(chain.from_iterable(lists))))
 
     def _record(self, deployment: Deployment, sign: int) -> None:
         """Count a deployment as being on the switches, or with ``sign`` -1 no longer, and send nothing."""

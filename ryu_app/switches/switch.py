@@ -175,11 +175,6 @@ class Switch:
         self._users.append(deployment)
         self.users += 1
 
-    def add_users(self, deployments: list[Deployment]) -> None:
-        """As ``add_user``, for each of many."""
-        self._users += deployments
-        self.users += len(deployments)
-
     def forget_users(self) -> None:
         """Drop all that it knows of deployments."""
         self._users, self.places, self.error_places, self.unindexed = [], {}, {}, None

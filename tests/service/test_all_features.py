@@ -17,7 +17,6 @@ from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service.background import lending, searcher
 from ryu_app.service.cluster.following import Follower, _Loaded
 from ryu_app.service.exceptions import UnavailableError
-from ryu_app.service.records import cold_start
 from ryu_app.service.records.entries import to_record
 from ryu_app.service.service import Service
 from ryu_app.service.state.live_engine import LiveEngine
@@ -41,7 +40,6 @@ def no_real_time(monkeypatch, caplog):
     monkeypatch.setattr(searcher.Searcher, "_give_way", lambda self: None)
     monkeypatch.setattr(searcher, "_ROUND", 60)
     monkeypatch.setattr(searcher, "SEARCH_TIMEOUT", 0)
-    monkeypatch.setattr(cold_start, "ONE_BY_ONE", 2)
     yield
     assert not [record.exc_text for record in caplog.get_records("call") if record.exc_info]
 

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Sequence
-from itertools import chain, islice
-from operator import attrgetter
+from collections.abc import Callable
+from itertools import islice
 from typing import Any
 
 from ryu_app.admission.state.entry import Entry
@@ -13,7 +11,6 @@ from ryu_app.model.network import Network
 from ryu_app.model.request import Request
 
 _SHOWN = 20  # ids listed for each broken condition
-_SEGMENTS, _LINKS = attrgetter("realization.segments"), attrgetter("links")
 
 # The options of a request that the theorem does not speak about: what it requires instead, and who uses the option.
 OPTIONS: dict[str, tuple[str, Callable[[Request], object]]] = {
@@ -56,23 +53,6 @@ class Conditions:
             if uses(request):
                 breakers[name][request.id] = None
         self.move(entry)
-
-    def add_plain(self, entries: Sequence[Entry]) -> None:
-        """As ``add``, for each of many plain entries. Most are seen at a glance to break nothing."""
-        admission, extremes = self._admission, dict[int, tuple[float, float]]()
-        longest = max(map(len, map(_LINKS, chain.from_iterable(map(_SEGMENTS, entries)))))
-        for entry in entries:
-            request, made = entry.request, entry.realization
-            assert made
-            if not (known := extremes.get(service := id(request.graph.edges))):  # they are shared within a service
-                demands = request.demands or [math.inf]
-                usual = max(demands) <= self._small and request.graph.unrolled.longest <= admission.max_stages
-                known = max(demands) * admission.min_density, min(demands) * admission.max_density if usual else -1
-                extremes[service] = known
-            if not known[0] <= request.benefit <= known[1]:
-                self.add(entry)
-            elif len(made.segments) * (longest + 1) > admission.max_path:
-                self.move(entry)
 
     def move(self, entry: Entry) -> None:
         """Take account of an entry's new realization."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Literal, NamedTuple
 
@@ -74,11 +73,6 @@ class Constraints:
     def reserve(self, entry: Entry) -> None:
         """Take account of an entry that is accepted or displaced, perhaps by an earlier run."""
 
-    def reserve_plain(self, entries: Sequence[Entry]) -> None:
-        """As ``reserve``, for each of many plain entries (see bulk.py) of an earlier run."""
-        for entry in entries:
-            self.reserve(entry)
-
     def release(self, entry: Entry) -> None:
         """Undo ``reserve``."""
 
@@ -132,10 +126,6 @@ class SharedConstraints(Constraints):
     def reserve(self, entry: Entry) -> None:
         with self._lock:
             self._inner.reserve(entry)
-
-    def reserve_plain(self, entries: Sequence[Entry]) -> None:
-        with self._lock:
-            self._inner.reserve_plain(entries)
 
     def release(self, entry: Entry) -> None:
         with self._lock:

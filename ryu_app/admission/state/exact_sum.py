@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
-from itertools import repeat
 
 from ryu_app.model.fields import tidy
 
@@ -20,10 +18,6 @@ class ExactSum:
     def add(self, benefit: float) -> None:
         """Add a benefit, or take one away by its negative."""
         self._scaled += int(math.ldexp(benefit, _BITS))
-
-    def add_all(self, benefits: Iterable[float]) -> None:
-        """Add many benefits."""
-        self._scaled += sum(map(int, map(math.ldexp, benefits, repeat(_BITS))))
 
     def __sub__(self, other: ExactSum) -> float:
         return (self._scaled - other._scaled) / (1 << _BITS)

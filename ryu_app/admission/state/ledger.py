@@ -78,12 +78,6 @@ class Ledger:
             touched.add(resource)
         self._refresh(touched, rising=sign > 0)
 
-    def add_units(self, load: dict[int, int]) -> None:
-        """Put a load, in units by resource, on the resources."""
-        for resource, units in load.items():
-            self.used[resource] += units
-        self._refresh(load, rising=True)
-
     def reserve(self, realization: Realization, sign: int) -> None:
         """As ``add``, for a realization and its backup."""
         self.add(realization.uses(self._network), sign)

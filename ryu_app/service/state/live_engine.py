@@ -6,12 +6,10 @@ import math
 from bisect import bisect_left, bisect_right, insort
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from copy import copy
 from functools import partial
 from operator import attrgetter
 from typing import Any
 
-from ryu_app.admission.bulk import total_load
 from ryu_app.admission.engine import Engine
 from ryu_app.admission.policies.policy import BUILT_IN, Policy, built_in_policy
 from ryu_app.admission.search.budget import Budget
@@ -159,30 +157,6 @@ class LiveEngine(Engine):
         self.policy.observe(entry.request)
         self._set(entry.id, entry)
         self.journal.pop()
-
-    def restore_plain(self, entries: Sequence[Entry]) -> None:
-        """As ``restore``, for each of many plain entries (see bulk.py), oldest first, in an empty engine."""
-        requests = [entry.request for entry in entries]
-        ids, benefits = [each.id for each in requests], [each.benefit for each in requests]
-        for request in requests:
-            self.policy.observe(request)
-        self._ledger.add_units(total_load(entries, self.network))
-        self._pause()
-        self._conditions.add_plain(entries)
-        self._pause()
-        self._constraints.reserve_plain(entries)
-        self._pause()
-        self._entries.update(zip(ids, entries, strict=True))
-        self._by_seq += entries
-        self._by_traffic.update(zip(map(_traffic, requests), ids, strict=True))
-        self._next_seq = entries[-1].seq + 1
-        self._benefit.add_all(benefits)
-        self.offered, self.ever_offered = copy(self._benefit), copy(self._benefit)
-
-    def sort_entries(self) -> None:
-        """Put ``entries`` in the order of arrival, after they were restored in another."""
-        self._entries.clear()
-        self._entries.update((entry.id, entry) for entry in self._by_seq)
 
     def follow(self, entries: Sequence[Entry], departed: Iterable[int]) -> None:
         """Take another controller's changes: entries that are new or replace those with their seq, and seqs that left.

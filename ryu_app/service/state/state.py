@@ -77,7 +77,7 @@ class State:
         self.restored = network is not None  # so the network is the store's, and the file may differ
         self.engine = self._new_engine(with_derived_macs(network, read_network) if network else read_network(None))
         try:
-            restore_records(self.engine, contents.requests, self._runtime.pause)
+            restore_records(self.engine, contents.requests)
             self.outages = outages_from_record(contents.settings.get("outages"))
         except StoreError as error:
             raise StoreError(f"state file {store.name}: {error}") from None
