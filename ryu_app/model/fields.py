@@ -110,6 +110,8 @@ def whole(low: int, high: int) -> Callable[[Any], int]:
     """Return a parser of whole numbers from ``low`` to ``high``."""
 
     def parse(value: Any) -> int:
+        if type(value) is int and low <= value <= high:
+            return value
         if isinstance(value, str) and re.fullmatch(r"0[0-9]+", value.strip()) and int(value) > 7:
             raise ValueError(f"{show(value)} may be octal or decimal; drop the leading zero")
         result = number(value)
@@ -122,9 +124,9 @@ def whole(low: int, high: int) -> Callable[[Any], int]:
 
 def name(value: Any) -> str:
     """Return a name: printable text, trimmed, in Unicode's composed form. Raises ValueError."""
-    if isinstance(value, int) and not isinstance(value, bool) and value.bit_length() < 200:
-        return str(value)
     if not isinstance(value, str):
+        if isinstance(value, int) and not isinstance(value, bool) and value.bit_length() < 200:
+            return str(value)
         raise ValueError(f"must be a name (text), not {show(value)}")
     text = value.strip()
     if len(text) <= 4 * MAX_NAME_LENGTH:  # composing takes quadratic time, and shortens less than this
@@ -138,14 +140,14 @@ def name(value: Any) -> str:
 
 def at_most(limit: int, value: Any) -> Any:
     """Return ``value``, unless it is a list or mapping of more than ``limit`` entries. Raises LimitError."""
-    if isinstance(value, list | tuple | dict) and len(value) > limit:
+    if isinstance(value, (list, tuple, dict)) and len(value) > limit:
         raise LimitError("", f"has more than {limit} entries")
     return value
 
 
 def name_list(value: Any) -> tuple[str, ...]:
     """Return the names in a list, or the one name given in its place."""
-    return tuple(map(name, at_most(MAX_NAMES, value) if isinstance(value, list | tuple) else [value]))
+    return tuple(map(name, at_most(MAX_NAMES, value) if isinstance(value, (list, tuple)) else [value]))
 
 
 def comma_list(text: str) -> list[str]:
@@ -162,7 +164,8 @@ def is_list_of_names(text: str, info: ValidationInfo) -> bool:
 def _names(value: Any, info: ValidationInfo) -> tuple[str, ...]:
     if isinstance(value, str) and is_list_of_names(value.strip(), info):
         value = comma_list(value)
-    return tuple(dict.fromkeys(name_list(value)))
+    names = name_list(value)
+    return tuple(dict.fromkeys(names)) if len(names) > 1 else names
 
 
 def name_keys(value: Any, limit: int = MAX_NAMES) -> Any:

@@ -64,17 +64,32 @@ class Tap(NamedTuple):
 
 
 # Many realizations have the same parts, and 100,000 of them should not each keep a copy.
+_MAX_SHARED = 1 << 16  # segments
+_segments: dict[tuple[float, tuple[str, ...], tuple[str, ...]], Segment] = {}
+_paths: dict[tuple[str, ...], tuple[str, ...]] = {}
+
 shared_stop = lru_cache(maxsize=1 << 15)(Stop)
 
 
-@lru_cache(maxsize=1 << 15)
-def _shared_path(nodes: tuple[str, ...], links: tuple[str, ...]) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    return tuple(map(sys.intern, nodes)), tuple(map(sys.intern, links))
-
-
 def shared_segment(demand: float, nodes: tuple[str, ...], links: tuple[str, ...]) -> Segment:
-    """Return a segment that shares its nodes and links with the others along the same path."""
-    return Segment(demand, *_shared_path(nodes, links))
+    """Return the one copy of a segment. An ``lru_cache`` would keep the caller's copy of each name too, as its key."""
+    segment = _segments.get((demand, nodes, links))
+    if segment and type(segment.demand) is type(demand):  # 1 equals 1.0, but is written differently
+        return segment
+    if len(_segments) >= _MAX_SHARED:
+        _segments.clear()
+        _paths.clear()
+    segment = Segment(demand, _shared_path(nodes), _shared_path(links))
+    _segments[segment] = segment
+    return segment
+
+
+def _shared_path(names: tuple[str, ...]) -> tuple[str, ...]:
+    path = _paths.get(names)
+    if path is None:
+        path = tuple(map(sys.intern, names))
+        _paths[path] = path
+    return path
 
 
 @unpacks_as(3)

@@ -226,14 +226,19 @@ def _chain(
     loads = dict(load) if isinstance(load, tuple) else {}
     usual = bandwidth if load is None or isinstance(load, tuple) else load
     actions = tuple(
-        PrVertex(name, known.providers(function, "chain"), function, loads.get(function, usual))
+        _shared_vertex(name, known.providers(function, "chain"), function, loads.get(function, usual))
         for name, function in zip(shape.names[1:], shape.functions, strict=False)
     )
     for function in loads:
         if function not in shape.functions:
             raise InputError("load", f"the chain has no such function: {unknown('name', function, shape.functions)}")
-    edges = tuple(PrEdge(tail, head, bandwidth) for tail, head in shape.edges)
-    return actions, edges, unroll(shape.edges, len(actions) + 1, "chain")
+    return actions, _chain_edges(shape.edges, bandwidth), unroll(shape.edges, len(actions) + 1, "chain")
+
+
+@lru_cache(maxsize=1024)
+def _chain_edges(ends: tuple[tuple[int, int], ...], bandwidth: float) -> tuple[PrEdge, ...]:
+    """Return the edges of a short form. Chains of the same shape share them, whatever their functions."""
+    return tuple(PrEdge(tail, head, bandwidth) for tail, head in ends)
 
 
 _shared_vertex = lru_cache(maxsize=16384)(PrVertex)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Annotated, Any
 
 from pydantic import (
@@ -52,15 +53,30 @@ def parse_protocol(value: Any) -> int:
 
 
 def _port_range(value: Any) -> PortRange:
-    if isinstance(value, str) and (found := re.fullmatch(r"\s*([0-9]+)\s*[-:\u2013]\s*([0-9]+)\s*", value)):
-        value = found.groups()
-    ends = value if isinstance(value, list | tuple) else (value, value)
-    if len(ends) != 2 or any(isinstance(end, str) and not re.fullmatch(r"\s*+[0-9.eE+]+\s*", end) for end in ends):
-        raise ValueError(f"must be a number, 'low-high', [low, high] or a list as in '80,443', not {show(value)}")
-    low, high = _port(ends[0]), _port(ends[1])
+    first = last = value
+    if isinstance(value, (list, tuple)) and len(value) == 2:
+        first, last = value
+    elif isinstance(value, str) and (found := re.fullmatch(r"\s*([0-9]+)\s*[-:\u2013]\s*([0-9]+)\s*", value)):
+        value = first, last = found.groups()
+    elif isinstance(value, (list, tuple)):
+        raise _not_ports(value)
+    for end in (first, last):
+        if isinstance(end, str) and not re.fullmatch(r"\s*+[0-9.eE+]+\s*", end):
+            raise _not_ports(value)
+    low, high = _port(first), _port(last)
     if low > high:
         hint = f"; write '{high},{low}' for these two ports" if isinstance(value, list) else ""
         raise ValueError(f"the range {low}-{high} runs backwards{hint}")
+    return _shared_range(low, high)
+
+
+def _not_ports(value: Any) -> ValueError:
+    return ValueError(f"must be a number, 'low-high', [low, high] or a list as in '80,443', not {show(value)}")
+
+
+@lru_cache(maxsize=256)
+def _shared_range(low: int, high: int) -> PortRange:
+    """Return the one copy of a range that many requests name."""
     return low, high
 
 
@@ -70,7 +86,9 @@ def parse_ports(value: Any) -> Ports:
     >>> parse_ports("8000-8099, 80"), parse_ports([80, 443])
     ((80, 80, 8000, 8099), (80, 443))
     """
-    items = fields.COMMA.split(value, MAX_PORT_RANGES) if isinstance(value, str) else [value]
+    if not isinstance(value, str):
+        return _port_range(value)
+    items = fields.COMMA.split(value, MAX_PORT_RANGES)
     if len(items) > MAX_PORT_RANGES:
         raise LimitError("", f"lists more than {MAX_PORT_RANGES} ports and ranges")
     if len(items) > 1 and not all(map(str.strip, items)):
@@ -121,6 +139,8 @@ class MatchSchema(Schema):
 
     @model_validator(mode="after")
     def _check_versions(self) -> MatchSchema:
+        if not (self.src_ip or self.dst_ip):
+            return self
         versions = {key: span(prefix).version for key in ("src_ip", "dst_ip") if (prefix := getattr(self, key))}
         versions |= {"ip_version": self.ip_version} if self.ip_version else {}
         if len(set(versions.values())) > 1:
