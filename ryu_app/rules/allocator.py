@@ -49,7 +49,7 @@ class Allocator:
         self._room: dict[Limit, int] = {}  # what is left of each switch's rules and meters, where that is known
         self._barred: dict[str | None, set[Limit]] = {}  # by request: the switches that cannot carry it
         self._reasons: dict[Limit, Reason] = {}
-        self._kept: Allocation | None = None  # what was last released
+        self._kept = Allocation(0, 0, ())  # what was last released
         self._fresh = True  # it has allocated nothing yet
 
         @lru_cache(maxsize=256)
@@ -100,11 +100,11 @@ class Allocator:
         """Mark an entry's ids as in use."""
         if entry.realization:
             tag, _, meters, _ = entry.allocation
-            kept = self._kept or Allocation(0, 0, ())
-            self._tags.take(tag, tag == kept.tag)
+            same_tag = tag == self._kept.tag
+            self._tags.take(tag, same_tag)
             policers = self._policers(entry.realization.segments, entry.request.symmetric)
             for policer, number in zip(policers, meters, strict=True):
-                self._meters[policer.switch].take(number, tag == kept.tag and number in kept.meters)
+                self._meters[policer.switch].take(number, same_tag and number in self._kept.meters)
             self._spend(entry.request, entry.realization, 1)
 
     def release(self, entry: Entry) -> None:

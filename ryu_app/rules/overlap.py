@@ -15,6 +15,7 @@ _PER_DOUBLING = 640  # priorities between a match and one twice its size; sizes 
 _PER_HALVING = 2  # the same for sizes below 1, which addresses can bring down to 2^-256
 _GAP = 16  # left beside a neighbour, for those who come between later
 _FEW = 8  # up to this many requests of a host pair are scanned; more are indexed
+_UNINDEXED = 100  # this many may wait to be indexed, as after a restart; that takes about a millisecond
 
 Pair = tuple[str, str]  # source and sink
 
@@ -47,17 +48,25 @@ class PairIndex:
         return self._kind(entry), entry.request.symmetric, _names_a_service(entry.request.match)
 
     def add(self, pair: Pair, entry: Entry) -> None:
-        """Take in an entry."""
-        entries: tuple[Entry, ...] = (entry,)
-        if pair not in self._many:
-            entries += self._few.pop(pair, ())
-            if len(entries) <= _FEW:
-                self._few[pair] = entries
-                return
+        """Take in an entry. Indexing a busy pair is put off until ``rivals`` is asked about it."""
+        if pair in self._many:
+            self._index(pair, (entry,))
+            return
+        self._few[pair] = (entry, *self._few.get(pair, ()))
+        if len(self._few[pair]) > _UNINDEXED:
+            self._index_if_busy(pair)
+
+    def _index_if_busy(self, pair: Pair) -> None:
+        if len(self._few.get(pair, ())) > _FEW:
+            self._index(pair, self._few.pop(pair))
+
+    def _index(self, pair: Pair, entries: Iterable[Entry]) -> None:
         groups = self._many.setdefault(pair, {})
-        for each in entries:
-            key = self._group(each)
-            (groups.get(key) or groups.setdefault(key, MatchIndex(self._compared))).add(each)
+        for entry in entries:
+            key = self._group(entry)
+            if key not in groups:
+                groups[key] = MatchIndex(self._compared)
+            groups[key].add(entry)
 
     def remove(self, pair: Pair, entry: Entry) -> None:
         """Undo ``add``."""
@@ -118,6 +127,7 @@ class PairIndex:
         for hosts in (pair, (pair[1], pair[0])):
             if hosts not in self._few and hosts not in self._many:
                 continue
+            self._index_if_busy(hosts)
             match = unmarked(request.match if hosts is pair else request.match.mirrored())
             for entry in self._few.get(hosts, ()):
                 if (hosts is pair or opposes(request, entry.request)) and match.overlaps(entry.request.match):

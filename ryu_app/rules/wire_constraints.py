@@ -80,21 +80,23 @@ class WireConstraints(Constraints):
         return self._allocator.allocate(request, realization, priority, former)
 
     def reserve(self, entry: Entry) -> None:
-        realization, pair = self._claiming(entry), _hosts(entry.realization or entry.former)
+        pair = _hosts(entry.realization or entry.former)
         self._allocator.reserve(entry)
         self._pairs.add(pair, entry)
-        for address in self._aliases(realization) if realization else ():
-            self._behind[address][pair[0]] += 1
+        if self._nats and (realization := self._claiming(entry)):
+            for address in self._aliases(realization):
+                self._behind[address][pair[0]] += 1
 
     def release(self, entry: Entry) -> None:
-        realization, pair = self._claiming(entry), _hosts(entry.realization or entry.former)
+        pair = _hosts(entry.realization or entry.former)
         self._allocator.release(entry)
         self._pairs.remove(pair, entry)
-        for address in self._aliases(realization) if realization else ():
-            hosts = self._behind[address]
-            hosts[pair[0]] -= 1
-            if not hosts[pair[0]]:
-                del hosts[pair[0]]
+        if self._nats and (realization := self._claiming(entry)):
+            for address in self._aliases(realization):
+                hosts = self._behind[address]
+                hosts[pair[0]] -= 1
+                if not hosts[pair[0]]:
+                    del hosts[pair[0]]
 
     def move(self, before: Entry, after: Entry) -> None:
         old, new = before.realization, after.realization

@@ -44,9 +44,12 @@ class Handover:
         """Return what an entry of the present network, or of the one before, is entitled to."""
         load: Load = {}
         if entry and entry.realization:
-            numbers = self._indices[network]
+            numbers, last_demand, units = self._indices[network], None, 0
             for resource, demand in entry.realization.uses(network):
-                load[numbers[resource]] = load.get(numbers[resource], 0) + to_units(demand)
+                if demand != last_demand:  # most uses have the same
+                    last_demand, units = demand, to_units(demand)
+                number = numbers[resource]
+                load[number] = load.get(number, 0) + units
         return load
 
     def detour_load(self, network: Network, entry: Entry | None, is_down: Callable[[str], bool]) -> Load:
