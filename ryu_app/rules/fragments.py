@@ -38,8 +38,8 @@ def _kind(classifier: Classifier) -> _Kind:
     return _Kind(classifier.match.protocol, classifier.match.dscp, classifier.priority < LOWEST_PRIORITY)
 
 
-class _Namers:
-    """The classifiers of one kind that name ports. There may be many thousands, so only sums are kept of them."""
+class _PortClassifierSummary:
+    """Sums over the classifiers of one kind that name ports. There may be too many thousands to keep each."""
 
     __slots__ = ("blocking", "count", "open", "sample", "squares", "total")
 
@@ -59,16 +59,16 @@ class _Namers:
 class Fragments:
     """Follows the classifiers of one place, at a cost that does not grow with how many name ports."""
 
-    __slots__ = ("_namers", "_parts", "_portless", "falls_through")
+    __slots__ = ("_summaries", "_parts", "_portless", "falls_through")
 
     def __init__(self) -> None:
-        self._namers: dict[_Kind, _Namers] = {}
+        self._summaries: dict[_Kind, _PortClassifierSummary] = {}
         self._portless: dict[tuple[_Kind, int], Classifier] = {}
         self._parts: dict[_Part, Fragments] | None = None  # for the classifiers with a src_ip or a dst_ip
         self.falls_through = False  # what no rule here takes is not dropped
 
     def __bool__(self) -> bool:
-        return bool(self._namers or self._portless or self._parts)
+        return bool(self._summaries or self._portless or self._parts)
 
     def replace(self, owner: Hashable, old: Classifier | None, new: Classifier | None) -> None:
         """Take account of a classifier that comes, changes or goes."""
@@ -93,28 +93,28 @@ class Fragments:
             else:
                 self._portless.pop((kind, either.priority), None)
             return
-        namers = self._namers.get(kind) or self._namers.setdefault(kind, _Namers())
+        summary = self._summaries.get(kind) or self._summaries.setdefault(kind, _PortClassifierSummary())
         if old:
-            namers.tally(old, -1)
+            summary.tally(old, -1)
         if new:
-            namers.tally(new, 1)
+            summary.tally(new, 1)
         opened = bool(new and new.gate is Gate.OPEN) - bool(old and old.gate is Gate.OPEN)
-        if count := namers.open.get(owner, 0) + opened:
-            namers.open[owner] = count
+        if count := summary.open.get(owner, 0) + opened:
+            summary.open[owner] = count
         else:
-            namers.open.pop(owner, None)
+            summary.open.pop(owner, None)
         if new and new.gate is Gate.OPEN:
-            if not namers.sample or namers.sample[0] is owner:
-                namers.sample = owner, new
+            if not summary.sample or summary.sample[0] is owner:
+                summary.sample = owner, new
         else:
-            if namers.sample and namers.sample[0] is owner:
-                namers.sample = None
-            if not namers.count:
-                del self._namers[kind]
+            if summary.sample and summary.sample[0] is owner:
+                summary.sample = None
+            if not summary.count:
+                del self._summaries[kind]
 
     def rules(self, place: PlaceKey, first_has_ports: bool, look_up: Callable[[Any], list[Classifier]]) -> list[Rule]:
         """Return the place's rules for fragments. ``look_up`` gives an owner's classifiers."""
-        idle = not any(each.open or each.blocking for each in self._namers.values())
+        idle = not any(each.open or each.blocking for each in self._summaries.values())
         if idle and not (self._parts or self._portless or self.falls_through):
             return []
         self._find_samples(place, (None, None), look_up)
@@ -124,7 +124,7 @@ class Fragments:
         for addresses, part in self._parts.items():
             part._find_samples(place, addresses, look_up)
         every = [self, *self._parts.values()]
-        if place[2] == 4 and not any(each._namers for each in every):
+        if place[2] == 4 and not any(each._summaries for each in every):
             return []
         parts = {(src or place[3], dst or place[4]): each for (src, dst), each in self._parts.items()}
         regions = _regions(list(parts))
@@ -142,12 +142,12 @@ class Fragments:
         return found
 
     def _find_samples(self, place: PlaceKey, part: _Part, look_up: Callable[[Any], list[Classifier]]) -> None:
-        for kind, namers in self._namers.items():
-            if namers.open and not namers.sample:
-                owner = next(reversed(namers.open))
+        for kind, summary in self._summaries.items():
+            if summary.open and not summary.sample:
+                owner = next(reversed(summary.open))
                 here = (c for c in look_up(owner) if c.place == place and _kind(c) == kind)
                 mine = (c for c in here if c.gate is Gate.OPEN and (c.match.src_ip, c.match.dst_ip) == part)
-                namers.sample = next(((owner, c) for c in mine), None)
+                summary.sample = next(((owner, c) for c in mine), None)
 
     def _rules_of(
         self,
@@ -158,22 +158,22 @@ class Fragments:
         inherited: Container[Fields] | None,
     ) -> list[Rule]:
         """Return the rules of a region that ``members`` cover. With no ``inherited``, they drop every sort."""
-        namers = [each for member in members for each in member._namers.items()]
+        summaries = [each for member in members for each in member._summaries.items()]
         portless = [each for member in members for each in member._portless.values()]
         found: dict[Fields, Rule] = {}
-        marks = {kind.dscp for kind, _ in namers} | {each.match.dscp for each in portless}
+        marks = {kind.dscp for kind, _ in summaries} | {each.match.dscp for each in portless}
         for dscp in (None, *(mark for mark in marks if mark is not None)):
             mark: Fields = () if dscp is None else (("ip_dscp", dscp),)
             for fields, owners in self._classes(
                 place[2] == 6,
-                [each for each in namers if each[0].dscp in (None, dscp)],
+                [each for each in summaries if each[0].dscp in (None, dscp)],
                 [each for each in portless if each.match.dscp in (None, dscp)],
                 first_has_ports,
             ):
                 if (
                     inherited is None
                     or owners.need_a_rule()
-                    or (self.falls_through and (owners.namers or owners.others))
+                    or (self.falls_through and (owners.summaries or owners.others))
                     or fields in found
                     or fields + mark in inherited
                 ):
@@ -185,23 +185,27 @@ class Fragments:
         return list(found.values())
 
     def _classes(
-        self, ipv6: bool, namers: list[tuple[_Kind, _Namers]], portless: list[Classifier], first_has_ports: bool
+        self,
+        ipv6: bool,
+        summaries: list[tuple[_Kind, _PortClassifierSummary]],
+        portless: list[Classifier],
+        first_has_ports: bool,
     ) -> Iterator[tuple[Fields, _Owners]]:
         """Yield each sort of fragment that the switch can tell apart, and which of these classifiers may own it."""
-        for protocol in {kind.protocol for kind, _ in namers}:
+        for protocol in {kind.protocol for kind, _ in summaries}:
             cover = _strongest([each for each in portless if each.match.protocol in (None, protocol)])
             if cover or not ipv6 or (self.falls_through and not first_has_ports):
                 # On IPv6 this is only for first fragments whose ports the switch hides.
                 transport = TRANSPORTS[protocol or 0]
                 fields = ("ip_proto", protocol), (f"{transport}_src", 0), (f"{transport}_dst", 0)
-                rivals = [each for kind, each in namers if kind.protocol == protocol and not _outranks(cover, kind)]
+                rivals = [each for kind, each in summaries if kind.protocol == protocol and not _outranks(cover, kind)]
                 yield fields, _Owners(rivals, [], cover, strangers=not (cover or first_has_ports))
         if ipv6:
             cover = _strongest([each for each in portless if each.match.protocol is None])
             named = [
                 each for each in portless if each.match.protocol and not (cover and cover.priority > each.priority)
             ]
-            rivals = [each for kind, each in namers if not _outranks(cover, kind)]
+            rivals = [each for kind, each in summaries if not _outranks(cover, kind)]
             yield (("ip_proto", IPPROTO_FRAGMENT),), _Owners(rivals, named, cover, strangers=False)
 
 
@@ -237,20 +241,20 @@ def _priority(place: PlaceKey, region: _Part) -> int | None:
 class _Owners(NamedTuple):
     """Who may own a sort of fragment: those that ask for what it does not show, and else the one that covers it."""
 
-    namers: list[_Namers]
+    summaries: list[_PortClassifierSummary]
     others: list[Classifier]
     cover: Classifier | None
     strangers: bool  # whole datagrams that no request matches are of this sort too
 
     def need_a_rule(self) -> bool:
         """Return whether the fragments would otherwise be lost, or go the wrong way."""
-        if any(each.open or each.blocking for each in self.namers):
+        if any(each.open or each.blocking for each in self.summaries):
             return True
         return any(each.gate in _WITH_RULES for each in self.others) or bool(self.cover and not self._alike())
 
     def way(self) -> tuple[int, tuple[Action, ...], int | None]:
         """Return the cookie, actions and meter of their rule."""
-        samples = [each.sample[1] for each in self.namers if each.sample]
+        samples = [each.sample[1] for each in self.summaries if each.sample]
         carriers = [each for each in (self.cover, *self.others, *samples) if each and each.gate is Gate.OPEN]
         if carriers and self._alike() and not self.strangers:
             return carriers[0].cookie, carriers[0].actions, carriers[0].meter
@@ -258,9 +262,9 @@ class _Owners(NamedTuple):
 
     def _alike(self) -> bool:
         chains = [each.chain for each in (self.cover, *self.others) if each]
-        count = len(chains) + sum(each.count for each in self.namers)
-        total = sum(chains) + sum(each.total for each in self.namers)
-        return count * (sum(chain**2 for chain in chains) + sum(each.squares for each in self.namers)) == total**2
+        count = len(chains) + sum(each.count for each in self.summaries)
+        total = sum(chains) + sum(each.total for each in self.summaries)
+        return count * (sum(chain**2 for chain in chains) + sum(each.squares for each in self.summaries)) == total**2
 
 
 def _outranks(cover: Classifier | None, kind: _Kind) -> bool:

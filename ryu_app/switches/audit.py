@@ -34,15 +34,17 @@ class UnreadableError(Exception):
 class Audit:
     """One comparison of one switch. Only rules with Pathfold's cookie, and its meter and group ids, are looked at.
 
-    ``answered`` must wake the task. With ``wary``, other switches may still send packets by rules that an earlier
-    run left, so a stray classifier that keeps them from a wider request stays, as a rule that drops.
+    ``answered`` must wake the task. With ``keep_stale_rules``, other switches may still send packets by rules that
+    an earlier run left, so a stray classifier that keeps them from a wider request stays, as a rule that drops.
     """
 
-    def __init__(self, switch: Switch, session: Session, answered: Callable[[Answer], None], wary: bool) -> None:
+    def __init__(
+        self, switch: Switch, session: Session, answered: Callable[[Answer], None], keep_stale_rules: bool
+    ) -> None:
         self._switch = switch
         self._session = session
         self._answered = answered
-        self._wary = wary
+        self._keep_stale_rules = keep_stale_rules
         self._touched: set[openflow.FlowKey | int] = set()
         # What the switch has, less what has been explained so far.
         self._flows: dict[openflow.FlowKey, openflow.Flow] = {}
@@ -220,7 +222,7 @@ class Audit:
         for key, flow in self._flows.items():
             if key in self._touched:
                 continue
-            if self._wary and (key in switch.kept_strays or not switch.known) and self._shields(flow):
+            if self._keep_stale_rules and (key in switch.kept_strays or not switch.known) and self._shields(flow):
                 kept.add(key)
                 outbox.hazards += [flow] if flow.instructions else []
             else:

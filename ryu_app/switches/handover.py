@@ -110,7 +110,8 @@ class Handover:
                 return who
         for ours in classifiers if self._classifiers else ():
             for who, its in self._beside(rollout, ours):
-                if its.priority < ours.priority and who.unstaked:  # admission ranked ours against its new slot
+                # Admission ranked ours against the other's new slot.
+                if its.priority < ours.priority and who.has_unreserved_matches:
                     return who
                 if its.priority == ours.priority or (its.gate is Gate.OPEN and not (_first(its) and _first(ours))):
                     return who

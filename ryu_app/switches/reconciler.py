@@ -90,7 +90,7 @@ class Reconciler:
         self._scheduler = Scheduler(self._clock)
         self._unflushed: dict[Switch, None] = {}
         self._sizes: dict[int, int] = {}
-        self._wary = True
+        self._keeps_stale_rules = True
         self._never_connected: set[int] = set()
         observer = self._observer
         self._fabric = Fabric(
@@ -371,7 +371,7 @@ class Reconciler:
             suspects, network = set(switch.suspect_tags), switch.network
             if switch.audited and not switch.damaged:
                 switch.flush(self._on_barrier)
-            audit = Audit(switch, session, answered, self._is_wary())
+            audit = Audit(switch, session, answered, self._must_keep_stale_rules())
             try:
                 yield from audit.run()
             except UnreadableError as error:
@@ -404,7 +404,7 @@ class Reconciler:
         count_at = started + between_counts
         yield from self._scheduler.sleep(_AUDIT_GAP)
         while not switch.audit_due and (now := self._clock()) < periodic:
-            if switch.kept_strays and not self._is_wary():
+            if switch.kept_strays and not self._must_keep_stale_rules():
                 yield from self._scheduler.sleep(IN_FLIGHT)
                 return
             if switch.problem and now >= started + KEEPALIVE:
@@ -416,10 +416,10 @@ class Reconciler:
             else:
                 count_at = self._clock() + between_counts
 
-    def _is_wary(self) -> bool:
+    def _must_keep_stale_rules(self) -> bool:
         """Return whether a switch that has not been seen yet could send packets to a function that drops labels."""
-        if self._wary and self.network:
+        if self._keeps_stale_rules and self.network:
             unseen = (s for s in self.switches.values() if s.users and not (s.known or self._observer.cut_off(s.dpid)))
             functions = (each for node in self.network.nodes.values() for each in node.functions.values())
-            self._wary = any(unseen) and any(map(forgets, functions))
-        return self._wary
+            self._keeps_stale_rules = any(unseen) and any(map(forgets, functions))
+        return self._keeps_stale_rules

@@ -110,7 +110,7 @@ class Rollout(Task):
         self._list_leftovers()
 
     def count_detours(self, load: Load) -> None:
-        """Be charged for traffic that the switches have put on its detours. It is then not broken for being slow."""
+        """Charge the request for the traffic on its detours, and exempt the request from the move timeout."""
         if load and not self._on_detours:
             self._on_detours = True
             self._charge(self.load | {r: self.load.get(r, 0) + units for r, units in load.items()})
@@ -161,7 +161,7 @@ class Rollout(Task):
         return not (error or self._error)
 
     @property
-    def unstaked(self) -> bool:
+    def has_unreserved_matches(self) -> bool:
         """Whether it is changing its match, and has not taken all its new slots yet."""
         return self._updated and not self._want.classifiers.keys() <= self.have.classifiers.keys()
 
@@ -197,9 +197,9 @@ class Rollout(Task):
             yield from self._linger()
             yield from self._withdraw(self._want, self.wanted_load)
         else:
-            self._stake()
+            self._reserve_ingress_matches()
             yield from self._withdraw(self._want, {})
-            while other := self._stake():
+            while other := self._reserve_ingress_matches():
                 yield from self._wait_for(other, self._fabric.scheduler.clock())
         self._turn.step_aside()
         for switch, mark in list(self.footprint.marks.items()):
@@ -388,7 +388,7 @@ class Rollout(Task):
     def _break(self) -> Steps[None]:
         """Stop all the request's traffic, and wait until none of it is on its way."""
         self._must_break = True
-        self._stake()
+        self._reserve_ingress_matches()
         had_rules = {slot for slot, c in self.have.classifiers.items() if c.gate not in (Gate.OPENING, Gate.CLOSED)}
         shut = {
             slot: each.shut(Gate.REOPENING if slot in had_rules else Gate.OPENING)
@@ -399,7 +399,7 @@ class Rollout(Task):
         yield from self._quiet()
         self._must_break = False
 
-    def _stake(self) -> Rollout | None:
+    def _reserve_ingress_matches(self) -> Rollout | None:
         """Put the ingress classifiers in their places, shut. Return who is still in the slot of one."""
         other = None
         for slot, each in self._want.classifiers.items():
@@ -433,7 +433,7 @@ class Rollout(Task):
         """Wait until the switches can be changed, nobody's leftovers are in the way, and it is this one's turn."""
         have, want, since = self.have, self._want, self._fabric.scheduler.clock()
         while True:
-            other = self._stake()
+            other = self._reserve_ingress_matches()
             changes = [key[0] for key, meter in want.meters.items() if have.meters.get(key) != meter]
             changes += [key[0] for key, rule in want.labels.items() if have.labels.get(key) != rule]
             changes += [slot[0][0] for slot, each in want.classifiers.items() if have.classifiers.get(slot) != each]
