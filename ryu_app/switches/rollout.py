@@ -261,60 +261,90 @@ class Rollout(Task):
 
     def _install(self, entry: Entry) -> Steps[bool]:
         """Make one attempt, which leaves ``_error`` set if it fails. Return whether it changed where packets go."""
-        have, want = self.have, self._want
-        assert entry.realization
         self._tags[entry.allocation.tag], self._sole_walk = _tagged(entry), None
         self._charge_for_both()
         self.footprint.taken.clear()
         self._turn.occupy(self._involved)
-        admitting = any(each.ingress and each.gate is Gate.OPEN for each in have.classifiers.values())
-        for meter_key, meter in want.meters.items():
-            had = have.meters.get(meter_key)
-            for_both = had if had and admitting and had.rate < meter.rate else meter  # the old walk has no more room
-            if had != for_both or meter_key in self.footprint.missing:
-                self.footprint.put_meter(meter_key, for_both)
-        for key, rule in want.labels.items():
-            if key not in have.labels or key in self.footprint.missing:
-                self.footprint.put_label(key, rule)
-        for slot, each in want.classifiers.items():
-            if not each.ingress and (old := have.classifiers.get(slot)) != each and not (old and old.actions):
-                if not old and self._updated and self._changeover.beside(each, want):
-                    continue  # shut, it would hide the one that it replaces
-                place = self._switches[slot[0][0]].places.get(each.place)
-                at_once = not (old or admitting or self._deployment.unsettled) and (
-                    not place or place.stands_alone(each)
-                )
-                self.footprint.put(old, each if at_once else each.shut(Gate.OPENING))
+        admitting = any(each.ingress and each.gate is Gate.OPEN for each in self.have.classifiers.values())
+        self._put_meters(admitting)
+        self._put_new_labels()
+        self._put_inner_classifiers(admitting)
         if not (yield from self._confirmed()):
             return False
+        if not (yield from self._open_inner_classifiers()):
+            return False
+        if not (yield from self._redirect_traffic(admitting)):
+            return True
+        if self._updated and not (yield from self._retire()):
+            return True
+        yield from self._raise_meters()
+        return True
 
-        # Packets that a wider request let in must be past a function before ours are picked out behind it.
-        forwarding = {slot for slot, each in have.classifiers.items() if each.actions}
-        shut = [each for slot, each in want.classifiers.items() if slot not in forwarding]
-        if inner := [each for each in shut if not each.ingress]:
-            contested = self._deployment.unsettled or any(self._switches[c.place[0]].undercut(c) for c in inner)
-            if contested and len(inner) < len(shut):
-                yield from self._fabric.scheduler.sleep(IN_FLIGHT)
-                if not (yield from self._confirmed()):
-                    return False
-            for each in inner:
-                self.footprint.put(have.classifiers.get(each[:3]), each)
+    def _put_meters(self, admitting: bool) -> None:
+        """Add the meters, or change their rates. While the old walk admits packets, no rate is raised."""
+        for key, meter in self._want.meters.items():
+            had = self.have.meters.get(key)
+            for_both = had if had and admitting and had.rate < meter.rate else meter  # the old walk has no more room
+            if had != for_both or key in self.footprint.missing:
+                self.footprint.put_meter(key, for_both)
+
+    def _put_new_labels(self) -> None:
+        """Add the label rules that the switches lack. No packet reaches them yet."""
+        for key, rule in self._want.labels.items():
+            if key not in self.have.labels or key in self.footprint.missing:
+                self.footprint.put_label(key, rule)
+
+    def _put_inner_classifiers(self, admitting: bool) -> None:
+        """Add the classifiers behind functions: open where no other packets can meet them, and otherwise shut."""
+        for slot, each in self._want.classifiers.items():
+            old = self.have.classifiers.get(slot)
+            if each.ingress or old == each or (old and old.actions):
+                continue
+            if not old and self._updated and self._changeover.beside(each, self._want):
+                continue  # shut, it would hide the one that it replaces
+            place = self._switches[slot[0][0]].places.get(each.place)
+            unused = not (old or admitting or self._deployment.unsettled)
+            at_once = unused and (not place or place.stands_alone(each))
+            self.footprint.put(old, each if at_once else each.shut(Gate.OPENING))
+
+    def _open_inner_classifiers(self) -> Steps[bool]:
+        """Open the shut classifiers behind functions. Return whether the switches took that.
+
+        Packets that a wider request let in must be past a function before this request's are picked out behind it.
+        """
+        forwarding = {slot for slot, each in self.have.classifiers.items() if each.actions}
+        shut = [each for slot, each in self._want.classifiers.items() if slot not in forwarding]
+        inner = [each for each in shut if not each.ingress]
+        if not inner:
+            return True
+        contested = self._deployment.unsettled or any(self._switches[each.place[0]].undercut(each) for each in inner)
+        if contested and len(inner) < len(shut):
+            yield from self._fabric.scheduler.sleep(IN_FLIGHT)
             if not (yield from self._confirmed()):
                 return False
+        for each in inner:
+            self.footprint.put(self.have.classifiers.get(each[:3]), each)
+        return (yield from self._confirmed())
 
-        # Rules that gain a meter go first and those that lose one last, so that both walks' limits hold meanwhile.
-        for now in (_gains_meter, _keeps_meter) if admitting and self._updated else ():
-            self._repoint(now)
-            if not (yield from self._confirmed()):
-                return True
+    def _redirect_traffic(self, admitting: bool) -> Steps[bool]:
+        """Send packets along the new walk. Return whether the switches took that."""
+        if admitting and self._updated:
+            # Rules that gain a meter go first and those that lose one last, so that both walks' limits hold meanwhile.
+            for now in (_gains_meter, _keeps_meter):
+                self._repoint(now)
+                if not (yield from self._confirmed()):
+                    return False
         self._repoint()
-        if not (yield from self._confirmed()) or (self._updated and not (yield from self._retire())):
-            return True
-        if held_back := [key for key, meter in want.meters.items() if have.meters[key] != meter]:
-            for meter_key in held_back:
-                self.footprint.put_meter(meter_key, want.meters[meter_key])
-            yield from self._confirmed()
-        return True
+        return (yield from self._confirmed())
+
+    def _raise_meters(self) -> Steps[None]:
+        """Give their new rates to the meters that ``_put_meters`` held back."""
+        held_back = {key: meter for key, meter in self._want.meters.items() if self.have.meters[key] != meter}
+        if not held_back:
+            return
+        for key, meter in held_back.items():
+            self.footprint.put_meter(key, meter)
+        yield from self._confirmed()
 
     def _repoint(self, now: Callable[[int | None, int | None], bool] = lambda old, new: True) -> None:
         """Make the changes that send packets the new way. ``now`` picks some by their old and new meters."""
