@@ -59,17 +59,37 @@ class Tap(NamedTuple):
     def from_dict(cls, data: Mapping[str, Any]) -> Tap:
         """Return the tap that ``to_dict`` wrote."""
         way = data["branch"]
-        branch = way and Segment(way["demand"], *_shared_path(tuple(way["nodes"]), tuple(way["links"])))
+        branch = way and shared_segment(way["demand"], tuple(way["nodes"]), tuple(way["links"]))
         return cls(data["vertex"], data["function"], data["demand"], data["segment"], data["node"], branch)
 
 
 # Many realizations have the same parts, and 100,000 of them should not each keep a copy.
+_MAX_SHARED = 1 << 16  # segments
+_segments: dict[tuple[float, tuple[str, ...], tuple[str, ...]], Segment] = {}
+_paths: dict[tuple[str, ...], tuple[str, ...]] = {}
+
 shared_stop = lru_cache(maxsize=1 << 15)(Stop)
 
 
-@lru_cache(maxsize=1 << 15)
-def _shared_path(nodes: tuple[str, ...], links: tuple[str, ...]) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    return tuple(map(sys.intern, nodes)), tuple(map(sys.intern, links))
+def shared_segment(demand: float, nodes: tuple[str, ...], links: tuple[str, ...]) -> Segment:
+    """Return the one copy of a segment. An ``lru_cache`` would keep the caller's copy of each name too, as its key."""
+    segment = _segments.get((demand, nodes, links))
+    if segment and type(segment.demand) is type(demand):  # 1 equals 1.0, but is written differently
+        return segment
+    if len(_segments) >= _MAX_SHARED:
+        _segments.clear()
+        _paths.clear()
+    segment = Segment(demand, _shared_path(nodes), _shared_path(links))
+    _segments[segment] = segment
+    return segment
+
+
+def _shared_path(names: tuple[str, ...]) -> tuple[str, ...]:
+    path = _paths.get(names)
+    if path is None:
+        path = tuple(map(sys.intern, names))
+        _paths[path] = path
+    return path
 
 
 @unpacks_as(3)
@@ -148,7 +168,7 @@ class Realization(NamedTuple):
     def from_dict(cls, data: Mapping[str, Any]) -> Realization:
         """Return the realization that ``to_dict`` wrote."""
         stops = [shared_stop(s["vertex"], s["node"], s.get("function"), s.get("demand", 0)) for s in data["stops"]]
-        segments = [Segment(s["demand"], *_shared_path(tuple(s["nodes"]), tuple(s["links"]))) for s in data["segments"]]
+        segments = [shared_segment(s["demand"], tuple(s["nodes"]), tuple(s["links"])) for s in data["segments"]]
         taps = tuple(map(Tap.from_dict, data["taps"])) if "taps" in data else ()
         return cls(
             data["weight"], tuple(stops), tuple(segments), data.get("delay", 0), taps, tuple(data.get("skipped", ()))

@@ -80,33 +80,23 @@ class WireConstraints(Constraints):
         return self._allocator.allocate(request, realization, priority, former)
 
     def reserve(self, entry: Entry) -> None:
-        realization, pair = self._claiming(entry), _hosts(entry.realization or entry.former)
+        pair = _hosts(entry.realization or entry.former)
         self._allocator.reserve(entry)
         self._pairs.add(pair, entry)
-        for address in self._aliases(realization) if realization else ():
-            self._behind[address][pair[0]] += 1
-
-    def reserve_plain(self, entries: Sequence[Entry]) -> None:
-        self._allocator.reserve_plain(entries)
-        by_pair: dict[Pair, list[Entry]] = defaultdict(list)
-        for entry in entries:
-            by_pair[_hosts(entry.realization)].append(entry)
-        for pair, its in by_pair.items():
-            self._pairs.add_all(pair, its)
-        for entry in entries if self._nats else ():
-            assert entry.realization
-            for address in self._aliases(entry.realization):
-                self._behind[address][entry.realization.stops[0].node] += 1
+        if self._nats and (realization := self._claiming(entry)):
+            for address in self._aliases(realization):
+                self._behind[address][pair[0]] += 1
 
     def release(self, entry: Entry) -> None:
-        realization, pair = self._claiming(entry), _hosts(entry.realization or entry.former)
+        pair = _hosts(entry.realization or entry.former)
         self._allocator.release(entry)
         self._pairs.remove(pair, entry)
-        for address in self._aliases(realization) if realization else ():
-            hosts = self._behind[address]
-            hosts[pair[0]] -= 1
-            if not hosts[pair[0]]:
-                del hosts[pair[0]]
+        if self._nats and (realization := self._claiming(entry)):
+            for address in self._aliases(realization):
+                hosts = self._behind[address]
+                hosts[pair[0]] -= 1
+                if not hosts[pair[0]]:
+                    del hosts[pair[0]]
 
     def move(self, before: Entry, after: Entry) -> None:
         old, new = before.realization, after.realization

@@ -4,7 +4,7 @@ service.py      Service: every operation; start here
 writer.py       the one thread that changes the state, and commits in groups
 probe_records.py  what probes have shown, as it is kept
 state.py        a transaction: engine, outages and events; records.py is its form in the store
-cold_start.py   fills an engine from the store, with record_reader.py
+cold_start.py   fills an engine from the store
 leadership.py   who may change the state: the election among several controllers
 following.py    keeps a follower's state the same as the record
 live_engine.py  the engine with a journal, under the wire's constraints
@@ -21,7 +21,6 @@ reloading.py    carries requests over to a changed topology
 switching.py    what the service asks of the switches
 certifier.py    bounds the optimum for a snapshot.py, in the process of certifier_worker.py
 views.py        the documents that the API returns; listing.py adds the reasons
-state_text.py   the states of long listings, straight as text
 protection_events.py  the events that tell of protection lost and regained
 events.py       recent events, for clients that follow them or look back
 tap_events.py   those of taps that lose their copy, or get it back

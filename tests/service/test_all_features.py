@@ -299,7 +299,8 @@ def remember(bodies, call):
 
 def firm(controller):
     return [
-        (e.request, e.realization, e.displaced, e.former, e.over_price) for e in controller.state.engine.directory.arrived_after(0)
+        (e.request, e.realization, e.displaced, e.former, e.over_price)
+        for e in controller.state.engine.directory.arrived_after(0)
     ]
 
 
