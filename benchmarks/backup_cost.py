@@ -29,7 +29,7 @@ def set_aside(engine):
             by_cut[cut, resource] = by_cut.get((cut, resource), 0) + demand
             peaks[resource] = max(peaks.get(resource, 0), by_cut[cut, resource])
         alone += sum(peaks.values())
-    return sum(engine._ledger.spare.peak.values()) / UNITS, alone, own
+    return sum(engine.book.ledger.spare.peak.values()) / UNITS, alone, own
 
 
 def run(network, workload, active):

@@ -12,6 +12,7 @@ from statistics import median
 from benchmarks.scenarios import FUNCTIONS, network_for, report, requests_for
 from ryu_app import parse_network
 from ryu_app.rules.wire_constraints import WireConstraints
+from ryu_app.service.background.housekeeping import shorten_garbage_collection
 from ryu_app.service.service import Service
 from ryu_app.service.switching import Switching
 from ryu_app.store.sqlite import SqliteStore
@@ -127,6 +128,7 @@ def percentile(times, share):
 
 
 def main(rounds=ROUNDS):
+    shorten_garbage_collection()
     times = {False: {}, True: {}}
     with tempfile.TemporaryDirectory() as folder:
         for turn, attacked in itertools.product(range(rounds), (False, True)):

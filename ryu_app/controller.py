@@ -18,6 +18,7 @@ from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service.access.caller import called_by
 from ryu_app.service.access.keyring import Keyring
 from ryu_app.service.access.token_file import Token
+from ryu_app.service.background.housekeeping import shorten_garbage_collection
 from ryu_app.service.bound.certifier import Certifier
 from ryu_app.service.exceptions import UnavailableError
 from ryu_app.service.service import Service
@@ -92,6 +93,7 @@ class Pathfold(framework.App):
             keyring,
         )
         self._parts.callback(service.close)
+        shorten_garbage_collection()
         self._signals = listening.Signals()
         api = start_api(
             service,

@@ -175,7 +175,9 @@ class Engine:
             made = self._call(lambda: self.revise(request, Allowance(), task))
             if new or isinstance(task.verdict, Fit):
                 others = tuple(entry for entry in _accepted(made) if entry.id != request_id)
-                return Update(self.book.entries[request_id], None, others)
+                decided = (each for each in made if each.cause in (Cause.UPDATED, Cause.ACCEPTED))
+                *_, entry = (each.after for each in decided if each.id == request_id and each.after)
+                return Update(entry, None, others)
         with self.book.ledger.without(task.frees):
             return Update(old, refusal(old, self.finder.explain(task.entry, Budget())))
 

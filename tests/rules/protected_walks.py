@@ -192,14 +192,15 @@ def check_network(seed, tally):
             engine.depart(rng.choice(sorted(engine.entries)))
     check_cuts(engine, tally)
     before = [entry for entry in engine.entries.values() if entry.accepted and entry.request.protect]
+    made = []
     if cuts := [cut for entry in before for each in entry.realization.backup.detours for cut in each.protects]:
-        engine.journal.clear()
+        engine.book.listeners.append(lambda transition, undone: made.append(transition))
         engine.set_down([rng.choice(cuts)])
-        for _, old, new in engine.journal:
+        for _, old, new, _ in made:
             if old.accepted and old.request.protect:
                 assert new.accepted and new.realization.stops == old.realization.stops, (
                     "a repaired request was disturbed"
                 )
-        tally["left unprotected"] += len(engine.unprotected)
+        tally["left unprotected"] += len(engine.queue.protection.line.entries)
         check_cuts(engine, tally)
     tally["networks"] += 1

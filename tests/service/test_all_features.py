@@ -298,10 +298,8 @@ def remember(bodies, call):
 
 
 def firm(controller):
-    return [
-        (e.request, e.realization, e.displaced, e.former, e.over_price)
-        for e in controller.state.engine.directory.arrived_after(0)
-    ]
+    entries = controller.state.engine.directory.arrived_after(0)
+    return [(e.request, e.realization, e.displaced, e.former, e.over_price) for e in entries]
 
 
 def draw(rng, number, state):

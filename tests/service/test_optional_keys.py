@@ -37,7 +37,7 @@ def test_records_are_written_as_they_were(path):
 
 
 @pytest.mark.parametrize("in_postgres", [False, True], ids=["sqlite", "postgres"])
-def test_they_open_whole(path, tmp_path, request, in_postgres):
+def test_they_open_whole(path, tmp_path, request, in_postgres, monkeypatch):
     before = load(path)
     if in_postgres:
         restore(path, url := request.getfixturevalue("database"))
@@ -61,5 +61,6 @@ def test_they_open_whole(path, tmp_path, request, in_postgres):
         status = service.status()
         assert status["down"] == ["dpi@m1", "ids@m1", "monitor@m1", "west"] and status["silent"] == ["ids@m1", "west"]
         assert (status["role"], status["borrowed_benefit"]) == ("leader", 0.001)
+        monkeypatch.setattr("ryu_app.service.background.expiry._PAUSE", 2e9)
         clock.ahead += 1e9
         until(lambda: service.expired == 1)

@@ -3,11 +3,11 @@
 import copy
 
 import pytest
-from ryu_app.service.state.reloading import with_derived_macs
 
 from ryu_app import Engine, InputError, parse_network, parse_request
 from ryu_app.rules import compiler
 from ryu_app.service.exceptions import ConflictError
+from ryu_app.service.records.settings import with_derived_macs
 from ryu_app.switches.hops import trace
 from tests.rules.fake_table import FakeNetwork, Packet
 from tests.switches.rig import TRIANGLE, Rig, wish

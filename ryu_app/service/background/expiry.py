@@ -39,7 +39,8 @@ class Expirer:
         self._writer = writer
         self._now = runtime.now
         self._on_expiry = on_expiry
-        self._alive = 0.0  # the time of its last turn that was committed
+        # The time of its last turn that was committed. An older release's record says nothing of its last pause.
+        self._alive = 0.0 if state.uptime.alive else runtime.now()
         self._stop = threading.Event()
         runtime.keep_repeating("expiry", self._step, _TICK, self._stop)
 

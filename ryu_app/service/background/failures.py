@@ -46,8 +46,8 @@ class FailureHandler(Listener):
         runtime.keep_repeating("failures", self._follow, _TICK, self._stop, self._news)
         self._lending = Lending(state, writer, runtime)
         runtime.keep_repeating("lending", self._lending.step, TICK, self._stop, state.loans_due)
-        self._housekeeper = Housekeeper(state, writer, runtime)
-        runtime.keep_repeating("housekeeping", self._housekeeper.step, 2 * _TICK, self._stop, on_followers=True)
+        housekeeper = Housekeeper(state, writer, runtime)
+        runtime.keep_repeating("housekeeping", housekeeper.step, 2 * _TICK, self._stop, on_followers=True)
 
     def report_health(self, verdicts: Mapping[Part, bool | None]) -> None:
         self._verdicts.update(verdicts)
@@ -80,7 +80,6 @@ class FailureHandler(Listener):
     def close(self) -> None:
         """Record the last reports if that can be done, and stop both threads."""
         self._stop.set()
-        self._housekeeper.close()
         self._state.loans_due.set()
         self._news.set()
         if self._unrecorded():

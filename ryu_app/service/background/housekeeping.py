@@ -15,13 +15,18 @@ from ryu_app.service.state.writer import Writer
 _QUIET, _PATIENCE = 2.0, 120.0  # seconds with no call before a pass over all objects, and the longest wait for that
 
 
-def _freeze_survivors(phase: str, info: dict[str, int]) -> None:
+def shorten_garbage_collection() -> None:
     """Keep what survives a full pass of the cycle collector out of later ones, so that each is over new objects only.
 
-    Entries form no cycles, so they are still freed.
+    It is for a process that has started, and runs one service. Entries form no cycles, so they are still freed.
     """
-    if phase == "stop" and info["generation"] == 2:
-        gc.freeze()
+
+    def freeze_survivors(phase: str, info: dict[str, int]) -> None:
+        if phase == "stop" and info["generation"] == 2:
+            gc.freeze()
+
+    gc.freeze()
+    gc.callbacks.append(freeze_survivors)
 
 
 class Housekeeper:
@@ -33,14 +38,6 @@ class Housekeeper:
         self._runtime = runtime
         self._collected = 0  # of ``state.discarded``
         self._clean_at = time.monotonic()
-        gc.freeze()
-        gc.callbacks.append(_freeze_survivors)
-
-    def close(self) -> None:
-        """Give the cycle collector back its usual ways."""
-        if _freeze_survivors in gc.callbacks:
-            gc.callbacks.remove(_freeze_survivors)
-        gc.unfreeze()
 
     def step(self) -> None:
         """Do what is due."""

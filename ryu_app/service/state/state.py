@@ -26,7 +26,7 @@ from ryu_app.service.access.caller import calling_tenant, signature
 from ryu_app.service.access.keyring import Keyring
 from ryu_app.service.exceptions import NotFoundError, UnavailableError, UncertainError
 from ryu_app.service.records.entries import from_record, to_record
-from ryu_app.service.records.settings import Settings, with_derived_macs
+from ryu_app.service.records.settings import Settings, Uptime, with_derived_macs
 from ryu_app.service.runtime import Runtime, many_objects
 from ryu_app.service.state.announcements import events_for
 from ryu_app.service.state.directory import Directory
@@ -211,6 +211,8 @@ class State:
         if len(engine.book.journal) == self._told:
             return
         self.used_at = time.monotonic()
+        if engine.directory.deadlines and not self.uptime.alive:  # no ttl is on record without it
+            self.uptime = Uptime(self._runtime.now())
         if engine.loans:
             engine.loans.give_way()
         engine.book.ledger.refresh()
