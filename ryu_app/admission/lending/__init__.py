@@ -1,0 +1,1 @@
+"""loans.py has the loans, and recalls them; lender.py chooses who gets one."""

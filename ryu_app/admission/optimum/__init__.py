@@ -1,0 +1,1 @@
+"""path_lp.py finds OPT_f; bounds.py gives quicker bounds on it."""

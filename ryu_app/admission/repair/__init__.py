@@ -1,0 +1,6 @@
+"""What a served request can lose, and how it gets that back. needs.py has what these share.
+
+rerouting.py   a walk, or a function that it skips
+protection.py  a backup
+taps.py        a tap's copy
+"""

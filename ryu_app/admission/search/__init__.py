@@ -1,0 +1,12 @@
+"""Finds and judges walks. finder.py puts these together on one ledger.
+
+verdicts.py         the judge of a walk; budget.py bounds the work
+product.py          the product network and its lightest path, in ../native/; oracle.py is its public form
+terms.py            the same within a delay, and with branches to taps
+fitting.py          the cheapest walk that fits as a whole; pinning.py keeps a moved request's stops
+protected_search.py the same with a backup, from detour_planner.py
+recasting.py        an old walk read as one of a new version
+failed_searches.py  what a refusal depended on
+reasons.py          why a request waits, with delay_reasons.py
+columns.py          what a path takes of each resource, for the LP
+"""

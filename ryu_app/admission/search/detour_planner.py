@@ -87,8 +87,9 @@ class DetourPlanner:
         network = self.network
         found: dict[str, list[_Arc]] = {name: [] for name in network.nodes}
         for link in network.links.values():
-            for near, far in (link.ends, link.ends[::-1]) if all(link.ports) else ():
-                found[near].append((link.id, far, network.link_resource[link.id, near]))
+            if all(link.ports):
+                for near, far in (link.ends, link.ends[::-1]):
+                    found[near].append((link.id, far, network.link_resource[link.id, near]))
         return found
 
     @cached_property

@@ -28,7 +28,7 @@ class Instances:
     def after(self, network: Network, down: frozenset[int], failed: frozenset[Instance]) -> Instances:
         """Return what is not up while these resources and instances are down: this object, if nothing changes."""
         lost = set(failed)
-        for server, resource in network.server_resource.items() if down else ():
+        for server, resource in network.server_resource.items():
             if resource in down or down.issuperset(network.server_links[server]):
                 lost.update((server, function) for function in network.nodes[server].functions)
         return self if failed == self.failed and lost == self.lost else Instances(failed, frozenset(lost))

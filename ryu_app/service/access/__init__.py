@@ -1,0 +1,1 @@
+"""caller.py knows who is calling; keyring.py has the tokens in force, which token_file.py reads."""

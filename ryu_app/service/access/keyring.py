@@ -48,7 +48,9 @@ class Keyring:
         tenants = {token.tenant for token in tokens.values() if token.tenant}
         with reading(self.path or ""):
             check_hosts(tokens, network)
-            for entry in entries if tenants else ():
+            if not tenants:
+                return
+            for entry in entries:
                 owner, slash, _ = entry.id.partition("/")
                 if slash and owner in tenants and not entry.request.tenant:
                     cause = f"the request {show(entry.id)} has no tenant, but would pass for one of {show(owner)}"

@@ -1,0 +1,8 @@
+"""Work that no call waits for, or not for long.
+
+driver.py        works the engine's queue in turns; searcher.py searches beside the writer
+expiry.py        ends requests whose ttl has run out
+failures.py      follows the switches' reports; refusals.py, the rules and meters that they refuse
+lending.py       makes loans
+housekeeping.py  lets a learning policy study, and keeps garbage collection short
+"""

@@ -64,11 +64,13 @@ class Expirer:
             state.uptime = state.uptime.after_pause(now, max(gap, 0))
         elif abs(now - state.uptime.alive) >= _RECORD_EVERY:
             state.uptime = state.uptime._replace(alive=now)
-        deadlines, ended = engine.directory.deadlines, 0
+        deadlines, ended, was_idle = engine.directory.deadlines, 0, engine.queue.idle
         for request_id in (due := deadlines.due(now, _AT_ONCE)):
             if (deadline := state.uptime.deadline(engine.entries[request_id].request)) > now:
                 deadlines.set(request_id, deadline)
             else:
                 engine.queue.algorithm.on_departure(request_id, Cause.EXPIRED)
                 ended += 1
+        if was_idle:
+            state.take_turn()
         return now, ended, len(due) == _AT_ONCE
