@@ -3,9 +3,12 @@
 import contextlib
 import http.client
 import json
+import os
 import socket
 from typing import NamedTuple
 from urllib.parse import quote
+
+import pytest
 
 from ryu_app import parse_network
 from ryu_app.api import start_api
@@ -36,6 +39,11 @@ def chain(name, port=80, bandwidth=10, **more):
     match = {"protocol": "tcp", "dst_port": port}
     ends = {"from": "h1", "to": "h2"}
     return {"id": name, "benefit": 1000, **ends, "bandwidth": bandwidth, "chain": "firewall", "match": match} | more
+
+
+def unavailable(why):
+    """Skip a test that this machine cannot run. In CI, fail it: no check passes there by being skipped."""
+    (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(why)
 
 
 def path_of(name):

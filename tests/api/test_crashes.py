@@ -15,7 +15,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.api.harness import TOPOLOGY, Client, chain, path_of
+from tests.api.harness import TOPOLOGY, Client, chain, path_of, unavailable
 from tests.running import FRAMEWORKS, Controller, eventually, running_controller, serve
 
 KILLS = int(os.environ.get("PATHFOLD_KILLS", "4"))
@@ -135,8 +135,8 @@ def test_a_full_disk_gives_503_changes_nothing_and_passes(topology, tmp_path):
         'mount -t tmpfs -o size=1m none "$0" && exec "$@"',
         disk,
     ]
-    if subprocess.run([*private, "true"], check=False).returncode and not os.environ.get("CI"):
-        pytest.skip("cannot mount a small file system in a namespace of its own")
+    if subprocess.run([*private, "true"], check=False).returncode:
+        unavailable("cannot mount a small file system in a namespace of its own")
     command = [
         sys.executable,
         "-m",

@@ -12,7 +12,7 @@ import pytest
 from ryu_app import InputError
 from ryu_app.api import check_api, start_api
 from ryu_app.webserver import Server, http_limits, server
-from tests.api.harness import Client, chain, read_reply, serving
+from tests.api.harness import Client, chain, read_reply, serving, unavailable
 from tests.running import eventually
 
 HEALTH = b"GET /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n"
@@ -185,6 +185,6 @@ def test_other_spellings_of_loopback(host):
         try:
             socket.create_server((host, 0), family=socket.AF_INET6).close()
         except OSError:
-            pytest.skip("this machine has no IPv6 loopback")
+            unavailable("this machine has no IPv6 loopback")
     with serving(host=host) as api:
         assert api.submit(chain("web")).status == 201

@@ -1,9 +1,9 @@
-import os
 import shutil
 
 import pytest
 from playwright.sync_api import sync_playwright
 
+from tests.api.harness import unavailable
 from tests.dashboard.driver import Dashboard
 
 OFFLINE = [
@@ -21,7 +21,7 @@ def browser():
     """One for each module: while Playwright runs, it owns this thread's event loop."""
     path = shutil.which("chromium") or shutil.which("chromium-browser")
     if not path:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("the browser tests need chromium on PATH")
+        unavailable("the browser tests need chromium on PATH")
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=path, args=OFFLINE)
 

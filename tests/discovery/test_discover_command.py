@@ -10,6 +10,7 @@ import pytest
 
 from ryu_app import InputError, topology_from_mininet
 from ryu_app.discovery.frames import parse_prefixes
+from tests.api.harness import unavailable
 
 DISCOVER = [sys.executable, "-m", "ryu_app", "discover", "--openflow-port", "0"]
 OPENFLOW_1_0_HELLO = bytes.fromhex("0100000800000001")
@@ -21,7 +22,7 @@ OPENFLOW_1_0_HELLO = bytes.fromhex("0100000800000001")
 )
 def test_when_no_switch_connects_it_says_why_and_keeps_the_old_file(framework, greeting, cause, tmp_path):
     if not importlib.util.find_spec(framework.replace("-", "_")):
-        pytest.skip(f"{framework} is not installed")
+        unavailable(f"{framework} is not installed")
     (output := tmp_path / "network.yaml").write_text("mine")
     command, environment = [*DISCOVER, "-o", output, "--seconds", "1"], os.environ | {"PATHFOLD_FRAMEWORK": framework}
     with subprocess.Popen(command, env=environment, stderr=subprocess.PIPE, text=True) as process:

@@ -12,6 +12,7 @@ import pytest
 from ryu_app.store.base import Batch, StoreError
 from ryu_app.store.copies import back_up, restore
 from ryu_app.store.sqlite import open_store
+from tests.api.harness import unavailable
 from tests.running import ROOT
 from tests.store.histories import Format1Run, Run, sql, stored
 
@@ -95,8 +96,8 @@ def a_read_only_folder_or_file_is_named(disk):
 def test_on_a_small_disk(scenario, tmp_path):
     (disk := tmp_path / "disk").mkdir()
     private = [*PRIVATE, *MOUNTED, disk, *POWERLESS]
-    if subprocess.run([*private, "true"], check=False).returncode and not os.environ.get("CI"):
-        pytest.skip("cannot mount a small file system in a namespace of its own")
+    if subprocess.run([*private, "true"], check=False).returncode:
+        unavailable("cannot mount a small file system in a namespace of its own")
     command = [*private, sys.executable, "-m", "tests.store.test_disks", scenario, disk]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
