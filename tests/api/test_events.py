@@ -49,7 +49,8 @@ def test_a_stream_that_breaks_before_its_first_event_says_where_to_resume(api, e
 def test_an_id_outside_the_history_gets_a_reset(monkeypatch):
     monkeypatch.setattr(events, "EVENT_HISTORY", 2)
     with serving() as api:
-        api.call("POST", "/v1/batch", {"requests": [chain(f"r{n}", n) for n in range(1, 5)]})
+        for n in range(1, 5):  # one by one, since the events of one commit stay together
+            api.submit(chain(f"r{n}", n))
         with api.events("?after=1") as old, api.events("?after=99") as future, api.events("?after=2") as edge:
             assert take(old, 1) == take(future, 1) == [(4, "reset", None)]
             assert take(edge, 1) == [(3, "accepted", "r3")]

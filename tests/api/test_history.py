@@ -47,5 +47,6 @@ def test_pages_lead_back_to_the_first_event(api):
 def test_an_active_request_whose_events_have_gone_has_an_empty_history(monkeypatch):
     monkeypatch.setattr("ryu_app.service.state.events.EVENT_HISTORY", 1)
     with serving() as api:
-        api.call("POST", "/v1/batch", {"requests": [chain("old", 1), chain("new", 2)]})
+        api.submit(chain("old", 1))
+        api.submit(chain("new", 2))
         assert story(api, "old") == []

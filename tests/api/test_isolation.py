@@ -11,9 +11,9 @@ import schemathesis
 from ryu_app.admission.state.entry import Reason
 from ryu_app.api.routes import OPERATIONS
 from ryu_app.service.exceptions import ConflictError, NotFoundError, UnavailableError
-from ryu_app.service.state.live_engine import LiveEngine
+from ryu_app.service.state import announcements
 from ryu_app.service.switching import Switching
-from ryu_app.service.views import documents as views
+from ryu_app.service.views import listing
 from ryu_app.store.sqlite import open_store
 from ryu_app.switches.readings import Live
 from tests.api.harness import chain, next_event, path_of, serving
@@ -168,15 +168,17 @@ def test_callers_at_the_same_moment_are_not_mistaken_for_each_other(tmp_path):
 
 
 def test_new_keys_events_reasons_and_errors_are_closed_until_they_are_opened(tmp_path, monkeypatch):
-    usual = views.request_view
-    monkeypatch.setattr(views, "request_view", lambda *arguments: usual(*arguments) | {"rival": MARK})
+    usual = listing.request_view
+    monkeypatch.setattr(listing, "request_view", lambda *arguments: usual(*arguments) | {"rival": MARK})
+    monkeypatch.setattr(
+        announcements, "_events_of", lambda _: [{"type": t, "rival": MARK} for t in ("novel", "accepted")]
+    )
     with tenants(tmp_path) as api:
         api.red.submit(chain("web", 80, 5000))
-        state = api.service._state
-        api.service._writer.write(lambda: state.announce("novel", request="red/web", rival=MARK))
-        api.service._writer.write(lambda: state.announce("accepted", request="red/web", rival=MARK))
+        assert api.ops.get(path_of("red/web"))["rival"] == MARK
+        assert [event["rival"] for event in api.ops.get("/v1/history")["events"]] == [MARK, MARK]
         for code in ("novel", "capacity", "price"):
-            monkeypatch.setattr(LiveEngine, "known_reason", lambda *_, code=code: Reason(code, MARK))
+            monkeypatch.setattr(listing.Listing, "_reason", lambda *_, code=code: Reason(code, MARK))
             assert api.ops.get(path_of("red/web"))["reason"]["message"] == MARK
             said = [shown(api.red.call("GET", path)) for path in (path_of("web"), "/v1/standby", "/v1/history")]
             assert not any(MARK in text or "novel" in text for text in said), said
