@@ -84,10 +84,7 @@ def create_app(service: Service, access: Access | None = None, runtime: Runtime 
 
     @app.errorhandler(Exception)
     def refuse(error: Exception) -> Response:
-        problem = _as_problem(error)
-        if isinstance(error, UnavailableError) and service.leadership.shared:
-            outcome = {"outcome": "unknown"} if isinstance(error, UncertainError) else {}
-            problem = Problem(503, "", str(error), None, leader=service.leadership.leader, **outcome)
+        problem = _as_problem(error, service)
         api.metrics.count_refusal(problem.status)
         return Response(problem.body(), problem.status, problem.headers)
 
@@ -127,11 +124,11 @@ def _within_share(api: Api, operation: Operation, asked: Request, path: dict[str
 
 def render_refusal(refusal: Refusal) -> tuple[dict[str, str], bytes]:
     """Return the headers and the problem document of a refusal by the server itself."""
-    problem = _as_problem(refusal)
+    problem = Problem(refusal.status, refusal.field, refusal.cause)
     return problem.headers, problem.body()
 
 
-def _as_problem(error: Exception) -> Problem:
+def _as_problem(error: Exception, service: Service) -> Problem:
     match error:
         case Problem():
             return error
@@ -140,7 +137,9 @@ def _as_problem(error: Exception) -> Problem:
         case InputError():
             return Problem.of(error)
         case UnavailableError():
-            return Problem(503, "", str(error))
+            leader = {"leader": service.leadership.leader} if service.leadership.shared else {}
+            outcome = {"outcome": "unknown"} if isinstance(error, UncertainError) else {}
+            return Problem(503, "", str(error), None, **leader, **outcome)
         case NotFound() if request.endpoint in _PAGES:
             return Problem(404, "path", f"the dashboard has no file {show(request.path)}")
         case NotFound():

@@ -111,7 +111,7 @@ class HealthQuery(Schema):
     switches: _Switch = Field(default=True, description="False for a load balancer: ask only whether it takes changes.")
 
 
-class ReloadQuery(Schema):
+class ReloadQuery(DrainQuery):
     force: _Switch = Field(default=False, description="Reload even if that moves accepted requests to standby.")
 
 

@@ -6,9 +6,12 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from ryu_app.service.views.effects import Effect
+
 _BACKUP_LOAD = "The part of `load` that is set aside for backups, and idle until a link is cut."
 _BORROWED = "With lending, the Mbit/s on loan. They are no part of `load`."
 _UNIT_PRICE = "The unit price: what each Mbit/s here adds to the price of a realization."
+_EFFECTS = "Every change in a request's service, in order of arrival. A request may have several, the gravest last."
 
 
 class Answer(BaseModel):
@@ -37,7 +40,7 @@ class ProblemDocument(Answer):
     switches: list[str] = Field(default=[], description="From /healthz, the switches that are not ready.")
     threads: list[str] = Field(default=[], description="From /healthz, the controller's threads that have died.")
     leader: str | None = Field(default=None, description="In a 503 from one of several controllers: the leader's URL.")
-    outcome: Literal["unknown"] | None = Field(default=None, description="In a 503: the change may have been made.")
+    outcome: Literal["unknown"] | None = Field(default=None, description="In a 503: it may be done, or partly done.")
 
 
 class Stop(Answer):
@@ -278,7 +281,7 @@ class NetworkState(Answer):
 class BrokenCondition(Answer):
     """A condition of the theorem that does not hold."""
 
-    condition: str
+    condition: str = Field(description="Its name, such as `price`: a request was moved at a price above its benefit.")
     requires: str
     count: int = Field(description="How many requests break it.")
     requests: list[str] = Field(description="The first of them.")
@@ -505,22 +508,43 @@ class Explanation(Answer):
     notes: list[str]
 
 
+class RequestEffect(Answer):
+    """One change in the service of one request. Later versions may add effects."""
+
+    id: str
+    effect: Effect = Field(
+        description="""\
+- `displaced`: it lost its realization, and waits.
+- `recalled`: it waits, and lost its loan.
+- `skips`: it is served without a function, under `fail_open`.
+- `unprotected`: it is served, but more of its links have no detour.
+- `untapped`: it is served, but a tap gets no copy.
+- `tapped`: a missing tap gets its copy again.
+- `protected`: it got detours that it lacked, or others that protect it fully.
+- `unskipped`: it passes through a function that it skipped.
+- `moved`: it has another walk, or a tap's copy has.
+- `accepted`: it got in from standby."""
+    )
+
+
 class Drain(Answer):
     """What a drain, or its end, did; in a dry run, what it would do."""
 
     link: str | None = None
     node: str | None = None
     drained: bool
-    accepted: list[str] = Field(description="Requests that got a new realization: moved, or accepted from standby.")
-    standby: list[str] = Field(description="Requests that lost theirs.")
-    missing_taps: list[str] = Field(default=[], description="Requests that go on, with a tap that gets no copy.")
+    effects: list[RequestEffect] = Field(description=_EFFECTS)
+    accepted: list[str] = Field(description="The requests in `effects` that are now accepted, with no tap missing.")
+    standby: list[str] = Field(description="Those that are `displaced`.")
+    missing_taps: list[str] = Field(default=[], description="Those that are now accepted, with a tap missing.")
 
 
 class Reload(Answer):
-    """What a reload did."""
+    """What a reload did; in a dry run, what it would do."""
 
-    changed: bool
-    displaced: list[str] = Field(description="Requests that lost their realization.")
+    changed: bool = Field(description="Whether the topology file differs from the network that was in force.")
+    effects: list[RequestEffect] = Field(description=_EFFECTS)
+    displaced: list[str] = Field(description="Requests that lost their realization, even if they then got another.")
     accepted: list[str] = Field(description="Requests that got one.")
     tokens_changed: bool | None = Field(default=None, description="With a token file: whether that has changed.")
     not_allowed: list[str] = Field(default=[], description="Active requests that their tenants may no longer ask for.")

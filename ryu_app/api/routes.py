@@ -223,9 +223,9 @@ def undrain_node(api: Api, id: str, dry_run: bool) -> dict[str, Any]:
     {409: "The change would strand accepted requests.", 422: "A file or a parameter is wrong."},
     query=parameters.ReloadQuery,
 )
-def reload_topology(api: Api, force: bool) -> dict[str, Any]:
+def reload_topology(api: Api, force: bool, dry_run: bool) -> dict[str, Any]:
     """Read the topology file and the token file again."""
-    return api.service.reload(force)
+    return api.service.reload(force, dry_run)
 
 
 @_route(

@@ -30,7 +30,7 @@ def blank_page(environ, start_response):
 def test_only_the_controllers_own_origin_is_served(api, browser, monkeypatch):  # noqa: F811
     api.submit(chain("web"))
     reloads = []
-    monkeypatch.setattr(api.service, "reload", lambda force: reloads.append(force) or {})
+    monkeypatch.setattr(api.service, "reload", lambda force, dry_run: reloads.append(force) or {})
     with contextlib.closing(Server(blank_page, "127.0.0.1", 0)) as other, browser.new_context() as context:
         page = context.new_page()
         for host in ("127.0.0.1", "localhost"):  # the same site, and another

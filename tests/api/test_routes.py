@@ -8,7 +8,7 @@ import pytest
 
 from ryu_app import parse_network
 from ryu_app.api import parameters
-from ryu_app.service import service as service_module
+from ryu_app.service.calls import arrivals
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.switching import Switching
 from tests.api.harness import TOPOLOGY, chain, path_of, serving
@@ -82,7 +82,7 @@ def test_a_batch_is_all_or_nothing(api):
 
 
 def test_full_standby_is_429(api, monkeypatch):
-    monkeypatch.setattr(service_module, "MAX_STANDBY", 1)
+    monkeypatch.setattr(arrivals, "MAX_STANDBY", 1)
     assert api.submit(chain("a", 1, 5000)).status == 202
     reply = api.submit(chain("b", 2, 5000))
     assert "standby is full" in reply.problem(429) and reply.headers["Retry-After"]
@@ -160,6 +160,7 @@ def test_bodies_as_editors_save_them(api, encoding):
 def test_drains_move_requests_and_end(api):
     api.submit(chain("web"))
     moved = api.call("PUT", "/v1/drains/links/north").json
+    assert moved.pop("effects") == [{"id": "web", "effect": "moved"}]
     assert moved == {"link": "north", "drained": True, "accepted": ["web"], "standby": []}
     assert "south" in api.get("/v1/requests/web")["realization"]["segments"][0]["links"]
     assert api.call("PUT", "/v1/drains/nodes/m1").json["standby"] == ["web"]
@@ -216,7 +217,9 @@ def test_reload_refuses_to_strand_unless_forced():
         refused = api.call("POST", "/v1/reload")
         assert "strand" in refused.problem(409) and refused.json["requests"] == ["web"]
         assert "options go in the URL" in api.call("POST", "/v1/reload", {"force": True}).problem(422)
-        assert api.call("POST", "/v1/reload?force=true").json == {"changed": True, "displaced": ["web"], "accepted": []}
+        forced = api.call("POST", "/v1/reload?force=true").json
+        assert forced.pop("effects") == [{"id": "web", "effect": "displaced"}]
+        assert forced == {"changed": True, "displaced": ["web"], "accepted": []}
 
 
 def test_health_names_the_missing_switches_and_needs_no_writer():
