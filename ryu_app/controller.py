@@ -10,6 +10,7 @@ from typing import Any, cast
 
 from ryu_app import framework, listening
 from ryu_app.api import check_api, start_api
+from ryu_app.cli import effect_text
 from ryu_app.framework import DEAD_DISPATCHER, MAIN_DISPATCHER, ofp_event, set_ev_cls
 from ryu_app.model.errors import InputError, some_of
 from ryu_app.model.topology import load_network
@@ -19,7 +20,7 @@ from ryu_app.service.access.caller import called_by
 from ryu_app.service.access.keyring import Keyring
 from ryu_app.service.access.token_file import Token
 from ryu_app.service.bound.certifier import Certifier
-from ryu_app.service.exceptions import UnavailableError
+from ryu_app.service.exceptions import UnavailableError, UncertainError
 from ryu_app.service.service import Service
 from ryu_app.settings import Settings, read_settings
 from ryu_app.store.base import StoreError
@@ -152,6 +153,8 @@ class Pathfold(framework.App):
             try:
                 with called_by(Token("SIGHUP", "admin") if self._service.keyring.path else None):
                     answer = self._service.reload()
+            except UncertainError as error:
+                _LOG.error("the reload may have taken effect: %s", error)
             except (InputError, UnavailableError) as error:
                 kept = isinstance(error, InputError) and self._service.keyring.path
                 _LOG.error("the topology %s not reloaded: %s", "and the tokens were" if kept else "was", error)
@@ -159,6 +162,8 @@ class Pathfold(framework.App):
                 _LOG.info("the topology was reloaded" if answer["changed"] else "the topology has not changed")
                 if answer.get("tokens_changed"):
                     _LOG.info("the tokens were reloaded")
+                for words, affected, loss in effect_text.grouped(answer["effects"]):
+                    _LOG.log(logging.WARNING if loss else logging.INFO, "%s: %s", words, some_of(affected))
                 if ids := answer.get("not_allowed"):
                     _LOG.warning("active, but no longer allowed by the tokens: %s", some_of(ids))
         self.close()

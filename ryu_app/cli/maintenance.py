@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import click
 
 from ryu_app.cli import render
@@ -12,7 +14,7 @@ from ryu_app.model.errors import InputError, show, unknown
 _kind_option = click.option(
     "--kind", type=click.Choice(["link", "node"]), help="Which is meant, if a link and a node share the name."
 )
-_dry_run_option = click.option("--dry-run", is_flag=True, help="Only say which requests this would affect.")
+_dry_run_option = click.option("--dry-run", is_flag=True, help="Only say what this would do to each request.")
 
 
 def _set_drain(client: ApiClient, method: str, name: str, kind: str | None, dry_run: bool) -> None:
@@ -26,7 +28,7 @@ def _set_drain(client: ApiClient, method: str, name: str, kind: str | None, dry_
             raise InputError("--kind", f"is required, since {show(name)} is both a link and a node")
         kind = kinds[0]
     answer = client.call(method, f"/v1/drains/{kind}s/{url_segment(name)}", dry_run="true" if dry_run else None)
-    client.report(answer, render.drain_preview if dry_run else render.drain)
+    client.report(answer, partial(render.drain, dry_run=dry_run))
 
 
 @click.command("drain")
@@ -62,12 +64,15 @@ def undrain_command(client: ApiClient, name: str, kind: str | None, dry_run: boo
 
 @click.command("reload")
 @click.option("--force", is_flag=True, help="Reload even if accepted requests lose their walk.")
+@_dry_run_option
 @client_options
-def reload_command(client: ApiClient, force: bool) -> None:
+def reload_command(client: ApiClient, force: bool, dry_run: bool) -> None:
     """Make the controller read its topology and tokens again. It refuses a change that strands accepted requests.
 
     \b
-    Example:
+    Examples:
       pathfold check network.yaml && pathfold reload
+      pathfold reload --force --dry-run
     """
-    client.report(client.call("POST", "/v1/reload", force="true" if force else None), render.reload)
+    answer = client.call("POST", "/v1/reload", force="true" if force else None, dry_run="true" if dry_run else None)
+    client.report(answer, partial(render.reload, dry_run=dry_run))

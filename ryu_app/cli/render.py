@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from ryu_app.cli import health_text, tap_text
+from ryu_app.cli import effect_text, health_text, tap_text
 from ryu_app.cli.backup_text import backup_lines, protection_mark
 from ryu_app.cli.text import Cell, count, figure, table
 
@@ -360,34 +360,35 @@ def event(document: Document, dated: bool = False) -> Iterator[str]:
     yield "  ".join(words).rstrip()
 
 
-def drain(document: Document) -> Iterator[str]:
+def _effects(document: Document, dry_run: bool) -> Iterator[str]:
+    """Describe every effect, the gravest first, and name everyone who loses anything."""
+    if "effects" not in document:
+        yield "  this controller is of an older version, which does not tell every effect"
+        for key in ("standby", "displaced", "missing_taps", "accepted"):
+            if ids := document.get(key):
+                yield f"  {key}: {', '.join(ids)}"
+        return
+    groups = effect_text.grouped(document["effects"], dry_run)
+    for words, ids, loss in groups:
+        yield f"  {words}: {', '.join(ids) if loss else _some(ids)}"
+    if dry_run and not any(loss for _, _, loss in groups):
+        yield "  nobody would lose anything" if groups else "  no request's service would change"
+
+
+def drain(document: Document, dry_run: bool) -> Iterator[str]:
     """Describe a drain, or its end."""
     kind = "link" if "link" in document else "node"
-    yield f"{kind} {document[kind]}: {'drained' if document['drained'] else 'no longer drained'}"
-    moved = "served on a new walk" if document["drained"] else "accepted from standby"
-    yield from _lists(document, accepted=moved, standby="now on standby")
-    if lacking := document.get("missing_taps"):
-        yield f"  go on with a tap missing: {_some(lacking)}"
+    done, would = ("drained", "drained") if document["drained"] else ("no longer drained", "given back")
+    yield f"{kind} {document[kind]}: " + (f"would be {would}; nothing has changed" if dry_run else done)
+    yield from _effects(document, dry_run)
 
 
-def drain_preview(document: Document) -> Iterator[str]:
-    """Describe the answer to a drain's dry run. It names everyone who would lose service."""
-    kind = "link" if "link" in document else "node"
-    yield f"{kind} {document[kind]}: would be {'drained' if document['drained'] else 'given back'}; nothing has changed"
-    if losers := document["standby"]:
-        yield f"  would lose service: {', '.join(losers)}"
-    moved = "would be served on a new walk" if document["drained"] else "would be accepted from standby"
-    yield from _lists(document, accepted=moved)
-    if lacking := document.get("missing_taps"):
-        yield f"  would go on with a tap missing: {_some(lacking)}"
-    if not losers:
-        yield "  nobody would lose service" if document["accepted"] or lacking else "  no request would be affected"
-
-
-def reload(document: Document) -> Iterator[str]:
+def reload(document: Document, dry_run: bool) -> Iterator[str]:
     """Describe a reload."""
-    yield "topology reloaded" if document["changed"] else "the topology has not changed"
-    yield from _lists(document, displaced="lost their walk", accepted="accepted")
+    reloaded = "would be reloaded; nothing has changed" if dry_run else "reloaded"
+    yield f"topology {reloaded}" if document["changed"] else "the topology has not changed"
     if "tokens_changed" in document:
-        yield "tokens reloaded" if document["tokens_changed"] else "the tokens have not changed"
-        yield from _lists(document, not_allowed="still active, but no longer allowed")
+        yield f"tokens {reloaded}" if document["tokens_changed"] else "the tokens have not changed"
+    yield from _effects(document, dry_run)
+    if ids := document.get("not_allowed"):
+        yield f"  {'would stay' if dry_run else 'still'} active, but no longer allowed: {', '.join(ids)}"

@@ -146,7 +146,7 @@ def test_a_drain_can_be_previewed(api, pathfold):
         "  would lose service: big",
         "  would be served on a new walk: web",
     ]
-    assert "no request would be affected" in pathfold("drain", "south", "--dry-run").stdout
+    assert "no request's service would change" in pathfold("drain", "south", "--dry-run").stdout
     pathfold("drain", "north")
     assert "would be accepted from standby: big" in pathfold("undrain", "north", "--dry-run").stdout
     assert api.get("/v1/status")["drained"] == ["north"]
@@ -199,7 +199,7 @@ def test_drain_undrain_and_reload(pathfold, monkeypatch):
         api.submit(chain("web"))
         assert pathfold("drain", "north").stdout == "link north: drained\n  served on a new walk: web\n"
         assert ["north", "s2 > s1", "0", "1,000", "0", "0", "drained"] in rows(pathfold("network"))
-        assert pathfold("drain", "m1").stdout == "node m1: drained\n  now on standby: web\n"
+        assert pathfold("drain", "m1").stdout == "node m1: drained\n  lost service: web\n"
         assert pathfold("undrain", "m1").stdout == "node m1: no longer drained\n  accepted from standby: web\n"
         assert "did you mean 'north'?" in pathfold("drain", "nort", status=1).stderr
         assert "both a link and a node" in pathfold("undrain", "h1", status=2).stderr
@@ -207,4 +207,4 @@ def test_drain_undrain_and_reload(pathfold, monkeypatch):
         assert pathfold("reload").stdout == "the topology has not changed\n"
         topology["nodes"]["m1"]["capacity"] = 5
         assert "would strand accepted requests: web" in pathfold("reload", status=1).stderr
-        assert pathfold("reload", "--force").stdout == "topology reloaded\n  lost their walk: web\n"
+        assert pathfold("reload", "--force").stdout == "topology reloaded\n  lost service: web\n"

@@ -1,0 +1,107 @@
+"""What drain, undrain, reload and SIGHUP say of their effects."""
+
+import json
+import signal
+from typing import get_args
+
+import pytest
+
+from ryu_app.cli import effect_text
+from ryu_app.service.views.effects import Effect
+from tests.api.drains import CASES, NETWORK, before_drain
+from tests.api.harness import Client, chain
+from tests.running import eventually, running_controller
+
+NOBODY = "nobody would lose anything"
+
+
+def said(pathfold, api, *words):
+    return [line.strip() for line in pathfold(*words, "--url", api.url).stdout.splitlines()]
+
+
+@pytest.mark.parametrize(
+    ("case", "would", "did", "undone"),
+    [
+        ("loans", ["would lose a loan: loan1, loan2"], ["lost a loan: loan1, loan2"], []),
+        (
+            "fail_open",
+            ["would skip a function: open"],
+            ["skipping a function: open"],
+            ["got a skipped function back: open"],
+        ),
+        (
+            "backup",
+            ["would be left without full protection: safe"],
+            ["left without full protection: safe"],
+            ["got new detours: safe"],
+        ),
+        (
+            "tap",
+            ["would be left with a tap missing: seen"],
+            ["left with a tap missing: seen"],
+            ["got a missing tap back: seen"],
+        ),
+        (
+            "room",
+            ["would lose service: first", "would be accepted from standby: next"],
+            ["lost service: first", "accepted from standby: next"],
+            [],
+        ),
+        ("move", ["would be served on a new walk: web", NOBODY], ["served on a new walk: web"], []),
+    ],
+)
+def test_a_drain_says_every_effect(pathfold, case, would, did, undone):
+    with before_drain(case) as (api, part):
+        name = part.partition("/")[2]
+        assert said(pathfold, api, "drain", name, "--dry-run")[1:] == would
+        assert said(pathfold, api, "drain", name)[1:] == did
+        assert said(pathfold, api, "undrain", name)[1:] == undone
+
+
+def test_every_loser_is_named_and_comes_before_older_requests_that_only_move(api, pathfold):
+    losers = [f"r{n}" for n in range(30)]
+    requests = [chain(f"m{n}", 100 + n, 1) for n in range(12)]
+    requests += [chain(name, port, 1, avoid=["south"]) for port, name in enumerate(losers, 1)]
+    pathfold("drain", "south")  # so that all take north
+    api.call("POST", "/v1/batch", {"requests": requests})
+    pathfold("undrain", "south")
+    _, lost, moved = said(pathfold, api, "drain", "north", "--dry-run")
+    assert lost == f"would lose service: {', '.join(losers)}" and moved.endswith("m9 and 2 more")
+
+
+def test_a_reload_can_be_previewed(pathfold):
+    with before_drain("room") as (api, _):
+        api.topology["nodes"]["m2"]["capacity"] = 5
+        assert "would strand" in pathfold("reload", "--dry-run", "--url", api.url, status=1).stderr
+        assert said(pathfold, api, "reload", "--force", "--dry-run") == [
+            "topology would be reloaded; nothing has changed",
+            "would lose service: first",
+            "would be accepted from standby: next",
+        ]
+        done = ["topology reloaded", "lost service: first", "accepted from standby: next"]
+        assert said(pathfold, api, "reload", "--force") == done
+
+
+def test_an_older_controller_gets_no_promise_made_for_it(api, pathfold, monkeypatch):
+    drained = {"link": "north", "drained": True, "accepted": ["a"], "standby": []}
+    monkeypatch.setattr(api.service, "drain", lambda *_: drained)
+    monkeypatch.setattr(api.service, "reload", lambda *_: {"changed": True, "displaced": ["b"], "accepted": []})
+    older = "this controller is of an older version, which does not tell every effect"
+    assert said(pathfold, api, "drain", "north", "--dry-run")[1:] == [older, "accepted: a"]
+    assert said(pathfold, api, "reload")[1:] == [older, "displaced: b"]
+
+
+def test_every_effect_has_words_and_an_unknown_one_counts_as_a_loss():
+    groups = effect_text.grouped({"id": name, "effect": name} for name in ("later", *get_args(Effect)))
+    assert [(words, loss) for words, ids, loss in groups if [words] == ids] == [("later", True)]
+
+
+def test_sighup_logs_the_effects(tmp_path):
+    (path := tmp_path / "topology.json").write_text(json.dumps(NETWORK))
+    with running_controller(path, "--no-switches") as controller:
+        api = Client(controller.port)
+        api.call("POST", "/v1/batch", {"requests": CASES["loans"][0]})
+        eventually(lambda: api.get("/v1/status")["borrowers"] == 2)
+        path.write_text(json.dumps(NETWORK | {"admission": {"lend": False}}))
+        controller.process.send_signal(signal.SIGHUP)
+        eventually(lambda: "lost a loan: loan1, loan2" in controller.log())
