@@ -5,12 +5,13 @@ import { byId, fill, html } from "./dom.js";
 const NOTICE_TIME = 7000; // milliseconds
 let timer;
 
-/** Resolves to whether the user agrees. `content` is text or elements; `verb` labels the button that agrees. */
+/** Resolves to whether the user agrees. `content` is text or elements; `verb` labels the button that agrees, if any. */
 export function confirm(title, content, verb) {
   const dialog = byId("confirm-dialog");
   byId("confirm-title").textContent = title;
   fill(byId("confirm-text"), content);
-  byId("confirm-yes").textContent = verb;
+  Object.assign(byId("confirm-yes"), { textContent: verb, hidden: !verb });
+  byId("confirm-no").textContent = verb ? "Cancel" : "Close";
   dialog.returnValue = "";
   dialog.showModal();
   return new Promise((resolve) => (dialog.onclose = () => resolve(dialog.returnValue === "yes")));

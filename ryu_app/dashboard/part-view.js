@@ -1,39 +1,12 @@
 // What the details panel shows of a link or a node.
 
-import { send } from "./api.js";
-import { confirm } from "./dialogs.js";
 import { html } from "./dom.js";
-import { count, duration, number, rate, some } from "./format.js";
+import { drain } from "./drain.js";
+import { duration, number, rate } from "./format.js";
 import { functionSection } from "./health-view.js";
 import { usage } from "./network.js";
 import { isTenant } from "./role.js";
 import { chooser, facts, fullest, joined, section, tag, usageRow } from "./widgets.js";
-
-const MOST_NAMED = 40;
-
-/** Returns what a drain would do, from the answer to its dry run. */
-function preview({ accepted, standby, missing_taps: untapped = [] }) {
-  const line = (tone, ids, fate) =>
-    ids.length > 0 && html("p", { class: tone }, `${count(ids.length, "request")} ${fate}: ${some(ids, MOST_NAMED)}.`);
-  const nobody = accepted.length + untapped.length ? "Nobody would lose service." : "No request would be affected.";
-  return [
-    line("error", standby, "would lose service") || html("p", { class: "good" }, nobody),
-    line("", accepted, "would be served on a new walk"),
-    line("wait", untapped, "would go on with a tap missing"),
-  ];
-}
-
-async function drain({ type, kind, id, drained }) {
-  const path = `drains/${type}s/${encodeURIComponent(id)}`;
-  if (!drained) {
-    const { answer } = await send("PUT", `${path}?dry_run=true`);
-    if (!(await confirm(`Drain ${kind} ${id}?`, preview(answer), "Drain"))) return null;
-  }
-  const { answer } = await send(drained ? "DELETE" : "PUT", path);
-  const listed = (words, ids) => (ids.length ? ` ${words}: ${some(ids)}.` : "");
-  const done = drained ? `${id} is no longer drained.` : `Drained ${id}.`;
-  return done + listed(drained ? "Accepted" : "On a new walk", answer.accepted) + listed("Now waiting", answer.standby);
-}
 
 function loadFacts(part) {
   const ways = part.directions?.map((way) => [`From ${way.from}`, usage(way)]) ?? [["Load", usage(part)]];

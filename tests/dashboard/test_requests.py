@@ -159,7 +159,9 @@ def test_load_and_draining_show_without_colour(dashboard, api):
     expect(dashboard["#details-title"]).to_have_text("south")
     assert api.get("/v1/status")["drained"] == []
     dashboard.act("Drain", "Drain")
-    expect(dashboard["#notice"]).to_have_text("Drained south. Now waiting: wide.")
+    expect(dashboard["#confirm-title"]).to_have_text("Drained south")
+    expect(dashboard["#confirm-text"]).to_have_text("1 request lost service: wide.")
+    dashboard.page.keyboard.press("Escape")
     assert dashboard.until_labelled("south", "south · drained")["south"]["line"] == "dashed"
     expect(dashboard["#summary dt"]).to_contain_text(["Drained", "Displaced", "Benefit"])
     expect(dashboard.figure("Of the bound")).to_have_count(0)
