@@ -139,8 +139,9 @@ def compile_entry(network: Network, entry: Entry | None, shut: Gate = Gate.BLOCK
             else:
                 for classifier in made:
                     program.classifiers[classifier[:3]] = classifier
-        for copy in tap_rules.copies(network, entry) if entry.realization.taps else ():
-            program.labels.update((rule[:4], rule) for rule in copy.rules)
+        if entry.realization.taps:
+            for copy in tap_rules.copies(network, entry):
+                program.labels.update((rule[:4], rule) for rule in copy.rules)
     elif entry and entry.former and entry.allocation:
         program.classifiers.update((each[:3], each) for each in _blocks(network, entry, entry.former, shut))
     return program
@@ -173,10 +174,12 @@ def request_steps(
     headers = walk.headers(network, made, request.match, route.functions)
     core = identifiers.cookie(tag, Role.CORE)
     copies: dict[tuple[bool, int, int], list[tap_rules.Copy]] = {}  # by direction, segment and dpid
-    for copy in tap_rules.copies(network, entry) if made.taps else ():
-        copies.setdefault((copy.reply, copy.tap.segment, copy.dpid), []).append(copy)
+    if made.taps:
+        for copy in tap_rules.copies(network, entry):
+            copies.setdefault((copy.reply, copy.tap.segment, copy.dpid), []).append(copy)
     found: list[tuple[Step, Rule | list[Classifier]]] = []
-    for step in route.steps if segments is None else [step for step in route.steps if step.segment in segments]:
+    steps = route.steps if segments is None else [step for step in route.steps if step.segment in segments]
+    for step in steps:
         reply, segment, dpid, in_port, out_port, arrives, leaves, policer, ingress, past, vid, out_vlan = step
         meter = None if policer is None else meter_ids[policer]
         carried = None if arrives is None else labels[arrives] ^ reply

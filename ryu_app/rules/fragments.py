@@ -59,7 +59,7 @@ class _PortClassifierSummary:
 class Fragments:
     """Follows the classifiers of one place, at a cost that does not grow with how many name ports."""
 
-    __slots__ = ("_summaries", "_parts", "_portless", "falls_through")
+    __slots__ = ("_parts", "_portless", "_summaries", "falls_through")
 
     def __init__(self) -> None:
         self._summaries: dict[_Kind, _PortClassifierSummary] = {}

@@ -123,6 +123,8 @@ def _differences(network: Network, entry: Entry, reply: bool, packet: Packet) ->
 def _pools(network: Network, entry: Entry, version: int) -> list[str]:
     """Return the prefixes that an entry's NATs rewrite its source to, in order."""
     made = entry.realization or entry.former
-    stops = [stop for stop in (made.stops if made else ()) if stop.function and stop.node in network.nodes]
+    if not made:
+        return []
+    stops = [stop for stop in made.stops if stop.function and stop.node in network.nodes]
     functions = (network.nodes[stop.node].functions.get(stop.function or "") for stop in stops)
     return [pool for function in functions if (pool := walk.nat_pool(function, version))]

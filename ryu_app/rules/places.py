@@ -65,10 +65,11 @@ class Place:
         if old and old.gate in _ON_DEMAND:
             del self.on_demand[old[:3]]
         changes: list[Replacement] = [(had, new if new and self.has_rules(new) else None)]
-        for other in self.on_demand.values() if floors != self._floors else ():
-            before = _undercut(floors, other.match.protocol, other.priority)
-            if before != self.has_rules(other):
-                changes.append((other, None) if before else (None, other))
+        if floors != self._floors:
+            for other in self.on_demand.values():
+                before = _undercut(floors, other.match.protocol, other.priority)
+                if before != self.has_rules(other):
+                    changes.append((other, None) if before else (None, other))
         if new and new.gate in _ON_DEMAND:
             self.on_demand[new[:3]] = new
         return changes

@@ -39,8 +39,11 @@ def copies(network: Network, entry: Entry) -> list[Copy]:
     tag, generations = entry.allocation.tag, entry.allocation.generations
     hosts = [identifiers.mac_number(network.nodes[made.stops[end].node].mac or "") for end in (0, -1)]
     cookie = identifiers.cookie(tag, Role.CORE)
+    directions = (False, True) if entry.request.symmetric else (False,)
     for number, tap in enumerate(made.taps, len(made.segments)):  # branches are numbered on from the segments
-        for reply in (False, True)[: 1 + entry.request.symmetric] if tap.node else ():
+        if not tap.node:
+            continue
+        for reply in directions:
             label = identifiers.label(tag, number, generations[tap.segment] if generations else 0) ^ reply
             real = hosts[reply], hosts[not reply]
             (switch, _, port), *rest = _hops(network, tap, reply)

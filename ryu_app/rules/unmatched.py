@@ -64,8 +64,9 @@ def _ports_towards_hosts(network: Network, dpid: int) -> Iterator[tuple[int, int
     start = next(name for name, node in network.nodes.items() if node.dpid == dpid)
     cables: dict[str, list[tuple[str, int | None]]] = {}
     for link in network.links.values():
-        for near, far, port in zip(link.ends, link.ends[::-1], link.ports, strict=True) if all(link.ports) else ():
-            cables.setdefault(near, []).append((far, port))
+        if all(link.ports):
+            for near, far, port in zip(link.ends, link.ends[::-1], link.ports, strict=True):
+                cables.setdefault(near, []).append((far, port))
     first_port: dict[str, int | None] = {start: None}
     reached = [start]
     for near in reached:

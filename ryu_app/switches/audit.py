@@ -119,10 +119,14 @@ class Audit:
                     self._flows.update(some)
                     self._inherited.update(() if switch.known else map(openflow.meter_of, some.values()))
                     yield YIELD
-            for body in meters.parts if meters else ():
-                self._meters.update(openflow.meter_settings(body))
-            for body in groups.parts if groups else ():
-                self._groups.update(each for each in openflow.group_settings(body) if each[0] in identifiers.GROUP_IDS)
+            if meters:
+                for body in meters.parts:
+                    self._meters.update(openflow.meter_settings(body))
+            if groups:
+                for body in groups.parts:
+                    self._groups.update(
+                        each for each in openflow.group_settings(body) if each[0] in identifiers.GROUP_IDS
+                    )
         except Exception as error:
             raise UnreadableError(f"sent a list that cannot be read ({error})") from None
         self.size = len(self._flows)

@@ -14,7 +14,9 @@ from ryu_app.switches.switch import Switch, refusal
 
 def unshielded(deployment: Deployment, switch: Switch) -> openflow.Error | None:
     """Return the error with which a switch has refused a rule that drops a deployment's packets, if it has."""
-    rules = (rule for each in _classifiers(deployment, switch) for rule in each.rules()) if switch.exposed else ()
+    if not switch.exposed:
+        return None
+    rules = (rule for each in _classifiers(deployment, switch) for rule in each.rules())
     return next((switch.exposed[rule[:4]][2] for rule in rules if rule[:4] in switch.exposed), None)
 
 

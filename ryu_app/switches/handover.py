@@ -58,9 +58,10 @@ class Handover:
         if entry and (made := entry.realization) and made.backup:
             numbers = self._indices[network]
             failed = set(filter(is_down, {cut for detour in made.backup.detours for cut in detour.protects}))
-            for cut, resource, demand in made.backup.uses(network, made.segments) if failed else ():
-                if cut in failed:
-                    load[numbers[resource]] = load.get(numbers[resource], 0) + to_units(demand)
+            if failed:
+                for cut, resource, demand in made.backup.uses(network, made.segments):
+                    if cut in failed:
+                        load[numbers[resource]] = load.get(numbers[resource], 0) + to_units(demand)
         return load
 
     def charge(self, before: Load, after: Load) -> None:
@@ -105,16 +106,18 @@ class Handover:
         self, rollout: Rollout, ids: Iterable[Hashable], classifiers: Iterable[Classifier]
     ) -> Rollout | None:
         """Return who has a leftover that could be taken for a rollout's own, or load that leaves it no room."""
-        for each in ids if self._ids else ():
-            if (who := self._ids.get(each, rollout)) is not rollout:
-                return who
-        for ours in classifiers if self._classifiers else ():
-            for who, its in self._beside(rollout, ours):
-                # Admission ranked ours against the other's new slot.
-                if its.priority < ours.priority and who.has_unreserved_matches:
+        if self._ids:
+            for each in ids:
+                if (who := self._ids.get(each, rollout)) is not rollout:
                     return who
-                if its.priority == ours.priority or (its.gate is Gate.OPEN and not (_first(its) and _first(ours))):
-                    return who
+        if self._classifiers:
+            for ours in classifiers:
+                for who, its in self._beside(rollout, ours):
+                    # Admission ranked ours against the other's new slot.
+                    if its.priority < ours.priority and who.has_unreserved_matches:
+                        return who
+                    if its.priority == ours.priority or (its.gate is Gate.OPEN and not (_first(its) and _first(ours))):
+                        return who
         for resource, units in rollout.wanted_load.items():
             more = units - rollout.load.get(resource, 0)
             if more > max(0, self.room(resource)):

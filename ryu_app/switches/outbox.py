@@ -66,15 +66,16 @@ class Outbox:
         sent = self.sent
         drops = bool(self.hazards)
         removed = [flow.cookie for flow in self.strays]
-        for number, (exists, meter, owner) in self.meters.items() if session.features.max_meter else ():
-            xid = session.change_xid()
-            if meter and metered:
-                command = openflow.OFPMC_MODIFY if exists else openflow.OFPMC_ADD
-                setting = openflow.meter_setting(meter, session.features.meter_flags)
-                phases[1, 0].append(openflow.meter_mod(xid, command, number, setting))
-                sent[xid] = Sent(meter, owner, None, not exists)
-            elif not meter and number <= session.features.max_meter:
-                phases[5, 0].append(openflow.meter_mod(xid, openflow.OFPMC_DELETE, number))
+        if session.features.max_meter:
+            for number, (exists, meter, owner) in self.meters.items():
+                xid = session.change_xid()
+                if meter and metered:
+                    command = openflow.OFPMC_MODIFY if exists else openflow.OFPMC_ADD
+                    setting = openflow.meter_setting(meter, session.features.meter_flags)
+                    phases[1, 0].append(openflow.meter_mod(xid, command, number, setting))
+                    sent[xid] = Sent(meter, owner, None, not exists)
+                elif not meter and number <= session.features.max_meter:
+                    phases[5, 0].append(openflow.meter_mod(xid, openflow.OFPMC_DELETE, number))
         for number, (exists, group) in self.groups.items():
             xid = session.change_xid()
             if group:

@@ -60,9 +60,12 @@ class Probes:
             self._pause()
             ends = link_ports(network, link)
             plugs |= dict.fromkeys(ends, ("link", link.id))
-            for near, far in (ends, ends[::-1]) if len(ends) == 2 else ():
-                cables[near], frame = (link.id, far), self._frame(near)
-                ways.append(Way(("link", link.id), near, far, frame, _WITNESS + frame[6:], link.capacity, link.delay))
+            if len(ends) == 2:
+                for near, far in (ends, ends[::-1]):
+                    cables[near], frame = (link.id, far), self._frame(near)
+                    ways.append(
+                        Way(("link", link.id), near, far, frame, _WITNESS + frame[6:], link.capacity, link.delay)
+                    )
         witness = function_probes.witness_frame()
         for name, (server, key) in network.instances.items():
             node = network.nodes[server]

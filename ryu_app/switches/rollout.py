@@ -206,9 +206,10 @@ class Rollout(Task):
             while switch.reachable and not (switch.usable and switch.confirmed >= mark):
                 yield switch.signal(mark), None
         self.release_waiters()
-        for switch in self.footprint.marks if entry and entry.loan and not entry.realization else ():
-            if error := crowding.unshielded(self._deployment, switch):
-                crowding.evict(self._deployment, switch, error)
+        if entry and entry.loan and not entry.realization:
+            for switch in self.footprint.marks:
+                if error := crowding.unshielded(self._deployment, switch):
+                    crowding.evict(self._deployment, switch, error)
         yield from self._quiet()
         self._settle()
 
@@ -443,8 +444,9 @@ class Rollout(Task):
             elif self._updated and not self._must_break and self._changeover.stand_in(each, self._want):
                 self._list_leftovers()
             else:
-                for tied in self._changeover.ties(each, self._want) if self._updated else ():
-                    self._changeover.shut(tied, in_place=False)
+                if self._updated:
+                    for tied in self._changeover.ties(each, self._want):
+                        self._changeover.shut(tied, in_place=False)
                 self.footprint.put(None, each.shut(Gate.OPENING) if each.actions else each)
         return other
 
@@ -562,8 +564,9 @@ class Rollout(Task):
             return self._changeover.must_break(self._want, entry.realization.places, walks)
         changed = [(s, c) for s, c in self.have.classifiers.items() if self._want.classifiers.get(s) != c]
         pasts: dict[PlaceKey, set[object]] = {}
-        for new in self._want.classifiers.values() if changed else ():
-            pasts.setdefault(new.place, set()).add(new.past)
+        if changed:
+            for new in self._want.classifiers.values():
+                pasts.setdefault(new.place, set()).add(new.past)
         return any(
             slot not in self._want.classifiers or (pasts[old.place] != {old.past} and old.actions)
             for slot, old in changed

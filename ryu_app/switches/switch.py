@@ -381,15 +381,18 @@ class Switch:
             self._put_difference(had, wanted, key)
         for errors in list(self._changed_errors):
             self._put_difference(*self.error_rules(errors), None)
-        for rule, key, _ in list(self.exposed.values()) if self.outbox else ():
-            self.put_rule(None, rule, None, key)
+        if self.outbox:
+            for rule, key, _ in list(self.exposed.values()):
+                self.put_rule(None, rule, None, key)
         if self.network:
             self.groups.provide(self.network, self.outbox)
         outbox, self.outbox, self.batch = self.outbox, Outbox(), batch + 1
         self._send(session, batch, outbox, then)
 
     def _put_difference(self, had: dict[RuleKey, Rule], wanted: dict[RuleKey, Rule], source: PlaceKey | None) -> None:
-        for key in had | wanted if had != wanted else ():
+        if had == wanted:
+            return
+        for key in had | wanted:
             if had.get(key) != wanted.get(key):
                 self.put_rule(had.get(key), wanted.get(key), None, source)
 
