@@ -56,6 +56,19 @@ class Deployment:
         """Return what it has, as far as is known."""
         return self.rollout.have if self.rollout else self.program()
 
+    def served(self) -> tuple[Network, Entry] | None:
+        """Return its network and entry, unless a rollout is still working towards them. For any thread.
+
+        The reconciler marks a rollout as not serving before it sets a new aim, so the rollout is read after the aim.
+        The entry is then compared again, since by now the rollout may have finished with a later one.
+        """
+        entry = self.entry
+        network = self.network
+        rollout = self.rollout
+        if not entry or (rollout and not rollout.serving) or self.entry is not entry:
+            return None
+        return network, entry
+
     def dpids(self) -> Collection[int]:
         """Return the switches on which it may have rules."""
         if rollout := self.rollout:

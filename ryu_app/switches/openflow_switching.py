@@ -141,22 +141,30 @@ class OpenFlowSwitching(Switching):
             time.sleep(_POLL)
 
     def installed(self, request_id: str) -> bool:
+        """Return whether the switches have confirmed a request's committed rules. For any thread, with no lock.
+
+        That is safe because each step reads one reference or looks up one key, nothing shared is iterated over, and
+        entries and networks never change. An entry is only looked up in a network that has its hosts: the committed
+        pair is read at once, and ``Deployment.served`` gives a pair that fits. A reconciler that starts over replaces
+        its switches before its deployments, which are read here in the other order, so a deployment that is only
+        assumed never meets a switch that was audited before. The answer may be out of date once it is returned.
+        """
         if not self._sessions and self._declared:
             return False
-        (network, entries), deployment = self.committed, self.reconciler.deployments.get(request_id)
-        entry, deployed = entries.get(request_id), deployment and deployment.entry
-        if not (deployment and entry and deployed and entry.realization and entry.realization is deployed.realization):
+        network, entries = self.committed
+        entry, deployment = entries.get(request_id), self.reconciler.deployments.get(request_id)
+        served = deployment.served() if deployment else None
+        if not (entry and entry.realization and served):
             return False
-        if (rollout := deployment.rollout) and not rollout.serving:
+        served_network, served_entry = served
+        if entry.realization is not served_entry.realization or entry.allocation != served_entry.allocation:
             return False
         if not all(self._hosts.settled(network.nodes[entry.realization.stops[end].node]) for end in (0, -1)):
             return False
-        if deployment.network is not network and end_macs(deployment.network, entry) != end_macs(network, entry):
+        if served_network is not network and end_macs(served_network, entry) != end_macs(network, entry):
             return False
-        switches, tag = self.reconciler.switches, entry.allocation.tag
-        return all(
-            dpid in switches and switches[dpid].vouches_for(tag) for dpid in walk.datapaths(network, entry.realization)
-        )
+        switches = map(self.reconciler.switches.get, walk.datapaths(network, entry.realization))
+        return all(switch and switch.vouches_for(entry.allocation.tag) for switch in switches)
 
     def ready(self) -> bool:
         return all(map(self._in_step, self._declared))

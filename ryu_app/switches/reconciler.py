@@ -86,7 +86,7 @@ class Reconciler:
     def _forget(self) -> None:
         self.network: Network | None = None  # the one that it has taken up
         self.switches: dict[int, Switch] = {}
-        self.deployments: dict[str, Deployment] = {}
+        self.deployments: dict[str, Deployment] = {}  # after the switches, for ``OpenFlowSwitching.installed``
         self._scheduler = Scheduler(self._clock)
         self._unflushed: dict[Switch, None] = {}
         self._sizes: dict[int, int] = {}

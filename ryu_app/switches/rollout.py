@@ -98,7 +98,7 @@ class Rollout(Task):
     def aim(self, network: Network, entry: Entry | None) -> None:
         """Take a new aim, and list what is left over by it. ``start`` sets out, once all have done so."""
         deployment = self._deployment
-        self.serving = self._was_served = False
+        self.serving = self._was_served = False  # first, for ``Deployment.served``
         if entry and (old := deployment.entry) and old.seq == entry.seq:
             self._updated |= old.request.document != entry.request.document
         deployment.network, deployment.entry = network, entry
