@@ -103,7 +103,7 @@ class Queue:
     @property
     def idle(self) -> bool:
         """Whether the stages have nothing to do."""
-        return not (self._survey.busy or self._reroute.busy or self._displaced.busy or self.retry.busy)
+        return self.stage is None
 
     @property
     def repairing(self) -> bool:
@@ -113,7 +113,10 @@ class Queue:
     @property
     def stage(self) -> Stage | None:
         """The stage whose turn it is."""
-        return next((stage for stage in self._stages if stage.busy), None)
+        for stage in self._stages:
+            if stage.busy:
+                return stage
+        return None
 
     @property
     def can_go_on(self) -> bool:
@@ -125,7 +128,11 @@ class Queue:
 
     def wake(self) -> None:
         """Have all tried who lack something, as is due when room has been freed or prices have changed."""
-        self._displaced.due = self.retry.due = True
+        standby = self.standby.line
+        if standby.entries and standby.entries[0].displaced:
+            self._displaced.due = True
+        if standby.entries or any(need.line.entries for need in self._needs):
+            self.retry.due = True
 
     def reconsider(self, survey: bool = False) -> None:
         """As ``wake``, from the top, when something other than the loads has changed: a limit, a quota, a part."""

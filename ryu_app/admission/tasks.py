@@ -96,6 +96,9 @@ class Placer:
 
     def search(self, task: Task, budget: Budget) -> Verdict:
         """Return what a task would find now, and change nothing. Raises Undecided."""
+        if not task.frees:
+            self._book.ledger.refresh()
+            return task.search(self._finder, budget)
         with self._book.ledger.without(task.frees):
             return task.search(self._finder, budget)
 

@@ -82,7 +82,8 @@ class AccStdby(Policy):
         self._scale = network.admission.min_density / network.admission.max_path
 
     def price(self, resource: int, load: float) -> float:
-        return float(self._scale * (2.0 ** (self._phi * load) - 1))
+        price: float = self._scale * (2.0 ** (self._phi * load) - 1)
+        return price
 
 
 # By module and class, so that a policy that needs an LP solver costs nothing until it is chosen.

@@ -42,9 +42,10 @@ class Conditions:
         """Take account of an entry."""
         request, admission, breakers = entry.request, self._admission, self._breakers
         if demands := request.demands:
-            if max(demands) > self._small:
+            largest = max(demands)
+            if largest > self._small:
                 breakers["small_demands"][request.id] = None
-            if request.benefit / max(demands) < admission.min_density * (1 - 1e-12):
+            if request.benefit / largest < admission.min_density * (1 - 1e-12):
                 breakers["min_density"][request.id] = None
             if request.benefit / min(demands) > admission.max_density * (1 + 1e-12):
                 breakers["max_density"][request.id] = None

@@ -78,11 +78,9 @@ class Ledger:
     def units(self, realization: Realization) -> dict[int, int]:
         """Return what a walk and its taps take of each resource."""
         taken: dict[int, int] = {}
-        last, units = None, 0
-        for resource, demand in realization.uses(self._network):
-            if demand is not last:  # a segment's uses share theirs
-                last, units = demand, to_units(demand)
-            taken[resource] = taken.get(resource, 0) + units
+        for resources, units in self._uses(realization):
+            for resource in resources:
+                taken[resource] = taken.get(resource, 0) + units
         return taken
 
     def growth(self, old: Realization | None, new: Realization) -> dict[int, int]:
@@ -92,9 +90,11 @@ class Ledger:
 
     def reserve(self, realization: Realization, sign: int) -> None:
         """Put a realization and its backup on the resources, or with ``sign`` -1 take them off."""
-        self._add(self.units(realization), sign)
+        for resources, units in self._uses(realization):
+            self._add(resources, sign * units)
         if realization.backup and realization.backup.detours:
-            self._add(self.spare.add(self.spare_uses(realization, sign)), 1)
+            for resource, units in self.spare.add(self.spare_uses(realization, sign)).items():
+                self._add([resource], units)
             # Other backups can share this room, so searches for them that failed may now succeed.
             self.fallen, self.releases = math.nextafter(self.fallen, math.inf), self.releases + 1
 
@@ -197,12 +197,19 @@ class Ledger:
         if fall:
             self.fallen = math.nextafter(self.fallen + fall, math.inf)
 
-    def _add(self, load: dict[int, int], sign: int) -> None:
-        capacity, used, room, down = self.capacity, self.used, self.room, self.down
-        for resource, units in load.items():
-            used[resource] = taken = used[resource] + sign * units
-            room[resource] = -1 if resource in down else capacity[resource] - taken
-        self._unpriced.update(load)
+    def _uses(self, walk: Realization) -> list[tuple[list[int], int]]:
+        """As ``Realization.uses``, but for each path or action at once, and in units."""
+        link, server = self._network.link_resource.__getitem__, self._network.server_resource
+        uses = [(list(map(link, zip(path.links, path.nodes, strict=False))), to_units(path.demand)) for path in walk.paths]
+        return uses + [([server[at.node]], to_units(at.demand)) for at in (*walk.stops[1:-1], *walk.taps) if at.node]
+
+    def _add(self, resources: list[int], units: int) -> None:
+        used, room, down = self.used, self.room, self.down
+        for resource in resources:
+            used[resource] += units
+            if resource not in down:
+                room[resource] -= units
+        self._unpriced.update(resources)
 
     def _bad_price(self, resource: int, price: float, rule: str) -> ValueError:
         where, load = self._network.resources[resource], self.used[resource] / self.capacity[resource]

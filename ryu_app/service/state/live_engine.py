@@ -22,7 +22,7 @@ from ryu_app.service.exceptions import UnavailableError
 from ryu_app.service.state.directory import Directory
 from ryu_app.service.state.own_policy import GuardedPolicy
 
-TURN_STEPS = 6000  # of one turn at the writer
+TURN_STEPS = 3000  # of one turn at the writer
 SEARCH_STEPS = 4000  # of one search there, beside those that a large network adds
 
 
