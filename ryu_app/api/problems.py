@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Mapping
 from http import HTTPStatus
 from typing import Any
@@ -26,12 +25,11 @@ _STATUS: dict[type[InputError], int] = {
 }
 _STATUS |= {NotServableError: 409, StaleError: 412}
 _TITLES = {413: "Content Too Large", 422: "Unprocessable Content"}  # Python renamed these in 3.13
-_ENCODER = json.JSONEncoder(separators=(",", ":"), check_circular=False)
 
 
 def encode(document: Any) -> bytes:
     """Return a document as one line of JSON."""
-    return f"{_ENCODER.encode(document)}\n".encode()
+    return f"{dumps(document)}\n".encode()
 
 
 class Problem(Exception):

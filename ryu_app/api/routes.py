@@ -22,7 +22,6 @@ from ryu_app.model.request_schema import RequestSchema
 from ryu_app.service.access.caller import CALLER
 from ryu_app.service.access.token_file import Token
 from ryu_app.service.exceptions import ConflictError
-from ryu_app.store.base import dumps
 from ryu_app.switches.hops import trace
 
 _Handler = TypeVar("_Handler", bound=Callable[..., Any])
@@ -77,10 +76,9 @@ def submit_batch(api: Api, body: Any) -> dict[str, Any]:
 
 
 @_route("GET", "/v1/requests", responses.Page, query=parameters.ListQuery)
-def list_requests(api: Api, state: str | None, limit: int, cursor: int | None) -> Response:
+def list_requests(api: Api, state: str | None, limit: int, cursor: int | None) -> dict[str, Any]:
     """List the active requests in order of arrival."""
-    page = api.service.requests(state, limit, cursor or 0)
-    return Response(f"{dumps(page)}\n", content_type=JSON)  # a page is long, and ``dumps`` is the quicker encoder
+    return api.service.requests(state, limit, cursor or 0)
 
 
 @_route("GET", "/v1/requests/{id}", responses.RequestDetail, _NO_REQUEST, gives_etag=True)

@@ -47,7 +47,8 @@ class WireConstraints(Constraints):
         )
 
     def check(self, request: Request, seq: int, realization: Realization, former: Entry | None) -> Conflict | Any:
-        pair, ends = _hosts(realization), (0, len(realization.stops) - 1)
+        stops = realization.stops
+        pair, ends = _hosts(realization), (0, len(stops) - 1)
         if pair[0] == pair[1]:
             text = f"{pair[0]} would be both source and sink; name another host"
             return Conflict("same_host", text, ends, blockers=())
@@ -67,7 +68,9 @@ class WireConstraints(Constraints):
             text = f"it would need about {rules:,} rules, and the bound of work allows {_MOST_RULES:,}"
             cure = "narrow src_ip or dst_ip, " * self._network.has_routes + "list fewer ports, or shorten the chain"
             return Conflict("search_limit", f"{text}; {cure}", chain=True, blockers=())
-        if forgetful and (conflict := self._ambiguity(request, seq, realization, forgetful)):
+        # What could be mistaken depends on the stops alone, and all who came since were checked against those.
+        same_claims = former and former.request is request and former.realization and former.realization.stops == stops
+        if forgetful and not same_claims and (conflict := self._ambiguity(request, seq, realization, forgetful)):
             return conflict
         self.steps += _RULE_STEPS * rules
         if former and stays:  # all who came since were ranked against it

@@ -34,6 +34,11 @@ def on_m1(controller, *wishes):
     controller.service.drain("node", "m2", False)
 
 
+def first_turn(controller):
+    failures = controller.service._failures
+    controller.service._writer.write(lambda: failures._catch_up([]))
+
+
 def small(count, **more):
     return [wish(port, 1, chain="ids", **{"from": "h3", "to": "h1"} | more) for port in range(1, count + 1)]
 
@@ -70,28 +75,28 @@ def test_a_batch_keeps_its_order_when_its_first_is_costly(constraints):
         assert (ids_of(controller, "r1"), ids_of(controller, "r2")) == ("m1", None)
 
 
-@pytest.mark.parametrize(("capacity", "at_once", "in_the_end"), [(200, "standby", None), (1000, "accepted", "m2")])
+@pytest.mark.parametrize(("capacity", "at_once", "in_the_end"), [(400, "standby", None), (2000, "accepted", "m2")])
 def test_an_arrival_overtakes_the_moves_only_where_there_is_room_for_all(capacity, at_once, in_the_end):
     with closing(Controller(two_servers(capacity, policy="greedy"))) as controller:
-        on_m1(controller, *small(200))
+        on_m1(controller, *small(400))
         controller.set_up(("node", "m1"), False)
-        controller.service._failures._follow()
+        first_turn(controller)
         assert controller.state.engine.queue.repairing
         assert controller.service.submit(wish(999, 1, chain="ids", to="h3")).outcome == at_once
         controller.settle()
-        assert {ids_of(controller, f"r{port}") for port in range(1, 201)} == {"m2"}
+        assert {ids_of(controller, f"r{port}") for port in range(1, 401)} == {"m2"}
         assert ids_of(controller, "r999") == in_the_end
 
 
 def test_a_restart_finishes_the_moves_that_were_under_way():
     with closing(Controller(two_servers(1000, policy="greedy"))) as controller:
-        on_m1(controller, *small(200))
+        on_m1(controller, *small(400))
         controller.set_up(("node", "m1"), False)
-        controller.service._failures._follow()
-        assert ids_of(controller, "r200") == "m1"
+        first_turn(controller)
+        assert ids_of(controller, "r400") == "m1"
         controller.close()
         controller.start()
-        assert {ids_of(controller, f"r{port}") for port in range(1, 201)} == {"m2"}
+        assert {ids_of(controller, f"r{port}") for port in range(1, 401)} == {"m2"}
 
 
 def test_a_long_drain_goes_in_small_commits_and_stays_in_the_history(monkeypatch):

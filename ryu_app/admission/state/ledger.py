@@ -71,6 +71,7 @@ class Ledger:
         self.price = array("d", bytes(8 * len(self.capacity)))
         self._priced_at = array("q", self.used)  # the load for which each price was asked
         self._unpriced: set[int] = set()
+        self._last_uses: tuple[Realization | None, list[tuple[list[int], int]]] = None, []
         strict, headroom = network.admission.small_demands_only, network.admission.headroom
         self.ceiling = array("q", [min(int(c / headroom), c) if strict else UNLIMITED for c in self.capacity])
         self.reprice()
@@ -199,9 +200,13 @@ class Ledger:
 
     def _uses(self, walk: Realization) -> list[tuple[list[int], int]]:
         """As ``Realization.uses``, but for each path or action at once, and in units."""
-        link, server = self._network.link_resource.__getitem__, self._network.server_resource
-        uses = [(list(map(link, zip(path.links, path.nodes, strict=False))), to_units(path.demand)) for path in walk.paths]
-        return uses + [([server[at.node]], to_units(at.demand)) for at in (*walk.stops[1:-1], *walk.taps) if at.node]
+        last, uses = self._last_uses
+        if walk is not last:  # a move asks about the same walk several times
+            link, server = self._network.link_resource.__getitem__, self._network.server_resource
+            paths = [(list(map(link, zip(p.links, p.nodes, strict=False))), to_units(p.demand)) for p in walk.paths]
+            actions = [([server[at.node]], to_units(at.demand)) for at in (*walk.stops[1:-1], *walk.taps) if at.node]
+            self._last_uses = walk, (uses := paths + actions)
+        return uses
 
     def _add(self, resources: list[int], units: int) -> None:
         used, room, down = self.used, self.room, self.down

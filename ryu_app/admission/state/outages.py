@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from itertools import chain
 from typing import NamedTuple
 
 from ryu_app.admission.state.entry import Reason
@@ -40,9 +41,9 @@ class Outages(NamedTuple):
         parts = [("node", name) for segment in walk.segments for name in segment.nodes]
         parts += [("function", instance_name(stop.node, stop.function)) for stop in walk.stops if stop.function]
         parts += [("link", name) for segment in walk.segments for name in segment.links]
-        beside = [link for kind, name in parts if kind == "link" for link in network.shared_links.get(name, ())]
-        sharers = [("link", link.id) for link in beside] + [("node", end) for link in beside for end in link.ends]
-        kind, name = lost = next(part for part in parts + sharers if part in self.down or part in self.drained)
+        beside = (link for kind, name in parts if kind == "link" for link in network.shared_links.get(name, ()))
+        sharers = (part for link in beside for part in (("link", link.id), *(("node", end) for end in link.ends)))
+        kind, name = lost = next(part for part in chain(parts, sharers) if part in self.down or part in self.drained)
         what = f"{network.nodes[name].kind if kind == 'node' else kind} {name}"
         what += "" if lost in parts else ", on the same port,"
         return Reason("down", f"{what} went down") if lost in self.down else Reason("drained", f"{what} was drained")

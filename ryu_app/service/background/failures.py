@@ -21,6 +21,7 @@ from ryu_app.service.state.writer import Writer
 from ryu_app.service.switching import WITHOUT_FAILOVER, Listener, Refusal
 
 _TICK = 0.125  # seconds
+_URGENT = 25  # usual turns in one that follows a failure, since traffic is being lost: some 150 moves
 
 
 class FailureHandler(Listener):
@@ -102,6 +103,13 @@ class FailureHandler(Listener):
             self._writer.write(partial(self._catch_up, refused))
             del self._refused[: len(refused)]
             self._handled = reports
+            while reports == self._reports and self._can_repair():
+                self._writer.write(partial(self._state.take_turn, _URGENT))
+
+    def _can_repair(self) -> bool:
+        queue = self._state.engine.queue
+        stage = queue.stage
+        return bool(stage and queue.repairing and not stage.stuck)
 
     def _catch_up(self, refused: list[Refusal]) -> None:
         state, engine, now = self._state, self._state.engine, self._clock()
@@ -123,7 +131,7 @@ class FailureHandler(Listener):
             engine.queue.reconsider()
         if now >= self._lift_holds_at:  # refused in an earlier run
             engine.lift_holds()
-        state.take_turn()
+        state.take_turn(_URGENT if engine.queue.repairing else 1)
         self._record_observed()
 
     def _record_observed(self) -> None:

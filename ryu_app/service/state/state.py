@@ -175,9 +175,11 @@ class State:
         self.engine.queue.reconsider(survey=True)
         self.wake_workers()
 
-    def take_turn(self) -> None:
-        """Work the queue's stages for one turn."""
-        self.engine.queue.work(self.engine.allowance())
+    def take_turn(self, length: int = 1) -> None:
+        """Work the queue's stages for one turn, which is so many times as long as usual."""
+        allowance = self.engine.allowance()
+        allowance.left *= length
+        self.engine.queue.work(allowance)
 
     def replace_engine(self, engine: LiveEngine, transitions: Sequence[Transition], network_text: str) -> None:
         """Go on with an engine on another network, to which these transitions have carried the requests."""
