@@ -15,6 +15,7 @@ from ryu_app.service.exceptions import (
     StaleError,
     StandbyFullError,
 )
+from ryu_app.store.base import dumps
 
 PROBLEM_TYPE = "application/problem+json"
 _STATUS: dict[type[InputError], int] = {

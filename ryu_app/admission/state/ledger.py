@@ -11,7 +11,7 @@ from typing import NamedTuple
 from ryu_app.admission.state.instances import ALL_UP, Instances
 from ryu_app.admission.state.spare_room import SpareRoom
 from ryu_app.model.network import Network
-from ryu_app.model.realization import Realization, Tap
+from ryu_app.model.realization import Realization, Stop, Tap
 
 Price = Callable[[int, float], float]
 
@@ -204,7 +204,8 @@ class Ledger:
         if walk is not last:  # a move asks about the same walk several times
             link, server = self._network.link_resource.__getitem__, self._network.server_resource
             paths = [(list(map(link, zip(p.links, p.nodes, strict=False))), to_units(p.demand)) for p in walk.paths]
-            actions = [([server[at.node]], to_units(at.demand)) for at in (*walk.stops[1:-1], *walk.taps) if at.node]
+            places: tuple[Stop | Tap, ...] = (*walk.stops[1:-1], *walk.taps)
+            actions = [([server[at.node]], to_units(at.demand)) for at in places if at.node]
             self._last_uses = walk, (uses := paths + actions)
         return uses
 
