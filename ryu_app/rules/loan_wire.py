@@ -113,14 +113,14 @@ class LoanWire(LoanConstraints):
         self._lent = type(firm)(network, self._allocator)  # it has each loan as the switches see it
 
     def judge(self, entry: Entry, realization: Realization) -> tuple[Conflict | Any, int]:
-        request, seq, own = entry.request, entry.seq, entry if entry.displaced else None
+        request, seq = entry.request, entry.seq
         with self._lock:
             before = self._firm.steps
-            answer = self._firm.check(request, seq, realization, own)
+            answer = self._firm.check(request, seq, realization, None)
             if not isinstance(answer, Conflict):
                 answer = self._lent.check(request, seq, realization, None)
             if not isinstance(answer, Conflict):
-                priority = own.allocation.priority if own else self._priority(entry, realization)
+                priority = self._priority(entry, realization)
                 answer = _NO_PRIORITY if priority is None else answer._replace(priority=priority)
             return answer, self._firm.steps - before
 

@@ -6,7 +6,8 @@ from itertools import pairwise
 
 import pytest
 
-from ryu_app import parse_network
+from ryu_app import parse_network, parse_request
+from ryu_app.admission.tasks import Allowance
 from ryu_app.rules import match_index, overlap
 from ryu_app.rules.compiler import compile_entry, request_meters, rule_counts
 from ryu_app.rules.id_pool import IdPool
@@ -106,9 +107,11 @@ def test_services_in_both_directions_never_use_up_the_priorities():
 
 def test_a_rollback_leaves_the_constraints_as_they_were():
     engine = make_engine(NAPT)
-    mark = engine.mark()
-    assert {verdict(engine, f"r{port}", port, chain="nat") for port in range(1, 30)} == {"accepted"}
-    engine.roll_back(mark)
+    mark, body = engine.book.mark(), {"benefit": 1e6, "from": "h1", "to": "h2", "bandwidth": 1, "chain": "nat"}
+    bodies = [body | {"match": {"protocol": "tcp", "dst_port": port}} for port in range(1, 30)]
+    engine.queue.arrive([parse_request(each, engine.network) for each in bodies], Allowance())
+    assert len(engine.entries) == 29 and not engine.standby
+    engine.queue.roll_back(mark)
     assert verdict(engine, "everything", chain="nat", **{"from": "h3"}) == "accepted"
 
 
@@ -188,7 +191,7 @@ def test_the_index_decides_as_a_scan_does(seed, monkeypatch):
             call, argument = "arrive", wish(f"r{step}", match=_random_match(rng), chain=chain, **more)
         with monkeypatch.context() as patch:
             patch.setattr(overlap, "_FEW", 10**6)
-            scanning._failures.clear()
+            scanning.queue.placer.failures.clear()
             expected = getattr(scanning, call)(argument)
         assert getattr(indexed, call)(argument) == expected
 
@@ -198,7 +201,7 @@ def test_overlapping_ranges_cost_near_linear_work():
         engine = make_engine()
         for n in range(count):
             assert verdict(engine, f"r{n}", f"{1000 + n}-{9000 + n}", chain="nat", bandwidth=0.01) == "accepted"
-        return engine.constraints.steps
+        return engine.constraints._inner.steps
 
     assert steps(400) < 5 * steps(100)
 

@@ -144,7 +144,7 @@ def test_a_patch_that_gets_a_protected_request_in_lets_another_share_its_backup(
     with closing(Controller(topology)) as controller:
         service = controller.service
         service.submit(wish(9, 4, benefit=1e6, avoid=["s1-s2", "s3-s4"]))
-        service.submit(wish(1, 5, benefit=1e-9, protect=True))
-        service.submit(wish(2, 5, benefit=1e-9, protect=True, **{"from": "h3", "to": "h4"}))
+        service.submit(wish(1, 5, benefit=1e-9, protect=True, avoid="s3-s4"))
+        service.submit(wish(2, 5, benefit=1e-9, protect=True, avoid="s1-s2", **{"from": "h3", "to": "h4"}))
         assert service.status()["standby"] == 2
         assert service.update("r1", {"benefit": 1e6})["accepted"] == ["r2"]

@@ -209,7 +209,7 @@ def test_more_events_at_once_than_are_kept(start):
     in_step(leader, follower)
     leader._writer.write(lambda: [leader._state.announce("reloaded") for _ in range(EVENT_HISTORY + 5)])
     assert len(leader.events.after(1, 0)) == EVENT_HISTORY + 5  # one who was following along misses nothing
-    for port in range(2, 6):
+    for port in range(2, 12):
         leader.submit(wish(f"b{port}", port))
     in_step(leader, follower)
 

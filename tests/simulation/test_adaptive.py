@@ -119,9 +119,9 @@ def test_an_idle_period_is_long_against_the_usual_gap_between_events():
         for number in range(90):
             engine.arrive(wish(number, 1, 1))
             for _ in range(gap):
-                engine._learn()
+                engine._call(lambda: None)
         assert engine.standby
-        return next(ask for ask in range(1, 10_000) if engine._learn())
+        return next(ask for ask in range(1, 10_000) if engine._call(lambda: None))
 
     assert asks_until_the_reserve_goes(0) == 8
     assert 300 < asks_until_the_reserve_goes(20) < 420

@@ -156,15 +156,14 @@ def test_a_loan_that_a_switch_will_never_take_leaves_it_healthy(make_rig):
     assert rig.service.loan_events["recalled"] and rig.switching.ready() and rig.state("wide")["installed"]
 
 
-def test_a_displaced_request_borrows_and_is_dropped_again_when_recalled(make_rig):
+def test_a_request_that_a_drain_prices_out_is_moved_and_needs_no_loan(make_rig):
     rig = make_rig()
     rig.submit("cheap", 80, chain="firewall", bandwidth=300, benefit=1)
     rig.submit("wide", bandwidth=100)
     rig.drain("s2-s3")
-    rig.eventually(lambda: borrowed(rig, "cheap") and rig.send(80) == ["firewall"])
-    assert rig.state("cheap")["displaced"]
+    assert rig.state("cheap")["realization"]["weight"] > 1 and rig.send(80) == ["firewall"]
     rig.submit("better", 443, bandwidth=800, benefit=1e9)
-    assert rig.state("cheap")["recalled"] and rig.send(80) is None
+    assert rig.state("cheap")["state"] == "accepted" and rig.send(80) == ["firewall"]
 
 
 def test_a_loan_survives_a_restart_and_a_reload_untouched_and_ends_with_lending(make_rig):

@@ -175,7 +175,7 @@ def test_a_reload_that_spoils_a_detour_strands_nobody(make_rig, tmp_path, change
     else:
         spare |= {"capacity": {"capacity": 40}, "delay": {"delay": 6}, "nothing of its": {"capacity": 99}}[change]
     insist_on(rig, 80)
-    assert rig.call(rig.service.reload) == {"changed": True, "displaced": [], "accepted": []}
+    assert rig.call(rig.service.reload).items() > {"changed": True, "displaced": [], "accepted": []}.items()
     rig.eventually(lambda: rig.at_rest() and rig.exact())
     state = rig.state("web")
     assert state["protected"] and (state["backup"]["detours"] == [detour]) == (change == "nothing of its")

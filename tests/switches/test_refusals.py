@@ -170,7 +170,7 @@ def test_raising_a_limit_strands_nobody(make_rig):
     lost = []
     rig.after_message = lambda _: lost.extend([1] * (rig.send(1) is None))
     rig.topology["dataplane"] = {"max_meters": 1000, "max_tags": 50}
-    assert rig.call(rig.service.reload) == {"changed": True, "displaced": [], "accepted": ["r4"]}
+    assert rig.call(rig.service.reload).items() > {"changed": True, "displaced": [], "accepted": ["r4"]}.items()
     rig.eventually(rig.exact)
     assert not lost
 

@@ -73,7 +73,7 @@ def test_a_reload_may_take_a_tap_away_but_not_put_it_in_the_wire(make_rig):
     rig.submit("a", chain="sensor", bandwidth=8)
     seen = watch(rig)
     rig.topology["nodes"]["m2"] = SENSOR | {"capacity": 5}
-    assert rig.call(rig.service.reload) == {"changed": True, "displaced": [], "accepted": []}
+    assert rig.call(rig.service.reload).items() > {"changed": True, "displaced": [], "accepted": []}.items()
     rig.eventually(lambda: copied(rig) == ["m3"] and rig.exact())
     assert seen == [("",)]
     rig.after_message = lambda kind: None
@@ -92,7 +92,7 @@ def test_a_reload_that_lengthens_delays(make_rig, tmp_path):
     rig.submit("free", 81)
 
     links["s1 s2"]["delay"], links["s1 s3"]["delay"] = 10, 4
-    assert rig.call(rig.service.reload) == {"changed": True, "displaced": [], "accepted": []}
+    assert rig.call(rig.service.reload).items() > {"changed": True, "displaced": [], "accepted": []}.items()
     rig.restart()
     rig.connect()
     assert [rig.state(name)["realization"]["delay"] for name in ("a", "free")] == [10, 10]

@@ -19,7 +19,7 @@ from ryu_app.admission.policies.price_estimator import STEPS, Estimate, PriceEst
 from ryu_app.admission.search.budget import Budget
 from ryu_app.admission.search.fitting import Fitter
 from ryu_app.admission.search.product import ProductSearch
-from ryu_app.admission.search.verdicts import REFUSED, Fit, Judge, Verdict
+from ryu_app.admission.search.verdicts import Fit, Judge, Verdict
 from ryu_app.admission.state.entry import Entry, Loan
 from ryu_app.admission.state.ledger import UNITS, Ledger
 from ryu_app.model.realization import Realization
@@ -221,23 +221,11 @@ class Lender:
 
     def _fit(self, entry: Entry, max_price: float, moves: bool) -> Verdict:
         """Return a loan's realization. Once it has earned one, it keeps its function instances at any price."""
-        request: Request | None = replace(entry.request, protect=False) if entry.request.protect else entry.request
-        if entry.former:  # its packets are dropped between the hosts that it had, and only a loan there can end that
-            request = _between(entry.request, entry.former.stops[0].node, entry.former.stops[-1].node)
-        if not request:
-            return REFUSED
-        former = entry.loan.realization if entry.loan and moves else entry.former
+        request = replace(entry.request, protect=False) if entry.request.protect else entry.request
+        former = entry.loan.realization if entry.loan and moves else None
         asker = entry._replace(request=request, former=former)
         fit = self._fitter.fit(asker, request, Budget(_STEPS), max_price)
         if former and isinstance(fit, Fit) and fit.realization.stops != former.stops and max_price < math.inf:
             kept = self._fitter.fit(asker, request, Budget(_STEPS), math.inf)
             return kept if isinstance(kept, Fit) else fit
         return fit
-
-
-def _between(request: Request, source: str, sink: str) -> Request | None:
-    if source not in request.sources or sink not in request.sinks:
-        return None
-    first, *actions, last = request.graph.vertices
-    vertices = first._replace(at=(source,)), *actions, last._replace(at=(sink,))
-    return replace(request, graph=request.graph._replace(vertices=vertices), protect=False)

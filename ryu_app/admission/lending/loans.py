@@ -28,7 +28,10 @@ _FEW = 16  # loans. Up to this many are chosen one by one, and recalled in the t
 
 
 class Loans:
-    """An index of the entries' loans. ``firm`` is the ledger of the accepted load."""
+    """An index of the entries' loans. ``firm`` is the ledger of the accepted load.
+
+    A displaced request gets none: wherever a loan would fit, it is accepted.
+    """
 
     def __init__(self, book: Book) -> None:
         self._book = book
@@ -56,7 +59,7 @@ class Loans:
             self._count(before, -1)
         if after and not after.realization:
             self._count(after, 1)
-            if after.request.borrow and not (after.borrowed or after.held):
+            if after.request.borrow and not (after.borrowed or after.held or after.displaced):
                 self.applicants[after.id] = after
                 self.untried[after.id] = None
         self.changes += not (after and after.borrowed)

@@ -65,7 +65,7 @@ class Book:
         """Give a request another entry, or with None end it."""
         transition = Transition(request_id, self.entries.get(request_id), after, cause)
         if after and self._order is not densest_first:
-            self.rank(after)  # a user's code may raise, so it runs before anything changes
+            self._key(after.request, keep=True)  # a user's code may raise, so it runs before anything changes
         self._set(request_id, transition.before, after)
         self.journal.append(transition)
         for listener in self.listeners:
@@ -116,13 +116,19 @@ class Book:
 
     def rank(self, entry: Entry) -> Rank:
         """Return an entry's key in the order of retry: the displaced first, then by the retry order, then by age."""
-        request = entry.request
-        if not (known := self._keys.get(id(request))):
-            key = self._order(request)
-            if key != key:
-                raise ValueError(f"a retry order must give keys that can be sorted, and it gave {key!r}")
-            known = self._keys[id(request)] = request, key
-        return not entry.displaced, known[1], entry.seq
+        active = self.entries.get(entry.id)
+        key = self._key(entry.request, keep=active is not None and active.request is entry.request)
+        return not entry.displaced, key, entry.seq
+
+    def _key(self, request: Request, keep: bool) -> Any:
+        if known := self._keys.get(id(request)):
+            return known[1]
+        key = self._order(request)
+        if key != key:
+            raise ValueError(f"a retry order must give keys that can be sorted, and it gave {key!r}")
+        if keep:
+            self._keys[id(request)] = request, key
+        return key
 
     def _set(self, request_id: str, before: Entry | None, after: Entry | None) -> None:
         if after:

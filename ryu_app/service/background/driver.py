@@ -29,7 +29,7 @@ _POLL = 0.005  # for a search that another thread is making
 _LONGEST_RETRY = 30.0  # that a drain waits for those who wait to be tried
 
 _SEARCHES_IN_A_TIMEOUT = 20  # a batch waits once more for each so many of its requests that are undecided
-_FRUITLESS_TURNS = 2  # in a row, after which a departure answers and leaves the rest of its retry
+_FRUITLESS_TURNS = 4  # in a row, after which a departure answers and leaves the rest of its retry
 
 
 class Outcome(NamedTuple):

@@ -202,6 +202,7 @@ class State:
         self.engine.book.ledger.refresh()
         self._told = len(self.engine.book.journal)
         del self._pending[mark.events :]
+        self.awaited = {each: wait for each, wait in self.awaited.items() if each in self.engine.book.entries}
         self.watches = list(mark.watches)
         for watch, length in mark.watches.items():
             del watch.transitions[length:]
