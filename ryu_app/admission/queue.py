@@ -261,6 +261,8 @@ class Queue:
                 if self._loans and entry.borrowed:
                     self._loans.inspect(entry, entry.borrowed, returned)
             yield steps
+        if self._loans:
+            self._loans.give_way()  # a quota may have been lowered
         self.surveyed, self._compiled = instances, True
 
     def _inspect_accepted(self, request_id: str) -> None:

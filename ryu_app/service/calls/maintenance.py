@@ -169,8 +169,6 @@ class Maintenance:
     def _follow_tokens(self) -> None:
         self._state.announce("tokens_reloaded")
         self._state.reconsider()
-        if loans := self._state.engine.loans:
-            loans.give_way()
 
     def _prepare_reload(self, force: bool, tokens: Mapping[str, Token]) -> tuple[Network, Reload | None]:
         """Read the network, and carry the requests over to it until few changes are left, all beside the writer."""
@@ -194,6 +192,8 @@ class Maintenance:
             if not reload:
                 return state.engine.fork(state.make_constraints)
             engine = reload.prepare()
+            if engine.loans:
+                engine.loans.give_way()
             return lambda: engine
 
         def change(engine: LiveEngine) -> None:
@@ -221,7 +221,5 @@ class Maintenance:
 
 
 def _work_to_the_end(engine: LiveEngine) -> None:
-    if engine.loans:
-        engine.loans.give_way()
     while not engine.queue.idle:
         engine.queue.work(Allowance(shared=True))
