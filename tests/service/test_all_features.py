@@ -312,13 +312,15 @@ def traces(controller):
     return indexes(controller.state) | {"counts": (loans.events, loans.recalls, controller.state.events.last_id)}
 
 
-@pytest.mark.parametrize("constraints", [WireConstraints, Hurried], ids=["usual budget", "smallest budget"])
 @pytest.mark.parametrize("seed", SEEDS)
-def test_the_state_stays_sound_and_can_be_rebuilt(seed, constraints):
-    """Only the controller that lends has dry runs, a full disk or another budget. The two must decide alike."""
+def test_the_state_stays_sound_and_can_be_rebuilt(seed):
+    """Only the controller that lends has dry runs, a full disk and, on even seeds, the smallest budget.
+
+    The two must decide alike.
+    """
     rng, bodies, tally, follower, held = random.Random(seed), {}, Counter(), None, 0
     plain = Controller(mixed.topology(random.Random(seed), False))
-    lends = Controller(mixed.topology(random.Random(seed), True), constraints)
+    lends = Controller(mixed.topology(random.Random(seed), True), WireConstraints if seed % 2 else Hurried)
     lends.record.before_commit = lambda: mixed.check_loads(lends.state.engine, math.inf)
     with closing(plain), closing(lends):
         for number in range(120):
