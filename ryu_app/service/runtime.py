@@ -19,7 +19,8 @@ from ryu_app.service.exceptions import NotLeaderError, UnavailableError
 
 _T = TypeVar("_T")
 _LOG = logging.getLogger("pathfold")
-_SLICE, _GRACE = 0.0005, 0.002  # seconds of long work between two rests, and before the first
+_SLICE, _REST = 0.002, 0.0005  # seconds of long work between two rests, and of a rest
+_SWITCH_INTERVAL = 0.0005  # seconds
 _MANY = 2000  # entries
 
 
@@ -39,12 +40,13 @@ def many_objects(entries: int) -> Iterator[None]:
 
 def pacer() -> Callable[[], None]:
     """Return a function for one piece of long work to call often. It lets every other thread have its turn."""
-    rest_at = time.monotonic() + _GRACE
+    rest_at = time.monotonic() + _SLICE
 
     def pause() -> None:
         nonlocal rest_at
         if time.monotonic() > rest_at:
-            time.sleep(1e-6)
+            # A shorter rest takes the GIL back before the thread that writes to disk has woken, time after time.
+            time.sleep(_REST)
             rest_at = time.monotonic() + _SLICE
 
     return pause
@@ -111,7 +113,7 @@ class Runtime:
     def sharing(self) -> Iterator[None]:
         """Have Python change threads often for a while, during long work that has no pauses."""
         self._sharers.append(None)
-        sys.setswitchinterval(_SLICE)
+        sys.setswitchinterval(_SWITCH_INTERVAL)
         try:
             yield
         finally:
