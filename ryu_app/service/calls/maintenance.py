@@ -34,11 +34,11 @@ _FEW, _ROUNDS = 20, 6  # a reload leaves about so many changed entries to the wr
 class Reload:
     """A move to another network. It is made and filled on any thread; only ``finish`` is the writer's."""
 
-    def __init__(self, state: State, network: Network, force: bool) -> None:
+    def __init__(self, state: State, network: Network, network_text: str, force: bool) -> None:
         self._state = state
         self._old = state.engine
         self._force = force
-        self._text = dumps(network.to_dict())
+        self._text = network_text
         self.carryover = Carryover(self._old.network, state.new_engine(network))
 
     def prepare(self) -> LiveEngine:
@@ -66,7 +66,8 @@ class Reload:
 
 def reload_to(state: State, network: Network, force: bool) -> Reload | None:
     """Return the reload to a network; None if that is the one in force."""
-    return None if network.to_dict() == state.engine.network.to_dict() else Reload(state, network, force)
+    document = network.to_dict()
+    return None if document == state.engine.network.to_dict() else Reload(state, network, dumps(document), force)
 
 
 class Maintenance:
