@@ -217,7 +217,8 @@ class Queue:
         for lane in [each for each in self.lanes if self._is_open(each)]:
             while allowance.left > 0 and lane.busy and self._step(lane, allowance):
                 pass
-            self.lanes = [each for each in self.lanes if each is not lane] + [lane] * lane.busy
+            others = [each for each in self.lanes if each is not lane]
+            self.lanes = [*others, lane] if lane.busy else others
             if allowance.left <= 0:
                 return
 
