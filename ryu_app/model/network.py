@@ -42,6 +42,7 @@ class Function:
     options: Mapping[str, Any] = field(default_factory=dict)
     delay: float = 0  # ms
     health: bool = True  # whether it is probed
+    keeps_dscp: bool = False  # a routed function leaves the DSCP value of packets as it is
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,6 +87,7 @@ class Link:
     capacity: float
     ports: tuple[int | None, int | None]
     delay: float = 0  # ms, one way
+    last_resort: bool = False  # only for a request that cannot be accepted without it
 
     def port_at(self, node: str) -> int | None:
         """Return the link's port at one of its ends."""
@@ -274,7 +276,7 @@ class Network:
             "nodes": {name: _node_document(node) for name, node in self.nodes.items()},
             "links": [
                 {"id": link.id, "ends": list(link.ends), "capacity": link.capacity, "ports": list(link.ports)}
-                | _stated(delay=link.delay)
+                | _stated(delay=link.delay, last_resort=link.last_resort)
                 for link in self.links.values()
             ],
             "duplex": self.duplex,
@@ -313,6 +315,7 @@ def _node_document(node: Node) -> dict[str, Any]:
             command=list(f.command or ()),
             options=dict(f.options),
             delay=f.delay,
+            keeps_dscp=f.keeps_dscp,
         )
         | ({} if f.health else {"health": False})
         for f in node.functions.values()

@@ -9,7 +9,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from ryu_app.model.addresses import span
 from ryu_app.model.chain import compile_chain
@@ -48,6 +48,9 @@ class Request:
     ttl: float | None = None  # seconds. The engine has no clock, so it only carries this and ``expires_at``
     expires_at: float | None = field(default=None, compare=False)  # Unix time, set by the controller
     borrow: bool = True  # it may take a loan while on standby
+    reply_bandwidth: float | None = None  # Mbit/s for replies, on every link and function of the walk
+    action: Literal["carry", "drop"] = "carry"
+    while_waiting: Literal["pass", "drop"] = "pass"
 
     @property
     def sources(self) -> tuple[str, ...]:
@@ -128,6 +131,8 @@ def _parse(document: Any, names: NameResolver, text: str | None = None) -> Reque
         graph = _short_form(spec, names)
     if names.network.taps:
         graph = mark_taps(graph, names.network, spec.symmetric)
+    if spec.reply_bandwidth is not None and not spec.symmetric:
+        raise InputError("reply_bandwidth", "cannot go with 'symmetric: false', which carries no replies")
     request_id = spec.id or f"r-{uuid.uuid4().hex[:12]}"
     match = Match(**spec.match.__dict__) if spec.match else EVERYTHING
     share: Fraction | int = 1
@@ -152,6 +157,9 @@ def _parse(document: Any, names: NameResolver, text: str | None = None) -> Reque
         protect=spec.protect,
         fail_open=fail_open,
         borrow=spec.borrow,
+        reply_bandwidth=spec.reply_bandwidth,
+        action=spec.action,
+        while_waiting=spec.while_waiting,
     )
 
 

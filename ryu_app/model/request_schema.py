@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from functools import lru_cache
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import (
     AfterValidator,
@@ -21,7 +21,7 @@ from ryu_app.model import fields
 from ryu_app.model.addresses import parse_prefix, span
 from ryu_app.model.chain import WORD
 from ryu_app.model.errors import LimitError, show, unknown
-from ryu_app.model.fields import Delay, Flag, Name, Names, Positive, Rate, Schema
+from ryu_app.model.fields import Delay, Flag, Name, Names, Positive, Rate, Schema, keyword
 from ryu_app.model.limits import (
     MAX_CHAIN_LENGTH,
     MAX_PORT_BLOCKS,
@@ -264,6 +264,9 @@ class RequestSchema(Schema):
     sources: Names | None = Field(default=None, alias="from", description="The source host, or candidates.")
     sinks: Names | None = Field(default=None, alias="to", description="The sink host, or candidates.")
     bandwidth: Rate | None = Field(default=None, description="Mbit/s, or text with a unit.")
+    reply_bandwidth: Rate | None = Field(
+        default=None, description="What is reserved for replies. bandwidth then covers the forward direction alone."
+    )
     chain: (
         Annotated[
             str | tuple[str, ...],
@@ -286,3 +289,9 @@ class RequestSchema(Schema):
     tenant: TenantName | None = Field(default=None, description="Its owner. To others, its id is then TENANT/ID.")
     fail_open: Names = Field(default=(), description="Functions to skip while no instance of them is up.")
     ttl: Lifetime | None = Field(default=None, description="Seconds, or text with a unit, until it departs by itself.")
+    action: Annotated[Literal["carry", "drop"], keyword("action", "carry", "drop")] = Field(
+        default="carry", description="drop: what it matches is dropped. It then takes no bandwidth or chain."
+    )
+    while_waiting: Annotated[Literal["pass", "drop"], keyword("while_waiting", "pass", "drop")] = Field(
+        default="pass", description="drop: until it is served, its packets go to no wider request, nor on as unmatched."
+    )

@@ -147,6 +147,7 @@ class FunctionSchema(Schema):
     options: dict[str, Any] = Field(default={}, description="Settings of the lab function.")
     health: Flag = Field(default=True, description="Whether probes go through it.")
     delay: Delay = Field(default=0, description="What it adds to a packet's way: ms, or text with a unit.")
+    keeps_dscp: Flag = Field(default=False, description="A routed function never changes a packet's DSCP value.")
 
     @model_validator(mode="after")
     def _fits_mode(self) -> FunctionSchema:
@@ -236,6 +237,7 @@ class LinkSchema(Schema):
         ),
     ] = Field(default={}, description="OpenFlow ports, in the order of the ends or by node name.")
     delay: Delay = Field(default=0, description="One way: ms, or text with a unit.")
+    last_resort: Flag = Field(default=False, description="Use it only for a request that cannot be accepted without.")
 
 
 class AdmissionSchema(Schema):

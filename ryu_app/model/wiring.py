@@ -72,6 +72,7 @@ class Wiring:
                 link.capacity,
                 (self._link_port(link_id, *link.ends), self._link_port(link_id, *link.ends[::-1])),
                 link.delay,
+                link.last_resort,
             )
             for link_id, link in self._links.items()
         }
@@ -205,7 +206,18 @@ class Wiring:
             snat, snat6 = self._snats[server, name], self._snat6s[server, name]
         mode = spec.mode or ("routed" if kind == "nat" else "wire")
         return Function(
-            name, kind, mode, ports, (mac, out_mac), snat, snat6, spec.command, spec.options, spec.delay, spec.health
+            name,
+            kind,
+            mode,
+            ports,
+            (mac, out_mac),
+            snat,
+            snat6,
+            spec.command,
+            spec.options,
+            spec.delay,
+            spec.health,
+            spec.keeps_dscp,
         )
 
 

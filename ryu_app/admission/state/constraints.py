@@ -18,7 +18,8 @@ class Conflict(NamedTuple):
     ``stops`` are the positions of the stops whose nodes together cause it: the search tries moving
     each in turn. With ``chain``, other functions between the same stops might help, so it also tries the
     pr-graph's other paths. With ``switch``, it tries the realizations that keep off that switch.
-    With none of the three, no other realization can help.
+    With ``ending``, it tries a realization whose last stops and segments have the same nodes, functions and links.
+    With none of the four, no other realization can help.
 
     ``blockers`` are the entries whose release could end the conflict, if that is known. Otherwise any release could.
     """
@@ -29,11 +30,12 @@ class Conflict(NamedTuple):
     chain: bool = False
     switch: str | None = None
     blockers: tuple[Entry, ...] | None = None
+    ending: Realization | None = None
 
     @property
     def final(self) -> bool:
         """Whether no other realization can help."""
-        return not (self.stops or self.chain or self.switch)
+        return not (self.stops or self.chain or self.switch or self.ending)
 
 
 class Limit(NamedTuple):
