@@ -13,7 +13,7 @@ import pytest
 from mininet_tests.harness import SILENCE, eventually, request
 from mininet_tests.networks import HOST, SWITCH, topology
 from mininet_tests.wire import assert_follows
-from ryu_app.rules.compiler import MIN_BURST
+from ryu_app.rules.policing import MIN_BURST
 
 TOPOLOGY = topology(
     dict.fromkeys(("s1", "s2"), SWITCH) | dict.fromkeys(("h1", "h2", "h3"), HOST),

@@ -12,9 +12,13 @@ from typing import Any, NamedTuple
 from ryu_app.model.errors import show
 
 BITS = {4: 32, 6: 128}
+EVERY_ADDRESS = {4: "0.0.0.0/0", 6: "::/0"}
 # No route can lie in these: "this host", loopback, multicast and broadcast.
 _RESERVED = ("0.0.0.0/8", "127.0.0.0/8", "224.0.0.0/4", "255.255.255.255", "::/127", "ff00::/8")
 UNROUTED = ("224.0.0.0/3", "fe80::/10", "ff00::/8")  # a wider route leaves out multicast, broadcast and link-local
+
+
+Owners = tuple[str, ...]  # the hosts that have a prefix, in order of name
 
 
 class Span(NamedTuple):
@@ -32,6 +36,15 @@ class Span(NamedTuple):
     def covers(self, other: Span) -> bool:
         """Return whether all of another span lies in this one."""
         return self.version == other.version and self.first <= other.first and other.last <= self.last
+
+    def follows(self, other: Span) -> bool:
+        """Return whether it starts just after another ends."""
+        return (self.version, self.first) == (other.version, other.last + 1)
+
+    @property
+    def length(self) -> int:
+        """The length of the prefix that it is."""
+        return BITS[self.version] + 1 - self.size.bit_length()
 
     def prefixes(self) -> Iterator[str]:
         """Yield the fewest prefixes that make it up.
@@ -52,6 +65,11 @@ def span(prefix: str) -> Span:
     """Return the addresses of a prefix."""
     found = ip_network(prefix)
     return Span(found.version, int(found.network_address), int(found.broadcast_address))
+
+
+def join_run(runs: list[Span], run: Span) -> None:
+    """Append a run to some that lie before it, or lengthen the last if the two touch."""
+    runs.append(runs.pop()._replace(last=run.last) if runs and run.follows(runs[-1]) else run)
 
 
 def common(a: str, b: str) -> str | None:
@@ -79,53 +97,59 @@ def parse_prefix(value: Any) -> str:
 
 
 class AddressPlan:
-    """Whom each address belongs to: the host with the longest prefix, or nobody if that is a NAT's pool.
+    """Whom each address belongs to: the hosts with the longest prefix, or nobody if that is a NAT's pool.
 
-    ``claims`` are prefixes, each with its host, or with None for a pool.
+    ``prefixes`` come each with a host, or with None for a pool.
     """
 
-    def __init__(self, claims: Iterable[tuple[str, str | None]]) -> None:
-        self._runs: list[tuple[Span, str]] = []  # in order, and no two overlap
-        self._by_host: dict[str, list[Span]] = defaultdict(list)
-        around: list[tuple[Span, str | None]] = []  # the claims that cover the address in hand, widest first
+    def __init__(self, prefixes: Iterable[tuple[str, str | None]]) -> None:
+        found: dict[Span, set[str | None]] = defaultdict(set)
+        for text, host in prefixes:
+            found[span(text)].add(host)
+        self.owners: dict[Span, Owners] = {  # of each prefix; one that lies within another comes after it
+            prefix: () if None in found[prefix] else tuple(sorted(filter(None, found[prefix])))
+            for prefix in sorted(found, key=lambda each: (each.version, each.first, -each.last))
+        }
+        self.runs: list[tuple[Span, Owners]] = []  # in order, and no two overlap
+        around: list[Span] = []  # the prefixes that cover the address in hand, widest first
         start = 0
-
-        def give_until(last: int) -> None:
-            nonlocal start
-            (version, _, _), host = around[-1]
-            if host and start <= last:
-                own = self._by_host[host]
-                if own and (own[-1].version, own[-1].last + 1) == (version, start):
-                    start = own.pop().first
-                    self._runs.pop()
-                own.append(Span(version, start, last))
-                self._runs.append((own[-1], host))
-            start = last + 1
-
-        spans = [(span(prefix), host) for prefix, host in claims]
-        self._pools = {claim for claim, host in spans if not host}
-        spans.sort(key=lambda each: (each[0].version, each[0].first, -each[0].last, each[1] is None))
-        for claim, host in [*spans, (Span(0, 0, 0), None)]:
-            while around and not around[-1][0].covers(claim):
-                give_until(around[-1][0].last)
-                around.pop()
+        for prefix in (*self.owners, Span(0, 0, 0)):
+            while around and not around[-1].covers(prefix):
+                ended = around.pop()
+                self._add_run(ended._replace(first=start), self.owners[ended])
+                start = ended.last + 1
             if around:
-                give_until(claim.first - 1)
-            around.append((claim, host))
-            start = claim.first
+                self._add_run(Span(prefix.version, start, prefix.first - 1), self.owners[around[-1]])
+            around.append(prefix)
+            start = prefix.first
+        self._by_host: dict[str, list[Span]] = defaultdict(list)
+        for run, owners in self.runs:
+            for host in owners:
+                join_run(self._by_host[host], run)
+
+    def _add_run(self, run: Span, owners: Owners) -> None:
+        if not (owners and run.size > 0):
+            return
+        if self.runs and self.runs[-1][1] == owners and run.follows(self.runs[-1][0]):
+            run = self.runs.pop()[0]._replace(last=run.last)
+        self.runs.append((run, owners))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, AddressPlan) and (self._runs, self._pools) == (other._runs, other._pools)
+        return isinstance(other, AddressPlan) and self.owners == other.owners
 
     def count(self, host: str, version: int, within: str | None = None) -> int:
         """Return how many addresses ``spans`` gives."""
         return sum(each.size for each in self.spans(host, version, within))
 
-    def host_of(self, address: str) -> str | None:
-        """Return the host that an address belongs to, if any."""
+    def hosts_of(self, address: str) -> Owners:
+        """Return the hosts that an address belongs to."""
         wanted = span(address)
-        at = bisect_right(self._runs, wanted[:2], key=lambda run: run[0][:2])
-        return self._runs[at - 1][1] if at and self._runs[at - 1][0].covers(wanted) else None
+        at = bisect_right(self.runs, wanted[:2], key=lambda run: run[0][:2])
+        return self.runs[at - 1][1] if at and self.runs[at - 1][0].covers(wanted) else ()
+
+    def host_of(self, address: str) -> str | None:
+        """Return the first of the hosts that an address belongs to, if any."""
+        return next(iter(self.hosts_of(address)), None)
 
     def spans(self, host: str, version: int, within: str | None = None) -> list[Span]:
         """Return a host's addresses of one IP version, or those of them that lie within a prefix."""

@@ -58,14 +58,19 @@ class NameResolver:
                 raise InputError(field, f"{server!r} does not offer {function!r}; these do: {others}")
         return names
 
+    def _covers(self, host: str, prefix: str) -> bool:
+        alone = AddressPlan((each, host) for each in self._network.nodes[host].prefixes)
+        return alone.count(host, span(prefix).version, prefix) == span(prefix).size
+
     def owner(self, hosts: tuple[str, ...], prefix: str, field: str) -> tuple[tuple[str, ...], Fraction]:
-        """Return the one of some hosts that answers for a prefix, and what share of its addresses that is."""
+        """Return those of some hosts that answer for a prefix, and what share of their addresses that is."""
         network, wanted = self._network, span(prefix)
         counts = {host: network.addresses.count(host, wanted.version, prefix) for host in hosts}
-        for host in sorted(filter(counts.get, hosts), key=lambda host: -counts[host]):
-            alone = AddressPlan((each, host) for each in network.nodes[host].prefixes)
-            if alone.count(host, wanted.version, prefix) == wanted.size:
-                return (host,), Fraction(counts[host], network.addresses.count(host, wanted.version))
+        covering = [host for host in hosts if counts[host] and self._covers(host, prefix)]
+        if covering:
+            best = max(covering, key=counts.__getitem__)
+            alike = tuple(host for host in covering if network.group_of(host) == network.group_of(best))
+            return alike, Fraction(counts[best], network.addresses.count(best, wanted.version))
         if other := network.host_of(prefix):
             raise InputError(field, f"{prefix} belongs to {other}, not to {' or '.join(hosts[:5])}")
         own = [each for host in hosts for each in network.nodes[host].prefixes if span(each).version == wanted.version]

@@ -167,6 +167,22 @@ class Network:
         return AddressPlan([*own, *pools, *((prefix, None) for prefix in UNROUTED)])
 
     @cached_property
+    def _groups(self) -> Mapping[str, str]:
+        groups: dict[str, set[str]] = {}
+        for owners in {each for each in self.addresses.owners.values() if each[1:]} if self.has_routes else ():
+            joined = set(owners).union(*(groups.get(host, ()) for host in owners))
+            groups.update(dict.fromkeys(joined, joined))
+        return {host: min(group) for host, group in groups.items()}
+
+    def group_of(self, host: str) -> str:
+        """Return the name that stands for a host and all that share a prefix with it, directly or through others."""
+        return self._groups.get(host, host)
+
+    def shares_addresses(self, host: str) -> bool:
+        """Return whether another host has one of a host's prefixes too."""
+        return host in self._groups
+
+    @cached_property
     def has_routes(self) -> bool:
         """Whether any host answers for more than its own two addresses."""
         return any(node.routes for node in self.nodes.values())

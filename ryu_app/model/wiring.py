@@ -236,10 +236,7 @@ def _check_taps(nodes: Mapping[str, Node]) -> None:
 
 
 def _check_routes(nodes: Mapping[str, Node]) -> None:
-    """Refuse a route that no longest prefix could settle: one that another host has too, or that a NAT gives out."""
-    if not any(node.routes for node in nodes.values()):
-        return
-    owners = {span(ip): node.name for node in nodes.values() for ip in (node.ip, node.ip6) if ip}
+    """Refuse a route that a NAT gives out."""
     pools = [
         (pool, f"{function.name} on {node.name}")
         for node in nodes.values()
@@ -250,9 +247,6 @@ def _check_routes(nodes: Mapping[str, Node]) -> None:
     for node in nodes.values():
         for route in node.routes:
             field = f"nodes.{node.name}.routes"
-            if (other := owners.setdefault(span(route), node.name)) != node.name:
-                text = f"{route} already belongs to {other}; a prefix lies behind one host, so remove or narrow one"
-                raise InputError(field, text)
             for pool, nat in pools:
                 if span(pool).covers(span(route)):
                     raise InputError(field, f"{route} lies in {pool}, the addresses of {nat}; state another snat there")

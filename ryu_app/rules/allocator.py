@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from functools import lru_cache
 
 from ryu_app.admission.state.constraints import Conflict, Limit
 from ryu_app.admission.state.entry import Allocation, Entry, Reason
 from ryu_app.model.network import Network
-from ryu_app.model.realization import Realization, Segment
+from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
-from ryu_app.rules import walk
+from ryu_app.rules import policing, walk
 from ryu_app.rules.compiler import rule_counts
 from ryu_app.rules.id_pool import IdPool
-from ryu_app.rules.identifiers import GENERATIONS
+from ryu_app.rules.identifiers import BASE_TAG, GENERATIONS
+from ryu_app.rules.policing import Policer
 
 _SPARE_TAGS, _SPARE_METERS = 1 << 16, 1 << 8
 
@@ -27,7 +27,7 @@ def need_under(limit: Limit, network: Network, request: Request, realization: Re
     if limit.kind == "rules":
         return rule_counts(network, request, realization)[node.dpid]
     if limit.kind == "meters":
-        return sum(each.switch == limit.switch for each in walk.policers(network, realization, request.symmetric))
+        return sum(each.switch == limit.switch for each in policing.policers(network, request, realization))
     return int(limit.request == request.id)
 
 
@@ -52,22 +52,19 @@ class Allocator:
         self._kept = Allocation(0, 0, ())  # what was last released
         self._fresh = True  # it has allocated nothing yet
 
-        @lru_cache(maxsize=256)
-        def policers(segments: tuple[Segment, ...], symmetric: bool) -> list[walk.Policer]:
-            return walk.policers(network, Realization(0, (), segments), symmetric)
-
-        self._policers = policers
-
     def allocate(
         self, request: Request, realization: Realization, priority: int, former: Entry | None
     ) -> Conflict | Allocation:
         """Return what accepting would take, or why there is not enough. Changes nothing."""
+        if not realization.segments:
+            return Allocation(BASE_TAG, priority, ())
         if self._fresh:
             self._fresh = False
             self._tags.skip_ahead()  # a switch that is out of reach may still use a tag that was freed just before
         if (self._room or self._barred) and (conflict := self._over_limit(request, realization, former)):
             return conflict
         before = former and former.allocation and (former.realization or former.former)
+        before = before if before and before.segments else None
         tag = None
         generations: tuple[int, ...] = ()
         if former and before and _same_stops(before, realization):
@@ -79,7 +76,7 @@ class Allocator:
         if tag is None and (tag := self._tags.peek()) is None:
             count = self._network.dataplane.max_tags
             return Conflict("no_tag", f"all {count} tags are in use; end a request, or raise dataplane.max_tags")
-        policers = self._policers(realization.segments, request.symmetric)
+        policers = policing.policers(self._network, request, realization)
         keeps = dict(self._meters_to_keep(former, before, realization, policers)) if former and before else {}
         chosen: dict[str, list[int]] = {}
         for policer in policers:
@@ -98,22 +95,22 @@ class Allocator:
 
     def reserve(self, entry: Entry) -> None:
         """Mark an entry's ids as in use."""
-        if entry.realization:
+        if entry.realization and entry.realization.segments:
             tag, _, meters, _ = entry.allocation
             same_tag = tag == self._kept.tag
             self._tags.take(tag, same_tag)
-            policers = self._policers(entry.realization.segments, entry.request.symmetric)
-            for policer, number in zip(policers, meters, strict=True):
+            policers = policing.policers(self._network, entry.request, entry.realization)
+            for policer, number in zip(policers, meters, strict=False):
                 self._meters[policer.switch].take(number, same_tag and number in self._kept.meters)
             self._spend(entry.request, entry.realization, 1)
 
     def release(self, entry: Entry) -> None:
         """Undo ``reserve``."""
-        if entry.realization:
+        if entry.realization and entry.realization.segments:
             self._kept = entry.allocation
             self._tags.give_back(entry.allocation.tag)
-            policers = self._policers(entry.realization.segments, entry.request.symmetric)
-            for policer, number in zip(policers, entry.allocation.meters, strict=True):
+            policers = policing.policers(self._network, entry.request, entry.realization)
+            for policer, number in zip(policers, entry.allocation.meters, strict=False):
                 self._meters[policer.switch].give_back(number)
             self._spend(entry.request, entry.realization, -1)
 
@@ -153,14 +150,18 @@ class Allocator:
         return None
 
     def _meters_to_keep(
-        self, former: Entry, before: Realization, after: Realization, wanted: list[walk.Policer]
-    ) -> Iterator[tuple[walk.Policer, int]]:
+        self, former: Entry, before: Realization, after: Realization, wanted: list[Policer]
+    ) -> Iterator[tuple[Policer, int]]:
         """Yield the ``wanted`` policers that could have a meter of a former realization, each with its id."""
         nodes = self._network.nodes
-        if not all(stop.node in nodes and nodes[stop.node].datapath for stop in before.stops):
+        along = walk.remaining_functions(self._network, before)
+        if not all(
+            stop.node in nodes and nodes[stop.node].datapath and (function or not stop.function)
+            for stop, function in zip(before.stops, along, strict=True)
+        ):
             return  # a reload has removed one of its stops
-        policers = self._policers(before.segments, former.request.symmetric)
-        successors: Sequence[walk.Policer | None] = wanted
+        policers = policing.policers(self._network, former.request, before)
+        successors: Sequence[Policer | None] = wanted
         if policers != wanted:
             same_stops = _same_stops(before, after)
             by_role = {_role(each, after, same_stops): each for each in wanted}
@@ -172,7 +173,7 @@ class Allocator:
             if within and (former.realization or self._meters[policer.switch].is_free(number)):
                 yield policer, number
 
-    def _no_meter(self, switch: str, policers: list[walk.Policer]) -> Conflict:
+    def _no_meter(self, switch: str, policers: list[Policer]) -> Conflict:
         limits = self._network.dataplane
         cure = "raise dataplane.max_meters"
         if (highest := self._highest_meter.get(switch)) is not None and limits.first_meter > 1:
@@ -185,7 +186,7 @@ def _same_stops(one: Realization, other: Realization) -> bool:
     return one.stops == other.stops or one.places == other.places
 
 
-def _role(policer: walk.Policer, realization: Realization, same_stops: bool) -> object:
+def _role(policer: Policer, realization: Realization, same_stops: bool) -> object:
     """Return what the policers of two realizations must agree in to be one meter, whose rate is changed if need be."""
     at_a_host = policer.segment == (len(realization.segments) - 1 if policer.reply else 0)
     return (policer.switch, policer.reply) if at_a_host else policer[:3] if same_stops else policer

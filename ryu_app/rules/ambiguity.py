@@ -1,88 +1,116 @@
-"""Where a request's packets carry no tag and must be recognised by their IP headers, and when that fails."""
+"""Where a request's packets carry no label and must be recognised by their IP headers, and when that fails."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from itertools import groupby
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from ryu_app.admission.state.entry import Entry
 from ryu_app.model.match import Match
 from ryu_app.model.network import Function, Network
 from ryu_app.model.realization import Realization
-from ryu_app.model.request import Request
 from ryu_app.rules import walk
+from ryu_app.rules.address_classes import Addresses
+from ryu_app.rules.headers import Header, Sources, headers, nat_pool, nat_pools, sources, versions
 from ryu_app.rules.overlap import unmarked
+from ryu_app.rules.shared_nat import Ending, ending_of, has_one_address
 
 
-class Claim(NamedTuple):
-    """Packets that a request takes as its own when they come out of a stop."""
+class Signature(NamedTuple):
+    """The packets that a request takes as its own when they come out of a stop."""
 
     stop: int
-    place: tuple[str, int, str, str]  # the node, its port, and the source and destination pieces
+    place: tuple[str, int, Addresses, Addresses, int]  # the node, its port, the two addresses and the IP version
     match: Match
     origin: tuple[object, ...] | None  # sender, receiver, and for replies the NATs; None if the match lost a field
+    ending: Ending | None = None  # of the walk, if this lies in it
+    retiring: bool = False
+    lost_mark: tuple[int | None, tuple[object, ...]] | None = (
+        None  # the DSCP value that it had, and the functions ahead
+    )
 
-    def clashes(self, other: Claim) -> bool:
-        """Return whether a packet could be taken for the wrong one of two requests.
+    def clashes(self, other: Signature) -> bool:
+        """Return whether a packet could be taken for the wrong one of two requests, and so leave its walk."""
+        return self.could_clash(other) and self.match.overlaps(other.match)
+
+    def could_clash(self, other: Signature) -> bool:
+        """Return whether the two clash if their matches overlap.
 
         Packets of one origin were told apart by priority at ingress, and the same priorities do so again.
         """
-        return self.could_clash(other) and self.match.overlaps(other.match)
+        if self.place != other.place:
+            return False
+        if self.origin is not None and self.origin == other.origin:
+            return self.differs_in_mark(other)
+        if self.ending and other.ending:  # a retiring request will follow the other, or be displaced
+            same_functions = self.ending.functions == other.ending.functions
+            return not (self.ending == other.ending or (other.retiring and same_functions))
+        return True
 
-    def could_clash(self, other: Claim) -> bool:
-        """Return whether the two clash if their matches overlap."""
-        return self.place == other.place and (self.origin is None or self.origin != other.origin)
+    def differs_in_mark(self, other: Signature) -> bool:
+        """Return whether only a mark that may be lost keeps the packets of the two from each other's functions."""
+        if not (self.lost_mark and other.lost_mark):
+            return False
+        return all(own != theirs for own, theirs in zip(self.lost_mark, other.lost_mark, strict=True))
 
-    def meets(self, other: Claim) -> bool:
+    def meets(self, other: Signature) -> bool:
         """Return whether some packet fits both."""
         return self.place == other.place and self.match.overlaps(other.match)
 
 
-def forgets(function: Function) -> bool:
-    """Return whether packets are known only by their headers at a function: a router drops tags, a NAT ignores them."""
-    return function.mode == "routed" or bool(function.snat or function.snat6)
+def forgets(function: Function | None) -> bool:
+    """Return whether a function knows packets only by their headers: a router drops labels, a NAT ignores them."""
+    return bool(function and (function.mode == "routed" or function.snat or function.snat6))
 
 
-def claims(network: Network, request: Request, realization: Realization) -> Iterable[Claim]:
-    """Return a request's claims behind its routers and NATs, and on the replies at its sink."""
-    every = _claims(network, request, realization)
-    return dict.fromkeys(every) if network.has_routes else every
+def signatures(network: Network, entry: Entry, made: Realization) -> Iterator[Signature]:
+    """Yield a request's signatures behind its routers and NATs, and on the replies at its sink.
+
+    A displaced request keeps only those at which its replies are dropped.
+    """
+    request, stops, last = entry.request, made.stops, len(made.stops) - 1
+    along = walk.remaining_functions(network, made)
+    ending, hosts = ending_of(made, along), (stops[0].node, stops[-1].node)
+    nat = ending.start_in(made) if ending else len(stops)
+    groups, retiring = tuple(map(network.group_of, hosts)), bool(entry.retiring)
+
+    def signature(stop: int, reply: bool, header: Header, origin: tuple[object, ...] | None) -> Signature:
+        place = stops[stop].node, walk.stop_port(network, made, stop, not reply), header.src, header.dst, header.version
+        return Signature(stop, place, header.match, origin, ending if stop - reply >= nat else None, retiring)
+
+    for version in versions(request.match):
+        match = request.match._replace(ip_version=version)
+        origins = _origins(sources(network, hosts[0], version, match.src_ip, nat_pools(along, version)), along, match)
+        nats = [stop[1:3] for stop, function in zip(stops, along, strict=True) if nat_pool(function, version)]
+        held_at = nat if ending and has_one_address(along[nat], version) else last
+        for stop in range(1, len(stops)):
+            function = along[stop]
+            if entry.accepted and function and forgets(function):
+                origin = origins[stop] and (*groups, origins[stop])
+                for header in headers(network, hosts, match, along, stop):
+                    found = signature(stop, False, header, origin)
+                    if function.mode == "routed" and not function.keeps_dscp:
+                        ahead = tuple(each.function for each in stops[stop:])
+                        found = found._replace(match=unmarked(found.match), lost_mark=(match.dscp, ahead))
+                    yield found
+            if request.symmetric and (stop == held_at or (entry.accepted and (stop == last or forgets(function)))):
+                known_by = origins[nat - 1 if stop <= nat <= last else -1]  # as the first claim on the replies has it
+                origin = known_by and (*groups[::-1], *nats, known_by)
+                for header in headers(network, hosts, unmarked(match), along, stop - 1):
+                    yield signature(stop, True, header.mirrored(), origin)
 
 
-def _claims(network: Network, request: Request, realization: Realization) -> Iterator[Claim]:
-    along, stops, src_port = walk.functions(network, realization), realization.stops, request.match.src_port
-    source, sink = stops[0].node, stops[-1].node
-    for version, rows in groupby(walk.headers(network, realization, request.match, along), lambda row: row[0].version):
-        nats = [(s.node, s.function) for s, f in zip(stops, along, strict=True) if walk.nat_pool(f, version)]
-        told_by = _told_by(network, request, source, version, along)
-        for row in rows:
-            replies = (sink, source, *nats, told_by[-1]) if row[-1].match.src_port == src_port else None
-            for stop, function in enumerate(along[1:], 1):
-                if function and not forgets(function):
-                    continue
-                if function:
-                    _, src, dst, match = row[stop]
-                    place = stops[stop].node, walk.stop_port(network, realization, stop, 1), src, dst
-                    yield Claim(
-                        stop, place, match, (source, sink, told_by[stop]) if match.src_port == src_port else None
-                    )
-                if request.symmetric:
-                    _, src, dst, match = row[stop - 1]
-                    place = stops[stop].node, walk.stop_port(network, realization, stop, 0), dst, src
-                    yield Claim(stop, place, unmarked(match).mirrored(), replies)
-
-
-def _told_by(
-    network: Network, request: Request, source: str, version: int, along: list[Function | None]
-) -> list[object]:
+def _origins(
+    segments: list[Sources], along: Sequence[Function | None], match: Match
+) -> list[tuple[object, ...] | None]:
     """Return, for each segment, what two requests must agree in for a source address to mean the same to both.
 
-    That is the pools so far, and once those give two of the host's addresses the same one, the ``src_ip`` too.
+    That is the pools so far, and once those give two of the host's addresses the same one, the ``src_ip`` too. It is
+    None once the source port that the match names is lost.
     """
-    if not network.nodes[source].routes:
-        return [None] * len(along)
-    pools, src_ip = walk.nat_pools(along, version), request.match.src_ip
-    return [
-        (*filter(None, pools[:count]), None if each.apart else src_ip)
-        for count, each in enumerate(walk.sources(network, source, version, src_ip, pools), 1)
-    ]
+    pools = nat_pools(along, match.ip_version or 4)
+    found: list[tuple[object, ...] | None] = []
+    for count, each in enumerate(segments, 1):
+        origin = (*filter(None, pools[:count]), None if each.apart else match.src_ip)
+        found.append(origin if each.keeps_port or not match.src_port else None)
+    return found

@@ -1,4 +1,4 @@
-"""What a switch has with no request: rules for probes, for questions about neighbours, and for unmatched traffic.
+"""What a switch has with no request: the pipeline, and rules for probes, neighbours and unmatched traffic.
 
 The controller gets a copy of each ARP frame and solicitation, through a meter for each port.
 """
@@ -27,9 +27,9 @@ from ryu_app.rules.flows import (
     vlan_vid,
 )
 from ryu_app.rules.function_probes import is_probed, probe_match
-from ryu_app.rules.icmp_errors import error_table_rules
-from ryu_app.rules.identifiers import BASE_COOKIE, CONTROL_PRIORITY, DROP_PRIORITY, NEIGHBOUR_TABLE
+from ryu_app.rules.identifiers import BASE_COOKIE
 from ryu_app.rules.neighbour_rules import ADVERTISEMENT, ARP, SOLICITATION, answer_groups, neighbour_plan
+from ryu_app.rules.pipeline import CONTROL_PRIORITY, DROP_PRIORITY, NEIGHBOUR_TABLE, UNCLAIMED, pipeline_rules
 
 PUNT_RATE, PUNT_BURST = 64, 128  # kbit/s and kbit that one port may send to the controller
 _COPY_PRIORITY = CONTROL_PRIORITY - 4  # of the questions that get no answer, below the rules that keep labels in
@@ -91,10 +91,12 @@ def base_program(
     meter_ids: range,
     has_tables: bool,
     present: Collection[int] = (),
+    pipelined: bool = False,
 ) -> BaseProgram:
     """Return a switch's base program. ``meter_ids`` is as long as ``punt_meters``, or empty.
 
-    With ``has_tables`` it may use tables other than 0. ``present`` are its ports, named in the topology or not.
+    With ``has_tables`` it may use tables for neighbours and for bridging, and if ``pipelined`` it runs the pipeline.
+    ``present`` are its ports, named in the topology or not.
     """
     meters, plan = reversed(meter_ids), neighbour_plan(network)
     hosts_at = plan.hosts_at[dpid]
@@ -110,7 +112,10 @@ def base_program(
         meter: int | None = None,
         goto: int | None = None,
     ) -> Rule:
-        return Rule(dpid, 0, priority, match, BASE_COOKIE, actions, meter, goto)
+        handed_over = pipelined and goto == network.dataplane.unmatched  # the other app gets it with no mark of ours
+        return Rule(
+            dpid, 0, priority, match, BASE_COOKIE, actions, meter, goto, (0, UNCLAIMED) if handed_over else None
+        )
 
     def answer_all(here: Fields, vlans: Collection[int | None], meter: int | None) -> Iterator[Rule]:
         tags: list[Fields] = [(("vlan_vid", vlan_vid(vlan)),) for vlan in vlans]
@@ -148,7 +153,6 @@ def base_program(
         elif plug is Plug.ASKER:
             vlans, meter = dict.fromkeys(host.vlan for host in hosts_at.get(port, ())), next(meters, None)
             rules += answer_some(here, port, vlans, meter) if passes_on and vlans else answer_all(here, vlans, meter)
-            rules += error_table_rules(dpid, port) if has_tables and not passes_on else ()
         if port in probed:
             rules.append(rule(CONTROL_PRIORITY, probe_match(probed[port]), _UP, meter))
     if passes_on:
@@ -159,6 +163,8 @@ def base_program(
         for mac in unmatched.label_like_macs(network):
             matches = [(("in_port", port), ("eth_dst", mac)) for port in sorted({*ports, *present} - function_ports)]
             rules += [rule(DROP_PRIORITY + 3, match, onward.actions, goto=onward.goto) for match in matches]
+    if pipelined and Plug.ASKER in ports.values():
+        rules += pipeline_rules(network, dpid, (port for port, plug in sorted(ports.items()) if plug is Plug.ASKER))
     if answers:
         rules += plan.rules(dpid)
     limits = [Meter(dpid, number, PUNT_RATE, PUNT_BURST) for number in meter_ids]

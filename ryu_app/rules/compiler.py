@@ -1,30 +1,27 @@
-"""Compiles a request to its program: the meters, label rules and classifiers that carry its packets.
+"""Compiles a request to its program: the claims, placements, label rules and meters that carry its packets.
 
-A classifier recognises packets by their IP headers, where they come from a host or a routed function, and writes a
-label into their MAC addresses. Label rules match only the in port and that label.
+Where packets come from a host or a routed function, a claim recognises them by their IP headers, and its placement
+writes a label into their MAC addresses. Label rules match only the in port and that label.
 """
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Container
-from enum import Enum
+from collections.abc import Collection, Container, Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 from ryu_app.admission.state.entry import Entry
-from ryu_app.model.match import ICMP, ICMPV6, PORT_PROTOCOLS, PROTOCOL_NAMES, Match, Ports, port_blocks
 from ryu_app.model.network import Function, Network
-from ryu_app.model.realization import Realization, Segment, Stop
+from ryu_app.model.realization import Realization, Segment, Stop, Tap
 from ryu_app.model.request import Request
-from ryu_app.rules import identifiers, tap_rules, walk
+from ryu_app.rules import identifiers, policing, tap_rules, walk
+from ryu_app.rules.address_classes import stable_hash
+from ryu_app.rules.claims import Claim, Leg, Past, Place, Slot, placement_key, rule_count
 from ryu_app.rules.detours import detour_rule_counts, detour_rules, with_groups
 from ryu_app.rules.flows import (
-    ETH_TYPE_IP,
-    ETH_TYPE_IPV6,
     OFPP_IN_PORT,
     Action,
-    Fields,
     Meter,
     Rule,
     RuleKey,
@@ -34,68 +31,59 @@ from ryu_app.rules.flows import (
     tag_with,
     vlan_vid,
 )
-from ryu_app.rules.identifiers import BLOCK_COOKIE, LABEL_PRIORITY, Role
+from ryu_app.rules.headers import headers
+from ryu_app.rules.identifiers import SHARED_COOKIE, Role
+from ryu_app.rules.pipeline import ENTRY_TABLE, LABEL_PRIORITY, PLACEMENT_TABLE, UNMARKED_STEP
+from ryu_app.rules.shared_nat import Ending, ending_of, has_one_address
 
-BURST_SECONDS = 0.2  # TCP's shortest retransmission timeout, so a sender can make up for one
-MIN_BURST = 600  # kbit: a 64 kB offloaded packet, which a meter is charged whole, and its segments' headers
-TRANSPORTS = {number: PROTOCOL_NAMES[number] for number in PORT_PROTOCOLS}
-_MAX_KBITS = 2**32 - 1
-
-# A dpid, an in port, an IP version, the source's and the destination's piece, and at a host's port the vlan_vid.
-PlaceKey = tuple[int, int, int, str, str, int | None]
-Leg = tuple[tuple[str, str | None], ...]  # the stops ahead, up to a routed function or a host: node and function
-Slot = tuple[PlaceKey, int, Match]  # the first three fields of a Classifier, which settle its rules' keys
-
-
-class Gate(Enum):
-    """What a classifier does with its packets. A shut gate needs no rule unless something below could take them."""
-
-    OPEN = "it forwards them"
-    OPENING = "it is shut, and about to open"
-    CLOSED = "it is shut"
-    REOPENING = "it has a rule that drops them, and is about to open"
-    BLOCKED = "it has a rule that drops them"
-
-
-class Classifier(NamedTuple):
-    """The rules that pick out a request's packets of one IP version and pair of pieces at one port."""
-
-    place: PlaceKey
-    priority: int
-    match: Match  # as these packets have it, so mirrored for replies
-    gate: Gate
-    ingress: bool  # they come from a host, not from a function
-    past: tuple[object, ...]  # their direction, the two hosts, and the functions between the source and here
-    chain: int  # a hash of all the walk's stops
-    cookie: int = BLOCK_COOKIE
-    actions: tuple[Action, ...] = ()
-    meter: int | None = None
-    leg: Leg = ()
-
-    def shut(self, gate: Gate) -> Classifier:
-        """Return the same classifier, forwarding nothing."""
-        return Classifier(self.place, self.priority, self.match, gate, self.ingress, self.past, self.chain)
-
-    def rules(self) -> list[Rule]:
-        """Return its rules: one for each pair of port blocks."""
-        place, priority, match, _, _, _, _, cookie, actions, meter, _ = self
-        return [Rule(place[0], 0, priority, fields, cookie, actions, meter) for fields in _matches(place, match)]
+# A placement's key has, from the top: a bit that is 0, a bit for a shared one, and 62 bits. Those of a shared one are
+# a hash of its ending. Those of any other are the request's number of arrival, and a hash of its hosts and chain.
+_SHARED_KEY, _SEQ_BITS, _CHAIN_BITS, _POSITION_BITS = 1 << 62, 30, 22, 10
 
 
 class Program(NamedTuple):
     """All that one request needs on the switches."""
 
     meters: dict[tuple[int, int], Meter]  # by dpid and id
-    labels: dict[RuleKey, Rule]
-    classifiers: dict[Slot, Classifier]
+    rules: dict[RuleKey, Rule]  # its placements and label rules
+    claims: dict[Slot, Claim]
 
     def dpids(self) -> set[int]:
         """Return the switches that it has rules on."""
-        return {key[0] for key in self.labels} | {slot[0][0] for slot in self.classifiers}
+        return {key[0] for key in self.rules} | {slot[0].dpid for slot in self.claims}
 
     def copy(self) -> Program:
         """Return one that can be changed apart from this."""
-        return Program(dict(self.meters), dict(self.labels), dict(self.classifiers))
+        return Program(dict(self.meters), dict(self.rules), dict(self.claims))
+
+    def forwards(self, claim: Claim | None) -> bool:
+        """Return whether a claim would find its placement in this program, or might in another request's."""
+        return bool(claim and claim.key and (claim.shared or claim.placement in self.rules))
+
+    def placements(self) -> dict[RuleKey, Rule]:
+        """Return the rules that claims give their packets to."""
+        return {key: rule for key, rule in self.rules.items() if rule.table == PLACEMENT_TABLE}
+
+
+class Start(NamedTuple):
+    """The start of a segment, in one direction, where packets come with no label and must be claimed."""
+
+    reply: bool
+    segment: int
+    dpid: int
+    port: int
+    vid: int | None  # the vlan_vid that the frames must have, where they come from a host
+    past: Past
+    sender: str | None
+    chain: int | None
+    leg: Leg
+    key: int  # less the request's number of arrival
+    ingress: tuple[int, ...]  # the IP versions whose packets are first known as the request's here
+
+    @property
+    def shared(self) -> bool:
+        """Whether it lies beyond a NAT's shared address."""
+        return self.key >= _SHARED_KEY
 
 
 class Step(NamedTuple):
@@ -106,129 +94,147 @@ class Step(NamedTuple):
     dpid: int
     in_port: int
     out_port: int
-    arrives: int | None  # the label that the frame has; None where it must be classified
+    arrives: int | Start  # the label that the frame has, if it has one
     leaves: int | tuple[int, int]  # the label that it gets, or the source and destination that its next stop expects
-    policer: int | None  # an index into the route's policers
-    ingress: bool
-    past: tuple[object, ...]
-    vid: int | None  # the vlan_vid that the frame must have, where it comes from a host
-    out_vlan: int | None  # the tag that it gets, where it goes to one
+    policer: int | None  # an index into the walk's policers
+    out_vlan: int | None  # the tag that it gets, where it goes to a host
 
 
 class Route(NamedTuple):
     """What a program takes from the realization alone. Requests on the same walk share it."""
 
     steps: tuple[Step, ...]  # in the order that packets, and then replies, make them
-    policers: tuple[tuple[int, int, int], ...]  # dpid, rate and burst
     functions: tuple[Function | None, ...]
-    chain: int
-    legs: dict[tuple[bool, int], Leg]  # from the start of each segment, by direction and segment
+    ending: Ending | None
 
 
-def compile_entry(network: Network, entry: Entry | None, shut: Gate = Gate.BLOCKED) -> Program:
-    """Return an accepted entry's program; for a displaced one, its ingress classifiers with the gate ``shut``."""
+def compile_entry(network: Network, entry: Entry | None, on_demand: bool = False) -> Program:
+    """Return an entry's program. One with no walk has just its ingress claims, which are shut."""
     program = Program({}, {}, {})
-    if entry and entry.realization:
+    made = entry and entry.allocation and (entry.realization or entry.former)
+    if not (entry and made):
+        return program
+    if not has_walk(entry):
+        claims = [claim.shut(on_demand) for claim in _ingress_claims(network, entry, made)]
+    else:
         program.meters.update((meter[:2], meter) for meter in request_meters(network, entry))
         steps = request_steps(network, entry)
-        if entry.realization.backup:
-            program.labels.update((rule[:4], rule) for _, rule in detour_rules(network, entry, steps))
-        for _, made in steps:
-            if isinstance(made, Rule):
-                program.labels[made[:4]] = made
-            else:
-                for classifier in made:
-                    program.classifiers[classifier[:3]] = classifier
-        if entry.realization.taps:
-            for copy in tap_rules.copies(network, entry):
-                program.labels.update((rule[:4], rule) for rule in copy.rules)
-    elif entry and entry.former and entry.allocation:
-        program.classifiers.update((each[:3], each) for each in _blocks(network, entry, entry.former, shut))
+        rules = [rule for _, rule in steps]
+        if made.backup:
+            rules += [rule for _, rule in detour_rules(network, entry, steps)]
+        if made.taps:
+            rules += [rule for copy in tap_rules.copies(network, entry) for rule in copy.rules]
+        program.rules.update((rule[:4], rule) for rule in rules)
+        claims = [claim for step, _ in steps for claim in step_claims(network, entry, step)]
+    program.claims.update((claim[:3], claim) for claim in claims)
     return program
+
+
+def has_walk(entry: Entry | None) -> bool:
+    """Return whether an entry's packets are carried. A request that drops them is accepted with a bare walk."""
+    return bool(entry and entry.realization and entry.realization.segments)
+
+
+def dpids_of(network: Network, entry: Entry | None) -> Collection[int]:
+    """Return the switches on which an entry has rules."""
+    if entry and entry.realization and entry.realization.segments:
+        return walk.datapaths(network, entry.realization)
+    return compile_entry(network, entry).dpids()
 
 
 def request_meters(network: Network, entry: Entry) -> list[Meter]:
     """Return an accepted entry's meters."""
-    policers = _route_of(network, entry.request, entry.realization).policers
+    assert entry.realization
+    policers = policing.policers(network, entry.request, entry.realization)
     return [
-        Meter(dpid, number, rate, burst)
-        for (dpid, rate, burst), number in zip(policers, entry.allocation.meters, strict=True)
+        Meter(network.nodes[policer.switch].dpid or 0, number, *policing.rate_and_burst(1000 * policer.rate))
+        for policer, number in zip(policers, entry.allocation.meters, strict=False)
     ]
 
 
-def request_steps(
-    network: Network, entry: Entry, segments: Container[int] | None = None
-) -> list[tuple[Step, Rule | list[Classifier]]]:
-    """Return each of an accepted entry's passes through a switch, with the label rule or classifiers that make it.
+def request_steps(network: Network, entry: Entry, segments: Container[int] | None = None) -> list[tuple[Step, Rule]]:
+    """Return each of an accepted entry's passes through a switch, with the placement or label rule that makes it.
 
     With ``segments``, return only the passes in those.
     """
-    request, made = entry.request, entry.realization
+    made = entry.realization
     assert made
-    route = _route_of(network, request, made)
-    tag, priority, meter_ids, generations = entry.allocation
+    tag, _, meter_ids, generations = entry.allocation
+    meters: dict[int | None, int] = dict(enumerate(meter_ids))
     labels = []
     for segment in range(len(made.segments)):
         at_function = identifiers.label(tag, segment)  # no move changes it, so a function's rules are just repointed
         labels += [at_function, identifiers.label(tag, segment, generations[segment]) if generations else at_function]
-    headers = walk.headers(network, made, request.match, route.functions)
-    core = identifiers.cookie(tag, Role.CORE)
     copies: dict[tuple[bool, int, int], list[tap_rules.Copy]] = {}  # by direction, segment and dpid
     if made.taps:
         for copy in tap_rules.copies(network, entry):
             copies.setdefault((copy.reply, copy.tap.segment, copy.dpid), []).append(copy)
-    found: list[tuple[Step, Rule | list[Classifier]]] = []
-    steps = route.steps if segments is None else [step for step in route.steps if step.segment in segments]
-    for step in steps:
-        reply, segment, dpid, in_port, out_port, arrives, leaves, policer, ingress, past, vid, out_vlan = step
-        meter = None if policer is None else meter_ids[policer]
-        carried = None if arrives is None else labels[arrives] ^ reply
+    found = []
+    for step in route_of(network, entry.request, made).steps:
+        reply, segment, dpid, in_port, out_port, arrives, leaves, policer, out_vlan = step
+        if segments is not None and segment not in segments:
+            continue
+        carried = None if isinstance(arrives, Start) else labels[arrives] ^ reply
         source, target = (labels[leaves] ^ reply ^ 1, labels[leaves] ^ reply) if isinstance(leaves, int) else leaves
-        actions: tuple[Action, ...] = (*tag_with(out_vlan), output(out_port)) if out_vlan else (output(out_port),)
-        copied = copies and copies.get((reply, segment, dpid))
+        actions: tuple[Action, ...] = (*tag_with(out_vlan), output(out_port))
+        copied = copies.get((reply, segment, dpid), ())
         if target != carried or copied:
             actions = (set_field("eth_src", source), set_field("eth_dst", target), *actions)
         if copied:
             actions = (*(action for copy in copied for action in copy.actions(in_port)), *actions)
-        if vid:
-            actions = (pop_vlan(), *actions)
-        if carried:
-            match = (("in_port", in_port), ("eth_dst", carried))
-            found.append((step, Rule(dpid, 0, LABEL_PRIORITY, match, core, actions, meter)))
-            continue
-        cookie = identifiers.cookie(tag, Role.REPLY_INGRESS if reply else Role.INGRESS) if ingress else core
-        rest = Gate.OPEN, ingress, past, route.chain, cookie, actions, meter, route.legs[reply, segment]
-        slots = _slots(dpid, in_port, vid, headers, segment, reply, priority)
-        found.append((step, [Classifier._make(slot + rest) for slot in slots]))
+        if isinstance(arrives, Start):
+            key, cookie = placement_key(dpid, in_port, arrives.vid, _key(arrives, entry)), _cookie(arrives, tag)
+            actions = (pop_vlan(), *actions) if arrives.vid else actions
+        else:
+            key = dpid, ENTRY_TABLE, LABEL_PRIORITY, (("in_port", in_port), ("eth_dst", carried))
+            cookie = identifiers.cookie(tag, Role.CORE)
+        found.append((step, Rule(*key, cookie, actions, meters.get(policer))))
     return with_groups(network, entry, found) if made.backup else found
 
 
+def step_claims(network: Network, entry: Entry, step: Step) -> list[Claim]:
+    """Return the claims whose placement makes one of an accepted entry's steps; none if a label rule does."""
+    if not isinstance(step.arrives, Start):
+        return []
+    assert entry.realization
+    [hosts] = walk.host_pairs(entry.request, entry.realization)
+    along = route_of(network, entry.request, entry.realization).functions
+    return list(_claims(network, entry, hosts, along, step.arrives))
+
+
 def rule_counts(network: Network, request: Request, realization: Realization) -> Counter[int]:
-    """Return how many rules a realization takes on each switch, by dpid, less the shared ones for fragments."""
-    route = _route_of(network, request, realization)
-    headers = walk.headers(network, realization, request.match, route.functions)
+    """Return how many rules a realization takes on each switch, by dpid, less those for fragments and ICMP errors."""
+    route, [hosts] = route_of(network, request, realization), walk.host_pairs(request, realization)
     counts = Counter(tap_rules.branch_dpids(network, realization) * (1 + request.symmetric))
     counts.update(detour_rule_counts(network, realization) if realization.backup else ())
     for step in route.steps:
-        if step.arrives is not None:
-            counts[step.dpid] += 1
-            continue
-        for _, _, match in _slots(step.dpid, step.in_port, step.vid, headers, step.segment, step.reply, 0):
-            counts[step.dpid] += len(_port_fields("", match.src_port)) * len(_port_fields("", match.dst_port))
+        counts[step.dpid] += 1
+        if isinstance(step.arrives, Start):
+            slots = _slots(network, request, hosts, route.functions, step.arrives, 0)
+            counts[step.dpid] += sum(rule_count(match) for _, _, match in slots)
     return counts
 
 
-def _route_of(network: Network, request: Request, realization: Realization | None) -> Route:
-    assert realization
-    return _route(network, realization.stops, realization.segments, request.symmetric)
+def route_of(network: Network, request: Request, made: Realization) -> Route:
+    """Return the route of a request on a walk."""
+    taps = tuple([tap.missing() for tap in made.taps])
+    return _route(network, made.stops, made.segments, taps, request.symmetric, request.reply_bandwidth)
 
 
 @lru_cache(maxsize=1024)
-def _route(network: Network, stops: tuple[Stop, ...], segments: tuple[Segment, ...], symmetric: bool) -> Route:
-    made, nodes = Realization(0, stops, segments), network.nodes
+def _route(
+    network: Network,
+    stops: tuple[Stop, ...],
+    segments: tuple[Segment, ...],
+    taps: tuple[Tap, ...],
+    symmetric: bool,
+    reply_bandwidth: float | None,
+) -> Route:
+    made, nodes = Realization(0, stops, segments, taps=taps), network.nodes
     along = walk.functions(network, made)
-    policers = walk.policers(network, made, symmetric)
-    policer_at = {(p.segment, p.reply): index for index, p in enumerate(policers)}
+    ending = ending_of(made, along)
+    policers = policing.walk_policers(network, stops, segments, symmetric, reply_bandwidth)
+    policer_at = {(each.segment, each.reply): index for index, each in enumerate(policers)}
     paths = [walk.hops(network, made, segment) for segment in range(len(segments))]
     hosts = [identifiers.mac_number(nodes[stops[end].node].mac or "") for end in (0, -1)]
 
@@ -241,30 +247,59 @@ def _route(network: Network, stops: tuple[Stop, ...], segments: tuple[Segment, .
             return identifiers.GATEWAY_MAC, identifiers.mac_number(function.macs[reply])
         return 2 * (stop - 1)
 
-    steps, legs = [], {}
+    steps = []
     for reply in (False, True) if symmetric else (False,):
         for segment in reversed(range(len(paths))) if reply else range(len(paths)):
             start, end = (segment + 1, segment) if reply else (segment, segment + 1)
             path = [(name, out, in_) for name, in_, out in reversed(paths[segment])] if reply else paths[segment]
-            sender, policer, past = along[start], policer_at.get((segment, reply)), _past(stops, start, reply)
-            legs[reply, segment] = _leg(stops, along, end, -1 if reply else 1)
-            arrives = 2 * (start - 1) if sender and sender.mode == "wire" else None
+            sender, policer = along[start], policer_at.get((segment, reply))
+            labelled = sender and sender.mode == "wire"
+            arrives = 2 * (start - 1) if labelled else _start(network, made, along, ending, start, reply)
             for position, (switch, in_port, out_port) in enumerate(path, 1):
                 last = position == len(path)
-                if last and end == 0 and network.duplex == "shared":
+                if last and end == 0 and policing.replies_share_the_demand(network, reply_bandwidth):
                     policer = policer_at.get((0, False))
                 leaves = delivery(end, reply) if last else 2 * segment + 1
                 ports = in_port, OFPP_IN_PORT if out_port == in_port else out_port
-                dpid = nodes[switch].dpid or 0
-                vid = vlan_vid(nodes[stops[start].node].vlan) if position == 1 and not sender else None
-                tags = vid, nodes[stops[end].node].vlan if last else None
-                steps.append(Step(reply, segment, dpid, *ports, arrives, leaves, policer, not sender, past, *tags))
+                out_vlan = nodes[stops[end].node].vlan if last else None
+                steps.append(Step(reply, segment, nodes[switch].dpid or 0, *ports, arrives, leaves, policer, out_vlan))
                 arrives, policer = 2 * segment + 1, None
-    limits = tuple((nodes[p.switch].dpid or 0, *_rate_and_burst(p.rate)) for p in policers)
-    return Route(tuple(steps), limits, tuple(along), _chain(stops), legs)
+    return Route(tuple(steps), tuple(along), ending)
 
 
-def _leg(stops: tuple[Stop, ...], along: list[Function | None], stop: int, step: int) -> Leg:
+def _start(
+    network: Network, made: Realization, along: list[Function | None], ending: Ending | None, stop: int, reply: bool
+) -> Start:
+    """Return how packets are claimed as they leave a stop."""
+    stops, node, segment = made.stops, network.nodes[made.stops[stop].node], stop - reply
+    source, sink, names = stops[0].node, stops[-1].node, tuple(each.function for each in stops)
+    at_a_host = stop in (0, len(stops) - 1)
+    ingress: tuple[int, ...] = (4, 6) if at_a_host else ()
+    key = stable_hash((source, sink, names), _CHAIN_BITS) << _POSITION_BITS | segment << 1 | reply
+    chain = hash(tuple(made.places)) if names[1:-1] else 0  # with no function, a reply goes as any other packet
+    nat = ending.start_in(made) if ending else len(stops)
+    if segment >= nat:
+        key, chain = _SHARED_KEY | stable_hash((ending, stop - nat, reply), 62), hash(ending)
+        ingress = tuple(version for version in ingress if not has_one_address(along[nat], version))
+    elif reply and stop == nat:
+        ingress = (4, 6)
+    return Start(
+        reply,
+        segment,
+        network.nodes[walk.datapath(network, node.name)].dpid or 0,
+        walk.stop_port(network, made, stop, not reply),
+        vlan_vid(node.vlan) if at_a_host else None,
+        Past(reply, network.group_of(source), network.group_of(sink), names[1 : stop + 1]),
+        node.name if at_a_host else None,
+        chain if made.segments else None,
+        _leg(stops, along, stop, -1 if reply else 1),
+        key,
+        ingress,
+    )
+
+
+def _leg(stops: tuple[Stop, ...], along: list[Function | None], start: int, step: int) -> Leg:
+    stop = start + step
     found = [(stops[stop].node, stops[stop].function)]
     while (function := along[stop]) and function.mode == "wire":
         stop += step
@@ -272,85 +307,61 @@ def _leg(stops: tuple[Stop, ...], along: list[Function | None], stop: int, step:
     return tuple(found)
 
 
-def _past(stops: tuple[Stop, ...], stop: int, reply: bool) -> tuple[object, ...]:
-    return reply, stops[0].node, stops[-1].node, *(each.function for each in stops[1 : stop + 1])
+def _key(start: Start, entry: Entry) -> int:
+    """Return a placement's key. It stays through a move, and changes with the functions that its packets pass."""
+    return start.key if start.shared else start.key | (entry.seq % (1 << _SEQ_BITS)) << _CHAIN_BITS + _POSITION_BITS
 
 
-def _chain(stops: tuple[Stop, ...]) -> int:
-    if len(stops) == 2:  # a place settles the hosts, and with no function a reply goes as any other packet
-        return 0
-    return hash(tuple((stop.node, stop.function) for stop in stops))
+def _cookie(start: Start, tag: int) -> int:
+    if start.shared:
+        return SHARED_COOKIE
+    return identifiers.cookie(
+        tag, (Role.REPLY_INGRESS if start.reply else Role.INGRESS) if start.ingress else Role.CORE
+    )
 
 
-def _rate_and_burst(mbits: float) -> tuple[int, int]:
-    rate = min(max(1, round(mbits * 1000)), _MAX_KBITS)  # switches refuse a rate of 0
-    return rate, max(MIN_BURST, round(rate * BURST_SECONDS))
+def _ingress_claims(network: Network, entry: Entry, made: Realization) -> Iterator[Claim]:
+    """Yield the ingress claims of a lost or a bare walk, as far as the network still has its hosts and NATs."""
+    nodes = network.nodes
+    for hosts in walk.host_pairs(entry.request, made):
+        if not all(host in nodes and nodes[host].kind == "host" for host in hosts):
+            continue
+        first, *between, last = made.stops
+        lost = made._replace(stops=(first._replace(node=hosts[0]), *between, last._replace(node=hosts[1])))
+        along = walk.remaining_functions(network, lost)
+        ending = ending_of(lost, along)
+        stops = [0]
+        if entry.request.symmetric:
+            stops += [len(along) - 1, ending.start_in(lost)] if ending else [len(along) - 1]
+        for stop in stops:
+            if nodes[lost.stops[stop].node].datapath:
+                start = _start(network, lost, along, ending, stop, reply=stop > 0)
+                yield from (claim for claim in _claims(network, entry, hosts, along, start) if claim.ingress)
 
 
-def _blocks(network: Network, entry: Entry, former: Realization, gate: Gate) -> list[Classifier]:
-    """Return the ingress classifiers of a lost realization, as far as the network still has its hosts and NATs."""
-    nodes, stops = network.nodes, former.stops
-    source, sink = nodes.get(stops[0].node), nodes.get(stops[-1].node)
-    if not (source and sink):
-        return []
-    along = [nodes[stop.node].functions.get(stop.function or "") if stop.node in nodes else None for stop in stops]
-    found = []
-    for host, reply in ((source, False), (sink, True))[: 1 + entry.request.symmetric]:
-        if host.datapath and host.port:
-            dpid, past = nodes[host.datapath].dpid or 0, _past(stops, reply * (len(stops) - 1), reply)
-            headers = walk.headers(network, former, entry.request.match, along)
-            slots = _slots(dpid, host.port, vlan_vid(host.vlan), headers, -reply, reply, entry.allocation.priority)
-            found += [Classifier(*slot, gate, True, past, _chain(stops)) for slot in slots]
-    return found
+def _claims(
+    network: Network, entry: Entry, hosts: tuple[str, str], along: Sequence[Function | None], start: Start
+) -> Iterator[Claim]:
+    key, cookie = _key(start, entry), SHARED_COOKIE if start.shared else identifiers.claim_cookie(entry.seq)
+    for slot in _slots(network, entry.request, hosts, along, start, entry.allocation.priority):
+        ingress = slot[0].version in start.ingress
+        yield Claim(*slot, key, cookie, ingress, start.past, start.sender, start.chain, start.leg)
 
 
 def _slots(
-    dpid: int, port: int, vid: int | None, headers: list[list[walk.Header]], segment: int, reply: bool, priority: int
-) -> list[Slot]:
-    """Return the slots of the classifiers at the start of a segment, or for replies at its end."""
-    found = []
-    here = [row[segment] for row in headers]
-    for version, src, dst, match in dict.fromkeys(here) if len(here) > 2 or here[1:] == here[:1] else here:
-        if not reply:
-            found.append(((dpid, port, version, src, dst, vid), priority, match))
-            continue
-        place, match = (dpid, port, version, dst, src, vid), match.mirrored()
-        found.append((place, priority, match))
-        if match.dscp is not None:
-            found.append((place, priority - identifiers.UNMARKED_STEP, match._replace(dscp=None)))
-    return found
-
-
-@lru_cache(maxsize=1024)
-def place_fields(place: PlaceKey, src_ip: str | None = None, dst_ip: str | None = None) -> Fields:
-    """Return the match that a place's rules start with, or those for only a part of its addresses."""
-    _, port, version, src, dst, vid = place
-    arrival: Fields = (("in_port", port),) if vid is None else (("in_port", port), ("vlan_vid", vid))
-    if version == 4:
-        return *arrival, ("eth_type", ETH_TYPE_IP), ("ipv4_src", src_ip or src), ("ipv4_dst", dst_ip or dst)
-    return *arrival, ("eth_type", ETH_TYPE_IPV6), ("ipv6_src", src_ip or src), ("ipv6_dst", dst_ip or dst)
-
-
-def _matches(place: PlaceKey, match: Match) -> list[Fields]:
-    fields, protocol = place_fields(place, match.src_ip, match.dst_ip), match.protocol
-    if protocol is not None:
-        fields += (("ip_proto", ICMPV6 if protocol == ICMP and place[2] == 6 else protocol),)
-    mark: Fields = () if match.dscp is None else (("ip_dscp", match.dscp),)
-    transport = TRANSPORTS.get(protocol or 0)
-    return [
-        fields + sources + destinations + mark
-        for sources in _port_fields(f"{transport}_src", match.src_port)
-        for destinations in _port_fields(f"{transport}_dst", match.dst_port)
-    ]
-
-
-@lru_cache(maxsize=1024)
-def _port_fields(name: str, ports: Ports | None) -> list[Fields]:
-    """Cover some ports with the fewest masked values.
-
-    >>> _port_fields("tcp_dst", (79, 83))
-    [(('tcp_dst', 79),), (('tcp_dst', (80, 65532)),)]
-    """
-    if ports is None or ports == (0, 0xFFFF):
-        return [()]
-    return [((name, low if size == 1 else (low, 0x10000 - size)),) for low, size in port_blocks(ports)]
+    network: Network,
+    request: Request,
+    hosts: tuple[str, str],
+    along: Sequence[Function | None],
+    start: Start,
+    priority: int,
+) -> Iterator[Slot]:
+    """Yield the slots of the claims at the start of a segment. Where a mark may be lacking, each has a lower twin."""
+    function = along[start.segment]
+    marks_hold = not start.reply and (function is None or function.keeps_dscp)
+    for header in headers(network, hosts, request.match, along, start.segment):
+        version, src, dst, match = header.mirrored() if start.reply else header
+        place = Place(start.dpid, start.port, start.vid, version, src, dst)
+        yield place, priority, match
+        if match.dscp is not None and not marks_hold:
+            yield place, priority - UNMARKED_STEP, match._replace(dscp=None)

@@ -19,12 +19,13 @@ from ryu_app.model.network import Network
 from ryu_app.model.realization import Realization, Segment
 from ryu_app.rules import identifiers
 from ryu_app.rules.flows import OFPP_IN_PORT, Action, Bucket, Group, Rule, output, set_field, to_group
-from ryu_app.rules.identifiers import DETOUR_MAC, GROUP_IDS, LABEL_PRIORITY, Role
+from ryu_app.rules.identifiers import DETOUR_MAC, GROUP_IDS, Role
+from ryu_app.rules.pipeline import LABEL_PRIORITY
 
 if TYPE_CHECKING:
-    from ryu_app.rules.compiler import Classifier, Step
+    from ryu_app.rules.compiler import Step
 
-    Steps = list[tuple[Step, Rule | list[Classifier]]]
+    Steps = list[tuple[Step, Rule]]
 
 _SLOTS = 1 << 11  # a group's id has two ports. Those below half of this stand for themselves, and the rest by rank.
 _PER_PORTS = 2 * DETOUR_NUMBERS
@@ -51,16 +52,12 @@ def with_groups(network: Network, entry: Entry, steps: Steps) -> Steps:
     """Return an entry's steps, with a group in place of each output to a protected link."""
     assert entry.realization
     groups, found = _layout_of(network, entry.realization).groups, []
-    for step, made in steps:
+    for step, rule in steps:
         if number := groups.get((step.segment, step.reply, step.dpid)):
-            last = (to_group(number),)
-            if isinstance(made, Rule):
-                source = set_field("eth_src", _label(entry, step.segment, step.reply) ^ 1)
-                unsure = step.arrives == 2 * step.segment and source not in made.actions  # it is as a function left it
-                made = made._replace(actions=(source,) * unsure + made.actions[:-1] + last)
-            else:
-                made = [each._replace(actions=each.actions[:-1] + last) for each in made]
-        found.append((step, made))
+            source = set_field("eth_src", _label(entry, step.segment, step.reply) ^ 1)
+            unsure = step.arrives == 2 * step.segment and source not in rule.actions  # it is as a function left it
+            rule = rule._replace(actions=(source,) * unsure + rule.actions[:-1] + (to_group(number),))
+        found.append((step, rule))
     return found
 
 
@@ -76,7 +73,6 @@ def detour_rules(network: Network, entry: Entry, steps: Steps) -> list[tuple[Pas
             actions = (output(out_port),)
         else:
             step, rule = on_walk[at]
-            assert isinstance(rule, Rule)
             swapped = {output(OFPP_IN_PORT): output(step.in_port), output(in_port): output(OFPP_IN_PORT)}
             before = [swapped.get(action, action) for action in rule.actions[:-1]]  # a tap's copy
             actions, meter = (set_field("eth_dst", label), *before, output(step.out_port)), rule.meter

@@ -8,6 +8,7 @@ OFPP_IN_PORT, OFPP_CONTROLLER, OFPP_ANY = 0xFFFFFFF8, 0xFFFFFFFD, 0xFFFFFFFF
 ETH_TYPE_IP, ETH_TYPE_ARP, ETH_TYPE_IPV6, ETH_TYPE_LLDP = 0x0800, 0x0806, 0x86DD, 0x88CC
 
 ETH_TYPE_VLAN = 0x8100
+IP_ETH_TYPES = {4: ETH_TYPE_IP, 6: ETH_TYPE_IPV6}
 OFPVID_NONE, OFPVID_PRESENT = 0, 0x1000
 
 # A masked value is (value, mask), and a masked address a prefix as text. Leave out a /0: switches report it so.
@@ -51,13 +52,21 @@ def tag_with(vlan: int | None) -> tuple[Action, ...]:
     return (push_vlan(), set_field("vlan_vid", vlan_vid(vlan))) if vlan else ()
 
 
+def resubmit(table: int) -> Action:
+    """Look the packet up in a table again. Unlike a goto, this extension of Open vSwitch's can lead backwards."""
+    return "resubmit", table
+
+
 def to_group(number: int) -> Action:
     """Hand the packet to a group."""
     return "group", number
 
 
 class Rule(NamedTuple):
-    """A flow entry. It applies ``meter``, then ``actions``, then goes on to table ``goto``. With neither, it drops."""
+    """A flow entry. It applies ``meter`` and ``actions``, writes ``metadata``, and goes on to table ``goto``.
+
+    With neither actions nor a goto, it drops.
+    """
 
     dpid: int
     table: int
@@ -67,6 +76,7 @@ class Rule(NamedTuple):
     actions: tuple[Action, ...] = ()
     meter: int | None = None
     goto: int | None = None
+    metadata: tuple[int, int] | None = None  # a value and a mask
 
 
 class Bucket(NamedTuple):

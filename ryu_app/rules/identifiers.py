@@ -7,7 +7,8 @@ from enum import IntEnum
 from ryu_app.model import topology_schema
 
 _MAC_BASE = int(topology_schema.TAG_MAC_PREFIX, 16) << 40
-BASE_TAG = 0  # no request has it: it marks the base rules, and the rules that drop
+BASE_TAG = 0  # no request has it: it marks the base rules, and the rules that requests share
+EVERY_TAG = -1  # stands for all tags
 MAX_TAG = 2**24 - 1
 GENERATIONS = 64  # a segment's generation counts its moves, and wraps here
 
@@ -19,27 +20,9 @@ FUNCTION_PROBE_MAC, FUNCTION_TARGET_MAC = _MAC_BASE | 5, _MAC_BASE | 6  # the sa
 WITNESS_MAC = _MAC_BASE | 7  # marks a probe that a switch runs through its own table
 DETOUR_MAC = _MAC_BASE | 0xFF00  # plus its number, the destination of frames on a detour. It never sends either.
 
-DROP_PRIORITY = 1
-ERROR_PRIORITIES = range(16, 512)  # of the rules for ICMP errors
-LOWEST_PRIORITY, HIGHEST_PRIORITY = 32768, 64767  # of requests
-UNMARKED_STEP = 32000  # how far below its request lies the rule for replies without the DSCP mark
-FRAGMENT_PRIORITY = 64900  # and one more where the rule names a DSCP value
-LABEL_PRIORITY = 65000
-CONTROL_PRIORITY = 65100
-NARROW_FRAGMENT_PRIORITIES = range(65110, 65534)  # for a part of a place's addresses: two for each further bit
-CLASSIFIER_PRIORITIES = range(LOWEST_PRIORITY - UNMARKED_STEP, LABEL_PRIORITY)
-
-NEIGHBOUR_TABLE = topology_schema.NEIGHBOUR_TABLE
-BRIDGE_TABLE = NEIGHBOUR_TABLE + 1  # only where unmatched traffic is forwarded normally
-ERROR_TABLE = NEIGHBOUR_TABLE + 2  # only where it is dropped
 GROUP_IDS = range(0x50000000, 0x60000000)
 
 COOKIE_PREFIX, COOKIE_MASK = int.from_bytes(b"PFLD") << 32, 0xFFFFFFFF << 32
-
-
-def classifies(priority: int) -> bool:
-    """Return whether rules of this priority pick out requests' packets or fragments by their IP headers."""
-    return priority in CLASSIFIER_PRIORITIES or priority in NARROW_FRAGMENT_PRIORITIES
 
 
 class Role(IntEnum):
@@ -48,7 +31,8 @@ class Role(IntEnum):
     CORE = 0
     INGRESS = 1
     REPLY_INGRESS = 2
-    BLOCK = 3  # with BASE_TAG: drops a request's packets while it has no way for them
+    SHARED = 3  # with BASE_TAG: for fragments, for ICMP errors, or beyond a NAT's shared address
+    CLAIM = 4  # with the request's number of arrival in place of a tag, which a move may change
 
 
 def cookie(tag: int, role: int) -> int:
@@ -60,12 +44,22 @@ def cookie(tag: int, role: int) -> int:
     return COOKIE_PREFIX | tag << 8 | role
 
 
-BASE_COOKIE, BLOCK_COOKIE = cookie(BASE_TAG, Role.CORE), cookie(BASE_TAG, Role.BLOCK)
+BASE_COOKIE, SHARED_COOKIE = cookie(BASE_TAG, Role.CORE), cookie(BASE_TAG, Role.SHARED)
+
+
+def claim_cookie(seq: int) -> int:
+    """Return the cookie of the claims of the request that has this number of arrival."""
+    return cookie(seq & MAX_TAG, Role.CLAIM)
 
 
 def cookie_tag(value: int) -> int:
     """Return the tag in one of Pathfold's cookies."""
     return value >> 8 & MAX_TAG
+
+
+def dependent_tag(value: int) -> int:
+    """Return the tag of the walk that needs a rule with this cookie. Any walk may need a claim or a shared rule."""
+    return cookie_tag(value) or EVERY_TAG if value & 0xFF < Role.SHARED else EVERY_TAG
 
 
 def label(tag: int, segment: int, generation: int = 0) -> int:

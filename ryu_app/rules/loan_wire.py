@@ -18,7 +18,8 @@ from ryu_app.model.realization import Realization, Stop
 from ryu_app.model.request import Request
 from ryu_app.rules.allocator import Allocator
 from ryu_app.rules.match_index import size_of
-from ryu_app.rules.overlap import Pair, choose_priority, opposes
+from ryu_app.rules.overlap import Pair, choose_priority, claimed_pairs, opposes
+from ryu_app.rules.policing import policers
 
 if TYPE_CHECKING:
     from ryu_app.rules.wire_constraints import WireConstraints
@@ -70,14 +71,14 @@ class _LoanAllocator(Allocator):
             return Conflict("no_tag", "no tag is free for a loan")
         meters: list[int] = []
         chosen: dict[str, list[int]] = defaultdict(list)
-        policers = self._policers(realization.segments, request.symmetric)
+        wanted = policers(self._network, request, realization)
         last = limits.first_meter + limits.max_meters - 1
-        for switch, *_ in policers:
+        for switch, *_ in wanted:
             # Until a switch has said which ids are for requests, its highest tenth may be for its ports.
             highest = firm._highest_meter.get(switch, last - limits.max_meters // 10)
             ids = range(limits.first_meter, min(last, highest) + 1)
             if (number := self._high_meters[switch].peek(ids, firm._meters[switch].is_free, chosen[switch])) is None:
-                return self._no_meter(switch, policers)
+                return self._no_meter(switch, wanted)
             chosen[switch].append(number)
             meters.append(number)
         return Allocation(tag, priority, tuple(meters))
@@ -95,10 +96,10 @@ class _LoanAllocator(Allocator):
         return [pool.owners[number] for pool, number in self._ids(accepted) if number in pool.owners]
 
     def _ids(self, entry: Entry) -> list[tuple[_HighIds, int]]:
-        if not entry.realization:
+        if not (entry.realization and entry.realization.segments):
             return []
-        policers = self._policers(entry.realization.segments, entry.request.symmetric)
-        meters = zip([self._high_meters[each.switch] for each in policers], entry.allocation.meters, strict=True)
+        pools = [self._high_meters[each.switch] for each in policers(self._network, entry.request, entry.realization)]
+        meters = zip(pools, entry.allocation.meters, strict=False)
         return [(self._high_tags, entry.allocation.tag), *meters]
 
 
@@ -138,12 +139,13 @@ class LoanWire(LoanConstraints):
     def in_the_way(self, placed: Entry) -> list[str]:
         made = placed.realization or placed.former
         assert made
-        found, pair, request = self._allocator.owners(placed), _hosts(made), placed.request
-        for hosts, match in ((pair, request.match), (pair[::-1], request.match.mirrored())):
-            for lent in self._lent.pairs.overlapping(hosts, match, lambda kind: True):
-                twin = hosts is pair and lent.request.match == match
-                if twin or ((hosts is pair or opposes(request, lent.request)) and not _in_order(lent, placed)):
-                    found.append(lent.id)
+        found, request = self._allocator.owners(placed), placed.request
+        for pair in claimed_pairs(self._network, request, made):
+            for hosts, match in ((pair, request.match), (pair[::-1], request.match.mirrored())):
+                for lent in self._lent.pairs.overlapping(hosts, match, lambda kind: True):
+                    twin = hosts is pair and lent.request.match == match
+                    if twin or ((hosts is pair or opposes(request, lent.request)) and not _in_order(lent, placed)):
+                        found.append(lent.id)
         clash = self._lent.clash(placed)
         return [each for each in dict.fromkeys([*found, *([clash.id] if clash else [])]) if each != placed.id]
 
@@ -155,8 +157,9 @@ class LoanWire(LoanConstraints):
         made, lent = loan.realization, entry._replace(loan=loan).on_wire
         assert lent
         with self._lock:
-            twins = (each.pairs.with_match(_hosts(made), entry.request.match) for each in (self._firm, self._lent))
-            if any(twin and twin.seq != entry.seq for twin in twins) or self._firm.too_many_rules(entry.request, made):
+            pair = self._pair(entry.request, made)
+            twins = (each.pairs.with_match(pair, entry.request.match, entry.seq) for each in (self._firm, self._lent))
+            if any(twins) or self._firm.too_many_rules(entry.request, made):
                 return None
             if (priority := self._priority(entry, made)) is None:
                 return None
@@ -172,16 +175,16 @@ class LoanWire(LoanConstraints):
 
     def _priority(self, entry: Entry, realization: Realization) -> int | None:
         """Return a priority that ranks a loan among the accepted requests and the other loans."""
-        pair, request, seq = _hosts(realization), entry.request, entry.seq
+        pair, request, seq = self._pair(entry.request, realization), entry.request, entry.seq
         rivals = [rival for each in (self._firm, self._lent) for rival in each.pairs.rivals(pair, request, seq)]
         had = self._lent.pairs.with_match(pair, request.match)
         if had and all(_in_order(had, rival) for rival in rivals):
             return had.allocation.priority  # so the rules that drop its packets are just overwritten
-        return choose_priority(pair, request, seq, rivals, entry.loan.allocation.priority if entry.loan else 0)
+        return choose_priority([pair], request, seq, rivals, entry.loan.allocation.priority if entry.loan else 0)
 
-
-def _hosts(realization: Realization) -> Pair:
-    return realization.stops[0].node, realization.stops[-1].node
+    def _pair(self, request: Request, realization: Realization) -> Pair:
+        [pair] = claimed_pairs(self._network, request, realization)
+        return pair
 
 
 def _in_order(one: Entry, other: Entry) -> bool:

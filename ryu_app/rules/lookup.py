@@ -10,8 +10,10 @@ from ryu_app.model.addresses import span
 from ryu_app.model.match import PROTOCOL_NAMES, Match, ports_text
 from ryu_app.model.network import Network
 from ryu_app.rules import walk
-from ryu_app.rules.identifiers import UNMARKED_STEP
+from ryu_app.rules.address_classes import Addresses
+from ryu_app.rules.headers import nat_pool, sources
 from ryu_app.rules.match_index import size_of
+from ryu_app.rules.pipeline import UNMARKED_STEP
 
 _NEAR = 2  # differences, past which a request is no near miss
 
@@ -83,7 +85,7 @@ def _differences(network: Network, entry: Entry, reply: bool, packet: Packet) ->
     """Yield, in words, each way in which a packet is not one of a request's, or not one of its replies."""
     request, made, header = entry.request, entry.realization or entry.former, packet.header
     match = request.match.mirrored() if reply else request.match
-    ends = ((made.stops[0].node,), (made.stops[-1].node,)) if made else (request.sources, request.sinks)
+    ends = walk.claimed_hosts(request, made) if made else (request.sources, request.sinks)
     senders, receivers = ends[::-1] if reply else ends
     version = header.ip_version or 4
     takes = "its replies have" if reply else "it takes"
@@ -92,11 +94,11 @@ def _differences(network: Network, entry: Entry, reply: bool, packet: Packet) ->
     if packet.sender not in senders:
         yield f"of its hosts it was given {senders[0]}, not {packet.sender}"
     if pools := _pools(network, entry, version) if reply and receivers[0] in network.nodes else []:
-        outside = walk.sources(network, receivers[0], version, match.dst_ip, tuple(pools))[-1]
-        if not any(span(part).covers(span(header.dst_ip or "")) for _, part in outside.pieces):
+        outside = sources(network, receivers[0], version, match.dst_ip, tuple(pools))[-1]
+        if not any(whole.narrowed(part).covers(Addresses(0, header.dst_ip)) for whole, part in outside.parts):
             yield f"its replies go to the address that its NAT gives {receivers[0]}, in {pools[-1]}"
         match = match._replace(dst_ip=None, dst_port=match.dst_port if outside.keeps_port else None)
-    elif packet.receiver not in receivers:
+    elif not {packet.receiver, *network.addresses.hosts_of(header.dst_ip or "")}.intersection(receivers):
         yield f"{'its replies go' if reply else 'it goes'} to {' or '.join(receivers[:3])}"
     if match.ip_version not in (None, version):
         yield f"it is for IPv{match.ip_version}"
@@ -123,8 +125,5 @@ def _differences(network: Network, entry: Entry, reply: bool, packet: Packet) ->
 def _pools(network: Network, entry: Entry, version: int) -> list[str]:
     """Return the prefixes that an entry's NATs rewrite its source to, in order."""
     made = entry.realization or entry.former
-    if not made:
-        return []
-    stops = [stop for stop in made.stops if stop.function and stop.node in network.nodes]
-    functions = (network.nodes[stop.node].functions.get(stop.function or "") for stop in stops)
-    return [pool for function in functions if (pool := walk.nat_pool(function, version))]
+    functions = walk.remaining_functions(network, made) if made else []
+    return [pool for function in functions if (pool := nat_pool(function, version))]

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
-from ryu_app.model.addresses import BITS, AddressPlan, Span, span
+from ryu_app.model.addresses import BITS, AddressPlan, Span, join_run, span
 from ryu_app.model.match import ICMPV6
 from ryu_app.model.network import Network, Node
 from ryu_app.rules import identifiers
@@ -31,7 +31,8 @@ from ryu_app.rules.flows import (
     to_group,
     vlan_vid,
 )
-from ryu_app.rules.identifiers import BASE_COOKIE, GATEWAY_MAC, NEIGHBOUR_TABLE
+from ryu_app.rules.identifiers import BASE_COOKIE, GATEWAY_MAC
+from ryu_app.rules.pipeline import NEIGHBOUR_TABLE
 
 ARP_REQUEST, ARP_REPLY = 1, 2
 ND_SOLICITATION, ND_ADVERTISEMENT = 135, 136
@@ -85,7 +86,8 @@ _FAMILIES = {
 class NeighbourPlan:
     """An address is answered for with the MAC of the host that has the longest prefix, and else with the gateway's.
 
-    A default route counts for nothing here. Nobody is told of a host on its own port and VLAN, which answers itself.
+    A default route counts for nothing here, and a prefix that hosts share gets the gateway's MAC.
+    Nobody is told of a host on its own port and VLAN, which answers itself.
     Where unmatched traffic goes on, so do the questions of hosts, but for a NAT or a host whose MAC is known.
     """
 
@@ -99,14 +101,20 @@ class NeighbourPlan:
                 self.hosts_at[network.nodes[host.datapath].dpid or 0].setdefault(host.port, []).append(host)
         functions = [function for node in network.nodes.values() for function in node.functions.values()]
         self._pools = [pool for function in functions for pool in (function.snat, function.snat6) if pool]
-        claims = [(prefix, host.name) for host in self._hosts for prefix in _prefixes(host)]
-        self._owners = AddressPlan([*claims, *((pool, _NAT) for pool in self._pools)])
+        own = [(prefix, host.name) for host in self._hosts for prefix in _prefixes(host)]
+        self._owners = AddressPlan([*own, *((pool, _NAT) for pool in self._pools)])
+        self._shared = [next(prefix.prefixes()) for prefix, hosts in self._owners.owners.items() if hosts[1:]]
+        self._sole_owners = self._owners
+        if self._shared:
+            nobody = ((prefix, None) for prefix in self._shared)
+            self._sole_owners = AddressPlan([*own, *((pool, _NAT) for pool in self._pools), *nobody])
 
     def mac_for(self, target: str, dpid: int, port: int, vlan: int | None) -> int | None:
         """Return the answer to a question that came in at a port; None if it gets none."""
-        here, name = self.hosts_at[dpid].get(port, []), self._owners.host_of(target)
+        here, name = self.hosts_at[dpid].get(port, []), self._sole_owners.host_of(target)
         owner = self._network.nodes.get(name or _NAT)
-        if vlan not in ({host.vlan for host in here} or {None}) or (owner and owner in here and owner.vlan == vlan):
+        near = any(host.vlan == vlan and host.name in self._owners.hosts_of(target) for host in here)
+        if near or vlan not in ({host.vlan for host in here} or {None}):
             return None
         if here and self._passes_on and not (name == _NAT or (owner and owner.mac_stated)):
             return None
@@ -118,8 +126,8 @@ class NeighbourPlan:
         owners = [_NAT, *(host.name for host in self._named(dpid) if host.mac_stated and host.name not in near)]
         for version, family in _FAMILIES.items():
             runs: list[Span] = []
-            for run in sorted(run for owner in owners for run in self._owners.spans(owner, version)):
-                runs.append(runs.pop()._replace(last=run.last) if runs and runs[-1].last + 1 == run.first else run)
+            for run in sorted(run for owner in owners for run in self._sole_owners.spans(owner, version)):
+                join_run(runs, run)
             for prefix in (prefix for run in runs for prefix in run.prefixes()):
                 yield family.question + (((family.target, prefix),) if not prefix.endswith("/0") else ())
 
@@ -127,8 +135,7 @@ class NeighbourPlan:
         """Yield a switch's table of answers."""
 
         def rule(prefix: str, where: Fields = (), mac: int | None = None) -> Rule:
-            version, size = span(prefix).version, span(prefix).size
-            family, length = _FAMILIES[version], BITS[version] + 1 - size.bit_length()
+            family, length = _FAMILIES[span(prefix).version], span(prefix).length
             match = where + family.question + (((family.target, prefix),) if length else ())
             actions = (copy_field("eth_src", "eth_dst"), set_field("eth_src", mac), to_group(family.group))
             return Rule(dpid, NEIGHBOUR_TABLE, 1 + 2 * length + (not mac), match, BASE_COOKIE, actions if mac else ())
@@ -140,10 +147,12 @@ class NeighbourPlan:
                 where = ("in_port", port), ("vlan_vid", vlan_vid(host.vlan))
                 yield from (rule(prefix, where) for prefix in _prefixes(host))
         named = self._named(dpid)
+        shared = set(map(span, self._shared))
         for host in named:
-            yield from (rule(prefix, mac=identifiers.mac_number(host.mac or "")) for prefix in _prefixes(host))
-        pools = self._pools if any(host.routes for host in named) else []
-        yield from (rule(prefix, mac=GATEWAY_MAC) for prefix in dict.fromkeys(("0.0.0.0/0", "::/0", *pools)))
+            mac = identifiers.mac_number(host.mac or "")
+            yield from (rule(prefix, mac=mac) for prefix in _prefixes(host) if span(prefix) not in shared)
+        within_routes = [*self._pools, *self._shared] if any(host.routes for host in named) else []
+        yield from (rule(prefix, mac=GATEWAY_MAC) for prefix in dict.fromkeys(("0.0.0.0/0", "::/0", *within_routes)))
 
     def _named(self, dpid: int) -> list[Node]:
         """Return the hosts that a switch answers for by name. The routes of one of its own could hide any other."""

@@ -7,9 +7,12 @@ from collections.abc import Callable, Hashable, Iterable, Iterator
 
 from ryu_app.admission.state.entry import Entry
 from ryu_app.model.match import Match
+from ryu_app.model.network import Network
+from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
-from ryu_app.rules.identifiers import HIGHEST_PRIORITY, LOWEST_PRIORITY
+from ryu_app.rules import walk
 from ryu_app.rules.match_index import MatchIndex, size_of
+from ryu_app.rules.pipeline import HIGHEST_PRIORITY, LOWEST_PRIORITY
 
 _PER_DOUBLING = 640  # priorities between a match and one twice its size; sizes go up to 2^47
 _PER_HALVING = 2  # the same for sizes below 1, which addresses can bring down to 2^-256
@@ -17,12 +20,20 @@ _GAP = 16  # left beside a neighbour, for those who come between later
 _FEW = 8  # up to this many requests of a host pair are scanned; more are indexed
 _UNINDEXED = 100  # this many may wait to be indexed, as after a restart; that takes about a millisecond
 
-Pair = tuple[str, str]  # source and sink
+Pair = tuple[str, str]  # source and sink, each as ``Network.group_of`` names it
 
 
-def _names_a_service(match: Match) -> bool:
-    """Return whether a match names one destination port, and not one source port."""
-    src, dst = match.src_port, match.dst_port
+def claimed_pairs(network: Network, request: Request, realization: Realization) -> list[Pair]:
+    """Return the pairs among whose requests this one is ranked."""
+    pairs = walk.host_pairs(request, realization)
+    return list(dict.fromkeys([(network.group_of(source), network.group_of(sink)) for source, sink in pairs]))
+
+
+def _names_a_service(request: Request) -> bool:
+    """Return whether a request carries the packets to one destination port, from more than one source port."""
+    src, dst = request.match.src_port, request.match.dst_port
+    if request.action == "drop":
+        return False
     return bool(dst and dst[0] == dst[-1] and not (src and src[0] == src[-1]))
 
 
@@ -45,7 +56,7 @@ class PairIndex:
         self._many: dict[Pair, dict[Hashable, MatchIndex]] = {}
 
     def _group(self, entry: Entry) -> Hashable:
-        return self._kind(entry), entry.request.symmetric, _names_a_service(entry.request.match)
+        return self._kind(entry), entry.request.symmetric, _names_a_service(entry.request)
 
     def add(self, pair: Pair, entry: Entry) -> None:
         """Take in an entry. Indexing a busy pair is put off until ``rivals`` is asked about it."""
@@ -88,15 +99,11 @@ class PairIndex:
         else:
             self._many[pair][self._group(before)].entries[after.request.match] = after
 
-    def with_match(self, pair: Pair, match: Match) -> Entry | None:
-        """Return the entry of a pair that has exactly this match, if any."""
-        for entry in self._few.get(pair, ()):
-            if entry.request.match == match:
-                return entry
-        for group in self._groups(pair):
-            if match in group.entries:
-                return group.entries[match]
-        return None
+    def with_match(self, pair: Pair, match: Match, besides: int | None = None) -> Entry | None:
+        """Return an entry of a pair that has exactly this match, if any has but the one whose seq is ``besides``."""
+        found = [entry for entry in self._few.get(pair, ()) if entry.request.match == match]
+        found += [group.entries[match] for group in self._groups(pair) if match in group.entries]
+        return next((entry for entry in found if entry.seq != besides), None)
 
     def _groups(self, pair: Pair) -> Iterable[MatchIndex]:
         groups = self._many.get(pair)
@@ -140,16 +147,18 @@ class PairIndex:
 
 def opposes(one: Request, other: Request) -> bool:
     """Return whether two requests in opposite directions are ranked against each other where they overlap."""
-    return (one.symmetric or other.symmetric) and not (_names_a_service(one.match) and _names_a_service(other.match))
+    return (one.symmetric or other.symmetric) and not (_names_a_service(one) and _names_a_service(other))
 
 
-def choose_priority(pair: Pair, request: Request, seq: int, rivals: Iterable[Entry], taken: int = 0) -> int | None:
+def choose_priority(
+    pairs: list[Pair], request: Request, seq: int, rivals: Iterable[Entry], taken: int = 0
+) -> int | None:
     """Return a priority below the rivals that are narrower or else earlier, and above the rest; or None.
 
     For a match that names one destination port, it is odd in one direction between two hosts, and even in the other.
     If there is a choice it is not ``taken``, the priority of a match that this one replaces.
     """
-    match, size = request.match, size_of(request)
+    size = size_of(request)
     floor, ceiling = LOWEST_PRIORITY - 1, HIGHEST_PRIORITY + 1
     for rival in rivals:
         if (size_of(rival.request), rival.seq) < (size, seq):
@@ -160,7 +169,7 @@ def choose_priority(pair: Pair, request: Request, seq: int, rivals: Iterable[Ent
     bits = math.log2(size)
     ideal = HIGHEST_PRIORITY - round(_PER_DOUBLING * (1 + bits) if bits >= 0 else _PER_DOUBLING + _PER_HALVING * bits)
     near = ideal if floor + 1 < ideal < ceiling - 1 else max(floor + gap, min(ideal, ceiling - gap))
-    fits = not _names_a_service(match) or near % 2 == (pair[0] < pair[1])
+    fits = not _names_a_service(request) or all(near % 2 == (source < sink) for source, sink in pairs[:1])
     choices: tuple[int, ...] = (near,) if fits else (near - 1, near + 1)
     if taken in choices:
         choices = taken - 2, taken + 2, *choices

@@ -14,7 +14,8 @@ from ryu_app.model.network import Network
 from ryu_app.model.realization import Realization, Tap
 from ryu_app.rules import identifiers, walk
 from ryu_app.rules.flows import OFPP_IN_PORT, Action, Rule, output, set_field
-from ryu_app.rules.identifiers import LABEL_PRIORITY, Role
+from ryu_app.rules.identifiers import Role
+from ryu_app.rules.pipeline import LABEL_PRIORITY
 
 
 class Copy(NamedTuple):

@@ -12,7 +12,8 @@ from typing import NamedTuple
 from ryu_app.model.network import Network
 from ryu_app.rules import identifiers
 from ryu_app.rules.flows import Action, Fields, Rule, output
-from ryu_app.rules.identifiers import BASE_COOKIE, BRIDGE_TABLE, GATEWAY_MAC
+from ryu_app.rules.identifiers import BASE_COOKIE, GATEWAY_MAC
+from ryu_app.rules.pipeline import BRIDGE_TABLE
 
 OFPP_NORMAL = 0xFFFFFFFA
 _ONE_BYTE, _TWO_BYTES = 0xFF << 40, 0xFFFF << 32

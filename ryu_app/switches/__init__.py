@@ -9,7 +9,9 @@ changeover          what it needs besides for an update: the rules that hold a m
 fast_reroute        the short cut that it takes off a failed link
 handover, turns     what one rollout waits for of others: their leftovers, and room at a full switch
 crowding            which loans leave a switch that refuses a rule
-switch              one switch: its places, its unconfirmed changes, and what is known of it
+switch              one switch: its unconfirmed changes, and what is known of it
+tables              the rules that it should have, given the programs of all its requests
+nat_sharing         those that requests share beyond a NAT with one address
 outbox              the changes that wait to be sent to a switch, and their safe order
 failover_groups     the fast-failover groups that its rules need
 audit               compares a switch's tables with what they should be

@@ -6,21 +6,22 @@ The tables are read once, and compared in slices while changes go on. What has c
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from itertools import islice
 from typing import Any
 
-from ryu_app.model.addresses import common
-from ryu_app.rules import identifiers
+from ryu_app.rules import identifiers, pipeline
 from ryu_app.rules.base_rules import BaseProgram
-from ryu_app.rules.compiler import Classifier, Gate, PlaceKey
-from ryu_app.rules.flows import Meter, Rule, RuleKey
+from ryu_app.rules.claims import Claim, Place
+from ryu_app.rules.flows import Meter, Rule
+from ryu_app.rules.icmp_errors import ErrorPlace
 from ryu_app.switches import openflow
 from ryu_app.switches.deployment import Deployment
 from ryu_app.switches.port_counters import note_unmatched
 from ryu_app.switches.rollout import rollout_of
 from ryu_app.switches.session import Answer, Session
 from ryu_app.switches.switch import Switch
+from ryu_app.switches.tables import Change, Tables
 from ryu_app.switches.tasks import YIELD, Signal, Steps
 
 _LOG = logging.getLogger("pathfold")
@@ -35,7 +36,7 @@ class Audit:
     """One comparison of one switch. Only rules with Pathfold's cookie, and its meter and group ids, are looked at.
 
     ``answered`` must wake the task. With ``keep_stale_rules``, other switches may still send packets by rules that
-    an earlier run left, so a stray classifier that keeps them from a wider request stays, as a rule that drops.
+    an earlier run left, so a stray claim that keeps them from a wider request stays, as a rule that drops.
     """
 
     def __init__(
@@ -51,6 +52,7 @@ class Audit:
         self._meters: dict[int, openflow.Setting] = {}
         self._groups: dict[int, openflow.Setting] = {}
         self._inherited: set[int | None] = set()  # the meters of an earlier run, which may have had other ids
+        self._flattened: set[frozenset[bytes]] = set()  # what an earlier run's claims in table 0 did
         self.size = 0  # rules read
         self._growth, self._refused = switch.growth, 0  # as the switch had them when it listed those
 
@@ -60,22 +62,7 @@ class Audit:
         self._touched.update(map(openflow.flow_key, switch.outbox.rules), switch.outbox.meters)
         switch.touched = self._touched
         yield from self._read()
-        lacking = 0
-        for count, deployment in enumerate(switch.deployments(), 1):
-            lacking += self._compare(deployment)
-            if count % _SLICE == 0:
-                yield YIELD
-        for deployment in list(switch.unindexed or ()):  # they left before their turn, and may have come back
-            self._compare(deployment)
-        for count, place in enumerate(list(switch.places), 1):
-            self._compare_place(place)
-            if count % _SLICE == 0:
-                yield YIELD
-        for count, errors in enumerate(list(switch.error_places), 1):
-            if errors in switch.error_places:
-                self._compare_shared(*switch.error_rules(errors), None)
-            if count % _SLICE == 0:
-                yield YIELD
+        lacking = (yield from self._compare_requests(switch.tables)) if switch.tables else 0
         self._compare_base(switch.base_program())
         strays = self._remove_strays()
         switch.touched, self._flows, self._meters, self._touched = None, {}, {}, set()
@@ -130,23 +117,37 @@ class Audit:
         except Exception as error:
             raise UnreadableError(f"sent a list that cannot be read ({error})") from None
         self.size = len(self._flows)
+        if switch.pipelined and not switch.known:
+            old = (
+                flow
+                for (table, priority, _), flow in self._flows.items()
+                if not table and pipeline.is_claim(0, priority)
+            )
+            self._flattened = {flow.instructions for flow in old}
         note_unmatched(switch, self._flows)
         if switch.network:
             switch.groups.compare(switch.network, self._groups, self._flows.values(), switch.outbox)
 
-    def _look_up(self, rule: Rule) -> tuple[bool, openflow.Flow | None]:
-        """Explain the flow under a rule's key. Return whether the rule is there or on its way, and that flow."""
-        key = openflow.flow_key(rule)
-        flow = self._flows.pop(key, None)
-        if pending := self._switch.outbox.rules.get(rule[:4]):
-            return pending[1] == rule, flow
-        return key in self._touched or openflow.is_rule(flow, rule, self._switch.metered), flow
+    def _explain(self, rules: list[Rule]) -> bool:
+        """Return whether some rules are all there or on their way. If not, the flows under their keys stay strays."""
+        switch, keys = self._switch, list(map(openflow.flow_key, rules))
+        for rule, key in zip(rules, keys, strict=True):
+            if pending := switch.outbox.rules.get(rule[:4]):
+                if pending[1] != rule:
+                    return False
+            elif not (key in self._touched or openflow.is_rule(self._flows.get(key), rule, switch.metered)):
+                return False
+        for key in keys:
+            self._flows.pop(key, None)
+        return True
 
-    def _restore(self, rules: Iterable[Rule], source: PlaceKey | None) -> None:
+    def _restore(self, rules: list[Rule], source: Place | None = None, owner: Deployment | None = None) -> None:
         """Send the rules that are lacking, of those that may go in at any moment."""
-        for rule in rules:
-            if not self._look_up(rule)[0]:
-                self._switch.put_rule(None, rule, None, source)
+        switch = self._switch
+        for rule in switch.tables.on_the_switch(rules) if switch.tables else rules:
+            if not self._explain([rule]):
+                switch.send_changes([Change(None, rule, owner, source)])
+                switch.outbox.repairs = True
 
     def _has_meter(self, meter: Meter) -> bool:
         """Return whether a meter is there or on its way. One with another setting is changed."""
@@ -155,59 +156,91 @@ class Audit:
             switch.outbox.meters[meter.id] = setting is not None, *pending[1:]
         if meter.id in self._touched or not switch.metered:
             return True
-        if setting and setting != openflow.meter_setting(meter, self._session.features.meter_flags):
+        wanted = switch.tables.sharing.setting(meter) if switch.tables else meter
+        if setting and setting != openflow.meter_setting(wanted, self._session.features.meter_flags):
             switch.put_meter(meter.id, True, meter, None)
         return setting is not None
 
-    def _compare(self, deployment: Deployment) -> bool:
+    def _compare_requests(self, tables: Tables) -> Steps[int]:
+        """Compare each request's own rules, and then those that they share. Return how many requests lack some."""
+        switch, lacking = self._switch, 0
+        for count, deployment in enumerate(switch.deployments(), 1):
+            lacking += self._compare(tables, deployment)
+            if count % _SLICE == 0:
+                yield YIELD
+        for deployment in list(switch.unindexed):  # they left before their turn, and may have come back
+            self._compare(tables, deployment)
+        for count, where in enumerate(tables.index.places(), 1):
+            self._compare_place(tables, where)
+            if count % _SLICE == 0:
+                yield YIELD
+        for key in tables.sharing.placements.by_key:
+            owner, rule = tables.sharing.placements.first(key)
+            self._restore([rule] if rule else [], owner=owner)
+        for count, slot in enumerate(list(tables.sharing.claims.by_key), 1):
+            owner, claim = tables.sharing.claims.first(slot)
+            self._restore(claim.rules() if claim else [], owner=owner)
+            if count % _SLICE == 0:
+                yield YIELD
+        return lacking
+
+    def _compare(self, tables: Tables, deployment: Deployment) -> bool:
         """Have a request restore what it lacks. Return whether it lacks anything."""
         switch, dpid, program = self._switch, self._switch.dpid, deployment.footprint()
-        classifiers = [each for each in program.classifiers.values() if each.place[0] == dpid]
-        switch.index(deployment, classifiers)
+        switch.index(deployment, program)
         meters = [meter for meter in program.meters.values() if meter.dpid == dpid]
+        rules = [rule for rule in program.rules.values() if rule.dpid == dpid]
         keys: list[tuple[Any, ...]] = [meter[:2] for meter in meters if not self._has_meter(meter)]
-        keys += [key for key, rule in program.labels.items() if key[0] == dpid and not self._look_up(rule)[0]]
+        keys += [rule[:4] for rule in rules if rule.table == pipeline.ENTRY_TABLE and not self._explain([rule])]
+        placements = self._lacking_placements(tables, rules, with_shared=bool(keys))
         if deployment.rollout:
             keys = [key for key in keys if key not in deployment.rollout.footprint.missing]
         elif highest := switch.highest_request_meter:  # its rollout will ask for others
             keys += [meter[:2] for meter in meters if meter.id > highest]
-        broken: list[tuple[Classifier, list[Rule]]] = []
-        for each in classifiers:
-            if each.gate is Gate.OPEN:
-                wrong = {rule: found[1] for rule in each.rules() if not (found := self._look_up(rule))[0]}
-                if switch.known and not (keys or deployment.rollout) and all(wrong.values()):
-                    for rule in wrong:  # someone changed it, and the rest of the walk is as it should be
-                        switch.put_rule(rule, rule, deployment, each)
-                elif not (keys or deployment.rollout) and all(map(self._is_there_for_any_vlan, wrong)):
-                    for rule in wrong:  # the old one goes as a stray, once this is in
-                        switch.put_rule(None, rule, deployment, each)
-                elif wrong:
-                    broken.append((each, [rule for rule, flow in wrong.items() if not flow]))
-            elif each.gate in (Gate.BLOCKED, Gate.REOPENING):
-                self._restore(each.rules(), each.place)
-        if keys or broken:
-            switch.damaged = True
-            rollout_of(deployment).lacks(keys, broken)
-        return bool(keys or broken)
+        broken: list[Claim] = []
+        for claim in program.claims.values():
+            if claim.place.dpid != dpid or claim.on_demand or claim.is_offered:
+                continue
+            if not claim.key:
+                self._restore(claim.rules(), claim.place)
+            elif not self._explain(tables.on_the_switch(claim.rules())):
+                broken.append(claim)
+        if not (keys or placements or broken):
+            return False
+        if placements and not (keys or deployment.rollout) and all(map(self._was_flattened, placements)):
+            own = [rule for rule in placements if rule.cookie != identifiers.SHARED_COOKIE]
+            self._restore(own + [rule for claim in broken for rule in claim.rules()], owner=deployment)
+            return False
+        switch.damaged = True
+        rollout_of(deployment).lacks(keys, placements, broken)
+        return True
 
-    def _is_there_for_any_vlan(self, rule: Rule) -> bool:
-        """Return whether the switch has a classifier as the first release wrote it, which did not match the VLAN."""
-        old = rule._replace(match=tuple(field for field in rule.match if field[0] != "vlan_vid"))
-        return openflow.is_rule(self._flows.get(openflow.flow_key(old)), old, self._switch.metered)
+    def _lacking_placements(self, tables: Tables, rules: list[Rule], with_shared: bool) -> list[Rule]:
+        """Return the placements that must be sent again. A shared one may be there as another request has it."""
+        lacking = []
+        for rule in rules:
+            if rule.table != pipeline.PLACEMENT_TABLE:
+                continue
+            if rule.cookie != identifiers.SHARED_COOKIE:
+                there = self._explain(tables.on_the_switch([rule]))
+            else:
+                key = openflow.flow_key(rule)
+                there = not with_shared and (tables.form.flat or key in self._flows or key in self._touched)
+            if not there:
+                lacking.append(rule)
+        return lacking
 
-    def _compare_place(self, key: PlaceKey) -> None:
-        switch = self._switch
-        if place := switch.places.get(key):
-            for each in place.on_demand.values():
-                if place.has_rules(each):
-                    self._restore(each.rules(), key)
-            self._compare_shared(*switch.fragment_rules(key), key)
+    def _was_flattened(self, placement: Rule) -> bool:
+        """Return whether the switch does what a placement does from table 0, as releases before the pipeline had it.
 
-    def _compare_shared(self, had: dict[RuleKey, Rule], wanted: dict[RuleKey, Rule], source: PlaceKey | None) -> None:
-        for key, rule in had.items():
-            if wanted.get(key) != rule and openflow.flow_key(rule) in self._touched:
-                self._switch.put_rule(rule, wanted.get(key), None, source)
-        self._restore(wanted.values(), source)
+        The request is then being served, so its rules can go in at once. The old ones go afterwards, as strays.
+        """
+        return openflow.instructions(placement, self._switch.metered) in self._flattened
+
+    def _compare_place(self, tables: Tables, where: Place | ErrorPlace) -> None:
+        changes = tables.replace_shared_rules(where, self._switch.network)
+        self._switch.send_changes(each for each in changes if each.had and openflow.flow_key(each.had) in self._touched)
+        self._restore(tables.index.derived_rules(where), where if isinstance(where, Place) else None)
 
     def _compare_base(self, base: BaseProgram) -> None:
         switch = self._switch
@@ -218,7 +251,14 @@ class Audit:
             setting = self._groups.pop(group.id, None)
             if setting != openflow.group_setting(group):
                 switch.outbox.groups[group.id] = setting is not None, group
-        self._restore(base.rules, None)
+        for rule in base.rules:
+            if self._explain([rule]):
+                continue
+            flow = self._flows.get(openflow.flow_key(rule))
+            reclassed = flow and rule.table in (pipeline.SOURCE_TABLE, pipeline.DESTINATION_TABLE)
+            if flow and reclassed:  # so that no packet gets one old class and one new, which nobody would claim
+                switch.outbox.hazards.append(flow)
+            switch.send_changes([Change(rule if reclassed else None, rule)])
 
     def _remove_strays(self) -> int:
         switch, outbox, count = self._switch, self._switch.outbox, 0
@@ -243,18 +283,9 @@ class Audit:
         return count
 
     def _shields(self, flow: openflow.Flow) -> bool:
-        """Return whether a flow is a classifier above another request's."""
-        table, priority, _ = flow.key
-        if table or not identifiers.classifies(priority):
+        """Return whether a flow is a claim that may lie above another request's."""
+        (table, priority, _), tables = flow.key, self._switch.tables
+        if not tables or table != (pipeline.ENTRY_TABLE if tables.form.flat else pipeline.CLAIM_TABLE):
             return False
-        switch, fields = self._switch, openflow.match_fields(flow)
-        version = 4 if "ipv4_src" in fields else 6
-        src, dst = fields.get(f"ipv{version}_src"), fields.get(f"ipv{version}_dst")
-        port, vid = fields.get("in_port"), fields.get("vlan_vid")
-        if not (src and dst and port):
-            return False
-        keys: list[PlaceKey] = [(switch.dpid, port, version, src, dst, vid)]
-        if keys[0] not in switch.places and ("/" in src + dst or (switch.network and switch.network.has_routes)):
-            here = (key for key in switch.places if (key[1], key[2], key[5]) == (port, version, vid))
-            keys = [key for key in here if common(key[3], src) and common(key[4], dst)]
-        return any(switch.places[key].undercut(None, priority) for key in keys if key in switch.places)
+        is_a_requests = pipeline.is_claim(table, priority) and priority not in pipeline.ERROR_PRIORITIES
+        return is_a_requests and tables.index.undercut_at(openflow.in_port(flow), priority)

@@ -3,10 +3,10 @@
 A changed match has other slots. While it changes, three sorts of packets meet at a place:
 
 - those of both matches, which must keep flowing;
-- those of the new match alone, which must be dropped until its classifier opens;
+- those of the new match alone, which must be dropped until its claim opens;
 - those of the old match alone, which must be dropped for a moment if they could change owner behind a router.
 
-So the rule that drops them is a *stand-in*: the shut classifier, at a priority just beneath the request's open ones.
+So the rule that drops them is a *stand-in*: the shut claim, at a priority just beneath the request's open ones.
 That works unless another request lies between the two priorities. Then it drops in its own slot, and hides the rest.
 """
 
@@ -17,8 +17,10 @@ from functools import partial
 
 from ryu_app.model.match import Match
 from ryu_app.model.network import Network
-from ryu_app.rules.compiler import Classifier, Gate, Program
-from ryu_app.rules.identifiers import CLASSIFIER_PRIORITIES, LOWEST_PRIORITY
+from ryu_app.rules.claims import Claim
+from ryu_app.rules.compiler import Program
+from ryu_app.rules.overlap import claimed_pairs
+from ryu_app.rules.pipeline import CLAIM_PRIORITIES, LOWEST_PRIORITY
 from ryu_app.switches.deployment import Deployment
 from ryu_app.switches.footprint import Footprint
 
@@ -28,117 +30,116 @@ _MOST_RIVALS = 256  # that are compiled to look at. With more, the worst is assu
 
 
 class Changeover:
-    """The classifiers that one request has in slots that it no longer wants, and those that replace them."""
+    """The claims that one request has in slots that it no longer wants, and those that replace them."""
 
     def __init__(self, deployment: Deployment, footprint: Footprint) -> None:
         self._deployment = deployment
         self._footprint = footprint
         self._have = footprint.program
 
-    def stale(self, want: Program) -> list[Classifier]:
-        """Return the classifiers in slots that are not wanted."""
-        return [each for slot, each in self._have.classifiers.items() if slot not in want.classifiers]
+    def stale(self, want: Program) -> list[Claim]:
+        """Return the claims in slots that are not wanted."""
+        return [each for slot, each in self._have.claims.items() if slot not in want.claims]
 
-    def beside(self, classifier: Classifier, want: Program) -> list[Classifier]:
-        """Return the stale classifiers that share packets with a wanted one."""
-        return _overlapping(classifier, self.stale(want))
+    def beside(self, claim: Claim, want: Program) -> list[Claim]:
+        """Return the stale claims that share packets with a wanted one."""
+        return _overlapping(claim, self.stale(want))
 
-    def ties(self, classifier: Classifier, want: Program) -> list[Classifier]:
-        """Return the stale classifiers that cannot be on a switch together with a wanted one."""
-        return [each for each in self.beside(classifier, want) if each.priority == classifier.priority]
+    def ties(self, claim: Claim, want: Program) -> list[Claim]:
+        """Return the stale claims that cannot be on a switch together with a wanted one."""
+        return [each for each in self.beside(claim, want) if each.priority == claim.priority]
 
     def must_break(self, want: Program, places: Places, walks: Sequence[Places]) -> bool:
         """Return whether the old rules must go before the new come. ``walks`` are those that packets may be on."""
-        forwarding = [each for each in self._have.classifiers.values() if each.actions]
-        if any(each.past[1:3] != (places[0][0], places[-1][0]) for each in forwarding):
+        forwarding = [each for each in self._have.claims.values() if each.key]
+        group_of = self._deployment.network.group_of
+        if any(each.past[1:3] != (group_of(places[0][0]), group_of(places[-1][0])) for each in forwarding):
             return True  # with other hosts there is nothing to lose, and both versions could load one link
-        if any(self.ties(each, want) for each in want.classifiers.values()):
+        if any(self.ties(each, want) for each in want.claims.values()):
             return True
-        routers = {each.place for each in want.classifiers.values() if not each.ingress}
+        routers = {each.place for each in want.claims.values() if not each.ingress}
         if not any(each.place in routers for each in forwarding):
             return False
         return not walks or any(_may_skip_a_function(self._deployment.network, old, places) for old in walks)
 
-    def stand_in(self, classifier: Classifier, want: Program) -> bool:
-        """Keep an ingress classifier's packets from wider requests without hiding an old, open one.
+    def stand_in(self, claim: Claim, want: Program) -> bool:
+        """Keep an ingress claim's packets from wider requests without hiding an old, open one.
 
         Return False if it is to be shut in its own slot after all.
         """
-        beside = self.beside(classifier, want)
-        forwarding = [each for each in beside if each.actions]
-        peers = [each for each in forwarding if _marked(each) == _marked(classifier)] or forwarding
-        if not (classifier.actions and any(each.priority < classifier.priority for each in peers)):
+        beside = self.beside(claim, want)
+        forwarding = [each for each in beside if each.key]
+        peers = [each for each in forwarding if _marked(each) == _marked(claim)] or forwarding
+        if not (claim.key and any(each.priority < claim.priority for each in peers)):
             return False
-        if any(each.match == classifier.match and not each.actions for each in beside):
+        if any(each.match == claim.match and not each.key for each in beside):
             return True
-        if self._put_beneath(classifier.shut(Gate.OPENING)):
+        if self._put_beneath(claim.shut()):
             return True
         # Its packets are its own or the rival's, and may stay so for now unless a router could mix the two up.
-        routed = not all(each.ingress for program in (self._have, want) for each in program.classifiers.values())
-        return not routed and any(each.match.covers(classifier.match) for each in peers)
+        routed = not all(each.ingress for program in (self._have, want) for each in program.claims.values())
+        return not routed and any(each.match.covers(claim.match) for each in peers)
 
-    def shut(self, classifier: Classifier, in_place: bool = True) -> None:
-        """Have a stale classifier drop those of its packets that none of the request's others takes.
+    def shut(self, claim: Claim, in_place: bool = True) -> None:
+        """Have a stale claim drop those of its packets that none of the request's others takes.
 
         If no stand-in can do that, it drops them all, or without ``in_place`` goes.
         """
-        shut = classifier.shut(Gate.CLOSED)
-        alone = in_place and not _overlapping(classifier, self._have.classifiers.values())
+        shut = claim.shut()
+        alone = in_place and not _overlapping(claim, self._have.claims.values())
         moved = not alone and self._put_beneath(shut)
-        self._footprint.put(classifier, shut if in_place and not moved else None)
+        self._footprint.put_claim(claim, shut if in_place and not moved else None)
 
-    def entangled(self, stale: Iterable[Classifier]) -> bool:
-        """Return whether another request could take a stale classifier's packets behind a router."""
+    def entangled(self, stale: Iterable[Claim]) -> bool:
+        """Return whether another request could take a stale claim's packets behind a router."""
         return any(not each.ingress and self._has_rival(each, 0) for each in stale)
 
-    def _put_beneath(self, shut: Classifier) -> bool:
-        own = [shut, *_overlapping(shut, self._have.classifiers.values())]
+    def _put_beneath(self, shut: Claim) -> bool:
+        own = [shut, *_overlapping(shut, self._have.claims.values())]
         peers = [each for each in own if _marked(each) == _marked(shut)]
         priority = min(each.priority for each in (peers if len(peers) > 1 else own)) - 1
-        if priority not in CLASSIFIER_PRIORITIES or priority == LOWEST_PRIORITY - 1 or self._has_rival(shut, priority):
+        if priority not in CLAIM_PRIORITIES or priority == LOWEST_PRIORITY - 1 or self._has_rival(shut, priority):
             return False
-        self._footprint.put(None, shut._replace(priority=priority))
+        self._footprint.put_claim(None, shut._replace(priority=priority))
         return True
 
-    def _has_rival(self, classifier: Classifier, lowest: int) -> bool:
-        """Return whether another request may have a classifier for the same packets, from a priority up to its own."""
-        switch = self._deployment.fabric.switches[classifier.place[0]]
-        if switch.unindexed != set():
+    def _has_rival(self, claim: Claim, lowest: int) -> bool:
+        """Return whether another request may have a claim for the same packets, from a priority up to its own."""
+        switch = self._deployment.fabric.switches[claim.place.dpid]
+        if not switch.indexed:
             return True
-        others = [each for each in switch.deployments(partial(_may_meet, classifier)) if each is not self._deployment]
+        others = [each for each in switch.deployments(partial(_may_meet, claim)) if each is not self._deployment]
         return len(others) > _MOST_RIVALS or any(
-            lowest <= its.priority <= classifier.priority and _share_packets(its, classifier)
+            lowest <= its.priority <= claim.priority and _share_packets(its, claim)
             for other in others
-            for its in other.footprint().classifiers.values()
+            for its in other.footprint().claims.values()
         )
 
 
-def _marked(classifier: Classifier) -> bool:
-    """Return whether a classifier is not one of those for replies that lack their request's DSCP mark."""
-    return classifier.priority >= LOWEST_PRIORITY
+def _marked(claim: Claim) -> bool:
+    """Return whether a claim is not one of those for packets that lack their request's DSCP mark."""
+    return claim.priority >= LOWEST_PRIORITY
 
 
-def _share_packets(one: Classifier, other: Classifier) -> bool:
+def _share_packets(one: Claim, other: Claim) -> bool:
     return one.place == other.place and one.match.overlaps(other.match)
 
 
-def _overlapping(classifier: Classifier, among: Iterable[Classifier]) -> list[Classifier]:
-    return [each for each in among if each[:3] != classifier[:3] and _share_packets(each, classifier)]
+def _overlapping(claim: Claim, among: Iterable[Claim]) -> list[Claim]:
+    return [each for each in among if each[:3] != claim[:3] and _share_packets(each, claim)]
 
 
-def _may_meet(classifier: Classifier, other: Deployment) -> bool:
-    """Return False if a deployment surely has no classifier for the same packets. It compiles nothing."""
+def _may_meet(claim: Claim, other: Deployment) -> bool:
+    """Return False if a deployment surely has no claim for the same packets. It compiles nothing."""
     made = other.entry and (other.entry.realization or other.entry.former)
     if other.rollout or not (made and other.entry):
         return other.rollout is not None
-    reply, source, sink = classifier.past[:3]
-    ends, match = (made.stops[0].node, made.stops[-1].node), other.entry.request.match
-    if sink not in ends and source not in ends:
-        return False
+    reply, source, sink, _ = claim.past
+    pairs, match = claimed_pairs(other.network, other.entry.request, made), other.entry.request.match
     kept = Match(match.protocol, dst_port=match.dst_port)  # what no NAT changes
-    forward = ends[1] == (source if reply else sink)
-    back = ends[1] == sink if reply else ends[0] == sink
-    return (forward and kept.overlaps(classifier.match)) or (back and kept.mirrored().overlaps(classifier.match))
+    forward = any(ends[1] == (source if reply else sink) for ends in pairs)
+    back = any((ends[1] if reply else ends[0]) == sink for ends in pairs)
+    return (forward and kept.overlaps(claim.match)) or (back and kept.mirrored().overlaps(claim.match))
 
 
 def _may_skip_a_function(network: Network, old: Places, new: Places) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from ryu_app.admission.state.constraints import Limit
 from ryu_app.admission.state.entry import Entry
 from ryu_app.rules.allocator import need_under
-from ryu_app.rules.compiler import Classifier
+from ryu_app.rules.claims import Claim
 from ryu_app.service.switching import Refusal
 from ryu_app.switches import openflow
 from ryu_app.switches.deployment import Deployment
@@ -16,7 +16,8 @@ def unshielded(deployment: Deployment, switch: Switch) -> openflow.Error | None:
     """Return the error with which a switch has refused a rule that drops a deployment's packets, if it has."""
     if not switch.exposed:
         return None
-    rules = (rule for each in _classifiers(deployment, switch) for rule in each.rules())
+    assert switch.tables
+    rules = switch.tables.on_the_switch([rule for each in _claims(deployment, switch) for rule in each.rules()])
     return next((switch.exposed[rule[:4]][2] for rule in rules if rule[:4] in switch.exposed), None)
 
 
@@ -38,7 +39,7 @@ def loans_to_clear(switch: Switch, error: openflow.Error, most: int) -> list[Dep
     recalled = [each for entry, each in lent if not entry.realization]
     found = found or [each for each in recalled if unshielded(each, switch)]
     if error == openflow.TABLE_FULL:
-        found = found or [each for each in recalled if any(map(switch.undercut, _classifiers(each, switch)))]
+        found = found or [each for each in recalled if any(map(switch.undercut, _claims(each, switch)))]
     return found[:most]
 
 
@@ -57,5 +58,5 @@ def evict(deployment: Deployment, switch: Switch, error: openflow.Error) -> Entr
     return entry
 
 
-def _classifiers(deployment: Deployment, switch: Switch) -> list[Classifier]:
-    return [each for each in deployment.footprint().classifiers.values() if each.place[0] == switch.dpid]
+def _claims(deployment: Deployment, switch: Switch) -> list[Claim]:
+    return [each for each in deployment.footprint().claims.values() if each.place.dpid == switch.dpid]

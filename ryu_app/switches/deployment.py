@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING
 
 from ryu_app.admission.state.entry import Entry
 from ryu_app.model.network import Network
-from ryu_app.rules import walk
-from ryu_app.rules.compiler import Gate, Program, compile_entry
+from ryu_app.rules.compiler import Program, compile_entry, dpids_of
 from ryu_app.service.switching import REFUSAL_CODES, Refusal
 from ryu_app.switches import openflow
 from ryu_app.switches.handover import Handover
@@ -50,7 +49,7 @@ class Deployment:
         """Return what it should have. A refused request or a recalled loan takes no room unless it must."""
         entry = self.entry
         sparing = entry and entry.cause and (entry.loan or entry.cause.code in REFUSAL_CODES)
-        return compile_entry(self.network, entry, Gate.CLOSED if sparing else Gate.BLOCKED)
+        return compile_entry(self.network, entry, on_demand=bool(sparing))
 
     def footprint(self) -> Program:
         """Return what it has, as far as is known."""
@@ -73,9 +72,7 @@ class Deployment:
         """Return the switches on which it may have rules."""
         if rollout := self.rollout:
             return rollout.dpids
-        if self.entry and self.entry.realization:
-            return walk.datapaths(self.network, self.entry.realization)
-        return self.program().dpids()
+        return dpids_of(self.network, self.entry)
 
     def refused(self, switch: Switch, sent: Sent, error: openflow.Error | None) -> bool:
         """Take a refused change; with no ``error``, one that was out of date. Return whether to audit the switch."""

@@ -46,12 +46,13 @@ def find_stop(hops: list[Hop], sender: str, protocol: str | int | None) -> Stop 
     if not hops[0][key]:
         place = f"{hops[0]['switch']} port {hops[0]['in_port']}"
         return Stop("nothing_sent", 0, f"no such packet has come from {sender} into {place}")
-    steps = [(index, near, far) for index, (near, far) in enumerate(pairwise(hops), 1)]
+    counted = [index for index, hop in enumerate(hops) if hop[key] is not None]
+    steps = [(far, hops[near], hops[far]) for near, far in pairwise(counted)]
     for index, near, far in steps:
         if not far[key]:
             return _lost(index, near, far, key, protocol)
     for index, near, far in steps:
-        if near[key] >= _ENOUGH and far[key] < near[key] / 2 and near["reply"] == far["reply"]:
+        if near[key] >= _ENOUGH and far[key] < near[key] / 2 and near["reply"] == far["reply"] and "shared" not in near:
             return _lost(index, near, far, key, protocol)
     return None
 

@@ -14,8 +14,8 @@ from ryu_app.admission.state.entry import Entry
 from ryu_app.model.network import Network
 from ryu_app.model.realization import Segment
 from ryu_app.rules import walk
-from ryu_app.rules.compiler import request_steps
-from ryu_app.rules.flows import Rule, RuleKey
+from ryu_app.rules.compiler import Start, request_steps, route_of
+from ryu_app.rules.flows import RuleKey
 from ryu_app.switches.deployment import Deployment, Fabric
 from ryu_app.switches.handover import Load
 from ryu_app.switches.switch import Switch
@@ -54,14 +54,10 @@ class FastReroute:
             return None
         self._taken.update(detour.more)
         keys, switches = [], self._fabric.switches
-        for step, made in request_steps(self._network, entry, detour.segments):
-            put = switches[step.dpid].put_rule
-            in_place = step.arrives is None or step.arrives % 2 == 0  # a segment's first rules are only repointed
-            for source in [None] if isinstance(made, Rule) else made:
-                for rule in source.rules() if source else [made]:
-                    assert isinstance(rule, Rule)
-                    put(rule if in_place else None, rule, deployment, source)
-                    keys.append(rule[:4])
+        for step, rule in request_steps(self._network, entry, detour.segments):
+            in_place = isinstance(step.arrives, Start) or step.arrives % 2 == 0  # a segment's first rule is repointed
+            switches[step.dpid].put_rule(deployment, rule if in_place else None, rule)
+            keys.append(rule[:4])
         for switch in detour.switches:
             switch.mark()
         return keys
@@ -75,6 +71,8 @@ class FastReroute:
         broken = any(self._is_down(link) for index in changed for link in before.segments[index].links)
         if not (broken and all(switch.usable and not switch.queue for switch in switches)):
             return None
+        if route_of(network, old.request, before).ending != route_of(network, new.request, after).ending:
+            return None  # other requests have a part in it
         had = fabric.handover.load_of(network, old)
         wanted = fabric.handover.load_of(network, new)
         return _Detour(changed, switches, {r: n - had.get(r, 0) for r, n in wanted.items() if n > had.get(r, 0)})

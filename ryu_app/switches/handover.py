@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 from ryu_app.admission.state.entry import Entry
 from ryu_app.admission.state.ledger import to_units
 from ryu_app.model.network import Network
-from ryu_app.rules.compiler import Classifier, Gate, PlaceKey
+from ryu_app.rules.claims import Claim, Place
 
 if TYPE_CHECKING:
     from ryu_app.switches.rollout import Rollout
@@ -30,8 +30,8 @@ class Handover:
         self._load: dict[int, int] = defaultdict(int)
         self._overdrawn: dict[Rollout, None] = {}  # those charged for more than they want
         self._ids: dict[Hashable, Rollout] = {}  # by tag, and by dpid and meter id
-        self._classifiers: dict[PlaceKey, dict[Rollout, list[Classifier]]] = {}
-        self._listed: dict[Rollout, tuple[list[Hashable], list[Classifier]]] = {}
+        self._claims: dict[Place, dict[Rollout, list[Claim]]] = {}
+        self._listed: dict[Rollout, tuple[list[Hashable], list[Claim]]] = {}
 
     def set_network(self, network: Network) -> None:
         """Take the capacities of another network."""
@@ -76,47 +76,43 @@ class Handover:
         return self._capacity.get(resource, 0) - self._load[resource]
 
     def set_leftovers(
-        self, rollout: Rollout, overdrawn: bool, ids: Iterable[Hashable], classifiers: Iterable[Classifier]
+        self, rollout: Rollout, overdrawn: bool, ids: Iterable[Hashable], claims: Iterable[Claim]
     ) -> None:
         """Replace what is listed for a rollout."""
-        old_ids, old_classifiers = self._listed.pop(rollout, ((), ()))
+        old_ids, old_claims = self._listed.pop(rollout, ((), ()))
         for each in old_ids:
             self._ids.pop(each, None)
-        for place in {classifier.place for classifier in old_classifiers}:
-            del self._classifiers[place][rollout]
-            if not self._classifiers[place]:
-                del self._classifiers[place]
+        for place in {claim.place for claim in old_claims}:
+            del self._claims[place][rollout]
+            if not self._claims[place]:
+                del self._claims[place]
         self._overdrawn.pop(rollout, None)
         if overdrawn:
             self._overdrawn[rollout] = None
-        listed = list(ids), list(classifiers)
+        listed = list(ids), list(claims)
         if any(listed):
             self._listed[rollout] = listed
             self._ids.update(dict.fromkeys(listed[0], rollout))
-            for classifier in listed[1]:
-                self._classifiers.setdefault(classifier.place, {}).setdefault(rollout, []).append(classifier)
+            for claim in listed[1]:
+                self._claims.setdefault(claim.place, {}).setdefault(rollout, []).append(claim)
 
-    def in_the_slot(self, rollout: Rollout, classifier: Classifier) -> Rollout | None:
-        """Return who has a leftover whose rules would tie with a classifier's."""
-        return next(
-            (who for who, its in self._beside(rollout, classifier) if its.priority == classifier.priority), None
-        )
+    def in_the_slot(self, rollout: Rollout, claim: Claim) -> Rollout | None:
+        """Return who has a leftover whose rules would tie with a claim's."""
+        return next((who for who, its in self._beside(rollout, claim) if its.priority == claim.priority), None)
 
-    def in_the_way(
-        self, rollout: Rollout, ids: Iterable[Hashable], classifiers: Iterable[Classifier]
-    ) -> Rollout | None:
+    def in_the_way(self, rollout: Rollout, ids: Iterable[Hashable], claims: Iterable[Claim]) -> Rollout | None:
         """Return who has a leftover that could be taken for a rollout's own, or load that leaves it no room."""
         if self._ids:
             for each in ids:
                 if (who := self._ids.get(each, rollout)) is not rollout:
                     return who
-        if self._classifiers:
-            for ours in classifiers:
+        if self._claims:
+            for ours in claims:
                 for who, its in self._beside(rollout, ours):
                     # Admission ranked ours against the other's new slot.
                     if its.priority < ours.priority and who.has_unreserved_matches:
                         return who
-                    if its.priority == ours.priority or (its.gate is Gate.OPEN and not (_first(its) and _first(ours))):
+                    if its.priority == ours.priority or (its.key and not (_first(its) and _first(ours))):
                         return who
         for resource, units in rollout.wanted_load.items():
             more = units - rollout.load.get(resource, 0)
@@ -126,12 +122,13 @@ class Handover:
                     return next((who for who in holders if not who.waits_for), holders[0])
         return None
 
-    def _beside(self, rollout: Rollout, classifier: Classifier) -> Iterator[tuple[Rollout, Classifier]]:
-        for who, theirs in self._classifiers.get(classifier.place, {}).items():
+    def _beside(self, rollout: Rollout, claim: Claim) -> Iterator[tuple[Rollout, Claim]]:
+        for who, theirs in self._claims.get(claim.place, {}).items():
             if who is not rollout:
-                yield from ((who, its) for its in theirs if its.match.overlaps(classifier.match))
+                rivals = (its for its in theirs if not (its.is_offered and its.key == claim.key))
+                yield from ((who, its) for its in rivals if its.match.overlaps(claim.match))
 
 
-def _first(classifier: Classifier) -> bool:
-    """Return whether a classifier sees packets as their source sent them, where priorities alone decide."""
-    return classifier.ingress and not classifier.past[0]
+def _first(claim: Claim) -> bool:
+    """Return whether a claim sees packets as their source sent them, where priorities alone decide."""
+    return claim.ingress and not claim.past.reply

@@ -9,11 +9,14 @@ from ryu_app.admission.state.entry import Entry
 from ryu_app.model.network import Network
 from ryu_app.model.realization import Tap
 from ryu_app.rules import identifiers, tap_rules
-from ryu_app.rules.compiler import request_meters, request_steps
+from ryu_app.rules.address_classes import Addresses, address_classes
+from ryu_app.rules.claims import Claim
+from ryu_app.rules.compiler import has_walk, request_meters, request_steps, route_of, step_claims
 from ryu_app.rules.detours import detour_rules, failover_group, group_of
+from ryu_app.rules.flatten import flatten
 from ryu_app.rules.flows import OFPP_IN_PORT, OFPVID_NONE, OFPVID_PRESENT, Meter, Rule
 from ryu_app.switches import openflow
-from ryu_app.switches.readings import Live
+from ryu_app.switches.readings import Live, Table
 
 _UNTAGGED = "vlan_vid", OFPVID_NONE
 
@@ -21,27 +24,33 @@ _UNTAGGED = "vlan_vid", OFPVID_NONE
 def trace(network: Network, entry: Entry, live: Live | None) -> dict[str, Any]:
     """Return the hops of an entry in both directions; there are none without a realization.
 
-    A hop that classifies has a rule for each pair of prefixes and block of ports: ``match`` is the first, ``matches``
-    are all, and the counts are their sums. Without ``live``, or an answer from the switch, ``present`` and the
-    counts are None.
+    Where packets are claimed, a hop has a rule for each place and block of ports: ``match`` is the first, and
+    ``matches`` are all. Without ``live``, or an answer from the switch, ``present`` and the counts are None. A hop
+    beyond a NAT's shared address is ``shared``: it counts all who share it, or has no counts if another carries them.
     """
     found: dict[str, Any] = {"id": entry.id, "state": "accepted" if entry.accepted and not entry.loan else "standby"}
     found |= {"forward": [], "reverse": [], "shadowed_by": live.shadowed_by if live else []}
-    if not entry.realization:
+    if not (entry.realization and has_walk(entry)):
         return found
     meters = {meter[:2]: meter for meter in request_meters(network, entry)}
     names = {node.dpid: name for name, node in network.nodes.items()}
     steps = request_steps(network, entry)
-    for (step, made), following in zip(steps, [*(each for each, _ in steps[1:]), None], strict=True):
-        rules = [made] if isinstance(made, Rule) else [rule for classifier in made for rule in classifier.rules()]
+    ending = route_of(network, entry.request, entry.realization).ending
+    for (step, rule), following in zip(steps, [*(each for each, _ in steps[1:]), None], strict=True):
         reply, segment = step.reply, step.segment
-        rule, stop = rules[0], entry.realization.stops[segment + (not reply)]
+        stop = entry.realization.stops[segment + (not reply)]
         if following and (following.reply, following.segment) == (reply, segment):
             to = names[following.dpid]
         else:
             to = f"{stop.function} on {stop.node}" if stop.function else stop.node
         meter = meters.get((rule.dpid, rule.meter or 0))
-        hop = _hop(rules, names[rule.dpid], segment, step.out_port, to, meter, live)
+        hop = _hop(rule, names[rule.dpid], segment, step.out_port, to, meter, live)
+        if claims := step_claims(network, entry, step):
+            hop |= _claimed(network, claims, rule, live.tables.get(rule.dpid) if live else None)
+        if ending and segment >= ending.start_in(entry.realization):
+            hop["shared"] = True
+            if not (claims or hop["packets"]):
+                hop |= dict.fromkeys(("packets", "bytes"))
         if number := group_of(rule):
             usual, other = (each.watch_port for each in failover_group(network, rule.dpid, number).buckets)
             hop["actions"] += f" (output {usual}, or {other} while that is down)"
@@ -55,7 +64,7 @@ def trace(network: Network, entry: Entry, live: Live | None) -> dict[str, Any]:
                 f"{stop.function} on {stop.node}" if stop.function else stop.node
             )
             found["backup"]["reverse" if reply else "forward"].append(
-                _hop([rule], names[dpid], segment, port, to, meter, live)
+                _hop(rule, names[dpid], segment, port, to, meter, live)
             )
     if entry.realization.taps:
         found["taps"] = _taps(network, entry, live, names)
@@ -80,15 +89,15 @@ def _taps(network: Network, entry: Entry, live: Live | None, names: Mapping[int 
         tap, ahead = copy.tap, [names[rule.dpid] for rule in copy.rules]
         views[tap]["switch"] = names[copy.dpid]
         for rule, to in zip(copy.rules, [*ahead[1:], f"{tap.function} on {tap.node}"], strict=False):
-            hop = _hop([rule], names[rule.dpid], tap.segment, rule.actions[-1][1], to, None, live)
+            hop = _hop(rule, names[rule.dpid], tap.segment, rule.actions[-1][1], to, None, live)
             ways[tap]["reverse" if copy.reply else "forward"].append(hop)
     return [view | ways[tap] for tap, view in views.items()]
 
 
 def _hop(
-    rules: list[Rule], switch: str, segment: int, out_port: int, to: str, meter: Meter | None, live: Live | None
+    rule: Rule, switch: str, segment: int, out_port: int, to: str, meter: Meter | None, live: Live | None
 ) -> dict[str, Any]:
-    rule, in_port = rules[0], rules[0].match[0][1]
+    in_port = rule.match[0][1]
     table = live.tables.get(rule.dpid) if live else None
     meter = meter if not table or table.metered else None
     hop = {
@@ -98,24 +107,54 @@ def _hop(
         "priority": rule.priority,
         "cookie": hex(rule.cookie),
         "match": _match_text(rule),
-        "matches": [_match_text(each) for each in rules],
+        "matches": [_match_text(rule)],
         "actions": _actions_text(rule, meter),
         "out_port": in_port if out_port == OFPP_IN_PORT else out_port,
         "to": to,
     } | dict.fromkeys(("present", "packets", "bytes"))
-    if table:
-        flows = [table.flows.get(openflow.flow_key(each)) for each in rules]
-        hop["present"] = all(openflow.is_rule(f, each, table.metered) for f, each in zip(flows, rules, strict=True))
-        hop["packets"] = sum(flow.packets for flow in flows if flow)
-        hop["bytes"] = sum(flow.octets for flow in flows if flow)
-    return hop
+    return hop | _readings(table, [rule], [rule]) if table else hop
+
+
+def _claimed(network: Network, claims: list[Claim], placement: Rule, table: Table | None) -> dict[str, Any]:
+    """Return the keys of a hop that its claims decide."""
+    rules = [rule for claim in claims for rule in claim.rules()]
+    texts = [_classes_text(network, claim) + _match_text(rule) for claim in claims for rule in claim.rules()]
+    texts = [text.removesuffix(", ") for text in texts]
+    found = {"priority": claims[0].priority, "match": texts[0], "matches": texts}
+    if not table:
+        return found
+    if table.pipelined:
+        return found | _readings(table, [*rules, placement], [placement])
+    flat = [each for rule in rules for each in flatten(network, rule, placement)]
+    return found | _readings(table, flat, flat)
+
+
+def _readings(table: Table, needed: list[Rule], counted: list[Rule]) -> dict[str, Any]:
+    """Return whether a switch has some rules, and what some of those have counted. A shared one may be another's."""
+    flows = {rule: table.flows.get(openflow.flow_key(rule)) for rule in needed}
+    present = all(
+        flow and (rule.cookie == identifiers.SHARED_COOKIE or openflow.is_rule(flow, rule, table.metered))
+        for rule, flow in flows.items()
+    )
+    found = list(filter(None, map(flows.get, counted)))
+    packets, octets = sum(flow.packets for flow in found), sum(flow.octets for flow in found)
+    return {"present": present, "packets": packets, "bytes": octets}
+
+
+def _classes_text(network: Network, claim: Claim) -> str:
+    def hosts(addresses: Addresses) -> str:
+        return "+".join(address_classes(network).owners[addresses.number])
+
+    sides = ("from", claim.place.src), ("to", claim.place.dst)
+    named = [f"{word} {hosts(each)}" for word, each in sides if each.number]
+    return f"IPv{claim.place.version} {' '.join(named)}, " if named else ""
 
 
 def _match_text(rule: Rule) -> str:
     return ", ".join(
         f"{name}={_value_text(name, value)}"
         for name, value in rule.match[1:]
-        if name != "eth_type" and (name, value) != _UNTAGGED
+        if name not in ("eth_type", "metadata") and (name, value) != _UNTAGGED
     )
 
 

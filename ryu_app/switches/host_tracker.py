@@ -37,7 +37,7 @@ def with_macs(network: Network, macs: Mapping[str, str]) -> Network:
 
 def end_macs(network: Network, entry: Entry) -> list[str | None]:
     """Return the MACs of an accepted entry's two hosts, which its rules deliver with."""
-    stops = entry.realization.stops if entry.realization else ()
+    stops = entry.realization.stops if entry.realization and entry.realization.segments else ()
     return [network.nodes[stop.node].mac for stop in stops[:1] + stops[-1:]]
 
 

@@ -10,7 +10,6 @@ import socket
 import struct
 from collections.abc import Iterator
 from functools import lru_cache
-from ipaddress import ip_address, ip_network
 from typing import Any, NamedTuple
 
 from ryu_app.model.addresses import span
@@ -31,10 +30,11 @@ OFPGC_ADD, OFPGC_MODIFY, OFPGC_DELETE = 0, 1, 2
 OFPGT_ALL, OFPGT_INDIRECT, OFPGT_FF = 0, 2, 3
 OFPMF_KBPS, OFPMF_BURST, OFPMF_STATS = 1, 4, 8
 OFPMBT_DROP = 1
-OFPIT_GOTO_TABLE, OFPIT_APPLY_ACTIONS, OFPIT_METER = 1, 4, 6
+OFPIT_GOTO_TABLE, OFPIT_WRITE_METADATA, OFPIT_APPLY_ACTIONS, OFPIT_METER = 1, 2, 4, 6
 OFPAT_OUTPUT, OFPAT_GROUP, OFPAT_SET_FIELD, OFPAT_EXPERIMENTER = 0, 22, 25, 0xFFFF
 OFPAT_PUSH_VLAN, OFPAT_POP_VLAN = 17, 18
 ONF_EXPERIMENTER_ID, ONFACT_ET_COPY_FIELD = 0x4F4E4600, 3200  # the ONF's extension 320 to OpenFlow 1.3
+NX_EXPERIMENTER_ID, NXAST_RESUBMIT_TABLE, NX_IN_PORT = 0x2320, 14, 0xFFF8
 OFPMT_OXM, OFPXMC_OPENFLOW_BASIC = 1, 0x8000
 OFPTT_ALL, OFPCML_NO_BUFFER = 0xFF, 0xFFFF
 OFP_NO_BUFFER = OFPG_ANY = OFPM_ALL = 0xFFFFFFFF
@@ -48,6 +48,7 @@ OFPMMFC_METER_EXISTS, OFPMMFC_INVALID_METER, OFPMMFC_UNKNOWN_METER, OFPMMFC_OUT_
 # OFPXMT_OFB_*, and the field's size in bytes
 OXM_FIELDS = {
     "in_port": (0, 4),
+    "metadata": (2, 8),
     "eth_dst": (3, 6),
     "eth_src": (4, 6),
     "eth_type": (5, 2),
@@ -74,7 +75,6 @@ OXM_FIELDS = {
     "ipv6_nd_target": (31, 16),
     "ipv6_nd_sll": (32, 6),
 }
-_OXM_NAMES = {number: name for name, (number, _) in OXM_FIELDS.items()}
 _GROUP_TYPES = {"all": OFPGT_ALL, "indirect": OFPGT_INDIRECT, "fast_failover": OFPGT_FF}
 
 # The specification's structures, up to where their variable part begins.
@@ -96,6 +96,8 @@ _OFP_MULTIPART = struct.Struct("!HH4x")
 _OFP_INSTRUCTION_ACTIONS = struct.Struct("!HH4x")
 _OFP_INSTRUCTION_METER = _OFP_ACTION_GROUP = struct.Struct("!HHI")
 _OFP_INSTRUCTION_GOTO_TABLE = struct.Struct("!HHB3x")
+_OFP_INSTRUCTION_WRITE_METADATA = struct.Struct("!HH4xQQ")
+_NX_ACTION_RESUBMIT = struct.Struct("!HHIHHB3x")
 _OFP_ACTION_OUTPUT = struct.Struct("!HHIH6x")
 _OFP_ACTION_PUSH = struct.Struct("!HHH2x")
 _OFP_ACTION_HEADER = struct.Struct("!HH4x")
@@ -190,6 +192,9 @@ def _action(action: Action) -> bytes:
             return _OFP_ACTION_PUSH.pack(OFPAT_PUSH_VLAN, _OFP_ACTION_PUSH.size, ethertype)
         case ("pop_vlan",):
             return _OFP_ACTION_HEADER.pack(OFPAT_POP_VLAN, _OFP_ACTION_HEADER.size)
+        case "resubmit", table:
+            head = OFPAT_EXPERIMENTER, _NX_ACTION_RESUBMIT.size, NX_EXPERIMENTER_ID, NXAST_RESUBMIT_TABLE
+            return _NX_ACTION_RESUBMIT.pack(*head, NX_IN_PORT, table)
         case "copy_field", source, target:
             head = OFPAT_EXPERIMENTER, _ONF_ACTION_COPY_FIELD.size, ONF_EXPERIMENTER_ID, ONFACT_ET_COPY_FIELD
             n_bits = 8 * min(OXM_FIELDS[source][1], OXM_FIELDS[target][1])
@@ -197,8 +202,10 @@ def _action(action: Action) -> bytes:
     raise ValueError(f"no such action: {action}")
 
 
-@lru_cache(maxsize=256)  # a request's classifiers at one port all have the same
-def _instructions(actions: tuple[Action, ...], meter: int | None, goto: int | None) -> tuple[bytes, ...]:
+@lru_cache(maxsize=256)  # the rules of a claim all have the same
+def _instructions(
+    actions: tuple[Action, ...], meter: int | None, goto: int | None, metadata: tuple[int, int] | None
+) -> tuple[bytes, ...]:
     found = []
     if meter:
         found.append(_OFP_INSTRUCTION_METER.pack(OFPIT_METER, _OFP_INSTRUCTION_METER.size, meter))
@@ -207,6 +214,9 @@ def _instructions(actions: tuple[Action, ...], meter: int | None, goto: int | No
         found.append(
             _OFP_INSTRUCTION_ACTIONS.pack(OFPIT_APPLY_ACTIONS, _OFP_INSTRUCTION_ACTIONS.size + len(data)) + data
         )
+    if metadata:
+        size = _OFP_INSTRUCTION_WRITE_METADATA.size
+        found.append(_OFP_INSTRUCTION_WRITE_METADATA.pack(OFPIT_WRITE_METADATA, size, *metadata))
     if goto:
         found.append(_OFP_INSTRUCTION_GOTO_TABLE.pack(OFPIT_GOTO_TABLE, _OFP_INSTRUCTION_GOTO_TABLE.size, goto))
     return tuple(found)
@@ -217,10 +227,14 @@ def flow_key(rule: Rule | RuleKey) -> FlowKey:
     return rule[1], rule[2], frozenset(map(_oxm, rule[3]))
 
 
+def instructions(rule: Rule, metered: bool) -> frozenset[bytes]:
+    """Return what ``Flow.instructions`` is for a rule."""
+    return frozenset(_instructions(rule.actions, rule.meter if metered else None, rule.goto, rule.metadata))
+
+
 def is_rule(flow: Flow | None, rule: Rule, metered: bool) -> bool:
     """Return whether the flow found under a rule's key is that rule."""
-    wanted = _instructions(rule.actions, rule.meter if metered else None, rule.goto)
-    return bool(flow and flow.cookie == rule.cookie and flow.instructions == frozenset(wanted))
+    return bool(flow and flow.cookie == rule.cookie and flow.instructions == instructions(rule, metered))
 
 
 def _flow_mod(xid: int, command: int, cookie: int, table: int, priority: int, rest: bytes) -> bytes:
@@ -233,8 +247,8 @@ def _flow_mod(xid: int, command: int, cookie: int, table: int, priority: int, re
 
 def add_rule(xid: int, rule: Rule, metered: bool) -> bytes:
     """Add or overwrite a rule, without its meter unless ``metered``. The switch will tell if it is removed."""
-    _, table, priority, match, cookie, actions, meter, goto = rule
-    rest = _match(match) + b"".join(_instructions(actions, meter if metered else None, goto))
+    _, table, priority, match, cookie, actions, meter, goto, metadata = rule
+    rest = _match(match) + b"".join(_instructions(actions, meter if metered else None, goto, metadata))
     return _flow_mod(xid, OFPFC_ADD, cookie, table, priority, rest)
 
 
@@ -369,21 +383,10 @@ def last_group(flow: Flow) -> int | None:
     return next((number for *head, number in ends if head == [OFPAT_GROUP, _OFP_ACTION_GROUP.size]), None)
 
 
-def match_fields(flow: Flow) -> dict[str, Any]:
-    """Return the IP addresses and the unmasked fields of a reported rule's match, as a Rule has them."""
-    found: dict[str, Any] = {}
-    for field in flow.key[2]:
-        oxm_class, code, size = _OXM_HEADER.unpack_from(field)
-        name, data, masked = _OXM_NAMES.get(code >> 1), field[_OXM_HEADER.size :], code & 1
-        if not name or oxm_class != OFPXMC_OPENFLOW_BASIC:
-            continue
-        value, mask = data[: size >> masked], data[size >> masked :]
-        if name.startswith("ipv"):
-            length = int.from_bytes(mask).bit_count() if masked else 8 * size
-            found[name] = str(ip_network((value, length), strict=False) if masked else ip_address(value))
-        elif not masked:
-            found[name] = int.from_bytes(value)
-    return found
+def in_port(flow: Flow) -> int | None:
+    """Return the port that a reported rule matches."""
+    header = _oxm_header("in_port")
+    return next((int.from_bytes(field[len(header) :]) for field in flow.key[2] if field.startswith(header)), None)
 
 
 def meter_settings(body: bytes) -> Iterator[tuple[int, Setting]]:

@@ -15,6 +15,8 @@ from ryu_app.admission.state.outages import Part
 from ryu_app.model.network import Network, Node
 from ryu_app.rules import identifiers, walk
 from ryu_app.rules.base_rules import PUNT_BURST, PUNT_RATE
+from ryu_app.rules.compiler import dpids_of, has_walk
+from ryu_app.rules.identifiers import EVERY_TAG
 from ryu_app.service.records.probes import FINDINGS, changed_records, recorded_parts
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.switching import WITHOUT_FAILOVER, Listener, Refusal, Switching, Wait
@@ -35,6 +37,12 @@ _MACS = "host_macs"  # a key among what the service keeps as observed
 def unknown_switch(dpid: int) -> dict[str, str]:
     """Return the mismatch for a switch that has connected, and that the topology does not name."""
     return {"problem": "unknown_switch", "message": f"the topology has no switch with dpid {dpid:016x}"}
+
+
+def _ends(entry: Entry | None) -> list[str]:
+    """Return the two hosts whose MAC addresses an entry's rules deliver with, if it has a walk."""
+    made = entry.realization if entry else None
+    return [made.stops[0].node, made.stops[-1].node] if made and made.segments else []
 
 
 class OpenFlowSwitching(Switching):
@@ -134,8 +142,7 @@ class OpenFlowSwitching(Switching):
         if waiter.acquire(timeout=seconds):
             waiter.release()
         entry = self.committed.entries.get(request_id)
-        ends = [entry.realization.stops[end].node for end in (0, -1)] if entry and entry.realization else []
-        while any(map(self._hosts.recently_changed, ends)) and time.monotonic() < deadline:
+        while any(map(self._hosts.recently_changed, _ends(entry))) and time.monotonic() < deadline:
             if self.installed(request_id):
                 return
             time.sleep(_POLL)
@@ -159,12 +166,14 @@ class OpenFlowSwitching(Switching):
         served_network, served_entry = served
         if entry.realization is not served_entry.realization or entry.allocation != served_entry.allocation:
             return False
-        if not all(self._hosts.settled(network.nodes[entry.realization.stops[end].node]) for end in (0, -1)):
+        if not all(self._hosts.settled(network.nodes[host]) for host in _ends(entry)):
             return False
         if served_network is not network and end_macs(served_network, entry) != end_macs(network, entry):
             return False
-        switches = map(self.reconciler.switches.get, walk.datapaths(network, entry.realization))
-        return all(switch and switch.vouches_for(entry.allocation.tag) for switch in switches)
+        switches = [self.reconciler.switches.get(dpid) for dpid in dpids_of(network, entry)]
+        if not has_walk(entry) and any(switch and switch.problem for switch in switches):
+            return False  # a rule that drops may be what it has refused
+        return all(switch and switch.vouches_for(entry.allocation.tag or EVERY_TAG) for switch in switches)
 
     def ready(self) -> bool:
         return all(map(self._in_step, self._declared))
@@ -190,6 +199,7 @@ class OpenFlowSwitching(Switching):
             "in_step": self._in_step(dpid),
             "policed": bool(self.committed.network.dataplane.policing and switch and switch.metered),
             "fast_failover": switch.fast_failover if switch and switch.session else None,
+            "pipeline": switch.pipelined if switch and switch.session else None,
             "answers_neighbours": bool(switch and switch.answers_neighbours),
             "requests": switch.users if switch else 0,
             "problem": switch.problem if switch else None,
@@ -211,7 +221,7 @@ class OpenFlowSwitching(Switching):
             return readings.Live({}, [])
         others = list(self.committed.entries.values())
         tables = readings.tables(self.reconciler.switches, network, entry)
-        return readings.Live(tables, readings.shadows(entry, others, self._runtime.pause))
+        return readings.Live(tables, readings.shadows(network, entry, others, self._runtime.pause))
 
     def _network_of(self, entry: Entry) -> Network | None:
         """Return the network, unless the entry has moved or left since it was read."""

@@ -7,7 +7,8 @@ from functools import lru_cache
 from typing import Any
 
 from ryu_app.model.network import Network
-from ryu_app.rules.identifiers import BASE_COOKIE, DROP_PRIORITY
+from ryu_app.rules.identifiers import BASE_COOKIE
+from ryu_app.rules.pipeline import DROP_PRIORITY
 from ryu_app.switches import openflow, readings
 from ryu_app.switches.switch import Switch
 

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 from ryu_app.admission.state.entry import Entry
 from ryu_app.model.network import Network
-from ryu_app.rules import identifiers, walk
-from ryu_app.rules.compiler import request_meters
-from ryu_app.rules.identifiers import Role
+from ryu_app.rules import identifiers
+from ryu_app.rules.compiler import Start, dpids_of, has_walk, request_meters, route_of
+from ryu_app.rules.identifiers import SHARED_COOKIE, Role
+from ryu_app.rules.overlap import claimed_pairs
 from ryu_app.switches import openflow
 from ryu_app.switches.session import Answer, Session
 from ryu_app.switches.switch import Switch
@@ -23,6 +24,7 @@ class Table(NamedTuple):
 
     flows: dict[openflow.FlowKey, openflow.Flow]
     metered: bool
+    pipelined: bool
 
 
 class Live(NamedTuple):
@@ -38,8 +40,8 @@ def session_of(switches: Mapping[int, Switch], dpid: int) -> Session | None:
     return switch.session if switch and switch.audited and not switch.silent else None
 
 
-def _ask_flows(session: Session, entry: Entry, role: Role) -> Answer:
-    return session.ask(openflow.flows_question(identifiers.cookie(entry.allocation.tag, role)))
+def _ask_flows(session: Session, cookie: int) -> Answer:
+    return session.ask(openflow.flows_question(cookie))
 
 
 def flows_in(answer: Answer) -> list[openflow.Flow]:
@@ -59,63 +61,77 @@ def unanswered(asked: Iterable[tuple[Session, Answer]]) -> set[Session]:
 
 def counters(switches: Mapping[int, Switch], network: Network, entry: Entry) -> dict[str, int] | None:
     """Return what entered at each end, and what the meters dropped of it; None unless every switch answers."""
-    assert entry.realization
-    meters = request_meters(network, entry)
-    ends = [network.nodes[walk.datapath(network, entry.realization.stops[end].node)].dpid or 0 for end in (0, -1)]
-    sessions = list(filter(None, (session_of(switches, dpid) for dpid in ends + [meter.dpid for meter in meters])))
-    if len(sessions) < len(ends) + len(meters):
+    meters, sources = request_meters(network, entry), _counted_rules(network, entry)
+    dpids = [dpid for _, dpid, _ in sources] + [meter.dpid for meter in meters]
+    sessions = list(filter(None, (session_of(switches, dpid) for dpid in dpids)))
+    if len(sessions) < len(dpids):
         return None
-    asked = [
-        (s, _ask_flows(s, entry, role)) for s, role in zip(sessions, (Role.INGRESS, Role.REPLY_INGRESS), strict=False)
-    ]
-    for session, meter in zip(sessions[2:], meters, strict=True):
+    asked = [(session, _ask_flows(session, cookie)) for session, (_, _, cookie) in zip(sessions, sources, strict=False)]
+    for session, meter in zip(sessions[len(sources) :], meters, strict=True):
         if switches[meter.dpid].metered and session.features.meter_flags & openflow.OFPMF_STATS:
             question = session.datapath.ofproto_parser.OFPMeterStatsRequest(session.datapath, 0, meter.id)
             asked.append((session, session.ask_framework(question)))
     if unanswered(asked):
         return None
-    found = {}
-    for prefix, (_, answer) in zip(("", "reply_"), asked, strict=False):
-        flows = flows_in(answer)
-        found[f"{prefix}packets"] = sum(flow.packets for flow in flows)
-        found[f"{prefix}bytes"] = sum(flow.octets for flow in flows)
-    bands = [
-        band for _, answer in asked[2:] for part in answer.parts for meter in part.body for band in meter.band_stats
-    ]
-    return found | {
-        "dropped_packets": sum(band.packet_band_count for band in bands),
-        "dropped_bytes": sum(band.byte_band_count for band in bands),
-    }
+    found = {f"{prefix}{unit}": 0 for prefix in ("", "reply_", "dropped_") for unit in ("packets", "bytes")}
+    for (prefix, _, _), (_, answer) in zip(sources, asked, strict=False):
+        for flow in flows_in(answer):
+            found[f"{prefix}packets"] += flow.packets
+            found[f"{prefix}bytes"] += flow.octets
+    for _, answer in asked[len(sources) :]:
+        for band in (band for part in answer.parts for meter in part.body for band in meter.band_stats):
+            found["dropped_packets"] += band.packet_band_count
+            found["dropped_bytes"] += band.byte_band_count
+    return found
+
+
+def _counted_rules(network: Network, entry: Entry) -> list[tuple[str, int, int]]:
+    """Return the prefix of each pair of counters, with the dpid and the cookie of the rules that it is read from."""
+    assert entry.realization
+    if not has_walk(entry):
+        return [("dropped_", dpid, identifiers.claim_cookie(entry.seq)) for dpid in dpids_of(network, entry)]
+    found = []
+    for step in route_of(network, entry.request, entry.realization).steps:
+        if isinstance(step.arrives, Start) and step.arrives.ingress and not step.arrives.shared:
+            prefix, role = ("reply_", Role.REPLY_INGRESS) if step.reply else ("", Role.INGRESS)
+            found.append((prefix, step.dpid, identifiers.cookie(entry.allocation.tag, role)))
+    return found
 
 
 def tables(switches: Mapping[int, Switch], network: Network, entry: Entry) -> dict[int, Table]:
     """Return a request's rules as the switches have them now."""
     assert entry.realization
-    sessions = filter(None, (session_of(switches, dpid) for dpid in walk.datapaths(network, entry.realization)))
-    roles = Role.CORE, Role.INGRESS, Role.REPLY_INGRESS
-    asked = [(session, _ask_flows(session, entry, role)) for session in sessions for role in roles]
+    sessions = (
+        filter(None, (session_of(switches, dpid) for dpid in dpids_of(network, entry))) if has_walk(entry) else ()
+    )
+    cookies = [identifiers.cookie(entry.allocation.tag, role) for role in (Role.CORE, Role.INGRESS, Role.REPLY_INGRESS)]
+    cookies.append(identifiers.claim_cookie(entry.seq))
+    if has_walk(entry) and route_of(network, entry.request, entry.realization).ending:
+        cookies.append(SHARED_COOKIE)
+    asked = [(session, _ask_flows(session, cookie)) for session in sessions for cookie in cookies]
     failed = unanswered(asked)
     found: dict[int, Table] = {}
     for session, answer in asked:
         if session not in failed:
-            table = found.setdefault(session.dpid, Table({}, switches[session.dpid].metered))
+            switch = switches[session.dpid]
+            table = found.setdefault(session.dpid, Table({}, switch.metered, switch.pipelined))
             table.flows.update((flow.key, flow) for flow in flows_in(answer))
     return found
 
 
-def shadows(entry: Entry, others: Iterable[Entry], pause: Callable[[], None]) -> list[str]:
+def shadows(network: Network, entry: Entry, others: Iterable[Entry], pause: Callable[[], None]) -> list[str]:
     """Return the ids of the requests that win some of an entry's packets or replies, strongest first."""
     request, made = entry.request, entry.realization
     assert made
-    ends, found = (made.stops[0].node, made.stops[-1].node), []
+    pairs, found = set(claimed_pairs(network, request, made)), []
     for other in others:
         pause()
         theirs = other.realization or other.former
         if not theirs or other.allocation.priority <= entry.allocation.priority:
             continue
-        rival, stops = other.request, theirs.stops
-        alongside = (stops[0].node, stops[-1].node) == ends and rival.match.overlaps(request.match)
-        opposite = (stops[-1].node, stops[0].node) == ends and rival.match.overlaps(request.match.mirrored())
+        rival, its = other.request, claimed_pairs(network, other.request, theirs)
+        alongside = pairs.intersection(its) and rival.match.overlaps(request.match)
+        opposite = any(pair[::-1] in pairs for pair in its) and rival.match.overlaps(request.match.mirrored())
         if alongside or (opposite and (rival.symmetric or request.symmetric)):
             found.append((-other.allocation.priority, rival.id))
     return [name for _, name in sorted(found)]

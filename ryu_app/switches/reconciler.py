@@ -16,11 +16,12 @@ from typing import Any, NamedTuple, Protocol
 
 from ryu_app.admission.state.entry import Entry
 from ryu_app.model.network import Network
+from ryu_app.rules.address_classes import reclassed
 from ryu_app.rules.ambiguity import forgets
 from ryu_app.rules.base_rules import plugs
+from ryu_app.rules.compiler import has_walk
 from ryu_app.rules.flows import RuleKey
 from ryu_app.rules.identifiers import BASE_TAG
-from ryu_app.rules.prefixes import recut
 from ryu_app.service.runtime import Runtime, many_objects
 from ryu_app.service.switching import Refusal
 from ryu_app.switches.audit import Audit, UnreadableError
@@ -67,6 +68,10 @@ class Observer(Protocol):
 
     def is_down(self, link: str) -> bool:
         """Return whether a link is known to have failed."""
+
+
+def _changes_the_pipeline(old: Network, new: Network) -> bool:
+    return old.dataplane.unmatched != new.dataplane.unmatched or reclassed(old, new)
 
 
 class Reconciler:
@@ -186,8 +191,8 @@ class Reconciler:
         network, entries = self._observer.committed
         ids: Iterable[str] = waiters
         try:
-            if self.network and network is not self.network and recut(self.network, network):
-                self.start_over()  # old and new places overlap, which only an audit can sort out
+            if self.network and network is not self.network and _changes_the_pipeline(self.network, network):
+                self.start_over()  # every request's rules may be other ones, which only an audit can sort out
             if not self.network:
                 self._assume(network, entries.copy())
             elif network is not self.network:
@@ -269,7 +274,7 @@ class Reconciler:
         old = deployment.entry
         if entry is old and network is deployment.network:
             return None
-        same_walk = entry and old and entry.realization and entry.realization is old.realization
+        same_walk = entry and old and has_walk(entry) and entry.realization is old.realization
         same_walk = same_walk and entry and end_macs(network, entry) == end_macs(deployment.network, entry)
         if entry and old and same_walk and entry.allocation == old.allocation and not deployment.rollout:
             deployment.network, deployment.entry = network, entry  # a reload that it came through whole
@@ -291,7 +296,7 @@ class Reconciler:
             self._never_connected.add(dpid)
             self.switches[dpid] = Switch(dpid, self._scheduler, self._unflushed_add, self._pause)
         for dpid, switch in self.switches.items():
-            switch.set_network(network if dpid in ports else None, ports.get(dpid, {}))
+            switch.network, switch.ports = network if dpid in ports else None, ports.get(dpid, {})
             switch.name = names.get(dpid, switch.name)
             switch.meter_ranges.add(range(first, first + network.dataplane.max_meters))
 

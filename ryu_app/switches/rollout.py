@@ -1,8 +1,8 @@
 """Takes one request from what it has on the switches to what the committed state wants for it.
 
-It makes before it breaks. Meters and label rules go in first, where no packet reaches them yet. Once they are
-confirmed, the classifiers open or are repointed, each in one message. The old walk goes once its packets have left.
-Meanwhile a shut classifier keeps the request's packets from any wider request.
+It makes before it breaks. Claims, meters and label rules go in first: a claim drops its packets while it has no
+placement, and no packet reaches the labels yet. Once they are confirmed, the placements are added or repointed, each in
+one message. The old walk goes once its packets have left.
 
 After an update, meters are lowered before that and raised after it, and changeover.py sees to a changed match.
 """
@@ -11,16 +11,19 @@ from __future__ import annotations
 
 import logging
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from typing import Any
 
 from ryu_app.admission.state.constraints import Limit
 from ryu_app.admission.state.entry import Entry
 from ryu_app.model.network import Network
 from ryu_app.rules.allocator import need_under
-from ryu_app.rules.compiler import Classifier, Gate, PlaceKey, Program
+from ryu_app.rules.claims import Claim, Past, Place
+from ryu_app.rules.compiler import Program, has_walk
 from ryu_app.rules.detours import group_of
+from ryu_app.rules.flatten import is_too_large
 from ryu_app.rules.flows import Meter, Rule, RuleKey
+from ryu_app.rules.pipeline import PLACEMENT_TABLE
 from ryu_app.service.switching import Refusal
 from ryu_app.switches import crowding, openflow
 from ryu_app.switches.changeover import Changeover, Places
@@ -28,7 +31,7 @@ from ryu_app.switches.deployment import Deployment
 from ryu_app.switches.footprint import Footprint
 from ryu_app.switches.handover import Load
 from ryu_app.switches.outbox import Sent
-from ryu_app.switches.switch import Switch, refusal
+from ryu_app.switches.switch import TOO_LARGE, Switch, refusal
 from ryu_app.switches.tasks import Signal, Steps, Task
 from ryu_app.switches.turns import Turn
 
@@ -41,6 +44,7 @@ _LOAN_POLL = 0.005  # between looks at loans that are to leave a switch
 REPAIR_DELAYS = (0.2, 0.5, 1.0)  # between refused repairs of a request that was being served
 
 _Error = tuple[Switch, openflow.Error]
+_MeterTest = Callable[[int | None, int | None], bool]
 _SHORT_OF_ROOM = (openflow.TABLE_FULL, openflow.OUT_OF_METERS)
 
 
@@ -80,7 +84,7 @@ class Rollout(Task):
         self.load = self.wanted_load = fabric.handover.load_of(deployment.network, entry)
         self.serving = self._was_served = bool(entry and entry.realization)  # it has all of its entry's program
         self.waits_for: Rollout | None = None
-        self._tags = {entry.allocation.tag: _tagged(entry)} if entry and entry.realization else {}
+        self._tags = {entry.allocation.tag: _tagged(entry)} if entry and has_walk(entry) else {}
         self._involved: set[Switch] = set()
         self._error: _Error | None = None
         self._on_detours = False
@@ -119,9 +123,7 @@ class Rollout(Task):
         """Set out from what it has now. ``sent`` are the keys of the rules that a fast reroute has just changed."""
         if sent:
             self._charge_for_both()
-            self._repoint()
-            for key in sent:
-                self._switches[key[0]].outbox.rules.pop(key, None)
+            self._repoint(sent=set(sent))
         self._turn.step_aside()
         self.waits_for = None
         self._fabric.scheduler.start(self, self._run())
@@ -130,26 +132,31 @@ class Rollout(Task):
         """Release a lock when the change is confirmed, or cannot be for now."""
         self._waiters.append(waiter)
 
-    def lacks(self, keys: Iterable[tuple[Any, ...]], classifiers: Iterable[tuple[Classifier, list[Rule]]]) -> None:
-        """Take an audit's findings: label rules and meters, and open classifiers with their absent rules."""
+    def lacks(self, keys: Iterable[tuple[Any, ...]], placements: list[Rule], claims: list[Claim]) -> None:
+        """Take an audit's findings: the keys of label rules and meters, placements, and open claims.
+
+        The audit removes what the switch has in place of the last two, which may be of an earlier walk.
+        """
         self.serving = False
+        self._deployment.unsettled |= bool(placements or claims)
         self.footprint.missing.update(keys)
-        for classifier, absent in classifiers:
-            self._deployment.unsettled |= len(absent) < len(classifier.rules())  # the rest may be of an earlier walk
-            self.footprint.put(classifier, classifier.shut(Gate.OPENING), absent)
+        for rule in placements:
+            self.footprint.put_rule(rule[:4], None, send=False)
+        for claim in claims:
+            self.footprint.put_claim(claim, claim.shut(), send=False)
         self.start()
 
     def refused(self, switch: Switch, sent: Sent, error: openflow.Error | None) -> bool:
         """As ``Deployment.refused``."""
         what, have, want = sent.what, self.have, self._want
-        if isinstance(source := sent.source, Classifier):
-            wanted = want.classifiers.get(source[:3]) == source
-            if have.classifiers.get(source[:3]) == source:
-                self.footprint.put(source, source.shut(Gate.OPENING))
+        if isinstance(source := sent.source or what, Claim):
+            wanted = want.claims.get(source[:3]) == source
+            if have.claims.get(source[:3]) == source:
+                self.footprint.put_claim(source, None if source.is_offered else source.shut())
         else:
-            key = what[:2] if isinstance(what, Meter) else what[:4]
-            wanted = what in (want.labels.get(key), want.meters.get(key))  # type: ignore[arg-type]
-            if key in have.labels or key in have.meters:
+            key = source[:2] if isinstance(source, Meter) else source[:4]
+            wanted = source in (want.rules.get(key), want.meters.get(key))  # type: ignore[arg-type]
+            if key in have.rules or key in have.meters:
                 self.footprint.missing.add(key)
         self.footprint.taken[switch] -= sent.fresh and isinstance(what, Rule)
         if wanted and error and not self._error:
@@ -163,7 +170,7 @@ class Rollout(Task):
     @property
     def has_unreserved_matches(self) -> bool:
         """Whether it is changing its match, and has not taken all its new slots yet."""
-        return self._updated and not self._want.classifiers.keys() <= self.have.classifiers.keys()
+        return self._updated and not self._want.claims.keys() <= self.have.claims.keys()
 
     def excess(self, resource: int) -> bool:
         """Return whether it is charged for more of a resource than it wants."""
@@ -183,7 +190,7 @@ class Rollout(Task):
                 # Another request had the id. Its rules go at once, but this one need not wait for its switches.
                 next(self._withdraw(Program({}, {}, {}), {}), None)
             self._seq = entry.seq
-        if entry and entry.realization:
+        if entry and entry.realization and has_walk(entry):
             if not (yield from self._serve(entry)):
                 return
             self.serving = self._was_served = True
@@ -192,7 +199,7 @@ class Rollout(Task):
             self._deployment.unsettled = False
             self.release_waiters()
             self._turn.leave_queue()
-            if not any(c.ingress and slot not in self._want.classifiers for slot, c in self.have.classifiers.items()):
+            if not any(c.ingress and slot not in self._want.claims for slot, c in self.have.claims.items()):
                 self._charge(self.wanted_load)
             yield from self._linger()
             yield from self._withdraw(self._want, self.wanted_load)
@@ -205,12 +212,14 @@ class Rollout(Task):
         for switch, mark in list(self.footprint.marks.items()):
             while switch.reachable and not (switch.usable and switch.confirmed >= mark):
                 yield switch.signal(mark), None
+        self.serving = bool(entry and entry.realization)
         self.release_waiters()
         if entry and entry.loan and not entry.realization:
             for switch in self.footprint.marks:
                 if error := crowding.unshielded(self._deployment, switch):
                     crowding.evict(self._deployment, switch, error)
         yield from self._quiet()
+        self._release_old_tags()
         self._settle()
 
     def _serve(self, entry: Entry) -> Steps[bool]:
@@ -226,7 +235,7 @@ class Rollout(Task):
             yield from self._await_clear_way(entry)
             alone.update([self._turn.queued_at] if self._turn.queued_at else ())
             before, load = self.have.copy(), self.load
-            self._error = self._beyond_meter_ids()
+            self._error = self._beyond_limits()
             flipped = False if self._error else (yield from self._install(entry))
             if not self._error:
                 return True
@@ -266,13 +275,20 @@ class Rollout(Task):
         self._charge_for_both()
         self.footprint.taken.clear()
         self._turn.occupy(self._involved)
-        admitting = any(each.ingress and each.gate is Gate.OPEN for each in self.have.classifiers.values())
+        have = self.have
+        admitting = any(each.ingress and have.forwards(each) for each in have.claims.values())
+        shut = [each for slot, each in self._want.claims.items() if not have.forwards(have.claims.get(slot))]
+        inner = [each for each in shut if not each.ingress]
+        contested = bool(inner) and (self._deployment.unsettled or any(map(self._undercut, inner)))
         self._put_meters(admitting)
         self._put_new_labels()
-        self._put_inner_classifiers(admitting)
+        for each in shut if not admitting else ():
+            if (each.ingress or not contested) and not have.forwards(each):
+                self.footprint.put_claim(have.claims.get(each[:3]), each)
         if not (yield from self._confirmed()):
             return False
-        if not (yield from self._open_inner_classifiers()):
+        must_wait = contested and len(inner) < len(shut)
+        if (admitting or contested) and not (yield from self._open_inner_claims(inner, must_wait)):
             return False
         if not (yield from self._redirect_traffic(admitting)):
             return True
@@ -291,40 +307,26 @@ class Rollout(Task):
 
     def _put_new_labels(self) -> None:
         """Add the label rules that the switches lack. No packet reaches them yet."""
-        for key, rule in self._want.labels.items():
-            if key not in self.have.labels or key in self.footprint.missing:
-                self.footprint.put_label(key, rule)
+        for key, rule in self._want.rules.items():
+            if rule.table != PLACEMENT_TABLE and (key not in self.have.rules or key in self.footprint.missing):
+                self.footprint.put_rule(key, rule)
 
-    def _put_inner_classifiers(self, admitting: bool) -> None:
-        """Add the classifiers behind functions: open where no other packets can meet them, and otherwise shut."""
-        for slot, each in self._want.classifiers.items():
-            old = self.have.classifiers.get(slot)
-            if each.ingress or old == each or (old and old.actions):
-                continue
-            if not old and self._updated and self._changeover.beside(each, self._want):
-                continue  # shut, it would hide the one that it replaces
-            place = self._switches[slot[0][0]].places.get(each.place)
-            unused = not (old or admitting or self._deployment.unsettled)
-            at_once = unused and (not place or place.stands_alone(each))
-            self.footprint.put(old, each if at_once else each.shut(Gate.OPENING))
+    def _open_inner_claims(self, claims: list[Claim], must_wait: bool) -> Steps[bool]:
+        """Open some claims behind functions. Return whether the switches took that.
 
-    def _open_inner_classifiers(self) -> Steps[bool]:
-        """Open the shut classifiers behind functions. Return whether the switches took that.
-
-        Packets that a wider request let in must be past a function before this request's are picked out behind it.
+        With ``must_wait``, the packets that a wider request let in must first be past those functions. Beyond a shared
+        NAT the same holds for its replies, before the ingress behind that NAT opens.
         """
-        forwarding = {slot for slot, each in self.have.classifiers.items() if each.actions}
-        shut = [each for slot, each in self._want.classifiers.items() if slot not in forwarding]
-        inner = [each for each in shut if not each.ingress]
-        if not inner:
-            return True
-        contested = self._deployment.unsettled or any(self._switches[each.place[0]].undercut(each) for each in inner)
-        if contested and len(inner) < len(shut):
+        if must_wait:
             yield from self._fabric.scheduler.sleep(IN_FLIGHT)
             if not (yield from self._confirmed()):
                 return False
-        for each in inner:
-            self.footprint.put(self.have.classifiers.get(each[:3]), each)
+        for each in claims:
+            if each.placement not in self.have.rules:
+                self.footprint.put_rule(each.placement, self._want.rules[each.placement])
+            self.footprint.put_claim(self.have.claims.get(each[:3]), each)
+        if must_wait and any(each.shared for each in claims) and (yield from self._confirmed()):
+            yield from self._fabric.scheduler.sleep(IN_FLIGHT)
         return (yield from self._confirmed())
 
     def _redirect_traffic(self, admitting: bool) -> Steps[bool]:
@@ -347,39 +349,42 @@ class Rollout(Task):
             self.footprint.put_meter(key, meter)
         yield from self._confirmed()
 
-    def _repoint(self, now: Callable[[int | None, int | None], bool] = lambda old, new: True) -> None:
+    def _repoint(self, now: _MeterTest = lambda old, new: True, sent: Container[RuleKey] = ()) -> None:
         """Make the changes that send packets the new way. ``now`` picks some by their old and new meters."""
-        for key, rule in self._want.labels.items():
-            if (had := self.have.labels.get(key)) != rule and now(had and had.meter, rule.meter):
-                self.footprint.put_label(key, rule)
-        for slot, each in self._want.classifiers.items():
-            old = self.have.classifiers.get(slot)
-            if now(old.meter if old and old.actions else each.meter, each.meter):
-                self.footprint.put(old, each)
+        have, want = self.have, self._want
+        for key, rule in want.rules.items():
+            had = have.rules.get(key)
+            if (had != rule or key in self.footprint.missing) and now(had and had.meter, rule.meter):
+                self.footprint.put_rule(key, rule, send=key not in sent)
+        for slot, each in want.claims.items():
+            if (old := have.claims.get(slot)) != each:
+                placement = want.rules[each.placement]
+                if now((have.rules.get(old.placement, placement) if old else placement).meter, placement.meter):
+                    self.footprint.put_claim(old, each)
 
     def _retire(self) -> Steps[bool]:
-        """Take away the classifiers of the match that it had. Return whether the switches took that."""
+        """Take away the claims of the match that it had. Return whether the switches took that."""
         changeover, want = self._changeover, self._want
-        stale, places = changeover.stale(want), {each.place for each in want.classifiers.values()}
+        stale, places = changeover.stale(want), {each.place for each in want.claims.values()}
         if not any(each.ingress or each.place in places for each in stale):
             return True
         entangled = changeover.entangled(stale)
         for replaced in (True, False):
-            if going := [each for each in stale if each.actions and (each.place in places) == replaced]:
+            if going := [each for each in stale if each.key and (each.place in places) == replaced]:
                 if not replaced:  # packets that are on their way still need these
                     yield from self._fabric.scheduler.sleep(IN_FLIGHT)
                 for each in going:
                     if entangled:
                         changeover.shut(each)
                     else:
-                        self.footprint.put(each, None)
+                        self.footprint.put_claim(each, None)
                 self._list_leftovers()
                 if not (yield from self._confirmed()):
                     return False
         if entangled:
             yield from self._fabric.scheduler.sleep(IN_FLIGHT)
         for each in changeover.stale(want):
-            self.footprint.put(each, None)
+            self.footprint.put_claim(each, None)
         return (yield from self._confirmed())
 
     def _linger(self) -> Steps[None]:
@@ -393,53 +398,59 @@ class Rollout(Task):
     def _withdraw(self, keep: Program, load: Load) -> Steps[None]:
         """Take away all that is not in ``keep``.
 
-        If a wider request classifies behind one of the same functions, packets could enter as one request's and go
-        on as the other's. Then every classifier drops until the packets that are on their way have gone.
+        If a wider request has a claim behind one of the same functions, packets could enter as one request's and go
+        on as the other's. Then every claim drops until the packets that are on their way have gone.
         """
-        have = self.have
-        going = [each for slot, each in have.classifiers.items() if keep.classifiers.get(slot) != each]
-        inner = [each for each in going if not each.ingress and each[:3] not in keep.classifiers]
-        entangled = any(self._switches[each.place[0]].undercut(each) for each in inner)
-        self._deployment.unsettled |= not self.serving and any(each.actions for each in inner)
+        have, footprint = self.have, self.footprint
+        going = [each for slot, each in have.claims.items() if keep.claims.get(slot) != each]
+        inner = [each for each in going if not each.ingress and each[:3] not in keep.claims]
+        entangled = any(map(self._undercut, inner))
+        self._deployment.unsettled |= not self.serving and any(map(have.forwards, inner))
+        placements = [key for key, rule in have.placements().items() if keep.rules.get(key) != rule]
+        carries_others = any(map(self._carries_others, placements))
         for each in going:
-            self.footprint.put(each, keep.classifiers.get(each[:3]) or (each.shut(Gate.CLOSED) if entangled else None))
-        for key in [key for key, rule in have.labels.items() if keep.labels.get(key) != rule]:
-            self.footprint.put_label(key, keep.labels.get(key))
+            footprint.put_claim(each, keep.claims.get(each[:3]) or (each.shut() if entangled else None))
+        for key in placements:
+            footprint.put_rule(key, keep.rules.get(key))
+        if carries_others:  # their packets may still be on its labels
+            yield from self._let_packets_leave()
+        for key in [key for key, rule in have.rules.items() if keep.rules.get(key) != rule]:
+            footprint.put_rule(key, keep.rules.get(key))
         for meter_key in [key for key, meter in have.meters.items() if keep.meters.get(key) != meter]:
-            self.footprint.put_meter(meter_key, keep.meters.get(meter_key))
+            footprint.put_meter(meter_key, keep.meters.get(meter_key))
         self._charge(load)
-        if entangled:
-            yield from self._quiet()
-            yield from self._fabric.scheduler.sleep(IN_FLIGHT)
-            for slot, each in list(have.classifiers.items()):
-                if slot not in keep.classifiers:
-                    self.footprint.put(each, None)
-            self._list_leftovers()
+        for offered in (True, False) if entangled else ():
+            if stale := [c for slot, c in have.claims.items() if slot not in keep.claims and c.is_offered == offered]:
+                yield from self._let_packets_leave()
+                for each in stale:
+                    footprint.put_claim(have.claims.get(each[:3]), None)
+                self._list_leftovers()
+
+    def _let_packets_leave(self) -> Steps[None]:
+        yield from self._quiet()
+        yield from self._fabric.scheduler.sleep(IN_FLIGHT)
 
     def _break(self) -> Steps[None]:
         """Stop all the request's traffic, and wait until none of it is on its way."""
         self._must_break = True
         self._reserve_ingress_matches()
-        had_rules = {slot for slot, c in self.have.classifiers.items() if c.gate not in (Gate.OPENING, Gate.CLOSED)}
         shut = {
-            slot: each.shut(Gate.REOPENING if slot in had_rules else Gate.OPENING)
-            for slot, each in self._want.classifiers.items()
-            if each.ingress and slot in self.have.classifiers
+            slot: each.shut(self.have.claims[slot].on_demand)
+            for slot, each in self._want.claims.items()
+            if each.ingress and slot in self.have.claims
         }
         yield from self._withdraw(Program({}, {}, shut), {})
         yield from self._quiet()
+        self._release_old_tags()
         self._must_break = False
 
     def _reserve_ingress_matches(self) -> Rollout | None:
-        """Put the ingress classifiers in their places, shut. Return who is still in the slot of one."""
+        """Put the ingress claims in their places, shut. Return who is still in the slot of one."""
         other = None
-        for slot, each in self._want.classifiers.items():
-            old = self.have.classifiers.get(slot)
-            if not each.ingress or (old and not (each.actions and old.gate in (Gate.CLOSED, Gate.BLOCKED))):
+        for slot, each in self._want.claims.items():
+            if not each.ingress or slot in self.have.claims:
                 continue
-            if old:
-                self.footprint.put(old, each.shut(Gate.OPENING if old.gate is Gate.CLOSED else Gate.REOPENING))
-            elif holder := self._fabric.handover.in_the_slot(self, each):
+            if holder := self._fabric.handover.in_the_slot(self, each):
                 other = holder
             elif self._updated and not self._must_break and self._changeover.stand_in(each, self._want):
                 self._list_leftovers()
@@ -447,7 +458,7 @@ class Rollout(Task):
                 if self._updated:
                     for tied in self._changeover.ties(each, self._want):
                         self._changeover.shut(tied, in_place=False)
-                self.footprint.put(None, each.shut(Gate.OPENING) if each.actions else each)
+                self.footprint.put_claim(None, each.shut() if each.key else each)
         return other
 
     def _settle(self) -> None:
@@ -467,14 +478,14 @@ class Rollout(Task):
         while True:
             other = self._reserve_ingress_matches()
             changes = [key[0] for key, meter in want.meters.items() if have.meters.get(key) != meter]
-            changes += [key[0] for key, rule in want.labels.items() if have.labels.get(key) != rule]
-            changes += [slot[0][0] for slot, each in want.classifiers.items() if have.classifiers.get(slot) != each]
-            changes += [key[0] for key in self.footprint.missing if key in want.labels or key in want.meters]
+            changes += [key[0] for key, rule in want.rules.items() if have.rules.get(key) != rule]
+            changes += [slot[0].dpid for slot, each in want.claims.items() if have.claims.get(slot) != each]
+            changes += [key[0] for key in self.footprint.missing if key in want.rules or key in want.meters]
             self._involved = {self._switches[dpid] for dpid in changes}
             ids = [entry.allocation.tag, *want.meters]
             if switch := self._unready(confirming=False):
                 yield from self._wait_at(switch, 0)
-            elif other := other or self._fabric.handover.in_the_way(self, ids, want.classifiers.values()):
+            elif other := other or self._fabric.handover.in_the_way(self, ids, want.claims.values()):
                 self._turn.leave_queue()
                 yield from self._wait_for(other, since)
             elif not self._turn.is_ours(self._involved):
@@ -488,7 +499,7 @@ class Rollout(Task):
             yield from self._wait_at(switch, self.footprint.marks.get(switch, 0))
         for switch in self._involved:
             for rule, place, error in switch.exposed.values():
-                if any(c.place == place and c.priority <= rule.priority for c in self._want.classifiers.values()):
+                if any(c.place == place and c.priority <= rule.priority for c in self._want.claims.values()):
                     self._error = self._error or (switch, error)
         return not self._error
 
@@ -509,7 +520,7 @@ class Rollout(Task):
         yield switch.signal(batch), None
 
     def _quiet(self) -> Steps[None]:
-        """Wait until every classifier that it has shut is known to be, or lies on a switch that passes no packets."""
+        """Wait until each switch where it stopped letting packets in has confirmed that, or passes no packets."""
         for switch in list(self.footprint.emitters):
             while not (switch.usable and switch.confirmed >= self.footprint.marks[switch]):
                 if not switch.reachable:
@@ -522,9 +533,10 @@ class Rollout(Task):
                     None if switch.reachable else self._fabric.scheduler.clock() + 1,
                 )
         self.footprint.emitters.clear()
-        if not any(
-            each.actions for slot, each in self.have.classifiers.items() if self._want.classifiers.get(slot) != each
-        ):
+
+    def _release_old_tags(self) -> None:
+        """Let others have the tags that no placement writes any more."""
+        if self.have.placements().items() <= self._want.rules.items():
             self._tags = {tag: stops for tag, stops in self._tags.items() if self.serving and tag == self._tag()}
             self._list_leftovers()
 
@@ -552,7 +564,14 @@ class Rollout(Task):
 
     def _tag(self) -> int | None:
         entry = self._deployment.entry
-        return entry.allocation.tag if entry and entry.realization else None
+        return entry.allocation.tag if entry and has_walk(entry) else None
+
+    def _undercut(self, claim: Claim) -> bool:
+        return self._switches[claim.place.dpid].undercut(claim)
+
+    def _carries_others(self, placement: RuleKey) -> bool:
+        tables = self._switches[placement[0]].tables
+        return bool(tables and tables.sharing.carries_others(self._deployment, placement))
 
     def _crosses_itself(self, entry: Entry) -> bool:
         """Return whether a packet that changed from the old walk to the new on its way could miss a function."""
@@ -562,24 +581,29 @@ class Rollout(Task):
         if self._updated:
             walks = [self._sole_walk[0]] if self._sole_walk else [old for old, _ in self._tags.values()]
             return self._changeover.must_break(self._want, entry.realization.places, walks)
-        changed = [(s, c) for s, c in self.have.classifiers.items() if self._want.classifiers.get(s) != c]
-        pasts: dict[PlaceKey, set[object]] = {}
+        changed = [(s, c) for s, c in self.have.claims.items() if self._want.claims.get(s) != c]
+        pasts: dict[Place, set[Past]] = {}
         if changed:
-            for new in self._want.classifiers.values():
+            for new in self._want.claims.values():
                 pasts.setdefault(new.place, set()).add(new.past)
         return any(
-            slot not in self._want.classifiers or (pasts[old.place] != {old.past} and old.actions)
+            slot not in self._want.claims or (pasts[old.place] != {old.past} and old.key)
             for slot, old in changed
-            if old.place in pasts and not (old.ingress and slot in self._want.classifiers)
+            if old.place in pasts and not (old.ingress and slot in self._want.claims)
         )
 
     def _has_leftovers_on(self, switch: Switch, program: Program) -> bool:
         want = self._want
-        dpids = [key[0] for key in program.labels if key not in want.labels]
+        dpids = [key[0] for key in program.rules if key not in want.rules]
         dpids += [key[0] for key in program.meters if key not in want.meters]
-        return switch.dpid in dpids + [slot[0][0] for slot in program.classifiers if slot not in want.classifiers]
+        return switch.dpid in dpids + [slot[0].dpid for slot in program.claims if slot not in want.claims]
 
-    def _beyond_meter_ids(self) -> _Error | None:
+    def _beyond_limits(self) -> _Error | None:
+        """Return what a switch would refuse, where that is known without trying."""
+        for claim in self._want.claims.values():
+            switch = self._switches[claim.place.dpid]
+            if not switch.pipelined and is_too_large(self._deployment.network, claim.rules()[0]):
+                return switch, TOO_LARGE
         for dpid, number in self._want.meters:
             switch = self._switches[dpid]
             if switch in self._involved and number > (switch.highest_request_meter or number):
@@ -615,7 +639,7 @@ class Rollout(Task):
     def _list_leftovers(self) -> None:
         have, want, tag = self.have, self._want, self._tag()
         ids = [each for each in self._tags if each != tag] + [key for key in have.meters if key not in want.meters]
-        stale = [each for slot, each in have.classifiers.items() if slot not in want.classifiers]
+        stale = [each for slot, each in have.claims.items() if slot not in want.claims]
         overdrawn = self.load is not self.wanted_load and any(map(self.excess, self.load))
         self._fabric.handover.set_leftovers(self, overdrawn, ids, stale)
         if self._released.waiting:

@@ -224,7 +224,7 @@ class Session:
                         expected[cookie] = count - 1
                     return True
             news = not self.lost_tags
-            self.lost_tags.add(identifiers.cookie_tag(cookie))
+            self.lost_tags.add(identifiers.dependent_tag(cookie))
         if news:
             self.on_loss()
         return True

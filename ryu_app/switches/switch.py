@@ -1,25 +1,26 @@
-"""One switch as the reconciler knows it: its places, the changes that it has yet to confirm, and its health."""
+"""One switch as the reconciler knows it: its tables, the changes that it has yet to confirm, and its health."""
 
 from __future__ import annotations
 
 import logging
 from collections import deque
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING
 
 from ryu_app.admission.state.entry import Reason
 from ryu_app.model.network import Network
+from ryu_app.rules import pipeline
 from ryu_app.rules.base_rules import BaseProgram, Plug, base_program, punt_meters
-from ryu_app.rules.compiler import Classifier, PlaceKey
+from ryu_app.rules.claims import Claim, Place
+from ryu_app.rules.compiler import Program
+from ryu_app.rules.flatten import MOST_FLAT_RULES
 from ryu_app.rules.flows import Group, Meter, Rule, RuleKey
-from ryu_app.rules.icmp_errors import ErrorKey, ErrorPlace, carries_errors, error_key
-from ryu_app.rules.identifiers import BASE_TAG, BRIDGE_TABLE, ERROR_TABLE, NEIGHBOUR_TABLE
-from ryu_app.rules.neighbour_rules import neighbour_plan
-from ryu_app.rules.places import Place
+from ryu_app.rules.identifiers import BASE_TAG, EVERY_TAG
 from ryu_app.switches import openflow
 from ryu_app.switches.failover_groups import FailoverGroups
 from ryu_app.switches.outbox import Outbox
 from ryu_app.switches.session import Session
+from ryu_app.switches.tables import Change, Form, Tables
 from ryu_app.switches.tasks import Scheduler, Signal, Task
 
 if TYPE_CHECKING:
@@ -35,6 +36,7 @@ _OUTDATED = (
     openflow.UNKNOWN_GROUP,
     openflow.BAD_OUT_GROUP,
 )
+TOO_LARGE = openflow.Error(-1, 0)  # no switch sends it: the rules were not even tried
 
 
 def refusal(switch: str, error: openflow.Error) -> Reason:
@@ -44,6 +46,11 @@ def refusal(switch: str, error: openflow.Error) -> Reason:
     if error in (openflow.OUT_OF_METERS, openflow.INVALID_METER):
         cure = "end a request there, or fit dataplane.first_meter and max_meters to the switch"
         return Reason("no_meter", f"{switch} has no meter left; {cure}")
+    if error == TOO_LARGE:
+        text = (
+            f"{switch} cannot run the pipeline, and one table would need over {MOST_FLAT_RULES:,} rules for a request"
+        )
+        return Reason("refused", f"{text}; narrow its src_ip or dst_ip")
     return Reason("refused", f"{switch} refused a rule with OpenFlow error type {error.type}, code {error.code}")
 
 
@@ -60,10 +67,8 @@ class Switch:
         self.name = ""
         self.network: Network | None = None  # None once the topology no longer names it
         self.ports: Mapping[int, Plug] = {}
-        self._open_ports: Collection[int] = ()  # those of hosts, if unmatched traffic goes on from there
-        self.meter_ranges: set[range] = (
-            set()
-        )  # the ids that are Pathfold's, or were until a reload that no audit has followed yet
+        # The ids that are Pathfold's, or were until a reload that no audit has followed yet.
+        self.meter_ranges: set[range] = set()
         self.users = 0
         self._users: list[Deployment] = []  # with some that have left: a list is a fifth of a set
 
@@ -76,16 +81,16 @@ class Switch:
         self.base_problem: str | None = None  # why it lacks a base rule, as of the last audit
         self.problem_found: str | None = None  # the same, in the audit under way
         self.reading = False  # an audit waits for its tables
-        self.refuses: set[str] = set()  # of "neighbours", "punt_meters", "icmp_errors" and "failover_groups"
+        # Of "pipeline", "neighbours", "punt_meters", "icmp_errors" and "failover_groups".
+        self.refuses: set[str] = set()
         self.keeper, self.auditor = Task(), Task()
         self.audit_due = False
         self.unmatched: dict[int, tuple[int, int]] = {}  # by port: the packets and bytes of no request, as last read
         self.kept_strays: set[openflow.FlowKey] = set()  # left by an earlier run, and dropping until it is safe to go
 
-        self.places: dict[PlaceKey, Place] = {}
-        self.error_places: dict[ErrorKey, ErrorPlace] = {}
-        self.unindexed: set[Deployment] | None = None  # whose classifiers are not in ``places``; None for all
-        self.exposed: dict[RuleKey, tuple[Rule, PlaceKey, openflow.Error]] = {}  # the places' rules that it refused
+        self.tables: Tables | None = None  # from its first session on
+        self.unindexed: set[Deployment] = set()  # whose programs are not in ``tables``, which the next audit mends
+        self.exposed: dict[RuleKey, tuple[Rule, Place, openflow.Error]] = {}  # the places' rules that it refused
         self.touched: set[openflow.FlowKey | int] | None = None  # rules and meter ids changed since an audit read it
 
         self.queue: dict[Task, None] = {}  # those who take turns, since it is short of room
@@ -99,31 +104,12 @@ class Switch:
         self.asked_at = 0.0  # since when an answer has been due
         self._unconfirmed: deque[tuple[int, Outbox]] = deque()
         self._signals: dict[int, Signal] = {}
-        self._changed_places: dict[PlaceKey, None] = {}
-        self._changed_errors: dict[ErrorKey, None] = {}
         self._scheduler = scheduler
         self._on_change = on_change
         self._pause = pause
 
     def __hash__(self) -> int:
         return self.dpid  # so that sets of switches have the same order in every run
-
-    def set_network(self, network: Network | None, ports: Mapping[int, Plug]) -> None:
-        """Take its part in another network. If that changes where unmatched traffic goes on, changes await an audit."""
-        passes_on = network and network.dataplane.unmatched != "drop"
-        open_ports = set(neighbour_plan(network).hosts_at[self.dpid]) if network and passes_on else ()
-        self.network, self.ports = network, ports
-        if open_ports != self._open_ports:
-            self._open_ports = open_ports
-            for key, place in self.places.items():
-                place.set_falls_through(key[1] in open_ports)
-            self.damaged |= self.session is not None
-
-    def _place(self, key: PlaceKey) -> Place:
-        if not (place := self.places.get(key)):
-            self.places[key] = place = Place()
-            place.set_falls_through(key[1] in self._open_ports)
-        return place
 
     # What is known of it
 
@@ -144,8 +130,8 @@ class Switch:
 
     def vouches_for(self, tag: int) -> bool:
         """Return whether nothing speaks against a tag's rules being as last confirmed. For any thread."""
-        session = self.session
-        in_doubt = not session or tag in session.lost_tags or tag in self.suspect_tags
+        session, tags = self.session, (tag, EVERY_TAG)
+        in_doubt = not session or any(each in session.lost_tags or each in self.suspect_tags for each in tags)
         return self.audited and not (in_doubt or self.silent)
 
     @property
@@ -156,8 +142,10 @@ class Switch:
     @property
     def problem(self) -> str | None:
         """Why it lacks a base rule, or one that keeps a request's packets from another. For any thread."""
-        exposed = list(self.exposed.values())
-        return self.base_problem or (refusal(self.name, exposed[0][2]).message if exposed else None)
+        errors = [error for _, _, error in list(self.exposed.values())]
+        if (tables := self.tables) and tables.flattener and tables.flattener.too_large:
+            errors.append(TOO_LARGE)
+        return self.base_problem or (refusal(self.name, errors[0]).message if errors else None)
 
     def deployments(self, wanted: Callable[[Deployment], bool] | None = None) -> list[Deployment]:
         """Return those that have rules on it, or only the ``wanted`` ones, oldest first."""
@@ -177,7 +165,7 @@ class Switch:
 
     def forget_users(self) -> None:
         """Drop all that it knows of deployments."""
-        self._users, self.places, self.error_places, self.unindexed = [], {}, {}, None
+        self._users, self.tables, self.unindexed = [], None, set()
 
     # What it can do
 
@@ -209,7 +197,12 @@ class Switch:
     def answers_neighbours(self) -> bool:
         """Whether it answers ARP and solicitations without the controller."""
         session = self.session
-        return bool(session and session.features.tables > ERROR_TABLE and "neighbours" not in self.refuses)
+        return bool(session and session.features.tables > pipeline.BRIDGE_TABLE and "neighbours" not in self.refuses)
+
+    @property
+    def pipelined(self) -> bool:
+        """Whether it runs the pipeline, and needs no flattened rules. For any thread."""
+        return bool((tables := self.tables) and not tables.form.flat)
 
     @property
     def fast_failover(self) -> bool:
@@ -231,6 +224,8 @@ class Switch:
             found.append("it has no meters to spare, so only the controller limits the ARP that each port sends it")
         if Plug.ASKER in self.ports.values() and not self.answers_neighbours:
             found.append("it cannot answer ARP or neighbour solicitations, so its hosts need the controller for those")
+        if Plug.ASKER in self.ports.values() and not self.pipelined:
+            found.append("it cannot run the pipeline, so a request needs a rule for each pair of its hosts' prefixes")
         if not self.fast_failover:
             lack = (
                 "has refused a fast-failover group" if session.features.fast_failover else "has no fast-failover groups"
@@ -247,7 +242,8 @@ class Switch:
         if not self.network:
             return BaseProgram([], [], [])
         present = self.session.ports if self.session else ()
-        return base_program(self.network, self.dpid, self.ports, self.punt_meter_ids, self.answers_neighbours, present)
+        meters, has_tables = self.punt_meter_ids, self.answers_neighbours
+        return base_program(self.network, self.dpid, self.ports, meters, has_tables, present, self.pipelined)
 
     # Its sessions
 
@@ -255,11 +251,23 @@ class Switch:
         """Start again with another connection, or none. What was unconfirmed is left to the audit."""
         self.audited = self.damaged = self.silent = self.reading = False
         self.session, self.base_problem, self.touched, self.outbox = session, None, None, Outbox()
-        for leftovers in (self.refuses, self.exposed, self._unconfirmed, self._changed_places, self._changed_errors):
+        for leftovers in (self.refuses, self.exposed, self._unconfirmed):
             leftovers.clear()
-        if session and self.unindexed is None:
-            self.unindexed = set(self.deployments())
+        self._choose_form()
         self.wake_all()
+
+    def _choose_form(self) -> None:
+        """Run the pipeline if the switch can. If that changes, the next audit compiles its tables afresh."""
+        if not (self.session and self.network):
+            return
+        features = self.session.features
+        has_tables = features.tables > pipeline.PLACEMENT_TABLE and pipeline.leaves_room_for_tables(self.network)
+        form = Form(not has_tables or "pipeline" in self.refuses, features.first_fragment_has_ports)
+        if not self.tables or self.tables.form != form:
+            self.tables, self.unindexed = Tables(self.network, form), set(self.deployments())
+            self.exposed.clear()
+            for key in [key for key in self.outbox.rules if key[1] in pipeline.TABLES]:
+                del self.outbox.rules[key]
 
     def request_audit(self, damaged: bool = False) -> None:
         """Have it audited soon. If it is ``damaged``, nothing is let in through it meanwhile."""
@@ -280,9 +288,9 @@ class Switch:
 
     # Changing it
 
-    def put_rule(self, had: Rule | None, wanted: Rule | None, owner: Deployment | None, source: object = None) -> None:
-        """Replace a rule. ``owner`` hears if that is refused."""
-        if self.session:
+    def send_changes(self, changes: Iterable[Change]) -> None:
+        """Put some changes to its rules in the outbox."""
+        for had, wanted, owner, source in changes if self.session else ():
             self.outbox.put_rule(had, wanted, owner, source)
             if (self.touched is not None or self.exposed) and (rule := wanted or had):
                 if self.touched is not None:
@@ -291,81 +299,50 @@ class Switch:
 
     def put_meter(self, number: int, exists: bool, wanted: Meter | None, owner: Deployment | None) -> None:
         """Add, change or delete a meter."""
+        if self.tables:
+            self.tables.sharing.put_meter(number, wanted)
+            wanted = wanted and self.tables.sharing.setting(wanted)
+        self._send_meter(number, exists, wanted, owner)
+
+    def _send_meter(self, number: int, exists: bool, wanted: Meter | None, owner: Deployment | None) -> None:
         if self.session:
             self.outbox.put_meter(number, exists, wanted, owner)
             if self.touched is not None:
                 self.touched.add(number)
 
-    def put_classifier(
-        self, owner: Deployment, old: Classifier | None, new: Classifier | None, absent: Collection[Rule] = ()
+    def put_rule(
+        self, owner: Deployment, had: Rule | None, wanted: Rule | None, meter: Meter | None = None, send: bool = True
     ) -> None:
-        """Replace a classifier, and with it whatever else that changes at its place. ``absent`` need no deleting."""
-        if self.unindexed is None or owner in self.unindexed:
-            return
-        either = new or old
-        assert either
-        key = either.place
-        place = self._place(key)
-        for had, wanted in place.replace(owner, old, new):
-            if wanted and not (had and had[7:] == wanted[7:]):  # the same cookie, actions and meter are the same rules
-                for rule in wanted.rules():
-                    source = (owner, wanted) if wanted.actions else (None, key)
-                    self.put_rule(rule._replace(cookie=had.cookie) if had else None, rule, *source)
-            elif had and not wanted:
-                for rule in had.rules():
-                    if rule not in absent:
-                        self.put_rule(rule, None, None)
-        if self.session:
-            self._changed_places[key] = None
-        elif not place.fragments:
-            del self.places[key]
-        self._follow_errors(owner, old, new)
+        """Replace a placement or a label rule, as ``Tables.replace_rule``. Without ``send``, only take note of it."""
+        if self.tables and owner not in self.unindexed:
+            changes = self.tables.replace_rule(owner, had, wanted, meter)
+            self.send_changes(changes if send else ())
 
-    def _follow_errors(self, owner: Deployment, old: Classifier | None, new: Classifier | None) -> None:
-        either = new or old
-        assert either
-        key = error_key(either)
-        if (place := self.error_places.get(key)) is None:
-            self.error_places[key] = place = ErrorPlace()
-        if place.replace(owner, old, new) or not place:
-            self._changed_errors[key] = None
+    def put_claim(self, owner: Deployment, old: Claim | None, new: Claim | None, send: bool = True) -> None:
+        """As ``put_rule``, for a claim."""
+        if self.tables and owner not in self.unindexed:
+            changes = self.tables.replace_claim(owner, old, new)
+            self.send_changes(changes if send else ())
 
-    def index(self, owner: Deployment, classifiers: list[Classifier]) -> None:
-        """Take a deployment's classifiers into the places, if they are not there yet, and send nothing."""
-        if self.unindexed and owner in self.unindexed:
+    def index(self, owner: Deployment, program: Program) -> None:
+        """Take a deployment's program into the tables, if it is not there yet, and send nothing."""
+        if self.tables and owner in self.unindexed:
             self.unindexed.remove(owner)
-            for each in classifiers:
-                self._place(each.place).replace(owner, None, each)
-                self._follow_errors(owner, None, each)
+            for rule in program.placements().values():
+                if rule.dpid == self.dpid:
+                    self.tables.replace_rule(owner, None, rule, program.meters.get((rule.dpid, rule.meter or 0)))
+            for claim in program.claims.values():
+                if claim.place.dpid == self.dpid:
+                    self.tables.replace_claim(owner, None, claim)
 
-    def undercut(self, classifier: Classifier) -> bool:
-        """Return whether another request might take a classifier's packets in its absence."""
-        if self.unindexed != set():
-            return True
-        place = self.places.get(classifier.place)
-        return bool(place and place.undercut(classifier.match.protocol, classifier.priority))
+    @property
+    def indexed(self) -> Tables | None:
+        """Its tables, once they have the programs of all its requests."""
+        return None if self.unindexed else self.tables
 
-    def fragment_rules(self, key: PlaceKey) -> tuple[dict[RuleKey, Rule], dict[RuleKey, Rule]]:
-        """Work out a place's rules for fragments again. Return those that it had, and those that it should have."""
-        assert self.session
-        place = self.places[key]
-        rules = place.fragments.rules(key, self.session.features.first_fragment_has_ports, _classifiers_of)
-        had, place.fragment_rules = place.fragment_rules, {rule[:4]: rule for rule in rules}
-        self._changed_places.pop(key, None)
-        if not place.fragments:
-            del self.places[key]
-        return had, place.fragment_rules
-
-    def error_rules(self, key: ErrorKey) -> tuple[dict[RuleKey, Rule], dict[RuleKey, Rule]]:
-        """As ``fragment_rules``, for the rules that carry ICMP errors."""
-        place, network = self.error_places[key], self.network
-        own_table = bool(network and network.dataplane.unmatched == "drop" and self.answers_neighbours)
-        rules = place.rules(key, network, own_table, _classifiers_of) if network and place else ()
-        had, place.sent = place.sent, {rule[:4]: rule for rule in rules}
-        self._changed_errors.pop(key, None)
-        if not place:
-            del self.error_places[key]
-        return had, place.sent
+    def undercut(self, claim: Claim) -> bool:
+        """Return whether another request might take a claim's packets in its absence."""
+        return not self.indexed or self.indexed.index.undercut(claim.place, claim.match.protocol, claim.priority)
 
     def mark(self) -> int:
         """Have the outbox sent and confirmed. Return its batch's number."""
@@ -376,25 +353,17 @@ class Switch:
         """Send the outbox and a barrier. ``then`` hears of the confirmation, on the thread that reads."""
         session, batch = self.session, self.batch
         assert session
-        for key in list(self._changed_places):
-            had, wanted = self.fragment_rules(key)
-            self._put_difference(had, wanted, key)
-        for errors in list(self._changed_errors):
-            self._put_difference(*self.error_rules(errors), None)
+        if tables := self.tables:
+            for where in list(tables.index.changed):
+                self.send_changes(tables.replace_shared_rules(where, self.network))
+            for meter in tables.sharing.changed_meters():
+                self._send_meter(meter.id, True, meter, None)
         if self.outbox:
-            for rule, key, _ in list(self.exposed.values()):
-                self.put_rule(None, rule, None, key)
+            self.send_changes([Change(None, rule, None, place) for rule, place, _ in self.exposed.values()])
         if self.network:
             self.groups.provide(self.network, self.outbox)
         outbox, self.outbox, self.batch = self.outbox, Outbox(), batch + 1
         self._send(session, batch, outbox, then)
-
-    def _put_difference(self, had: dict[RuleKey, Rule], wanted: dict[RuleKey, Rule], source: PlaceKey | None) -> None:
-        if had == wanted:
-            return
-        for key in had | wanted:
-            if had.get(key) != wanted.get(key):
-                self.put_rule(had.get(key), wanted.get(key), None, source)
 
     def ping(self, then: Callable[[Switch, Session, int], None]) -> None:
         """Send a barrier alone, for a sign of life."""
@@ -434,10 +403,10 @@ class Switch:
         outdated = error in _OUTDATED or (error == openflow.INVALID_METER and isinstance(what, Rule))
         if sent.owner:
             outdated = sent.owner.refused(self, sent, None if outdated else error)
-        elif sent.source and isinstance(what, Rule):
+        elif isinstance(sent.source, Place) and isinstance(what, Rule):
             if not any(what[:4] in outbox.rules for outbox in later):
                 self.exposed[what[:4]] = what, sent.source, error
-        elif not outdated and isinstance(what, Rule) and carries_errors(what):
+        elif not outdated and isinstance(what, Rule) and _carries_errors(what):
             self.refuses.add("icmp_errors")  # requests do without; each audit tries again
         elif not outdated:
             outdated = self._base_refused(what, error)
@@ -446,9 +415,16 @@ class Switch:
 
     def _base_refused(self, what: Rule | Meter | Group, error: openflow.Error) -> bool:
         """Do without what the switch cannot do. Return whether that changes its base program."""
-        for_neighbours = isinstance(what, Rule) and {what.table, what.goto} & {NEIGHBOUR_TABLE, BRIDGE_TABLE}
+        tables = (
+            {what.table, what.goto} - {self.network and self.network.dataplane.unmatched}
+            if isinstance(what, Rule)
+            else set()
+        )
+        for_neighbours = tables & {pipeline.NEIGHBOUR_TABLE, pipeline.BRIDGE_TABLE}
         if isinstance(what, Meter):
             lack = "punt_meters"
+        elif tables.intersection(pipeline.TABLES):
+            lack = "pipeline"
         elif isinstance(what, Group) and what.type == "fast_failover":
             lack = "failover_groups"
         elif isinstance(what, Group) or (for_neighbours and error != openflow.TABLE_FULL):
@@ -459,8 +435,9 @@ class Switch:
         if lack not in self.refuses:
             _LOG.warning("%s; it will do without its %s", refusal(self.name, error).message, lack.replace("_", " "))
         self.refuses.add(lack)
+        self._choose_form()
         return True
 
 
-def _classifiers_of(deployment: Deployment) -> list[Classifier]:
-    return list(deployment.footprint().classifiers.values())
+def _carries_errors(rule: Rule) -> bool:
+    return pipeline.is_claim(rule.table, rule.priority) and rule.priority in pipeline.ERROR_PRIORITIES

@@ -4,7 +4,7 @@ from functools import cache
 from ipaddress import ip_address, ip_network
 from typing import NamedTuple
 
-from ryu_app.rules import identifiers
+from ryu_app.rules import identifiers, pipeline
 from ryu_app.rules.flows import OFPP_CONTROLLER, OFPP_IN_PORT
 
 _TRANSPORTS = {6: "tcp", 17: "udp", 132: "sctp"}
@@ -21,6 +21,7 @@ class Packet(NamedTuple):
     eth_dst: int = 0
     later: bool = False  # a fragment after the first
     vlan: int | None = None
+    icmp_type: int = 8
 
     @property
     def version(self):
@@ -35,6 +36,8 @@ class Packet(NamedTuple):
         found["vlan_vid"] = 0x1000 | self.vlan if self.vlan else 0
         found["eth_type"] = 0x0800 if self.version == 4 else 0x86DD
         found["ip_proto"] = 58 if (self.protocol, self.version) == (1, 6) else self.protocol
+        if self.protocol == 1:
+            found[f"icmpv{self.version}_type"] = self.icmp_type
         if self.later and self.version == 6:
             found["ip_proto"] = 44
         elif transport := _TRANSPORTS.get(self.protocol):
@@ -103,7 +106,7 @@ def _rewritten(packet, actions):
 
 
 class FakeNetwork:
-    """``rules(dpid, port)`` gives a switch's table 0, or at least the part of it that can match at a port."""
+    """``rules(dpid, table, port)`` gives a switch's table, or at least the part of it that can match at a port."""
 
     ties_may_drop = False  # while an audit replaces rules by others that overlap them, either may take a packet
 
@@ -138,7 +141,7 @@ class FakeNetwork:
                 break
             *rewrites, (_, out_port) = rule.actions
             assert out_port not in (OFPP_CONTROLLER, place[1]), "sent up, or out of its in port without IN_PORT"
-            tags.add(identifiers.cookie_tag(rule.cookie))
+            tags |= {identifiers.cookie_tag(rule.cookie)} - {identifiers.BASE_TAG}
             meters += [(rule.dpid, rule.meter)] if rule.meter else []
             for action in rewrites:
                 if action[0] == "output":
@@ -190,14 +193,28 @@ class FakeNetwork:
         raise AssertionError(f"a copy loops: {links}")
 
     def _look_up(self, place, packet):
-        fields = packet.fields(place[1])
-        rules = self._rules(self.network.nodes[place[0]].dpid, place[1])
-        fitting = [rule for rule in rules if _fits(rule.match, fields)]
+        """Take a packet through a switch's tables, and return the rule at which it ends."""
+        fields, table = packet.fields(place[1]) | {"metadata": 0}, 0
+        while rule := self._best(self.network.nodes[place[0]].dpid, table, fields):
+            if rule.actions[-1:] == (("resubmit", 0),):
+                assert not fields["metadata"] >> 63, "it enters the pipeline twice"
+                fields["metadata"], table = rule.actions[0][2], 0
+            elif rule.goto in pipeline.TABLES and rule.goto != self.network.dataplane.unmatched:
+                value, mask = rule.metadata or (0, 0)
+                assert rule.goto > table
+                fields["metadata"], table = fields["metadata"] & ~mask | value, rule.goto
+            else:
+                break
+        return rule
+
+    def _best(self, dpid, table, fields):
+        fitting = [rule for rule in self._rules(dpid, table, fields["in_port"]) if _fits(rule.match, fields)]
         fitting.sort(key=lambda rule: -rule.priority)
-        if self.ties_may_drop and fitting:
-            ways = {rule.actions: rule for rule in fitting if rule.priority == fitting[0].priority and rule.actions}
-            fitting = list(ways.values()) or fitting[:1]
-        assert len(fitting) < 2 or fitting[0].priority > fitting[1].priority, f"a tie: {fitting}"
+        ways = {rule[5:]: rule for rule in fitting if rule.priority == fitting[0].priority}
+        if self.ties_may_drop:
+            ways = {way: rule for way, rule in ways.items() if rule.actions or rule.goto} or dict([*ways.items()][:1])
+        assert len(ways) < 2, f"a tie: {fitting}"
+        fitting = list(ways.values())
         return fitting[0] if fitting else None
 
     def _process(self, node, function, port, packet):

@@ -1,16 +1,16 @@
 """Seeded networks with protected requests, and a check that each single cut is survived with no overload."""
 
 import random
-from collections import Counter, defaultdict
+from collections import Counter
 from itertools import pairwise
 
 from ryu_app import parse_network
-from ryu_app.rules.compiler import compile_entry
 from ryu_app.rules.detours import failover_group
 from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service.records.entries import from_record, to_record
 from ryu_app.service.state.live_engine import LiveEngine
 from tests.rules.fake_table import FakeNetwork, Packet
+from tests.switches.rig import compiled
 
 FUNCTIONS = {"f": {}, "g": {}, "router": {"mode": "routed"}, "nat": {}, "stick": {}}
 
@@ -91,16 +91,10 @@ def random_request(rng, network, number):
 
 
 def fake_network(network, entries):
-    tables = defaultdict(list)
-    for entry in entries:
-        program = compile_entry(network, entry)
-        for rule in [*program.labels.values(), *(r for each in program.classifiers.values() for r in each.rules())]:
-            tables[rule.dpid, rule.match[0][1]].append(rule)
-
     def buckets(dpid, number):
         return [(each.watch_port, each.actions) for each in failover_group(network, dpid, number).buckets]
 
-    return CutNetwork(network, lambda *place: tables[place], buckets)
+    return CutNetwork(network, compiled(network, entries), buckets)
 
 
 def round_trip(fake, entry):

@@ -81,7 +81,7 @@ def test_taps_get_one_copy_of_each_direction(batch):
             for entry in entries:
                 round_trip(rng, fake, entries, entry, tally)
                 program = compile_entry(network, entry)
-                rules = [*program.labels.values(), *(r for each in program.classifiers.values() for r in each.rules())]
+                rules = [*program.rules.values(), *(r for each in program.claims.values() for r in each.rules())]
                 assert Counter(rule.dpid for rule in rules) == rule_counts(network, entry.request, entry.realization)
                 ports = {
                     (network.nodes[network.nodes[m].datapath].dpid, port)

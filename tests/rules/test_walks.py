@@ -1,7 +1,7 @@
 """Seeded random sets of realizations: every packet follows the walk of the request that should have it."""
 
 import random
-from collections import Counter, defaultdict
+from collections import Counter
 from itertools import pairwise
 
 import pytest
@@ -11,7 +11,7 @@ from ryu_app.rules.compiler import request_meters
 from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service.state.live_engine import LiveEngine
 from tests.rules.fake_table import FakeNetwork, Packet, nat_address
-from tests.switches.rig import expected
+from tests.switches.rig import compiled
 
 NETWORKS, SETS_EACH = 140, 15
 PORTS = (80, 81, 83, 443)
@@ -155,12 +155,7 @@ def follow(fake, entries, host, packet, tally):
 
 
 def fake_network(network, entries):
-    rules, tables = expected(network, entries)[0], defaultdict(list)
-    assert len({rule[:4] for rule in rules}) == len(rules), "one rule overwrites another"
-    for rule in rules:
-        if rule.table == 0:  # only ICMP errors are sent on to another
-            tables[rule.dpid, rule.match[0][1]].append(rule)
-    return FakeNetwork(network, lambda *place: tables[place])
+    return FakeNetwork(network, compiled(network, entries))
 
 
 def random_packet(rng, network, entry):

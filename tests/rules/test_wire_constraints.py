@@ -142,14 +142,14 @@ def test_meters_stand_at_each_ingress_and_where_the_demand_drops(duplex, rates):
     }
     entry = engine.arrive({"benefit": 1e6, "graph": graph})
     assert [(f"s{meter.dpid}", meter.rate) for meter in request_meters(engine.network, entry)] == rates
-    last_of_the_replies = [*compile_entry(engine.network, entry).labels.values()][-1]
+    last_of_the_replies = [*compile_entry(engine.network, entry).rules.values()][-1]
     assert last_of_the_replies.meter == (entry.allocation.meters[0] if duplex == "shared" else None)
 
 
 def test_without_policing_there_are_no_meters():
     engine = make_engine(dataplane={"policing": False})
-    meters, labels, classifiers = compile_entry(engine.network, engine.arrive(wish("a")))
-    assert not meters and {each.meter for each in [*labels.values(), *classifiers.values()]} == {None}
+    meters, rules, _ = compile_entry(engine.network, engine.arrive(wish("a")))
+    assert not meters and {each.meter for each in rules.values()} == {None}
 
 
 def test_a_displaced_request_keeps_its_place():

@@ -8,7 +8,7 @@ import pytest
 
 from ryu_app import InputError, parse_network
 from ryu_app.model.request_schema import RequestSchema
-from ryu_app.rules import walk
+from ryu_app.rules import policing, walk
 from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service.records.entries import from_record, to_record
 from ryu_app.service.runtime import Runtime
@@ -144,7 +144,7 @@ def test_arrivals_after_a_restart_take_no_tag_or_meter_that_is_in_use(history):
     assert any("new" in entry.id for entry in accepted)
     taken = [entry.allocation.tag for entry in accepted]
     for entry in accepted:
-        policers = walk.policers(network, entry.realization, entry.request.symmetric)
+        policers = policing.policers(network, entry.request, entry.realization)
         taken += zip([policer.switch for policer in policers], entry.allocation.meters, strict=True)
     assert len(set(taken)) == len(taken)
 

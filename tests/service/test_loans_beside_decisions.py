@@ -8,7 +8,7 @@ from contextlib import suppress
 import pytest
 
 from ryu_app import InputError
-from ryu_app.rules import walk
+from ryu_app.rules import policing
 from ryu_app.rules.match_index import size_of
 from ryu_app.service.background import lending
 from tests.switches import test_chaos as chaos
@@ -22,7 +22,7 @@ def check_wire(network, entries):
     served = [entry for entry in wired if entry.accepted]
     ids = [entry.allocation.tag for entry in served]
     for entry in served:
-        policers = walk.policers(network, entry.realization, True)
+        policers = policing.policers(network, entry.request, entry.realization)
         ids += [(each.switch, number) for each, number in zip(policers, entry.allocation.meters, strict=True)]
     assert len(set(ids)) == len(ids)
     for one, other in itertools.combinations(sorted(wired, key=lambda e: (size_of(e.request), e.seq)), 2):

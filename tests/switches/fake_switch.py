@@ -11,12 +11,12 @@ ERROR, ECHO, FEATURES, GET_CONFIG, SET_CONFIG, PACKET_IN, FLOW_REMOVED, PORT_STA
 PACKET_OUT, FLOW_MOD, GROUP_MOD, MULTIPART, BARRIER, METER_MOD = 13, 14, 15, 18, 20, 29
 TABLE = 0xFFFFFFF9
 ADD, MODIFY, DELETE, DELETE_STRICT = 0, 1, 2, 4
-TABLE_FULL, BAD_MATCH, BAD_EXPERIMENTER, BAD_GROUP = (5, 1), (4, 8), (2, 2), (2, 9)
+TABLE_FULL, BAD_MATCH, BAD_EXPERIMENTER, BAD_GROUP, BAD_TABLE = (5, 1), (4, 8), (2, 2), (2, 9), (5, 2)
 METER_EXISTS, INVALID_METER, UNKNOWN_METER, OUT_OF_METERS = (12, 1), (12, 2), (12, 3), (12, 10)
 _FIELDS = {0: "in_port", 3: "eth_dst", 4: "eth_src", 5: "eth_type", 8: "ip_dscp", 10: "ip_proto", 21: "arp_op"}
 _FIELDS |= dict(enumerate(("ipv4_src", "ipv4_dst", "tcp_src", "tcp_dst", "udp_src", "udp_dst", "sctp_src"), 11))
 _FIELDS |= {18: "sctp_dst", 22: "arp_spa", 23: "arp_tpa", 26: "ipv6_src", 27: "ipv6_dst", 29: "icmpv6_type"}
-_FIELDS |= {6: "vlan_vid", 19: "icmpv4_type", 31: "ipv6_nd_target"}
+_FIELDS |= {2: "metadata", 6: "vlan_vid", 19: "icmpv4_type", 31: "ipv6_nd_target"}
 
 
 class Flow(NamedTuple):
@@ -60,6 +60,8 @@ def _action(kind, body):
         return "set_field", *_field(body)
     if kind in (17, 18):
         return ("push_vlan", int.from_bytes(body[:2])) if kind == 17 else ("pop_vlan",)
+    if kind == 0xFFFF and body[:6] == bytes.fromhex("00002320000e"):
+        return "resubmit", body[8]
     return {0: "output", 22: "group", 0xFFFF: "copy_field"}[kind], int.from_bytes(body[:4])
 
 
@@ -72,7 +74,8 @@ def _rule(dpid, body):
     steps = dict(_records(body[40 + (length + 7) // 8 * 8 :]))
     actions = tuple(_action(*each) for each in _records(steps.get(4, b"")[4:]))
     meter, goto = int.from_bytes(steps.get(6, b"")), steps.get(1, b"\0")[0]
-    return Rule(dpid, table, priority, tuple(fields), cookie, actions, meter or None, goto or None)
+    metadata = struct.unpack("!4xQQ", steps[2]) if 2 in steps else None
+    return Rule(dpid, table, priority, tuple(fields), cookie, actions, meter or None, goto or None, metadata)
 
 
 class FakeSwitch:
@@ -82,7 +85,8 @@ class FakeSwitch:
         self.name, self.dpid, self.log = name, dpid, log
         self.ports = dict.fromkeys(ports, True)
         self.flows, self.meters, self.groups, self.config = {}, {}, {}, (0, 0)
-        self.capacity = self.meter_capacity = 10**9  # of table 0, and of the meters
+        self.capacity = self.meter_capacity = 10**9  # of all tables together, and of the meters
+        self.resubmits = True
         self.tables, self.max_meter, self.meter_flags, self.copies_fields, self.fragment_modes = (
             254,
             10**6,
@@ -99,8 +103,8 @@ class FakeSwitch:
         self.live = set()  # the ports that it marks so
         self.received = lambda port: (0, 0)  # packets and bytes
 
-    def rules(self, table=0):
-        return [flow.rule for flow in list(self.flows.values()) if flow.rule.table == table]
+    def rules(self, table=None):
+        return [flow.rule for flow in list(self.flows.values()) if table in (None, flow.rule.table)]
 
     def buckets(self, number):
         """Return the watched port and the actions of each of a group's buckets."""
@@ -130,7 +134,7 @@ class FakeSwitch:
         if fields["eth_type"] == 0x0800:
             fields |= {"ip_proto": frame[23], "ipv4_dst": socket.inet_ntoa(frame[30:34])}
             fields["udp_dst"] = int.from_bytes(frame[36:38])
-        fitting = [rule for rule in self.rules() if rule.cookie == BASE_COOKIE and fields.items() >= set(rule.match)]
+        fitting = [rule for rule in self.rules(0) if rule.cookie == BASE_COOKIE and fields.items() >= set(rule.match)]
         actions = max(fitting, key=lambda rule: rule.priority).actions if fitting else ()
         if actions == (("output", OFPP_CONTROLLER),):
             self.packet_in(port, frame)
@@ -188,11 +192,15 @@ class FakeSwitch:
             return INVALID_METER  # as Open vSwitch has it
         if any(verb == "copy_field" for verb, *_ in rule.actions) and not self.copies_fields:
             return BAD_EXPERIMENTER
+        if max(rule.table, rule.goto or 0) >= self.tables:
+            return BAD_TABLE
+        if any(verb == "resubmit" for verb, *_ in rule.actions) and not self.resubmits:
+            return BAD_EXPERIMENTER
         if any(verb == "group" and rest[0] not in self.groups for verb, *rest in rule.actions):
             return BAD_GROUP
         if error := self.refuse(rule):
             return error
-        if key not in self.flows and not rule.table and self.capacity < 10**9 and len(self.rules()) >= self.capacity:
+        if key not in self.flows and len(self.flows) >= self.capacity:
             return TABLE_FULL
         self.flows[key] = Flow(rule, body[40:])
         return None

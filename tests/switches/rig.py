@@ -4,24 +4,22 @@ import copy
 import importlib
 import struct
 import threading
+from collections import defaultdict
 from dataclasses import replace
 from socket import inet_aton
 from types import SimpleNamespace
 
 from ryu_app import parse_network
-from ryu_app.rules import identifiers
-from ryu_app.rules.base_rules import plugs
-from ryu_app.rules.compiler import Gate, compile_entry
+from ryu_app.rules import identifiers, pipeline
+from ryu_app.rules.base_rules import Plug, plugs
 from ryu_app.rules.flows import OFPP_CONTROLLER
-from ryu_app.rules.icmp_errors import ErrorPlace, carries_errors, error_key
-from ryu_app.rules.neighbour_rules import neighbour_plan
-from ryu_app.rules.places import Place
 from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.service import Service
-from ryu_app.service.switching import REFUSAL_CODES
 from ryu_app.store.sqlite import open_store
+from ryu_app.switches.deployment import Deployment
 from ryu_app.switches.openflow_switching import OpenFlowSwitching
+from ryu_app.switches.tables import Form, Tables
 from tests.rules.fake_table import FakeNetwork, Packet
 from tests.switches.fake_line import Line
 from tests.switches.fake_switch import FakeSwitch
@@ -261,7 +259,7 @@ class Rig:
         network = self.switching.committed.network
         if not self._fake or self._fake.network is not network:
             by_dpid = {switch.dpid: switch for switch in self.switches.values()}
-            self._fake = FakeNetwork(network, lambda dpid, port: _rules_at(by_dpid[dpid], port))
+            self._fake = FakeNetwork(network, lambda dpid, table, port: _rules_at(by_dpid[dpid], table, port))
         return self._fake
 
     def send(self, port=80, source="h1", sink="h2", version=4, **fields):
@@ -290,12 +288,10 @@ class Rig:
         network, entries = self.switching.committed
         if not all(self.switching.installed(name) for name, entry in entries.items() if entry.accepted):
             return False
-        one_table = {
-            s.dpid
-            for name, s in self.switches.items()
-            if name in network.nodes and not self.status(name)["answers_neighbours"]
+        flat = {
+            s.dpid for name, s in self.switches.items() if name in network.nodes and not self.status(name)["pipeline"]
         }
-        rules, meters = expected(network, entries.values(), one_table)
+        rules, meters = expected(network, entries.values(), flat)
         ours = [
             r
             for s in self.switches.values()
@@ -314,40 +310,45 @@ class Rig:
         return self.switching.ready() and not any(self.difference)
 
 
-def _rules_at(switch, port):
-    """Return a switch's table 0 without the rules for other ports, since walks spend their time in lookups."""
-    rules = (flow[0] for flow in switch.flows.values())
-    return [r for r in rules if not r.table and (not r.match or r.match[0][1] == port or r.match[0][0] != "in_port")]
+def _rules_at(switch, table, port):
+    """Return a switch's table without the rules for other ports, since walks spend their time in lookups."""
+    rules = (flow[0] for key, flow in switch.flows.items() if key[0] == table)
+    return [r for r in rules if not r.match or r.match[0][1] == port or r.match[0][0] != "in_port"]
 
 
-def expected(network, entries, one_table=()):
+def expected(network, entries, flat=()):
     """Return the rules and the meters' keys that some entries come to, worked out afresh."""
-    rules, meters, places, errors, owned = [], set(), {}, {}, {}
+    tables = {dpid: Tables(network, Form(dpid in flat, True)) for dpid in plugs(network)}
+    changes, meters = [], set()
     for entry in entries:
-        program = compile_entry(
-            network,
-            entry,
-            Gate.CLOSED if entry.cause and (entry.loan or entry.cause.code in REFUSAL_CODES) else Gate.BLOCKED,
-        )
-        rules += program.labels.values()
+        program = (owner := Deployment(None, entry.id, network, entry)).program()
         meters.update(program.meters)
-        owned[entry.id] = list(program.classifiers.values())
-        for each in owned[entry.id]:
-            places.setdefault(each.place, Place()).replace(entry.id, None, each)
-            errors.setdefault(error_key(each), ErrorPlace()).replace(entry.id, None, each)
-    for key, place in errors.items():
-        rules += place.rules(key, network, network.dataplane.unmatched == "drop" and key[0] not in one_table, owned.get)
-    for key, place in places.items():
-        place.set_falls_through(
-            network.dataplane.unmatched != "drop" and key[1] in neighbour_plan(network).hosts_at[key[0]]
-        )
-    rules += [rule for some in owned.values() for c in some if places[c.place].has_rules(c) for rule in c.rules()]
-    return rules + [
-        rule for key, place in places.items() for rule in place.fragments.rules(key, True, owned.get)
-    ], meters
+        for rule in program.rules.values():
+            changes += tables[rule.dpid].replace_rule(owner, None, rule, None)
+        for claim in program.claims.values():
+            changes += tables[claim.place.dpid].replace_claim(owner, None, claim)
+    for each in tables.values():
+        changes += [change for where in each.index.places() for change in each.replace_shared_rules(where, network)]
+    rules = {}
+    for had, wanted, _, _ in changes:
+        assert had or wanted[:4] not in rules, "one rule overwrites another"
+        rules[(wanted or had)[:4]] = wanted
+    return list(filter(None, rules.values())), meters
+
+
+def compiled(network, entries):
+    """Return the tables that some entries come to, as a FakeNetwork reads them. A third of the switches are flat."""
+    flat = {dpid for dpid in plugs(network) if (dpid + len(entries)) % 3 == 0}
+    rules, tables = expected(network, entries, flat)[0], defaultdict(list)
+    for dpid, ports in plugs(network).items():
+        askers = [port for port, plug in ports.items() if plug is Plug.ASKER]
+        rules += pipeline.pipeline_rules(network, dpid, askers) if dpid not in flat else ()
+    for rule in rules:
+        tables[rule.dpid, rule.table, dict(rule.match[:1]).get("in_port")].append(rule)
+    return lambda dpid, table, port: tables[dpid, table, port] + tables[dpid, table, None]
 
 
 def _blurred(rule):
-    """Any of the requests that pass the same functions may carry fragments and ICMP errors."""
-    shared = rule.priority - identifiers.FRAGMENT_PRIORITY in (0, 1) or carries_errors(rule)
-    return (*rule[:4], bool(rule.actions)) if shared else rule
+    """Any of the requests that pass the same functions may carry fragments, ICMP errors and what leaves a shared NAT."""
+    derived = pipeline.is_claim(rule.table, rule.priority) and rule.priority not in pipeline.CLAIM_PRIORITIES
+    return (*rule[:4], bool(rule.actions or rule.goto)) if derived or rule.cookie == identifiers.SHARED_COOKIE else rule

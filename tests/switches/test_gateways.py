@@ -5,12 +5,12 @@ import copy
 import pytest
 
 from ryu_app import Engine, InputError, parse_network, parse_request
-from ryu_app.rules import compiler
 from ryu_app.service.exceptions import ConflictError
 from ryu_app.service.records.settings import with_derived_macs
 from ryu_app.switches.hops import trace
 from tests.rules.fake_table import FakeNetwork, Packet
 from tests.switches.rig import TRIANGLE, Rig, wish
+from tests.switches.test_audits import add
 
 OFFICE = {"h1": {"routes": ["10.1.0.0/16"]}, "h2": {"routes": ["0.0.0.0/0"]}, "h3": {"routes": ["10.1.2.0/24"]}}
 
@@ -45,8 +45,6 @@ def passes(rig, src, dst, **fields):
 @pytest.mark.parametrize(
     ("hosts", "complaint"),
     [
-        (OFFICE | {"h3": OFFICE["h1"]}, "nodes.h3.routes: 10.1.0.0/16 already belongs to h1"),
-        ({"h1": {"routes": ["10.0.0.2"]}}, "already belongs to h2"),
         ({"h1": {"routes": ["10.1.0.1/16"]}}, "has host bits set; write 10.1.0.1 or 10.1.0.0/16"),
         ({"h1": {"routes": ["100.64.16.0/24"]}}, "the addresses of nat on m1"),
         ({"h1": {"routes": ["224.0.0.0/8"]}}, "multicast"),
@@ -149,23 +147,27 @@ def test_a_reload_strands_only_those_whose_routes_or_vlans_change(start, change,
     assert seen and [] not in seen and (seen[-1] == ["firewall"]) != (stranded == ["dns"])
 
 
-def test_classifiers_that_take_any_tag_are_replaced_with_no_loss(tmp_path, monkeypatch):
-    rig, fields, seen = Rig(tmp_path / "state.db").connect(), compiler.place_fields, []
-    with monkeypatch.context() as earlier_release:
-        earlier_release.setattr(compiler, "place_fields", lambda place, *part: fields((*place[:5], None), *part))
-        rig.submit("web", 80, chain="firewall")
-        rig.submit("rest")
-        assert any(
-            rule.actions and "ipv4_src" in (match := dict(rule.match)) and "vlan_vid" not in match
-            for rule in rig.switches["s1"].rules()
-        )
+@pytest.mark.parametrize("release", ["0.1", "0.2"])
+def test_the_one_table_of_an_earlier_release_is_replaced_with_no_loss(make_rig, tmp_path, monkeypatch, release):
     monkeypatch.setattr(FakeNetwork, "ties_may_drop", True)
+    rig, seen = make_rig(state=tmp_path / "state.db", **topology(OFFICE)), set()
+    for switch in rig.switches.values():
+        switch.tables = 1
+    rig.connect().submit_many([wish("web", 80, chain="firewall nat"), wish("rest", chain="nat")])
+    for switch in rig.switches.values():
+        switch.tables = 254
+        for key, (rule, _) in list(switch.flows.items()) if release == "0.1" else ():
+            if "ipv4_src" in dict(rule.match):  # its rules took any VLAN
+                del switch.flows[key]
+                add(switch, rule._replace(match=tuple(each for each in rule.match if each[0] != "vlan_vid")))
     rig.restart()
-    rig.after_message = lambda _: seen.append(rig.send(80))
-    rig.connect()
+    rig.after_message = lambda _: seen.add((str(rig.send(80)), str(rig.send(81))))
+    for name in rig.switches:
+        rig.connect(name)
     assert rig.run(20, rig.at_rest) and rig.exact(), rig.difference
-    assert all(each == ["firewall"] for each in seen) and rig.send(80, vlan=7) is None
-    rig.service.close()
+    assert (
+        seen == {("['firewall', 'nat']", "['nat']")} and rig.send(80, vlan=7) is None and rig.status("s1")["pipeline"]
+    )
 
 
 def test_fragments_go_with_the_request_of_their_addresses(start):

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import pytest
 
-from ryu_app.rules.identifiers import NEIGHBOUR_TABLE, mac_number, mac_text
+from ryu_app.rules.identifiers import mac_number, mac_text
+from ryu_app.rules.pipeline import NEIGHBOUR_TABLE
 from ryu_app.switches.hops import trace
 from ryu_app.switches.host_tracker import ANSWER_TIMEOUT, ASK_INTERVAL
 from tests.switches.fake_switch import FLOW_MOD

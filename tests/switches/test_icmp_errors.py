@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import pytest
 
-from ryu_app.rules.identifiers import ERROR_PRIORITIES
 from tests.rules.fake_table import FakeNetwork, Packet
 from tests.switches.fake_switch import BAD_MATCH
 from tests.switches.rig import grown
@@ -43,16 +42,13 @@ def rig(request, make_rig, tmp_path):
 def way(rig, sender, src, dst, kind=Error):
     """Return the functions that an error passes, and then its host; None if it is dropped."""
     node = rig.service.network.nodes.get(sender)
-    fake = FakeNetwork(rig.service.network, lambda dpid, _: rig.switches[f"s{dpid}"].rules())
+    fake = FakeNetwork(rig.service.network, lambda dpid, table, _: rig.switches[f"s{dpid}"].rules(table))
     look_up = fake._look_up
 
     def through_the_tables(place, packet):
         if not (node or packet.eth_dst):  # it starts at a function's in port
             place = "s3", rig.service.network.nodes["m1"].functions[sender].ports[0]
-        rule = look_up(place, packet)
-        if rule and rule.goto:
-            rule = FakeNetwork(fake.network, lambda *_: rig.switches[place[0]].rules(rule.goto))._look_up(place, packet)
-        return rule
+        return look_up(place, packet)
 
     fake._look_up = through_the_tables
     if not node:
@@ -113,8 +109,6 @@ def test_an_error_may_come_from_any_router_behind_the_far_host(rig):
 
 def test_a_switch_that_refuses_these_rules_still_carries_requests(make_rig):
     rig = make_rig()
-    rig.switches["s1"].refuse = lambda rule: (
-        BAD_MATCH if rule.priority in ERROR_PRIORITIES and rule.table != 200 else None
-    )
+    rig.switches["s1"].refuse = lambda rule: BAD_MATCH if {"icmpv4_type"} & dict(rule.match).keys() else None
     assert rig.connect().submit("a", 80)["installed"] and not rig.run(3, lambda: not rig.status("s1")["in_step"])
     assert any("ICMP errors" in note for note in rig.status("s1")["notes"])

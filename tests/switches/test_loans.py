@@ -107,7 +107,7 @@ def test_a_loan_from_before_the_switches_connect_leaves_them_the_meters_of_their
 
 
 def test_a_loan_gives_up_the_headers_behind_a_nat(make_rig):
-    nat = {"kind": "server", "capacity": 1000, "functions": {"nat": {"snat": "192.0.2.1"}}}
+    nat = {"kind": "server", "capacity": 1000, "functions": {"nat": {"snat": "192.0.2.0/31"}}}
     rig = make_rig(**grown({"m1": nat}))
     rig.submit("first", 22)
     lend(rig, "lent", 80, chain="nat")

@@ -27,7 +27,7 @@ def square(trunks=TRUNKS, capacity=100, **admission):
 def wire(rig, cut=()):
     """Return the network as the switches' rules, groups and ports make it, with some more links cut."""
     network, by_dpid = rig.switching.committed.network, {switch.dpid: switch for switch in rig.switches.values()}
-    fake = CutNetwork(network, lambda dpid, port: _rules_at(by_dpid[dpid], port), lambda d, n: by_dpid[d].buckets(n))
+    fake = CutNetwork(network, lambda dpid, *at: _rules_at(by_dpid[dpid], *at), lambda d, n: by_dpid[d].buckets(n))
     trunks = (link for link in network.links.values() if all(link.ports))
     fake.cut = {link.id for link in trunks if not rig.switches[link.ends[0]].ports[link.ports[0]]} | set(cut)
     return fake

@@ -4,7 +4,8 @@ import json
 
 import pytest
 
-from ryu_app.rules.compiler import MIN_BURST
+from ryu_app.rules.pipeline import NEIGHBOUR_TABLE
+from ryu_app.rules.policing import MIN_BURST
 from ryu_app.service.background import refusals
 from tests.switches import fake_switch
 from tests.switches.rig import grown, wish
@@ -36,7 +37,7 @@ def test_a_full_table_leaves_nothing_half_installed(rig, room):
 
 
 def test_a_batch_gets_what_room_there_is(rig):
-    fill(rig.switches["s1"], 2 + 10 * 3)  # two rules for fragments, and three for each request
+    fill(rig.switches["s1"], 4 + 10 * 4)  # four rules for fragments and errors, and four for each request
     rig.submit_many([wish(f"r{port}", port) for port in range(1, 31)])
     rig.run(1)
     assert accepted(rig) == 10 and rig.exact()
@@ -181,4 +182,4 @@ def test_a_switch_that_cannot_answer_neighbours_leaves_them_to_the_controller(ma
     vars(rig.switches["s1"]).update(lack)
     assert rig.connect().submit("a")["installed"] and rig.exact()
     assert [rig.status(name)["answers_neighbours"] for name in ("s1", "s2")] == [False, True]
-    assert not any(rule.goto for rule in rig.switches["s1"].rules()) and "ARP" in rig.status("s1")["notes"][0]
+    assert not rig.switches["s1"].rules(NEIGHBOUR_TABLE) and "ARP" in rig.status("s1")["notes"][0]

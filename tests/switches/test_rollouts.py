@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from ryu_app.rules import identifiers
+from ryu_app.rules import identifiers, pipeline
 from ryu_app.switches import reconciler, rollout
 from ryu_app.switches.hops import trace
 from tests.rules.fake_table import Packet
@@ -37,8 +37,13 @@ def test_the_ingress_opens_only_after_the_rest_is_confirmed(rig):
     rig.log.clear()
     assert rig.submit("a", chain="firewall nat")["installed"]
     roles = [(name, item.cookie & 0xFF if what == "add" else what) for name, what, item in rig.log]
+    placements = [item for _, what, item in rig.log if what == "add" and item.table == pipeline.PLACEMENT_TABLE]
     first = next(index for index, (_, role) in enumerate(roles) if role in (1, 2))
-    early = [(index, name) for index, (name, role) in enumerate(roles) if role in (0, "add meter")]
+    early = [
+        (index, name)
+        for index, (name, role) in enumerate(roles)
+        if role in (0, 4, "add meter") and rig.log[index][2] not in placements
+    ]
     assert early and all((name, "barrier") in roles[index:first] for index, name in early)
     assert rig.exact() and rig.send() == ["firewall", "nat"]
     rig.depart("a")
@@ -231,7 +236,7 @@ def test_a_reconnect_in_mid_install_sends_only_the_rest(rig, survive):
     assert not line.open
     rig.connect("s1").eventually(rig.exact)
     sent = [what for name, what, _ in rig.changes() if name == "s1" and what != "delete"]
-    assert sorted(sent) == ["add"] * 3 + ["add meter"]
+    assert sorted(sent) == ["add"] * 4 + ["add meter"]  # two claims, a placement and a label rule
 
 
 def test_an_exception_loses_no_work(rig, monkeypatch, caplog):
@@ -255,11 +260,11 @@ def test_counters_and_trace_come_from_the_switches(rig, monkeypatch):
     rig.submit("narrow", 80)
     rig.submit("back", **{"from": "h2", "to": "h1"})
     network, entry = rig.service.entry("wide")
-    counts = {"packets": 6, "bytes": 600, "reply_packets": 6, "reply_bytes": 600}  # two rules at each end
+    counts = {"packets": 3, "bytes": 300, "reply_packets": 3, "reply_bytes": 300}
     assert rig.switching.counters(entry) == counts | {"dropped_packets": 2, "dropped_bytes": 200}
     found = trace(network, entry, rig.switching.live_rules(entry))
     assert [(hop["switch"], hop["to"], hop["present"], hop["packets"]) for hop in found["forward"]] == [
-        ("s1", "s3", True, 6),
+        ("s1", "s3", True, 3),
         ("s3", "firewall on m1", True, 3),
         ("s3", "s2", True, 3),
         ("s2", "h2", True, 3),
@@ -324,7 +329,7 @@ def test_a_move_that_waits_for_a_disconnected_switch_keeps_nobody_from_a_turn(ma
 def test_a_displaced_request_has_no_claim_on_a_nats_new_address(rig):
     rig.submit("first", 80, chain="nat")
     rig.submit("second", 80, chain="nat", **{"from": "h3"})
-    rig.topology["nodes"]["m1"]["functions"] = {"firewall": {}, "nat": {"snat": "192.0.2.1"}}
+    rig.topology["nodes"]["m1"]["functions"] = {"firewall": {}, "nat": {"snat": "192.0.2.0/31"}}
     rig.call(rig.service.reload, force=True)
     rig.run(5)
     assert rig.state("first")["installed"] and rig.state("second")["reason"]["code"] == "ambiguous" and rig.exact()

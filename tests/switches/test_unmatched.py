@@ -8,7 +8,7 @@ import pytest
 
 from ryu_app import InputError, parse_network
 from ryu_app.rules import identifiers
-from ryu_app.rules.identifiers import BRIDGE_TABLE, ERROR_PRIORITIES
+from ryu_app.rules.pipeline import BRIDGE_TABLE, ERROR_PRIORITIES
 from ryu_app.service.exceptions import ConflictError
 from tests.rules.fake_table import Packet
 from tests.switches import fake_switch, test_chaos
@@ -20,7 +20,7 @@ TREE = grown(without=["s1 s2"])
 def goes_on(rig, packet, switch="s1", port=1):
     """Return whether a frame is handed on as unmatched."""
     rule = rig.fake._look_up((switch, port), packet)
-    return bool(rule and rule.priority < ERROR_PRIORITIES.start and (rule.actions or rule.goto))
+    return bool(rule and not rule.table and rule.priority < ERROR_PRIORITIES.start and (rule.actions or rule.goto))
 
 
 @pytest.fixture(params=["normal", 7])

@@ -1,0 +1,89 @@
+"""The claims, placements and meters on one switch that requests share beyond a NAT with one address.
+
+Each such request *offers* its own. Those for one rule all do the same, and the switch has the first. The request that
+supplies a placement *carries* the others' packets, so its meter is set to the sum of all their rates.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any, Generic, TypeVar
+
+from ryu_app.rules.claims import Claim, Slot
+from ryu_app.rules.flows import Meter, Rule, RuleKey
+from ryu_app.rules.policing import rate_and_burst
+
+_Key = TypeVar("_Key", bound=Hashable)
+_Value = TypeVar("_Value")
+
+
+class Offers(Generic[_Key, _Value]):
+    """For each key, what each owner offers."""
+
+    def __init__(self) -> None:
+        self.by_key: dict[_Key, dict[Any, _Value]] = {}
+
+    def first(self, key: _Key) -> tuple[Any, _Value | None]:
+        """Return the owner whose offer counts, and that offer."""
+        return next(iter(self.by_key.get(key, {}).items()), (None, None))
+
+    def put(self, key: _Key, owner: Any, value: _Value | None, in_front: bool = False) -> None:
+        """Make, change or withdraw an offer."""
+        offers = self.by_key.setdefault(key, {})
+        if value is None:
+            offers.pop(owner, None)
+        elif in_front:
+            self.by_key[key] = offers = {owner: value} | offers | {owner: value}
+        else:
+            offers[owner] = value
+        if not offers:
+            del self.by_key[key]
+
+
+class NatSharing:
+    """What is offered on one switch."""
+
+    def __init__(self) -> None:
+        self.claims: Offers[Slot, Claim] = Offers()
+        self.placements: Offers[RuleKey, Rule] = Offers()
+        self._own: dict[int, Meter] = {}  # the meters of the offered placements, each at its request's rate
+        self._summed: dict[int, Meter] = {}  # those that carry others, as ``changed_meters`` last gave them
+        self._changed = False
+
+    def offer_placement(self, owner: Any, key: RuleKey, rule: Rule | None, meter: Meter | None, protects: bool) -> None:
+        """Make, change or withdraw an offer. One that ``protects`` has a backup, which the others then use too."""
+        self.placements.put(key, owner, rule, in_front=protects)
+        self._changed = True
+        if meter:
+            self._own[meter.id] = meter
+
+    def carries_others(self, owner: Any, key: RuleKey) -> bool:
+        """Return whether other requests' packets go by an owner's placement."""
+        return self.placements.first(key)[0] is owner and len(self.placements.by_key[key]) > 1
+
+    def put_meter(self, number: int, meter: Meter | None) -> None:
+        """Take account of a meter that changes or goes."""
+        if self._own.pop(number, None):
+            self._changed = True
+            if meter:
+                self._own[number] = meter
+            else:
+                self._summed.pop(number, None)
+
+    def setting(self, meter: Meter) -> Meter:
+        """Return a request's meter as the switch should have it."""
+        return self._summed.get(meter.id, meter)
+
+    def changed_meters(self) -> list[Meter]:
+        """Work out the sums again, and return the meters whose setting that changes."""
+        if not self._changed:
+            return []
+        before, self._summed, self._changed = self._summed, {}, False
+        for offers in self.placements.by_key.values():
+            carrier, *others = [self._own.get(rule.meter or 0) for rule in offers.values()]
+            if carrier and others:
+                total = carrier.rate + sum(meter.rate for meter in others if meter)
+                summed = Meter(carrier.dpid, carrier.id, *rate_and_burst(total))
+                self._summed[carrier.id] = max(summed, self.setting(carrier))
+        changed = (number for number in before | self._summed if before.get(number) != self._summed.get(number))
+        return [self.setting(self._own[number]) for number in changed]
