@@ -74,7 +74,7 @@ def test_python_examples_print_what_they_show(page, folder):
 def test_the_formats_shown_are_valid(name):
     network = load_network(ROOT / "topologies/small.yaml")
     for document in map(parse_text, blocks(ROOT / "docs" / name, "json", "yaml")):
-        assert parse_network(document).links if "nodes" in document else parse_request(document, network).benefit
+        assert parse_network(document).links if "nodes" in document else parse_request(document, network).id
 
 
 @pytest.mark.parametrize(

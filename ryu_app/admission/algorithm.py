@@ -6,6 +6,7 @@ The flow f and the unit prices x are in the ledger. ``Book.replace`` moves a req
 
 from __future__ import annotations
 
+from ryu_app.admission.claims import with_claim
 from ryu_app.admission.search.budget import Budget
 from ryu_app.admission.search.finder import Finder
 from ryu_app.admission.search.verdicts import REFUSED, Verdict
@@ -23,13 +24,13 @@ class Route(Task):
     def __init__(self, entry: Entry, cause: Cause = Cause.ACCEPTED) -> None:
         super().__init__(entry)
         self.cause = cause
-        self.max_price = entry.request.benefit
+        self.max_price = entry.request.max_price
 
     def search(self, finder: Finder, budget: Budget) -> Verdict:
         """Allocate(r): ask the oracle for a realization whose price is at most the benefit. We take the cheapest."""
         if not (request := finder.narrow(self.entry.request)):
             return REFUSED
-        verdict = finder.fitter.fit(self.entry, request, budget, request.benefit)
+        verdict = finder.fitter.fit(self.entry, request, budget, request.max_price)
         return self.remember(verdict, finder, budget) if request is self.entry.request else verdict
 
 
@@ -47,7 +48,7 @@ class Algorithm:
         if allowance.left > 0:
             self._placer.perform(route, allowance)
         if request.id not in self._book.entries:
-            self._book.replace(request.id, route.entry, Cause.ARRIVED)
+            self._book.replace(request.id, with_claim(route.entry, self._book.constraints), Cause.ARRIVED)
         return route
 
     def on_departure(self, request_id: str, cause: Cause = Cause.DEPARTED) -> None:

@@ -8,6 +8,7 @@ from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from ryu_app.admission.algorithm import Route
+from ryu_app.admission.claims import with_claim
 from ryu_app.admission.lending.loans import Loans
 from ryu_app.admission.policies.checks import checked_narrowing, checked_work
 from ryu_app.admission.policies.policy import Policy, built_in_policy
@@ -146,7 +147,7 @@ class Engine:
     def quote(self, request: Request | Mapping[str, Any]) -> Entry:
         """Return the entry that ``arrive`` would, and change nothing."""
         entry = Entry(self._read(request), self.book.next_seq)
-        return self._quote(Route(entry, Cause.ARRIVED)) or entry
+        return self._quote(Route(entry, Cause.ARRIVED)) or with_claim(entry, self.book.constraints)
 
     def depart(self, request_id: str) -> list[Entry]:
         """End a request. Return those accepted in its place, in order. Raises InputError if it is not active."""
@@ -169,6 +170,7 @@ class Engine:
         if dry_run:
             if new and new.accepted:
                 return Update(new)
+            new = new and with_claim(new, self.book.constraints, old)
             if quoted := self._quote(self.queue.task_for(new) if new else task) or new:
                 return Update(quoted)
         else:
@@ -223,6 +225,7 @@ class Engine:
         """
         old = self.book.entries[request.id]
         if new := without_search(old, request):
+            new = with_claim(new, self.book.constraints, old)
             new = self.loans.after_update(old.request, new) if self.loans else new
             self.book.replace(request.id, new, Cause.UPDATED)
             if not new.accepted:
@@ -257,6 +260,8 @@ class Engine:
         return Entry(entry.request, entry.seq, *verdict) if isinstance(verdict, Fit) else None
 
     def _narrow(self, request: Request) -> Request | None:
+        if request.action == "drop":
+            return request
         narrowed = checked_narrowing(request, self._ask_policy(self.policy.narrow, request, self))
         if narrowed and request.fail_open:  # a choice of instances that are down must not lead past one that is up
             must_skip = self.book.ledger.instances.must_skip

@@ -3,7 +3,7 @@
     survey     look at every entry, after a part has failed or returned
     reroute    retiring requests: onto their detours, between their own stops, anywhere; the rest are displaced
     displaced  between their own stops, then anywhere
-    retry      skipped functions, missing taps, backups, and then Algorithm 1's retry of those who wait
+    retry      missing claims, skipped functions, missing taps, backups, and then Algorithm 1's retry of those who wait
 
 A stage runs only while those above it have nothing to do, and takes its requests in the order of retry. Loans come
 after all four. The library works the queue to its end in each call. The controller works it in short turns, and makes
@@ -17,6 +17,7 @@ from collections import deque
 from collections.abc import Callable, Iterable
 
 from ryu_app.admission.algorithm import Algorithm, Route
+from ryu_app.admission.claims import MissingClaims
 from ryu_app.admission.lending.loans import Loans
 from ryu_app.admission.repair.protection import Protection
 from ryu_app.admission.repair.rerouting import Move, Rerouting, SkippedFunctions
@@ -87,6 +88,7 @@ class Queue:
         self.rerouting = Rerouting(book, self.standby)
         self.skipping, self.taps = SkippedFunctions(book), MissingTaps(book)
         self.protection = Protection(book, finder.judge)
+        self.claims = MissingClaims(book)
         self._needs = self.skipping, self.taps, self.protection
         self._survey, self._reroute = Stage(self._inspect_all), Stage(self._reroute_all)
         self._displaced, self.retry = Stage(self.rerouting.returns), Stage(self._retry_all)
@@ -96,7 +98,7 @@ class Queue:
         self.surveyed = book.ledger.instances  # as they were at the last whole survey
         self._compiled = True  # the prefilter reads every waiting request as those instances leave it
         book.indexes += [self.standby.follow, self.rerouting.follow, *(need.follow for need in self._needs)]
-        book.indexes.append(self._follow)
+        book.indexes += [self.claims.follow, self._follow]
 
     # What it has to do
 
@@ -277,6 +279,7 @@ class Queue:
         yield from self.rerouting.moves()
 
     def _retry_all(self) -> Work:
+        yield from self.claims.retry()
         for need in self._needs:
             yield from need.repairs()
         yield from self.algorithm.retry()

@@ -102,10 +102,10 @@ class Standby:
         return index + self._search.prefilter(within_quota, 0, stop - index)
 
     def _query(self, entry: Entry) -> Query | bool:
-        """Return what the prefilter reads for an entry. A large one always passes, and its failure is remembered."""
-        if not is_small(entry.request):
+        """Return what the prefilter reads for an entry. A drop or a large one passes; its failure is remembered."""
+        if not is_small(entry.request) or entry.request.action == "drop":
             return True
         request = self._search.relaxed(self._book.ledger.instances.narrow(entry.request))
-        return (
-            self._search.compile_graph(request.graph, _ANY_PRICE) if entry.displaced else self._search.compile(request)
-        )
+        if entry.displaced or not request.priced:
+            return self._search.compile_graph(request.graph, _ANY_PRICE)
+        return self._search.compile(request)

@@ -162,7 +162,7 @@ class Placer:
             fit.realization,
             fit.allocation,
             retiring=now.retiring if updated and task.max_price == math.inf else None,
-            over_price=fit.price > request.benefit and (now.over_price or not updated),
+            over_price=fit.price > request.benefit and (now.over_price or not (updated and request.priced)),
         )
         before = len(self._book.journal)
         self._book.replace(request.id, placed, task.cause)

@@ -10,7 +10,7 @@ from ryu_app.admission.search.finder import Finder
 from ryu_app.admission.search.recasting import recast
 from ryu_app.admission.search.verdicts import REFUSED, Fit, Verdict
 from ryu_app.admission.state.causes import Cause
-from ryu_app.admission.state.entry import Entry, Reason, differs
+from ryu_app.admission.state.entry import Entry, Reason, differs, same_claim
 from ryu_app.admission.state.skipping import fewest_skips
 from ryu_app.admission.tasks import Task
 from ryu_app.model.prgraph import PrGraph
@@ -29,16 +29,25 @@ class Update(NamedTuple):
 def without_search(old: Entry, request: Request) -> Entry | None:
     """Return the entry of a new version that needs no realization, or none but the one it has; otherwise None.
 
-    A displaced request drops the packets that it had, so it takes other packets only by being accepted.
+    A displaced request drops the packets that it had, so it takes other packets only by being accepted. One that was
+    never served gives up a claim that is no longer the one it asks for.
     """
     if not differs(old.request, request):
         return old._replace(request=request)
-    if old.realization or (old.former and not _same_traffic(old.request, request, old.former)):
+    if old.realization or (old.displaced and old.request.action != request.action):
         return None
-    return old._replace(request=request)
+    if not old.former:
+        return old._replace(request=request)
+    if old.displaced:
+        return old._replace(request=request) if _same_traffic(old.request, request, old.former) else None
+    if "drop" in (request.while_waiting, request.action) and same_claim(old.request, request):
+        return old._replace(request=request)
+    return old._replace(request=request, former=None, lease=None)
 
 
 def _same_traffic(old: Request, new: Request, former: Realization) -> bool:
+    if not former.segments:
+        return same_claim(old, new)
     ends = (former.stops[0].node, old.sources, new.sources), (former.stops[-1].node, old.sinks, new.sinks)
     same_hosts = all(host in now or now == before for host, before, now in ends)
     return same_hosts and (old.match, old.symmetric) == (new.match, new.symmetric)
@@ -67,11 +76,12 @@ class Revise(Task):
         super().__init__(old._replace(request=request, previous=old))
 
     def search(self, finder: Finder, budget: Budget) -> Verdict:
-        entry, had = self.entry, self.entry.realization
+        entry = self.entry
+        had = entry.route if entry.accepted and entry.request.action == "carry" else None
         self.max_price = math.inf
         if had and isinstance(verdict := _keep(finder, entry, had, budget), Fit):
             return verdict
-        self.max_price = entry.request.benefit
+        self.max_price = entry.request.max_price
         if not (narrowed := finder.narrow(entry.request)):
             return REFUSED
         if had:
@@ -89,7 +99,7 @@ def _keep(finder: Finder, entry: Entry, had: Realization, budget: Budget) -> Ver
     """Return the old walk if the new version needs no more of it, whatever the prices, room and policy are now."""
     assert entry.previous
     request, walk = entry.request, _with_backup_for(entry, had)
-    if request.benefit < entry.previous.request.benefit or (request.protect and not walk.backup):
+    if request.max_price < entry.previous.request.max_price or (request.protect and not walk.backup):
         return REFUSED
     graph = request.graph
     if walk.skipped:  # they may be up again, with no room for it yet
@@ -105,13 +115,13 @@ def _buy(finder: Finder, entry: Entry, graph: PrGraph, walk: Realization, budget
     """Return a given walk if an arrival could have it: it fits, at a price within the benefit."""
     if not (made := recast(graph, walk, False, budget)):
         return REFUSED
-    verdict = finder.judge.evaluate(entry, made, budget, entry.request.benefit)
+    verdict = finder.judge.evaluate(entry, made, budget, entry.request.max_price)
     if made.backup or not (entry.request.protect and isinstance(verdict, Fit)):
         return verdict
     plan, _ = finder.fitter.protected.back_up(entry, made, budget, whole=True)
     if plan.obstacles:
         return REFUSED
-    return finder.judge.evaluate(entry, made._replace(backup=plan.backup), budget, entry.request.benefit)
+    return finder.judge.evaluate(entry, made._replace(backup=plan.backup), budget, entry.request.max_price)
 
 
 def _with_backup_for(entry: Entry, had: Realization) -> Realization:

@@ -57,6 +57,10 @@ def _explain(service: Service, query: ExplainQuery, pause: Callable[[], None]) -
         entry, reply, _ = found.matching[0]
         answer |= {"request": service.request(entry.id), "reply": reply}
         subject = f"it matches {'the replies of ' * reply}request {entry.id}"
+        why = f": {reason['message']}" if (reason := answer["request"].get("reason")) else ""
+        if entry.placed and not entry.route:
+            rule = "has 'action: drop'" if entry.request.action == "drop" else "waits, and has 'while_waiting: drop'"
+            return answer | {"verdict": "dropped", "summary": f"{subject}, which {rule}, so it is dropped{why}"}
         if entry.accepted:
             answer |= _follow(service, service.switching.on_the_wire(network), entry, reply, packet, query.seconds)
             state = "is on standby, and has a loan" if entry.loan else "is accepted"
@@ -67,7 +71,6 @@ def _explain(service: Service, query: ExplainQuery, pause: Callable[[], None]) -
         else:
             state = f"has lost its {'loan' if entry.loan else 'walk'}" if entry.placed else "is on standby"
             fate = "dropped" if entry.placed else _fate(network)
-            why = f": {reason['message']}" if (reason := answer["request"].get("reason")) else ""
             answer["verdict"] = "recalled" if entry.loan else "displaced" if entry.placed else "standby"
             answer["summary"] = f"{subject}, which {state}, so it is {fate}{why}"
     if sender and (not answer["hops"] or answer["stop"]):

@@ -92,6 +92,16 @@ class EventsQuery(Schema):
     after: _EventId | None = Field(default=None, description="Start after this event. Default: now.")
 
 
+def _prefers_warnings(header: str | None) -> bool:
+    return "warnings" in (each.strip().lower() for each in (header or "").split(","))
+
+
+class Preferences(Schema):
+    warn: Annotated[bool | None, PlainValidator(_prefers_warnings, json_schema_input_type=str)] = Field(
+        default=None, alias="Prefer", description="`warnings` adds that key to each state."
+    )
+
+
 class EventsHeaders(Schema):
     last_event_id: Annotated[_EventId | None, BeforeValidator(lambda text: text or None)] = Field(
         default=None, alias="Last-Event-ID", description="Resume after this event. It overrides `after`."

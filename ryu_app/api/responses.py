@@ -131,7 +131,12 @@ class RequestState(Answer):
     tenant: str | None = Field(default=None, description="Its owner, if any. The id then starts with that and a slash.")
     state: Literal["accepted", "standby"]
     installed: bool = Field(description="Whether every switch has confirmed the rules, also those of a loan.")
-    benefit: float
+    benefit: float = Field(description="As stated; otherwise max_density times the bandwidth. 0 for a drop.")
+    priced: bool = Field(default=True, description="False if it states no benefit, so that no price keeps it out.")
+    price: float | None = Field(default=None, description="That of its realization and backup. Null on standby.")
+    action: Literal["carry", "drop"] = Field(default="carry", description="A drop's realization has no segments.")
+    dropping: bool = Field(default=False, description="With `while_waiting: drop`: whether it drops its packets now.")
+    warnings: list[str] = Field(default=[], description="After `Prefer: warnings`: the chains that are bypassed.")
     match: TrafficMatch
     expires_at: float | None = Field(default=None, description="With a ttl, the Unix time at which it departs.")
     realization: Realization | None
@@ -381,6 +386,7 @@ class Status(Answer):
     unprotected: int = Field(default=0, description="How many accepted requests lack protection that they asked for.")
     unprotected_requests: list[UnprotectedRequest] = Field(default=[], description="The first 20 of them.")
     policy_error: str | None = Field(description="The last fault of a policy of your own, since a start or reload.")
+    priced: bool = Field(description="Whether any active request states a benefit.")
     benefit: float
     accepted: int
     standby: int
@@ -452,6 +458,7 @@ class Trace(Answer):
     forward: list[Hop]
     reverse: list[Hop]
     shadowed_by: list[str] = Field(description="Requests whose match wins some of its packets.")
+    action: Literal["carry", "drop"] = Field(default="carry", description="A request that drops has no hops.")
     taps: list[TracedTap] = []
     backup: TracedBackup | None = None
 
@@ -497,7 +504,7 @@ class Explanation(Answer):
     """What happens to a packet, and why."""
 
     packet: Packet
-    verdict: Literal["carried", "displaced", "recalled", "standby", "unmatched"]
+    verdict: Literal["carried", "dropped", "displaced", "recalled", "standby", "unmatched"]
     summary: str
     request: RequestState | None = Field(description="The request that it matches.")
     reply: bool = Field(description="Whether it matches as one of that request's replies.")

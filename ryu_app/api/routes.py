@@ -52,12 +52,13 @@ def _route(method: str, path: str, *args: Any, **options: Any) -> Callable[[_Han
     responses.RequestState,
     {200: "A quote, or a repeat of the same id and body.", 201: "Accepted.", 202: "On standby.", **_REFUSED},
     query=parameters.SubmitQuery,
+    headers=parameters.Preferences,
     body=RequestSchema,
     gives_etag=True,
 )
-def submit_request(api: Api, body: Any, dry_run: bool) -> Response:
+def submit_request(api: Api, body: Any, dry_run: bool, warn: bool) -> Response:
     """Accept a request or put it on standby."""
-    outcome, state, etag = api.service.submit(body, dry_run)
+    outcome, state, etag = api.service.submit(body, dry_run, warn)
     response = json_response(state, 200 if dry_run else _OUTCOMES[outcome])
     if etag:
         response.headers["ETag"] = etag
@@ -68,11 +69,11 @@ def submit_request(api: Api, body: Any, dry_run: bool) -> Response:
     return response
 
 
-@_route("POST", "/v1/batch", responses.States, _REFUSED, body=parameters.BatchSchema)
-def submit_batch(api: Api, body: Any) -> dict[str, Any]:
+@_route("POST", "/v1/batch", responses.States, _REFUSED, headers=parameters.Preferences, body=parameters.BatchSchema)
+def submit_batch(api: Api, body: Any, warn: bool) -> dict[str, Any]:
     """Decide many requests in order, with one disk write. If one is refused, none is decided."""
     documents = validate(parameters.BatchSchema, body, "body").requests
-    return {"requests": [submission.state for submission in api.service.submit_many(documents)]}
+    return {"requests": [submission.state for submission in api.service.submit_many(documents, warn)]}
 
 
 @_route("GET", "/v1/requests", responses.Page, query=parameters.ListQuery)
@@ -128,7 +129,8 @@ def trace_request(api: Api, id: str) -> dict[str, Any]:
     if not entry.accepted:
         reason = api.service.request(id).get("reason") or {"message": "it has only just been accepted; ask again"}
         raise ConflictError("id", f"{show(id)} is on standby, so it has no rules: {reason['message']}", [id])
-    return trace(api.service.switching.on_the_wire(network), entry, api.service.switching.live_rules(entry))
+    hops = trace(api.service.switching.on_the_wire(network), entry, api.service.switching.live_rules(entry))
+    return hops | {"action": "drop"} if entry.request.action == "drop" else hops
 
 
 @_route("GET", "/v1/explain", responses.Explanation, query=parameters.ExplainQuery)

@@ -143,6 +143,11 @@ class TenantState(TenantAnswer):
     state: Literal["accepted", "standby"]
     installed: bool
     benefit: _Number
+    priced: bool = True
+    price: _Number | None = None
+    action: str = "carry"
+    dropping: bool = False
+    warnings: list[str] = []
     match: dict[str, Any]
     expires_at: _Number | None = None
     realization: TenantRealization | None
@@ -245,6 +250,7 @@ class TenantTrace(TenantAnswer):
     forward: list[TenantHop]
     reverse: list[TenantHop]
     shadowed_by: _Ids
+    action: str = "carry"
     backup: TenantTracedBackup | None = None
     taps: list[TenantTracedTap] = []
 
@@ -366,6 +372,7 @@ class TenantStatus(TenantAnswer):
     unprotected: int
     unprotected_requests: list[TenantUnprotectedRequest]
     policy: str
+    priced: bool
     benefit: _Number
     accepted: int
     standby: int

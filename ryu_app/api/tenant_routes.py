@@ -77,14 +77,14 @@ def _owned(document: Any) -> Any:
     return stated if "tenant" in (key.strip().lower() for key in stated) else stated | {"tenant": calling_tenant()}
 
 
-def _submit_request(api: Api, body: Any, dry_run: bool) -> Response:
-    return routes.submit_request(api, _owned(body), dry_run)
+def _submit_request(api: Api, body: Any, dry_run: bool, warn: bool) -> Response:
+    return routes.submit_request(api, _owned(body), dry_run, warn)
 
 
-def _submit_batch(api: Api, body: Any) -> dict[str, Any]:
+def _submit_batch(api: Api, body: Any, warn: bool) -> dict[str, Any]:
     if isinstance(body, dict):
         body = {key: list(map(_owned, value)) if isinstance(value, list) else value for key, value in body.items()}
-    return routes.submit_batch(api, body)
+    return routes.submit_batch(api, body, warn)
 
 
 def _list_requests(api: Api, state: str | None, limit: int, cursor: int | None) -> dict[str, Any]:
@@ -117,7 +117,7 @@ def _explain_packet(api: Api, **query: Any) -> dict[str, Any]:
         subject = f"it matches {'the replies of ' * found['reply']}request {answers.own_id(state['id'])}"
         why = f"waits: {reason_for_tenant(state['reason'])['message']}" if state.get("reason") else "is accepted"
         why = "is on standby, and has a loan" if state.get("borrowed") else why
-        summary = f"{subject}, which {why}"
+        summary = f"{subject}, which {'drops it, and ' * (found['verdict'] == 'dropped')}{why}"
     return found | {"summary": summary, "notes": []}
 
 

@@ -163,6 +163,11 @@ def _events(response: http.client.HTTPResponse) -> Iterator[dict[str, Any]]:
                 yield json.loads(line[5:])
 
 
+prices_option = click.option(
+    "--prices", is_flag=True, help="Show benefits, prices and bounds even if no request states a benefit."
+)
+
+
 def client_options(command: Callable[..., None]) -> Callable[..., None]:
     """Add the options that every client command has, and pass an ApiClient as the first argument."""
 

@@ -16,6 +16,7 @@ from ryu_app.model.errors import InputError
 if TYPE_CHECKING:  # the model is imported when a command runs, so that --help is quick
     from ryu_app.admission.engine import Engine
     from ryu_app.model.network import Network
+    from ryu_app.model.request import Request
 
 
 @click.command("check")
@@ -38,9 +39,13 @@ def check_command(topology: str, requests: tuple[str, ...], resolved: bool, as_j
     verdicts = [verdict]
     if network and requests:
         from ryu_app.admission.engine import Engine
+        from ryu_app.model.bypasses import bypass_warnings
 
         engine = Engine(network)
-        verdicts += [verdict for path in requests for verdict in _check_requests(path, engine)]
+        parsed: dict[str, Request] = {}
+        checked = [verdict for path in requests for verdict in _check_requests(path, engine, parsed)]
+        bypasses = bypass_warnings(parsed, {})
+        verdicts += [each | {"warnings": each["warnings"] + bypasses.get(each["file"], [])} for each in checked]
     valid = all(verdict["valid"] for verdict in verdicts)
     for verdict in verdicts:
         say(*(f"Warning: {verdict['file']}: {warning}" for warning in verdict["warnings"]), err=True)
@@ -87,8 +92,8 @@ def _import_advice(path: str) -> InputError | None:
     return InputError(path, f"is {kind}, not a topology file; make one from it with: {command}")
 
 
-def _check_requests(path: str, engine: Engine) -> list[dict[str, Any]]:
-    """Return a verdict on the request in a file, or on each one of a list."""
+def _check_requests(path: str, engine: Engine, parsed: dict[str, Request]) -> list[dict[str, Any]]:
+    """Return a verdict on the request in a file, or on each one of a list. Add the valid ones to ``parsed``."""
     from ryu_app.model.documents import read_document
 
     try:
@@ -98,16 +103,16 @@ def _check_requests(path: str, engine: Engine) -> list[dict[str, Any]]:
     if isinstance(document, dict) and list(document) == ["requests"]:  # the body of a batch
         document = document["requests"]
     if not (isinstance(document, list) and document and all(isinstance(item, dict) for item in document)):
-        return [_check_request(path, document, engine)]
+        return [_check_request(path, document, engine, parsed)]
     verdicts = []
     for index, item in enumerate(document):
-        verdicts.append(_check_request(f"{path}[{index}]", item, engine))
+        verdicts.append(_check_request(f"{path}[{index}]", item, engine, parsed))
         if not verdicts[-1]["valid"]:
             break
     return verdicts
 
 
-def _check_request(place: str, document: Any, engine: Engine) -> dict[str, Any]:
+def _check_request(place: str, document: Any, engine: Engine, parsed: dict[str, Request]) -> dict[str, Any]:
     from ryu_app.model.request import parse_request
     from ryu_app.model.warnings import request_warnings
     from ryu_app.service.calls.updates import check_carriable
@@ -117,6 +122,7 @@ def _check_request(place: str, document: Any, engine: Engine) -> dict[str, Any]:
         check_carriable(request)
     except InputError as error:
         return _verdict(place, error.within(place))
+    parsed[place] = request
     reason = engine.reason(engine.quote(request))
     outcome = f"ok, but it would wait even on an empty network: {reason.message}" if reason else "ok"
     return _verdict(place, outcome, request_warnings(document))

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+from functools import partial
 from itertools import islice
 from typing import Any
 
 import click
 
 from ryu_app.cli import render
-from ryu_app.cli.api_client import ApiClient, client_options, url_segment
+from ryu_app.cli.api_client import ApiClient, client_options, prices_option, url_segment
 from ryu_app.cli.event_stream import follow
 
 _PAGE = 1000
@@ -32,8 +33,9 @@ def leave_command(client: ApiClient, ids: tuple[str, ...]) -> None:
 @click.command("list")
 @click.option("--state", type=click.Choice(["accepted", "standby"], case_sensitive=False), help="Only these.")
 @click.option("--limit", type=click.IntRange(1), metavar="N", help="Only the first N. Default: all.")
+@prices_option
 @client_options
-def list_command(client: ApiClient, state: str | None, limit: int | None) -> None:
+def list_command(client: ApiClient, state: str | None, limit: int | None, prices: bool) -> None:
     """List the active requests, in order of arrival.
 
     \b
@@ -48,20 +50,21 @@ def list_command(client: ApiClient, state: str | None, limit: int | None) -> Non
         found += page["requests"]
         if not (cursor := page["next"]):
             break
-    client.report({"requests": found, "next": cursor}, render.listing)
+    client.report({"requests": found, "next": cursor}, partial(render.listing, prices=prices))
 
 
 @click.command("show")
 @click.argument("request_id", metavar="ID")
+@prices_option
 @client_options
-def show_command(client: ApiClient, request_id: str) -> None:
+def show_command(client: ApiClient, request_id: str, prices: bool) -> None:
     """Show a request: its match, and its walk and counters, or why it waits.
 
     \b
     Example:
       pathfold show web
     """
-    client.report(client.call("GET", f"/v1/requests/{url_segment(request_id)}"), render.state)
+    client.report(client.call("GET", f"/v1/requests/{url_segment(request_id)}"), partial(render.state, prices=prices))
 
 
 @click.command("trace")
@@ -78,15 +81,16 @@ def trace_command(client: ApiClient, request_id: str) -> None:
 
 
 @click.command("status")
+@prices_option
 @client_options
-def status_command(client: ApiClient) -> None:
+def status_command(client: ApiClient, prices: bool) -> None:
     """Show what is down, drained or displaced; then the benefit, the theorem's conditions and the switches.
 
     \b
     Example:
       pathfold status --json | jq .ratio
     """
-    client.report(client.call("GET", "/v1/status"), render.status)
+    client.report(client.call("GET", "/v1/status"), partial(render.status, prices=prices))
 
 
 @click.command("network")

@@ -62,7 +62,8 @@ def _explanation(document: Document) -> Iterator[str]:
     destination = _end(packet["to"], packet["dst_ip"], packet["dst_port"])
     mark = f", DSCP {packet['dscp']}" if packet["dscp"] else ""
     rows = [["Packet", f"{protocol} from {source} to {destination}{mark}"], ["Verdict", document["summary"]]]
-    if made := request and (request["realization"] or request.get("borrowed") or request.get("former")):
+    made = request and (request["realization"] or request.get("borrowed") or request.get("former"))
+    if made and made["segments"]:
         stops = made["stops"][::-1] if document["reply"] else made["stops"]
         rows.append(["Lost walk" if made is request.get("former") else "Walk", stops_text({"stops": stops})])
     if stop:

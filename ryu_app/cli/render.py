@@ -13,6 +13,7 @@ from ryu_app.cli.text import Cell, count, figure, table
 
 Document = Mapping[str, Any]
 
+_DROPS = "drops what it matches"
 _MATCH_LABELS = {
     "ip_version": "IPv",
     "src_ip": "from ",
@@ -78,18 +79,34 @@ def _walk(realization: Document) -> list[str]:
     return delay + lines + tap_text.missing_lines(realization)
 
 
-def _outcome(document: Document, accepted: str, waiting: str) -> Iterator[str]:
-    benefit = f"benefit {figure(document['benefit'])}"
-    match = f"  match: {_match(document['match'])}"
+def _is_priced(document: Document) -> bool:
+    """Return whether a request states a benefit; or for a status, whether any does."""
+    return bool(document.get("priced", True))
+
+
+def _terms(document: Document, prices: bool) -> str:
+    """Return what stands in brackets after a request's state, if anything."""
+    prices, realization = prices or _is_priced(document), document["realization"]
+    terms = [f"benefit {figure(document['benefit'])}"] if prices else []
     if document.get("expires_at"):
-        benefit += time.strftime(", expires %Y-%m-%d %H:%M:%S", time.localtime(document["expires_at"]))
-    if realization := document["realization"]:
-        yield f"{document['id']}: {accepted} ({benefit}, price {figure(realization['weight'])})"
-        yield from [match, *_walk(realization), *backup_lines(document)]
+        terms.append(time.strftime("expires %Y-%m-%d %H:%M:%S", time.localtime(document["expires_at"])))
+    if not realization:
+        terms.append(f"position {document['position']}")
+    elif prices:
+        terms.append(f"price {figure(realization['weight'])}")
+    return f" ({', '.join(terms)})" if terms else ""
+
+
+def _outcome(document: Document, accepted: str, waiting: str, prices: bool) -> Iterator[str]:
+    realization = document["realization"]
+    yield f"{document['id']}: {accepted if realization else waiting}{_terms(document, prices)}"
+    yield f"  match: {_match(document['match'])}"
+    if realization and not realization["segments"]:
+        yield f"  {_DROPS}"
+    elif realization:
+        yield from [*_walk(realization), *backup_lines(document)]
         yield from (f"  fails open: it {text}" for text in health_text.skipped_text(realization))
     else:
-        yield f"{document['id']}: {waiting} ({benefit}, position {document['position']})"
-        yield match
         if former := document.get("former"):
             yield f"  displaced from: {stops_text(former)}"
         yield f"  {document['reason']['message']}"
@@ -98,22 +115,24 @@ def _outcome(document: Document, accepted: str, waiting: str) -> Iterator[str]:
             yield from _walk(loan)
         elif document.get("recalled"):
             yield "  its loan was recalled, so its packets are dropped"
+        elif "dropping" in document:
+            yield f"  its packets {'are dropped' if document['dropping'] else 'cannot be dropped yet'} while it waits"
 
 
-def state(document: Document) -> Iterator[str]:
+def state(document: Document, prices: bool = False) -> Iterator[str]:
     """Describe a request: its match, and its walk and counters, or why it waits."""
-    yield from _outcome(
-        document, "accepted, installed" if document["installed"] else "accepted, not installed", "standby"
-    )
+    accepted = "accepted, installed" if document["installed"] else "accepted, not installed"
+    yield from _outcome(document, accepted, "standby", prices)
     if counters := document.get("counters"):
-        ways = {"forward": "", "replies": "reply_", "dropped over the demand": "dropped_"}
+        dropped = "dropped" if document.get("action") == "drop" else "dropped over the demand"
+        ways = {"forward": "", "replies": "reply_", dropped: "dropped_"}
         rows = [[way, counters[f"{key}packets"], counters[f"{key}bytes"]] for way, key in ways.items()]
         yield from ["", *_indented(table(rows, ["TRAFFIC", "PACKETS", "BYTES"]))]
 
 
-def quote(document: Document) -> Iterator[str]:
+def quote(document: Document, prices: bool = False) -> Iterator[str]:
     """Describe the answer to a dry run."""
-    return _outcome(document, "would be accepted", "would go on standby")
+    return _outcome(document, "would be accepted", "would go on standby", prices)
 
 
 def each(states: Sequence[Document], describe: Callable[[Document], Iterable[str]]) -> Iterator[str]:
@@ -129,24 +148,30 @@ def departure(document: Document) -> Iterator[str]:
     yield from _lists(document, accepted="accepted from standby")
 
 
-def listing(document: Document) -> list[str]:
+def listing(document: Document, prices: bool = False) -> list[str]:
     """Describe requests, one a line."""
     rows = []
+    prices = prices or any(map(_is_priced, document["requests"]))
     for request in document["requests"]:
         if made := request["realization"]:
-            facts = ["yes" if request["installed"] else "no", stops_text(made) + protection_mark(request)]
+            stops = stops_text(made) + protection_mark(request) if made["segments"] else _DROPS
+            facts = ["yes" if request["installed"] else "no", stops]
         elif made := request.get("borrowed"):
             facts = ["yes" if request["installed"] else "no", f"on loan: {stops_text(made)}"]
         else:
-            facts = ["-", "loan recalled; " * request.get("recalled", False) + request["reason"]["message"]]
-        rows.append(
-            [request["id"], request["state"], request["benefit"], _match(request["match"], most_ports=6), *facts]
-        )
-    return table(rows, ["ID", "STATE", "BENEFIT", "MATCH", "INSTALLED", "STOPS OR REASON"]) or ["no requests"]
+            marks = "loan recalled; " * request.get("recalled", False) + "dropping; " * request.get("dropping", False)
+            facts = ["-", marks + request["reason"]["message"]]
+        benefit = [request["benefit"]] * prices
+        rows.append([request["id"], request["state"], *benefit, _match(request["match"], most_ports=6), *facts])
+    return table(rows, ["ID", "STATE", *["BENEFIT"] * prices, "MATCH", "INSTALLED", "STOPS OR REASON"]) or [
+        "no requests"
+    ]
 
 
 def trace(document: Document) -> Iterator[str]:
     """Describe the rules along a request's walk."""
+    if document.get("action") == "drop":
+        yield f"{document['id']} {_DROPS}, at the switch where a packet enters"
     for way, title in (("forward", "forward"), ("reverse", "replies")):
         if hops := document[way]:
             yield f"{document['id']}, {title}:"
@@ -176,32 +201,31 @@ def _hop(hop: Document) -> Iterator[list[Cell]]:
     yield ["", "", "", "", "", f"   {hop['actions']}"]
 
 
-def status(document: Document) -> Iterator[str]:
+def status(document: Document, prices: bool = False) -> Iterator[str]:
     """Describe what is wrong, then the totals, the theorem's conditions and the switches."""
+    prices = prices or _is_priced(document)
     if problems := _problems(document):
         yield from [*table(problems), ""]
     if "tenant" in document:
-        yield from _tenant_totals(document)
+        yield from _tenant_totals(document, prices)
         return
     switches = document["switches"]
     key, word = ("connected", "connected") if document.get("role") == "follower" else ("in_step", "ready")
     ready = sum(switch[key] for switch in switches)
     role = "leader" if document.get("role") == "leader" else f"follower of {document.get('leader') or 'nobody for now'}"
-    yield from table(
-        [
-            *([["Role", role]] if document.get("epoch") is not None else []),
-            ["Policy", f"{document['policy']} (Phi {figure(document['phi'])})"],
-            ["Requests", f"{document['accepted']:,} accepted, {document['standby']:,} on standby"],
-            ["Benefit", figure(document["benefit"])],
-            *_loans(document),
-            ["Upper bound", _upper_bound(document)],
-            ["Switches", f"{ready} of {len(switches)} {word}" if switches else "none are programmed"],
-            ["Theorem", _guarantee(document)],
-        ]
-    )
-    for broken in document["broken_conditions"]:
-        who = f"; not so for {_some(broken['requests'], broken['count'], 5)}" if broken["count"] else ""
-        yield f"  - {broken['requires']}{who}"
+    rows = [
+        *([["Role", role]] if document.get("epoch") is not None else []),
+        ["Policy", f"{document['policy']} (Phi {figure(document['phi'])})"],
+        ["Requests", f"{document['accepted']:,} accepted, {document['standby']:,} on standby"],
+        ["Benefit", figure(document["benefit"])],
+        *_loans(document, prices),
+        ["Upper bound", _upper_bound(document)],
+        ["Switches", f"{ready} of {len(switches)} {word}" if switches else "none are programmed"],
+        ["Theorem", _guarantee(document)],
+    ]
+    yield from table([row for row in rows if prices or row[0] not in ("Policy", "Benefit", "Upper bound", "Theorem")])
+    if prices:
+        yield from map(_broken_condition, document["broken_conditions"])
     if error := document.get("policy_error"):
         yield f"Last fault: {error}"
     if switches and document.get("unchecked"):
@@ -221,18 +245,26 @@ def status(document: Document) -> Iterator[str]:
     yield from (f"Note on {_some(names)}: {note}" for note, names in noted.items())
 
 
-def _tenant_totals(document: Document) -> list[str]:
+def _broken_condition(broken: Document) -> str:
+    who = f"; not so for {_some(broken['requests'], broken['count'], 5)}" if broken["count"] else ""
+    return f"  - {broken['requires']}{who}"
+
+
+def _tenant_totals(document: Document, prices: bool) -> list[str]:
     requests = f"{document['accepted']:,} accepted, {document['standby']:,} on standby"
-    rows = [["Tenant", document["tenant"]], ["Requests", requests], ["Benefit", figure(document["benefit"])]]
-    return table([*rows, *_loans(document)])
+    rows = [
+        ["Tenant", document["tenant"]],
+        ["Requests", requests],
+        *[["Benefit", figure(document["benefit"])]] * prices,
+    ]
+    return table([*rows, *_loans(document, prices)])
 
 
-def _loans(document: Document) -> list[list[str]]:
+def _loans(document: Document, prices: bool) -> list[list[str]]:
     if not document.get("lend"):
         return []
-    return [
-        ["On loan", f"{document['borrowers']:,} of those on standby, benefit {figure(document['borrowed_benefit'])}"]
-    ]
+    benefit = f", benefit {figure(document['borrowed_benefit'])}" if prices else ""
+    return [["On loan", f"{document['borrowers']:,} of those on standby{benefit}"]]
 
 
 def _problems(document: Document) -> list[list[str]]:

@@ -95,6 +95,8 @@ def _results(replay: Replay, accepted: list[Entry]) -> list[str]:
 def _walk(entry: Entry) -> str:
     made = entry.realization or entry.borrowed
     assert made
+    if not made.segments:
+        return "drops what it matches"
     stops = made.stops
     words = [stops[0].node]
     for segment, stop in zip(made.segments, stops[1:], strict=True):

@@ -6,12 +6,13 @@ import math
 import re
 import time
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import click
 
 from ryu_app.cli import render
-from ryu_app.cli.api_client import ApiClient, Refused, client_options
+from ryu_app.cli.api_client import ApiClient, Refused, client_options, prices_option
 from ryu_app.cli.event_stream import await_accept
 from ryu_app.cli.text import safe, say
 from ryu_app.model.documents import read_document
@@ -20,6 +21,7 @@ from ryu_app.model.warnings import request_warnings
 
 _BATCH_ITEM = re.compile(r"requests\[(\d+)\]: ")  # how /v1/batch starts a refusal
 _HEADERS = ("Authorization", "Host", "Origin")
+_WARN = {"Prefer": "warnings"}
 
 
 class _Item(NamedTuple):
@@ -55,7 +57,7 @@ def _read(file: str) -> Iterator[_Item]:
 
 def _send_one(client: ApiClient, item: _Item, dry_run: bool) -> Any:
     try:
-        return client.call("POST", "/v1/requests", item.document, dry_run="true" if dry_run else None)
+        return client.call("POST", "/v1/requests", item.document, _WARN, dry_run="true" if dry_run else None)
     except Refused as refusal:
         if refusal.status in (401, 503) or refusal.problem.get("field") in _HEADERS:  # not the request's fault
             raise
@@ -64,7 +66,7 @@ def _send_one(client: ApiClient, item: _Item, dry_run: bool) -> Any:
 
 def _send_batch(client: ApiClient, items: Sequence[_Item]) -> Any:
     try:
-        return client.call("POST", "/v1/batch", {"requests": [item.document for item in items]})["requests"]
+        return client.call("POST", "/v1/batch", {"requests": [item.document for item in items]}, _WARN)["requests"]
     except Refused as refusal:
         message = refusal.message
         if found := _BATCH_ITEM.match(message):
@@ -89,8 +91,11 @@ def _await_all(client: ApiClient, states: Sequence[Any], timeout: float) -> list
 @click.option("--dry-run", is_flag=True, help="Only say what would happen to each request, if it were sent alone.")
 @click.option("--wait", is_flag=True, help="Wait until those that go on standby are accepted.")
 @click.option("--timeout", type=click.FloatRange(0), metavar="SECONDS", help="Wait at most this long, then exit 1.")
+@prices_option
 @client_options
-def submit_command(client: ApiClient, files: tuple[str, ...], dry_run: bool, wait: bool, timeout: float | None) -> None:
+def submit_command(
+    client: ApiClient, files: tuple[str, ...], dry_run: bool, wait: bool, timeout: float | None, prices: bool
+) -> None:
     """Send the requests in FILEs (YAML or JSON; - is standard input). Accepted and standby both exit 0.
 
     A file holds one request or a list. Several are decided in order, and if one is refused, none is submitted.
@@ -101,7 +106,7 @@ def submit_command(client: ApiClient, files: tuple[str, ...], dry_run: bool, wai
       pathfold submit requests/*.yaml
       pathfold submit web.yaml --dry-run
       pathfold submit web.yaml --wait --timeout 60
-      echo '{benefit: 50, from: h1, to: h2, bandwidth: 10}' | pathfold submit -
+      echo '{from: h1, to: h2, bandwidth: 10}' | pathfold submit -
     """
     if timeout is not None and math.isnan(timeout):
         raise InputError("--timeout", "must be a number of seconds")
@@ -115,9 +120,11 @@ def submit_command(client: ApiClient, files: tuple[str, ...], dry_run: bool, wai
         states = _send_batch(client, items)
     else:
         states = [_send_one(client, item, dry_run) for item in items]
+    for item, state in zip(items, states, strict=True):
+        say(*(f"Warning: {item.locate(text)}" for text in state.pop("warnings", ())), err=True)
     if wait:
         states = _await_all(client, states, math.inf if timeout is None else timeout)
-    describe = render.quote if dry_run else render.state
+    describe = partial(render.quote if dry_run else render.state, prices=prices)
     client.report({"requests": states} if several else states[0], lambda _: render.each(states, describe))
     if dry_run and len(items) > 1:
         say("Each was quoted alone. Sent together, the earlier ones take room from the later.", err=True)

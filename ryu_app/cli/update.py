@@ -67,7 +67,7 @@ def _describe(document: render.Document) -> Iterator[str]:
 @click.argument("request_id", metavar="ID")
 @click.argument("changes", metavar="[KEY=VALUE | FILE]...", nargs=-1)
 @click.option("--bandwidth", metavar="RATE", help="Mbit/s, or with a unit.")
-@click.option("--benefit", metavar="B", help="A lower one has to pay the price again.")
+@click.option("--benefit", metavar="B", help="A lower one has to pay the price again. '' is any price.")
 @click.option("--chain", metavar="CHAIN", help="The functions. '' is plain routing.")
 @click.option("--ttl", metavar="SECONDS", help="Depart this long from now. '' lets it stay.")
 @click.option("--if-match", metavar="ETAG", help="Only if the request still has this etag, from 'show --json'.")

@@ -2,6 +2,7 @@
 
 import { html } from "./dom.js";
 import { number, sentence } from "./format.js";
+import { showsPrices } from "./prices.js";
 import { chooser, joined, muted, section, tag } from "./widgets.js";
 
 const choosers = (type, ids, between) => joined(ids.map((id) => chooser(type, id)), between);
@@ -11,7 +12,7 @@ export const protectionTag = ({ realization, protected: whole }) =>
   realization && whole !== undefined && (whole ? tag("protected", "good") : tag("not protected", "error"));
 
 /** Returns the section that lists a request's detours, and the links that have none. */
-export function backupSection({ backup, unprotected }) {
+export function backupSection({ backup, unprotected, priced }) {
   if (!backup && !unprotected) return null;
   const rows = (backup?.detours ?? []).map(({ segment, protects, nodes }) =>
     html(
@@ -25,7 +26,7 @@ export function backupSection({ backup, unprotected }) {
     unprotected &&
     html("p", { class: "error" }, "No detour round ", choosers("link", unprotected.links, ", "), ". ", sentence(unprotected.reason.message));
   const note = rows.length
-    ? `Dashed on the map. Its price is ${number(backup.weight)}.`
+    ? `Dashed on the map.${showsPrices({ priced }) ? ` Its price is ${number(backup.weight)}.` : ""}`
     : backup && "None is needed: it crosses no link between switches.";
   const list = rows.length > 0 && html("ol", { class: "stages" }, rows);
   const made = section("Backup", lacking, list, note && html("p", { class: "muted" }, note));

@@ -3,6 +3,7 @@
 import { requestPath, send } from "./api.js";
 import { byId, html } from "./dom.js";
 import { itinerary, moment, number, sentence, some } from "./format.js";
+import { showsPrices } from "./prices.js";
 
 const dialog = byId("change-dialog");
 const form = dialog.querySelector("form");
@@ -35,9 +36,11 @@ function say(tone, text) {
   if (name) field(name)?.setAttribute("aria-invalid", true);
 }
 
-function preview({ realization, reason }) {
+function preview(state) {
+  const { realization, reason } = state;
   if (!realization) return say("wait", `It would wait. ${sentence(reason.message)}`);
-  say("good", `It would be served, at price ${number(realization.weight)}: ${itinerary(realization)}.`);
+  const price = showsPrices(state) ? `, at price ${number(realization.weight)}` : "";
+  say("good", `It would be served${price}: ${itinerary(realization)}.`);
 }
 
 function complaint({ status, message }) {
@@ -48,10 +51,11 @@ function complaint({ status, message }) {
 /** Lets the user change a request, given as GET answers. Resolves to what came of it, or null. */
 export function change({ id, request, match, etag }) {
   byId("change-title").textContent = `Change ${id}`;
+  const unused = "graph" in request ? SHORT_FORM : request.action === "drop" ? ["bandwidth", "chain", "benefit"] : [];
   for (const name of KEYS) {
     const value = (MATCH.includes(name) ? match : request)[name] ?? "";
     field(name).defaultValue = [value].flat().join(name === "chain" ? " " : ", ");
-    field(name).disabled = field(name).closest("label").hidden = SHORT_FORM.includes(name) && "graph" in request;
+    field(name).disabled = field(name).closest("label").hidden = unused.includes(name);
   }
   field("patch").defaultValue = request.graph ? JSON.stringify({ graph: request.graph }, null, 1) : "";
   form.reset();

@@ -111,7 +111,7 @@ export class Details {
     if (type === "packet") return explanationView(state);
     if (type === "quote") return quoteView(state);
     if (type === "request") return state === null ? goneView(type, id) : state && requestView(state, status);
-    return network[type].has(id) ? partView(network[type].get(id), network) : goneView(type, id);
+    return network[type].has(id) ? partView(network[type].get(id), network, status) : goneView(type, id);
   }
 
   #close() {

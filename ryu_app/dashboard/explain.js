@@ -6,7 +6,7 @@ import { number, sentence } from "./format.js";
 import { chooser, muted, section, tag } from "./widgets.js";
 
 const form = byId("explain-form");
-const TONES = { carried: "good", standby: "wait", recalled: "error", displaced: "error", unmatched: "error" };
+const TONES = { carried: "good", dropped: "error", standby: "wait", recalled: "error", displaced: "error", unmatched: "error" };
 
 const end = (host, address, port) => (host ? `${host} (${address})` : address) + (port ? ` port ${port}` : "");
 
@@ -48,7 +48,7 @@ export function explanationView(answer) {
     title: "Packet",
     tags: [tag(answer.verdict, TONES[answer.verdict]), answer.stop && tag("counters stop", "error")],
     realization,
-    parts: realization ? [] : hosts.map((id) => ({ type: "node", id })),
+    parts: realization?.segments.length ? [] : hosts.map((id) => ({ type: "node", id })),
     sections: [
       verdict(answer),
       hopList(answer),

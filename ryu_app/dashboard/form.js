@@ -3,6 +3,7 @@
 import { send } from "./api.js";
 import { byId, fill, html } from "./dom.js";
 import { itinerary, number, sentence, traffic } from "./format.js";
+import { showsPrices } from "./prices.js";
 
 const form = byId("request-form");
 const field = (name) => form.querySelector(`[name="${name}"]`);
@@ -11,16 +12,26 @@ const field = (name) => form.querySelector(`[name="${name}"]`);
 const filled = (...names) =>
   Object.fromEntries(names.map((name) => [name, field(name).value.trim()]).filter(([, value]) => value));
 
-function requestDocument() {
-  const match = filled("protocol", "src_port", "dst_port", "src_ip", "dst_ip");
+const CARRYING = ["bandwidth", "benefit", "chain", "load", "fail_open", "max_delay"];
+
+function carryingKeys() {
   const avoid = field("avoid").value.split(",").map((id) => id.trim()).filter(Boolean);
   return {
-    ...filled("id", "from", "to", "bandwidth", "benefit", "chain", "load", "fail_open", "ttl", "max_delay"),
-    ...(Object.keys(match).length && { match }),
+    ...filled(...CARRYING),
     ...(avoid.length && { avoid }),
     ...(field("protect").checked && { protect: true }),
-    symmetric: field("symmetric").checked,
     ...(!field("borrow").checked && { borrow: false }),
+    ...(field("while_waiting").checked && { while_waiting: "drop" }),
+  };
+}
+
+function requestDocument() {
+  const match = filled("protocol", "src_port", "dst_port", "src_ip", "dst_ip");
+  return {
+    ...filled("id", "from", "to", "ttl"),
+    ...(field("action").checked ? { action: "drop" } : carryingKeys()),
+    ...(Object.keys(match).length && { match }),
+    symmetric: field("symmetric").checked,
   };
 }
 
@@ -48,13 +59,14 @@ function complain({ message }) {
   input.focus();
 }
 
-function report({ id, realization, reason, benefit, match }, quoted, repeat) {
+function report(state, quoted, repeat) {
+  const { id, realization, reason, benefit, match } = state;
   if (repeat) return say(realization ? "good" : "wait", `${id} is active already, with this same body.`);
   const subject = quoted ? "It would be" : `${id} was`;
   const matches = `It matches ${traffic(match)}.`;
   if (!realization) return say("wait", `${subject} put on standby. ${sentence(reason.message)} ${matches}`);
-  const terms = `price ${number(realization.weight)} against benefit ${number(benefit)}`;
-  say("good", `${subject} accepted, at ${terms}: ${itinerary(realization)}. ${matches}`);
+  const terms = showsPrices(state) ? `, at price ${number(realization.weight)} against benefit ${number(benefit)}` : "";
+  say("good", `${subject} accepted${terms}: ${itinerary(realization)}. ${matches}`);
 }
 
 /** Offers the hosts and functions of `network`, keeping what the user chose. */
@@ -76,6 +88,9 @@ export function startForm({ onQuote, onSubmit }) {
     chips.addEventListener("click", ({ target }) => target.matches("button") && extendChain(target.value));
   }
   form.addEventListener("input", () => {
+    for (const name of [...CARRYING, "avoid", "protect", "borrow", "while_waiting"]) {
+      field(name).disabled = field("action").checked;
+    }
     say();
     onQuote(null);
   });

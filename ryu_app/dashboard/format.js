@@ -48,9 +48,12 @@ export function traffic({ protocol, src_port, dst_port, dscp, ip_version, src_ip
 }
 
 /** Returns a realization in one line: its hosts, and each function with its server. */
-export const itinerary = ({ stops, taps = [] }) =>
-  stops.map((stop) => (stop.function ? `${stop.function} on ${stop.node}` : stop.node)).join(" → ") +
-  taps.map((tap) => (tap.node ? `, copy to ${tap.function} on ${tap.node}` : `, ${tap.function} missing`)).join("");
+export function itinerary({ stops, segments, taps = [] }) {
+  if (!segments.length) return "drops what it matches";
+  const places = stops.map((stop) => (stop.function ? `${stop.function} on ${stop.node}` : stop.node));
+  const copies = taps.map((tap) => (tap.node ? `, copy to ${tap.function} on ${tap.node}` : `, ${tap.function} missing`));
+  return places.join(" → ") + copies.join("");
+}
 
 /** Returns what stands for each pr-vertex on a realization's path, in order. A tap has no `stage`. */
 export function visits({ stops, segments, taps = [] }) {

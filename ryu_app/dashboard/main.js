@@ -5,7 +5,7 @@
 //   The map                     map, map-style, layout, stress-layout, viewport, walk, network, search
 //   The panel under it          details, overview, request-view, change, backup-view, tap-view, part-view, prgraph
 //   The side                    chart, tabs, request-list, event-list, rows, form, explain
-//   Shared                      dom, widgets, dialogs, format
+//   Shared                      dom, widgets, dialogs, format, prices
 
 import { EventList, EVENTS_SHOWN } from "./event-list.js";
 import { ApiError, get } from "./api.js";
@@ -19,6 +19,7 @@ import { offerChoices, startForm } from "./form.js";
 import { NetworkMap } from "./map.js";
 import { showLeader } from "./leader.js";
 import { indexNetwork } from "./network.js";
+import { startPrices } from "./prices.js";
 import { throttled } from "./throttle.js";
 import { RequestList } from "./request-list.js";
 import { caller, readCaller } from "./role.js";
@@ -122,6 +123,7 @@ document.addEventListener("click", ({ target }) => {
   details.choose({ type, id });
 });
 startTabs(onTurn);
+startPrices(onChange);
 startSearch(page, (choice) => details.choose(choice));
 startForm({
   onQuote(state) {

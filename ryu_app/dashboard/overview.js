@@ -5,6 +5,7 @@ import { html } from "./dom.js";
 import { count, number, some } from "./format.js";
 import { functionRows, uncheckedNote, whyDown } from "./health-view.js";
 import { outage } from "./network.js";
+import { showsPrices } from "./prices.js";
 import { isTenant, quotas } from "./role.js";
 import { missingTapRows } from "./tap-view.js";
 import { chooser, fullest, joined, muted, section, tag, usageRow } from "./widgets.js";
@@ -90,6 +91,6 @@ export const overview = (network, status) => ({
   sections: [
     health(network, status),
     busiest(network),
-    isTenant() ? quotas() : [guarantee(status), unmatchedFrames(status)],
+    isTenant() ? quotas() : [showsPrices(status) && guarantee(status), unmatchedFrames(status)],
   ],
 });

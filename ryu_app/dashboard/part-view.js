@@ -5,16 +5,18 @@ import { drain } from "./drain.js";
 import { duration, number, rate } from "./format.js";
 import { functionSection } from "./health-view.js";
 import { usage } from "./network.js";
+import { showsPrices } from "./prices.js";
 import { isTenant } from "./role.js";
 import { chooser, facts, fullest, joined, section, tag, usageRow } from "./widgets.js";
 
-function loadFacts(part) {
+function loadFacts(part, status) {
   const ways = part.directions?.map((way) => [`From ${way.from}`, usage(way)]) ?? [["Load", usage(part)]];
   const spare = ["For backups", part.backup_load && `${number(part.backup_load)} Mbit/s of the load`];
   if (isTenant()) return section("Your use", facts(ways));
   const onLoan = ({ from, borrowed }) => [from ? `On loan from ${from}` : "On loan", borrowed && rate(borrowed)];
   const loans = (part.directions ?? [part]).map(onLoan);
-  return section("Use", facts([...ways, spare, ...loans, ["Unit price", `${number(part.price)} per Mbit/s`]]));
+  const price = ["Unit price", showsPrices(status) && `${number(part.price)} per Mbit/s`];
+  return section("Use", facts([...ways, spare, ...loans, price]));
 }
 
 function identity(part) {
@@ -40,10 +42,15 @@ function linksOf(node, network) {
   return section("Links", html("ul", {}, fullest(links, Infinity).map(usageRow)));
 }
 
-export const partView = (part, network) => ({
+export const partView = (part, network, status) => ({
   title: part.id,
   tags: [tag(part.kind), part.up ? tag("up", "good") : tag("down", "error"), part.drained && tag("drained", "wait")],
   parts: [part],
-  sections: [identity(part), functionSection(part), part.capacity && loadFacts(part), !part.ends && linksOf(part, network)],
+  sections: [
+    identity(part),
+    functionSection(part),
+    part.capacity && loadFacts(part, status),
+    !part.ends && linksOf(part, network),
+  ],
   action: { label: part.drained ? "Stop draining" : "Drain", run: () => drain(part) },
 });

@@ -5,6 +5,7 @@ import { protectionTag } from "./backup-view.js";
 import { byId, html } from "./dom.js";
 import { itinerary, number, sentence, traffic } from "./format.js";
 import { skippingTag } from "./health-view.js";
+import { showsPrices } from "./prices.js";
 import { Rows } from "./rows.js";
 import { missingTapTag } from "./tap-view.js";
 import { muted, tag } from "./widgets.js";
@@ -21,7 +22,8 @@ function row(state) {
     missingTapTag(state),
     skippingTag(state),
     borrowed ? tag("on loan", "loan") : recalled && tag("recalled", "wait"),
-    muted(`benefit ${number(benefit)}`),
+    state.dropping && tag("dropping", "error"),
+    showsPrices(state) && muted(`benefit ${number(benefit)}`),
   ];
   const walk = realization ?? borrowed;
   const note = `${traffic(match)} · ${walk ? itinerary(walk) : sentence(reason.message)}`;

@@ -7,6 +7,7 @@ import { confirm } from "./dialogs.js";
 import { html } from "./dom.js";
 import { count, duration, itinerary, moment, number, rate, sentence, some, traffic, visits } from "./format.js";
 import { skippingTag } from "./health-view.js";
+import { showsPrices } from "./prices.js";
 import { missingTapTag, tapSection } from "./tap-view.js";
 import { chooser, facts, joined, muted, section, tag } from "./widgets.js";
 
@@ -20,6 +21,7 @@ function landmarks({ nodes, links }) {
 }
 
 function stages({ stops, segments }) {
+  if (!segments.length) return section("Action", html("p", {}, "It drops what it matches, between any of its hosts."));
   const rows = segments.map((segment, index) => {
     const { node, function: action, demand } = stops[index + 1];
     const goal = [action ? [html("b", {}, action), " on "] : "to ", chooser("node", node)];
@@ -32,12 +34,12 @@ function stages({ stops, segments }) {
   return section("Stages", html("ol", { class: "stages" }, rows));
 }
 
-function waiting({ reason, displaced, former, borrowed, recalled }) {
+function waiting({ reason, displaced, former, borrowed, recalled, dropping }) {
   const walk = former ? ` (${itinerary(former)})` : "";
   const lost = displaced && html("p", {}, `It lost its realization${walk}, and so waits at the front.`);
   const loan = borrowed
     ? html("p", { class: "loan" }, "Meanwhile it rides idle capacity, until an accepted request needs that.")
-    : recalled && html("p", {}, "Its loan was recalled, so its packets are dropped.");
+    : (recalled || dropping) && html("p", {}, `${recalled ? "Its loan was recalled, so" : "Meanwhile"} its packets are dropped.`);
   return section("Why it waits", html("p", { class: "wait" }, sentence(reason.message)), lost, loan);
 }
 
@@ -49,17 +51,19 @@ function delayText(realization, request) {
   return [delay, bound && `at most ${bound}`].filter(Boolean).join(", of ");
 }
 
-function terms({ benefit, expires_at, match, realization, request, counters }) {
+function terms(state) {
+  const { benefit, expires_at, match, realization, request, counters } = state;
+  const excess = state.action === "drop" ? "" : " over the demand";
   const rows = [
-    ["Benefit", number(benefit)],
-    ["Price", realization && number(realization.weight)],
+    ["Benefit", showsPrices(state) && number(benefit)],
+    ["Price", showsPrices(state) && realization && number(realization.weight)],
     ["Delay", delayText(realization, request)],
     ["Match", breakable(traffic(match) + (request?.symmetric === false ? ", one way" : ""))],
     ["Expires", expires_at && moment(expires_at)],
     ["Fails open", request?.fail_open && [request.fail_open].flat().join(", ")],
     ["Sent", counters && count(counters.packets, "packet")],
     ["Replies", counters?.reply_packets && count(counters.reply_packets, "packet")],
-    ["Dropped", counters?.dropped_packets && `${count(counters.dropped_packets, "packet")} over the demand`],
+    ["Dropped", counters?.dropped_packets && count(counters.dropped_packets, "packet") + excess],
   ];
   return section("Terms", facts(rows));
 }
@@ -86,8 +90,9 @@ function stateTags({ state, installed, position, displaced, borrowed, recalled }
   return [tag("accepted", "good"), status.switches.length ? rules : muted("no switches to install rules on")];
 }
 
-async function end({ id, realization, borrowed }) {
-  const effect = realization || borrowed ? "Its traffic stops, and its capacity goes to those waiting." : "It leaves standby.";
+async function end({ id, realization, borrowed, action, dropping }) {
+  const usual = realization || borrowed ? "Its traffic stops, and its capacity goes to those waiting." : "It leaves standby.";
+  const effect = action === "drop" || dropping ? "It no longer drops what it matches." : usual;
   if (!(await confirm(`End ${id}?`, effect, "End"))) return null;
   const { accepted } = (await send("DELETE", requestPath(id))).answer;
   return `Ended ${id}.${accepted.length ? ` Accepted from standby: ${some(accepted)}.` : ""}`;
@@ -99,12 +104,12 @@ export function requestView(state, status) {
   return {
     title: state.id,
     tags: [...stateTags(state, status), protectionTag(state), missingTapTag(state), skippingTag(state)],
-    graph: state.graph,
+    graph: state.action === "drop" ? null : state.graph,
     caption: "Pr-graph",
     realization: state.realization ?? state.borrowed,
     quoted: Boolean(state.borrowed), // so it is dashed: nothing is reserved
     backup: state.backup,
-    parts: state.realization || state.borrowed ? [] : hosts.map((id) => ({ type: "node", id })),
+    parts: state.realization?.segments.length || state.borrowed ? [] : hosts.map((id) => ({ type: "node", id })),
     sections: sections(state),
     change: () => change(state),
     renew: state.expires_at && (() => renew(state)),
@@ -116,7 +121,7 @@ export function requestView(state, status) {
 export function quoteView(state) {
   const { realization } = state;
   const stops = realization && visits(realization);
-  const graph = stops && {
+  const graph = stops && state.action !== "drop" && {
     vertices: Object.fromEntries(stops.map((stop) => [stop.vertex, { at: [stop.node], function: stop.function }])),
     edges: stops.slice(1).map(({ vertex }, n) => ({ from: stops[n].vertex, to: vertex, demand: stops[n].onward })),
   };

@@ -122,7 +122,7 @@ function drawStops({ stops, segments, taps }, { element, part, cy }) {
 export function drawWalk({ realization, backup, quoted = false }, map) {
   const onMap = ({ nodes, links }) =>
     nodes.every((id) => map.element("node", id).length) && links.every((id) => map.element("link", id).length);
-  const drawable = realization?.segments.every(onMap);
+  const drawable = realization?.segments.length && realization.segments.every(onMap);
   const { lines, marks } = drawStages(drawable ? realization.segments : [], map);
   byId("walk").classList.toggle("quoted", quoted);
   const detours = drawable && backup ? drawBeside("detour", backup.detours.filter(onMap), realization.segments, map) : [];

@@ -19,6 +19,7 @@ How they are read, in order:
     patch            applies a merge patch to a request
     loops            refuses a network round which normal forwarding would flood
     warnings         what is legal but probably a slip
+    bypasses         requests that take traffic off a wider one's chain
     unpacking        lets a released tuple gain fields
     errors, limits   InputError, and how large input may be
 

@@ -15,16 +15,20 @@ from ryu_app.model.addresses import span
 from ryu_app.model.chain import compile_chain
 from ryu_app.model.documents import read_document
 from ryu_app.model.errors import InputError, reading, unknown
-from ryu_app.model.fields import validate
+from ryu_app.model.fields import tidy, validate
 from ryu_app.model.match import EVERYTHING, Match, ports_text
 from ryu_app.model.name_resolver import NameResolver, resolver_for
 from ryu_app.model.network import Network
 from ryu_app.model.prgraph import PrEdge, PrGraph, PrVertex, Unrolled, reachable, unroll
+from ryu_app.model.realization import Realization, shared_stop
 from ryu_app.model.request_schema import GraphSchema, MatchSchema, RequestSchema, VertexSchema
 from ryu_app.model.tap_graphs import mark_taps
 
 if TYPE_CHECKING:
     import networkx as nx
+
+_NO_LIMIT = 1e300  # above any price. Infinity would mark a move, which is exempt from more than the price
+_FOR_CARRYING = ("bandwidth", "reply_bandwidth", "chain", "load", "avoid", "graph", "max_delay")
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,6 +55,20 @@ class Request:
     reply_bandwidth: float | None = None  # Mbit/s for replies, on every link and function of the walk
     action: Literal["carry", "drop"] = "carry"
     while_waiting: Literal["pass", "drop"] = "pass"
+    priced: bool = True  # it states its benefit. Otherwise that is max_density times its bandwidth, or 0 for a drop
+
+    @property
+    def max_price(self) -> float:
+        """The highest price at which it is accepted: its benefit, if it states one."""
+        return self.benefit if self.priced else _NO_LIMIT
+
+    @property
+    def bare_walk(self) -> Realization | None:
+        """The walk with no segment, which claims its packets and drops them. None if a reload has left it no host."""
+        ends = self.graph.vertices[0], self.graph.vertices[-1]
+        if not all(end.at for end in ends):
+            return None
+        return Realization(0, tuple(shared_stop(end.name, end.at[0]) for end in ends), ())
 
     @property
     def sources(self) -> tuple[str, ...]:
@@ -119,7 +137,10 @@ def reread_request(text: str, network: Network, expires_at: float | None = None)
 def _parse(document: Any, names: NameResolver, text: str | None = None) -> Request:
     spec = validate(RequestSchema, document, "request", names.is_name)
     short = {"from": spec.sources, "to": spec.sinks, "bandwidth": spec.bandwidth}
-    if spec.graph:
+    drops = spec.action == "drop"
+    if drops:
+        graph = _drop_form(spec, names)
+    elif spec.graph:
         for key, value in (short | {"chain": spec.chain, "load": spec.load, "avoid": spec.avoid}).items():
             if value is not None:
                 raise InputError(key, "belongs to the short form, and cannot go with 'graph'")
@@ -145,7 +166,7 @@ def _parse(document: Any, names: NameResolver, text: str | None = None) -> Reque
     fail_open = _skippable(spec.fail_open, graph) if spec.fail_open else ()
     return Request(
         request_id,
-        spec.benefit,
+        0 if drops else spec.benefit or _default_benefit(graph, names.network),
         graph,
         match,
         spec.symmetric,
@@ -156,11 +177,29 @@ def _parse(document: Any, names: NameResolver, text: str | None = None) -> Reque
         ttl=spec.ttl,
         protect=spec.protect,
         fail_open=fail_open,
-        borrow=spec.borrow,
+        borrow=spec.borrow and not drops,
         reply_bandwidth=spec.reply_bandwidth,
         action=spec.action,
-        while_waiting=spec.while_waiting,
+        while_waiting="pass" if drops else spec.while_waiting,
+        priced=spec.benefit is not None and not drops,
     )
+
+
+def _default_benefit(graph: PrGraph, network: Network) -> float:
+    bandwidth = max(edge.demand for edge in graph.edges) or max(vertex.demand for vertex in graph.vertices)
+    return tidy(network.admission.max_density * bandwidth)
+
+
+def _drop_form(spec: RequestSchema, known: NameResolver) -> PrGraph:
+    """Return the pr-graph of a request that drops: its hosts, joined by an edge with no demand."""
+    stated = [key for key in _FOR_CARRYING if getattr(spec, key) is not None]
+    stated += [key for key in ("protect", "fail_open") if getattr(spec, key)]
+    if stated:
+        raise InputError(stated[0], f"cannot go with 'action: drop', which carries nothing; remove {', '.join(stated)}")
+    for key, hosts in (("from", spec.sources), ("to", spec.sinks)):
+        if hosts is None:
+            raise InputError(key, "is required")
+    return _short_form(spec.model_copy(update={"bandwidth": 0}), known)
 
 
 def _skippable(names: tuple[str, ...], graph: PrGraph) -> tuple[str, ...]:

@@ -257,10 +257,12 @@ Lifetime = Annotated[
 
 
 class RequestSchema(Schema):
-    """A request: either from, to and bandwidth (with chain, load and avoid), or a graph."""
+    """A request: either from, to and bandwidth (with chain, load and avoid), or a graph, or a drop."""
 
     id: Annotated[Name, AfterValidator(_request_id)] | None = Field(default=None, description="Default: generated.")
-    benefit: Positive = Field(description="What serving it is worth, for each unit of time.")
+    benefit: Positive | None = Field(
+        default=None, description="What serving it is worth. Without one, it is accepted whenever it fits."
+    )
     sources: Names | None = Field(default=None, alias="from", description="The source host, or candidates.")
     sinks: Names | None = Field(default=None, alias="to", description="The sink host, or candidates.")
     bandwidth: Rate | None = Field(default=None, description="Mbit/s, or text with a unit.")

@@ -97,6 +97,12 @@ def _about_rate(value: Any) -> Iterator[str]:
         yield f"{value:,.0f} is read as Mbit/s; if it is bit/s, write '{value / 1e6:g} Mbit/s'"
 
 
+def _is_zero(rate: Any) -> bool:
+    if isinstance(rate, str):
+        return bool(re.fullmatch(r"\+?(0+\.?0*|\.0+)\s*[A-Za-z/]*", rate.strip()[:99]))
+    return rate == 0 and rate is not False
+
+
 def _keys(value: Any) -> dict[str, Any]:
     items = value.items() if isinstance(value, Mapping) else ()
     return {key.strip().lower(): item for key, item in items if isinstance(key, str)}
@@ -107,6 +113,11 @@ def _about(key: str, value: Any) -> Iterator[str]:
         yield f"is empty, so {_WHEN_EMPTY[key]}; remove the key if that is meant"
     elif key in ("src_port", "dst_port"):
         yield from _about_ports(value)
+    elif key == "bandwidth" and _is_zero(value):
+        yield (
+            "0 denies nothing: the traffic is carried at 1 kbit/s on this request's own chain, and so leaves that of "
+            "any wider request; write 'action: drop' to deny it"
+        )
     elif key in ("bandwidth", "demand", "load"):
         yield from _about_rate(value)
     elif key == "chain" and isinstance(value, str) and _splits_a_sequence(value):

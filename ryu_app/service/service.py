@@ -126,20 +126,25 @@ class Service:
         """How many loans this controller has ``lent``, and ``recalled``."""
         return self._state.loan_events
 
-    def submit(self, document: Any, dry_run: bool = False) -> Submission:
-        """Decide a request. Returns once the decision is on record and the switches have answered."""
-        if not dry_run:
-            return self._submit([document], [""])[0]
-        quote = Arrivals(self._state, self._runtime, [document], [""]).quote(self._writer, self._driver.searcher)
-        if isinstance(quote, Listing):
-            return Submission("repeat", self._states(quote)[0])
-        return Submission(quote["state"], quote)
+    def submit(self, document: Any, dry_run: bool = False, warn: bool = False) -> Submission:
+        """Decide a request. Returns once the decision is on record and the switches have answered.
 
-    def submit_many(self, documents: Sequence[Any]) -> list[Submission]:
+        With ``warn``, the state has ``warnings`` of the chains that it bypasses, and of requests that bypass its own.
+        """
+        if not dry_run:
+            return self._submit([document], [""], warn)[0]
+        arrivals = Arrivals(self._state, self._runtime, [document], [""])
+        quote = arrivals.quote(self._writer, self._driver.searcher)
+        state = self._states(quote)[0] if isinstance(quote, Listing) else quote
+        if warn:
+            self._add_warnings([state], arrivals)
+        return Submission("repeat" if isinstance(quote, Listing) else state["state"], state)
+
+    def submit_many(self, documents: Sequence[Any], warn: bool = False) -> list[Submission]:
         """Decide requests in order, all in one commit unless they are costly. If any is refused, none arrives."""
         if len(documents) > MAX_BATCH:
             raise LimitError("requests", f"has more than {MAX_BATCH} entries")
-        return self._submit(documents, [f"requests[{index}]" for index in range(len(documents))])
+        return self._submit(documents, [f"requests[{index}]" for index in range(len(documents))], warn)
 
     def update(
         self, request_id: str, patch: Any, dry_run: bool = False, if_match: Collection[str] | None = None
@@ -274,11 +279,18 @@ class Service:
     def _states(self, listing: Listing) -> list[dict[str, Any]]:
         return listing.states(self._driver.searcher, self.switching.installed)
 
-    def _submit(self, documents: Sequence[Any], places: Sequence[str]) -> list[Submission]:
+    def _add_warnings(self, states: list[dict[str, Any]], arrivals: Arrivals) -> None:
+        with suppress(UnavailableError):  # the decision stands, so it is answered
+            for state, warnings in zip(states, arrivals.warnings(self.entries()[1]), strict=True):
+                state["warnings"] = warnings
+
+    def _submit(self, documents: Sequence[Any], places: Sequence[str], warn: bool) -> list[Submission]:
         self._writer.check_writable()
         arrivals = Arrivals(self._state, self._runtime, documents, places)
         listing, outcome = self._driver.carry_out(arrivals.decide)
         states, answers = self._states(self._await_decisions(listing, outcome)), []
+        if warn:
+            self._add_warnings(states, arrivals)
         for seconds, state, entry in zip(arrivals.seconds, states, listing.entries, strict=True):
             answers.append(Submission("repeat" if seconds is None else state["state"], state, etag(entry)))
             if seconds is not None:

@@ -26,7 +26,10 @@ OPTIONS = {
     "borrow": (0.1, [False]),
     "symmetric": (0.1, [False]),
     "avoid": (0.1, [[name] for name in TRUNKS]),
+    "while_waiting": (0.3, ["drop"]),
+    "action": (0.08, ["drop"]),
 }
+CARRYING = ("bandwidth", "reply_bandwidth", "chain", "avoid", "protect", "max_delay", "fail_open")
 
 
 def topology(rng, lend):
@@ -41,7 +44,7 @@ def topology(rng, lend):
 
 def draw_body(rng, number):
     body = {"from": rng.choice(("h1", "h1", "h3")), "chain": rng.choice(CHAINS), "bandwidth": rng.randint(2, 12)}
-    body |= {"benefit": rng.choice((0.1, 30, 1e6, 1e6)), "match": {"protocol": "udp", "dst_port": 1000 + number}}
+    body |= {"benefit": rng.choice((0.1, 30, 1e6, None)), "match": {"protocol": "udp", "dst_port": 1000 + number}}
     if rng.random() < 0.08:
         body["match"] = {"protocol": "udp", "dst_port": rng.choice((None, "1000-1100"))}
     body |= {key: rng.choice(values) if rng.random() < share else None for key, (share, values) in OPTIONS.items()}
@@ -52,6 +55,7 @@ def draw_body(rng, number):
 def draw_request(rng, number):
     body = draw_body(rng, number) | {"id": f"r{number}", "to": "h2", "tenant": rng.choice((None, None, "red"))}
     body["match"] = {key: value for key, value in body["match"].items() if value}
+    body |= dict.fromkeys(CARRYING if body["action"] else ())
     return {key: value for key, value in body.items() if value is not None}
 
 
@@ -69,8 +73,10 @@ def draw_call(rng, number, active, down, drained):
         return Call(kind, (draw_request(rng, number),))
     if kind == "batch":
         return Call(kind, tuple(draw_request(rng, 200 * part + number) for part in (1, 2, 3)))
+    if kind == "update" and body["action"]:
+        return Call(kind, (rng.choice(active), {"action": "drop"} | dict.fromkeys(CARRYING)))
     if kind == "update":
-        keys = {*rng.sample(sorted(body), rng.randint(1, 3)), *["bandwidth"] * (rng.random() < 0.3)}
+        keys = {*rng.sample(sorted(body), rng.randint(1, 3)), *["bandwidth", "action"] * (rng.random() < 0.3)}
         return Call(
             kind,
             (rng.choice(active), {key: body[key] for key in sorted(keys | {"fail_open"} if "chain" in keys else keys)}),
@@ -86,6 +92,7 @@ def draw_call(rng, number, active, down, drained):
         "reload": [
             *((link, "capacity", size) for link in range(5) for size in (CAPACITY // 2, CAPACITY)),
             *((link, "delay", delay) for link in range(5) for delay in (1, 3)),
+            *(("admission", "max_density", most) for most in (50, 100)),
             *((server, "capacity", size) for server in ("m1", "m2") for size in (25, 70)),
             *((server, "copy", there) for server in ("m1",) for there in (None, {"mode": "tap"})),
             *((server, "b", there) for server in ("m2",) for there in (None, {})),
@@ -97,6 +104,8 @@ def draw_call(rng, number, active, down, drained):
 def change_topology(document, part, key, value):
     if isinstance(part, int):
         document["links"][part][key] = value
+    elif part == "admission":
+        document[part][key] = value
     elif key == "capacity":
         document["nodes"][part][key] = value
     else:
@@ -184,6 +193,10 @@ def parts_of(made):
 
 def check_walk(network, entry, made, out, body):
     """Check that a walk, accepted or on loan, is one that ``body`` asks for, and keeps off what is ``out``."""
+    if body.get("action"):
+        assert entry.accepted and made == entry.request.bare_walk and not entry.request.benefit, entry
+        return
+    assert entry.request.benefit == body.get("benefit", network.admission.max_density * body["bandwidth"]), entry
     passed = [stop.function for stop in made.stops[1:-1]]
     chains = [each.split() for each in body.get("chain", "").split("|")]
     assert any(
@@ -220,6 +233,8 @@ def check_loads(engine, most_for_red):
     for at, (resource, *booked) in enumerate(zip(network.resources, engine.loads, engine.borrowed_loads, strict=True)):
         assert booked == pytest.approx([firm[at] + max(cut[at] for cut in cuts), lent[at]]), resource
         assert sum(booked) <= resource.capacity + 1e-9, resource
-    held, on_loan = (sum(max(e.request.demands) for e in some if e.request.tenant) for some in (accepted, borrowers))
+    held, on_loan = (
+        sum(max(e.request.demands, default=0) for e in some if e.request.tenant) for some in (accepted, borrowers)
+    )
     assert not on_loan or held + on_loan <= most_for_red
     return held

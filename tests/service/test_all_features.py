@@ -187,6 +187,8 @@ def indexes(state):
         "deadlines": sorted(directory.deadlines.due(1e18, 10**6)),
         "conditions": {name: {*ids} for name, ids in book.conditions._breakers.items()},
         "lacking": [need.line.entries for need in (queue.rerouting, queue.skipping, queue.taps, queue.protection)],
+        "unclaimed": queue.claims.line.entries,
+        "priced": directory.priced,
         "backups": queue.protection._sharers,
         "tenants": {name: (a.used, a.entries, a.standby.entries) for name, a in engine.quotas._accounts.items()},
         "held back": engine.quotas.broken_conditions(),
@@ -231,8 +233,11 @@ def improvements(state, keyring, without=()):
 def check_nobody_need_wait(state, keyring):
     engine = state.engine
     assert engine.queue.idle and not (engine.queue.lanes or engine.queue.standby.undecided or state.awaited)
+    for entry in engine.standby:
+        assert entry.request.priced or engine.reason(entry).code != "price", entry
+        assert entry.displaced or not entry.former or entry.request.while_waiting == "drop", entry
     for name, before, after, _ in improvements(state, keyring):
-        if before.request.protect and not before.placed and engine.queue.standby.standing(engine.entries[name]):
+        if before.request.protect and not before.admitted and engine.queue.standby.standing(engine.entries[name]):
             return  # nothing has been freed since, but higher prices lead the heuristic for backups along other walks
         if before.accepted and to_record(before)[2].split('"why"')[0] == to_record(after)[2].split('"why"')[0]:
             continue
@@ -244,8 +249,9 @@ def check_nobody_lost_its_place(call, before, controller):
     after = controller.state.engine.entries
     lost = {name for name, old in before.items() if old.accepted and name in after and not after[name].accepted}
     for name in lost:
+        assert before[name].route
         assert call.kind == "reload" or call.given in mixed.parts_of(before[name].realization), (call, before[name])
-    got_in = {name for name, old in before.items() if not old.placed and name in after and after[name].accepted}
+    got_in = {name for name, old in before.items() if not old.admitted and name in after and after[name].accepted}
     if lost and got_in:
         assert lost.isdisjoint(each.id for each in improvements(controller.state, controller.keyring, got_in))
 
@@ -416,7 +422,8 @@ class Packets:
         flows = {name: (e.request.sources, e.request.match) for name, e in entries.items()}
         self.guarded = {name: flow for name, flow in self.guarded.items() if flows.get(name) == flow}
         for name, entry in entries.items():
-            self.chains[name].add(tuple(stop.function for stop in (entry.realization or entry.former).stops[1:-1]))
+            if entry.route:
+                self.chains[name].add(tuple(stop.function for stop in entry.route.stops[1:-1]))
             ports = entry.request.match.dst_port
             if entry.accepted and ports and ports[0] == ports[-1] and switching.installed(name):
                 self.guarded[name] = flows[name]
@@ -467,7 +474,7 @@ def test_packets_follow_their_chains_and_no_rule_is_left(seed):
         for name, flow in packets.guarded.items():
             made, journey = rig.switching.committed.entries[name].realization, packets.send(wire(rig), flow)
             assert (journey.host, journey.functions) == (
-                ("h2", [s.function for s in made.stops[1:-1]]) if made else (None, [])
+                ("h2", [s.function for s in made.stops[1:-1]]) if made and made.segments else (None, [])
             )
         for name in list(rig.state.engine.entries):
             rig.service.depart(name)

@@ -23,6 +23,7 @@ class Cause(Enum):
     REROUTED = auto()  # onto a walk that keeps or regains its protection
     BACKUP = auto()  # it lost or gained detours
     TAP = auto()  # it lost or gained a branch
+    CLAIMED = auto()  # it waits, and has begun to drop its packets
     LENT = auto()
     RECALLED = auto()
     RELOADED = auto()  # it keeps its place on a changed network, but not all that it had

@@ -66,7 +66,7 @@ class Entry(NamedTuple):
     lease: Any = None  # read it as ``allocation``
     displaced: bool = False  # it lost its realization to a failure, so it waits at the front
     held: Reason | None = None  # it is not tried until the hold is lifted
-    former: Realization | None = None  # the realization that a displaced request lost
+    former: Realization | None = None  # the one that a displaced request lost, or the bare walk of ``while_waiting``
     cause: Reason | None = None  # and why it lost it
     previous: Entry | None = None  # only while a new version of its request is searched: the entry to be replaced
     loan: Loan | None = None  # only on standby
@@ -91,8 +91,19 @@ class Entry(NamedTuple):
 
     @property
     def placed(self) -> bool:
-        """Whether the switches have rules for it: it is accepted, or displaced and its traffic is dropped."""
+        """Whether the switches have rules for it: it is accepted, or it waits and its traffic is dropped."""
         return self.realization is not None or self.former is not None
+
+    @property
+    def admitted(self) -> bool:
+        """Whether it has been let in: it is accepted, or was until it was displaced."""
+        return self.realization is not None or (self.displaced and self.former is not None)
+
+    @property
+    def route(self) -> Realization | None:
+        """The walk that carries its packets firmly, or last did. A bare walk is none."""
+        walk = self.realization or self.former
+        return walk if walk and walk.segments else None
 
     @property
     def borrowed(self) -> Realization | None:
@@ -135,8 +146,15 @@ class Entry(NamedTuple):
             "id": self.request.id,
             "state": "accepted" if self.realization else "standby",
             "benefit": self.request.benefit,
+            "price": self.realization.price if self.realization else None,
             "realization": self.realization.to_dict() if self.realization else None,
         } | ({"tenant": self.request.tenant} if self.request.tenant else {})
+        if not self.request.priced:
+            state["priced"] = False
+        if self.request.action == "drop":
+            state["action"] = "drop"
+        if self.request.while_waiting == "drop":
+            state["dropping"] = bool(self.claim and not self.placements)
         if self.realization and self.realization.taps and (missing := self.realization.missing_taps):
             state["missing_taps"] = missing
         if self.request.protect:
@@ -150,6 +168,11 @@ class Entry(NamedTuple):
 def differs(old: Request, new: Request) -> bool:
     """Return whether two versions of a request differ in anything that admission reads."""
     return new is not old and replace(new, ttl=old.ttl) != old
+
+
+def same_claim(old: Request, new: Request) -> bool:
+    """Return whether the bare walks of two versions of a request claim the same packets."""
+    return (old.sources, old.sinks, old.match, old.symmetric) == (new.sources, new.sinks, new.match, new.symmetric)
 
 
 def same_standing(one: Entry | None, other: Entry | None) -> bool:

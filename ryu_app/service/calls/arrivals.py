@@ -11,10 +11,11 @@ from ryu_app.admission.search.failed_searches import is_small
 from ryu_app.admission.state.causes import Cause
 from ryu_app.admission.state.entry import Entry, Reason
 from ryu_app.admission.tasks import Allowance
+from ryu_app.model.bypasses import bypass_warnings
 from ryu_app.model.errors import InputError, show
 from ryu_app.model.network import Network
 from ryu_app.model.request import Request, parse_request
-from ryu_app.service.access.caller import check_allowed
+from ryu_app.service.access.caller import calling_tenant, check_allowed
 from ryu_app.service.background.expiry import renewed
 from ryu_app.service.background.searcher import Searcher, rest_after_reading
 from ryu_app.service.calls.updates import check_carriable, check_no_twin
@@ -72,6 +73,18 @@ class Arrivals:
         if isinstance(found := searcher.quote(task, situation), Reason):
             _check_standby(waiting + 1, "")
         return listing.quoted(task.entry, found)
+
+    def warnings(self, active: Sequence[Entry]) -> list[list[str]]:
+        """Return each request's warnings of bypassed chains, among this call's and the caller's ``active`` requests."""
+        prefix = f"{tenant}/" if (tenant := calling_tenant()) else ""
+
+        def label(request: Request) -> str:
+            return f"request {request.id.removeprefix(prefix)!r}"
+
+        new = {label(request): request for request in self._parsed}
+        others = {name: entry.request for entry in active if (name := label(entry.request)) not in new}
+        found = bypass_warnings(new, others, pacer())
+        return [found.get(label(request), []) for request in self._parsed]
 
     def _admit(self, requests: list[Request], allowance: Allowance) -> Iterator[Request]:
         """Yield the requests that are new. Each is checked against the state that the earlier ones have left."""

@@ -7,8 +7,10 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
+from ryu_app.admission.claims import with_claim
 from ryu_app.admission.state.causes import Cause, Transition
-from ryu_app.admission.state.entry import Allocation, Entry, Loan, Reason
+from ryu_app.admission.state.constraints import Conflict
+from ryu_app.admission.state.entry import Allocation, Entry, Loan, Reason, same_claim
 from ryu_app.admission.state.outages import Outages
 from ryu_app.model.addresses import AddressPlan
 from ryu_app.model.backup import Backup, Detour
@@ -51,9 +53,11 @@ class Carryover:
         book.commit()
         for entry in changed:
             self.engine.restore(self._carried(entry), observed=entry.id in known)
-        for entry in changed:  # backups come last, so that they strand nobody
+        for entry in changed:  # backups and changed claims come last, so that they strand nobody
             if entry.realization and entry.realization.backup and book.entries[entry.id].accepted:
                 self._restore_backup(book.entries[entry.id], entry.realization)
+            if _is_bare(entry) and not book.entries[entry.id].placed:
+                self._claim_again(book.entries[entry.id], entry)
             sources[entry.id], after = entry, book.entries[entry.id]
             if after[1:] != entry[1:]:
                 cause = Cause.DISPLACED if entry.accepted and not after.accepted else Cause.RELOADED
@@ -64,8 +68,13 @@ class Carryover:
     def _carried(self, entry: Entry) -> Entry:
         """Return an entry as it is on the new network, but with no detours."""
         old, new = self._old, self.engine.network
-        entry = entry._replace(request=reread_request(entry.request.document, new, entry.request.expires_at))
-        if had := entry.realization:
+        asked = entry.request
+        entry = entry._replace(request=reread_request(asked.document, new, asked.expires_at))
+        if _is_bare(entry):
+            if not same_claim(asked, entry.request):
+                entry = entry.displaced_by(_RELOADED) if entry.accepted else entry
+                entry = entry._replace(former=None, lease=None)
+        elif had := entry.realization:
             walk = _less_changed_taps(had, old, self.engine) if had.taps else had
             walk = walk._replace(backup=walk.backup._replace(detours=())) if walk.backup else walk
             entry = entry._replace(realization=walk)
@@ -103,6 +112,15 @@ class Carryover:
             return Reason("reloaded", text)
         return None
 
+    def _claim_again(self, entry: Entry, had: Entry) -> None:
+        """Give a request whose candidate hosts have changed a bare walk between the new ones, if the wire allows it."""
+        constraints, walk = self.engine.constraints, entry.request.bare_walk
+        if not (had.accepted and walk):
+            entry = with_claim(entry, constraints)
+        elif not isinstance(answer := constraints.check(entry.request, entry.seq, walk, None), Conflict):
+            entry = Entry(entry.request, entry.seq, walk, answer)
+        self.engine.restore(entry, observed=True)
+
     def _restore_backup(self, entry: Entry, had: Realization) -> None:
         engine, walk = self.engine, entry.realization
         assert walk
@@ -111,6 +129,10 @@ class Carryover:
             if not engine.finder.judge.fits(walk._replace(backup=backup)):
                 backup = backup.without(list(backup.detours), "the reloaded topology has no room for its backup")
         engine.restore(entry._replace(realization=walk._replace(backup=backup)), observed=True)
+
+
+def _is_bare(entry: Entry) -> bool:
+    return entry.placed and not entry.route
 
 
 def _less_changed_detours(request: Request, made: Realization, old: Network, new: Network) -> Backup:

@@ -33,6 +33,7 @@ class Directory:
         self.benefit = engine.book.benefit
         self.offered = ExactSum()  # the benefit of all active requests
         self.ever_offered = ExactSum()
+        self.priced = 0  # how many of them state a benefit
         self.deadlines = Deadlines()
         self.held: dict[str, None] = {}  # the ids of those that a switch refused under state format 1
         self.refused: dict[str, None] = {}  # the ids of all that wait since a switch refused them
@@ -78,8 +79,10 @@ class Directory:
         if old:
             self._by_traffic.pop(_traffic(old), None)
             self.offered.add(-old.benefit)
+            self.priced -= old.priced
         if new:
             self._by_traffic[_traffic(new)] = new.id
             self.offered.add(new.benefit)
+            self.priced += new.priced
             # To the optimum, a request with another pr-graph is an arrival.
             self.ever_offered.add(max(0, new.benefit - old.benefit) if old and new.graph == old.graph else new.benefit)

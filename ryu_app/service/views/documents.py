@@ -227,6 +227,7 @@ def status_view(state: State, upper_bound: float) -> dict[str, Any]:
         "silent": sorted(name for _, name in recorded_parts("silent", state.observed.get) & state.outages.down),
         "unchecked": [name for name, health in _function_health(state).items() if health == "unchecked"],
         **_counts(state),
+        "priced": bool(engine.directory.priced),
         "policy": engine.policy.name,
         "policy_error": engine.own_policy and engine.own_policy.fault,
         "phi": admission.phi,
@@ -247,7 +248,7 @@ def tenant_totals(state: State) -> dict[str, Any]:
     borrowers = state.engine.loans.borrowers if state.engine.loans else {}
     lent = [borrowers[each].request.benefit for each in borrowers.keys() & state.seen.entries.keys()]
     totals = {"tenant": calling_tenant(), "borrowers": len(lent), "borrowed_benefit": tidy(math.fsum(lent))}
-    return totals | _counts(state)
+    return totals | _counts(state) | {"priced": any(entry.request.priced for entry in state.seen.entries.values())}
 
 
 def _counts(state: State) -> dict[str, Any]:

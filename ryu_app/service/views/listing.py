@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from ryu_app.admission.claims import with_claim
 from ryu_app.admission.search.reasons import LEFT_BY_POLICY, with_cause
 from ryu_app.admission.search.verdicts import Fit
 from ryu_app.admission.state.entry import Entry, Reason
@@ -57,6 +58,7 @@ class Listing:
     def quoted(self, entry: Entry, found: Fit | Reason) -> dict[str, Any]:
         """Return the state that a waiting entry would have after a search."""
         if isinstance(found, Reason):
+            entry = with_claim(entry, self._engine.constraints)
             return self.view(entry) | {"reason": with_cause(entry, found, self._impaired)._asdict()}
         return self.view(Entry(entry.request, entry.seq, found.realization))
 
