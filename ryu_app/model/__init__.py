@@ -9,6 +9,7 @@ What they are:
     match            the packets that a request carries
     realization      the walk that serves a request
     backup           the detours that take a protected request round a cut link
+    replies          what a rate for replies puts on the links
     delays           the delay of a walk
 
 How they are read, in order:

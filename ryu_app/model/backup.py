@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ryu_app.model.network import Network
+from ryu_app.model.replies import each_way, path_loads
 
 if TYPE_CHECKING:
     from ryu_app.model.realization import Segment
@@ -40,14 +41,17 @@ class Detour(NamedTuple):
             nodes=nodes[:start] + self.nodes + nodes[end + 1 :], links=links[:start] + self.links + links[end:]
         )
 
-    def resources(self, network: Network, segment: Segment, cut: str, replies: bool) -> list[int]:
-        """Return the resources that carry the segment's demand once more while a link is cut."""
+    def uses(
+        self, network: Network, segment: Segment, cut: str, replies: bool, reply: float
+    ) -> list[tuple[int, float]]:
+        """Return (resource, Mbit/s) for all that carries the segment's traffic once more while a link is cut."""
         (start, end), at, resource = self.span(segment), segment.links.index(cut), network.link_resource
-        found = [resource[crossing] for crossing in zip(self.links, self.nodes, strict=False)]
-        found += [resource[segment.links[index], segment.nodes[index + 1]] for index in range(start, at)]
-        if replies and network.duplex == "shared":  # in full duplex they turn back into the request's own idle room
-            found += [resource[segment.links[index], segment.nodes[index]] for index in range(at + 1, end)]
-        return found
+        loads = path_loads(network, self.nodes, self.links, segment.demand, reply)
+        packets, turned_replies = turned_back(network, segment.demand, replies, reply)
+        loads.append(([resource[segment.links[i], segment.nodes[i + 1]] for i in range(start, at)], packets))
+        if turned_replies is not None:
+            loads.append(([resource[segment.links[i], segment.nodes[i]] for i in range(at + 1, end)], turned_replies))
+        return [(each, demand) for resources, demand in loads for each in resources]
 
 
 class Backup(NamedTuple):
@@ -61,14 +65,15 @@ class Backup(NamedTuple):
     replies: bool  # the request is symmetric
     unprotected: tuple[str, ...] = ()
     why: str = ""
+    reply: float = 0  # as in its realization
 
     def uses(self, network: Network, segments: tuple[Segment, ...]) -> Iterator[tuple[str, int, float]]:
         """Yield (a link, a resource, a demand) for each use that a cut of that link adds to the walk's own."""
         for detour in self.detours:
             segment = segments[detour.segment]
             for cut in detour.protects:
-                for resource in detour.resources(network, segment, cut, self.replies):
-                    yield cut, resource, segment.demand
+                for resource, demand in detour.uses(network, segment, cut, self.replies, self.reply):
+                    yield cut, resource, demand
 
     def without(self, lost: list[Detour], why: str) -> Backup:
         """Return what is left when some detours go."""
@@ -76,7 +81,7 @@ class Backup(NamedTuple):
             return self
         exposed = dict.fromkeys([*self.unprotected, *(link for detour in lost for link in detour.protects)])
         kept = tuple(detour for detour in self.detours if detour not in lost)
-        return Backup(self.weight if kept else 0.0, kept, self.replies, tuple(exposed), why)
+        return Backup(self.weight if kept else 0.0, kept, self.replies, tuple(exposed), why, self.reply)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the form that the API shows."""
@@ -89,6 +94,15 @@ class Backup(NamedTuple):
     def shortfall(self) -> dict[str, Any]:
         """Return the links that have no detour and why, as the API shows them."""
         return {"links": list(self.unprotected), "reason": {"code": "no_backup", "message": self.why}}
+
+
+def turned_back(network: Network, demand: float, replies: bool, reply: float) -> tuple[float, float | None]:
+    """Return the Mbit/s to set aside for the packets that a cut turns back, and for the replies if they need any.
+
+    In full duplex, replies with no rate of their own turn back into the request's own idle room.
+    """
+    ahead, back = each_way(network, demand, reply)
+    return ahead, ahead if replies and network.duplex == "shared" else back or None
 
 
 def between_switches(network: Network, link: str) -> bool:

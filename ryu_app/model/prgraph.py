@@ -34,6 +34,7 @@ class PrEdge(NamedTuple):
     via: tuple[str, ...] | None = None
     avoid: tuple[str, ...] = ()
     skips: tuple[str, ...] = ()  # the functions that it leads past, since none of their instances is up
+    reply: float = 0  # Mbit/s that come back the same way, beside ``demand``
 
 
 class Unrolled(NamedTuple):

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ryu_app.model.backup import Backup
 from ryu_app.model.network import Network
+from ryu_app.model.replies import path_loads
 from ryu_app.model.unpacking import unpacks_as
 
 if TYPE_CHECKING:
@@ -96,7 +97,7 @@ def _shared_path(names: tuple[str, ...]) -> tuple[str, ...]:
 class Realization(NamedTuple):
     """Stops joined by segments. ``weight`` is its price at the moment it was chosen.
 
-    ``delay`` is in ms. ``taps`` lie beside the walk.
+    ``delay`` is in ms. ``taps`` lie beside the walk. ``reply`` is the Mbit/s reserved for replies on every segment.
     A protected request's has a ``backup``, which is not among its ``uses``.
     """
 
@@ -107,6 +108,7 @@ class Realization(NamedTuple):
     taps: tuple[Tap, ...] = ()
     skipped: tuple[str, ...] = ()  # the functions that it leaves out, under ``fail_open``
     backup: Backup | None = None
+    reply: float = 0
 
     @property
     def places(self) -> list[tuple[str, str | None]]:
@@ -130,18 +132,18 @@ class Realization(NamedTuple):
 
     def uses(self, network: Network) -> list[tuple[int, float]]:
         """Return (index in ``network.resources``, demand) for every use: links in order, then actions, then taps."""
-        link, server = network.link_resource, network.server_resource
-        uses = [
-            (link[crossing], demand)
-            for demand, nodes, links in self.segments
-            for crossing in zip(links, nodes, strict=False)
-        ]
-        uses += [(server[stop.node], stop.demand) for stop in self.stops[1:-1]]
+        return [(resource, demand) for resources, demand in self.loads(network) for resource in resources]
+
+    def loads(self, network: Network) -> list[tuple[list[int], float]]:
+        """As ``uses``, but for each action, and each direction of each path, at once."""
+        server, loads = network.server_resource, []
+        for demand, nodes, links in self.segments:
+            loads += path_loads(network, nodes, links, demand, self.reply)
+        loads += [([server[stop.node]], stop.demand) for stop in self.stops[1:-1]]
         for tap in self.taps:
             if tap.node and (way := tap.branch):
-                uses += [(link[crossing], way.demand) for crossing in zip(way.links, way.nodes, strict=False)]
-                uses.append((server[tap.node], tap.demand))
-        return uses
+                loads += [*path_loads(network, way.nodes, way.links, way.demand), ([server[tap.node]], tap.demand)]
+        return loads
 
     def to_dict(self) -> dict[str, Any]:
         """Return the form that the API shows."""
@@ -162,6 +164,8 @@ class Realization(NamedTuple):
             data["taps"] = [tap.to_dict() for tap in self.taps]
         if self.skipped:
             data["skipped"] = list(self.skipped)
+        if self.reply:
+            data["reply_bandwidth"] = self.reply
         return data
 
     @classmethod
@@ -170,9 +174,8 @@ class Realization(NamedTuple):
         stops = [shared_stop(s["vertex"], s["node"], s.get("function"), s.get("demand", 0)) for s in data["stops"]]
         segments = [shared_segment(s["demand"], tuple(s["nodes"]), tuple(s["links"])) for s in data["segments"]]
         taps = tuple(map(Tap.from_dict, data["taps"])) if "taps" in data else ()
-        return cls(
-            data["weight"], tuple(stops), tuple(segments), data.get("delay", 0), taps, tuple(data.get("skipped", ()))
-        )
+        skipped, reply = tuple(data.get("skipped", ())), data.get("reply_bandwidth", 0)
+        return cls(data["weight"], tuple(stops), tuple(segments), data.get("delay", 0), taps, skipped, reply=reply)
 
     def to_networkx(self) -> nx.MultiDiGraph:
         """Return the walk. Edge keys count the hops; edges have ``link``, ``segment`` and ``demand``."""

@@ -8,12 +8,13 @@ from ryu_app.model.network import REPLY_SHARE, Network
 from ryu_app.model.prgraph import PrEdge, PrGraph, Unrolled
 
 
-def mark_taps(graph: PrGraph, network: Network, symmetric: bool) -> PrGraph:
+def mark_taps(graph: PrGraph, network: Network, unreserved_replies: bool) -> PrGraph:
     """Return a graph in which the vertices of the network's taps are marked.
 
-    In full duplex a demand leaves the replies out, but their copies travel the same way as the rest.
+    The copies of replies travel the same way as the rest. In full duplex that takes room even for replies with no
+    rate of their own.
     """
-    share = 1 + REPLY_SHARE if symmetric and network.duplex == "full" else 1
+    share = 1 + REPLY_SHARE if unreserved_replies and network.duplex == "full" else 1
     vertices = tuple(each._replace(tap=share) if each.function in network.taps else each for each in graph.vertices)
     return graph if vertices == graph.vertices else even_demands(graph._replace(vertices=vertices))
 
@@ -33,9 +34,9 @@ def even_demands(graph: PrGraph) -> PrGraph:
     return graph._replace(edges=tuple(edges))
 
 
-def copy_demand(demand: float, share: float) -> float:
-    """Return the Mbit/s of a copy of a segment with this demand. ``share`` is the tap vertex's ``tap``."""
-    return round(demand * share, 9)
+def copy_demand(edge: PrEdge, share: float) -> float:
+    """Return the Mbit/s of a copy of an edge's packets and replies. ``share`` is the tap vertex's ``tap``."""
+    return round((edge.demand + edge.reply) * share, 9)
 
 
 @lru_cache(maxsize=4096)
@@ -52,7 +53,7 @@ def without_taps(graph: PrGraph) -> PrGraph:
         elif tail in kept:
             made[edge._replace(tail=kept[tail], head=kept[head])] = None
         else:
-            made |= {PrEdge(start, kept[head], edge.demand): None for start in behind[tail]}
+            made |= {PrEdge(start, kept[head], edge.demand, reply=edge.reply): None for start in behind[tail]}
     joined = tuple(sorted(made, key=lambda edge: edge.tail))
     numbered = tuple((edge.tail, edge.head, number) for number, edge in enumerate(joined))
     unrolled = Unrolled(tuple(range(len(kept))), numbered, longest)

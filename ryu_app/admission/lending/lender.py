@@ -19,6 +19,7 @@ from ryu_app.admission.policies.price_estimator import STEPS, Estimate, PriceEst
 from ryu_app.admission.search.budget import Budget
 from ryu_app.admission.search.fitting import Fitter
 from ryu_app.admission.search.product import ProductSearch
+from ryu_app.admission.search.two_way import forward_only
 from ryu_app.admission.search.verdicts import Fit, Judge, Verdict
 from ryu_app.admission.state.entry import Entry, Loan
 from ryu_app.admission.state.ledger import UNITS, Ledger
@@ -205,7 +206,7 @@ class Lender:
         known = self._queries.get(request.id)
         if not (known and known[0] is request):
             walk = self._search.relaxed(self._ledger.instances.narrow(request))
-            known = self._queries[request.id] = request, self._search.compile(walk)
+            known = self._queries[request.id] = request, forward_only(self._search.compile(walk))
         return known[1]
 
     def _offer(self, request_id: str, free: bool, moves: bool = False) -> bool:

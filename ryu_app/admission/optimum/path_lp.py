@@ -18,7 +18,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ryu_app.admission.search.columns import Column, column_of
-from ryu_app.admission.search.product import ProductPath, ProductSearch
+from ryu_app.admission.search.paths import ProductPath
+from ryu_app.admission.search.product import ProductSearch
 from ryu_app.admission.state.ledger import UNLIMITED
 from ryu_app.model.network import Network
 from ryu_app.model.request import Request, parse_request

@@ -75,7 +75,7 @@ def _vertex_within(one: PrVertex, other: PrVertex) -> bool:
 
 
 def _edge_within(one: PrEdge, other: PrEdge) -> bool:
-    if (one.demand, one.skips) != (other.demand, other.skips):
+    if (one.demand, one.reply, one.skips) != (other.demand, other.reply, other.skips):
         return False
     if one.via is None:
         return other.via is None and set(one.avoid) >= set(other.avoid)

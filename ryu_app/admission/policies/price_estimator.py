@@ -12,9 +12,9 @@ from collections.abc import Sequence
 from itertools import islice
 from typing import NamedTuple
 
-from ryu_app.admission._search import Query
 from ryu_app.admission.search.columns import column_of
 from ryu_app.admission.search.product import ProductSearch
+from ryu_app.admission.search.two_way import Query
 from ryu_app.admission.state.entry import Entry
 from ryu_app.admission.state.ledger import Ledger
 from ryu_app.model.network import Network

@@ -159,7 +159,8 @@ class Protection(Need):
                     each
                     for each in backup.detours
                     if cut in each.protects
-                    and resource in each.resources(network, walk.segments[each.segment], cut, backup.replies)
+                    and resource
+                    in dict(each.uses(network, walk.segments[each.segment], cut, backup.replies, walk.reply))
                 ]
                 self._set_backup(entry, backup.without(in_the_way[-1:], why))
 

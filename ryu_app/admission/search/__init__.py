@@ -2,6 +2,8 @@
 
 verdicts.py         the judge of a walk; budget.py bounds the work
 product.py          the product network and its lightest path, in ../native/; oracle.py is its public form
+paths.py            such a path, and the bans on it
+two_way.py          the same with replies on the opposite directions
 terms.py            the same within a delay, and with branches to taps
 fitting.py          the cheapest walk that fits as a whole; pinning.py keeps a moved request's stops
 protected_search.py the same with a backup, from detour_planner.py

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from ryu_app.admission.search.product import ProductPath, ProductSearch
+from ryu_app.admission.search.paths import ProductPath
+from ryu_app.admission.search.product import ProductSearch
+from ryu_app.model.replies import each_way
 from ryu_app.model.request import Request
 
 Column = tuple[tuple[int, ...], tuple[float, ...]]  # resources, and the Mbit/s taken from each
@@ -15,9 +17,13 @@ def column_of(search: ProductSearch, request: Request, path: ProductPath) -> Col
     taken: dict[int, float] = {}
     for layer, node, arcs in path.steps:
         edge = edges[unrolled.layers[layer][2]]
+        ahead, back = each_way(search.network, edge.demand, edge.reply)
         for arc in arcs:
             resource = arc_resource[arc]
-            taken[resource] = taken.get(resource, 0) + edge.demand
+            taken[resource] = taken.get(resource, 0) + ahead
+            if back:
+                resource = arc_resource[arc ^ 1]
+                taken[resource] = taken.get(resource, 0) + back
         if (server := node_resource[node]) >= 0:
             taken[server] = taken.get(server, 0) + vertices[edge.head].demand
     return tuple(taken), tuple(taken.values())

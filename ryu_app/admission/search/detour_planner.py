@@ -9,18 +9,19 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Callable, Collection
-from functools import cached_property
+from functools import cached_property, partial
 from heapq import heappop, heappush
 from itertools import count
 from typing import Literal, NamedTuple
 
 from ryu_app.admission.search.budget import Budget
 from ryu_app.admission.state.ledger import UNITS, Ledger, to_units
-from ryu_app.model.backup import DETOUR_NUMBERS, Backup, Detour, between_switches
+from ryu_app.model.backup import DETOUR_NUMBERS, Backup, Detour, between_switches, turned_back
 from ryu_app.model.delays import to_nanoseconds, walk_delay
 from ryu_app.model.network import Network
 from ryu_app.model.prgraph import PrEdge, PrGraph
 from ryu_app.model.realization import Realization, Segment
+from ryu_app.model.replies import each_way, opposite_resources
 from ryu_app.model.request import Request
 
 _HOP, _FRESH_HOP = 1e-10, 4e-10  # settle ties in price: a hop on room that is set aside already, and one on new room
@@ -28,6 +29,7 @@ _FULL, _DOWN, _SMALL = 1e3, 1e6, 1e9  # what a hop counts for when asking what s
 _NODE_STEPS = 4  # of a budget.Budget, for each node that a search settles
 
 _Cost = Callable[[int], float]  # of a hop on a link's resource; infinite if that cannot be done
+_Costs = Callable[[float], _Cost]  # for so many Mbit/s
 _Arc = tuple[str, str, int]  # a link, the node it leads to, and the resource
 
 
@@ -93,6 +95,11 @@ class DetourPlanner:
         return found
 
     @cached_property
+    def opposite(self) -> dict[int, int]:
+        """For each resource of a link, that of its other direction."""
+        return opposite_resources(self.network)
+
+    @cached_property
     def switches(self) -> frozenset[str]:
         """The nodes that a detour may pass through."""
         return frozenset(name for name, node in self.network.nodes.items() if node.kind == "switch")
@@ -152,14 +159,14 @@ class _Draft:
                 elif (price := self._take(found, cut)) > most:
                     dearest, most = (index, cut), price
         exposed, why = tuple(dict.fromkeys(o.link for o in obstacles)), obstacles[0].message if obstacles else ""
-        backup = Backup(self._weight, tuple(self._detours), self._replies, exposed, why)
+        backup = Backup(self._weight, tuple(self._detours), self._replies, exposed, why, self._walk.reply)
         return Plan(backup, obstacles, dearest)
 
     def _protect(self, index: int, cut: str, edge: PrEdge) -> Detour | Obstacle:
         """Return a detour for one link, with its number."""
         for switch in self._ledger.without_failover.intersection(self._network.links[cut].ends):
             return Obstacle(index, cut, "topology", f"{switch} has no fast-failover groups", switch)
-        priced = self._priced(cut, to_units(self._walk.segments[index].demand))
+        priced = partial(self._priced, cut)
         found = self._search(index, cut, edge, priced)
         if not found:
             return self._obstacle(index, cut, edge, priced)
@@ -170,9 +177,9 @@ class _Draft:
                 return Obstacle(index, cut, "delay", why)
         return self._numbered(found) or Obstacle(index, cut, "room", "too many of its detours would meet")
 
-    def _priced(self, cut: str, units: int) -> _Cost:
+    def _priced(self, cut: str, demand: float) -> _Cost:
         """Return what a hop costs while a link is cut."""
-        ledger, taken, idle = self._ledger, self._taken, self._spare.idle
+        ledger, taken, idle, units = self._ledger, self._taken, self._spare.idle, to_units(demand)
         room, ceiling, price = ledger.room, ledger.ceiling, ledger.price
 
         def cost(resource: int) -> float:
@@ -187,29 +194,39 @@ class _Draft:
 
         return cost
 
-    def _search(self, index: int, cut: str, edge: PrEdge, cost: _Cost, by_delay: bool = False) -> Detour | None:
+    def _both_ways(self, demand: float, costs: _Costs) -> _Cost:
+        """Return what a hop costs for a segment's packets together with its replies."""
+        ahead, back = each_way(self._network, demand, self._walk.reply)
+        if not back:
+            return costs(ahead)
+        packets, replies, opposite = costs(ahead), costs(back), self._planner.opposite
+        return lambda resource: packets(resource) + replies(opposite[resource])
+
+    def _search(self, index: int, cut: str, edge: PrEdge, costs: _Costs, by_delay: bool = False) -> Detour | None:
         """Dijkstra's algorithm, from the segment's nodes before the cut to those after it.
 
         Packets are turned back to the start, and replies to the end, so that is part of the cost.
         """
-        network, planner, (_, nodes, links) = self._network, self._planner, self._walk.segments[index]
+        network, planner, (demand, nodes, links) = self._network, self._planner, self._walk.segments[index]
         at, resource_of = links.index(cut), network.link_resource
+        packets, replies = turned_back(network, demand, self._replies, self._walk.reply)
+        one_way, both_ways = costs(packets), self._both_ways(demand, costs)
 
-        def hop(link: str, resource: int) -> float:
+        def hop(link: str, resource: int, cost: _Cost = both_ways) -> float:
             price = cost(resource)
             return network.links[link].delay + _HOP if by_delay and price < math.inf else price
 
         starts, ends = {nodes[at]: 0.0}, {}
         for place in reversed(range(at)):
             starts[nodes[place]] = starts[nodes[place + 1]] + hop(
-                links[place], resource_of[links[place], nodes[place + 1]]
+                links[place], resource_of[links[place], nodes[place + 1]], one_way
             )
-        turned, doubled = 0.0, self._replies and network.duplex == "shared"
+        turned = 0.0
         for place in range(at + 1, len(nodes)):
             rest = sum(network.links[link].delay for link in links[place:]) if by_delay else turned
             ends[nodes[place]] = rest if turned < math.inf else math.inf
-            if doubled and place < len(links):
-                turned += cost(resource_of[links[place], nodes[place]])
+            if replies is not None and place < len(links):
+                turned += costs(replies)(resource_of[links[place], nodes[place]])
 
         barred, restricted = set(links), bool(edge.avoid) or edge.via is not None
         passable = planner.switches.difference(self._shun) if self._shun else planner.switches
@@ -242,16 +259,16 @@ class _Draft:
             crossed.append(link)
         return Detour(index, 0, (cut,), tuple(path[::-1]), tuple(crossed[::-1]))
 
-    def _obstacle(self, index: int, cut: str, edge: PrEdge, priced: _Cost) -> Obstacle:
+    def _obstacle(self, index: int, cut: str, edge: PrEdge, priced: _Costs) -> Obstacle:
         """Search again through what is full or down, so as to name what cannot be avoided."""
         ledger, segment, resources = self._ledger, self._walk.segments[index], self._network.resources
 
-        def hindrance(resource: int) -> float:
-            if to_units(segment.demand) > min(ledger.capacity[resource], ledger.ceiling[resource]):
+        def hindrance(resource: int, demand: float) -> float:
+            if to_units(demand) > min(ledger.capacity[resource], ledger.ceiling[resource]):
                 return _SMALL
-            return _DOWN if resource in ledger.down else _FULL if priced(resource) == math.inf else 1.0
+            return _DOWN if resource in ledger.down else _FULL if priced(demand)(resource) == math.inf else 1.0
 
-        found = self._search(index, cut, edge, hindrance)
+        found = self._search(index, cut, edge, lambda demand: partial(hindrance, demand=demand))
         if not found and self._shun:
             return Obstacle(
                 index, cut, "room", f"no way round it keeps off {', '.join(sorted(self._shun))}, which is full"
@@ -259,17 +276,16 @@ class _Draft:
         if not found:
             allowed = " on the allowed links" if edge.avoid or edge.via is not None else ""
             return Obstacle(index, cut, "topology", f"there is no other way between its ends{allowed}")
-        worst = max(found.resources(self._network, segment, cut, self._replies), key=hindrance)
-        if hindrance(worst) == _SMALL:
-            why = (
-                f"every way round it has a link too small for {segment.demand:.10g} Mbit/s, such as {resources[worst]}"
-            )
+        uses = found.uses(self._network, segment, cut, self._replies, self._walk.reply)
+        worst, demand = max(uses, key=lambda use: hindrance(*use))
+        if hindrance(worst, demand) == _SMALL:
+            why = f"every way round it has a link too small for {demand:.10g} Mbit/s, such as {resources[worst]}"
             return Obstacle(index, cut, "topology", why)
         if worst in ledger.down:
             why = f"every way round it uses something that is down or drained, such as {resources[worst]}"
             return Obstacle(index, cut, "topology", why)
         return Obstacle(
-            index, cut, "room", f"the way round it lacks room for {segment.demand:.10g} Mbit/s on {resources[worst]}"
+            index, cut, "room", f"the way round it lacks room for {demand:.10g} Mbit/s on {resources[worst]}"
         )
 
     def _added_delay(self, detour: Detour, cut: str) -> int:
@@ -296,9 +312,8 @@ class _Draft:
     def _take(self, new: Detour, cut: str) -> float:
         """Add a detour, and return its price."""
         segment = self._walk.segments[new.segment]
-        units, price = to_units(segment.demand), 0.0
-        uses = [(cut, resource, units) for resource in new.resources(self._network, segment, cut, self._replies)]
-        for resource, more in self._spare.add(uses).items():
+        uses, price = new.uses(self._network, segment, cut, self._replies, self._walk.reply), 0.0
+        for resource, more in self._spare.add((cut, at, to_units(demand)) for at, demand in uses).items():
             self._taken[resource] += more
             price += more / UNITS * self._ledger.price[resource]
         self._weight += price

@@ -29,14 +29,14 @@ def is_small(request: Request) -> bool:
 def worth_remembering(entry: Entry, refused: Refused, steps: int, search: ProductSearch, passed: bool) -> bool:
     """Return False if the prefilter will see a failure, or if searching again is as quick as remembering it.
 
-    The prefilter knows nothing of barred links, delays and taps. Once it has ``passed`` such a request in vain, it
-    would do so again.
+    The prefilter knows nothing of barred links, delays, taps and the way back of replies. Once it has ``passed`` such a
+    request in vain, it would do so again.
     """
     request = entry.request
     if not is_small(request) or refused.vetoes or refused.gave_up or steps > 500 + 4 * len(search.network.resources):
         return True
     barred = any(edge.avoid or edge.via is not None for edge in request.graph.edges)
-    return passed and (barred or _on_terms(request, search))
+    return passed and (barred or _on_terms(request, search) or search.is_two_way(request.graph))
 
 
 class FailedSearch:
@@ -72,7 +72,8 @@ class FailedSearch:
             excess = max(priced_out * (1 - 1e-6) - request.benefit, 0)
             self._fallen = ledger.fallen + excess / (all_demands(request) or 1)
         hopeless = vetoes and vetoes[-1].final
-        short = {} if hopeless else _shortages(request.graph, map(search.resource_of, overloaded), ledger)
+        full = [resource for use in overloaded for resource in search.resources_of(request.graph, use)]
+        short = {} if hopeless else _shortages(request.graph, full, ledger)
         self._resources, self._wanted = array("i", short), array("q", short.values())
 
     @property
@@ -113,12 +114,14 @@ def _least_price(request: Request, search: ProductSearch, placed: bool, budget: 
 
 
 def _copies(graph: PrGraph) -> list[float]:
-    return [copy_demand(edge.demand, share) for edge in graph.edges if (share := graph.vertices[edge.head].tap)]
+    return [copy_demand(edge, share) for edge in graph.edges if (share := graph.vertices[edge.head].tap)]
 
 
 def _shortages(graph: PrGraph, overloaded: Iterable[int], ledger: Ledger) -> dict[int, int]:
     """Return, for each resource whose lack of room may have mattered, the least room that would make a difference."""
-    crossing = sorted({to_units(demand) for demand in (*(edge.demand for edge in graph.edges), *_copies(graph))})
+    demands = [edge.demand for edge in graph.edges] + _copies(graph)
+    demands += [each for edge in graph.edges if edge.reply for each in (edge.reply, edge.demand + edge.reply)]
+    crossing = sorted(set(map(to_units, demands)))
     # The oracle also wants room on a server's only link for coming and going. With many demands, any gain may count.
     both = {one + other for one in crossing for other in crossing} if len(crossing) <= 8 else None
     levels = sorted({*crossing, *(to_units(v.demand) for v in graph.vertices), *(both or [2 * crossing[-1]])})

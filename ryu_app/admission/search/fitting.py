@@ -14,12 +14,13 @@ from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import NamedTuple
 
-from ryu_app.admission._search import Query
 from ryu_app.admission.search.budget import Budget, layer_steps
+from ryu_app.admission.search.paths import WHOLE_LAYER, Ban, ProductPath
 from ryu_app.admission.search.pinning import FormerStops, pin_all
-from ryu_app.admission.search.product import WHOLE_LAYER, Ban, ProductPath, ProductSearch
+from ryu_app.admission.search.product import ProductSearch
 from ryu_app.admission.search.protected_search import ProtectedSearch
 from ryu_app.admission.search.terms import OutOfWorkError, Terms
+from ryu_app.admission.search.two_way import Query
 from ryu_app.admission.search.verdicts import REFUSED, Fit, Judge, Refused, Verdict
 from ryu_app.admission.state.entry import Entry
 from ryu_app.model.prgraph import PrGraph
@@ -30,6 +31,7 @@ _DIVE_AFTER = 40  # searches, after which any fit is sought before the cheapest
 _CALL_STEPS, _STOP_STEPS = 12, 3  # for each search and each fold, and for each stop in them
 
 _COMPILE_STEPS = 4  # for each layer
+_IN_A_STEP = 4  # resources, when their prices are blended for replies
 _GAVE_UP = Refused(gave_up=True)
 
 
@@ -163,7 +165,8 @@ class Fitter:
 
     def _search_steps(self, graph: PrGraph) -> int:
         unrolled = graph.unrolled
-        return _CALL_STEPS + len(unrolled.layers) * self._layer_steps + _STOP_STEPS * unrolled.longest
+        steps = _CALL_STEPS + len(unrolled.layers) * self._layer_steps + _STOP_STEPS * unrolled.longest
+        return steps + len(self._ledger.room) // _IN_A_STEP if self._search.is_two_way(graph) else steps
 
     def _branch(
         self,

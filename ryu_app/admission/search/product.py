@@ -6,38 +6,25 @@ The compiled search walks those layers in order without building them.
 
 from __future__ import annotations
 
+import math
 from array import array
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any
 
-from ryu_app.admission._search import Graph, Query
+from ryu_app.admission import _search
+from ryu_app.admission.search.paths import EVERY_LAYER, Ban, ProductPath
+from ryu_app.admission.search.two_way import Query, TwoWayQuery, TwoWaySearch, blended_demands, forward_only, proportional
 from ryu_app.admission.state.ledger import Ledger, to_units
 from ryu_app.model.delays import timed, to_nanoseconds
 from ryu_app.model.network import Network
 from ryu_app.model.prgraph import PrEdge, PrGraph, PrVertex, Unrolled
 from ryu_app.model.realization import Realization, Segment, Stop, Tap, shared_stop
+from ryu_app.model.replies import each_way
 from ryu_app.model.request import Request
 from ryu_app.model.tap_graphs import copy_demand, without_taps
-
-Ban = tuple[int, int]  # (layer, resource) bars a crossing; (~state, node) bars a placement
-WHOLE_LAYER = 2**31 - 1  # in place of a resource, it bars the layer
-_EVERY_LAYER = 2**31 - 1  # in place of a layer, and with a node, it bars that node's links
-
-
-class ProductPath(NamedTuple):
-    """A source-to-sink path in the product network. ``rank`` orders by weight, then by hops.
-
-    The step to a tap ends where the copy leaves the walk. Its branch, if it has one, is the next step, numbered as the
-    same layer plus the number of layers.
-    """
-
-    rank: int
-    weight: float
-    steps: list[tuple[int, int, tuple[int, ...]]]  # layer, the node it ends at, the arcs crossed
-    overload: list[Ban]  # uses that each fit but together overload a resource; none if the path fits
 
 
 def _pack(values: Iterable[int]) -> bytes:
@@ -60,17 +47,17 @@ class ProductSearch:
         self._link_delay = [to_nanoseconds(each.delay) for each in network.links.values()]
         functions = [each for node in network.nodes.values() for each in node.functions.values()]
         self._has_extras = any(each.delay or each.mode == "tap" for each in functions)
-        self._graph = Graph(
+        self._ledger = price, room, ceiling
+        self._make_graph = partial(
+            _search.Graph,
             len(switches),
             network.duplex == "shared",
             _pack(node[end] for end in arc_tail),
             _pack(self.arc_resource),
             _pack(self.node_resource),
             array("q", self._link_delay).tobytes(),
-            price,
-            room,
-            ceiling,
         )
+        self._graph = self._make_graph(price, room, ceiling)
         self._last: tuple[Request | None, Query | None] = None, None
         # Set by a sole user of this search, to let other threads run during each long call.
         self.offload: Callable[[Callable[[], Any]], Any] | None = None
@@ -90,6 +77,14 @@ class ProductSearch:
         """Return a search that reads ``ledger``."""
         return cls(network, ledger.price, ledger.room, ledger.ceiling)
 
+    @cached_property
+    def _two_way(self) -> TwoWaySearch:
+        return TwoWaySearch(self.network, self._ledger, self._make_graph, self.arc_resource, self.node_resource)
+
+    def is_two_way(self, graph: PrGraph) -> bool:
+        """Return whether a pr-graph's crossings load the opposite directions too."""
+        return self.network.duplex == "full" and any(edge.reply for edge in graph.edges)
+
     def compile(self, request: Request) -> Query:
         """Return the request in the form that any search of this network reads."""
         last, query = self._last
@@ -99,9 +94,20 @@ class ProductSearch:
 
     def compile_graph(self, graph: PrGraph, benefit: float = 0) -> Query:
         """Return a pr-graph in the form that the search reads. Only the prefilter reads ``benefit``."""
+        demands = [each_way(self.network, edge.demand, edge.reply)[0] for edge in graph.edges]
+        forward = self._compile(graph, benefit, demands, demands)
+        if not self.is_two_way(graph):
+            return forward
+        return TwoWayQuery(graph, forward, self._compile(graph, benefit, demands, blended_demands(graph)))
+
+    def _compile(self, graph: PrGraph, benefit: float, demands: list[float], weights: list[float]) -> _search.Query:
+        """For each pr-edge, ``demands`` has the room that a crossing takes, and ``weights`` what it pays for."""
         vertices, edges, unrolled = graph
         places = [(self._nodes(v.at), v.demand, to_units(v.demand)) for v in vertices]
-        ways = [(e.demand, to_units(e.demand), e.via is not None, self._links(e.via, e.avoid)) for e in edges]
+        ways = [
+            (weight, to_units(demand), edge.via is not None, self._links(edge.via, edge.avoid))
+            for edge, demand, weight in zip(edges, demands, weights, strict=True)
+        ]
         states = [places[vertex] for vertex in unrolled.states]
         layers = [(tail, head, *ways[edge]) for tail, head, edge in unrolled.layers]
         if not self._has_extras:
@@ -109,14 +115,17 @@ class ProductSearch:
         extra = array("q", [-1]) * len(states)
         for _, head, edge in unrolled.layers:
             if share := vertices[unrolled.states[head]].tap:
-                extra[head] = to_units(copy_demand(edges[edge].demand, share))
+                extra[head] = to_units(copy_demand(edges[edge], share))
         for vertex in unrolled.states:
             extra.extend(self._delays(vertices[vertex].function, vertices[vertex].at))
         return self._graph.query(benefit, states, layers, extra.tobytes())
 
     def relaxed(self, request: Request) -> Request:
         """Return a request without its taps. Like ``lightest``, which ignores ``max_delay``, it gives lower bounds."""
-        return replace(request, graph=without_taps(request.graph)) if self.has_taps(request.graph) else request
+        graph = without_taps(request.graph) if self.has_taps(request.graph) else request.graph
+        if self.is_two_way(graph):
+            graph = proportional(graph)
+        return request if graph is request.graph else replace(request, graph=graph)
 
     def _function_delay(self, function: str | None, node: str) -> int:
         found = self.network.nodes[node].functions.get(function or "")
@@ -125,11 +134,12 @@ class ProductSearch:
     def lightest(self, query: Query, limit: float, bans: Sequence[Ban] = ()) -> ProductPath | None:
         """Return the lightest path of weight at most ``limit`` on which each use fits by itself."""
         packed = _pack(chain.from_iterable(bans)) if bans else b""
+        graph, compiled, cutoff = self._prepare(query, limit)
         if self.offload:
-            found = self.offload(lambda: self._graph.lightest(query, limit, packed, True))
+            found = self.offload(lambda: graph.lightest(compiled, cutoff, packed, True))
         else:
-            found = self._graph.lightest(query, limit, packed, False)
-        return ProductPath._make(found) if found else None
+            found = graph.lightest(compiled, cutoff, packed, False)
+        return self._within(query, ProductPath._make(found), limit) if found else None
 
     def constrained(
         self,
@@ -144,9 +154,22 @@ class ProductSearch:
         """As ``lightest``, on some Terms. Also return how many labels that took; -1 if more than ``most_labels``."""
         bound = -1 if max_delay is None else to_nanoseconds(max_delay)
         packed = _pack(chain.from_iterable(bans))
-        call = partial(self._graph.constrained, query, limit, packed, _pack(skipped), bound, fastest, most_labels)
+        graph, compiled, cutoff = self._prepare(query, limit)
+        call = partial(graph.constrained, compiled, cutoff, packed, _pack(skipped), bound, fastest, most_labels)
         found, labels = self.offload(lambda: call(True)) if self.offload else call(False)
-        return ProductPath._make(found) if found else None, labels
+        return self._within(query, ProductPath._make(found), limit) if found else None, labels
+
+    def _prepare(self, query: Query, limit: float) -> tuple[_search.Graph, _search.Query, float]:
+        """Return the network, the query and the limit for the compiled search."""
+        if isinstance(query, TwoWayQuery):
+            return self._two_way.view(query.graph), query.blended, math.inf
+        return self._graph, query, limit
+
+    def _within(self, query: Query, path: ProductPath, limit: float) -> ProductPath | None:
+        """Return what the compiled search found, if its true weight is within the limit."""
+        if isinstance(query, TwoWayQuery):
+            path = self._two_way.weigh(query.graph, path)
+        return path if path.weight <= limit else None
 
     def has_taps(self, graph: PrGraph) -> bool:
         """Return whether any vertex of a pr-graph is a tap."""
@@ -154,13 +177,14 @@ class ProductSearch:
 
     def absent_taps(self, query: Query) -> tuple[int, ...]:
         """Return the states of the taps that have no server which is up, and in reach of the sources."""
-        return tuple(self._graph.absent_taps(query))
+        return tuple(self._graph.absent_taps(forward_only(query)))
 
     def branch(self, starts: Iterable[str], edge: PrEdge, tap: PrVertex) -> Segment | None:
         """Return the lightest branch that fits, from any of these nodes to a tap that copies ``edge``."""
         graph = PrGraph((PrVertex("", ()), tap), (edge,), Unrolled((0, 1), ((0, 1, 0),), 1))
-        for _, server, arcs in self._graph.branch(self.compile_graph(graph), _pack(self._node[n] for n in starts)):
-            return Segment(copy_demand(edge.demand, tap.tap), *self._path(arcs, server))
+        query = forward_only(self.compile_graph(graph))
+        for _, server, arcs in self._graph.branch(query, _pack(self._node[n] for n in starts)):
+            return Segment(copy_demand(edge, tap.tap), *self._path(arcs, server))
         return None
 
     def delay(self, graph: PrGraph, path: ProductPath) -> int:
@@ -201,7 +225,7 @@ class ProductSearch:
             edge = edges[layers[layer % len(layers)][2]]
             name, _, function, demand, tap = vertices[edge.head][:]
             if layer >= len(layers):
-                branch = Segment(copy_demand(edge.demand, tap), *self._path(arcs, head))
+                branch = Segment(copy_demand(edge, tap), *self._path(arcs, head))
                 taps[-1] = taps[-1]._replace(node=self._names[head], branch=branch)
                 continue
             skipped += edge.skips
@@ -213,7 +237,9 @@ class ProductSearch:
             segments.append(Segment(edge.demand, *self._path(before + arcs, head)))
             before = ()
         source = shared_stop(vertices[0].name, segments[0].nodes[0], None, 0)
-        made = Realization(path.weight, (source, *stops), tuple(segments), 0, tuple(taps), tuple(skipped))
+        made = Realization(
+            path.weight, (source, *stops), tuple(segments), 0, tuple(taps), tuple(skipped), None, edge.reply
+        )
         return timed(self.network, made)
 
     def placements(self, graph: PrGraph, path: ProductPath) -> list[Ban]:
@@ -224,10 +250,13 @@ class ProductSearch:
         heads = [(layers[layer][1], node) for layer, node, _ in path.steps if layer < len(layers)]
         return [(~0, source), *((~state, node) for state, node in heads if not vertices[states[state]].tap)]
 
-    def resource_of(self, ban: Ban) -> int:
-        """Return the resource that one use of an overload takes."""
-        return self.node_resource[ban[1]] if ban[0] < 0 else ban[1]
+    def resources_of(self, graph: PrGraph, ban: Ban) -> tuple[int, ...]:
+        """Return the resources that one use of an overload takes."""
+        where, what = ban
+        if where < 0:
+            return (self.node_resource[what],)
+        return (what, self._two_way.opposite[what]) if self.is_two_way(graph) else (what,)
 
     def detour(self, node: str) -> Ban:
         """Return the ban that keeps a path off ``node`` altogether."""
-        return _EVERY_LAYER, self._node[node]
+        return EVERY_LAYER, self._node[node]

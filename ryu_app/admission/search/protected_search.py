@@ -10,10 +10,10 @@ import math
 from collections.abc import Callable, Collection
 from typing import Any
 
-from ryu_app.admission._search import Query
 from ryu_app.admission.search.budget import Budget
 from ryu_app.admission.search.detour_planner import DetourPlanner, Obstacle, Plan, edge_of
 from ryu_app.admission.search.product import ProductSearch
+from ryu_app.admission.search.two_way import Query
 from ryu_app.admission.search.verdicts import REFUSED, Fit, Refused, Verdict
 from ryu_app.admission.state.constraints import Conflict, Constraints
 from ryu_app.admission.state.entry import Entry

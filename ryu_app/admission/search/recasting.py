@@ -35,6 +35,10 @@ def recast(graph: PrGraph, walk: Realization, no_more: bool, budget: Budget) -> 
     It keeps its backup, and the taps that the graph has. The path is the one with the same names, or else the least
     loaded. With ``no_more``, no demand may be above the walk's.
     """
+    reply = graph.edges[0].reply
+    if no_more and reply > walk.reply:
+        return None
+    walk = walk._replace(reply=reply, backup=walk.backup and walk.backup._replace(reply=reply))
     if walk.taps:
         wanted = {vertex.function for vertex in graph.vertices}
         walk = walk._replace(taps=tuple(tap for tap in walk.taps if tap.function in wanted))
@@ -49,7 +53,7 @@ def recast(graph: PrGraph, walk: Realization, no_more: bool, budget: Budget) -> 
     stops, segments, taps = [shared_stop(graph.vertices[0].name, source, None, 0)], [], []
     for (end, segment, _, _), (_, way, vertex, _) in zip(legs, reversed(steps), strict=True):
         if isinstance(end, Tap):
-            branch = end.branch and end.branch._replace(demand=copy_demand(way.demand, vertex.tap))
+            branch = end.branch and end.branch._replace(demand=copy_demand(way, vertex.tap))
             taps.append(end._replace(vertex=vertex.name, demand=vertex.demand, branch=branch))
         else:
             stops.append(shared_stop(vertex.name, end.node, vertex.function, vertex.demand))
@@ -101,6 +105,6 @@ def _stands_for(way: PrEdge, vertex: PrVertex, leg: _Leg, no_more: bool) -> bool
         return False
     if no_more and (way.demand > leg.segment.demand or vertex.demand > end.demand):
         return False
-    if no_more and isinstance(end, Tap) and end.branch and copy_demand(way.demand, vertex.tap) > end.branch.demand:
+    if no_more and isinstance(end, Tap) and end.branch and copy_demand(way, vertex.tap) > end.branch.demand:
         return False
     return links.isdisjoint(way.avoid) and (way.via is None or links.issubset(way.via))

@@ -10,9 +10,10 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from ryu_app.admission._search import Query
 from ryu_app.admission.search.budget import Budget, Undecided, layer_steps
-from ryu_app.admission.search.product import Ban, ProductPath, ProductSearch
+from ryu_app.admission.search.paths import Ban, ProductPath
+from ryu_app.admission.search.product import ProductSearch
+from ryu_app.admission.search.two_way import Query
 from ryu_app.model.delays import to_nanoseconds
 from ryu_app.model.prgraph import PrGraph
 

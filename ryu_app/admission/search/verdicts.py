@@ -6,7 +6,7 @@ import math
 from typing import NamedTuple
 
 from ryu_app.admission.search.budget import Budget
-from ryu_app.admission.search.product import Ban
+from ryu_app.admission.search.paths import Ban
 from ryu_app.admission.state.constraints import Conflict, Constraints
 from ryu_app.admission.state.entry import Allocation, Entry
 from ryu_app.admission.state.ledger import UNITS, Ledger, to_units

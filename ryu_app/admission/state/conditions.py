@@ -25,6 +25,7 @@ class Conditions:
     """Keeps, for each condition of ``benefit >= OPT_f / (3 Phi)``, the requests that break it."""
 
     def __init__(self, network: Network) -> None:
+        self._full_duplex = network.duplex == "full"
         self._admission = admission = network.admission
         smallest = min((resource.capacity for resource in network.resources), default=0)
         self._small = smallest / admission.headroom
@@ -35,13 +36,20 @@ class Conditions:
             "max_stages": f"no pr-path has more than max_stages = {admission.max_stages} edges",
             "max_path": f"no realization has more than max_path = {admission.max_path} uses",
             "price": "no request was moved at a price above its benefit",
+            "reply_bandwidth": "in full duplex, the edges of a request with reply_bandwidth all have one demand",
         } | {name: requires for name, (requires, _) in OPTIONS.items()}
         self._breakers: dict[str, dict[str, None]] = {name: {} for name in self._texts}
 
     def add(self, entry: Entry) -> None:
         """Take account of an entry."""
         request, admission, breakers = entry.request, self._admission, self._breakers
-        if demands := request.demands:
+        demands = request.demands
+        if request.reply_bandwidth and self._full_duplex:  # each direction is a use of its own
+            forward = {edge.demand for edge in request.graph.edges}
+            demands += [request.reply_bandwidth, *filter(None, forward)]
+            if len(forward) > 1:
+                breakers["reply_bandwidth"][request.id] = None
+        if demands:
             largest = max(demands)
             if largest > self._small:
                 breakers["small_demands"][request.id] = None

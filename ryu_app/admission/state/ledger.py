@@ -11,7 +11,7 @@ from typing import NamedTuple
 from ryu_app.admission.state.instances import ALL_UP, Instances
 from ryu_app.admission.state.spare_room import SpareRoom
 from ryu_app.model.network import Network
-from ryu_app.model.realization import Realization, Stop, Tap
+from ryu_app.model.realization import Realization, Tap
 
 Price = Callable[[int, float], float]
 
@@ -199,14 +199,11 @@ class Ledger:
             self.fallen = math.nextafter(self.fallen + fall, math.inf)
 
     def _uses(self, walk: Realization) -> list[tuple[list[int], int]]:
-        """As ``Realization.uses``, but for each path or action at once, and in units."""
+        """As ``Realization.loads``, in units."""
         last, uses = self._last_uses
         if walk is not last:  # a move asks about the same walk several times
-            link, server = self._network.link_resource.__getitem__, self._network.server_resource
-            paths = [(list(map(link, zip(p.links, p.nodes, strict=False))), to_units(p.demand)) for p in walk.paths]
-            places: tuple[Stop | Tap, ...] = (*walk.stops[1:-1], *walk.taps)
-            actions = [([server[at.node]], to_units(at.demand)) for at in places if at.node]
-            self._last_uses = walk, (uses := paths + actions)
+            uses = [(resources, to_units(demand)) for resources, demand in walk.loads(self._network)]
+            self._last_uses = walk, uses
         return uses
 
     def _add(self, resources: list[int], units: int) -> None:

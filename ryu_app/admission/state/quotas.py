@@ -44,7 +44,7 @@ class Quota(NamedTuple):
         """
         if self.max_density is None:
             return None
-        bandwidth = min(edge.demand for edge in request.graph.edges)
+        bandwidth = min(edge.demand + edge.reply for edge in request.graph.edges)
         if request.benefit <= (most := self.max_density * bandwidth) * (1 + 1e-12):
             return None
         allowed = f"max_density {self.max_density:.10g} allows {most:.10g} for {bandwidth:.10g} Mbit/s"

@@ -51,4 +51,5 @@ def _joined(first: PrEdge, skipped: str, second: PrEdge) -> PrEdge:
     """
     via = None if first.via is None or second.via is None else tuple(sorted({*first.via, *second.via}))
     avoid = tuple(sorted({*first.avoid, *second.avoid}))
-    return PrEdge(first.tail, second.head, max(first.demand, second.demand), via, avoid, (*first.skips, skipped))
+    demand, skips = max(first.demand, second.demand), (*first.skips, skipped)
+    return first._replace(head=second.head, demand=demand, via=via, avoid=avoid, skips=skips)

@@ -57,6 +57,7 @@ class _Realization(_Record):
     delay: _Number = 0
     taps: list[_Tap] = []
     skipped: _Names = ()
+    reply_bandwidth: _Number = 0
 
 
 class _Detour(_Record):
@@ -185,14 +186,17 @@ def _write_realization(realization: Realization) -> _Realization:
     segments = [_Segment(*segment) for segment in realization.segments]
     taps = [_write_tap(tap) for tap in realization.taps]
     delay = realization.delay or 0  # 0.0 would not pass for the default
-    return _Realization(realization.weight, stops, segments, delay, taps, realization.skipped)
+    return _Realization(realization.weight, stops, segments, delay, taps, realization.skipped, realization.reply or 0)
 
 
 def _read_realization(record: _Realization, backup: Backup | None = None) -> Realization:
     stops = tuple([shared_stop(stop.vertex, stop.node, stop.function, stop.demand or 0) for stop in record.stops])
     segments = tuple(map(_read_segment, record.segments))
     taps = tuple(map(_read_tap, record.taps))
-    return Realization(record.weight, stops, segments, record.delay, taps, record.skipped, backup)
+    backup = backup._replace(reply=record.reply_bandwidth) if backup else None
+    return Realization(
+        record.weight, stops, segments, record.delay, taps, record.skipped, backup, record.reply_bandwidth
+    )
 
 
 def _read_segment(record: _Segment) -> Segment:
