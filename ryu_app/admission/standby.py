@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from ryu_app.admission._search import Query
 from ryu_app.admission.search.failed_searches import FailedSearch, is_small
-from ryu_app.admission.search.product import ProductSearch
+from ryu_app.admission.search.product import ANY_PRICE, ProductSearch
 from ryu_app.admission.state.book import Book
 from ryu_app.admission.state.entry import Entry
 from ryu_app.admission.state.line import Line, Rank
@@ -17,7 +17,6 @@ from ryu_app.admission.tasks import Task, Work
 
 _AT_ONCE = 1024  # waiting requests that the prefilter reads in one go
 _IN_A_STEP = 16
-_ANY_PRICE = 1e29  # just under what the prefilter counts for no route
 _NO_TENANT = None, 0
 
 
@@ -106,6 +105,6 @@ class Standby:
         if not is_small(entry.request) or entry.request.action == "drop":
             return True
         request = self._search.relaxed(self._book.ledger.instances.narrow(entry.request))
-        if entry.displaced or not request.priced:
-            return self._search.compile_graph(request.graph, _ANY_PRICE)
+        if entry.displaced:
+            return self._search.compile_graph(request.graph, ANY_PRICE)
         return self._search.compile(request)

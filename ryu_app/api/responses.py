@@ -286,7 +286,7 @@ class NetworkState(Answer):
 class BrokenCondition(Answer):
     """A condition of the theorem that does not hold."""
 
-    condition: str = Field(description="Its name, such as `price`: a request was moved at a price above its benefit.")
+    condition: str = Field(description="Its name, such as `price`: a request was placed at a price above its benefit.")
     requires: str
     count: int = Field(description="How many requests break it.")
     requests: list[str] = Field(description="The first of them.")

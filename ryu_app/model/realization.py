@@ -116,6 +116,11 @@ class Realization(NamedTuple):
         return [stop[1:3] for stop in self.stops]
 
     @property
+    def price(self) -> float:
+        """The price of the walk and its backup."""
+        return self.weight + self.backup.weight if self.backup else self.weight
+
+    @property
     def hops(self) -> int:
         """How many times it crosses a link."""
         return sum(len(segment.links) for segment in self.segments)

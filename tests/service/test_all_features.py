@@ -237,7 +237,7 @@ def check_nobody_need_wait(state, keyring):
         assert entry.request.priced or engine.reason(entry).code != "price", entry
         assert entry.displaced or not entry.former or entry.request.while_waiting == "drop", entry
     for name, before, after, _ in improvements(state, keyring):
-        if before.request.protect and not before.admitted and engine.queue.standby.standing(engine.entries[name]):
+        if before.request.protect and not before.route and engine.queue.standby.standing(engine.entries[name]):
             return  # nothing has been freed since, but higher prices lead the heuristic for backups along other walks
         if before.accepted and to_record(before)[2].split('"why"')[0] == to_record(after)[2].split('"why"')[0]:
             continue
@@ -251,7 +251,7 @@ def check_nobody_lost_its_place(call, before, controller):
     for name in lost:
         assert before[name].route
         assert call.kind == "reload" or call.given in mixed.parts_of(before[name].realization), (call, before[name])
-    got_in = {name for name, old in before.items() if not old.admitted and name in after and after[name].accepted}
+    got_in = {name for name, old in before.items() if not old.route and name in after and after[name].accepted}
     if lost and got_in:
         assert lost.isdisjoint(each.id for each in improvements(controller.state, controller.keyring, got_in))
 

@@ -154,7 +154,7 @@ class Lender:
         for _ in range(min(_REVIEWS * events, len(loans.borrowers), _AT_ONCE // 8)):
             self._unreviewed = self._unreviewed or list(reversed(loans.borrowers))
             entry = loans.borrowers.get(self._unreviewed.pop())
-            if spare >= 1 and entry and entry.borrowed and self._cost(entry.borrowed) > _DEAR * entry.request.benefit:
+            if spare >= 1 and entry and entry.borrowed and self._cost(entry.borrowed) > _DEAR * entry.request.max_price:
                 loans.recall([entry.id])
                 spare -= 1
                 self._refresh()
@@ -215,7 +215,7 @@ class Lender:
         loans.untried.pop(request_id, None)
         if not ((entry := loans.applicants.get(request_id)) and loans.within_quota(entry)):
             return False
-        fit = self._fit(entry, math.inf if free else entry.request.benefit, moves)
+        fit = self._fit(entry, math.inf if free else entry.request.max_price, moves)
         if isinstance(fit, Fit):
             loans.set(entry, Loan(fit.realization, fit.allocation))
         return isinstance(fit, Fit)

@@ -71,7 +71,7 @@ class Loans:
         sign = -1 if undone else 1
         self.events += sign * (not (before and after))
         self.recalls += sign * bool(before and before.borrowed and after and not after.placements)
-        if after and after.accepted:
+        if after and after.placed and (after.accepted or cause in (Cause.ARRIVED, Cause.UPDATED, Cause.CLAIMED)):
             self._placed[request_id] = None
 
     def _count(self, entry: Entry, sign: int) -> None:
@@ -109,7 +109,7 @@ class Loans:
     def after_update(self, old: Request, entry: Entry) -> Entry:
         """Return a waiting request's new version, with what it can keep of the loan that ``old`` had."""
         new, loan = entry.request, entry.loan
-        if not loan or replace(new, benefit=old.benefit, ttl=old.ttl, protect=old.protect) == old:
+        if not loan or replace(new, benefit=old.benefit, priced=old.priced, ttl=old.ttl, protect=old.protect) == old:
             return entry
         source, *_, sink = loan.realization.stops
         stays = new.borrow and source.node in new.sources and sink.node in new.sinks

@@ -30,7 +30,11 @@ def _dual_bound(
 ) -> float:
     """Return sum of capacity(z) x(z) + sum of max(0, b_j - lightest_j(x)), with x the best multiple of ``prices``."""
     oracle = Oracle(network, prices, without)
-    offers = [(each.benefit, weight) for each in requests if (weight := oracle._lower_bound(each)) is not None]
+    offers = [
+        (each.benefit, weight)
+        for each in requests
+        if each.benefit and (weight := oracle._lower_bound(each)) is not None
+    ]
     rent = math.fsum(price * each.capacity for price, each in zip(prices, network.resources, strict=True))
     # The best multiple is the benefit per weight of the request at which the weights, best first, exceed the rent.
     factor, left = 0.0, rent

@@ -130,7 +130,7 @@ class PathLP:
 
     def _gather(self, requests: Iterable[Request]) -> list[_Commodity]:
         known, self._commodities = self._commodities, {}
-        for request in map(self._search.relaxed, requests):
+        for request in (self._search.relaxed(each) for each in requests if each.benefit):
             key = request.benefit, request.graph.vertices, request.graph.edges
             if (commodity := self._commodities.get(key)) is None:
                 self._commodities[key] = commodity = known.get(key) or _Commodity(request, self._search)

@@ -61,7 +61,7 @@ class FailedSearch:
         self._instances = ledger.instances
         self._down = ledger.down if search.has_taps(request.graph) else None  # a tap that fails is left out
         if not (vetoes or overloaded or (gave_up and _on_terms(request, search))):  # the first search saw no price
-            priced_out = _least_price(request, search, entry.placed, Budget(allowance=budget.allowance))
+            priced_out = _least_price(request, search, bool(entry.route), Budget(allowance=budget.allowance))
         self.refused = Refused(vetoes[:1], gave_up, (), priced_out, at_least)
         self.steps = budget.spent
         self.reason: Reason | None = None  # kept where working it out again would be slow
@@ -69,7 +69,7 @@ class FailedSearch:
         self._releases = ledger.releases if any(veto.blockers is None for veto in vetoes) else math.inf
         self._fallen = math.inf
         if priced_out < math.inf:  # no realization puts more than all the demands on one resource
-            excess = max(priced_out * (1 - 1e-6) - request.benefit, 0)
+            excess = max(priced_out * (1 - 1e-6) - request.max_price, 0)
             self._fallen = ledger.fallen + excess / (all_demands(request) or 1)
         hopeless = vetoes and vetoes[-1].final
         full = [resource for use in overloaded for resource in search.resources_of(request.graph, use)]

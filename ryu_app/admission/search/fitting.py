@@ -83,8 +83,10 @@ class Fitter:
         """
         if veto := self._judge.constraints.veto(entry):
             return Refused(vetoes=(veto,))
+        if request.action == "drop":
+            return self._judge.allocate(entry, walk, budget) if (walk := request.bare_walk) else REFUSED
         budget.before(len(request.graph.unrolled.layers) * (self._layer_steps + _COMPILE_STEPS))
-        request, former = self._ledger.instances.narrow(request), entry.realization or entry.former
+        request, former = self._ledger.instances.narrow(request), entry.route
         if not former:
             return self.cheapest(entry, request.graph, self._search.compile(request), budget, max_price)
         graph, query = self._pinned(request.graph, former.stops, former.taps)
@@ -139,7 +141,7 @@ class Fitter:
     ) -> Verdict:
         """Leave out the taps that are down. One that has been served goes without any, rather than lose its flow."""
         verdict: Verdict = REFUSED
-        for terms in first.in_turn(self._search, graph, query, at_need=entry.placed and not entry.previous):
+        for terms in first.in_turn(self._search, graph, query, at_need=bool(entry.route) and not entry.previous):
             verdict = self._best(entry, graph, query, budget, max_price, terms)
             if isinstance(verdict, Fit):
                 break

@@ -16,7 +16,14 @@ from typing import Any
 
 from ryu_app.admission import _search
 from ryu_app.admission.search.paths import EVERY_LAYER, Ban, ProductPath
-from ryu_app.admission.search.two_way import Query, TwoWayQuery, TwoWaySearch, blended_demands, forward_only, proportional
+from ryu_app.admission.search.two_way import (
+    Query,
+    TwoWayQuery,
+    TwoWaySearch,
+    blended_demands,
+    forward_only,
+    proportional,
+)
 from ryu_app.admission.state.ledger import Ledger, to_units
 from ryu_app.model.delays import timed, to_nanoseconds
 from ryu_app.model.network import Network
@@ -25,6 +32,8 @@ from ryu_app.model.realization import Realization, Segment, Stop, Tap, shared_st
 from ryu_app.model.replies import each_way
 from ryu_app.model.request import Request
 from ryu_app.model.tap_graphs import copy_demand, without_taps
+
+ANY_PRICE = 1e29  # just under what the prefilter counts for no route
 
 
 def _pack(values: Iterable[int]) -> bytes:
@@ -89,7 +98,7 @@ class ProductSearch:
         """Return the request in the form that any search of this network reads."""
         last, query = self._last
         if last is not request or not query:
-            self._last = request, (query := self.compile_graph(request.graph, request.benefit))
+            self._last = request, (query := self.compile_graph(request.graph, min(request.max_price, ANY_PRICE)))
         return query
 
     def compile_graph(self, graph: PrGraph, benefit: float = 0) -> Query:

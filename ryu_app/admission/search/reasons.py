@@ -54,12 +54,14 @@ class Explainer:
         """Return why an entry waits. ``known`` is what a search within its benefit found, if that still holds."""
         request = self._ledger.instances.narrow(entry.request)
         verdict: Verdict | None = known
-        if verdict is None or (known and known.priced_out < math.inf):
+        if request.action == "drop":
+            verdict = self._fitter.fit(entry, request, budget, math.inf)
+        elif verdict is None or (known and known.priced_out < math.inf):
             verdict = self._fitter.cheapest(entry, request.graph, self._search.compile(request), budget, math.inf)
         if isinstance(verdict, Fit):
-            affordable = verdict.price <= request.benefit or (entry.displaced and not entry.previous)
+            affordable = verdict.price <= request.max_price or (entry.displaced and not entry.previous)
             return LEFT_BY_POLICY if affordable else self._price(request, verdict.realization)
-        if verdict.gave_up and (verdict.at_least > request.benefit or (known and not known.gave_up)):
+        if verdict.gave_up and request.priced and (verdict.at_least > request.benefit or (known and not known.gave_up)):
             return Reason(
                 "price",
                 f"no realization that fits has a price within the benefit {request.benefit:.10g}. It needs a benefit "

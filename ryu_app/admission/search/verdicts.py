@@ -24,8 +24,7 @@ class Fit(NamedTuple):
     @property
     def price(self) -> float:
         """The price of the walk and its backup."""
-        walk = self.realization
-        return walk.weight + walk.backup.weight if walk.backup else walk.weight
+        return self.realization.price
 
 
 class Refused(NamedTuple):

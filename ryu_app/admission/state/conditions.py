@@ -35,7 +35,7 @@ class Conditions:
             "max_density": f"benefit / demand is at most max_density = {admission.max_density:g}",
             "max_stages": f"no pr-path has more than max_stages = {admission.max_stages} edges",
             "max_path": f"no realization has more than max_path = {admission.max_path} uses",
-            "price": "no request was moved at a price above its benefit",
+            "price": "no request was accepted or moved at a price above its benefit",
             "reply_bandwidth": "in full duplex, the edges of a request with reply_bandwidth all have one demand",
         } | {name: requires for name, (requires, _) in OPTIONS.items()}
         self._breakers: dict[str, dict[str, None]] = {name: {} for name in self._texts}

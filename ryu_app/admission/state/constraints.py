@@ -57,7 +57,7 @@ class Constraints:
 
     def veto(self, entry: Entry) -> Conflict | None:
         """Return why an entry may have no realization at all now, if so."""
-        if entry.request.tenant and self.quotas and (reason := self.quotas.veto(entry.request, entry.placed)):
+        if entry.request.tenant and self.quotas and (reason := self.quotas.veto(entry.request, bool(entry.route))):
             return Conflict(*reason)
         return Conflict(*entry.held) if entry.held and not entry.previous else None
 

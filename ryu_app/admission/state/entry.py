@@ -95,11 +95,6 @@ class Entry(NamedTuple):
         return self.realization is not None or self.former is not None
 
     @property
-    def admitted(self) -> bool:
-        """Whether it has been let in: it is accepted, or was until it was displaced."""
-        return self.realization is not None or (self.displaced and self.former is not None)
-
-    @property
     def route(self) -> Realization | None:
         """The walk that carries its packets firmly, or last did. A bare walk is none."""
         walk = self.realization or self.former

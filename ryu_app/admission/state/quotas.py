@@ -42,8 +42,12 @@ class Quota(NamedTuple):
 
         The least bandwidth counts, since a larger demand could stand on a path that is never taken.
         """
-        if self.max_density is None:
+        if self.max_density is None or request.action == "drop":
             return None
+        if not request.priced:
+            return (
+                f"a request with no benefit pays any price, and the tenant has a max_density of {self.max_density:.10g}"
+            )
         bandwidth = min(edge.demand + edge.reply for edge in request.graph.edges)
         if request.benefit <= (most := self.max_density * bandwidth) * (1 + 1e-12):
             return None
@@ -113,7 +117,7 @@ class Account:
                 del self._charges[units]
 
     def _count_waiting(self, entry: Entry) -> None:
-        if not entry.placed and _outside(self._quota, entry.request):
+        if not entry.route and _outside(self._quota, entry.request):
             self._outside.add(entry.id)
         else:
             self._charges[charge(entry.request)] += 1
@@ -198,6 +202,6 @@ class Quotas:
             return []
         counts = {each: each.held_back(limits.get(name), self.room(name)) for name, each in self._accounts.items()}
         waiting = (entry for account, count in counts.items() if count for entry in account.standby.entries)
-        held_back = (entry.id for entry in waiting if self.veto(entry.request, entry.placed))
+        held_back = (entry.id for entry in waiting if self.veto(entry.request, bool(entry.route)))
         total = sum(counts.values())
         return [broken("quota", "no request waits for its tenant's quota", total, held_back)] if total else []
