@@ -6,8 +6,10 @@ from collections import Counter
 from dataclasses import replace
 
 from ryu_app.admission.policies.policy import EngineView, Policy
+from ryu_app.admission.search.last_resort import LastResorts, links_of
 from ryu_app.admission.search.oracle import Oracle
 from ryu_app.model.network import Network
+from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
 
 
@@ -22,12 +24,19 @@ class PlaceFirst(Policy):
     def __init__(self, network: Network) -> None:
         super().__init__(network)
         self._oracle = Oracle(network)
+        self._last_resorts = LastResorts(network)
 
     def narrow(self, request: Request, engine: EngineView) -> Request | None:
+        spared = self._last_resorts
+        shortest = spared.sparingly(lambda barred: self._shortest(spared.keep_off(request, barred), engine), links_of)
+        taps = {vertex.name: list(vertex.at) for vertex in request.graph.vertices if vertex.tap}
+        return _placed(request, {stop.vertex: [stop.node] for stop in shortest.stops} | taps) if shortest else None
+
+    def _shortest(self, request: Request, engine: EngineView) -> Realization | None:
+        """Return the shortest walk whose actions fit on their servers."""
         loads, resources, index = engine.loads, self.network.resources, self.network.server_resource
         room = {server: resources[resource].capacity - loads[resource] for server, resource in index.items()}
         places = {v.name: [n for n in v.at if room.get(n, v.demand) >= v.demand] for v in request.graph.vertices}
-        taps = {vertex.name: list(vertex.at) for vertex in request.graph.vertices if vertex.tap}
         while shortest := self._oracle.lightest(_placed(request, places)):
             needed: Counter[str] = Counter()
             for stop in shortest.stops[1:-1]:
@@ -36,7 +45,7 @@ class PlaceFirst(Policy):
                     places[stop.vertex].remove(stop.node)
                     break
             else:
-                return _placed(request, {stop.vertex: [stop.node] for stop in shortest.stops} | taps)
+                return shortest
         return None
 
 

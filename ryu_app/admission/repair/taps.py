@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 from ryu_app.admission.repair.needs import Need
 from ryu_app.admission.search.budget import Budget, layer_steps
 from ryu_app.admission.search.finder import Finder
+from ryu_app.admission.search.last_resort import Links, avoiding
 from ryu_app.admission.search.verdicts import REFUSED, Fit, Verdict
 from ryu_app.admission.state.book import Book
 from ryu_app.admission.state.causes import Cause
@@ -19,13 +22,22 @@ class _Attach(Task):
 
     cause = Cause.TAP
 
-    def __init__(self, entry: Entry, index: int, servers: tuple[str, ...]) -> None:
+    def __init__(self, entry: Entry, index: int, servers: tuple[str, ...], steered: bool = False) -> None:
         super().__init__(entry)
         self.frees = None  # the walk stays, so the branch must fit beside it
         self._index = index
         self._servers = servers
+        self._steered = steered  # a search of all the servers follows, so no last resort is needed yet
 
     def search(self, finder: Finder, budget: Budget) -> Verdict:
+        spared, attach = finder.fitter.last_resorts, partial(self._attach, finder, budget)
+        return attach(spared.links) if self._steered else spared.sparingly(attach, self._branch_links)
+
+    def _branch_links(self, verdict: Verdict) -> Links | None:
+        branch = verdict.realization.taps[self._index].branch if isinstance(verdict, Fit) else None
+        return branch.links if branch else None
+
+    def _attach(self, finder: Finder, budget: Budget, barred: Links) -> Verdict:
         entry, index, walk = self.entry, self._index, self.entry.realization
         assert walk
         tap, graph = walk.taps[index], finder.ledger.instances.narrow(entry.request).graph
@@ -34,7 +46,7 @@ class _Attach(Task):
         for edge, starts in _forks(graph, walk, index).items():
             budget.before(steps := layer_steps(finder.network))
             budget.spent += steps
-            way = edge._replace(demand=walk.segments[tap.segment].demand)
+            way = avoiding(edge, barred)._replace(demand=walk.segments[tap.segment].demand)
             if branch := finder.product.branch(starts, way, vertex._replace(at=self._servers, demand=tap.demand)):
                 found = tap._replace(node=branch.nodes[-1], branch=branch)
                 mended = walk._replace(taps=(*walk.taps[:index], found, *walk.taps[index + 1 :]))
@@ -73,7 +85,7 @@ class MissingTaps(Need):
             up = tuple(node for node in places.get(tap.vertex, ()) if (node, tap.function) not in instances.lost)
             if up and not tap.node:
                 if (home := homes.get(tap.vertex)) and home in up:
-                    found.append(_Attach(entry, index, (home,)))
+                    found.append(_Attach(entry, index, (home,), steered=True))
                 found.append(_Attach(entry, index, up))
         return found
 

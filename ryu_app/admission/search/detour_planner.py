@@ -15,6 +15,7 @@ from itertools import count
 from typing import Literal, NamedTuple
 
 from ryu_app.admission.search.budget import Budget
+from ryu_app.admission.search.last_resort import LastResorts, avoiding
 from ryu_app.admission.state.ledger import UNITS, Ledger, to_units
 from ryu_app.model.backup import DETOUR_NUMBERS, Backup, Detour, between_switches, turned_back
 from ryu_app.model.delays import to_nanoseconds, walk_delay
@@ -82,6 +83,7 @@ class DetourPlanner:
     def __init__(self, network: Network, ledger: Ledger) -> None:
         self.network = network
         self.ledger = ledger
+        self.last_resorts = LastResorts(network)
 
     @cached_property
     def arcs(self) -> dict[str, list[_Arc]]:
@@ -166,6 +168,13 @@ class _Draft:
         """Return a detour for one link, with its number."""
         for switch in self._ledger.without_failover.intersection(self._network.links[cut].ends):
             return Obstacle(index, cut, "topology", f"{switch} has no fast-failover groups", switch)
+        return self._planner.last_resorts.sparingly(
+            lambda barred: self._cheapest(index, cut, avoiding(edge, barred)),
+            lambda found: found.links if isinstance(found, Detour) else None,
+        )
+
+    def _cheapest(self, index: int, cut: str, edge: PrEdge) -> Detour | Obstacle:
+        """As ``_protect``, on the links that ``edge`` allows."""
         priced = partial(self._priced, cut)
         found = self._search(index, cut, edge, priced)
         if not found:

@@ -10,11 +10,13 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
-from collections.abc import Callable
-from functools import lru_cache, partial
+from collections.abc import Callable, Iterable
+from functools import lru_cache
 from typing import NamedTuple
 
 from ryu_app.admission.search.budget import Budget, layer_steps
+from ryu_app.admission.search.endings import with_ending
+from ryu_app.admission.search.last_resort import LastResorts, Links, links_of
 from ryu_app.admission.search.paths import WHOLE_LAYER, Ban, ProductPath
 from ryu_app.admission.search.pinning import FormerStops, pin_all
 from ryu_app.admission.search.product import ProductSearch
@@ -31,7 +33,7 @@ _DIVE_AFTER = 40  # searches, after which any fit is sought before the cheapest
 _CALL_STEPS, _STOP_STEPS = 12, 3  # for each search and each fold, and for each stop in them
 
 _COMPILE_STEPS = 4  # for each layer
-_IN_A_STEP = 4  # resources, when their prices are blended for replies
+_IN_A_STEP = 4  # resources that are blended for replies, or bans that are packed
 _GAVE_UP = Refused(gave_up=True)
 
 
@@ -62,6 +64,10 @@ class _Frontier:
         return heapq.heappop(self._heap)[-1] if self._heap else None
 
 
+def _links_of(verdict: Verdict) -> Iterable[str] | None:
+    return links_of(verdict.realization) if isinstance(verdict, Fit) else None
+
+
 class Fitter:
     """Finds realizations that a Judge lets through. Each search raises Undecided past its budget's allowance."""
 
@@ -70,6 +76,7 @@ class Fitter:
         self._judge = judge
         self._ledger = judge.ledger
         self._layer_steps = layer_steps(search.network)
+        self.last_resorts = LastResorts(search.network)
         self._pinned = lru_cache(256)(self._pin)
         self.protected = ProtectedSearch(search, judge.ledger, judge.constraints, self._cheapest_walk)
 
@@ -79,10 +86,32 @@ class Fitter:
         """Return the cheapest realization, of at most ``max_price``, that can be accepted now.
 
         ``request`` is the entry's, perhaps narrowed. An entry that has or had a realization keeps as many of its stops
-        as it can. With ``same_stops`` it keeps them all, or gets nothing.
+        as it can. With ``same_stops`` it keeps them all, or gets nothing. Keeping off the last-resort links comes
+        before both the stops and the price.
         """
         if veto := self._judge.constraints.veto(entry):
             return Refused(vetoes=(veto,))
+        if not (spared := self.last_resorts).links:
+            return self._fit(entry, request, budget, max_price, same_stops)
+        modest = spared.keep_off(entry.request, spared.links)
+        if request.protect:  # its detours too should keep off them, even if that takes another walk
+            verdict = self._fit(
+                entry._replace(request=modest), spared.keep_off(request, spared.links), budget, max_price, same_stops
+            )
+            if isinstance(verdict, Fit) and verdict.realization.backup and not verdict.realization.backup.unprotected:
+                return verdict
+
+        def search(barred: Links) -> Verdict:
+            return self._fit(entry, spared.keep_off(request, barred), budget, max_price, same_stops)
+
+        verdict = spared.sparingly(search, _links_of)
+        # A move that is held to its stops, or steered by the policy, is followed by one that is free.
+        steered = same_stops or (entry.placed and not entry.previous and request is not entry.request)
+        if steered and not set(spared.links).isdisjoint(_links_of(verdict) or ()):
+            return REFUSED if isinstance(self._fit(entry, modest, budget, max_price, False), Fit) else verdict
+        return verdict
+
+    def _fit(self, entry: Entry, request: Request, budget: Budget, max_price: float, same_stops: bool) -> Verdict:
         budget.before(len(request.graph.unrolled.layers) * (self._layer_steps + _COMPILE_STEPS))
         request, former = self._ledger.instances.narrow(request), entry.realization or entry.former
         if not former:
@@ -146,22 +175,70 @@ class Fitter:
         return verdict
 
     def _best(
-        self, entry: Entry, graph: PrGraph, query: Query, budget: Budget, max_price: float, terms: Terms | None
+        self,
+        entry: Entry,
+        graph: PrGraph,
+        query: Query,
+        budget: Budget,
+        max_price: float,
+        terms: Terms | None,
+        held_to: tuple[Ban, ...] | None = None,
     ) -> Verdict:
+        """Return the cheapest fit, or the first with an ending that the constraints ask for.
+
+        ``held_to`` has the bans of a search that is held to one such ending, and so follows no other.
+        """
         budget.before(steps := self._search_steps(graph))
         budget.spent += steps
-        search = self._search
-        lightest = partial(terms.lightest, search, graph, query, budget) if terms else partial(search.lightest, query)
+        search, endings, always = self._search, set(), held_to or ()
+
+        def lightest(limit: float, bans: tuple[Ban, ...] = ()) -> ProductPath | None:
+            budget.spent += len(always) // _IN_A_STEP
+            if terms:
+                return terms.lightest(search, graph, query, budget, limit, always + bans)
+            return search.lightest(query, limit, always + bans)
+
+        def judge(path: ProductPath) -> Verdict:
+            verdict = self._verdict_on(entry, graph, path, budget)
+            ending = verdict.vetoes[0].ending if isinstance(verdict, Refused) and verdict.vetoes else None
+            if isinstance(verdict, Fit) or not ending or ending in endings or held_to is not None:
+                return verdict
+            endings.add(ending)
+            return self._end_alike(entry, graph, budget, max_price, terms, ending, verdict)
+
         try:
             path = lightest(max_price)
         except OutOfWorkError:
             return _GAVE_UP
         if path is None:
             return REFUSED
-        verdict = self._verdict_on(entry, graph, path, budget)
+        verdict = judge(path)
         if isinstance(verdict, Fit) or not (culprits := self._culprits(graph, path, verdict)):
             return verdict
-        return self._branch(entry, graph, lightest, budget, max_price, (path, verdict, culprits))
+        return self._branch(graph, lightest, judge, budget, max_price, (path, verdict, culprits))
+
+    def _end_alike(
+        self,
+        entry: Entry,
+        graph: PrGraph,
+        budget: Budget,
+        max_price: float,
+        terms: Terms | None,
+        ending: Realization,
+        refused: Refused,
+    ) -> Verdict:
+        """Return the cheapest fit with an ending; or else ``refused``, with what stood in the way of that."""
+        budget.before(steps := 2 * _COMPILE_STEPS * len(graph.unrolled.layers))
+        budget.spent += steps
+        if not (narrowed := with_ending(self._search.network, graph, ending)):
+            return refused
+        graph, bans, origins = narrowed
+        if terms:
+            terms = terms._replace(skipped=tuple(state for state, old in enumerate(origins) if old in terms.skipped))
+        found = self._best(entry, graph, self._search.compile_graph(graph), budget, math.inf, terms, bans)
+        if isinstance(found, Fit):
+            return found if found.price <= max_price else refused._replace(priced_out=found.price)
+        return Refused(refused.vetoes + found.vetoes, found.gave_up, found.overloaded)
 
     def _search_steps(self, graph: PrGraph) -> int:
         unrolled = graph.unrolled
@@ -170,9 +247,9 @@ class Fitter:
 
     def _branch(
         self,
-        entry: Entry,
         graph: PrGraph,
         lightest: Callable[[float, tuple[Ban, ...]], ProductPath | None],
+        judge: Callable[[ProductPath], Verdict],
         budget: Budget,
         max_price: float,
         root: tuple[ProductPath, Refused, list[Ban]],
@@ -180,8 +257,8 @@ class Fitter:
         """Bar each culprit of the first path in turn, and so on for each path that this gives."""
         steps, (first, refused, culprits) = self._search_steps(graph), root
         best: Fit | None = None
-        best_rank, priced_out, gave_up = math.inf, math.inf, False
-        vetoes, overloaded = list(refused.vetoes), set(first.overload[:1])
+        best_rank, priced_out, gave_up = math.inf, refused.priced_out, refused.gave_up
+        vetoes, overloaded = list(refused.vetoes), {*first.overload[:1], *refused.overloaded}
         per_ban = 1 + len(graph.unrolled.layers) // 64
         tried: set[frozenset[Ban]] = set()
         frontier = _Frontier()
@@ -210,11 +287,13 @@ class Fitter:
                     overloaded.add(path.overload[0])
                     frontier.push(_Branch(path.rank, bans, path.overload))
                     continue
-                verdict = self._verdict_on(entry, graph, path, budget)
+                verdict = judge(path)
                 if isinstance(verdict, Fit):
                     best, best_rank = verdict, path.rank
                 elif culprits := self._culprits(graph, path, verdict):
                     vetoes += verdict.vetoes
+                    overloaded.update(verdict.overloaded)
+                    priced_out = min(priced_out, verdict.priced_out)
                     frontier.push(_Branch(path.rank, bans, culprits))
                 else:
                     return verdict
@@ -232,7 +311,7 @@ class Fitter:
         """Return the uses of a refused path of which at least one has to go; none if no other path can help."""
         if path.overload:
             return path.overload
-        [veto], placements = refused.vetoes, self._search.placements(graph, path)
+        veto, placements = refused.vetoes[0], self._search.placements(graph, path)
         ends = {0: graph.vertices[0], len(placements) - 1: graph.vertices[-1]}
         culprits = [placements[stop] for stop in veto.stops if stop not in ends or len(ends[stop].at) > 1]
         layers = [layer for layer, _, _ in path.steps if layer < len(graph.unrolled.layers)]

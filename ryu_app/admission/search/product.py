@@ -16,7 +16,14 @@ from typing import Any
 
 from ryu_app.admission import _search
 from ryu_app.admission.search.paths import EVERY_LAYER, Ban, ProductPath
-from ryu_app.admission.search.two_way import Query, TwoWayQuery, TwoWaySearch, blended_demands, forward_only, proportional
+from ryu_app.admission.search.two_way import (
+    Query,
+    TwoWayQuery,
+    TwoWaySearch,
+    blended_demands,
+    forward_only,
+    proportional,
+)
 from ryu_app.admission.state.ledger import Ledger, to_units
 from ryu_app.model.delays import timed, to_nanoseconds
 from ryu_app.model.network import Network

@@ -12,6 +12,7 @@ from typing import Any
 
 from ryu_app.admission.search.budget import Budget
 from ryu_app.admission.search.detour_planner import DetourPlanner, Obstacle, Plan, edge_of
+from ryu_app.admission.search.last_resort import avoiding
 from ryu_app.admission.search.product import ProductSearch
 from ryu_app.admission.search.two_way import Query
 from ryu_app.admission.search.verdicts import REFUSED, Fit, Refused, Verdict
@@ -132,11 +133,8 @@ def _barring(graph: PrGraph, links: Collection[str], like: PrEdge) -> PrGraph:
         within = like.via is None or (edge.via is not None and set(edge.via).issubset(like.via))
         return edge.demand >= like.demand and within and set(edge.avoid).issuperset(like.avoid)
 
-    def barred(edge: PrEdge) -> PrEdge:
-        return edge._replace(avoid=tuple(dict.fromkeys([*edge.avoid, *links])))
-
-    edges = tuple(barred(edge) if no_easier(edge) else edge for edge in graph.edges)
-    return graph._replace(edges=tuple(map(barred, edges)) if edges == graph.edges else edges)
+    edges = tuple(avoiding(edge, links) if no_easier(edge) else edge for edge in graph.edges)
+    return graph._replace(edges=tuple(avoiding(edge, links) for edge in edges) if edges == graph.edges else edges)
 
 
 def _veto(obstacles: list[Obstacle], lasting: bool) -> Conflict:

@@ -139,6 +139,8 @@ class Book:
         altered = not same_standing(before, after)
         if altered:
             self._account(before, after)
+        elif before and after and bool(before.retiring) != bool(after.retiring):
+            self.constraints.move(before, after)
         for index in self.indexes:
             index(before, after, altered)
 

@@ -85,7 +85,7 @@ class Constraints:
         """Undo ``reserve``."""
 
     def move(self, before: Entry, after: Entry) -> None:
-        """Release one entry of a request, and reserve its next."""
+        """Release one entry of a request, and reserve its next. They may differ only in ``retiring``."""
         self.release(before)
         self.reserve(after)
 
