@@ -9,6 +9,7 @@ from collections.abc import Callable
 from ryu_app.admission._search import Query
 from ryu_app.admission.search.failed_searches import FailedSearch, is_small
 from ryu_app.admission.search.product import ANY_PRICE, ProductSearch
+from ryu_app.admission.search.two_way import forward_only
 from ryu_app.admission.state.book import Book
 from ryu_app.admission.state.entry import Entry
 from ryu_app.admission.state.line import Line, Rank
@@ -106,5 +107,5 @@ class Standby:
             return True
         request = self._search.relaxed(self._book.ledger.instances.narrow(entry.request))
         if entry.displaced:
-            return self._search.compile_graph(request.graph, ANY_PRICE)
-        return self._search.compile(request)
+            return forward_only(self._search.compile_graph(request.graph, ANY_PRICE))
+        return forward_only(self._search.compile(request))

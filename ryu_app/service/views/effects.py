@@ -55,7 +55,7 @@ def _changes_of_walk(old: Realization | None, new: Realization) -> Iterator[Effe
     had = old or Realization(0, (), ())
     lacked, lacks = (set(walk.backup.unprotected if walk.backup else ()) for walk in (had, new))
     other_copies = any(was.node and now.node and was != now for was, now in zip(had.taps, new.taps, strict=False))
-    rerouted = (had.stops, had.segments) != (new.stops, new.segments)
+    rerouted = bool(new.segments) and (had.stops, had.segments) != (new.stops, new.segments)
     if old and had.skipped == new.skipped and (rerouted or other_copies):
         yield "moved"
     if set(had.skipped) - set(new.skipped):
