@@ -54,7 +54,7 @@ def _tapped(network, request, walk, pr_edges):
     if network.taps.isdisjoint(stop.function for stop in walk.stops):
         return [walk]
     joined, stops, choices = [], [walk.stops[0]], []
-    share = 1.1 if request.symmetric and network.duplex == "full" else 1
+    share = 1.1 if request.symmetric and network.duplex == "full" and request.reply_bandwidth is None else 1
     for edge, start, stop, segment in zip(pr_edges, walk.stops, walk.stops[1:], walk.segments, strict=False):
         if start.function in network.taps:
             last = joined.pop()
@@ -64,13 +64,15 @@ def _tapped(network, request, walk, pr_edges):
             stops.append(stop)
             continue
         tap = Tap(stop.vertex, stop.function, stop.demand, len(joined) - 1)
-        copy = edge._replace(demand=round(edge.demand * share, 9))
+        copy = edge._replace(demand=round((edge.demand + walk.reply) * share, 9))
         branches = _branches(network, copy, stop.node, request.graph.vertices[edge.head].at)
         choices.append([tap, *(tap._replace(node=branch.nodes[-1], branch=branch) for branch in branches)])
     for _, nodes, _ in joined:
         if len(set(nodes)) < len(nodes) or any(network.nodes[node].kind != "switch" for node in nodes[1:-1]):
             return []
-    return [Realization(0, tuple(stops), tuple(joined), taps=taps) for taps in itertools.product(*choices)]
+    return [
+        Realization(0, tuple(stops), tuple(joined), taps=taps, reply=walk.reply) for taps in itertools.product(*choices)
+    ]
 
 
 @lru_cache(maxsize=1024)
@@ -83,7 +85,7 @@ def _walks(network, request):
     vertices, edges, _ = request.graph
     graph, pr = physical(network), nx.MultiDiGraph()
     pr.add_edges_from((edge.tail, edge.head, index) for index, edge in enumerate(edges))
-    known = {}
+    known, reply = {}, request.reply_bandwidth or 0
     found = []
     for path in nx.all_simple_edge_paths(pr, 0, len(vertices) - 1):
         visited = [vertices[0], *(vertices[head] for _, head, _ in path)]
@@ -95,7 +97,7 @@ def _walks(network, request):
                     known[index, ends] = segments(network, graph, edges[index], *ends)
                 choices.append(known[index, ends])
             followed = [edges[index] for _, _, index in path]
-            found += [(Realization(0, stops, chosen), followed) for chosen in itertools.product(*choices)]
+            found += [(Realization(0, stops, chosen, reply=reply), followed) for chosen in itertools.product(*choices)]
     return found
 
 
@@ -103,9 +105,14 @@ def uses(network, realization):
     """(resource index, demand) for every use, worked out without the model's own tables."""
     index = {(r.kind, r.name, r.leaving): i for i, r in enumerate(network.resources)}
     full, taps = network.duplex == "full", [tap for tap in realization.taps if tap.node]
+    paths, reply = list(realization.segments), realization.reply
+    if reply and full:
+        paths += [Segment(reply, nodes[::-1], links[::-1]) for _, nodes, links in paths]
+    elif reply:
+        paths = [path._replace(demand=round(path.demand + reply, 9)) for path in paths]
     return [
         (index["link", link, node if full else None], segment.demand)
-        for segment in (*realization.segments, *(tap.branch for tap in taps))
+        for segment in (*paths, *(tap.branch for tap in taps))
         for link, node in zip(segment.links, segment.nodes, strict=False)
     ] + [(index["server", stop.node, None], stop.demand) for stop in (*realization.stops, *taps) if stop.function]
 

@@ -80,6 +80,7 @@ class Realization(Answer):
     delay: float = Field(description="ms from source to sink.")
     taps: list[Tap] = []
     skipped: list[str] = Field(default=[], description="The functions that it leaves out, under fail_open.")
+    reply_bandwidth: float = Field(default=0, description="Mbit/s reserved for replies, beside each segment's demand.")
 
 
 class Detour(Answer):

@@ -103,6 +103,7 @@ class TenantRealization(TenantAnswer):
     delay: _Number | None = None
     taps: list[TenantTap] = []
     skipped: list[str] = []
+    reply_bandwidth: _Number = 0
 
 
 class TenantDetour(TenantAnswer):

@@ -76,7 +76,10 @@ def _walk(realization: Document) -> list[str]:
         rows.append([_stop(start), _stop(end), segment["demand"], " > ".join(segment["nodes"]), links])
     lines = _indented(table([*rows, *tap_text.branch_rows(realization)], ["FROM", "TO", "MBIT/S", "NODES", "LINKS"]))
     delay = [f"  delay: {realization['delay']:.10g} ms"] if realization.get("delay") else []
-    return delay + lines + tap_text.missing_lines(realization)
+    reply = realization.get("reply_bandwidth")
+    return (
+        delay + ([f"  replies: {figure(reply)} Mbit/s"] if reply else []) + lines + tap_text.missing_lines(realization)
+    )
 
 
 def _is_priced(document: Document) -> bool:

@@ -12,7 +12,7 @@ const field = (name) => form.querySelector(`[name="${name}"]`);
 const filled = (...names) =>
   Object.fromEntries(names.map((name) => [name, field(name).value.trim()]).filter(([, value]) => value));
 
-const CARRYING = ["bandwidth", "benefit", "chain", "load", "fail_open", "max_delay"];
+const CARRYING = ["bandwidth", "reply_bandwidth", "benefit", "chain", "load", "fail_open", "max_delay"];
 
 function carryingKeys() {
   const avoid = field("avoid").value.split(",").map((id) => id.trim()).filter(Boolean);

@@ -57,6 +57,7 @@ function terms(state) {
   const rows = [
     ["Benefit", showsPrices(state) && number(benefit)],
     ["Price", showsPrices(state) && realization && number(realization.weight)],
+    ["Reserved for replies", realization?.reply_bandwidth && rate(realization.reply_bandwidth)],
     ["Delay", delayText(realization, request)],
     ["Match", breakable(traffic(match) + (request?.symmetric === false ? ", one way" : ""))],
     ["Expires", expires_at && moment(expires_at)],

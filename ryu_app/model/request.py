@@ -82,9 +82,9 @@ class Request:
 
     @property
     def demands(self) -> list[float]:
-        """Every demand above 0, of vertices and of edges."""
-        graph = self.graph
-        return [v.demand for v in graph.vertices if v.demand] + [e.demand for e in graph.edges if e.demand]
+        """Every demand above 0, of vertices and of edges. An edge's includes its replies."""
+        vertices, edges, _ = self.graph
+        return [v.demand for v in vertices if v.demand] + [e.demand + e.reply for e in edges if e.demand or e.reply]
 
     @property
     def density(self) -> float:
@@ -144,14 +144,14 @@ def _parse(document: Any, names: NameResolver, text: str | None = None) -> Reque
         for key, value in (short | {"chain": spec.chain, "load": spec.load, "avoid": spec.avoid}).items():
             if value is not None:
                 raise InputError(key, "belongs to the short form, and cannot go with 'graph'")
-        graph = _full_form(spec.graph, names)
+        graph = _full_form(spec.graph, spec.reply_bandwidth or 0, names)
     else:
         for key, value in short.items():
             if value is None:
                 raise InputError(key, "is required, unless the request has a 'graph'")
         graph = _short_form(spec, names)
     if names.network.taps:
-        graph = mark_taps(graph, names.network, spec.symmetric)
+        graph = mark_taps(graph, names.network, spec.symmetric and spec.reply_bandwidth is None)
     if spec.reply_bandwidth is not None and not spec.symmetric:
         raise InputError("reply_bandwidth", "cannot go with 'symmetric: false', which carries no replies")
     request_id = spec.id or f"r-{uuid.uuid4().hex[:12]}"
@@ -254,7 +254,7 @@ def _short_form(spec: RequestSchema, known: NameResolver) -> PrGraph:
     source = end_vertex("s", known.nodes(spec.sources, "host", "from"))
     sink = end_vertex("t", known.nodes(spec.sinks, "host", "to"))
     load = tuple(spec.load.items()) if isinstance(spec.load, dict) else spec.load
-    actions, edges, unrolled = _chain(spec.chain or "", spec.bandwidth, load, known)
+    actions, edges, unrolled = _chain(spec.chain or "", spec.bandwidth, spec.reply_bandwidth or 0, load, known)
     if spec.avoid:
         avoid = known.links(spec.avoid, "avoid")
         edges = tuple([edge._replace(avoid=avoid) for edge in edges])
@@ -265,13 +265,14 @@ def _short_form(spec: RequestSchema, known: NameResolver) -> PrGraph:
 def _chain(
     chain: str | tuple[str, ...],
     bandwidth: float,
+    reply: float,
     load: float | tuple[tuple[str, float], ...] | None,
     known: NameResolver,
 ) -> tuple[tuple[PrVertex, ...], tuple[PrEdge, ...], Unrolled]:
     """Return the actions and edges of a short form. Requests for the same service share them."""
     shape = compile_chain(chain)
     loads = dict(load) if isinstance(load, tuple) else {}
-    usual = bandwidth if load is None or isinstance(load, tuple) else load
+    usual = _both_ways(bandwidth, reply) if load is None or isinstance(load, tuple) else load
     actions = tuple(
         _shared_vertex(name, known.providers(function, "chain"), function, loads.get(function, usual))
         for name, function in zip(shape.names[1:], shape.functions, strict=False)
@@ -279,13 +280,18 @@ def _chain(
     for function in loads:
         if function not in shape.functions:
             raise InputError("load", f"the chain has no such function: {unknown('name', function, shape.functions)}")
-    return actions, _chain_edges(shape.edges, bandwidth), unroll(shape.edges, len(actions) + 1, "chain")
+    return actions, _chain_edges(shape.edges, bandwidth, reply), unroll(shape.edges, len(actions) + 1, "chain")
 
 
 @lru_cache(maxsize=1024)
-def _chain_edges(ends: tuple[tuple[int, int], ...], bandwidth: float) -> tuple[PrEdge, ...]:
+def _chain_edges(ends: tuple[tuple[int, int], ...], bandwidth: float, reply: float) -> tuple[PrEdge, ...]:
     """Return the edges of a short form. Chains of the same shape share them, whatever their functions."""
-    return tuple(PrEdge(tail, head, bandwidth) for tail, head in ends)
+    return tuple(PrEdge(tail, head, bandwidth, reply=reply) for tail, head in ends)
+
+
+def _both_ways(demand: float, reply: float) -> float:
+    """Return the load of a function that states none: it processes the replies too."""
+    return tidy(round(demand + reply, 9)) if reply else demand
 
 
 _shared_vertex = lru_cache(maxsize=16384)(PrVertex)
@@ -296,7 +302,7 @@ def end_vertex(name: str, hosts: tuple[str, ...]) -> PrVertex:
     return (_shared_vertex if len(hosts) == 1 else PrVertex)(name, hosts)
 
 
-def _full_form(spec: GraphSchema, known: NameResolver) -> PrGraph:
+def _full_form(spec: GraphSchema, reply: float, known: NameResolver) -> PrGraph:
     for index, edge in enumerate(spec.edges):
         for key, name in (("from", edge.tail), ("to", edge.head)):
             if name not in spec.vertices:
@@ -314,13 +320,14 @@ def _full_form(spec: GraphSchema, known: NameResolver) -> PrGraph:
             edge.demand,
             None if edge.via is None else known.links(edge.via, f"graph.edges[{index}].via"),
             known.links(edge.avoid, f"graph.edges[{index}].avoid"),
+            reply=reply,
         )
         for index, edge in enumerate(spec.edges)
     )
     _check_connected(names, edges)
     entering: dict[int, float] = defaultdict(float)
     for made in edges:
-        entering[made.head] = max(made.demand, entering[made.head])
+        entering[made.head] = max(_both_ways(made.demand, reply), entering[made.head])
     vertices = tuple(
         _end(name, spec.vertices[name], known)
         if name in (source, sink)

@@ -118,7 +118,7 @@ def _about(key: str, value: Any) -> Iterator[str]:
             "0 denies nothing: the traffic is carried at 1 kbit/s on this request's own chain, and so leaves that of "
             "any wider request; write 'action: drop' to deny it"
         )
-    elif key in ("bandwidth", "demand", "load"):
+    elif key in ("bandwidth", "reply_bandwidth", "demand", "load"):
         yield from _about_rate(value)
     elif key == "chain" and isinstance(value, str) and _splits_a_sequence(value):
         yield f"'|' divides all of {show(value)} into alternatives; put brackets around each one, or around the choice"

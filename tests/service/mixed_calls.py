@@ -26,6 +26,7 @@ OPTIONS = {
     "borrow": (0.1, [False]),
     "symmetric": (0.1, [False]),
     "avoid": (0.1, [[name] for name in TRUNKS]),
+    "reply_bandwidth": (0.3, [0, 1, 6, 14]),
     "while_waiting": (0.3, ["drop"]),
     "action": (0.08, ["drop"]),
 }
@@ -38,6 +39,8 @@ def topology(rng, lend):
     nodes |= {name: {"kind": "server", "capacity": 70, "functions": dict(functions)} for name in ("m1", "m2")}
     links = [{"ends": ends.split("-"), "capacity": CAPACITY, "delay": rng.choice((1, 1, 2))} for ends in TRUNKS]
     links += [{"ends": ends.split(), "capacity": 1000} for ends in ("h1 s1", "h2 s3", "h3 s2", "m1 s2", "m2 s4")]
+    for link in rng.sample(links[: len(TRUNKS)], rng.choice((0, 1, 2))):
+        link["last_resort"] = True
     admission = {"policy": rng.choice(("greedy", "accstdby", "accstdby")), "lend": lend}
     return {"nodes": nodes, "links": links, "admission": admission, "duplex": rng.choice(("shared", "full"))}
 
@@ -48,6 +51,8 @@ def draw_body(rng, number):
     if rng.random() < 0.08:
         body["match"] = {"protocol": "udp", "dst_port": rng.choice((None, "1000-1100"))}
     body |= {key: rng.choice(values) if rng.random() < share else None for key, (share, values) in OPTIONS.items()}
+    if body["symmetric"] is False:
+        body["reply_bandwidth"] = None
     body["fail_open"] = [name for name in body["fail_open"] or () if name in body["chain"].split()] or None
     return body
 
@@ -92,6 +97,7 @@ def draw_call(rng, number, active, down, drained):
         "reload": [
             *((link, "capacity", size) for link in range(5) for size in (CAPACITY // 2, CAPACITY)),
             *((link, "delay", delay) for link in range(5) for delay in (1, 3)),
+            *((link, "last_resort", link % 2 == 0) for link in range(5)),
             *(("admission", "max_density", most) for most in (50, 100)),
             *((server, "capacity", size) for server in ("m1", "m2") for size in (25, 70)),
             *((server, "copy", there) for server in ("m1",) for there in (None, {"mode": "tap"})),
@@ -148,15 +154,15 @@ class OneTenant(Keyring):
         return {"hash": Token("red", "tenant", Quota(frozenset(HOSTS), self.most), "hash")}
 
 
-def crossings(network, demand, nodes, links):
-    return [(network.link_resource[link, node], demand) for link, node in zip(links, nodes, strict=False)]
+def crossings(network, demand, nodes, links, reply=0):
+    ahead = [(network.link_resource[link, node], demand) for link, node in zip(links, nodes, strict=False)]
+    return ahead + (crossings(network, reply, nodes[::-1], links[::-1]) if reply else [])
 
 
 def load_of(network, made):
     """Return what a walk and its copies put on each resource."""
-    uses = [
-        use for path in (*made.segments, *(t.branch for t in made.taps if t.node)) for use in crossings(network, *path)
-    ]
+    uses = [use for segment in made.segments for use in crossings(network, *segment, made.reply)]
+    uses += [use for tap in made.taps if tap.node for use in crossings(network, *tap.branch)]
     uses += [(network.server_resource[at.node], at.demand) for at in (*made.stops[1:-1], *made.taps) if at.node]
     load = Counter()
     for resource, demand in uses:
@@ -171,12 +177,14 @@ def under_cut(network, entry, cut):
         if cut in detour.protects:
             demand, nodes, links = made.segments[detour.segment]
             start, at, end = nodes.index(detour.nodes[0]), links.index(cut), nodes.index(detour.nodes[-1])
-            uses = crossings(network, demand, detour.nodes, detour.links)
-            uses += crossings(network, demand, nodes[start + 1 : at + 1], links[start:at])
+            uses = crossings(network, demand, detour.nodes, detour.links, made.reply)
+            packets, replies = demand, made.reply
             if entry.request.symmetric and network.duplex == "shared":
-                uses += crossings(network, demand, nodes[at + 1 : end], links[at + 1 : end])
-            for resource, _ in uses:
-                load[resource] += demand
+                packets = replies = demand + made.reply
+            uses += crossings(network, packets, nodes[start + 1 : at + 1], links[start:at])
+            uses += crossings(network, replies, nodes[at + 1 : end], links[at + 1 : end])
+            for resource, amount in uses:
+                load[resource] += amount
             gained, saved = (*detour.links, *links[start:at] * 2), links[start:end]
             delay += sum(network.links[x].delay for x in gained) - sum(network.links[x].delay for x in saved)
     return load, delay
@@ -207,6 +215,8 @@ def check_walk(network, entry, made, out, body):
     assert {*made.skipped} <= {*body.get("fail_open", ())}, entry
     assert (made.stops[0].node, made.stops[-1].node) == (body["from"], body["to"]), entry
     assert {segment.demand for segment in made.segments} == {body["bandwidth"]}, entry
+    assert made.reply == body.get("reply_bandwidth", 0), entry
+    assert all(at.demand == body["bandwidth"] + made.reply for at in (*made.stops[1:-1], *made.taps)), entry
     detours = made.backup.detours if made.backup else ()
     links = {link for path in (*made.paths, *detours) for link in path.links}
     taps = {part for tap in made.taps if tap.node for part in (("node", tap.node), ("function", f"copy@{tap.node}"))}

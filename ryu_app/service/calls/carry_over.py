@@ -158,7 +158,7 @@ def _less_changed_taps(made: Realization, old: Network, engine: LiveEngine) -> R
     for index, tap in enumerate(made.taps):
         if tap.node and tap.branch:
             branch = Realization(0, (Stop(tap.vertex, tap.node, tap.function),), (tap.branch,))
-            with_it = Realization(0, made.stops, made.segments, taps=(*taps[:index], tap, *taps[index + 1 :]))
+            with_it = made._replace(backup=None, taps=(*taps[:index], tap, *taps[index + 1 :]))
             if _unchanged(branch, old, new) and old.duplex == new.duplex and engine.finder.judge.fits(with_it):
                 taps[index] = tap
     return made._replace(taps=tuple(taps))
