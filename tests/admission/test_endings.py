@@ -17,9 +17,9 @@ NETWORK = {
     "links": [
         *(
             {"ends": ends.split("-"), "capacity": 99}
-            for ends in "a-s1 b-s1 n-s1 near-s1 far-s3 m-s4 out-s2 s3-s2".split()
+            for ends in ["a-s1", "b-s1", "n-s1", "near-s1", "far-s3", "m-s4", "out-s2", "s3-s2"]
         ),
-        *({"ends": ends.split("-"), "capacity": 10} for ends in "s1-s2 s1-s3 s1-s4 s4-s2".split()),
+        *({"ends": ends.split("-"), "capacity": 10} for ends in ["s1-s2", "s1-s3", "s1-s4", "s4-s2"]),
     ],
     "admission": {"policy": "greedy"},
 }

@@ -304,8 +304,13 @@ def remember(bodies, call):
 
 
 def firm(controller):
+    """Return what has been decided. Why a backup is not whole is worded by the loads at its last search."""
+
+    def unworded(walk):
+        return walk._replace(backup=walk.backup._replace(why="")) if walk and walk.backup else walk
+
     entries = controller.state.engine.directory.arrived_after(0)
-    return [(e.request, e.realization, e.displaced, e.former, e.over_price) for e in entries]
+    return [(e.request, unworded(e.realization), e.displaced, e.former, e.over_price) for e in entries]
 
 
 def draw(rng, number, state):
