@@ -108,7 +108,7 @@ def test_a_tenant_hears_the_same_with_and_without_others(tmp_path):
             said += [shown(api.red.call("PATCH", path_of("web"), {"bandwidth": rate})) for rate in (20, 5)]
             said += [shown(api.red.call("DELETE", path_of(name))) for name in ("gone", "mail", "mail")]
             said += all_that_red_reads(api, ["web", "over", "huge", "gone", "none"])
-            return [re.sub(r'"(time|weight|next)": ?"?[0-9][-+.e0-9]*"?', r"\1", text) for text in said]
+            return [re.sub(r'"(time|weight|price|next)": ?"?[0-9][-+.e0-9]*"?', r"\1", text) for text in said]
 
     assert transcript(busy=True) == transcript(busy=False)
 

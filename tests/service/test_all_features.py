@@ -304,8 +304,13 @@ def remember(bodies, call):
 
 
 def firm(controller):
+    """Return the decisions, less the wording of why a backup is short: that depends on when it was last tried."""
+
+    def decided(made):
+        return made._replace(backup=made.backup._replace(why="")) if made and made.backup else made
+
     entries = controller.state.engine.directory.arrived_after(0)
-    return [(e.request, e.realization, e.displaced, e.former, e.over_price) for e in entries]
+    return [(e.request, decided(e.realization), e.displaced, e.former, e.over_price) for e in entries]
 
 
 def draw(rng, number, state):
