@@ -26,7 +26,7 @@ def test_a_tenant_sees_its_own_and_after_its_revocation_a_viewer_changes_nothing
         expect(dashboard["#details-text"]).to_contain_text("10 Mbit/s of 15 Mbit/s")
         expect(dashboard["#chart"]).to_have_accessible_name(re.compile(r"was 300\. Now it is 1,000\.$"))
         expect(dashboard["#request-form [name=from] option"]).to_have_text(["h1", "h2"])
-        dashboard.fill(id="over", protocol="udp")
+        dashboard.fill(id="over", benefit=50, protocol="udp")
         dashboard.button("Submit").click()
         expect(dashboard["#details-text"]).to_contain_text("past its max_bandwidth")
         dashboard.tab("Accepted")

@@ -119,7 +119,7 @@ def test_a_cyclic_pr_graph_with_its_own_demands_is_drawn(dashboard, api):
 
 def test_the_form_builds_a_chain_quotes_it_and_shows_a_refusal(dashboard, api):
     dashboard.open(api)
-    dashboard.tab("New request")
+    dashboard.fill(benefit=50)
     for name in ("firewall", "Open a group", "ids", "| or", "dpi", "Close the group", "? optional"):
         dashboard.button(name).click()
     expect(dashboard["#request-form [name=chain]"]).to_have_value("firewall (ids | dpi)?")
