@@ -304,13 +304,13 @@ def remember(bodies, call):
 
 
 def firm(controller):
-    """Return what has been decided. Why a backup is not whole is worded by the loads at its last search."""
+    """Return the decisions, less the wording of why a backup is short: that depends on when it was last tried."""
 
-    def unworded(walk):
-        return walk._replace(backup=walk.backup._replace(why="")) if walk and walk.backup else walk
+    def decided(made):
+        return made._replace(backup=made.backup._replace(why="")) if made and made.backup else made
 
     entries = controller.state.engine.directory.arrived_after(0)
-    return [(e.request, unworded(e.realization), e.displaced, e.former, e.over_price) for e in entries]
+    return [(e.request, decided(e.realization), e.displaced, e.former, e.over_price) for e in entries]
 
 
 def draw(rng, number, state):
