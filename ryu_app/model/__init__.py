@@ -9,6 +9,7 @@ What they are:
     match            the packets that a request carries
     realization      the walk that serves a request
     backup           the detours that take a protected request round a cut link
+    replies          what a rate for replies puts on the links
     delays           the delay of a walk
 
 How they are read, in order:
@@ -19,6 +20,7 @@ How they are read, in order:
     patch            applies a merge patch to a request
     loops            refuses a network round which normal forwarding would flood
     warnings         what is legal but probably a slip
+    bypasses         requests that take traffic off a wider one's chain
     unpacking        lets a released tuple gain fields
     errors, limits   InputError, and how large input may be
 

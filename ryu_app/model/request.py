@@ -15,16 +15,20 @@ from ryu_app.model.addresses import span
 from ryu_app.model.chain import compile_chain
 from ryu_app.model.documents import read_document
 from ryu_app.model.errors import InputError, reading, unknown
-from ryu_app.model.fields import validate
+from ryu_app.model.fields import tidy, validate
 from ryu_app.model.match import EVERYTHING, Match, ports_text
 from ryu_app.model.name_resolver import NameResolver, resolver_for
 from ryu_app.model.network import Network
 from ryu_app.model.prgraph import PrEdge, PrGraph, PrVertex, Unrolled, reachable, unroll
+from ryu_app.model.realization import Realization, shared_stop
 from ryu_app.model.request_schema import GraphSchema, MatchSchema, RequestSchema, VertexSchema
 from ryu_app.model.tap_graphs import mark_taps
 
 if TYPE_CHECKING:
     import networkx as nx
+
+_NO_LIMIT = 1e300  # above any price. Infinity would mark a move, which is exempt from more than the price
+_FOR_CARRYING = ("bandwidth", "reply_bandwidth", "chain", "load", "avoid", "graph", "max_delay")
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,6 +55,20 @@ class Request:
     reply_bandwidth: float | None = None  # Mbit/s for replies, on every link and function of the walk
     action: Literal["carry", "drop"] = "carry"
     while_waiting: Literal["pass", "drop"] = "pass"
+    priced: bool = True  # it states its benefit. Otherwise that is max_density times its bandwidth, or 0 for a drop
+
+    @property
+    def max_price(self) -> float:
+        """The highest price at which it is accepted: its benefit, if it states one."""
+        return self.benefit if self.priced else _NO_LIMIT
+
+    @property
+    def bare_walk(self) -> Realization | None:
+        """The walk with no segment, which claims its packets and drops them. None if a reload has left it no host."""
+        ends = self.graph.vertices[0], self.graph.vertices[-1]
+        if not all(end.at for end in ends):
+            return None
+        return Realization(0, tuple(shared_stop(end.name, end.at[0]) for end in ends), ())
 
     @property
     def sources(self) -> tuple[str, ...]:
@@ -64,9 +82,9 @@ class Request:
 
     @property
     def demands(self) -> list[float]:
-        """Every demand above 0, of vertices and of edges."""
-        graph = self.graph
-        return [v.demand for v in graph.vertices if v.demand] + [e.demand for e in graph.edges if e.demand]
+        """Every demand above 0, of vertices and of edges. An edge's includes its replies."""
+        vertices, edges, _ = self.graph
+        return [v.demand for v in vertices if v.demand] + [e.demand + e.reply for e in edges if e.demand or e.reply]
 
     @property
     def density(self) -> float:
@@ -119,18 +137,21 @@ def reread_request(text: str, network: Network, expires_at: float | None = None)
 def _parse(document: Any, names: NameResolver, text: str | None = None) -> Request:
     spec = validate(RequestSchema, document, "request", names.is_name)
     short = {"from": spec.sources, "to": spec.sinks, "bandwidth": spec.bandwidth}
-    if spec.graph:
+    drops = spec.action == "drop"
+    if drops:
+        graph = _drop_form(spec, names)
+    elif spec.graph:
         for key, value in (short | {"chain": spec.chain, "load": spec.load, "avoid": spec.avoid}).items():
             if value is not None:
                 raise InputError(key, "belongs to the short form, and cannot go with 'graph'")
-        graph = _full_form(spec.graph, names)
+        graph = _full_form(spec.graph, spec.reply_bandwidth or 0, names)
     else:
         for key, value in short.items():
             if value is None:
                 raise InputError(key, "is required, unless the request has a 'graph'")
         graph = _short_form(spec, names)
     if names.network.taps:
-        graph = mark_taps(graph, names.network, spec.symmetric)
+        graph = mark_taps(graph, names.network, spec.symmetric and spec.reply_bandwidth is None)
     if spec.reply_bandwidth is not None and not spec.symmetric:
         raise InputError("reply_bandwidth", "cannot go with 'symmetric: false', which carries no replies")
     request_id = spec.id or f"r-{uuid.uuid4().hex[:12]}"
@@ -145,7 +166,7 @@ def _parse(document: Any, names: NameResolver, text: str | None = None) -> Reque
     fail_open = _skippable(spec.fail_open, graph) if spec.fail_open else ()
     return Request(
         request_id,
-        spec.benefit,
+        0 if drops else spec.benefit or _default_benefit(graph, names.network),
         graph,
         match,
         spec.symmetric,
@@ -156,11 +177,29 @@ def _parse(document: Any, names: NameResolver, text: str | None = None) -> Reque
         ttl=spec.ttl,
         protect=spec.protect,
         fail_open=fail_open,
-        borrow=spec.borrow,
+        borrow=spec.borrow and not drops,
         reply_bandwidth=spec.reply_bandwidth,
         action=spec.action,
-        while_waiting=spec.while_waiting,
+        while_waiting="pass" if drops else spec.while_waiting,
+        priced=spec.benefit is not None and not drops,
     )
+
+
+def _default_benefit(graph: PrGraph, network: Network) -> float:
+    bandwidth = max(edge.demand for edge in graph.edges) or max(vertex.demand for vertex in graph.vertices)
+    return tidy(network.admission.max_density * bandwidth)
+
+
+def _drop_form(spec: RequestSchema, known: NameResolver) -> PrGraph:
+    """Return the pr-graph of a request that drops: its hosts, joined by an edge with no demand."""
+    stated = [key for key in _FOR_CARRYING if getattr(spec, key) is not None]
+    stated += [key for key in ("protect", "fail_open") if getattr(spec, key)]
+    if stated:
+        raise InputError(stated[0], f"cannot go with 'action: drop', which carries nothing; remove {', '.join(stated)}")
+    for key, hosts in (("from", spec.sources), ("to", spec.sinks)):
+        if hosts is None:
+            raise InputError(key, "is required")
+    return _short_form(spec.model_copy(update={"bandwidth": 0}), known)
 
 
 def _skippable(names: tuple[str, ...], graph: PrGraph) -> tuple[str, ...]:
@@ -215,7 +254,7 @@ def _short_form(spec: RequestSchema, known: NameResolver) -> PrGraph:
     source = end_vertex("s", known.nodes(spec.sources, "host", "from"))
     sink = end_vertex("t", known.nodes(spec.sinks, "host", "to"))
     load = tuple(spec.load.items()) if isinstance(spec.load, dict) else spec.load
-    actions, edges, unrolled = _chain(spec.chain or "", spec.bandwidth, load, known)
+    actions, edges, unrolled = _chain(spec.chain or "", spec.bandwidth, spec.reply_bandwidth or 0, load, known)
     if spec.avoid:
         avoid = known.links(spec.avoid, "avoid")
         edges = tuple([edge._replace(avoid=avoid) for edge in edges])
@@ -226,13 +265,14 @@ def _short_form(spec: RequestSchema, known: NameResolver) -> PrGraph:
 def _chain(
     chain: str | tuple[str, ...],
     bandwidth: float,
+    reply: float,
     load: float | tuple[tuple[str, float], ...] | None,
     known: NameResolver,
 ) -> tuple[tuple[PrVertex, ...], tuple[PrEdge, ...], Unrolled]:
     """Return the actions and edges of a short form. Requests for the same service share them."""
     shape = compile_chain(chain)
     loads = dict(load) if isinstance(load, tuple) else {}
-    usual = bandwidth if load is None or isinstance(load, tuple) else load
+    usual = _both_ways(bandwidth, reply) if load is None or isinstance(load, tuple) else load
     actions = tuple(
         _shared_vertex(name, known.providers(function, "chain"), function, loads.get(function, usual))
         for name, function in zip(shape.names[1:], shape.functions, strict=False)
@@ -240,13 +280,18 @@ def _chain(
     for function in loads:
         if function not in shape.functions:
             raise InputError("load", f"the chain has no such function: {unknown('name', function, shape.functions)}")
-    return actions, _chain_edges(shape.edges, bandwidth), unroll(shape.edges, len(actions) + 1, "chain")
+    return actions, _chain_edges(shape.edges, bandwidth, reply), unroll(shape.edges, len(actions) + 1, "chain")
 
 
 @lru_cache(maxsize=1024)
-def _chain_edges(ends: tuple[tuple[int, int], ...], bandwidth: float) -> tuple[PrEdge, ...]:
+def _chain_edges(ends: tuple[tuple[int, int], ...], bandwidth: float, reply: float) -> tuple[PrEdge, ...]:
     """Return the edges of a short form. Chains of the same shape share them, whatever their functions."""
-    return tuple(PrEdge(tail, head, bandwidth) for tail, head in ends)
+    return tuple(PrEdge(tail, head, bandwidth, reply=reply) for tail, head in ends)
+
+
+def _both_ways(demand: float, reply: float) -> float:
+    """Return the load of a function that states none: it processes the replies too."""
+    return tidy(round(demand + reply, 9)) if reply else demand
 
 
 _shared_vertex = lru_cache(maxsize=16384)(PrVertex)
@@ -257,7 +302,7 @@ def end_vertex(name: str, hosts: tuple[str, ...]) -> PrVertex:
     return (_shared_vertex if len(hosts) == 1 else PrVertex)(name, hosts)
 
 
-def _full_form(spec: GraphSchema, known: NameResolver) -> PrGraph:
+def _full_form(spec: GraphSchema, reply: float, known: NameResolver) -> PrGraph:
     for index, edge in enumerate(spec.edges):
         for key, name in (("from", edge.tail), ("to", edge.head)):
             if name not in spec.vertices:
@@ -275,13 +320,14 @@ def _full_form(spec: GraphSchema, known: NameResolver) -> PrGraph:
             edge.demand,
             None if edge.via is None else known.links(edge.via, f"graph.edges[{index}].via"),
             known.links(edge.avoid, f"graph.edges[{index}].avoid"),
+            reply=reply,
         )
         for index, edge in enumerate(spec.edges)
     )
     _check_connected(names, edges)
     entering: dict[int, float] = defaultdict(float)
     for made in edges:
-        entering[made.head] = max(made.demand, entering[made.head])
+        entering[made.head] = max(_both_ways(made.demand, reply), entering[made.head])
     vertices = tuple(
         _end(name, spec.vertices[name], known)
         if name in (source, sink)

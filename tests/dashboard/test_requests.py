@@ -119,7 +119,7 @@ def test_a_cyclic_pr_graph_with_its_own_demands_is_drawn(dashboard, api):
 
 def test_the_form_builds_a_chain_quotes_it_and_shows_a_refusal(dashboard, api):
     dashboard.open(api)
-    dashboard.tab("New request")
+    dashboard.fill(benefit=50)
     for name in ("firewall", "Open a group", "ids", "| or", "dpi", "Close the group", "? optional"):
         dashboard.button(name).click()
     expect(dashboard["#request-form [name=chain]"]).to_have_value("firewall (ids | dpi)?")
@@ -209,3 +209,24 @@ def test_a_packet_is_explained(dashboard, api):
     expect(dashboard["#details-tags"]).to_have_text("carried")
     expect(dashboard["#details-text"]).to_contain_text("s2 to firewall on m1")
     expect(dashboard["#walk .hop"]).to_have_count(2)
+
+
+def test_the_form_needs_no_benefit_and_offers_a_drop(dashboard, api):
+    dashboard.open(api)
+    dashboard.fill(id="plain", chain="firewall")
+    dashboard.button("Submit").click()
+    expect(dashboard["#answer"]).to_contain_text("plain was accepted: h1")
+    dashboard.fill(id="deny", protocol="tcp", dst_port=23)
+    dashboard["#request-form [name=action]"].check()
+    dashboard.button("Quote").click()
+    expect(dashboard["#answer"]).to_contain_text("It would be accepted: drops what it matches")
+    dashboard.button("Submit").click()
+    expect(dashboard["#details-title"]).to_have_text("deny")
+    expect(dashboard["#details-text"]).to_contain_text("It drops what it matches")
+    dashboard.button("Close").click()
+    dashboard.tab("Accepted")
+    expect(dashboard.ids("accepted")).to_have_count(2)
+    assert not re.search("benefit|bound|theorem", dashboard["body"].inner_text(), re.IGNORECASE)
+    dashboard["#show-prices"].check()
+    expect(dashboard.figure("Benefit")).to_have_text("1,000")
+    expect(dashboard["#details-text"]).to_contain_text("theorem")

@@ -26,7 +26,11 @@ OPTIONS = {
     "borrow": (0.1, [False]),
     "symmetric": (0.1, [False]),
     "avoid": (0.1, [[name] for name in TRUNKS]),
+    "reply_bandwidth": (0.3, [0, 1, 6, 14]),
+    "while_waiting": (0.3, ["drop"]),
+    "action": (0.08, ["drop"]),
 }
+CARRYING = ("bandwidth", "reply_bandwidth", "chain", "avoid", "protect", "max_delay", "fail_open")
 
 
 def topology(rng, lend):
@@ -35,16 +39,20 @@ def topology(rng, lend):
     nodes |= {name: {"kind": "server", "capacity": 70, "functions": dict(functions)} for name in ("m1", "m2")}
     links = [{"ends": ends.split("-"), "capacity": CAPACITY, "delay": rng.choice((1, 1, 2))} for ends in TRUNKS]
     links += [{"ends": ends.split(), "capacity": 1000} for ends in ("h1 s1", "h2 s3", "h3 s2", "m1 s2", "m2 s4")]
+    for link in rng.sample(links[: len(TRUNKS)], rng.choice((0, 1, 2))):
+        link["last_resort"] = True
     admission = {"policy": rng.choice(("greedy", "accstdby", "accstdby")), "lend": lend}
     return {"nodes": nodes, "links": links, "admission": admission, "duplex": rng.choice(("shared", "full"))}
 
 
 def draw_body(rng, number):
     body = {"from": rng.choice(("h1", "h1", "h3")), "chain": rng.choice(CHAINS), "bandwidth": rng.randint(2, 12)}
-    body |= {"benefit": rng.choice((0.1, 30, 1e6, 1e6)), "match": {"protocol": "udp", "dst_port": 1000 + number}}
+    body |= {"benefit": rng.choice((0.1, 30, 1e6, None)), "match": {"protocol": "udp", "dst_port": 1000 + number}}
     if rng.random() < 0.08:
         body["match"] = {"protocol": "udp", "dst_port": rng.choice((None, "1000-1100"))}
     body |= {key: rng.choice(values) if rng.random() < share else None for key, (share, values) in OPTIONS.items()}
+    if body["symmetric"] is False:
+        body["reply_bandwidth"] = None
     body["fail_open"] = [name for name in body["fail_open"] or () if name in body["chain"].split()] or None
     return body
 
@@ -52,6 +60,7 @@ def draw_body(rng, number):
 def draw_request(rng, number):
     body = draw_body(rng, number) | {"id": f"r{number}", "to": "h2", "tenant": rng.choice((None, None, "red"))}
     body["match"] = {key: value for key, value in body["match"].items() if value}
+    body |= dict.fromkeys(CARRYING if body["action"] else ())
     return {key: value for key, value in body.items() if value is not None}
 
 
@@ -69,8 +78,10 @@ def draw_call(rng, number, active, down, drained):
         return Call(kind, (draw_request(rng, number),))
     if kind == "batch":
         return Call(kind, tuple(draw_request(rng, 200 * part + number) for part in (1, 2, 3)))
+    if kind == "update" and body["action"]:
+        return Call(kind, (rng.choice(active), {"action": "drop"} | dict.fromkeys(CARRYING)))
     if kind == "update":
-        keys = {*rng.sample(sorted(body), rng.randint(1, 3)), *["bandwidth"] * (rng.random() < 0.3)}
+        keys = {*rng.sample(sorted(body), rng.randint(1, 3)), *["bandwidth", "action"] * (rng.random() < 0.3)}
         return Call(
             kind,
             (rng.choice(active), {key: body[key] for key in sorted(keys | {"fail_open"} if "chain" in keys else keys)}),
@@ -86,6 +97,8 @@ def draw_call(rng, number, active, down, drained):
         "reload": [
             *((link, "capacity", size) for link in range(5) for size in (CAPACITY // 2, CAPACITY)),
             *((link, "delay", delay) for link in range(5) for delay in (1, 3)),
+            *((link, "last_resort", link % 2 == 0) for link in range(5)),
+            *(("admission", "max_density", most) for most in (50, 100)),
             *((server, "capacity", size) for server in ("m1", "m2") for size in (25, 70)),
             *((server, "copy", there) for server in ("m1",) for there in (None, {"mode": "tap"})),
             *((server, "b", there) for server in ("m2",) for there in (None, {})),
@@ -97,6 +110,8 @@ def draw_call(rng, number, active, down, drained):
 def change_topology(document, part, key, value):
     if isinstance(part, int):
         document["links"][part][key] = value
+    elif part == "admission":
+        document[part][key] = value
     elif key == "capacity":
         document["nodes"][part][key] = value
     else:
@@ -139,15 +154,15 @@ class OneTenant(Keyring):
         return {"hash": Token("red", "tenant", Quota(frozenset(HOSTS), self.most), "hash")}
 
 
-def crossings(network, demand, nodes, links):
-    return [(network.link_resource[link, node], demand) for link, node in zip(links, nodes, strict=False)]
+def crossings(network, demand, nodes, links, reply=0):
+    ahead = [(network.link_resource[link, node], demand) for link, node in zip(links, nodes, strict=False)]
+    return ahead + (crossings(network, reply, nodes[::-1], links[::-1]) if reply else [])
 
 
 def load_of(network, made):
     """Return what a walk and its copies put on each resource."""
-    uses = [
-        use for path in (*made.segments, *(t.branch for t in made.taps if t.node)) for use in crossings(network, *path)
-    ]
+    uses = [use for segment in made.segments for use in crossings(network, *segment, made.reply)]
+    uses += [use for tap in made.taps if tap.node for use in crossings(network, *tap.branch)]
     uses += [(network.server_resource[at.node], at.demand) for at in (*made.stops[1:-1], *made.taps) if at.node]
     load = Counter()
     for resource, demand in uses:
@@ -162,12 +177,14 @@ def under_cut(network, entry, cut):
         if cut in detour.protects:
             demand, nodes, links = made.segments[detour.segment]
             start, at, end = nodes.index(detour.nodes[0]), links.index(cut), nodes.index(detour.nodes[-1])
-            uses = crossings(network, demand, detour.nodes, detour.links)
-            uses += crossings(network, demand, nodes[start + 1 : at + 1], links[start:at])
+            uses = crossings(network, demand, detour.nodes, detour.links, made.reply)
+            packets, replies = demand, made.reply
             if entry.request.symmetric and network.duplex == "shared":
-                uses += crossings(network, demand, nodes[at + 1 : end], links[at + 1 : end])
-            for resource, _ in uses:
-                load[resource] += demand
+                packets = replies = demand + made.reply
+            uses += crossings(network, packets, nodes[start + 1 : at + 1], links[start:at])
+            uses += crossings(network, replies, nodes[at + 1 : end], links[at + 1 : end])
+            for resource, amount in uses:
+                load[resource] += amount
             gained, saved = (*detour.links, *links[start:at] * 2), links[start:end]
             delay += sum(network.links[x].delay for x in gained) - sum(network.links[x].delay for x in saved)
     return load, delay
@@ -184,6 +201,10 @@ def parts_of(made):
 
 def check_walk(network, entry, made, out, body):
     """Check that a walk, accepted or on loan, is one that ``body`` asks for, and keeps off what is ``out``."""
+    if body.get("action"):
+        assert entry.accepted and made == entry.request.bare_walk and not entry.request.benefit, entry
+        return
+    assert entry.request.benefit == body.get("benefit", network.admission.max_density * body["bandwidth"]), entry
     passed = [stop.function for stop in made.stops[1:-1]]
     chains = [each.split() for each in body.get("chain", "").split("|")]
     assert any(
@@ -194,6 +215,8 @@ def check_walk(network, entry, made, out, body):
     assert {*made.skipped} <= {*body.get("fail_open", ())}, entry
     assert (made.stops[0].node, made.stops[-1].node) == (body["from"], body["to"]), entry
     assert {segment.demand for segment in made.segments} == {body["bandwidth"]}, entry
+    assert made.reply == body.get("reply_bandwidth", 0), entry
+    assert all(at.demand == body["bandwidth"] + made.reply for at in (*made.stops[1:-1], *made.taps)), entry
     detours = made.backup.detours if made.backup else ()
     links = {link for path in (*made.paths, *detours) for link in path.links}
     taps = {part for tap in made.taps if tap.node for part in (("node", tap.node), ("function", f"copy@{tap.node}"))}
@@ -220,6 +243,8 @@ def check_loads(engine, most_for_red):
     for at, (resource, *booked) in enumerate(zip(network.resources, engine.loads, engine.borrowed_loads, strict=True)):
         assert booked == pytest.approx([firm[at] + max(cut[at] for cut in cuts), lent[at]]), resource
         assert sum(booked) <= resource.capacity + 1e-9, resource
-    held, on_loan = (sum(max(e.request.demands) for e in some if e.request.tenant) for some in (accepted, borrowers))
+    held, on_loan = (
+        sum(max(e.request.demands, default=0) for e in some if e.request.tenant) for some in (accepted, borrowers)
+    )
     assert not on_loan or held + on_loan <= most_for_red
     return held

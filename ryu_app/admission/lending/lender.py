@@ -19,6 +19,7 @@ from ryu_app.admission.policies.price_estimator import STEPS, Estimate, PriceEst
 from ryu_app.admission.search.budget import Budget
 from ryu_app.admission.search.fitting import Fitter
 from ryu_app.admission.search.product import ProductSearch
+from ryu_app.admission.search.two_way import forward_only
 from ryu_app.admission.search.verdicts import Fit, Judge, Verdict
 from ryu_app.admission.state.entry import Entry, Loan
 from ryu_app.admission.state.ledger import UNITS, Ledger
@@ -153,7 +154,7 @@ class Lender:
         for _ in range(min(_REVIEWS * events, len(loans.borrowers), _AT_ONCE // 8)):
             self._unreviewed = self._unreviewed or list(reversed(loans.borrowers))
             entry = loans.borrowers.get(self._unreviewed.pop())
-            if spare >= 1 and entry and entry.borrowed and self._cost(entry.borrowed) > _DEAR * entry.request.benefit:
+            if spare >= 1 and entry and entry.borrowed and self._cost(entry.borrowed) > _DEAR * entry.request.max_price:
                 loans.recall([entry.id])
                 spare -= 1
                 self._refresh()
@@ -205,7 +206,7 @@ class Lender:
         known = self._queries.get(request.id)
         if not (known and known[0] is request):
             walk = self._search.relaxed(self._ledger.instances.narrow(request))
-            known = self._queries[request.id] = request, self._search.compile(walk)
+            known = self._queries[request.id] = request, forward_only(self._search.compile(walk))
         return known[1]
 
     def _offer(self, request_id: str, free: bool, moves: bool = False) -> bool:
@@ -214,7 +215,7 @@ class Lender:
         loans.untried.pop(request_id, None)
         if not ((entry := loans.applicants.get(request_id)) and loans.within_quota(entry)):
             return False
-        fit = self._fit(entry, math.inf if free else entry.request.benefit, moves)
+        fit = self._fit(entry, math.inf if free else entry.request.max_price, moves)
         if isinstance(fit, Fit):
             loans.set(entry, Loan(fit.realization, fit.allocation))
         return isinstance(fit, Fit)

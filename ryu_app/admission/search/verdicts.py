@@ -6,7 +6,7 @@ import math
 from typing import NamedTuple
 
 from ryu_app.admission.search.budget import Budget
-from ryu_app.admission.search.product import Ban
+from ryu_app.admission.search.paths import Ban
 from ryu_app.admission.state.constraints import Conflict, Constraints
 from ryu_app.admission.state.entry import Allocation, Entry
 from ryu_app.admission.state.ledger import UNITS, Ledger, to_units
@@ -24,8 +24,7 @@ class Fit(NamedTuple):
     @property
     def price(self) -> float:
         """The price of the walk and its backup."""
-        walk = self.realization
-        return walk.weight + walk.backup.weight if walk.backup else walk.weight
+        return self.realization.price
 
 
 class Refused(NamedTuple):
