@@ -5,6 +5,7 @@ identifiers       the cookies and addresses by which Pathfold knows its own
 pipeline          the tables that a packet passes, their priorities, and the rules that all requests share
 address_classes   the addresses of hosts and NATs, as rules match them
 flatten           the same program in one table
+offers            which of several owners supplies a rule
 walk, headers     a realization as switches and ports, and as IP headers in each segment
 policing          where it has meters
 shared_nat        the part of a walk that requests share beyond a NAT with one address

@@ -13,7 +13,9 @@ from itertools import product, zip_longest
 from ryu_app.model.network import Network
 from ryu_app.rules.address_classes import Addresses, pieces
 from ryu_app.rules.flows import ETH_TYPE_IP, Fields, Rule, RuleKey
+from ryu_app.rules.offers import Offers
 from ryu_app.rules.pipeline import (
+    CLAIM_PRIORITIES,
     CLAIM_TABLE,
     CLASS_MASK,
     CLASS_SHIFTS,
@@ -76,12 +78,14 @@ class Flattener:
         self._network = network
         self._placements: dict[Fields, Rule] = {}  # by match
         self._claims: dict[Fields, dict[RuleKey, Rule]] = defaultdict(dict)  # by the match of their placement
+        # Two rules for fragments or errors may cross, and so both come to one flat rule.
+        self._crossing: Offers[RuleKey, Rule] = Offers()
         self.too_large: set[RuleKey] = set()  # the claims that have no rules
 
     def rules(self, rule: Rule) -> list[Rule]:
         """Return what the switch has for a rule. A placement has none of its own."""
         if rule.table in (CLAIM_TABLE, ERROR_TABLE):
-            return flatten(self._network, rule, self._placements.get(_placement_match(rule)))
+            return [self._crossing.first(each[:4])[1] or each for each in self._flatten(rule)]
         return [] if rule.table == PLACEMENT_TABLE else [rule]
 
     def replace(self, had: Rule | None, wanted: Rule | None) -> list[Change]:
@@ -102,12 +106,25 @@ class Flattener:
             self._claims[_placement_match(wanted)][wanted[:4]] = wanted
             if is_too_large(self._network, wanted):
                 self.too_large.add(wanted[:4])
-        before, after = (self.rules(rule) if rule else [] for rule in (had, wanted))
-        return list(zip_longest(before, after))
+        before, after = (self._flatten(rule) if rule else [] for rule in (had, wanted))
+        return list(self._changes(either, before, after))
+
+    def _flatten(self, claim: Rule) -> list[Rule]:
+        return flatten(self._network, claim, self._placements.get(_placement_match(claim)))
+
+    def _changes(self, claim: Rule, before: list[Rule], after: list[Rule]) -> Iterator[Change]:
+        for had, wanted in zip_longest(before, after):
+            if claim.priority in CLAIM_PRIORITIES:
+                yield had, wanted
+                continue
+            key = (wanted or had)[:4]
+            had = self._crossing.first(key)[1]
+            self._crossing.put(key, claim[:4], wanted)
+            yield had, self._crossing.first(key)[1]
 
     def _replace_placement(self, match: Fields, wanted: Rule | None) -> Iterator[Change]:
         had = self._placements.pop(match, None)
         if wanted:
             self._placements[match] = wanted
         for claim in self._claims.get(match, {}).values():
-            yield from zip(flatten(self._network, claim, had), flatten(self._network, claim, wanted), strict=True)
+            yield from self._changes(claim, flatten(self._network, claim, had), self._flatten(claim))

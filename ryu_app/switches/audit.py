@@ -147,7 +147,6 @@ class Audit:
         for rule in switch.tables.on_the_switch(rules) if switch.tables else rules:
             if not self._explain([rule]):
                 switch.send_changes([Change(None, rule, owner, source)])
-                switch.outbox.repairs = True
 
     def _has_meter(self, meter: Meter) -> bool:
         """Return whether a meter is there or on its way. One with another setting is changed."""

@@ -6,38 +6,12 @@ supplies a placement *carries* the others' packets, so its meter is set to the s
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 from ryu_app.rules.claims import Claim, Slot
 from ryu_app.rules.flows import Meter, Rule, RuleKey
+from ryu_app.rules.offers import Offers
 from ryu_app.rules.policing import rate_and_burst
-
-_Key = TypeVar("_Key", bound=Hashable)
-_Value = TypeVar("_Value")
-
-
-class Offers(Generic[_Key, _Value]):
-    """For each key, what each owner offers."""
-
-    def __init__(self) -> None:
-        self.by_key: dict[_Key, dict[Any, _Value]] = {}
-
-    def first(self, key: _Key) -> tuple[Any, _Value | None]:
-        """Return the owner whose offer counts, and that offer."""
-        return next(iter(self.by_key.get(key, {}).items()), (None, None))
-
-    def put(self, key: _Key, owner: Any, value: _Value | None, in_front: bool = False) -> None:
-        """Make, change or withdraw an offer."""
-        offers = self.by_key.setdefault(key, {})
-        if value is None:
-            offers.pop(owner, None)
-        elif in_front:
-            self.by_key[key] = offers = {owner: value} | offers | {owner: value}
-        else:
-            offers[owner] = value
-        if not offers:
-            del self.by_key[key]
 
 
 class NatSharing:

@@ -5,7 +5,7 @@ A switch may reorder all that lies between two barriers, so each phase ends with
 1. Add meters and groups. Delete placements and label rules, which frees room and can only drop packets.
 2. Add label rules, base rules and the claims that drop.
 3. Add placements.
-4. Add the claims that forward. Those for the fragments of a few addresses go first, the narrowest before the wider.
+4. Add the claims that forward, a priority at a time from the highest, so that none takes a narrower one's packets.
 5. Add the classes of addresses, the longest prefix first, and then overwrite those that change.
 6. Add the rules by which packets enter the pipeline, and then those that hand on what it does not take.
 7. Delete classes and then claims, a priority at a time from the lowest, so that none uncovers one that is going too.
@@ -48,7 +48,6 @@ class Outbox:
         self.groups: dict[int, tuple[bool, Group | None]] = {}
         self.strays: list[Flow] = []  # to delete
         self.hazards: list[Flow] = []  # to overwrite with rules that drop
-        self.repairs = False  # it has an audit's corrections, so it may add a narrow claim and a wider one at once
         self.sent: dict[int, Sent] = {}  # by xid, once it is encoded
         self.growth = 0  # how many more rules the switch will have, likewise
 
@@ -94,7 +93,7 @@ class Outbox:
         for had, rule, owner, source in self.rules.values():
             xid = session.change_xid()
             if rule:
-                phases[self._addition(rule, bool(had))].append(openflow.add_rule(xid, rule, metered))
+                phases[_addition(rule, bool(had))].append(openflow.add_rule(xid, rule, metered))
                 sent[xid] = Sent(rule, owner, source, not had)
                 drops |= not (rule.actions or rule.goto)
                 self.growth += not had
@@ -115,20 +114,21 @@ class Outbox:
         chunks = [b"".join(run[start : start + _CHUNK]) for run in runs for start in range(0, len(run), _CHUNK)]
         return SEPARATOR.join(chunks)
 
-    def _addition(self, rule: Rule, overwrites: bool) -> Phase:
-        table, priority = rule.table, rule.priority
-        if not (rule.actions or rule.goto):
-            return (_PLAIN,)
-        if table == pipeline.PLACEMENT_TABLE:
-            return (_PLACEMENTS,)
-        if pipeline.is_claim(table, priority):
-            return _CLAIMS, -priority if self.repairs or priority in pipeline.NARROW_FRAGMENT_PRIORITIES else 0
-        if _is_class(table, priority):
-            return _CLASSES, overwrites, -priority
-        hands_on = priority < pipeline.ERROR_PRIORITIES.start
-        if table == pipeline.ENTRY_TABLE and (hands_on or priority == pipeline.ENTRY_PRIORITY):
-            return _ENTRY, hands_on
+
+def _addition(rule: Rule, overwrites: bool) -> Phase:
+    table, priority = rule.table, rule.priority
+    if not (rule.actions or rule.goto):
         return (_PLAIN,)
+    if table == pipeline.PLACEMENT_TABLE:
+        return (_PLACEMENTS,)
+    if pipeline.is_claim(table, priority):
+        return _CLAIMS, -priority
+    if _is_class(table, priority):
+        return _CLASSES, overwrites, -priority
+    hands_on = priority < pipeline.ERROR_PRIORITIES.start
+    if table == pipeline.ENTRY_TABLE and (hands_on or priority == pipeline.ENTRY_PRIORITY):
+        return _ENTRY, hands_on
+    return (_PLAIN,)
 
 
 def _is_class(table: int, priority: int) -> bool:

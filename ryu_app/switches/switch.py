@@ -401,13 +401,13 @@ class Switch:
         what = sent.what
         self.refused_rules += sent.fresh and isinstance(what, Rule)
         outdated = error in _OUTDATED or (error == openflow.INVALID_METER and isinstance(what, Rule))
-        if sent.owner:
+        if not outdated and isinstance(what, Rule) and _carries_errors(what):
+            self.refuses.add("icmp_errors")  # requests do without; each audit tries again
+        elif sent.owner:
             outdated = sent.owner.refused(self, sent, None if outdated else error)
         elif isinstance(sent.source, Place) and isinstance(what, Rule):
             if not any(what[:4] in outbox.rules for outbox in later):
                 self.exposed[what[:4]] = what, sent.source, error
-        elif not outdated and isinstance(what, Rule) and _carries_errors(what):
-            self.refuses.add("icmp_errors")  # requests do without; each audit tries again
         elif not outdated:
             outdated = self._base_refused(what, error)
         if outdated:

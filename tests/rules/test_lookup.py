@@ -7,7 +7,14 @@ from ryu_app.model.match import PORT_PROTOCOLS, Match
 from ryu_app.rules.lookup import Packet, look_up
 from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service.state.live_engine import LiveEngine
-from tests.rules.test_walks import fake_network, random_network, random_packet, random_request
+from tests.rules.test_walks import (
+    fake_network,
+    random_network,
+    random_packet,
+    random_request,
+    shares_an_ending,
+    walk_of,
+)
 
 
 def compare(fake, entries, host, packet, tally):
@@ -16,7 +23,10 @@ def compare(fake, entries, host, packet, tally):
     header = Match(packet.protocol, *ports, packet.dscp, packet.version, packet.src, packet.dst)
     found = look_up(network, entries, Packet(host, network.host_of(packet.dst), header), lambda: None).matching
     journey = fake.send(host, packet)
-    assert journey.tags == {each.entry.allocation.tag for each in found[:1]}, (packet, found)
+    if not (found and shares_an_ending(network, found[0].entry)):
+        assert journey.tags == {each.entry.allocation.tag for each in found[:1]}, (packet, found)
+    elif not found[0].reply:
+        assert journey.trail == walk_of(network, found[0].entry, False), (packet, found)
     tally[found[0].reply if found else "unmatched"] += 1
     tally["contested"] += len(found) > 1
     return journey

@@ -118,7 +118,7 @@ def follow(fake, entries, owners, host, packet, tally):
         assert (journey.host, journey.tags) == (None, set()), (host, packet, journey)
         tally["unmatched"] += 1
         return
-    ((entry, reply),) = [each for each in allowed if journey.tags == {each[0].allocation.tag}]
+    ((entry, reply),) = [each for each in allowed if each[0].allocation.tag in journey.tags]
     assert (journey.host, journey.trail) == (owners[packet.dst], walk_of(network, entry, reply)), packet
     tally["carried"] += 1
     tally["tagged"] += bool(packet.vlan or journey.packet.vlan)
@@ -130,7 +130,10 @@ def follow(fake, entries, owners, host, packet, tally):
         tally["fragments"] += 1
     if journey.packet.src != packet.src:
         back = fake.send(journey.host, journey.packet.reply())
-        assert (back.host, back.packet.dst, back.tags) == (host, packet.src, journey.tags), (packet, back)
+        assert (back.host, back.packet.dst, back.trail) == (host, packet.src, walk_of(network, entry, True)), (
+            packet,
+            back,
+        )
         tally["translated"] += 1
 
 

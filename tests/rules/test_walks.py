@@ -7,7 +7,7 @@ from itertools import pairwise
 import pytest
 
 from ryu_app import parse_network
-from ryu_app.rules.compiler import request_meters
+from ryu_app.rules.compiler import request_meters, route_of
 from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service.state.live_engine import LiveEngine
 from tests.rules.fake_table import FakeNetwork, Packet, nat_address
@@ -131,24 +131,37 @@ def walk_of(network, entry, reply):
     return trail[::-1] if reply else trail
 
 
-def follow(fake, entries, host, packet, tally):
+def shares_an_ending(network, entry):
+    return route_of(network, entry.request, entry.realization).ending is not None
+
+
+def follow(fake, entries, host, packet, tally, asked=None):
+    """``asked`` is the sender and the packet that this one answers. Behind one address, only that tells its owner."""
     network = fake.network
     journey, owners = fake.send(host, packet), rightful_owners(network, entries, host, packet)
     if not owners:
         assert (journey.host, journey.tags) == (None, set())
         tally["dropped"] += 1
         return journey
+    if asked and asked[1].src != packet.dst and any(shares_an_ending(network, entry) for entry, _ in owners):
+        inside = [e for e in entries if e.request.sources == asked[:1] and covers(e.request.match, asked[1], False)]
+        owners += [(entry, True) for entry in inside if entry.request.symmetric]
+    shared = {entry.lease[0] for entry in entries if shares_an_ending(network, entry)}
     taken = [(entry, reply) for entry, reply in owners if journey.tags == {entry.lease[0]}]
+    taken = taken or [each for each in owners if journey.tags <= shared and journey.trail == walk_of(network, *each)]
+    if journey.packet is None and journey.tags <= shared:
+        return journey
     assert taken, (packet, journey, owners)
     entry, reply = taken[0]
     promised = walk_of(network, entry, reply)
+    tally["shared"] += len(journey.tags) > 1
     if journey.packet is None:  # a NAT drops the replies that nobody asked for
         assert reply and journey.trail == promised[: len(journey.trail)]
         return journey
     assert (journey.trail, journey.host) == (promised, entry.realization.stops[0 if reply else -1].node)
     assert journey.packet.dst == address(network, journey.host, packet.version)
     own_meters = {meter[:2] for meter in request_meters(network, entry)}
-    assert journey.meters and own_meters.issuperset(journey.meters)
+    assert own_meters.intersection(journey.meters) and (entry.lease[0] in shared or own_meters >= {*journey.meters})
     tally["replies" if reply else "forward"] += 1
     tally["translated replies"] += journey.packet.dst != packet.dst
     return journey
@@ -190,8 +203,8 @@ def test_packets_follow_their_own_walk(batch):
                 packet = random_packet(rng, network, entry)
                 there = follow(fake, entries, entry.realization.stops[0].node, packet, tally)
                 one_way = {other.lease[0] for other in entries if not other.request.symmetric}
-                if there.host and not (there.tags <= one_way and there.packet.src != packet.src):
+                if there.host and not (there.tags & one_way and there.packet.src != packet.src):
                     reply = there.packet.reply()._replace(dscp=rng.choice((0, there.packet.dscp)))
-                    follow(fake, entries, there.host, reply, tally)
+                    follow(fake, entries, there.host, reply, tally, (entry.realization.stops[0].node, packet))
     assert min(tally[kind] for kind in ("forward", "replies", "translated replies", "dropped")) > 200, tally
-    assert tally[True] > 4 * tally["ambiguous"] > 100, tally
+    assert tally[True] > 4 * tally["ambiguous"] > 100 and tally["shared"], tally

@@ -42,25 +42,58 @@ def test_hosts_share_a_nat_that_keeps_them_apart():
     assert {verdict(engine, host, chain="nat", **{"from": host}) for host in ("h1", "h3")} == {"accepted"}
 
 
-def test_behind_one_address_requests_must_differ_in_what_survives():
-    engine = make_engine(NAPT)
+def test_behind_one_address_requests_must_end_alike_or_differ_in_what_survives():
+    engine = make_engine(NAPT | {"a": {}})
     assert verdict(engine, "first", 80, chain="nat") == "accepted"
-    assert verdict(engine, "other port", 81, chain="nat", **{"from": "h3"}) == "accepted"
-    assert verdict(engine, "same port", 80, chain="nat", **{"from": "h3"}) == "ambiguous"
+    assert verdict(engine, "other port", 81, chain="nat a", **{"from": "h3"}) == "accepted"
+    assert verdict(engine, "same ending", "79-80", chain="a nat", **{"from": "h3"}) == "accepted"
+    engine.depart("same ending")
+    assert verdict(engine, "same port", 80, chain="nat a", **{"from": "h3"}) == "ambiguous"
     message = engine.reason(engine.entries["same port"]).message
-    assert "nat on m1" in message and "request 'first'" in message
+    assert "nat on m1" in message and "request 'first'" in message and "the same functions and links to h2" in message
     assert [entry.id for entry in engine.depart("first")] == ["same port"]
-    by_source = [{"protocol": "udp", "src_port": port} for port in (1000, 1001)]
-    assert [verdict(engine, str(match), chain="nat", match=match) for match in by_source] == ["accepted", "ambiguous"]
+    ways = [
+        {"match": {"protocol": "udp", "src_port": 1000 + n}, "chain": c}
+        for n, c in enumerate(("nat", "a nat", "nat a"))
+    ]
+    assert [verdict(engine, str(way), **way) for way in ways] == ["accepted", "accepted", "ambiguous"]
 
 
-def test_a_displaced_request_keeps_the_replies_to_its_nat_address():
+def test_requests_that_share_an_address_take_the_same_links_beyond_it_and_move_together():
     engine = make_engine(NAPT)
+    engine.arrive(wish("first", chain="nat", avoid="s2-s3"))
+    engine.arrive(wish("second", chain="nat", **{"from": "h3"}))
+    engine.update("first", wish("first", chain="nat"))
+
+    def endings():
+        return {entry.realization.segments[-1].links for entry in engine.entries.values()}
+
+    assert endings() == {("m1-s3", "s1-s3", "s1-s2", "h2-s2")}
+    engine.set_down(["s1-s2"])
+    assert endings() == {("m1-s3", "s2-s3", "h2-s2")}
+
+
+def test_a_displaced_request_keeps_the_replies_to_its_translated_address():
+    engine = make_engine({"nat": {"snat": "192.0.2.0/31"}})
     engine.arrive(wish("first", 80, chain="nat"))
     assert [entry.accepted for entry in engine.set_down(["h1-s1"])] == [False]
     assert verdict(engine, "same port", 80, chain="nat", **{"from": "h3"}) == "ambiguous"
     assert verdict(engine, "other port", 81, chain="nat", **{"from": "h3"}) == "accepted"
     assert [entry.id for entry in engine.depart("first")] == ["same port"]
+
+
+@pytest.mark.parametrize("first", ["voice", "rest"])
+@pytest.mark.parametrize(
+    ("router", "rest", "answer"),
+    [({}, "r", "ambiguous"), ({}, "a r a", "accepted"), ({"keeps_dscp": True}, "r", "accepted")],
+)
+def test_a_mark_alone_does_not_keep_two_chains_apart_behind_a_router(first, router, rest, answer):
+    engine = make_engine({"r": {"mode": "routed"} | router, "a": {}})
+    ways = {"voice": {"chain": "r a", "match": {"dscp": 46}}, "rest": {"chain": rest}}
+    assert verdict(engine, first, **ways.pop(first)) == "accepted"
+    [(second, way)] = ways.items()
+    assert verdict(engine, second, **way) == answer
+    assert answer == "accepted" or "keeps_dscp" in engine.reason(engine.entries[second]).message
 
 
 def test_another_instance_is_chosen_where_one_would_be_ambiguous():
@@ -127,7 +160,7 @@ def test_ids_rotate_and_stay_small():
 def test_rules_do_not_depend_on_other_requests():
     engine = make_engine()
     entries = [engine.arrive(wish(f"r{port}", port, chain="firewall")) for port in range(1, 50)]
-    assert {rule_counts(engine.network, entry.request, entry.realization).total() for entry in entries} == {2 * (4 + 1)}
+    assert {rule_counts(engine.network, entry.request, entry.realization).total() for entry in entries} == {2 * (4 + 2)}
 
 
 @pytest.mark.parametrize(

@@ -331,7 +331,7 @@ def expected(network, entries, flat=()):
         changes += [change for where in each.index.places() for change in each.replace_shared_rules(where, network)]
     rules = {}
     for had, wanted, _, _ in changes:
-        assert had or wanted[:4] not in rules, "one rule overwrites another"
+        assert had or wanted[:4] not in rules, f"{wanted} overwrites {rules[wanted[:4]]}"
         rules[(wanted or had)[:4]] = wanted
     return list(filter(None, rules.values())), meters
 
@@ -349,6 +349,6 @@ def compiled(network, entries):
 
 
 def _blurred(rule):
-    """Any of the requests that pass the same functions may carry fragments, ICMP errors and what leaves a shared NAT."""
+    """Any of the requests that pass the same functions may carry fragments, errors and what leaves a NAT."""
     derived = pipeline.is_claim(rule.table, rule.priority) and rule.priority not in pipeline.CLAIM_PRIORITIES
     return (*rule[:4], bool(rule.actions or rule.goto)) if derived or rule.cookie == identifiers.SHARED_COOKIE else rule

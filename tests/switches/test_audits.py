@@ -91,7 +91,7 @@ def test_the_periodic_audit_finds_silent_damage_and_leaves_other_apps_alone(make
     rig.changes()
     rig.eventually(lambda: (switch.flows, switch.meters, switch.groups) == before)
     assert sorted(what for _, what, _ in rig.changes()) == [
-        *("add", "add", "change group", "change meter", "delete", "delete group", "delete meter")
+        *("add", "add", "change group", "change meter", "delete", "delete", "delete group", "delete meter")
     ]
     assert switch.config[0] == 3
 

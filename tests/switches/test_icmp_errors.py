@@ -110,5 +110,6 @@ def test_an_error_may_come_from_any_router_behind_the_far_host(rig):
 def test_a_switch_that_refuses_these_rules_still_carries_requests(make_rig):
     rig = make_rig()
     rig.switches["s1"].refuse = lambda rule: BAD_MATCH if {"icmpv4_type"} & dict(rule.match).keys() else None
-    assert rig.connect().submit("a", 80)["installed"] and not rig.run(3, lambda: not rig.status("s1")["in_step"])
+    rig.connect().eventually(rig.at_rest)
+    assert rig.submit("a", 80)["installed"] and not rig.run(3, lambda: not rig.status("s1")["in_step"])
     assert any("ICMP errors" in note for note in rig.status("s1")["notes"])
