@@ -23,7 +23,7 @@ def test_prices_show_only_when_asked_for_or_named(api, pathfold):
 
 
 def test_submit_and_check_warn_of_a_bypass(api, pathfold, tmp_path):
-    wide, narrow = chain("wide", match={}), chain("narrow", chain="", bandwidth=0)
+    wide, narrow = chain("wide", match={}), chain("narrow", chain="ids", bandwidth=0)
     assert "action: drop" in pathfold("submit", "-", request=narrow).stderr
     for options in (["--dry-run"], []):
         assert "request 'narrow' wins" in pathfold("submit", "-", *options, request=wide).stderr
