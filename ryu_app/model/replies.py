@@ -19,11 +19,11 @@ def path_loads(
     network: Network, nodes: Sequence[str], links: Sequence[str], demand: float, reply: float = 0
 ) -> list[tuple[list[int], float]]:
     """Return the resources that a path's packets take with the Mbit/s on each, and then the same for its replies."""
-    resource, (ahead, back) = network.link_resource.__getitem__, each_way(network, demand, reply)
-    loads = [(list(map(resource, zip(links, nodes, strict=False))), ahead)]
-    if back:
-        loads.append((list(map(resource, zip(links, nodes[1:], strict=True))), back))
-    return loads
+    resource = network.link_resource.__getitem__
+    ahead = list(map(resource, zip(links, nodes, strict=False)))
+    if not reply or network.duplex == "shared":
+        return [(ahead, demand + reply)]
+    return [(ahead, demand), (list(map(resource, zip(links, nodes[1:], strict=True))), reply)]
 
 
 def opposite_resources(network: Network) -> dict[int, int]:

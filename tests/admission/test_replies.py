@@ -2,6 +2,7 @@
 
 import json
 import random
+from contextlib import closing
 from dataclasses import replace
 
 import pytest
@@ -10,8 +11,11 @@ from ryu_app import Engine, Realization, fractional_optimum, parse_network, pars
 from ryu_app.admission.state.quotas import Quota, charge
 from ryu_app.service.records.entries import from_record, to_record
 from tests import reference
+from tests.admission import test_taps
 from tests.admission.test_engine_properties import Referee
 from tests.random_cases import random_network, random_request
+from tests.service.mixed_calls import topology
+from tests.service.test_all_features import Controller
 
 DOWNLOAD = {"id": "web", "benefit": 1e6, "from": "a", "to": "b", "bandwidth": 2, "reply_bandwidth": 20}
 UPLOAD = {"id": "up", "benefit": 1e6, "from": "b", "to": "a", "symmetric": False}
@@ -122,6 +126,16 @@ def test_uneven_edges_are_outside_the_theorem_in_full_duplex():
         assert ("reply_bandwidth" in [each["condition"] for each in engine.broken_conditions()]) == (duplex == "full")
 
 
+def test_a_reload_that_leaves_the_replies_no_room_displaces_the_request():
+    document = topology(random.Random(1), False) | {"duplex": "full"}
+    with closing(Controller(document)) as controller:
+        controller.service.submit(DOWNLOAD | {"from": "h1", "to": "h2"})
+        for capacity, accepted in ((20, True), (19, False)):
+            document["links"][5]["capacity"] = capacity
+            controller.service.reload(True)
+            assert controller.state.engine.entries["web"].accepted == accepted
+
+
 def with_replies(rng, network, request_id):
     """Return a random request. Where the search may miss the cheapest walk, prices play no part."""
     while True:
@@ -148,3 +162,13 @@ def test_every_decision_is_that_of_brute_force(seed, policy):
         referee.check(engine)
     requests = [entry.request for entry in engine.entries.values()]
     assert fractional_optimum(network, requests).upper_bound >= engine.benefit * (1 - 1e-9)
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+def test_with_taps_and_failures_no_walk_that_fits_is_missed(seed, monkeypatch):
+    def full_duplex(rng, policy):
+        return replace(random_network(rng, policy="greedy"), duplex="full")
+
+    monkeypatch.setattr(test_taps, "random_network", full_duplex)
+    monkeypatch.setattr(test_taps, "random_request", with_replies)
+    test_taps.test_invariants_hold_after_every_event(seed)

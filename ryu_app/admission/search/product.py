@@ -16,20 +16,12 @@ from typing import Any
 
 from ryu_app.admission import _search
 from ryu_app.admission.search.paths import EVERY_LAYER, Ban, ProductPath
-from ryu_app.admission.search.two_way import (
-    Query,
-    TwoWayQuery,
-    TwoWaySearch,
-    blended_demands,
-    forward_only,
-    proportional,
-)
+from ryu_app.admission.search.two_way import Query, TwoWayQuery, TwoWaySearch, forward_only, proportional
 from ryu_app.admission.state.ledger import Ledger, to_units
 from ryu_app.model.delays import timed, to_nanoseconds
 from ryu_app.model.network import Network
 from ryu_app.model.prgraph import PrEdge, PrGraph, PrVertex, Unrolled
 from ryu_app.model.realization import Realization, Segment, Stop, Tap, shared_stop
-from ryu_app.model.replies import each_way
 from ryu_app.model.request import Request
 from ryu_app.model.tap_graphs import copy_demand, without_taps
 
@@ -103,20 +95,17 @@ class ProductSearch:
 
     def compile_graph(self, graph: PrGraph, benefit: float = 0) -> Query:
         """Return a pr-graph in the form that the search reads. Only the prefilter reads ``benefit``."""
-        demands = [each_way(self.network, edge.demand, edge.reply)[0] for edge in graph.edges]
-        forward = self._compile(graph, benefit, demands, demands)
-        if not self.is_two_way(graph):
-            return forward
-        return TwoWayQuery(graph, forward, self._compile(graph, benefit, demands, blended_demands(graph)))
+        if not self.is_two_way(graph):  # the replies, if any, are on the same resources
+            return self._compile(graph, benefit, [(e.demand + e.reply, e.demand + e.reply, e) for e in graph.edges])
+        forward = [(edge.demand, edge.demand, edge) for edge in graph.edges]
+        blended = [(edge.demand + edge.reply, edge.demand, edge) for edge in proportional(graph).edges]
+        return TwoWayQuery(graph, self._compile(graph, benefit, forward), self._compile(graph, benefit, blended))
 
-    def _compile(self, graph: PrGraph, benefit: float, demands: list[float], weights: list[float]) -> _search.Query:
-        """For each pr-edge, ``demands`` has the room that a crossing takes, and ``weights`` what it pays for."""
+    def _compile(self, graph: PrGraph, benefit: float, rates: list[tuple[float, float, PrEdge]]) -> _search.Query:
+        """``rates`` has each pr-edge, after the Mbit/s that a crossing pays for and those that it needs room for."""
         vertices, edges, unrolled = graph
         places = [(self._nodes(v.at), v.demand, to_units(v.demand)) for v in vertices]
-        ways = [
-            (weight, to_units(demand), edge.via is not None, self._links(edge.via, edge.avoid))
-            for edge, demand, weight in zip(edges, demands, weights, strict=True)
-        ]
+        ways = [(paid, to_units(taken), e.via is not None, self._links(e.via, e.avoid)) for paid, taken, e in rates]
         states = [places[vertex] for vertex in unrolled.states]
         layers = [(tail, head, *ways[edge]) for tail, head, edge in unrolled.layers]
         if not self._has_extras:

@@ -40,11 +40,6 @@ def forward_only(query: Query) -> _search.Query:
     return query.forward if isinstance(query, TwoWayQuery) else query
 
 
-def blended_demands(graph: PrGraph) -> list[float]:
-    """Return the Mbit/s for which each pr-edge pays the blended price."""
-    return [edge.demand + edge.reply for edge in proportional(graph).edges]
-
-
 def proportional(graph: PrGraph) -> PrGraph:
     """Return a graph whose replies shrink with an edge's demand, as the blend counts them. It is for lower bounds."""
     most, reply = _largest(graph)
