@@ -15,6 +15,7 @@ def test_explain_names_the_request_that_drops():
     with serving() as api:
         api.submit(chain("all", match=None))
         state = api.submit(DENY).json
+        assert api.get("/v1/traces/deny")["action"] == "drop"
         assert (state["action"], state["benefit"], state["price"]) == ("drop", 0, 0)
         for _ in range(2):
             found = api.get(TELNET)

@@ -18,6 +18,8 @@ def test_prices_show_only_when_asked_for_or_named(api, pathfold):
     assert "dropping; no realization fits" in listed and "drops what it matches" in listed
     assert "are dropped while it waits" in pathfold("show", "b").stdout
     assert "request deny, which has 'action: drop'" in pathfold("explain", "h1", "h2", "--dst-port", 23).stdout
+    assert "which has 'action: drop'" in pathfold("explain", "h2", "h1", "--src-port", 23).stdout
+    assert pathfold("trace", "deny").stdout.startswith("deny drops what it matches")
     api.submit(chain("named", 3))
     assert "Theorem" in pathfold("status").stdout
 
@@ -35,7 +37,8 @@ def test_submit_and_check_warn_of_a_bypass(api, pathfold, tmp_path):
     assert "all[0]" in files[2]["warnings"][1]
 
 
-def test_the_simulator_takes_them(pathfold, tmp_path):
+def test_the_simulator_takes_them(pathfold, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     requests = [DENY, chain("a", 1, 300, benefit=None), chain("b", 2, 300, benefit=None, while_waiting="drop")]
     (tmp_path / "net.json").write_text(json.dumps(TOPOLOGY))
     lines = [{"t": t, "arrive": each} for t, each in enumerate(requests)] + [{"t": 5, "depart": "a"}]
