@@ -8,7 +8,8 @@ from contextlib import suppress
 
 from mininet_tests.takeover_history import SwitchChange
 from ryu_app.lab.controllers import OPENFLOW_PORT
-from ryu_app.rules.identifiers import ERROR_PRIORITIES, cookie_tag
+from ryu_app.rules.identifiers import cookie_tag
+from ryu_app.rules.pipeline import ERROR_PRIORITIES
 
 OFPT_ERROR, OFPT_FEATURES_REPLY, OFPT_FLOW_MOD, OFPT_GROUP_MOD, OFPT_ROLE_REPLY, OFPT_METER_MOD = 1, 6, 14, 15, 25, 29
 OFPCR_ROLE_MASTER = 2

@@ -152,7 +152,7 @@ class LoanWire(LoanConstraints):
     def recalled(self, entry: Entry) -> Loan | None:
         assert entry.loan
         loan = entry.loan._replace(recalled=True)
-        if entry.displaced:  # it drops its packets already
+        if entry.former:  # it drops its packets already
             return loan
         made, lent = loan.realization, entry._replace(loan=loan).on_wire
         assert lent

@@ -63,7 +63,7 @@ def test_requests_that_share_an_address_take_the_same_links_beyond_it_and_move_t
     engine = make_engine(NAPT)
     engine.arrive(wish("first", chain="nat", avoid="s2-s3"))
     engine.arrive(wish("second", chain="nat", **{"from": "h3"}))
-    engine.update("first", wish("first", chain="nat"))
+    engine.update("first", {"avoid": None})
 
     def endings():
         return {entry.realization.segments[-1].links for entry in engine.entries.values()}
