@@ -288,8 +288,11 @@ class Rollout(Task):
         if not (yield from self._confirmed()):
             return False
         must_wait = contested and len(inner) < len(shut)
-        if (admitting or contested) and not (yield from self._open_inner_claims(inner, must_wait)):
+        if (admitting or contested) and not (yield from self._open_claims(inner, must_wait)):
             return False
+        way_back = [each for each in shut if admitting and each.ingress and each.past.reply]
+        if way_back and not (yield from self._open_claims(way_back)):  # before anything is sent that they answer
+            return True
         if not (yield from self._redirect_traffic(admitting)):
             return True
         if self._updated and not (yield from self._retire()):
@@ -311,10 +314,10 @@ class Rollout(Task):
             if rule.table != PLACEMENT_TABLE and (key not in self.have.rules or key in self.footprint.missing):
                 self.footprint.put_rule(key, rule)
 
-    def _open_inner_claims(self, claims: list[Claim], must_wait: bool) -> Steps[bool]:
-        """Open some claims behind functions. Return whether the switches took that.
+    def _open_claims(self, claims: list[Claim], must_wait: bool = False) -> Steps[bool]:
+        """Open some claims. Return whether the switches took that.
 
-        With ``must_wait``, the packets that a wider request let in must first be past those functions. Beyond a shared
+        With ``must_wait``, the packets that a wider request let in must first be past their functions. Beyond a shared
         NAT the same holds for its replies, before the ingress behind that NAT opens.
         """
         if must_wait:

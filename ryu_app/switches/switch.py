@@ -400,6 +400,8 @@ class Switch:
             return
         what = sent.what
         self.refused_rules += sent.fresh and isinstance(what, Rule)
+        if isinstance(what, Rule) and what.table in pipeline.TABLES and not self.pipelined:
+            return  # it has just been found not to run the pipeline
         outdated = error in _OUTDATED or (error == openflow.INVALID_METER and isinstance(what, Rule))
         if not outdated and isinstance(what, Rule) and _carries_errors(what):
             self.refuses.add("icmp_errors")  # requests do without; each audit tries again

@@ -76,7 +76,7 @@ class Tables:
         if either.is_offered:
             offers, slot = self.sharing.claims, either[:3]
             old = offers.first(slot)[1]
-            offers.put(slot, owner, new)
+            offers.put(slot, owner, new, in_front=bool(old and new and old.key != new.key))  # the rest will follow it
             owner, new = offers.first(slot)
         changes: list[Change] = []
         for had, wanted in self.index.replace(old, new) if old != new else ():

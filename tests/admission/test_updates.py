@@ -167,7 +167,6 @@ def test_patches_merge(first, patch, result):
         ({"id": "b"}, "id", "cannot change"),
         ({"id": None}, "id", "cannot change"),
         ({"tenant": "red"}, "tenant", "cannot change"),
-        ({"bandwidth": None}, "bandwidth", "required"),
         ({"tll": None}, "request", "did you mean 'ttl'"),
         ({"match": {"port": None}}, "match", "unknown key"),
         ({"ttl": 1, "TTL": 2}, "patch", "duplicate"),

@@ -72,12 +72,14 @@ class Copy(NamedTuple):
     packet: Packet
 
 
+@cache
+def _nat_address(address, pool):
+    return str(ip_network(pool).network_address + int(ip_address(address)) % ip_network(pool).num_addresses)
+
+
 def nat_address(address, function):
     pool = function.snat6 if ":" in address else function.snat
-    if not pool:
-        return address
-    pool = ip_network(pool)
-    return str(pool.network_address + int(ip_address(address)) % pool.num_addresses)
+    return _nat_address(address, pool) if pool else address
 
 
 @cache
@@ -124,7 +126,7 @@ class FakeNetwork:
                 self._plugs[node.datapath, node.port] = node, None
             for function in node.functions.values():
                 self._plugs |= {(node.datapath, port): (node, function) for port in function.ports or ()}
-        self._connections = {}
+        self._connections, self._ports, self._answers = {}, {}, {}
 
     def send(self, host, packet):
         *_, journey = self.walk(host, packet)
@@ -208,7 +210,16 @@ class FakeNetwork:
         return rule
 
     def _best(self, dpid, table, fields):
-        fitting = [rule for rule in self._rules(dpid, table, fields["in_port"]) if _fits(rule.match, fields)]
+        at, header = (dpid, table, fields["in_port"]), tuple(fields.values())
+        rules = self._rules(*at)
+        if self._answers.get(at, (None,))[0] is not rules:
+            self._answers[at] = rules, {}
+        answers = self._answers[at][1]
+        if header not in answers:
+            answers[header] = self._choose([rule for rule in rules if _fits(rule.match, fields)])
+        return answers[header]
+
+    def _choose(self, fitting):
         fitting.sort(key=lambda rule: -rule.priority)
         ways = {rule[5:]: rule for rule in fitting if rule.priority == fitting[0].priority}
         if self.ties_may_drop:
@@ -227,10 +238,10 @@ class FakeNetwork:
         if not pool:
             return side, packet
         if side:
-            inside = self._connections.get((node.name, function.name, packet.reply()[:5]))
+            inside = self._connections.get(packet.reply()[:5])  # the instances that have one address share their state
             return side, inside and packet._replace(dst=inside.src, dst_port=inside.src_port)
         outside = packet._replace(src=nat_address(packet.src, function))
-        if ip_network(pool).num_addresses == 1:
-            outside = outside._replace(src_port=50000 + len(self._connections))
-        self._connections[node.name, function.name, outside[:5]] = packet
+        if pool.endswith(("/32", "/128")):
+            outside = outside._replace(src_port=self._ports.setdefault(packet[:5], 50000 + len(self._ports)))
+        self._connections[outside[:5]] = packet
         return side, outside

@@ -24,6 +24,33 @@ class Flow(NamedTuple):
     body: bytes  # its match and instructions, as they came
 
 
+class Flows(dict):
+    """A switch's flows, which remembers the rules that can match at each port: walks spend their time in lookups."""
+
+    def __init__(self, flows=()):
+        super().__init__(flows)
+        self._at = {}
+
+    def at(self, table, port):
+        """Return the same list for as long as those rules stay the same."""
+        if (table, port) not in self._at:
+            rules = (flow.rule for key, flow in self.items() if key[0] == table)
+            self._at[table, port] = [rule for rule in rules if dict(rule.match[:1]).get("in_port", port) == port]
+        return self._at[table, port]
+
+    def _forget(self, key):
+        port = dict(key[2]).get("in_port")
+        self._at = {at: rules for at, rules in self._at.items() if at[0] != key[0] or port not in (None, at[1])}
+
+    def __setitem__(self, key, flow):
+        self._forget(key)
+        super().__setitem__(key, flow)
+
+    def __delitem__(self, key):
+        self._forget(key)
+        super().__delitem__(key)
+
+
 def message(kind, xid, body=b""):
     return struct.pack("!BBHI", 4, kind, 8 + len(body), xid) + body
 
@@ -84,7 +111,7 @@ class FakeSwitch:
     def __init__(self, name, dpid, ports, log):
         self.name, self.dpid, self.log = name, dpid, log
         self.ports = dict.fromkeys(ports, True)
-        self.flows, self.meters, self.groups, self.config = {}, {}, {}, (0, 0)
+        self.flows, self.meters, self.groups, self.config = Flows(), {}, {}, (0, 0)
         self.capacity = self.meter_capacity = 10**9  # of all tables together, and of the meters
         self.resubmits = True
         self.tables, self.max_meter, self.meter_flags, self.copies_fields, self.fragment_modes = (
@@ -142,17 +169,18 @@ class FakeSwitch:
 
     def remove(self, keys):
         for key in list(keys):
-            flow = self.flows.pop(key)
+            flow = self.flows[key]
+            del self.flows[key]
             match = flow.body[: (int.from_bytes(flow.body[2:4]) + 7) // 8 * 8]
             self.tell(FLOW_REMOVED, struct.pack("!Q32x", flow.rule.cookie) + match)
 
     def remove_meter(self, number):
         """As Open vSwitch does under OpenFlow 1.3, say nothing of the rules that go with it."""
         self.meters.pop(number, None)
-        self.flows = {key: flow for key, flow in self.flows.items() if flow.rule.meter != number}
+        self.flows = Flows((key, flow) for key, flow in self.flows.items() if flow.rule.meter != number)
 
     def reboot(self):
-        self.flows, self.meters, self.groups, self.config = {}, {}, {}, (0, 0)
+        self.flows, self.meters, self.groups, self.config = Flows(), {}, {}, (0, 0)
 
     def handle(self, kind, xid, body):
         """Return the replies to a message."""

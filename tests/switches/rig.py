@@ -6,6 +6,7 @@ import struct
 import threading
 from collections import defaultdict
 from dataclasses import replace
+from functools import cache
 from socket import inet_aton
 from types import SimpleNamespace
 
@@ -259,7 +260,7 @@ class Rig:
         network = self.switching.committed.network
         if not self._fake or self._fake.network is not network:
             by_dpid = {switch.dpid: switch for switch in self.switches.values()}
-            self._fake = FakeNetwork(network, lambda dpid, table, port: _rules_at(by_dpid[dpid], table, port))
+            self._fake = FakeNetwork(network, lambda dpid, *at: by_dpid[dpid].flows.at(*at))
         return self._fake
 
     def send(self, port=80, source="h1", sink="h2", version=4, **fields):
@@ -310,12 +311,6 @@ class Rig:
         return self.switching.ready() and not any(self.difference)
 
 
-def _rules_at(switch, table, port):
-    """Return a switch's table without the rules for other ports, since walks spend their time in lookups."""
-    rules = (flow[0] for key, flow in switch.flows.items() if key[0] == table)
-    return [r for r in rules if not r.match or r.match[0][1] == port or r.match[0][0] != "in_port"]
-
-
 def expected(network, entries, flat=()):
     """Return the rules and the meters' keys that some entries come to, worked out afresh."""
     tables = {dpid: Tables(network, Form(dpid in flat, True)) for dpid in plugs(network)}
@@ -345,7 +340,7 @@ def compiled(network, entries):
         rules += pipeline.pipeline_rules(network, dpid, askers) if dpid not in flat else ()
     for rule in rules:
         tables[rule.dpid, rule.table, dict(rule.match[:1]).get("in_port")].append(rule)
-    return lambda dpid, table, port: tables[dpid, table, port] + tables[dpid, table, None]
+    return cache(lambda dpid, table, port: tables[dpid, table, port] + tables[dpid, table, None])
 
 
 def _blurred(rule):

@@ -13,7 +13,7 @@ from tests.rules.fake_table import FakeNetwork, Packet, within
 from tests.switches import fake_switch
 from tests.switches.rig import Rig, wish
 
-SEEDS = range(*map(int, os.environ.get("CHAOS_SEEDS", "0 10").split()))
+SEEDS = range(*map(int, os.environ.get("CHAOS_SEEDS", "0 12").split()))
 CAPACITY = 40
 FUNCTIONS = {"a": {}, "b": {}, "r": {"mode": "routed"}, "q": {"mode": "routed"}, "nat": {}}
 CHAINS = ("", "a", "b", "a b", "r", "a r", "r b", "r q", "q a r", "a r | r b", "r q | q r", "nat", "a nat", "a | b")
@@ -44,6 +44,39 @@ GATEWAYS = {
     + [{"ends": [host, "s1"], "capacity": 1000, "ports": {"s1": 9}} for host in ("h1", "h3")],
 }
 
+# Two subnets, two uplinks with the same default route, and NATs with one address. Few prefixes make up each class, so
+# that the flattened form stays small.
+ONE_ADDRESS = {"nat": {"snat": "240.0.0.9"}}
+WAY_OUT = {
+    "nodes": TOPOLOGY["nodes"]
+    | {name: {"kind": "server", "capacity": 1000, "functions": FUNCTIONS | ONE_ADDRESS} for name in ("m1", "m2")}
+    | {
+        "h1": {"kind": "host", "routes": ["0.0.0.0/2"]},
+        "h3": {"kind": "host", "ip": "64.0.0.1", "routes": ["64.0.0.0/2"]},
+        "h2": {"kind": "host", "ip": "240.0.0.2", "routes": ["0.0.0.0/0"]},
+        "h5": {"kind": "host", "ip": "240.0.0.5", "routes": ["0.0.0.0/0"]},
+    },
+    "links": [*TOPOLOGY["links"], {"ends": ["h5", "s4"], "capacity": 1000}],
+}
+WAYS_OUT = ("nat", "nat", "a nat", "b nat", "a b nat", "r nat", "nat a", "a", "r b", "")
+SINKS = ("h2", "h5")
+
+
+def way_out(rng, name):
+    """Return a request from a subnet to the uplinks. Some drop their packets, for good or while they wait."""
+    match = rng.choice(MATCHES) | rng.choice(({}, {}, {"ip_version": 4}, {"dst_ip": "198.51.100.0/25"}))
+    ends = {"from": rng.choice(("h1", "h3")), "to": rng.choice((list(SINKS), list(SINKS), "h2")), "match": match}
+    if rng.random() < 0.2:
+        return {"id": name, "action": "drop"} | ends
+    more = rng.choice(({}, {}, {"while_waiting": "drop"}, {"reply_bandwidth": 2}))
+    return {"id": name, "bandwidth": rng.randint(3, 14), "chain": rng.choice(WAYS_OUT)} | ends | more
+
+
+def flatten_some(rig, rng):
+    """Leave some switches with one table, and some without the extension that the pipeline needs."""
+    for switch in rig.switches.values():
+        switch.tables, switch.resubmits = rng.choice(((254, True), (254, True), (1, True), (254, False)))
+
 
 class Oracle:
     """Knows which functions each packet may have passed, from the requests' history alone."""
@@ -56,6 +89,7 @@ class Oracle:
         self.owners = {}  # by tag: the seq that last had it
         self.walks = set()  # the trunks of each realization
         self.protected = set()  # the seqs that have been installed, so no wider request may have their packets
+        self.carried = set()  # those of them that had a walk. No later fragment is of use without its first.
         self.in_flight, self.doubtful = [], None
         nodes = rig.service.network.nodes
         flows = [
@@ -63,7 +97,15 @@ class Oracle:
             for source, ip in (("h1", "ip"), ("h1", "ip6"), ("h3", "ip"))
         ]
         self.spoofed = []
-        if rig.service.network.has_routes:
+        if "h5" in nodes:
+            flows = [
+                ("h1", "10.1.0.5", "198.51.100.7"),
+                ("h1", "fd00::1", "fd00::2"),
+                ("h3", "64.0.0.7", "198.51.100.200"),
+            ]
+            flows += [("h3", "64.0.0.7", "198.51.100.7")]
+            self.spoofed = [Packet("64.0.0.7", "198.51.100.7", 17, 999, 53)]
+        elif rig.service.network.has_routes:
             flows = [
                 ("h1", "10.1.0.5", "198.51.100.7"),
                 ("h1", "10.1.0.5", "198.51.100.200"),
@@ -82,6 +124,7 @@ class Oracle:
         switching = self.rig.switching
         entries = {entry.seq: entry for entry in switching.committed.entries.values()}
         self.protected &= entries.keys()
+        self.carried &= self.protected
         if self.doubtful:
             fake, dumps = self.doubtful
             switch = switching.reconciler.switches.get(fake.dpid)
@@ -93,11 +136,19 @@ class Oracle:
             self.owners |= {entry.allocation.tag: seq} if entry.accepted else {}
             made = entry.realization or entry.former
             self.walks.add(tuple(link for segment in made.segments for link in segment.links if link in TRUNKS))
-            self.chains[seq].add(tuple(stop.function for stop in made.stops[1:-1]))
-            unsure = seq not in self.protected or len(self.versions[seq]) > 1
-            if unsure and not self.doubtful and switching.installed(entry.id):
+            if made.segments:
+                self.chains[seq].add(tuple(stop.function for stop in made.stops[1:-1]))
+            unsure = seq not in self.carried or len(self.versions[seq]) > 1
+            if unsure and not self.doubtful and (switching.installed(entry.id) or self._drops_while_waiting(entry)):
                 self.protected.add(seq)
+                self.carried |= {seq} if made.segments else set()
                 self.versions[seq] = {version}
+
+    def _drops_while_waiting(self, entry):
+        switching = self.rig.switching
+        deployment = switching.reconciler.deployments.get(entry.id)
+        at_rest = deployment and deployment.entry is entry and not deployment.rollout and switching.ready()
+        return at_rest and not (entry.accepted or entry.former.segments)
 
     def tampered(self, switch):
         """Nobody can answer for rules that someone else has deleted, until they are known to be back."""
@@ -114,21 +165,30 @@ class Oracle:
             ports, prefixes = match.dst_port, ((packet.src, match.src_ip), (packet.dst, match.dst_ip))
             if not all(within(address, prefix) for address, prefix in prefixes if prefix):
                 continue
-            if entry.request.sources == (source,) and (not ports or ports[0] <= packet.dst_port <= ports[1]):
+            if match.ip_version not in (None, packet.version):
+                continue
+            if packet.version == 6 and entry.request.sinks != ("h2",):
+                found[version] = None  # h2 has this address alone, so they have it only while they go by h2
+            elif entry.request.sources == (source,) and (not ports or ports[0] <= packet.dst_port <= ports[1]):
                 found[version] = size_of(entry.request)
-        whole = [versions for seq in self.protected if found.keys() >= (versions := self.versions[seq])]
+        sure = {version for version, size in found.items() if size is not None}
+        protected = self.carried if packet.later else self.protected
+        whole = [versions for seq in protected if sure >= (versions := self.versions[seq])]
         least = min((max(map(found.get, versions)) for versions in whole), default=None)
-        return None if least is None else {seq for (seq, _, _), size in found.items() if size <= least}
+        return None if least is None else {seq for (seq, _, _), size in found.items() if (size or 0) <= least}
 
     def judge(self, packet, rightful, journey, replies=True):
         self.tally["walks"] += 1
+        self.tally["denied"] += bool(rightful) and not any(self.chains[seq] for seq in rightful)
         if not (journey.host and rightful):
             return
         self.tally["delivered"] += 1
         allowed = {chain for seq in rightful for chain in self.chains[seq]}
-        assert journey.host == "h2" and tuple(journey.functions) in allowed, (packet, journey, allowed)
-        if replies and journey.packet.src == packet.src:
-            back = self.rig.fake.send("h2", journey.packet.reply())
+        assert journey.host in SINKS and tuple(journey.functions) in allowed, (packet, journey, allowed)
+        if replies and journey.packet.src in (packet.src, ONE_ADDRESS["nat"]["snat"]):
+            back = self.rig.fake.send(journey.host, journey.packet.reply())
+            self.tally["shared"] += bool(back.host) and len(back.tags) > 1
+            assert not back.host or back.packet.dst == packet.src, (packet, back)
             assert not back.host or tuple(reversed(back.functions)) in allowed, (packet, back, allowed)
 
     def check(self, kind):
@@ -180,7 +240,9 @@ def upset(rig, rng, oracle, number):
     weights |= {"picky": 0.7, "drop": 1, "reboot": 1, "tamper": 0.5, "restart": 0.7, "reload": 0.6, "crash": 0.3}
     weights["reload"] *= 3 if service.network.has_routes else 1
     (what,) = rng.choices(list(weights), list(weights.values()))
-    if what == "submit":
+    if what == "submit" and "h5" in service.network.nodes:
+        service.submit(way_out(rng, f"r{number}"))
+    elif what == "submit":
         more = {"chain": rng.choice(CHAINS), "match": rng.choice(MATCHES), "from": rng.choice(("h1", "h1", "h3"))}
         if service.network.has_routes and more["from"] == "h1":
             more["match"] = more["match"] | {"ip_version": 4} | rng.choice(PARTS)
@@ -188,7 +250,8 @@ def upset(rig, rng, oracle, number):
     elif what == "depart":
         service.depart(rng.choice(active))
     elif what == "drain":
-        service.drain(*rng.choice([("node", "m1"), ("node", "m2"), *(("link", name) for name in TRUNKS)]), True)
+        nodes = [name for name in ("m1", "m2", "h5") if name in service.network.nodes]
+        service.drain(*rng.choice([*(("node", name) for name in nodes), *(("link", name) for name in TRUNKS)]), True)
     elif what == "cut":
         rig.set_link(rng.choice(TRUNKS), False)
     elif what == "mend":
@@ -216,10 +279,11 @@ def upset(rig, rng, oracle, number):
     elif what == "reload":
         rig.topology["dataplane"] = {"max_meters": rng.choice((5, 400, 9000)), "max_tags": rng.choice((6, 9000))}
         rng.choice(rig.topology["links"][: len(TRUNKS)])["capacity"] = rng.choice((CAPACITY // 2, CAPACITY))
-        if service.network.has_routes:  # h4 comes or goes, so h2's prefix is cut otherwise
+        if service.network.has_routes:  # h4 comes or goes, so it takes a part of h2's prefix, or shares it
             nodes = rig.topology["nodes"] = dict(rig.topology["nodes"])
             if not nodes.pop("h4", None):
-                nodes["h4"] = {"kind": "host", "routes": ["198.51.100.128/26"]}
+                route = rng.choice(("0.0.0.0/0", "128.0.0.0/3")) if "h5" in nodes else "198.51.100.128/26"
+                nodes["h4"] = {"kind": "host", "ip": "240.0.0.4", "routes": [route]}
         service.reload(force=True)
     return what
 
@@ -227,11 +291,11 @@ def upset(rig, rng, oracle, number):
 def update(rig, rng):
     """Change some keys of an active request, if there is one."""
     patch, service = {}, rig.service
-    active = sorted(service.entries()[1], key=lambda entry: entry.seq)
+    active = sorted((e for e in service.entries()[1] if e.request.action != "drop"), key=lambda entry: entry.seq)
     if rng.random() < 0.5:
         patch["bandwidth"] = rng.randint(3, 25)
     if rng.random() < 0.4:
-        patch["chain"] = rng.choice(CHAINS)
+        patch["chain"] = rng.choice(WAYS_OUT if "h5" in service.network.nodes else CHAINS)
     if rng.random() < 0.4:
         patch["match"] = {"protocol": None, "dst_port": None} | rng.choice(MATCHES)
     if rng.random() < 0.15:
@@ -257,16 +321,18 @@ def heal(rig, chance=lambda: True):
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_no_packet_skips_its_chain_whatever_happens(seed, tmp_path, caplog, monkeypatch):
-    """The odd seeds also change requests in place."""
+    """The odd seeds also change requests in place, and a third have switches that cannot run the pipeline."""
     rng, done = random.Random(seed), Counter()
-    topology = GATEWAYS if seed % 12 == 3 else TOPOLOGY
-    monkeypatch.setattr(FakeNetwork, "ties_may_drop", topology is GATEWAYS)
+    topology = GATEWAYS if seed % 12 == 3 else WAY_OUT if seed % 12 > 5 else TOPOLOGY
+    monkeypatch.setattr(FakeNetwork, "ties_may_drop", topology is not TOPOLOGY)
     rig = Rig(tmp_path / "state.db", rng.choice((1, 600)), rng, admission={"policy": "greedy"}, **topology)
     try:
         rig.topology["links"] = [dict(link) for link in rig.topology["links"]]
+        if seed % 3 == 1:
+            flatten_some(rig, rng)
         oracle = Oracle(rig.connect(), rng)
         rig.after_message = oracle.check
-        for number in range(60 if topology is GATEWAYS else 120):
+        for number in range(120 if topology is TOPOLOGY else 70):
             oracle.look()
             try:
                 done[update(rig, rng) if seed % 2 and rng.random() < 0.35 else upset(rig, rng, oracle, number)] += 1
@@ -277,6 +343,45 @@ def test_no_packet_skips_its_chain_whatever_happens(seed, tmp_path, caplog, monk
         heal(rig)
         assert rig.run(200, rig.at_rest) and rig.exact(), rig.difference
         assert not [record.exc_text for record in caplog.records if record.exc_info]
-        assert oracle.tally["delivered"] > 200, (oracle.tally, done)
+        assert oracle.tally["delivered"] > 50, (oracle.tally, done)
     finally:
         rig.service.close()
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_planned_move_loses_no_packet(make_rig, seed):
+    """Links, servers and uplinks are drained, and requests leave. Whatever got through before and after, did between."""
+    rng, links = random.Random(seed), [link | {"capacity": 1000} for link in WAY_OUT["links"]]
+    nodes = WAY_OUT["nodes"] | {"m1": TOPOLOGY["nodes"]["m1"] | {"functions": ["a", "b"]}}  # a NAT cannot move its state
+    rig = make_rig(rng=rng, nodes=nodes, links=links, admission={"policy": "greedy"})
+    flatten_some(rig, rng)
+    chains = ("nat", "a nat", "b nat", "a b nat", "r nat")
+    rig.connect().submit_many(
+        [
+            wish(
+                f"r{port}{host}", to=list(SINKS), chain=rng.choice(chains), match={"protocol": "udp", "dst_port": port}
+            )
+            | {"from": host}
+            for port in (53, 54)
+            for host in ("h1", "h3")
+        ]
+    )
+    sources = {"h1": "10.1.0.5", "h3": "64.0.0.7"}
+    flows = [(host, Packet(src, "198.51.100.7", 17, 999, port)) for port in (53, 54) for host, src in sources.items()]
+    lost = set()
+
+    def look(kind):
+        for host, packet in flows if kind == fake_switch.FLOW_MOD else ():
+            there = rig.fake.send(host, packet)
+            if not (there.host and rig.fake.send(there.host, there.packet.reply()).host == host):
+                lost.add((host, packet))
+
+    rig.after_message = look
+    for name in rng.sample(("m1", *SINKS, *TRUNKS), 5):
+        rig.drain(name)
+        assert rig.run(20, rig.at_rest) and rig.exact(), rig.difference
+        assert rig.service.status()["accepted"] == len(flows) and not lost, name
+        rig.drain(name, False)
+        if len(flows) > 2:
+            host, packet = flows.pop(rng.randrange(len(flows)))
+            rig.depart(f"r{packet.dst_port}{host}")

@@ -9,7 +9,7 @@ from ryu_app.rules.detours import FAILOVER_IDS
 from ryu_app.service.exceptions import NotServableError
 from tests.rules.fake_table import Packet
 from tests.rules.protected_walks import CutNetwork
-from tests.switches.rig import _rules_at, wish
+from tests.switches.rig import wish
 
 TRUNKS = ("s1-s2", "s2-s3", "s3-s4", "s4-s1", "s1-s3")
 FUNCTIONS = {"a": {}, "r": {"mode": "routed"}, "copy": {"mode": "tap"}}
@@ -27,7 +27,7 @@ def square(trunks=TRUNKS, capacity=100, **admission):
 def wire(rig, cut=()):
     """Return the network as the switches' rules, groups and ports make it, with some more links cut."""
     network, by_dpid = rig.switching.committed.network, {switch.dpid: switch for switch in rig.switches.values()}
-    fake = CutNetwork(network, lambda dpid, *at: _rules_at(by_dpid[dpid], *at), lambda d, n: by_dpid[d].buckets(n))
+    fake = CutNetwork(network, lambda dpid, *at: by_dpid[dpid].flows.at(*at), lambda d, n: by_dpid[d].buckets(n))
     trunks = (link for link in network.links.values() if all(link.ports))
     fake.cut = {link.id for link in trunks if not rig.switches[link.ends[0]].ports[link.ports[0]]} | set(cut)
     return fake
