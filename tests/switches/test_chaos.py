@@ -352,7 +352,9 @@ def test_no_packet_skips_its_chain_whatever_happens(seed, tmp_path, caplog, monk
 def test_a_planned_move_loses_no_packet(make_rig, seed):
     """Links, servers and uplinks are drained, and requests leave. Whatever got through before and after, did between."""
     rng, links = random.Random(seed), [link | {"capacity": 1000} for link in WAY_OUT["links"]]
-    nodes = WAY_OUT["nodes"] | {"m1": TOPOLOGY["nodes"]["m1"] | {"functions": ["a", "b"]}}  # a NAT cannot move its state
+    nodes = WAY_OUT["nodes"] | {
+        "m1": TOPOLOGY["nodes"]["m1"] | {"functions": ["a", "b"]}
+    }  # a NAT cannot move its state
     rig = make_rig(rng=rng, nodes=nodes, links=links, admission={"policy": "greedy"})
     flatten_some(rig, rng)
     chains = ("nat", "a nat", "b nat", "a b nat", "r nat")

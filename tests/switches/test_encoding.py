@@ -8,7 +8,7 @@ from os_ken.ofproto import ofproto_parser, ofproto_protocol, ofproto_v1_3, ofpro
 
 from ryu_app import parse_network
 from ryu_app.rules.base_rules import PUNT_BURST, PUNT_RATE
-from ryu_app.rules.flows import OFPP_IN_PORT, Bucket, Group, Rule, output, set_field, to_group
+from ryu_app.rules.flows import OFPP_IN_PORT, Bucket, Group, Rule, output, resubmit, set_field, to_group
 from ryu_app.switches import openflow
 from ryu_app.switches.neighbours import Neighbours
 from tests.switches.rig import PACKETS, TRIANGLE
@@ -57,6 +57,15 @@ def test_a_flow_mod_says_what_the_rule_does():
     source, out, group = steps.actions
     assert (meter.meter_id, goto.table_id, source.key, source.value) == (1000, 200, "eth_src", H1)
     assert (out.port, group.group_id) == (OFPP_IN_PORT, 7)
+
+
+def test_the_pipelines_instructions_say_what_the_rule_does():
+    rule = Rule(1, 212, 0, (("metadata", (5, 7)),), 77, (resubmit(0),), None, 214, (1 << 40, 255 << 40))
+    data = openflow.add_rule(9, rule, True)
+    parsed = ofproto_parser.msg(ofproto_protocol.ProtocolDesc(4), *ofproto_parser.header(data), data)
+    steps, written, _ = parsed.instructions
+    assert (parsed.match["metadata"], (written.metadata, written.metadata_mask)) == ((5, 7), rule.metadata)
+    assert [(type(each).__name__, each.table_id) for each in steps.actions] == [("NXActionResubmitTable", 0)]
 
 
 def test_a_group_mod_is_what_the_framework_would_send():

@@ -56,7 +56,7 @@ class Carryover:
         for entry in changed:  # backups and changed claims come last, so that they strand nobody
             if entry.realization and entry.realization.backup and book.entries[entry.id].accepted:
                 self._restore_backup(book.entries[entry.id], entry.realization)
-            if _is_bare(entry) and not book.entries[entry.id].placed:
+            if entry.placed and not book.entries[entry.id].placed:
                 self._claim_again(book.entries[entry.id], entry)
             sources[entry.id], after = entry, book.entries[entry.id]
             if after[1:] != entry[1:]:
@@ -70,8 +70,9 @@ class Carryover:
         old, new = self._old, self.engine.network
         asked = entry.request
         entry = entry._replace(request=reread_request(asked.document, new, asked.expires_at))
+        newly_shared = _newly_shared(entry.request, old, new)
         if _is_bare(entry):
-            if not same_claim(asked, entry.request):
+            if newly_shared or not same_claim(asked, entry.request):
                 entry = entry.displaced_by(_RELOADED) if entry.accepted else entry
                 entry = entry._replace(former=None, lease=None)
         elif had := entry.realization:
@@ -82,6 +83,8 @@ class Carryover:
                 entry = entry.displaced_by(reason)
             else:
                 entry = entry._replace(realization=timed(new, walk))
+        if newly_shared and not entry.accepted:  # its claims have other rivals now, so they must be ranked again
+            return entry._replace(former=None, lease=None, loan=None)
         if entry.former:
             entry = entry._replace(former=_less_changed_nats(entry.former, old, new))
         return entry._replace(loan=self._carried_loan(entry, entry.loan)) if entry.loan else entry
@@ -113,12 +116,15 @@ class Carryover:
         return None
 
     def _claim_again(self, entry: Entry, had: Entry) -> None:
-        """Give a request whose candidate hosts have changed a bare walk between the new ones, if the wire allows it."""
+        """Give a request that has lost its claim a bare walk between its hosts as they are now, if the wire allows."""
         constraints, walk = self.engine.constraints, entry.request.bare_walk
-        if not (had.accepted and walk):
+        if not ((had.accepted or had.displaced) and walk):
             entry = with_claim(entry, constraints)
         elif not isinstance(answer := constraints.check(entry.request, entry.seq, walk, None), Conflict):
-            entry = Entry(entry.request, entry.seq, walk, answer)
+            drops = entry.request.action == "drop"
+            entry = (
+                Entry(entry.request, entry.seq, walk, answer) if drops else entry._replace(former=walk, lease=answer)
+            )
         self.engine.restore(entry, observed=True)
 
     def _restore_backup(self, entry: Entry, had: Realization) -> None:
@@ -129,6 +135,12 @@ class Carryover:
             if not engine.finder.judge.fits(walk._replace(backup=backup)):
                 backup = backup.without(list(backup.detours), "the reloaded topology has no room for its backup")
         engine.restore(entry._replace(realization=walk._replace(backup=backup)), observed=True)
+
+
+def _newly_shared(request: Request, old: Network, new: Network) -> bool:
+    """Return whether one of a request's hosts has other prefixes than before, and shares some."""
+    sharing = filter(new.shares_addresses, (*request.sources, *request.sinks))
+    return any(host in old.nodes and old.nodes[host].prefixes != new.nodes[host].prefixes for host in sharing)
 
 
 def _is_bare(entry: Entry) -> bool:
