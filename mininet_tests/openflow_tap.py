@@ -8,8 +8,7 @@ from contextlib import suppress
 
 from mininet_tests.takeover_history import SwitchChange
 from ryu_app.lab.controllers import OPENFLOW_PORT
-from ryu_app.rules.identifiers import cookie_tag
-from ryu_app.rules.pipeline import ERROR_PRIORITIES
+from ryu_app.rules.identifiers import dependent_tag
 
 OFPT_ERROR, OFPT_FEATURES_REPLY, OFPT_FLOW_MOD, OFPT_GROUP_MOD, OFPT_ROLE_REPLY, OFPT_METER_MOD = 1, 6, 14, 15, 25, 29
 OFPCR_ROLE_MASTER = 2
@@ -17,9 +16,8 @@ LINGER = 1.0  # seconds that a switch is given to refuse a late change from a co
 
 
 def _owner(flow_mod):
-    """Return the tag of the request that a rule is for. Those for ICMP errors are shared, and pass between requests."""
-    cookie, priority = struct.unpack_from("!Q14xH", flow_mod, 8)
-    return None if priority in ERROR_PRIORITIES else cookie_tag(cookie)
+    """Return the tag of the walk that a rule is for. Claims and shared rules have none."""
+    return dependent_tag(*struct.unpack_from("!Q", flow_mod, 8))
 
 
 class OpenFlowTap:

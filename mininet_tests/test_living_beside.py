@@ -48,11 +48,11 @@ def test_a_changed_mac_is_learnt_and_a_stated_one_is_checked(ryu):
         assert lab.installed("web") and lab.carries("h1", "h2", version=6) and "Traceback" not in lab.log()
 
 
-@pytest.mark.parametrize("unmatched", ["normal", 7])
+@pytest.mark.parametrize("unmatched", ["normal", 7, 212])  # the last is one of the pipeline's, which is then flattened
 def test_unmatched_traffic_goes_on_beside_a_chain(unmatched):
     with start_lab(LINE | {"dataplane": {"unmatched": unmatched}}, "os-ken") as lab:
-        for switch in lab.bridges if unmatched == 7 else ():
-            lab.ofctl("add-flow", switch, "table=7,actions=normal")
+        for switch in lab.bridges if unmatched != "normal" else ():
+            lab.ofctl("add-flow", switch, f"table={unmatched},actions=normal")
         state = lab.accept(request("steered", chain="firewall", match={"protocol": "udp", "dst_port": "22-5000"}))
         lab.accept(request("out", receiver="h3", chain="nat", match={"protocol": "tcp", "dst_port": 443}))
         lab.run("h2", "ip", "address", "add", "10.0.0.99/32", "dev", "h2-eth0")  # which the topology does not name
@@ -72,7 +72,7 @@ def test_unmatched_traffic_goes_on_beside_a_chain(unmatched):
             assert dhcp.recv(99) == b"discover"
             assert lab.carries("h1", "h2") and lab.carries("h2", "h3", version=6)
             lab.run("h1", "ping", "-c1", "10.0.0.99")
-        assert unmatched == 7 or not [sent for sent in frames if sent.place.startswith("m1/")]
+        assert unmatched != "normal" or not [sent for sent in frames if sent.place.startswith("m1/")]
         assert not [sent for sent in frames if sent.frame.startswith(b"\x0e")]
         assert lab.exchange("h1", "h3", 443).source.startswith("100.64.")
         lab.mend("controller")

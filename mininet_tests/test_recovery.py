@@ -95,11 +95,9 @@ def test_open_vswitch_restarts(lab):
 def test_a_full_table_sends_a_request_to_standby_whole(lab):
     lab.accept(request("first", match={"protocol": "tcp", "dst_port": 80}))
     tables = lab.tables()
-    limit = (
-        f"flow_limit={sum('table=' not in rule for rule in lab.flows('s2')) + 2}",
-        "overflow_policy=refuse",
-    )  # a request needs three rules there
-    lab.vsctl("--id=@t", "create", "Flow_Table", *limit, "--", "set", "bridge", lab.bridges["s2"], "flow_tables=0=@t")
+    claims = sum("table=212" in rule for rule in lab.flows("s2"))
+    limit = f"flow_limit={claims + 1}", "overflow_policy=refuse"  # a request needs two rules there
+    lab.vsctl("--id=@t", "create", "Flow_Table", *limit, "--", "set", "bridge", lab.bridges["s2"], "flow_tables=212=@t")
     assert not lab.submit(request("second", match={"protocol": "tcp", "dst_port": 81}))["installed"]
     assert eventually(lambda: lab.state("second").get("reason"))["code"] == "table_full"
     eventually(lambda: lab.tables() == tables)

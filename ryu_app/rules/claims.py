@@ -11,8 +11,10 @@ from ryu_app.rules.flows import Fields, Rule, RuleKey
 from ryu_app.rules.identifiers import SHARED_COOKIE
 from ryu_app.rules.pipeline import (
     CLAIM_TABLE,
-    PLACEMENT_PRIORITY,
+    LOWEST_PRIORITY,
     PLACEMENT_TABLE,
+    SHARED_PRIORITY,
+    UNMARKED_STEP,
     address_fields,
     arrival_fields,
     claim_rule,
@@ -83,7 +85,8 @@ class Claim(NamedTuple):
     @property
     def placement(self) -> RuleKey:
         """The key of the rule that its packets go to."""
-        return placement_key(*self.place[:3], self.key)
+        priority = self.priority if self.priority >= LOWEST_PRIORITY else self.priority + UNMARKED_STEP
+        return placement_key(*self.place[:3], self.key, SHARED_PRIORITY if self.shared else priority)
 
     def shut(self, on_demand: bool = True) -> Claim:
         """Return the same claim, dropping its packets; but not if some of those are other requests'."""
@@ -95,9 +98,9 @@ class Claim(NamedTuple):
         return [claim_rule(dpid, CLAIM_TABLE, priority, each, cookie, key) for each in _matches(self.place, self.match)]
 
 
-def placement_key(dpid: int, port: int, vid: int | None, key: int) -> RuleKey:
+def placement_key(dpid: int, port: int, vid: int | None, key: int, priority: int) -> RuleKey:
     """Return the first four fields of a placement's rule."""
-    return dpid, PLACEMENT_TABLE, PLACEMENT_PRIORITY, (*arrival_fields(port, vid), ("metadata", key))
+    return dpid, PLACEMENT_TABLE, priority, (*arrival_fields(port, vid), ("metadata", key))
 
 
 def rule_count(match: Match) -> int:

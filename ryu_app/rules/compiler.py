@@ -33,11 +33,12 @@ from ryu_app.rules.flows import (
 )
 from ryu_app.rules.headers import headers
 from ryu_app.rules.identifiers import SHARED_COOKIE, Role
-from ryu_app.rules.pipeline import ENTRY_TABLE, LABEL_PRIORITY, PLACEMENT_TABLE, UNMARKED_STEP
+from ryu_app.rules.pipeline import ENTRY_TABLE, LABEL_PRIORITY, PLACEMENT_TABLE, SHARED_PRIORITY, UNMARKED_STEP
 from ryu_app.rules.shared_nat import Ending, ending_of, has_one_address
 
 # A placement's key has, from the top: a bit that is 0, a bit for a shared one, and 62 bits. Those of a shared one are
-# a hash of its ending. Those of any other are the request's number of arrival, and a hash of its hosts and chain.
+# a hash of its ending. Those of any other are the request's number of arrival, a hash of its hosts, chain and
+# priority, and the segment and direction.
 _SHARED_KEY, _SEQ_BITS, _CHAIN_BITS, _POSITION_BITS = 1 << 62, 30, 22, 10
 
 
@@ -77,7 +78,7 @@ class Start(NamedTuple):
     sender: str | None
     chain: int | None
     leg: Leg
-    key: int  # less the request's number of arrival
+    key: int  # less the request's number of arrival and priority
     ingress: tuple[int, ...]  # the IP versions whose packets are first known as the request's here
 
     @property
@@ -159,7 +160,7 @@ def request_steps(network: Network, entry: Entry, segments: Container[int] | Non
     """
     made = entry.realization
     assert made
-    tag, _, meter_ids, generations = entry.allocation
+    tag, priority, meter_ids, generations = entry.allocation
     meters: dict[int | None, int] = dict(enumerate(meter_ids))
     labels = []
     for segment in range(len(made.segments)):
@@ -183,7 +184,8 @@ def request_steps(network: Network, entry: Entry, segments: Container[int] | Non
         if copied:
             actions = (*(action for copy in copied for action in copy.actions(in_port)), *actions)
         if isinstance(arrives, Start):
-            key, cookie = placement_key(dpid, in_port, arrives.vid, _key(arrives, entry)), _cookie(arrives, tag)
+            shown = SHARED_PRIORITY if arrives.shared else priority
+            key, cookie = placement_key(dpid, in_port, arrives.vid, _key(arrives, entry), shown), _cookie(arrives, tag)
             actions = (pop_vlan(), *actions) if arrives.vid else actions
         else:
             key = dpid, ENTRY_TABLE, LABEL_PRIORITY, (("in_port", in_port), ("eth_dst", carried))
@@ -309,7 +311,10 @@ def _leg(stops: tuple[Stop, ...], along: list[Function | None], start: int, step
 
 def _key(start: Start, entry: Entry) -> int:
     """Return a placement's key. It stays through a move, and changes with the functions that its packets pass."""
-    return start.key if start.shared else start.key | (entry.seq % (1 << _SEQ_BITS)) << _CHAIN_BITS + _POSITION_BITS
+    if start.shared:
+        return start.key
+    seq = entry.seq % (1 << _SEQ_BITS)
+    return start.key ^ (seq << _CHAIN_BITS | entry.allocation.priority) << _POSITION_BITS
 
 
 def _cookie(start: Start, tag: int) -> int:

@@ -39,7 +39,7 @@ LABEL_PRIORITY = 65000
 CONTROL_PRIORITY = 65100
 NARROW_FRAGMENT_PRIORITIES = range(65110, 65534)  # for the fragments of a few addresses: two for each further bit
 CLAIM_PRIORITIES = range(LOWEST_PRIORITY - UNMARKED_STEP, HIGHEST_PRIORITY + 1)
-PLACEMENT_PRIORITY = 1
+SHARED_PRIORITY = 1  # of a placement that requests share. Any other shows its request's, though no two overlap.
 
 # The metadata has the source's class above the destination's, until a claim overwrites both with a key.
 ALL_BITS = 2**64 - 1

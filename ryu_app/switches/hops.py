@@ -120,13 +120,13 @@ def _claimed(network: Network, claims: list[Claim], placement: Rule, table: Tabl
     rules = [rule for claim in claims for rule in claim.rules()]
     texts = [_classes_text(network, claim) + _match_text(rule) for claim in claims for rule in claim.rules()]
     texts = [text.removesuffix(", ") for text in texts]
-    found = {"priority": claims[0].priority, "match": texts[0], "matches": texts}
+    found = {"match": texts[0], "matches": texts}
     if not table:
         return found
     if table.pipelined:
         return found | _readings(table, [*rules, placement], [placement])
     flat = [each for rule in rules for each in flatten(network, rule, placement)]
-    return found | _readings(table, flat, flat)
+    return found | {"priority": claims[0].priority} | _readings(table, flat, flat)
 
 
 def _readings(table: Table, needed: list[Rule], counted: list[Rule]) -> dict[str, Any]:

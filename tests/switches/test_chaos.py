@@ -350,7 +350,7 @@ def test_no_packet_skips_its_chain_whatever_happens(seed, tmp_path, caplog, monk
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_planned_move_loses_no_packet(make_rig, seed):
-    """Links, servers and uplinks are drained, and requests leave. Whatever got through before and after, did between."""
+    """Links, servers and uplinks are drained, and requests leave. The others lose nothing at any message."""
     rng, links = random.Random(seed), [link | {"capacity": 1000} for link in WAY_OUT["links"]]
     nodes = WAY_OUT["nodes"] | {
         "m1": TOPOLOGY["nodes"]["m1"] | {"functions": ["a", "b"]}
