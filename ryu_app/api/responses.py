@@ -315,6 +315,9 @@ class Switch(Answer):
     answers_neighbours: bool = Field(
         default=False, description="Whether it answers ARP and IPv6 solicitations by itself, with no controller."
     )
+    pipeline: bool | None = Field(
+        default=None, description="False if it has all its rules in table 0, which takes more. Null if not connected."
+    )
     notes: list[str] = Field(default=[], description="What it lacks, in words.")
 
 
@@ -431,6 +434,9 @@ class Hop(Answer):
     present: bool | None = Field(description="Whether the switch holds the rule. Null if it did not answer.")
     packets: int | None
     bytes: int | None
+    shared: bool = Field(
+        default=False, description="Beyond a NAT with one address. Its counts, if any, are of all who share that."
+    )
 
 
 class TracedTap(Answer):
