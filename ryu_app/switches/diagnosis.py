@@ -42,8 +42,9 @@ def find_stop(hops: list[Hop], sender: str, protocol: str | int | None) -> Stop 
             return Stop("no_answer", index, f"{hop['switch']} does not answer, so its counters are unknown")
         if not hop["present"]:
             return Stop("rule_missing", index, f"{hop['switch']} lacks the rule for port {hop['in_port']}")
-    key = "recent" if hops[0]["recent"] else "packets"
-    if not hops[0][key]:
+    first = next((hop for hop in hops if hop["packets"] is not None), hops[0])
+    key = "recent" if first["recent"] else "packets"
+    if not first[key]:
         place = f"{hops[0]['switch']} port {hops[0]['in_port']}"
         return Stop("nothing_sent", 0, f"no such packet has come from {sender} into {place}")
     counted = [index for index, hop in enumerate(hops) if hop[key] is not None]
@@ -66,6 +67,9 @@ def _lost(index: int, near: Hop, far: Hop, key: str, protocol: str | int | None)
         checksums = ", and 'pathfold doctor' for checksum offload" if protocol in ("tcp", "udp") else ""
         advice = f"If one is due, check the host's MAC address, routes and firewall{checksums}"
         return Stop("no_reply", index, f"{counts} was answered. {advice}")
+    if "shared" in near and "shared" not in far:
+        cause = "They may all be for others who share the NAT's address; or else the NAT drops them"
+        return Stop("no_reply", index, f"{counts} came back by port {far['in_port']} for this request. {cause}")
     if near["segment"] != far["segment"]:
         cause = "The function drops them, is not running, or changes their headers"
         return Stop("function", index, f"{counts} came back by port {far['in_port']}. {cause}{meter}")
