@@ -10,15 +10,18 @@ from typing import Any
 
 from ryu_app.admission.state.entry import Entry
 from ryu_app.api.parameters import ExplainQuery
-from ryu_app.model.addresses import span
+from ryu_app.model.addresses import Owners, span
 from ryu_app.model.errors import InputError, show, unknown
 from ryu_app.model.match import ICMP, PORT_PROTOCOLS, PROTOCOLS, Match
 from ryu_app.model.network import Network
+from ryu_app.rules.compiler import has_walk
 from ryu_app.rules.lookup import Candidate, Lookup, Packet, look_up, protocol_name
+from ryu_app.service.access.caller import CALLER, calling_tenant
 from ryu_app.service.exceptions import NotFoundError, UnavailableError
 from ryu_app.service.service import Service
 from ryu_app.switches.diagnosis import counted_hops, find_stop
 from ryu_app.switches.hops import trace
+from ryu_app.switches.readings import Live
 
 EPHEMERAL_PORT = 49152  # stands for a port that is not given
 _MOST_NAMED = 5
@@ -37,10 +40,11 @@ def explain(service: Service, query: ExplainQuery, pause: Callable[[], None]) ->
 def _explain(service: Service, query: ExplainQuery, pause: Callable[[], None]) -> dict[str, Any]:
     network, entries = service.entries()
     entries = [(entry.loan and entry.on_wire) or entry for entry in entries]
-    header = _header(network, query)
-    sender, receiver = hosts_of(network, query)
-    packet = Packet(sender or "", receiver, header)
-    found = look_up(network, entries, packet, pause) if sender and sender != receiver else Lookup([], [])
+    (packet, found), *from_others = sorted(_lookups(network, entries, query, pause), key=_distance)
+    sender, receiver, _ = packet
+    sharers = _nat_sharers(packet, found)
+    if sharers:
+        found.matching.sort(key=lambda each: each is not sharers[0])
     answer: dict[str, Any] = {
         "packet": _packet_view(packet),
         "request": None,
@@ -49,20 +53,26 @@ def _explain(service: Service, query: ExplainQuery, pause: Callable[[], None]) -
         "stop": None,
         "also_matching": [_candidate_view(each) for each in found.matching[1 : 1 + _MOST_NAMED]],
         "nearest": [] if found.matching else [_candidate_view(each) for each in found.nearest[:_MOST_NAMED]],
-        "notes": [],
+        "notes": [
+            f"{other.sender} has this source address too; from there {_subject(its)}" for other, its in from_others
+        ],
     }
+    if sharers[1:]:
+        names = ", ".join(each.entry.id for each in sharers[:_MOST_NAMED]) + " and more" * bool(sharers[_MOST_NAMED:])
+        answer["notes"].append(f"{names} share this address; the NAT gives each reply to the one that it answers")
     if not found.matching:
         answer |= {"verdict": "unmatched", "summary": _why_unmatched(network, packet)}
     else:
         entry, reply, _ = found.matching[0]
         answer |= {"request": service.request(entry.id), "reply": reply}
-        subject = f"it matches {'the replies of ' * reply}request {entry.id}"
+        subject = _subject(found)
         why = f": {reason['message']}" if (reason := answer["request"].get("reason")) else ""
         if entry.placed and not entry.route:
             rule = "has 'action: drop'" if entry.request.action == "drop" else "waits, and has 'while_waiting: drop'"
             return answer | {"verdict": "dropped", "summary": f"{subject}, which {rule}, so it is dropped{why}"}
         if entry.accepted:
-            answer |= _follow(service, service.switching.on_the_wire(network), entry, reply, packet, query.seconds)
+            followed = _follow(service, service.switching.on_the_wire(network), entry, reply, packet, query.seconds)
+            answer |= followed | {"notes": answer["notes"] + followed["notes"]}
             state = "is on standby, and has a loan" if entry.loan else "is accepted"
             answer |= {"verdict": "carried", "summary": f"{subject}, which {state}"}
             answer["notes"] += _tap_notes(entry)
@@ -78,10 +88,66 @@ def _explain(service: Service, query: ExplainQuery, pause: Callable[[], None]) -
     return answer
 
 
-def hosts_of(network: Network, query: ExplainQuery) -> tuple[str | None, str | None]:
-    """Return the hosts that have a packet's source and destination addresses, if any do."""
+def hosts_of(network: Network, query: ExplainQuery) -> tuple[Owners, Owners]:
+    """Return the hosts that have a packet's source address, and its destination address."""
     header = _header(network, query)
-    return network.host_of(header.src_ip or ""), network.host_of(header.dst_ip or "")
+    return _owners(network, header.src_ip), _owners(network, header.dst_ip)
+
+
+def visible_trace(network: Network, entry: Entry, live: Live | None) -> dict[str, Any]:
+    """Return an entry's trace. A tenant gets no counts beyond a NAT's shared address, since they are others' too."""
+    found = trace(network, entry, live)
+    shared = {hop["segment"] for hop in found["forward"] if "shared" in hop} if calling_tenant() else ()
+    for part in filter(None, (found, found.get("backup"), *found.get("taps", ()))):
+        for hop in part["forward"] + part["reverse"]:
+            if hop["segment"] in shared:
+                hop |= {"packets": None, "bytes": None, "shared": True}
+    return found
+
+
+def _owners(network: Network, address: str | None) -> Owners:
+    """Return the hosts that have an address. If some are the calling tenant's, return just those."""
+    hosts, caller = network.addresses.hosts_of(address or ""), CALLER.get()
+    return tuple(host for host in hosts if caller and caller.quota and host in caller.quota.hosts) or hosts
+
+
+def _lookups(
+    network: Network, entries: list[Entry], query: ExplainQuery, pause: Callable[[], None]
+) -> Iterator[tuple[Packet, Lookup]]:
+    """Yield the packet as each host that has its source address would send it, and the requests that it meets."""
+    header, (senders, receivers) = _header(network, query), hosts_of(network, query)
+    for sender in senders or ("",):
+        packet = Packet(sender, sender if sender in receivers else next(iter(receivers), None), header)
+        found = look_up(network, entries, packet, pause) if sender and sender not in receivers else Lookup([], [])
+        for entry, reply, _ in found.matching[:1]:
+            made = entry.realization or entry.former
+            if made and (end := made.stops[0 if reply else -1].node) in receivers:
+                packet = packet._replace(receiver=end)
+        yield packet, found
+
+
+def _distance(lookup: tuple[Packet, Lookup]) -> tuple[int, int]:
+    """Put first the sender whose packet is carried, then one whose packet matches, then the nearest miss."""
+    matching, nearest = lookup[1]
+    if matching:
+        return 0, not has_walk(matching[0].entry)
+    return (1, len(nearest[0].differences)) if nearest else (2, 0)
+
+
+def _nat_sharers(packet: Packet, found: Lookup) -> list[Candidate]:
+    """Return, for a packet to a NAT's address, the best request of each host behind it. Those served come first."""
+    best: dict[tuple[str, ...], Candidate] = {}
+    for each in found.matching if packet.receiver is None else ():
+        if each.entry.placed:
+            best.setdefault(each.entry.request.sources, each)
+    return sorted(best.values(), key=lambda each: not has_walk(each.entry))
+
+
+def _subject(found: Lookup) -> str:
+    if not found.matching:
+        return "it matches no request"
+    entry, reply, _ = found.matching[0]
+    return f"it matches {'the replies of ' * reply}request {entry.id}"
 
 
 def _address(network: Network, field: str, text: str) -> tuple[str | None, str | None]:
@@ -150,7 +216,8 @@ def _why_unmatched(network: Network, packet: Packet) -> str:
     if sender == receiver:
         return f"both addresses belong to {sender}, so it never reaches a switch"
     if receiver:
-        return f"no request from {sender} to {receiver} matches it, so it is {_fate(network)}"
+        receivers = " or ".join(_owners(network, header.dst_ip))
+        return f"no request from {sender} to {receivers} matches it, so it is {_fate(network)}"
     for node in network.nodes.values():
         for function in node.functions.values():
             if any(pool and span(pool).covers(span(header.dst_ip or "")) for pool in (function.snat, function.snat6)):
@@ -167,13 +234,13 @@ def _follow(
     Unless ``seconds`` is 0 they are read again after that time, and once more if they seem to stop, in case one lags.
     """
     live = service.switching.live_rules(entry)
-    before = after = trace(network, entry, live)
+    before = after = visible_trace(network, entry, live)
     if live is None:
         return {"hops": counted_hops(before, after, reply), "notes": ["this controller runs without switches"]}
     for wait in (seconds, _COUNTER_LAG):
         if seconds and live.tables:
             time.sleep(wait)
-            after = trace(network, entry, service.switching.live_rules(entry))
+            after = visible_trace(network, entry, service.switching.live_rules(entry))
         hops = counted_hops(before, after, reply)
         stop = find_stop(hops, packet.sender, protocol_name(packet.header.protocol))
         if not stop:

@@ -11,7 +11,7 @@ from flask import Response
 from ryu_app.admission.state.ledger import UNITS
 from ryu_app.admission.state.quotas import charge
 from ryu_app.api import parameters, responses
-from ryu_app.api.explanation import explain
+from ryu_app.api.explanation import explain, visible_trace
 from ryu_app.api.metrics import METRICS_TYPE
 from ryu_app.api.operation import JSON, Api, Operation, json_response
 from ryu_app.api.problems import Problem
@@ -22,7 +22,6 @@ from ryu_app.model.request_schema import RequestSchema
 from ryu_app.service.access.caller import CALLER
 from ryu_app.service.access.token_file import Token
 from ryu_app.service.exceptions import ConflictError
-from ryu_app.switches.hops import trace
 
 _Handler = TypeVar("_Handler", bound=Callable[..., Any])
 OPERATIONS: list[Operation] = []
@@ -128,8 +127,8 @@ def trace_request(api: Api, id: str) -> dict[str, Any]:
     entry = entry.on_wire or entry
     if not entry.accepted:
         reason = api.service.request(id).get("reason") or {"message": "it has only just been accepted; ask again"}
-        raise ConflictError("id", f"{show(id)} is on standby, so it has no rules: {reason['message']}", [id])
-    hops = trace(api.service.switching.on_the_wire(network), entry, api.service.switching.live_rules(entry))
+        raise ConflictError("id", f"{show(id)} is on standby, so it has no walk: {reason['message']}", [id])
+    hops = visible_trace(api.service.switching.on_the_wire(network), entry, api.service.switching.live_rules(entry))
     return hops | {"action": "drop"} if entry.request.action == "drop" else hops
 
 

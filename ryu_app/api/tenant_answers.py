@@ -221,6 +221,7 @@ class TenantHop(TenantAnswer):
     present: bool | None
     packets: int | None
     bytes: int | None
+    shared: bool = Field(default=False, description="Beyond a NAT with one address. It then has no counts.")
     reply: bool | None = None
     recent: int | None = None
 

@@ -108,8 +108,8 @@ def _get_status(api: Api) -> dict[str, Any]:
 
 def _explain_packet(api: Api, **query: Any) -> dict[str, Any]:
     ends = hosts_of(api.service.network, ExplainQuery.model_construct(**query))
-    for field, host in zip(("source", "destination"), ends, strict=True):
-        if host and host not in _hosts():
+    for field, hosts in zip(("source", "destination"), ends, strict=True):
+        if not _hosts().issuperset(hosts):
             raise ForbiddenError(field, f"{show(query[field])} is not among the tenant's hosts")
     found = routes.explain_packet(api, **query)
     summary = "none of the tenant's requests matches it"
@@ -192,6 +192,6 @@ def _conflict(error: ConflictError, asked: str) -> ConflictError:
     if own and error.field.endswith("match"):
         cause = f"request {show(own[0])} already has these endpoints and this match; narrow one of them"
     elif own and error.field.endswith("id"):
-        fault = "is on standby, so it has no rules" if asked else "is active with another body; change it with PATCH"
+        fault = "is on standby, so it has no walk" if asked else "is active with another body; change it with PATCH"
         cause = f"{show(own[0])} {fault}"
     return ConflictError(error.field, cause, own)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import click
 
 from ryu_app.cli.api_client import ApiClient, client_options
-from ryu_app.cli.render import Document, stops_text
+from ryu_app.cli.render import Document, hop_cells, shared_legend, stops_text
 from ryu_app.cli.text import Cell, table
 
 
@@ -76,18 +76,12 @@ def _explanation(document: Document) -> Iterator[str]:
     yield from table(rows + [["Note", note] for note in document["notes"]])
     if hops := [_hop(hop, bool(stop and stop["hop"] == index)) for index, hop in enumerate(document["hops"])]:
         yield from ["", *table(hops, ["WAY", "SWITCH", "IN", "OUT", "TO", "PACKETS", "RECENT", ""])]
+        yield from shared_legend(document["hops"])
 
 
 def _hop(hop: Document, stops_here: bool) -> list[Cell]:
-    packets = {True: hop["packets"], False: "MISSING", None: "-"}[hop["present"]]
-    place = [
-        "reply" if hop["reply"] else "forward",
-        hop["switch"],
-        str(hop["in_port"]),
-        str(hop["out_port"]),
-        hop["to"],
-    ]
-    return [*place, packets, "-" if hop["recent"] is None else hop["recent"], "<- stops here" * stops_here]
+    way, recent = "reply" if hop["reply"] else "forward", "-" if hop["recent"] is None else hop["recent"]
+    return [way, *hop_cells(hop), recent, "<- stops here" * stops_here]
 
 
 def _unmatched(document: Document) -> Iterator[str]:

@@ -127,8 +127,9 @@ def state(document: Document, prices: bool = False) -> Iterator[str]:
     accepted = "accepted, installed" if document["installed"] else "accepted, not installed"
     yield from _outcome(document, accepted, "standby", prices)
     if counters := document.get("counters"):
-        dropped = "dropped" if document.get("action") == "drop" else "dropped over the demand"
-        ways = {"forward": "", "replies": "reply_", dropped: "dropped_"}
+        ways = {"forward": "", "replies": "reply_", "dropped over the demand": "dropped_"}
+        if document.get("action") == "drop" or document.get("dropping"):
+            ways = {"dropped": "dropped_"}
         rows = [[way, counters[f"{key}packets"], counters[f"{key}bytes"]] for way, key in ways.items()]
         yield from ["", *_indented(table(rows, ["TRAFFIC", "PACKETS", "BYTES"]))]
 
@@ -188,13 +189,25 @@ def trace(document: Document) -> Iterator[str]:
         yield tap_text.traced_line(tap)
         rows = [row for hop in tap["forward"] + tap["reverse"] for row in _hop(hop)]
         yield from _indented(table(rows, ["SWITCH", "IN", "OUT", "TO", "PACKETS", "RULE"]))
+    yield from shared_legend(document["forward"])
     if document["shadowed_by"]:
         yield f"Some of its packets go to requests whose match wins: {_some(document['shadowed_by'])}"
 
 
+def hop_cells(hop: Document) -> list[Cell]:
+    """Return a hop's switch, ports, next stop and count of packets."""
+    packets = "MISSING" if hop["present"] is False else "-" if hop["packets"] is None else hop["packets"]
+    return [hop["switch"] + " *" * ("shared" in hop), str(hop["in_port"]), str(hop["out_port"]), hop["to"], packets]
+
+
+def shared_legend(hops: Iterable[Document]) -> Iterator[str]:
+    """Explain the mark on shared hops, if there are any."""
+    if any("shared" in hop for hop in hops):
+        yield "* Shared by all who use the NAT's address. It counts them all, and any meter has the sum of their rates."
+
+
 def _hop(hop: Document) -> Iterator[list[Cell]]:
-    packets = {True: hop["packets"], False: "MISSING", None: "-"}[hop["present"]]
-    place = [hop["switch"], str(hop["in_port"]), str(hop["out_port"]), hop["to"], packets]
+    place = hop_cells(hop)
     if "matches" not in hop:  # a tenant is not shown the rules
         yield [*place, "-"]
         return

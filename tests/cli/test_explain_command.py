@@ -2,8 +2,10 @@
 
 import re
 
+from ryu_app import parse_network
 from ryu_app.service.switching import Switching
 from tests.api.harness import chain, serving
+from tests.api.test_shared_addresses import CAMPUS, Answering, count_hops, submit
 
 
 def test_a_match_shows_the_walk_and_a_miss_the_nearest(pathfold, api):
@@ -33,3 +35,13 @@ def test_only_the_unmatched_command_asks_the_switches(pathfold, monkeypatch):
         assert asked == []
         table = pathfold("unmatched").stdout
     assert re.search(r"s1 +1 +h1 +7 +700 +handed over\nNo answer from s2", table) and "s1" in asked
+
+
+def test_a_shared_hop_is_marked_and_may_have_no_count(pathfold, monkeypatch):
+    count_hops(monkeypatch, lambda _, hop: None if "shared" in hop else 5)
+    with serving(lambda _: parse_network(CAMPUS), Answering()) as api:
+        monkeypatch.setenv("PATHFOLD_URL", api.url)
+        submit(api, "guests-out")
+        for command in (["trace", "guests-out"], ["explain", "guests", "isp1"]):
+            shown = pathfold(*command).stdout
+            assert re.search(r"border \* +\d+ +\d+ +isp1 +- ", shown) and "\n* Shared by all" in shown
