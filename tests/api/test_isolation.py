@@ -56,7 +56,7 @@ def test_planted_ids_are_in_no_answer(tmp_path):
         planted = [
             (api.blue, chain(f"web{MARK}", 80)),
             (api.ops, chain(f"{MARK}-same", 81)),
-            (api.blue, chain(f"{MARK}-nat", 82, chain="nat") | {"from": "h3"}),
+            (api.blue, chain(f"{MARK}-nat", 82, chain="nat firewall") | {"from": "h3"}),
             (api.blue, chain(f"{MARK}-big", 83, 200, benefit=10**9)),
         ]
         assert [client.submit(request).status for client, request in planted] == [201] * 4
