@@ -128,7 +128,7 @@ def state(document: Document, prices: bool = False) -> Iterator[str]:
     yield from _outcome(document, accepted, "standby", prices)
     if counters := document.get("counters"):
         ways = {"forward": "", "replies": "reply_", "dropped over the demand": "dropped_"}
-        if document.get("action") == "drop" or document.get("dropping"):
+        if document.get("action") == "drop":
             ways = {"dropped": "dropped_"}
         rows = [[way, counters[f"{key}packets"], counters[f"{key}bytes"]] for way, key in ways.items()]
         yield from ["", *_indented(table(rows, ["TRAFFIC", "PACKETS", "BYTES"]))]
