@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ryu_app.lab.layout import Layout
 from ryu_app.lab.system import batch, entered, set_kernel
-from ryu_app.model.network import Network, Node
+from ryu_app.model.network import Network
 
 _LINK_LOCAL = ("169.254.0.0/16", "fe80::/64")  # routed functions send their ICMP errors from these
 
@@ -27,23 +27,20 @@ def _on_link(network: Network, collapse: bool) -> list[str]:
 def address_hosts(layout: Layout, processes: Mapping[str, Path]) -> None:
     """Set up every host that has a cable. ``processes`` holds each one's namespace, by alias."""
     network = layout.network
-    gateways: dict[str, list[Node]] = {}  # by prefix
-    for node in network.nodes.values():
-        for prefix in node.routes:
-            gateways.setdefault(prefix, []).append(node)
+    gateways = [node for node in network.nodes.values() if node.routes]
     on_link = _on_link(network, collapse=not gateways)  # a shorter prefix could lose to a route around it
     if any(instance.function.mode == "routed" for instance in layout.instances):
         on_link.append(_LINK_LOCAL[0])
     for name, interface in layout.host_interfaces.items():
         host = network.nodes[name]
         routes = [f"{prefix} dev {interface}" for prefix in on_link]
+        routes += [
+            f"{prefix} via {gateway.ip6 if ':' in str(prefix) else gateway.ip} dev {interface}"
+            for gateway in gateways
+            if gateway is not host
+            for prefix in gateway.routes
+        ]
         lines = [f"address add {host.ip}/32 dev {interface}", f"address add {host.ip6}/128 dev {interface} nodad"]
-        for prefix, (gateway, *others) in gateways.items():
-            if prefix not in host.routes:
-                next_hop = gateway.ip6 if ":" in prefix else gateway.ip
-                routes.append(f"{prefix} via {next_hop} dev {interface}")
-                if others:  # the switches choose among them, so the next hop must resolve even when it is gone
-                    lines.append(f"neighbour replace {next_hop} lladdr {gateway.mac} dev {interface} nud permanent")
         lines += [f"route replace {route}" for route in routes]
         if host.routes:
             # The local table is read first, so it needs the others' routes too: they may lie within this host's.
