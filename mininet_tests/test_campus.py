@@ -80,6 +80,11 @@ def assert_dropped(lab, sender, sources, receiver, addresses, port):
     assert [sent.place for sent in frames if port in sent.ports] == []
 
 
+def denied(lab):
+    lab.settle()
+    return eventually(lambda: lab.state("no-smtp")["counters"])["dropped_packets"]
+
+
 def assert_all_is_served(lab, provider):
     """Check every request on the wire, and return the servers that were passed."""
     ways = []
@@ -106,8 +111,9 @@ def test_the_page_works_as_written():
         assert passed(lab, "guests", SUBNETS["guests"], "isp1", WORLD, 25, PUBLIC) == ("gateway/nat",)
         follow(lab, "4")
         follow(lab, "5")
+        before = denied(lab)  # Open vSwitch may credit a new rule with cached packets from just before it
         assert assert_all_is_served(lab, "isp1") == {"fw1", "fw2", "sensor", "gateway"}
-        eventually(lambda: lab.state("no-smtp")["counters"]["dropped_packets"] == 2 * len(SUBNETS))
+        assert denied(lab) - before == 2 * len(SUBNETS)
 
         follow(lab, "6")
         assert passed(lab, "staff", SUBNETS["staff"], "isp1", WORLD, 443, PUBLIC) == ("fw2/firewall", "gateway/nat")
