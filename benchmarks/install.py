@@ -5,22 +5,22 @@ import pickle
 import subprocess
 import sys
 import time
-from collections import defaultdict
 from contextlib import closing, suppress
 from statistics import median, quantiles
+from types import SimpleNamespace
 
 from benchmarks.scenarios import report
 from benchmarks.wired import TOPOLOGY, Client, numbered, rule_count
 from mininet_tests.harness import FRAMEWORKS, eventually, start_lab
 from mininet_tests.punts import sent_up_by_a_flow
-from ryu_app.rules import identifiers
 from ryu_app.rules.compiler import compile_entry
-from ryu_app.rules.icmp_errors import ErrorPlace, error_key
-from ryu_app.rules.places import Place
+from ryu_app.rules.pipeline import DROP_PRIORITY
 from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service.state.live_engine import LiveEngine
 from ryu_app.switches import openflow
-from ryu_app.switches.session import SEPARATOR
+from ryu_app.switches.outbox import Outbox
+from ryu_app.switches.session import Features
+from ryu_app.switches.tables import Form, Tables
 
 WARM_UP, POSTS = 50, 1000
 FEW, MANY = 1000, 10_000
@@ -41,24 +41,38 @@ def time_posts(lab):
 
 
 def same_messages(network):
-    """Return, by method, the steps that Pathfold takes for one request: each has the bytes for every switch."""
-    entry = LiveEngine(network, WireConstraints(network)).arrive(numbered(0))
-    meters, labels, classifiers = compile_entry(network, entry)
-    rules = [*labels.values(), *(rule for each in classifiers.values() for rule in each.rules())]
-    for key, each in {each.place: each for each in classifiers.values()}.items():
-        (place := Place()).replace(entry.id, None, each)
-        rules += place.fragments.rules(key, True, None)
-        (errors := ErrorPlace()).replace(entry.id, None, each)
-        rules += errors.rules(error_key(each), network, True, None)
-    core, ingress, removal = defaultdict(bytes), defaultdict(bytes), defaultdict(bytes)
-    for meter in meters.values():
-        setting = openflow.meter_setting(meter, openflow.OFPMF_KBPS | openflow.OFPMF_BURST | openflow.OFPMF_STATS)
-        core[meter.dpid] += openflow.meter_mod(0, openflow.OFPMC_ADD, meter.id, setting) + SEPARATOR
-        removal[meter.dpid] += openflow.meter_mod(0, openflow.OFPMC_DELETE, meter.id)
-    for rule in rules:
-        (ingress if rule.cookie & 0xFF else core)[rule.dpid] += openflow.add_rule(0, rule, True)
-        removal[rule.dpid] += openflow.delete_rule(0, rule)
-    return {"POST": [dict(core), dict(ingress)], "DELETE": [dict(removal)]}
+    """Return, by method, the rounds that Pathfold takes for one request: each has the bytes for every switch."""
+    program = compile_entry(network, LiveEngine(network, WireConstraints(network)).arrive(numbered(0)))
+    tables = {dpid: Tables(network, Form(flat=False, first_fragment_has_ports=True)) for dpid in program.dpids()}
+    flags = openflow.OFPMF_KBPS | openflow.OFPMF_BURST | openflow.OFPMF_STATS
+    features = Features(max_meter=2**16, meter_flags=flags)
+    session = SimpleNamespace(features=features, change_xid=lambda: 0, expect_removals=lambda _: None)
+
+    def one_round(meters, rules, claims, adding):
+        def change(each):
+            return (None, each) if adding else (each, None)
+
+        outboxes = {dpid: Outbox() for dpid in tables}
+        for meter in meters:
+            outboxes[meter.dpid].put_meter(meter.id, not adding, meter if adding else None, None)
+        for rule in rules:
+            outboxes[rule.dpid].put_rule(*change(rule), None, None)
+        for dpid, table in tables.items():
+            changes = [
+                c for each in claims if each.place.dpid == dpid for c in table.replace_claim(None, *change(each))
+            ]
+            changes += [c for where in list(table.index.changed) for c in table.replace_shared_rules(where, network)]
+            for each in changes:
+                outboxes[dpid].put_rule(*each)
+        return {dpid: outbox.encode(session, metered=True) for dpid, outbox in outboxes.items() if outbox}
+
+    meters, rules, claims = (part.values() for part in program)
+    placements = program.placements().values()
+    labels = [rule for rule in rules if rule not in placements]
+    return {
+        "POST": [one_round(meters, labels, claims, adding=True), one_round((), placements, (), adding=True)],
+        "DELETE": [one_round(meters, rules, claims, adding=False)],
+    }
 
 
 def time_floor(lab, framework):
@@ -80,14 +94,14 @@ def measure_posts(framework):
         ours, floor = time_posts(lab), time_floor(lab, framework)
     ratio = median(ours) / median(floor)
     figures = ", floor ".join(f"median {median(t):.2f} ms, p99 {quantiles(t, n=100)[98]:.2f} ms" for t in (ours, floor))
-    report(f"POST to confirmed rules on {framework}", figures, f"{ratio:.2f}x the floor", "3x", ratio <= 3)
+    report(f"POST to confirmed rules on {framework}", figures, f"{ratio:.2f}x the floor", "2x", ratio <= 2)
 
 
 def time_audit(lab, client):
     """Return the seconds from the loss of one rule until the whole table has been compared and mended."""
     port = lab.network.nodes["h1"].port
     started = time.perf_counter()
-    lab.ofctl("del-flows", "s1", "--strict", f"priority={identifiers.DROP_PRIORITY},in_port={port}")
+    lab.ofctl("del-flows", "s1", "--strict", f"priority={DROP_PRIORITY},in_port={port}")
     for status in (503, 200):
         while client.call("GET", "/healthz")[0] != status:
             assert time.perf_counter() < started + 120
