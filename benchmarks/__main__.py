@@ -32,6 +32,7 @@ ALL = (
     "discovery",
     "same_decisions",
     "release",
+    "pipeline",
 )
 
 

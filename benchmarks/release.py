@@ -5,11 +5,12 @@ import os
 import subprocess
 import sys
 import tempfile
+from itertools import chain
 from pathlib import Path
 from statistics import median
 
 from benchmarks.scenarios import report
-from mininet_tests.harness import FRAMEWORKS
+from mininet_tests.harness import FRAMEWORKS, start_lab
 from tests.running import ROOT
 
 RELEASE, FIRST_RELEASE = "60f2fad", "f7497b5"
@@ -30,14 +31,23 @@ def probe(tree, *arguments):
     return json.loads(subprocess.run(command, cwd=tree, env=environment, check=True, stdout=subprocess.PIPE).stdout)
 
 
-def compare(release, name, framework):
-    unit, ours, theirs = UNITS[name], [], []
-    for _ in range(ROUNDS):
-        theirs += probe(release, name, framework)
-        ours += probe(ROOT, name, framework)
+def lab_of(tree, topology, framework=None):
+    """As ``start_lab``, with the controller and the lab of one tree."""
+    return start_lab(topology, framework, {"PYTHONPATH": str(tree)})
+
+
+def alternate(release, measure, rounds=ROUNDS):
+    """Return what ``measure(tree)`` gives in each round: for this tree, and for the release."""
+    theirs, ours = zip(*((measure(release), measure(ROOT)) for _ in range(rounds)), strict=True)
+    return ours, theirs
+
+
+def compare(release, name, framework, at_most=1, rounds=ROUNDS):
+    unit, found = UNITS[name], alternate(release, lambda tree: probe(tree, name, framework), rounds)
+    ours, theirs = (list(chain(*each)) for each in found)
     ratio = median(ours) / median(theirs)
     figures = f"{median(ours):.4g} {unit}, {RELEASE} {median(theirs):.4g} {unit} (medians of {len(ours)})"
-    target, met = ("at least 1x", ratio >= 1) if name == "calls" else ("at most 1x", ratio <= 1)
+    target, met = ("at least 1x", ratio >= 1) if name == "calls" else (f"at most {at_most}x", ratio <= at_most)
     report(f"{name} on {framework}", figures, f"{ratio:.3f}x", target, met)
 
 

@@ -40,6 +40,13 @@ def set_up(framework):
         return install.time_posts(lab)
 
 
+def set_up_and_floor(framework):
+    """As ``set_up``, and then the same for the floor under that tree's messages."""
+    install.POSTS = POSTS
+    with start_lab(TOPOLOGY, framework) as lab:
+        return {"posts": install.time_posts(lab), "floor": install.time_floor(lab, framework)}
+
+
 def decision(_):
     """The milliseconds of the engine's decisions on 500 loaded switches."""
     network = network_for("gabriel/500/0")
@@ -126,8 +133,24 @@ def cold_start(stem, count):
     return {"start": start, "listing": listing, "memory": memory}
 
 
+def replace_controller(lab, framework, tree):
+    """Kill the lab's controller, and start that of a tree on its state file. Return a while after it is ready."""
+
+    def ready():
+        with suppress(OSError):
+            return lab.call("GET", "/healthz")[0] == 200
+
+    lab.cut("controller")
+    state = lab.topology_file.with_name("state.db")
+    command = [sys.executable, "-P", "-m", "ryu_app", "serve", lab.topology_file, "--state", state]
+    environment = os.environ | {"PYTHONPATH": str(tree), "PATHFOLD_FRAMEWORK": framework}
+    lab.spawn(lab.beside_switches(), [*command, "--port", lab.port], env=environment, stderr=subprocess.DEVNULL)
+    eventually(ready, 60)
+    time.sleep(2)
+
+
 def upgrade(framework, new_tree):
-    """Kill the lab's controller under traffic, and start that of another tree on its state file."""
+    """Replace the lab's controller under traffic by that of another tree."""
     chains = itertools.cycle(("", "firewall", "firewall monitor nat"))
     requests = [numbered(5000 + n, chain=next(chains), bandwidth=1) for n in range(30)]
     waiting = numbered(6000, bandwidth=10**6)
@@ -137,19 +160,6 @@ def upgrade(framework, new_tree):
             found = lab.get("/v1/requests")["requests"]  # the older release gives no delay
             return {s["id"]: (s["state"], s["installed"], {"delay": 0} | (s["realization"] or {})) for s in found}
 
-        def ready():
-            with suppress(OSError):
-                return lab.call("GET", "/healthz")[0] == 200
-
-        def replace_controller():
-            lab.cut("controller")
-            state = lab.topology_file.with_name("state.db")
-            command = [sys.executable, "-P", "-m", "ryu_app", "serve", lab.topology_file, "--state", state]
-            environment = os.environ | {"PYTHONPATH": new_tree, "PATHFOLD_FRAMEWORK": framework}
-            lab.spawn(lab.beside_switches(), [*command, "--port", lab.port], env=environment, stderr=subprocess.DEVNULL)
-            eventually(ready, 60)
-            time.sleep(2)
-
         lab.call("POST", "/v1/batch", {"requests": [*requests, waiting]})
         before, source = states(), stack.enter_context(lab.udp("h1"))
         sinks = [stack.enter_context(lab.udp("h2", each["match"]["dst_port"])) for each in requests]
@@ -158,7 +168,7 @@ def upgrade(framework, new_tree):
             sink.recv(9)
             sink.setblocking(False)
         sent = arrived = 0
-        replaced, deadline = pool.submit(replace_controller), time.monotonic() + 90
+        replaced, deadline = pool.submit(replace_controller, lab, framework, new_tree), time.monotonic() + 90
         while not replaced.done() and time.monotonic() < deadline:
             sent += sum(source.sendto(b"x", sink.getsockname()) for sink in sinks)
             time.sleep(0.01)

@@ -6,6 +6,8 @@ import re
 import socket
 
 from mininet_tests.harness import request
+from ryu_app.examples import example_path
+from ryu_app.model.documents import read_document
 
 TOPOLOGY = {
     "nodes": {
@@ -27,6 +29,12 @@ def numbered(number, chain=THREE_FUNCTIONS, bandwidth=0.01):
     """Return a request for UDP to one port."""
     match = {"protocol": "udp", "dst_port": 1 + number % 65535}
     return request(f"r{number}", chain=chain, bandwidth=bandwidth, match=match)
+
+
+def way_out():
+    """Return the example of an office with a way to the Internet, and its request to the default routes."""
+    browse, *_ = read_document(example_path("request_specs/by_topology/way_out.yaml"))
+    return read_document(example_path("topologies/way_out.yaml")), browse
 
 
 def rule_count(lab):
