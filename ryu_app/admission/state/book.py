@@ -150,10 +150,7 @@ class Book:
             if entry and entry.realization:
                 self.ledger.reserve(entry.realization, sign)
                 self.benefit.add(sign * entry.request.benefit)
-        if before:
-            self.conditions.remove(before)
-        if after:
-            self.conditions.add(after)
+        self.conditions.follow(before, after)
         if before and before.placed:
             self.ledger.releases += 1
             if after and after.placed:

@@ -40,9 +40,24 @@ class Conditions:
         } | {name: requires for name, (requires, _) in OPTIONS.items()}
         self._breakers: dict[str, dict[str, None]] = {name: {} for name in self._texts}
 
-    def add(self, entry: Entry) -> None:
-        """Take account of an entry."""
-        request, admission, breakers = entry.request, self._admission, self._breakers
+    def follow(self, before: Entry | None, after: Entry | None) -> None:
+        """Take account of a change to an entry. A move leaves the conditions on its request as they are."""
+        if not (before and after and before.request is after.request):
+            if before:
+                self._remove(before.id)
+            if after:
+                self._add_request(after.request)
+        if after:
+            walk = after.realization
+            too_long = walk and walk.hops + len(walk.stops) - 2 > self._admission.max_path
+            for name, breaks in (("max_path", too_long), ("price", after.over_price)):
+                if breaks:
+                    self._breakers[name][after.id] = None
+                else:
+                    self._breakers[name].pop(after.id, None)
+
+    def _add_request(self, request: Request) -> None:
+        admission, breakers = self._admission, self._breakers
         demands = request.demands
         if request.reply_bandwidth and self._full_duplex:  # each direction is a use of its own
             forward = {edge.demand for edge in request.graph.edges}
@@ -62,15 +77,10 @@ class Conditions:
         for name, (_, uses) in OPTIONS.items():
             if uses(request):
                 breakers[name][request.id] = None
-        if (made := entry.realization) and made.hops + len(made.stops) - 2 > admission.max_path:
-            breakers["max_path"][request.id] = None
-        if entry.over_price:
-            breakers["price"][request.id] = None
 
-    def remove(self, entry: Entry) -> None:
-        """Undo ``add``."""
+    def _remove(self, request_id: str) -> None:
         for ids in self._breakers.values():
-            ids.pop(entry.request.id, None)
+            ids.pop(request_id, None)
 
     def broken(self) -> list[dict[str, Any]]:
         """Return each broken condition, how many requests break it, and the first of their ids."""
