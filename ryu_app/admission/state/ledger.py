@@ -201,7 +201,7 @@ class Ledger:
     def _uses(self, walk: Realization) -> list[tuple[list[int], int]]:
         """As ``Realization.loads``, in units."""
         last, uses = self._last_uses
-        if walk is not last:  # a move asks about the same walk several times
+        if not last or walk[1:] != last[1:]:  # a move asks several times, and a failure about many on the same walk
             uses = [(resources, to_units(demand)) for resources, demand in walk.loads(self._network)]
             self._last_uses = walk, uses
         return uses
