@@ -13,7 +13,7 @@ from benchmarks.wired import way_out
 from mininet_tests.harness import FRAMEWORKS, eventually
 from mininet_tests.watching import arrives
 
-GAP_ROUNDS = 2
+ROUNDS = 2  # of the parts that take long
 STREAMS, STREAM_SECONDS, ECHOES, FIRST_ECHOES = 3, 1, 2000, 30
 WIDE = 100_000  # Mbit/s, so that neither a link nor a meter is what limits a stream
 FORWARDING = {"a TCP stream": "Mbit/s", "a round trip": "µs", "a round trip with empty caches": "µs"}
@@ -26,7 +26,7 @@ def pooled(rounds, key):
 
 def set_up(release):
     for framework in FRAMEWORKS:
-        found = alternate(release, lambda tree, framework=framework: probe(tree, "set_up_and_floor", framework))
+        found = alternate(release, lambda tree, on=framework: probe(tree, "set_up_and_floor", on), ROUNDS)
         (ours, floor), (theirs, their_floor) = ((pooled(each, "posts"), pooled(each, "floor")) for each in found)
         figures = f"{ours:.2f} ms, floor {floor:.2f} ms; {RELEASE} {theirs:.2f} ms, floor {their_floor:.2f} ms"
         ratios = f"{ours / floor:.2f}x the floor, {RELEASE} {theirs / their_floor:.2f}x its own"
@@ -34,7 +34,7 @@ def set_up(release):
 
 
 def gap(release):
-    compare(release, "gap", FRAMEWORKS[0], at_most=0.5, rounds=GAP_ROUNDS)
+    compare(release, "gap", FRAMEWORKS[0], at_most=0.5, rounds=ROUNDS)
 
 
 def stream(lab):

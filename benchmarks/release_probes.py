@@ -20,7 +20,7 @@ from mininet_tests.harness import eventually, start_lab
 from ryu_app import Engine, parse_request
 from tests.running import running_controller, serve
 
-CUTS, POSTS, REQUESTS_IN_MEMORY = 5, 400, 50_000
+CUTS, POSTS, REQUESTS_IN_MEMORY = 4, 200, 50_000
 WAITING, DEPARTURES = 10_000, 300
 
 
@@ -44,6 +44,8 @@ def set_up_and_floor(framework):
     """As ``set_up``, and then the same for the floor under that tree's messages."""
     install.POSTS = POSTS
     with start_lab(TOPOLOGY, framework) as lab:
+        lab.redial_soon()
+        eventually(lambda: lab.call("GET", "/healthz")[0] == 200)
         return {"posts": install.time_posts(lab), "floor": install.time_floor(lab, framework)}
 
 
