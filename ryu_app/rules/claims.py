@@ -20,6 +20,7 @@ from ryu_app.rules.pipeline import (
     claim_rule,
 )
 
+ENDING_BITS = 40  # of a shared key, which tell endings apart. Those above stand for their functions.
 TRANSPORTS = {number: PROTOCOL_NAMES[number] for number in PORT_PROTOCOLS}
 
 
@@ -81,6 +82,14 @@ class Claim(NamedTuple):
     def is_offered(self) -> bool:
         """Whether other requests' packets may have the very same headers, so that they may have this claim too."""
         return self.shared and not self.ingress
+
+    def may_stand_for(self, other: Claim | None) -> bool:
+        """Return whether it may stay in the slot of its successor, although other requests' packets come to meet it."""
+        return bool(other and (not self.is_offered or self.ends_alike(other)))
+
+    def ends_alike(self, other: Claim) -> bool:
+        """Return whether both lie beyond a NAT's shared address, and lead through the same functions."""
+        return self.is_offered and other.is_offered and self.key >> ENDING_BITS == other.key >> ENDING_BITS
 
     @property
     def placement(self) -> RuleKey:

@@ -17,7 +17,7 @@ from ryu_app.model.realization import Realization, Segment, Stop, Tap
 from ryu_app.model.request import Request
 from ryu_app.rules import identifiers, policing, tap_rules, walk
 from ryu_app.rules.address_classes import stable_hash
-from ryu_app.rules.claims import Claim, Leg, Past, Place, Slot, placement_key, rule_count
+from ryu_app.rules.claims import ENDING_BITS, Claim, Leg, Past, Place, Slot, placement_key, rule_count
 from ryu_app.rules.detours import detour_rule_counts, detour_rules, with_groups
 from ryu_app.rules.flows import (
     OFPP_IN_PORT,
@@ -280,8 +280,9 @@ def _start(
     key = stable_hash((source, sink, names), _CHAIN_BITS) << _POSITION_BITS | segment << 1 | reply
     chain = hash(tuple(made.places)) if names[1:-1] else 0  # with no function, a reply goes as any other packet
     nat = ending.start_in(made) if ending else len(stops)
-    if segment >= nat:
-        key, chain = _SHARED_KEY | stable_hash((ending, stop - nat, reply), 62), hash(ending)
+    if ending and segment >= nat:
+        key, chain = stable_hash((ending, stop - nat, reply), ENDING_BITS), hash(ending)
+        key |= _SHARED_KEY | stable_hash(ending.functions, _CHAIN_BITS) << ENDING_BITS
         ingress = tuple(version for version in ingress if not has_one_address(along[nat], version))
     elif reply and stop == nat:
         ingress = (4, 6)

@@ -191,18 +191,19 @@ class Audit:
         rules = [rule for rule in program.rules.values() if rule.dpid == dpid]
         keys: list[tuple[Any, ...]] = [meter[:2] for meter in meters if not self._has_meter(meter)]
         keys += [rule[:4] for rule in rules if rule.table == pipeline.ENTRY_TABLE and not self._explain([rule])]
-        placements = self._lacking_placements(tables, rules, with_shared=bool(keys))
+        claims = [claim for claim in program.claims.values() if claim.place.dpid == dpid and not claim.on_demand]
+        offered = [rule for claim in claims if claim.is_offered and tables.form.flat for rule in claim.rules()]
+        incomplete = bool(keys) or not all(map(self._has_any_rule, tables.on_the_switch(offered)))
+        placements = self._lacking_placements(tables, rules, with_shared=incomplete)
         if deployment.rollout:
             keys = [key for key in keys if key not in deployment.rollout.footprint.missing]
         elif highest := switch.highest_request_meter:  # its rollout will ask for others
             keys += [meter[:2] for meter in meters if meter.id > highest]
         broken: list[Claim] = []
-        for claim in program.claims.values():
-            if claim.place.dpid != dpid or claim.on_demand or claim.is_offered:
-                continue
+        for claim in claims:
             if not claim.key:
                 self._restore(claim.rules(), claim.place)
-            elif not self._explain(tables.on_the_switch(claim.rules())):
+            elif not (claim.is_offered or self._explain(tables.on_the_switch(claim.rules()))):
                 broken.append(claim)
         if not (keys or placements or broken):
             return False
@@ -223,11 +224,15 @@ class Audit:
             if rule.cookie != identifiers.SHARED_COOKIE:
                 there = self._explain(tables.on_the_switch([rule]))
             else:
-                key = openflow.flow_key(rule)
-                there = not with_shared and (tables.form.flat or key in self._flows or key in self._touched)
+                there = not with_shared and (tables.form.flat or self._has_any_rule(rule))
             if not there:
                 lacking.append(rule)
         return lacking
+
+    def _has_any_rule(self, rule: Rule) -> bool:
+        """Return whether the switch has, or is getting, some rule under this one's key."""
+        key = openflow.flow_key(rule)
+        return key in self._flows or key in self._touched
 
     def _was_flattened(self, placement: Rule) -> bool:
         """Return whether the switch does what a placement does from table 0, as releases before the pipeline had it.

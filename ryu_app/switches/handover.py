@@ -125,7 +125,7 @@ class Handover:
     def _beside(self, rollout: Rollout, claim: Claim) -> Iterator[tuple[Rollout, Claim]]:
         for who, theirs in self._claims.get(claim.place, {}).items():
             if who is not rollout:
-                rivals = (its for its in theirs if not (its.is_offered and its.key == claim.key))
+                rivals = (its for its in theirs if not its.ends_alike(claim))
                 yield from ((who, its) for its in rivals if its.match.overlaps(claim.match))
 
 

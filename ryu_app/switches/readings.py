@@ -68,7 +68,9 @@ def counters(switches: Mapping[int, Switch], network: Network, entry: Entry) -> 
         return None
     asked = [(session, _ask_flows(session, cookie)) for session, (_, _, cookie) in zip(sessions, sources, strict=False)]
     for session, meter in zip(sessions[len(sources) :], meters, strict=True):
-        if switches[meter.dpid].metered and session.features.meter_flags & openflow.OFPMF_STATS:
+        switch = switches[meter.dpid]
+        holds_others = (shared := switch.tables) and shared.sharing.setting(meter) != meter  # its drops are nobody's
+        if switch.metered and session.features.meter_flags & openflow.OFPMF_STATS and not holds_others:
             question = session.datapath.ofproto_parser.OFPMeterStatsRequest(session.datapath, 0, meter.id)
             asked.append((session, session.ask_framework(question)))
     if unanswered(asked):

@@ -152,7 +152,7 @@ class Rollout(Task):
         if isinstance(source := sent.source or what, Claim):
             wanted = want.claims.get(source[:3]) == source
             if have.claims.get(source[:3]) == source:
-                self.footprint.put_claim(source, None if source.is_offered else source.shut())
+                self.footprint.put_claim(source, source.shut())
         else:
             key = source[:2] if isinstance(source, Meter) else source[:4]
             wanted = source in (want.rules.get(key), want.meters.get(key))  # type: ignore[arg-type]
@@ -288,7 +288,8 @@ class Rollout(Task):
         if not (yield from self._confirmed()):
             return False
         must_wait = contested and len(inner) < len(shut)
-        if (admitting or contested) and not (yield from self._open_claims(inner, must_wait)):
+        in_a_step_of_their_own = admitting or contested or any(each.shared for each in inner)
+        if in_a_step_of_their_own and not (yield from self._open_claims(inner, must_wait)):
             return False
         way_back = [each for each in shut if admitting and each.ingress and each.past.reply]
         if way_back and not (yield from self._open_claims(way_back)):  # before anything is sent that they answer
@@ -642,7 +643,7 @@ class Rollout(Task):
     def _list_leftovers(self) -> None:
         have, want, tag = self.have, self._want, self._tag()
         ids = [each for each in self._tags if each != tag] + [key for key in have.meters if key not in want.meters]
-        stale = [each for slot, each in have.claims.items() if slot not in want.claims]
+        stale = [each for slot, each in have.claims.items() if not each.may_stand_for(want.claims.get(slot))]
         overdrawn = self.load is not self.wanted_load and any(map(self.excess, self.load))
         self._fabric.handover.set_leftovers(self, overdrawn, ids, stale)
         if self._released.waiting:

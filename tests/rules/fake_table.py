@@ -222,6 +222,11 @@ class FakeNetwork:
     def _choose(self, fitting):
         fitting.sort(key=lambda rule: -rule.priority)
         ways = {rule[5:]: rule for rule in fitting if rule.priority == fitting[0].priority}
+        if all(
+            rule.cookie == identifiers.SHARED_COOKIE and rule.priority in pipeline.CLAIM_PRIORITIES
+            for rule in ways.values()
+        ):
+            ways = dict([*ways.items()][-1:])  # beyond a shared NAT either will do, as the walk's outcome must show
         if self.ties_may_drop:
             ways = {way: rule for way, rule in ways.items() if rule.actions or rule.goto} or dict([*ways.items()][:1])
         assert len(ways) < 2, f"a tie: {fitting}"

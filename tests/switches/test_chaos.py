@@ -175,7 +175,8 @@ class Oracle:
         protected = self.carried if packet.later else self.protected
         whole = [versions for seq in protected if sure >= (versions := self.versions[seq])]
         least = min((max(map(found.get, versions)) for versions in whole), default=None)
-        return None if least is None else {seq for (seq, _, _), size in found.items() if (size or 0) <= least}
+        near = 1.4  # a reload changes the share of a host's addresses that a match has, and nobody's rank
+        return None if least is None else {seq for (seq, _, _), size in found.items() if (size or 0) <= near * least}
 
     def judge(self, packet, rightful, journey, replies=True):
         self.tally["walks"] += 1

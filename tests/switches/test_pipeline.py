@@ -212,3 +212,30 @@ def test_a_flat_switch_refuses_by_name_what_would_take_too_many_rules(make_rig, 
     rig.run(0.5)
     assert "s1 cannot run the pipeline" in rig.state("all")["reason"]["message"] and rig.state("one")["installed"]
     assert any("cannot run the pipeline" in note for note in rig.status("s1")["notes"])
+
+
+def test_a_newcomer_never_takes_the_ending_that_a_slow_update_is_leaving(make_rig):
+    rig = campus(
+        make_rig,
+        {"m2": {"kind": "server", "capacity": 99, "functions": ["c"]}, "s4": {"kind": "switch"}},
+        ["s4 s1", "m2 s4"],
+    ).connect()
+    rig.submit("staff", 80, chain="c nat")
+    rig.switches["s4"].line.frozen, seen = True, set()
+    rig.service.update("staff", {"chain": "c nat a"})
+    rig.service.submit(wish("guests", chain="nat a") | {"from": "h3"})
+    rig.after_message = lambda _: seen.add(there_and_back(rig, "h3", GUEST)[:2])
+    rig.run(1)
+    rig.switches["s4"].line.frozen = False
+    assert rig.eventually(rig.exact) and {functions for functions, host in seen if host} == {"nat a"}
+
+
+@pytest.mark.parametrize("slow", ["s1", "s3"])
+def test_two_endings_that_arrive_together_never_get_each_others_packets(make_rig, slow):
+    rig, seen = campus(make_rig).connect(), set()
+    rig.switches[slow].line.delay = 0.01
+    rig.after_message = lambda _: seen.add(there_and_back(rig, "h1", STAFF)[:2])
+    rig.service.submit(wish("wide", chain="b nat"))
+    rig.run(0.001)
+    rig.service.submit(wish("web", 80, chain="nat a"))
+    assert rig.eventually(rig.exact) and {functions for functions, host in seen if host} <= {"nat a", "b nat"}
