@@ -10,7 +10,7 @@ from typing import Any
 
 from ryu_app.admission.search.budget import MAX_STEPS
 from ryu_app.admission.state.constraints import Conflict, Constraints, LoanConstraints
-from ryu_app.admission.state.entry import Entry
+from ryu_app.admission.state.entry import Entry, same_standing
 from ryu_app.model.addresses import span
 from ryu_app.model.errors import show
 from ryu_app.model.match import Match
@@ -110,13 +110,14 @@ class WireConstraints(Constraints):
 
     def move(self, before: Entry, after: Entry) -> None:
         old, new = before.realization, after.realization
+        if same_standing(before, after) and not (new and self._ending(new)):
+            return  # it starts or stops retiring, which matters only to those who share its ending
         same_stops = old and new and old.stops == new.stops and before.request is after.request
         if not same_stops or self._kind(before) != self._kind(after):
             super().move(before, after)
             return
-        if old is not new or before.allocation != after.allocation:
-            self._allocator.release(before)
-            self._allocator.reserve(after)
+        self._allocator.release(before)
+        self._allocator.reserve(after)
         for pair in self._pairs_of(after):
             self._pairs.replace(pair, before, after)
 
