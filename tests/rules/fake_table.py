@@ -243,10 +243,10 @@ class FakeNetwork:
         if not pool:
             return side, packet
         if side:
-            inside = self._connections.get(packet.reply()[:5])  # the instances that have one address share their state
+            inside = self._connections.get((node.name, function.name, packet.reply()[:5]))
             return side, inside and packet._replace(dst=inside.src, dst_port=inside.src_port)
         outside = packet._replace(src=nat_address(packet.src, function))
         if pool.endswith(("/32", "/128")):
             outside = outside._replace(src_port=self._ports.setdefault(packet[:5], 50000 + len(self._ports)))
-        self._connections[outside[:5]] = packet
+        self._connections[node.name, function.name, outside[:5]] = packet
         return side, outside

@@ -9,6 +9,7 @@ import pytest
 from ryu_app import InputError, parse_network
 from ryu_app.model.request_schema import RequestSchema
 from ryu_app.rules import policing, walk
+from ryu_app.rules.compiler import has_walk
 from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service.records.entries import from_record, to_record
 from ryu_app.service.runtime import Runtime
@@ -32,6 +33,9 @@ OPTIONS = {
     "fail_open": [["f"]],
     "ttl": [10**6],
     "borrow": [False],
+    "reply_bandwidth": [3],
+    "while_waiting": ["drop"],
+    "action": ["drop"],
 }
 
 
@@ -59,6 +63,8 @@ def random_body(rng, number):
     for key, values in OPTIONS.items():
         if key in RequestSchema.model_fields and rng.random() < (0.8 if key == "chain" else 0.05):
             body[key] = rng.choice(values)
+    if "action" in body:
+        return {key: body[key] for key in ("id", "from", "to", "match", "action")}
     if rng.random() < 0.05:  # demands that fall on the way, which takes more meters
         vertices = {"s": {"at": body.pop("from")}, "a": {"function": "f"}, "t": {"at": body.pop("to")}}
         edges = [{"from": "s", "to": "a", "demand": 2}, {"from": "a", "to": "t", "demand": 1}]
@@ -140,7 +146,7 @@ def test_arrivals_after_a_restart_take_no_tag_or_meter_that_is_in_use(history):
         for number in range(1000, 1100):
             with suppress(InputError):
                 service.submit(random_body(rng, number) | {"id": f"new{number}"})
-        accepted = [entry for entry in service.entries()[1] if entry.accepted]
+        accepted = [entry for entry in service.entries()[1] if has_walk(entry)]
     assert any("new" in entry.id for entry in accepted)
     taken = [entry.allocation.tag for entry in accepted]
     for entry in accepted:
@@ -151,7 +157,7 @@ def test_arrivals_after_a_restart_take_no_tag_or_meter_that_is_in_use(history):
 
 def test_the_reconciler_assumes_that_each_entry_is_on_its_switches(history):
     network, live, _ = history
-    accepted = [entry for entry in live if entry.accepted]
+    accepted = [entry for entry in live if has_walk(entry)]
     switching = OpenFlowSwitching(Runtime(), PACKETS)
     switching.load(network, accepted)
     switching.reconciler.step()
