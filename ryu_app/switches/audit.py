@@ -176,9 +176,9 @@ class Audit:
         for key in tables.sharing.placements.by_key:
             owner, rule = tables.sharing.placements.first(key)
             self._restore([rule] if rule else [], owner=owner)
-        for count, slot in enumerate(list(tables.sharing.claims.by_key), 1):
-            owner, claim = tables.sharing.claims.first(slot)
-            self._restore(claim.rules() if claim else [], owner=owner)
+        for count, key in enumerate(list(tables.sharing.claim_rules.by_key), 1):
+            slot, rule = tables.sharing.claim_rules.first(key)
+            self._restore([rule] if rule else [], owner=tables.sharing.claims.first(slot)[0])
             if count % _SLICE == 0:
                 yield YIELD
         return lacking

@@ -19,6 +19,7 @@ class NatSharing:
 
     def __init__(self) -> None:
         self.claims: Offers[Slot, Claim] = Offers()
+        self.claim_rules: Offers[RuleKey, Rule] = Offers()  # by slot: two matches may have a rule in common
         self.placements: Offers[RuleKey, Rule] = Offers()
         self._own: dict[int, Meter] = {}  # the meters of the offered placements, each at its request's rate
         self._summed: dict[int, Meter] = {}  # those that carry others, as ``changed_meters`` last gave them
@@ -30,6 +31,12 @@ class NatSharing:
         self._changed = True
         if meter:
             self._own[meter.id] = meter
+
+    def offer_claim_rule(self, slot: Slot, key: RuleKey, rule: Rule | None) -> tuple[Rule | None, Rule | None]:
+        """Make, change or withdraw the offer of a claim's rule. Return the rule that counted, and that which does."""
+        had = self.claim_rules.first(key)[1]
+        self.claim_rules.put(key, slot, rule, in_front=True)
+        return had, self.claim_rules.first(key)[1]
 
     def carries_others(self, owner: Any, key: RuleKey) -> bool:
         """Return whether other requests' packets go by an owner's placement."""

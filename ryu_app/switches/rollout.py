@@ -385,11 +385,15 @@ class Rollout(Task):
                 self._list_leftovers()
                 if not (yield from self._confirmed()):
                     return False
-        if entangled:
-            yield from self._fabric.scheduler.sleep(IN_FLIGHT)
-        for each in changeover.stale(want):
-            self.footprint.put_claim(each, None)
-        return (yield from self._confirmed())
+        for offered in (True, False):  # a claim that others share cannot be shut, so it goes while the rest still drop
+            if going := [each for each in changeover.stale(want) if each.is_offered == offered]:
+                if entangled:
+                    yield from self._fabric.scheduler.sleep(IN_FLIGHT)
+                for each in going:
+                    self.footprint.put_claim(each, None)
+                if not (yield from self._confirmed()):
+                    return False
+        return True
 
     def _linger(self) -> Steps[None]:
         """Leave the old walk in place for the packets that are on it."""

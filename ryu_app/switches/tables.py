@@ -84,8 +84,13 @@ class Tables:
                 continue
             before, after = had.rules() if had else [], wanted.rules() if wanted else []
             source = (owner, wanted) if wanted and wanted.key else (None, either.place)
-            for each in zip_longest(before, after):
-                changes += self._changes(*each, *source)
+            claim = wanted or had
+            for old_rule, new_rule in zip_longest(before, after):
+                change: tuple[Rule | None, Rule | None] = old_rule, new_rule
+                if claim and claim.is_offered:
+                    change = self.sharing.offer_claim_rule(claim[:3], (new_rule or old_rule)[:4], new_rule)
+                if change[0] != change[1]:
+                    changes += self._changes(*change, *source)
         return changes
 
     def replace_shared_rules(self, where: Place | ErrorPlace, network: Network | None) -> list[Change]:
