@@ -18,7 +18,6 @@ How they are read, in order:
     topology_schema  a topology's keys; ``topology`` then builds the network, with ``wiring`` and ``numbering``
     request_schema   a request's keys; ``chain`` compiles its chain, and ``name_resolver`` looks up its names
     patch            applies a merge patch to a request
-    loops            refuses a network round which normal forwarding would flood
     warnings         what is legal but probably a slip
     bypasses         requests that take traffic off a wider one's chain
     unpacking        lets a released tuple gain fields

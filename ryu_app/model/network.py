@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 REPLY_SHARE = 0.1  # of the demand, in full duplex, where nothing is reserved for replies
 
 Instance = tuple[str, str]  # a server, and one of its functions
+SwitchPort = tuple[str, int]  # a node that has a dpid, and one of its ports
 
 
 def instance_name(server: str, function: str) -> str:
@@ -29,7 +30,7 @@ def instance_name(server: str, function: str) -> str:
 
 @dataclass(frozen=True, slots=True)
 class Function:
-    """One function on one server. ``ports`` (in, out) are on the server's ``datapath``."""
+    """One function on one server. ``ports`` (in, out) are on the server's ``datapath``, or on its two ``switches``."""
 
     name: str
     type: str
@@ -43,6 +44,8 @@ class Function:
     delay: float = 0  # ms
     health: bool = True  # whether it is probed
     keeps_dscp: bool = False  # a routed function leaves the DSCP value of packets as it is
+    switches: tuple[str, str] | None = None  # of its in and out port, if it has a leg on each of two
+    mac_stated: bool = True  # False for a routed function whose ``macs`` were derived, so that the real ones may differ
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,6 +56,9 @@ class Node:
     something to choose among its links, so it has a virtual switch of its own, and a ``dpid``.
     ``datapath`` names the node whose switch holds the host's ``port`` or the functions' ports. Hosts may share
     a port. A host also answers for its ``routes``, and its frames carry the tag ``vlan``, if it has one.
+
+    A bonded host, and the server of a function on two switches, have *legs*: several links that each plug straight
+    into a switch. Their ``datapath`` and ``port`` are those of the first.
     """
 
     name: str
@@ -68,6 +74,12 @@ class Node:
     routes: tuple[str, ...] = ()  # prefixes of both IP versions, each with its length
     vlan: int | None = None
     mac_stated: bool = True  # False for a host whose ``mac`` was derived, so that the real one may differ
+    bond: bool = False
+
+    @property
+    def has_legs(self) -> bool:
+        """Whether the link that a walk takes decides by which port it reaches the node."""
+        return self.bond or any(function.switches for function in self.functions.values())
 
     @property
     def prefixes(self) -> tuple[str, ...]:
@@ -92,6 +104,11 @@ class Link:
     def port_at(self, node: str) -> int | None:
         """Return the link's port at one of its ends."""
         return self.ports[self.ends.index(node)]
+
+    @property
+    def switch_ports(self) -> list[SwitchPort]:
+        """Its ports: one, if the other end plugs straight in."""
+        return [(end, port) for end, port in zip(self.ends, self.ports, strict=True) if port]
 
 
 @dataclass(frozen=True, slots=True)
@@ -142,13 +159,18 @@ class Resource(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Network:
-    """An unchanging network. Make one with ``load_network`` or ``parse_network``."""
+    """An unchanging network. Make one with ``load_network`` or ``parse_network``.
+
+    A port that is given by name, or as LOCAL, has an entry in ``port_names``. Its number only stands in for the one
+    that the switch gives it.
+    """
 
     nodes: Mapping[str, Node]
     links: Mapping[str, Link]
     duplex: Literal["shared", "full"]
     admission: Admission
     dataplane: Dataplane
+    port_names: Mapping[SwitchPort, str] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"<Network of {len(self.nodes)} nodes and {len(self.links)} links>"
@@ -201,6 +223,31 @@ class Network:
     def host_of(self, address: str) -> str | None:
         """Return the host that an address belongs to, by the longest prefix. A NAT's addresses are no host's."""
         return self.addresses.host_of(address)
+
+    @cached_property
+    def legs(self) -> Mapping[str, tuple[Link, ...]]:
+        """The links of each node that has legs."""
+        found: dict[str, list[Link]] = {name: [] for name, node in self.nodes.items() if node.has_legs}
+        for link in self.links.values():
+            for end in found.keys() & link.ends:
+                found[end].append(link)
+        return {name: tuple(links) for name, links in found.items()}
+
+    def host_ports(self, host: Node) -> list[SwitchPort]:
+        """Return where a host is plugged in: at one port, or at each of its bond's."""
+        if host.bond:
+            return [port for link in self.legs[host.name] for port in link.switch_ports]
+        return [(host.datapath, host.port)] if host.datapath and host.port else []
+
+    def function_ports(self, server: Node, function: Function) -> list[SwitchPort]:
+        """Return a function's in and out ports, which may be one and the same; none on a server with no link."""
+        if not (server.datapath and function.ports):
+            return []
+        return list(zip(function.switches or (server.datapath,) * 2, function.ports, strict=True))
+
+    def stated_port(self, switch: str | None, number: int | None) -> int | str | None:
+        """Return a port as a topology file gives it: by its name if it has one there, and else by its number."""
+        return self.port_names.get((switch or "", number or 0), number)
 
     @cached_property
     def shared_ports(self) -> Mapping[str, tuple[str, ...]]:
@@ -289,9 +336,10 @@ class Network:
         if self.dataplane.unmatched == "drop":
             del dataplane["unmatched"]
         return {
-            "nodes": {name: _node_document(node) for name, node in self.nodes.items()},
+            "nodes": {name: _node_document(self, node) for name, node in self.nodes.items()},
             "links": [
-                {"id": link.id, "ends": list(link.ends), "capacity": link.capacity, "ports": list(link.ports)}
+                {"id": link.id, "ends": list(link.ends), "capacity": link.capacity}
+                | {"ports": list(map(self.stated_port, link.ends, link.ports))}
                 | _stated(delay=link.delay, last_resort=link.last_resort)
                 for link in self.links.values()
             ],
@@ -318,12 +366,17 @@ def _stated(**values: Any) -> dict[str, Any]:
     return {key: value for key, value in values.items() if value}
 
 
-def _node_document(node: Node) -> dict[str, Any]:
+def _ports_document(network: Network, server: Node, function: Function) -> list[Any]:
+    ports = [(switch, network.stated_port(switch, port)) for switch, port in network.function_ports(server, function)]
+    return [{switch: port} if function.switches else port for switch, port in ports]
+
+
+def _node_document(network: Network, node: Node) -> dict[str, Any]:
     functions = {
         f.name: _stated(
             type=f.type,
             mode=f.mode,
-            ports=list(f.ports or ()),
+            ports=_ports_document(network, node, f),
             mac=f.macs[0],
             out_mac=f.macs[1],
             snat=f.snat,
@@ -334,12 +387,13 @@ def _node_document(node: Node) -> dict[str, Any]:
             keeps_dscp=f.keeps_dscp,
         )
         | ({} if f.health else {"health": False})
+        | ({} if f.mac_stated else {"mac_stated": False})
         for f in node.functions.values()
     }
     return _stated(
         kind=node.kind,
         dpid=node.dpid and hex(node.dpid),
-        port=node.dpid and node.port,
+        port=node.dpid and network.stated_port(node.name, node.port),
         ip=node.ip,
         ip6=node.ip6,
         mac=node.mac,
@@ -347,4 +401,5 @@ def _node_document(node: Node) -> dict[str, Any]:
         functions=functions,
         routes=list(node.routes),
         vlan=node.vlan,
+        bond=node.bond,
     ) | ({} if node.mac_stated else {"mac_stated": False})

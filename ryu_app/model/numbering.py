@@ -17,8 +17,9 @@ class NumberPool(Generic[_V]):
     own number if that is free, then the lowest free one.
     """
 
-    def __init__(self, what: str, nth: Callable[[int], _V]) -> None:
+    def __init__(self, what: str, nth: Callable[[int], _V], may_share_stated: bool = False) -> None:
         self._what = what
+        self._may_share_stated = may_share_stated
         self._nth = nth
         self._owners: dict[Hashable, tuple[str, _V | None, _V | None, int | None]] = {}
         self._values: dict[Hashable, _V] = {}
@@ -45,7 +46,9 @@ class NumberPool(Generic[_V]):
 
         for owner, (field, stated, _, _) in self._owners.items():
             if stated is not None and stated in taken:
-                raise InputError(field, f"{self._what} {stated} is already used by {taken[stated]}")
+                if not self._may_share_stated:
+                    raise InputError(field, f"{self._what} {stated} is already used by {taken[stated]}")
+                self._values[owner] = stated
             give(owner, stated)
         for owner, (_, _, before, _) in self._owners.items():
             give(owner, before)
@@ -56,3 +59,27 @@ class NumberPool(Generic[_V]):
             while owner not in self._values:
                 lowest += 1
                 give(owner, self._nth(lowest))
+
+
+class PortPool:
+    """The ports of one switch. One that is given by name gets a number as if none were stated."""
+
+    def __init__(self) -> None:
+        self._numbers = NumberPool("port", int)
+        self._named: dict[str, tuple[Hashable, str]] = {}  # each name's owner, and the field that states it
+
+    def register(self, owner: Hashable, field: str, stated: int | str | None, before: int | None) -> None:
+        """As ``NumberPool.register``. Raises InputError if another owner has stated the same name."""
+        if isinstance(stated, str):
+            if stated in self._named:
+                raise InputError(field, f"port {stated} is already used by {self._named[stated][1]}")
+            self._named[stated], stated = (owner, field), None
+        self._numbers.register(owner, field, stated, before)
+
+    def __getitem__(self, owner: Hashable) -> int:
+        """Return the number of an owner's port."""
+        return self._numbers[owner]
+
+    def names(self) -> dict[int, str]:
+        """Return the stated names, by number."""
+        return {self._numbers[owner]: name for name, (owner, _) in self._named.items()}

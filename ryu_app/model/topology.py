@@ -10,7 +10,6 @@ from ryu_app.model.documents import read_document
 from ryu_app.model.errors import InputError, reading, unknown
 from ryu_app.model.fields import validate
 from ryu_app.model.limits import MAX_NAME_LENGTH
-from ryu_app.model.loops import refuse_flooding_loop
 from ryu_app.model.network import Admission, Dataplane, Network
 from ryu_app.model.topology_schema import LinkSchema, NodeSchema, TopologySchema
 from ryu_app.model.wiring import Wiring
@@ -45,11 +44,8 @@ def parse_network(topology: Any, *, previous: Network | None = None) -> Network:
     wiring = Wiring(spec.nodes, _identify_links(spec), previous)
     admission = dict(spec.admission)
     admission["max_path"] = spec.admission.max_path or min(spec.admission.max_stages * len(spec.nodes), 10**9)
-    network = Network(
-        wiring.nodes(), wiring.links(), spec.duplex, Admission(**admission), Dataplane(**dict(spec.dataplane))
-    )
-    refuse_flooding_loop(network)
-    return network
+    dataplane = Dataplane(**dict(spec.dataplane))
+    return Network(wiring.nodes(), wiring.links(), spec.duplex, Admission(**admission), dataplane, wiring.port_names())
 
 
 def _identify_links(spec: TopologySchema) -> dict[str, LinkSchema]:

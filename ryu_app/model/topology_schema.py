@@ -5,7 +5,7 @@ from __future__ import annotations
 import ipaddress
 import re
 from collections.abc import Callable, Mapping
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import BeforeValidator, FailFast, Field, PlainValidator, WithJsonSchema, model_validator
 
@@ -19,7 +19,29 @@ TAG_MAC_PREFIX = "0e"  # the first byte of the MAC addresses that carry a packet
 RESERVED_MAC_PREFIX = f"{TAG_MAC_PREFIX}:00:"  # no wider, since one random MAC address in 64 has that first byte
 NEIGHBOUR_TABLE = 200  # the flow table in which switches answer ARP and neighbour solicitations
 _MAX_PORT = 0xFEFF  # Open vSwitch reserves the port numbers above
-_port = fields.whole(1, _MAX_PORT)
+LOCAL = "LOCAL"  # the port that leads to a switch's own machine
+_LOCAL_NUMBERS = (0xFFFE, 0xFFFFFFFE)  # as Open vSwitch and OpenFlow show it
+_NUMERAL = re.compile(r"[-+]?([\d._]+(e[-+]?\d+)?|0x[\da-f]+)", re.IGNORECASE)
+_PORT_NAME = re.compile(r"[\w.:/@+-]{1,63}", re.ASCII)
+
+StatedPort = int | str  # a number, a name or LOCAL
+
+
+class FunctionPorts(NamedTuple):
+    """A function's in and out ports, and the switch of each if it has a leg on each of two."""
+
+    pair: tuple[StatedPort, StatedPort]
+    switches: tuple[str, str] | None = None
+
+
+def _port(value: Any) -> StatedPort:
+    if value in _LOCAL_NUMBERS:
+        raise ValueError(f"{value} is the switch's own port; write {LOCAL}")
+    if not isinstance(value, str) or _NUMERAL.fullmatch(name := value.strip()):
+        return fields.whole(1, _MAX_PORT)(value)
+    if not _PORT_NAME.fullmatch(name):
+        raise ValueError(f"must be a port's number, its name such as eth3, or {LOCAL}, not {show(value)}")
+    return LOCAL if name.upper() == LOCAL else name
 
 
 def _dpid(value: Any) -> int:
@@ -100,12 +122,24 @@ def _unmatched(value: Any) -> str | int:
     return table
 
 
-def _port_pair(value: Any) -> tuple[int, int]:
+def _port_pair(value: Any) -> tuple[StatedPort, StatedPort]:
     if not isinstance(value, list | tuple):
         return _port(value), _port(value)
     if len(value) != 2:
         raise ValueError(f"must be a port or an [in, out] pair, not {show(value)}")
     return _port(value[0]), _port(value[1])
+
+
+def _function_ports(value: Any) -> FunctionPorts:
+    legs = value if isinstance(value, list | tuple) else [value]
+    if not any(isinstance(leg, Mapping) for leg in legs):
+        return FunctionPorts(_port_pair(value))
+    if len(legs) != 2 or not all(isinstance(leg, Mapping) and len(leg) == 1 for leg in legs):
+        raise ValueError(f"must name a switch for both legs, as in [{{s1: 2}}, {{s2: 2}}], not {show(value)}")
+    [(first, in_port)], [(second, out_port)] = (fields.name_keys(leg).items() for leg in legs)
+    if first == second:
+        raise ValueError(f"both legs are on {first}; list just the two ports")
+    return FunctionPorts((_port(in_port), _port(out_port)), (first, second))
 
 
 def _command(value: Any) -> tuple[str, ...]:
@@ -120,10 +154,13 @@ def _text(parse: Callable[[Any], str]) -> PlainValidator:
 
 
 _STRING = WithJsonSchema({"type": "string"})
-_PORT = fields.integer_schema(1, _MAX_PORT)
+_PORT = {"anyOf": [fields.integer_schema(1, _MAX_PORT), {"type": "string", "pattern": f"^{_PORT_NAME.pattern}$"}]}
+_LEG = {"type": "object", "additionalProperties": _PORT, "minProperties": 1, "maxProperties": 1}
+_LEGS = {"type": "array", "items": _LEG, "minItems": 2, "maxItems": 2}
 _PAIR = {"anyOf": [_PORT, {"type": "array", "items": _PORT, "minItems": 2, "maxItems": 2}]}
 _Mac = Annotated[str, _text(_mac)]
-_PortPair = Annotated[tuple[int, int], PlainValidator(_port_pair), WithJsonSchema(_PAIR)]
+_PortPair = Annotated[tuple[StatedPort, StatedPort], PlainValidator(_port_pair), WithJsonSchema(_PAIR)]
+_FunctionPorts = Annotated[FunctionPorts, PlainValidator(_function_ports), WithJsonSchema({"anyOf": [_PAIR, _LEGS]})]
 
 
 class FunctionSchema(Schema):
@@ -134,9 +171,12 @@ class FunctionSchema(Schema):
         None,
         description="wire keeps MACs; routed is an IP next hop; tap gets a copy. Default: wire, routed for nat.",
     )
-    ports: _PortPair | None = Field(default=None, description="Its OpenFlow port, or [in, out] pair.")
+    ports: _FunctionPorts | None = Field(
+        default=None, description="Its port or [in, out] pair, by number or name; on two switches, [{s1: 2}, {s2: 2}]."
+    )
     mac: _Mac | None = Field(default=None, description="A routed function's address on its in port.")
     out_mac: _Mac | None = Field(default=None, description="A routed function's address on its out port.")
+    mac_stated: Flag = Field(default=True, description="false: mac and out_mac are guesses, and its own are learnt.")
     snat: Annotated[str, _address(4, pool=True), _STRING] | None = Field(
         None, description="The address it rewrites IPv4 sources to, or a prefix that keeps their host bits."
     )
@@ -155,6 +195,8 @@ class FunctionSchema(Schema):
             for key in ("snat", "snat6", "delay"):
                 if getattr(self, key):
                     raise ValueError(f"a tap has no {key!r}, since it only gets a copy")
+            if self.ports and self.ports.switches:
+                raise ValueError("a tap is on one switch, since it only gets a copy")
         return self
 
 
@@ -166,7 +208,7 @@ def _functions(value: Any) -> Any:
 
 _KEYS_BY_KIND = {
     "switch": (),
-    "host": ("ip", "ip6", "mac", "mac_stated", "port", "routes", "vlan"),
+    "host": ("ip", "ip6", "mac", "mac_stated", "port", "routes", "vlan", "bond"),
     "server": ("capacity", "functions"),
 }
 
@@ -188,7 +230,8 @@ class NodeSchema(Schema):
     vlan: Annotated[int, PlainValidator(_vlan), WithJsonSchema(fields.integer_schema(1, 4094))] | None = Field(
         None, description="The 802.1Q tag that a host's frames carry."
     )
-    port: Annotated[int, PlainValidator(_port), WithJsonSchema(_PORT)] | None = Field(
+    bond: Flag = Field(default=False, description="A host's links are one bond, and it runs no OpenFlow switch.")
+    port: Annotated[StatedPort, PlainValidator(_port), WithJsonSchema(_PORT)] | None = Field(
         None, description="A host's port on its own virtual switch."
     )
     capacity: Capacity | None = Field(default=None, description="A server's processing capacity, in Mbit/s.")
@@ -204,6 +247,8 @@ class NodeSchema(Schema):
             raise ValueError(f"a {self.kind} has no {key!r}")
         if self.kind == "server" and self.capacity is None:
             raise ValueError("a server needs a 'capacity'")
+        if self.bond and self.dpid:
+            raise ValueError("a bonded host runs no OpenFlow switch, so it has no 'dpid'")
         return self
 
 
@@ -213,7 +258,7 @@ def _ends(value: Any) -> tuple[str, str]:
     return fields.name(value[0]), fields.name(value[1])
 
 
-def _link_ports(value: Any) -> dict[str | int, tuple[int, int]]:
+def _link_ports(value: Any) -> dict[str | int, tuple[StatedPort, StatedPort]]:
     if isinstance(value, Mapping):
         given = fields.name_keys(value)
     elif isinstance(value, list | tuple) and len(value) == 2:
@@ -230,12 +275,12 @@ class LinkSchema(Schema):
     ends: Annotated[tuple[str, str], PlainValidator(_ends, json_schema_input_type=tuple[Name, Name])]
     capacity: Capacity
     ports: Annotated[
-        dict[str | int, tuple[int, int]],
+        dict[str | int, tuple[StatedPort, StatedPort]],
         PlainValidator(
             _link_ports,
             json_schema_input_type=dict[str, _PortPair] | tuple[_PortPair | None, _PortPair | None],
         ),
-    ] = Field(default={}, description="OpenFlow ports, in the order of the ends or by node name.")
+    ] = Field(default={}, description="Ports by number or name, or LOCAL, in the order of the ends or by node.")
     delay: Delay = Field(default=0, description="One way: ms, or text with a unit.")
     last_resort: Flag = Field(default=False, description="Use it only for a request that cannot be accepted without.")
 

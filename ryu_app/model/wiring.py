@@ -5,13 +5,14 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 from collections.abc import Mapping
+from dataclasses import replace
 from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
 
 from ryu_app.model.addresses import span
 from ryu_app.model.errors import InputError, unknown
-from ryu_app.model.network import Function, Link, Network, Node
-from ryu_app.model.numbering import NumberPool
-from ryu_app.model.topology_schema import FunctionSchema, LinkSchema, NodeSchema
+from ryu_app.model.network import Function, Link, Network, Node, SwitchPort
+from ryu_app.model.numbering import NumberPool, PortPool
+from ryu_app.model.topology_schema import FunctionSchema, LinkSchema, NodeSchema, StatedPort
 
 
 def _mac(group: int, number: int) -> str:
@@ -28,6 +29,17 @@ def _type(name: str, spec: FunctionSchema) -> str:
     return (spec.type or ("command" if spec.command else name)).lower()
 
 
+def _switches_of_legs(node: NodeSchema) -> tuple[str, str] | None:
+    """Return the two switches of a server's function, if it has a leg on each."""
+    return next((spec.ports.switches for spec in node.functions.values() if spec.ports and spec.ports.switches), None)
+
+
+def may_confuse_macs(one: Node, other: Node) -> bool:
+    """Return whether two hosts need different MACs. Gateways do not: a router's ports, or a pair, may share one."""
+    apart = (one.datapath, one.port) != (other.datapath, other.port) or not one.port
+    return apart and one.vlan == other.vlan and not (one.routes and other.routes)
+
+
 class Wiring:
     """Completes a file's nodes and links. What was derived in ``previous`` stays as it was."""
 
@@ -41,14 +53,14 @@ class Wiring:
         self._dpids = NumberPool("dpid", int)
         self._ips = NumberPool("address", lambda n: str(IPv4Address("10.0.0.0") + n))
         self._ip6s = NumberPool("address", lambda n: str(IPv6Address("fd00::") + n))
-        self._macs = NumberPool("address", lambda n: _mac(0, n))
+        self._macs = NumberPool("address", lambda n: _mac(0, n), may_share_stated=True)
         self._function_macs = NumberPool("address", lambda n: _mac(1, n))
         self._snats = NumberPool("pool", lambda n: f"{IPv4Address('100.64.0.0') + (n << 12)}/20")
         self._snat6s = NumberPool("pool", lambda n: f"{IPv6Address('fd64::') + (n << 16)}/112")
-        self._ports: dict[str, NumberPool[int]] = defaultdict(lambda: NumberPool("port", int))
+        self._ports: dict[str, PortPool] = defaultdict(PortPool)
         self._datapath = self._datapaths()
-        self._function_ports: dict[tuple[str, str], tuple[int, int] | None] = {}
-        self._first_host: dict[tuple[str, int], str] = {}  # by switch and stated port
+        self._function_ports: dict[tuple[str, str], tuple[StatedPort, StatedPort] | None] = {}
+        self._first_host: dict[tuple[str, StatedPort], str] = {}  # by switch and stated port
         self._shares_with: dict[str, str] = {}  # for a host, the first that states its port
         for index, (link_id, link) in enumerate(links.items()):
             self._register_link(f"links[{index}].ports", link_id, link)
@@ -58,6 +70,7 @@ class Wiring:
     def nodes(self) -> dict[str, Node]:
         """Return the finished nodes. Raises InputError if two things share a port or address."""
         nodes = {name: self._node(name, node) for name, node in self._nodes.items()}
+        _check_macs(nodes)
         _check_taps(nodes)
         _check_pools(nodes)
         _check_routes(nodes)
@@ -77,6 +90,10 @@ class Wiring:
             for link_id, link in self._links.items()
         }
 
+    def port_names(self) -> dict[SwitchPort, str]:
+        """Return the names of the ports that are given by name."""
+        return {(switch, port): name for switch, pool in self._ports.items() for port, name in pool.names().items()}
+
     def _datapaths(self) -> dict[str, str | None]:
         neighbours = defaultdict(list)
         for link in self._links.values():
@@ -85,13 +102,29 @@ class Wiring:
         found: dict[str, str | None] = {}
         for name, node in self._nodes.items():
             near = neighbours[name]
-            if node.kind == "switch" or node.dpid or len(near) > 1:
+            if node.bond or _switches_of_legs(node):
+                found[name] = self._first_leg(name, near)
+            elif node.kind == "switch" or node.dpid or len(near) > 1:
                 found[name] = name
             elif near:
                 found[name] = near[0] if self._nodes[near[0]].kind == "switch" else name
             else:
                 found[name] = None
         return found
+
+    def _first_leg(self, name: str, near: list[str]) -> str | None:
+        """Return the switch of a node's first leg. Raises InputError if its links cannot be its legs."""
+        node, field = self._nodes[name], f"nodes.{name}"
+        for other in near:
+            if self._nodes[other].kind != "switch":
+                raise InputError(field, f"runs no OpenFlow switch, so it cannot be linked to {other}, which is none")
+        if not (switches := _switches_of_legs(node)):
+            return near[0] if near else None
+        if node.dpid or len(node.functions) > 1:
+            raise InputError(field, "a function on two switches needs a server of its own, with no dpid")
+        if sorted(near) != sorted(switches):
+            raise InputError(field, f"needs one link to {switches[0]} and one to {switches[1]}, and no other")
+        return switches[0]
 
     def _register_link(self, field: str, link_id: str, link: LinkSchema) -> None:
         for key in link.ports:
@@ -102,13 +135,16 @@ class Wiring:
             if self._datapath[end] != end:
                 continue
             stated = link.ports.get(side) or link.ports.get(end)
+            if _switches_of_legs(self._nodes[far]):
+                self._register_leg(far, end, stated, field)
+                continue
             if self._datapath[far] == end and self._nodes[far].functions:
                 for position, function in enumerate(self._nodes[far].functions):
                     self._register_function_ports(far, function, None if position else stated, field)
                 continue
             if stated and stated[0] != stated[1]:
                 raise InputError(field, "only a server that plugs straight into a switch takes a port pair")
-            if stated and self._datapath[far] == end and self._nodes[far].kind == "host":
+            if stated and self._datapath[far] == end and self._nodes[far].kind == "host" and not self._nodes[far].bond:
                 self._shares_with[far] = self._first_host.setdefault((end, stated[0]), far)
                 if self._shares_with[far] != far:
                     continue
@@ -117,7 +153,9 @@ class Wiring:
 
     def _plug(self, link_id: str, end: str, far: str) -> tuple[object, ...]:
         """Return who owns the port of a link at ``end``."""
-        if self._datapath[far] != end:
+        if switches := _switches_of_legs(self._nodes[far]):
+            return far, next(iter(self._nodes[far].functions)), switches.index(end)
+        if self._datapath[far] != end or self._nodes[far].bond:
             return ("link", link_id)
         first = next(iter(self._nodes[far].functions), None)
         return (far, first, 0) if first else (self._shares_with.get(far, far),)
@@ -129,10 +167,22 @@ class Wiring:
         old = self._old_nodes.get(server)
         return old.functions.get(name) if old else None
 
+    def _register_leg(self, server: str, switch: str, on_link: tuple[StatedPort, ...] | None, link_field: str) -> None:
+        [(name, spec)] = self._nodes[server].functions.items()
+        assert spec.ports
+        assert spec.ports.switches
+        field, side = f"nodes.{server}.functions.{name}.ports", spec.ports.switches.index(switch)
+        stated, old = spec.ports.pair[side], self._old_function(server, name)
+        if on_link and set(on_link) != {stated}:
+            raise InputError(field, f"differs from {link_field}; state the ports once")
+        before = old.ports[side] if old and old.ports and old.switches == spec.ports.switches else None
+        self._ports[switch].register((server, name, side), field, stated, before)
+
     def _register_function_ports(
-        self, server: str, name: str, on_link: tuple[int, int] | None = None, link_field: str = ""
+        self, server: str, name: str, on_link: tuple[StatedPort, StatedPort] | None = None, link_field: str = ""
     ) -> None:
-        own = self._nodes[server].functions[name].ports
+        given = self._nodes[server].functions[name].ports
+        own = given.pair if given else None
         field = f"nodes.{server}.functions.{name}.ports" if own or not on_link else link_field
         if own and on_link and on_link not in (own, (own[0], own[0])):
             raise InputError(field, f"differs from {link_field}; state the ports once")
@@ -182,24 +232,31 @@ class Wiring:
         datapath = self._datapath[name]
         dpid = self._dpids[name] if datapath == name else None
         if node.kind == "host":
-            port = self._ports[datapath][self._shares_with.get(name, name),] if datapath else None
+            port = self._host_port(name, datapath) if datapath else None
             addresses = self._ips[name], self._ip6s[name], self._macs[name]
             stated = bool(node.mac) and node.mac_stated
-            return Node(
-                name, "host", dpid, datapath, port, *addresses, routes=node.routes, vlan=node.vlan, mac_stated=stated
-            )
+            host = Node(name, "host", dpid, datapath, port, *addresses, routes=node.routes, vlan=node.vlan)
+            return replace(host, mac_stated=stated, bond=node.bond)
         functions = {function: self._function(name, function, spec) for function, spec in node.functions.items()}
         return Node(name, node.kind, dpid, datapath, capacity=node.capacity, functions=functions)
 
+    def _host_port(self, name: str, datapath: str) -> int:
+        if self._nodes[name].bond:
+            first_leg = next(link_id for link_id, link in self._links.items() if name in link.ends)
+            return self._ports[datapath]["link", first_leg]
+        return self._ports[datapath][self._shares_with.get(name, name),]
+
     def _function(self, server: str, name: str, spec: FunctionSchema) -> Function:
         kind = _type(name, spec)
-        ports = None
-        if datapath := self._datapath[server]:
+        ports, switches = None, spec.ports.switches if spec.ports else None
+        if switches:
+            ports = self._ports[switches[0]][server, name, 0], self._ports[switches[1]][server, name, 1]
+        elif datapath := self._datapath[server]:
             shape = self._function_ports[server, name]
             pool = self._ports[datapath]
             ports = pool[server, name, 0], pool[server, name, int(not shape or shape[0] != shape[1])]
         mac = spec.mac or self._function_macs[server, name, 0]
-        one_address = spec.mac or (ports and ports[0] == ports[1])
+        one_address = spec.mac or (ports and ports[0] == ports[1] and not switches)
         out_mac = spec.out_mac or (mac if one_address else self._function_macs[server, name, 1])
         snat, snat6 = spec.snat, spec.snat6
         if kind == "nat" and not (snat or snat6):
@@ -218,7 +275,21 @@ class Wiring:
             spec.delay,
             spec.health,
             spec.keeps_dscp,
+            switches,
+            mac_stated=mode != "routed" or (bool(spec.mac) and spec.mac_stated),
         )
+
+
+def _check_macs(nodes: Mapping[str, Node]) -> None:
+    """Refuse a MAC that two hosts state, where it could be confused."""
+    holders: dict[tuple[str, int | None], list[Node]] = defaultdict(list)
+    for node in nodes.values():
+        if node.mac:
+            for other in holders[node.mac, node.vlan]:
+                if may_confuse_macs(node, other):
+                    text = f"address {node.mac} is already used by nodes.{other.name}.mac, on another port of its VLAN"
+                    raise InputError(f"nodes.{node.name}.mac", text)
+            holders[node.mac, node.vlan].append(node)
 
 
 def _check_taps(nodes: Mapping[str, Node]) -> None:

@@ -6,6 +6,7 @@ pipeline          the tables that a packet passes, their priorities, and the rul
 address_classes   the addresses of hosts and NATs, as rules match them
 flatten           the same program in one table
 offers            which of several owners supplies a rule
+ports             what is plugged into each port
 walk, headers     a realization as switches and ports, and as IP headers in each segment
 policing          where it has meters
 shared_nat        the part of a walk that requests share beyond a NAT with one address
@@ -17,7 +18,8 @@ claim_index       all the claims on a switch, and what follows from them togethe
 fragments         the rules for IP fragments at one place
 icmp_errors       the rules that take ICMP errors to the sender of a flow
 function_probes   the probe that goes through a function, and how its rule knows it
-base_rules        what a switch has with no request: the pipeline, rules for probes, and those of the next two
+base_rules        what a switch has with no request: the pipeline, and the rules of the next three
+probe_rules       those that take probes to the controller
 neighbour_rules   who is answered for in ARP and neighbour discovery, and how a switch answers
 unmatched         the way on for traffic that no request names
 lookup            which request takes a given packet, and how the others miss it

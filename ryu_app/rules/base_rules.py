@@ -5,43 +5,30 @@ The controller gets a copy of each ARP frame and solicitation, through a meter f
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
-from enum import Enum, auto
-from functools import lru_cache
 from typing import NamedTuple
 
-from ryu_app.model.network import Function, Network
+from ryu_app.model.network import Network
 from ryu_app.rules import identifiers, unmatched
 from ryu_app.rules.flows import (
-    ETH_TYPE_LLDP,
     OFPP_CONTROLLER,
-    OFPP_IN_PORT,
     Action,
     Fields,
     Group,
     Meter,
     Rule,
     output,
-    set_field,
     vlan_vid,
 )
-from ryu_app.rules.function_probes import is_probed, probe_match
 from ryu_app.rules.identifiers import BASE_COOKIE
 from ryu_app.rules.neighbour_rules import ADVERTISEMENT, ARP, SOLICITATION, answer_groups, neighbour_plan
 from ryu_app.rules.pipeline import CONTROL_PRIORITY, DROP_PRIORITY, NEIGHBOUR_TABLE, UNCLAIMED, pipeline_rules
+from ryu_app.rules.ports import Plug
+from ryu_app.rules.probe_rules import probe_rules
 
 PUNT_RATE, PUNT_BURST = 64, 128  # kbit/s and kbit that one port may send to the controller
 _COPY_PRIORITY = CONTROL_PRIORITY - 4  # of the questions that get no answer, below the rules that keep labels in
 _UP = (output(OFPP_CONTROLLER),)
-
-
-class Plug(Enum):
-    """What is on a port."""
-
-    LINK = auto()
-    WIRE_FUNCTION = auto()
-    ASKER = auto()  # a host or a routed function, which asks for its neighbours
 
 
 class BaseProgram(NamedTuple):
@@ -50,33 +37,6 @@ class BaseProgram(NamedTuple):
     rules: list[Rule]
     groups: list[Group]
     meters: list[Meter]
-
-
-def plugs(network: Network) -> dict[int, dict[int, Plug]]:
-    """Return what is on each port that the topology names, by dpid. Other ports are left alone."""
-    found: dict[str, dict[int, Plug]] = defaultdict(dict)
-    for link in network.links.values():
-        for end, port in zip(link.ends, link.ports, strict=True):
-            if port:
-                found[end][port] = Plug.LINK
-    for node in network.nodes.values():
-        if node.datapath and node.port:
-            found[node.datapath][node.port] = Plug.ASKER
-        for function in node.functions.values():
-            for port in function.ports or ():
-                found[node.datapath or ""][port] = Plug.ASKER if function.mode == "routed" else Plug.WIRE_FUNCTION
-    return {node.dpid: found[name] for name, node in network.nodes.items() if node.dpid}
-
-
-@lru_cache(maxsize=2)
-def _probed_functions(network: Network) -> dict[int | None, dict[int, Function]]:
-    """Return the functions that are probed, by dpid and out port."""
-    found: dict[int | None, dict[int, Function]] = {}
-    for node in network.nodes.values():
-        for function in node.functions.values():
-            if node.datapath and function.ports and is_probed(function):
-                found.setdefault(network.nodes[node.datapath].dpid, {})[function.ports[1]] = function
-    return found
 
 
 def punt_meters(ports: Mapping[int, Plug]) -> int:
@@ -133,28 +93,19 @@ def base_program(
         for kind in (ARP, SOLICITATION, ADVERTISEMENT):
             yield rule(_COPY_PRIORITY, here + kind, _UP + onward.actions, meter, onward.goto)
 
-    probe: Fields = (("eth_src", identifiers.PROBE_MAC), ("eth_type", ETH_TYPE_LLDP))
-    bounce: Fields = (("eth_src", identifiers.BOUNCE_MAC), ("eth_type", ETH_TYPE_LLDP))
     shared_meter = next(meters, None)
-    rules = [
-        rule(CONTROL_PRIORITY - 1, probe, _UP, shared_meter),  # on a miswired port
-        rule(CONTROL_PRIORITY, bounce, (set_field("eth_src", identifiers.PROBE_MAC), output(OFPP_IN_PORT))),
-    ]
+    metered = (port for port, plug in sorted(ports.items()) if plug is not Plug.WIRE_FUNCTION)
+    port_meters = dict(zip(metered, meters, strict=False))
+    rules = list(probe_rules(network, dpid, ports, port_meters, shared_meter))
     if hosts_at:  # their answers to the controller's questions
         rules.append(rule(CONTROL_PRIORITY + 1, (("eth_dst", identifiers.PROBE_MAC),), _UP, shared_meter))
-    probed = _probed_functions(network).get(dpid, {})
     for port, plug in sorted(ports.items()):
         here: Fields = (("in_port", port),)
-        meter = None
         way = unmatched.Onward() if port in function_ports else onward
         rules.append(rule(DROP_PRIORITY, here, way.actions, goto=way.goto))
-        if plug is Plug.LINK:
-            rules.append(rule(CONTROL_PRIORITY, here + probe, _UP, next(meters, None)))
-        elif plug is Plug.ASKER:
-            vlans, meter = dict.fromkeys(host.vlan for host in hosts_at.get(port, ())), next(meters, None)
+        if plug is Plug.ASKER:
+            vlans, meter = dict.fromkeys(host.vlan for host in hosts_at.get(port, ())), port_meters.get(port)
             rules += answer_some(here, port, vlans, meter) if passes_on and vlans else answer_all(here, vlans, meter)
-        if port in probed:
-            rules.append(rule(CONTROL_PRIORITY, probe_match(probed[port]), _UP, meter))
     if passes_on:
         rules += [rule(DROP_PRIORITY - 1, (), onward.actions, goto=onward.goto), *onward.rules]  # for all other ports
         for step, own in enumerate(unmatched.OWN_FRAMES, 1):

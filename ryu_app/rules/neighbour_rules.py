@@ -7,7 +7,6 @@ just as well (RFC 4861, 7.2.3). Either way the frame keeps its VLAN tag.
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
@@ -33,6 +32,7 @@ from ryu_app.rules.flows import (
 )
 from ryu_app.rules.identifiers import BASE_COOKIE, GATEWAY_MAC
 from ryu_app.rules.pipeline import NEIGHBOUR_TABLE
+from ryu_app.rules.ports import hosts_by_port
 
 ARP_REQUEST, ARP_REPLY = 1, 2
 ND_SOLICITATION, ND_ADVERTISEMENT = 135, 136
@@ -95,10 +95,7 @@ class NeighbourPlan:
         self._network = network
         self._passes_on = network.dataplane.unmatched != "drop"
         self._hosts = [network.nodes[name] for name in network.hosts]
-        self.hosts_at: dict[int, dict[int, list[Node]]] = defaultdict(dict)  # by dpid and port
-        for host in self._hosts:
-            if host.datapath and host.port:
-                self.hosts_at[network.nodes[host.datapath].dpid or 0].setdefault(host.port, []).append(host)
+        self.hosts_at = hosts_by_port(network)
         functions = [function for node in network.nodes.values() for function in node.functions.values()]
         self._pools = [pool for function in functions for pool in (function.snat, function.snat6) if pool]
         own = [(prefix, host.name) for host in self._hosts for prefix in _prefixes(host)]

@@ -5,25 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from ryu_app.model.backup import Detour
-from ryu_app.model.network import Function, Link, Network, Node
+from ryu_app.model.network import Function, Network
 from ryu_app.model.realization import Realization, Segment
 from ryu_app.model.request import Request
 
-Port = tuple[int, int]  # a dpid and a port number
 Hop = tuple[str, int, int]  # a datapath, and the ports by which forward traffic enters and leaves it
-
-
-def own_ports(network: Network, node: Node) -> list[Port]:
-    """Return the ports of a host, or of a server's functions."""
-    dpid = network.nodes[node.datapath].dpid if node.datapath else None
-    ports = [node.port, *(port for function in node.functions.values() for port in function.ports or ())]
-    return [(dpid, port) for port in ports if dpid and port]
-
-
-def link_ports(network: Network, link: Link) -> list[Port]:
-    """Return the ports at a link's ends: one, if the other end plugs straight in."""
-    ends = zip(link.ends, link.ports, strict=True)
-    return [(dpid, port) for end, port in ends if port and (dpid := network.nodes[end].dpid)]
 
 
 def functions(network: Network, realization: Realization) -> list[Function | None]:

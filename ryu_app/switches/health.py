@@ -10,7 +10,7 @@ from typing import Any
 
 from ryu_app.admission.state.outages import Part
 from ryu_app.model.network import Network, instance_name
-from ryu_app.rules.walk import Port, link_ports, own_ports
+from ryu_app.rules.ports import Port, link_ports, own_ports
 from ryu_app.switches.hold_down import HoldDown
 
 _ITSELF = 0  # no port has this number; it stands for the switch as a whole

@@ -13,7 +13,7 @@ from ryu_app.admission.state.entry import Entry
 from ryu_app.model.network import Network, Node
 from ryu_app.rules import identifiers
 from ryu_app.rules.neighbour_rules import neighbour_plan
-from ryu_app.rules.walk import Port
+from ryu_app.rules.ports import Port
 from ryu_app.switches.neighbours import NO_ADDRESS, Message
 
 # Seconds.

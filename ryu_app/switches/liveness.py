@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ryu_app.admission.state.outages import Part
-from ryu_app.rules.walk import Port
+from ryu_app.rules.ports import Port
 from ryu_app.switches import openflow
 from ryu_app.switches.health import Health
 from ryu_app.switches.session import Answer, Session

@@ -9,7 +9,7 @@ from ryu_app.model.network import Network, Node
 from ryu_app.rules import identifiers
 from ryu_app.rules.flows import ETH_TYPE_ARP, ETH_TYPE_IPV6, ETH_TYPE_VLAN
 from ryu_app.rules.neighbour_rules import ARP_REPLY, ARP_REQUEST, ND_ADVERTISEMENT, ND_SOLICITATION, neighbour_plan
-from ryu_app.rules.walk import Port
+from ryu_app.rules.ports import Port
 
 _ROUTER, _SOLICITED, _OVERRIDE = 4, 2, 1  # an advertisement's flags
 _ASKER_MAC, _ASKER_IP6 = identifiers.mac_text(identifiers.PROBE_MAC), "fe80::c00:ff:fe00:2"  # the one from the other

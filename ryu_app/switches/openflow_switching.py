@@ -13,10 +13,11 @@ from weakref import WeakSet
 from ryu_app.admission.state.entry import Change, Entry
 from ryu_app.admission.state.outages import Part
 from ryu_app.model.network import Network, Node
-from ryu_app.rules import identifiers, walk
+from ryu_app.rules import identifiers
 from ryu_app.rules.base_rules import PUNT_BURST, PUNT_RATE
 from ryu_app.rules.compiler import dpids_of, has_walk
 from ryu_app.rules.identifiers import EVERY_TAG
+from ryu_app.rules.ports import Port
 from ryu_app.service.records.probes import FINDINGS, changed_records, recorded_parts
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.switching import WITHOUT_FAILOVER, Listener, Refusal, Switching, Wait
@@ -76,7 +77,7 @@ class OpenFlowSwitching(Switching):
         self._declared: dict[int, str] = {}
         self._sessions: dict[int, Session] = {}
         self._greeting: dict[Session, float] = {}  # since when
-        self._allowance: dict[walk.Port, tuple[float, float]] = {}  # kbit that a port may still have answered, and when
+        self._allowance: dict[Port, tuple[float, float]] = {}  # kbit that a port may still have answered, and when
         self._reconciler_ended: threading.Event | None = None
         self._closed = threading.Event()
         self._leads: Callable[[], bool] = lambda: True
@@ -346,7 +347,7 @@ class OpenFlowSwitching(Switching):
         session = self._sessions.get(datapath.id)
         return session if session and session.datapath is datapath else None
 
-    def _within_allowance(self, port: walk.Port, size: int) -> bool:
+    def _within_allowance(self, port: Port, size: int) -> bool:
         """Hold a port to the rate of its meter here too, for a switch that has none."""
         now = self._clock()
         left, then = self._allowance.get(port, (PUNT_BURST, now))
@@ -372,7 +373,7 @@ class OpenFlowSwitching(Switching):
                 for port in switch.ports:
                     self._hosts.greet((switch.dpid, port))
 
-    def _ask_host(self, at: walk.Port, host: Node, version: int) -> bool:
+    def _ask_host(self, at: Port, host: Node, version: int) -> bool:
         switch = self.reconciler.switches.get(at[0])
         session = switch.session if switch and switch.audited and self._health.state(at) else None
         if session:

@@ -15,7 +15,7 @@ from ryu_app.admission.state.outages import Part
 from ryu_app.model.network import Function, Network
 from ryu_app.rules import function_probes, identifiers
 from ryu_app.rules.flows import ETH_TYPE_LLDP
-from ryu_app.rules.walk import Port, link_ports, own_ports
+from ryu_app.rules.ports import Port, function_ports, link_ports, own_ports
 from ryu_app.switches.health import Health
 from ryu_app.switches.liveness import Liveness, Way
 from ryu_app.switches.switch import Switch
@@ -69,9 +69,8 @@ class Probes:
         witness = function_probes.witness_frame()
         for name, (server, key) in network.instances.items():
             node = network.nodes[server]
-            function, dpid = node.functions[key], network.nodes[node.datapath or server].dpid
-            if dpid and function.ports and function_probes.is_probed(function):
-                start, end = ((dpid, port) for port in function.ports)
+            if function_probes.is_probed(function := node.functions[key]):
+                start, end = function_ports(network, node, function)
                 functions[end], frame = (("function", name), function), function_probes.probe_frame(function)
                 ways.append(Way(("function", name), start, end, frame, witness, node.capacity or 0, function.delay))
         changed = {("link", link) for near, (link, far) in self._cables.items() if cables.get(near) != (link, far)}

@@ -18,10 +18,10 @@ from ryu_app.admission.state.entry import Entry
 from ryu_app.model.network import Network
 from ryu_app.rules.address_classes import reclassed
 from ryu_app.rules.ambiguity import forgets
-from ryu_app.rules.base_rules import plugs
 from ryu_app.rules.compiler import has_walk
 from ryu_app.rules.flows import RuleKey
 from ryu_app.rules.identifiers import BASE_TAG
+from ryu_app.rules.ports import plugs
 from ryu_app.service.runtime import Runtime, many_objects
 from ryu_app.service.switching import Refusal
 from ryu_app.switches.audit import Audit, UnreadableError

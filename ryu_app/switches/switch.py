@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING
 from ryu_app.admission.state.entry import Reason
 from ryu_app.model.network import Network
 from ryu_app.rules import pipeline
-from ryu_app.rules.base_rules import BaseProgram, Plug, base_program, punt_meters
+from ryu_app.rules.base_rules import BaseProgram, base_program, punt_meters
 from ryu_app.rules.claims import Claim, Place
 from ryu_app.rules.compiler import Program
 from ryu_app.rules.flatten import MOST_FLAT_RULES
 from ryu_app.rules.flows import Group, Meter, Rule, RuleKey
 from ryu_app.rules.identifiers import BASE_TAG, EVERY_TAG
+from ryu_app.rules.ports import Plug
 from ryu_app.switches import openflow
 from ryu_app.switches.failover_groups import FailoverGroups
 from ryu_app.switches.outbox import Outbox

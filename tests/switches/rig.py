@@ -12,8 +12,8 @@ from types import SimpleNamespace
 
 from ryu_app import parse_network
 from ryu_app.rules import identifiers, pipeline
-from ryu_app.rules.base_rules import Plug, plugs
 from ryu_app.rules.flows import OFPP_CONTROLLER
+from ryu_app.rules.ports import Plug, plugs
 from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.service import Service

@@ -6,10 +6,11 @@ import pytest
 
 from ryu_app import parse_network
 from ryu_app.model.addresses import span
-from ryu_app.rules.base_rules import base_program, plugs
+from ryu_app.rules.base_rules import base_program
 from ryu_app.rules.flows import vlan_vid
 from ryu_app.rules.identifiers import GATEWAY_MAC, mac_number, mac_text
 from ryu_app.rules.pipeline import NEIGHBOUR_TABLE
+from ryu_app.rules.ports import plugs
 from ryu_app.switches.neighbours import Message, Neighbours
 from tests.switches.rig import PACKETS
 
