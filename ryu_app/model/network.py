@@ -162,7 +162,7 @@ class Network:
     """An unchanging network. Make one with ``load_network`` or ``parse_network``.
 
     A port that is given by name, or as LOCAL, has an entry in ``port_names``. Its number only stands in for the one
-    that the switch gives it.
+    that the switch gives it. In the network that rules are made from, ``renumbered`` says which replaced which.
     """
 
     nodes: Mapping[str, Node]
@@ -171,6 +171,7 @@ class Network:
     admission: Admission
     dataplane: Dataplane
     port_names: Mapping[SwitchPort, str] = field(default_factory=dict)
+    renumbered: Mapping[SwitchPort, int] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"<Network of {len(self.nodes)} nodes and {len(self.links)} links>"

@@ -18,7 +18,7 @@ from ryu_app.model.limits import MAX_NODES, MAX_ROUTES
 TAG_MAC_PREFIX = "0e"  # the first byte of the MAC addresses that carry a packet's position
 RESERVED_MAC_PREFIX = f"{TAG_MAC_PREFIX}:00:"  # no wider, since one random MAC address in 64 has that first byte
 NEIGHBOUR_TABLE = 200  # the flow table in which switches answer ARP and neighbour solicitations
-_MAX_PORT = 0xFEFF  # Open vSwitch reserves the port numbers above
+MAX_PORT = 0xFEFF  # Open vSwitch reserves the port numbers above
 LOCAL = "LOCAL"  # the port that leads to a switch's own machine
 _LOCAL_NUMBERS = (0xFFFE, 0xFFFFFFFE)  # as Open vSwitch and OpenFlow show it
 _NUMERAL = re.compile(r"[-+]?([\d._]+(e[-+]?\d+)?|0x[\da-f]+)", re.IGNORECASE)
@@ -38,7 +38,7 @@ def _port(value: Any) -> StatedPort:
     if value in _LOCAL_NUMBERS:
         raise ValueError(f"{value} is the switch's own port; write {LOCAL}")
     if not isinstance(value, str) or _NUMERAL.fullmatch(name := value.strip()):
-        return fields.whole(1, _MAX_PORT)(value)
+        return fields.whole(1, MAX_PORT)(value)
     if not _PORT_NAME.fullmatch(name):
         raise ValueError(f"must be a port's number, its name such as eth3, or {LOCAL}, not {show(value)}")
     return LOCAL if name.upper() == LOCAL else name
@@ -154,7 +154,7 @@ def _text(parse: Callable[[Any], str]) -> PlainValidator:
 
 
 _STRING = WithJsonSchema({"type": "string"})
-_PORT = {"anyOf": [fields.integer_schema(1, _MAX_PORT), {"type": "string", "pattern": f"^{_PORT_NAME.pattern}$"}]}
+_PORT = {"anyOf": [fields.integer_schema(1, MAX_PORT), {"type": "string", "pattern": f"^{_PORT_NAME.pattern}$"}]}
 _LEG = {"type": "object", "additionalProperties": _PORT, "minProperties": 1, "maxProperties": 1}
 _LEGS = {"type": "array", "items": _LEG, "minItems": 2, "maxItems": 2}
 _PAIR = {"anyOf": [_PORT, {"type": "array", "items": _PORT, "minItems": 2, "maxItems": 2}]}

@@ -11,7 +11,7 @@ from ryu_app.model.network import Network
 from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
 from ryu_app.rules import policing, walk
-from ryu_app.rules.compiler import rule_counts
+from ryu_app.rules.compiler import rule_counts, walk_dpids
 from ryu_app.rules.id_pool import IdPool
 from ryu_app.rules.identifiers import BASE_TAG, GENERATIONS
 from ryu_app.rules.policing import Policer
@@ -22,7 +22,7 @@ _SPARE_TAGS, _SPARE_METERS = 1 << 16, 1 << 8
 def need_under(limit: Limit, network: Network, request: Request, realization: Realization) -> int:
     """Return how much a realization takes of what a limit counts."""
     node = network.nodes.get(limit.switch)
-    if not (node and node.dpid and node.dpid in walk.datapaths(network, realization)):
+    if not (node and node.dpid and node.dpid in walk_dpids(network, realization)):
         return 0
     if limit.kind == "rules":
         return rule_counts(network, request, realization)[node.dpid]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ryu_app.admission.state.entry import Entry
 from ryu_app.model.match import Match
-from ryu_app.model.network import Function, Network
+from ryu_app.model.network import Function, Network, SwitchPort
 from ryu_app.model.realization import Realization
 from ryu_app.rules import walk
 from ryu_app.rules.address_classes import Addresses
@@ -20,7 +20,7 @@ class Signature(NamedTuple):
     """The packets that a request takes as its own when they come out of a stop."""
 
     stop: int
-    place: tuple[str, int, Addresses, Addresses, int]  # the node, its port, the two addresses and the IP version
+    place: tuple[str, SwitchPort | None, Addresses, Addresses, int]  # node, port, the two addresses, IP version
     match: Match
     origin: tuple[object, ...] | None  # sender, receiver, and for replies the NATs; None if the match lost a field
     ending: Ending | None = None  # of the walk, if this lies in it
@@ -75,7 +75,8 @@ def signatures(network: Network, entry: Entry, made: Realization) -> Iterator[Si
     groups, retiring = tuple(map(network.group_of, hosts)), bool(entry.retiring)
 
     def signature(stop: int, reply: bool, header: Header, origin: tuple[object, ...] | None) -> Signature:
-        place = stops[stop].node, walk.stop_port(network, made, stop, not reply), header.src, header.dst, header.version
+        port = walk.stop_port(network, made, stop, not reply) if stops[stop].function else None  # any leg of a bond
+        place = stops[stop].node, port, header.src, header.dst, header.version
         return Signature(stop, place, header.match, origin, ending if stop - reply >= nat else None, retiring)
 
     for version in versions(request.match):

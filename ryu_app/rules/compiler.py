@@ -34,6 +34,7 @@ from ryu_app.rules.flows import (
 from ryu_app.rules.headers import headers
 from ryu_app.rules.identifiers import SHARED_COOKIE, Role
 from ryu_app.rules.pipeline import ENTRY_TABLE, LABEL_PRIORITY, PLACEMENT_TABLE, SHARED_PRIORITY, UNMARKED_STEP
+from ryu_app.rules.ports import host_ports
 from ryu_app.rules.shared_nat import Ending, ending_of, has_one_address
 
 # A placement's key has, from the top: a bit that is 0, a bit for a shared one, and 62 bits. Those of a shared one are
@@ -128,7 +129,25 @@ def compile_entry(network: Network, entry: Entry | None, on_demand: bool = False
         program.rules.update((rule[:4], rule) for rule in rules)
         claims = [claim for step, _ in steps for claim in step_claims(network, entry, step)]
     program.claims.update((claim[:3], claim) for claim in claims)
+    for claim in claims:
+        if claim.sender and network.nodes[claim.sender].bond:
+            _claim_other_legs(network, program, claim)
     return program
+
+
+def _claim_other_legs(network: Network, program: Program, claim: Claim) -> None:
+    """Repeat a claim at each leg of the bond that its packets come from, since the host chooses the leg.
+
+    On the walk's own switch they go the same way. On another they are dropped, until the walk follows them there.
+    """
+    placement = program.rules.get(claim.placement)
+    for dpid, port in host_ports(network, network.nodes[claim.sender or ""]):
+        twin = claim._replace(place=claim.place._replace(dpid=dpid, port=port))
+        program.claims[twin[:3]] = twin
+        if placement and dpid == placement.dpid:
+            program.rules[twin.placement] = placement._replace(match=twin.placement[3])
+        elif placement:
+            program.rules[twin.placement] = Rule(*twin.placement, placement.cookie)
 
 
 def has_walk(entry: Entry | None) -> bool:
@@ -139,8 +158,21 @@ def has_walk(entry: Entry | None) -> bool:
 def dpids_of(network: Network, entry: Entry | None) -> Collection[int]:
     """Return the switches on which an entry has rules."""
     if entry and entry.realization and entry.realization.segments:
-        return walk.datapaths(network, entry.realization)
+        return walk_dpids(network, entry.realization)
     return compile_entry(network, entry).dpids()
+
+
+def serving_dpids(network: Network, entry: Entry) -> Collection[int]:
+    """As ``dpids_of``, less the switches that only drop what a bond's idle legs send."""
+    if entry.realization and has_walk(entry):
+        return walk.datapaths(network, entry.realization)
+    return dpids_of(network, entry)
+
+
+def walk_dpids(network: Network, realization: Realization) -> Collection[int]:
+    """Return the switches on which a walk has rules."""
+    found = walk.datapaths(network, realization)
+    return found.keys() | walk.leg_dpids(network, realization) if network.legs else found
 
 
 def request_meters(network: Network, entry: Entry) -> list[Meter]:
@@ -210,10 +242,12 @@ def rule_counts(network: Network, request: Request, realization: Realization) ->
     counts = Counter(tap_rules.branch_dpids(network, realization) * (1 + request.symmetric))
     counts.update(detour_rule_counts(network, realization) if realization.backup else ())
     for step in route.steps:
-        counts[step.dpid] += 1
-        if isinstance(step.arrives, Start):
-            slots = _slots(network, request, hosts, route.functions, step.arrives, 0)
-            counts[step.dpid] += sum(rule_count(match) for _, _, match in slots)
+        if not isinstance(start := step.arrives, Start):
+            counts[step.dpid] += 1
+            continue
+        rules = 1 + sum(rule_count(match) for _, _, match in _slots(network, request, hosts, route.functions, start, 0))
+        for dpid, _ in host_ports(network, network.nodes[start.sender]) if start.sender else [(step.dpid, start.port)]:
+            counts[dpid] += rules
     return counts
 
 
@@ -246,7 +280,8 @@ def _route(
         if function is None:
             return hosts[reply], hosts[not reply]
         if function.mode == "routed":
-            return identifiers.GATEWAY_MAC, identifiers.mac_number(function.macs[reply])
+            side = reply ^ walk.is_turned(made, stop, function)
+            return identifiers.GATEWAY_MAC, identifiers.mac_number(function.macs[side])
         return 2 * (stop - 1)
 
     steps = []
@@ -286,11 +321,12 @@ def _start(
         ingress = tuple(version for version in ingress if not has_one_address(along[nat], version))
     elif reply and stop == nat:
         ingress = (4, 6)
+    switch, port = walk.stop_port(network, made, stop, not reply)
     return Start(
         reply,
         segment,
-        network.nodes[walk.datapath(network, node.name)].dpid or 0,
-        walk.stop_port(network, made, stop, not reply),
+        network.nodes[switch].dpid or 0,
+        port,
         vlan_vid(node.vlan) if at_a_host else None,
         Past(reply, network.group_of(source), network.group_of(sink), names[1 : stop + 1]),
         node.name if at_a_host else None,

@@ -55,11 +55,12 @@ def walk_policers(
     """As ``policers``, from all that it depends on."""
     if not (network.dataplane.policing and segments):
         return []
+    made = Realization(0, stops, segments)
     found, before = [], float("inf")
     for index, segment in enumerate(segments):
         if segment.links:
             if segment.demand < before:
-                found.append(Policer(walk.datapath(network, segment.nodes[0]), index, False, segment.demand))
+                found.append(Policer(walk.stop_switch(network, made, index, 1), index, False, segment.demand))
             before = segment.demand
     if not symmetric:
         return found
@@ -67,7 +68,7 @@ def walk_policers(
 
     def reply_policer(index: int) -> Policer:
         rate = segments[index].demand * (1 if together else REPLY_SHARE) if reply_bandwidth is None else reply_bandwidth
-        return Policer(walk.datapath(network, stops[index + 1].node), index, True, rate)
+        return Policer(walk.stop_switch(network, made, index + 1, 0), index, True, rate)
 
     replies, before = [], float("inf")
     for policer in map(reply_policer, reversed(range(len(segments)))):
@@ -75,7 +76,6 @@ def walk_policers(
             if policer.rate < before:
                 replies.append(policer)
             before = policer.rate
-    made = Realization(0, stops, segments)
     if ending := ending_of(made, walk.functions(network, made)):
         replies.append(reply_policer(ending.start_in(made) - 1))
     needless = (found[0].switch, 0) if together else None  # they pass the forward meter on that very switch

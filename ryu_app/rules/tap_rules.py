@@ -70,7 +70,8 @@ def _hops(network: Network, tap: Tap, reply: bool) -> list[walk.Hop]:
     assert tap.branch
     ports = network.nodes[tap.node].functions[tap.function].ports
     assert ports
-    return walk.hops_along(network, tap.branch, 0, ports[reply])
+    fork = network.nodes[tap.branch.nodes[0]]
+    return walk.hops_along(network, tap.branch, (fork.datapath or fork.name, 0), ports[reply])
 
 
 def _send(addresses: tuple[int, int], port: int) -> tuple[Action, ...]:

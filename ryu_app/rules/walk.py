@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from ryu_app.model.backup import Detour
-from ryu_app.model.network import Function, Network
+from ryu_app.model.network import Function, Network, SwitchPort
 from ryu_app.model.realization import Realization, Segment
 from ryu_app.model.request import Request
+from ryu_app.rules.ports import host_ports
 
 Hop = tuple[str, int, int]  # a datapath, and the ports by which forward traffic enters and leaves it
 
@@ -27,13 +28,6 @@ def remaining_functions(network: Network, realization: Realization) -> list[Func
     ]
 
 
-def datapath(network: Network, node: str) -> str:
-    """Return the node whose switch a host or server plugs into."""
-    name = network.nodes[node].datapath
-    assert name
-    return name
-
-
 def datapaths(network: Network, realization: Realization) -> dict[int, str]:
     """Return the switches that hold a realization's rules, by dpid."""
     nodes = network.nodes
@@ -43,27 +37,52 @@ def datapaths(network: Network, realization: Realization) -> dict[int, str]:
     return {dpid: name for path in paths for name in path.nodes if (dpid := nodes[name].dpid)}
 
 
-def stop_port(network: Network, realization: Realization, stop: int, side: int) -> int:
-    """Return a stop's port on its datapath. For a function, side 0 is the in port and side 1 the out port."""
+def leg_dpids(network: Network, realization: Realization) -> set[int]:
+    """Return the switches of all the legs of a walk's bonded hosts, which hold its claims too."""
+    ends = (network.nodes[realization.stops[end].node] for end in (0, -1))
+    return {dpid for host in ends if host.bond for dpid, _ in host_ports(network, host)}
+
+
+def is_turned(realization: Realization, stop: int, function: Function) -> bool:
+    """Return whether a walk enters a function on two switches by its out port, and so leaves by its in port."""
+    return bool(function.switches and realization.segments[stop - 1].nodes[-2:-1] == function.switches[1:])
+
+
+def stop_port(network: Network, realization: Realization, stop: int, side: int) -> SwitchPort:
+    """Return the port by which forward traffic reaches a stop (side 0), or comes back from it (side 1)."""
+    _, name, function_name, _ = realization.stops[stop]
+    node = network.nodes[name]
+    if function_name:
+        function = node.functions[function_name]
+        return network.function_ports(node, function)[side ^ is_turned(realization, stop, function)]
+    if node.bond and realization.segments:
+        taken = realization.segments[-1].links[-1] if stop else realization.segments[0].links[0]
+        for leg in network.legs[name]:
+            if leg.id == taken:  # a reload may have taken a lost walk's leg away
+                return leg.switch_ports[0]
+    return network.host_ports(node)[0]
+
+
+def stop_switch(network: Network, realization: Realization, stop: int, side: int) -> str:
+    """Return the switch of ``stop_port``, also for a lost walk whose function is gone."""
     _, name, function, _ = realization.stops[stop]
     node = network.nodes[name]
-    ports = node.functions[function].ports if function else (node.port, node.port)
-    port = ports[side] if ports else None
-    assert port
-    return port
+    if function or node.bond:
+        return stop_port(network, realization, stop, side)[0]
+    assert node.datapath
+    return node.datapath
 
 
 def hops(network: Network, realization: Realization, segment: int) -> list[Hop]:
     """Return the datapaths of one segment, in order."""
-    ports = stop_port(network, realization, segment, 1), stop_port(network, realization, segment + 1, 0)
-    return hops_along(network, realization.segments[segment], *ports)
+    start, (_, last_port) = stop_port(network, realization, segment, 1), stop_port(network, realization, segment + 1, 0)
+    return hops_along(network, realization.segments[segment], start, last_port)
 
 
-def hops_along(network: Network, path: Segment, entered: int, last_port: int) -> list[Hop]:
-    """Return the datapaths of a path that enters the first by one port, and leaves the last by another."""
-    _, nodes, links = path
-    here, found = datapath(network, nodes[0]), []
-    for name in links:
+def hops_along(network: Network, path: Segment, start: SwitchPort, last_port: int) -> list[Hop]:
+    """Return the datapaths of a path that enters the first at ``start``, and leaves the last by a port."""
+    (here, entered), found = start, []
+    for name in path.links:
         link = network.links[name]
         near, far = link.ports
         if near and far:  # any other is the cable of a stop that plugs straight in

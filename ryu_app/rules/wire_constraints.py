@@ -242,7 +242,7 @@ class WireConstraints(Constraints):
         alike = {host for alias in aliases for host in self._behind.get(alias, ()) if host != source}
         self.steps += len(alike)
         suspects = [((host, sink), match) for host in (source, *sorted(alike))]
-        if any(f.ports and f.ports[0] == f.ports[1] for f in forgetful):  # there, replies meet forward traffic
+        if any(f.switches or (f.ports and f.ports[0] == f.ports[1]) for f in forgetful):  # replies meet forward traffic
             suspects.append(((sink, source), request.match.mirrored()))
         return suspects
 

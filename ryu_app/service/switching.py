@@ -82,12 +82,15 @@ class Switching:
         """Take all that is on record from ``report_observed``: before the first ``load``, and when it changes."""
 
     def on_the_wire(self, network: Network) -> Network:
-        """Return a network with the MACs that its hosts were found to have, which are those in the rules."""
+        """Return a network with the port numbers and MACs that were found on the wire, which are those in the rules."""
         return network
 
     def load(self, network: Network, entries: Iterable[Entry]) -> Mapping[str, Wait]:
         """Replace the network and all placed entries, at start and after a reload. Return as ``apply`` does."""
         return {}
+
+    def trust_ports(self) -> None:
+        """Take it that the ports which the topology gives by number are right, although their names have changed."""
 
     def apply(self, changes: Sequence[Change]) -> Mapping[str, Wait]:
         """Take one commit's changes, at most one for each id.
@@ -105,8 +108,8 @@ class Switching:
         return True
 
     def status(self) -> dict[str, Any]:
-        """Return ``switches``, ``cabling`` and ``held_down`` for /v1/status."""
-        return {"switches": [], "cabling": [], "held_down": []}
+        """Return ``switches``, ``cabling``, ``held_down`` and ``standby_links`` for /v1/status."""
+        return {"switches": [], "cabling": [], "held_down": [], "standby_links": []}
 
     def counters(self, entry: Entry) -> dict[str, Any] | None:
         """Ask the switches for an accepted entry's packet and byte counts; None if they do not answer."""

@@ -67,6 +67,8 @@ class FastReroute:
         assert before
         assert after
         changed = {index for index, (a, b) in enumerate(zip(before.segments, after.segments, strict=True)) if a != b}
+        if any(stop.node in network.legs for stop in after.stops):
+            return None  # another link to such a stop means other claims
         switches = [fabric.switches[dpid] for dpid in walk.datapaths(network, after)]
         broken = any(self._is_down(link) for index in changed for link in before.segments[index].links)
         if not (broken and all(switch.usable and not switch.queue for switch in switches)):

@@ -10,17 +10,22 @@ from typing import Any
 
 from ryu_app.admission.state.outages import Part
 from ryu_app.model.network import Network, instance_name
-from ryu_app.rules.ports import Port, link_ports, own_ports
+from ryu_app.rules.ports import Port, function_ports, link_ports, own_ports
+from ryu_app.switches.bonds import Bonds
 from ryu_app.switches.hold_down import HoldDown
 
 _ITSELF = 0  # no port has this number; it stands for the switch as a whole
+_NO_MAC = "00:00:00:00:00:00"
 
 
 def port_is_up(port: Any, ofp: Any, marks_live: bool) -> bool:
     """Return whether one of the framework's port descriptions passes packets both ways.
 
     On a switch that ``marks_live`` ports, one without that mark is down: BFD clears it, and leaves the carrier up.
+    An internal port that was moved into a container is shown as down and with no MAC, although it forwards.
     """
+    if (port.hw_addr, port.config, port.state) == (_NO_MAC, ofp.OFPPC_PORT_DOWN, ofp.OFPPS_LINK_DOWN):
+        return True
     if marks_live and not port.state & ofp.OFPPS_LIVE:
         return False
     shut = ofp.OFPPC_PORT_DOWN | ofp.OFPPC_NO_RECV | ofp.OFPPC_NO_FWD
@@ -31,7 +36,7 @@ class Health:
     """A part is down if any of its ports is down or missing, and up once all are known to be up.
 
     It is also down while it is silent, or held down. A server, and the link of one that plugs straight in, is down by
-    its functions' ports only if all of its functions are.
+    its functions' ports only if all of its functions are. So is a bond's leg that is not in use.
 
     ``report`` gets the verdicts that may have changed; None where there is no evidence either way.
     """
@@ -39,6 +44,7 @@ class Health:
     def __init__(self, report: Callable[[Mapping[Part, bool | None]], None], clock: Callable[[], float]) -> None:
         self._report = report
         self._hold_down = HoldDown(clock)
+        self._bonds = Bonds(self._leg_evidence, clock)
         self._silent: frozenset[Part] = frozenset()
         self._functions: dict[Part, list[list[Port]]] = {}  # for those servers and links: the ports for each function
         self._servers: dict[Part, Part] = {}  # of each function
@@ -48,8 +54,8 @@ class Health:
         self._ports: dict[Part, list[Port]] = {}
         self._parts: dict[int, set[Part]] = {}
 
-    def load(self, network: Network) -> None:
-        """Watch another network's ports."""
+    def load(self, network: Network, listed: Mapping[int, Mapping[int, bool]] | None = None) -> None:
+        """Watch another network's ports. ``listed`` are news as for ``describe``, which must count at the same time."""
         ports: dict[Part, list[Port]] = {
             ("link", link.id): link_ports(network, link) for link in network.links.values()
         }
@@ -59,21 +65,24 @@ class Health:
             server: Part = "node", node.name
             own = own_ports(network, node) if node.dpid and not node.functions else []  # a host's port is its link's
             ports[server] = [*own, (node.dpid, _ITSELF)] if node.dpid else own
-            if not (node.functions and node.datapath and (dpid := network.nodes[node.datapath].dpid)):
+            if not node.datapath:
                 continue
             for function in node.functions.values():
                 part = "function", instance_name(node.name, function.name)
-                ports[part], servers[part] = [(dpid, port) for port in function.ports or ()], server
+                ports[part], servers[part] = function_ports(network, node, function), server
                 functions.setdefault(server, []).append(ports[part])
         for link in network.links.values():
             for end in link.ends:
-                if ("node", end) in functions and not network.nodes[end].dpid:
+                if ("node", end) in functions and not (network.nodes[end].dpid or end in network.legs):
                     ports["link", link.id], functions["link", link.id] = [], [f[:1] for f in functions["node", end]]
         parts = defaultdict(set)
         for part, watched in ports.items():
             for dpid, _ in chain(watched, *functions.get(part, ())):
                 parts[dpid].add(part)
         with self._lock:
+            for dpid, states in (listed or {}).items():
+                self._states[dpid], self._forwarding[dpid] = dict(states), True
+            self._bonds.load(network)
             gone = dict.fromkeys(self._ports.keys() - ports.keys())
             for part, watched in self._ports.items():
                 if (watched, self._functions.get(part)) != (ports.get(part), functions.get(part)):
@@ -81,23 +90,23 @@ class Health:
             self._ports, self._parts, self._functions, self._servers = ports, parts, functions, servers
             self._report(gone | self._verdicts(ports))
 
-    def describe(self, dpid: int, states: Iterable[tuple[int, bool]]) -> None:
+    def describe(self, dpid: int, states: Mapping[int, bool]) -> None:
         """Take the whole list of a switch's ports."""
         with self._lock:
-            self._states[dpid], self._forwarding[dpid] = dict(states), True
-            self._tell(dpid)
+            if (self._states.get(dpid), self._forwarding.get(dpid)) != (states, True):
+                self._states[dpid], self._forwarding[dpid] = dict(states), True
+                self._tell(dpid)
 
-    def set_port(self, dpid: int, port: int, up: bool | None) -> None:
-        """Take news of one port; None if it is gone."""
+    def heard_host(self, port: Port) -> None:
+        """Take a frame from the host on a port, which shows the leg that a bond uses."""
         with self._lock:
-            states = self._states.get(dpid)
-            if states is None or states.get(port) == up:
-                return
-            if up is None:
-                del states[port]
-            else:
-                states[port] = up
-            self._tell(dpid)
+            if legs := self._bonds.hear(port):
+                self._report(self._verdicts(legs))
+
+    def standby_links(self) -> list[str]:
+        """Return the legs of bonds that are down only in that they are not in use."""
+        with self._lock:
+            return self._bonds.standby()
 
     def set_forwarding(self, dpid: int, forwarding: bool) -> None:
         """Take news of whether a switch forwards at all."""
@@ -129,10 +138,6 @@ class Health:
         """Return whether a port is up; None if its switch has not listed it."""
         return self._states.get(port[0], {}).get(port[1])
 
-    def missing(self, port: Port) -> bool:
-        """Return whether a switch has listed its ports, and this is not among them."""
-        return port[0] in self._states and self.state(port) is None
-
     def is_down(self, link: str) -> bool:
         """Return whether a link is known to have failed."""
         return ("link", link) in self._ports and self._works(("link", link)) is False
@@ -148,6 +153,9 @@ class Health:
             return self._forwarding.get(port[0])
         return bool(self.state(port)) if port[0] in self._states else None
 
+    def _leg_evidence(self, port: Port) -> bool | None:
+        return False if self._forwarding.get(port[0]) is False else self._evidence(port)
+
     def _all_up(self, ports: Iterable[Port]) -> bool | None:
         seen = set(map(self._evidence, ports))
         return False if False in seen else None if None in seen else True
@@ -161,10 +169,11 @@ class Health:
 
     def _verdicts(self, parts: Iterable[Part]) -> dict[Part, bool | None]:
         found = {part: self._works(part) for part in parts}
+        legs = {leg: self._bonds.works(leg) for part in found if part in self._bonds for leg in self._bonds.legs(part)}
         for part, up in found.items():
             if up is False and part in self._servers and self._works(self._servers[part]) is False:
                 found[part] = None  # that its server is down says it all
-        return {part: self._hold_down.judge(part, up) for part, up in found.items()}
+        return {part: self._hold_down.judge(part, up) for part, up in found.items() if part not in legs} | legs
 
     def _tell(self, dpid: int) -> None:
         self._report(self._verdicts(self._parts.get(dpid, ())))

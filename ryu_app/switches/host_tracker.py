@@ -5,40 +5,22 @@ from __future__ import annotations
 import math
 import threading
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from ipaddress import ip_address
 from typing import Any
 
-from ryu_app.admission.state.entry import Entry
 from ryu_app.model.network import Network, Node
+from ryu_app.model.wiring import may_confuse_macs
 from ryu_app.rules import identifiers
-from ryu_app.rules.neighbour_rules import neighbour_plan
-from ryu_app.rules.ports import Port
+from ryu_app.rules.ports import Port, host_ports
 from ryu_app.switches.neighbours import NO_ADDRESS, Message
 
 # Seconds.
 ANSWER_TIMEOUT = 0.25  # for which a host's answer is waited for, when its switch connects or its port comes up
 ASK_INTERVAL = 10.0  # between questions to a host that answers
 _RETRY_INTERVALS = (0.5, 1.0, 2.0, 4.0)  # and to one that does not
-_MIN_INTERVAL = 1.0  # between questions that others' frames prompt, and between changes of one host's MAC
+_MIN_INTERVAL = 1.0  # between questions that frames prompt or that go to a bond, and between changes of one host's MAC
 _COMPLAINT_LIFETIME = 120.0
-
-
-def with_macs(network: Network, macs: Mapping[str, str]) -> Network:
-    """Return the network with learnt MACs as if they were stated: the same object, if that would change no rule."""
-    matters = network.dataplane.unmatched != "drop"  # then a MAC that is only derived is not answered with
-    learnt = {
-        name: replace(node, mac=mac, mac_stated=True)
-        for name, mac in macs.items()
-        if (node := network.nodes.get(name)) and not node.mac_stated and (matters or mac != node.mac)
-    }
-    return replace(network, nodes={**network.nodes, **learnt}) if learnt else network
-
-
-def end_macs(network: Network, entry: Entry) -> list[str | None]:
-    """Return the MACs of an accepted entry's two hosts, which its rules deliver with."""
-    stops = entry.realization.stops if entry.realization and entry.realization.segments else ()
-    return [network.nodes[stop.node].mac for stop in stops[:1] + stops[-1:]]
 
 
 @dataclass
@@ -46,7 +28,7 @@ class _Host:
     """What is known of one host in this run. Times are by the tracker's clock."""
 
     node: Node
-    at: Port
+    ports: list[Port]
     seen: str | None = None  # the MAC that last claimed its address, on its port and VLAN
     due: float = 0.0
     asked: float = -math.inf
@@ -62,7 +44,7 @@ class HostTracker:
     """Believes only a frame that claims a host's own address on that host's port and VLAN. For any thread.
 
     ``ask`` sends a host a question of one IP version, and returns whether it could. ``on_learnt`` gets all the learnt
-    MACs, by host, whenever they change.
+    MACs, by host, whenever they change, and ``on_heard`` the port of each frame that is believed.
     """
 
     def __init__(
@@ -70,7 +52,9 @@ class HostTracker:
         clock: Callable[[], float],
         ask: Callable[[Port, Node, int], bool],
         on_learnt: Callable[[dict[str, str]], None],
+        on_heard: Callable[[Port], None],
     ) -> None:
+        self._on_heard = on_heard
         self._clock = clock
         self._ask = ask
         self._on_learnt = on_learnt
@@ -84,15 +68,14 @@ class HostTracker:
     def load(self, network: Network, recorded: Mapping[str, str]) -> None:
         """Track another network's hosts. ``recorded`` are the MACs that were learnt before."""
         with self._lock:
-            old, self._network, self._by_port = self._hosts, network, {}
-            for dpid, ports in list(neighbour_plan(network).hosts_at.items()):
-                for port, nodes in ports.items():
-                    fresh = [_Host(node, (dpid, port)) for node in nodes]
-                    self._by_port[dpid, port] = [
-                        was if (was := old.get(new.node.name)) and (was.node, was.at) == (new.node, new.at) else new
-                        for new in fresh
-                    ]
-            self._hosts = {host.node.name: host for hosts in self._by_port.values() for host in hosts}
+            old, self._network, self._hosts, self._by_port = self._hosts, network, {}, {}
+            for name in network.hosts:
+                host = _Host(node := network.nodes[name], host_ports(network, node))
+                if (was := old.get(name)) and (was.node, was.ports) == (host.node, host.ports):
+                    host = was
+                for port in host.ports:
+                    self._hosts[name] = host
+                    self._by_port.setdefault(port, []).append(host)
             self._by_address = {ip: host for host in self._hosts.values() for ip in (host.node.ip, host.node.ip6)}
             unstated = {name for name, host in self._hosts.items() if not host.node.mac_stated}
             self.learnt = {name: mac for name, mac in {**recorded, **self.learnt}.items() if name in unstated}
@@ -120,11 +103,11 @@ class HostTracker:
             if (wanted := self._by_address.get(message.target)) and (wanted.unanswered or not wanted.seen):
                 self._prompt(wanted)
             here, owner = self._by_port.get(at), self._by_address.get(message.address)
-            if not here or message.address in NO_ADDRESS or not _is_unicast(message.mac):
+            if not here or message.address in NO_ADDRESS or not is_unicast(message.mac):
                 return
             if not owner:
                 self._hear_stranger(here, message)
-            elif owner.at != at:
+            elif at not in owner.ports:
                 text = f"{message.mac}, on the port of {here[0].node.name}, claims {message.address}"
                 self._complain(here[0], "wrong_address", f"{text}, the address of {owner.node.name}")
             elif owner.node.vlan != message.vlan:
@@ -133,7 +116,8 @@ class HostTracker:
             else:
                 owner.other_addresses.pop(message.version, None)
                 owner.seen, owner.unanswered = message.mac, 0
-                owner.due = owner.asked + (_MIN_INTERVAL if owner.other_addresses else ASK_INTERVAL)
+                owner.due = owner.asked + (_MIN_INTERVAL if owner.other_addresses or owner.node.bond else ASK_INTERVAL)
+                self._on_heard(at)
                 self._learn(owner)
                 owner.awaited_until = -math.inf
 
@@ -185,10 +169,11 @@ class HostTracker:
 
     def _put_question(self, host: _Host) -> bool:
         """Ask by ARP, and by solicitation too if that went unanswered or the IPv6 address is in doubt."""
-        if not self._ask(host.at, host.node, 4):
+        if not (asked_at := [port for port in host.ports if self._ask(port, host.node, 4)]):
             return False
         if host.unanswered or not host.seen or 6 in host.other_addresses:
-            self._ask(host.at, host.node, 6)
+            for port in asked_at:
+                self._ask(port, host.node, 6)
         host.asked = self._clock()
         for version, (address, asked) in host.other_addresses.items():
             host.other_addresses[version] = address, min(asked, host.asked)
@@ -207,18 +192,18 @@ class HostTracker:
             self._on_learnt(self.learnt)
 
     def _holder(self, host: _Host) -> str | None:
-        """Return the host on another port that has the MAC which this one claims, and has shown no other since."""
+        """Return a host that could be taken for this one: it has the MAC that this claims, and has shown no other."""
         for name, other in self._hosts.items():
             if other.node.mac_stated:
                 holds = other.node.mac == host.seen
             else:
                 holds = self.learnt.get(name) == host.seen and other.seen in (None, host.seen)
-            if holds and other.at != host.at:
+            if holds and other is not host and may_confuse_macs(host.node, other.node):
                 return name
         return None
 
 
-def _is_unicast(mac: str) -> bool:
+def is_unicast(mac: str) -> bool:
     """Return whether a host could have this MAC: it is not zero, a group's, or one of Pathfold's fixed ones."""
     number = identifiers.mac_number(mac)
     return bool(number) and not number >> 40 & 1 and number >> 16 != identifiers.GATEWAY_MAC >> 16

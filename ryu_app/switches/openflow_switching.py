@@ -15,29 +15,36 @@ from ryu_app.admission.state.outages import Part
 from ryu_app.model.network import Network, Node
 from ryu_app.rules import identifiers
 from ryu_app.rules.base_rules import PUNT_BURST, PUNT_RATE
-from ryu_app.rules.compiler import dpids_of, has_walk
+from ryu_app.rules.compiler import has_walk, serving_dpids
 from ryu_app.rules.identifiers import EVERY_TAG
 from ryu_app.rules.ports import Port
 from ryu_app.service.records.probes import FINDINGS, changed_records, recorded_parts
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.switching import WITHOUT_FAILOVER, Listener, Refusal, Switching, Wait
 from ryu_app.switches import liveness, port_counters, probes, readings
+from ryu_app.switches.function_tracker import FunctionTracker
 from ryu_app.switches.health import Health, port_is_up
-from ryu_app.switches.host_tracker import HostTracker, end_macs, with_macs
+from ryu_app.switches.host_tracker import HostTracker
+from ryu_app.switches.learnt_macs import stop_macs, with_macs
 from ryu_app.switches.neighbours import Neighbours
+from ryu_app.switches.port_tracker import PortTracker, renumbered_dpids, with_ports
 from ryu_app.switches.reconciler import HANG_UP_AFTER, KEEPALIVE, Committed, Reconciler
-from ryu_app.switches.session import Session
+from ryu_app.switches.session import ListedPort, Session
 from ryu_app.switches.switch import Switch
 
 _LOG = logging.getLogger("pathfold")
 AUDIT_INTERVAL = 10.0  # seconds
 _POLL = 0.005  # seconds
-_MACS = "host_macs"  # a key among what the service keeps as observed
+_HOST_MACS, _FUNCTION_MACS, _PORTS = "host_macs", "function_macs", "ports"  # keys of what is kept as observed
 
 
 def unknown_switch(dpid: int) -> dict[str, str]:
     """Return the mismatch for a switch that has connected, and that the topology does not name."""
     return {"problem": "unknown_switch", "message": f"the topology has no switch with dpid {dpid:016x}"}
+
+
+def _names(listed: Mapping[int, ListedPort]) -> dict[int, str]:
+    return {number: port.name for number, port in listed.items()}
 
 
 def _ends(entry: Entry | None) -> list[str]:
@@ -66,9 +73,13 @@ class OpenFlowSwitching(Switching):
         self._liveness = liveness.Liveness(self._health, self._report_findings, runtime.pause)
         self._probes = probes.Probes(self._health, self._liveness, packets, runtime.pause)
         self._marks_live: set[int] = set()  # the switches that have shown a port as live
-        self._hosts = HostTracker(self._clock, self._ask_host, self._report_macs)
-        self._macs: Mapping[str, str] = {}  # the learnt ones that are on record
-        self._stated: Network | None = None  # the committed network, without those
+        self._hosts = HostTracker(self._clock, self._ask_host, partial(self._keep, _HOST_MACS), self._health.heard_host)
+        keep_macs = partial(self._keep, _FUNCTION_MACS)
+        self._functions = FunctionTracker(self._clock, packets, self._send_frame, self._ask_host, keep_macs)
+        self._ports = PortTracker()
+        self._wiring = threading.RLock()  # over the ports, and all that follows from them
+        self._macs: list[Mapping[str, str]] = [{}, {}]  # the learnt ones that are on record: hosts' and functions'
+        self._stated: Network  # the committed network, as the topology has it
         self._greeted: WeakSet[Session] = WeakSet()  # whose hosts have been asked
         self.cut_off, self.is_down = self._health.cut_off, self._health.is_down
         self.reconciler = Reconciler(self, audit_interval, runtime)
@@ -93,32 +104,73 @@ class OpenFlowSwitching(Switching):
         self._runtime.keep_repeating("liveness", self._watch, liveness.TICK, self._closed)
 
     def observe(self, observed: Mapping[str, Any]) -> None:
-        before, self._macs = self._macs, observed.get(_MACS) or {}
-        if self._stated and self._macs != before:
-            network = with_macs(self._stated, self._macs)
-            if network.nodes != self.committed.network.nodes:
-                self._neighbours = Neighbours(network, self._packets)
-                self.committed = self.committed._replace(network=network)
-                self.reconciler.changed({})
+        with self._wiring:
+            before, self._macs = self._macs, [observed.get(key) or {} for key in (_HOST_MACS, _FUNCTION_MACS)]
+            self._ports.recall(observed.get(_PORTS) or {})
+            if hasattr(self, "committed"):
+                self._follow_wiring(macs_changed=self._macs != before)
 
     def on_the_wire(self, network: Network) -> Network:
-        return self.committed.network if network is self._stated else with_macs(network, self._macs)
+        return self.committed.network if network is self._stated else with_macs(network, *self._macs)
 
     def load(self, network: Network, entries: Iterable[Entry]) -> Mapping[str, Wait]:
         old = self.committed.entries if hasattr(self, "committed") else None
         new = {entry.id: entry for entry in entries}
-        self._hosts.load(network, self._macs)
-        self._stated, network = network, with_macs(network, self._macs)
-        self.committed = Committed(network, new)
-        self._declared = {node.dpid: name for name, node in network.nodes.items() if node.dpid}
-        self._neighbours = Neighbours(network, self._packets)
-        self._probes.load(network)
-        self._health.load(network)
+        with self._wiring:
+            self._stated = network
+            self._declared = {node.dpid: name for name, node in network.nodes.items() if node.dpid}
+            self._ports.load(network)
+            self._commit(new)
+            self._publish_ports()
         if old is None:
             return self._announce(())
         return self._announce(
             name for name, entry in new.items() if name not in old or old[name].realization is not entry.realization
         )
+
+    def trust_ports(self) -> None:
+        with self._wiring:
+            self._ports.trust()
+            self._follow_wiring()
+            self._publish_ports()
+
+    def _follow_wiring(
+        self, macs_changed: bool = False, listed: Mapping[int, Mapping[int, bool]] | None = None
+    ) -> bool:
+        """Have the rules follow the ports' numbers and the learnt MACs. Return whether any of those had changed."""
+        network, renumbering = self.committed.network, self._ports.renumbering()
+        if renumbering == network.renumbered and not (macs_changed and self._on_the_wire().nodes != network.nodes):
+            return False
+        self._commit(self.committed.entries, listed)
+        self.reconciler.changed({})
+        return True
+
+    def _on_the_wire(self) -> Network:
+        return with_macs(with_ports(self._stated, self._ports.renumbering()), *self._macs)
+
+    def _commit(self, entries: dict[str, Entry], listed: Mapping[int, Mapping[int, bool]] | None = None) -> None:
+        """Give all parts the network as it is on the wire."""
+        network = self._on_the_wire()
+        self._load_trackers()
+        self.committed = Committed(network, entries)
+        self._neighbours = Neighbours(network, self._packets)
+        self._probes.load(network)
+        self._health.load(network, listed)
+
+    def _load_trackers(self) -> None:
+        network = with_ports(self._stated, self._ports.renumbering())
+        self._hosts.load(network, self._macs[0])
+        self._functions.load(network, self._macs[1])
+
+    def _publish_ports(self) -> None:
+        """Put the ports on record, and tell each session which of its ports may be used."""
+        if (record := self._ports.record()) != (self._listener.observed(_PORTS) or {}):
+            self._keep(_PORTS, record)
+        for session in list(self._sessions.values()):
+            usable, before = frozenset(session.listed.keys() - self._ports.distrusted(session.dpid)), session.ports
+            session.ports = usable
+            if usable != before and self._stated.dataplane.unmatched == "normal":
+                self.reconciler.ports_changed(session)
 
     def apply(self, changes: Sequence[Change]) -> Mapping[str, Wait]:
         entries = self.committed.entries
@@ -169,9 +221,13 @@ class OpenFlowSwitching(Switching):
             return False
         if not all(self._hosts.settled(network.nodes[host]) for host in _ends(entry)):
             return False
-        if served_network is not network and end_macs(served_network, entry) != end_macs(network, entry):
+        dpids = serving_dpids(network, entry)
+        if served_network is not network and (
+            stop_macs(served_network, entry) != stop_macs(network, entry)
+            or not renumbered_dpids(served_network, network).isdisjoint(dpids)
+        ):
             return False
-        switches = [self.reconciler.switches.get(dpid) for dpid in dpids_of(network, entry)]
+        switches = [self.reconciler.switches.get(dpid) for dpid in dpids]
         if not has_walk(entry) and any(switch and switch.problem for switch in switches):
             return False  # a rule that drops may be what it has refused
         return all(switch and switch.vouches_for(entry.allocation.tag or EVERY_TAG) for switch in switches)
@@ -186,10 +242,22 @@ class OpenFlowSwitching(Switching):
 
     def status(self) -> dict[str, Any]:
         declared = self._declared
-        strangers = [unknown_switch(dpid) for dpid in list(self._sessions) if dpid not in declared]
         switches = [self._switch_view(dpid, name) for dpid, name in declared.items()]
-        cabling = self._probes.mismatches() + self._hosts.mismatches() + strangers
-        return {"switches": switches, "cabling": cabling, "held_down": self._health.held_down()}
+        with self._wiring:
+            cabling = self._ports.mismatches()
+            strangers = [self._stranger(dpid) for dpid in list(self._sessions) if dpid not in self._declared]
+        cabling += self._probes.mismatches() + self._hosts.mismatches() + self._functions.mismatches() + strangers
+        health = {"held_down": self._health.held_down(), "standby_links": self._health.standby_links()}
+        return {"switches": switches, "cabling": cabling} | health
+
+    def _stranger(self, dpid: int) -> dict[str, str]:
+        """Return the mismatch for a switch that the topology does not name."""
+        for absent, name in self._declared.items():
+            if absent not in self._sessions and self._ports.resembles(dpid, absent):
+                text = f"the dpid of {name} seems to have changed: a switch with its ports calls as {dpid:016x}"
+                cure = f"pin it with other_config:datapath-id={absent:016x}"
+                return {"node": name, "problem": "changed_dpid", "message": f"{text}; {cure}"}
+        return unknown_switch(dpid)
 
     def _switch_view(self, dpid: int, name: str) -> dict[str, Any]:
         switch = self.reconciler.switches.get(dpid)
@@ -250,10 +318,9 @@ class OpenFlowSwitching(Switching):
 
     def take_over(self, listener: Listener, leads: Callable[[], bool]) -> None:
         """As ``start``, after standing by. Nothing is sent once ``leads`` returns False."""
-        assert self._stated
         self._leads = leads
-        self._hosts.learnt = {}
-        self._hosts.load(self._stated, self._macs)
+        self._hosts.learnt, self._functions.learnt = {}, {}
+        self._load_trackers()
         self.start(listener)
 
     def step_down(self) -> None:
@@ -280,10 +347,9 @@ class OpenFlowSwitching(Switching):
             )
 
         def describe(ports: list[Any]) -> None:
-            session.ports = frozenset(port.port_no for port in ports)
             self._probes.heard_from(session.dpid)
             self._marks_live.discard(session.dpid)
-            self._health.describe(session.dpid, self._port_states(session, ports).items())
+            self._list_ports(session, self._describe(session, ports))
 
         def greeted() -> None:
             self._greeting.pop(session, None)
@@ -298,6 +364,8 @@ class OpenFlowSwitching(Switching):
             self._greeting.pop(session, None)
             session.close()
             self.reconciler.disconnected(session)
+            with self._wiring:
+                self._ports.forget_switch(session.dpid)
             if session.dpid in self._declared and not self._closed.is_set():
                 _LOG.warning("switch %s has lost its control connection", self._declared[session.dpid])
 
@@ -308,17 +376,28 @@ class OpenFlowSwitching(Switching):
 
     def on_port_status(self, message: Any) -> None:
         """Take news of a port."""
-        if session := self._session_of(message.datapath):
-            ofp = session.datapath.ofproto
-            up = None if message.reason == ofp.OFPPR_DELETE else self._port_states(session, [message.desc]).popitem()[1]
-            port, ports = (session.dpid, message.desc.port_no), session.ports
-            was_up = self._health.state(port)
-            self._health.set_port(*port, up)
-            session.ports = ports - {port[1]} if up is None else ports | {port[1]}
-            if session.ports != ports and self.committed.network.dataplane.unmatched == "normal":
-                self.reconciler.ports_changed(session)
-            if up and not was_up:
-                self._hosts.greet(port)
+        session = self._session_of(message.datapath)
+        if not (session and session.has_listed):
+            return
+        port = session.dpid, message.desc.port_no
+        was_up, listed = self._health.state(port), session.listed | self._describe(session, [message.desc])
+        if message.reason == session.datapath.ofproto.OFPPR_DELETE:
+            del listed[port[1]]
+        self._list_ports(session, listed)
+        if self._health.state(port) and not was_up:
+            self._greet(port)
+
+    def _list_ports(self, session: Session, listed: dict[int, ListedPort]) -> None:
+        """Take all of a switch's ports. Health must not judge their states by the numbers that they had before."""
+        renamed = not session.has_listed or _names(listed) != _names(session.listed)
+        states = {number: port.up for number, port in listed.items()}
+        with self._wiring:
+            session.listed, session.has_listed = listed, True
+            if renamed:
+                self._ports.describe(session.dpid, _names(listed))
+                self._follow_wiring(listed={session.dpid: states})
+                self._publish_ports()
+            self._health.describe(session.dpid, states)
 
     def on_packet_in(self, message: Any) -> None:
         """Take a frame that a switch sent up: a probe, or what a node asks or says about addresses."""
@@ -331,17 +410,22 @@ class OpenFlowSwitching(Switching):
         if not (said := self._neighbours.read(frame)):
             return
         self._hosts.hear(at, said)
+        self._functions.hear(at, said)
         switch = self.reconciler.switches.get(session.dpid)
         answered = said.version == 4 and switch and switch.answers_neighbours and switch.in_step
         if not answered and (reply := self._neighbours.answer(at, said)):
             session.send_frame(at[1], reply)
 
-    def _port_states(self, session: Session, ports: list[Any]) -> dict[int, bool]:
-        """Return whether each port is up. Not all switches use the mark for live ports, so it counts once seen."""
+    def _describe(self, session: Session, ports: list[Any]) -> dict[int, ListedPort]:
+        """Read the framework's ports. Not all switches use the mark for live ports, so it counts once seen."""
         ofp = session.datapath.ofproto
         if any(port.state & ofp.OFPPS_LIVE for port in ports):
             self._marks_live.add(session.dpid)
-        return {port.port_no: port_is_up(port, ofp, session.dpid in self._marks_live) for port in ports}
+        marks_live = session.dpid in self._marks_live
+        return {
+            port.port_no: ListedPort(port.name.decode(errors="replace"), port_is_up(port, ofp, marks_live))
+            for port in ports
+        }
 
     def _session_of(self, datapath: Any) -> Session | None:
         session = self._sessions.get(datapath.id)
@@ -371,17 +455,27 @@ class OpenFlowSwitching(Switching):
             if switch.session and switch.session not in self._greeted:
                 self._greeted.add(switch.session)
                 for port in switch.ports:
-                    self._hosts.greet((switch.dpid, port))
+                    self._greet((switch.dpid, port))
+
+    def _greet(self, port: Port) -> None:
+        self._hosts.greet(port)
+        self._functions.greet(port)
 
     def _ask_host(self, at: Port, host: Node, version: int) -> bool:
+        return self._can_send(at) and self._send_frame(at, self._neighbours.question(host, version))
+
+    def _can_send(self, at: Port) -> bool:
         switch = self.reconciler.switches.get(at[0])
-        session = switch.session if switch and switch.audited and self._health.state(at) else None
+        return bool(switch and switch.audited and self._health.state(at))
+
+    def _send_frame(self, at: Port, frame: bytes) -> bool:
+        session = self._sessions.get(at[0]) if self._can_send(at) else None
         if session:
-            session.send_frame(at[1], self._neighbours.question(host, version))
+            session.send_frame(at[1], frame)
         return session is not None
 
-    def _report_macs(self, macs: dict[str, str]) -> None:
-        self._listener.report_observed(_MACS, macs)
+    def _keep(self, key: str, value: Any) -> None:
+        self._listener.report_observed(key, value)
 
     def _report_health(self, verdicts: Mapping[Part, bool | None]) -> None:
         self._listener.report_health(verdicts)
@@ -398,6 +492,7 @@ class OpenFlowSwitching(Switching):
     def _probe(self) -> None:
         self._probes.tick(self.reconciler.switches)
         self._hosts.tick()
+        self._functions.tick(lambda name: ("function", name) in self._liveness.silent)
         for session, since in list(self._greeting.items()):
             if self._clock() > since + HANG_UP_AFTER and not session.closed:
                 _LOG.warning("the switch with dpid %#x does not answer; hanging up", session.dpid)

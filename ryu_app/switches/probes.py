@@ -127,9 +127,6 @@ class Probes:
     def mismatches(self) -> list[dict[str, Any]]:
         """Return each difference from the topology, with the ``link`` or ``node`` that it concerns."""
         found: dict[tuple[str, str], tuple[str, str]] = {}
-        for port, owner in self._plugs.items():
-            if self._health.missing(port):
-                found.setdefault(owner, ("missing_port", f"{self._place(port)} does not exist"))
         for near, (link, far) in self._cables.items():
             declared = f"{self._place(near)} should lead to {self._place(far)}"
             real, when = self._heard.get(near, (far, 0))

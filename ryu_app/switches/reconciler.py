@@ -28,7 +28,8 @@ from ryu_app.switches.audit import Audit, UnreadableError
 from ryu_app.switches.deployment import Deployment, Fabric
 from ryu_app.switches.fast_reroute import FastReroute
 from ryu_app.switches.handover import Handover
-from ryu_app.switches.host_tracker import end_macs
+from ryu_app.switches.learnt_macs import stop_macs
+from ryu_app.switches.port_tracker import renumbered_dpids
 from ryu_app.switches.rollout import IN_FLIGHT, Rollout, rollout_of
 from ryu_app.switches.session import Session
 from ryu_app.switches.switch import Switch
@@ -68,10 +69,6 @@ class Observer(Protocol):
 
     def is_down(self, link: str) -> bool:
         """Return whether a link is known to have failed."""
-
-
-def _changes_the_pipeline(old: Network, new: Network) -> bool:
-    return old.dataplane.unmatched != new.dataplane.unmatched or reclassed(old, new)
 
 
 class Reconciler:
@@ -191,7 +188,7 @@ class Reconciler:
         network, entries = self._observer.committed
         ids: Iterable[str] = waiters
         try:
-            if self.network and network is not self.network and _changes_the_pipeline(self.network, network):
+            if self.network and network is not self.network and self._changes_all_rules(self.network, network):
                 self.start_over()  # every request's rules may be other ones, which only an audit can sort out
             if not self.network:
                 self._assume(network, entries.copy())
@@ -210,6 +207,12 @@ class Reconciler:
         finally:
             for waiter in waiters.values():
                 waiter.release()
+
+    def _changes_all_rules(self, old: Network, new: Network) -> bool:
+        renumbered = (self.switches[dpid] for dpid in renumbered_dpids(old, new) & self.switches.keys())
+        if any(switch.users for switch in renumbered):
+            return True
+        return old.dataplane.unmatched != new.dataplane.unmatched or reclassed(old, new)
 
     def _reroute_at_once(self, network: Network, aims: dict[str, Entry | None]) -> dict[str, list[RuleKey]]:
         """Send the rules of the requests that a fast reroute can move, and return their keys."""
@@ -275,7 +278,7 @@ class Reconciler:
         if entry is old and network is deployment.network:
             return None
         same_walk = entry and old and has_walk(entry) and entry.realization is old.realization
-        same_walk = same_walk and entry and end_macs(network, entry) == end_macs(deployment.network, entry)
+        same_walk = same_walk and entry and stop_macs(network, entry) == stop_macs(deployment.network, entry)
         if entry and old and same_walk and entry.allocation == old.allocation and not deployment.rollout:
             deployment.network, deployment.entry = network, entry  # a reload that it came through whole
             return None

@@ -19,7 +19,7 @@ from ryu_app.admission.state.entry import Entry
 from ryu_app.model.network import Network
 from ryu_app.rules.allocator import need_under
 from ryu_app.rules.claims import Claim, Past, Place
-from ryu_app.rules.compiler import Program, has_walk
+from ryu_app.rules.compiler import Program, has_walk, serving_dpids
 from ryu_app.rules.detours import group_of
 from ryu_app.rules.flatten import is_too_large
 from ryu_app.rules.flows import Meter, Rule, RuleKey
@@ -515,6 +515,8 @@ class Rollout(Task):
         """Return a switch that it must wait for. One on which nothing changes need only have been seen once."""
         dpids = (self._error[0].dpid,) if confirming and self._error else self._want.dpids()
         for switch in map(self._switches.__getitem__, dpids):
+            if not switch.reachable and self._is_off_the_walk(switch):
+                continue  # or the loss of one of a bond's switches would stop the move to the other
             unconfirmed = switch.confirmed < self.footprint.marks.get(switch, 0)
             needed = unconfirmed or switch in self._involved
             if not switch.known or (needed and not switch.usable) or (confirming and unconfirmed):
@@ -573,6 +575,10 @@ class Rollout(Task):
     def _tag(self) -> int | None:
         entry = self._deployment.entry
         return entry.allocation.tag if entry and has_walk(entry) else None
+
+    def _is_off_the_walk(self, switch: Switch) -> bool:
+        entry = self._deployment.entry
+        return bool(entry and switch.dpid not in serving_dpids(self._deployment.network, entry))
 
     def _undercut(self, claim: Claim) -> bool:
         return self._switches[claim.place.dpid].undercut(claim)

@@ -30,6 +30,13 @@ class Features(NamedTuple):
     fast_failover: bool = True  # a switch that does not say is tried
 
 
+class ListedPort(NamedTuple):
+    """What a switch says of a port."""
+
+    name: str
+    up: bool
+
+
 class Answer:
     """The answer to one question, as it arrives. ``parts`` are multipart bodies, or the framework's messages."""
 
@@ -67,7 +74,9 @@ class Session:
         self._leads = leads
         self.dpid: int = datapath.id
         self.features = Features()
-        self.ports: frozenset[int] = frozenset()  # all that it has, up or down
+        self.ports: frozenset[int] = frozenset()  # all that it has, up or down, but those that are distrusted
+        self.listed: dict[int, ListedPort] = {}
+        self.has_listed = False
         self.closed = False
         self.heard = clock()  # when it last answered one of the hot messages
         self.lost_tags: set[int] = set()  # whose rules someone else has deleted

@@ -47,7 +47,8 @@ class _Attach(Task):
             budget.before(steps := layer_steps(finder.network))
             budget.spent += steps
             way = avoiding(edge, barred)._replace(demand=walk.segments[tap.segment].demand)
-            if branch := finder.product.branch(starts, way, vertex._replace(at=self._servers, demand=tap.demand)):
+            forks = [node for node in starts if node not in finder.network.legs]
+            if branch := finder.product.branch(forks, way, vertex._replace(at=self._servers, demand=tap.demand)):
                 found = tap._replace(node=branch.nodes[-1], branch=branch)
                 mended = walk._replace(taps=(*walk.taps[:index], found, *walk.taps[index + 1 :]))
                 if isinstance(verdict := finder.judge.evaluate(entry, mended, budget, has_room=True), Fit):

@@ -157,7 +157,7 @@ class Fitter:
         return search(entry, graph, query, budget, max_price)
 
     def _cheapest_walk(self, entry: Entry, graph: PrGraph, query: Query, budget: Budget, max_price: float) -> Verdict:
-        if entry.request.max_delay is None and not self._search.has_taps(graph):
+        if entry.request.max_delay is None and not (self._search.has_taps(graph) or self._search.has_legs):
             return self._best(entry, graph, query, budget, max_price, None)
         return self._best_in_turn(entry, graph, query, budget, max_price, Terms(entry.request.max_delay))
 

@@ -48,6 +48,7 @@ class ProductSearch:
         self._link_delay = [to_nanoseconds(each.delay) for each in network.links.values()]
         functions = [each for node in network.nodes.values() for each in node.functions.values()]
         self._has_extras = any(each.delay or each.mode == "tap" for each in functions)
+        self.has_legs = any(each.switches for each in functions)  # some function has one on each of two switches
         self._ledger = price, room, ceiling
         self._make_graph = partial(
             _search.Graph,
@@ -209,6 +210,37 @@ class ProductSearch:
                         return crossings[seen[node] :]
                 if not vertices[states[layers[layer][1]]].tap:
                     crossings, seen = [], {}
+        return []
+
+    def wrong_leg(self, graph: PrGraph, path: ProductPath) -> list[Ban]:
+        """Return the uses, of which one has to go, by which a path misuses a node that has legs; none if it does not.
+
+        A function on two switches is entered by one leg and left by the other, and a NAT only by its in port.
+        No copy is made at such a node, since it has no switch.
+        """
+        vertices, _, (states, layers, _) = graph
+        nodes = self.network.nodes
+        entered: tuple[int, int, int] | None = None  # such a function's state, and the layer and arc that led to it
+        last = 0, 0  # the layer and arc of the latest crossing
+        for layer, head, arcs in path.steps:
+            way, _ = self._path(arcs, head)
+            if layer >= len(layers):
+                if arcs and nodes[way[0]].has_legs:
+                    return [(layer, self.arc_resource[arcs[0]])]
+                continue
+            if arcs:
+                if entered and entered[2] >> 1 == arcs[0] >> 1:
+                    return [(entered[1], self.arc_resource[entered[2]]), (layer, self.arc_resource[arcs[0]])]
+                entered, last = None, (layer, arcs[-1])
+            state = layers[layer][1]
+            function = nodes[way[-1]].functions.get(vertices[states[state]].function or "")
+            if not (function and function.switches):
+                continue
+            if entered:
+                return [(~entered[0], head), (~state, head)]
+            if (function.snat or function.snat6) and way[-2] != function.switches[0]:
+                return [(last[0], self.arc_resource[last[1]])]
+            entered = state, *last
         return []
 
     def fold(self, graph: PrGraph, path: ProductPath) -> Realization:

@@ -1,6 +1,6 @@
-"""Searches on terms that the plain oracle does not know: a bound on the delay, and a branch to each tap.
+"""Searches on terms that the plain oracle does not know: a bound on the delay, a branch to each tap, and legs.
 
-They are made by labels of (weight, delay), in native/labels.c, and are exact unless their budget runs out.
+The first two are made by labels of (weight, delay), in native/labels.c, and are exact unless their budget runs out.
 """
 
 from __future__ import annotations
@@ -53,28 +53,34 @@ class Terms(NamedTuple):
         bans: Sequence[Ban] = (),
     ) -> ProductPath | None:
         """As ``ProductSearch.lightest``, on these terms. Raises OutOfWorkError."""
-        if not search.has_taps(graph):
-            if not self.fastest:
-                path = search.lightest(query, limit, bans)
-                if not path or self.max_delay is None or search.delay(graph, path) <= to_nanoseconds(self.max_delay):
-                    return path
-            return self._by_labels(search, graph, query, budget, limit, bans)
-        # A walk could go round a loop to pass nearer a tap, but a segment must be simple. Some crossing has to go.
+        if not (search.has_taps(graph) or search.has_legs):
+            return self._lightest(search, graph, query, budget, limit, bans)
         found: list[tuple[int, int, frozenset[Ban], ProductPath]] = []
         order, tried, choices = itertools.count(), set(), [frozenset(bans)]
         while True:
             for each in choices:
-                if each not in tried and (path := self._by_labels(search, graph, query, budget, limit, tuple(each))):
+                if each not in tried and (path := self._lightest(search, graph, query, budget, limit, tuple(each))):
                     heapq.heappush(found, (path.rank, next(order), each, path))
                 tried.add(each)
             if not found:
                 return None
             *_, barred, path = heapq.heappop(found)
-            if not (loop := search.loop(graph, path)):
+            if not (culprits := search.loop(graph, path) or search.wrong_leg(graph, path)):
                 return path
             if budget.spent > budget.limit:
                 raise OutOfWorkError
-            choices = [barred | {crossing} for crossing in loop]
+            choices = [barred | {culprit} for culprit in culprits]
+
+    def _lightest(
+        self, search: ProductSearch, graph: PrGraph, query: Query, budget: Budget, limit: float, bans: Sequence[Ban]
+    ) -> ProductPath | None:
+        """Return the lightest path, which may yet go round a loop to pass nearer a tap, or take a wrong leg."""
+        if not (self.fastest or search.has_taps(graph)):
+            budget.spent += len(graph.unrolled.layers) * layer_steps(search.network) if search.has_legs else 0
+            path = search.lightest(query, limit, bans)
+            if not path or self.max_delay is None or search.delay(graph, path) <= to_nanoseconds(self.max_delay):
+                return path
+        return self._by_labels(search, graph, query, budget, limit, bans)
 
     def _by_labels(
         self, search: ProductSearch, graph: PrGraph, query: Query, budget: Budget, limit: float, bans: Sequence[Ban]

@@ -211,7 +211,7 @@ def _plugs(network: Network, kind: str, name: str) -> object:
     nodes = network.nodes
     if kind == "function":
         server, function = nodes[network.instances[name][0]], network.instances[name][1]
-        return nodes[server.datapath or server.name].dpid, server.functions[function]
+        return nodes[server.datapath or server.name].dpid, replace(server.functions[function], mac_stated=True)
     if kind == "link":
         ends = [nodes[end] for end in network.links[name].ends]
         places = {end.name: (end.port, nodes[end.datapath or end.name].dpid) for end in ends}
@@ -264,7 +264,7 @@ def _wiring(node: Node | None, function: str | None = None) -> object:
     if node is None:
         return None
     found = node.functions.get(function or "")
-    behaviour = found and (found.mode, found.ports, found.macs, found.snat, found.snat6)
+    behaviour = found and (found.mode, found.ports, found.switches, found.macs, found.snat, found.snat6)
     return replace(node, capacity=None, functions={}, routes=(), mac_stated=True), behaviour
 
 
@@ -273,11 +273,17 @@ def _unchanged(realization: Realization, old: Network, new: Network) -> bool:
     places += [(node, None) for segment in realization.segments for node in segment.nodes[1:-1]]
     if any(_wiring(old.nodes[name], function) != _wiring(new.nodes.get(name), function) for name, function in places):
         return False
+    if any(_legs(old, stop.node) != _legs(new, stop.node) for stop in realization.stops):
+        return False
     return all(
         name in new.links and _cabling(old, name) == _cabling(new, name)
         for segment in realization.segments
         for name in segment.links
     )
+
+
+def _legs(network: Network, node: str) -> object:
+    return {link.id: link.switch_ports for link in network.legs.get(node, ())}
 
 
 def _cabling(network: Network, name: str) -> object:
