@@ -62,10 +62,6 @@ def split(data):
         yield kind, xid, bytes(data[start + 8 : (start := start + length)])
 
 
-def _port(number, up, config=0, live=False):
-    return struct.pack("!I28xII24x", number, config, (not up) | 4 * live)
-
-
 def _field(data):
     name, masked, value = _FIELDS[data[2] >> 1], data[2] & 1, data[4 : 4 + data[3]]
     value, mask = (value[: len(value) // 2], int.from_bytes(value[len(value) // 2 :])) if masked else (value, None)
@@ -111,6 +107,7 @@ class FakeSwitch:
     def __init__(self, name, dpid, ports, log):
         self.name, self.dpid, self.log = name, dpid, log
         self.ports = dict.fromkeys(ports, True)
+        self.port_names = {}  # by number; the others are called as Mininet would
         self.flows, self.meters, self.groups, self.config = Flows(), {}, {}, (0, 0)
         self.capacity = self.meter_capacity = 10**9  # of all tables together, and of the meters
         self.resubmits = True
@@ -146,9 +143,24 @@ class FakeSwitch:
         if self.line:
             self.line.deliver(message(kind, 0, body))
 
+    def port_name(self, number):
+        return self.port_names.get(number, f"{self.name}-eth{number}")
+
+    def _port(self, number, config=0):
+        state = (not self.ports[number]) | 4 * (number in self.live)
+        return struct.pack("!I4xHI2x16sII24x", number, 0x0200, number, self.port_name(number).encode(), config, state)
+
     def set_port(self, number, up, config=0):
         self.ports[number] = up
-        self.tell(PORT_STATUS, struct.pack("!B7x", 2) + _port(number, up, config, number in self.live))
+        self.tell(PORT_STATUS, struct.pack("!B7x", 2) + self._port(number, config))
+
+    def add_port(self, number, name):
+        self.ports[number], self.port_names[number] = True, name
+        self.tell(PORT_STATUS, struct.pack("!B7x", 0) + self._port(number))
+
+    def delete_port(self, number):
+        self.tell(PORT_STATUS, struct.pack("!B7x", 1) + self._port(number))
+        del self.ports[number]
 
     def packet_in(self, port, frame, cookie=BASE_COOKIE):
         match = struct.pack("!HHII4x", 1, 12, 0x80000004, port)
@@ -296,6 +308,6 @@ class FakeSwitch:
         elif kind == 11:
             items = [struct.pack("!IIIB3x", self.max_meter, 2, self.meter_flags, 1)]
         elif kind == 13:
-            items = [_port(number, up, 0, number in self.live) for number, up in self.ports.items()]
+            items = [self._port(number) for number in self.ports]
         parts = [b"".join(items[start : start + 20]) for start in range(0, len(items) or 1, 20)]
         return [message(19, xid, struct.pack("!HH4x", kind, n < len(parts)) + p) for n, p in enumerate(parts, 1)]

@@ -62,9 +62,12 @@ def arp_frame(operation, mac, sender, target, vlan=None):
 
 def fake_switches(network, log):
     ports = plugs(network)
-    return {
+    switches = {
         name: FakeSwitch(name, node.dpid, ports[node.dpid], log) for name, node in network.nodes.items() if node.dpid
     }
+    for (switch, number), name in network.port_names.items():
+        switches[switch].port_names[number] = name
+    return switches
 
 
 class SimulatedRuntime(Runtime):
