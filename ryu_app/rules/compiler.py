@@ -35,6 +35,7 @@ from ryu_app.rules.headers import headers
 from ryu_app.rules.identifiers import SHARED_COOKIE, Role
 from ryu_app.rules.pipeline import ENTRY_TABLE, LABEL_PRIORITY, PLACEMENT_TABLE, SHARED_PRIORITY, UNMARKED_STEP
 from ryu_app.rules.ports import host_ports
+from ryu_app.rules.priority_tags import with_priority
 from ryu_app.rules.shared_nat import Ending, ending_of, has_one_address
 
 # A placement's key has, from the top: a bit that is 0, a bit for a shared one, and 62 bits. Those of a shared one are
@@ -100,6 +101,7 @@ class Step(NamedTuple):
     leaves: int | tuple[int, int]  # the label that it gets, or the source and destination that its next stop expects
     policer: int | None  # an index into the walk's policers
     out_vlan: int | None  # the tag that it gets, where it goes to a host
+    keeps_priority: bool  # it is on the way to a host that has a VLAN, and no router is
 
 
 class Route(NamedTuple):
@@ -204,7 +206,7 @@ def request_steps(network: Network, entry: Entry, segments: Container[int] | Non
             copies.setdefault((copy.reply, copy.tap.segment, copy.dpid), []).append(copy)
     found = []
     for step in route_of(network, entry.request, made).steps:
-        reply, segment, dpid, in_port, out_port, arrives, leaves, policer, out_vlan = step
+        reply, segment, dpid, in_port, out_port, arrives, leaves, policer, out_vlan, _ = step
         if segments is not None and segment not in segments:
             continue
         carried = None if isinstance(arrives, Start) else labels[arrives] ^ reply
@@ -223,7 +225,12 @@ def request_steps(network: Network, entry: Entry, segments: Container[int] | Non
             key = dpid, ENTRY_TABLE, LABEL_PRIORITY, (("in_port", in_port), ("eth_dst", carried))
             cookie = identifiers.cookie(tag, Role.CORE)
         found.append((step, Rule(*key, cookie, actions, meters.get(policer))))
-    return with_groups(network, entry, found) if made.backup else found
+    if made.backup:
+        found = with_groups(network, entry, found)
+    return [
+        (step, with_priority(rule, labelled=rule.table == ENTRY_TABLE) if step.keeps_priority else rule)
+        for step, rule in found
+    ]
 
 
 def step_claims(network: Network, entry: Entry, step: Step) -> list[Claim]:
@@ -285,7 +292,9 @@ def _route(
         return 2 * (stop - 1)
 
     steps = []
+    routed = any(function and function.mode == "routed" for function in along)
     for reply in (False, True) if symmetric else (False,):
+        keeps_priority = bool(nodes[stops[0 if reply else -1].node].vlan) and not routed
         for segment in reversed(range(len(paths))) if reply else range(len(paths)):
             start, end = (segment + 1, segment) if reply else (segment, segment + 1)
             path = [(name, out, in_) for name, in_, out in reversed(paths[segment])] if reply else paths[segment]
@@ -299,7 +308,8 @@ def _route(
                 leaves = delivery(end, reply) if last else 2 * segment + 1
                 ports = in_port, OFPP_IN_PORT if out_port == in_port else out_port
                 out_vlan = nodes[stops[end].node].vlan if last else None
-                steps.append(Step(reply, segment, nodes[switch].dpid or 0, *ports, arrives, leaves, policer, out_vlan))
+                dpid = nodes[switch].dpid or 0
+                steps.append(Step(reply, segment, dpid, *ports, arrives, leaves, policer, out_vlan, keeps_priority))
                 arrives, policer = 2 * segment + 1, None
     return Route(tuple(steps), tuple(along), ending)
 

@@ -21,6 +21,7 @@ from ryu_app.rules import identifiers
 from ryu_app.rules.flows import OFPP_IN_PORT, Action, Bucket, Group, Rule, output, set_field, to_group
 from ryu_app.rules.identifiers import DETOUR_MAC, GROUP_IDS, Role
 from ryu_app.rules.pipeline import LABEL_PRIORITY
+from ryu_app.rules.priority_tags import LABEL_SOURCE_MASK
 
 if TYPE_CHECKING:
     from ryu_app.rules.compiler import Step
@@ -66,8 +67,10 @@ def detour_rules(network: Network, entry: Entry, steps: Steps) -> list[tuple[Pas
     assert entry.realization
     on_walk = {(step.segment, step.reply, step.dpid): (step, made) for step, made in steps}
     cookie, rules = identifiers.cookie(entry.allocation.tag, Role.CORE), []
+    with_priorities = {step.reply for step, _ in steps if step.keeps_priority}
     for at, in_port, number, out_port in _layout_of(network, entry.realization).hops:
         label, meter = _label(entry, *at[:2]), None
+        source = (label ^ 1, LABEL_SOURCE_MASK) if at[1] in with_priorities else label ^ 1
         actions: tuple[Action, ...]
         if out_port:
             actions = (output(out_port),)
@@ -78,7 +81,7 @@ def detour_rules(network: Network, entry: Entry, steps: Steps) -> list[tuple[Pas
             actions, meter = (set_field("eth_dst", label), *before, output(step.out_port)), rule.meter
             if any(each[:2] == ("set_field", "eth_dst") for each in before[:2]):  # it is overwritten at once
                 actions = actions[1:]
-        match = ("in_port", in_port), ("eth_dst", DETOUR_MAC + number), ("eth_src", label ^ 1)
+        match = ("in_port", in_port), ("eth_dst", DETOUR_MAC + number), ("eth_src", source)
         rules.append((at, Rule(at[2], 0, LABEL_PRIORITY, match, cookie, actions, meter)))
     return rules
 

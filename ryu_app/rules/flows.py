@@ -32,6 +32,11 @@ def copy_field(source: str, destination: str) -> Action:
     return "copy_field", source, destination
 
 
+def copy_bits(source: tuple[str, int], destination: tuple[str, int], count: int) -> Action:
+    """Copy some bits of one field to another. Each place is a field's name and its lowest bit to take part."""
+    return "copy_bits", source, destination, count
+
+
 def vlan_vid(vlan: int | None) -> int:
     """Return the value of the field ``vlan_vid`` in frames that have this tag, or none."""
     return OFPVID_PRESENT | vlan if vlan else OFPVID_NONE

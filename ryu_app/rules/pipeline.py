@@ -36,6 +36,7 @@ LOWEST_PRIORITY, HIGHEST_PRIORITY = 32768, 64767  # of requests
 ENTRY_PRIORITY = 64800
 FRAGMENT_PRIORITY = 64900  # and one more where the rule names a DSCP value
 LABEL_PRIORITY = 65000
+UNTAG_PRIORITY = 65050  # takes off a priority tag, and starts again
 CONTROL_PRIORITY = 65100
 NARROW_FRAGMENT_PRIORITIES = range(65110, 65534)  # for the fragments of a few addresses: two for each further bit
 CLAIM_PRIORITIES = range(LOWEST_PRIORITY - UNMARKED_STEP, HIGHEST_PRIORITY + 1)

@@ -13,7 +13,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 from ryu_app.model.addresses import span
-from ryu_app.rules.flows import OFPP_ANY, OFPP_CONTROLLER, Action, Fields, Group, Meter, Rule, RuleKey
+from ryu_app.rules.flows import OFPP_ANY, OFPP_CONTROLLER, Action, Fields, Group, Meter, Rule, RuleKey, copy_bits
 from ryu_app.rules.identifiers import COOKIE_MASK, COOKIE_PREFIX
 
 OFP_VERSION = 4
@@ -35,7 +35,7 @@ OFPAT_OUTPUT, OFPAT_GROUP, OFPAT_SET_FIELD, OFPAT_EXPERIMENTER = 0, 22, 25, 0xFF
 OFPAT_PUSH_VLAN, OFPAT_POP_VLAN = 17, 18
 ONF_EXPERIMENTER_ID, ONFACT_ET_COPY_FIELD = 0x4F4E4600, 3200  # the ONF's extension 320 to OpenFlow 1.3
 NX_EXPERIMENTER_ID, NXAST_RESUBMIT_TABLE, NX_IN_PORT = 0x2320, 14, 0xFFF8
-OFPMT_OXM, OFPXMC_OPENFLOW_BASIC = 1, 0x8000
+OFPMT_OXM, OFPXMC_OPENFLOW_BASIC, NXM_1_CLASS = 1, 0x8000, 1
 OFPTT_ALL, OFPCML_NO_BUFFER = 0xFF, 0xFFFF
 OFP_NO_BUFFER = OFPG_ANY = OFPM_ALL = 0xFFFFFFFF
 OFPET_BAD_REQUEST, OFPBRC_IS_SLAVE = 1, 10
@@ -53,6 +53,7 @@ OXM_FIELDS = {
     "eth_src": (4, 6),
     "eth_type": (5, 2),
     "vlan_vid": (6, 2),
+    "vlan_pcp": (7, 1),
     "ip_dscp": (8, 1),
     "ip_proto": (10, 1),
     "ipv4_src": (11, 4),
@@ -75,6 +76,8 @@ OXM_FIELDS = {
     "ipv6_nd_target": (31, 16),
     "ipv6_nd_sll": (32, 6),
 }
+_NXM_FIELDS = {"reg7": (7, 4)}  # Open vSwitch's own
+_FIELDS = OXM_FIELDS | _NXM_FIELDS
 _GROUP_TYPES = {"all": OFPGT_ALL, "indirect": OFPGT_INDIRECT, "fast_failover": OFPGT_FF}
 
 # The specification's structures, up to where their variable part begins.
@@ -151,14 +154,15 @@ def _padding(length: int) -> bytes:
 
 
 def _oxm_header(name: str, masked: bool = False) -> bytes:
-    number, size = OXM_FIELDS[name]
-    return _OXM_HEADER.pack(OFPXMC_OPENFLOW_BASIC, number << 1 | masked, size << masked)
+    number, size = _FIELDS[name]
+    oxm_class = NXM_1_CLASS if name in _NXM_FIELDS else OFPXMC_OPENFLOW_BASIC
+    return _OXM_HEADER.pack(oxm_class, number << 1 | masked, size << masked)
 
 
 @lru_cache(maxsize=4096)
 def _oxm(field: tuple[str, Any]) -> bytes:
     name, value = field
-    size = OXM_FIELDS[name][1]
+    size = _FIELDS[name][1]
     if isinstance(value, str) and "/" in value:
         prefix = span(value)
         value = prefix.first if prefix.size == 1 else (prefix.first, (1 << 8 * size) - prefix.size)
@@ -196,9 +200,12 @@ def _action(action: Action) -> bytes:
             head = OFPAT_EXPERIMENTER, _NX_ACTION_RESUBMIT.size, NX_EXPERIMENTER_ID, NXAST_RESUBMIT_TABLE
             return _NX_ACTION_RESUBMIT.pack(*head, NX_IN_PORT, table)
         case "copy_field", source, target:
-            head = OFPAT_EXPERIMENTER, _ONF_ACTION_COPY_FIELD.size, ONF_EXPERIMENTER_ID, ONFACT_ET_COPY_FIELD
             n_bits = 8 * min(OXM_FIELDS[source][1], OXM_FIELDS[target][1])
-            return _ONF_ACTION_COPY_FIELD.pack(*head, n_bits, 0, 0, _oxm_header(source), _oxm_header(target))
+            return _action(copy_bits((source, 0), (target, 0), n_bits))
+        case "copy_bits", (source, source_bit), (target, target_bit), n_bits:
+            head = OFPAT_EXPERIMENTER, _ONF_ACTION_COPY_FIELD.size, ONF_EXPERIMENTER_ID, ONFACT_ET_COPY_FIELD
+            fields = _oxm_header(source), _oxm_header(target)
+            return _ONF_ACTION_COPY_FIELD.pack(*head, n_bits, source_bit, target_bit, *fields)
     raise ValueError(f"no such action: {action}")
 
 

@@ -25,6 +25,7 @@ class Table(NamedTuple):
     flows: dict[openflow.FlowKey, openflow.Flow]
     metered: bool
     pipelined: bool
+    keeps_priorities: bool = True
 
 
 class Live(NamedTuple):
@@ -116,7 +117,7 @@ def tables(switches: Mapping[int, Switch], network: Network, entry: Entry) -> di
     for session, answer in asked:
         if session not in failed:
             switch = switches[session.dpid]
-            table = found.setdefault(session.dpid, Table({}, switch.metered, switch.pipelined))
+            table = found.setdefault(session.dpid, Table({}, switch.metered, switch.pipelined, switch.keeps_priorities))
             table.flows.update((flow.key, flow) for flow in flows_in(answer))
     return found
 

@@ -17,6 +17,7 @@ from ryu_app.rules.flatten import MOST_FLAT_RULES
 from ryu_app.rules.flows import Group, Meter, Rule, RuleKey
 from ryu_app.rules.identifiers import BASE_TAG, EVERY_TAG
 from ryu_app.rules.ports import Plug
+from ryu_app.rules.priority_tags import priority_tag_rules
 from ryu_app.switches import openflow
 from ryu_app.switches.failover_groups import FailoverGroups
 from ryu_app.switches.outbox import Outbox
@@ -82,7 +83,7 @@ class Switch:
         self.base_problem: str | None = None  # why it lacks a base rule, as of the last audit
         self.problem_found: str | None = None  # the same, in the audit under way
         self.reading = False  # an audit waits for its tables
-        # Of "pipeline", "neighbours", "punt_meters", "icmp_errors" and "failover_groups".
+        # Of "pipeline", "neighbours", "priority_tags", "punt_meters", "icmp_errors" and "failover_groups".
         self.refuses: set[str] = set()
         self.keeper, self.auditor = Task(), Task()
         self.audit_due = False
@@ -206,6 +207,11 @@ class Switch:
         return bool((tables := self.tables) and not tables.form.flat)
 
     @property
+    def keeps_priorities(self) -> bool:
+        """Whether it takes priority tags, and passes a frame's priority on. For any thread."""
+        return bool((tables := self.tables) and tables.form.extended)
+
+    @property
     def fast_failover(self) -> bool:
         """Whether it can repair a cut by itself."""
         session = self.session
@@ -236,6 +242,8 @@ class Switch:
             found.append("it has refused a rule for ICMP errors, so path MTU discovery may need a request for ICMP")
         if not session.features.first_fragment_has_ports:
             found.append("it hides the ports of first fragments, so fragments need a request that names no port")
+        if not self.keeps_priorities:
+            found.append("it lacks Open vSwitch's extensions, so it drops priority-tagged packets and loses priorities")
         return found
 
     def base_program(self) -> BaseProgram:
@@ -244,7 +252,10 @@ class Switch:
             return BaseProgram([], [], [])
         present = self.session.ports if self.session else ()
         meters, has_tables = self.punt_meter_ids, self.answers_neighbours
-        return base_program(self.network, self.dpid, self.ports, meters, has_tables, present, self.pipelined)
+        program = base_program(self.network, self.dpid, self.ports, meters, has_tables, present, self.pipelined)
+        if askers := [port for port, plug in sorted(self.ports.items()) if plug is Plug.ASKER]:
+            program.rules.extend(priority_tag_rules(self.dpid, askers, self.pipelined, self.keeps_priorities))
+        return program
 
     # Its sessions
 
@@ -263,7 +274,9 @@ class Switch:
             return
         features = self.session.features
         has_tables = features.tables > pipeline.PLACEMENT_TABLE and pipeline.leaves_room_for_tables(self.network)
-        form = Form(not has_tables or "pipeline" in self.refuses, features.first_fragment_has_ports)
+        # The fragment mode that shows those ports is an extension too, and the only one that can be asked for.
+        extended = features.first_fragment_has_ports and "priority_tags" not in self.refuses
+        form = Form(not has_tables or "pipeline" in self.refuses, features.first_fragment_has_ports, extended)
         if not self.tables or self.tables.form != form:
             self.tables, self.unindexed = Tables(self.network, form), set(self.deployments())
             self.exposed.clear()
@@ -428,6 +441,8 @@ class Switch:
             lack = "punt_meters"
         elif tables.intersection(pipeline.TABLES):
             lack = "pipeline"
+        elif isinstance(what, Rule) and _takes_off_priority_tags(what) and error != openflow.TABLE_FULL:
+            lack = "priority_tags"
         elif isinstance(what, Group) and what.type == "fast_failover":
             lack = "failover_groups"
         elif isinstance(what, Group) or (for_neighbours and error != openflow.TABLE_FULL):
@@ -440,6 +455,10 @@ class Switch:
         self.refuses.add(lack)
         self._choose_form()
         return True
+
+
+def _takes_off_priority_tags(rule: Rule) -> bool:
+    return rule.priority == pipeline.UNTAG_PRIORITY and bool(rule.actions)
 
 
 def _carries_errors(rule: Rule) -> bool:

@@ -13,6 +13,7 @@ from ryu_app.rules.flatten import Flattener
 from ryu_app.rules.flows import Meter, Rule
 from ryu_app.rules.icmp_errors import ErrorPlace
 from ryu_app.rules.identifiers import SHARED_COOKIE
+from ryu_app.rules.priority_tags import without_priority
 from ryu_app.switches.nat_sharing import NatSharing
 
 if TYPE_CHECKING:
@@ -37,6 +38,7 @@ class Form(NamedTuple):
 
     flat: bool  # it cannot run the pipeline
     first_fragment_has_ports: bool
+    extended: bool = True  # it has the extensions of Open vSwitch that frames' priorities need
 
 
 class Tables:
@@ -50,7 +52,9 @@ class Tables:
 
     def on_the_switch(self, rules: list[Rule]) -> list[Rule]:
         """Return what the switch has for some rules of a program."""
-        return [each for rule in rules for each in self.flattener.rules(rule)] if self.flattener else rules
+        if self.flattener:
+            rules = [each for rule in rules for each in self.flattener.rules(rule)]
+        return rules if self.form.extended else list(map(without_priority, rules))
 
     def replace_rule(
         self, owner: Deployment, had: Rule | None, wanted: Rule | None, meter: Meter | None
@@ -104,4 +108,6 @@ class Tables:
         self, had: Rule | None, wanted: Rule | None, owner: Deployment | None, source: Claim | Rule | Place | None
     ) -> Iterator[Change]:
         for before, after in self.flattener.replace(had, wanted) if self.flattener else [(had, wanted)]:
+            if not self.form.extended:
+                before, after = before and without_priority(before), after and without_priority(after)
             yield Change(before, after, owner, source)

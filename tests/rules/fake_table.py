@@ -22,6 +22,8 @@ class Packet(NamedTuple):
     later: bool = False  # a fragment after the first
     vlan: int | None = None
     icmp_type: int = 8
+    vlan_pcp: int = 0
+    reg7: int = 0
 
     @property
     def version(self):
@@ -33,7 +35,7 @@ class Packet(NamedTuple):
     def fields(self, in_port):
         found = {"in_port": in_port, "eth_src": self.eth_src, "eth_dst": self.eth_dst, "ip_dscp": self.dscp}
         found |= {f"ipv{self.version}_src": self.src, f"ipv{self.version}_dst": self.dst}
-        found["vlan_vid"] = 0x1000 | self.vlan if self.vlan else 0
+        found |= {"vlan_vid": 0 if self.vlan is None else 0x1000 | self.vlan, "reg7": self.reg7}
         found["eth_type"] = 0x0800 if self.version == 4 else 0x86DD
         found["ip_proto"] = 58 if (self.protocol, self.version) == (1, 6) else self.protocol
         if self.protocol == 1:
@@ -101,9 +103,15 @@ def _rewritten(packet, actions):
     for verb, *rest in actions:
         if verb == "set_field" and rest[0] != "vlan_vid":
             packet = packet._replace(**{rest[0]: rest[1]})
+        elif verb == "copy_bits":
+            (source, source_bit), (target, target_bit), count = rest
+            assert packet.vlan is not None or "vlan_pcp" not in (source, target), f"{rest} on {packet}"
+            mask = (1 << count) - 1
+            bits, others = getattr(packet, source) >> source_bit & mask, getattr(packet, target) & ~(mask << target_bit)
+            packet = packet._replace(**{target: others | bits << target_bit})
         else:
             assert (packet.vlan is None) == (verb == "push_vlan"), f"{verb} on {packet}"
-            packet = packet._replace(vlan=rest[1] ^ 0x1000 if verb == "set_field" else 0 if rest else None)
+            packet = packet._replace(vlan=rest[1] ^ 0x1000 if verb == "set_field" else 0 if rest else None, vlan_pcp=0)
     return packet
 
 
@@ -138,6 +146,7 @@ class FakeNetwork:
         place, trail, tags, meters = (node.datapath, node.port), [*self._leads.get(host, ())], set(), []
         copies = ()
         for _ in range(200):
+            packet = packet._replace(reg7=0) if packet.reg7 else packet
             rule = self._look_up(place, packet)
             if rule is None or not rule.actions:
                 break
@@ -195,19 +204,22 @@ class FakeNetwork:
         raise AssertionError(f"a copy loops: {links}")
 
     def _look_up(self, place, packet):
-        """Take a packet through a switch's tables, and return the rule at which it ends."""
-        fields, table = packet.fields(place[1]) | {"metadata": 0}, 0
+        """Take a packet through a switch's tables. Return the rule at which it ends, with the actions on the way."""
+        fields, table, applied = packet.fields(place[1]) | {"metadata": 0}, 0, ()
         while rule := self._best(self.network.nodes[place[0]].dpid, table, fields):
             if rule.actions[-1:] == (("resubmit", 0),):
                 assert not fields["metadata"] >> 63, "it enters the pipeline twice"
-                fields["metadata"], table = rule.actions[0][2], 0
+                *rewrites, _ = rule.actions
+                metadata = rewrites.pop()[2] if rewrites[-1][1:2] == ("metadata",) else 0
+                packet, applied = _rewritten(packet, rewrites), (*applied, *rewrites)
+                fields, table = packet.fields(place[1]) | {"metadata": metadata}, 0
             elif rule.goto in pipeline.TABLES and rule.goto != self.network.dataplane.unmatched:
                 value, mask = rule.metadata or (0, 0)
                 assert rule.goto > table
                 fields["metadata"], table = fields["metadata"] & ~mask | value, rule.goto
             else:
                 break
-        return rule
+        return rule._replace(actions=applied + rule.actions) if applied and rule and rule.actions else rule
 
     def _best(self, dpid, table, fields):
         at, header = (dpid, table, fields["in_port"]), tuple(fields.values())

@@ -30,7 +30,7 @@ class CutNetwork(FakeNetwork):
             return rule
         *actions, last = rule.actions
         copied = max((at + 1 for at, action in enumerate(actions) if action[0] == "output"), default=0)
-        actions = [action for at, action in enumerate(actions) if at >= copied or action[0] == "pop_vlan"]
+        actions = [each for at, each in enumerate(actions) if at >= copied or each[0] in ("pop_vlan", "copy_bits")]
         if last[0] == "group":
             live = [steps for port, steps in self._group(rule.dpid, last[1]) if self._live(place[0], port)]
             if not live:

@@ -16,7 +16,7 @@ METER_EXISTS, INVALID_METER, UNKNOWN_METER, OUT_OF_METERS = (12, 1), (12, 2), (1
 _FIELDS = {0: "in_port", 3: "eth_dst", 4: "eth_src", 5: "eth_type", 8: "ip_dscp", 10: "ip_proto", 21: "arp_op"}
 _FIELDS |= dict(enumerate(("ipv4_src", "ipv4_dst", "tcp_src", "tcp_dst", "udp_src", "udp_dst", "sctp_src"), 11))
 _FIELDS |= {18: "sctp_dst", 22: "arp_spa", 23: "arp_tpa", 26: "ipv6_src", 27: "ipv6_dst", 29: "icmpv6_type"}
-_FIELDS |= {2: "metadata", 6: "vlan_vid", 19: "icmpv4_type", 31: "ipv6_nd_target"}
+_FIELDS |= {2: "metadata", 6: "vlan_vid", 7: "vlan_pcp", 19: "icmpv4_type", 31: "ipv6_nd_target"}
 
 
 class Flow(NamedTuple):
@@ -62,8 +62,12 @@ def split(data):
         yield kind, xid, bytes(data[start + 8 : (start := start + length)])
 
 
+def _name(header):
+    return _FIELDS[header[2] >> 1] if header[0] else f"reg{header[2] >> 1}"
+
+
 def _field(data):
-    name, masked, value = _FIELDS[data[2] >> 1], data[2] & 1, data[4 : 4 + data[3]]
+    name, masked, value = _name(data), data[2] & 1, data[4 : 4 + data[3]]
     value, mask = (value[: len(value) // 2], int.from_bytes(value[len(value) // 2 :])) if masked else (value, None)
     if name.startswith("ipv") or name in ("arp_spa", "arp_tpa"):
         address = socket.inet_ntop(socket.AF_INET if len(value) == 4 else socket.AF_INET6, value)
@@ -85,6 +89,9 @@ def _action(kind, body):
         return ("push_vlan", int.from_bytes(body[:2])) if kind == 17 else ("pop_vlan",)
     if kind == 0xFFFF and body[:6] == bytes.fromhex("00002320000e"):
         return "resubmit", body[8]
+    if kind == 0xFFFF and (count := int.from_bytes(body[8:10])) % 8:
+        source, target = struct.unpack_from("!HH", body, 10)
+        return "copy_bits", (_name(body[16:]), source), (_name(body[20:]), target), count
     return {0: "output", 22: "group", 0xFFFF: "copy_field"}[kind], int.from_bytes(body[:4])
 
 
@@ -230,7 +237,7 @@ class FakeSwitch:
             return self.remove([key] if key in self.flows and self.flows[key].rule.cookie & mask == rule.cookie else [])
         if rule.meter and rule.meter not in self.meters:
             return INVALID_METER  # as Open vSwitch has it
-        if any(verb == "copy_field" for verb, *_ in rule.actions) and not self.copies_fields:
+        if any(verb.startswith("copy_") for verb, *_ in rule.actions) and not self.copies_fields:
             return BAD_EXPERIMENTER
         if max(rule.table, rule.goto or 0) >= self.tables:
             return BAD_TABLE
