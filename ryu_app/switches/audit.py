@@ -15,6 +15,7 @@ from ryu_app.rules.base_rules import BaseProgram
 from ryu_app.rules.claims import Claim, Place
 from ryu_app.rules.flows import Meter, Rule
 from ryu_app.rules.icmp_errors import ErrorPlace
+from ryu_app.rules.priority_tags import without_priority
 from ryu_app.switches import openflow
 from ryu_app.switches.deployment import Deployment
 from ryu_app.switches.port_counters import note_unmatched
@@ -136,7 +137,10 @@ class Audit:
                 if pending[1] != rule:
                     return False
             elif not (key in self._touched or openflow.is_rule(self._flows.get(key), rule, switch.metered)):
-                return False
+                older = without_priority(rule)  # as earlier releases had it, which leads the same way
+                if not openflow.is_rule(self._flows.get(key), older, switch.metered):
+                    return False
+                switch.send_changes([Change(older, rule)])
         for key in keys:
             self._flows.pop(key, None)
         return True
@@ -190,7 +194,8 @@ class Audit:
         meters = [meter for meter in program.meters.values() if meter.dpid == dpid]
         rules = [rule for rule in program.rules.values() if rule.dpid == dpid]
         keys: list[tuple[Any, ...]] = [meter[:2] for meter in meters if not self._has_meter(meter)]
-        keys += [rule[:4] for rule in rules if rule.table == pipeline.ENTRY_TABLE and not self._explain([rule])]
+        labels = tables.on_the_switch([rule for rule in rules if rule.table == pipeline.ENTRY_TABLE])
+        keys += [rule[:4] for rule in labels if not self._explain([rule])]
         claims = [claim for claim in program.claims.values() if claim.place.dpid == dpid and not claim.on_demand]
         offered = [rule for claim in claims if claim.is_offered and tables.form.flat for rule in claim.rules()]
         incomplete = bool(keys) or not all(map(self._has_any_rule, tables.on_the_switch(offered)))
@@ -239,7 +244,7 @@ class Audit:
 
         The request is then being served, so its rules can go in at once. The old ones go afterwards, as strays.
         """
-        return openflow.instructions(placement, self._switch.metered) in self._flattened
+        return openflow.instructions(without_priority(placement), self._switch.metered) in self._flattened
 
     def _compare_place(self, tables: Tables, where: Place | ErrorPlace) -> None:
         changes = tables.replace_shared_rules(where, self._switch.network)

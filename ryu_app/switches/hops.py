@@ -15,6 +15,7 @@ from ryu_app.rules.compiler import has_walk, request_meters, request_steps, rout
 from ryu_app.rules.detours import detour_rules, failover_group, group_of
 from ryu_app.rules.flatten import flatten
 from ryu_app.rules.flows import OFPP_IN_PORT, OFPVID_NONE, OFPVID_PRESENT, Meter, Rule
+from ryu_app.rules.priority_tags import without_priority
 from ryu_app.switches import openflow
 from ryu_app.switches.readings import Live, Table
 
@@ -131,6 +132,8 @@ def _claimed(network: Network, claims: list[Claim], placement: Rule, table: Tabl
 
 def _readings(table: Table, needed: list[Rule], counted: list[Rule]) -> dict[str, Any]:
     """Return whether a switch has some rules, and what some of those have counted. A shared one may be another's."""
+    if not table.keeps_priorities:
+        needed, counted = list(map(without_priority, needed)), list(map(without_priority, counted))
     flows = {rule: table.flows.get(openflow.flow_key(rule)) for rule in needed}
     present = all(
         flow and (rule.cookie == identifiers.SHARED_COOKIE or openflow.is_rule(flow, rule, table.metered))
@@ -161,9 +164,9 @@ def _match_text(rule: Rule) -> str:
 def _value_text(name: str, value: Any) -> str:
     if name == "vlan_vid":
         return str(value - OFPVID_PRESENT)
-    if isinstance(value, tuple):
-        return f"{value[0]}-{value[0] + 0xFFFF - value[1]}"
-    return identifiers.mac_text(value) if name.startswith("eth_") else str(value)
+    if name.startswith("eth_"):
+        return identifiers.mac_text(value[0] if isinstance(value, tuple) else value)
+    return f"{value[0]}-{value[0] + 0xFFFF - value[1]}" if isinstance(value, tuple) else str(value)
 
 
 def _actions_text(rule: Rule, meter: Meter | None) -> str:
