@@ -10,7 +10,7 @@ from ryu_app.model.addresses import common
 
 PROTOCOLS = {"icmp": 1, "tcp": 6, "udp": 17, "gre": 47, "esp": 50, "ah": 51, "sctp": 132}
 PROTOCOL_NAMES = {number: name for name, number in PROTOCOLS.items()}
-ICMP, ICMPV6 = 1, 58
+ICMP, AH, ICMPV6 = 1, 51, 58
 PORT_PROTOCOLS = (6, 17, 132)
 
 PortRange = tuple[int, int]  # both ends included
