@@ -113,11 +113,9 @@ class ClaimIndex:
         rivals.count += sign
         if claim.key:
             rivals.count_open(claim.match.protocol, claim.priority, sign)
-        # A request with no walk has no flow to send errors about, and its first fragments are dropped by their ports.
-        if claim.chain is not None or not self._first_has_ports:
-            rivals.fragments.count(claim, sign)
-            self.changed[claim.place] = None
-        if claim.chain is not None:
+        rivals.fragments.count(claim, sign)
+        self.changed[claim.place] = None
+        if claim.chain is not None:  # a request with no walk has no flow to send errors about
             where = error_place(claim)
             errors = self._errors.get(where) or self._errors.setdefault(where, Errors(where))
             if errors.count(claim, sign):

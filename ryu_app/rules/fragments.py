@@ -1,9 +1,11 @@
-"""The rules for the IP fragments at one place.
+"""The rules for the packets at one place whose ports a switch cannot see: IP fragments, and OPAQUE_HEADERS.
 
 A fragment after the first has no ports, and on IPv6 no protocol either, so several requests may own it. If they all
 pass the same function instances it goes with one of them. If not, it is dropped: any choice could skip a chain.
 
 A switch reads missing ports as 0, and the protocol of a later IPv6 fragment as 44, so standard fields pick them out.
+It takes an opaque header for the protocol, though any protocol may follow. Such a packet is treated as a later IPv6
+fragment is, unless a request names that header as its protocol.
 
 Where requests name only a part of the place's addresses, each such part, and each overlap of two, has its own rules.
 The more address bits they fix, the higher their priority.
@@ -17,6 +19,7 @@ from itertools import product
 from typing import NamedTuple, TypeVar
 
 from ryu_app.model.addresses import EVERY_ADDRESS, span
+from ryu_app.model.match import AH
 from ryu_app.rules.address_classes import enclosing
 from ryu_app.rules.claims import TRANSPORTS, Claim, Place
 from ryu_app.rules.flows import Fields, Rule
@@ -30,6 +33,9 @@ from ryu_app.rules.pipeline import (
 )
 
 IPPROTO_FRAGMENT = 44
+# The headers that Open vSwitch does not look behind, by IP version: AH; and Mobility, HIP and Shim6. It does look
+# behind IPv6's other extension headers, AH among them, and gives the protocol as 0 if they are cut short.
+OPAQUE_HEADERS = {4: (AH,), 6: (0, 135, 139, 140)}
 _Region = tuple[str, str]  # a source prefix and a destination prefix
 _MAX_OVERLAPS = 1024  # of a place's regions. With more, it drops the fragments that need a rule.
 _UNRANKED_BITS = {4: 0, 6: 23}  # of a prefix; there are too few priorities for all the lengths of two in IPv6
@@ -50,6 +56,7 @@ class _Kind(NamedTuple):
     dscp: int | None
     fallback: bool  # it takes the packets that lack their request's mark, unless another request matches them
     priority: int | None  # None for all that name ports
+    walks: bool  # False for a request that only drops
 
 
 class _Tally:
@@ -81,7 +88,7 @@ class Fragments:
         match = claim.match
         region = match.src_ip or self._whole[0], match.dst_ip or self._whole[1]
         priority = None if match.src_port or match.dst_port else claim.priority
-        kind = _Kind(match.protocol, match.dscp, claim.priority < LOWEST_PRIORITY, priority)
+        kind = _Kind(match.protocol, match.dscp, claim.priority < LOWEST_PRIORITY, priority, claim.chain is not None)
         kinds = self._regions.setdefault(region, {})
         if kind not in kinds:
             kinds[kind] = _Tally()
@@ -99,7 +106,7 @@ class Fragments:
         """Return the place's rules for fragments. With ``falls_through``, what no rule takes is not dropped."""
         version, whole = self._place.version, self._whole
         every = [each for kinds in self._regions.values() for each in kinds.items()]
-        if version == 4 and all(kind.priority for kind, _ in every):
+        if version == 4 and all(kind.protocol is None for kind, _ in every):
             return []
         regions = _with_overlaps([whole, *self._regions]) if self._regions.keys() - {whole} else {whole: [whole]}
         if regions is None or any(self._priority(region) is None for region in regions):
@@ -139,9 +146,12 @@ class _Owners(NamedTuple):
     rivals: list[_Tally]
     cover: _Tally | None
     strangers: bool  # whole datagrams that no request matches are of this sort too
+    opaque: bool = False  # they are whole packets, which may be nobody's, so they get no rule just to be carried
 
     def need_a_rule(self, falls_through: bool) -> bool:
         """Return whether the fragments would otherwise be lost, or go the wrong way."""
+        if self.opaque:
+            return bool(self.cover.keys) and not self._alike() if self.cover else falls_through
         if any(falls_through or each.with_rules for each in self.rivals):
             return True
         return bool(self.cover) and not self._alike()
@@ -161,16 +171,29 @@ def _sorts(version: int, kinds: _Kinds, first_has_ports: bool, falls_through: bo
     for dscp in dict.fromkeys((None, *(kind.dscp for kind, _ in kinds))):
         mark: Fields = () if dscp is None else (("ip_dscp", dscp),)
         marked = [each for each in kinds if each[0].dscp in (None, dscp)]
-        for protocol in {kind.protocol for kind, _ in marked if not kind.priority}:
-            cover, rivals = _contest([each for each in marked if each[0].protocol in (None, protocol)], protocol)
-            if cover or version == 4 or (falls_through and not first_has_ports):
-                # On IPv6 this is only for first fragments whose ports the switch hides.
+        # A request that drops stops the first fragment by its ports, and may then leave the later ones alone.
+        of_later = [each for each in marked if each[0].walks or not first_has_ports]
+        portless = of_later if version == 4 else marked  # on IPv6, only a first fragment can have ports of 0
+        for protocol in {kind.protocol for kind, _ in portless if not kind.priority}:
+            cover, rivals = _contest([each for each in portless if each[0].protocol in (None, protocol)], protocol)
+            if cover or version == 4 or falls_through:
                 transport = TRANSPORTS[protocol or 0]
                 fields = ("ip_proto", protocol), (f"{transport}_src", 0), (f"{transport}_dst", 0)
                 yield fields + mark, _Owners(rivals, cover, strangers=not (cover or first_has_ports))
         if version == 6:
-            cover, rivals = _contest(marked, None)
+            cover, rivals = _contest(of_later, None)
             yield (("ip_proto", IPPROTO_FRAGMENT), *mark), _Owners(rivals, cover, strangers=False)
+        if any(kind.protocol is not None for kind, _ in marked):
+            for header in OPAQUE_HEADERS[version]:
+                yield (("ip_proto", header), *mark), _owners_behind(header, marked, falls_through)
+
+
+def _owners_behind(header: int, kinds: _Kinds, falls_through: bool) -> _Owners:
+    """Return who may own the packets that have an opaque header."""
+    cover, rivals = _contest(kinds, header)
+    if any(alike is cover and kind.protocol == header for kind, alike in kinds):
+        rivals = []
+    return _Owners(rivals, cover, strangers=not (cover or falls_through), opaque=True)
 
 
 def _contest(kinds: _Kinds, protocol: int | None) -> tuple[_Tally | None, list[_Tally]]:

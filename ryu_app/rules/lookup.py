@@ -11,6 +11,8 @@ from ryu_app.model.match import PROTOCOL_NAMES, Match, ports_text
 from ryu_app.model.network import Network
 from ryu_app.rules import walk
 from ryu_app.rules.address_classes import Addresses
+from ryu_app.rules.compiler import has_walk
+from ryu_app.rules.fragments import OPAQUE_HEADERS
 from ryu_app.rules.headers import nat_pool, sources
 from ryu_app.rules.match_index import size_of
 from ryu_app.rules.pipeline import UNMARKED_STEP
@@ -41,11 +43,13 @@ class Candidate(NamedTuple):
 class Lookup(NamedTuple):
     """The requests that match a packet, and those that nearly do, each with the best first.
 
-    Those that have rules come before those that wait, in the order of the switch's priorities.
+    Those that have rules come before those that wait, in the order of the switch's priorities. ``contested``
+    are those that may own a packet with an opaque header, if it is dropped because their chains differ.
     """
 
     matching: list[Candidate]
     nearest: list[Candidate]
+    contested: tuple[Candidate, ...] = ()
 
 
 def protocol_name(protocol: int | None) -> str | int | None:
@@ -78,7 +82,41 @@ def look_up(network: Network, entries: Iterable[Entry], packet: Packet, pause: C
         elsewhere = packet.receiver not in (request.sources if found.reply else request.sinks)
         return elsewhere, len(found.differences), found.reply
 
-    return Lookup(sorted(matching, key=rank), sorted(nearest, key=distance))
+    found_so_far = Lookup(sorted(matching, key=rank), sorted(nearest, key=distance))
+    if packet.header.protocol in OPAQUE_HEADERS[packet.header.ip_version or 4]:
+        return _behind_opaque_header(network, packet, found_so_far, rank)
+    return found_so_far
+
+
+def _behind_opaque_header(
+    network: Network, packet: Packet, found: Lookup, rank: Callable[[Candidate], tuple[int, float, int]]
+) -> Lookup:
+    """Add the requests whose protocol may follow the packet's opaque header, as ``fragments`` has the switch do."""
+    cover = next((each for each in found.matching if each.entry.placed), None)
+    if cover and cover.entry.request.match.protocol is not None:
+        return found
+    rivals = []
+    for each in found.nearest:
+        match = each.entry.request.match
+        inner = packet._replace(header=packet.header._replace(protocol=match.protocol))
+        may_win = not cover or match.src_port or match.dst_port or rank(each) < rank(cover)
+        if each.entry.placed and may_win and not any(_differences(network, each.entry, each.reply, inner)):
+            rivals.append(each._replace(differences=[]))
+    if not rivals or (not cover and network.dataplane.unmatched == "drop"):
+        return found
+    owners = [cover, *rivals] if cover else rivals
+    if len({_chain(each.entry) for each in owners}) > 1:
+        return found._replace(contested=tuple(owners))
+    carrier = cover or max(rivals, key=lambda each: has_walk(each.entry))
+    return found._replace(matching=[carrier, *(each for each in found.matching if each is not carrier)])
+
+
+def _chain(entry: Entry) -> tuple[object, ...] | None:
+    """Return the stops that an entry's packets pass, if a function is among them; None if it only drops."""
+    made = entry.realization or entry.former
+    if not (made and made.segments):
+        return None
+    return tuple(made.places) if made.stops[1:-1] else ()
 
 
 def _differences(network: Network, entry: Entry, reply: bool, packet: Packet) -> Iterator[str]:
