@@ -11,8 +11,8 @@ from typing import Any
 from ryu_app.admission.state.entry import Entry
 from ryu_app.api.parameters import ExplainQuery
 from ryu_app.model.addresses import Owners, span
-from ryu_app.model.errors import InputError, show, unknown
-from ryu_app.model.match import ICMP, PORT_PROTOCOLS, PROTOCOLS, Match
+from ryu_app.model.errors import InputError, show, some_of, unknown
+from ryu_app.model.match import AH, ICMP, PORT_PROTOCOLS, PROTOCOLS, Match
 from ryu_app.model.network import Network
 from ryu_app.rules.compiler import has_walk
 from ryu_app.rules.lookup import Candidate, Lookup, Packet, look_up, protocol_name
@@ -60,6 +60,8 @@ def _explain(service: Service, query: ExplainQuery, pause: Callable[[], None]) -
     if sharers[1:]:
         names = ", ".join(each.entry.id for each in sharers[:_MOST_NAMED]) + " and more" * bool(sharers[_MOST_NAMED:])
         answer["notes"].append(f"{names} share this address; the NAT gives each reply to the one that it answers")
+    if found.contested:
+        return answer | {"verdict": "dropped", "summary": _why_contested(packet, found)}
     if not found.matching:
         answer |= {"verdict": "unmatched", "summary": _why_unmatched(network, packet)}
     else:
@@ -128,7 +130,7 @@ def _lookups(
 
 def _distance(lookup: tuple[Packet, Lookup]) -> tuple[int, int]:
     """Put first the sender whose packet is carried, then one whose packet matches, then the nearest miss."""
-    matching, nearest = lookup[1]
+    matching, nearest, _ = lookup[1]
     if matching:
         return 0, not has_walk(matching[0].entry)
     return (1, len(nearest[0].differences)) if nearest else (2, 0)
@@ -173,6 +175,8 @@ def _header(network: Network, query: ExplainQuery) -> Match:
     if (version := query.ip_version or min(pairs)) not in pairs:
         raise InputError("ip_version", f"is {version}, but an address is IPv{min(pairs)}")
     protocol = query.protocol or (PROTOCOLS["tcp"] if query.src_port or query.dst_port else ICMP)
+    if version == 6 and protocol == AH:
+        raise InputError("protocol", "in IPv6 a switch looks past AH; ask for the protocol that follows it")
     if protocol in PORT_PROTOCOLS:
         src_port, dst_port = ((port or EPHEMERAL_PORT,) * 2 for port in (query.src_port, query.dst_port))
         return Match(protocol, src_port, dst_port, query.dscp, version, *pairs[version])
@@ -206,6 +210,14 @@ def _fate(network: Network) -> str:
     if isinstance(unmatched, int):
         return f"handed to table {unmatched}"
     return "dropped" if unmatched == "drop" else "handed to the switch's normal forwarding"
+
+
+def _why_contested(packet: Packet, found: Lookup) -> str:
+    protocol, owners = protocol_name(packet.header.protocol), some_of([each.entry.id for each in found.contested])
+    return (
+        f"a switch cannot see what follows the header {protocol}, and the requests that may own it ({owners}) "
+        f"have different chains, so it is dropped; add a request for 'protocol: {protocol}' to choose"
+    )
 
 
 def _why_unmatched(network: Network, packet: Packet) -> str:
