@@ -1,4 +1,4 @@
-"""The controller's OpenFlow socket, and the signals that it waits for."""
+"""The controller's OpenFlow sockets, and the signals that it waits for."""
 
 from __future__ import annotations
 
@@ -6,11 +6,11 @@ import os
 import signal
 import socket
 import ssl
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from urllib.parse import urlsplit
 
 from ryu_app.model.errors import InputError
-from ryu_app.settings import Settings
+from ryu_app.settings import OLD_OPENFLOW_PORT, Settings
 from ryu_app.store.pg_connection import names_a_database
 
 
@@ -31,16 +31,30 @@ def advertised_hosts(settings: Settings) -> list[str]:
     return [urlsplit(advertised_url(settings, 0)).hostname or ""] if named else []
 
 
-def openflow_socket(settings: Settings) -> socket.socket:
-    """Return the listening socket. Raises InputError."""
-    host, port = settings.openflow_host, settings.openflow_port
+def openflow_sockets(host: str, port: int, old_port_too: bool, warn: Callable[[str], None]) -> list[socket.socket]:
+    """Return the listening sockets. Raises InputError for ``port``, but only warns if the old port is taken."""
+    listeners = [_listen(host, port)]
+    if old_port_too:
+        try:
+            listeners.append(_listen(host, OLD_OPENFLOW_PORT))
+        except InputError as error:
+            warn(f"{error}; so switches must call port {port}")
+    return listeners
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
-        return socket.create_server(
-            (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET, backlog=1024
-        )
+        return socket.create_server((host, port), family=family, backlog=1024)
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
         raise InputError("OpenFlow", f"cannot listen on {address_text(host, port)}: {cause}") from None
+
+
+def listening_text(host: str, listeners: Sequence[socket.socket]) -> str:
+    """Return where some sockets listen, as in ``127.0.0.1:6653 and port 6633``."""
+    first, *others = (listener.getsockname()[1] for listener in listeners)
+    return address_text(host, first) + "".join(f" and port {port}" for port in others)
 
 
 def openflow_tls(settings: Settings) -> ssl.SSLContext | None:

@@ -15,7 +15,7 @@ from urllib.parse import urlsplit
 from ryu_app.model.errors import InputError, show, unknown
 
 LOOPBACK = "127.0.0.1"
-OPENFLOW_PORT = 6653
+OPENFLOW_PORT, OLD_OPENFLOW_PORT = 6653, 6633
 KEYS = (
     *("topology", "state", "rest_host", "rest_port", "token", "tls_cert", "tls_key", "allowed_hosts"),
     *("no_switches", "force", "audit_interval", "policy", "tokens"),
@@ -38,6 +38,7 @@ class Settings:
     allowed_hosts: tuple[str, ...]
     openflow_host: str
     openflow_port: int
+    old_openflow_port: bool  # no port was given, so it listens on OLD_OPENFLOW_PORT too
     openflow_cert: str | None
     openflow_key: str | None
     openflow_ca: str | None
@@ -71,7 +72,8 @@ def read_settings(cfg: Any, environment: Mapping[str, str] = os.environ, wsapi_t
         raise InputError("topology", "must be a file, not a URL; a database's URL goes in --state")
     if bool(conf.ctl_cert) != bool(conf.ctl_privkey) or (conf.ca_certs and not conf.ctl_cert):
         raise InputError("OpenFlow TLS", "needs both a certificate and its private key")
-    openflow_ports = [conf.ofp_ssl_listen_port if conf.ctl_cert else None, conf.ofp_tcp_listen_port, OPENFLOW_PORT]
+    flags = conf.ofp_ssl_listen_port if conf.ctl_cert else None, conf.ofp_tcp_listen_port
+    openflow_ports = [number for number in flags if number is not None]
     port = _port("rest_port", given["rest_port"]) if given["rest_port"] else _port("wsapi-port", conf.wsapi_port)
     host = given["rest_host"] or conf.wsapi_host or LOOPBACK
     if wsapi_taken and port and port == conf.wsapi_port and not _apart(host, conf.wsapi_host):
@@ -87,7 +89,8 @@ def read_settings(cfg: Any, environment: Mapping[str, str] = os.environ, wsapi_t
         tls_key=given["tls_key"] or None,
         allowed_hosts=tuple(given["allowed_hosts"].replace(",", " ").split()),
         openflow_host=conf.ofp_listen_host or LOOPBACK,
-        openflow_port=_port("ofp-tcp-listen-port", next(number for number in openflow_ports if number is not None)),
+        openflow_port=_port("ofp-tcp-listen-port", openflow_ports[0]) if openflow_ports else OPENFLOW_PORT,
+        old_openflow_port=not openflow_ports,
         openflow_cert=conf.ctl_cert,
         openflow_key=conf.ctl_privkey,
         openflow_ca=conf.ca_certs,

@@ -28,7 +28,7 @@ _FILE = click.Path(exists=True, dir_okay=False)
 @click.option("--host", metavar="ADDRESS", help="Where REST listens. Beyond loopback it needs a token.  [127.0.0.1]")
 @click.option("--port", type=_PORT, metavar="N", help="The REST port; 0 picks a free one.  [8080]")
 @click.option("--openflow-host", metavar="ADDRESS", help="Where OpenFlow listens.  [127.0.0.1]")
-@click.option("--openflow-port", type=_PORT, metavar="N", help="The OpenFlow port.  [6653]")
+@click.option("--openflow-port", type=_PORT, metavar="N", help="The OpenFlow port.  [6653 and 6633]")
 @click.option(
     "--state",
     metavar="FILE|URL",

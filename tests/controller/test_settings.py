@@ -4,8 +4,8 @@ from types import SimpleNamespace
 import pytest
 from oslo_config import cfg
 
-from ryu_app import InputError
-from ryu_app.listening import advertised_hosts, advertised_url
+from ryu_app import InputError, listening
+from ryu_app.listening import advertised_hosts, advertised_url, openflow_sockets
 from ryu_app.settings import default_state, read_settings
 from tests.running import serve
 
@@ -25,6 +25,20 @@ def test_both_ports_are_on_loopback_unless_told_otherwise(tmp_path):
     plain, told = read(tmp_path), read(tmp_path, "topology = a", "--wsapi-host=0.0.0.0", "--ofp-listen-host=0.0.0.0")
     assert (plain.host, plain.port, plain.openflow_host, plain.openflow_port) == ("127.0.0.1", 8080, "127.0.0.1", 6653)
     assert (told.host, told.openflow_host) == ("0.0.0.0", "0.0.0.0")
+
+
+def test_the_old_openflow_port_is_used_only_if_no_port_is_given(tmp_path):
+    flags = [], ["--ofp-tcp-listen-port=6653"], ["--ofp-tcp-listen-port=0"]
+    assert [read(tmp_path, "topology = a", *each).old_openflow_port for each in flags] == [True, False, False]
+
+
+def test_a_busy_old_port_is_only_a_warning(monkeypatch):
+    warnings = []
+    with socket.create_server(("127.0.0.1", 0)) as busy:
+        monkeypatch.setattr(listening, "OLD_OPENFLOW_PORT", old := busy.getsockname()[1])
+        [listener] = openflow_sockets("127.0.0.1", 0, True, warnings.append)
+        listener.close()
+    assert len(warnings) == 1 and f"cannot listen on 127.0.0.1:{old}: Address already in use" in warnings[0]
 
 
 def test_pathfolds_own_rest_address_wins_over_the_managers(tmp_path):
