@@ -65,13 +65,12 @@ class Pathfold(framework.App):
         self._runtime = runtime = framework.make_runtime()
         openflow, shared = "no switches", names_a_database(settings.state)
         if not settings.no_switches:
-            tls, listener = listening.openflow_tls(settings), listening.openflow_socket(settings)
-            self._parts.callback(listener.close)
-            self._accept = partial(framework.accept_switches, listener, tls)
+            tls, host = listening.openflow_tls(settings), settings.openflow_host
+            sockets = listening.openflow_sockets(host, settings.openflow_port, settings.old_openflow_port, _LOG.warning)
+            self._accepts = [partial(framework.accept_switches, self._parts.enter_context(s), tls) for s in sockets]
             make = partial(OpenFlowSwitching, runtime, framework.packets, settings.audit_interval or AUDIT_INTERVAL)
             self._switching = cast(OpenFlowSwitching, Mastership(make, runtime)) if shared else make()
-            address = listening.address_text(settings.openflow_host, listener.getsockname()[1])
-            openflow = f"OpenFlow on {'ssl' if tls else 'tcp'}:{address}"
+            openflow = f"OpenFlow on {'ssl' if tls else 'tcp'}:{listening.listening_text(host, sockets)}"
         policy = find_policy(settings.policy, "policy") if settings.policy else None
         keyring = Keyring(settings.tokens)
         timeout = settings.leader_timeout or LEADER_TIMEOUT
@@ -118,7 +117,8 @@ class Pathfold(framework.App):
         """Let the switches in. The manager runs until the returned thread ends."""
         super().start()
         if self._switching:
-            self._runtime.keep_running("listener", self._accept)
+            for accept in self._accepts:
+                self._runtime.keep_running("listener", accept)
         return framework.hub.spawn(self._obey_signals)
 
     def close(self) -> None:
