@@ -44,6 +44,11 @@ def _port(value: Any) -> StatedPort:
     return LOCAL if name.upper() == LOCAL else name
 
 
+def is_port_name(text: str) -> bool:
+    """Return whether a topology can give a port by this name, which it would not take for a number or for LOCAL."""
+    return bool(_PORT_NAME.fullmatch(text)) and not _NUMERAL.fullmatch(text) and text.upper() != LOCAL
+
+
 def _dpid(value: Any) -> int:
     text = fields.name(value).lower()
     if isinstance(value, str) and re.fullmatch(r"0x[0-9a-f]{1,16}|[0-9a-f]{16}|([0-9a-f]{2}:){7}[0-9a-f]{2}", text):
