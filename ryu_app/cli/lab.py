@@ -295,7 +295,8 @@ def demo_command(keep: bool, port: int | None) -> None:
 def doctor_command(as_json: bool) -> None:
     """Say what this machine lacks for the lab, and how to get it. Exits 1 if it lacks anything.
 
-    It also checks any Mininet that is running, yours too, for the checksum offload that lets ping work and TCP hang.
+    It also checks any Mininet that is running, yours too, for bridges that lack their datapath, and for the checksum
+    offload that lets ping work and TCP hang.
 
     \b
     Example:
@@ -315,5 +316,5 @@ def doctor_command(as_json: bool) -> None:
         advice = "The lab cannot run yet. 'pathfold serve' and 'simulate' need none of this."
         click.echo("\nThe lab can run here." if ready else f"\n{advice}")
         if not sound:
-            click.echo("A network that is running needs the commands above; its hosts send unfinished checksums.")
+            click.echo("A network that is running needs what is missing above.")
     sys.exit(0 if ready and sound else 1)
