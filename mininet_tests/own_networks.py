@@ -27,18 +27,21 @@ from mininet.topolib import TorusTopo, TreeTopo
 from mininet_tests.commands import PATHFOLD, pathfold
 from mininet_tests.harness import eventually, request
 from ryu_app import InputError, load_network, parse_network, topology_from_mininet
+from ryu_app.lab.doctor import examine_running
 from ryu_app.lab.system import disable_offloads, entered, run
+from ryu_app.model.documents import read_document
+from ryu_app.switches.port_tracker import with_ports
 
 STOCK = {"linear": partial(LinearTopo, 4), "tree": partial(TreeTopo, 2, 2), "torus": partial(TorusTopo, 3, 3)}
 DISCOVER = ["discover", "-o", "found.yaml", "--hosts", "10.0.0.0/24"]
 PAYLOAD = 200_000  # bytes
 
 
-def new_network(topo=None):
+def new_network(topo=None, datapath="user"):
     assert "pathfold-ovs-" in os.environ.get("OVS_RUNDIR", ""), "run this under pathfold isolate"
     random.seed(1)  # for the MAC addresses
     Mininet.inited = True  # else it tries to raise the machine's kernel limits
-    switch = partial(OVSSwitch, datapath="user", protocols="OpenFlow13", batch=True)
+    switch = partial(OVSSwitch, datapath=datapath, protocols="OpenFlow13", batch=True)
     return Mininet(topo, switch=switch, controller=partial(RemoteController, ip="127.0.0.1", port=6653))
 
 
@@ -95,9 +98,13 @@ def discovering(switches, *more):
 
 
 def result(process):
+    """Return the network that was found, with the number that each named port has now."""
     assert process.returncode == 0, process.notes
     assert pathfold("check", "found.yaml").returncode == 0
-    return load_network("found.yaml")
+    network = load_network("found.yaml")
+    rows = json.loads(run("ovs-vsctl", "--format=json", "--columns=name,ofport", "list", "Interface"))["data"]
+    numbers = dict(rows)
+    return with_ports(network, {port: numbers.get(name, port[1]) for port, name in network.port_names.items()})
 
 
 @contextmanager
@@ -172,8 +179,8 @@ def custom():
     box, idle = net.addHost("fw", ip=None), net.addHost("idle", ip=None)
     for ends in [(h1, s1), (h2, s3), (s1, s2), (s1, s2), (s2, s3), (box, s2), (box, s2), (idle, s1)]:
         net.addLink(*ends)
-    for ends in [(s1, plain), (plain, s3), (hub, s2), (h3, hub), (h4, hub)]:
-        net.addLink(*ends)
+    for *ends, delay in [(s1, plain, "2ms"), (plain, s3, 500), (hub, s2, "1ms"), (h3, hub, None), (h4, hub, "0.1s")]:
+        net.addLink(*ends, delay=delay)  # only a TCLink would apply it
     net.start()
     with pytest.warns(UserWarning) as caught:
         topology_from_mininet(net, {"fw": "firewall"})
@@ -203,6 +210,8 @@ def custom():
     exact = topology_from_mininet(net, {"fw": "firewall"})
     assert wiring(found) == wiring(parse_network(exact))
     assert exact["nodes"]["fw"]["functions"] == {"firewall": {"ports": [4, 5]}}
+    delays = {"-".join(link["ends"]): link["delay"] for link in exact["links"] if "delay" in link}
+    assert delays == {"s1-s3": 2.5, "h3-s2": 1, "h4-s2": 101}
     assert (found.nodes["h2"].ip6, found.nodes["h2"].routes) == ("fd00:1::2", ("10.0.0.77/32",))
     h3, h4 = found.nodes["h3"], found.nodes["h4"]
     assert (h3.port, h3.vlan, h4.vlan) == (h4.port, None, 100)
@@ -211,6 +220,57 @@ def custom():
     carries_tcp_through(box, h1, h2, [s1, s2, s3])
 
 
+def lived_in():
+    """Bridges as on a server: the old port, LLDP, an address on LOCAL, a container, a twin, and then a reboot."""
+    net = new_network()
+    net.addController("c0")
+    s1, s2, twin = (net.addSwitch(name) for name in ("s1", "s2", "edge1"))
+    h1, container = net.addHost("h1"), net.addHost("h2", ip=None)
+    for ends in [(h1, s1), (s1, s2)]:
+        net.addLink(*ends)
+    net.start()
+    finish_frames(net)
+    run("ovs-vsctl", "add-port", "s2", "c2", "--", "set", "Interface", "c2", "type=internal")
+    run("ip", "link", "set", "c2", "netns", str(container.pid))
+    container.cmd("ip link set c2 up; ip address add 10.0.0.2/8 dev c2")
+    run("sh", "-c", "ip address add 10.0.0.254/8 dev s2 && ip link set s2 up")
+    for interface in ("s1-eth2", "s2-eth1"):
+        run("ovs-vsctl", "set", "Interface", interface, "lldp:enable=true")
+    run("ovs-vsctl", "del-controller", "edge1")
+
+    with discovering([s1]) as discovery:
+        run("ovs-vsctl", "set-controller", "s2", "tcp:127.0.0.1:6633")
+        eventually(lambda: run("ovs-ofctl", "-O", "OpenFlow13", "--no-stats", "dump-flows", "s1"))
+        redial([twin])
+    result(discovery)
+    links = read_document("found.yaml")["links"]
+    hosts = [{"s1": "s1-eth1"}, {"s2": "c2"}, {"s2": "LOCAL"}]
+    assert [link["ports"] for link in links] == [*hosts, ["s1-eth2", "s2-eth1"]], links
+    assert "s1 and edge1 at 127.0.0.1 (dpid 0x1): two switches have one dpid" in discovery.notes
+
+    run("ovs-vsctl", "del-br", "edge1", "--", "set", "Interface", "s1-eth1", "ofport_request=7")
+    run("ovs-vsctl", "set", "Controller", "s2", "max_backoff=1000")
+    with ryu_manager("found.yaml", [s1]):
+        for sink, address in (("h2", "10.0.0.2"), ("h254", "10.0.0.254")):
+            pathfold("submit", "-", "--wait", input=json.dumps(request(sink, "h1", sink)))
+            eventually(lambda address=address: " 1 received" in h1.cmd(f"ping -c 1 -W 1 {address}"))
+
+
+def default_datapath():
+    """A script that leaves the datapath at its default is discovered, or else told of the kernel's module."""
+    net = new_network(LinearTopo(2), datapath="kernel")
+    net.start()
+    with discovering(net.switches, "--seconds", "1") as discovery:
+        pass
+    if Path("/sys/class/net/s1").exists():
+        assert len(result(discovery).hosts) == 2
+    else:
+        cause = "the kernel's datapath, without which s1, s2 cannot start: load the kernel module"
+        assert cause in discovery.notes and [f"{needs}: {cure}"[: len(cause)] for needs, cure in examine_running()] == [
+            cause
+        ]
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ResourceWarning)  # Mininet is never stopped: it ends with the namespaces
-    custom() if sys.argv[1] == "custom" else stock(sys.argv[1])
+    stock(sys.argv[1]) if sys.argv[1] in STOCK else globals()[sys.argv[1]]()

@@ -27,6 +27,13 @@ def test_from_discovery_to_tcp_through_a_chain(network, discovering, ryu, tmp_pa
     assert done.returncode == 0, done.stdout + done.stderr
 
 
+@pytest.mark.parametrize("scenario", ["lived_in", "default_datapath"])
+def test_discovery_on_networks_that_were_not_made_for_it(scenario, ryu, tmp_path):
+    command = sys.executable, "-m", "mininet_tests.own_networks", scenario
+    done = pathfold("isolate", *command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(ROOT)})
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
 def test_an_isolated_command_cannot_reach_the_machine_and_leaves_nothing():
     script = "test ! -w /proc/sys/fs/file-max && ovs-vsctl show && ls /sys/class/net && (sleep 100 &) && exit 7"
     with started("isolate", "sh", "-c", script) as command:

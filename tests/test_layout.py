@@ -16,7 +16,7 @@ MAY_IMPORT = {
     "service": {"model", "admission", "store"},
     "rules": {"model", "admission"},
     "switches": {"model", "admission", "service", "rules"},
-    "discovery": {"model", "rules", "service", "framework"},
+    "discovery": {"model", "rules", "service", "switches", "framework"},
     "simulation": {"model", "admission", "plugins"},
 }
 

@@ -6,6 +6,7 @@ import json
 import os
 import socket
 from collections import Counter
+from functools import partial
 
 import click
 
@@ -22,14 +23,22 @@ def _check_writable(output: str) -> None:
         raise InputError(output, f"cannot be written: {'it is a' if os.path.isdir(output) else 'no such'} folder")
 
 
-def _listen(host: str, port: int) -> socket.socket:
+def _listen(host: str, port: int | None) -> list[socket.socket]:
+    from ryu_app.listening import openflow_sockets
+    from ryu_app.settings import OPENFLOW_PORT
+
     try:
-        family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        return socket.create_server((host, port), family=family, backlog=1024)
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+        return openflow_sockets(host, OPENFLOW_PORT if port is None else port, port is None, partial(say, err=True))
+    except InputError as error:
         advice = "stop the controller that is there, or give another --openflow-port or --openflow-host"
-        raise InputError("OpenFlow", f"cannot listen on {host} port {port}: {cause}; {advice}") from None
+        raise InputError(error.field, f"{error.cause}; {advice}") from None
+
+
+def _failed_bridges() -> list[str]:
+    """Return why bridges on this machine cannot connect to any controller."""
+    from ryu_app.lab.doctor import failed_bridges
+
+    return [f"Open vSwitch on this machine lacks {needs}: {remedy}." for needs, remedy in failed_bridges()]
 
 
 def _nothing_connected(address: str, seconds: float, failed_handshakes: int) -> str:
@@ -39,6 +48,8 @@ def _nothing_connected(address: str, seconds: float, failed_handshakes: int) -> 
             f"{count(failed_handshakes, 'connection')} came but did not speak OpenFlow 1.3 over plain TCP. "
             "In Mininet give the switches protocols='OpenFlow13'."
         )
+    if causes := _failed_bridges():
+        return start + " ".join(causes)
     return start + (
         "Start the network with that address as its controller: RemoteController in Mininet, or "
         f"'ovs-vsctl set-controller BRIDGE tcp:{address}'. Switches on other machines need --openflow-host. "
@@ -52,14 +63,14 @@ def _nothing_connected(address: str, seconds: float, failed_handshakes: int) -> 
 @click.option("--vlan", type=click.IntRange(1, 4094), metavar="N", multiple=True, help="Ask in this VLAN too.")
 @click.option("--seconds", type=float, metavar="N", help="How long to listen.  [until no more switches come]")
 @click.option("--openflow-host", metavar="ADDRESS", default="127.0.0.1", help="Where to listen.  [127.0.0.1]")
-@click.option("--openflow-port", type=click.IntRange(0, 65535), metavar="N", default=6653, help="The port.  [6653]")
+@click.option("--openflow-port", type=click.IntRange(0, 65535), metavar="N", help="The port.  [6653 and 6633]")
 def discover_command(
     output: str,
     hosts: tuple[str, ...],
     vlan: tuple[int, ...],
     seconds: float | None,
     openflow_host: str,
-    openflow_port: int,
+    openflow_port: int | None,
 ) -> None:
     """Listen as a controller, and write the topology file of the switches that connect.
 
@@ -81,14 +92,14 @@ def discover_command(
     from ryu_app.discovery.discovery_app import FIRST_SWITCH_TIMEOUT, Run
     from ryu_app.discovery.frames import parse_prefixes
     from ryu_app.discovery.inference import infer_topology
-    from ryu_app.listening import address_text
+    from ryu_app.listening import address_text, listening_text
     from ryu_app.model.topology import parse_network
 
     prefixes = parse_prefixes(hosts)
-    listener = _listen(openflow_host, openflow_port)
-    address = address_text(openflow_host, listener.getsockname()[1])
-    say(f"Listening for switches on {address}", err=True)
-    run = Run(listener, prefixes, sorted(set(vlan)), seconds)
+    listeners = _listen(openflow_host, openflow_port)
+    address = address_text(openflow_host, listeners[0].getsockname()[1])
+    say(f"Listening for switches on {listening_text(openflow_host, listeners)}", err=True)
+    run = Run(listeners, prefixes, sorted(set(vlan)), seconds)
     run.complete()
     draft = infer_topology(run.survey.seen)
     if run.stopped_by:
@@ -98,6 +109,7 @@ def discover_command(
     if not run.survey.seen.switches:
         waited = seconds or FIRST_SWITCH_TIMEOUT
         raise click.ClickException(_nothing_connected(address, waited, run.survey.failed_handshakes))
+    draft.notes += _failed_bridges()
     if not hosts:
         draft.notes.append("Only hosts that spoke were found. To ask for them, add --hosts, as in --hosts 10.0.0.0/24.")
     document = draft.document()

@@ -8,6 +8,7 @@ import socket
 import threading
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from ryu_app import framework
@@ -25,12 +26,12 @@ class Run:
     """One discovery, for ``seconds`` or else until no more switches come. A process can make only one."""
 
     def __init__(
-        self, listener: socket.socket, prefixes: Sequence[Prefix], vlans: Sequence[int], seconds: float | None
+        self, listeners: list[socket.socket], prefixes: Sequence[Prefix], vlans: Sequence[int], seconds: float | None
     ) -> None:
         self.survey = Survey(prefixes, vlans, time.monotonic)
         self.lock = threading.Lock()  # around every call of the survey
         self.stopped_by: int | None = None  # a signal
-        self._listener = listener
+        self._listeners = listeners
         self._seconds = seconds
 
     def complete(self) -> None:
@@ -41,7 +42,8 @@ class Run:
         logging.disable(logging.WARNING)  # the framework's remarks on connections; the notes say what matters
         Discovery.run = self
         with framework.running_app(__name__):
-            spawn("listener", lambda: framework.accept_switches(self._listener, None))
+            for listener in self._listeners:
+                spawn("listener", partial(framework.accept_switches, listener, None))
             started = time.monotonic()
             try:
                 self._tick_until(lambda: bool(self.stopped_by) or self._is_over(started))

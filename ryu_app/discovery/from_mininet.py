@@ -26,6 +26,7 @@ class _Plug(NamedTuple):
     switch: str
     port: int
     capacity: float
+    delay: float
 
 
 def topology_from_mininet(
@@ -42,7 +43,7 @@ def topology_from_mininet(
     one or two links for each function, all to one switch, and its functions take them in order.
 
     A link's capacity is its ``bw``, else ``link_capacity``. A server's is ``server_capacity``, else its link's.
-    The network is only read. Raises InputError, and warns of what is left out.
+    A link has Mininet's ``delay``. The network is only read. Raises InputError, and warns of what is left out.
     """
     if not getattr(net, "built", False):
         raise InputError("net", "must be a Mininet network that is built; call net.start() or net.build() first")
@@ -61,7 +62,7 @@ def topology_from_mininet(
                 "capacity": capacity if server_capacity is None else _rate("server_capacity", server_capacity),
                 "functions": _place_functions(host.name, functions[host.name], own, devices),
             }
-            links.append({"ends": [host.name, own[0].switch], "capacity": capacity})
+            links.append(_link([host.name, own[0].switch], capacity, max(plug.delay for plug in own)))
             continue
         found = [(plug, *each) for plug in own for each in _addressed(plug.interface.name, devices)]
         if not found:
@@ -75,7 +76,7 @@ def topology_from_mininet(
             if any(other.get("mac") == node["mac"] for other in nodes.values()):
                 del node["mac"]
             nodes[name] = node
-            links.append({"ends": [name, plug.switch], "ports": {plug.switch: plug.port}, "capacity": plug.capacity})
+            links.append(_link([name, plug.switch], plug.capacity, plug.delay, ports={plug.switch: plug.port}))
             if getattr(switches[plug.switch], "datapath", None) == "user" and _offloads(host, plug.interface.name):
                 offloading.append(plug.interface.name)
     if offloading:
@@ -87,6 +88,19 @@ def topology_from_mininet(
     document = {"nodes": nodes, "links": links}
     parse_network(document)
     return document
+
+
+def _link(ends: list[str], capacity: float, delay: float, **more: Any) -> dict[str, Any]:
+    return {"ends": ends, **more, "capacity": capacity} | ({"delay": fields.delay(delay)} if delay else {})
+
+
+def _delay(interface: Any) -> float:
+    """Return the ms by which an interface delays what it sends. As for tc, a bare number is microseconds."""
+    text = str(interface.params.get("delay") or 0).strip()
+    try:
+        return fields.delay(text if text[-1:].isalpha() else f"{text} us")
+    except ValueError as error:
+        raise InputError(f"the delay of {interface.name}", str(error)) from None
 
 
 def _rate(field: str, value: Any) -> float:
@@ -133,18 +147,20 @@ def _cabling(
         ends = link.intf1, link.intf2
         stated = [bw for end in ends if (bw := end.params.get("bw"))]
         capacities |= dict.fromkeys(ends, fields.tidy(min(stated, default=default_capacity)))
-        wires.add_edges_from([ends, *((end, end.node) for end in ends if end.node in plain)])
+        wires.add_edge(*ends, delay=max(map(_delay, ends)))
+        wires.add_edges_from(((end, end.node) for end in ends if end.node in plain), delay=0)
     links, plugs = [], defaultdict(list)
     order = {end: index for index, end in enumerate(capacities)}
     for segment in nx.connected_components(wires):
         ends = tuple(sorted((end for end in segment - plain if end.node not in plain), key=order.__getitem__))
         ports = [end for end in ends if end.node.name in switches]
         names, numbers = [end.node.name for end in ports], [end.node.ports[end] for end in ports]
+        delays = nx.shortest_path_length(wires, ports[0], weight="delay") if ports else {}
         if len(ports) == 1:
             for end in set(ends) - set(ports):
-                plugs[end.node.name].append(_Plug(end, names[0], numbers[0], capacities[ports[0]]))
+                plugs[end.node.name].append(_Plug(end, names[0], numbers[0], capacities[ports[0]], delays[end]))
         elif len(ports) == len(ends) == len(set(names)) == 2:
-            links.append({"ends": names, "ports": numbers, "capacity": min(capacities[end] for end in ends)})
+            links.append(_link(names, min(capacities[end] for end in ends), delays[ports[1]], ports=numbers))
         elif ports:
             joined = some_of([end.name for end in ends])
             warnings.warn(f"what joins {joined} is left out: a link has two ends, on two nodes", stacklevel=3)

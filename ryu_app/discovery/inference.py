@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -14,13 +14,21 @@ from ryu_app.discovery.draft import Draft, Part
 from ryu_app.discovery.sightings import Address, Sightings, Station, SwitchPort
 from ryu_app.model.errors import some_of
 from ryu_app.model.fields import tidy
-from ryu_app.model.topology_schema import RESERVED_MAC_PREFIX
+from ryu_app.model.topology_schema import LOCAL, MAX_PORT, RESERVED_MAC_PREFIX, StatedPort, is_port_name
+from ryu_app.rules.identifiers import mac_number
+from ryu_app.switches.port_tracker import OFPP_LOCAL
 
 DEFAULT_SPEED = 1000  # Mbit/s
-_HIGHEST_PORT = 0xFEFF
+_PIN_DPID = "'ovs-vsctl set bridge BRIDGE other_config:datapath-id=DPID', where DPID has 16 hex digits"
 
 # What is said once of all the things of a kind, which take the place of {}.
 _NOTES = {
+    "twins": "{}: two switches have one dpid, and only the first is written. Give each its own, and discover again. "
+    f"Mininet takes a dpid from the digits in a name, unless addSwitch has dpid=. On a bridge, run {_PIN_DPID}.",
+    "unpinned": "{}: the dpid comes from a MAC address, so it may change when ports come or go. To keep it, run "
+    f"{_PIN_DPID}.",
+    "numbered": "{}: given by number, which may change at a restart, since the name is not unique in the 15 characters "
+    "that OpenFlow shows, or is not one that a topology takes. Rename the port, or set its ofport_request.",
     "middlebox": "{}: probes came back into the switch that sent them, so this is taken for a middlebox. The "
     "function's name, the server's capacity and which port is the way in are guesses: edit them. If it is only a "
     "cable or a plain switch, delete the server and its link.",
@@ -29,7 +37,8 @@ _NOTES = {
     "one way": "{}: probes crossed one way only, so no link is written.",
     "segment": "{}: these all hear each other, through a plain switch. A link has two ends, so they are left out.",
     "duplicate": "{}: the same address answered twice, and the first is kept. That is one machine with two ports, such "
-    "as a routed function, or an address conflict.",
+    "as a routed function, or an address conflict. A machine answers for all its addresses on the LOCAL port of each "
+    "of its bridges: check that the host is on the right one.",
     "spare": "{}: no probe crossed and no host was found. Each could be a function's port, and has a server and a link "
     "to uncomment; for a function with two ports write 'ports: [in, out]'. It could also lead to a host outside "
     "--hosts, or to a switch that needs more --seconds to connect.",
@@ -63,7 +72,9 @@ class _Inference:
         self._server_numbers = itertools.count(1)
         self._first_ports: dict[SwitchPort, SwitchPort] = {}  # where an address that answered again is written
         self._macs: set[str] = set()
-        self._ports = {port for port in seen.ports if port.dpid and 0 < port.number <= _HIGHEST_PORT}
+        self._name_counts = Counter((port.dpid, described.name) for port, described in seen.ports.items())
+        local_ports = {port for port in seen.ports if port.dpid and port.number == OFPP_LOCAL}
+        self._ports = local_ports | {port for port in seen.ports if port.dpid and 0 < port.number <= MAX_PORT}
         self._add_switches()
         self._noted["unusable"] += [self._place(port) for port in sorted(seen.ports.keys() - self._ports) if port.dpid]
         crossings = nx.Graph(pair for pair in seen.crossings if self._ports.issuperset(pair))
@@ -71,13 +82,13 @@ class _Inference:
         host_ports = self._add_hosts(edge_ports)
         for group in sorted(map(sorted, nx.connected_components(crossings))):
             self._explain_crossing(group)
-        for port in sorted(edge_ports - host_ports):
+        for port in sorted(edge_ports - host_ports - local_ports):
             if (first := self._first_ports.get(port)) and first.dpid == port.dpid:
                 self._add_server(self.draft.suggested, [first, port], f"in place of the host on port {first.number}")
                 continue
             self._noted["spare" if seen.ports[port].up else "down"].append(self._place(port))
             if seen.ports[port].up:
-                self._add_server(self.draft.suggested, [port], seen.ports[port].name)
+                self._add_server(self.draft.suggested, [port], f"port {port.number}")
         self._write_notes()
 
     def _add_switches(self) -> None:
@@ -88,6 +99,11 @@ class _Inference:
             usable = re.fullmatch(r"[A-Za-z][\w.-]*", own_name, re.ASCII) and own_name.lower() != "local"
             self._names[dpid] = name = self._free_name(own_name if usable else f"s{dpid}")
             self.draft.found.nodes[name] = {"kind": "switch", "dpid": dpid if dpid < 2**16 else hex(dpid)}, ""
+            if twins := self._seen.twins.get(dpid):
+                self._noted["twins"].append(f"{name} and {some_of(sorted(twins))} (dpid {dpid:#x})")
+            local = self._seen.ports.get(SwitchPort(dpid, OFPP_LOCAL))
+            if local and local.mac and mac_number(local.mac) == dpid:
+                self._noted["unpinned"].append(f"{name} ({dpid:016x})")
 
     def _explain_crossing(self, group: Sequence[SwitchPort]) -> None:
         """Write what joins some ports that probes passed between."""
@@ -103,15 +119,15 @@ class _Inference:
             self._noted["one way"].append(places)
         else:
             ends = [self._names[near.dpid], self._names[far.dpid]]
-            link = {"ends": ends, "ports": [near.number, far.number], "capacity": self._speed(group)}
+            link = {"ends": ends, "ports": [self._stated(near), self._stated(far)], "capacity": self._speed(group)}
             self.draft.found.links.append((link, "" if there or back else "through a bridge"))
             self._noted["bridged"] += [] if there or back else [places]
 
     def _add_server(self, part: Part, ports: Sequence[SwitchPort], remark: str) -> str:
         number = next(n for n in self._server_numbers if f"m{n}" not in self.draft.found.nodes)
-        name, numbers = f"m{number}", [port.number for port in ports]
+        name, stated = f"m{number}", [self._stated(port) for port in ports]
         speed = self._speed(ports, note=part is self.draft.found)
-        functions = {f"function{number}": {"ports": numbers if numbers[1:] else numbers[0]}}
+        functions = {f"function{number}": {"ports": stated if stated[1:] else stated[0]}}
         part.nodes[name] = {"kind": "server", "capacity": speed, "functions": functions}, remark
         part.links.append(({"ends": [name, self._names[ports[0].dpid]], "capacity": speed}, ""))
         return name
@@ -120,7 +136,7 @@ class _Inference:
         """Write the hosts that were heard on some ports, and return the ports that have any."""
         owners: dict[Address, Station] = {}
         hosts: dict[Station, list[Address]] = defaultdict(list)
-        for station in sorted(self._seen.stations, key=lambda each: (each.port, each.vlan or 0, each.mac)):
+        for station in sorted(self._seen.stations, key=_station_order):
             for address in sorted(self._seen.stations[station], key=_address_order) if station.port in ports else ():
                 if (owner := owners.setdefault(address, station)) == station:
                     hosts[station].append(address)
@@ -148,9 +164,20 @@ class _Inference:
         for kind, applies in (("no ip", "ip" not in node), ("no ip6", "ip6" not in node), ("routes", "routes" in node)):
             self._noted[kind] += [name] if applies else []
         switch = self._names[station.port.dpid]
-        link = {"ends": [name, switch], "ports": {switch: station.port.number}, "capacity": self._speed([station.port])}
+        ports = {switch: self._stated(station.port)}
+        link = {"ends": [name, switch], "ports": ports, "capacity": self._speed([station.port])}
         self.draft.found.nodes[name] = node, "" if "mac" in node else station.mac
         self.draft.found.links.append((link, ""))
+
+    def _stated(self, port: SwitchPort) -> StatedPort:
+        """Return how the file gives a port: by its name if it can, since that outlasts its number."""
+        name = self._seen.ports[port].name
+        if port.number == OFPP_LOCAL:
+            return LOCAL
+        if is_port_name(name) and self._name_counts[port.dpid, name] == 1:
+            return name
+        self._noted["numbered"] += [self._place(port)] if name else []
+        return port.number
 
     def _speed(self, ports: Sequence[SwitchPort], note: bool = True) -> float:
         speeds = [speed for port in ports if (speed := self._seen.ports[port].speed)]
@@ -176,7 +203,7 @@ class _Inference:
         return next(name for name in names if name not in self.draft.found.nodes)
 
     def _place(self, port: SwitchPort) -> str:
-        return f"{self._names[port.dpid]} port {port.number}"
+        return f"{self._names[port.dpid]} port {LOCAL if port.number == OFPP_LOCAL else port.number}"
 
 
 def address_keys(addresses: Iterable[Address]) -> dict[str, Any]:
@@ -187,6 +214,11 @@ def address_keys(addresses: Iterable[Address]) -> dict[str, Any]:
         if keys.setdefault("ip" if address.version == 4 else "ip6", str(address)) != str(address):
             routes.append(f"{address}/{address.max_prefixlen}")
     return keys | ({"routes": routes} if routes else {})
+
+
+def _station_order(station: Station) -> tuple[bool, SwitchPort, int, str]:
+    """Put LOCAL last: a machine answers there also for the addresses of its other interfaces."""
+    return station.port.number == OFPP_LOCAL, station.port, station.vlan or 0, station.mac
 
 
 def _address_order(address: Address) -> tuple[int, int]:

@@ -22,6 +22,7 @@ class PortDescription(NamedTuple):
     name: str
     speed: float
     up: bool
+    mac: str = ""
 
 
 class Station(NamedTuple):
@@ -44,3 +45,4 @@ class Sightings:
     crossings: dict[tuple[SwitchPort, SwitchPort], bool] = field(default_factory=dict)
     stations: dict[Station, set[Address]] = field(default_factory=dict)
     troubles: dict[int, str] = field(default_factory=dict)  # by dpid: why it may not have been seen whole
+    twins: dict[int, set[str]] = field(default_factory=dict)  # by dpid: the other switches that have it, in words

@@ -13,6 +13,8 @@ from typing import Any
 from ryu_app.discovery.frames import Claim, Frames, Prefix, Probe
 from ryu_app.discovery.sightings import PortDescription, Sightings, Station, SwitchPort
 from ryu_app.discovery.switch_link import RULE_LIFETIME, SwitchLink
+from ryu_app.switches.health import port_is_up
+from ryu_app.switches.port_tracker import OFPP_LOCAL
 
 TICK = 0.02  # seconds
 ANSWER_TIMEOUT = 10  # seconds for a switch to answer a barrier
@@ -44,6 +46,12 @@ class _Switch:
         return self.probed - self.busy > _PROBE_INTERVAL and not self.sweeping
 
 
+def _describe(port: Any, ofp: Any) -> PortDescription:
+    name = port.name.decode(errors="replace") if isinstance(port.name, bytes) else port.name
+    speed = 0 if port.port_no == OFPP_LOCAL else port.curr_speed / 1000  # with no cable, it is made up
+    return PortDescription(name, speed, port_is_up(port, ofp, marks_live=False), port.hw_addr)
+
+
 class Survey:
     """Feed it the framework's events and call ``tick`` often, one call at a time. ``seen`` is the result."""
 
@@ -55,6 +63,8 @@ class Survey:
         self._questions = list(self._frames.questions(prefixes, vlans))
         self._clock = clock
         self._switches: dict[Any, _Switch] = {}  # by Datapath
+        # Connections whose dpid is in use, with their ports: those tell a twin from a switch that has called twice.
+        self._waiting: dict[Any, dict[int, PortDescription]] = {}
         self._crossed: set[SwitchPort] = set()
         self._cabled: set[SwitchPort] = set()  # whose direct probe has arrived
         self._answered: set[SwitchPort] = set()
@@ -66,18 +76,20 @@ class Survey:
         if self._withdrawn:
             return
         link = SwitchLink(datapath, self._frames.mac)
+        link.ask_for_ports()
+        if self._is_connected(link.dpid):
+            self._waiting[datapath] = {}
+            return
         self.seen.troubles.pop(link.dpid, None)
-        if any(other.link.dpid == link.dpid for other in self._switches.values()):
-            self.seen.troubles[link.dpid] = "connected twice; if two switches have this dpid, they are mixed up here"
         if link.dpid not in self.seen.switches:
             self.seen.switches[link.dpid], self.last_arrival = "", self._clock()
         self._switches[datapath] = switch = _Switch(link, renewed=self._clock())
-        link.ask_for_ports()
         link.add_rules()
         self._await(switch)
 
     def on_disconnect(self, datapath: Any) -> None:
         """Keep what was learnt of a switch that has gone."""
+        self._waiting.pop(datapath, None)
         if datapath.id is None:
             self.failed_handshakes += 1
         elif datapath in self._switches:
@@ -85,23 +97,27 @@ class Survey:
 
     def on_ports(self, datapath: Any, ports: Iterable[Any], deleted: bool = False) -> None:
         """Take descriptions of ports, from a reply or a change."""
+        ofp = datapath.ofproto
+        real = (port for port in ports if port.port_no <= ofp.OFPP_MAX or port.port_no == OFPP_LOCAL)
+        described = {port.port_no: _describe(port, ofp) for port in real}
+        if datapath in self._waiting:
+            self._waiting[datapath] |= described
         if not (switch := self._switches.get(datapath)):
             return
-        ofp = datapath.ofproto
-        for port in ports:
-            name = port.name.decode(errors="replace") if isinstance(port.name, bytes) else port.name
-            at = SwitchPort(datapath.id, port.port_no)
-            if port.port_no == ofp.OFPP_LOCAL:
-                self.seen.switches[datapath.id] = name
-            elif deleted:
-                switch.ports.pop(at.number, None)
+        for number, port in described.items():
+            at = SwitchPort(datapath.id, number)
+            if deleted:
+                switch.ports.pop(number, None)
                 self.seen.ports.pop(at, None)
-            elif port.port_no <= ofp.OFPP_MAX:
-                up = not (port.state & ofp.OFPPS_LINK_DOWN or port.config & ofp.OFPPC_PORT_DOWN)
-                switch.ports[at.number] = self.seen.ports[at] = PortDescription(name, port.curr_speed / 1000, up)
+            else:
+                switch.ports[number] = self.seen.ports[at] = port
+            if number == OFPP_LOCAL:
+                self.seen.switches[datapath.id] = port.name
 
     def on_frame(self, datapath: Any, port: int, frame: bytes) -> None:
         """Take a frame that a switch sent up."""
+        if datapath not in self._switches:
+            return
         at = SwitchPort(datapath.id, port)
         match self._frames.read(frame):
             case Probe(origin, direct) if origin in self.seen.ports and at in self.seen.ports:
@@ -130,6 +146,8 @@ class Survey:
 
     def tick(self) -> None:
         """Send what is due."""
+        for datapath in list(self._waiting):
+            self._examine_waiting(datapath)
         for switch in list(self._switches.values()):
             now = self._clock()
             if switch.barrier is not None:
@@ -151,7 +169,8 @@ class Survey:
 
     def has_silent_port(self) -> bool:
         """Return whether a port is up, though no probe has crossed it and nobody has been heard on it."""
-        return any(self.seen.ports[port].up for port in self.seen.ports.keys() - self._crossed - self._answered)
+        silent = self.seen.ports.keys() - self._crossed - self._answered
+        return any(self.seen.ports[port].up for port in silent if port.number != OFPP_LOCAL)
 
     def give_up_after(self, overtime: float) -> bool:
         """Return whether to end unsettled, as when a switch reconnects for ever, and note which switches that is."""
@@ -172,6 +191,21 @@ class Survey:
     def withdrawn(self) -> bool:
         """Return whether each switch has confirmed the deletion, or been given up on."""
         return not self._switches
+
+    def _is_connected(self, dpid: int) -> bool:
+        return any(switch.link.dpid == dpid for switch in self._switches.values())
+
+    def _examine_waiting(self, datapath: Any) -> None:
+        """Leave a connection out if it is another switch's, or else begin on it once the first one has ended."""
+        ports = self._waiting[datapath]
+        known = {(port.name, port.mac) for at, port in self.seen.ports.items() if at.dpid == datapath.id}
+        if ports and known and known.isdisjoint((port.name, port.mac) for port in ports.values()):
+            del self._waiting[datapath]
+            name = ports[OFPP_LOCAL].name if OFPP_LOCAL in ports else "one"
+            self.seen.twins.setdefault(datapath.id, set()).add(f"{name} at {datapath.address[0]}")
+        elif ports and not self._is_connected(datapath.id):
+            del self._waiting[datapath]
+            self.on_connect(datapath)
 
     def _probe(self, switch: _Switch) -> None:
         """Probe again all but the plain cables: the switch at the far end may connect at any time."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib.util
+import json
 import os
 import shlex
 import shutil
@@ -14,6 +15,7 @@ from typing import NamedTuple
 from ryu_app.lab.offload import senders
 from ryu_app.lab.private_postgres import postgres_programs
 from ryu_app.lab.system import LabError, run, search_path
+from ryu_app.model.errors import some_of
 
 # Debian's and Ubuntu's packages, and the programs that the lab takes from each.
 _PACKAGES = {
@@ -109,8 +111,26 @@ def obstacles() -> list[Finding]:
     return [finding for finding in _basics() if finding.remedy]
 
 
+def failed_bridges() -> list[Finding]:
+    """Return the need of the bridges that Open vSwitch could not make because the kernel has no datapath."""
+    if not shutil.which("ovs-vsctl", path=search_path()):
+        return []
+    columns = "--columns=name,datapath_type,datapath_id"
+    try:
+        rows = json.loads(run("ovs-vsctl", "--timeout=2", "--format=json", columns, "list", "Bridge"))["data"]
+    except LabError:
+        return []  # Open vSwitch is not running, or is not this user's to ask
+    names = sorted(name for name, kind, dpid in rows if kind in ("", "system") and not isinstance(dpid, str))
+    remedy = (
+        "load the kernel module with 'modprobe openvswitch', or use the userspace datapath: in Mininet, "
+        "switch=functools.partial(OVSSwitch, datapath='user') or 'mn --switch ovs,datapath=user'; "
+        "on a bridge, datapath_type=netdev"
+    )
+    return [Finding(f"the kernel's datapath, without which {some_of(names)} cannot start", remedy)] if names else []
+
+
 def examine_running() -> list[Finding]:
-    """Return what the networks that now run on a userspace datapath need, whoever built them. It takes root to see."""
+    """Return what the networks that now run need, whoever built them. It takes root to see."""
     if not (sys.platform.startswith("linux") and os.geteuid() == 0 and shutil.which("ip", path=search_path())):
         return []
     found = senders()
@@ -122,7 +142,9 @@ def examine_running() -> list[Finding]:
         for each in found
         if each.offloads
     ]
-    return faults or [Finding("checksum offload off on every host of a userspace datapath", "")] * bool(found)
+    if found and not faults:
+        faults.append(Finding("checksum offload off on every host of a userspace datapath", ""))
+    return failed_bridges() + faults
 
 
 def examine() -> list[Finding]:

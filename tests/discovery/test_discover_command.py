@@ -25,6 +25,7 @@ def test_when_no_switch_connects_it_says_why_and_keeps_the_old_file(framework, g
         unavailable(f"{framework} is not installed")
     (output := tmp_path / "network.yaml").write_text("mine")
     command, environment = [*DISCOVER, "-o", output, "--seconds", "1"], os.environ | {"PATHFOLD_FRAMEWORK": framework}
+    environment["OVS_RUNDIR"] = str(tmp_path)  # so that it finds none of this machine's bridges
     with subprocess.Popen(command, env=environment, stderr=subprocess.PIPE, text=True) as process:
         address = process.stderr.readline().split()[-1]
         if greeting:

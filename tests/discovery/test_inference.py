@@ -10,6 +10,7 @@ from ryu_app import parse_network
 from ryu_app.discovery.inference import infer_topology
 from ryu_app.discovery.sightings import PortDescription, Sightings, Station, SwitchPort
 from ryu_app.model.documents import parse_text
+from ryu_app.switches.port_tracker import OFPP_LOCAL, PortTracker, with_ports
 
 A1, A2, A3, B1, B2, C1 = (SwitchPort(*each) for each in [(1, 1), (1, 2), (1, 3), (2, 1), (2, 2), (3, 1)])
 MAC, OTHER_MAC = "0e:5b:00:00:00:01", "02:00:00:00:00:10"
@@ -32,7 +33,18 @@ def written(seen):
     """Return the network in the file that is written, and the notes."""
     draft = infer_topology(seen)
     assert yaml.safe_load(draft.text()) == draft.document()
-    return parse_network(parse_text(draft.text())), " ".join(draft.notes)
+    network = parse_network(parse_text(draft.text()))
+    return numbered(network, seen), " ".join(draft.notes)
+
+
+def numbered(network, seen):
+    """Return a network with the numbers that the controller finds for its ports."""
+    tracker = PortTracker()
+    tracker.load(network)
+    for dpid in seen.switches:
+        tracker.describe(dpid, {at.number: port.name for at, port in seen.ports.items() if at.dpid == dpid})
+    assert not tracker.mismatches()
+    return with_ports(network, tracker.renumbering())
 
 
 def test_parallel_links_keep_their_ports_and_the_slower_end_decides():
@@ -88,14 +100,15 @@ def test_a_host_that_is_heard_across_a_link_is_placed_at_its_own_port():
 def test_an_address_on_two_ports_is_kept_once():
     seen = sightings([A1, A2], stations={(A1, MAC): "10.0.0.1", (A2, OTHER_MAC): "10.0.0.1"})
     network, notes = written(seen)
-    assert "{ports: [1, 2]}}}  # in place of the host on port 1" in infer_topology(seen).text()
+    assert "{ports: [p1, p2]}}}  # in place of the host on port 1" in infer_topology(seen).text()
     assert list(network.hosts) == ["h1"] and "10.0.0.1 at s1 port 1 and s1 port 2: the same address" in notes
 
 
 def test_silent_ports_become_servers_when_uncommented():
-    text = infer_topology(sightings([A1, A2, A3], stations={(A1, MAC): "10.0.0.1"})).text()
+    seen = sightings([A1, A2, A3], stations={(A1, MAC): "10.0.0.1"})
+    text = infer_topology(seen).text()
     assert not parse_network(parse_text(text)).server_resource
-    nodes = parse_network(parse_text(text.replace("\n  # ", "\n  "))).nodes
+    nodes = numbered(parse_network(parse_text(text.replace("\n  # ", "\n  "))), seen).nodes
     assert [function.ports for node in nodes.values() for function in node.functions.values()] == [(2, 2), (3, 3)]
 
 
@@ -112,6 +125,38 @@ def test_numbers_that_a_topology_cannot_have_are_left_out_and_large_dpids_are_no
     network, notes = written(sightings(ports, both_ways(ports[0], ports[2])))
     assert sorted(node.dpid for node in network.nodes.values()) == [10**15 + 1, 2**64 - 1]
     assert "dpid 0" in notes and "port 65280" in notes
+
+
+@pytest.mark.parametrize(
+    ("name", "stated"),
+    [
+        *((name, name) for name in ("eth0.100", "1/0/3", "no", "fifteen-letters", "2020-01-01", "1:30")),
+        *((name, 1) for name in ("2", "0x1f", "1e3", "local", "p2", "br0", "a b", "\x1b[2J", "")),
+    ],
+)
+def test_a_port_is_given_by_name_if_that_finds_it_again(name, stated):
+    seen = sightings([A1, A2], stations={(A1, MAC): "10.0.0.1"})
+    seen.ports |= {A1: PortDescription(name, 100, True), SwitchPort(1, OFPP_LOCAL): PortDescription("br0", 0, True)}
+    network, notes = written(seen)
+    assert infer_topology(seen).document()["links"][0]["ports"] == {"s1": stated} and network.nodes["h1"].port == 1
+    assert (": given by number" in notes) == (stated == 1 and name != "")
+
+
+def test_local_is_written_only_for_a_host_that_is_nowhere_else():
+    locals_ = [SwitchPort(dpid, OFPP_LOCAL) for dpid in (1, 2, 3)]
+    stations = {(locals_[0], MAC): "10.0.0.1", (B1, OTHER_MAC): "10.0.0.1", (locals_[2], MAC): "10.0.0.9"}
+    draft = infer_topology(sightings([B1, *locals_], stations=stations))
+    assert [link["ports"] for link in draft.document()["links"]] == [{"s2": "p1"}, {"s3": "LOCAL"}]
+    assert not draft.suggested.nodes and "10.0.0.1 at s2 port 1 and s1 port LOCAL" in " ".join(draft.notes)
+
+
+def test_a_dpid_that_is_shared_or_may_change_is_named():
+    seen = sightings([A1, SwitchPort(0x020000000010, 1)], names={1: "core1", 0x020000000010: "br0"})
+    seen.ports[SwitchPort(0x020000000010, OFPP_LOCAL)] = PortDescription("br0", 0, False, OTHER_MAC)
+    seen.twins[1] = {"edge1 at 127.0.0.1"}
+    _, notes = written(seen)
+    assert "core1 and edge1 at 127.0.0.1 (dpid 0x1): two switches have one dpid" in notes
+    assert "br0 (0000020000000010): the dpid comes from a MAC address" in notes
 
 
 def test_the_order_of_sightings_does_not_matter():

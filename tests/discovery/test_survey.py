@@ -16,6 +16,7 @@ class Datapath:
 
     def __init__(self, dpid):
         self.id, self.answers, self.messages, self.sent_bytes = dpid, True, [], 0
+        self.address = "192.0.2.1", 40000 + dpid
         self._xids = itertools.count(1)
 
     def send_msg(self, message):
@@ -29,15 +30,19 @@ class Datapath:
         return [each for each in self.messages if getattr(each, "command", None) == command]
 
 
+def port(number, name, down=False, mac="02:00:00:00:00:01"):
+    return SimpleNamespace(port_no=number, name=name.encode(), hw_addr=mac, state=down, config=down, curr_speed=10**6)
+
+
 class Rig:
     def __init__(self):
         self.now, self.datapaths = 0, []
         self.survey = Survey(parse_prefixes(["10.0.0.0/22"]), [], lambda: self.now)
 
-    def connect(self, dpid):
+    def connect(self, dpid, bridge="br0"):
         self.datapaths.append(datapath := Datapath(dpid))
         self.survey.on_connect(datapath)
-        self.survey.on_ports(datapath, [SimpleNamespace(port_no=1, name=b"p", state=0, config=0, curr_speed=10**6)])
+        self.survey.on_ports(datapath, [port(1, f"{bridge}-p"), port(ofproto_v1_3.OFPP_LOCAL, bridge, down=True)])
         return datapath
 
     def run(self, seconds):
@@ -79,7 +84,27 @@ def test_two_switches_with_one_dpid_are_noted_and_a_reconnection_is_not():
     rig.survey.on_disconnect(rig.connect(1))
     for dpid in (1, 2, 2):
         rig.connect(dpid)
-    assert list(rig.survey.seen.troubles) == [2]
+    twin = rig.connect(2, "other")
+    rig.run(1)
+    seen = rig.survey.seen
+    assert seen.twins == {2: {"other at 192.0.2.1"}} and seen.switches[2] == "br0" and not seen.troubles
+    assert not twin.sent_bytes and not twin.flow_mods(ofproto_v1_3.OFPFC_ADD)
+
+
+def test_a_switch_that_calls_twice_is_surveyed_on_the_connection_that_lasts():
+    rig = Rig()
+    stale, fresh = rig.connect(1), rig.connect(1)
+    rig.run(1)
+    assert not fresh.sent_bytes
+    rig.survey.on_disconnect(stale)
+    rig.run(TICK)
+    assert fresh.flow_mods(ofproto_v1_3.OFPFC_ADD) and not rig.survey.seen.troubles and not rig.survey.seen.twins
+
+
+def test_an_internal_port_in_a_container_counts_as_up():
+    rig = Rig()
+    rig.survey.on_ports(rig.connect(1), [port(2, "c2", True, "00:00:00:00:00:00"), port(3, "unplugged", True)])
+    assert [rig.survey.seen.ports[1, number].up for number in (2, 3)] == [True, False]
 
 
 def test_no_damaged_frame_raises_and_another_runs_probe_is_ignored():
