@@ -28,6 +28,7 @@ from ryu_app.store.base import StoreError
 from ryu_app.store.pg_connection import names_a_database
 from ryu_app.store.postgres import LEADER_TIMEOUT, PostgresStore
 from ryu_app.store.sqlite import open_store
+from ryu_app.switches.dpid_guard import DpidGuard
 from ryu_app.switches.mastership import Mastership
 from ryu_app.switches.openflow_switching import AUDIT_INTERVAL, OpenFlowSwitching
 
@@ -69,7 +70,8 @@ class Pathfold(framework.App):
             self._parts.callback(listener.close)
             self._accept = partial(framework.accept_switches, listener, tls)
             make = partial(OpenFlowSwitching, runtime, framework.packets, settings.audit_interval or AUDIT_INTERVAL)
-            self._switching = cast(OpenFlowSwitching, Mastership(make, runtime)) if shared else make()
+            switching = cast(OpenFlowSwitching, Mastership(make, runtime)) if shared else make()
+            self._switching = cast(OpenFlowSwitching, DpidGuard(switching, runtime))
             address = listening.address_text(settings.openflow_host, listener.getsockname()[1])
             openflow = f"OpenFlow on {'ssl' if tls else 'tcp'}:{address}"
         policy = find_policy(settings.policy, "policy") if settings.policy else None

@@ -234,7 +234,8 @@ class Service:
             "time": round(certificate.moment.time, 3),
         }
         view["unmatched"] = self.switching.unmatched()["ports"]
-        return view | {"ready": self.switching.ready()} | self.switching.status() | self.leadership.status()
+        view |= {"ready": self.switching.ready()} | self.switching.status() | self.leadership.status()
+        return view | {"down": [name for name in view["down"] if name not in view["standby_links"]]}
 
     def tenant_totals(self) -> dict[str, Any]:
         """Return the keys of the status as they are for the calling tenant's requests alone."""
@@ -260,7 +261,10 @@ class Service:
         """Read the topology and the token file again, as ``Maintenance.reload`` does."""
         if not dry_run:
             self.leadership.compare_topology()
-        return self._maintenance.reload(force, dry_run)
+        answer = self._maintenance.reload(force, dry_run)
+        if force and not dry_run:
+            self.switching.trust_ports()
+        return answer
 
     def close(self) -> None:
         """Finish the work in hand and let go of the store. The switches keep their rules."""

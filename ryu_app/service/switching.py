@@ -90,7 +90,7 @@ class Switching:
         return {}
 
     def trust_ports(self) -> None:
-        """Take it that the ports which the topology gives by number are right, although their names have changed."""
+        """Accept the new names of functions' ports that the topology gives by number, unless they were swapped."""
 
     def apply(self, changes: Sequence[Change]) -> Mapping[str, Wait]:
         """Take one commit's changes, at most one for each id.

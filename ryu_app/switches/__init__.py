@@ -1,6 +1,7 @@
 """Keeps OpenFlow 1.3 switches in step with the committed requests, and reports what they show of the network.
 
 openflow_switching  what the service and the Ryu app see of all this
+dpid_guard          stands before all: one connection at a time for each dpid
 mastership          stands before it where there are several controllers: master and slave roles
 reconciler          the one thread that changes switches, working from the committed state
 deployment          one request on the switches
@@ -20,10 +21,14 @@ session             one connection: its greeting, questions and answers
 transport           the socket under it: TLS, a send queue, and the hot messages
 openflow            the codec for the hot messages
 health              which links, nodes and functions are up; hold_down delays the return of those that flap
+bonds               which leg of each bonded host is in use
+port_tracker        finds the topology's ports by name, and distrusts those that are not what they were
 probes              the frames that cross links and functions, and what they show of cabling and dead switches
 liveness            judges the links and functions that stop passing them
 neighbours          ARP and neighbour discovery: questions to hosts, and the answers that a switch cannot give
 host_tracker        learns hosts' MAC addresses, and notices where they contradict the topology
+function_tracker    learns routed functions' MAC addresses
+learnt_macs         the network with what those two have learnt
 readings, hops      a request's counters and trace
 diagnosis           where along a trace the packets stop
 port_counters       the frames at each port that no request matched

@@ -85,10 +85,9 @@ class PortTracker:
             self._listed.pop(dpid, None)
 
     def trust(self) -> None:
-        """Take it that the ports which are given by number are right, whatever their names were."""
+        """Accept the new names of ports that are given by number, unless they show that the ports have been swapped."""
         for dpid in self._names.keys() & self._listed.keys():
-            self._remembered.pop(dpid, None)
-            self._found[dpid] = self._find(dpid)
+            self._found[dpid] = self._find(dpid, trusting=True)
 
     def distrusted(self, dpid: int) -> set[int]:
         """Return a switch's ports that are left unused, since they are not what they were."""
@@ -114,7 +113,7 @@ class PortTracker:
         names |= {each.name[:_NAME_LENGTH] for each in self._expected[dpid].values() if each.name not in (None, LOCAL)}
         return 2 * len(names.intersection(self._listed.get(stranger, {}).values())) > len(names)
 
-    def _find(self, dpid: int) -> _Found:
+    def _find(self, dpid: int, trusting: bool = False) -> _Found:
         expected, listed = self._expected[dpid], self._listed.get(dpid)
         before = {  # a port that the topology now states otherwise has no past
             number: was
@@ -123,7 +122,7 @@ class PortTracker:
         }
         if listed is None:
             listed = {was.number: was.name for was in before.values()}
-        numbers, problems = _match_ports(self._names[dpid], expected, listed, before)
+        numbers, problems = _match_ports(self._names[dpid], expected, listed, before, trusting)
         now = {
             number: _Remembered(real, listed[real], expected[number].name or number) for number, real in numbers.items()
         }
@@ -144,7 +143,11 @@ class PortTracker:
 
 
 def _match_ports(
-    switch: str, expected: Mapping[int, _Expected], listed: Mapping[int, str], before: Mapping[int, _Remembered]
+    switch: str,
+    expected: Mapping[int, _Expected],
+    listed: Mapping[int, str],
+    before: Mapping[int, _Remembered],
+    trusting: bool,
 ) -> tuple[dict[int, int], dict[int, tuple[str, str]]]:
     """Return the switch's number for each of the topology's ports that can be used, and the problem of each other."""
     having: dict[str, list[int]] = {LOCAL: [OFPP_LOCAL] if OFPP_LOCAL in listed else []}
@@ -170,15 +173,16 @@ def _match_ports(
             continue
         place, name, was = f"{switch} port {number}", listed.get(number), before.get(number)
         moved_to = having.get(was.name, []) if was else []
+        swapped = bool(moved_to) or name in known_names
         if name is None:
             hint = f"; {was.name}, which had that number, is now port {moved_to[0]}" if was and moved_to else ""
             problems[number] = "missing_port", f"{place} does not exist{hint}"
         elif number in holders:
             problems[number] = "renamed_port", f"{place} should be {port.role}, but is {name!r}, {holders[number]}"
-        elif was and name != was.name and (port.of_function or moved_to or name in known_names):
-            cure = "give the ports by name in the topology, or if it is right, reload with --force"
-            text = f"{place}, for {port.role}, was {was.name!r} and is now {name!r}, so it is not used; {cure}"
-            problems[number] = "renamed_port", text
+        elif was and name != was.name and (swapped or (port.of_function and not trusting)):
+            cure = "correct the number" if swapped else "if that is right, reload with --force"
+            text = f"{place}, for {port.role}, was {was.name!r} and is now {name!r}, so it is not used"
+            problems[number] = "renamed_port", f"{text}; {cure}, or give the port by name in the topology"
         else:
             numbers[number] = number
     return numbers, problems

@@ -120,22 +120,28 @@ class FakeNetwork:
             if all(link.ports):
                 self._cables |= {ends[0]: (link.id, ends[1]), ends[1]: (link.id, ends[0])}
             else:
-                self._leads[link.ends[link.ports.index(None)]] = [link.id]
+                self._leads |= dict.fromkeys(link.switch_ports, (link.id,))
+                self._leads.setdefault(link.ends[link.ports.index(None)], (link.id,))
         for node in network.nodes.values():
-            if node.port:
-                self._plugs[node.datapath, node.port] = node, None
+            self._plugs |= dict.fromkeys(network.host_ports(node), (node, None))
             for function in node.functions.values():
-                self._plugs |= {(node.datapath, port): (node, function) for port in function.ports or ()}
+                self._plugs |= dict.fromkeys(network.function_ports(node, function), (node, function))
         self._connections, self._ports, self._answers = {}, {}, {}
 
-    def send(self, host, packet):
-        *_, journey = self.walk(host, packet)
+    def send(self, host, packet, leg=0):
+        *_, journey = self.walk(host, packet, leg)
         return journey
 
-    def walk(self, host, packet):
-        """Yield None whenever the packet is inside a function, and its Journey at the end."""
+    def _lead(self, node, place):
+        """Return the link of a node that plugs straight in: the one at that place, if it has legs."""
+        return list(self._leads.get(place if node.name in self.network.legs else node.name, ()))
+
+    def walk(self, host, packet, leg=0):
+        """Yield None whenever the packet is inside a function, and its Journey at the end. A bond sends on ``leg``."""
         node = self.network.nodes[host]
-        place, trail, tags, meters = (node.datapath, node.port), [*self._leads.get(host, ())], set(), []
+        ports = self.network.host_ports(node)
+        place = ports[leg % len(ports)]
+        trail, tags, meters = self._lead(node, place), set(), []
         copies = ()
         for _ in range(200):
             rule = self._look_up(place, packet)
@@ -155,23 +161,25 @@ class FakeNetwork:
                 link, place = self._cables[place]
                 trail.append(link)
                 continue
+            if place not in self._plugs and self.network.renumbered:
+                break  # the port has another number now
             node, function = self._plugs[place]
             if sharers := self.network.shared_ports.get(node.name):
                 nodes = map(self.network.nodes.get, sharers)
                 node = next(each for each in nodes if identifiers.mac_number(each.mac) == packet.eth_dst)
             assert packet.vlan == node.vlan, f"{node.name} got {packet}"
-            lead = self._leads.get(node.name, [])
+            lead = self._lead(node, place)
             if not function:
                 assert packet.eth_dst == identifiers.mac_number(node.mac)
                 yield Journey(trail + lead, tags, meters, node.name, packet, copies)
                 return
-            side, packet = self._process(node, function, place[1], packet)
+            side, packet = self._process(node, function, place, packet)
             trail += [*lead, (node.name, function.name, side)]
             if packet is None:
                 break
             yield None
-            trail += lead
-            place = place[0], function.ports[not side]
+            place = self.network.function_ports(node, function)[not side]
+            trail += self._lead(node, place)
         else:
             raise AssertionError(f"a loop: {trail}")
         yield Journey(trail, tags, meters, None, packet, copies)
@@ -233,9 +241,10 @@ class FakeNetwork:
         fitting = list(ways.values())
         return fitting[0] if fitting else None
 
-    def _process(self, node, function, port, packet):
+    def _process(self, node, function, place, packet):
         """Return the side entered (None if there is but one port) and what comes out, if anything."""
-        side = function.ports.index(port) if function.ports[0] != function.ports[1] else None
+        ports = self.network.function_ports(node, function)
+        side = ports.index(place) if ports[0] != ports[1] else None
         if function.mode == "routed":
             assert packet.eth_dst == identifiers.mac_number(function.macs[side or 0])
             packet = packet._replace(eth_src=packet.eth_dst, eth_dst=identifiers.GATEWAY_MAC)

@@ -19,7 +19,9 @@ from ryu_app.service.runtime import Runtime
 from ryu_app.service.service import Service
 from ryu_app.store.sqlite import open_store
 from ryu_app.switches.deployment import Deployment
+from ryu_app.switches.learnt_macs import with_macs
 from ryu_app.switches.openflow_switching import OpenFlowSwitching
+from ryu_app.switches.port_tracker import with_ports
 from ryu_app.switches.tables import Form, Tables
 from tests.rules.fake_table import FakeNetwork, Packet
 from tests.switches.fake_line import Line
@@ -113,12 +115,13 @@ class Rig:
                 near, far = zip(link.ends, link.ports, strict=True)
                 self.cables |= {near: far, far: near}
         for server, function in network.instances.values():
-            if ports := network.nodes[server].functions[function].ports:
-                self.cables[network.nodes[server].datapath, ports[0]] = network.nodes[server].datapath, ports[1]
+            if ports := network.function_ports(network.nodes[server], network.nodes[server].functions[function]):
+                self.cables[ports[0]] = ports[1]
         for name, switch in self.switches.items():
             switch.on_packet_out = lambda port, frame, name=name: self._carry((name, port), frame)
         self.hosts = {name: network.nodes[name] for name in network.hosts}  # as they really are; they answer ARP
-        self._fake = self.difference = None
+        self.renumbered = {}  # for each of the topology's ports that has moved, its number now
+        self._fake = self._fake_of = self.difference = None
         self.start()
 
     def start(self, force=False):
@@ -218,10 +221,32 @@ class Rig:
         self.switches[name].line.hang_up()
 
     def set_link(self, link_id, up):
-        link = self.service.network.links[link_id]
-        for name, port in zip(link.ends, link.ports, strict=True):
-            if port:
-                self.switches[name].set_port(port, up)
+        for name, port in self.service.network.links[link_id].switch_ports:
+            self.switches[name].set_port(self.renumbered.get((name, port), port), up)
+
+    def renumber(self, name, numbers):
+        """Give some of a switch's ports other numbers, by their present ones. They keep their names and cables."""
+        switch = self.switches[name]
+
+        def moved(port):
+            return (name, numbers.get(port[1], port[1])) if port[0] == name else port
+
+        stated = {real: number for (owner, number), real in self.renumbered.items() if owner == name}
+        self.renumbered = self.renumbered | {(name, stated.get(old, old)): new for old, new in numbers.items()}
+        self.cables = {moved(near): moved(far) for near, far in self.cables.items()}
+        self.hosts = {key: replace(h, port=moved((h.datapath, h.port))[1]) for key, h in self.hosts.items()}
+        self._fake = None
+        names = {new: switch.port_name(old) for old, new in numbers.items()}
+        for old in numbers:
+            switch.delete_port(old)
+        for new, port_name in names.items():
+            switch.add_port(new, port_name)
+
+    def use_leg(self, host, link_id):
+        """Have a bonded host fail over to one of its legs, and announce itself there."""
+        [(name, port)] = self.service.network.links[link_id].switch_ports
+        self.hosts[host] = replace(self.hosts[host], datapath=name, port=self.renumbered.get((name, port), port))
+        self.say(host, 1, self.hosts[host].ip)
 
     # Asking
 
@@ -261,16 +286,19 @@ class Rig:
     def fake(self):
         """The network, as the switches' tables make it."""
         network = self.switching.committed.network
-        if not self._fake or self._fake.network is not network:
+        if not self._fake or self._fake_of is not network:
+            self._fake_of = network
+            if self.renumbered:  # the cables are where they are, whatever the controller believes
+                network = with_ports(with_macs(self.switching._stated, *self.switching._macs), self.renumbered)
             by_dpid = {switch.dpid: switch for switch in self.switches.values()}
             self._fake = FakeNetwork(network, lambda dpid, *at: by_dpid[dpid].flows.at(*at))
         return self._fake
 
-    def send(self, port=80, source="h1", sink="h2", version=4, **fields):
+    def send(self, port=80, source="h1", sink="h2", version=4, leg=0, **fields):
         """Return the functions that a packet passes on its way to the sink; None if it does not get there."""
         nodes = self.switching.committed.network.nodes
         ends = (nodes[name].ip if version == 4 else nodes[name].ip6 for name in (source, sink))
-        journey = self.fake.send(source, Packet(*ends, dst_port=port)._replace(**fields))
+        journey = self.fake.send(source, Packet(*ends, dst_port=port)._replace(**fields), leg)
         return journey.functions if journey.host == sink else None
 
     def at_rest(self):

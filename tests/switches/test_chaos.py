@@ -8,6 +8,7 @@ import pytest
 
 from ryu_app.rules.match_index import size_of
 from ryu_app.service.exceptions import ConflictError, NotServableError
+from ryu_app.switches.host_tracker import ANSWER_TIMEOUT
 from ryu_app.switches.rollout import IN_FLIGHT
 from tests.rules.fake_table import FakeNetwork, Packet, within
 from tests.switches import fake_switch
@@ -60,6 +61,31 @@ WAY_OUT = {
 }
 WAYS_OUT = ("nat", "nat", "a nat", "b nat", "a b nat", "r nat", "nat a", "a", "r b", "")
 SINKS = ("h2", "h5")
+
+# Bonds on one switch and on two, a router between two switches, and ports by name, of which m2's are by number.
+NAMED = {name: more | {"ports": [f"{name}-in", f"{name}-out"]} for name, more in FUNCTIONS.items()}
+LEGS = {"h1-a": "h1 s1", "h1-b": "h1 s1", "h1-c": "h1 s4", "h2-a": "h2 s3", "h2-b": "h2 s2"}
+CABLED = {
+    "nodes": TOPOLOGY["nodes"]
+    | {name: {"kind": "host", "bond": True} for name in ("h1", "h2")}
+    | {
+        "m1": {"kind": "server", "capacity": 1000, "functions": NAMED},
+        "m3": {
+            "kind": "server",
+            "capacity": 1000,
+            "functions": {"r": {"mode": "routed", "ports": [{"s1": "r-west"}, {"s3": "r-east"}]}},
+        },
+    },
+    "links": [
+        *(
+            {"ends": ends.split("-"), "capacity": CAPACITY, "ports": dict.fromkeys(ends.split("-"), ends)}
+            for ends in TRUNKS
+        ),
+        *({"id": leg, "ends": e.split(), "capacity": 1000, "ports": {e.split()[1]: leg}} for leg, e in LEGS.items()),
+        {"ends": ["h3", "s2"], "capacity": 1000, "ports": {"s2": "h3"}},
+        *({"ends": ends.split(), "capacity": 1000} for ends in ("m1 s2", "m2 s4", "m3 s1", "m3 s3")),
+    ],
+}
 
 
 def way_out(rng, name):
@@ -187,10 +213,14 @@ class Oracle:
         allowed = {chain for seq in rightful for chain in self.chains[seq]}
         assert journey.host in SINKS and tuple(journey.functions) in allowed, (packet, journey, allowed)
         if replies and journey.packet.src in (packet.src, ONE_ADDRESS["nat"]["snat"]):
-            back = self.rig.fake.send(journey.host, journey.packet.reply())
+            back = self.rig.fake.send(journey.host, journey.packet.reply(), self._leg())
             self.tally["shared"] += bool(back.host) and len(back.tags) > 1
             assert not back.host or back.packet.dst == packet.src, (packet, back)
             assert not back.host or tuple(reversed(back.functions)) in allowed, (packet, back, allowed)
+
+    def _leg(self):
+        """Return the leg on which a bond sends a packet. That is up to the host."""
+        return self.rng.randrange(6) if self.rig.service.network.legs else 0
 
     def check(self, kind):
         if kind not in (fake_switch.FLOW_MOD, fake_switch.METER_MOD):
@@ -198,7 +228,7 @@ class Oracle:
         self.look()
         rig, loads = self.rig, {}
         for source, packet in self.rng.sample(self.packets, 8) if self.spoofed else self.packets:
-            journey = rig.fake.send(source, packet)
+            journey = rig.fake.send(source, packet, self._leg())
             self.judge(packet, self.rightful(source, packet), journey)
             if journey.host and len(journey.tags) == 1 and journey.meters:
                 loads[self.owners.get(*journey.tags)] = journey
@@ -240,6 +270,7 @@ def upset(rig, rng, oracle, number):
     weights = {"submit": 9, "depart": len(active) / 2, "drain": 4, "cut": 2, "mend": 5, "slow": 1.5, "full": 1}
     weights |= {"picky": 0.7, "drop": 1, "reboot": 1, "tamper": 0.5, "restart": 0.7, "reload": 0.6, "crash": 0.3}
     weights["reload"] *= 3 if service.network.has_routes else 1
+    weights |= {"rebuild": 1.5, "replug": 2, "fail over": 3} if service.network.legs else {}
     (what,) = rng.choices(list(weights), list(weights.values()))
     if what == "submit" and "h5" in service.network.nodes:
         service.submit(way_out(rng, f"r{number}"))
@@ -267,6 +298,21 @@ def upset(rig, rng, oracle, number):
         switch.line.hang_up()
         if what == "reboot":
             switch.reboot()
+    elif what == "rebuild" and switch.line:
+        switch.line.hang_up()
+        switch.reboot()
+        named = [port for port in switch.ports if "-eth" not in switch.port_name(port)]
+        rig.renumber(switch.name, dict(zip(named, rng.sample(named, len(named)), strict=True)))
+        oracle.in_flight = []
+    elif what == "replug":
+        port = rng.choice([port for port in switch.ports if "-eth" not in switch.port_name(port)])
+        rig.renumber(switch.name, {port: 100 + number})
+        oracle.in_flight = []
+    elif what == "fail over":
+        leg = rng.choice(list(LEGS))
+        rig.set_link(rng.choice(list(LEGS)), False)
+        rig.set_link(leg, True)
+        rig.use_leg(leg[:2], leg)
     elif what == "tamper" and switch.line and switch.meters and not oracle.doubtful:
         oracle.tampered(switch)
         switch.remove(rng.sample(list(switch.flows), rng.choice((1, len(switch.flows)))) if switch.flows else ())
@@ -324,7 +370,7 @@ def heal(rig, chance=lambda: True):
 def test_no_packet_skips_its_chain_whatever_happens(seed, tmp_path, caplog, monkeypatch):
     """The odd seeds also change requests in place, and a third have switches that cannot run the pipeline."""
     rng, done = random.Random(seed), Counter()
-    topology = GATEWAYS if seed % 12 == 3 else WAY_OUT if seed % 12 > 5 else TOPOLOGY
+    topology = {1: CABLED, 2: CABLED, 3: GATEWAYS}.get(seed % 12, WAY_OUT if seed % 12 > 5 else TOPOLOGY)
     monkeypatch.setattr(FakeNetwork, "ties_may_drop", topology is not TOPOLOGY)
     rig = Rig(tmp_path / "state.db", rng.choice((1, 600)), rng, admission={"policy": "greedy"}, **topology)
     try:
@@ -342,6 +388,7 @@ def test_no_packet_skips_its_chain_whatever_happens(seed, tmp_path, caplog, monk
             oracle.look()
             rig.run(rng.choice((0, 0.0007, 0.0017, 0.003, 0.06, 0.06, 1.2)))
         heal(rig)
+        rig.run(ANSWER_TIMEOUT)  # a host whose port has come up is asked for its MAC
         assert rig.run(200, rig.at_rest) and rig.exact(), rig.difference
         assert not [record.exc_text for record in caplog.records if record.exc_info]
         assert oracle.tally["delivered"] > 50, (oracle.tally, done)
