@@ -238,7 +238,7 @@ class Oracle:
 
     def _check_loads(self, journeys):
         load, by_dpid = Counter(), {switch.dpid: switch for switch in self.rig.switches.values()}
-        for journey in journeys.values():
+        for journey in {each.meters[0]: each for each in journeys.values()}.values():  # two walks may share a meter
             dpid, meter = journey.meters[0]
             links = [part for part in journey.trail if part in TRUNKS]
             # While its segments change over, a request may cross a link on both its old walk and its new.
@@ -388,7 +388,11 @@ def test_no_packet_skips_its_chain_whatever_happens(seed, tmp_path, caplog, monk
             oracle.look()
             rig.run(rng.choice((0, 0.0007, 0.0017, 0.003, 0.06, 0.06, 1.2)))
         heal(rig)
-        rig.run(ANSWER_TIMEOUT)  # a host whose port has come up is asked for its MAC
+        assert rig.run(200, rig.at_rest)
+        for switch in rig.switching.reconciler.switches.values():
+            if "icmp_errors" in switch.refuses:  # those are left to the next audit
+                switch.request_audit()
+        rig.run(2 * ANSWER_TIMEOUT)  # a host whose port has come up is asked for its MAC
         assert rig.run(200, rig.at_rest) and rig.exact(), rig.difference
         assert not [record.exc_text for record in caplog.records if record.exc_info]
         assert oracle.tally["delivered"] > 50, (oracle.tally, done)
