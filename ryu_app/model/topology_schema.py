@@ -20,7 +20,7 @@ RESERVED_MAC_PREFIX = f"{TAG_MAC_PREFIX}:00:"  # no wider, since one random MAC 
 NEIGHBOUR_TABLE = 200  # the flow table in which switches answer ARP and neighbour solicitations
 MAX_PORT = 0xFEFF  # Open vSwitch reserves the port numbers above
 LOCAL = "LOCAL"  # the port that leads to a switch's own machine
-_LOCAL_NUMBERS = (0xFFFE, 0xFFFFFFFE)  # as Open vSwitch and OpenFlow show it
+_LOCAL_NUMBERS = ("65534", "4294967294")  # as Open vSwitch and OpenFlow show it
 _NUMERAL = re.compile(r"[-+]?([\d._]+(e[-+]?\d+)?|0x[\da-f]+)", re.IGNORECASE)
 _PORT_NAME = re.compile(r"[\w.:/@+-]{1,63}", re.ASCII)
 
@@ -35,7 +35,7 @@ class FunctionPorts(NamedTuple):
 
 
 def _port(value: Any) -> StatedPort:
-    if value in _LOCAL_NUMBERS:
+    if isinstance(value, int | str) and str(value) in _LOCAL_NUMBERS:
         raise ValueError(f"{value} is the switch's own port; write {LOCAL}")
     if not isinstance(value, str) or _NUMERAL.fullmatch(name := value.strip()):
         return fields.whole(1, MAX_PORT)(value)

@@ -12,7 +12,8 @@ class Line(ofproto_protocol.ProtocolDesc):
 
     def __init__(self, switch, switching, clock):
         super().__init__(4)
-        self.id, self.socket, self.xid = switch.dpid, self, 0
+        self.id, self.socket, self.xid, self.address = switch.dpid, self, 0, ("127.0.0.1", 40000)
+        self.intercept = lambda kind, xid, data: False
         self.switch, self._switching, self._clock = switch, switching, clock
         self.down, self.up = deque(), deque()  # (when it arrives, the message)
         self.delay, self.frozen, self.open = 0.0005, False, True
