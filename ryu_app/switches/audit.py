@@ -132,6 +132,7 @@ class Audit:
     def _explain(self, rules: list[Rule]) -> bool:
         """Return whether some rules are all there or on their way. If not, the flows under their keys stay strays."""
         switch, keys = self._switch, list(map(openflow.flow_key, rules))
+        upgrades = []
         for rule, key in zip(rules, keys, strict=True):
             if pending := switch.outbox.rules.get(rule[:4]):
                 if pending[1] != rule:
@@ -140,7 +141,8 @@ class Audit:
                 older = without_priority(rule)  # as earlier releases had it, which leads the same way
                 if not openflow.is_rule(self._flows.get(key), older, switch.metered):
                     return False
-                switch.send_changes([Change(older, rule)])
+                upgrades.append(Change(older, rule))
+        switch.send_changes(upgrades)
         for key in keys:
             self._flows.pop(key, None)
         return True
