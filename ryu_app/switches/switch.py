@@ -437,12 +437,13 @@ class Switch:
             else set()
         )
         for_neighbours = tables & {pipeline.NEIGHBOUR_TABLE, pipeline.BRIDGE_TABLE}
+        for_priorities = isinstance(what, Rule) and any(action[0] == "copy_bits" for action in what.actions)
         if isinstance(what, Meter):
             lack = "punt_meters"
-        elif tables.intersection(pipeline.TABLES):
-            lack = "pipeline"
-        elif isinstance(what, Rule) and _takes_off_priority_tags(what) and error != openflow.TABLE_FULL:
+        elif for_priorities and error != openflow.TABLE_FULL:
             lack = "priority_tags"
+        elif tables.intersection(pipeline.TABLES) and not for_priorities:
+            lack = "pipeline"
         elif isinstance(what, Group) and what.type == "fast_failover":
             lack = "failover_groups"
         elif isinstance(what, Group) or (for_neighbours and error != openflow.TABLE_FULL):
@@ -455,10 +456,6 @@ class Switch:
         self.refuses.add(lack)
         self._choose_form()
         return True
-
-
-def _takes_off_priority_tags(rule: Rule) -> bool:
-    return rule.priority == pipeline.UNTAG_PRIORITY and bool(rule.actions)
 
 
 def _carries_errors(rule: Rule) -> bool:

@@ -61,7 +61,12 @@ def test_an_unmatched_frame_goes_on_with_its_tag_and_a_dropped_one_does_not(make
 
 
 @pytest.mark.parametrize(
-    "lack", [{"fragment_modes": (0,), "resubmits": False, "copies_fields": False}, {"resubmits": False}]
+    "lack",
+    [
+        {"fragment_modes": (0,), "resubmits": False, "copies_fields": False},
+        {"resubmits": False},
+        {"copies_fields": False},
+    ],
 )
 def test_a_switch_without_the_extensions_serves_on_and_says_what_it_loses(make_rig, lack):
     rig = make_rig(**grown(TAGGED))
