@@ -34,8 +34,8 @@ from ryu_app.rules.pipeline import (
 
 IPPROTO_FRAGMENT = 44
 # The headers that Open vSwitch does not look behind, by IP version: AH; and Mobility, HIP and Shim6. It does look
-# behind IPv6's other extension headers, AH among them, and gives the protocol as 0 if they are cut short.
-OPAQUE_HEADERS = {4: (AH,), 6: (0, 135, 139, 140)}
+# behind IPv6's other extension headers, AH among them. If those are cut short it gives 0, or in the kernel 59.
+OPAQUE_HEADERS = {4: (AH,), 6: (0, 59, 135, 139, 140)}
 _Region = tuple[str, str]  # a source prefix and a destination prefix
 _MAX_OVERLAPS = 1024  # of a place's regions. With more, it drops the fragments that need a rule.
 _UNRANKED_BITS = {4: 0, 6: 23}  # of a prefix; there are too few priorities for all the lengths of two in IPv6

@@ -55,7 +55,7 @@ def test_who_gets_a_packet_with_an_opaque_header(make_rig, requests, with_drop, 
         rig.switches["s1"].tables = tables
         rig.connect().submit_many(requests) if requests else rig.connect()
         fates = [fate(rig, version, header) for version, headers in OPAQUE_HEADERS.items() for header in headers]
-        assert fates == [expected] * 5 and rig.exact()
+        assert fates == [expected] * 6 and rig.exact()
 
 
 def test_a_request_for_the_header_chooses(rig):
