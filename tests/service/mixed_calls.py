@@ -33,12 +33,18 @@ OPTIONS = {
 CARRYING = ("bandwidth", "reply_bandwidth", "chain", "avoid", "protect", "max_delay", "fail_open")
 
 
-def topology(rng, lend):
+def topology(rng, lend, legs=False):
+    """With ``legs``, h1 and h2 are bonded, and there is a router between two switches."""
     functions = {"a": {"delay": 1}, "b": {}, "r": {"mode": "routed"}, "nat": {}, "copy": {"mode": "tap"}}
     nodes = {f"s{n}": {"kind": "switch"} for n in (1, 2, 3, 4)} | {name: {"kind": "host"} for name in HOSTS}
     nodes |= {name: {"kind": "server", "capacity": 70, "functions": dict(functions)} for name in ("m1", "m2")}
     links = [{"ends": ends.split("-"), "capacity": CAPACITY, "delay": rng.choice((1, 1, 2))} for ends in TRUNKS]
     links += [{"ends": ends.split(), "capacity": 1000} for ends in ("h1 s1", "h2 s3", "h3 s2", "m1 s2", "m2 s4")]
+    if legs:
+        router = {"r": {"mode": "routed", "ports": [{"s1": "r-west"}, {"s3": "r-east"}]}}
+        nodes |= {name: {"kind": "host", "bond": True} for name in ("h1", "h2")}
+        nodes["m3"] = {"kind": "server", "capacity": 70, "functions": router}
+        links += [{"ends": ends.split(), "capacity": 1000} for ends in ("h1 s4", "h2 s2", "m3 s1", "m3 s3")]
     for link in rng.sample(links[: len(TRUNKS)], rng.choice((0, 1, 2))):
         link["last_resort"] = True
     admission = {"policy": rng.choice(("greedy", "accstdby", "accstdby")), "lend": lend}
@@ -69,7 +75,11 @@ class Call(NamedTuple):
     given: tuple = ()
 
 
-def draw_call(rng, number, active, down, drained):
+def fallible_parts(network):
+    return PARTS + [("link", link.id) for links in network.legs.values() for link in links]
+
+
+def draw_call(rng, number, network, active, down, drained):
     weights = {"submit": 10, "depart": len(active) / 4, "update": 7 * bool(active), "reload": 1.2, "restart": 0.6}
     weights |= {"fail": 2.5, "return": 1.3 * len(down), "drain": 2, "undrain": len(drained), "wait": 1, "quota": 0.6}
     weights |= {"groups": 0.7, "batch": 1.2}
@@ -88,7 +98,7 @@ def draw_call(rng, number, active, down, drained):
         )
     among = {
         "depart": [(name,) for name in active],
-        "fail": PARTS,
+        "fail": fallible_parts(network),
         "return": sorted(down),
         "drain": [("node", "m1"), ("node", "m2"), *(("link", name) for name in TRUNKS)],
         "undrain": sorted(drained),

@@ -313,8 +313,13 @@ def firm(controller):
     return [(e.request, decided(e.realization), e.displaced, e.former, e.over_price) for e in entries]
 
 
+def has_legs(seed):
+    return seed % 4 in (1, 2)
+
+
 def draw(rng, number, state):
-    return mixed.draw_call(rng, number, [entry.id for entry in state.engine.directory.arrived_after(0)], *state.outages)
+    active = [entry.id for entry in state.engine.directory.arrived_after(0)]
+    return mixed.draw_call(rng, number, state.engine.network, active, *state.outages)
 
 
 def traces(controller):
@@ -330,8 +335,10 @@ def test_the_state_stays_sound_and_can_be_rebuilt(seed):
     The two must decide alike.
     """
     rng, bodies, tally, follower, held = random.Random(seed), {}, Counter(), None, 0
-    plain = Controller(mixed.topology(random.Random(seed), False))
-    lends = Controller(mixed.topology(random.Random(seed), True), WireConstraints if seed % 2 else Hurried)
+    plain = Controller(mixed.topology(random.Random(seed), False, has_legs(seed)))
+    lends = Controller(
+        mixed.topology(random.Random(seed), True, has_legs(seed)), WireConstraints if seed % 2 else Hurried
+    )
     lends.record.before_commit = lambda: mixed.check_loads(lends.state.engine, math.inf)
     with closing(plain), closing(lends):
         for number in range(120):
@@ -436,7 +443,10 @@ class Packets:
     def send(self, fake, flow):
         [source], match = flow
         ends = (fake.network.nodes[name].ip for name in (source, "h2"))
-        return fake.send(source, Packet(*ends, 17, 999, match.dst_port[0]))
+        host = fake.network.nodes[source]
+        idle = self.rig.switching.status()["standby_links"] if host.bond else ()
+        legs = [at for at, link in enumerate(fake.network.legs.get(source, ())) if link.id not in idle]
+        return fake.send(source, Packet(*ends, 17, 999, match.dst_port[0]), self.rig.rng.choice(legs) if legs else 0)
 
     def check(self, kind):
         if kind != fake_switch.FLOW_MOD or self.rig.rng.random() < 0.7:
@@ -458,7 +468,7 @@ class Packets:
 @pytest.mark.parametrize("seed", SEEDS[::2])
 def test_packets_follow_their_chains_and_no_rule_is_left(seed):
     rng, bodies = random.Random(seed), {}
-    with closing(Wired(mixed.topology(rng, True), rng)) as rig:
+    with closing(Wired(mixed.topology(rng, True, has_legs(seed)), rng)) as rig:
         packets = Packets(rig)
         rig.eventually(rig.at_rest)
         rig.after_message = packets.check
@@ -470,11 +480,11 @@ def test_packets_follow_their_chains_and_no_rule_is_left(seed):
             packets.look()
             rig.run(rng.choice((0, 0.0007, 0.002, 0.06, 0.06, 0.3)))
             check_entries(rig, bodies)
-        for part in mixed.PARTS:
+        for part in mixed.fallible_parts(rig.service.network):
             rig.set_up(part, True)
         rig.set_without_groups(())
         rig.run(3)
-        assert rig.run(200, lambda: rig.at_rest() and not rig.state.outages.down and rig.exact()), rig.difference
+        assert rig.run(200, lambda: rig.at_rest() and not rig.service.status()["down"] and rig.exact()), rig.difference
         packets.look()
         for name, flow in packets.guarded.items():
             made, journey = rig.switching.committed.entries[name].realization, packets.send(wire(rig), flow)
