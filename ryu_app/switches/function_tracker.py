@@ -1,8 +1,8 @@
 """Learns the MAC addresses of routed functions, from the ARP and neighbour discovery that they send.
 
-The topology does not know a function's IP addresses, so it cannot be asked as a host is. One that has not spoken is
-prompted in two ways: by a ping to all IPv6 nodes, whose sender it must then ask for, and by the questions of hosts for
-addresses that the topology does not name, since their gateway's may be among those.
+The topology does not know a function's IP addresses, so it can be asked as a host is only once it has shown one. Until
+then it is prompted in two ways: by a ping to all IPv6 nodes, whose sender it must then ask for, and by the questions of
+hosts for addresses that the topology does not name, since their gateway's may be among those.
 """
 
 from __future__ import annotations
@@ -17,11 +17,11 @@ from ryu_app.model.network import Network, Node, instance_name
 from ryu_app.rules import identifiers
 from ryu_app.rules.flows import ETH_TYPE_IPV6
 from ryu_app.rules.ports import Port, function_ports
-from ryu_app.switches.host_tracker import is_unicast
-from ryu_app.switches.neighbours import Message
+from ryu_app.switches.host_tracker import ASK_INTERVAL, is_unicast
+from ryu_app.switches.neighbours import NO_ADDRESS, Message
 
 _MIN_INTERVAL = 1.0  # seconds between changes of one MAC, and between the questions that are passed on to a port
-_PROMPT_INTERVAL = 2.0  # seconds between pings to a port whose MAC is unknown or in doubt
+_PROMPT_INTERVAL = 2.0  # seconds between prompts to a port whose MAC is unknown or in doubt
 _PROMPTER_IP6 = "fe80::c00:ff:fe00:1"  # from GATEWAY_MAC
 
 
@@ -39,6 +39,7 @@ class _Leg:
     keys: list[str]  # two, if it is both the in and the out port
     stated: str | None
     seen: str | None = None
+    address: str | None = None  # the IPv4 address that it last claimed
     changed: float = -math.inf
     prompted: float = -math.inf
     asked: float = -math.inf
@@ -81,7 +82,7 @@ class FunctionTracker:
         with self._lock:
             for port, leg in legs.items():
                 if (was := self._legs.get(port)) and was.keys == leg.keys:
-                    leg.seen = was.seen
+                    leg.seen, leg.address = was.seen, was.address
             self._network, self._legs = network, legs
             unstated = {key for leg in legs.values() if not leg.stated for key in leg.keys}
             self.learnt = {key: mac for key, mac in {**recorded, **self.learnt}.items() if key in unstated}
@@ -90,14 +91,15 @@ class FunctionTracker:
         """Prompt the function on a port now, since it may be another machine than before."""
         with self._lock:
             if leg := self._legs.get(port):
-                leg.seen, leg.prompted = None, -math.inf
+                leg.seen = leg.address = None
                 self._prompt(port, leg)
 
     def tick(self, is_silent: Callable[[str], bool]) -> None:
-        """Prompt the functions that have not spoken or have stopped passing probes, and take the MACs that waited."""
+        """Prompt the functions, more often those that are unheard or pass no probes, and take the MACs that waited."""
         with self._lock:
             for port, leg in self._legs.items():
-                if not leg.seen or is_silent(leg.name):
+                in_doubt = not leg.stated and (not leg.seen or is_silent(leg.name))
+                if self._clock() >= leg.prompted + (_PROMPT_INTERVAL if in_doubt else ASK_INTERVAL):
                     self._prompt(port, leg)
                 self._learn(leg)
 
@@ -107,6 +109,8 @@ class FunctionTracker:
             if leg := self._legs.get(at):
                 if is_unicast(message.mac) and not message.vlan:
                     leg.seen = message.mac
+                    if message.version == 4 and message.address not in NO_ADDRESS:
+                        leg.address = message.address
                     self._learn(leg)
             elif message.target and message.version == 4 and not self._is_a_hosts(message.target):
                 for port, unheard in self._legs.items():
@@ -132,7 +136,11 @@ class FunctionTracker:
         return bool(host and self._network.nodes[host].ip == address)
 
     def _prompt(self, port: Port, leg: _Leg) -> None:
-        if not leg.stated and self._clock() >= leg.prompted + _PROMPT_INTERVAL and self._send(port, self._ping):
+        if leg.address:
+            sent = self._ask(port, Node(leg.server, "host", ip=leg.address), 4)
+        else:
+            sent = not leg.stated and self._send(port, self._ping)
+        if sent:
             leg.prompted = self._clock()
 
     def _learn(self, leg: _Leg) -> None:

@@ -1,8 +1,11 @@
 """Routed functions' MACs are learnt from what they send."""
 
+from socket import inet_aton
+
 import pytest
 
 from ryu_app.rules.identifiers import mac_number
+from ryu_app.switches.host_tracker import ASK_INTERVAL
 from tests.switches.rig import TRIANGLE, arp_frame
 
 MACS = "52:54:00:00:00:31", "52:54:00:00:00:32"
@@ -60,12 +63,16 @@ def test_a_stated_mac_stands_and_a_difference_is_named(routed):
     assert (mismatch["node"], mismatch["problem"]) == ("m1", "wrong_mac") and MACS[1] in mismatch["message"]
 
 
-def test_a_function_that_has_not_spoken_is_prompted_until_it_does(routed):
+def test_a_function_is_pinged_until_it_has_shown_an_address_and_is_then_asked_for_that(routed):
     rig, sent = routed(), []
-    rig.switches["s3"].on_packet_out = lambda port, frame: sent.append((port, frame[:6].hex()))
-    rig.run(5)
-    assert (7, "333300000001") in sent
+    rig.switches["s3"].on_packet_out = lambda port, frame: sent.append((port, frame))
+
+    def prompts(seconds):
+        sent.clear()
+        rig.run(seconds)
+        pinged = {port for port, frame in sent if frame.startswith(b"\x33\x33\0\0\0\1")}
+        return pinged, {port for port, frame in sent if frame[38:42] == inet_aton("169.254.0.2")}
+
+    assert prompts(3) == ({7, 8}, set())
     speak(rig, 7, MACS[0])
-    sent.clear()
-    rig.run(5)
-    assert (7, "333300000001") not in sent and (8, "333300000001") in sent
+    assert prompts(ASK_INTERVAL + 1) == ({8}, {7})
