@@ -224,6 +224,8 @@ def check_walk(network, entry, made, out, body):
     ), entry
     assert {*made.skipped} <= {*body.get("fail_open", ())}, entry
     assert (made.stops[0].node, made.stops[-1].node) == (body["from"], body["to"]), entry
+    for stop, before, after in zip(made.stops[1:-1], made.segments, made.segments[1:], strict=False):
+        assert stop.node not in network.legs or before.links[-1] != after.links[0], entry
     assert {segment.demand for segment in made.segments} == {body["bandwidth"]}, entry
     assert made.reply == body.get("reply_bandwidth", 0), entry
     assert all(at.demand == body["bandwidth"] + made.reply for at in (*made.stops[1:-1], *made.taps)), entry
