@@ -99,6 +99,9 @@ class Realization(NamedTuple):
 
     ``delay`` is in ms. ``taps`` lie beside the walk. ``reply`` is the Mbit/s reserved for replies on every segment.
     A protected request's has a ``backup``, which is not among its ``uses``.
+
+    A request may have ``others`` beside this one, which are among its ``uses``: the further shares of a split, and
+    then the walks that are *closing*, oldest first. Those keep their connections ``until`` a time, and get no more.
     """
 
     weight: float
@@ -109,6 +112,13 @@ class Realization(NamedTuple):
     skipped: tuple[str, ...] = ()  # the functions that it leaves out, under ``fail_open``
     backup: Backup | None = None
     reply: float = 0
+    others: tuple[Realization, ...] = ()
+    until: float | None = None  # Unix time
+
+    @property
+    def walks(self) -> tuple[Realization, ...]:
+        """Itself alone, and then the others."""
+        return (self._replace(others=()), *self.others) if self.others else (self,)
 
     @property
     def places(self) -> list[tuple[str, str | None]]:
@@ -148,6 +158,8 @@ class Realization(NamedTuple):
         for tap in self.taps:
             if tap.node and (way := tap.branch):
                 loads += [*path_loads(network, way.nodes, way.links, way.demand), ([server[tap.node]], tap.demand)]
+        for other in self.others:
+            loads += other.loads(network)
         return loads
 
     def to_dict(self) -> dict[str, Any]:

@@ -56,6 +56,8 @@ class Request:
     action: Literal["carry", "drop"] = "carry"
     while_waiting: Literal["pass", "drop"] = "pass"
     priced: bool = True  # it states its benefit. Otherwise that is max_density times its bandwidth, or 0 for a drop
+    stateful: bool = False  # only the packets of connections that the source opened come back
+    split: int = 1  # how many equal shares carry it
 
     @property
     def max_price(self) -> float:
@@ -184,6 +186,8 @@ def _parse(document: Any, names: NameResolver, text: str | None = None) -> Reque
         reply_bandwidth=spec.reply_bandwidth,
         action=spec.action,
         while_waiting="pass" if drops else spec.while_waiting,
+        stateful=spec.stateful,
+        split=spec.split,
         priced=spec.benefit is not None and not drops,
     )
 

@@ -297,3 +297,7 @@ class RequestSchema(Schema):
     while_waiting: Annotated[Literal["pass", "drop"], keyword("while_waiting", "pass", "drop")] = Field(
         default="pass", description="drop: until it is served, its packets go to no wider request, nor on as unmatched."
     )
+    stateful: Flag = Field(default=False, description="Only packets of connections that the source opened come back.")
+    split: Annotated[int, PlainValidator(fields.whole(1, 16)), WithJsonSchema(fields.integer_schema(1, 16))] = Field(
+        default=1, description="Carry it in so many equal shares, each with its own realization."
+    )

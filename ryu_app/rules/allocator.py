@@ -96,7 +96,7 @@ class Allocator:
     def reserve(self, entry: Entry) -> None:
         """Mark an entry's ids as in use."""
         if entry.realization and entry.realization.segments:
-            tag, _, meters, _ = entry.allocation
+            tag, _, meters, *_ = entry.allocation
             same_tag = tag == self._kept.tag
             self._tags.take(tag, same_tag)
             policers = policing.policers(self._network, entry.request, entry.realization)

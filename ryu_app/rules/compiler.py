@@ -194,7 +194,7 @@ def request_steps(network: Network, entry: Entry, segments: Container[int] | Non
     """
     made = entry.realization
     assert made
-    tag, priority, meter_ids, generations = entry.allocation
+    tag, priority, meter_ids, generations, _ = entry.allocation
     meters: dict[int | None, int] = dict(enumerate(meter_ids))
     labels = []
     for segment in range(len(made.segments)):

@@ -21,12 +21,19 @@ class Allocation(NamedTuple):
     """What an accepted request takes on the switches, beside capacity.
 
     ``meters`` has an id for each policer. ``generations`` counts the moves of each segment; empty means none.
+    ``others`` has an allocation for each of the realization's ``others``, all with the same priority.
     """
 
     tag: int
     priority: int
     meters: tuple[int, ...]
     generations: tuple[int, ...] = ()
+    others: tuple[Allocation, ...] = ()
+
+    @property
+    def each(self) -> tuple[Allocation, ...]:
+        """The allocation of each of the realization's ``walks``."""
+        return (self._replace(others=()), *self.others) if self.others else (self,)
 
 
 class Loan(NamedTuple):

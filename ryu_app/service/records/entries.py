@@ -128,7 +128,7 @@ def to_record(entry: Entry) -> tuple[int, str, str]:
         realization=_write_realization(realization) if realization else None,
         backup=_write_backup(realization.backup) if realization and realization.backup else None,
         displaced=entry.displaced,
-        allocation=_Allocation(*entry.allocation) if entry.allocation else None,
+        allocation=_Allocation(*entry.allocation[:4]) if entry.allocation else None,
         loan=_write_loan(entry.loan) if entry.loan else None,
         held=_Reason(*entry.held) if entry.held else None,
         former=_write_realization(entry.former) if entry.former else None,
@@ -224,7 +224,7 @@ def _read_backup(record: _Backup, symmetric: bool) -> Backup:
 
 
 def _write_loan(loan: Loan) -> _Loan:
-    allocation = _Allocation(*loan.allocation) if loan.allocation else None
+    allocation = _Allocation(*loan.allocation[:4]) if loan.allocation else None
     return _Loan(_write_realization(loan.realization), allocation, loan.recalled)
 
 
