@@ -260,9 +260,10 @@ def default_datapath():
     """A script that leaves the datapath at its default is discovered, or else told of the kernel's module."""
     net = new_network(LinearTopo(2), datapath="kernel")
     net.start()
-    with discovering(net.switches, "--seconds", "1") as discovery:
+    has_module = Path("/sys/class/net/s1").exists()
+    with discovering(net.switches, *([] if has_module else ["--seconds", "1"])) as discovery:
         pass
-    if Path("/sys/class/net/s1").exists():
+    if has_module:
         assert len(result(discovery).hosts) == 2
     else:
         cause = "the kernel's datapath, without which s1, s2 cannot start: load the kernel module"
