@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from ryu_app.admission.state.constraints import Conflict, Limit
 from ryu_app.admission.state.entry import Allocation, Entry, Reason
@@ -11,7 +12,8 @@ from ryu_app.model.network import Network
 from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
 from ryu_app.rules import policing, walk
-from ryu_app.rules.compiler import rule_counts, walk_dpids
+from ryu_app.rules.compiler import rule_counts, tracking_dpids, walk_dpids
+from ryu_app.rules.connections import is_tracked
 from ryu_app.rules.id_pool import IdPool
 from ryu_app.rules.identifiers import BASE_TAG, GENERATIONS
 from ryu_app.rules.policing import Policer
@@ -22,13 +24,25 @@ _SPARE_TAGS, _SPARE_METERS = 1 << 16, 1 << 8
 def need_under(limit: Limit, network: Network, request: Request, realization: Realization) -> int:
     """Return how much a realization takes of what a limit counts."""
     node = network.nodes.get(limit.switch)
+    if limit.kind == "tracking" and not is_tracked(request, realization):
+        return 0
     if not (node and node.dpid and node.dpid in walk_dpids(network, realization)):
         return 0
     if limit.kind == "rules":
         return rule_counts(network, request, realization)[node.dpid]
     if limit.kind == "meters":
-        return sum(each.switch == limit.switch for each in policing.policers(network, request, realization))
+        policers = (each for made in realization.walks for each in policing.policers(network, request, made))
+        return sum(each.switch == limit.switch for each in policers)
+    if limit.kind == "tracking":
+        return int(node.dpid in tracking_dpids(network, request, realization))
     return int(limit.request == request.id)
+
+
+class _Chosen(NamedTuple):
+    """The ids that the walks of one realization have been given so far."""
+
+    tags: set[int]
+    meters: dict[str, list[int]]  # by switch
 
 
 class Allocator:
@@ -63,6 +77,21 @@ class Allocator:
             self._tags.skip_ahead()  # a switch that is out of reach may still use a tag that was freed just before
         if (self._room or self._barred) and (conflict := self._over_limit(request, realization, former)):
             return conflict
+        if not (realization.others or (former and former.allocation and former.allocation.others)):
+            return self._allocate_walk(request, realization, priority, former, _Chosen(set(), {}))
+        walks, chosen, found = realization.walks, _Chosen(set(), {}), {}
+        predecessors = _predecessors(walks, former)
+        for index in sorted(range(len(walks)), key=lambda each: each not in predecessors):  # kept ids come first
+            answer = self._allocate_walk(request, walks[index], priority, predecessors.get(index), chosen)
+            if isinstance(answer, Conflict):
+                return answer._replace(stops=()) if index else answer
+            found[index] = answer
+        return found[0]._replace(others=tuple(found[index] for index in range(1, len(walks))))
+
+    def _allocate_walk(
+        self, request: Request, realization: Realization, priority: int, former: Entry | None, taken: _Chosen
+    ) -> Conflict | Allocation:
+        """As ``allocate``, for one walk. It keeps off the ids that are ``taken``, and adds its own."""
         before = former and former.allocation and (former.realization or former.former)
         before = before if before and before.segments else None
         tag = None
@@ -73,12 +102,13 @@ class Allocator:
             counts = old.generations or (0,) * len(before.segments)
             moved = (a.links != b.links for a, b in zip(before.segments, realization.segments, strict=True))
             generations = tuple([(count + step) % GENERATIONS for count, step in zip(counts, moved, strict=True)])
-        if tag is None and (tag := self._tags.peek()) is None:
+        if tag is None and (tag := self._tags.peek(taken.tags)) is None:
             count = self._network.dataplane.max_tags
             return Conflict("no_tag", f"all {count} tags are in use; end a request, or raise dataplane.max_tags")
         policers = policing.policers(self._network, request, realization)
         keeps = dict(self._meters_to_keep(former, before, realization, policers)) if former and before else {}
-        chosen: dict[str, list[int]] = {}
+        taken.tags.add(tag)
+        chosen = taken.meters
         for policer in policers:
             if policer in keeps:
                 chosen.setdefault(policer.switch, []).append(keeps[policer])
@@ -96,22 +126,21 @@ class Allocator:
     def reserve(self, entry: Entry) -> None:
         """Mark an entry's ids as in use."""
         if entry.realization and entry.realization.segments:
-            tag, _, meters, *_ = entry.allocation
-            same_tag = tag == self._kept.tag
-            self._tags.take(tag, same_tag)
-            policers = policing.policers(self._network, entry.request, entry.realization)
-            for policer, number in zip(policers, meters, strict=False):
-                self._meters[policer.switch].take(number, same_tag and number in self._kept.meters)
+            for made, (tag, _, meters, *_) in zip(entry.realization.walks, entry.allocation.each, strict=True):
+                kept = next((each for each in self._kept.each if each.tag == tag), None)
+                self._tags.take(tag, bool(kept))
+                for policer, number in zip(policing.policers(self._network, entry.request, made), meters, strict=False):
+                    self._meters[policer.switch].take(number, bool(kept and number in kept.meters))
             self._spend(entry.request, entry.realization, 1)
 
     def release(self, entry: Entry) -> None:
         """Undo ``reserve``."""
         if entry.realization and entry.realization.segments:
             self._kept = entry.allocation
-            self._tags.give_back(entry.allocation.tag)
-            policers = policing.policers(self._network, entry.request, entry.realization)
-            for policer, number in zip(policers, entry.allocation.meters, strict=False):
-                self._meters[policer.switch].give_back(number)
+            for made, (tag, _, meters, *_) in zip(entry.realization.walks, entry.allocation.each, strict=True):
+                self._tags.give_back(tag)
+                for policer, number in zip(policing.policers(self._network, entry.request, made), meters, strict=False):
+                    self._meters[policer.switch].give_back(number)
             self._spend(entry.request, entry.realization, -1)
 
     def set_limit(self, limit: Limit, room: int | None, reason: Reason | None = None) -> None:
@@ -136,12 +165,13 @@ class Allocator:
 
     def _spend(self, request: Request, realization: Realization, sign: int) -> None:
         for limit in self._room:
-            self._room[limit] -= sign * need_under(limit, self._network, request, realization)
+            if limit.kind != "tracking":
+                self._room[limit] -= sign * need_under(limit, self._network, request, realization)
 
     def _over_limit(self, request: Request, realization: Realization, former: Entry | None) -> Conflict | None:
         for limit in (*self._room, *self._barred.get(request.id, ())):
             if need := need_under(limit, self._network, request, realization):
-                if former and former.realization and limit.kind != "request":
+                if former and former.realization and limit.kind in ("rules", "meters"):
                     need -= need_under(limit, self._network, former.request, former.realization)
                 no_more = need <= 0 and former and former.request is not request  # so a shrink is never refused
                 if need > self._room.get(limit, 0) and not no_more:
@@ -180,6 +210,31 @@ class Allocator:
             cure += f" or lower first_meter (requests can have ids up to {highest} there)"
         stops = tuple({each.segment + each.reply for each in policers if each.switch == switch})
         return Conflict("no_meter", f"the meter ids of {switch} are all in use; end a request, or {cure}", stops)
+
+
+def _predecessors(walks: Sequence[Realization], former: Entry | None) -> dict[int, Entry]:
+    """Pair walks, by their positions, with a former entry's: first those with the same links, then the same stops."""
+    before = former and former.allocation and (former.realization or former.former)
+    if not (former and before):
+        return {}
+    field = "realization" if former.realization else "former"
+    left = [
+        (made, former._replace(lease=own, **{field: made}))  # type: ignore[arg-type]
+        for made, own in zip(before.walks, former.allocation.each, strict=False)
+    ]
+    found: dict[int, Entry] = {}
+    for exact in (True, False):
+        for index, new in enumerate(walks):
+            alike = (
+                at for at, (old, _) in enumerate(left) if _same_stops(old, new) and (_same_links(old, new) or not exact)
+            )
+            if index not in found and (at := next(alike, None)) is not None:
+                found[index] = left.pop(at)[1]
+    return found
+
+
+def _same_links(one: Realization, other: Realization) -> bool:
+    return [each.links for each in one.segments] == [each.links for each in other.segments]
 
 
 def _same_stops(one: Realization, other: Realization) -> bool:

@@ -7,15 +7,15 @@ writes a label into their MAC addresses. Label rules match only the in port and 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection, Container, Iterator, Sequence
+from collections.abc import Collection, Container, Iterable, Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
-from ryu_app.admission.state.entry import Entry
+from ryu_app.admission.state.entry import Allocation, Entry
 from ryu_app.model.network import Function, Network
 from ryu_app.model.realization import Realization, Segment, Stop, Tap
 from ryu_app.model.request import Request
-from ryu_app.rules import identifiers, policing, tap_rules, walk
+from ryu_app.rules import connections, identifiers, policing, tap_rules, walk
 from ryu_app.rules.address_classes import stable_hash
 from ryu_app.rules.claims import ENDING_BITS, Claim, Leg, Past, Place, Slot, placement_key, rule_count
 from ryu_app.rules.detours import detour_rule_counts, detour_rules, with_groups
@@ -33,7 +33,15 @@ from ryu_app.rules.flows import (
 )
 from ryu_app.rules.headers import headers
 from ryu_app.rules.identifiers import SHARED_COOKIE, Role
-from ryu_app.rules.pipeline import ENTRY_TABLE, LABEL_PRIORITY, PLACEMENT_TABLE, SHARED_PRIORITY, UNMARKED_STEP
+from ryu_app.rules.pipeline import (
+    ENTRY_TABLE,
+    LABEL_PRIORITY,
+    LOWEST_PRIORITY,
+    PLACEMENT_TABLE,
+    SHARED_PRIORITY,
+    TRACKING_TABLES,
+    UNMARKED_STEP,
+)
 from ryu_app.rules.ports import host_ports
 from ryu_app.rules.priority_tags import with_priority
 from ryu_app.rules.shared_nat import Ending, ending_of, has_one_address
@@ -103,6 +111,11 @@ class Step(NamedTuple):
     out_vlan: int | None  # the tag that it gets, where it goes to a host
     keeps_priority: bool  # it is on the way to a host that has a VLAN, and no router is
 
+    @property
+    def delivers(self) -> bool:
+        """Whether it hands packets to a host or a routed function."""
+        return isinstance(self.leaves, tuple)
+
 
 class Route(NamedTuple):
     """What a program takes from the realization alone. Requests on the same walk share it."""
@@ -114,27 +127,93 @@ class Route(NamedTuple):
 
 def compile_entry(network: Network, entry: Entry | None, on_demand: bool = False) -> Program:
     """Return an entry's program. One with no walk has just its ingress claims, which are shut."""
-    program = Program({}, {}, {})
     made = entry and entry.allocation and (entry.realization or entry.former)
     if not (entry and made):
-        return program
+        return Program({}, {}, {})
     if not has_walk(entry):
-        claims = [claim.shut(on_demand) for claim in _ingress_claims(network, entry, made)]
-    else:
-        program.meters.update((meter[:2], meter) for meter in request_meters(network, entry))
-        steps = request_steps(network, entry)
-        rules = [rule for _, rule in steps]
-        if made.backup:
-            rules += [rule for _, rule in detour_rules(network, entry, steps)]
-        if made.taps:
-            rules += [rule for copy in tap_rules.copies(network, entry) for rule in copy.rules]
-        program.rules.update((rule[:4], rule) for rule in rules)
-        claims = [claim for step, _ in steps for claim in step_claims(network, entry, step)]
+        return _shut_program(network, entry, made, on_demand)
+    if connections.is_tracked(entry.request, made):
+        return _tracked_program(network, entry)
+    return _walk_program(network, entry)
+
+
+def settling_rules(network: Network, entry: Entry) -> list[Rule]:
+    """Return the rules that an accepted entry has for a moment, as its connections begin to be tracked."""
+    walks = [_tracked_walk(network, each, _walk_program(network, each)) for each in walk.per_walk(entry)]
+    return list(connections.settling_rules(entry.request, walks))
+
+
+def _shut_program(network: Network, entry: Entry, made: Realization, on_demand: bool) -> Program:
+    program, claims = Program({}, {}, {}), list(_ingress_claims(network, entry, made))
+    _add_claims(network, program, [claim.shut(on_demand) for claim in claims])
+    if entry.request.stateful and made.segments and not on_demand:  # with no placement, these drop too
+        _add_related_rules(entry.request, program, claims)
+    return program
+
+
+def _walk_program(network: Network, entry: Entry) -> Program:
+    """Return the program of an entry with one walk, whose connections are not tracked."""
+    made, steps = entry.realization, request_steps(network, entry)
+    assert made
+    rules = [rule for _, rule in steps]
+    if made.backup:
+        rules += [rule for _, rule in detour_rules(network, entry, steps)]
+    if made.taps:
+        rules += [rule for copy in tap_rules.copies(network, entry) for rule in copy.rules]
+    meters = {meter[:2]: meter for meter in request_meters(network, entry)}
+    program = Program(meters, {rule[:4]: rule for rule in rules}, {})
+    _add_claims(network, program, [claim for step, _ in steps for claim in step_claims(network, entry, step)])
+    return program
+
+
+def _tracked_program(network: Network, entry: Entry) -> Program:
+    """Return the programs of an entry's walks as one. Of two claims or shared placements, the first counts."""
+    program, walks = Program({}, {}, {}), []
+    entries = walk.per_walk(entry)
+    chain = hash(frozenset(tuple(each.realization.places) for each in entries if each.realization))
+    for each in entries:
+        own = _walk_program(network, each)
+        walks.append(_tracked_walk(network, each, own))
+        program.meters.update(own.meters)
+        for key, rule in own.rules.items():
+            first = program.rules.setdefault(key, rule)
+            if first is not rule and rule.cookie == SHARED_COOKIE and first.meter and rule.meter:
+                rates = (program.meters[rule.dpid, number].rate for number in (first.meter, rule.meter))
+                summed = Meter(rule.dpid, first.meter, *policing.rate_and_burst(sum(rates)))
+                program.meters[summed[:2]] = summed
+        for slot, claim in own.claims.items():  # only a tracked request can put a tracked one's fragments together
+            program.claims.setdefault(slot, claim if claim.shared else claim._replace(chain=chain))
+    program.rules.update((rule[:4], rule) for rule in connections.connection_rules(entry.request, walks))
+    _add_related_rules(entry.request, program, program.claims.values())
+    return program
+
+
+def _tracked_walk(network: Network, entry: Entry, program: Program) -> connections.Walk:
+    """Return the parts of one walk's program that tracking replaces. Beyond a shared NAT it replaces none."""
+    made, steps = entry.realization, request_steps(network, entry)
+    assert made
+    ending = route_of(network, entry.request, made).ending
+    own_segments = ending.start_in(made) if ending else len(made.segments)
+    directions = {claim.placement: claim.past.reply for claim in program.claims.values() if not claim.shared}
+    placements = [(reply, program.rules[key]) for key, reply in directions.items() if program.rules[key].actions]
+    last = {step[:3]: rule for step, rule in steps if step.delivers and step.segment < own_segments}
+    deliveries = [(reply, rule) for (reply, _, _), rule in last.items() if rule.table == ENTRY_TABLE]
+    for (segment, reply, dpid), rule in detour_rules(network, entry, steps) if made.backup else ():
+        if (reply, segment, dpid) in last:
+            deliveries.append((reply, rule))
+    return connections.Walk(entry.allocation.tag, made.until is not None, placements, deliveries)
+
+
+def _add_related_rules(request: Request, program: Program, claims: Iterable[Claim]) -> None:
+    own = [claim for claim in claims if not claim.shared]
+    program.rules.update((rule[:4], rule) for rule in connections.related_rules(request, own))
+
+
+def _add_claims(network: Network, program: Program, claims: list[Claim]) -> None:
     program.claims.update((claim[:3], claim) for claim in claims)
     for claim in claims:
         if claim.sender and network.nodes[claim.sender].bond:
             _claim_other_legs(network, program, claim)
-    return program
 
 
 def _claim_other_legs(network: Network, program: Program, claim: Claim) -> None:
@@ -167,14 +246,29 @@ def dpids_of(network: Network, entry: Entry | None) -> Collection[int]:
 def serving_dpids(network: Network, entry: Entry) -> Collection[int]:
     """As ``dpids_of``, less the switches that only drop what a bond's idle legs send."""
     if entry.realization and has_walk(entry):
-        return walk.datapaths(network, entry.realization)
+        return {dpid for each in entry.realization.walks for dpid in walk.datapaths(network, each)}
     return dpids_of(network, entry)
 
 
 def walk_dpids(network: Network, realization: Realization) -> Collection[int]:
-    """Return the switches on which a walk has rules."""
+    """Return the switches on which a realization has rules."""
+    if realization.others:
+        return {dpid for each in realization.walks for dpid in walk_dpids(network, each)}
     found = walk.datapaths(network, realization)
     return found.keys() | walk.leg_dpids(network, realization) if network.legs else found
+
+
+def tracking_dpids(network: Network, request: Request, realization: Realization) -> set[int]:
+    """Return the switches that must track connections for a realization."""
+    if not connections.is_tracked(request, realization):
+        return set()
+    return {key[0] for key in _trial_program(network, request, realization).rules if key[1] in TRACKING_TABLES}
+
+
+def _trial_program(network: Network, request: Request, realization: Realization) -> Program:
+    """Return a tracked realization's program with made-up ids, to see what it would take."""
+    first, *others = (Allocation(tag, LOWEST_PRIORITY, ()) for tag, _ in enumerate(realization.walks, 1))
+    return _tracked_program(network, Entry(request, 1, realization, first._replace(others=tuple(others))))
 
 
 def request_meters(network: Network, entry: Entry) -> list[Meter]:
@@ -245,6 +339,11 @@ def step_claims(network: Network, entry: Entry, step: Step) -> list[Claim]:
 
 def rule_counts(network: Network, request: Request, realization: Realization) -> Counter[int]:
     """Return how many rules a realization takes on each switch, by dpid, less those for fragments and ICMP errors."""
+    if connections.is_tracked(request, realization):
+        program = _trial_program(network, request, realization)
+        counts = Counter(key[0] for key in program.rules)
+        counts.update(place.dpid for place, _, match in program.claims for _ in range(rule_count(match)))
+        return counts
     route, [hosts] = route_of(network, request, realization), walk.host_pairs(request, realization)
     counts = Counter(tap_rules.branch_dpids(network, realization) * (1 + request.symmetric))
     counts.update(detour_rule_counts(network, realization) if realization.backup else ())
@@ -261,7 +360,8 @@ def rule_counts(network: Network, request: Request, realization: Realization) ->
 def route_of(network: Network, request: Request, made: Realization) -> Route:
     """Return the route of a request on a walk."""
     taps = tuple([tap.missing() for tap in made.taps])
-    return _route(network, made.stops, made.segments, taps, request.symmetric, request.reply_bandwidth)
+    split = request.split > 1
+    return _route(network, made.stops, made.segments, taps, request.symmetric, request.reply_bandwidth, split)
 
 
 @lru_cache(maxsize=1024)
@@ -272,11 +372,12 @@ def _route(
     taps: tuple[Tap, ...],
     symmetric: bool,
     reply_bandwidth: float | None,
+    split: bool,
 ) -> Route:
     made, nodes = Realization(0, stops, segments, taps=taps), network.nodes
     along = walk.functions(network, made)
     ending = ending_of(made, along)
-    policers = policing.walk_policers(network, stops, segments, symmetric, reply_bandwidth)
+    policers = policing.walk_policers(network, stops, segments, symmetric, reply_bandwidth, split)
     policer_at = {(each.segment, each.reply): index for index, each in enumerate(policers)}
     paths = [walk.hops(network, made, segment) for segment in range(len(segments))]
     hosts = [identifiers.mac_number(nodes[stops[end].node].mac or "") for end in (0, -1)]
@@ -319,7 +420,8 @@ def _start(
 ) -> Start:
     """Return how packets are claimed as they leave a stop."""
     stops, node, segment = made.stops, network.nodes[made.stops[stop].node], stop - reply
-    source, sink, names = stops[0].node, stops[-1].node, tuple(each.function for each in stops)
+    source, sink = (network.group_of(stops[end].node) for end in (0, -1))
+    names = tuple(each.function for each in stops)
     at_a_host = stop in (0, len(stops) - 1)
     ingress: tuple[int, ...] = (4, 6) if at_a_host else ()
     key = stable_hash((source, sink, names), _CHAIN_BITS) << _POSITION_BITS | segment << 1 | reply
@@ -338,7 +440,7 @@ def _start(
         network.nodes[switch].dpid or 0,
         port,
         vlan_vid(node.vlan) if at_a_host else None,
-        Past(reply, network.group_of(source), network.group_of(sink), names[1 : stop + 1]),
+        Past(reply, source, sink, names[1 : stop + 1]),
         node.name if at_a_host else None,
         chain if made.segments else None,
         _leg(stops, along, stop, -1 if reply else 1),

@@ -62,6 +62,21 @@ def resubmit(table: int) -> Action:
     return "resubmit", table
 
 
+def track(table: int) -> Action:
+    """Look the packet's connection up, and go on in a table. Like the next two, this is Open vSwitch's own."""
+    return "ct", table, False, 0, 0
+
+
+def commit(table: int, mark: int = 0, helper: int = 0) -> Action:
+    """As ``track``, and remember the connection: with a mark, and with the helper that has this port, unless 0."""
+    return "ct", table, True, mark, helper
+
+
+def hash_into(register: str, count: int) -> Action:
+    """Write a number below ``count`` that is the same for both directions of a connection."""
+    return "multipath", register, count
+
+
 def to_group(number: int) -> Action:
     """Hand the packet to a group."""
     return "group", number

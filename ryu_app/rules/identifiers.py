@@ -21,6 +21,7 @@ WITNESS_MAC = _MAC_BASE | 7  # marks a probe that a switch runs through its own 
 DETOUR_MAC = _MAC_BASE | 0xFF00  # plus its number, the destination of frames on a detour. It never sends either.
 
 GROUP_IDS = range(0x50000000, 0x60000000)
+CONNECTION_ZONE = 0x5046  # keeps Pathfold's tracked connections apart from the machine's own
 
 COOKIE_PREFIX, COOKIE_MASK = int.from_bytes(b"PFLD") << 32, 0xFFFFFFFF << 32
 

@@ -16,10 +16,11 @@ from ryu_app.admission.state.entry import Allocation, Entry, Loan, Reason
 from ryu_app.model.network import Network
 from ryu_app.model.realization import Realization, Stop
 from ryu_app.model.request import Request
-from ryu_app.rules.allocator import Allocator
+from ryu_app.rules.allocator import Allocator, need_under
 from ryu_app.rules.match_index import size_of
 from ryu_app.rules.overlap import Pair, choose_priority, claimed_pairs, opposes
 from ryu_app.rules.policing import policers
+from ryu_app.rules.walk import per_walk
 
 if TYPE_CHECKING:
     from ryu_app.rules.wire_constraints import WireConstraints
@@ -63,7 +64,8 @@ class _LoanAllocator(Allocator):
     ) -> Conflict | Allocation:
         firm, limits = self._firm, self._network.dataplane
         for limit in firm._room:
-            if any(limit.switch in segment.nodes for segment in realization.paths):
+            near = any(limit.switch in segment.nodes for segment in realization.paths)
+            if near and (limit.kind != "tracking" or need_under(limit, self._network, request, realization)):
                 return Conflict(*firm._reasons[limit], switch=limit.switch)
         if conflict := self._over_limit(request, realization, None):
             return conflict
@@ -98,6 +100,8 @@ class _LoanAllocator(Allocator):
     def _ids(self, entry: Entry) -> list[tuple[_HighIds, int]]:
         if not (entry.realization and entry.realization.segments):
             return []
+        if entry.realization.others:
+            return [each for one in per_walk(entry) for each in self._ids(one)]
         pools = [self._high_meters[each.switch] for each in policers(self._network, entry.request, entry.realization)]
         meters = zip(pools, entry.allocation.meters, strict=False)
         return [(self._high_tags, entry.allocation.tag), *meters]

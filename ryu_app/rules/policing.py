@@ -41,7 +41,8 @@ def policers(network: Network, request: Request, made: Realization) -> list[Poli
 
     An allocation has their ids in this order. One from version 0.2 lacks the id of the last kind.
     """
-    return walk_policers(network, made.stops, made.segments, request.symmetric, request.reply_bandwidth)
+    split = request.split > 1
+    return walk_policers(network, made.stops, made.segments, request.symmetric, request.reply_bandwidth, split)
 
 
 @lru_cache(maxsize=256)
@@ -51,13 +52,18 @@ def walk_policers(
     segments: tuple[Segment, ...],
     symmetric: bool,
     reply_bandwidth: float | None,
+    split: bool,
 ) -> list[Policer]:
-    """As ``policers``, from all that it depends on."""
+    """As ``policers``, from all that it depends on. Behind a NAT, a share may get another's connections."""
     if not (network.dataplane.policing and segments):
         return []
     made = Realization(0, stops, segments)
+    along = walk.functions(network, made)
+    ending = ending_of(made, along)
     found, before = [], float("inf")
     for index, segment in enumerate(segments):
+        if split and not ending and (nat := along[index]) and (nat.snat or nat.snat6):
+            before = float("inf")
         if segment.links:
             if segment.demand < before:
                 found.append(Policer(walk.stop_switch(network, made, index, 1), index, False, segment.demand))
@@ -76,7 +82,7 @@ def walk_policers(
             if policer.rate < before:
                 replies.append(policer)
             before = policer.rate
-    if ending := ending_of(made, walk.functions(network, made)):
+    if ending:
         replies.append(reply_policer(ending.start_in(made) - 1))
     needless = (found[0].switch, 0) if together else None  # they pass the forward meter on that very switch
     return found + [policer for policer in dict.fromkeys(replies) if policer[:2] != needless]

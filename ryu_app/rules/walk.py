@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from ryu_app.admission.state.entry import Entry
 from ryu_app.model.backup import Detour
 from ryu_app.model.network import Function, Network, SwitchPort
 from ryu_app.model.realization import Realization, Segment
@@ -11,6 +12,15 @@ from ryu_app.model.request import Request
 from ryu_app.rules.ports import host_ports
 
 Hop = tuple[str, int, int]  # a datapath, and the ports by which forward traffic enters and leaves it
+
+
+def per_walk(entry: Entry) -> list[Entry]:
+    """Return an entry once for each of its walks, with that walk alone and its allocation."""
+    made = entry.realization
+    if not (made and made.others):
+        return [entry]
+    allocations = entry.allocation.each if entry.allocation else (None,) * len(made.walks)
+    return [entry._replace(realization=walk, lease=own) for walk, own in zip(made.walks, allocations, strict=True)]
 
 
 def functions(network: Network, realization: Realization) -> list[Function | None]:

@@ -6,6 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
+from itertools import product
 from typing import Any
 
 from ryu_app.admission.search.budget import MAX_STEPS
@@ -15,7 +16,7 @@ from ryu_app.model.addresses import span
 from ryu_app.model.errors import show
 from ryu_app.model.match import Match
 from ryu_app.model.network import Function, Network
-from ryu_app.model.realization import Realization
+from ryu_app.model.realization import Realization, Stop
 from ryu_app.model.request import Request
 from ryu_app.rules import walk
 from ryu_app.rules.address_classes import Addresses, host_parts
@@ -53,7 +54,7 @@ class WireConstraints(Constraints):
         if conflict := self._never_crosses_a_switch(request, realization):
             return conflict
         forgetful = _visited(self._forgetful, realization)
-        rules = self._rule_count(request, realization, len(forgetful))
+        rules = self._rule_count(request, realization, len(forgetful)) * (1 + len(realization.others))
         if rules > _MOST_RULES:
             text = f"it would need about {rules:,} rules, and the bound of work allows {_MOST_RULES:,}"
             cure = "name fewer hosts, list fewer ports, or shorten the chain"
@@ -63,8 +64,12 @@ class WireConstraints(Constraints):
         for pair in () if stays else pairs:
             if other := self._pairs.with_match(pair, request.match, seq):
                 return _same_traffic(other, pair, ends)
-        unchecked = forgetful and not self._was_checked(request, realization, former)
-        if unchecked and (conflict := self._ambiguity(Entry(request, seq, realization), forgetful)):
+        for position, made in enumerate(realization.walks):
+            forgetful = _visited(self._forgetful, made)
+            unchecked = forgetful and not self._was_checked(request, made, former)
+            if unchecked and (conflict := self._ambiguity(Entry(request, seq, made), forgetful)):
+                return Conflict(conflict.code, conflict.message, blockers=conflict.blockers) if position else conflict
+        if realization.others and (conflict := self._mixed_up(Entry(request, seq, realization))):
             return conflict
         self.steps += _RULE_STEPS * rules
         if former and stays:  # all who came since were ranked against it
@@ -94,7 +99,29 @@ class WireConstraints(Constraints):
     def _was_checked(self, request: Request, realization: Realization, former: Entry | None) -> bool:
         """Return whether a walk has the signatures of the last, against which all who came since were checked."""
         before = former.realization if former and former.request is request else None
-        return bool(before and before.stops == realization.stops and not self._ending(realization))
+        return bool(
+            before and any(each.stops == realization.stops for each in before.walks) and not self._ending(realization)
+        )
+
+    def _mixed_up(self, entry: Entry) -> Conflict | None:
+        """Return why the first of an entry's walks cannot share its claims with the others, if it cannot."""
+        first, *others = walk.per_walk(entry)
+        made, group_of = first.realization, self._network.group_of
+        assert made
+
+        def outline(stops: Sequence[Stop]) -> object:
+            return group_of(stops[0].node), group_of(stops[-1].node), [stop.function for stop in stops]
+
+        mine = self._signatures(first)
+        for other in others:
+            assert other.realization
+            if outline(made.stops) != outline(other.realization.stops):
+                text = "all its walks need the same hosts, and the same functions in the same order"
+                return Conflict("ambiguous", text, (0, len(made.stops) - 1), chain=True, blockers=())
+            for own, its in product(mine, self._signatures(other)):
+                if own.meets(its) and (own.stop, own.ending) != (its.stop, its.ending):
+                    return self._mistaken(made, (own, its), other)._replace(blockers=())
+        return None
 
     def reserve(self, entry: Entry) -> None:
         self._allocator.reserve(entry)
@@ -110,10 +137,10 @@ class WireConstraints(Constraints):
 
     def move(self, before: Entry, after: Entry) -> None:
         old, new = before.realization, after.realization
-        if same_standing(before, after) and not (new and self._ending(new)):
+        if same_standing(before, after) and not (new and any(map(self._ending, new.walks))):
             return  # it starts or stops retiring, which matters only to those who share its ending
         same_stops = old and new and old.stops == new.stops and before.request is after.request
-        if not same_stops or self._kind(before) != self._kind(after):
+        if not same_stops or (old and old.others) or (new and new.others) or self._kind(before) != self._kind(after):
             super().move(before, after)
             return
         self._allocator.release(before)
@@ -126,9 +153,12 @@ class WireConstraints(Constraints):
 
     def clash(self, entry: Entry) -> Entry | None:
         """Return an entry here whose packets could be mistaken for those of a placed entry from elsewhere."""
-        made = self._signed_walk(entry)
-        conflict = made and self._ambiguity(entry, _visited(self._forgetful, made))
-        return conflict.blockers[0] if conflict and conflict.blockers else None
+        for each in walk.per_walk(entry):
+            made = self._signed_walk(each)
+            conflict = made and self._ambiguity(each, _visited(self._forgetful, made))
+            if conflict and conflict.blockers:
+                return conflict.blockers[0]
+        return None
 
     def too_many_rules(self, request: Request, former: Realization) -> bool:
         """Return whether even dropping a request's packets between two hosts would pass the bound of work."""
@@ -160,6 +190,8 @@ class WireConstraints(Constraints):
         """Return all that decides which signatures a request of a given pair has, but for its protocol and ports."""
         made, match = entry.realization or entry.former, entry.request.match
         assert made
+        if entry.realization and made.others:
+            return tuple(map(self._kind, walk.per_walk(entry)))
         hosts = made.stops[0].node, made.stops[-1].node
         if not self._signed_walk(entry):
             return hosts
@@ -181,7 +213,7 @@ class WireConstraints(Constraints):
         return made if all(host and host.port for host in ends) else None
 
     def _count_aliases(self, entry: Entry, sign: int) -> None:
-        if self._nats and (made := self._signed_walk(entry)):
+        for made in filter(None, map(self._signed_walk, walk.per_walk(entry))) if self._nats else ():
             for alias in self._aliases(made):
                 tally(self._behind[alias], self._network.group_of(made.stops[0].node), sign)
 
@@ -195,6 +227,8 @@ class WireConstraints(Constraints):
         return found
 
     def _signatures(self, entry: Entry) -> list[Signature]:
+        if entry.realization and entry.realization.others:
+            return [found for each in walk.per_walk(entry) for found in self._signatures(each)]
         made = self._signed_walk(entry)
         self.steps += _SIGNATURE_STEPS * len(made.stops) if made else 0
         return list(signatures(self._network, entry, made)) if made else []
@@ -260,7 +294,8 @@ class WireConstraints(Constraints):
         if mine.origin == theirs.origin and mine.differs_in_mark(theirs):
             text += f" if it changed their DSCP value; state 'keeps_dscp: true' for {function} if it never does"
             text += ", or give both requests the same functions after it"
-        elif mine.ending and theirs.ending and (its := other.realization):
+        elif mine.ending and theirs.ending and other.realization:
+            its = next(each for each in other.realization.walks if self._ending(each) == theirs.ending)
             start = theirs.ending.start_in(its)
             ending = Realization(0, its.stops[start:], its.segments[start:])
             text += f", so from there it needs the same functions and links to {its.stops[-1].node}, with room on them"

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 from ryu_app.model.addresses import span
 from ryu_app.rules.flows import OFPP_ANY, OFPP_CONTROLLER, Action, Fields, Group, Meter, Rule, RuleKey, copy_bits
-from ryu_app.rules.identifiers import COOKIE_MASK, COOKIE_PREFIX
+from ryu_app.rules.identifiers import CONNECTION_ZONE, COOKIE_MASK, COOKIE_PREFIX
 
 OFP_VERSION = 4
 OFPT_ERROR, OFPT_FLOW_REMOVED, OFPT_FLOW_MOD, OFPT_GROUP_MOD, OFPT_METER_MOD = 1, 11, 14, 15, 29
@@ -35,6 +35,7 @@ OFPAT_OUTPUT, OFPAT_GROUP, OFPAT_SET_FIELD, OFPAT_EXPERIMENTER = 0, 22, 25, 0xFF
 OFPAT_PUSH_VLAN, OFPAT_POP_VLAN = 17, 18
 ONF_EXPERIMENTER_ID, ONFACT_ET_COPY_FIELD = 0x4F4E4600, 3200  # the ONF's extension 320 to OpenFlow 1.3
 NX_EXPERIMENTER_ID, NXAST_RESUBMIT_TABLE, NX_IN_PORT = 0x2320, 14, 0xFFF8
+NXAST_MULTIPATH, NX_HASH_FIELDS_SYMMETRIC_L3L4_UDP, NX_MP_ALG_MODULO_N, NXAST_CT = 10, 3, 0, 35
 OFPMT_OXM, OFPXMC_OPENFLOW_BASIC, NXM_1_CLASS = 1, 0x8000, 1
 OFPTT_ALL, OFPCML_NO_BUFFER = 0xFF, 0xFFFF
 OFP_NO_BUFFER = OFPG_ANY = OFPM_ALL = 0xFFFFFFFF
@@ -76,7 +77,14 @@ OXM_FIELDS = {
     "ipv6_nd_target": (31, 16),
     "ipv6_nd_sll": (32, 6),
 }
-_NXM_FIELDS = {"reg7": (7, 4)}  # Open vSwitch's own
+_NXM_FIELDS = {  # Open vSwitch's own
+    "reg6": (6, 4),
+    "reg7": (7, 4),
+    "ip_frag": (26, 1),
+    "tcp_flags": (34, 2),
+    "ct_state": (105, 4),
+    "ct_mark": (107, 4),
+}
 _FIELDS = OXM_FIELDS | _NXM_FIELDS
 _GROUP_TYPES = {"all": OFPGT_ALL, "indirect": OFPGT_INDIRECT, "fast_failover": OFPGT_FF}
 
@@ -101,6 +109,8 @@ _OFP_INSTRUCTION_METER = _OFP_ACTION_GROUP = struct.Struct("!HHI")
 _OFP_INSTRUCTION_GOTO_TABLE = struct.Struct("!HHB3x")
 _OFP_INSTRUCTION_WRITE_METADATA = struct.Struct("!HH4xQQ")
 _NX_ACTION_RESUBMIT = struct.Struct("!HHIHHB3x")
+_NX_ACTION_MULTIPATH = struct.Struct("!HHIHHH2xHHI2xH4s")
+_NX_ACTION_CONNTRACK = struct.Struct("!HHIHHIHB3xH")
 _OFP_ACTION_OUTPUT = struct.Struct("!HHIH6x")
 _OFP_ACTION_PUSH = struct.Struct("!HHH2x")
 _OFP_ACTION_HEADER = struct.Struct("!HH4x")
@@ -199,6 +209,14 @@ def _action(action: Action) -> bytes:
         case "resubmit", table:
             head = OFPAT_EXPERIMENTER, _NX_ACTION_RESUBMIT.size, NX_EXPERIMENTER_ID, NXAST_RESUBMIT_TABLE
             return _NX_ACTION_RESUBMIT.pack(*head, NX_IN_PORT, table)
+        case "ct", table, commits, mark, helper:
+            nested = _action(("set_field", "ct_mark", mark)) if mark else b""
+            head = OFPAT_EXPERIMENTER, _NX_ACTION_CONNTRACK.size + len(nested), NX_EXPERIMENTER_ID, NXAST_CT
+            return _NX_ACTION_CONNTRACK.pack(*head, commits, 0, CONNECTION_ZONE, table, helper) + nested
+        case "multipath", register, count:
+            head = OFPAT_EXPERIMENTER, _NX_ACTION_MULTIPATH.size, NX_EXPERIMENTER_ID, NXAST_MULTIPATH
+            hashing = NX_HASH_FIELDS_SYMMETRIC_L3L4_UDP, 0, NX_MP_ALG_MODULO_N, count - 1, 0
+            return _NX_ACTION_MULTIPATH.pack(*head, *hashing, 8 * _FIELDS[register][1] - 1, _oxm_header(register))
         case "copy_field", source, target:
             n_bits = 8 * min(OXM_FIELDS[source][1], OXM_FIELDS[target][1])
             return _action(copy_bits((source, 0), (target, 0), n_bits))

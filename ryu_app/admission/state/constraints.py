@@ -39,10 +39,10 @@ class Conflict(NamedTuple):
 
 
 class Limit(NamedTuple):
-    """Something that a switch is short of: rules, meters, meter ids, or the means to carry one ``request``."""
+    """Something that a switch is short of: rules, meters, meter ids, tracking, or the means for one ``request``."""
 
     switch: str
-    kind: Literal["rules", "meters", "meter_ids", "request"]
+    kind: Literal["rules", "meters", "meter_ids", "tracking", "request"]
     request: str | None = None
 
 
