@@ -3,7 +3,7 @@
     survey     look at every entry, after a part has failed or returned
     reroute    retiring requests: onto their detours, between their own stops, anywhere; the rest are displaced
     displaced  between their own stops, then anywhere
-    retry      missing claims, skipped functions, missing taps, backups, and then Algorithm 1's retry of those who wait
+    retry      missing claims, skipped functions, lost shares, missing taps, backups, and then Algorithm 1's retry
 
 A stage runs only while those above it have nothing to do, and takes its requests in the order of retry. Loans come
 after all four. The library works the queue to its end in each call. The controller works it in short turns, and makes
@@ -19,6 +19,7 @@ from collections.abc import Callable, Iterable
 from ryu_app.admission.algorithm import Algorithm, Route
 from ryu_app.admission.claims import MissingClaims
 from ryu_app.admission.lending.loans import Loans
+from ryu_app.admission.repair.lost_shares import LostShares
 from ryu_app.admission.repair.protection import Protection
 from ryu_app.admission.repair.rerouting import Move, Rerouting, SkippedFunctions
 from ryu_app.admission.repair.taps import MissingTaps
@@ -89,7 +90,8 @@ class Queue:
         self.skipping, self.taps = SkippedFunctions(book), MissingTaps(book)
         self.protection = Protection(book, finder.judge)
         self.claims = MissingClaims(book)
-        self._needs = self.skipping, self.taps, self.protection
+        self.lost_shares = LostShares(book)
+        self._needs = self.skipping, self.lost_shares, self.taps, self.protection
         self._survey, self._reroute = Stage(self._inspect_all), Stage(self._reroute_all)
         self._displaced, self.retry = Stage(self.rerouting.returns), Stage(self._retry_all)
         self._stages = self._survey, self._reroute, self._displaced, self.retry
@@ -176,7 +178,8 @@ class Queue:
         if after and after.retiring and not (before and before.retiring and not differs(before.request, after.request)):
             self._reroute.restart()
         # Others can share the room of a new backup.
-        if altered and ((before and before.placed) or (walk and (walk.backup or self.taps.lacks(walk)))):
+        lacking = after and walk and (walk.backup or self.taps.lacks(after.request, walk) or after.missing_shares)
+        if altered and ((before and before.placed) or lacking):
             self.wake()
 
     # Calls

@@ -15,6 +15,7 @@ from ryu_app.admission.state.entry import Entry
 from ryu_app.admission.state.line import Line, Rank
 from ryu_app.admission.state.quotas import charge
 from ryu_app.admission.tasks import Task, Work
+from ryu_app.model.shares import one_share
 
 _AT_ONCE = 1024  # waiting requests that the prefilter reads in one go
 _IN_A_STEP = 16
@@ -102,10 +103,13 @@ class Standby:
         return index + self._search.prefilter(within_quota, 0, stop - index)
 
     def _query(self, entry: Entry) -> Query | bool:
-        """Return what the prefilter reads for an entry. A drop or a large one passes; its failure is remembered."""
+        """Return what the prefilter reads for an entry. A drop or a large one passes; its failure is remembered.
+
+        No share of a split request is cheaper than the first, so that stands for them all.
+        """
         if not is_small(entry.request) or entry.request.action == "drop":
             return True
-        request = self._search.relaxed(self._book.ledger.instances.narrow(entry.request))
+        request = self._search.relaxed(self._book.ledger.instances.narrow(one_share(entry.request)))
         if entry.displaced:
             return forward_only(self._search.compile_graph(request.graph, ANY_PRICE))
         return forward_only(self._search.compile(request))

@@ -13,6 +13,7 @@ from ryu_app.admission.search.verdicts import Fit, Refused, Verdict
 from ryu_app.admission.state.book import Book
 from ryu_app.admission.state.causes import Cause
 from ryu_app.admission.state.entry import Entry, same_standing
+from ryu_app.model.realization import Realization
 
 CHANGE_STEPS = 150  # for changing an entry, with its record and its event
 _TASK_STEPS = 30
@@ -55,6 +56,10 @@ class Task:
     def search(self, finder: Finder, budget: Budget) -> Verdict:
         """Return what can be had. Raises Undecided."""
         raise NotImplementedError
+
+    def cause_of(self, made: Realization) -> Cause:
+        """Return the cause of the change, if this is what it found."""
+        return self.cause
 
     @property
     def needs_search(self) -> bool:
@@ -165,7 +170,7 @@ class Placer:
             over_price=fit.price > request.benefit and (now.over_price or not (updated and request.priced)),
         )
         before = len(self._book.journal)
-        self._book.replace(request.id, placed, task.cause)
+        self._book.replace(request.id, placed, task.cause_of(fit.realization))
         if self._loans and allowance.shared:
             self._loans.give_way()
         allowance.left -= CHANGE_STEPS * (len(self._book.journal) - before)

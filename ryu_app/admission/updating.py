@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from ryu_app.admission.search.budget import Budget
@@ -15,7 +16,8 @@ from ryu_app.admission.state.skipping import fewest_skips
 from ryu_app.admission.tasks import Task
 from ryu_app.model.prgraph import PrGraph
 from ryu_app.model.realization import Realization
-from ryu_app.model.request import Request
+from ryu_app.model.request import NO_LIMIT, Request
+from ryu_app.model.shares import one_share
 
 
 class Update(NamedTuple):
@@ -68,6 +70,9 @@ class Revise(Task):
     1. Its walk, at any price, if that takes no more than it did and the benefit has not fallen.
     2. Its walk, at a price within the benefit.
     3. The cheapest at such a price, among those that keep the most stops.
+
+    For a split request, step 2 keeps the walks that still fit and places the other shares beside them. A last step
+    places all afresh.
     """
 
     cause = Cause.UPDATED
@@ -84,11 +89,14 @@ class Revise(Task):
         self.max_price = entry.request.max_price
         if not (narrowed := finder.narrow(entry.request)):
             return REFUSED
+        if narrowed.split > 1:
+            return _buy_shares(finder, entry, narrowed, budget)
         if had:
             graph = finder.ledger.instances.narrow(narrowed).graph
-            walks = [_with_backup_for(entry, had)]
+            shares = [_beside_closing(entry, [share]) for share in had.shares]
+            walks = [_with_backup_for(entry, share) for share in shares]
             if had.backup and entry.request.protect:
-                walks.append(had._replace(backup=None))
+                walks.append(shares[0]._replace(backup=None))
             for walk in walks:
                 if isinstance(verdict := _buy(finder, entry, graph, walk, budget), Fit):
                     return verdict
@@ -101,14 +109,46 @@ def _keep(finder: Finder, entry: Entry, had: Realization, budget: Budget) -> Ver
     request, walk = entry.request, _with_backup_for(entry, had)
     if request.max_price < entry.previous.request.max_price or (request.protect and not walk.backup):
         return REFUSED
-    graph = request.graph
+    if len(walk.shares) < request.split and request.split != entry.previous.request.split:
+        return REFUSED
+    graph = one_share(request).graph
     if walk.skipped:  # they may be up again, with no room for it yet
         passed = {stop.function for stop in walk.stops} | {tap.function for tap in walk.taps}
         others = {at: v.function for at, v in enumerate(graph.vertices) if v.function not in passed}
         graph = fewest_skips(graph, {at: function in request.fail_open for at, function in others.items()})
-    if not (made := recast(graph, walk, True, budget)):
+    shares = [made for share in walk.shares if (made := recast(graph, share, True, budget))][: request.split]
+    if len(shares) < min(len(walk.shares), request.split):
         return REFUSED
-    return finder.judge.evaluate(entry, made._replace(weight=finder.judge.price(made)), budget, has_room=True)
+    made = _beside_closing(entry, shares)
+    priced = finder.judge.priced(made)._replace(backup=made.backup)
+    return finder.judge.evaluate(entry, priced, budget, has_room=True)
+
+
+def _beside_closing(entry: Entry, shares: Sequence[Realization]) -> Realization:
+    return Realization.of([*shares, *entry.closing])
+
+
+def _buy_shares(finder: Finder, entry: Entry, narrowed: Request, budget: Budget) -> Verdict:
+    """Return the shares of a split version, at a price within the benefit."""
+    graph = finder.ledger.instances.narrow(one_share(narrowed)).graph
+    had = entry.route.shares if entry.route else ()
+    kept: list[Realization] = []
+    staying, leaving = [], []
+    with finder.ledger.trial():
+        for walk in had:
+            made = recast(graph, walk._replace(backup=None), False, budget) if entry.accepted else None
+            verdict = finder.judge.evaluate(entry, made, budget, NO_LIMIT) if made else REFUSED
+            if isinstance(verdict, Fit) and len(kept) < narrowed.split:
+                finder.ledger.hold(verdict.realization)
+                kept.append(verdict.realization)
+                staying.append(walk)
+            else:
+                leaving.append(walk)
+    for walks, formers in dict.fromkeys([(tuple(kept), (*staying, *leaving)), ((), had), ((), ())]):
+        verdict = finder.fitter.place(entry, narrowed, budget, entry.request.max_price, walks, formers)
+        if isinstance(verdict, Fit):
+            break
+    return verdict
 
 
 def _buy(finder: Finder, entry: Entry, graph: PrGraph, walk: Realization, budget: Budget) -> Verdict:

@@ -36,10 +36,13 @@ def walk_delay(network: Network, realization: Realization) -> float:
 
 def within_bound(network: Network, request: Request, realization: Realization) -> bool:
     """Return whether a realization keeps to the request's ``max_delay``, if it has one."""
-    return request.max_delay is None or walk_delay(network, realization) <= request.max_delay
+    bound = request.max_delay
+    return bound is None or all(walk_delay(network, walk) <= bound for walk in realization.shares)
 
 
 def timed(network: Network, realization: Realization) -> Realization:
     """Return a realization with the ``delay`` that it has on this network."""
+    if realization.others and network.has_delays:
+        return Realization.of([timed(network, walk) for walk in realization.walks])
     delay = walk_delay(network, realization) if network.has_delays else 0
     return realization if delay == realization.delay else realization._replace(delay=delay)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -121,14 +121,30 @@ class Realization(NamedTuple):
         return (self._replace(others=()), *self.others) if self.others else (self,)
 
     @property
+    def shares(self) -> tuple[Realization, ...]:
+        """The walks that get new connections, each alone."""
+        return tuple(walk for walk in self.walks if walk.until is None) if self.others else (self,)
+
+    @property
+    def closing(self) -> tuple[Realization, ...]:
+        """The walks that only keep their connections."""
+        return tuple(walk for walk in self.others if walk.until is not None)
+
+    @classmethod
+    def of(cls, walks: Sequence[Realization]) -> Realization:
+        """Return the realization that has these ``walks``."""
+        return walks[0]._replace(others=tuple(walks[1:])) if len(walks) > 1 else walks[0]
+
+    @property
     def places(self) -> list[tuple[str, str | None]]:
         """The node and function of each stop: all that packets can tell of it."""
         return [stop[1:3] for stop in self.stops]
 
     @property
     def price(self) -> float:
-        """The price of the walk and its backup."""
-        return self.weight + self.backup.weight if self.backup else self.weight
+        """The price of the walk, its backup and its further shares."""
+        price = self.weight + self.backup.weight if self.backup else self.weight
+        return price + sum(walk.weight for walk in self.others if walk.until is None) if self.others else price
 
     @property
     def hops(self) -> int:
@@ -142,8 +158,8 @@ class Realization(NamedTuple):
 
     @property
     def missing_taps(self) -> list[str]:
-        """The functions that should get a copy, and get none."""
-        return list(dict.fromkeys(tap.function for tap in self.taps if not tap.node))
+        """The functions that should get a copy, and get none from some share."""
+        return list(dict.fromkeys(tap.function for walk in self.shares for tap in walk.taps if not tap.node))
 
     def uses(self, network: Network) -> list[tuple[int, float]]:
         """Return (index in ``network.resources``, demand) for every use: links in order, then actions, then taps."""

@@ -27,7 +27,7 @@ from ryu_app.model.tap_graphs import mark_taps
 if TYPE_CHECKING:
     import networkx as nx
 
-_NO_LIMIT = 1e300  # above any price. Infinity would mark a move, which is exempt from more than the price
+NO_LIMIT = 1e300  # above any price. Infinity would mark a move, which is exempt from more than the price
 _FOR_CARRYING = ("bandwidth", "reply_bandwidth", "chain", "load", "avoid", "graph", "max_delay")
 
 
@@ -62,7 +62,7 @@ class Request:
     @property
     def max_price(self) -> float:
         """The highest price at which it is accepted: its benefit, if it states one."""
-        return self.benefit if self.priced else _NO_LIMIT
+        return self.benefit if self.priced else NO_LIMIT
 
     @property
     def bare_walk(self) -> Realization | None:
@@ -156,6 +156,7 @@ def _parse(document: Any, names: NameResolver, text: str | None = None) -> Reque
         graph = mark_taps(graph, names.network, spec.symmetric and spec.reply_bandwidth is None)
     if spec.reply_bandwidth is not None and not spec.symmetric:
         raise InputError("reply_bandwidth", "cannot go with 'symmetric: false', which carries no replies")
+    _check_connections(spec)
     request_id = spec.id or f"r-{uuid.uuid4().hex[:12]}"
     match = Match(**spec.match.__dict__) if spec.match else EVERYTHING
     share: Fraction | int = 1
@@ -182,7 +183,7 @@ def _parse(document: Any, names: NameResolver, text: str | None = None) -> Reque
         ttl=spec.ttl,
         protect=spec.protect,
         fail_open=fail_open,
-        borrow=spec.borrow and not drops,
+        borrow=spec.borrow and not drops and spec.split == 1,
         reply_bandwidth=spec.reply_bandwidth,
         action=spec.action,
         while_waiting="pass" if drops else spec.while_waiting,
@@ -190,6 +191,17 @@ def _parse(document: Any, names: NameResolver, text: str | None = None) -> Reque
         split=spec.split,
         priced=spec.benefit is not None and not drops,
     )
+
+
+def _check_connections(spec: RequestSchema) -> None:
+    """Raise InputError if an option that follows connections cannot go with the rest of a request."""
+    if spec.split > 1 and spec.protect:
+        raise InputError("split", "cannot go with 'protect': a backup is planned for one walk only; remove one of them")
+    for key, used in (("split", spec.split > 1), ("stateful", spec.stateful)):
+        if used and spec.action == "drop":
+            raise InputError(key, f"cannot go with 'action: drop', which carries no connections; remove {key}")
+        if used and not spec.symmetric:
+            raise InputError(key, "cannot go with 'symmetric: false': a connection is followed in both directions")
 
 
 def _default_benefit(graph: PrGraph, network: Network) -> float:

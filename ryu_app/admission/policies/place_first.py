@@ -11,6 +11,7 @@ from ryu_app.admission.search.oracle import Oracle
 from ryu_app.model.network import Network
 from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
+from ryu_app.model.shares import one_share
 
 
 class PlaceFirst(Policy):
@@ -27,15 +28,22 @@ class PlaceFirst(Policy):
         self._last_resorts = LastResorts(network)
 
     def narrow(self, request: Request, engine: EngineView) -> Request | None:
-        spared = self._last_resorts
-        shortest = spared.sparingly(lambda barred: self._shortest(spared.keep_off(request, barred), engine), links_of)
-        taps = {vertex.name: list(vertex.at) for vertex in request.graph.vertices if vertex.tap}
-        return _placed(request, {stop.vertex: [stop.node] for stop in shortest.stops} | taps) if shortest else None
-
-    def _shortest(self, request: Request, engine: EngineView) -> Realization | None:
-        """Return the shortest walk whose actions fit on their servers."""
+        spared, share = self._last_resorts, one_share(request)
         loads, resources, index = engine.loads, self.network.resources, self.network.server_resource
         room = {server: resources[resource].capacity - loads[resource] for server, resource in index.items()}
+        places = {vertex.name: list(vertex.at) for vertex in request.graph.vertices if vertex.tap}
+        for _ in range(request.split):
+            shortest = spared.sparingly(lambda barred: self._shortest(spared.keep_off(share, barred), room), links_of)
+            if not shortest:
+                return None
+            for stop in shortest.stops:
+                places[stop.vertex] = list(dict.fromkeys([*places.get(stop.vertex, ()), stop.node]))
+                if stop.function:
+                    room[stop.node] -= stop.demand
+        return _placed(request, places)
+
+    def _shortest(self, request: Request, room: dict[str, float]) -> Realization | None:
+        """Return the shortest walk whose actions fit in the room of their servers."""
         places = {v.name: [n for n in v.at if room.get(n, v.demand) >= v.demand] for v in request.graph.vertices}
         while shortest := self._oracle.lightest(_placed(request, places)):
             needed: Counter[str] = Counter()

@@ -12,6 +12,7 @@ from ryu_app.admission.state.ledger import Ledger, to_units
 from ryu_app.admission.state.line import Line
 from ryu_app.admission.tasks import Task, Work
 from ryu_app.model.realization import Realization
+from ryu_app.model.request import Request
 
 _IN_A_STEP = 8  # resources
 _NOT_OF_THE_WIRE = ("no_backup", "price")
@@ -43,7 +44,7 @@ class Need:
         self.line = Line(book.rank)
         self._tried: dict[str, _Shortage] = {}
 
-    def lacks(self, walk: Realization) -> bool:
+    def lacks(self, request: Request, walk: Realization) -> bool:
         """Return whether a request that is served on this walk has the need."""
         raise NotImplementedError
 
@@ -53,11 +54,11 @@ class Need:
 
     def follow(self, before: Entry | None, after: Entry | None, altered: bool) -> None:
         """Take account of a change to any request."""
-        if before and before.realization and self.lacks(before.realization):
+        if before and before.realization and self.lacks(before.request, before.realization):
             self.line.remove(before)
             if altered:
                 self._tried.pop(before.id, None)
-        if after and after.realization and self.lacks(after.realization):
+        if after and after.realization and self.lacks(after.request, after.realization):
             self.line.add(after)
 
     def forget_attempts(self) -> None:
@@ -76,8 +77,8 @@ class Need:
     def _repair(self, request_id: str) -> Work:
         """Go on with one request for as long as it gains something."""
         ledger, steps = self._book.ledger, 10
-        while (entry := self._book.entries.get(request_id)) and entry.realization and self.lacks(entry.realization):
-            if not (tasks := self.tasks(entry)):
+        while (entry := self._book.entries.get(request_id)) and entry.realization:
+            if not (self.lacks(entry.request, entry.realization) and (tasks := self.tasks(entry))):
                 break
             shortage = _Shortage(entry, ledger)
             steps += math.ceil(len(ledger.room) / _IN_A_STEP)

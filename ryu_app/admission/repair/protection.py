@@ -20,6 +20,7 @@ from ryu_app.admission.state.line import Line, Rank
 from ryu_app.admission.tasks import Task, Work
 from ryu_app.model.backup import Backup, Detour, between_switches
 from ryu_app.model.realization import Realization
+from ryu_app.model.request import Request
 
 _SPLICE_STEPS = 300
 
@@ -54,7 +55,7 @@ class Protection(Need):
         self._judge = judge
         self._sharers: dict[tuple[int, str], list[tuple[Rank, str]]] = {}  # by resource and cut, the most worthy first
 
-    def lacks(self, walk: Realization) -> bool:
+    def lacks(self, request: Request, walk: Realization) -> bool:
         return bool(walk.backup and walk.backup.unprotected)
 
     def tasks(self, entry: Entry) -> list[Task]:

@@ -15,27 +15,40 @@ from ryu_app.admission.state.causes import Cause
 from ryu_app.admission.state.entry import Entry, Reason
 from ryu_app.admission.state.ledger import to_units
 from ryu_app.admission.state.line import Line
+from ryu_app.admission.state.outages import OUTAGE_CODES, Outages
 from ryu_app.admission.tasks import Task, Work
 from ryu_app.model.realization import Realization
-
-OUTAGE_CODES = ("down", "drained")
+from ryu_app.model.request import Request
 
 
 class Move(Task):
-    """The search for another walk of a request that has been accepted. A policy may steer it, but not refuse it."""
+    """The search for another walk of a request that has been accepted. A policy may steer it, but not refuse it.
 
-    def __init__(self, entry: Entry, same_stops: bool = False) -> None:
+    ``least`` is the fewest shares that will do, if that is not as many as it has. For a displaced request one will.
+    """
+
+    def __init__(self, entry: Entry, same_stops: bool = False, least: int | None = None) -> None:
         super().__init__(entry)
         self.cause = Cause.MOVED if entry.accepted else Cause.ACCEPTED
         self._same_stops = same_stops
+        self._least = least if entry.accepted or same_stops else 1
+
+    def cause_of(self, made: Realization) -> Cause:
+        had = self.entry.realization
+        if not (had and self.entry.request.split > 1):
+            return self.cause
+        old, new = (Counter((walk.stops, walk.segments) for walk in each.shares) for each in (had, made))
+        return Cause.SHARE if old < new or new < old else self.cause
 
     def search(self, finder: Finder, budget: Budget) -> Verdict:
         entry, request = self.entry, self.entry.request
         fit = partial(finder.fitter.fit, entry, budget=budget, max_price=self.max_price, same_stops=self._same_stops)
         narrowed = finder.narrow(request)
-        if narrowed and narrowed is not request and isinstance(verdict := fit(narrowed), Fit):
-            return verdict
-        verdict = fit(request)
+        if narrowed and narrowed is not request:
+            verdict = fit(narrowed, least=request.split if self._least else None)  # steering must not cost a share
+            if isinstance(verdict, Fit):
+                return verdict
+        verdict = fit(request, least=self._least)
         return verdict if entry.accepted or self._same_stops else self.remember(verdict, finder, budget)
 
 
@@ -64,8 +77,16 @@ class Rerouting:
             self._book.replace(entry.id, entry._replace(retiring=reason), Cause.MARKED)
 
     def inspect(self, entry: Entry, walk: Realization) -> None:
-        """Retire an accepted entry if its walk uses something that is down or drained."""
+        """Retire an accepted entry if its walk uses something that is down or drained.
+
+        A closing walk may stay on what is drained, and ends where something is down.
+        """
         book = self._book
+        if walk.others and walk.closing:
+            failures = Outages(book.outages.down)
+            left = entry.with_walks(lambda each: each.until is None or not failures.on_the_way(book.network, each))
+            if left.realization != walk:
+                book.replace(entry.id, entry := left, Cause.CLOSED)
         if book.is_broken(walk):
             self.retire(entry, book.outages.cause(book.network, walk))
         elif entry.retiring and entry.retiring.code in OUTAGE_CODES:
@@ -74,7 +95,8 @@ class Rerouting:
     def moves(self) -> Work:
         """Move each between its own stops, so that none takes another's instance. Then move the rest anywhere.
 
-        A move frees room, so the rest try until none moves. Only then do they give up their reservations.
+        A move frees room, so the rest try until none moves. Only then do they give up their reservations: a
+        split request those of the shares that have no place.
         """
         for entry in self.line.in_turn():
             yield Move(entry, same_stops=True)
@@ -84,6 +106,9 @@ class Rerouting:
             for entry in self.line.in_turn():
                 yield (task := Move(entry))
                 moved |= isinstance(task.verdict, Fit)
+        for entry in self.line.in_turn():
+            if entry.request.split > 1:
+                yield Move(entry, least=1)
         for entry in self.line.in_turn():
             assert entry.retiring
             self._book.replace(entry.id, entry.displaced_by(entry.retiring), Cause.DISPLACED)
@@ -121,7 +146,7 @@ class Rerouting:
 class SkippedFunctions(Need):
     """``fail_open``: a request that skips a function moves back through it, once that is up and has room."""
 
-    def lacks(self, walk: Realization) -> bool:
+    def lacks(self, request: Request, walk: Realization) -> bool:
         return bool(walk.skipped)
 
     def tasks(self, entry: Entry) -> list[Task]:

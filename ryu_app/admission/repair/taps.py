@@ -14,7 +14,9 @@ from ryu_app.admission.state.causes import Cause
 from ryu_app.admission.state.entry import Entry
 from ryu_app.admission.tasks import Task
 from ryu_app.model.prgraph import PrEdge, PrGraph
-from ryu_app.model.realization import Realization
+from ryu_app.model.realization import Realization, Tap
+from ryu_app.model.request import Request
+from ryu_app.model.shares import one_share
 
 
 class _Attach(Task):
@@ -22,9 +24,10 @@ class _Attach(Task):
 
     cause = Cause.TAP
 
-    def __init__(self, entry: Entry, index: int, servers: tuple[str, ...], steered: bool = False) -> None:
+    def __init__(self, entry: Entry, share: int, index: int, servers: tuple[str, ...], steered: bool = False) -> None:
         super().__init__(entry)
         self.frees = None  # the walk stays, so the branch must fit beside it
+        self._share = share
         self._index = index
         self._servers = servers
         self._steered = steered  # a search of all the servers follows, so no last resort is needed yet
@@ -34,13 +37,15 @@ class _Attach(Task):
         return attach(spared.links) if self._steered else spared.sparingly(attach, self._branch_links)
 
     def _branch_links(self, verdict: Verdict) -> Links | None:
-        branch = verdict.realization.taps[self._index].branch if isinstance(verdict, Fit) else None
+        branch = verdict.realization.walks[self._share].taps[self._index].branch if isinstance(verdict, Fit) else None
         return branch.links if branch else None
 
     def _attach(self, finder: Finder, budget: Budget, barred: Links) -> Verdict:
-        entry, index, walk = self.entry, self._index, self.entry.realization
-        assert walk
-        tap, graph = walk.taps[index], finder.ledger.instances.narrow(entry.request).graph
+        entry, index = self.entry, self._index
+        assert entry.realization
+        walks = list(entry.realization.walks)
+        walk = walks[self._share]
+        tap, graph = walk.taps[index], finder.ledger.instances.narrow(one_share(entry.request)).graph
         vertex = next(each for each in graph.vertices if each.name == tap.vertex)
         verdict: Verdict = REFUSED
         for edge, starts in _forks(graph, walk, index).items():
@@ -50,7 +55,8 @@ class _Attach(Task):
             forks = [node for node in starts if node not in finder.network.legs]
             if branch := finder.product.branch(forks, way, vertex._replace(at=self._servers, demand=tap.demand)):
                 found = tap._replace(node=branch.nodes[-1], branch=branch)
-                mended = walk._replace(taps=(*walk.taps[:index], found, *walk.taps[index + 1 :]))
+                walks[self._share] = walk._replace(taps=(*walk.taps[:index], found, *walk.taps[index + 1 :]))
+                mended = Realization.of(walks)
                 if isinstance(verdict := finder.judge.evaluate(entry, mended, budget, has_room=True), Fit):
                     break
         return verdict
@@ -61,34 +67,44 @@ class MissingTaps(Need):
 
     def __init__(self, book: Book) -> None:
         super().__init__(book)
-        self._homes: dict[str, dict[str, str]] = {}  # by id and pr-vertex: the server that a tap has lost
+        self._homes: dict[str, dict[tuple[int, str], str]] = {}  # by id, share and pr-vertex: a tap's lost server
 
-    def lacks(self, walk: Realization) -> bool:
-        return bool(walk.taps) and not all(tap.node for tap in walk.taps)
+    def lacks(self, request: Request, walk: Realization) -> bool:
+        return bool(walk.taps and walk.missing_taps)
 
     def follow(self, before: Entry | None, after: Entry | None, altered: bool) -> None:
         super().follow(before, after, altered)
-        if before and self._homes and not (after and after.realization and self.lacks(after.realization)):
+        if (
+            before
+            and self._homes
+            and not (after and after.realization and self.lacks(after.request, after.realization))
+        ):
             self._homes.pop(before.id, None)
 
     def inspect(self, entry: Entry, walk: Realization) -> None:
         """Drop an accepted entry's branches that are down."""
-        if walk.taps and (left := self._book.ledger.without_broken_taps(walk)) is not walk:
+        if (walk.taps or walk.others) and (left := self._book.ledger.without_broken_taps(walk)) is not walk:
             self._book.replace(entry.id, entry._replace(realization=left), Cause.TAP)
-            self._homes.setdefault(entry.id, {}).update((tap.vertex, tap.node) for tap in walk.taps if tap.node)
+            homes = self._homes.setdefault(entry.id, {})
+            homes.update(((share, tap.vertex), tap.node) for share, _, tap in _taps_of(walk) if tap.node)
 
     def tasks(self, entry: Entry) -> list[Task]:
         assert entry.realization
         instances, homes = self._book.ledger.instances, self._homes.get(entry.id, {})
         places = {vertex.name: vertex.at for vertex in entry.request.graph.vertices if vertex.tap}
         found: list[Task] = []
-        for index, tap in enumerate(entry.realization.taps):
+        for share, index, tap in _taps_of(entry.realization):
             up = tuple(node for node in places.get(tap.vertex, ()) if (node, tap.function) not in instances.lost)
             if up and not tap.node:
-                if (home := homes.get(tap.vertex)) and home in up:
-                    found.append(_Attach(entry, index, (home,), steered=True))
-                found.append(_Attach(entry, index, up))
+                if (home := homes.get((share, tap.vertex))) and home in up:
+                    found.append(_Attach(entry, share, index, (home,), steered=True))
+                found.append(_Attach(entry, share, index, up))
         return found
+
+
+def _taps_of(made: Realization) -> list[tuple[int, int, Tap]]:
+    """Return each tap, after the number of its share and its own number there."""
+    return [(share, index, tap) for share, walk in enumerate(made.shares) for index, tap in enumerate(walk.taps)]
 
 
 def _forks(graph: PrGraph, made: Realization, index: int) -> dict[PrEdge, list[str]]:

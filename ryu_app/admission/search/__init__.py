@@ -6,6 +6,7 @@ paths.py            such a path, and the bans on it
 two_way.py          the same with replies on the opposite directions
 terms.py            the same within a delay, and with branches to taps
 fitting.py          the cheapest walk that fits as a whole; pinning.py keeps a moved request's stops
+shares.py           the same for each share of a split; spreading.py breaks their ties
 last_resort.py      which of the last-resort links it needs
 endings.py          the walks that end as another request's does
 protected_search.py the same with a backup, from detour_planner.py

@@ -33,6 +33,8 @@ def worth_remembering(entry: Entry, refused: Refused, steps: int, search: Produc
     request in vain, it would do so again.
     """
     request = entry.request
+    if request.split > 1:  # the prefilter sees only one share
+        return True
     if not is_small(request) or refused.vetoes or refused.gave_up or steps > 500 + 4 * len(search.network.resources):
         return True
     barred = any(edge.avoid or edge.via is not None for edge in request.graph.edges)
@@ -57,12 +59,13 @@ class FailedSearch:
 
     def __init__(self, entry: Entry, refused: Refused, budget: Budget, ledger: Ledger, search: ProductSearch) -> None:
         request = ledger.instances.narrow(entry.request)
-        vetoes, gave_up, overloaded, priced_out, at_least = refused
+        vetoes, gave_up, overloaded, priced_out, at_least, placed = refused
+        split = request.split > 1
         self._instances = ledger.instances
         self._down = ledger.down if search.has_taps(request.graph) else None  # a tap that fails is left out
-        if not (vetoes or overloaded or (gave_up and _on_terms(request, search))):  # the first search saw no price
+        if not (split or vetoes or overloaded or (gave_up and _on_terms(request, search))):  # it saw no price
             priced_out = _least_price(request, search, bool(entry.route), Budget(allowance=budget.allowance))
-        self.refused = Refused(vetoes[:1], gave_up, (), priced_out, at_least)
+        self.refused = Refused(vetoes[:1], gave_up, (), priced_out, at_least, placed)
         self.steps = budget.spent
         self.reason: Reason | None = None  # kept where working it out again would be slow
         self._blockers = tuple({other.id: other for veto in vetoes for other in veto.blockers or ()}.values())
@@ -70,10 +73,17 @@ class FailedSearch:
         self._fallen = math.inf
         if priced_out < math.inf:  # no realization puts more than all the demands on one resource
             excess = max(priced_out * (1 - 1e-6) - request.max_price, 0)
-            self._fallen = ledger.fallen + excess / (all_demands(request) or 1)
+            # Later shares pay the prices of higher loads, which may fall by more.
+            self._fallen = ledger.fallen + (0 if split else excess / (all_demands(request) or 1))
         hopeless = vetoes and vetoes[-1].final
         full = [resource for use in overloaded for resource in search.resources_of(request.graph, use)]
-        short = {} if hopeless else _shortages(request.graph, full, ledger)
+        if hopeless:
+            short = {}
+        elif split:  # any gain may count, where there is no room for all the shares together
+            most = 2 * to_units(all_demands(request))
+            short = {resource: free + 1 for resource, free in enumerate(ledger.room) if free < most}
+        else:
+            short = _shortages(request.graph, full, ledger)
         self._resources, self._wanted = array("i", short), array("q", short.values())
 
     @property

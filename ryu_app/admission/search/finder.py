@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from ryu_app.admission.search.fitting import Fitter
 from ryu_app.admission.search.product import ProductSearch
 from ryu_app.admission.search.reasons import Explainer
+from ryu_app.admission.search.shares import ShareFitter
 from ryu_app.admission.search.verdicts import Judge
 from ryu_app.admission.state.constraints import Constraints
 from ryu_app.admission.state.ledger import Ledger
@@ -32,5 +32,5 @@ class Finder:
         self.narrow = narrow
         self.product = ProductSearch.under(network, ledger)
         self.judge = Judge(network, ledger, constraints)
-        self.fitter = Fitter(self.product, self.judge)
+        self.fitter = ShareFitter(self.product, self.judge)
         self.explain = Explainer(self.product, ledger, self.fitter).explain

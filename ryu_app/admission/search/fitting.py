@@ -64,7 +64,8 @@ class _Frontier:
         return heapq.heappop(self._heap)[-1] if self._heap else None
 
 
-def _links_of(verdict: Verdict) -> Iterable[str] | None:
+def crossed_links(verdict: Verdict) -> Iterable[str] | None:
+    """Return the links of a Fit; None for a refusal."""
     return links_of(verdict.realization) if isinstance(verdict, Fit) else None
 
 
@@ -106,16 +107,27 @@ class Fitter:
         def search(barred: Links) -> Verdict:
             return self._fit(entry, spared.keep_off(request, barred), budget, max_price, same_stops)
 
-        verdict = spared.sparingly(search, _links_of)
+        verdict = spared.sparingly(search, crossed_links)
         # A move that is held to its stops, or steered by the policy, is followed by one that is free.
         steered = same_stops or (entry.route and not entry.previous and request is not entry.request)
-        if steered and not set(spared.links).isdisjoint(_links_of(verdict) or ()):
+        if steered and not set(spared.links).isdisjoint(crossed_links(verdict) or ()):
             return REFUSED if isinstance(self._fit(entry, modest, budget, max_price, False), Fit) else verdict
         return verdict
 
     def _fit(self, entry: Entry, request: Request, budget: Budget, max_price: float, same_stops: bool) -> Verdict:
+        return self.near(entry, self._ledger.instances.narrow(request), entry.route, budget, max_price, same_stops)
+
+    def near(
+        self,
+        entry: Entry,
+        request: Request,
+        former: Realization | None,
+        budget: Budget,
+        max_price: float,
+        same_stops: bool,
+    ) -> Verdict:
+        """As ``fit``, for exactly the choices of ``request``, and with the stops of ``former`` to keep."""
         budget.before(len(request.graph.unrolled.layers) * (self._layer_steps + _COMPILE_STEPS))
-        request, former = self._ledger.instances.narrow(request), entry.route
         if not former:
             return self.cheapest(entry, request.graph, self._search.compile(request), budget, max_price)
         graph, query = self._pinned(request.graph, former.stops, former.taps)

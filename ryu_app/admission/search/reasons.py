@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from array import array
 from collections import Counter
+from dataclasses import replace
 from functools import cached_property
 
 from ryu_app.admission.search.budget import MAX_STEPS, Budget
 from ryu_app.admission.search.delay_reasons import too_slow
-from ryu_app.admission.search.fitting import Fitter
 from ryu_app.admission.search.product import ProductSearch
+from ryu_app.admission.search.shares import ShareFitter
 from ryu_app.admission.search.terms import OutOfWorkError, Terms
 from ryu_app.admission.search.verdicts import Fit, Refused, Verdict
 from ryu_app.admission.state.entry import Entry, Reason
@@ -18,6 +19,7 @@ from ryu_app.admission.state.ledger import UNITS, Ledger, to_units
 from ryu_app.model.network import instance_name
 from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
+from ryu_app.model.shares import course_of, on_course, one_share
 
 LEFT_BY_POLICY = Reason("policy", "a realization fits, but the policy does not choose it")
 _FASTEST = Terms(fastest=True)
@@ -27,6 +29,11 @@ def _round_up(value: float) -> str:
     """Return ``value`` to four figures, never below it: offering that much must be enough."""
     step = 10.0 ** (math.floor(math.log10(value)) - 3)
     return f"{math.ceil(value / step * (1 + 1e-12)) * step:.10g}"
+
+
+def _at_the_limit(reason: Reason) -> Reason:
+    found = f"no realization was found within the bound of work ({MAX_STEPS:,} steps)"
+    return Reason("search_limit", f"{found}; {reason.message}")
 
 
 def with_cause(entry: Entry, reason: Reason, outages: bool) -> Reason:
@@ -42,7 +49,7 @@ def with_cause(entry: Entry, reason: Reason, outages: bool) -> Reason:
 class Explainer:
     """Works reasons out from the ledger as it is now, so that they are never stale."""
 
-    def __init__(self, search: ProductSearch, ledger: Ledger, fitter: Fitter) -> None:
+    def __init__(self, search: ProductSearch, ledger: Ledger, fitter: ShareFitter) -> None:
         self._network = search.network
         self._search = search
         self._fitter = fitter
@@ -52,6 +59,8 @@ class Explainer:
 
     def explain(self, entry: Entry, budget: Budget, known: Refused | None = None) -> Reason:
         """Return why an entry waits. ``known`` is what a search within its benefit found, if that still holds."""
+        if entry.request.split > 1:
+            return self._shares(entry, budget, known)
         request = self._ledger.instances.narrow(entry.request)
         verdict: Verdict | None = known
         if request.action == "drop":
@@ -73,14 +82,35 @@ class Explainer:
             reason = Reason("", "too many routes trade price against delay. Change max_delay, or narrow the choices")
         else:
             reason = self._delay(entry, request, budget) or self._obstacle(request, entry.request)
-        if verdict.gave_up:
-            found = f"no realization was found within the bound of work ({MAX_STEPS:,} steps)"
-            return Reason("search_limit", f"{found}; {reason.message}")
-        return reason
+        return _at_the_limit(reason) if verdict.gave_up else reason
+
+    def _shares(self, entry: Entry, budget: Budget, known: Refused | None) -> Reason:
+        """As ``explain``, for a split request. A displaced one waits for a single share, at any price."""
+        request, displaced = entry.request, entry.displaced and not entry.previous
+        verdict = self._fitter.fit(entry, request, budget, math.inf if displaced else request.max_price, least=1)
+        if isinstance(verdict, Fit):
+            return LEFT_BY_POLICY
+        verdict = known if known and verdict.gave_up else verdict
+        if verdict.priced_out < math.inf:
+            return self._price(request, Realization.of(verdict.placed))
+        if verdict.vetoes:
+            reason = Reason(*verdict.vetoes[0][:2])
+        else:
+            whole, placed = one_share(request), verdict.placed
+            share = self._ledger.instances.narrow(whole)
+            slow = self._delay(entry, share, budget, 1 if displaced else request.split)
+            if placed and (graph := on_course(share.graph, course_of(placed[0]))):
+                share = replace(share, graph=graph)
+            reason = slow or self._obstacle(share, whole, placed)
+        if verdict.placed and reason.code != "delay":
+            found = f"a place was found for {len(verdict.placed)} of its {request.split} shares"
+            reason = Reason(reason.code, f"{found}, and with one more {reason.message}")
+        return _at_the_limit(reason) if verdict.gave_up else reason
 
     def _price(self, request: Request, realization: Realization) -> Reason:
         backup = realization.backup.weight if realization.backup else 0.0
-        weight = realization.weight + backup
+        weight = realization.price
+        what = f"its {request.split} shares have" if request.split > 1 else "the cheapest realization that fits has"
         ledger = self._ledger
         costs: dict[int, float] = {}
         for resource, demand in realization.uses(self._network):
@@ -90,7 +120,7 @@ class Explainer:
         dearest = max(costs, key=costs.__getitem__)
         return Reason(
             "price",
-            f"the cheapest realization that fits has a price of {weight:.4g}"
+            f"{what} a price of {weight:.4g}"
             + (f", of which {backup:.4g} is for its backup" if backup else "")
             + ", more than the benefit "
             f"{request.benefit:.10g}; the dearest part is {self._network.resources[dearest]}, "
@@ -120,31 +150,46 @@ class Explainer:
             return self._first(search, search.relaxed(request), Terms()) if terms != Terms() else None
         return path and search.fold(graph, path)
 
-    def _delay(self, entry: Entry, request: Request, budget: Budget) -> Reason | None:
-        """Return the reason if only ``max_delay`` is in the way, or no route could meet it."""
+    def _delay(self, entry: Entry, request: Request, budget: Budget, shares: int = 1) -> Reason | None:
+        """Return the reason if only ``max_delay`` is in the way of so many walks, or no route could meet it."""
         if request.max_delay is None:
             return None
-        fitting = self._fitter.fastest(entry, request.graph, self._search.compile(request), budget)
+        now = self._slowest_of_fastest(entry, request, budget, shares)
         up, every = self._searches
-        now = fitting.realization if isinstance(fitting, Fit) else None
-        best = now, self._first(up, request, _FASTEST), self._first(every, entry.request, _FASTEST)
+        best = now, self._first(up, request, _FASTEST), self._first(every, one_share(entry.request), _FASTEST)
         return too_slow(request.max_delay, *(made.delay if made else None for made in best))
 
-    def _obstacle(self, request: Request, whole: Request) -> Reason:
-        """``request`` is what the instances that are up leave of ``whole``."""
+    def _slowest_of_fastest(self, entry: Entry, request: Request, budget: Budget, count: int) -> Realization | None:
+        """Return the last of so many walks on one course, each the fastest that fits beside those before it."""
+        graph, last = request.graph, None
+        with self._ledger.trial():
+            for _ in range(count):
+                if last:
+                    self._ledger.hold(last)
+                    graph = on_course(graph, course_of(last)) or graph
+                fitting = self._fitter.fastest(entry, graph, self._search.compile_graph(graph), budget)
+                if not isinstance(fitting, Fit):
+                    return None
+                last = fitting.realization
+        return None if count > 1 and last and last.delay <= (request.max_delay or 0) else last
+
+    def _obstacle(self, request: Request, whole: Request, placed: tuple[Realization, ...] = ()) -> Reason:
+        """``request`` is what the instances that are up leave of ``whole``. The shares ``placed`` take room too."""
         # Price what lacks room, so that the route found meets only the obstacles that it cannot avoid.
         ledger, need = self._ledger, to_units(max(request.demands, default=0))
-        twice = 2 * need
+        twice, rooms = 2 * need, ledger.room[:]
+        for resource, units in ledger.units(Realization.of(placed)).items() if placed else ():
+            rooms[resource] -= units
         memoryview(self._tightness)[:] = array(
             "d",
             [
                 1000.0 if most < need else 0.0 if room >= twice else 1.0 if room >= need else 30.0
-                for room, most in zip(ledger.room, self._largest, strict=True)
+                for room, most in zip(rooms, self._largest, strict=True)
             ],
         )
         for search, asked, say in zip(self._searches, (request, whole), (self._shortage, self._outage), strict=True):
             if made := self._first(search, asked, Terms(whole.max_delay)):
-                return say(made)
+                return say(made._replace(others=placed))
         request = whole
         for vertex in request.graph.vertices:
             if not vertex.at:

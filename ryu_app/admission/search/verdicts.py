@@ -23,7 +23,7 @@ class Fit(NamedTuple):
 
     @property
     def price(self) -> float:
-        """The price of the walk and its backup."""
+        """The price of the walk, its backup and its further shares."""
         return self.realization.price
 
 
@@ -35,6 +35,7 @@ class Refused(NamedTuple):
     overloaded: tuple[Ban, ...] = ()  # a use of each resource on which uses fitted singly, but not together
     priced_out: float = math.inf  # the least price that was seen above the limit
     at_least: float = 0  # no realization that fits has a lower price
+    placed: tuple[Realization, ...] = ()  # of a split request: the shares that had a place
 
 
 Verdict = Fit | Refused
@@ -45,7 +46,7 @@ class Judge:
     """Judges walks by a ledger, from which the entry's own reservation has been taken, and by the constraints."""
 
     def __init__(self, network: Network, ledger: Ledger, constraints: Constraints) -> None:
-        self._network = network
+        self.network = network
         self.ledger = ledger
         self.constraints = constraints
 
@@ -60,14 +61,14 @@ class Judge:
         budget.before(walk.hops)
         if not (has_room or (self._is_up(entry, walk) and self.fits(walk))):
             return REFUSED
-        if not within_bound(self._network, entry.request, walk):
+        if not within_bound(self.network, entry.request, walk):
             return REFUSED
         if max_price < math.inf:
-            walk, ceiling = self._priced(walk), self.ledger.ceiling
-            too_large = any(to_units(demand) > ceiling[each] for each, demand in walk.uses(self._network))
+            walk, ceiling = self.priced(walk), self.ledger.ceiling
+            too_large = any(to_units(demand) > ceiling[each] for each, demand in walk.uses(self.network))
             if too_large or Fit(walk).price > max_price:
                 return REFUSED
-        return self.allocate(entry, timed(self._network, walk), budget)
+        return self.allocate(entry, timed(self.network, walk), budget)
 
     def allocate(self, entry: Entry, walk: Realization, budget: Budget) -> Verdict:
         """The last step of ``evaluate``, and all that is left of it for a walk that the oracle has just found."""
@@ -76,19 +77,33 @@ class Judge:
         return Refused(vetoes=(answer,)) if isinstance(answer, Conflict) else Fit(walk, answer)
 
     def fits(self, walk: Realization) -> bool:
-        """Return whether there is room for a walk, its taps and its backup, all together."""
+        """Return whether there is room for a walk, its taps, its backup and its others, all together.
+
+        Only closing walks may be on what is drained.
+        """
         ledger = self.ledger
         needed = ledger.units(walk)
+        if walk.others and walk.closing:
+            open_to_new = ledger.units(Realization.of(walk.shares))
+            needed = {at: units for at, units in needed.items() if at in open_to_new or at not in ledger.down}
         for resource, units in ledger.spare.growth(ledger.spare_uses(walk)).items():
             needed[resource] = needed.get(resource, 0) + units
         return all(units <= ledger.room[resource] for resource, units in needed.items())
 
     def price(self, walk: Realization) -> float:
         """Return today's price of a walk, without its backup."""
-        return sum(demand * self.ledger.price[resource] for resource, demand in walk.uses(self._network))
+        return sum(demand * self.ledger.price[resource] for resource, demand in walk.uses(self.network))
 
-    def _priced(self, walk: Realization) -> Realization:
+    def priced(self, walk: Realization) -> Realization:
+        """Return a realization with today's prices. Each share pays those that the earlier ones leave."""
         ledger, backup = self.ledger, walk.backup
+        if walk.others:
+            shares = []
+            with ledger.trial():
+                for share in walk.shares:
+                    shares.append(self.priced(share))
+                    ledger.hold(share)
+            return Realization.of([*shares, *walk.closing])
         if backup:
             grown = ledger.spare.growth(ledger.spare_uses(walk))
             backup = backup._replace(weight=sum((units / UNITS * ledger.price[r] for r, units in grown.items()), 0.0))
@@ -96,7 +111,7 @@ class Judge:
 
     def _is_up(self, entry: Entry, walk: Realization) -> bool:
         """Return whether a walk's function instances and failover groups work, and it skips no more than it may."""
-        ledger, links, had = self.ledger, self._network.links, entry.realization
+        ledger, links, had = self.ledger, self.network.links, entry.realization
         detours = walk.backup.detours if walk.backup else ()
         switches = {end for detour in detours for cut in detour.protects for end in links[cut].ends}
         if ledger.instances.failed_on(walk) or not switches.isdisjoint(ledger.without_failover):

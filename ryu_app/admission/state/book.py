@@ -80,7 +80,12 @@ class Book:
         self.down_links = frozenset(link for (link, _), at in network.link_resource.items() if at in ledger.down)
 
     def is_broken(self, walk: Realization) -> bool:
-        """Return whether a walk, taps aside, uses something out of use. A server takes its links with it."""
+        """Return whether a walk or a further share, taps aside, uses something out of use.
+
+        A server takes its links with it.
+        """
+        if walk.others:
+            return any(map(self.is_broken, walk.shares))
         if any(not self.down_links.isdisjoint(segment.links) for segment in walk.segments):
             return True
         failed = self.ledger.instances.failed
@@ -149,7 +154,7 @@ class Book:
         for entry, sign in ((before, -1), (after, 1)):
             if entry and entry.realization:
                 self.ledger.reserve(entry.realization, sign)
-                self.benefit.add(sign * entry.request.benefit)
+                self.benefit.add(sign * entry.served_benefit)
         self.conditions.follow(before, after)
         if before and before.placed:
             self.ledger.releases += 1

@@ -23,6 +23,8 @@ class Cause(Enum):
     REROUTED = auto()  # onto a walk that keeps or regains its protection
     BACKUP = auto()  # it lost or gained detours
     TAP = auto()  # it lost or gained a branch
+    SHARE = auto()  # it lost or regained shares, and the others stay
+    CLOSED = auto()  # closing walks ended
     CLAIMED = auto()  # it waits, and has begun to drop its packets
     LENT = auto()
     RECALLED = auto()

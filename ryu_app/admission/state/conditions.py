@@ -9,6 +9,7 @@ from typing import Any
 from ryu_app.admission.state.entry import Entry
 from ryu_app.model.network import Network
 from ryu_app.model.request import Request
+from ryu_app.model.shares import one_share
 
 _SHOWN = 20  # ids listed for each broken condition
 
@@ -37,6 +38,7 @@ class Conditions:
             "max_path": f"no realization has more than max_path = {admission.max_path} uses",
             "price": "no request was accepted or moved at a price above its benefit",
             "reply_bandwidth": "in full duplex, the edges of a request with reply_bandwidth all have one demand",
+            "split": "no split request waits, or lacks a share",
         } | {name: requires for name, (requires, _) in OPTIONS.items()}
         self._breakers: dict[str, dict[str, None]] = {name: {} for name in self._texts}
 
@@ -46,11 +48,13 @@ class Conditions:
             if before:
                 self._remove(before.id)
             if after:
-                self._add_request(after.request)
+                self._add_request(one_share(after.request))
         if after:
-            walk = after.realization
-            too_long = walk and walk.hops + len(walk.stops) - 2 > self._admission.max_path
-            for name, breaks in (("max_path", too_long), ("price", after.over_price)):
+            too_long = False
+            for walk in after.realization.shares if after.realization else ():
+                too_long |= walk.hops + len(walk.stops) - 2 > self._admission.max_path
+            in_part = after.request.split > 1 and (after.missing_shares or not after.accepted)
+            for name, breaks in (("max_path", too_long), ("price", after.over_price), ("split", in_part)):
                 if breaks:
                     self._breakers[name][after.id] = None
                 else:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
@@ -51,12 +52,12 @@ class Placement(NamedTuple):
     """A walk that carries a request's packets, and has room reserved for them.
 
     A ``firm`` one is never taken back. A ``loan`` may be. A ``retiring`` one was firm, and is kept until the search for
-    the next is final.
+    the next is final. A ``closing`` one keeps its connections for a time, and gets no new ones.
     """
 
     walk: Realization
     allocation: Allocation
-    role: Literal["firm", "loan", "retiring"]
+    role: Literal["firm", "loan", "retiring", "closing"]
 
 
 @unpacks_as(8)
@@ -119,12 +120,37 @@ class Entry(NamedTuple):
 
     @property
     def placements(self) -> tuple[Placement, ...]:
-        """The walks that carry its packets."""
+        """The walks that carry its packets: one for each share, and then those that are closing."""
         if self.realization:
-            return (Placement(self.realization, self.lease, "retiring" if self.retiring else "firm"),)
+            role: Literal["retiring", "firm"] = "retiring" if self.retiring else "firm"
+            walks = self.realization.walks
+            given: tuple[Any, ...] = self.lease.each if self.lease else (None,) * len(walks)
+            return tuple(
+                Placement(walk, allocation, role if walk.until is None else "closing")
+                for walk, allocation in zip(walks, given, strict=True)
+            )
         if self.loan and not self.loan.recalled:
             return (Placement(self.loan.realization, self.loan.allocation, "loan"),)
         return ()
+
+    @property
+    def closing(self) -> tuple[Realization, ...]:
+        """The closing walks that it may keep. A new version that claims other packets, or drops them, may keep none."""
+        old = self.previous.request if self.previous else self.request
+        same = old is self.request or (same_claim(old, self.request) and self.request.action == "carry")
+        return self.realization.closing if self.realization and same else ()
+
+    @property
+    def missing_shares(self) -> int:
+        """How many shares an accepted request has lost."""
+        split = self.request.split
+        return split - len(self.realization.shares) if split > 1 and self.realization else 0
+
+    @property
+    def served_benefit(self) -> float:
+        """What an accepted request adds to the total: its benefit, less the part of the shares that it has lost."""
+        request, missing = self.request, self.missing_shares
+        return request.benefit * (request.split - missing) / request.split if missing else request.benefit
 
     @property
     def on_wire(self) -> Entry | None:
@@ -136,9 +162,16 @@ class Entry(NamedTuple):
         lent = Entry(self.request, self.seq, loan.realization, loan.allocation, loan=loan)
         return lent.displaced_by(RECALLED)._replace(loan=loan) if loan.recalled else lent
 
+    def with_walks(self, stays: Callable[[Realization], bool]) -> Entry:
+        """Return an accepted entry with only some of its walks, and their allocations. A share must be among them."""
+        walks, given, _ = zip(*(each for each in self.placements if stays(each.walk)), strict=True)
+        return self._replace(realization=Realization.of(walks), lease=given[0] and given[0]._replace(others=given[1:]))
+
     def displaced_by(self, cause: Reason) -> Entry:
         """Return an accepted entry as it is once it has lost its realization."""
         former = self.realization
+        if former and former.others and former.closing:
+            return self.with_walks(lambda walk: walk.until is None).displaced_by(cause)
         former = former._replace(backup=None) if former and former.backup else former
         return Entry(self.request, self.seq, lease=self.lease, displaced=True, former=former, cause=cause)
 
@@ -159,6 +192,13 @@ class Entry(NamedTuple):
             state["dropping"] = bool(self.claim and not self.placements)
         if self.realization and self.realization.taps and (missing := self.realization.missing_taps):
             state["missing_taps"] = missing
+        if self.request.split > 1:
+            shares = self.realization.shares if self.realization else ()
+            state["split"] = self.request.split
+            state["shares"] = [{"bandwidth": each.segments[0].demand, "realization": each.to_dict()} for each in shares]
+            state["missing_shares"] = self.missing_shares
+        if self.request.stateful:
+            state["stateful"] = True
         if self.request.protect:
             backup = self.realization.backup if self.realization else None
             state["protected"] = bool(backup and not backup.unprotected)

@@ -42,8 +42,8 @@ class Instances:
 
     def failed_on(self, realization: Realization) -> Instance | None:
         """Return the first failed instance that a walk passes through, or else that it sends a copy to."""
-        places = [(stop.node, stop.function or "") for stop in realization.stops]
-        places += [(tap.node or "", tap.function) for tap in realization.taps]
+        places = [(stop.node, stop.function or "") for walk in realization.shares for stop in walk.stops]
+        places += [(tap.node or "", tap.function) for walk in realization.shares for tap in walk.taps]
         return next((at for at in places if at in self.failed), None)
 
     def skips_too_many(self, request: Request, walk: Realization) -> bool:

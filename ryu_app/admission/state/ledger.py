@@ -56,7 +56,7 @@ class Ledger:
 
     def __init__(self, network: Network, price: Price = lambda resource, load: 0.0) -> None:
         self._network = network
-        self._price_of = price
+        self.price_of = price
         self.fallen = 0.0  # at least the sum of every fall of a unit price so far
         self.releases = 0  # counts the times that the constraints may have lifted a veto
         self.capacity = [to_units(resource.capacity) for resource in network.resources]
@@ -99,8 +99,16 @@ class Ledger:
             # Other backups can share this room, so searches for them that failed may now succeed.
             self.fallen, self.releases = math.nextafter(self.fallen, math.inf), self.releases + 1
 
+    def is_broken(self, walk: Realization) -> bool:
+        """Return whether one walk, taps aside, uses a resource or an instance that is down."""
+        bare = walk._replace(taps=())
+        return bool(self.instances.failed_on(bare)) or not self.down.isdisjoint(self.units(bare))
+
     def without_broken_taps(self, walk: Realization) -> Realization:
-        """Return a walk in which each tap is missing that is down, or whose branch is."""
+        """Return a realization in which each tap is missing that is down, or whose branch is."""
+        if walk.others:
+            walks = tuple(map(self.without_broken_taps, walk.walks))
+            return walk if walks == walk.walks else Realization.of(walks)
 
         def broken(tap: Tap) -> bool:
             uses = Realization(0, (), (), taps=(tap,)).uses(self._network)
@@ -144,6 +152,32 @@ class Ledger:
                 if walk:
                     self.reserve(walk, sign)
 
+    @contextmanager
+    def trial(self) -> Iterator[None]:
+        """Undo, at the end, all that ``hold`` has done to the loads and the prices."""
+        self.refresh()
+        used, room, prices = self.used[:], self.room[:], self.save_prices()
+        try:
+            yield
+        finally:
+            self.used[:], memoryview(self.room)[:] = used, room
+            self.reset_prices(prices)
+
+    def hold(self, walk: Realization, sign: int = 1) -> None:
+        """Within a ``trial``, put a walk on the resources and price them anew; or with ``sign`` -1 take it off."""
+        for resources, units in self._uses(walk):
+            self._add(resources, sign * units)
+        self.refresh()
+
+    @contextmanager
+    def limited(self, resource: int, room: int) -> Iterator[None]:
+        """Let searches find no more than so much room on a resource, for a while in which no load changes."""
+        before, self.room[resource] = self.room[resource], min(room, self.room[resource])
+        try:
+            yield
+        finally:
+            self.room[resource] = before
+
     def set_down(self, down: frozenset[int]) -> None:
         """Set which resources cannot be used."""
         changed, self.down = down ^ self.down, down
@@ -182,7 +216,7 @@ class Ledger:
         if not self._unpriced:
             return
         capacity, used, prices, priced_at = self.capacity, self.used, self.price, self._priced_at
-        price_of, fall = self._price_of, 0.0
+        price_of, fall = self.price_of, 0.0
         for resource in self._unpriced:
             taken = used[resource]
             price, before = price_of(resource, taken / capacity[resource]), prices[resource]

@@ -12,6 +12,7 @@ from ryu_app.model.realization import Realization
 
 Part = tuple[str, str]  # ("link", id), ("node", name) or ("function", a name in Network.instances)
 KINDS = ("link", "node", "function")
+OUTAGE_CODES = ("down", "drained")  # of the reasons that ``Outages.cause`` gives
 
 
 def parts_of(network: Network) -> dict[str, Mapping[str, object]]:
@@ -37,13 +38,22 @@ class Outages(NamedTuple):
         return frozenset(network.instances[name] for name in names if name in network.instances)
 
     def cause(self, network: Network, walk: Realization) -> Reason:
-        """Return the outage on a walk's way, which must have one: a node, a function, or else a link."""
+        """Return the outage on a walk's way, which must have one."""
+        found = next(filter(None, (self.on_the_way(network, share) for share in walk.shares)), None)
+        assert found
+        return found
+
+    def on_the_way(self, network: Network, walk: Realization) -> Reason | None:
+        """Return the outage on one walk's way, if it has any: a node, a function, or else a link."""
         parts = [("node", name) for segment in walk.segments for name in segment.nodes]
         parts += [("function", instance_name(stop.node, stop.function)) for stop in walk.stops if stop.function]
         parts += [("link", name) for segment in walk.segments for name in segment.links]
         beside = (link for kind, name in parts if kind == "link" for link in network.shared_links.get(name, ()))
         sharers = (part for link in beside for part in (("link", link.id), *(("node", end) for end in link.ends)))
-        kind, name = lost = next(part for part in chain(parts, sharers) if part in self.down or part in self.drained)
+        lost = next((part for part in chain(parts, sharers) if part in self.down or part in self.drained), None)
+        if not lost:
+            return None
+        kind, name = lost
         what = f"{network.nodes[name].kind if kind == 'node' else kind} {name}"
         what += "" if lost in parts else ", on the same port,"
         return Reason("down", f"{what} went down") if lost in self.down else Reason("drained", f"{what} was drained")

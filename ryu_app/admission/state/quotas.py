@@ -95,7 +95,7 @@ class Account:
         self.entries[entry.id] = entry
         if entry.accepted:
             self.used += charge(entry.request)
-            self.benefit.add(entry.request.benefit)
+            self.benefit.add(entry.served_benefit)
         else:
             self.standby.add(entry)
             self._count_waiting(entry)
@@ -106,7 +106,7 @@ class Account:
         units = charge(entry.request)
         if entry.accepted:
             self.used -= units
-            self.benefit.add(-entry.request.benefit)
+            self.benefit.add(-entry.served_benefit)
             return
         self.standby.remove(entry)
         if entry.id in self._outside:

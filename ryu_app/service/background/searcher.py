@@ -38,11 +38,12 @@ class _Sandbox:
         self._situation: Situation | None = None
 
     def enter(self, situation: Situation, entry: Entry) -> Finder:
-        before, (network, constraints, loads, narrowed) = self._situation, situation
+        before, (network, constraints, loads, price_of, narrowed) = self._situation, situation
         if not before or before.constraints is not constraints:
             self._finder = self._runtime.in_background(lambda: Finder(network, Ledger(network), constraints))
         if before is not situation:
             self._finder.ledger.restore(loads)
+            self._finder.ledger.price_of = price_of
             self._finder.narrow = lambda request: narrowed
             self._situation = situation
         long = len(entry.request.graph.unrolled.layers) * len(network.nodes) > _LONG_SEARCH

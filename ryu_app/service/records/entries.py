@@ -58,6 +58,8 @@ class _Realization(_Record):
     taps: list[_Tap] = []
     skipped: _Names = ()
     reply_bandwidth: _Number = 0
+    others: list[_Realization] = []
+    until: _Number | None = None
 
 
 class _Detour(_Record):
@@ -80,6 +82,7 @@ class _Allocation(_Record):
     priority: int
     meters: tuple[int, ...]
     generations: tuple[int, ...] = ()
+    others: list[_Allocation] = []
 
 
 class _Loan(_Record):
@@ -128,7 +131,7 @@ def to_record(entry: Entry) -> tuple[int, str, str]:
         realization=_write_realization(realization) if realization else None,
         backup=_write_backup(realization.backup) if realization and realization.backup else None,
         displaced=entry.displaced,
-        allocation=_Allocation(*entry.allocation[:4]) if entry.allocation else None,
+        allocation=_write_allocation(entry.allocation) if entry.allocation else None,
         loan=_write_loan(entry.loan) if entry.loan else None,
         held=_Reason(*entry.held) if entry.held else None,
         former=_write_realization(entry.former) if entry.former else None,
@@ -186,7 +189,10 @@ def _write_realization(realization: Realization) -> _Realization:
     segments = [_Segment(*segment) for segment in realization.segments]
     taps = [_write_tap(tap) for tap in realization.taps]
     delay = realization.delay or 0  # 0.0 would not pass for the default
-    return _Realization(realization.weight, stops, segments, delay, taps, realization.skipped, realization.reply or 0)
+    reply, others = realization.reply or 0, list(map(_write_realization, realization.others))
+    return _Realization(
+        realization.weight, stops, segments, delay, taps, realization.skipped, reply, others, realization.until
+    )
 
 
 def _read_realization(record: _Realization, backup: Backup | None = None) -> Realization:
@@ -194,8 +200,9 @@ def _read_realization(record: _Realization, backup: Backup | None = None) -> Rea
     segments = tuple(map(_read_segment, record.segments))
     taps = tuple(map(_read_tap, record.taps))
     backup = backup._replace(reply=record.reply_bandwidth) if backup else None
+    reply, others = record.reply_bandwidth, tuple(map(_read_realization, record.others))
     return Realization(
-        record.weight, stops, segments, record.delay, taps, record.skipped, backup, record.reply_bandwidth
+        record.weight, stops, segments, record.delay, taps, record.skipped, backup, reply, others, record.until
     )
 
 
@@ -224,7 +231,7 @@ def _read_backup(record: _Backup, symmetric: bool) -> Backup:
 
 
 def _write_loan(loan: Loan) -> _Loan:
-    allocation = _Allocation(*loan.allocation[:4]) if loan.allocation else None
+    allocation = _write_allocation(loan.allocation) if loan.allocation else None
     return _Loan(_write_realization(loan.realization), allocation, loan.recalled)
 
 
@@ -233,8 +240,13 @@ def _read_loan(record: _Loan) -> Loan:
     return Loan(_read_realization(record.realization), allocation, record.recalled)
 
 
+def _write_allocation(allocation: Allocation) -> _Allocation:
+    return _Allocation(*allocation[:4], others=list(map(_write_allocation, allocation.others)))
+
+
 def _read_allocation(record: _Allocation) -> Allocation:
-    return Allocation(record.tag, record.priority, record.meters, record.generations)
+    others = tuple(map(_read_allocation, record.others))
+    return Allocation(record.tag, record.priority, record.meters, record.generations, others)
 
 
 _R = TypeVar("_R", bound=_Record)

@@ -14,7 +14,7 @@ from ryu_app.admission.search.failed_searches import SMALL
 from ryu_app.admission.state.causes import Cause
 from ryu_app.admission.state.constraints import Constraints, SharedConstraints
 from ryu_app.admission.state.entry import Entry
-from ryu_app.admission.state.ledger import Loads
+from ryu_app.admission.state.ledger import Loads, Price
 from ryu_app.admission.tasks import Allowance, Task
 from ryu_app.model.network import Network
 from ryu_app.model.request import Request
@@ -37,6 +37,7 @@ class Situation(NamedTuple):
     network: Network
     constraints: Constraints
     loads: Loads
+    price_of: Price  # for the loads that the earlier shares of a split leave
     narrowed: Request | None = None
 
 
@@ -60,7 +61,7 @@ class LiveEngine(Engine):
         """Return what another thread needs to make a task's search, or to find reasons."""
         with self.book.ledger.without(task.frees if task else None):
             narrowed = self.finder.narrow(task.entry.request) if task else None
-            return Situation(self.network, self.constraints, self.book.ledger.copy(), narrowed)
+            return Situation(self.network, self.constraints, self.book.ledger.copy(), copy(self.policy).price, narrowed)
 
     @contextmanager
     def policy_checked(self) -> Iterator[None]:

@@ -1,0 +1,321 @@
+"""Realizations of several walks: the shares of a split request, and the closing walks beside them.
+
+The oracle places one share after another, each on the loads and prices that the earlier ones leave. That can miss a
+way to place them all, which is NP-hard to find. Two cures are tried: an earlier share makes way for one that is
+blocked, and all start again on another course.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from itertools import islice, zip_longest
+
+from ryu_app.admission.search.budget import Budget
+from ryu_app.admission.search.fitting import Fitter, crossed_links
+from ryu_app.admission.search.last_resort import Links
+from ryu_app.admission.search.spreading import spread
+from ryu_app.admission.search.verdicts import REFUSED, Fit, Judge, Refused, Verdict
+from ryu_app.admission.state.constraints import Conflict
+from ryu_app.admission.state.entry import Entry
+from ryu_app.admission.state.ledger import to_units
+from ryu_app.admission.state.outages import OUTAGE_CODES
+from ryu_app.model.realization import Realization
+from ryu_app.model.request import Request
+from ryu_app.model.shares import Course, course_of, has_one_course, on_course, one_share
+
+_MOST_COURSES = 16  # that one search tries
+_MOST_CURES = 24  # that are tried for one blocked share
+_SHARE_STEPS = 20  # for reserving a share, and pricing what it leaves
+_OFF_COURSE = "course"
+
+Slots = list[Realization | None]  # for each share its walk, if it has one
+
+
+class _JudgeBeside(Judge):
+    """Judges a walk as one more of a request that has the walks ``beside`` it.
+
+    It must take ``course`` if that is set, and none of those ``tried``. Without ``asks_wire`` that is all.
+    """
+
+    beside: Sequence[Realization] = ()
+    course: Course | None = None
+    tried: Sequence[Course] = ()
+    asks_wire = True
+
+    def allocate(self, entry: Entry, walk: Realization, budget: Budget) -> Verdict:
+        if self.course or self.tried:
+            course = course_of(walk)
+            if course != (self.course or course) or course in self.tried:
+                ends = 0, len(walk.stops) - 1
+                return Refused(vetoes=(Conflict(_OFF_COURSE, "", ends, chain=True, blockers=()),))
+        if not self.asks_wire:
+            return Fit(walk)
+        verdict = super().allocate(entry, Realization.of([walk, *self.beside]), budget)
+        return Fit(walk) if isinstance(verdict, Fit) else verdict
+
+
+class ShareFitter(Fitter):
+    """A Fitter for any request, whether it has one walk or several."""
+
+    def fit(
+        self,
+        entry: Entry,
+        request: Request,
+        budget: Budget,
+        max_price: float,
+        same_stops: bool = False,
+        least: int | None = None,
+    ) -> Verdict:
+        """As ``Fitter.fit``. An accepted request keeps the shares that can stay, and its closing walks if they fit.
+
+        It gets as many shares as it has or had; a new one, or a new version, gets all. With ``least`` it gets as many
+        as fit, but no fewer than that. A retiring request never gets more than it has.
+        """
+        if request.split == 1 and not (entry.realization and entry.realization.others):
+            return super().fit(entry, request, budget, max_price, same_stops)
+        if entry.previous or not entry.route:
+            return self.place(entry, request, budget, max_price)
+        formers = entry.route.shares
+        wanted = min(len(formers), request.split) if least is None or entry.retiring else request.split
+        kept = self._staying(entry, budget) if entry.accepted and request.split > 1 else []
+        return self.place(entry, request, budget, max_price, kept, formers, same_stops, (least or wanted, wanted))
+
+    def place(
+        self,
+        entry: Entry,
+        request: Request,
+        budget: Budget,
+        max_price: float,
+        kept: Sequence[Realization | None] = (),
+        formers: Sequence[Realization] = (),
+        same_stops: bool = False,
+        counts: tuple[int, int] | None = None,
+    ) -> Verdict:
+        """Return a realization with the shares that are ``kept``, and others that stay near their ``formers``.
+
+        ``counts`` has the fewest and the most shares, by default all. The entry's reservation must count as free.
+        """
+        if veto := self._judge.constraints.veto(entry):
+            return Refused(vetoes=(veto,))
+        least, most = counts or (request.split, request.split)
+        for beside in dict.fromkeys([entry.closing, ()]):
+            with self._ledger.trial():
+                for walk in beside:
+                    self._ledger.hold(walk)
+                search = _Search(
+                    self._single, self._judge, entry, request, budget, max_price, kept, formers, same_stops, beside
+                )
+                verdict = search.whole() if request.split == 1 else search.shares(least, most)
+            if isinstance(verdict, Fit):
+                break
+        return verdict
+
+    @cached_property
+    def _single(self) -> tuple[Fitter, _JudgeBeside]:
+        """The search for one walk among several, and its judge."""
+        judge = _JudgeBeside(self._search.network, self._ledger, self._judge.constraints)
+        return Fitter(self._search, judge), judge
+
+    def _staying(self, entry: Entry, budget: Budget) -> Slots:
+        """Return the shares of an accepted entry, with None for each that has to move."""
+        assert entry.realization
+        ledger, shares = self._ledger, entry.realization.shares
+        if not entry.retiring:  # those that get a function back move together, since they have one course
+            return [] if ledger.instances.skips_too_many(entry.request, shares[0]) else list(shares)
+        slots: Slots = [None if ledger.is_broken(walk) else ledger.without_broken_taps(walk) for walk in shares]
+        if entry.retiring.code in OUTAGE_CODES and self._is_carried(entry, slots, budget):
+            return slots
+        for index in range(len(slots)):  # a switch has refused some, or has no room for them all
+            if not self._is_carried(entry, slots[: index + 1], budget):
+                slots[index] = None
+        return slots
+
+    def _is_carried(self, entry: Entry, slots: Slots, budget: Budget) -> bool:
+        walks = [walk for walk in slots if walk]
+        return not walks or isinstance(self._judge.allocate(entry, Realization.of(walks), budget), Fit)
+
+
+class _Search:
+    """One search for a request's shares, on a ledger that holds its ``closing`` walks."""
+
+    def __init__(
+        self,
+        single: tuple[Fitter, _JudgeBeside],
+        judge: Judge,
+        entry: Entry,
+        request: Request,
+        budget: Budget,
+        max_price: float,
+        kept: Sequence[Realization | None],
+        formers: Sequence[Realization],
+        same_stops: bool,
+        closing: tuple[Realization, ...],
+    ) -> None:
+        self._fitter, self._beside = single
+        self._judge, self._ledger = judge, judge.ledger
+        self._entry, self._request, self._budget, self._max_price = entry, request, budget, max_price
+        self._kept, self._formers, self._same_stops, self._closing = kept, formers, same_stops, closing
+        self._share = self._ledger.instances.narrow(one_share(request))
+        self._has_choices = not has_one_course(self._share.graph)
+        self._narrowed: dict[tuple[Course | None, Links], Request | None] = {}
+        self._barred: Links | None = ()  # the last resorts to keep off; with None, those that a share can do without
+        self._slots: Slots = []
+        self._out_of_turn = False  # some share was not placed on the prices that those before it leave
+
+    def whole(self) -> Verdict:
+        """Return the one walk of a request that is not split, with its closing walks."""
+        beside = self._beside
+        beside.beside, beside.course, beside.tried, beside.asks_wire = self._closing, None, (), True
+        verdict = self._fitter.fit(self._entry, self._request, self._budget, self._max_price, self._same_stops)
+        if isinstance(verdict, Refused):
+            return verdict
+        return self._judge.allocate(self._entry, Realization.of([verdict.realization, *self._closing]), self._budget)
+
+    def shares(self, least: int, most: int) -> Verdict:
+        """Return the first realization with the ``most`` shares, or else the one with as many as were placed."""
+        best: Verdict | None = None
+        for barred in self._last_resort_rules():
+            self._barred = barred
+            if barred == () and isinstance(best, Refused) and best.priced_out == math.inf:
+                break
+            for verdict in self._each_course(least, most):
+                if isinstance(verdict, Fit) and len(verdict.realization.shares) == most:
+                    return verdict
+                best = max(best or verdict, verdict, key=_merit)
+                if self._budget.spent > self._budget.limit:
+                    return best if isinstance(best, Fit) else best._replace(gave_up=True)
+        return best or REFUSED
+
+    def _last_resort_rules(self) -> list[Links | None]:
+        """First no share takes a last resort, then those that must, and then, for the price's sake, any."""
+        links, entry = self._fitter.last_resorts.links, self._entry
+        steered = self._same_stops or (entry.route and not entry.previous and self._request is not entry.request)
+        return [links, None, ()] if links and not steered else [links]
+
+    def _each_course(self, least: int, most: int) -> Iterator[Verdict]:
+        """Yield the verdict on each course in turn, as the first share picks them."""
+        tried: list[Course] = []
+        self._beside.tried = tried
+        while len(tried) < _MOST_COURSES:
+            # Asking the wire about each share is slow, and seldom needed.
+            verdict = self._attempt(least, most, asks_wire=False)
+            if isinstance(verdict, Refused) and verdict.vetoes:
+                verdict = self._attempt(least, most, asks_wire=True)
+            if self._placed or not tried:
+                yield verdict
+            if not (self._has_choices and self._placed) or any(self._kept):
+                return
+            tried.append(course_of(self._placed[0]))
+
+    def _attempt(self, least: int, most: int, asks_wire: bool) -> Verdict:
+        """Place the shares on one course, and judge them together."""
+        self._beside.asks_wire, self._out_of_turn = asks_wire, bool(self._entry.previous)
+        with self._ledger.trial():
+            blocked = self._fill(most)
+        if len(placed := self._placed) < least:
+            vetoes = tuple(veto for veto in blocked.vetoes if veto.code != _OFF_COURSE)
+            return Refused(vetoes, blocked.gave_up, placed=tuple(placed))
+        made = Realization.of([*placed, *self._closing])
+        if self._out_of_turn and self._max_price < math.inf:
+            made = self._judge.priced(made)
+        verdict = self._judge.allocate(self._entry, made, self._budget)
+        if isinstance(verdict, Fit) and made.price > self._max_price:
+            return Refused(priced_out=made.price, placed=made.shares)
+        return verdict
+
+    @property
+    def _placed(self) -> list[Realization]:
+        return [walk for walk in self._slots if walk]
+
+    def _fill(self, count: int) -> Refused:
+        """Give each of so many slots a walk, until one gets none. Return what stood in the way of that one."""
+        self._slots = [None] * count
+        for index, walk in enumerate(self._kept[:count]):
+            self._set(index, walk)
+        for index in range(min(count, len(self._formers))):  # so that none takes the instances of another
+            if not self._slots[index] and isinstance(verdict := self._find(index, same_stops=True), Fit):
+                self._set(index, verdict.realization)
+        for index in () if self._same_stops else range(count):
+            if self._slots[index]:
+                continue
+            if isinstance(verdict := self._find(index), Fit):
+                self._set(index, verdict.realization)
+            elif verdict.gave_up or not self._make_way(index):
+                return verdict
+        return REFUSED
+
+    def _set(self, index: int, walk: Realization | None) -> None:
+        for each, sign in ((self._slots[index], -1), (walk, 1)):
+            if each:
+                self._ledger.hold(each, sign)
+                self._budget.spent += _SHARE_STEPS
+        self._slots[index] = walk
+
+    def _find(self, index: int, same_stops: bool = False) -> Verdict:
+        """Return the cheapest walk for one share, beside those that are placed."""
+        placed, beside = self._placed, self._beside
+        former = self._formers[index] if index < len(self._formers) else None
+        course = course_of(placed[0]) if placed and (self._has_choices or any(self._kept)) else None
+        beside.beside, beside.course = (*placed, *self._closing), course
+        # No share of a further course is cheaper than its first, and one refusal for price has been worked out.
+        limit = self._max_price / len(self._slots) if beside.tried and not placed else math.inf
+
+        def near(request: Request, max_price: float) -> Verdict:
+            return self._fitter.near(self._entry, request, former, self._budget, min(max_price, limit), same_stops)
+
+        def search(barred: Links) -> Verdict:
+            if not (request := self._narrow(course, barred)):
+                return REFUSED
+            if not placed or same_stops:
+                return near(request, math.inf)
+            return spread(self._judge, request, placed, former, near)
+
+        if self._barred is None:
+            return self._fitter.last_resorts.sparingly(search, crossed_links)
+        return search(self._barred)
+
+    def _narrow(self, course: Course | None, barred: Links) -> Request | None:
+        """Return the share as it is searched on a course, and off some links."""
+        if (course, barred) not in self._narrowed:
+            request = self._fitter.last_resorts.keep_off(self._share, barred)
+            graph = on_course(request.graph, course) if course else request.graph
+            self._narrowed[course, barred] = graph and replace(request, graph=graph)
+        return self._narrowed[course, barred]
+
+    def _make_way(self, blocked: int) -> bool:
+        """Place a blocked share, by having an earlier one take less of a scarce resource. Return whether that works."""
+        ledger = self._ledger
+        for index, resource, units in islice(self._scarce_uses(), _MOST_CURES):
+            if self._budget.spent > self._budget.limit:
+                break
+            had = self._slots[index]
+            self._set(index, None)
+            with ledger.limited(resource, units - 1):
+                other = self._find(index)
+            if isinstance(other, Fit):
+                self._set(index, other.realization)
+                if isinstance(verdict := self._find(blocked), Fit):
+                    self._set(blocked, verdict.realization)
+                    self._out_of_turn = True
+                    return True
+            self._set(index, had)
+        return False
+
+    def _scarce_uses(self) -> list[tuple[int, int, int]]:
+        """Return (slot, resource, units) for what the new shares take of the fullest resources."""
+        ledger, twice = self._ledger, 2 * to_units(max(self._share.demands, default=0))
+        new = zip_longest(self._slots, self._kept[: len(self._slots)])
+        distinct = {walk[1:]: (index, walk) for index, (walk, kept) in enumerate(new) if walk and not kept}
+        uses = [(index, *use) for index, walk in distinct.values() for use in ledger.units(walk).items()]
+        scarce = [(index, at, units) for index, at, units in uses if units and ledger.room[at] < max(units, twice)]
+        return sorted(scarce, key=lambda use: ledger.room[use[1]])
+
+
+def _merit(verdict: Verdict) -> tuple[bool, float, int, bool]:
+    """Rank the verdicts that fall short: more shares first, and of refusals the one that came nearest."""
+    if isinstance(verdict, Fit):
+        return True, 0, len(verdict.realization.shares), False
+    return False, -verdict.priced_out, len(verdict.placed), bool(verdict.vetoes)
