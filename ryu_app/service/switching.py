@@ -13,7 +13,7 @@ from ryu_app.model.network import Network
 
 Wait = Callable[[float], object]  # blocks for at most that many seconds
 GENERATIONS = 2**64
-REFUSAL_CODES = ("table_full", "no_meter", "refused")
+REFUSAL_CODES = ("table_full", "no_meter", "no_tracking", "refused")
 WITHOUT_FAILOVER = "without_failover"  # the key of what is observed that lists the switches with no such groups
 CONFIRM_TIMEOUT = 5.0  # seconds that an answer waits for the switches
 
@@ -53,8 +53,8 @@ class Listener:
     def report_refusal(self, refusal: Refusal) -> None:
         """Say that an entry needs another realization."""
 
-    def report_meter_ids(self, switch: str, highest: int | None) -> None:
-        """Say which is the highest meter id that requests can have on a switch; None if any will do."""
+    def report_limit(self, limit: Limit, room: int | None, reason: Reason | None = None) -> None:
+        """Say what a switch can do at all, as ``Constraints.set_limit`` takes it: its meter ids, or tracking."""
 
     def report_observed(self, key: str, value: Any) -> None:
         """Have something that the switches have shown kept for later runs. It must survive a trip through JSON."""

@@ -196,7 +196,7 @@ class Audit:
         meters = [meter for meter in program.meters.values() if meter.dpid == dpid]
         rules = [rule for rule in program.rules.values() if rule.dpid == dpid]
         keys: list[tuple[Any, ...]] = [meter[:2] for meter in meters if not self._has_meter(meter)]
-        labels = tables.on_the_switch([rule for rule in rules if rule.table == pipeline.ENTRY_TABLE])
+        labels = tables.on_the_switch([rule for rule in rules if rule.table != pipeline.PLACEMENT_TABLE])
         keys += [rule[:4] for rule in labels if not self._explain([rule])]
         claims = [claim for claim in program.claims.values() if claim.place.dpid == dpid and not claim.on_demand]
         offered = [rule for claim in claims if claim.is_offered and tables.form.flat for rule in claim.rules()]

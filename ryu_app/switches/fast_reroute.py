@@ -15,6 +15,7 @@ from ryu_app.model.network import Network
 from ryu_app.model.realization import Segment
 from ryu_app.rules import walk
 from ryu_app.rules.compiler import Start, request_steps, route_of
+from ryu_app.rules.connections import is_tracked
 from ryu_app.rules.flows import RuleKey
 from ryu_app.switches.deployment import Deployment, Fabric
 from ryu_app.switches.handover import Load
@@ -45,7 +46,7 @@ class FastReroute:
         before, after = old.realization, entry.realization
         if not (before and after and before.stops == after.stops and old.allocation[:3] == entry.allocation[:3]):
             return None
-        if before.backup or after.backup:  # its packets may be on a detour, so there is something to lose
+        if before.backup or after.backup or is_tracked(entry.request, after) or before.others:  # there is more to it
             return None
         if (walks := (before.segments, after.segments)) not in self._detours:
             self._detours[walks] = self._detour(old, entry)

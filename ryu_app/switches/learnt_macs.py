@@ -30,6 +30,7 @@ def with_macs(network: Network, of_hosts: Mapping[str, str], of_functions: Mappi
 
 def stop_macs(network: Network, entry: Entry) -> list[object]:
     """Return the MACs of an accepted entry's hosts and functions, which its rules deliver with."""
-    stops = entry.realization.stops if entry.realization and entry.realization.segments else ()
+    walks = entry.realization.walks if entry.realization and entry.realization.segments else ()
+    stops = [stop for made in walks for stop in made.stops]
     nodes = network.nodes
     return [nodes[node].functions[function].macs if function else nodes[node].mac for _, node, function, _ in stops]

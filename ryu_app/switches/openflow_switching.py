@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 from weakref import WeakSet
 
+from ryu_app.admission.state.constraints import Limit
 from ryu_app.admission.state.entry import Change, Entry
 from ryu_app.admission.state.outages import Part
 from ryu_app.model.network import Network, Node
@@ -30,7 +31,7 @@ from ryu_app.switches.neighbours import Neighbours
 from ryu_app.switches.port_tracker import PortTracker, renumbered_dpids, with_ports
 from ryu_app.switches.reconciler import HANG_UP_AFTER, KEEPALIVE, Committed, Reconciler
 from ryu_app.switches.session import ListedPort, Session
-from ryu_app.switches.switch import Switch
+from ryu_app.switches.switch import NO_TRACKING, Switch, refusal
 
 _LOG = logging.getLogger("pathfold")
 AUDIT_INTERVAL = 10.0  # seconds
@@ -230,7 +231,8 @@ class OpenFlowSwitching(Switching):
         switches = [self.reconciler.switches.get(dpid) for dpid in dpids]
         if not has_walk(entry) and any(switch and switch.problem for switch in switches):
             return False  # a rule that drops may be what it has refused
-        return all(switch and switch.vouches_for(entry.allocation.tag or EVERY_TAG) for switch in switches)
+        tags = [each.tag or EVERY_TAG for each in entry.allocation.each]
+        return all(switch and switch.vouches_for(tag) for switch in switches for tag in tags)
 
     def ready(self) -> bool:
         return all(map(self._in_step, self._declared))
@@ -441,13 +443,17 @@ class OpenFlowSwitching(Switching):
 
     # For the reconciler, the probes and the ports' health
 
-    def on_refusal(self, refusal: Refusal) -> None:
-        self._listener.report_refusal(refusal)
+    def on_refusal(self, refused: Refusal) -> None:
+        self._listener.report_refusal(refused)
 
     def on_audited(self, switch: Switch) -> None:
         if switch.network:
             self._health.set_forwarding(switch.dpid, True)
-            self._listener.report_meter_ids(switch.name, switch.highest_request_meter)
+            self._listener.report_limit(Limit(switch.name, "meter_ids"), switch.highest_request_meter)
+            tracking = Limit(switch.name, "tracking")
+            self._listener.report_limit(
+                tracking, None if switch.tracks_connections else 0, refusal(switch.name, NO_TRACKING)
+            )
             lacking = set(self._listener.observed(WITHOUT_FAILOVER) or ())
             if (switch.name in lacking) == switch.fast_failover:
                 self._listener.report_observed(WITHOUT_FAILOVER, sorted(lacking ^ {switch.name}))

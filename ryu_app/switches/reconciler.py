@@ -58,7 +58,7 @@ class Observer(Protocol):
 
     committed: Committed
 
-    def on_refusal(self, refusal: Refusal) -> None:
+    def on_refusal(self, refused: Refusal) -> None:
         """A switch will not carry an entry."""
 
     def on_audited(self, switch: Switch) -> None:

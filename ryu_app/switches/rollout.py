@@ -19,11 +19,12 @@ from ryu_app.admission.state.entry import Entry
 from ryu_app.model.network import Network
 from ryu_app.rules.allocator import need_under
 from ryu_app.rules.claims import Claim, Past, Place
-from ryu_app.rules.compiler import Program, has_walk, serving_dpids
+from ryu_app.rules.compiler import Program, has_walk, serving_dpids, settling_rules
+from ryu_app.rules.connections import SETTLING
 from ryu_app.rules.detours import group_of
 from ryu_app.rules.flatten import is_too_large
 from ryu_app.rules.flows import Meter, Rule, RuleKey
-from ryu_app.rules.pipeline import PLACEMENT_TABLE
+from ryu_app.rules.pipeline import CONNECTION_TABLE, PLACEMENT_TABLE, TRACKING_TABLES
 from ryu_app.service.switching import Refusal
 from ryu_app.switches import crowding, openflow
 from ryu_app.switches.changeover import Changeover, Places
@@ -31,7 +32,7 @@ from ryu_app.switches.deployment import Deployment
 from ryu_app.switches.footprint import Footprint
 from ryu_app.switches.handover import Load
 from ryu_app.switches.outbox import Sent
-from ryu_app.switches.switch import TOO_LARGE, Switch, refusal
+from ryu_app.switches.switch import NO_TRACKING, TOO_LARGE, Switch, refusal
 from ryu_app.switches.tasks import Signal, Steps, Task
 from ryu_app.switches.turns import Turn
 
@@ -62,10 +63,12 @@ def rollout_of(deployment: Deployment) -> Rollout:
     return deployment.rollout
 
 
-def _tagged(entry: Entry) -> tuple[Places, object]:
-    """Return what an entry's tag stands for. A loan's labels have no generations, so its tag is for one walk alone."""
-    assert entry.realization
-    return (entry.realization.places, entry.loan and entry.realization.segments)
+def _tagged(entry: Entry | None) -> dict[int, tuple[Places, object]]:
+    """Return what each of an entry's tags stands for. A loan's has no generations, so it is for one walk alone."""
+    if not (entry and entry.realization and has_walk(entry)):
+        return {}
+    walks = zip(entry.allocation.each, entry.realization.walks, strict=True)
+    return {own.tag: (made.places, entry.loan and made.segments) for own, made in walks}
 
 
 class Rollout(Task):
@@ -84,7 +87,7 @@ class Rollout(Task):
         self.load = self.wanted_load = fabric.handover.load_of(deployment.network, entry)
         self.serving = self._was_served = bool(entry and entry.realization)  # it has all of its entry's program
         self.waits_for: Rollout | None = None
-        self._tags = {entry.allocation.tag: _tagged(entry)} if entry and has_walk(entry) else {}
+        self._tags = _tagged(entry)
         self._involved: set[Switch] = set()
         self._error: _Error | None = None
         self._on_detours = False
@@ -271,7 +274,7 @@ class Rollout(Task):
 
     def _install(self, entry: Entry) -> Steps[bool]:
         """Make one attempt, which leaves ``_error`` set if it fails. Return whether it changed where packets go."""
-        self._tags[entry.allocation.tag], self._sole_walk = _tagged(entry), None
+        self._tags, self._sole_walk = self._tags | _tagged(entry), None
         self._charge_for_both()
         self.footprint.taken.clear()
         self._turn.occupy(self._involved)
@@ -281,6 +284,8 @@ class Rollout(Task):
         inner = [each for each in shut if not each.ingress]
         contested = bool(inner) and (self._deployment.unsettled or any(map(self._undercut, inner)))
         self._put_meters(admitting)
+        if admitting:
+            self._put_settling_rules(entry)
         self._put_new_labels()
         for each in shut if not admitting else ():
             if (each.ingress or not contested) and not have.forwards(each):
@@ -295,6 +300,8 @@ class Rollout(Task):
         if way_back and not (yield from self._open_claims(way_back)):  # before anything is sent that they answer
             return True
         if not (yield from self._redirect_traffic(admitting)):
+            return True
+        if not (yield from self._retire_marks()):
             return True
         if self._updated and not (yield from self._retire()):
             return True
@@ -314,6 +321,22 @@ class Rollout(Task):
         for key, rule in self._want.rules.items():
             if rule.table != PLACEMENT_TABLE and (key not in self.have.rules or key in self.footprint.missing):
                 self.footprint.put_rule(key, rule)
+
+    def _put_settling_rules(self, entry: Entry) -> None:
+        """As tracking begins, let the flows that are under way show themselves. The rules go after ``_linger``."""
+        made = entry.realization
+        if made and made.others and not any(key[1] == CONNECTION_TABLE for key in self.have.rules):
+            for rule in settling_rules(self._deployment.network, entry):
+                self.footprint.put_rule(rule[:4], rule)
+
+    def _retire_marks(self) -> Steps[bool]:
+        """Stop tracked connections from entering the walks that have gone. Return whether the switches took that."""
+        stale = [key for key in self.have.rules if key[1] == CONNECTION_TABLE and key not in self._want.rules]
+        if not (stale := [key for key in stale if key[2] != SETTLING]):
+            return True
+        for key in stale:
+            self.footprint.put_rule(key, None)
+        return (yield from self._confirmed())
 
     def _open_claims(self, claims: list[Claim], must_wait: bool = False) -> Steps[bool]:
         """Open some claims. Return whether the switches took that.
@@ -490,7 +513,7 @@ class Rollout(Task):
             changes += [slot[0].dpid for slot, each in want.claims.items() if have.claims.get(slot) != each]
             changes += [key[0] for key in self.footprint.missing if key in want.rules or key in want.meters]
             self._involved = {self._switches[dpid] for dpid in changes}
-            ids = [entry.allocation.tag, *want.meters]
+            ids = [*_tagged(entry), *want.meters]
             if switch := self._unready(confirming=False):
                 yield from self._wait_at(switch, 0)
             elif other := other or self._fabric.handover.in_the_way(self, ids, want.claims.values()):
@@ -547,7 +570,8 @@ class Rollout(Task):
     def _release_old_tags(self) -> None:
         """Let others have the tags that no placement writes any more."""
         if self.have.placements().items() <= self._want.rules.items():
-            self._tags = {tag: stops for tag, stops in self._tags.items() if self.serving and tag == self._tag()}
+            wanted = _tagged(self._deployment.entry) if self.serving else {}
+            self._tags = {tag: stops for tag, stops in self._tags.items() if tag in wanted}
             self._list_leftovers()
 
     def _wait_for(self, other: Rollout, since: float) -> Steps[None]:
@@ -561,7 +585,7 @@ class Rollout(Task):
         if other.serving:
             other._hurried = True
             scheduler.wake(other)
-        elif (ahead is self or (late and not other._on_detours)) and not other._must_break and other._tag() is not None:
+        elif (ahead is self or (late and not other._on_detours)) and not other._must_break and other._has_walk():
             other._must_break = True
             other.start()
         if late:
@@ -572,9 +596,8 @@ class Rollout(Task):
 
     # Judging
 
-    def _tag(self) -> int | None:
-        entry = self._deployment.entry
-        return entry.allocation.tag if entry and has_walk(entry) else None
+    def _has_walk(self) -> bool:
+        return has_walk(self._deployment.entry)
 
     def _is_off_the_walk(self, switch: Switch) -> bool:
         entry = self._deployment.entry
@@ -590,7 +613,7 @@ class Rollout(Task):
     def _crosses_itself(self, entry: Entry) -> bool:
         """Return whether a packet that changed from the old walk to the new on its way could miss a function."""
         assert entry.realization
-        if self._tags.get(entry.allocation.tag, _tagged(entry)) != _tagged(entry):
+        if any(self._tags.get(tag, meaning) != meaning for tag, meaning in _tagged(entry).items()):
             return True
         if self._updated:
             walks = [self._sole_walk[0]] if self._sole_walk else [old for old, _ in self._tags.values()]
@@ -618,6 +641,9 @@ class Rollout(Task):
             switch = self._switches[claim.place.dpid]
             if not switch.pipelined and is_too_large(self._deployment.network, claim.rules()[0]):
                 return switch, TOO_LARGE
+        for dpid in {key[0] for key in self._want.rules if key[1] in TRACKING_TABLES}:
+            if (switch := self._switches[dpid]).audited and not switch.tracks_connections:
+                return switch, NO_TRACKING
         for dpid, number in self._want.meters:
             switch = self._switches[dpid]
             if switch in self._involved and number > (switch.highest_request_meter or number):
@@ -631,6 +657,8 @@ class Rollout(Task):
             limit = Limit(switch.name, "rules")
         elif error == openflow.OUT_OF_METERS:
             limit, taken = Limit(switch.name, "meters"), 0
+        elif error == NO_TRACKING:
+            limit, taken = Limit(switch.name, "tracking"), 0
         elif highest and any(dpid == switch.dpid and number > highest for dpid, number in self._want.meters):
             limit, taken = Limit(switch.name, "meter_ids"), highest
         else:
@@ -651,8 +679,8 @@ class Rollout(Task):
         self._list_leftovers()
 
     def _list_leftovers(self) -> None:
-        have, want, tag = self.have, self._want, self._tag()
-        ids = [each for each in self._tags if each != tag] + [key for key in have.meters if key not in want.meters]
+        have, want, tags = self.have, self._want, _tagged(self._deployment.entry)
+        ids = [each for each in self._tags if each not in tags] + [key for key in have.meters if key not in want.meters]
         stale = [each for slot, each in have.claims.items() if not each.may_stand_for(want.claims.get(slot))]
         overdrawn = self.load is not self.wanted_load and any(map(self.excess, self.load))
         self._fabric.handover.set_leftovers(self, overdrawn, ids, stale)

@@ -38,7 +38,7 @@ _OUTDATED = (
     openflow.UNKNOWN_GROUP,
     openflow.BAD_OUT_GROUP,
 )
-TOO_LARGE = openflow.Error(-1, 0)  # no switch sends it: the rules were not even tried
+TOO_LARGE, NO_TRACKING = openflow.Error(-1, 0), openflow.Error(-1, 1)  # no switch sends them: no rule was even tried
 
 
 def refusal(switch: str, error: openflow.Error) -> Reason:
@@ -48,6 +48,9 @@ def refusal(switch: str, error: openflow.Error) -> Reason:
     if error in (openflow.OUT_OF_METERS, openflow.INVALID_METER):
         cure = "end a request there, or fit dataplane.first_meter and max_meters to the switch"
         return Reason("no_meter", f"{switch} has no meter left; {cure}")
+    if error == NO_TRACKING:
+        need = "a stateful or split request, and a drain with grace, need that wherever a host or routed function is"
+        return Reason("no_tracking", f"{switch} cannot track connections; {need}")
     if error == TOO_LARGE:
         text = (
             f"{switch} cannot run the pipeline, and one table would need over {MOST_FLAT_RULES:,} rules for a request"
@@ -212,6 +215,14 @@ class Switch:
         return bool((tables := self.tables) and tables.form.extended)
 
     @property
+    def tracks_connections(self) -> bool:
+        """Whether it has the tables and Open vSwitch's extensions for that. For any thread."""
+        session, network = self.session, self.network
+        has_tables = session and session.features.tables > pipeline.SEND_TABLE
+        are_free = network and network.dataplane.unmatched not in pipeline.TRACKING_TABLES
+        return bool(has_tables and are_free and self.pipelined and self.keeps_priorities)
+
+    @property
     def fast_failover(self) -> bool:
         """Whether it can repair a cut by itself."""
         session = self.session
@@ -233,6 +244,8 @@ class Switch:
             found.append("it cannot answer ARP or neighbour solicitations, so its hosts need the controller for those")
         if Plug.ASKER in self.ports.values() and not self.pipelined:
             found.append("it cannot run the pipeline, so a request needs a rule for each pair of its hosts' prefixes")
+        if Plug.ASKER in self.ports.values() and not self.tracks_connections:
+            found.append("it cannot track connections, so its hosts get no stateful or split requests, and no grace")
         if not self.fast_failover:
             lack = (
                 "has refused a fast-failover group" if session.features.fast_failover else "has no fast-failover groups"
@@ -280,7 +293,7 @@ class Switch:
         if not self.tables or self.tables.form != form:
             self.tables, self.unindexed = Tables(self.network, form), set(self.deployments())
             self.exposed.clear()
-            for key in [key for key in self.outbox.rules if key[1] in pipeline.TABLES]:
+            for key in [key for key in self.outbox.rules if key[1] >= pipeline.SOURCE_TABLE]:
                 del self.outbox.rules[key]
 
     def request_audit(self, damaged: bool = False) -> None:

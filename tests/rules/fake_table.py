@@ -3,10 +3,13 @@
 from functools import cache
 from ipaddress import ip_address, ip_network
 from typing import NamedTuple
+from zlib import crc32
 
 from ryu_app.rules import identifiers, pipeline
 from ryu_app.rules.flows import OFPP_CONTROLLER, OFPP_IN_PORT
 
+SYN, ACK = 0x02, 0x10
+NEW, ESTABLISHED, REPLY, TRACKED = 0x01, 0x02, 0x08, 0x20
 _TRANSPORTS = {6: "tcp", 17: "udp", 132: "sctp"}
 
 
@@ -24,6 +27,7 @@ class Packet(NamedTuple):
     icmp_type: int = 8
     vlan_pcp: int = 0
     reg7: int = 0
+    tcp_flags: int = ACK
 
     @property
     def version(self):
@@ -38,6 +42,8 @@ class Packet(NamedTuple):
         found |= {"vlan_vid": 0 if self.vlan is None else 0x1000 | self.vlan, "reg7": self.reg7}
         found["eth_type"] = 0x0800 if self.version == 4 else 0x86DD
         found["ip_proto"] = 58 if (self.protocol, self.version) == (1, 6) else self.protocol
+        found |= {"ip_frag": 3 * self.later, "tcp_flags": 0 if self.later else self.tcp_flags}
+        found |= {"reg6": 0, "ct_state": 0, "ct_mark": 0}
         if self.protocol == 1:
             found[f"icmpv{self.version}_type"] = self.icmp_type
         if self.later and self.version == 6:
@@ -120,8 +126,9 @@ class FakeNetwork:
 
     ties_may_drop = False  # while an audit replaces rules by others that overlap them, either may take a packet
 
-    def __init__(self, network, rules):
+    def __init__(self, network, rules, tracked=None):
         self.network, self._rules = network, rules
+        self.tracked = {} if tracked is None else tracked  # the connections' marks, by switch and first packet
         self._cables, self._plugs, self._leads = {}, {}, {}
         for link in network.links.values():
             ends = list(zip(link.ends, link.ports, strict=True))
@@ -221,6 +228,13 @@ class FakeNetwork:
                 metadata = rewrites.pop()[2] if rewrites[-1][1:2] == ("metadata",) else 0
                 packet, applied = _rewritten(packet, rewrites), (*applied, *rewrites)
                 fields, table = packet.fields(place[1]) | {"metadata": metadata}, 0
+            elif rule.actions and rule.actions[-1][0] == "ct":
+                _, table, commits, mark, _ = rule.actions[-1]
+                fields |= self._track(place[0], packet, commits, mark)
+            elif rule.goto in pipeline.TRACKING_TABLES and rule.goto != self.network.dataplane.unmatched:
+                for _, register, count in rule.actions:
+                    fields[register] = crc32(repr(sorted((packet[:5], packet.reply()[:5]))).encode()) % count
+                table = rule.goto
             elif rule.goto in pipeline.TABLES and rule.goto != self.network.dataplane.unmatched:
                 value, mask = rule.metadata or (0, 0)
                 assert rule.goto > table
@@ -228,6 +242,15 @@ class FakeNetwork:
             else:
                 break
         return rule._replace(actions=applied + rule.actions) if applied and rule and rule.actions else rule
+
+    def _track(self, switch, packet, commits, mark):
+        """Return what conntrack says of a packet. A later fragment counts as put together with its first."""
+        own, answered = (switch, packet[:5]), (switch, packet.reply()[:5])
+        key = answered if answered in self.tracked else own
+        state = TRACKED | (ESTABLISHED | REPLY * (key != own) if key in self.tracked else NEW)
+        if commits:
+            self.tracked[key] = mark or self.tracked.get(key, 0)
+        return {"ct_state": state, "ct_mark": self.tracked.get(key, 0)}
 
     def _best(self, dpid, table, fields):
         at, header = (dpid, table, fields["in_port"]), tuple(fields.values())

@@ -17,6 +17,7 @@ _FIELDS = {0: "in_port", 3: "eth_dst", 4: "eth_src", 5: "eth_type", 8: "ip_dscp"
 _FIELDS |= dict(enumerate(("ipv4_src", "ipv4_dst", "tcp_src", "tcp_dst", "udp_src", "udp_dst", "sctp_src"), 11))
 _FIELDS |= {18: "sctp_dst", 22: "arp_spa", 23: "arp_tpa", 26: "ipv6_src", 27: "ipv6_dst", 29: "icmpv6_type"}
 _FIELDS |= {2: "metadata", 6: "vlan_vid", 7: "vlan_pcp", 19: "icmpv4_type", 31: "ipv6_nd_target"}
+_EXTENSIONS = {26: "ip_frag", 34: "tcp_flags", 105: "ct_state", 107: "ct_mark"}
 
 
 class Flow(NamedTuple):
@@ -63,7 +64,7 @@ def split(data):
 
 
 def _name(header):
-    return _FIELDS[header[2] >> 1] if header[0] else f"reg{header[2] >> 1}"
+    return _FIELDS[header[2] >> 1] if header[0] else _EXTENSIONS.get(header[2] >> 1, f"reg{header[2] >> 1}")
 
 
 def _field(data):
@@ -89,6 +90,11 @@ def _action(kind, body):
         return ("push_vlan", int.from_bytes(body[:2])) if kind == 17 else ("pop_vlan",)
     if kind == 0xFFFF and body[:6] == bytes.fromhex("00002320000e"):
         return "resubmit", body[8]
+    if kind == 0xFFFF and body[:6] == bytes.fromhex("000023200023"):
+        commits, table, helper = struct.unpack_from("!H6xB3xH", body, 6)
+        return "ct", table, bool(commits), _field(body[24:])[1] if body[20:] else 0, helper
+    if kind == 0xFFFF and body[:6] == bytes.fromhex("00002320000a"):
+        return "multipath", _name(body[24:]), int.from_bytes(body[14:16]) + 1
     if kind == 0xFFFF and (count := int.from_bytes(body[8:10])) % 8:
         source, target = struct.unpack_from("!HH", body, 10)
         return "copy_bits", (_name(body[16:]), source), (_name(body[20:]), target), count

@@ -120,6 +120,7 @@ class Rig:
         for name, switch in self.switches.items():
             switch.on_packet_out = lambda port, frame, name=name: self._carry((name, port), frame)
         self.hosts = {name: network.nodes[name] for name in network.hosts}  # as they really are; they answer ARP
+        self.tracked = {}  # the switches' tables of connections
         self.renumbered = {}  # for each of the topology's ports that has moved, its number now
         self._fake = self._fake_of = self.difference = None
         self.start()
@@ -291,7 +292,7 @@ class Rig:
             if self.renumbered:  # the cables are where they are, whatever the controller believes
                 network = with_ports(with_macs(self.switching._stated, *self.switching._macs), self.renumbered)
             by_dpid = {switch.dpid: switch for switch in self.switches.values()}
-            self._fake = FakeNetwork(network, lambda dpid, *at: by_dpid[dpid].flows.at(*at))
+            self._fake = FakeNetwork(network, lambda dpid, *at: by_dpid[dpid].flows.at(*at), self.tracked)
         return self._fake
 
     def send(self, port=80, source="h1", sink="h2", version=4, leg=0, **fields):

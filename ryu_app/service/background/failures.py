@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 from ryu_app.admission.state.constraints import Limit
+from ryu_app.admission.state.entry import Reason
 from ryu_app.admission.state.outages import Part
 from ryu_app.service.background import refusals
 from ryu_app.service.background.housekeeping import Housekeeper
@@ -36,11 +37,11 @@ class FailureHandler(Listener):
         self._clock = runtime.clock
         self._verdicts: dict[Part, bool | None] = {}
         self._refused: list[Refusal] = []
-        self._meter_ids: dict[str, int | None] = {}
+        self._limits: dict[Limit, tuple[int | None, Reason | None]] = {}
         self._observed: dict[str, Any] = {}
         self._reports = self._handled = 0  # counted, so that a quiet tick costs nothing
         self._refusals = Refusals(state.engine)
-        self._known_meter_ids: dict[str, int | None] = {}
+        self._known_limits: dict[Limit, int | None] = {}
         self._lift_holds_at = self._clock() + refusals.FIRST_DELAY
         self._news = threading.Event()
         self._stop = threading.Event()
@@ -61,9 +62,9 @@ class FailureHandler(Listener):
         self._refused.append(refusal)
         self._announce()
 
-    def report_meter_ids(self, switch: str, highest: int | None) -> None:
-        if self._meter_ids.get(switch) != highest:
-            self._meter_ids[switch] = highest
+    def report_limit(self, limit: Limit, room: int | None, reason: Reason | None = None) -> None:
+        if self._limits.get(limit, (None,))[0] != room:
+            self._limits[limit] = room, reason
             self._announce()
 
     def report_observed(self, key: str, value: Any) -> None:
@@ -114,12 +115,13 @@ class FailureHandler(Listener):
     def _catch_up(self, refused: list[Refusal]) -> None:
         state, engine, now = self._state, self._state.engine, self._clock()
         if engine is not self._refusals.engine:  # a reload has made new constraints
-            self._refusals, self._known_meter_ids = Refusals(engine), {}
-        for switch, highest in self._meter_ids.copy().items() - self._known_meter_ids.items():
-            engine.constraints.set_limit(Limit(switch, "meter_ids"), highest)
-            before, self._known_meter_ids[switch] = self._known_meter_ids.get(switch), highest
-            if before is not None:
-                engine.queue.reconsider()
+            self._refusals, self._known_limits = Refusals(engine), {}
+        for limit, (room, reason) in self._limits.copy().items():
+            if (before := self._known_limits.get(limit)) != room:
+                engine.constraints.set_limit(limit, room, reason)
+                self._known_limits[limit] = room
+                if before is not None:
+                    engine.queue.reconsider()
         verdicts = self._verdicts.copy()
         down = {part for part in state.outages.down if not verdicts.get(part)}
         down.update(part for part, up in verdicts.items() if up is False)

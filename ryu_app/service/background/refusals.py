@@ -50,7 +50,7 @@ class Refusals:
         for _, (_, reason, limit, room, need) in current.values():
             freed[limit] += need * (limit.kind in ("rules", "meters"))
             self.engine.constraints.set_limit(limit, room - freed[limit], reason)
-            if limit.kind != "meter_ids":
+            if limit.kind not in ("meter_ids", "tracking"):
                 self._back_off(limit, need, now)
         for entry, refusal in current.values():
             self.engine.queue.rerouting.retire(entry, refusal.reason)
