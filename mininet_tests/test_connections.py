@@ -1,0 +1,150 @@
+"""Stateful requests, splits and drains with grace, on Open vSwitch's connection tracking. One lab."""
+
+import os
+import socket
+from contextlib import ExitStack
+
+import pytest
+
+from mininet_tests.harness import PATIENCE, SILENCE, request, start_lab
+from mininet_tests.networks import HOST, SWITCH, server, topology
+from ryu_app.lab.traffic import family_of
+
+SERVERS = ("m1", "m2", "m3")
+TOPOLOGY = topology(
+    dict.fromkeys(("s1", "s2"), SWITCH)
+    | dict.fromkeys(("h1", "h2", "h3"), HOST)
+    | {name: server(firewall={}, nat={}) | {"capacity": 40} for name in SERVERS}
+    | {"m4": server(monitor={}, router={"type": "pass", "mode": "routed"})},
+    ["s1 s2", "h1 s1", "h3 s1", "h2 s2", "m1 s1", "m2 s1", "m3 s2", "m4 s2"],
+    admission={"policy": "greedy"},
+)
+
+
+@pytest.fixture(scope="module")
+def shared_lab():
+    with start_lab(TOPOLOGY) as lab:
+        lab.idle_tables = lab.tables()
+        yield lab
+
+
+@pytest.fixture
+def sockets(lab):
+    with ExitStack() as stack:
+        yield Sockets(lab, stack)
+
+
+class Sockets:
+    """Opens sockets on hosts, and closes them after the test."""
+
+    def __init__(self, lab, stack):
+        self.lab, self.keep = lab, stack.enter_context
+
+    def tcp(self, host, port=0, version=4):
+        address = self.lab.address(host, version)
+        opened = self.keep(self.lab.open_socket(host, family_of(address), socket.SOCK_STREAM))
+        opened.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        opened.bind((address, port))
+        opened.settimeout(PATIENCE)
+        return opened
+
+    def listen(self, host, port=0, version=4):
+        (listener := self.tcp(host, port, version)).listen(512)
+        return listener
+
+    def connect(self, host, listener, port=0):
+        """Return both ends of a new connection."""
+        near = self.tcp(host, port, 4 if listener.family == socket.AF_INET else 6)
+        near.connect(listener.getsockname())
+        far = self.keep(listener.accept()[0])
+        far.settimeout(PATIENCE)
+        return near, far
+
+    def cannot_connect(self, host, listener, port=0):
+        near = self.tcp(host, port)
+        near.settimeout(SILENCE / 2)
+        return near.connect_ex(listener.getsockname()) != 0
+
+    def udp(self, host, port=0, version=4):
+        return self.keep(self.lab.udp(host, port, version))
+
+
+def talk(one, other, data=b"hello"):
+    """Send data one way and then back."""
+    for sender, receiver in ((one, other), (other, one)):
+        sender.sendall(data)
+        assert receiver.recv(len(data), socket.MSG_WAITALL) == data
+
+
+def echo(client, server, data):
+    """Send a datagram and have it sent back. Return the address that the server saw."""
+    client.sendto(data, server.getsockname())
+    got, peer = server.recvfrom(1 << 16)
+    server.sendto(got, peer)
+    assert client.recv(1 << 16) == data
+    return peer[0]
+
+
+def packets_in(lab, function):
+    return {name: row["packets"] for name, row in lab.seen().items() if name.endswith(f"/{function}")}
+
+
+@pytest.mark.parametrize(("sink", "chain"), [("h2", None), ("h3", "monitor"), ("h2", "router monitor"), ("h2", "nat")])
+def test_only_replies_come_back(lab, sockets, sink, chain):
+    lab.accept(request("staff", "h1", sink, chain, 10, stateful=True))
+    lab.settle()
+    for version in (4, 6):
+        talk(*sockets.connect("h1", sockets.listen(sink, 80, version)))
+        client, far = sockets.udp("h1", 0, version), sockets.udp(sink, 53, version)
+        for size in (10, 4000):  # the second is in fragments
+            echo(client, far, os.urandom(size))
+        far.close()
+        client.connect((lab.address(sink, version), 53))
+        client.send(b"anyone?")
+        with pytest.raises(ConnectionRefusedError):
+            client.recv(1)
+    assert sockets.cannot_connect(sink, sockets.listen("h1", 22), port=81)
+    inside, outside = sockets.udp("h1", 161), sockets.udp(sink, 53)
+    outside.sendto(b"unasked", inside.getsockname())
+    inside.settimeout(SILENCE / 2)
+    with pytest.raises(TimeoutError):
+        inside.recv(10)
+
+
+@pytest.mark.parametrize("chain", ["monitor", "router monitor"])
+def test_the_flows_that_ftp_and_tftp_announce_follow_the_chain_and_no_others(lab, sockets, chain):
+    lab.accept(request("ftp", chain=chain, stateful=True, match={"protocol": "tcp", "dst_port": 21}))
+    lab.accept(request("tftp", chain=chain, stateful=True, match={"protocol": "udp", "dst_port": 69}))
+    lab.settle()
+    client, control = sockets.connect("h1", sockets.listen("h2", 21))
+
+    def announce(sender, receiver, words, listener):
+        address, port = listener.getsockname()
+        line = words.format(f"{address.replace('.', ',')},{port >> 8},{port & 255}").encode() + b"\r\n"
+        sender.sendall(line)
+        assert receiver.recv(100) == line
+
+    passive, active = sockets.listen("h2"), sockets.listen("h1")
+    assert sockets.cannot_connect("h1", passive) and sockets.cannot_connect("h2", active)
+    announce(control, client, "227 Entering Passive Mode ({}).", passive)
+    announce(client, control, "PORT {}", active)
+    before = packets_in(lab, "monitor")["m4/monitor"]
+    for ends in (sockets.connect("h1", passive), sockets.connect("h2", active, port=20)):
+        for _ in range(10):
+            talk(*ends)
+    assert packets_in(lab, "monitor")["m4/monitor"] >= before + 20
+
+    reader, tftp, transfer = sockets.udp("h1"), sockets.udp("h2", 69), sockets.udp("h2")
+    reader.sendto(b"\0\1boot\0octet\0", tftp.getsockname())
+    transfer.sendto(b"\0\3\0\1data", tftp.recvfrom(100)[1])
+    reader.sendto(b"\0\4\0\1", reader.recvfrom(100)[1])
+    assert transfer.recv(100) == b"\0\4\0\1"
+
+
+def test_an_audit_finds_the_tracking_rules_as_they_were_sent(lab):
+    lab.accept(request("all", chain="nat", bandwidth=10, stateful=True))
+    tables, log = lab.tables(), lab.log()
+    lab.cut("controller")
+    lab.mend("controller")
+    lab.installed("all")
+    assert lab.tables() == tables and "restoring" not in lab.log().removeprefix(log)
