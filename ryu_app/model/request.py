@@ -16,7 +16,7 @@ from ryu_app.model.chain import compile_chain
 from ryu_app.model.documents import read_document
 from ryu_app.model.errors import InputError, reading, unknown
 from ryu_app.model.fields import tidy, validate
-from ryu_app.model.match import AH, EVERYTHING, Match, ports_text
+from ryu_app.model.match import EVERYTHING, Match, ports_text
 from ryu_app.model.name_resolver import NameResolver, resolver_for
 from ryu_app.model.network import Network
 from ryu_app.model.prgraph import PrEdge, PrGraph, PrVertex, Unrolled, reachable, unroll
@@ -160,9 +160,6 @@ def _parse(document: Any, names: NameResolver, text: str | None = None) -> Reque
     if prefix := match.src_ip or match.dst_ip:
         match = match._replace(ip_version=span(prefix).version)
         graph, share = _narrow_ends(graph, match, names)
-    if match.protocol == AH and match.ip_version != 4 and not text:  # one that is stored already keeps its place
-        cause = "'ah' needs 'ip_version: 4'. In IPv6 a switch looks past AH, so there name the protocol that follows it"
-        raise InputError("match.protocol", cause)
     text = text or _ENCODER.encode(_plain(spec) | {"id": request_id})
     if spec.tenant:
         request_id = f"{spec.tenant}/{request_id}"

@@ -14,7 +14,8 @@ from ryu_app.model.errors import show
 from ryu_app.model.limits import MAX_CHAIN_LENGTH
 
 if TYPE_CHECKING:
-    from ryu_app.model.network import Network
+    from ryu_app.model.match import AH
+from ryu_app.model.network import Network
 
 IMPLAUSIBLE_RATE = 10**7  # Mbit/s. A bare number this large was probably counted in bit/s.
 
@@ -57,12 +58,13 @@ def request_warnings(document: Any) -> list[str]:
         parts |= {f"graph.vertices.{name}.": _keys(each) for name, each in vertices.items() if isinstance(name, str)}
     if isinstance(edges, list):
         parts |= {f"graph.edges[{index}].": _keys(each) for index, each in enumerate(edges)}
-    return [
+    found = [
         f"{place}{key}: {text}"
         for place, part in parts.items()
         for key, value in part.items()
         for text in _about(key, value)
     ]
+    return found + list(_about_ah(parts["match."]))
 
 
 def network_warnings(network: Network) -> list[str]:
@@ -122,6 +124,13 @@ def _about(key: str, value: Any) -> Iterator[str]:
         yield from _about_rate(value)
     elif key == "chain" and isinstance(value, str) and _splits_a_sequence(value):
         yield f"'|' divides all of {show(value)} into alternatives; put brackets around each one, or around the choice"
+
+
+def _about_ah(match: Mapping[str, Any]) -> Iterator[str]:
+    protocol, version = match.get("protocol"), match.get("ip_version")
+    is_ah = protocol == AH or (isinstance(protocol, str) and protocol.strip().lower() in ("ah", str(AH)))
+    if is_ah and version not in (4, "4"):
+        yield "match.protocol: 'ah' matches no IPv6 packet, since a switch looks past that header; add 'ip_version: 4'"
 
 
 def _about_ports(value: Any) -> Iterator[str]:

@@ -314,7 +314,7 @@ def firm(controller):
 
 
 def has_legs(seed):
-    return seed % 4 in (1, 2)
+    return seed % 4 == 1
 
 
 def draw(rng, number, state):

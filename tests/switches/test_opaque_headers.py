@@ -1,16 +1,14 @@
 """A packet whose protocol hides behind AH or the like follows its chain or is dropped, and a lookup says which."""
 
-import json
 
 import pytest
 
-from ryu_app import InputError, parse_network
 from ryu_app.model.match import Match
-from ryu_app.model.request import parse_request, reread_request
+from ryu_app.model.warnings import request_warnings
 from ryu_app.rules import lookup
 from ryu_app.rules.fragments import OPAQUE_HEADERS
 from tests.rules.fake_table import Packet
-from tests.switches.rig import TRIANGLE, grown, wish
+from tests.switches.rig import grown, wish
 from tests.switches.test_unmatched import goes_on
 
 WEB, REST = wish("web", 80, chain="firewall"), wish("rest")
@@ -71,8 +69,7 @@ def test_an_ipv6_first_fragment_without_its_ports_does_not_pass_a_drop(rig):
 
 
 @pytest.mark.parametrize("more", [{}, {"ip_version": 6}, {"dst_ip": "fd00::2"}])
-def test_no_new_request_may_match_ah_in_ipv6_but_a_stored_one_is_read(more):
-    network, document = parse_network(TRIANGLE), wish("ipsec", match={"protocol": "ah"} | more)
-    with pytest.raises(InputError, match=r"match\.protocol: 'ah' needs 'ip_version: 4'"):
-        parse_request(document, network)
-    assert reread_request(json.dumps(document), network).match.protocol == 51
+def test_a_match_on_ah_warns_unless_it_is_for_ipv4(more):
+    [warning] = request_warnings(wish("ipsec", match={"protocol": "AH"} | more))
+    assert warning.startswith("match.protocol: 'ah' matches no IPv6 packet")
+    assert not request_warnings(wish("ipsec", match={"protocol": 51, "ip_version": "4"}))
