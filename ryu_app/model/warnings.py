@@ -11,10 +11,10 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from ryu_app.model.errors import show
+from ryu_app.model.match import AH
 from ryu_app.model.limits import MAX_CHAIN_LENGTH
 
 if TYPE_CHECKING:
-    from ryu_app.model.match import AH
 from ryu_app.model.network import Network
 
 IMPLAUSIBLE_RATE = 10**7  # Mbit/s. A bare number this large was probably counted in bit/s.
