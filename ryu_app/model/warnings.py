@@ -15,7 +15,7 @@ from ryu_app.model.match import AH
 from ryu_app.model.limits import MAX_CHAIN_LENGTH
 
 if TYPE_CHECKING:
-from ryu_app.model.network import Network
+    from ryu_app.model.network import Network
 
 IMPLAUSIBLE_RATE = 10**7  # Mbit/s. A bare number this large was probably counted in bit/s.
 
