@@ -11,8 +11,8 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from ryu_app.model.errors import show
-from ryu_app.model.match import AH
 from ryu_app.model.limits import MAX_CHAIN_LENGTH
+from ryu_app.model.match import AH
 
 if TYPE_CHECKING:
     from ryu_app.model.network import Network
