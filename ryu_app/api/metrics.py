@@ -88,6 +88,7 @@ def _totals(status: Mapping[str, Any]) -> Iterator[Metric]:
         ("unchecked_functions", "Function instances that have passed no probe.", len(status["unchecked"])),
         ("silent_parts", "Links and functions that have stopped passing probes.", len(status["silent"])),
         ("missing_tap_requests", "Requests with a tap that gets no copy.", status.get("missing_taps")),
+        ("missing_share_requests", "Split requests that have lost a share.", status.get("missing_shares", 0)),
         ("unprotected_requests", "Requests that lack protection that they asked for.", status.get("unprotected", 0)),
         ("accepted_requests", "Requests being served.", status["accepted"]),
         ("standby_requests", "Requests waiting.", status["standby"]),

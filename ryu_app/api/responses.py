@@ -83,6 +83,13 @@ class Realization(Answer):
     reply_bandwidth: float = Field(default=0, description="Mbit/s reserved for replies, beside each segment's demand.")
 
 
+class Share(Answer):
+    """One of the equal parts of a split request."""
+
+    bandwidth: float = Field(description="The Mbit/s that it takes from the source.")
+    realization: Realization
+
+
 class Detour(Answer):
     """A way round some links of one segment. It starts and ends at nodes of that segment."""
 
@@ -134,13 +141,17 @@ class RequestState(Answer):
     installed: bool = Field(description="Whether every switch has confirmed the rules, also those of a loan.")
     benefit: float = Field(description="As stated; otherwise max_density times the bandwidth. 0 for a drop.")
     priced: bool = Field(default=True, description="False if it states no benefit, so that no price keeps it out.")
-    price: float | None = Field(default=None, description="That of its realization and backup. Null on standby.")
+    price: float | None = Field(default=None, description="That of its walks and backup. Null on standby.")
     action: Literal["carry", "drop"] = Field(default="carry", description="A drop's realization has no segments.")
     dropping: bool = Field(default=False, description="With `while_waiting: drop`: whether it drops its packets now.")
     warnings: list[str] = Field(default=[], description="After `Prefer: warnings`: the chains that are bypassed.")
     match: TrafficMatch
     expires_at: float | None = Field(default=None, description="With a ttl, the Unix time at which it departs.")
-    realization: Realization | None
+    realization: Realization | None = Field(description="For a split request, that of its first share.")
+    stateful: bool = Field(default=False, description="Whether only the replies to its source's connections come back.")
+    split: int = Field(default=1, description="How many shares it asks for.")
+    shares: list[Share] = Field(default=[], description="With `split`: those that it has. None on standby.")
+    missing_shares: int = Field(default=0, description="How many shares it has lost. It is served on the others.")
     backup: Backup | None = Field(default=None, description="With `protect`. Null on standby, or if nothing is left.")
     protected: bool | None = Field(default=None, description="With `protect`: whether any one cut would be repaired.")
     unprotected: Unprotected | None = None
@@ -387,6 +398,8 @@ class Status(Answer):
     policy: str
     missing_taps: int = Field(default=0, description="How many accepted requests have a tap that gets no copy.")
     missing_tap_requests: list[str] = Field(default=[], description="The first 20 of them.")
+    missing_shares: int = Field(default=0, description="How many accepted requests have lost some of their shares.")
+    missing_share_requests: list[str] = Field(default=[], description="The first 20 of them.")
     unprotected: int = Field(default=0, description="How many accepted requests lack protection that they asked for.")
     unprotected_requests: list[UnprotectedRequest] = Field(default=[], description="The first 20 of them.")
     policy_error: str | None = Field(description="The last fault of a policy of your own, since a start or reload.")
@@ -530,12 +543,14 @@ class RequestEffect(Answer):
         description="""\
 - `displaced`: it lost its realization, and waits.
 - `recalled`: it waits, and lost its loan.
+- `share_lost`: it is split, and is served on fewer shares.
 - `skips`: it is served without a function, under `fail_open`.
 - `unprotected`: it is served, but more of its links have no detour.
 - `untapped`: it is served, but a tap gets no copy.
 - `tapped`: a missing tap gets its copy again.
 - `protected`: it got detours that it lacked, or others that protect it fully.
 - `unskipped`: it passes through a function that it skipped.
+- `share_restored`: it got shares back that it had lost.
 - `moved`: it has another walk, or a tap's copy has.
 - `accepted`: it got in from standby."""
     )
@@ -558,7 +573,9 @@ class Reload(Answer):
 
     changed: bool = Field(description="Whether the topology file differs from the network that was in force.")
     effects: list[RequestEffect] = Field(description=_EFFECTS)
-    displaced: list[str] = Field(description="Requests that lost their realization, even if they then got another.")
+    displaced: list[str] = Field(
+        description="Requests that lost their realization or a share, even if they then got another."
+    )
     accepted: list[str] = Field(description="Requests that got one.")
     tokens_changed: bool | None = Field(default=None, description="With a token file: whether that has changed.")
     not_allowed: list[str] = Field(default=[], description="Active requests that their tenants may no longer ask for.")

@@ -19,6 +19,7 @@ _EVENTS = (
     *_ASKED_FOR,
     *("displaced", "expired", "lent", "recalled"),
     *("tap_missing", "tap_restored", "rerouted", "protected", "unprotected"),
+    *("share_lost", "share_restored"),
 )
 
 
@@ -106,6 +107,13 @@ class TenantRealization(TenantAnswer):
     reply_bandwidth: _Number = 0
 
 
+class TenantShare(TenantAnswer):
+    """One of the equal parts of a split request."""
+
+    bandwidth: _Number
+    realization: TenantRealization
+
+
 class TenantDetour(TenantAnswer):
     """A way round some links of one segment."""
 
@@ -152,6 +160,10 @@ class TenantState(TenantAnswer):
     match: dict[str, Any]
     expires_at: _Number | None = None
     realization: TenantRealization | None
+    stateful: bool = False
+    split: int = 1
+    shares: list[TenantShare] = []
+    missing_shares: int = 0
     missing_taps: list[str] = []
     reason: _Reason | None = None
     position: int | None = Field(default=None, description="Its place among the tenant's own that wait, from 1.")
@@ -371,6 +383,8 @@ class TenantStatus(TenantAnswer):
     skipping_requests: list[TenantSkipping]
     missing_taps: int
     missing_tap_requests: _Ids
+    missing_shares: int = 0
+    missing_share_requests: _Ids = []
     unprotected: int
     unprotected_requests: list[TenantUnprotectedRequest]
     policy: str
@@ -402,6 +416,8 @@ class TenantEvent(TenantAnswer):
     changed: list[str] = []
     links: list[str] = []
     skipped: list[str] = []
+    split: int = 1
+    missing_shares: int = 0
     by: str | None = None
     id: int = Field(description="It counts the tenant's own events.")
     time: float

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 _LOSSES = {
     "displaced": ("lost service", "would lose service"),
     "recalled": ("lost a loan", "would lose a loan"),
+    "share_lost": ("lost a share", "would lose a share"),
     "skips": ("skipping a function", "would skip a function"),
     "unprotected": ("left without full protection", "would be left without full protection"),
     "untapped": ("left with a tap missing", "would be left with a tap missing"),
@@ -16,6 +17,7 @@ _HARMLESS = {
     "tapped": ("got a missing tap back", "would get a missing tap back"),
     "protected": ("got new detours", "would get new detours"),
     "unskipped": ("got a skipped function back", "would get a skipped function back"),
+    "share_restored": ("got a lost share back", "would get a lost share back"),
     "moved": ("served on a new walk", "would be served on a new walk"),
     "accepted": ("accepted from standby", "would be accepted from standby"),
 }

@@ -18,7 +18,19 @@ from ryu_app.model.topology import load_network
 from ryu_app.simulation.adversary import ADVERSARIES, nested_trace
 from ryu_app.simulation.workload import Line, Workload, full_load, random_trace
 
-_RANDOM_ONLY = ("load", "active", "duration", "stays", "matrix", "functions", "shift", "protected", "max_delay")
+_RANDOM_ONLY = (
+    "load",
+    "active",
+    "duration",
+    "stays",
+    "matrix",
+    "functions",
+    "shift",
+    "protected",
+    "max_delay",
+    "split",
+    "stateful",
+)
 _UNUSED = {"random": (), "rising": _RANDOM_ONLY, "patient": _RANDOM_ONLY, "nested": (*_RANDOM_ONLY, "spread")}
 
 

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from ryu_app.cli import effect_text, health_text, tap_text
+from ryu_app.cli import effect_text, health_text, share_text, tap_text
 from ryu_app.cli.backup_text import backup_lines, protection_mark
 from ryu_app.cli.text import Cell, count, figure, table
 
@@ -82,6 +82,15 @@ def _walk(realization: Document) -> list[str]:
     )
 
 
+def _walks(document: Document) -> Iterator[str]:
+    if "shares" not in document:
+        yield from _walk(document["realization"])
+        return
+    for number, walk in enumerate(share_text.walks(document), 1):
+        yield from [f"  share {number}:", *_indented(_walk(walk))]
+    yield from (f"  {text}; they come back when there is room" for text in share_text.missing(document))
+
+
 def _is_priced(document: Document) -> bool:
     """Return whether a request states a benefit; or for a status, whether any does."""
     return bool(document.get("priced", True))
@@ -96,18 +105,18 @@ def _terms(document: Document, prices: bool) -> str:
     if not realization:
         terms.append(f"position {document['position']}")
     elif prices:
-        terms.append(f"price {figure(realization['weight'])}")
+        terms.append(f"price {figure(document['price'] if 'shares' in document else realization['weight'])}")
     return f" ({', '.join(terms)})" if terms else ""
 
 
 def _outcome(document: Document, accepted: str, waiting: str, prices: bool) -> Iterator[str]:
     realization = document["realization"]
     yield f"{document['id']}: {accepted if realization else waiting}{_terms(document, prices)}"
-    yield f"  match: {_match(document['match'])}"
+    yield f"  match: {_match(document['match'])}{share_text.options(document)}"
     if realization and not realization["segments"]:
         yield f"  {_DROPS}"
     elif realization:
-        yield from [*_walk(realization), *backup_lines(document)]
+        yield from [*_walks(document), *backup_lines(document)]
         yield from (f"  fails open: it {text}" for text in health_text.skipped_text(realization))
     else:
         if former := document.get("former"):
@@ -158,7 +167,10 @@ def listing(document: Document, prices: bool = False) -> list[str]:
     prices = prices or any(map(_is_priced, document["requests"]))
     for request in document["requests"]:
         if made := request["realization"]:
-            stops = stops_text(made) + protection_mark(request) if made["segments"] else _DROPS
+            stops = "; ".join(
+                [*dict.fromkeys(map(stops_text, share_text.walks(request))), *share_text.missing(request)]
+            )
+            stops = stops + protection_mark(request) if made["segments"] else _DROPS
             facts = ["yes" if request["installed"] else "no", stops]
         elif made := request.get("borrowed"):
             facts = ["yes" if request["installed"] else "no", f"on loan: {stops_text(made)}"]
@@ -166,7 +178,8 @@ def listing(document: Document, prices: bool = False) -> list[str]:
             marks = "loan recalled; " * request.get("recalled", False) + "dropping; " * request.get("dropping", False)
             facts = ["-", marks + request["reason"]["message"]]
         benefit = [request["benefit"]] * prices
-        rows.append([request["id"], request["state"], *benefit, _match(request["match"], most_ports=6), *facts])
+        match = _match(request["match"], most_ports=6) + share_text.options(request)
+        rows.append([request["id"], request["state"], *benefit, match, *facts])
     return table(rows, ["ID", "STATE", *["BENEFIT"] * prices, "MATCH", "INSTALLED", "STOPS OR REASON"]) or [
         "no requests"
     ]
@@ -298,6 +311,8 @@ def _problems(document: Document) -> list[list[str]]:
             rows.append(["", f"and {rest:,} more; see 'pathfold list --state standby'"])
     if total := document.get("unprotected"):
         rows.append(["Unprotected", _some([each["id"] for each in document["unprotected_requests"]], total)])
+    if total := document.get("missing_shares"):
+        rows.append(["Lost shares", _some(document["missing_share_requests"], total)])
     if total := document.get("missing_taps"):
         rows.append(["Missing taps", _some(document["missing_tap_requests"], total)])
     if error := document.get("database_error"):
@@ -396,7 +411,7 @@ def event(document: Document, dated: bool = False) -> Iterator[str]:
     if "request" in document:
         lent = f", and {figure(document['borrowed_benefit'])} on loan" if "borrowed_benefit" in document else ""
         words.append(f"{document['request']}  (total benefit {figure(document['benefit'])}{lent})")
-    words += health_text.skipped_text(document)
+    words += health_text.skipped_text(document) + share_text.missing(document)
     if "changed" in document:
         words.append(f"changed: {', '.join(document['changed'])}")
     if "by" in document:

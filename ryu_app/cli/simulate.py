@@ -8,6 +8,7 @@ import click
 
 from ryu_app.admission.state.entry import Entry
 from ryu_app.cli.study_options import POLICY_HELP, retry_order_option
+from ryu_app.model.realization import Realization
 from ryu_app.model.topology import load_network
 from ryu_app.plugins import find_policy, find_retry_order, split_lending
 from ryu_app.simulation.replay import Replay
@@ -87,14 +88,17 @@ def _story(replay: Replay, event: Event | Outage, accepted: list[Entry]) -> str:
 
 def _results(replay: Replay, accepted: list[Entry]) -> list[str]:
     parts = [f"recalled {request_id}" for request_id in replay.recalled]
-    parts += [f"accepted {entry.id}: {_walk(entry)}" for entry in accepted]
-    parts += [f"lent {entry.id}: {_walk(entry)}" for entry in replay.lent]
+    parts += [f"accepted {entry.id}: {_walks(entry)}" for entry in accepted]
+    parts += [f"lent {entry.id}: {_walks(entry)}" for entry in replay.lent]
     return parts
 
 
-def _walk(entry: Entry) -> str:
-    made = entry.realization or entry.borrowed
-    assert made
+def _walks(entry: Entry) -> str:
+    lost = f" ({entry.missing_shares} of {entry.request.split} shares lost)" if entry.missing_shares else ""
+    return " + ".join(_walk(placement.walk) for placement in entry.placements) + lost
+
+
+def _walk(made: Realization) -> str:
     if not made.segments:
         return "drops what it matches"
     stops = made.stops

@@ -93,6 +93,8 @@ _WORKLOAD_OPTIONS = (
     click.option(
         "--protected", type=Parsed("share", _share), default=0, help="The share, 0 to 1, that asks for a backup."
     ),
+    click.option("--split", type=click.IntRange(1, 16), metavar="N", default=1, help="Split all but the protected."),
+    click.option("--stateful", is_flag=True, help="Make every request stateful, which changes no decision."),
 )
 
 

@@ -31,6 +31,13 @@ class _Item(NamedTuple):
     file: str
     index_in_list: int | None = None
 
+    def with_keys(self, keys: dict[str, Any]) -> _Item:
+        """Return the request with these keys in place of its own."""
+        if not isinstance(self.document, dict):
+            return self
+        own = {key: value for key, value in self.document.items() if str(key).lower() not in keys}
+        return self._replace(document=own | keys)
+
     def locate(self, message: str) -> str:
         """Return a message with the file and the item before it."""
         place = "" if self.file == "-" else self.file
@@ -89,12 +96,20 @@ def _await_all(client: ApiClient, states: Sequence[Any], timeout: float) -> list
 @click.command("submit")
 @click.argument("files", metavar="FILE...", nargs=-1, required=True)
 @click.option("--dry-run", is_flag=True, help="Only say what would happen to each request, if it were sent alone.")
+@click.option("--split", metavar="N", help="Carry each in N equal shares, whatever its file says.")
+@click.option("--stateful/--no-stateful", default=None, help="Let only replies come back, whatever the files say.")
 @click.option("--wait", is_flag=True, help="Wait until those that go on standby are accepted.")
 @click.option("--timeout", type=click.FloatRange(0), metavar="SECONDS", help="Wait at most this long, then exit 1.")
 @prices_option
 @client_options
 def submit_command(
-    client: ApiClient, files: tuple[str, ...], dry_run: bool, wait: bool, timeout: float | None, prices: bool
+    client: ApiClient,
+    files: tuple[str, ...],
+    dry_run: bool,
+    wait: bool,
+    timeout: float | None,
+    prices: bool,
+    **keys: str | bool | None,
 ) -> None:
     """Send the requests in FILEs (YAML or JSON; - is standard input). Accepted and standby both exit 0.
 
@@ -113,7 +128,8 @@ def submit_command(
     wait = wait or timeout is not None
     if wait and dry_run:
         raise InputError("--dry-run", "creates nothing to wait for; drop --wait and --timeout")
-    items = [item for file in files for item in _read(file)]
+    given = {key: value for key, value in keys.items() if value is not None}
+    items = [item.with_keys(given) for file in files for item in _read(file)]
     say(*(f"Warning: {item.locate(text)}" for item in items for text in request_warnings(item.document)), err=True)
     several = len(items) > 1 or items[0].index_in_list is not None  # a list of one is still answered as a list
     if several and not dry_run:

@@ -38,7 +38,7 @@ def _put(patch: dict[str, Any], path: list[str], value: Any, above: str = "") ->
         patch[key] = value
 
 
-def _read_patch(changes: tuple[str, ...], options: dict[str, str | None]) -> dict[str, Any]:
+def _read_patch(changes: tuple[str, ...], options: dict[str, str | bool | None]) -> dict[str, Any]:
     patch: dict[str, Any] = {}
     for change in changes:
         key, is_setting, text = change.partition("=")
@@ -51,7 +51,7 @@ def _read_patch(changes: tuple[str, ...], options: dict[str, str | None]) -> dic
             raise InputError(change, f"must be a mapping of the keys to change, not {show(document)}")
     for key, given in options.items():
         if given is not None:
-            _put(patch, [key], _value(key, given))
+            _put(patch, [key], _value(key, given) if isinstance(given, str) else given)
     if not patch:
         raise InputError("", "nothing to change; give an option, KEY=VALUE or a file, as in --bandwidth 200")
     return patch
@@ -69,6 +69,8 @@ def _describe(document: render.Document) -> Iterator[str]:
 @click.option("--bandwidth", metavar="RATE", help="Mbit/s, or with a unit.")
 @click.option("--benefit", metavar="B", help="A lower one has to pay the price again. '' is any price.")
 @click.option("--chain", metavar="CHAIN", help="The functions. '' is plain routing.")
+@click.option("--split", metavar="N", help="Carry it in N equal shares. 1 is no split.")
+@click.option("--stateful/--no-stateful", default=None, help="Let only replies come back, or all that matches.")
 @click.option("--ttl", metavar="SECONDS", help="Depart this long from now. '' lets it stay.")
 @click.option("--if-match", metavar="ETAG", help="Only if the request still has this etag, from 'show --json'.")
 @click.option("--dry-run", is_flag=True, help="Only say what would happen.")
@@ -79,7 +81,7 @@ def update_command(
     changes: tuple[str, ...],
     if_match: str | None,
     dry_run: bool,
-    **options: str | None,
+    **options: str | bool | None,
 ) -> None:
     """Change a request in place. If it is accepted and could not be served that way, nothing changes: exit 1.
 

@@ -2,8 +2,9 @@
 
 import { requestPath, send } from "./api.js";
 import { byId, html } from "./dom.js";
-import { itinerary, moment, number, sentence, some } from "./format.js";
+import { moment, number, sentence, some } from "./format.js";
 import { showsPrices } from "./prices.js";
+import { itineraries } from "./share-view.js";
 
 const dialog = byId("change-dialog");
 const form = dialog.querySelector("form");
@@ -39,8 +40,8 @@ function say(tone, text) {
 function preview(state) {
   const { realization, reason } = state;
   if (!realization) return say("wait", `It would wait. ${sentence(reason.message)}`);
-  const price = showsPrices(state) ? `, at price ${number(realization.weight)}` : "";
-  say("good", `It would be served${price}: ${itinerary(realization)}.`);
+  const price = showsPrices(state) ? `, at price ${number(state.price)}` : "";
+  say("good", `It would be served${price}: ${itineraries(state)}.`);
 }
 
 function complaint({ status, message }) {

@@ -11,12 +11,14 @@ const MOST_UNFOLDED = 20; // a longer list is folded, so that it pushes no other
 const EFFECTS = [
   ["displaced", "error", "would lose service", "lost service"],
   ["recalled", "error", "would lose a loan", "lost a loan"],
+  ["share_lost", "error", "would lose a share", "lost a share"],
   ["skips", "wait", "would skip a function", "skipping a function"],
   ["unprotected", "wait", "would be left without full protection", "left without full protection"],
   ["untapped", "wait", "would be left with a tap missing", "left with a tap missing"],
   ["tapped", "", "would get a missing tap back", "got a missing tap back"],
   ["protected", "", "would get new detours", "got new detours"],
   ["unskipped", "", "would get a skipped function back", "got a skipped function back"],
+  ["share_restored", "", "would get a lost share back", "got a lost share back"],
   ["moved", "", "would be served on a new walk", "served on a new walk"],
   ["accepted", "", "would be accepted from standby", "accepted from standby"],
 ];

@@ -2,8 +2,9 @@
 
 import { send } from "./api.js";
 import { byId, fill, html } from "./dom.js";
-import { itinerary, number, sentence, traffic } from "./format.js";
+import { number, sentence, traffic } from "./format.js";
 import { showsPrices } from "./prices.js";
+import { itineraries } from "./share-view.js";
 
 const form = byId("request-form");
 const field = (name) => form.querySelector(`[name="${name}"]`);
@@ -12,7 +13,7 @@ const field = (name) => form.querySelector(`[name="${name}"]`);
 const filled = (...names) =>
   Object.fromEntries(names.map((name) => [name, field(name).value.trim()]).filter(([, value]) => value));
 
-const CARRYING = ["bandwidth", "reply_bandwidth", "benefit", "chain", "load", "fail_open", "max_delay"];
+const CARRYING = ["bandwidth", "reply_bandwidth", "benefit", "chain", "load", "fail_open", "max_delay", "split"];
 
 function carryingKeys() {
   const avoid = field("avoid").value.split(",").map((id) => id.trim()).filter(Boolean);
@@ -20,6 +21,7 @@ function carryingKeys() {
     ...filled(...CARRYING),
     ...(avoid.length && { avoid }),
     ...(field("protect").checked && { protect: true }),
+    ...(field("stateful").checked && { stateful: true }),
     ...(!field("borrow").checked && { borrow: false }),
     ...(field("while_waiting").checked && { while_waiting: "drop" }),
   };
@@ -65,8 +67,8 @@ function report(state, quoted, repeat) {
   const subject = quoted ? "It would be" : `${id} was`;
   const matches = `It matches ${traffic(match)}.`;
   if (!realization) return say("wait", `${subject} put on standby. ${sentence(reason.message)} ${matches}`);
-  const terms = showsPrices(state) ? `, at price ${number(realization.weight)} against benefit ${number(benefit)}` : "";
-  say("good", `${subject} accepted${terms}: ${itinerary(realization)}. ${matches}`);
+  const terms = showsPrices(state) ? `, at price ${number(state.price)} against benefit ${number(benefit)}` : "";
+  say("good", `${subject} accepted${terms}: ${itineraries(state)}. ${matches}`);
 }
 
 /** Offers the hosts and functions of `network`, keeping what the user chose. */
@@ -88,7 +90,7 @@ export function startForm({ onQuote, onSubmit }) {
     chips.addEventListener("click", ({ target }) => target.matches("button") && extendChain(target.value));
   }
   form.addEventListener("input", () => {
-    for (const name of [...CARRYING, "avoid", "protect", "borrow", "while_waiting"]) {
+    for (const name of [...CARRYING, "avoid", "protect", "stateful", "borrow", "while_waiting"]) {
       field(name).disabled = field("action").checked;
     }
     say();

@@ -8,10 +8,10 @@ import { muted, section, tag } from "./widgets.js";
 const SHOWN = 20;
 const PAGE = 1000;
 const TONES = {
-  good: ["accepted", "protected", "up", "tap_restored"],
+  good: ["accepted", "protected", "up", "tap_restored", "share_restored"],
   wait: ["expired", "standby", "recalled", "drained"],
   loan: ["lent"],
-  error: ["displaced", "unprotected", "down", "tap_missing"],
+  error: ["displaced", "unprotected", "down", "tap_missing", "share_lost"],
 };
 
 export const eventTag = ({ type }) =>

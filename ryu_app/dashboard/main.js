@@ -3,7 +3,8 @@
 //   Talking to the controller   api, event-stream, token, role, leader, history, throttle, storage
 //   The header                  summary, connection-status
 //   The map                     map, map-style, layout, stress-layout, viewport, walk, network, search
-//   The panel under it          details, overview, request-view, change, backup-view, tap-view, part-view, prgraph
+//   The panel under it          details, overview, request-view, change, backup-view, tap-view, share-view,
+//                               part-view, prgraph
 //   The side                    chart, tabs, request-list, event-list, rows, form, explain
 //   Shared                      dom, widgets, dialogs, format, prices
 

@@ -8,6 +8,7 @@ import { drawLegend, mapStyle } from "./map-style.js";
 import { level, outage, usage } from "./network.js";
 import cytoscape from "./vendor/cytoscape.js";
 import { Viewport } from "./viewport.js";
+import { walksOf } from "./share-view.js";
 import { drawWalk } from "./walk.js";
 
 const BETWEEN_PARALLELS = 56;
@@ -80,18 +81,19 @@ export class NetworkMap {
     if (rebuilt) this.#viewport.fit();
   }
 
-  /** Marks `parts` (each a type and an id), and draws a `realization` if there is one. */
-  highlight({ parts = [], realization = null, backup = null, quoted = false }, reveal) {
+  /** Marks `parts` (each a type and an id), and draws a `realization` if there is one, or all its `shares`. */
+  highlight({ parts = [], realization = null, shares = [], backup = null, quoted = false }, reveal) {
     const collect = (some) => this.#cy.collection(some.flatMap(({ type, id }) => this.#element(type, id).toArray()));
-    const taps = (realization?.taps ?? []).filter(({ branch }) => branch);
-    const paths = [...(realization?.segments ?? []), ...taps.map(({ branch }) => branch)];
+    const walks = walksOf({ realization, shares });
+    const taps = walks.flatMap((walk) => walk.taps ?? []).filter(({ branch }) => branch);
+    const paths = [...walks.flatMap((walk) => walk.segments), ...taps.map(({ branch }) => branch)];
     const walked = paths.flatMap(({ nodes }) => nodes.map((id) => ({ type: "node", id })));
-    const stops = [...(realization?.stops ?? []), ...taps].map(({ node }) => ({ type: "node", id: node }));
+    const stops = [...walks.flatMap((walk) => walk.stops), ...taps].map(({ node }) => ({ type: "node", id: node }));
     for (const [name, wanted] of [["chosen", collect(parts)], ["walked", collect(stops)]]) {
       this.#cy.elements(`.${name}`).difference(wanted).removeClass(name);
       wanted.addClass(name);
     }
-    this.#walk = { realization, backup, quoted };
+    this.#walk = { walks, backup, quoted };
     const spare = (backup?.detours ?? []).flatMap(({ nodes }) => nodes.map((id) => ({ type: "node", id })));
     if (reveal) this.#viewport.reveal(collect([...parts, ...spare, ...walked]));
     this.#drawWalk();

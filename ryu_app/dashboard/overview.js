@@ -7,6 +7,7 @@ import { functionRows, uncheckedNote, whyDown } from "./health-view.js";
 import { outage } from "./network.js";
 import { showsPrices } from "./prices.js";
 import { isTenant, quotas } from "./role.js";
+import { missingShareRows } from "./share-view.js";
 import { missingTapRows } from "./tap-view.js";
 import { chooser, fullest, joined, muted, section, tag, usageRow } from "./widgets.js";
 
@@ -42,6 +43,7 @@ function health(network, status) {
       row("displaced", "error", chooser("request", id), cause && `: ${cause.message}`),
     ),
     ...(unnamed ? [row("displaced", "error", `${number(unnamed)} more, at the front of standby`)] : []),
+    ...missingShareRows(status, row),
     ...unprotectedRows(status, row),
     ...missingTapRows(status, row),
     ...switches

@@ -3,10 +3,11 @@
 import { get } from "./api.js";
 import { protectionTag } from "./backup-view.js";
 import { byId, html } from "./dom.js";
-import { itinerary, number, sentence, traffic } from "./format.js";
+import { number, sentence, traffic } from "./format.js";
 import { skippingTag } from "./health-view.js";
 import { showsPrices } from "./prices.js";
 import { Rows } from "./rows.js";
+import { itineraries, splitTag } from "./share-view.js";
 import { missingTapTag } from "./tap-view.js";
 import { muted, tag } from "./widgets.js";
 
@@ -18,6 +19,7 @@ function row(state) {
     position && muted(number(position)),
     html("b", { class: "grow" }, id),
     displaced ? tag("displaced", "error") : reason && tag(reason.code.replaceAll("_", " "), "wait"),
+    splitTag(state),
     protectionTag(state),
     missingTapTag(state),
     skippingTag(state),
@@ -25,8 +27,7 @@ function row(state) {
     state.dropping && tag("dropping", "error"),
     showsPrices(state) && muted(`benefit ${number(benefit)}`),
   ];
-  const walk = realization ?? borrowed;
-  const note = `${traffic(match)} · ${walk ? itinerary(walk) : sentence(reason.message)}`;
+  const note = `${traffic(match)} · ${realization || borrowed ? itineraries(state) : sentence(reason.message)}`;
   return { key: id, type: "request", id, head, note };
 }
 

@@ -8,6 +8,7 @@ import { html } from "./dom.js";
 import { count, duration, itinerary, moment, number, rate, sentence, some, traffic, visits } from "./format.js";
 import { skippingTag } from "./health-view.js";
 import { showsPrices } from "./prices.js";
+import { lostSharesNote, splitTag, walksOf } from "./share-view.js";
 import { missingTapTag, tapSection } from "./tap-view.js";
 import { chooser, facts, joined, muted, section, tag } from "./widgets.js";
 
@@ -20,7 +21,7 @@ function landmarks({ nodes, links }) {
   });
 }
 
-function stages({ stops, segments }) {
+function stages({ stops, segments }, title = "Stages") {
   if (!segments.length) return section("Action", html("p", {}, "It drops what it matches, between any of its hosts."));
   const rows = segments.map((segment, index) => {
     const { node, function: action, demand } = stops[index + 1];
@@ -31,7 +32,13 @@ function stages({ stops, segments }) {
     const text = html("span", {}, goal, muted(" · ", way, load));
     return html("li", {}, html("span", { class: "number" }, index + 1), text);
   });
-  return section("Stages", html("ol", { class: "stages" }, rows));
+  return section(title, html("ol", { class: "stages" }, rows));
+}
+
+function served(state) {
+  if (!state.shares) return stages(state.realization);
+  const each = walksOf(state).map((walk, index) => [stages(walk, `Share ${index + 1}`), tapSection(walk, `taps-${index + 1}`)]);
+  return html("section", { id: "shares" }, lostSharesNote(state), each);
 }
 
 function waiting({ reason, displaced, former, borrowed, recalled, dropping }) {
@@ -46,8 +53,9 @@ function waiting({ reason, displaced, former, borrowed, recalled, dropping }) {
 /** Lets a list of ports wrap after its commas, and so not inside a number. */
 const breakable = (text) => text.split(/(?<=,)/).map((piece) => [piece, html("wbr")]);
 
-function delayText(realization, request) {
-  const [delay, bound] = [realization?.delay || null, request?.max_delay].map((ms) => typeof ms === "number" && duration(ms));
+function delayText(walks, request) {
+  const slowest = walks && Math.max(...walks.map((walk) => walk.delay));
+  const [delay, bound] = [slowest || null, request?.max_delay].map((ms) => typeof ms === "number" && duration(ms));
   return [delay, bound && `at most ${bound}`].filter(Boolean).join(", of ");
 }
 
@@ -56,10 +64,10 @@ function terms(state) {
   const excess = state.action === "drop" ? "" : " over the demand";
   const rows = [
     ["Benefit", showsPrices(state) && number(benefit)],
-    ["Price", showsPrices(state) && realization && number(realization.weight)],
-    ["Reserved for replies", realization?.reply_bandwidth && rate(realization.reply_bandwidth)],
-    ["Delay", delayText(realization, request)],
-    ["Match", breakable(traffic(match) + (request?.symmetric === false ? ", one way" : ""))],
+    ["Price", showsPrices(state) && realization && number(state.shares ? state.price : realization.weight)],
+    ["Reserved for replies", realization?.reply_bandwidth && rate(realization.reply_bandwidth) + (state.shares ? " on each share" : "")],
+    ["Delay", delayText(realization && walksOf(state), request)],
+    ["Match", breakable(traffic(match) + (request?.symmetric === false ? ", one way" : "") + (state.stateful ? ", stateful" : ""))],
     ["Expires", expires_at && moment(expires_at)],
     ["Fails open", request?.fail_open && [request.fail_open].flat().join(", ")],
     ["Sent", counters && count(counters.packets, "packet")],
@@ -70,12 +78,12 @@ function terms(state) {
 }
 
 function sections(state) {
-  const main = state.realization ? stages(state.realization) : waiting(state);
+  const main = state.realization ? served(state) : waiting(state);
   if (state.borrowed) main.append(stages(state.borrowed));
   main.classList.add("wide");
   const side = terms(state);
   side.classList.add("terms");
-  main.append(tapSection(state.realization ?? state.borrowed) ?? "");
+  if (!state.shares) main.append(tapSection(state.realization ?? state.borrowed) ?? "");
   main.append(backupSection(state) ?? "");
   return [main, side];
 }
@@ -104,10 +112,11 @@ export function requestView(state, status) {
   const hosts = Object.values(state.graph.vertices).flatMap((vertex) => (vertex.function ? [] : vertex.at));
   return {
     title: state.id,
-    tags: [...stateTags(state, status), protectionTag(state), missingTapTag(state), skippingTag(state)],
+    tags: [...stateTags(state, status), splitTag(state), protectionTag(state), missingTapTag(state), skippingTag(state)],
     graph: state.action === "drop" ? null : state.graph,
     caption: "Pr-graph",
     realization: state.realization ?? state.borrowed,
+    shares: state.shares,
     quoted: Boolean(state.borrowed), // so it is dashed: nothing is reserved
     backup: state.backup,
     parts: state.realization?.segments.length || state.borrowed ? [] : hosts.map((id) => ({ type: "node", id })),
@@ -132,6 +141,7 @@ export function quoteView(state) {
     graph,
     caption: "Path through the pr-graph",
     realization,
+    shares: state.shares,
     backup: state.backup,
     quoted: true,
     sections: sections(state),

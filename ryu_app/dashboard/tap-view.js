@@ -8,7 +8,7 @@ import { chooser, joined, muted, section, tag } from "./widgets.js";
 export const missingTapTag = ({ missing_taps }) => missing_taps && tag("tap missing", "error");
 
 /** Returns the section that lists a realization's taps. */
-export function tapSection(realization) {
+export function tapSection(realization, id = "taps") {
   if (!realization?.taps) return null;
   const rows = realization.taps.map(({ function: name, segment, node, branch }) => {
     const way = branch && joined(branch.nodes.map((id) => chooser("node", id)), " › ");
@@ -18,7 +18,7 @@ export function tapSection(realization) {
     return html("li", {}, html("span", { class: "number" }, segment + 1), html("span", {}, html("b", {}, name), text));
   });
   const made = section("Taps", html("ol", { class: "stages" }, rows));
-  made.id = "taps";
+  made.id = id;
   return made;
 }
 

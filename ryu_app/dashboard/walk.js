@@ -10,6 +10,8 @@ const LINE = 20; // the height of a line in a stop's label
 
 const point = ({ x, y }) => `${x.toFixed(1)} ${y.toFixed(1)}`;
 
+const distinct = (items, key) => [...new Map(items.map((item) => [JSON.stringify(key(item)), item])).values()];
+
 const moveTo = (place) => `translate(${point(place)})`;
 const badge = (stage, place) =>
   svg("g", { transform: moveTo(place) }, svg("circle", { r: 8.5 }), svg("text", {}, stage));
@@ -35,11 +37,11 @@ function curve(link, tail, head, offset, zoom) {
 function drawStages(segments, { element, cy }) {
   const crossings = new Map();
   const [lines, marks] = [[], []];
-  segments.forEach(({ nodes, links }, index) => {
+  segments.forEach(({ nodes, links, stage }) => {
     const hops = links.map((id, hop) => {
       const way = JSON.stringify([id, nodes[hop]]);
-      const lane = crossings.get(way) ?? 0;
-      crossings.set(way, lane + 1);
+      const stages = crossings.set(way, (crossings.get(way) ?? new Set()).add(stage)).get(way);
+      const lane = [...stages].indexOf(stage); // shares that cross a link at the same stage have one line
       const offset = 2.5 + 4.5 * markScale(cy.zoom()) + 5 * lane;
       const [tail, head] = [element("node", nodes[hop]), element("node", nodes[hop + 1])];
       return curve(element("link", id), tail, head, offset, cy.zoom());
@@ -52,7 +54,7 @@ function drawStages(segments, { element, cy }) {
       lines.push(svg("path", { class: "arrow", d: "M-5 -5 6 0 -5 5Z", transform }));
     }
     const longest = hops.reduce((a, b) => (b.length > a.length ? b : a));
-    marks.push(badge(index + 1, longest.at(0.27)));
+    marks.push(badge(stage, longest.at(0.27)));
   });
   return { lines, marks };
 }
@@ -102,7 +104,7 @@ function placeLabel(node, w, h, taken, cy) {
 }
 
 function drawStops({ stops, segments, taps }, { element, part, cy }) {
-  const numbered = [...stops.map((stop, stage) => ({ ...stop, stage })), ...taps];
+  const numbered = distinct([...stops, ...taps], ({ vertex, node, stage }) => [vertex, node, stage]);
   const taken = segments.flatMap(({ nodes }) =>
     nodes.map((name) => ({ ...element("node", name).renderedPosition(), w: 24, h: 24 })),
   );
@@ -118,17 +120,20 @@ function drawStops({ stops, segments, taps }, { element, part, cy }) {
   }
 }
 
-/** Draws `realization`, dashed if it is only `quoted`. Clears the drawing if there is none, or the map lacks a part. */
-export function drawWalk({ realization, backup, quoted = false }, map) {
+/** Draws a request's `walks`, dashed if only `quoted`. One is left out if the map lacks a part of it. */
+export function drawWalk({ walks = [], backup, quoted = false }, map) {
   const onMap = ({ nodes, links }) =>
     nodes.every((id) => map.element("node", id).length) && links.every((id) => map.element("link", id).length);
-  const drawable = realization?.segments.length && realization.segments.every(onMap);
-  const { lines, marks } = drawStages(drawable ? realization.segments : [], map);
+  const drawable = walks.filter((walk) => walk.segments.length && walk.segments.every(onMap));
+  const staged = drawable.flatMap((walk) => walk.segments.map((segment, index) => ({ ...segment, stage: index + 1 })));
+  const segments = distinct(staged, ({ links, stage }) => [links, stage]);
+  const stops = drawable.flatMap((walk) => walk.stops.map((stop, stage) => ({ ...stop, stage })));
+  const { lines, marks } = drawStages(segments, map);
   byId("walk").classList.toggle("quoted", quoted);
-  const detours = drawable && backup ? drawBeside("detour", backup.detours.filter(onMap), realization.segments, map) : [];
-  const taps = (drawable ? (realization.taps ?? []) : []).filter(({ branch }) => branch && onMap(branch));
-  const copies = taps.length ? drawBeside("copy", taps.map(({ branch }) => branch), realization.segments, map) : [];
+  const detours = drawable.length && backup ? drawBeside("detour", backup.detours.filter(onMap), segments, map) : [];
+  const taps = drawable.flatMap((walk) => walk.taps ?? []).filter(({ branch }) => branch && onMap(branch));
+  const copies = taps.length ? drawBeside("copy", taps.map(({ branch }) => branch), segments, map) : [];
   byId("walk").replaceChildren(...detours, ...copies, ...lines);
   byId("walk-labels").replaceChildren(...marks);
-  if (drawable) drawStops({ ...realization, taps }, map);
+  drawStops({ stops, segments, taps }, map);
 }

@@ -42,7 +42,7 @@ def within_bound(network: Network, request: Request, realization: Realization) -
 
 def timed(network: Network, realization: Realization) -> Realization:
     """Return a realization with the ``delay`` that it has on this network."""
-    if realization.others and network.has_delays:
+    if realization.others:
         return Realization.of([timed(network, walk) for walk in realization.walks])
     delay = walk_delay(network, realization) if network.has_delays else 0
     return realization if delay == realization.delay else realization._replace(delay=delay)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -160,6 +161,11 @@ class Realization(NamedTuple):
     def missing_taps(self) -> list[str]:
         """The functions that should get a copy, and get none from some share."""
         return list(dict.fromkeys(tap.function for walk in self.shares for tap in walk.taps if not tap.node))
+
+    @property
+    def untapped(self) -> Counter[str]:
+        """For the pr-vertex of each tap that is missing, how many shares send it no copy."""
+        return Counter(tap.vertex for walk in self.shares for tap in walk.taps if not tap.node)
 
     def uses(self, network: Network) -> list[tuple[int, float]]:
         """Return (index in ``network.resources``, demand) for every use: links in order, then actions, then taps."""

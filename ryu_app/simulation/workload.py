@@ -40,6 +40,8 @@ class Workload:
     shift: bool = False
     max_delay: DelayRange | None = None
     protected: float = 0  # the share of the requests that ask for a backup
+    split: int = 1  # of each request that is not protected
+    stateful: bool = False
 
 
 def random_trace(
@@ -62,6 +64,10 @@ def random_trace(
         request = {"id": f"r{number}"} | requests.draw(rng, workload.shift and t > duration / 2)
         if marks.random() < workload.protected:
             request["protect"] = True
+        elif workload.split > 1:
+            request["split"] = workload.split
+        if workload.stateful:
+            request["stateful"] = True
         request = bounds.bounded(request) if bounds else request
         if workload.stays == "pareto":
             stay = rng.paretovariate(PARETO_SHAPE) * (PARETO_SHAPE - 1) / PARETO_SHAPE

@@ -10,6 +10,7 @@ import pytest
 from ryu_app import parse_network
 from ryu_app.admission.state.entry import Allocation, Entry, Loan, Reason
 from ryu_app.admission.state.outages import Outages
+from ryu_app.model.realization import Realization
 from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service.records.entries import from_record, outages_from_record, outages_to_record, to_record
 from ryu_app.service.service import Service
@@ -79,6 +80,8 @@ def test_every_field_of_an_entry_is_stored(path):
     plain, natted = (from_record(requests[index], network) for index in (1, 5))
     entry = plain._replace(realization=natted.realization, lease=natted.allocation, cause=Reason("x", '"\0é\ud800'))
     entry = entry._replace(loan=Loan(natted.realization, natted.allocation, recalled=True), over_price=True)
+    walks = Realization.of([natted.realization, natted.realization._replace(until=1.5e9)])
+    entry = entry._replace(realization=walks, lease=natted.allocation._replace(others=(natted.allocation,)))
     whole = entry._replace(previous=entry, retiring=entry.cause)  # those two are never stored
     assert all(whole[:]) and all(entry.allocation), "give the new field a value here, and a key in records/entries.py"
     assert from_record(to_record(entry), network) == entry

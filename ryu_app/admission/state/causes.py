@@ -47,6 +47,13 @@ class Transition(NamedTuple):
         return Change(self.id, self.before, self.after)
 
     @property
+    def lost_shares(self) -> int:
+        """How many more shares are missing afterwards from an accepted request; below 0 if it has regained some."""
+        if not (self.after and self.after.accepted):
+            return 0
+        return self.after.missing_shares - (self.before.missing_shares if self.before else 0)
+
+    @property
     def why_moved(self) -> Reason:
         """Why a request that has MOVED left its walk."""
         return (self.before and self.before.retiring) or _RETURNED

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
@@ -164,7 +164,11 @@ class Entry(NamedTuple):
 
     def with_walks(self, stays: Callable[[Realization], bool]) -> Entry:
         """Return an accepted entry with only some of its walks, and their allocations. A share must be among them."""
-        walks, given, _ = zip(*(each for each in self.placements if stays(each.walk)), strict=True)
+        return self.placed_on([each for each in self.placements if stays(each.walk)])
+
+    def placed_on(self, placements: Sequence[Placement]) -> Entry:
+        """Return an accepted entry with these walks and allocations. The first must be a share."""
+        walks, given, _ = zip(*placements, strict=True)
         return self._replace(realization=Realization.of(walks), lease=given[0] and given[0]._replace(others=given[1:]))
 
     def displaced_by(self, cause: Reason) -> Entry:

@@ -10,7 +10,7 @@ from typing import Any
 from ryu_app.admission.claims import with_claim
 from ryu_app.admission.state.causes import Cause, Transition
 from ryu_app.admission.state.constraints import Conflict
-from ryu_app.admission.state.entry import Allocation, Entry, Loan, Reason, same_claim
+from ryu_app.admission.state.entry import Allocation, Entry, Loan, Placement, Reason, same_claim
 from ryu_app.admission.state.outages import Outages
 from ryu_app.model.addresses import AddressPlan
 from ryu_app.model.backup import Backup, Detour
@@ -38,8 +38,8 @@ class Carryover:
 
     @property
     def stranded(self) -> list[str]:
-        """The ids of the accepted requests that lose their realization."""
-        return [each.id for each in self.transitions.values() if each.cause is Cause.DISPLACED]
+        """The ids of the accepted requests that lose their realization, or a share."""
+        return [each.id for each in self.transitions.values() if each.cause is Cause.DISPLACED or each.lost_shares > 0]
 
     def catch_up(self, entries: Mapping[str, Entry]) -> int:
         """Carry over those of the old engine's entries that have changed since the last call. Return how many."""
@@ -75,42 +75,61 @@ class Carryover:
             if newly_shared or not same_claim(asked, entry.request):
                 entry = entry.displaced_by(_RELOADED) if entry.accepted else entry
                 entry = entry._replace(former=None, lease=None)
-        elif had := entry.realization:
-            walk = _less_changed_taps(had, old, self.engine) if had.taps else had
-            walk = walk._replace(backup=walk.backup._replace(detours=())) if walk.backup else walk
+        elif entry.realization and entry.realization.others:
+            entry = self._with_surviving_walks(entry)
+        elif entry.realization:
+            walk, reason = self._carried_walk(entry.request, entry.placements[0])
             entry = entry._replace(realization=walk)
-            if reason := self._why_lost(entry, walk) or (None if self.engine.finder.judge.fits(walk) else _RELOADED):
-                entry = entry.displaced_by(reason)
-            else:
-                entry = entry._replace(realization=timed(new, walk))
+            entry = entry.displaced_by(reason) if reason else entry
         if newly_shared and not entry.accepted:  # its claims have other rivals now, so they must be ranked again
             return entry._replace(former=None, lease=None, loan=None)
         if entry.former:
             entry = entry._replace(former=_less_changed_nats(entry.former, old, new))
         return entry._replace(loan=self._carried_loan(entry, entry.loan)) if entry.loan else entry
 
+    def _carried_walk(self, request: Request, placement: Placement) -> tuple[Realization, Reason | None]:
+        """Return a firm walk as it is on the new network, with no detours; and why it is lost, if it is."""
+        walk = _less_changed_taps(placement.walk, self._old, self.engine) if placement.walk.taps else placement.walk
+        walk = walk._replace(backup=walk.backup._replace(detours=())) if walk.backup else walk
+        if reason := self._why_lost(request, walk, placement.allocation):
+            return walk, reason
+        return (timed(self.engine.network, walk), None) if self.engine.finder.judge.fits(walk) else (walk, _RELOADED)
+
+    def _with_surviving_walks(self, entry: Entry) -> Entry:
+        """Return an entry with those of its several walks that survive; displaced if no share does."""
+        ledger, kept, cause = self.engine.book.ledger, [], _RELOADED
+        with ledger.trial():
+            for placement in entry.placements:
+                walk, reason = self._carried_walk(entry.request, placement)
+                if reason:
+                    cause = reason
+                else:
+                    ledger.hold(walk)
+                    kept.append(placement._replace(walk=walk))
+        return entry.placed_on(kept) if kept and kept[0].role != "closing" else entry.displaced_by(cause)
+
     def _carried_loan(self, entry: Entry, loan: Loan) -> Loan | None:
         """Return a loan as it was, or recalled. Whether it still fits is seen afterwards."""
         old, new, walk = self._old, self.engine.network, loan.realization
         if not self.engine.loans:
             return None
-        kept = entry.borrowed and not self._why_lost(entry, walk)
+        kept = entry.borrowed and not self._why_lost(entry.request, walk, loan.allocation)
         if kept and (not walk.taps or _less_changed_taps(walk, old, self.engine) == walk):
             return loan._replace(realization=timed(new, walk))
         return Loan(_less_changed_nats(walk, old, new), loan.allocation, recalled=True)
 
-    def _why_lost(self, entry: Entry, walk: Realization) -> Reason | None:
-        """Return why an entry's placement, firm or on loan, cannot stay on this walk, whatever the room."""
-        old, new, [placement] = self._old, self.engine.network, entry.placements
+    def _why_lost(self, request: Request, walk: Realization, allocation: Allocation | None) -> Reason | None:
+        """Return why a request cannot stay on a walk, firm or on loan, whatever the room."""
+        old, new = self._old, self.engine.network
         if not (
             (old.duplex, old.dataplane.policing) == (new.duplex, new.dataplane.policing)
-            and _in_range(placement.allocation, new.dataplane)
+            and _in_range(allocation, new.dataplane)
             and _unchanged(walk, old, new)
-            and _same_addresses(entry.request, walk, old, new)
+            and _same_addresses(request, walk, old, new)
             and new.taps.issuperset(tap.function for tap in walk.taps)
         ):
             return _RELOADED
-        if not within_bound(new, entry.request, walk):
+        if not within_bound(new, request, walk):
             text = f"the reloaded topology gives its walk a delay of {walk_delay(new, walk):.13g} ms, above max_delay"
             return Reason("reloaded", text)
         return None
@@ -188,7 +207,8 @@ def _less_changed_nats(former: Realization, old: Network, new: Network) -> Reali
         stop if pools(new, stop) in (pools(old, stop), (None, None)) else stop._replace(function=None)
         for stop in former.stops
     ]
-    return former._replace(stops=tuple(stops))
+    others = tuple(_less_changed_nats(share, old, new) for share in former.others)
+    return former._replace(stops=tuple(stops), others=others)
 
 
 def outages_after(outages: Outages, old: Network, new: Network) -> Outages:

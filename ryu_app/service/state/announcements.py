@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -64,6 +65,10 @@ def _events_of(transition: Transition) -> Iterator[Facts]:
             yield {"type": "departed"}
         case Cause.LENT, _, _:
             yield {"type": "lent"}
+    if after and (lost := transition.lost_shares):
+        why = {"reason": before.retiring._asdict()} if lost > 0 and before and before.retiring else {}
+        counts = {"missing_shares": after.missing_shares, "split": after.request.split}
+        yield {"type": "share_lost" if lost > 0 else "share_restored"} | counts | why
 
 
 def _accepted(entry: Entry) -> Facts:
@@ -78,11 +83,11 @@ def _tap_events(transition: Transition) -> Iterator[Facts]:
     if not (walk and walk.taps):
         return
     old = before and (before.realization or (before.borrowed if cause is Cause.TAP else before.former))
-    was_missing = {tap.vertex for tap in old.taps if not tap.node} if old else set()
-    for tap in walk.taps:
-        if tap.node and tap.vertex in was_missing:
+    was_missing, missing = old.untapped if old else Counter(), walk.untapped
+    for tap in {tap.vertex: tap for share in walk.shares for tap in share.taps}.values():
+        if was_missing[tap.vertex] and not missing[tap.vertex]:
             yield {"type": "tap_restored", "function": tap.function, "node": tap.node}
-        elif not (tap.node or tap.vertex in was_missing):
+        elif missing[tap.vertex] > was_missing[tap.vertex]:
             yield {"type": "tap_missing", "function": tap.function}
 
 

@@ -274,6 +274,8 @@ def _counts(state: State) -> dict[str, Any]:
         "standby": len(seen.standby.entries),
         "last_event": state.events.of(tenant).last_id,
     }
+    if short := own(queue.lost_shares.line):
+        counts |= {"missing_shares": len(short), "missing_share_requests": [e.id for e in short[:_NAMED_REQUESTS]]}
     if tenant or state.engine.network.taps:
         counts |= {"missing_taps": len(untapped), "missing_tap_requests": [e.id for e in untapped[:_NAMED_REQUESTS]]}
     return counts

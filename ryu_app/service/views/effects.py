@@ -2,15 +2,27 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Iterator
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from ryu_app.admission.state.causes import Cause, Transition
 from ryu_app.admission.state.entry import Entry
 from ryu_app.model.realization import Realization
 
 Effect = Literal[
-    "accepted", "moved", "unskipped", "protected", "tapped", "untapped", "unprotected", "skips", "recalled", "displaced"
+    "accepted",
+    "moved",
+    "unskipped",
+    "protected",
+    "tapped",
+    "untapped",
+    "unprotected",
+    "skips",
+    "recalled",
+    "displaced",
+    "share_restored",
+    "share_lost",
 ]
 _OF_OTHER_CALLS = (Cause.ARRIVED, Cause.UPDATED, Cause.DEPARTED, Cause.EXPIRED, Cause.LENT, Cause.MARKED)
 
@@ -24,12 +36,16 @@ class Affected(NamedTuple):
     def effects(self) -> Iterator[Effect]:
         """Yield what has changed in its service, the gravest last."""
         before, after = self
-        old, new = (next((each.walk for each in entry.placements), None) for entry in self)
+        old, new = (entry.realization or entry.borrowed for entry in self)
         if after.accepted and not before.accepted:
             yield "accepted"
             old = None
         if new:
+            if after.missing_shares < before.missing_shares:
+                yield "share_restored"
             yield from _changes_of_walk(old, new)
+            if after.missing_shares > before.missing_shares:
+                yield "share_lost"
         elif before.borrowed:
             yield "recalled"
         elif before.accepted:
@@ -51,11 +67,24 @@ def effects_view(requests: Iterable[Affected]) -> list[dict[str, str]]:
     return [{"id": each.after.id, "effect": effect} for each in in_order for effect in each.effects()]
 
 
+def _routes(made: Realization) -> Counter[tuple[Any, ...]]:
+    return Counter((None, walk.stops, walk.segments) for walk in made.shares)
+
+
+def _copies(made: Realization) -> Counter[tuple[Any, ...]]:
+    return Counter(tap for walk in made.shares for tap in walk.taps if tap.node)
+
+
+def _replaced(old: Counter[tuple[Any, ...]], new: Counter[tuple[Any, ...]]) -> bool:
+    """Return whether something has gone, and something else with the same first field has come."""
+    return not {each[0] for each in old - new}.isdisjoint(each[0] for each in new - old)
+
+
 def _changes_of_walk(old: Realization | None, new: Realization) -> Iterator[Effect]:
     had = old or Realization(0, (), ())
     lacked, lacks = (set(walk.backup.unprotected if walk.backup else ()) for walk in (had, new))
-    other_copies = any(was.node and now.node and was != now for was, now in zip(had.taps, new.taps, strict=False))
-    rerouted = bool(new.segments) and (had.stops, had.segments) != (new.stops, new.segments)
+    other_copies = _replaced(_copies(had), _copies(new))
+    rerouted = bool(new.segments) and _replaced(_routes(had), _routes(new))
     if old and had.skipped == new.skipped and (rerouted or other_copies):
         yield "moved"
     if set(had.skipped) - set(new.skipped):
@@ -64,8 +93,8 @@ def _changes_of_walk(old: Realization | None, new: Realization) -> Iterator[Effe
         other_detours = had.backup.detours != new.backup.detours and not rerouted
         if (lacked > lacks) or (other_detours and not lacks):
             yield "protected"
-    missed, misses = ({tap.vertex for tap in walk.taps if not tap.node} for walk in (had, new))
-    if missed - misses:
+    missed, misses = had.untapped, new.untapped
+    if missed - misses and len(new.shares) >= len(had.shares):
         yield "tapped"
     if misses - missed:
         yield "untapped"
