@@ -143,6 +143,7 @@ def test_the_flows_that_ftp_and_tftp_announce_follow_the_chain_and_no_others(lab
 
 def test_an_audit_finds_the_tracking_rules_as_they_were_sent(lab):
     lab.accept(request("all", chain="nat", bandwidth=10, stateful=True))
+    lab.accept(request("ftp", "h3", stateful=True, match={"protocol": "tcp", "dst_port": 21}))
     tables, log = lab.tables(), lab.log()
     lab.cut("controller")
     lab.mend("controller")

@@ -13,6 +13,8 @@ shared_nat        the part of a walk that requests share beyond a NAT with one a
 compiler          a request's claims, placements, label rules and meters
 claims            the rules that pick out a request's packets
 priority_tags     frames with a priority tag, and how a frame keeps its priority
+connections       the rules that keep each connection on one of a request's walks
+census            those by which a switch counts a walk's open connections
 tap_rules         the copies that go to taps
 detours           the fast-failover groups and label rules of a backup
 claim_index       all the claims on a switch, and what follows from them together: the next two

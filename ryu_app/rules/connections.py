@@ -20,16 +20,34 @@ from ryu_app.model.match import Match
 from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
 from ryu_app.rules import identifiers
+from ryu_app.rules.census import census_rules
 from ryu_app.rules.claims import TRANSPORTS, Claim
-from ryu_app.rules.flows import IP_ETH_TYPES, Fields, Rule, RuleKey, commit, hash_into, track
+from ryu_app.rules.flows import (
+    ACK,
+    CT_INVALID,
+    CT_NEW,
+    CT_RELATED,
+    CT_REPLY,
+    CT_TRACKED,
+    IP_ETH_TYPES,
+    SYN,
+    TCP,
+    UDP,
+    Fields,
+    Rule,
+    RuleKey,
+    commit,
+    ct_state,
+    hash_into,
+    resubmit,
+    track,
+)
 from ryu_app.rules.headers import versions
 from ryu_app.rules.identifiers import Role
-from ryu_app.rules.pipeline import CLAIM_TABLE, COMMIT_TABLE, CONNECTION_TABLE, SEND_TABLE, claim_rule
+from ryu_app.rules.pipeline import CENSUS_TABLE, CLAIM_TABLE, COMMIT_TABLE, CONNECTION_TABLE, SEND_TABLE, claim_rule
 
 _CHOICE = "reg6"  # which of the open walks a new connection gets
-_NEW, _RELATED, _REPLY, _INVALID, _TRACKED = 0x01, 0x04, 0x08, 0x10, 0x20  # the bits of ct_state
-_TCP, _UDP, _SYN, _ACK = 6, 17, 0x02, 0x10
-_HELPERS = ((_TCP, 21), (_UDP, 69))  # FTP and TFTP. Open vSwitch names a helper by its port.
+_HELPERS = ((TCP, 21), (UDP, 69))  # FTP and TFTP. Open vSwitch names a helper by its port.
 # The priorities in CONNECTION, lowest first.
 _UNKNOWN, SETTLING, _OLD_TCP, _OPENING_TCP, _MARKED, _OPENING_RELATED, _UNASKED, _LOOKUP = range(1, 9)
 
@@ -52,7 +70,12 @@ class _Way(NamedTuple):
 
 def is_tracked(request: Request, made: Realization) -> bool:
     """Return whether the switches track a request's connections while it has this realization."""
-    return request.stateful or request.split > 1 or bool(made.others)
+    return is_counted(request) or bool(made.others)
+
+
+def is_counted(request: Request) -> bool:
+    """Return whether a request is tracked from its first packet, so that all its connections can be counted."""
+    return request.stateful or request.split > 1
 
 
 def connection_rules(request: Request, walks: Sequence[Walk]) -> Iterator[Rule]:
@@ -68,6 +91,8 @@ def connection_rules(request: Request, walks: Sequence[Walk]) -> Iterator[Rule]:
     for walk in walks:
         for reply, rule in walk.deliveries:
             yield from [rule] if walk is untracked else _marking_rules(request, reply, _Way(walk, rule))
+        for dpid in _counting_dpids(request, walk):
+            yield from census_rules(dpid, walk.tag, _each_version(request))
 
 
 def settling_rules(request: Request, walks: Sequence[Walk]) -> Iterator[Rule]:
@@ -91,17 +116,22 @@ def related_rules(request: Request, claims: Iterable[Claim]) -> Iterator[Rule]:
             place, cookie = claim.place, claim.cookie
             fields = (*place.fields(claim.match.src_ip, claim.match.dst_ip), ("ip_proto", protocol))
             whole = ("ip_frag", (0, 1))  # a later fragment would not come here, so the first would wait for ever
-            lookup = (*fields, whole, _state(no=_TRACKED))
+            lookup = (*fields, whole, ct_state(no=CT_TRACKED))
             yield Rule(place.dpid, CLAIM_TABLE, claim.priority, lookup, cookie, (track(CLAIM_TABLE),))
-            related = (*fields, _state(_TRACKED | _RELATED))
+            related = (*fields, ct_state(CT_TRACKED | CT_RELATED))
             yield claim_rule(place.dpid, CLAIM_TABLE, claim.priority, related, cookie, claim.key)
 
 
 def _untracked(request: Request, walks: Sequence[Walk]) -> Walk | None:
     """Return the walk whose connections were opened before anything tracked them, if there is one."""
-    if request.stateful or request.split > 1:
+    if is_counted(request):
         return None
     return next((walk for walk in walks if walk.closing), None)
+
+
+def _counting_dpids(request: Request, walk: Walk) -> set[int]:
+    """Return the switches at which connections can enter a walk, if they are counted there."""
+    return {rule.dpid for reply, rule in walk.placements if not reply} if is_counted(request) else set()
 
 
 def _ways_by_placement(walks: Sequence[Walk]) -> dict[tuple[bool, RuleKey], list[_Way]]:
@@ -116,7 +146,7 @@ def _marking_rules(request: Request, reply: bool, way: _Way) -> Iterator[Rule]:
     """Yield what replaces a rule whose packets have one way to go."""
     yield _beyond(way.rule, way.rule.table, way.rule.priority)._replace(goto=COMMIT_TABLE)
     yield from _commit_rules(request, reply, way, 0)
-    yield _send_rule(way)
+    yield _send_rule(request, way)
 
 
 def _choosing_rules(request: Request, reply: bool, ways: list[_Way], untracked: Walk | None) -> Iterator[Rule]:
@@ -133,23 +163,23 @@ def _choosing_rules(request: Request, reply: bool, ways: list[_Way], untracked: 
 
     yield _beyond(first, first.table, first.priority)._replace(goto=CONNECTION_TABLE)
     for fields in _each_version(request):
-        yield rule(_LOOKUP, *fields, _state(no=_TRACKED))._replace(actions=(track(CONNECTION_TABLE),))
+        yield rule(_LOOKUP, *fields, ct_state(no=CT_TRACKED))._replace(actions=(track(CONNECTION_TABLE),))
         if _helpers(request):  # committing gives it the mark of the connection that announced it
-            opens = _state(_TRACKED | _NEW | _RELATED)
+            opens = ct_state(CT_TRACKED | CT_NEW | CT_RELATED)
             yield rule(_OPENING_RELATED, *fields, opens)._replace(actions=(commit(SEND_TABLE),))
     if reply and request.stateful:
-        yield rule(_UNASKED, _state(_TRACKED, no=_REPLY | _RELATED))
+        yield rule(_UNASKED, ct_state(CT_TRACKED, no=CT_REPLY | CT_RELATED))
     for way in ways:
         yield rule(_MARKED, ("ct_mark", way.walk.tag))._replace(goto=SEND_TABLE)
-        yield _send_rule(way)
+        yield _send_rule(request, way)
     for choice, way in enumerate(open_ways):
         yield from _commit_rules(request, reply, way, choice)
     if not (old := next((way.rule for way in ways if way.walk is untracked), None)):
         yield choose(_UNKNOWN)
         return
     for fields in _each_version(request):
-        tcp = *fields, ("ip_proto", _TCP)
-        yield choose(_OPENING_TCP, *tcp, ("tcp_flags", (_SYN, _SYN | _ACK)))
+        tcp = *fields, ("ip_proto", TCP)
+        yield choose(_OPENING_TCP, *tcp, ("tcp_flags", (SYN, SYN | ACK)))
         yield old._replace(table=CONNECTION_TABLE, priority=_OLD_TCP, match=(*old.match, *tcp))
     yield old._replace(table=CONNECTION_TABLE, priority=_UNKNOWN) if reply else choose(_UNKNOWN)
 
@@ -164,21 +194,18 @@ def _commit_rules(request: Request, reply: bool, way: _Way, choice: int) -> Iter
             yield _beyond(rule, COMMIT_TABLE, 2, control)._replace(actions=(commit(SEND_TABLE, walk.tag, port),))
 
 
-def _send_rule(way: _Way) -> Rule:
+def _send_rule(request: Request, way: _Way) -> Rule:
     """An invalid packet is not sent. The userspace datapath hands stale fragments to any rule that tracks, as such."""
     walk, rule = way
-    valid = ("ct_mark", walk.tag), _state(_TRACKED, no=_INVALID)
-    return rule._replace(table=SEND_TABLE, priority=1, match=(*rule.match, *valid))
+    valid = ("ct_mark", walk.tag), ct_state(CT_TRACKED, no=CT_INVALID)
+    counting = (resubmit(CENSUS_TABLE),) if rule.dpid in _counting_dpids(request, walk) else ()
+    return rule._replace(table=SEND_TABLE, priority=1, match=(*rule.match, *valid), actions=counting + rule.actions)
 
 
 def _beyond(rule: Rule, table: int, priority: int, fields: Fields = ()) -> Rule:
     """Return a rule that drops some of another's packets. It is not counted as the request's ingress."""
     cookie = identifiers.cookie(identifiers.cookie_tag(rule.cookie), Role.CORE)
     return Rule(rule.dpid, table, priority, (*rule.match, *fields), cookie)
-
-
-def _state(yes: int = 0, no: int = 0) -> tuple[str, object]:
-    return "ct_state", (yes, yes | no)
 
 
 def _each_version(request: Request) -> list[Fields]:

@@ -10,6 +10,9 @@ ETH_TYPE_IP, ETH_TYPE_ARP, ETH_TYPE_IPV6, ETH_TYPE_LLDP = 0x0800, 0x0806, 0x86DD
 ETH_TYPE_VLAN = 0x8100
 IP_ETH_TYPES = {4: ETH_TYPE_IP, 6: ETH_TYPE_IPV6}
 OFPVID_NONE, OFPVID_PRESENT = 0, 0x1000
+TCP, UDP = 6, 17
+FIN, SYN, RST, ACK = 0x01, 0x02, 0x04, 0x10  # the bits of tcp_flags
+CT_NEW, CT_RELATED, CT_REPLY, CT_INVALID, CT_TRACKED = 0x01, 0x04, 0x08, 0x10, 0x20  # and of ct_state
 
 # A masked value is (value, mask), and a masked address a prefix as text. Leave out a /0: switches report it so.
 Fields = tuple[tuple[str, Any], ...]
@@ -63,7 +66,7 @@ def resubmit(table: int) -> Action:
 
 
 def track(table: int) -> Action:
-    """Look the packet's connection up, and go on in a table. Like the next two, this is Open vSwitch's own."""
+    """Look the packet's connection up, and go on in a table. Like the next three, this is Open vSwitch's own."""
     return "ct", table, False, 0, 0
 
 
@@ -75,6 +78,16 @@ def commit(table: int, mark: int = 0, helper: int = 0) -> Action:
 def hash_into(register: str, count: int) -> Action:
     """Write a number below ``count`` that is the same for both directions of a connection."""
     return "multipath", register, count
+
+
+def learn(table: int, cookie: int, fields: tuple[str, ...], seconds: int, after_fin: int, most: int) -> Action:
+    """Add an entry that matches some of this packet's fields. It expires early once a FIN or a reset has met it."""
+    return "learn", table, cookie, fields, seconds, after_fin, most
+
+
+def ct_state(yes: int = 0, no: int = 0) -> tuple[str, Any]:
+    """Return the field that matches packets whose tracked state has some bits, and lacks others."""
+    return "ct_state", (yes, yes | no)
 
 
 def to_group(number: int) -> Action:

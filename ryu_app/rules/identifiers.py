@@ -53,6 +53,11 @@ def claim_cookie(seq: int) -> int:
     return cookie(seq & MAX_TAG, Role.CLAIM)
 
 
+def census_cookie(tag: int) -> int:
+    """Return the cookie of the entries that a switch learns for a walk's connections. Audits do not look at those."""
+    return int.from_bytes(b"PFLC") << 32 | tag
+
+
 def cookie_tag(value: int) -> int:
     """Return the tag in one of Pathfold's cookies."""
     return value >> 8 & MAX_TAG

@@ -7,7 +7,7 @@
     212    CLAIM        port, classes and the match         writes a placement's key, or drops
     213    ERROR        port and classes of an ICMP error   the same
     214    PLACEMENT    port and key                        meters, labels and sends; a miss drops
-    215 to 217          a tracked request's connections     see ``connections``
+    215 to 219          a tracked request's connections     see ``connections`` and ``census``
 
 A packet that nobody claims returns to table 0, marked so that it passes the entry rule by. There other apps' rules
 get it, and last of all ``unmatched``. A switch that cannot do this gets the same program in table 0: see ``flatten``.
@@ -28,7 +28,7 @@ ENTRY_TABLE = 0
 NEIGHBOUR_TABLE = topology_schema.NEIGHBOUR_TABLE  # answers ARP and neighbour solicitations
 BRIDGE_TABLE = NEIGHBOUR_TABLE + 1  # bridges unmatched traffic past the ports of functions
 TABLES = SOURCE_TABLE, DESTINATION_TABLE, CLAIM_TABLE, ERROR_TABLE, PLACEMENT_TABLE = range(210, 215)
-TRACKING_TABLES = CONNECTION_TABLE, COMMIT_TABLE, SEND_TABLE = range(215, 218)
+TRACKING_TABLES = CONNECTION_TABLE, COMMIT_TABLE, SEND_TABLE, CENSUS_TABLE, OPEN_TABLE = range(215, 220)
 
 # Priorities, lowest first. Those of claims are distinct from those of table 0, so that they can be flattened into it.
 DROP_PRIORITY = 1  # of the rule for what is unmatched at a port

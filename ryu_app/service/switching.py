@@ -56,6 +56,9 @@ class Listener:
     def report_limit(self, limit: Limit, room: int | None, reason: Reason | None = None) -> None:
         """Say what a switch can do at all, as ``Constraints.set_limit`` takes it: its meter ids, or tracking."""
 
+    def report_empty(self, request_id: str, tag: int) -> None:
+        """Say that a request's closing walk has no connection left."""
+
     def report_observed(self, key: str, value: Any) -> None:
         """Have something that the switches have shown kept for later runs. It must survive a trip through JSON."""
 

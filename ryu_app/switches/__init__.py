@@ -29,6 +29,7 @@ neighbours          ARP and neighbour discovery: questions to hosts, and the ans
 host_tracker        learns hosts' MAC addresses, and notices where they contradict the topology
 function_tracker    learns routed functions' MAC addresses
 learnt_macs         the network with what those two have learnt
+closing_walks       when the walk that a drain with grace has left is empty
 readings, hops      a request's counters and trace
 diagnosis           where along a trace the packets stop
 port_counters       the frames at each port that no request matched

@@ -36,7 +36,8 @@ OFPAT_PUSH_VLAN, OFPAT_POP_VLAN = 17, 18
 ONF_EXPERIMENTER_ID, ONFACT_ET_COPY_FIELD = 0x4F4E4600, 3200  # the ONF's extension 320 to OpenFlow 1.3
 NX_EXPERIMENTER_ID, NXAST_RESUBMIT_TABLE, NX_IN_PORT = 0x2320, 14, 0xFFF8
 NXAST_MULTIPATH, NX_HASH_FIELDS_SYMMETRIC_L3L4_UDP, NX_MP_ALG_MODULO_N, NXAST_CT = 10, 3, 0, 35
-OFPMT_OXM, OFPXMC_OPENFLOW_BASIC, NXM_1_CLASS = 1, 0x8000, 1
+NXAST_LEARN2, NX_LEARN_F_DELETE_LEARNED = 45, 2
+OFPMT_OXM, OFPXMC_OPENFLOW_BASIC, OFPXMC_EXPERIMENTER, NXM_1_CLASS = 1, 0x8000, 0xFFFF, 1
 OFPTT_ALL, OFPCML_NO_BUFFER = 0xFF, 0xFFFF
 OFP_NO_BUFFER = OFPG_ANY = OFPM_ALL = 0xFFFFFFFF
 OFPET_BAD_REQUEST, OFPBRC_IS_SLAVE = 1, 10
@@ -78,14 +79,16 @@ OXM_FIELDS = {
     "ipv6_nd_sll": (32, 6),
 }
 _NXM_FIELDS = {  # Open vSwitch's own
+    "reg4": (4, 4),
+    "reg5": (5, 4),
     "reg6": (6, 4),
     "reg7": (7, 4),
     "ip_frag": (26, 1),
-    "tcp_flags": (34, 2),
     "ct_state": (105, 4),
     "ct_mark": (107, 4),
 }
-_FIELDS = OXM_FIELDS | _NXM_FIELDS
+_ONF_FIELDS = {"tcp_flags": (42, 2)}  # the ONF's extension 109
+_FIELDS = OXM_FIELDS | _NXM_FIELDS | _ONF_FIELDS
 _GROUP_TYPES = {"all": OFPGT_ALL, "indirect": OFPGT_INDIRECT, "fast_failover": OFPGT_FF}
 
 # The specification's structures, up to where their variable part begins.
@@ -111,6 +114,8 @@ _OFP_INSTRUCTION_WRITE_METADATA = struct.Struct("!HH4xQQ")
 _NX_ACTION_RESUBMIT = struct.Struct("!HHIHHB3x")
 _NX_ACTION_MULTIPATH = struct.Struct("!HHIHHH2xHHI2xH4s")
 _NX_ACTION_CONNTRACK = struct.Struct("!HHIHHIHB3xH")
+_NX_ACTION_LEARN2 = struct.Struct("!HHIHHHHQHBxHHI4x")
+_NX_LEARN_SPEC = struct.Struct("!H4s2x4s2x")
 _OFP_ACTION_OUTPUT = struct.Struct("!HHIH6x")
 _OFP_ACTION_PUSH = struct.Struct("!HHH2x")
 _OFP_ACTION_HEADER = struct.Struct("!HH4x")
@@ -165,6 +170,10 @@ def _padding(length: int) -> bytes:
 
 def _oxm_header(name: str, masked: bool = False) -> bytes:
     number, size = _FIELDS[name]
+    if name in _ONF_FIELDS:
+        return _OXM_HEADER.pack(
+            OFPXMC_EXPERIMENTER, number << 1 | masked, 4 + (size << masked)
+        ) + ONF_EXPERIMENTER_ID.to_bytes(4)
     oxm_class = NXM_1_CLASS if name in _NXM_FIELDS else OFPXMC_OPENFLOW_BASIC
     return _OXM_HEADER.pack(oxm_class, number << 1 | masked, size << masked)
 
@@ -215,8 +224,15 @@ def _action(action: Action) -> bytes:
             return _NX_ACTION_CONNTRACK.pack(*head, commits, 0, CONNECTION_ZONE, table, helper) + nested
         case "multipath", register, count:
             head = OFPAT_EXPERIMENTER, _NX_ACTION_MULTIPATH.size, NX_EXPERIMENTER_ID, NXAST_MULTIPATH
-            hashing = NX_HASH_FIELDS_SYMMETRIC_L3L4_UDP, 0, NX_MP_ALG_MODULO_N, count - 1, 0
-            return _NX_ACTION_MULTIPATH.pack(*head, *hashing, 8 * _FIELDS[register][1] - 1, _oxm_header(register))
+            basis, size = _FIELDS[register]  # so each register gets another hash
+            hashing = NX_HASH_FIELDS_SYMMETRIC_L3L4_UDP, basis, NX_MP_ALG_MODULO_N, count - 1, 0
+            return _NX_ACTION_MULTIPATH.pack(*head, *hashing, 8 * size - 1, _oxm_header(register))
+        case "learn", table, cookie, fields, seconds, after_fin, most:
+            specs = b"".join(_NX_LEARN_SPEC.pack(8 * _FIELDS[f][1], _oxm_header(f), _oxm_header(f)) for f in fields)
+            specs += _padding(len(specs))
+            head = OFPAT_EXPERIMENTER, _NX_ACTION_LEARN2.size + len(specs), NX_EXPERIMENTER_ID, NXAST_LEARN2
+            entry = 0, seconds, 1, cookie, NX_LEARN_F_DELETE_LEARNED, table, after_fin, 0, most
+            return _NX_ACTION_LEARN2.pack(*head, *entry) + specs
         case "copy_field", source, target:
             n_bits = 8 * min(OXM_FIELDS[source][1], OXM_FIELDS[target][1])
             return _action(copy_bits((source, 0), (target, 0), n_bits))
@@ -343,8 +359,13 @@ def flows_question(cookie: int, mask: int = 2**64 - 1, table: int = OFPTT_ALL, k
 RULE_COUNT = flows_question(COOKIE_PREFIX, COOKIE_MASK, kind=OFPMP_AGGREGATE)
 
 
+def count_question(cookie: int, table: int) -> Question:
+    """Ask how many rules in a table have a cookie."""
+    return flows_question(cookie, table=table, kind=OFPMP_AGGREGATE)
+
+
 def rule_count(body: bytes) -> int | None:
-    """Return the number in the answer to RULE_COUNT, if it has one."""
+    """Return the number in the answer to RULE_COUNT or to a ``count_question``, if it has one."""
     return _OFP_AGGREGATE_STATS_REPLY.unpack(body)[2] if len(body) == _OFP_AGGREGATE_STATS_REPLY.size else None
 
 

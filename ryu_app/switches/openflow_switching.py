@@ -22,7 +22,7 @@ from ryu_app.rules.ports import Port
 from ryu_app.service.records.probes import FINDINGS, changed_records, recorded_parts
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.switching import WITHOUT_FAILOVER, Listener, Refusal, Switching, Wait
-from ryu_app.switches import liveness, port_counters, probes, readings
+from ryu_app.switches import closing_walks, liveness, port_counters, probes, readings
 from ryu_app.switches.function_tracker import FunctionTracker
 from ryu_app.switches.health import Health, port_is_up
 from ryu_app.switches.host_tracker import HostTracker
@@ -78,6 +78,7 @@ class OpenFlowSwitching(Switching):
         keep_macs = partial(self._keep, _FUNCTION_MACS)
         self._functions = FunctionTracker(self._clock, packets, self._send_frame, self._ask_host, keep_macs)
         self._ports = PortTracker()
+        self._closing = closing_walks.ClosingWalks(self._clock, lambda *walk: self._listener.report_empty(*walk))
         self._wiring = threading.RLock()  # over the ports, and all that follows from them
         self._macs: list[Mapping[str, str]] = [{}, {}]  # the learnt ones that are on record: hosts' and functions'
         self._stated: Network  # the committed network, as the topology has it
@@ -103,6 +104,7 @@ class OpenFlowSwitching(Switching):
         self.stand_by()
         self._runtime.keep_repeating("probes", self._probe, probes.TICK, self._closed)
         self._runtime.keep_repeating("liveness", self._watch, liveness.TICK, self._closed)
+        self._runtime.keep_repeating("closing", self._count_connections, closing_walks.TICK, self._closed)
 
     def observe(self, observed: Mapping[str, Any]) -> None:
         with self._wiring:
@@ -123,6 +125,8 @@ class OpenFlowSwitching(Switching):
             self._ports.load(network)
             self._commit(new)
             self._publish_ports()
+        for request_id in new.keys() | (old or {}).keys():
+            self._closing.follow(self.committed.network, request_id, new.get(request_id))
         if old is None:
             return self._announce(())
         return self._announce(
@@ -180,6 +184,7 @@ class OpenFlowSwitching(Switching):
                 entries[request_id] = after
             else:
                 entries.pop(request_id, None)
+            self._closing.follow(self.committed.network, request_id, after)
         return self._announce(c.id for c in sorted(changes, key=lambda c: bool(c.after and c.after.accepted)))
 
     def _announce(self, request_ids: Iterable[str]) -> Mapping[str, Wait]:
@@ -494,6 +499,9 @@ class OpenFlowSwitching(Switching):
     def _watch(self) -> None:
         self._liveness.tick(self.reconciler.switches)
         self._health.tick()
+
+    def _count_connections(self) -> None:
+        self._closing.tick(self.reconciler.switches, self.installed)
 
     def _probe(self) -> None:
         self._probes.tick(self.reconciler.switches)

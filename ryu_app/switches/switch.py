@@ -218,7 +218,7 @@ class Switch:
     def tracks_connections(self) -> bool:
         """Whether it has the tables and Open vSwitch's extensions for that. For any thread."""
         session, network = self.session, self.network
-        has_tables = session and session.features.tables > pipeline.SEND_TABLE
+        has_tables = session and session.features.tables > pipeline.OPEN_TABLE
         are_free = network and network.dataplane.unmatched not in pipeline.TRACKING_TABLES
         return bool(has_tables and are_free and self.pipelined and self.keeps_priorities)
 

@@ -241,6 +241,8 @@ class FakeNetwork:
                 fields["metadata"], table = fields["metadata"] & ~mask | value, rule.goto
             else:
                 break
+        if rule and rule.actions[:1] == (("resubmit", pipeline.CENSUS_TABLE),):
+            rule = rule._replace(actions=rule.actions[1:])
         return rule._replace(actions=applied + rule.actions) if applied and rule and rule.actions else rule
 
     def _track(self, switch, packet, commits, mark):

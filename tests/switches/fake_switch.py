@@ -16,8 +16,8 @@ METER_EXISTS, INVALID_METER, UNKNOWN_METER, OUT_OF_METERS = (12, 1), (12, 2), (1
 _FIELDS = {0: "in_port", 3: "eth_dst", 4: "eth_src", 5: "eth_type", 8: "ip_dscp", 10: "ip_proto", 21: "arp_op"}
 _FIELDS |= dict(enumerate(("ipv4_src", "ipv4_dst", "tcp_src", "tcp_dst", "udp_src", "udp_dst", "sctp_src"), 11))
 _FIELDS |= {18: "sctp_dst", 22: "arp_spa", 23: "arp_tpa", 26: "ipv6_src", 27: "ipv6_dst", 29: "icmpv6_type"}
-_FIELDS |= {2: "metadata", 6: "vlan_vid", 7: "vlan_pcp", 19: "icmpv4_type", 31: "ipv6_nd_target"}
-_EXTENSIONS = {26: "ip_frag", 34: "tcp_flags", 105: "ct_state", 107: "ct_mark"}
+_FIELDS |= {2: "metadata", 6: "vlan_vid", 7: "vlan_pcp", 19: "icmpv4_type", 31: "ipv6_nd_target", 42: "tcp_flags"}
+_EXTENSIONS = {26: "ip_frag", 105: "ct_state", 107: "ct_mark"}
 
 
 class Flow(NamedTuple):
@@ -68,7 +68,7 @@ def _name(header):
 
 
 def _field(data):
-    name, masked, value = _name(data), data[2] & 1, data[4 : 4 + data[3]]
+    name, masked, value = _name(data), data[2] & 1, data[8 if data[0] == 0xFF else 4 : 4 + data[3]]
     value, mask = (value[: len(value) // 2], int.from_bytes(value[len(value) // 2 :])) if masked else (value, None)
     if name.startswith("ipv") or name in ("arp_spa", "arp_tpa"):
         address = socket.inet_ntop(socket.AF_INET if len(value) == 4 else socket.AF_INET6, value)
@@ -95,6 +95,17 @@ def _action(kind, body):
         return "ct", table, bool(commits), _field(body[24:])[1] if body[20:] else 0, helper
     if kind == 0xFFFF and body[:6] == bytes.fromhex("00002320000a"):
         return "multipath", _name(body[24:]), int.from_bytes(body[14:16]) + 1
+    if kind == 0xFFFF and body[:6] == bytes.fromhex("00002320002d"):
+        seconds, cookie, table, after_fin, most = struct.unpack_from("!H2xQ2xBxH2xI", body, 8)
+        return (
+            "learn",
+            table,
+            cookie,
+            tuple(_name(body[at:]) for at in range(38, len(body) - 12, 14)),
+            seconds,
+            after_fin,
+            most,
+        )
     if kind == 0xFFFF and (count := int.from_bytes(body[8:10])) % 8:
         source, target = struct.unpack_from("!HH", body, 10)
         return "copy_bits", (_name(body[16:]), source), (_name(body[20:]), target), count
