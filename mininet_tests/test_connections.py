@@ -2,12 +2,16 @@
 
 import os
 import socket
+import time
+from collections import Counter
 from contextlib import ExitStack
+from ipaddress import ip_network
 
 import pytest
 
-from mininet_tests.harness import PATIENCE, SILENCE, request, start_lab
+from mininet_tests.harness import PATIENCE, SILENCE, eventually, request, start_lab
 from mininet_tests.networks import HOST, SWITCH, server, topology
+from mininet_tests.test_policing import HEADERS, count
 from ryu_app.lab.traffic import family_of
 
 SERVERS = ("m1", "m2", "m3")
@@ -149,3 +153,62 @@ def test_an_audit_finds_the_tracking_rules_as_they_were_sent(lab):
     lab.mend("controller")
     lab.installed("all")
     assert lab.tables() == tables and "restoring" not in lab.log().removeprefix(log)
+
+
+def open_many(sockets, count):
+    listener = sockets.listen("h2", 80)
+    return [sockets.connect("h1", listener) for _ in range(count)]
+
+
+def source_of(connection):
+    """Return the network that a connection seems to come from, which tells the NATs apart."""
+    return ip_network(f"{connection[1].getpeername()[0]}/20", strict=False)
+
+
+def test_three_instances_of_40_serve_a_demand_of_90(lab, sockets):
+    state = lab.accept(request("big", chain="nat", bandwidth=90, split=3))
+    assert sorted(share["realization"]["stops"][1]["node"] for share in state["shares"]) == list(SERVERS)
+    lab.settle()
+    connections = open_many(sockets, 150)
+    counts = Counter(map(source_of, connections))
+    assert len(counts) == 3 and min(counts.values()) >= 25, counts
+    far, seen = sockets.udp("h2", 53), set()
+    for client in (sockets.udp("h1") for _ in range(12)):
+        [source] = {echo(client, far, os.urandom(size)) for size in (10, 4000)}  # fragments keep to the share
+        seen.add(source)
+        client.connect((lab.address("h2"), 54))
+        client.send(b"anyone?")
+        with pytest.raises(ConnectionRefusedError):
+            client.recv(1)
+    assert len(seen) > 1
+    counters = lab.state("big")["counters"]
+    assert counters["packets"] >= 300 and counters["reply_packets"] >= 150
+
+    lab.cut("m2")
+    eventually(lambda: len((state := lab.state("big"))["shares"]) == 2 and state["installed"])
+    lost = ip_network(lab.network.nodes["m2"].functions["nat"].snat)
+    try:
+        for connection in connections:
+            if source_of(connection) != lost:
+                talk(*connection)
+        lab.settle()
+        assert lost not in {source_of(sockets.connect("h1", sockets.listen("h2"))) for _ in range(20)}
+    finally:
+        lab.mend("m2")
+    eventually(lambda: not lab.get("/v1/status")["down"])
+
+
+def test_a_split_request_gets_the_rate_of_all_its_shares(lab, sockets):
+    """At a tenth of the size, which a busy machine can send."""
+    lab.accept(request("big", chain="firewall", bandwidth=9, split=3))
+    far, clients = sockets.udp("h2", 5000), [sockets.udp("h1") for _ in range(60)]
+    bits, seconds, sent = 8 * (1400 + HEADERS), 1.5, 0
+    lab.settle()
+    echo(clients[0], far, b"resolve the address first")
+    started = time.monotonic()
+    while (elapsed := time.monotonic() - started) < seconds:
+        while sent < elapsed * 18e6 / bits:
+            clients[sent % len(clients)].sendto(bytes(1400), far.getsockname())
+            sent += 1
+        time.sleep(0.001)
+    assert 0.85 * 9 <= count(far) * bits / elapsed / 1e6 <= 1.25 * 9

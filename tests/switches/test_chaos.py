@@ -98,6 +98,11 @@ def way_out(rng, name):
     return {"id": name, "bandwidth": rng.randint(3, 14), "chain": rng.choice(WAYS_OUT)} | ends | more
 
 
+def tracking(rig, rng):
+    """Return the keys that make a request stateful or split, in the runs that have those."""
+    return rng.choice(({}, {"stateful": True}, {"split": 2}, {"split": 3, "stateful": True})) if rig.tracks else {}
+
+
 def flatten_some(rig, rng):
     """Leave some switches with one table, and some without the extension that the pipeline needs."""
     for switch in rig.switches.values():
@@ -112,7 +117,6 @@ class Oracle:
         self.seen = {}  # by seq, hosts and match: the last entry. One that has left or changed stays.
         self.versions = defaultdict(set)  # by seq: the keys in ``seen`` that it has had since it was last installed
         self.chains = defaultdict(set)  # by seq: the functions of each realization that it has had
-        self.owners = {}  # by tag: the seq that last had it
         self.walks = set()  # the trunks of each realization
         self.protected = set()  # the seqs that have been installed, so no wider request may have their packets
         self.carried = set()  # those of them that had a walk. No later fragment is of use without its first.
@@ -159,9 +163,9 @@ class Oracle:
         for seq, entry in entries.items():
             self.seen[version := (seq, entry.request.sources, entry.request.match)] = entry
             self.versions[seq].add(version)
-            self.owners |= {entry.allocation.tag: seq} if entry.accepted else {}
             made = entry.realization or entry.former
-            self.walks.add(tuple(link for segment in made.segments for link in segment.links if link in TRUNKS))
+            for walk in made.walks:
+                self.walks.add(tuple(link for segment in walk.segments for link in segment.links if link in TRUNKS))
             if made.segments:
                 self.chains[seq].add(tuple(stop.function for stop in made.stops[1:-1]))
             unsure = seq not in self.carried or len(self.versions[seq]) > 1
@@ -231,15 +235,14 @@ class Oracle:
             journey = rig.fake.send(source, packet, self._leg())
             self.judge(packet, self.rightful(source, packet), journey)
             if journey.host and len(journey.tags) == 1 and journey.meters:
-                loads[self.owners.get(*journey.tags)] = journey
+                loads[journey.meters[0]] = journey
         assert not any(rig.fake.send("h1", packet).tags for packet in self.spoofed)
         self._check_loads(loads)
         self._fly()
 
     def _check_loads(self, journeys):
         load, by_dpid = Counter(), {switch.dpid: switch for switch in self.rig.switches.values()}
-        for journey in {each.meters[0]: each for each in journeys.values()}.values():  # two walks may share a meter
-            dpid, meter = journey.meters[0]
+        for (dpid, meter), journey in journeys.items():
             links = [part for part in journey.trail if part in TRUNKS]
             # While its segments change over, a request may cross a link on both its old walk and its new.
             for link in links if tuple(links) in self.walks else set(links):
@@ -273,12 +276,13 @@ def upset(rig, rng, oracle, number):
     weights |= {"rebuild": 1.5, "replug": 2, "fail over": 3} if service.network.legs else {}
     (what,) = rng.choices(list(weights), list(weights.values()))
     if what == "submit" and "h5" in service.network.nodes:
-        service.submit(way_out(rng, f"r{number}"))
+        document = way_out(rng, f"r{number}")
+        service.submit(document if "action" in document else document | tracking(rig, rng))
     elif what == "submit":
         more = {"chain": rng.choice(CHAINS), "match": rng.choice(MATCHES), "from": rng.choice(("h1", "h1", "h3"))}
         if service.network.has_routes and more["from"] == "h1":
             more["match"] = more["match"] | {"ip_version": 4} | rng.choice(PARTS)
-        service.submit(wish(f"r{number}", bandwidth=rng.randint(3, 14), **more))
+        service.submit(wish(f"r{number}", bandwidth=rng.randint(3, 14), **more, **tracking(rig, rng)))
     elif what == "depart":
         service.depart(rng.choice(active))
     elif what == "drain":
@@ -347,6 +351,8 @@ def update(rig, rng):
         patch["match"] = {"protocol": None, "dst_port": None} | rng.choice(MATCHES)
     if rng.random() < 0.15:
         patch |= {"avoid": rng.choice(TRUNKS)} if service.network.has_routes else {"from": rng.choice(("h1", "h3"))}
+    if rig.tracks and rng.random() < 0.3:
+        patch |= {"stateful": None, "split": None} | tracking(rig, rng)
     if active:
         service.update(rng.choice(active).id, patch)
     return "update"
@@ -373,6 +379,7 @@ def test_no_packet_skips_its_chain_whatever_happens(seed, tmp_path, caplog, monk
     topology = {1: CABLED, 2: CABLED, 3: GATEWAYS}.get(seed % 12, WAY_OUT if seed % 12 > 5 else TOPOLOGY)
     monkeypatch.setattr(FakeNetwork, "ties_may_drop", topology is not TOPOLOGY)
     rig = Rig(tmp_path / "state.db", rng.choice((1, 600)), rng, admission={"policy": "greedy"}, **topology)
+    rig.tracks = seed % 12 in (2, 4, 5, 7, 8)
     try:
         rig.topology["links"] = [dict(link) for link in rig.topology["links"]]
         if seed % 3 == 1:
