@@ -33,6 +33,7 @@ ALL = (
     "same_decisions",
     "release",
     "pipeline",
+    "tracking",
 )
 
 
