@@ -6,7 +6,6 @@ from contextlib import ExitStack
 from statistics import median
 
 from benchmarks.pipeline import WIDE, round_trip, stream
-from benchmarks.scenarios import report
 from mininet_tests.harness import eventually, request, start_lab
 from mininet_tests.networks import HOST, SWITCH, server, topology
 from mininet_tests.watching import arrives
@@ -67,7 +66,7 @@ def main():
         for index, (what, unit) in enumerate((UNITS | {"the request": "rules"}).items()):
             plain, *tracked = (median(found[kind][index] for found in rounds) for kind in KINDS)
             for kind, figure in zip(list(KINDS)[1:], tracked, strict=True):
-                report(f"{what}, {kind}", f"{figure:,.0f} {unit}, plain {plain:,.0f} {unit}", f"{figure / plain:.2f}x")
+                print(f"{what}, {kind}: {figure:,.0f} {unit}, plain {plain:,.0f} {unit}; {figure / plain:.2f}x")
         full_table(lab)
 
 
