@@ -4,7 +4,8 @@ import re
 
 from ryu_app.rules import function_probes, identifiers
 
-_PROBES = ("0x88cc", function_probes.TARGET, identifiers.mac_text(identifiers.FUNCTION_TARGET_MAC))
+_TARGETS = identifiers.PROBE_TARGET_MAC, identifiers.FUNCTION_TARGET_MAC
+_PROBES = (function_probes.TARGET, *map(identifiers.mac_text, _TARGETS))
 
 
 def _sent_up(lab):

@@ -154,7 +154,7 @@ def test_a_lost_control_connection_moves_nothing_but_a_dead_switch_does(lab, res
     assert lab.installed("a") and lab.carries("h1", "h2")
 
 
-def test_swapped_cables_are_found_by_lldp(lab):
+def test_swapped_cables_are_found_by_probes(lab):
     def renumber(first, second):
         for numbers in ((900, 901), (first, second)):
             lab.vsctl(

@@ -125,7 +125,7 @@ def test_the_controller_answers_for_neighbours_and_nothing_floods_the_loops(lab,
         lab.run(host, "ip", "neighbour", "flush", "all")
     frames = assert_follows(lab, state, version=version)
     assert lab.network.nodes["h2"].mac in lab.run("h1", "ip", "neighbour", "show", lab.address("h2", version)).stdout
-    assert [sent for sent in frames if sent.frame[0] & 1 and sent.frame[12:14] != b"\x88\xcc"] == []  # but LLDP
+    assert [sent for sent in frames if sent.frame[0] & 1] == []
 
 
 def test_counters_and_trace_come_from_the_switches(lab):

@@ -70,10 +70,7 @@ MAIN_DISPATCHER, DEAD_DISPATCHER = _handler.MAIN_DISPATCHER, _handler.DEAD_DISPA
 set_ev_cls = _handler.set_ev_cls
 ofp_event = _module("controller.ofp_event")
 packets = SimpleNamespace(
-    **{
-        name: _module(f"lib.packet.{name}")
-        for name in ("packet", "ethernet", "arp", "ipv6", "icmpv6", "in_proto", "lldp")
-    }
+    **{name: _module(f"lib.packet.{name}") for name in ("packet", "ethernet", "arp", "ipv6", "icmpv6", "in_proto")}
 )
 
 

@@ -17,6 +17,7 @@ detours           the fast-failover groups and label rules of a backup
 claim_index       all the claims on a switch, and what follows from them together: the next two
 fragments         the rules for IP fragments at one place
 icmp_errors       the rules that take ICMP errors to the sender of a flow
+link_frames       the frames that probe a link, or announce a label to a learning switch inside it
 function_probes   the probe that goes through a function, and how its rule knows it
 base_rules        what a switch has with no request: the pipeline, and the rules of the next three
 probe_rules       those that take probes to the controller

@@ -2,7 +2,8 @@
 
 The copy is made by a few more actions in one rule of each direction, ahead of the rule's own, so it has passed the
 same meter. It crosses links under a label, and reaches the tap with the two hosts' MAC addresses. No rule leads on
-from a tap's port.
+from a tap's port. Both directions' copies go the same way, so neither may come from the other's label: a learning
+switch inside a link would drop them.
 """
 
 from __future__ import annotations
@@ -53,9 +54,18 @@ def copies(network: Network, entry: Entry) -> list[Copy]:
                 actions = _send(real, out_port) if position == len(rest) else (output(out_port),)
                 match = ("in_port", in_port), ("eth_dst", label)
                 rules.append(Rule(network.nodes[name].dpid or 0, 0, LABEL_PRIORITY, match, cookie, actions))
-            leaves = (label ^ 1, label) if rest else real
+            leaves = (identifiers.COPY_MAC, label) if rest else real
             found.append(Copy(tap, reply, network.nodes[switch].dpid or 0, leaves, port, tuple(rules)))
     return found
+
+
+def earlier_form(rule: Rule) -> Rule:
+    """Return a rule as earlier versions wrote it, whose copies came from the other direction's label."""
+    actions = list(rule.actions)
+    for index, action in enumerate(actions):
+        if action == set_field("eth_src", identifiers.COPY_MAC):
+            actions[index] = set_field("eth_src", actions[index + 1][2] ^ 1)
+    return rule._replace(actions=tuple(actions))
 
 
 def branch_dpids(network: Network, realization: Realization) -> list[int]:

@@ -23,8 +23,9 @@ openflow            the codec for the hot messages
 health              which links, nodes and functions are up; hold_down delays the return of those that flap
 bonds               which leg of each bonded host is in use
 port_tracker        finds the topology's ports by name, and distrusts those that are not what they were
-probes              the frames that cross links and functions, and what they show of cabling and dead switches
-liveness            judges the links and functions that stop passing them
+probes              the frames for links, functions and gateways, and what they show of cabling and dead switches
+liveness            judges the parts that stop passing them
+blocked_ports       finds the ports that spanning tree blocks
 neighbours          ARP and neighbour discovery: questions to hosts, and the answers that a switch cannot give
 host_tracker        learns hosts' MAC addresses, and notices where they contradict the topology
 function_tracker    learns routed functions' MAC addresses

@@ -46,6 +46,7 @@ class Health:
         self._hold_down = HoldDown(clock)
         self._bonds = Bonds(self._leg_evidence, clock)
         self._silent: frozenset[Part] = frozenset()
+        self._blocked: frozenset[Port] = frozenset()
         self._functions: dict[Part, list[list[Port]]] = {}  # for those servers and links: the ports for each function
         self._servers: dict[Part, Part] = {}  # of each function
         self._lock = threading.Lock()
@@ -122,6 +123,13 @@ class Health:
             if changed := changed & self._ports.keys():
                 self._report(self._verdicts(changed))
 
+    def set_blocked(self, ports: frozenset[Port]) -> None:
+        """Take the ports that count as down although their switches show them as up."""
+        with self._lock:
+            changed, self._blocked = ports ^ self._blocked, ports
+            for dpid in {dpid for dpid, _ in changed}:
+                self._tell(dpid)
+
     def tick(self) -> None:
         """Report the parts whose hold-down has ended."""
         with self._lock:
@@ -136,7 +144,7 @@ class Health:
 
     def state(self, port: Port) -> bool | None:
         """Return whether a port is up; None if its switch has not listed it."""
-        return self._states.get(port[0], {}).get(port[1])
+        return self._states.get(port[0], {}).get(port[1]) and port not in self._blocked
 
     def is_down(self, link: str) -> bool:
         """Return whether a link is known to have failed."""

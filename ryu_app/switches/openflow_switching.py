@@ -22,6 +22,7 @@ from ryu_app.service.records.probes import FINDINGS, changed_records, recorded_p
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.switching import WITHOUT_FAILOVER, Listener, Refusal, Switching, Wait
 from ryu_app.switches import liveness, port_counters, probes, readings
+from ryu_app.switches.blocked_ports import BlockedPorts
 from ryu_app.switches.function_tracker import FunctionTracker
 from ryu_app.switches.health import Health, port_is_up
 from ryu_app.switches.host_tracker import HostTracker
@@ -36,6 +37,7 @@ _LOG = logging.getLogger("pathfold")
 AUDIT_INTERVAL = 10.0  # seconds
 _POLL = 0.005  # seconds
 _HOST_MACS, _FUNCTION_MACS, _PORTS = "host_macs", "function_macs", "ports"  # keys of what is kept as observed
+_BLOCKED_PORTS = "blocked_ports"
 
 
 def unknown_switch(dpid: int) -> dict[str, str]:
@@ -72,6 +74,7 @@ class OpenFlowSwitching(Switching):
         self._health = Health(self._report_health, self._clock)
         self._liveness = liveness.Liveness(self._health, self._report_findings, runtime.pause)
         self._probes = probes.Probes(self._health, self._liveness, packets, runtime.pause)
+        self._blocked = BlockedPorts(self._health, partial(self._keep, _BLOCKED_PORTS))
         self._marks_live: set[int] = set()  # the switches that have shown a port as live
         self._hosts = HostTracker(self._clock, self._ask_host, partial(self._keep, _HOST_MACS), self._health.heard_host)
         keep_macs = partial(self._keep, _FUNCTION_MACS)
@@ -98,6 +101,7 @@ class OpenFlowSwitching(Switching):
     def start(self, listener: Listener) -> None:
         self._listener = listener
         self._liveness.recall(*(recorded_parts(finding, listener.observed) for finding in FINDINGS))
+        self._blocked.recall(listener.observed(_BLOCKED_PORTS) or ())
         self._health.load(self.committed.network)
         self.stand_by()
         self._runtime.keep_repeating("probes", self._probe, probes.TICK, self._closed)
@@ -155,6 +159,7 @@ class OpenFlowSwitching(Switching):
         self.committed = Committed(network, entries)
         self._neighbours = Neighbours(network, self._packets)
         self._probes.load(network)
+        self._blocked.load(network)
         self._health.load(network, listed)
 
     def _load_trackers(self) -> None:
@@ -246,6 +251,7 @@ class OpenFlowSwitching(Switching):
         with self._wiring:
             cabling = self._ports.mismatches()
             strangers = [self._stranger(dpid) for dpid in list(self._sessions) if dpid not in self._declared]
+        cabling += self._blocked.mismatches(self.reconciler.switches)
         cabling += self._probes.mismatches() + self._hosts.mismatches() + self._functions.mismatches() + strangers
         health = {"held_down": self._health.held_down(), "standby_links": self._health.standby_links()}
         return {"switches": switches, "cabling": cabling} | health
@@ -339,6 +345,7 @@ class OpenFlowSwitching(Switching):
             self.on_disconnect(earlier.datapath)
         self._sessions[datapath.id] = session = Session(datapath, self._clock, self._leads)
         self._greeting[session] = self._clock()
+        session.on_frame = partial(self._hear_probe, session)
         if name := self._declared.get(session.dpid):
             _LOG.info("switch %s is connected", name)
         else:
@@ -399,13 +406,20 @@ class OpenFlowSwitching(Switching):
                 self._publish_ports()
             self._health.describe(session.dpid, states)
 
+    def _hear_probe(self, session: Session, cookie: int, port: int, frame: bytes) -> bool:
+        """Return whether a frame is a probe or an echo. Other apps do not get those, since they might flood them."""
+        at = session.dpid, port
+        if session.closed:
+            return False
+        return self._blocked.hear(at, frame) or (cookie == identifiers.BASE_COOKIE and self._probes.hear(at, frame))
+
     def on_packet_in(self, message: Any) -> None:
-        """Take a frame that a switch sent up: a probe, or what a node asks or says about addresses."""
+        """Take a frame that a switch sent up, in which a node asks or says something about addresses."""
         session = self._session_of(message.datapath)
         if not session or message.cookie != identifiers.BASE_COOKIE:
             return
         at, frame = (session.dpid, message.match["in_port"]), bytes(message.data)
-        if self._probes.hear(at, frame) or not self._within_allowance(at, len(frame)):
+        if not self._within_allowance(at, len(frame)):
             return
         if not (said := self._neighbours.read(frame)):
             return
@@ -487,6 +501,7 @@ class OpenFlowSwitching(Switching):
 
     def _watch(self) -> None:
         self._liveness.tick(self.reconciler.switches)
+        self._blocked.tick(self.reconciler.switches)
         self._health.tick()
 
     def _probe(self) -> None:

@@ -20,6 +20,11 @@ _OFPC_FRAG_NX_MATCH = 3  # Open vSwitch's mode in which a first fragment shows i
 _MISS_SEND_LEN = 128  # the usual value. A switch that was dialled sends nothing unasked until it has one.
 
 
+def frame_message(port: int, frame: bytes, in_port: int = OFPP_CONTROLLER) -> bytes:
+    """Return the message that sends a frame out of a port. An error that it causes is ignored."""
+    return openflow.packet_out(_SEPARATOR << 24, in_port, port, frame)
+
+
 class Features(NamedTuple):
     """What a switch says that it has."""
 
@@ -66,6 +71,7 @@ class Session:
     """Safe to use from any thread. ``datapath`` is the framework's, and its socket is a Transport.
 
     ``on_error`` gets the xid of a refused change, and ``on_loss`` is called when someone else deletes a rule.
+    ``on_frame`` gets a packet-in's cookie, port and frame, and returns True to keep it from the framework's apps.
     Once ``leads`` returns False it sends nothing, and leaves the connection open for a later term.
     """
 
@@ -82,6 +88,7 @@ class Session:
         self.lost_tags: set[int] = set()  # whose rules someone else has deleted
         self.on_error: Callable[[int, openflow.Error], None] = lambda xid, error: None
         self.on_loss: Callable[[], None] = lambda: None
+        self.on_frame: Callable[[int, int, bytes], bool] = lambda cookie, port, frame: False
         self._clock = clock
         self._lock = threading.Lock()
         self._changes, self._questions = itertools.count(), itertools.count()
@@ -127,9 +134,9 @@ class Session:
             self._send(self.datapath.ofproto_parser.OFPSetConfig(self.datapath, flags, _MISS_SEND_LEN))
 
     def send_frame(self, port: int, frame: bytes, in_port: int = OFPP_CONTROLLER) -> None:
-        """Send a frame out of a port. An error that this causes is ignored."""
+        """Send a frame out of a port, as if it had come in by ``in_port``."""
         if self._leads():
-            self.datapath.socket.sendall(openflow.packet_out(_SEPARATOR << 24, in_port, port, frame))
+            self.datapath.socket.sendall(frame_message(port, frame, in_port))
 
     def change_xid(self) -> int:
         """Return the xid for one change, under which ``on_error`` would hear of it."""
@@ -203,6 +210,8 @@ class Session:
     def _intercept(self, kind: int, xid: int, data: bytes) -> bool:
         if kind == openflow.OFPT_FLOW_REMOVED:
             return self._rule_removed(openflow.removed_cookie(data))
+        if kind == openflow.OFPT_PACKET_IN:
+            return self.on_frame(*openflow.packet_in(data))
         owner = xid >> 24
         answers = (openflow.OFPT_ERROR, openflow.OFPT_BARRIER_REPLY, openflow.OFPT_MULTIPART_REPLY)
         if owner not in (_CHANGE, _QUESTION, _SEPARATOR) or kind not in answers:

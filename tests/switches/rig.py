@@ -27,7 +27,7 @@ from tests.rules.fake_table import FakeNetwork, Packet
 from tests.switches.fake_line import Line
 from tests.switches.fake_switch import FakeSwitch
 
-_LIBRARY = ("packet", "ethernet", "arp", "ipv6", "icmpv6", "in_proto", "lldp")
+_LIBRARY = ("packet", "ethernet", "arp", "ipv6", "icmpv6", "in_proto")
 PACKETS = SimpleNamespace(**{name: importlib.import_module(f"os_ken.lib.packet.{name}") for name in _LIBRARY})
 TRIANGLE = {
     "nodes": {

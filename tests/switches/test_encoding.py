@@ -3,7 +3,7 @@
 import random
 
 import pytest
-from os_ken.lib.packet import arp, ethernet, icmpv6, ipv6, lldp, packet
+from os_ken.lib.packet import arp, ethernet, icmpv6, ipv6, packet
 from os_ken.ofproto import ofproto_parser, ofproto_protocol, ofproto_v1_3, ofproto_v1_3_parser
 
 from ryu_app import parse_network
@@ -117,11 +117,11 @@ def test_damaged_frames_raise_nothing():
     assert answered > 100
 
 
-def test_a_probe_is_lldp_that_bridges_pass_and_hosts_cannot_forge(rig):
+def test_a_probe_is_unicast_and_not_lldp_and_hosts_cannot_forge_it(rig):
     frames = []
     rig.switches["s1"].on_packet_out = lambda port, frame: frames.append(frame)
     frame = rig.eventually(lambda: frames)[0]
-    assert packet.Packet(frame).get_protocol(lldp.lldp).tlvs[0].chassis_id == b"0000000000000001"
+    assert packet.Packet(frame).get_protocol(ethernet.ethernet).ethertype == 0x88B6
     assert not frame[0] & 1 and frame[:6] != frame[6:12]
     forged = frame.rstrip(b"\0")[:-1] + b"?"
     assert [rig.switching._probes.hear((2, 9), each) for each in (forged, frame)] == [False, True]

@@ -9,7 +9,7 @@ from ryu_app.admission.state.outages import Part
 
 Finding = Literal["probed", "silent"]
 FINDINGS: tuple[Finding, ...] = ("probed", "silent")
-_KINDS = ("link", "function")
+_KINDS = ("link", "function", "node")
 
 
 def recorded_parts(finding: Finding, observed: Callable[[str], Any]) -> set[Part]:
