@@ -105,7 +105,7 @@ def _totals(status: Mapping[str, Any]) -> Iterator[Metric]:
         ("epoch", "The latest leader's epoch, which rises at each takeover.", status["epoch"]),
         ("topology_differs", "1 if the topology file is not the network in force.", status["topology_differs"]),
         ("ready", "1 if every switch is connected and in step.", status["ready"]),
-        ("cabling_mismatches", "Places where LLDP contradicts the topology file.", len(status["cabling"])),
+        ("cabling_mismatches", "Places where the network contradicts the topology file.", len(status["cabling"])),
     ):
         if value is not None:
             yield GaugeMetricFamily(f"pathfold_{name}", text, float(value))

@@ -9,13 +9,13 @@ import struct
 from socket import inet_aton
 
 from ryu_app.model.network import Function
-from ryu_app.rules import identifiers
+from ryu_app.rules import identifiers, link_frames
 from ryu_app.rules.flows import ETH_TYPE_IP, Fields
 from ryu_app.rules.identifiers import FUNCTION_PROBE_MAC, FUNCTION_TARGET_MAC, WITNESS_MAC
 
 SOURCE, TARGET = "198.19.255.253", "198.19.255.254"  # from the range that RFC 2544 keeps for tests of devices
 PORT = 9  # discard
-_UDP, _HOPS, _SHORTEST_FRAME = 17, 64, 60
+_UDP, _HOPS = 17, 64
 _IP_TYPE, _TARGET = ETH_TYPE_IP.to_bytes(2), inet_aton(TARGET)
 
 
@@ -56,7 +56,7 @@ def _frame(destination: int, source: int) -> bytes:
     udp += _checksum(addresses + struct.pack("!HH", _UDP, 8) + udp)
     head = struct.pack("!BxHHHBB", 0x45, 20 + len(udp), 0, 0, _HOPS, _UDP)
     packet = head + _checksum(head + addresses) + addresses + udp
-    return (destination.to_bytes(6) + source.to_bytes(6) + _IP_TYPE + packet).ljust(_SHORTEST_FRAME, b"\0")
+    return link_frames.frame(destination, source, packet, ETH_TYPE_IP)
 
 
 def _checksum(data: bytes) -> bytes:

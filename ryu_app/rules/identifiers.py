@@ -13,11 +13,14 @@ MAX_TAG = 2**24 - 1
 GENERATIONS = 64  # a segment's generation counts its moves, and wraps here
 
 GATEWAY_MAC = _MAC_BASE | 1  # answers for every address that is not a host's
-PROBE_MAC = _MAC_BASE | 2  # sends the probes that go up to the controller, and its questions to hosts
+PROBE_MAC = _MAC_BASE | 2  # sends a link's probes from its first end, and the controller's questions to hosts
 BOUNCE_MAC = _MAC_BASE | 3  # sends the probes that a switch returns by itself
-PROBE_TARGET_MAC = _MAC_BASE | 4  # receives both. It sends nothing, so a plain bridge never learns it, and floods.
+PROBE_TARGET_MAC = _MAC_BASE | 4  # receives all of a link's probes. It never sends, so a plain bridge floods them.
 FUNCTION_PROBE_MAC, FUNCTION_TARGET_MAC = _MAC_BASE | 5, _MAC_BASE | 6  # the same two for a function in the wire
 WITNESS_MAC = _MAC_BASE | 7  # marks a probe that a switch runs through its own table
+REVERSE_PROBE_MAC = _MAC_BASE | 8  # sends a link's probes from its second end, so a switch inside sees no address move
+ANNOUNCEMENT_MAC = _MAC_BASE | 9  # receives the announcements of labels, which the next switch drops
+COPY_MAC = _MAC_BASE | 10  # sends a tap's copies along their branch. Nothing is sent to it.
 DETOUR_MAC = _MAC_BASE | 0xFF00  # plus its number, the destination of frames on a detour. It never sends either.
 
 GROUP_IDS = range(0x50000000, 0x60000000)

@@ -1,4 +1,4 @@
-"""The base rules that take probes to the controller, or return them."""
+"""The base rules that take probes to the controller, or return them, and one that drops labels' announcements."""
 
 from __future__ import annotations
 
@@ -7,15 +7,16 @@ from functools import lru_cache
 
 from ryu_app.model.network import Function, Network
 from ryu_app.rules import identifiers
-from ryu_app.rules.flows import ETH_TYPE_LLDP, OFPP_CONTROLLER, OFPP_IN_PORT, Fields, Rule, output, set_field
+from ryu_app.rules.flows import OFPP_CONTROLLER, OFPP_IN_PORT, Fields, Rule, output, set_field
 from ryu_app.rules.function_probes import is_probed, probe_match
 from ryu_app.rules.identifiers import BASE_COOKIE
 from ryu_app.rules.pipeline import CONTROL_PRIORITY, ENTRY_TABLE
 from ryu_app.rules.ports import Plug, function_ports
 
 _UP = (output(OFPP_CONTROLLER),)
-_PROBE: Fields = (("eth_src", identifiers.PROBE_MAC), ("eth_type", ETH_TYPE_LLDP))
-_BOUNCE: Fields = (("eth_src", identifiers.BOUNCE_MAC), ("eth_type", ETH_TYPE_LLDP))
+_PROBE: Fields = (("eth_dst", identifiers.PROBE_TARGET_MAC),)
+_BOUNCE: Fields = (("eth_src", identifiers.BOUNCE_MAC),)
+_ANNOUNCEMENT: Fields = (("eth_dst", identifiers.ANNOUNCEMENT_MAC),)
 
 
 def probe_rules(
@@ -23,7 +24,8 @@ def probe_rules(
 ) -> Iterator[Rule]:
     """Yield a switch's rules for probes. ``meters`` has those of the ports that have one of their own."""
     turn_round = set_field("eth_src", identifiers.PROBE_MAC), output(OFPP_IN_PORT)
-    yield Rule(dpid, ENTRY_TABLE, CONTROL_PRIORITY, _BOUNCE, BASE_COOKIE, turn_round)
+    yield Rule(dpid, ENTRY_TABLE, CONTROL_PRIORITY + 2, _BOUNCE, BASE_COOKIE, turn_round)
+    yield Rule(dpid, ENTRY_TABLE, CONTROL_PRIORITY - 1, _ANNOUNCEMENT, BASE_COOKIE)
     yield Rule(dpid, ENTRY_TABLE, CONTROL_PRIORITY - 1, _PROBE, BASE_COOKIE, _UP, shared_meter)  # on a miswired port
     for port, plug in sorted(ports.items()):
         if plug is Plug.LINK:

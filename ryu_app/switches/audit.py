@@ -15,6 +15,7 @@ from ryu_app.rules.base_rules import BaseProgram
 from ryu_app.rules.claims import Claim, Place
 from ryu_app.rules.flows import Meter, Rule
 from ryu_app.rules.icmp_errors import ErrorPlace
+from ryu_app.rules.tap_rules import earlier_form
 from ryu_app.switches import openflow
 from ryu_app.switches.deployment import Deployment
 from ryu_app.switches.port_counters import note_unmatched
@@ -239,7 +240,8 @@ class Audit:
 
         The request is then being served, so its rules can go in at once. The old ones go afterwards, as strays.
         """
-        return openflow.instructions(placement, self._switch.metered) in self._flattened
+        forms = placement, earlier_form(placement)
+        return any(openflow.instructions(form, self._switch.metered) in self._flattened for form in forms)
 
     def _compare_place(self, tables: Tables, where: Place | ErrorPlace) -> None:
         changes = tables.replace_shared_rules(where, self._switch.network)

@@ -1,4 +1,4 @@
-"""Finds the links and functions that are silent: they passed probes once, and now pass none, with their ports up.
+"""Finds the links, functions and gateways that are silent: they passed probes, and now pass none, with ports up.
 
 A probe that is merely late proves nothing, since the controller or a switch may be busy. So once one is missed, probes
 go in rounds, and each round has a *witness* at either end: a frame that the switch runs through its own table, as if it
@@ -27,19 +27,18 @@ TICK = 0.2  # seconds
 _TICKS_PER_PROBE = 5
 _MOST_PER_TICK = 200  # routine probes; a larger network is probed less often
 _ROUNDS_TO_LOSE = 7
-_PROBES_PER_ROUND = 2
 _TICKS_PER_ROUND = 10  # at most; one whose witnesses have not come by then is made again
 _PROBES_TO_MISS = 6  # before a way that has never passed one is called quiet
 _BUSY_PACKETS, _BUSY_SHARE = 20, 0.25  # received during the lost rounds, or this much of the capacity, excuse them
 
 
 class Way(NamedTuple):
-    """One direction of a link, or the way through a function."""
+    """One direction of a link, the way through a function, or the way to a gateway and back."""
 
     part: Part
     start: Port
     end: Port
-    probe: bytes
+    probes: tuple[bytes, bytes]  # those of a round; the first is also the routine one
     witness: bytes
     capacity: float  # Mbit/s
     delay: float  # ms
@@ -47,7 +46,7 @@ class Way(NamedTuple):
     @property
     def witnessed_at(self) -> tuple[Port, ...]:
         """The ports that have a rule for its witness."""
-        return (self.start, self.end) if self.part[0] == "link" else (self.end,)
+        return tuple({self.start, self.end}) if self.part[0] == "link" else (self.end,)
 
 
 class _Round(NamedTuple):
@@ -83,7 +82,7 @@ class Liveness:
         self._pause = pause
         self._lock = threading.Lock()
         self._ticks = 0
-        self._watches: dict[Port, _Watch] = {}  # by the port at which its probes arrive
+        self._watches: dict[tuple[Part, Port], _Watch] = {}  # by its part, and the port at which its probes arrive
         self._of_part: dict[Part, list[_Watch]] = {}
         self._witnessed: dict[Port, int] = {}  # the tick in which a witness last came from there
         self.proven: set[Part] = set()
@@ -94,9 +93,10 @@ class Liveness:
         with self._lock:
             old, self._watches, self._of_part = self._watches, {}, {}
             for way in ways:
-                before = old.get(way.end) if way.part not in changed else None
-                self._watches[way.end] = watch = _Watch(way, bool(before and before.passes))
+                before = old.get((way.part, way.end)) if way.part not in changed else None
+                self._watches[way.part, way.end] = watch = _Watch(way, bool(before and before.passes))
                 self._of_part.setdefault(way.part, []).append(watch)
+            self._witnessed = {end: 0 for _, end in self._watches}
             for watch in old.values():
                 watch.start_over()
             self._know(self.proven - set(changed), self.silent - set(changed))
@@ -106,30 +106,30 @@ class Liveness:
         with self._lock:
             self._know(proven, silent & proven)
 
-    def passed(self, end: Port) -> None:
+    def passed(self, part: Part, end: Port) -> None:
         """Take a probe that has arrived where it should."""
         with self._lock:
-            if watch := self._watches.get(end):
+            if watch := self._watches.get((part, end)):
                 watch.start_over()
-                watch.passes, part = True, watch.way.part
+                watch.passes = True
                 if (part in self.silent or part not in self.proven) and all(w.passes for w in self._of_part[part]):
                     self._know(self.proven | {part}, self.silent - {part})
 
     def witnessed(self, port: Port) -> None:
         """Take a witness."""
-        if port in self._watches:
+        if port in self._witnessed:
             self._witnessed[port] = self._ticks
 
-    def quiet(self, end: Port) -> bool:
+    def quiet(self, part: Part, end: Port) -> bool:
         """Return whether no probe gets to a port, whether or not any ever did."""
-        watch = self._watches.get(end)
-        return bool(watch and (watch.missed > _PROBES_TO_MISS or (watch.way.part in self.silent and not watch.passes)))
+        watch = self._watches.get((part, end))
+        return bool(watch and (watch.missed > _PROBES_TO_MISS or (part in self.silent and not watch.passes)))
 
     def greet(self, dpid: int, switches: Mapping[int, Switch]) -> None:
         """Probe now what a switch has that is not known to work."""
         for way in [watch.way for watch in self._watches.values() if dpid in (watch.way.start[0], watch.way.end[0])]:
             if (way.part in self.silent or way.part not in self.proven) and (ends := self._sessions(way, switches)):
-                ends[way.start[0]].send_frame(way.start[1], way.probe)
+                ends[way.start[0]].send_frame(way.start[1], way.probes[0])
 
     def tick(self, switches: Mapping[int, Switch]) -> None:
         """Judge the rounds that have ended, and send what is due. Time between calls counts for nothing."""
@@ -150,7 +150,7 @@ class Liveness:
                     with self._lock:
                         watch.passes &= not watch.missed
                         watch.missed += 1
-                    sessions[way.start[0]].send_frame(way.start[1], way.probe)
+                    sessions[way.start[0]].send_frame(way.start[1], way.probes[0])
 
     def _sessions(self, way: Way, switches: Mapping[int, Switch]) -> dict[int, Session] | None:
         """Return the connections to a way's switches, if its probes have all that they need to pass."""
@@ -173,14 +173,14 @@ class Liveness:
                     return
                 last.session.abandon(last.counters)
                 watch.round = None
-            if watch.lost >= _ROUNDS_TO_LOSE + way.delay / 1000 / TICK and self._watches.get(way.end) is watch:
+            if self._watches.get((way.part, way.end)) is watch and self._has_failed(watch):
                 _LOG.warning("%s %s has stopped passing probes", *way.part)
                 watch.start_over()
                 watch.passes = False
                 self._know(self.proven, self.silent | {way.part})
                 return
-        for _ in range(_PROBES_PER_ROUND):
-            sessions[way.start[0]].send_frame(way.start[1], way.probe)
+        for probe in way.probes:
+            sessions[way.start[0]].send_frame(way.start[1], probe)
         for dpid, port in way.witnessed_at:
             sessions[dpid].send_frame(openflow.OFPP_TABLE, way.witness, in_port=port)
         session = sessions[way.end[0]]
@@ -188,6 +188,13 @@ class Liveness:
         with self._lock:
             if watch.missed:  # else a probe has passed meanwhile
                 watch.round = _Round(self._ticks, session, counters)
+
+    def _has_failed(self, watch: _Watch) -> bool:
+        """Return whether a way has lost enough rounds. A bonded gateway must have lost them on each leg that is up."""
+        way = watch.way
+        legs = self._of_part[way.part] if way.part[0] == "node" else [watch]
+        needed = _ROUNDS_TO_LOSE + way.delay / 1000 / TICK
+        return all(leg.lost >= needed for leg in legs if leg is watch or self._health.state(leg.way.end) is not False)
 
     def _count(self, watch: _Watch, counters: Answer) -> None:
         """Count a round as lost, unless the way is so full that it may have had no room for probes."""

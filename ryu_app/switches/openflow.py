@@ -1,7 +1,7 @@
 """The hot OpenFlow 1.3 messages, straight from and to plain data, at a tenth of the cost of the frameworks' classes.
 
-They are those that carry rules, groups and meters, in either direction, and the barriers and errors that answer them.
-Every other message goes through the framework's parser. Constants have the specification's names.
+They are those that carry rules, groups and meters, in either direction, the barriers and errors that answer them,
+and probes. Every other message goes through the framework's parser. Constants have the specification's names.
 """
 
 from __future__ import annotations
@@ -15,13 +15,14 @@ from typing import Any, NamedTuple
 from ryu_app.model.addresses import span
 from ryu_app.rules.flows import OFPP_ANY, OFPP_CONTROLLER, Action, Fields, Group, Meter, Rule, RuleKey
 from ryu_app.rules.identifiers import COOKIE_MASK, COOKIE_PREFIX
+from ryu_app.rules.tap_rules import earlier_form
 
 OFP_VERSION = 4
 OFPT_ERROR, OFPT_FLOW_REMOVED, OFPT_FLOW_MOD, OFPT_GROUP_MOD, OFPT_METER_MOD = 1, 11, 14, 15, 29
 OFPT_MULTIPART_REQUEST, OFPT_MULTIPART_REPLY, OFPT_BARRIER_REQUEST, OFPT_BARRIER_REPLY = 18, 19, 20, 21
 OFPMP_FLOW, OFPMP_AGGREGATE, OFPMP_GROUP_DESC, OFPMP_METER_CONFIG = 1, 2, 7, 10
 OFPMP_GROUP_FEATURES = 8
-OFPT_PACKET_OUT, OFPMP_PORT_STATS, OFPP_TABLE = 13, 4, 0xFFFFFFF9
+OFPT_PACKET_IN, OFPT_PACKET_OUT, OFPMP_PORT_STATS, OFPP_TABLE = 10, 13, 4, 0xFFFFFFF9
 OFPMPF_REPLY_MORE = 1
 OFPFC_ADD, OFPFC_DELETE_STRICT = 0, 4
 OFPFF_SEND_FLOW_REM = 1
@@ -84,6 +85,7 @@ _OFP_FLOW_STATS = struct.Struct("!HB9xH10xQQQ")
 _OFP_FLOW_STATS_REQUEST = struct.Struct("!B3xII4xQQ")
 _OFP_AGGREGATE_STATS_REPLY = struct.Struct("!QQI4x")
 _OFP_PORT_STATS = struct.Struct("!8xQ8xQ")  # as far as rx_packets and rx_bytes
+_OFP_PACKET_IN = struct.Struct("!16xQ")  # the cookie
 _OFP_PACKET_OUT = struct.Struct("!IIH6x")
 _OFP_METER_MOD = struct.Struct("!HHI")
 _OFP_METER_CONFIG = struct.Struct("!HHI")
@@ -233,8 +235,11 @@ def instructions(rule: Rule, metered: bool) -> frozenset[bytes]:
 
 
 def is_rule(flow: Flow | None, rule: Rule, metered: bool) -> bool:
-    """Return whether the flow found under a rule's key is that rule."""
-    return bool(flow and flow.cookie == rule.cookie and flow.instructions == instructions(rule, metered))
+    """Return whether the flow found under a rule's key is that rule, as this or an earlier version wrote it."""
+    if not flow or flow.cookie != rule.cookie:
+        return False
+    found = flow.instructions
+    return found == instructions(rule, metered) or found == instructions(earlier_form(rule), metered)
 
 
 def _flow_mod(xid: int, command: int, cookie: int, table: int, priority: int, rest: bytes) -> bytes:
@@ -356,16 +361,31 @@ def _items(body: bytes, length_at: int) -> Iterator[bytes]:
         start += length
 
 
+def _match_at(data: bytes, start: int) -> tuple[frozenset[bytes], int]:
+    """Return the fields of the match that starts somewhere, and where it ends."""
+    length = _TYPE_AND_LENGTH.unpack_from(data, start)[1]
+    fields, at = [], start + _TYPE_AND_LENGTH.size
+    while at < start + length:
+        fields.append(data[at : (at := at + _OXM_HEADER.size + data[at + 3])])
+    return frozenset(fields), start + length + -length % 8
+
+
+def packet_in(data: bytes) -> tuple[int, int, bytes]:
+    """Return the cookie, the in port and the frame of a packet-in message. Raises ValueError."""
+    try:
+        fields, end = _match_at(data, _OFP_PACKET_IN.size)
+    except (struct.error, IndexError):
+        raise ValueError("it sent a packet-in that cannot be read") from None
+    return _OFP_PACKET_IN.unpack_from(data)[0], _in_port(fields) or 0, data[end + 2 :]
+
+
 def flows(body: bytes) -> Iterator[Flow]:
     """Yield each rule in a reply."""
     start = _OFP_FLOW_STATS.size
     for item in _items(body, 0):
         _, table, priority, cookie, packets, octets = _OFP_FLOW_STATS.unpack_from(item)
-        length = _TYPE_AND_LENGTH.unpack_from(item, start)[1]
-        fields, at, end = [], start + _TYPE_AND_LENGTH.size, start + length + -length % 8
-        while at < start + length:
-            fields.append(item[at : (at := at + _OXM_HEADER.size + item[at + 3])])
-        key = table, priority, frozenset(fields)
+        fields, end = _match_at(item, start)
+        key = table, priority, fields
         yield Flow(key, cookie, frozenset(_items(item[end:], 2)), item[start:end], packets, octets)
 
 
@@ -385,8 +405,12 @@ def last_group(flow: Flow) -> int | None:
 
 def in_port(flow: Flow) -> int | None:
     """Return the port that a reported rule matches."""
+    return _in_port(flow.key[2])
+
+
+def _in_port(fields: frozenset[bytes]) -> int | None:
     header = _oxm_header("in_port")
-    return next((int.from_bytes(field[len(header) :]) for field in flow.key[2] if field.startswith(header)), None)
+    return next((int.from_bytes(field[len(header) :]) for field in fields if field.startswith(header)), None)
 
 
 def meter_settings(body: bytes) -> Iterator[tuple[int, Setting]]:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from ryu_app.admission.state.entry import Reason
 from ryu_app.model.network import Network
-from ryu_app.rules import pipeline
+from ryu_app.rules import link_frames, pipeline
 from ryu_app.rules.base_rules import BaseProgram, base_program, punt_meters
 from ryu_app.rules.claims import Claim, Place
 from ryu_app.rules.compiler import Program
@@ -20,7 +20,7 @@ from ryu_app.rules.ports import Plug
 from ryu_app.switches import openflow
 from ryu_app.switches.failover_groups import FailoverGroups
 from ryu_app.switches.outbox import Outbox
-from ryu_app.switches.session import Session
+from ryu_app.switches.session import Session, frame_message
 from ryu_app.switches.tables import Change, Form, Tables
 from ryu_app.switches.tasks import Scheduler, Signal, Task
 
@@ -379,8 +379,18 @@ class Switch:
     def _send(self, session: Session, batch: int, outbox: Outbox, then: Callable[[Switch, Session, int], None]) -> None:
         self.await_answer()
         self._unconfirmed.append((batch, outbox))
-        session.ask(openflow.BARRIER, outbox.encode(session, self.metered), lambda _: then(self, session, batch))
+        messages = outbox.encode(session, self.metered) + self._announcements(outbox)
+        session.ask(openflow.BARRIER, messages, lambda _: then(self, session, batch))
         self.growth += outbox.growth
+
+    def _announcements(self, outbox: Outbox) -> bytes:
+        """Return the messages that tell any learning switch inside a link of the labels that now lead here."""
+        added = (rule for had, rule, _, _ in outbox.rules.values() if rule and not had)
+        return b"".join(
+            frame_message(port, frame)
+            for port, frame in filter(None, map(link_frames.announcement, added))
+            if self.ports.get(port) is Plug.LINK
+        )
 
     def confirm(self, batch: int) -> None:
         """Take the answer to a batch's barrier, which also stands for the earlier ones."""

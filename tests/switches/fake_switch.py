@@ -124,6 +124,7 @@ class FakeSwitch:
         self.lines, self.generation, self.has_roles = [], None, True  # for several controllers
         self.dumps = 0
         self.group_types, self.group_capacity = 0b1111, 10**9
+        self.blocked = set()  # the ports that spanning tree blocks, of which it says nothing
         self.live = set()  # the ports that it marks so
         self.received = lambda port: (0, 0)  # packets and bytes
 
@@ -168,6 +169,8 @@ class FakeSwitch:
 
     def take(self, port, frame):
         """Take a probe in by a port, and send it up if a rule says so. Return that rule's actions."""
+        if port in self.blocked:
+            return ()
         fields = {"in_port": port, "eth_dst": int.from_bytes(frame[:6]), "eth_src": int.from_bytes(frame[6:12])}
         fields |= {"eth_type": int.from_bytes(frame[12:14])}
         if fields["eth_type"] == 0x0800:
@@ -206,7 +209,10 @@ class FakeSwitch:
             return [message(kind + 1, xid, struct.pack("!HH", *self.config))]
         if kind == PACKET_OUT and int.from_bytes(body[20:24]) == TABLE:
             self.take(int.from_bytes(body[4:8]), body[32:])
-        elif kind == PACKET_OUT:
+        elif kind == PACKET_OUT and int.from_bytes(body[20:24]) == OFPP_CONTROLLER:
+            if (port := int.from_bytes(body[4:8])) not in self.blocked:
+                self.packet_in(port, body[32:], 2**64 - 1)
+        elif kind == PACKET_OUT and int.from_bytes(body[20:24]) not in self.blocked:
             self.on_packet_out(int.from_bytes(body[20:24]), body[32:])
         if kind == MULTIPART:
             return self._describe(xid, int.from_bytes(body[:2]), body[8:])

@@ -119,7 +119,7 @@ def test_a_switch_or_controller_that_stands_still_raises_no_alarm(rig, frozen):
 
 
 def test_probes_that_a_switch_does_not_send_up_raise_no_alarm(rig):
-    rig.switches["s3"].packet_in = lambda port, frame: None
+    rig.switches["s3"].packet_in = lambda *message: None
     assert not rig.run(10, lambda: down(rig))
 
 
