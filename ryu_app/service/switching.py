@@ -119,6 +119,10 @@ class Switching:
         """Return the ports' counts of frames that no request matched. Only the switches in ``ask`` are asked anew."""
         return {"ports": [], "unanswered": []}
 
+    def foreign_rules(self) -> Mapping[str, Sequence[Any]]:
+        """Return, by switch, the rules of others that outranked Pathfold's at its last audit."""
+        return {}
+
     def live_rules(self, entry: Entry) -> Any:
         """Ask the switches which of an accepted entry's rules they hold; None if there are no switches."""
         return None

@@ -16,6 +16,7 @@ nat_sharing         those that requests share beyond a NAT with one address
 outbox              the changes that wait to be sent to a switch, and their safe order
 failover_groups     the fast-failover groups that its rules need
 audit               compares a switch's tables with what they should be
+foreign_rules       finds the rules of others that outrank ours
 tasks               the coroutines that rollouts and audits are
 session             one connection: its greeting, questions and answers
 transport           the socket under it: TLS, a send queue, and the hot messages

@@ -23,6 +23,7 @@ from ryu_app.service.runtime import Runtime
 from ryu_app.service.switching import WITHOUT_FAILOVER, Listener, Refusal, Switching, Wait
 from ryu_app.switches import liveness, port_counters, probes, readings
 from ryu_app.switches.blocked_ports import BlockedPorts
+from ryu_app.switches.foreign_rules import ForeignRule
 from ryu_app.switches.function_tracker import FunctionTracker
 from ryu_app.switches.health import Health, port_is_up
 from ryu_app.switches.host_tracker import HostTracker
@@ -278,6 +279,7 @@ class OpenFlowSwitching(Switching):
             "answers_neighbours": bool(switch and switch.answers_neighbours),
             "requests": switch.users if switch else 0,
             "problem": switch.problem if switch else None,
+            "warnings": switch.warnings() if switch else [],
             "notes": switch.notes() if switch else [],
         }
 
@@ -290,6 +292,9 @@ class OpenFlowSwitching(Switching):
         asked = {dpid: name for name in ask if name in network.nodes and (dpid := network.nodes[name].dpid)}
         silent = port_counters.read_unmatched(switches, asked)
         return {"ports": port_counters.unmatched_view(switches, network), "unanswered": [asked[n] for n in silent]}
+
+    def foreign_rules(self) -> Mapping[str, Sequence[ForeignRule]]:
+        return {switch.name: switch.outranked_by for switch in list(self.reconciler.switches.values())}
 
     def live_rules(self, entry: Entry) -> readings.Live:
         if not (network := self._network_of(entry)):

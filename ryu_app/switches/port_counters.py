@@ -45,6 +45,7 @@ def unmatched_view(switches: Mapping[int, Switch], network: Network) -> list[dic
             "bytes": octets,
             "dropped": network.dataplane.unmatched == "drop" or (switch.name, port) in _function_ports(network),
         }
+        | ({"port_name": name} if (name := network.port_names.get((switch.name, port))) else {})
         for switch in list(switches.values())
         if switch.network
         for port, (packets, octets) in switch.unmatched.items()
@@ -56,10 +57,10 @@ def unmatched_view(switches: Mapping[int, Switch], network: Network) -> list[dic
 def _function_ports(network: Network) -> _Names:
     """Return the function on each port that has one. What a function sends unmatched is never handed over."""
     return {
-        (node.datapath, port): [f"{function.name} on {node.name}"]
+        place: [f"{function.name} on {node.name}"]
         for node in network.nodes.values()
         for function in node.functions.values()
-        for port in function.ports or ()
+        for place in network.function_ports(node, function)
     }
 
 
@@ -68,8 +69,8 @@ def _attached(network: Network) -> _Names:
     """Return what is on each port of each switch: hosts, a function, or a link."""
     found = dict(_function_ports(network))
     for node in network.nodes.values():
-        if node.port:
-            found.setdefault((node.datapath, node.port), []).append(node.name)
+        for port in network.host_ports(node):
+            found.setdefault(port, []).append(node.name)
     for link in network.links.values():
         for place in zip(link.ends, link.ports, strict=True):
             found.setdefault(place, [f"link {link.id}"])
