@@ -15,11 +15,12 @@ from ryu_app.model.errors import InputError, show, unknown
 from ryu_app.model.match import ICMP, PORT_PROTOCOLS, PROTOCOLS, Match
 from ryu_app.model.network import Network
 from ryu_app.rules.compiler import has_walk
+from ryu_app.rules.flows import vlan_vid
 from ryu_app.rules.lookup import Candidate, Lookup, Packet, look_up, protocol_name
 from ryu_app.service.access.caller import CALLER, calling_tenant
 from ryu_app.service.exceptions import NotFoundError, UnavailableError
 from ryu_app.service.service import Service
-from ryu_app.switches.diagnosis import counted_hops, find_stop
+from ryu_app.switches.diagnosis import Hop, Stop, counted_hops, find_stop, packet_fields, port_of, rule_in_the_way
 from ryu_app.switches.hops import trace
 from ryu_app.switches.readings import Live
 
@@ -60,6 +61,7 @@ def _explain(service: Service, query: ExplainQuery, pause: Callable[[], None]) -
     if sharers[1:]:
         names = ", ".join(each.entry.id for each in sharers[:_MOST_NAMED]) + " and more" * bool(sharers[_MOST_NAMED:])
         answer["notes"].append(f"{names} share this address; the NAT gives each reply to the one that it answers")
+    on_the_wire = service.switching.on_the_wire(network)
     if not found.matching:
         answer |= {"verdict": "unmatched", "summary": _why_unmatched(network, packet)}
     else:
@@ -69,9 +71,10 @@ def _explain(service: Service, query: ExplainQuery, pause: Callable[[], None]) -
         why = f": {reason['message']}" if (reason := answer["request"].get("reason")) else ""
         if entry.placed and not entry.route:
             rule = "has 'action: drop'" if entry.request.action == "drop" else "waits, and has 'while_waiting: drop'"
+            answer["notes"] += _foreign_notes(service, on_the_wire, packet, entry.allocation.priority)
             return answer | {"verdict": "dropped", "summary": f"{subject}, which {rule}, so it is dropped{why}"}
         if entry.accepted:
-            followed = _follow(service, service.switching.on_the_wire(network), entry, reply, packet, query.seconds)
+            followed = _follow(service, on_the_wire, entry, reply, packet, query.seconds)
             answer |= followed | {"notes": answer["notes"] + followed["notes"]}
             state = "is on standby, and has a loan" if entry.loan else "is accepted"
             answer |= {"verdict": "carried", "summary": f"{subject}, which {state}"}
@@ -83,8 +86,10 @@ def _explain(service: Service, query: ExplainQuery, pause: Callable[[], None]) -
             fate = "dropped" if entry.placed else _fate(network)
             answer["verdict"] = "recalled" if entry.loan else "displaced" if entry.placed else "standby"
             answer["summary"] = f"{subject}, which {state}, so it is {fate}{why}"
+    if sender and not answer["hops"]:
+        answer["notes"] += _foreign_notes(service, on_the_wire, packet, 0)
     if sender and (not answer["hops"] or answer["stop"]):
-        answer["notes"] += _surroundings(service, network, packet)
+        answer["notes"] += _surroundings(service, on_the_wire, packet, answer["hops"])
     return answer
 
 
@@ -245,10 +250,36 @@ def _follow(
         stop = find_stop(hops, packet.sender, protocol_name(packet.header.protocol))
         if not stop:
             break
-    notes = []
+    stop, notes = _foreign_stop(service, network, entry, packet, hops) or stop, []
     if hops[0]["packets"] and not hops[0]["recent"]:
         notes.append("no packet was seen during this call, so the totals were compared; they may be from earlier")
     return {"hops": hops, "stop": stop and stop._asdict(), "notes": notes}
+
+
+def _foreign_stop(service: Service, network: Network, entry: Entry, packet: Packet, hops: list[Hop]) -> Stop | None:
+    """Return the first hop at which someone else's rule gets a packet, or its reply, before the request's does."""
+    assert entry.realization
+    functions = [network.nodes[s.node].functions[s.function] for s in entry.realization.stops if s.function]
+    has_nat, foreign = any(each.snat or each.snat6 for each in functions), service.switching.foreign_rules()
+    for index, hop in enumerate(hops):
+        header = packet.header if hop["reply"] == hops[0]["reply"] else packet.header.mirrored()
+        fields = packet_fields(header, translated=has_nat and index > 0)
+        fields += (("vlan_vid", vlan_vid(network.nodes[packet.sender].vlan)),) if index == 0 else ()
+        if rule := rule_in_the_way(foreign.get(hop["switch"], ()), hop["in_port"], fields, hop["priority"]):
+            text = f"someone else's rule on {hop['switch']} gets the packets at port {port_of(hop, 'in')} first"
+            # A tenant is not shown the rule, whose match may have others' addresses.
+            advice = ". Ask the operator" if calling_tenant() else f": {rule.text}. Delete it, or lower its priority"
+            return Stop("foreign_rule", index, text + advice)
+    return None
+
+
+def _foreign_notes(service: Service, network: Network, packet: Packet, priority: int) -> Iterator[str]:
+    """Yield the rules of others that get a packet at its sender's ports, so that the verdict may not hold."""
+    host, foreign = network.nodes[packet.sender], service.switching.foreign_rules()
+    fields = (*packet_fields(packet.header), ("vlan_vid", vlan_vid(host.vlan)))
+    for switch, port in network.host_ports(host):
+        if rule := rule_in_the_way(foreign.get(switch, ()), port, fields, priority):
+            yield f"someone else's rule on {switch} gets it first, and may send it on: {rule.text}"
 
 
 def _tap_notes(entry: Entry) -> Iterator[str]:
@@ -259,18 +290,27 @@ def _tap_notes(entry: Entry) -> Iterator[str]:
             yield f"the tap {tap.function} is missing, and gets no copy; that does not stop the packet"
 
 
-def _surroundings(service: Service, network: Network, packet: Packet) -> Iterator[str]:
-    """Yield what else the controller knows of the two hosts that could explain a loss."""
+def _surroundings(service: Service, network: Network, packet: Packet, hops: list[Hop]) -> Iterator[str]:
+    """Yield what else the controller knows of the two hosts and the walk that could explain a loss."""
     host = network.nodes[packet.sender]
-    if not host.datapath:
+    if not (ports := network.host_ports(host)):
         yield f"{host.name} has no link"
         return
-    for row in service.switching.unmatched([host.datapath])["ports"]:
-        if row["port"] == host.port:
-            yield f"{row['switch']} port {row['port']} has counted {row['packets']:,} frames that matched no request"
+    switches = {switch for switch, _ in ports}
+    for row in service.switching.unmatched(switches)["ports"]:
+        if (place := (row["switch"], row["port"])) in ports:
+            counted = f"has counted {row['packets']:,} frames that matched no request"
+            yield f"{row['switch']} port {network.stated_port(*place)} {counted}"
     if host.vlan:
         yield f"{host.name}'s frames must have the VLAN tag {host.vlan}"
-    ends, status = (packet.sender, packet.receiver), service.switching.status()
-    yield from (each["message"] for each in status["cabling"] if each.get("node") and each["node"] in ends)
-    if any(each["name"] == host.datapath and not each["connected"] for each in status["switches"]):
-        yield f"{host.datapath} is not connected to the controller"
+    passed = {(hop["switch"], hop[key]) for hop in hops for key in ("in_port", "out_port")}
+    nodes = {packet.sender, packet.receiver}
+    links = [link for link in network.links.values() if nodes & {*link.ends} or passed & {*link.switch_ports}]
+    parts = {("link", link.id) for link in links} | {("node", end) for link in links for end in link.ends}
+    status = service.switching.status()
+    for each in status["cabling"]:
+        if ("node", each.get("node")) in parts or ("link", each.get("link")) in parts:
+            yield each["message"]
+    for each in status["switches"]:
+        if each["name"] in switches and not each["connected"]:
+            yield f"{each['name']} is not connected to the controller"

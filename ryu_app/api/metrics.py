@@ -80,6 +80,7 @@ class Metrics:
 
 def _totals(status: Mapping[str, Any]) -> Iterator[Metric]:
     certificate = status["certificate"] or {}
+    warnings = sum(len(switch.get("warnings", ())) for switch in status["switches"])
     for name, text, value in (
         ("down_parts", "Links and nodes that have failed.", len(status["down"])),
         ("drained_parts", "Links and nodes that are drained.", len(status["drained"])),
@@ -106,6 +107,7 @@ def _totals(status: Mapping[str, Any]) -> Iterator[Metric]:
         ("topology_differs", "1 if the topology file is not the network in force.", status["topology_differs"]),
         ("ready", "1 if every switch is connected and in step.", status["ready"]),
         ("cabling_mismatches", "Places where the network contradicts the topology file.", len(status["cabling"])),
+        ("switch_warnings", "Foreign rules that outrank Pathfold's, and switches without meters.", warnings),
     ):
         if value is not None:
             yield GaugeMetricFamily(f"pathfold_{name}", text, float(value))

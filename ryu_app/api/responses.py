@@ -11,6 +11,7 @@ from ryu_app.service.views.effects import Effect
 _BACKUP_LOAD = "The part of `load` that is set aside for backups, and idle until a link is cut."
 _BORROWED = "With lending, the Mbit/s on loan. They are no part of `load`."
 _UNIT_PRICE = "The unit price: what each Mbit/s here adds to the price of a realization."
+_PORT_NAMES = "If the topology names a port: the name, or LOCAL, of each. Its number is then the one last seen."
 _EFFECTS = "Every change in a request's service, in order of arrival. A request may have several, the gravest last."
 
 
@@ -228,6 +229,7 @@ class Link(Answer):
     id: str
     ends: list[str]
     ports: list[int | None]
+    port_names: list[str | None] = Field(default=[], description=_PORT_NAMES)
     capacity: float
     load: float = Field(description="Mbit/s reserved.")
     borrowed: float = Field(default=0, description=_BORROWED)
@@ -235,6 +237,7 @@ class Link(Answer):
     price: float = Field(description=_UNIT_PRICE)
     up: bool
     drained: bool
+    standby: bool = Field(default=False, description="A leg of a bond that is up, and that its host does not use now.")
     backup_load: float = Field(default=0, description=_BACKUP_LOAD)
     directions: list[Direction] = []
     delay: float = Field(default=0, description="ms, one way.")
@@ -247,6 +250,8 @@ class Instance(Answer):
     function: str
     mode: Literal["wire", "routed", "tap"]
     ports: list[int] | None
+    port_names: list[str | None] = Field(default=[], description=_PORT_NAMES)
+    switches: list[str] = Field(default=[], description="Those of its in and out port, if it has a leg on each of two.")
     snat: str | None
     snat6: str | None
     name: str = Field(description="As in ids@m1.")
@@ -267,6 +272,7 @@ class Node(Answer):
     routes: list[str] | None = Field(default=None, description="The prefixes behind a host, if any.")
     vlan: int | None = Field(default=None, description="The tag of a host's frames, if any.")
     mac: str | None = None
+    bond: bool = Field(default=False, description="Whether a host's links are one bond.")
     functions: list[str] = []
     instances: list[Instance] = []
     capacity: float | None = None
@@ -301,6 +307,13 @@ class Certificate(Answer):
     time: float
 
 
+class SwitchWarning(Answer):
+    """Why a switch may not do to packets what was promised, although it is in step."""
+
+    code: str = Field(description="`foreign_rule`: someone else's rule outranks Pathfold's. `no_meters`: it has none.")
+    message: str
+
+
 class Switch(Answer):
     """A switch, or the virtual switch of a host or server."""
 
@@ -319,6 +332,7 @@ class Switch(Answer):
         default=None, description="False if it has all its rules in table 0, which takes more. Null if not connected."
     )
     notes: list[str] = Field(default=[], description="What it lacks, in words.")
+    warnings: list[SwitchWarning] = []
 
 
 class Mismatch(Answer):
@@ -326,7 +340,15 @@ class Mismatch(Answer):
 
     link: str | None = None
     node: str | None = None
-    problem: str
+    problem: str = Field(
+        description="""\
+- Ports: `missing_port`, `renamed_port`, `ambiguous_port`, `blocked_port`.
+- Links and gateways: `miswired`, `silent`.
+- Switches: `unknown_switch`, `changed_dpid`, `duplicate_dpid`.
+- Hosts: `wrong_mac` (also of a routed function), `duplicate_mac`, `wrong_address`, `wrong_vlan`.
+
+Later versions may add problems."""
+    )
     message: str
 
 
@@ -335,6 +357,7 @@ class UnmatchedPort(Answer):
 
     switch: str
     port: int
+    port_name: str | None = Field(default=None, description="If the topology gives the port by name, or as LOCAL.")
     attached: list[str] = Field(description="The hosts, function or link on the port.")
     packets: int
     bytes: int
@@ -377,6 +400,9 @@ class Status(Answer):
     drained: list[str] = Field(description="Those that an operator has taken out of use.")
     silent: list[str] = Field(description="Those that are down because they stopped passing probes.")
     held_down: list[HeldPart]
+    standby_links: list[str] = Field(
+        default=[], description="The legs of bonds that are up and idle. They are no fault."
+    )
     unchecked: list[str] = Field(
         description="The function instances that have passed no probe, and so cannot fail one."
     )
@@ -430,6 +456,11 @@ class Hop(Answer):
     matches: list[str] = Field(description="Classifying takes a rule for each IP version and block of ports.")
     actions: str
     out_port: int
+    in_port_name: str | None = Field(default=None, description="If the topology gives the port by name, or as LOCAL.")
+    out_port_name: str | None = None
+    dropped_at_other_legs: int = Field(
+        default=0, description="Packets that a bonded host sent to another switch. In an explanation, the recent ones."
+    )
     to: str
     present: bool | None = Field(description="Whether the switch holds the rule. Null if it did not answer.")
     packets: int | None
@@ -491,9 +522,11 @@ class CountedHop(Hop):
 
 
 class CounterStop(Answer):
-    """Where the counters stop, or fall by over half."""
+    """Where the counters stop, or fall by over half; or where someone else's rule gets the packet first."""
 
-    code: Literal["nothing_sent", "function", "link", "no_reply", "rule_missing", "no_answer"]
+    code: Literal[
+        "nothing_sent", "function", "link", "no_reply", "rule_missing", "no_answer", "foreign_rule", "other_leg"
+    ]
     hop: int = Field(description="The index in `hops` of the first that the packets do not reach.")
     message: str
 

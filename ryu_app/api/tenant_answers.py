@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
-from ryu_app.api.tenant_reasons import reason_for_tenant
+from ryu_app.api.tenant_reasons import mismatch_for_tenant, reason_for_tenant, warnings_for_tenant
 from ryu_app.service.access.caller import calling_tenant
 
 _ASKED_FOR = ("accepted", "standby", "updated", "departed")  # their `by` is the tenant or an admin
@@ -217,6 +217,8 @@ class TenantHop(TenantAnswer):
     segment: int
     in_port: int
     out_port: int
+    in_port_name: str | None = None
+    out_port_name: str | None = None
     to: str
     present: bool | None
     packets: int | None
@@ -310,6 +312,7 @@ class TenantLink(TenantUsage):
     ends: list[str]
     up: bool
     drained: bool
+    standby: bool = False
     directions: list[TenantDirection] = []
     delay: _Number = 0
 
@@ -326,6 +329,7 @@ class TenantNode(TenantUsage):
     mac: str | None = None
     routes: list[str] | None = None
     vlan: int | None = None
+    bond: bool = False
     functions: list[str] = []
 
 
@@ -343,6 +347,16 @@ class TenantSwitch(TenantAnswer):
     name: str
     connected: bool
     in_step: bool
+    warnings: Annotated[list[TenantReason], BeforeValidator(warnings_for_tenant)] = []
+
+
+class TenantMismatch(TenantAnswer):
+    """A place that the tenant can see, where the real network contradicts the topology."""
+
+    link: str | None = None
+    node: str | None = None
+    problem: str
+    message: str
 
 
 class TenantDisplaced(TenantAnswer):
@@ -387,6 +401,8 @@ class TenantStatus(TenantAnswer):
     leader: str | None
     ready: bool
     switches: list[TenantSwitch]
+    cabling: list[Annotated[TenantMismatch, BeforeValidator(mismatch_for_tenant)]] = []
+    standby_links: list[str] = []
 
 
 class TenantEvent(TenantAnswer):

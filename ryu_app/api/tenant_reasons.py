@@ -1,4 +1,4 @@
-"""Reasons as a tenant hears them.
+"""Reasons, warnings and mismatches as a tenant hears them.
 
 The controller's own messages name other requests and say how full the network is. So none is passed on: each code has
 its words here, and a code that has none is reported as ``unavailable``. Only figures are carried over.
@@ -7,7 +7,7 @@ its words here, and a code that has none is reported as ``unavailable``. Only fi
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 _FIGURE = r"([0-9][0-9.e+-]*[0-9]|[0-9])"
@@ -42,6 +42,23 @@ _FIGURES = {
         ": {} of {} Mbit/s are free, and it needs {}",
     ),
 }
+_WARNINGS = {
+    "foreign_rule": "someone else's rule there may take packets off their chains; ask the operator",
+    "no_meters": "it lacks meters, so requests may not be held to their demands; ask the operator",
+}
+
+
+def warnings_for_tenant(warnings: Iterable[Mapping[str, str]]) -> list[dict[str, str]]:
+    """Return a switch's warnings, one for each code, in words that quote no rule."""
+    codes = {warning["code"] for warning in warnings}
+    return [{"code": code, "message": message} for code, message in _WARNINGS.items() if code in codes]
+
+
+def mismatch_for_tenant(mismatch: Mapping[str, str]) -> dict[str, str]:
+    """Return a mismatch in words that name only its own link or node. The controller's may name another's host."""
+    kind = "link" if "link" in mismatch else "node"
+    text = f"{kind} {mismatch[kind]} is not as the topology says ({mismatch['problem']}); ask the operator"
+    return {kind: mismatch[kind], "problem": mismatch["problem"], "message": text}
 
 
 def reason_for_tenant(reason: Mapping[str, Any]) -> dict[str, str]:

@@ -26,6 +26,7 @@ from ryu_app.api.problems import Problem
 from ryu_app.api.tenant_answers import TenantAnswer, full_id, own_ids
 from ryu_app.api.tenant_reasons import reason_for_tenant
 from ryu_app.model.errors import InputError, LimitError, show, unknown
+from ryu_app.model.network import Network
 from ryu_app.service.access.caller import CALLER, calling_tenant
 from ryu_app.service.exceptions import (
     ConflictError,
@@ -102,8 +103,18 @@ def _get_network(api: Api) -> dict[str, Any]:
 
 
 def _get_status(api: Api) -> dict[str, Any]:
-    whole = routes.get_status(api)
-    return {key: whole[key] for key in _SAME_FOR_ALL} | api.service.tenant_totals()
+    whole, network = routes.get_status(api), api.service.network
+    seen = {
+        "cabling": [each for each in whole["cabling"] if _may_see(network, each.get("link"), each.get("node"))],
+        "standby_links": [link for link in whole["standby_links"] if _may_see(network, link, None)],
+    }
+    return {key: whole[key] for key in _SAME_FOR_ALL} | seen | api.service.tenant_totals()
+
+
+def _may_see(network: Network, link: str | None, node: str | None) -> bool:
+    """Return whether a link or node is in the calling tenant's view of the network."""
+    names = network.links[link].ends if link and link in network.links else [node or ""]
+    return all(name in network.nodes and (network.nodes[name].kind != "host" or name in _hosts()) for name in names)
 
 
 def _explain_packet(api: Api, **query: Any) -> dict[str, Any]:

@@ -68,7 +68,10 @@ def _explanation(document: Document) -> Iterator[str]:
         rows.append(["Lost walk" if made is request.get("former") else "Walk", stops_text({"stops": stops})])
     if stop:
         finding, _, advice = stop["message"].partition(". ")
-        rows += [["Counters", finding], *([["", advice]] if advice else [])]
+        rows += [
+            ["Outranked" if stop["code"] == "foreign_rule" else "Counters", finding],
+            *([["", advice]] if advice else []),
+        ]
     elif document["hops"] and document["hops"][0]["present"]:
         rows.append(["Counters", "every hop has counted packets"])
     rows += [["Also matches", _named(each)] for each in document["also_matching"]]
@@ -86,7 +89,14 @@ def _hop(hop: Document, stops_here: bool) -> list[Cell]:
 
 def _unmatched(document: Document) -> Iterator[str]:
     rows = [
-        [row["switch"], str(row["port"]), ", ".join(row["attached"]), row["packets"], row["bytes"], _fate(row)]
+        [
+            row["switch"],
+            str(row.get("port_name", row["port"])),
+            ", ".join(row["attached"]),
+            row["packets"],
+            row["bytes"],
+            _fate(row),
+        ]
         for row in document["ports"]
     ]
     yield from table(rows, ["SWITCH", "PORT", "FROM", "FRAMES", "BYTES", "FATE"]) or ["no unmatched frames are counted"]

@@ -1,10 +1,12 @@
-"""What the command line says of probes, and of the requests that skip a function."""
+"""What the command line says of probes, of switches' warnings, and of the requests that skip a function."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
+
+from ryu_app.cli.text import count
 
 _SHOWN = 20
 
@@ -13,6 +15,20 @@ def skipped_text(realization: Mapping[str, Any]) -> list[str]:
     """Return the words for what a realization skips; none if it skips nothing."""
     skipped = realization.get("skipped")
     return [f"skips {', '.join(skipped)}"] if skipped else []
+
+
+def warning_rows(switches: Iterable[Mapping[str, Any]]) -> list[list[str]]:
+    """Return the status's rows for the switches' warnings."""
+    rows = [["Warning", f"{s['name']}: {each['message']}"] for s in switches for each in s.get("warnings", ())]
+    return rows[:_SHOWN] + [["", f"and {len(rows) - _SHOWN:,} more"]] * (len(rows) > _SHOWN)
+
+
+def caveat(status: Mapping[str, Any]) -> str:
+    """Return what must be said after the count of ready switches, lest that read as if all were well."""
+    warnings = sum(len(switch.get("warnings", ())) for switch in status["switches"])
+    counts = {"warning": warnings, "cabling problem": len(status.get("cabling", ()))}
+    found = [count(number, noun) for noun, number in counts.items() if number]
+    return f", with {' and '.join(found)}" if found else ""
 
 
 def problem_rows(status: Mapping[str, Any]) -> Iterator[list[str]]:

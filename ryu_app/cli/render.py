@@ -14,6 +14,7 @@ from ryu_app.cli.text import Cell, count, figure, table
 Document = Mapping[str, Any]
 
 _DROPS = "drops what it matches"
+_PORT_DETAILS = "port_names", "switches"
 _MATCH_LABELS = {
     "ip_version": "IPv",
     "src_ip": "from ",
@@ -197,7 +198,8 @@ def trace(document: Document) -> Iterator[str]:
 def hop_cells(hop: Document) -> list[Cell]:
     """Return a hop's switch, ports, next stop and count of packets."""
     packets = "MISSING" if hop["present"] is False else "-" if hop["packets"] is None else hop["packets"]
-    return [hop["switch"] + " *" * ("shared" in hop), str(hop["in_port"]), str(hop["out_port"]), hop["to"], packets]
+    ports = [str(hop.get(f"{key}_name", hop[key])) for key in ("in_port", "out_port")]
+    return [hop["switch"] + " *" * ("shared" in hop), *ports, hop["to"], packets]
 
 
 def shared_legend(hops: Iterable[Document]) -> Iterator[str]:
@@ -228,6 +230,7 @@ def status(document: Document, prices: bool = False) -> Iterator[str]:
     switches = document["switches"]
     key, word = ("connected", "connected") if document.get("role") == "follower" else ("in_step", "ready")
     ready = sum(switch[key] for switch in switches)
+    caveat = health_text.caveat(document)
     role = "leader" if document.get("role") == "leader" else f"follower of {document.get('leader') or 'nobody for now'}"
     rows = [
         *([["Role", role]] if document.get("epoch") is not None else []),
@@ -236,7 +239,10 @@ def status(document: Document, prices: bool = False) -> Iterator[str]:
         ["Benefit", figure(document["benefit"])],
         *_loans(document, prices),
         ["Upper bound", _upper_bound(document)],
-        ["Switches", f"{ready} of {len(switches)} {word}" if switches else "none are programmed"],
+        [
+            "Switches",
+            f"{ready} of {len(switches)} {word}{caveat}" if switches else "none are programmed",
+        ],
         ["Theorem", _guarantee(document)],
     ]
     yield from table([row for row in rows if prices or row[0] not in ("Policy", "Benefit", "Upper bound", "Theorem")])
@@ -246,6 +252,8 @@ def status(document: Document, prices: bool = False) -> Iterator[str]:
         yield f"Last fault: {error}"
     if switches and document.get("unchecked"):
         yield f"Unchecked functions: {_some(document['unchecked'])}"
+    if standby := document.get("standby_links"):
+        yield f"Idle legs of bonds: {_some(standby)}"
     if unpoliced := [switch["name"] for switch in switches if switch["in_step"] and not switch["policed"]]:
         yield f"Unpoliced: {_some(unpoliced)}"
     if ports := document.get("unmatched"):
@@ -312,6 +320,7 @@ def _problems(document: Document) -> list[list[str]]:
         if names:
             rows.append([title, _some(names)])
     rows += [[f"Switch {switch['name']}", switch["problem"]] for switch in switches if switch.get("problem")]
+    rows += health_text.warning_rows(switches)
     return rows + [["Cabling", mismatch["message"]] for mismatch in document.get("cabling", ())]
 
 
@@ -338,7 +347,8 @@ def _guarantee(document: Document) -> str:
 
 
 def _usage(name: str, place: str, usage: Document, health: Document) -> list[Cell]:
-    condition = ", ".join(word for word, so in (("down", not health["up"]), ("drained", health["drained"])) if so)
+    states = {"down": not health["up"], "drained": health["drained"], "idle leg": health.get("standby")}
+    condition = ", ".join(word for word, so in states.items() if so)
     used = round(100 * usage["utilization"], 1)
     loads = [usage[key] for key in ("load", "borrowed") if key in usage]
     return [name, place, *loads, usage["capacity"], used, usage.get("price", "-"), condition or "up"]
@@ -348,7 +358,8 @@ def network(document: Document) -> Iterator[str]:
     """Describe the links, servers and hosts, and any other node that is out of use."""
     links = []
     for link in document["links"]:
-        ends = link["ends"]
+        names = link.get("port_names", [None, None])
+        ends = [f"{end}:{name}" if name else end for end, name in zip(link["ends"], names, strict=True)]
         if "directions" in link:
             for way, pair in zip(link["directions"], (ends, ends[::-1]), strict=True):
                 links.append(_usage(link["id"], " > ".join(pair), way, link))
@@ -365,8 +376,11 @@ def network(document: Document) -> Iterator[str]:
     servers = [_usage(n["id"], _functions(n), n, n) for n in document["nodes"] if n["kind"] == "server"]
     if servers:
         yield from ["", *table(servers, ["SERVER", "FUNCTIONS", *columns])]
+    instances = (each for node in document["nodes"] for each in node.get("instances", ()))
+    if plugged := [[each["name"], *_function_ports(each)] for each in instances if each.keys() & _PORT_DETAILS]:
+        yield from ["", *table(plugged, ["FUNCTION", "IN PORT", "OUT PORT"])]
     if hosts := [n for n in document["nodes"] if n["kind"] == "host"]:
-        more = [key for key in ("vlan", "routes") if any(key in n for n in hosts)]
+        more = [key for key in ("vlan", "routes", "bond") if any(key in n for n in hosts)]
         rows = [[n["id"], n["ip"], n["ip6"], n["mac"], *(_listed(n.get(key, "-")) for key in more)] for n in hosts]
         yield from ["", *table(rows, ["HOST", "IPV4", "IPV6", "MAC", *map(str.upper, more)])]
     for node in document["nodes"]:
@@ -384,8 +398,15 @@ def _functions(server: Document) -> str:
     return " ".join(name + marks.get(name, "") + "(down)" * (name in down) for name in server["functions"])
 
 
+def _function_ports(instance: Document) -> list[str]:
+    """Return a function's in and out port, each by name if it has one, and with its switch if those differ."""
+    names, switches = (instance.get(key, [None, None]) for key in _PORT_DETAILS)
+    sides = zip(switches, names, instance["ports"], strict=True)
+    return [(f"{switch}:" if switch else "") + (name or str(number)) for switch, name, number in sides]
+
+
 def _listed(value: object) -> str:
-    return " ".join(value) if isinstance(value, list) else str(value)
+    return " ".join(value) if isinstance(value, list) else "yes" if value is True else str(value)
 
 
 def event(document: Document, dated: bool = False) -> Iterator[str]:

@@ -46,7 +46,7 @@ export function explanationView(answer) {
   const hosts = [answer.packet.from, answer.packet.to].filter(Boolean);
   return {
     title: "Packet",
-    tags: [tag(answer.verdict, TONES[answer.verdict]), answer.stop && tag("counters stop", "error")],
+    tags: [tag(answer.verdict, TONES[answer.verdict]), answer.stop && tag(answer.stop.code === "foreign_rule" ? "outranked" : "counters stop", "error")],
     realization,
     parts: realization?.segments.length ? [] : hosts.map((id) => ({ type: "node", id })),
     sections: [

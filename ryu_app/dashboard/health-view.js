@@ -41,6 +41,13 @@ export const uncheckedNote = ({ unchecked = [], switches }) =>
   unchecked.length > 0 &&
   html("p", { class: "muted" }, `Unchecked, since no probe has passed them: ${some(unchecked)}.`);
 
+/** Returns the section with a link's or node's cabling problems, and a switch's warnings. */
+export function troubleSection({ type, id }, { cabling = [], switches }) {
+  const warnings = (type === "node" && switches.find(({ name }) => name === id)?.warnings) || [];
+  const found = [...cabling.filter((each) => each[type] === id), ...warnings];
+  return found.length > 0 && section("Problems", found.map(({ message }) => html("p", { class: "error" }, message)));
+}
+
 /** Returns the section that lists a server's functions with their health. */
 export function functionSection({ instances }) {
   if (!instances?.some(({ health }) => health)) return null;

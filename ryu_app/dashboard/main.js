@@ -71,7 +71,7 @@ async function read() {
     listen(Math.max(0, status.last_event - EVENTS_SHOWN));
   }
   // Tenants hear of no outages, and a function's first probe is no event.
-  const version = (each) => each && `${[each.last_event, each.unchecked?.length]} ${each.down} / ${each.drained}`;
+  const version = (each) => each && `${[each.last_event, each.unchecked?.length]} ${each.down} / ${each.drained} / ${each.standby_links}`;
   if (version(status) !== version(page.status)) freshUntil = 0;
   page.status = status;
   showSummary(status);

@@ -47,7 +47,7 @@ function appearance(part, element) {
   const minor = ends.some((kind) => kind !== "switch") && level(part) < 2;
   const name = !part.ends || element.data("bend") ? clip(part.id) : "";
   return {
-    label: inherited ? "" : [name, state || ailment || (!minor && load)].filter(Boolean).join(" · "),
+    label: inherited ? "" : [name, state || ailment || (part.standby && "idle") || (!minor && load)].filter(Boolean).join(" · "),
     classes: [part.kind, `load-${level(part)}`, state, ailment && "impaired"].filter(Boolean),
   };
 }
@@ -138,7 +138,7 @@ export class NetworkMap {
 
   #showTip(part, { x, y }) {
     const tip = byId("tip");
-    const facts = [`${part.kind} ${part.id}`, outage(part), part.capacity && usage(part), part.delay && duration(part.delay)];
+    const facts = [`${part.kind} ${part.id}`, outage(part), part.standby && "idle leg", part.capacity && usage(part), part.delay && duration(part.delay)];
     tip.textContent = facts.filter(Boolean).join(" · ");
     tip.hidden = false;
     tip.style.left = `${Math.max(0, Math.min(x + 12, this.#cy.width() - tip.offsetWidth - 4))}px`;

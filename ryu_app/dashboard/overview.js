@@ -27,7 +27,7 @@ function notes(switches) {
 }
 
 function health(network, status) {
-  const { displaced, displaced_requests, switches, cabling = [] } = status;
+  const { displaced, displaced_requests, switches, cabling = [], standby_links = [] } = status;
   const unnamed = displaced - displaced_requests.length;
   const row = (label, tone, ...text) => html("li", {}, tag(label, tone), " ", text);
   const rows = [
@@ -50,6 +50,9 @@ function health(network, status) {
         const label = in_step || (connected && status.role === "follower") ? "switch" : connected ? "not in step" : "not connected";
         return row(label, "error", chooser("node", name), problem && `: ${problem}`);
       }),
+    ...switches.flatMap(({ name, warnings = [] }) =>
+      warnings.map(({ message }) => row("warning", "error", chooser("node", name), `: ${message}`)),
+    ),
     ...cabling.map(({ message }) => row("cabling", "error", message)),
   ];
   const more = rows.length > MOST_TROUBLES && plain(`and ${number(rows.length - MOST_TROUBLES)} more`);
@@ -57,6 +60,7 @@ function health(network, status) {
     "Health",
     rows.length ? [html("ul", {}, rows.slice(0, MOST_TROUBLES)), more] : html("p", {}, "Every link and node is up."),
     uncheckedNote(status),
+    standby_links.length > 0 && plain(`Idle legs of bonds: ${some(standby_links)}.`),
     notes(switches),
     !switches.length && plain("This controller runs without switches: it decides, and installs no rules."),
   );
@@ -64,8 +68,8 @@ function health(network, status) {
 
 function unmatchedFrames({ unmatched }) {
   if (!unmatched.length) return null;
-  const rows = unmatched.slice(0, 6).map(({ switch: name, port, attached, packets, dropped }) => {
-    const place = muted(" at ", chooser("node", name), ` port ${port}, ${dropped ? "dropped" : "handed over"}`);
+  const rows = unmatched.slice(0, 6).map(({ switch: name, port, port_name, attached, packets, dropped }) => {
+    const place = muted(" at ", chooser("node", name), ` port ${port_name ?? port}, ${dropped ? "dropped" : "handed over"}`);
     return html("li", {}, `${number(packets)} from ${some(attached)}`, place);
   });
   return section("Unmatched frames", html("ul", {}, rows));

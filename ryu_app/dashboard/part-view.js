@@ -3,7 +3,7 @@
 import { html } from "./dom.js";
 import { drain } from "./drain.js";
 import { duration, number, rate } from "./format.js";
-import { functionSection } from "./health-view.js";
+import { functionSection, troubleSection } from "./health-view.js";
 import { usage } from "./network.js";
 import { showsPrices } from "./prices.js";
 import { isTenant } from "./role.js";
@@ -19,9 +19,19 @@ function loadFacts(part, status) {
   return section("Use", facts([...ways, spare, ...loans, price]));
 }
 
+/** Returns the ports of a link or a function, as in "s1 eth3 (5)". `owners` are their switches, where those are known. */
+function portsOf({ ports, port_names = [] }, owners = []) {
+  const port = (value, name) => (name === "LOCAL" ? name : name ? `${name} (${value})` : value);
+  const texts = (ports ?? []).map((value, at) => value && [owners[at], port(value, port_names[at])].filter(Boolean).join(" "));
+  return texts.filter(Boolean).join(" and ");
+}
+
 function identity(part) {
+  const plugged = part.instances?.filter(({ ports }) => ports) ?? [];
   const rows = [
     ["Ends", part.ends && joined(part.ends.map((end) => chooser("node", end)), " and ")],
+    ["Ports", part.ends ? portsOf(part, part.ends) : plugged.map((each) => `${each.function}: ${portsOf(each, each.switches)}`).join("; ")],
+    ["Bond", part.bond && "its links are one bond"],
     ["Same port as", part.shared_with && joined(part.shared_with.map((id) => chooser("link", id)), ", ")],
     ["Functions", part.functions?.join(", ")],
     ["Delay", part.delay && `${duration(part.delay)} one way`],
@@ -44,9 +54,15 @@ function linksOf(node, network) {
 
 export const partView = (part, network, status) => ({
   title: part.id,
-  tags: [tag(part.kind), part.up ? tag("up", "good") : tag("down", "error"), part.drained && tag("drained", "wait")],
+  tags: [
+    tag(part.kind),
+    part.up ? tag("up", "good") : tag("down", "error"),
+    part.drained && tag("drained", "wait"),
+    part.standby && tag("idle leg"),
+  ],
   parts: [part],
   sections: [
+    troubleSection(part, status),
     identity(part),
     functionSection(part),
     part.capacity && loadFacts(part, status),

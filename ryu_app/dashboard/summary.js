@@ -21,6 +21,8 @@ export function showSummary(status) {
     ? ["Switches connected", "Connected, for a takeover"]
     : ["Switches ready", "Connected and in step"];
   const readiness = ready < switches.length ? "alarm" : "";
+  const cabling = (status.cabling ?? []).map(({ message }) => message);
+  const warned = switches.flatMap(({ name, warnings = [] }) => warnings.map(({ message }) => `${name}: ${message}`));
   const figure = (name, value, hint, tone = "") =>
     html("div", { title: hint }, html("dt", {}, name), html("dd", { class: tone }, value));
   const worth = [
@@ -38,6 +40,8 @@ export function showSummary(status) {
     down.length > 0 && figure("Down", named(down), `Failed: ${some(down, 20)}`, "alarm"),
     drained.length > 0 && figure("Drained", named(drained), `Taken out of use: ${some(drained, 20)}`, "caution"),
     displaced > 0 && figure("Displaced", number(displaced), "Requests that lost service, and wait", "alarm"),
+    cabling.length > 0 && figure("Cabling", number(cabling.length), some(cabling, 3), "alarm"),
+    warned.length > 0 && figure("Warnings", number(warned.length), some(warned, 3), "alarm"),
     status.skipping > 0 && figure("Failing open", number(status.skipping), "Requests that skip a function", "caution"),
     ...(prices ? worth : [lend && figure("Loans", number(borrowers), "Requests on standby that ride idle capacity")]),
     figure("Accepted", number(accepted), "Requests being served"),

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable
-from itertools import islice
+from itertools import chain
 from typing import Any
 
 from ryu_app.rules import identifiers, pipeline
@@ -16,7 +16,7 @@ from ryu_app.rules.claims import Claim, Place
 from ryu_app.rules.flows import Meter, Rule
 from ryu_app.rules.icmp_errors import ErrorPlace
 from ryu_app.rules.tap_rules import earlier_form
-from ryu_app.switches import openflow
+from ryu_app.switches import foreign_rules, openflow
 from ryu_app.switches.deployment import Deployment
 from ryu_app.switches.port_counters import note_unmatched
 from ryu_app.switches.rollout import rollout_of
@@ -27,6 +27,7 @@ from ryu_app.switches.tasks import YIELD, Signal, Steps
 
 _LOG = logging.getLogger("pathfold")
 _SLICE = 16  # requests between two turns for everyone else; a tenth as much work is in a rule
+_RULES_PER_RECOUNT = 100  # so a switch with n rules is audited for others' changes after n / 100 counts at the soonest
 
 
 class UnreadableError(Exception):
@@ -34,7 +35,7 @@ class UnreadableError(Exception):
 
 
 class Audit:
-    """One comparison of one switch. Only rules with Pathfold's cookie, and its meter and group ids, are looked at.
+    """One comparison of one switch. Only rules with Pathfold's cookie, and its meter and group ids, are changed.
 
     ``answered`` must wake the task. With ``keep_stale_rules``, other switches may still send packets by rules that
     an earlier run left, so a stray claim that keeps them from a wider request stays, as a rule that drops.
@@ -54,7 +55,8 @@ class Audit:
         self._groups: dict[int, openflow.Setting] = {}
         self._inherited: set[int | None] = set()  # the meters of an earlier run, which may have had other ids
         self._flattened: set[frozenset[bytes]] = set()  # what an earlier run's claims in table 0 did
-        self.size = 0  # rules read
+        self.size = 0  # of Pathfold's rules, as read
+        self._foreign_size = self._recounts = 0
         self._growth, self._refused = switch.growth, 0  # as the switch had them when it listed those
 
     def run(self) -> Steps[None]:
@@ -67,25 +69,35 @@ class Audit:
         self._compare_base(switch.base_program())
         strays = self._remove_strays()
         switch.touched, self._flows, self._meters, self._touched = None, {}, {}, set()
+        switch.log_warnings()
         if strays or lacking:
             text = "switch %s: removing %d stray rules and meters, restoring the rules of %d requests"
             _LOG.info(text, switch.name, strays, lacking)
 
     def recount(self) -> Steps[bool]:
-        """Return whether the switch has fewer rules than it should by now. It does not say when a meter takes some."""
-        switch, growth = self._switch, self._switch.growth
-        answer = self._session.ask(openflow.RULE_COUNT, then=self._answered)
-        while not (answer.complete or switch.audit_due):
+        """Return whether the switch has fewer rules than it should by now, or others have added or deleted some.
+
+        It tells of neither: not when a meter takes rules along, nor when someone adds one.
+        """
+        switch, session, growth = self._switch, self._session, self._switch.growth
+        self._recounts += 1
+        answers = [session.ask(openflow.RULE_COUNT, then=self._answered)]
+        if self._recounts * _RULES_PER_RECOUNT >= self.size + self._foreign_size:
+            answers.append(session.ask(openflow.EVERYONES_RULE_COUNT, then=self._answered))
+        while not (all(answer.complete for answer in answers) or switch.audit_due):
             yield Signal(), None
-        self._session.abandon(answer)
-        count = openflow.rule_count(b"".join(answer.parts))
-        return count is not None and count < self.size + growth - self._growth - (switch.refused_rules - self._refused)
+        for answer in answers:
+            session.abandon(answer)
+        count, *totals = (openflow.rule_count(b"".join(answer.parts)) for answer in answers)
+        if count is None:
+            return False
+        expected = self.size + growth - self._growth - (switch.refused_rules - self._refused)
+        return count < expected or any(total not in (None, count + self._foreign_size) for total in totals)
 
     def _read(self) -> Steps[None]:
         switch, session = self._switch, self._session
         session.configure()
-        everything = openflow.flows_question(identifiers.COOKIE_PREFIX, identifiers.COOKIE_MASK)
-        flows = session.ask(everything, then=self._answered)
+        flows = session.ask(openflow.EVERYONES_RULES, then=self._answered)
         meters = session.ask(openflow.METER_SETTINGS, then=self._answered) if session.features.max_meter else None
         has_groups = switch.answers_neighbours or session.features.fast_failover
         groups = session.ask(openflow.GROUP_SETTINGS, then=self._answered) if has_groups else None
@@ -101,12 +113,7 @@ class Audit:
         elif error := flows.error or (meters and meters.error):
             raise UnreadableError(f"will not list its rules or meters (OpenFlow error {tuple(error)})")
         try:
-            for body in flows.parts:
-                found = openflow.flows(body)
-                while some := {flow.key: flow for flow in islice(found, 10 * _SLICE)}:
-                    self._flows.update(some)
-                    self._inherited.update(() if switch.known else map(openflow.meter_of, some.values()))
-                    yield YIELD
+            foreign = yield from self._sort_rules(flows.parts)
             if meters:
                 for body in meters.parts:
                     self._meters.update(openflow.meter_settings(body))
@@ -117,7 +124,9 @@ class Audit:
                     )
         except Exception as error:
             raise UnreadableError(f"sent a list that cannot be read ({error})") from None
-        self.size = len(self._flows)
+        self.size, self._foreign_size = len(self._flows), len(foreign)
+        outranking = (yield from foreign_rules.outranking(foreign, self._flows, switch.ports)) if foreign else []
+        switch.outranked_by = [foreign_rules.describe(flow, session.datapath.ofproto_parser) for flow in outranking]
         if switch.pipelined and not switch.known:
             old = (
                 flow
@@ -128,6 +137,20 @@ class Audit:
         note_unmatched(switch, self._flows)
         if switch.network:
             switch.groups.compare(switch.network, self._groups, self._flows.values(), switch.outbox)
+
+    def _sort_rules(self, bodies: list[bytes]) -> Steps[list[openflow.Flow]]:
+        """Keep Pathfold's rules from the switch's list, and return all others."""
+        foreign = []
+        for count, flow in enumerate(chain.from_iterable(map(openflow.flows, bodies)), 1):
+            if flow.cookie & identifiers.COOKIE_MASK != identifiers.COOKIE_PREFIX:
+                foreign.append(flow)
+            else:
+                self._flows[flow.key] = flow
+                if not self._switch.known:
+                    self._inherited.add(openflow.meter_of(flow))
+            if count % (10 * _SLICE) == 0:
+                yield YIELD
+        return foreign
 
     def _explain(self, rules: list[Rule]) -> bool:
         """Return whether some rules are all there or on their way. If not, the flows under their keys stay strays."""

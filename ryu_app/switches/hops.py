@@ -11,10 +11,11 @@ from ryu_app.model.realization import Tap
 from ryu_app.rules import identifiers, tap_rules
 from ryu_app.rules.address_classes import Addresses, address_classes
 from ryu_app.rules.claims import Claim
-from ryu_app.rules.compiler import has_walk, request_meters, request_steps, route_of, step_claims
+from ryu_app.rules.compiler import compile_entry, has_walk, request_meters, request_steps, route_of, step_claims
 from ryu_app.rules.detours import detour_rules, failover_group, group_of
 from ryu_app.rules.flatten import flatten
 from ryu_app.rules.flows import OFPP_IN_PORT, OFPVID_NONE, OFPVID_PRESENT, Meter, Rule
+from ryu_app.rules.ports import host_ports
 from ryu_app.switches import openflow
 from ryu_app.switches.readings import Live, Table
 
@@ -44,9 +45,11 @@ def trace(network: Network, entry: Entry, live: Live | None) -> dict[str, Any]:
         else:
             to = f"{stop.function} on {stop.node}" if stop.function else stop.node
         meter = meters.get((rule.dpid, rule.meter or 0))
-        hop = _hop(rule, names[rule.dpid], segment, step.out_port, to, meter, live)
+        hop = _hop(network, rule, names[rule.dpid], segment, step.out_port, to, meter, live)
         if claims := step_claims(network, entry, step):
             hop |= _claimed(network, claims, rule, live.tables.get(rule.dpid) if live else None)
+            if live and hop["present"] is not None and (sender := claims[0].sender) and network.nodes[sender].bond:
+                _count_other_legs(network, entry, claims, hop, live)
         if ending and segment >= ending.start_in(entry.realization):
             hop["shared"] = True
             if not (claims or hop["packets"]):
@@ -64,7 +67,7 @@ def trace(network: Network, entry: Entry, live: Live | None) -> dict[str, Any]:
                 f"{stop.function} on {stop.node}" if stop.function else stop.node
             )
             found["backup"]["reverse" if reply else "forward"].append(
-                _hop(rule, names[dpid], segment, port, to, meter, live)
+                _hop(network, rule, names[dpid], segment, port, to, meter, live)
             )
     if entry.realization.taps:
         found["taps"] = _taps(network, entry, live, names)
@@ -89,18 +92,25 @@ def _taps(network: Network, entry: Entry, live: Live | None, names: Mapping[int 
         tap, ahead = copy.tap, [names[rule.dpid] for rule in copy.rules]
         views[tap]["switch"] = names[copy.dpid]
         for rule, to in zip(copy.rules, [*ahead[1:], f"{tap.function} on {tap.node}"], strict=False):
-            hop = _hop(rule, names[rule.dpid], tap.segment, rule.actions[-1][1], to, None, live)
+            hop = _hop(network, rule, names[rule.dpid], tap.segment, rule.actions[-1][1], to, None, live)
             ways[tap]["reverse" if copy.reply else "forward"].append(hop)
     return [view | ways[tap] for tap, view in views.items()]
 
 
 def _hop(
-    rule: Rule, switch: str, segment: int, out_port: int, to: str, meter: Meter | None, live: Live | None
+    network: Network,
+    rule: Rule,
+    switch: str,
+    segment: int,
+    out_port: int,
+    to: str,
+    meter: Meter | None,
+    live: Live | None,
 ) -> dict[str, Any]:
     in_port = rule.match[0][1]
     table = live.tables.get(rule.dpid) if live else None
     meter = meter if not table or table.metered else None
-    hop = {
+    hop: dict[str, Any] = {
         "switch": switch,
         "segment": segment,
         "in_port": in_port,
@@ -112,6 +122,9 @@ def _hop(
         "out_port": in_port if out_port == OFPP_IN_PORT else out_port,
         "to": to,
     } | dict.fromkeys(("present", "packets", "bytes"))
+    for key in ("in_port", "out_port"):
+        if name := network.port_names.get((switch, hop[key])):
+            hop[f"{key}_name"] = name
     return hop | _readings(table, [rule], [rule]) if table else hop
 
 
@@ -127,6 +140,21 @@ def _claimed(network: Network, claims: list[Claim], placement: Rule, table: Tabl
         return found | _readings(table, [*rules, placement], [placement])
     flat = [each for rule in rules for each in flatten(network, rule, placement)]
     return found | {"priority": claims[0].priority} | _readings(table, flat, flat)
+
+
+def _count_other_legs(network: Network, entry: Entry, claims: list[Claim], hop: dict[str, Any], live: Live) -> None:
+    """Add to a bonded host's hop what came by its other legs: carried on the same switch, and dropped on another."""
+    rules, first = compile_entry(network, entry).rules, claims[0]
+    for dpid, port in host_ports(network, network.nodes[first.sender or ""]):
+        if (dpid, port) == (first.place.dpid, first.place.port) or dpid not in live.tables:
+            continue
+        twins = [claim._replace(place=claim.place._replace(dpid=dpid, port=port)) for claim in claims]
+        found = _claimed(network, twins, rules[twins[0].placement], live.tables[dpid])
+        if dpid == first.place.dpid:
+            hop["packets"] += found["packets"]
+            hop["bytes"] += found["bytes"]
+        else:
+            hop["dropped_at_other_legs"] = hop.get("dropped_at_other_legs", 0) + found["packets"]
 
 
 def _readings(table: Table, needed: list[Rule], counted: list[Rule]) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import socket
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -76,6 +76,7 @@ OXM_FIELDS = {
     "ipv6_nd_target": (31, 16),
     "ipv6_nd_sll": (32, 6),
 }
+_WIDEST_FIELD = 128  # bits
 _GROUP_TYPES = {"all": OFPGT_ALL, "indirect": OFPGT_INDIRECT, "fast_failover": OFPGT_FF}
 
 # The specification's structures, up to where their variable part begins.
@@ -123,6 +124,17 @@ class Flow(NamedTuple):
     match: bytes
     packets: int
     octets: int
+
+
+class Pattern(NamedTuple):
+    """A match as one masked number, in which each field has a place of its own."""
+
+    value: int
+    mask: int
+
+    def overlaps(self, other: Pattern) -> bool:
+        """Return whether some frame could match both."""
+        return not (self.value ^ other.value) & self.mask & other.mask
 
 
 class Error(NamedTuple):
@@ -229,6 +241,25 @@ def flow_key(rule: Rule | RuleKey) -> FlowKey:
     return rule[1], rule[2], frozenset(map(_oxm, rule[3]))
 
 
+def pattern(fields: Iterable[bytes]) -> Pattern:
+    """Return the pattern of a reported match. A field that the specification lacks is taken to match anything."""
+    value = mask = 0
+    for field in fields:
+        kind, number, length = _OXM_HEADER.unpack_from(field)
+        if kind == OFPXMC_OPENFLOW_BASIC:
+            size, place = length >> (number & 1), (number >> 1) * _WIDEST_FIELD
+            data = field[_OXM_HEADER.size :]
+            bits = int.from_bytes(data[size:] if number & 1 else b"\xff" * size)
+            value |= (int.from_bytes(data[:size]) & bits) << place
+            mask |= bits << place
+    return Pattern(value, mask)
+
+
+def pattern_of(fields: Fields) -> Pattern:
+    """Return the pattern of a rule's match."""
+    return pattern(map(_oxm, fields))
+
+
 def instructions(rule: Rule, metered: bool) -> frozenset[bytes]:
     """Return what ``Flow.instructions`` is for a rule."""
     return frozenset(_instructions(rule.actions, rule.meter if metered else None, rule.goto, rule.metadata))
@@ -321,10 +352,11 @@ def flows_question(cookie: int, mask: int = 2**64 - 1, table: int = OFPTT_ALL, k
 
 
 RULE_COUNT = flows_question(COOKIE_PREFIX, COOKIE_MASK, kind=OFPMP_AGGREGATE)
+EVERYONES_RULES, EVERYONES_RULE_COUNT = flows_question(0, 0), flows_question(0, 0, kind=OFPMP_AGGREGATE)
 
 
 def rule_count(body: bytes) -> int | None:
-    """Return the number in the answer to RULE_COUNT, if it has one."""
+    """Return the number in the answer to a count of rules, if it has one."""
     return _OFP_AGGREGATE_STATS_REPLY.unpack(body)[2] if len(body) == _OFP_AGGREGATE_STATS_REPLY.size else None
 
 

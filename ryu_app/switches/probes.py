@@ -67,7 +67,7 @@ class Probes:
         cables: dict[Port, tuple[str, Port]] = {}
         functions: dict[Port, tuple[Part, Function]] = {}
         gateways: dict[Port, list[_Gateway]] = {}
-        ways = []
+        ways: list[Way] = []
         for link in network.links.values():
             self._pause()
             ends = link_ports(network, link)

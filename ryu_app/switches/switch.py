@@ -19,6 +19,7 @@ from ryu_app.rules.identifiers import BASE_TAG, EVERY_TAG
 from ryu_app.rules.ports import Plug
 from ryu_app.switches import openflow
 from ryu_app.switches.failover_groups import FailoverGroups
+from ryu_app.switches.foreign_rules import ForeignRule
 from ryu_app.switches.outbox import Outbox
 from ryu_app.switches.session import Session, frame_message
 from ryu_app.switches.tables import Change, Form, Tables
@@ -87,6 +88,8 @@ class Switch:
         self.keeper, self.auditor = Task(), Task()
         self.audit_due = False
         self.unmatched: dict[int, tuple[int, int]] = {}  # by port: the packets and bytes of no request, as last read
+        self.outranked_by: list[ForeignRule] = []  # as of the last audit
+        self._logged: set[str] = set()  # the warnings that stood then
         self.kept_strays: set[openflow.FlowKey] = set()  # left by an earlier run, and dropping until it is safe to go
 
         self.tables: Tables | None = None  # from its first session on
@@ -210,6 +213,26 @@ class Switch:
         """Whether it can repair a cut by itself."""
         session = self.session
         return bool(session and session.features.fast_failover and "failover_groups" not in self.refuses)
+
+    def warnings(self) -> list[dict[str, str]]:
+        """Return why it may not do to packets what was promised, although it is in step. For any thread."""
+        found = [
+            ("foreign_rule", f"someone else's rule outranks Pathfold's, and may take packets off their chains: {text}")
+            for *_, text in self.outranked_by
+        ]
+        if (session := self.session) and (network := self.network) and network.dataplane.policing:
+            if not session.features.max_meter:
+                cure = "Open vSwitch can lose them in a restart. If it never has any, set dataplane.policing to false"
+                found.append(("no_meters", f"it has no meters, so requests are not held to their demands. {cure}"))
+            elif "punt_meters" in self.refuses:
+                found.append(("no_meters", "it refuses meters although it says that it has them, so requests may wait"))
+        return [{"code": code, "message": message} for code, message in found]
+
+    def log_warnings(self) -> None:
+        """Log the warnings that are new."""
+        before, self._logged = self._logged, {warning["message"] for warning in self.warnings()}
+        for message in sorted(self._logged - before):
+            _LOG.warning("switch %s: %s", self.name, message)
 
     def notes(self) -> list[str]:
         """Return what it lacks, in words. For any thread."""

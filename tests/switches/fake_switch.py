@@ -292,11 +292,8 @@ class FakeSwitch:
                     head = 48 + len(rest), rule.table, rule.priority, rule.cookie, 3, 300
                     items.append(struct.pack("!HB9xH10xQQQ", *head) + rest)
         elif kind == 2:
-            items = [
-                struct.pack(
-                    "!16xI4x", sum(flow.rule.cookie >> 32 == BASE_COOKIE >> 32 for flow in list(self.flows.values()))
-                )
-            ]
+            cookie, mask = struct.unpack_from("!QQ", body, 16)
+            items = [struct.pack("!16xI4x", sum(rule.cookie & mask == cookie & mask for rule in self.rules()))]
         elif kind == 4:
             items = [struct.pack("!4s4xQ8xQ80x", body[:4], *self.received(int.from_bytes(body[:4])))]
         elif kind == 7:

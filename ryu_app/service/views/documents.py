@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from ryu_app.admission.engine import entry_state
@@ -101,7 +101,7 @@ def _graph_view(entry: Entry) -> dict[str, Any]:
 def network_view(state: State) -> Callable[[Switching], dict[str, Any]]:
     """Note the loads, prices and health, which is quick. Return a function that makes the view, on any thread.
 
-    A tenant gets its own load. Hosts have the MACs that the switches have found.
+    A tenant gets its own load. MACs and port numbers are those that the switches have shown.
     """
     engine, outages, function_health = state.engine, state.outages, _function_health(state)
     loads, lent = engine.book.ledger.copy(), engine.loans.lent[:] if engine.loans else None
@@ -110,7 +110,12 @@ def network_view(state: State) -> Callable[[Switching], dict[str, Any]]:
     def make(switching: Switching) -> dict[str, Any]:
         network, pause = switching.on_the_wire(engine.network), pacer()
         seen = loads if own is None else loads._replace(used=_own_load(engine.book.ledger, own, pause))
-        return _network_view(network, seen, lent, outages, function_health, pause)
+        view = _network_view(network, seen, lent, outages, function_health, pause)
+        standby = set(switching.status()["standby_links"]) if network.legs else set()
+        for link in view["links"]:
+            if link["id"] in standby and outages.down.isdisjoint(("node", end) for end in link["ends"]):
+                link |= {"up": True, "standby": True}
+        return view
 
     return make
 
@@ -154,7 +159,7 @@ def _network_view(
         return {"up": outages.down.isdisjoint(parts), "drained": (kind, name) in outages.drained}
 
     nodes = [
-        _node_view(node, function_health)
+        _node_view(network, node, function_health)
         | (usage(network.server_resource[name]) if node.kind == "server" else {})
         | health("node", name)
         for name, node in network.nodes.items()
@@ -163,6 +168,7 @@ def _network_view(
     for link in network.links.values():
         ways = [usage(network.link_resource[link.id, end]) for end in link.ends]
         view: dict[str, Any] = {"id": link.id, "ends": list(link.ends), "ports": list(link.ports)}
+        view |= _port_names(network, zip(link.ends, link.ports, strict=True))
         view |= max(ways, key=lambda way: way["load"]) | health("link", link.id, *link.ends)
         if link.delay:
             view["delay"] = link.delay
@@ -187,13 +193,14 @@ def _function_health(state: State) -> dict[str, str]:
     }
 
 
-def _node_view(node: Node, function_health: dict[str, str]) -> dict[str, Any]:
+def _node_view(network: Network, node: Node, function_health: dict[str, str]) -> dict[str, Any]:
     view: dict[str, Any] = {"id": node.name, "kind": node.kind}
     if node.dpid:
         view["dpid"] = f"{node.dpid:016x}"
     if node.kind == "host":
         view |= {"ip": node.ip, "ip6": node.ip6, "mac": node.mac}
         view |= ({"routes": list(node.routes)} if node.routes else {}) | ({"vlan": node.vlan} if node.vlan else {})
+        view |= {"bond": True} if node.bond else {}
     if node.kind == "server":
         view["functions"] = list(node.functions)
         view["instances"] = [
@@ -207,9 +214,17 @@ def _node_view(node: Node, function_health: dict[str, str]) -> dict[str, Any]:
                 "health": function_health[name],
             }
             | ({"delay": f.delay} if f.delay else {})
+            | ({"switches": list(f.switches)} if f.switches else {})
+            | _port_names(network, network.function_ports(node, f))
             for f in node.functions.values()
         ]
     return view
+
+
+def _port_names(network: Network, ports: Iterable[tuple[str, int | None]]) -> dict[str, list[str | None]]:
+    """Return the key for the names of some ports, if the topology gives any of them by name."""
+    names = [network.port_names.get((switch, number or 0)) for switch, number in ports]
+    return {"port_names": names} if any(names) else {}
 
 
 def status_view(state: State, upper_bound: float) -> dict[str, Any]:
