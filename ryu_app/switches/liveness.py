@@ -38,7 +38,7 @@ class Way(NamedTuple):
     part: Part
     start: Port
     end: Port
-    probes: tuple[bytes, bytes]  # those of a round; the first is also the routine one
+    probes: tuple[bytes, ...]  # those of a round; the first is also the routine one
     witness: bytes
     capacity: float  # Mbit/s
     delay: float  # ms
