@@ -5,7 +5,9 @@ from dataclasses import replace
 import pytest
 
 from ryu_app.rules import identifiers, tap_rules
+from ryu_app.rules.compiler import compile_entry
 from ryu_app.rules.flows import ETH_TYPE_LLDP
+from ryu_app.rules.priority_tags import without_priority
 from ryu_app.switches import openflow
 from tests.switches.fake_switch import FLOW_MOD
 from tests.switches.rig import arp_frame, grown
@@ -126,16 +128,19 @@ def test_both_directions_copies_pass_a_learning_switch(make_rig):
     assert inside.crossings("s1") + inside.crossings("s1") == [True] * 4
 
 
-def test_the_rules_that_an_earlier_version_wrote_for_a_tap_are_left_alone(make_rig, tmp_path):
+def test_the_rules_that_an_earlier_version_wrote_for_a_tap_are_overwritten_in_place(make_rig, tmp_path):
     rig = make_rig(state=tmp_path / "state.db", **TAPPED).connect()
     rig.submit("a", to="h3", chain="sensor")
     rig.restart()
-    earlier = [old for rule in rig.switches["s1"].rules() if (old := tap_rules.earlier_form(rule)) != rule]
-    for rule in earlier:
-        assert not rig.switches["s1"].handle(FLOW_MOD, 0, openflow.add_rule(0, rule, metered=True)[8:])
+    network, entry = rig.service.entry("a")
+    placements = compile_entry(network, entry).placements().values()
+    for rule in placements:
+        earlier = tap_rules.earlier_form(without_priority(rule))
+        assert earlier != without_priority(rule)
+        assert not rig.switches["s1"].handle(FLOW_MOD, 0, openflow.add_rule(0, earlier, metered=True)[8:])
     rig.changes()
-    rig.connect().eventually(lambda: rig.switching.installed("a"))
-    assert len(earlier) == 2 and rig.changes() == []
+    rig.connect().eventually(rig.exact)
+    assert [what for _, what, _ in rig.changes()] == ["add", "add"]
 
 
 class Gateways:
