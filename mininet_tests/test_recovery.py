@@ -155,22 +155,22 @@ def test_a_lost_control_connection_moves_nothing_but_a_dead_switch_does(lab, res
 
 
 def test_swapped_cables_are_found_by_probes(lab):
-    def renumber(first, second):
-        for numbers in ((900, 901), (first, second)):
-            lab.vsctl(
-                *(
-                    w
-                    for name, n in zip(names, numbers, strict=True)
-                    for w in ("--", "set", "interface", name, f"ofport_request={n}")
-                )
-            )
+    def swap():
+        """Each port keeps its name and number, and gets the other's cable."""
+        for name in names:
+            lab.vsctl("del-port", name)
+        for old, new in ((names[0], "aside"), (names[1], names[0]), ("aside", names[1])):
+            for words in ((old, "down"), (old, "name", new), (new, "up")):
+                lab.run(lab.beside_switches(), "ip", "link", "set", *words)
+        for name, port in zip(names, ports, strict=True):
+            lab.vsctl("add-port", lab.bridges["s1"], name, "--", "set", "interface", name, f"ofport_request={port}")
 
     links = [lab.network.links[name] for name in ("s1-s2", "s1-s3")]
     names, ports = [lab.link_interfaces[link.id][0] for link in links], [link.ports[0] for link in links]
     assert cabling(lab) == {}
-    renumber(*reversed(ports))
+    swap()
     eventually(lambda: cabling(lab) == {"s1-s2": "miswired", "s1-s3": "miswired"})
-    renumber(*ports)
+    swap()
     eventually(lambda: cabling(lab) == {})
 
 
