@@ -19,7 +19,8 @@ class TroubledSwitches(Switching):
             {"name": "s1", "connected": True, "in_step": True, "problem": None, "notes": ["no meters"]},
             {"name": "s2", "connected": False, "in_step": False, "problem": None},
         ]
-        return {"switches": switches, "cabling": [{"link": "north", "message": "north ends at another port"}]}
+        cabling = [{"link": "north", "message": "north ends at another port"}]
+        return super().status() | {"switches": switches, "cabling": cabling}
 
     def counters(self, entry):
         return {"packets": 1200, "reply_packets": 1, "dropped_packets": 7}
