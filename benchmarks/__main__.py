@@ -9,6 +9,7 @@ from pathlib import Path
 
 ALL = (
     "decision",
+    "split",
     "delay",
     "departure",
     "throughput",

@@ -15,7 +15,8 @@ def walks(state: Document) -> list[Document]:
 
 def options(state: Document) -> str:
     """Return what follows a request's match: whether it is stateful, and split."""
-    return ", stateful" * state.get("stateful", False) + (f", split in {state['split']}" if "split" in state else "")
+    split = f", split in {state['split']}" if "split" in state else ""
+    return f", stateful{split}" if state.get("stateful") else split
 
 
 def missing(document: Document) -> list[str]:

@@ -29,8 +29,10 @@ OPTIONS = {
     "reply_bandwidth": (0.3, [0, 1, 6, 14]),
     "while_waiting": (0.3, ["drop"]),
     "action": (0.08, ["drop"]),
+    "split": (0.3, [2, 3, 4]),
+    "stateful": (0.15, [True]),
 }
-CARRYING = ("bandwidth", "reply_bandwidth", "chain", "avoid", "protect", "max_delay", "fail_open")
+CARRYING = ("bandwidth", "reply_bandwidth", "chain", "avoid", "protect", "max_delay", "fail_open", "split", "stateful")
 
 
 def topology(rng, lend, legs=False):
@@ -58,7 +60,9 @@ def draw_body(rng, number):
         body["match"] = {"protocol": "udp", "dst_port": rng.choice((None, "1000-1100"))}
     body |= {key: rng.choice(values) if rng.random() < share else None for key, (share, values) in OPTIONS.items()}
     if body["symmetric"] is False:
-        body["reply_bandwidth"] = None
+        body["reply_bandwidth"] = body["split"] = body["stateful"] = None
+    if body["protect"]:
+        body["split"] = None
     body["fail_open"] = [name for name in body["fail_open"] or () if name in body["chain"].split()] or None
     return body
 
@@ -170,7 +174,9 @@ def crossings(network, demand, nodes, links, reply=0):
 
 
 def load_of(network, made):
-    """Return what a walk and its copies put on each resource."""
+    """Return what a realization's walks and their copies put on each resource."""
+    if made.others:
+        return sum((load_of(network, walk) for walk in made.walks), Counter())
     uses = [use for segment in made.segments for use in crossings(network, *segment, made.reply)]
     uses += [use for tap in made.taps if tap.node for use in crossings(network, *tap.branch)]
     uses += [(network.server_resource[at.node], at.demand) for at in (*made.stops[1:-1], *made.taps) if at.node]
@@ -215,6 +221,15 @@ def check_walk(network, entry, made, out, body):
         assert entry.accepted and made == entry.request.bare_walk and not entry.request.benefit, entry
         return
     assert entry.request.benefit == body.get("benefit", network.admission.max_density * body["bandwidth"]), entry
+    shares, split = made.shares, body.get("split", 1)
+    assert len(shares) + entry.missing_shares == split and (entry.accepted or split == 1), entry
+    assert len({tuple(stop.function for stop in share.stops) for share in shares}) == 1, entry
+    for share in shares:
+        check_share(network, entry, share, out, body)
+
+
+def check_share(network, entry, made, out, body):
+    bandwidth, reply = (body.get(key, 0) / body.get("split", 1) for key in ("bandwidth", "reply_bandwidth"))
     passed = [stop.function for stop in made.stops[1:-1]]
     chains = [each.split() for each in body.get("chain", "").split("|")]
     assert any(
@@ -226,9 +241,9 @@ def check_walk(network, entry, made, out, body):
     assert (made.stops[0].node, made.stops[-1].node) == (body["from"], body["to"]), entry
     for stop, before, after in zip(made.stops[1:-1], made.segments, made.segments[1:], strict=False):
         assert stop.node not in network.legs or before.links[-1] != after.links[0], entry
-    assert {segment.demand for segment in made.segments} == {body["bandwidth"]}, entry
-    assert made.reply == body.get("reply_bandwidth", 0), entry
-    assert all(at.demand == body["bandwidth"] + made.reply for at in (*made.stops[1:-1], *made.taps)), entry
+    assert all(segment.demand == pytest.approx(bandwidth) for segment in made.segments), entry
+    assert made.reply == pytest.approx(reply), entry
+    assert all(at.demand == pytest.approx(bandwidth + reply) for at in (*made.stops[1:-1], *made.taps)), entry
     detours = made.backup.detours if made.backup else ()
     links = {link for path in (*made.paths, *detours) for link in path.links}
     taps = {part for tap in made.taps if tap.node for part in (("node", tap.node), ("function", f"copy@{tap.node}"))}

@@ -187,6 +187,7 @@ def indexes(state):
         "deadlines": sorted(directory.deadlines.due(1e18, 10**6)),
         "conditions": {name: {*ids} for name, ids in book.conditions._breakers.items()},
         "lacking": [need.line.entries for need in (queue.rerouting, queue.skipping, queue.taps, queue.protection)],
+        "short of shares": queue.lost_shares.line.entries,
         "unclaimed": queue.claims.line.entries,
         "priced": directory.priced,
         "backups": queue.protection._sharers,
@@ -250,7 +251,9 @@ def check_nobody_lost_its_place(call, before, controller):
     lost = {name for name, old in before.items() if old.accepted and name in after and not after[name].accepted}
     for name in lost:
         assert before[name].route
-        assert call.kind == "reload" or call.given in mixed.parts_of(before[name].realization), (call, before[name])
+        assert call.kind == "reload" or all(
+            call.given in mixed.parts_of(walk) for walk in before[name].realization.shares
+        ), (call, before[name])
     got_in = {name for name, old in before.items() if not old.route and name in after and after[name].accepted}
     if lost and got_in:
         assert lost.isdisjoint(each.id for each in improvements(controller.state, controller.keyring, got_in))
@@ -262,6 +265,7 @@ def check_preview(call, preview, answer, controller):
         quoted = preview.state if call.kind == "submit" else preview
         made = controller.state.engine.entries[quoted["id"]].realization
         assert quoted["realization"] == (made and made.to_dict())
+        assert quoted.get("shares") == controller.state.engine.entries[quoted["id"]].to_dict().get("shares")
     else:
         assert preview == answer
 
@@ -277,8 +281,11 @@ def check_effects(effects, before, after):
             assert (name, "recalled") in told
         if was and now:
             assert ((name, "skips") in told) == bool({*now.skipped} - {*was.skipped})
-            assert ((name, "untapped") in told) == bool({*now.missing_taps} - {*was.missing_taps})
-            assert ((name, "moved") in told) >= (was.skipped == now.skipped and was.segments != now.segments)
+            assert ((name, "untapped") in told) == bool(now.untapped - was.untapped)
+            assert ((name, "share_lost") in told) == (len(now.shares) < len(was.shares))
+            assert ((name, "share_restored") in told) == (len(now.shares) > len(was.shares))
+            had, has = (Counter(walk.segments for walk in made.shares) for made in (was, now))
+            assert ((name, "moved") in told) >= bool(was.skipped == now.skipped and had - has and has - had)
             if was.backup and not was.backup.unprotected:
                 assert ((name, "unprotected") in told) == bool(now.backup.unprotected)
             assert was != now or name not in dict(told)

@@ -1,0 +1,50 @@
+"""A decision on a request that is split into 4, beside the same one whole; and a plain decision beside the release's."""
+
+import itertools
+import tempfile
+import time
+from statistics import median
+
+from benchmarks.release import build_release, compare
+from benchmarks.scenarios import network_for, report, requests_for
+from ryu_app import Engine, parse_request
+from ryu_app.rules.wire_constraints import WireConstraints
+
+SAMPLES, REPEATS, SHARES = 30, 9, 4
+
+
+def decision_time(engine, request):
+    started = time.process_time()
+    entry = engine.arrive(request)
+    seconds = time.process_time() - started
+    assert entry.accepted
+    engine.depart(request.id)
+    return seconds
+
+
+def measure(name, policy, wire):
+    network = network_for(name, policy=policy)
+    engine, bodies = Engine(network, _constraints=WireConstraints(network) if wire else None), requests_for(network)
+    for body in itertools.islice(bodies, 100):
+        if not engine.arrive(body).accepted:
+            engine.depart(body["id"])
+    samples = []
+    for body in itertools.islice(bodies, SAMPLES):
+        both = [parse_request(body | {"benefit": 1e9, "split": count}, network) for count in (1, SHARES)]
+        rounds = [[decision_time(engine, request) for request in both] for _ in range(REPEATS)]
+        samples.append([median(times) for times in zip(*rounds, strict=True)])
+    plain, split = (1000 * median(times) for times in zip(*samples, strict=True))
+    what = f"split into {SHARES} on {name}, {policy}, in the {'controller' if wire else 'library'}"
+    report(what, f"{split:.3f} ms, whole {plain:.3f} ms", f"{split / plain:.1f}x", "at most 5x", split <= 5 * plain)
+
+
+def main():
+    for case in itertools.product(("sndlib/germany50", "gabriel/500/0"), ("accstdby", "greedy"), (False, True)):
+        measure(*case)
+    with tempfile.TemporaryDirectory() as release:
+        build_release(release)
+        compare(release, "decision", "ryu")
+
+
+if __name__ == "__main__":
+    main()
