@@ -1,16 +1,17 @@
-"""A decision on a request that is split into 4, beside the same one whole; and a plain decision beside the release's."""
+"""A decision on a request that is split into 4, beside the same one whole; and a plain one, beside an older tree's."""
 
 import itertools
 import tempfile
 import time
 from statistics import median
 
-from benchmarks.release import build_release, compare
+from benchmarks.release import alternate, build_release, probe
 from benchmarks.scenarios import network_for, report, requests_for
 from ryu_app import Engine, parse_request
 from ryu_app.rules.wire_constraints import WireConstraints
 
-SAMPLES, REPEATS, SHARES = 30, 9, 4
+SAMPLES, REPEATS, SHARES, ROUNDS = 30, 9, 4, 5
+BEFORE_SPLIT = "26ba96a"
 
 
 def decision_time(engine, request):
@@ -41,9 +42,12 @@ def measure(name, policy, wire):
 def main():
     for case in itertools.product(("sndlib/germany50", "gabriel/500/0"), ("accstdby", "greedy"), (False, True)):
         measure(*case)
-    with tempfile.TemporaryDirectory() as release:
-        build_release(release)
-        compare(release, "decision", "ryu")
+    with tempfile.TemporaryDirectory() as older:
+        build_release(older, BEFORE_SPLIT)
+        found = alternate(older, lambda tree: probe(tree, "decision", "ryu"), ROUNDS)
+    ours, theirs = (min(map(median, rounds)) for rounds in found)  # the least disturbed round of each
+    figures = f"{ours:.4g} ms, {BEFORE_SPLIT} {theirs:.4g} ms"
+    report("plain decision", figures, f"{ours / theirs:.3f}x", "1x, within 2% for noise", ours <= 1.02 * theirs)
 
 
 if __name__ == "__main__":

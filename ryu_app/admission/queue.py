@@ -178,7 +178,7 @@ class Queue:
         if after and after.retiring and not (before and before.retiring and not differs(before.request, after.request)):
             self._reroute.restart()
         # Others can share the room of a new backup.
-        lacking = after and walk and (walk.backup or self.taps.lacks(after.request, walk) or after.missing_shares)
+        lacking = after and walk and (walk.backup or (walk.taps and walk.missing_taps) or after.missing_shares)
         if altered and ((before and before.placed) or lacking):
             self.wake()
 

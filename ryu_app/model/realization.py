@@ -124,12 +124,14 @@ class Realization(NamedTuple):
     @property
     def shares(self) -> tuple[Realization, ...]:
         """The walks that get new connections, each alone."""
-        return tuple(walk for walk in self.walks if walk.until is None) if self.others else (self,)
+        if not self.others:
+            return (self,)
+        return (self._replace(others=()), *[walk for walk in self.others if walk.until is None])
 
     @property
     def closing(self) -> tuple[Realization, ...]:
         """The walks that only keep their connections."""
-        return tuple(walk for walk in self.others if walk.until is not None)
+        return tuple([walk for walk in self.others if walk.until is not None])
 
     @classmethod
     def of(cls, walks: Sequence[Realization]) -> Realization:
@@ -150,7 +152,7 @@ class Realization(NamedTuple):
     @property
     def hops(self) -> int:
         """How many times it crosses a link."""
-        return sum(len(segment.links) for segment in self.segments)
+        return sum([len(segment.links) for segment in self.segments])
 
     @property
     def paths(self) -> tuple[Segment, ...]:

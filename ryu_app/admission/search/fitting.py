@@ -115,29 +115,24 @@ class Fitter:
         return verdict
 
     def _fit(self, entry: Entry, request: Request, budget: Budget, max_price: float, same_stops: bool) -> Verdict:
-        return self.near(entry, self._ledger.instances.narrow(request), entry.route, budget, max_price, same_stops)
-
-    def near(
-        self,
-        entry: Entry,
-        request: Request,
-        former: Realization | None,
-        budget: Budget,
-        max_price: float,
-        same_stops: bool,
-    ) -> Verdict:
-        """As ``fit``, for exactly the choices of ``request``, and with the stops of ``former`` to keep."""
         budget.before(len(request.graph.unrolled.layers) * (self._layer_steps + _COMPILE_STEPS))
+        request, former = self._ledger.instances.narrow(request), entry.route
         if not former:
             return self.cheapest(entry, request.graph, self._search.compile(request), budget, max_price)
-        graph, query = self._pinned(request.graph, former.stops, former.taps)
-        same = self.cheapest(entry, graph, query, budget, max_price) if graph and query else REFUSED
+        return self.near(entry, request.graph, former, budget, max_price, same_stops)
+
+    def near(
+        self, entry: Entry, graph: PrGraph, former: Realization, budget: Budget, max_price: float, same_stops: bool
+    ) -> Verdict:
+        """As ``fit``, among the realizations of ``graph``, and with the stops of ``former`` to keep."""
+        pinned, query = self._pinned(graph, former.stops, former.taps)
+        same = self.cheapest(entry, pinned, query, budget, max_price) if pinned and query else REFUSED
         if isinstance(same, Fit) or same_stops:
             return same
-        best = self.cheapest(entry, request.graph, self._search.compile(request), budget, max_price)
+        best = self.cheapest(entry, graph, self._search.compile_graph(graph), budget, max_price)
         if isinstance(best, Refused):
             return best
-        return self._keep_more(entry, request.graph, former, best, budget, max_price)
+        return self._keep_more(entry, graph, former, best, budget, max_price)
 
     def _pin(
         self, graph: PrGraph, stops: tuple[Stop, ...], taps: tuple[Tap, ...] = ()

@@ -9,19 +9,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from contextlib import nullcontext
 from functools import cached_property
 from itertools import islice, zip_longest
+from typing import Any
 
 from ryu_app.admission.search.budget import Budget
 from ryu_app.admission.search.fitting import Fitter, crossed_links
 from ryu_app.admission.search.last_resort import Links
+from ryu_app.admission.search.product import ProductSearch
 from ryu_app.admission.search.spreading import spread
 from ryu_app.admission.search.verdicts import REFUSED, Fit, Judge, Refused, Verdict
 from ryu_app.admission.state.constraints import Conflict
 from ryu_app.admission.state.entry import Entry
 from ryu_app.admission.state.ledger import to_units
 from ryu_app.admission.state.outages import OUTAGE_CODES
+from ryu_app.model.prgraph import PrGraph
 from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
 from ryu_app.model.shares import Course, course_of, has_one_course, on_course, one_share
@@ -102,7 +105,7 @@ class ShareFitter(Fitter):
             return Refused(vetoes=(veto,))
         least, most = counts or (request.split, request.split)
         for beside in dict.fromkeys([entry.closing, ()]):
-            with self._ledger.trial():
+            with self._ledger.trial() if beside else nullcontext():
                 for walk in beside:
                     self._ledger.hold(walk)
                 search = _Search(
@@ -114,10 +117,10 @@ class ShareFitter(Fitter):
         return verdict
 
     @cached_property
-    def _single(self) -> tuple[Fitter, _JudgeBeside]:
-        """The search for one walk among several, and its judge."""
+    def _single(self) -> tuple[ProductSearch, Fitter, _JudgeBeside]:
+        """The oracle, the search for one walk among several, and the judge of that walk."""
         judge = _JudgeBeside(self._search.network, self._ledger, self._judge.constraints)
-        return Fitter(self._search, judge), judge
+        return self._search, Fitter(self._search, judge), judge
 
     def _staying(self, entry: Entry, budget: Budget) -> Slots:
         """Return the shares of an accepted entry, with None for each that has to move."""
@@ -143,7 +146,7 @@ class _Search:
 
     def __init__(
         self,
-        single: tuple[Fitter, _JudgeBeside],
+        single: tuple[ProductSearch, Fitter, _JudgeBeside],
         judge: Judge,
         entry: Entry,
         request: Request,
@@ -154,13 +157,14 @@ class _Search:
         same_stops: bool,
         closing: tuple[Realization, ...],
     ) -> None:
-        self._fitter, self._beside = single
+        self._product, self._fitter, self._beside = single
         self._judge, self._ledger = judge, judge.ledger
         self._entry, self._request, self._budget, self._max_price = entry, request, budget, max_price
         self._kept, self._formers, self._same_stops, self._closing = kept, formers, same_stops, closing
         self._share = self._ledger.instances.narrow(one_share(request))
         self._has_choices = not has_one_course(self._share.graph)
-        self._narrowed: dict[tuple[Course | None, Links], Request | None] = {}
+        self._narrowed: dict[tuple[Course | None, Links], PrGraph | None] = {}
+        self._compiled: tuple[Any, Any] = None, None  # the last pr-graph that was searched, and its query
         self._barred: Links | None = ()  # the last resorts to keep off; with None, those that a share can do without
         self._slots: Slots = []
         self._out_of_turn = False  # some share was not placed on the prices that those before it leave
@@ -241,10 +245,13 @@ class _Search:
         for index in () if self._same_stops else range(count):
             if self._slots[index]:
                 continue
-            if isinstance(verdict := self._find(index), Fit):
+            if not isinstance(verdict := self._find(index), Fit):
+                if verdict.gave_up or not self._make_way(index):
+                    return verdict
+            elif index == count - 1:  # no search follows, so it need not be reserved
+                self._slots[index] = verdict.realization
+            else:
                 self._set(index, verdict.realization)
-            elif verdict.gave_up or not self._make_way(index):
-                return verdict
         return REFUSED
 
     def _set(self, index: int, walk: Realization | None) -> None:
@@ -263,26 +270,30 @@ class _Search:
         # No share of a further course is cheaper than its first, and one refusal for price has been worked out.
         limit = self._max_price / len(self._slots) if beside.tried and not placed else math.inf
 
-        def near(request: Request, max_price: float) -> Verdict:
-            return self._fitter.near(self._entry, request, former, self._budget, min(max_price, limit), same_stops)
+        def cheapest(graph: PrGraph, max_price: float) -> Verdict:
+            max_price = min(max_price, limit)
+            if former:
+                return self._fitter.near(self._entry, graph, former, self._budget, max_price, same_stops)
+            if graph is not self._compiled[0]:
+                self._compiled = graph, self._product.compile_graph(graph)
+            return self._fitter.cheapest(self._entry, *self._compiled, self._budget, max_price)
 
         def search(barred: Links) -> Verdict:
-            if not (request := self._narrow(course, barred)):
+            if not (graph := self._narrow(course, barred)):
                 return REFUSED
             if not placed or same_stops:
-                return near(request, math.inf)
-            return spread(self._judge, request, placed, former, near)
+                return cheapest(graph, math.inf)
+            return spread(self._judge, graph, placed, former, cheapest)
 
         if self._barred is None:
             return self._fitter.last_resorts.sparingly(search, crossed_links)
         return search(self._barred)
 
-    def _narrow(self, course: Course | None, barred: Links) -> Request | None:
-        """Return the share as it is searched on a course, and off some links."""
+    def _narrow(self, course: Course | None, barred: Links) -> PrGraph | None:
+        """Return a share's pr-graph on a course, and off some links."""
         if (course, barred) not in self._narrowed:
-            request = self._fitter.last_resorts.keep_off(self._share, barred)
-            graph = on_course(request.graph, course) if course else request.graph
-            self._narrowed[course, barred] = graph and replace(request, graph=graph)
+            graph = self._fitter.last_resorts.keep_off(self._share, barred).graph
+            self._narrowed[course, barred] = on_course(graph, course) if course else graph
         return self._narrowed[course, barred]
 
     def _make_way(self, blocked: int) -> bool:

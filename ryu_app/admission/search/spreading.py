@@ -3,88 +3,87 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 from ryu_app.admission.search.verdicts import Fit, Judge, Verdict
 from ryu_app.admission.state.ledger import to_units
-from ryu_app.model.prgraph import PrVertex
+from ryu_app.model.prgraph import PrGraph, PrVertex
 from ryu_app.model.realization import Realization
-from ryu_app.model.request import Request
 
 _SAME_PRICE = 1 + 1e-12
 
 
 def spread(
     judge: Judge,
-    share: Request,
+    graph: PrGraph,
     placed: Sequence[Realization],
     former: Realization | None,
-    search: Callable[[Request, float], Verdict],
+    search: Callable[[PrGraph, float], Verdict],
 ) -> Verdict:
     """Return what ``search`` finds for a share within a price, moved to emptier instances where that costs no more.
 
     The stops that it keeps of its ``former`` walk stay.
     """
-    crowd = _Crowd(judge, share, placed)
-    if not former and (emptiest := crowd.emptiest_free()) and isinstance(verdict := search(emptiest, 0), Fit):
+    crowd = _Crowd(judge, placed)
+    if not former and (emptiest := crowd.emptiest_free(graph)) and isinstance(verdict := search(emptiest, 0), Fit):
         return verdict
-    if not isinstance(best := search(share, math.inf), Fit):
+    if not isinstance(best := search(graph, math.inf), Fit):
         return best
-    own = set(former.places) if former else set()
+    own = set(former.places).intersection(best.realization.places) if former else set()
     for position in range(1, len(best.realization.stops) - 1):
-        while (place := best.realization.places[position]) not in own and (narrowed := crowd.fewer(share, *place)):
+        while (place := best.realization.stops[position][1:3]) not in own and (narrowed := crowd.fewer(graph, *place)):
             other = search(narrowed, best.price * _SAME_PRICE)
-            if not (
-                isinstance(other, Fit) and own.intersection(best.realization.places) <= {*other.realization.places}
-            ):
+            if not (isinstance(other, Fit) and own.issubset(other.realization.places)):
                 break
             if crowd.company(other.realization) >= crowd.company(best.realization):
                 break
-            best, share = other, narrowed
+            best, graph = other, narrowed
     return best
 
 
 class _Crowd:
     """How many of the placed shares pass each instance."""
 
-    def __init__(self, judge: Judge, share: Request, placed: Sequence[Realization]) -> None:
-        self._share, self._ledger, self._resource = share, judge.ledger, judge.network.server_resource
-        self._count = Counter(stop[1:3] for walk in placed for stop in walk.stops[1:-1])
+    def __init__(self, judge: Judge, placed: Sequence[Realization]) -> None:
+        self._ledger, self._resource = judge.ledger, judge.network.server_resource
+        self._servers: dict[str | None, list[str]] = {}  # of each function, once for each share that passes it there
+        for walk in placed:
+            for _, node, function, _ in walk.stops[1:-1]:
+                self._servers.setdefault(function, []).append(node)
 
     def company(self, walk: Realization) -> int:
         """Return how often a walk meets a placed share at an instance."""
-        return sum(self._count[place] for place in walk.places)
+        return sum(self._servers.get(function, []).count(node) for node, function in walk.places)
 
-    def emptiest_free(self) -> Request | None:
-        """Return the share with only the least used instances that cost nothing; None if a function has no such."""
-        vertices = list(self._share.graph.vertices)
+    def emptiest_free(self, graph: PrGraph) -> PrGraph | None:
+        """Return a pr-graph with only the least used instances that cost nothing; None if a function has no such."""
+        vertices = list(graph.vertices)
         for index, vertex in enumerate(vertices):
-            if vertex.function and not vertex.tap:
-                counts = {node: self._count[node, vertex.function] for node in self._priced_at(vertex, 0)}
-                if not counts:
+            if used := self._servers.get(vertex.function):
+                if not (free := self._priced_at(vertex, 0)):
                     return None
-                least = min(counts.values())
-                vertices[index] = vertex._replace(at=tuple(node for node in counts if counts[node] == least))
-        return _with_vertices(self._share, vertices)
+                least = min(map(used.count, free))
+                at = tuple([node for node in free if used.count(node) == least])
+                vertices[index] = PrVertex(vertex.name, at, vertex.function, vertex.demand)
+        return PrGraph(tuple(vertices), graph.edges, graph.unrolled) if self._servers else None
 
-    def fewer(self, share: Request, node: str, function: str | None) -> Request | None:
-        """Return a share with only a function's instances that are as cheap as one, and less used; None if none is."""
-        if not (count := self._count[node, function]):
+    def fewer(self, graph: PrGraph, node: str, function: str | None) -> PrGraph | None:
+        """Return a pr-graph with only a function's instances that are as cheap as one, and less used; or None."""
+        used = self._servers.get(function, [])
+        if not (count := used.count(node)):
             return None
-        price, vertices, found = self._ledger.price[self._resource[node]], list(share.graph.vertices), False
-        for index, vertex in enumerate(vertices):
-            if vertex.function == function:
-                at = tuple(each for each in self._priced_at(vertex, price) if self._count[each, function] < count)
-                vertices[index], found = vertex._replace(at=at), found or bool(at)
-        return _with_vertices(share, vertices) if found else None
+        price = self._ledger.price[self._resource[node]]
+        emptier = {
+            index: tuple([each for each in self._priced_at(vertex, price) if used.count(each) < count])
+            for index, vertex in enumerate(graph.vertices)
+            if vertex.function == function
+        }
+        if not any(emptier.values()):
+            return None
+        vertices = (each._replace(at=emptier.get(index, each.at)) for index, each in enumerate(graph.vertices))
+        return graph._replace(vertices=tuple(vertices))
 
     def _priced_at(self, vertex: PrVertex, price: float) -> list[str]:
         """Return a vertex's servers that have this unit price, and room for it."""
-        ledger, resource, units = self._ledger, self._resource, to_units(vertex.demand)
-        return [at for at in vertex.at if ledger.price[resource[at]] == price and ledger.room[resource[at]] >= units]
-
-
-def _with_vertices(share: Request, vertices: list[PrVertex]) -> Request:
-    return replace(share, graph=share.graph._replace(vertices=tuple(vertices)))
+        prices, room, resource, units = self._ledger.price, self._ledger.room, self._resource, to_units(vertex.demand)
+        return [node for node in vertex.at if prices[resource[node]] == price and room[resource[node]] >= units]

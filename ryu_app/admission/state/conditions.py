@@ -8,6 +8,7 @@ from typing import Any
 
 from ryu_app.admission.state.entry import Entry
 from ryu_app.model.network import Network
+from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
 from ryu_app.model.shares import one_share
 
@@ -40,6 +41,7 @@ class Conditions:
             "reply_bandwidth": "in full duplex, the edges of a request with reply_bandwidth all have one demand",
             "split": "no split request waits, or lacks a share",
         } | {name: requires for name, (requires, _) in OPTIONS.items()}
+        self._options = [(name, uses) for name, (_, uses) in OPTIONS.items() if network.taps or name != "tap"]
         self._breakers: dict[str, dict[str, None]] = {name: {} for name in self._texts}
 
     def follow(self, before: Entry | None, after: Entry | None) -> None:
@@ -50,15 +52,15 @@ class Conditions:
             if after:
                 self._add_request(one_share(after.request))
         if after:
-            too_long = False
-            for walk in after.realization.shares if after.realization else ():
-                too_long |= walk.hops + len(walk.stops) - 2 > self._admission.max_path
-            in_part = after.request.split > 1 and (after.missing_shares or not after.accepted)
-            for name, breaks in (("max_path", too_long), ("price", after.over_price), ("split", in_part)):
+            walk, request = after.realization, after.request
+            verdicts = [("max_path", walk and _uses(walk) > self._admission.max_path), ("price", after.over_price)]
+            if request.split > 1:
+                verdicts.append(("split", after.missing_shares > 0 or not walk))
+            for name, breaks in verdicts:
                 if breaks:
-                    self._breakers[name][after.id] = None
+                    self._breakers[name][request.id] = None
                 else:
-                    self._breakers[name].pop(after.id, None)
+                    self._breakers[name].pop(request.id, None)
 
     def _add_request(self, request: Request) -> None:
         admission, breakers = self._admission, self._breakers
@@ -78,7 +80,7 @@ class Conditions:
                 breakers["max_density"][request.id] = None
         if request.graph.unrolled.longest > admission.max_stages:
             breakers["max_stages"][request.id] = None
-        for name, (_, uses) in OPTIONS.items():
+        for name, uses in self._options:
             if uses(request):
                 breakers[name][request.id] = None
 
@@ -89,6 +91,11 @@ class Conditions:
     def broken(self) -> list[dict[str, Any]]:
         """Return each broken condition, how many requests break it, and the first of their ids."""
         return [broken(name, self._texts[name], len(ids), ids) for name, ids in self._breakers.items() if ids]
+
+
+def _uses(walk: Realization) -> int:
+    """Return how often the longest share uses a link or a server."""
+    return max(map(_uses, walk.shares)) if walk.others else walk.hops + len(walk.stops) - 2
 
 
 def broken(condition: str, requires: str, count: int, request_ids: Iterable[str]) -> dict[str, Any]:

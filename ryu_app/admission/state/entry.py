@@ -149,8 +149,10 @@ class Entry(NamedTuple):
     @property
     def served_benefit(self) -> float:
         """What an accepted request adds to the total: its benefit, less the part of the shares that it has lost."""
-        request, missing = self.request, self.missing_shares
-        return request.benefit * (request.split - missing) / request.split if missing else request.benefit
+        request = self.request
+        if request.split == 1 or not (missing := self.missing_shares):
+            return request.benefit
+        return request.benefit * (request.split - missing) / request.split
 
     @property
     def on_wire(self) -> Entry | None:

@@ -14,6 +14,7 @@ from ryu_app.model.network import Network
 from ryu_app.model.realization import Realization, Tap
 
 Price = Callable[[int, float], float]
+_Uses = list[tuple[list[int], int]]  # resources, and the units that each is used for
 
 UNITS = 10**9  # in one Mbit/s
 UNLIMITED = 2**62
@@ -71,7 +72,8 @@ class Ledger:
         self.price = array("d", bytes(8 * len(self.capacity)))
         self._priced_at = array("q", self.used)  # the load for which each price was asked
         self._unpriced: set[int] = set()
-        self._last_uses: tuple[Realization | None, list[tuple[list[int], int]]] = None, []
+        self._last_uses: tuple[Realization | None, _Uses] = None, []
+        self._held: dict[Realization, _Uses] = {}  # the walks of the last trial, which are often reserved next
         strict, headroom = network.admission.small_demands_only, network.admission.headroom
         self.ceiling = array("q", [min(int(c / headroom), c) if strict else UNLIMITED for c in self.capacity])
         self.reprice()
@@ -156,6 +158,7 @@ class Ledger:
     def trial(self) -> Iterator[None]:
         """Undo, at the end, all that ``hold`` has done to the loads and the prices."""
         self.refresh()
+        self._held.clear()
         used, room, prices = self.used[:], self.room[:], self.save_prices()
         try:
             yield
@@ -165,7 +168,8 @@ class Ledger:
 
     def hold(self, walk: Realization, sign: int = 1) -> None:
         """Within a ``trial``, put a walk on the resources and price them anew; or with ``sign`` -1 take it off."""
-        for resources, units in self._uses(walk):
+        self._held[walk] = uses = self._uses(walk)
+        for resources, units in uses:
             self._add(resources, sign * units)
         self.refresh()
 
@@ -232,8 +236,10 @@ class Ledger:
         if fall:
             self.fallen = math.nextafter(self.fallen + fall, math.inf)
 
-    def _uses(self, walk: Realization) -> list[tuple[list[int], int]]:
+    def _uses(self, walk: Realization) -> _Uses:
         """As ``Realization.loads``, in units."""
+        if walk.others:
+            return [use for each in walk.walks for use in self._held.get(each) or self._uses(each)]
         last, uses = self._last_uses
         if not last or walk[1:] != last[1:]:  # a move asks several times, and a failure about many on the same walk
             uses = [(resources, to_units(demand)) for resources, demand in walk.loads(self._network)]
