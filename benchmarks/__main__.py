@@ -34,6 +34,7 @@ ALL = (
     "same_decisions",
     "release",
     "pipeline",
+    "tracking",
 )
 
 
