@@ -14,7 +14,7 @@ class LostShares(Need):
     """The accepted requests with fewer shares than they ask for."""
 
     def lacks(self, request: Request, walk: Realization) -> bool:
-        return request.split > 1 and len(walk.shares) < request.split
+        return request.split > 1 and 1 + len(walk.others) - len(walk.closing) < request.split
 
     def tasks(self, entry: Entry) -> list[Task]:
         assert entry.realization

@@ -186,7 +186,7 @@ class _Search:
             if barred == () and isinstance(best, Refused) and best.priced_out == math.inf:
                 break
             for verdict in self._each_course(least, most):
-                if isinstance(verdict, Fit) and len(verdict.realization.shares) == most:
+                if isinstance(verdict, Fit) and len(self._placed) == most:
                     return verdict
                 best = max(best or verdict, verdict, key=_merit)
                 if self._budget.spent > self._budget.limit:

@@ -62,9 +62,10 @@ class _Crowd:
             if used := self._servers.get(vertex.function):
                 if not (free := self._priced_at(vertex, 0)):
                     return None
-                least = min(map(used.count, free))
-                at = tuple([node for node in free if used.count(node) == least])
-                vertices[index] = PrVertex(vertex.name, at, vertex.function, vertex.demand)
+                if not (at := [node for node in free if node not in used]):
+                    least = min(map(used.count, free))
+                    at = [node for node in free if used.count(node) == least]
+                vertices[index] = PrVertex(vertex.name, tuple(at), vertex.function, vertex.demand)
         return PrGraph(tuple(vertices), graph.edges, graph.unrolled) if self._servers else None
 
     def fewer(self, graph: PrGraph, node: str, function: str | None) -> PrGraph | None:

@@ -10,7 +10,6 @@ from ryu_app.admission.state.entry import Entry
 from ryu_app.model.network import Network
 from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
-from ryu_app.model.shares import one_share
 
 _SHOWN = 20  # ids listed for each broken condition
 
@@ -50,7 +49,7 @@ class Conditions:
             if before:
                 self._remove(before.id)
             if after:
-                self._add_request(one_share(after.request))
+                self._add_request(after.request)
         if after:
             walk, request = after.realization, after.request
             verdicts = [("max_path", walk and _uses(walk) > self._admission.max_path), ("price", after.over_price)]
@@ -72,7 +71,7 @@ class Conditions:
                 breakers["reply_bandwidth"][request.id] = None
         if demands:
             largest = max(demands)
-            if largest > self._small:
+            if largest / request.split > self._small:
                 breakers["small_demands"][request.id] = None
             if request.benefit / largest < admission.min_density * (1 - 1e-12):
                 breakers["min_density"][request.id] = None
@@ -95,7 +94,8 @@ class Conditions:
 
 def _uses(walk: Realization) -> int:
     """Return how often the longest share uses a link or a server."""
-    return max(map(_uses, walk.shares)) if walk.others else walk.hops + len(walk.stops) - 2
+    own = walk.hops + len(walk.stops) - 2
+    return max(own, *[_uses(each) if each.until is None else 0 for each in walk.others]) if walk.others else own
 
 
 def broken(condition: str, requires: str, count: int, request_ids: Iterable[str]) -> dict[str, Any]:

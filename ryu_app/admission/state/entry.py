@@ -143,8 +143,8 @@ class Entry(NamedTuple):
     @property
     def missing_shares(self) -> int:
         """How many shares an accepted request has lost."""
-        split = self.request.split
-        return split - len(self.realization.shares) if split > 1 and self.realization else 0
+        split, made = self.request.split, self.realization
+        return split - 1 - len(made.others) + len(made.closing) if split > 1 and made else 0
 
     @property
     def served_benefit(self) -> float:
