@@ -7,7 +7,8 @@ under a microsecond.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from ryu_app.model.network import Network
 
@@ -40,6 +41,15 @@ class Budget:
         self.allowance = allowance
         self.pause = pause
         self.spent = 0
+
+    @contextmanager
+    def at_most(self, steps: int) -> Iterator[None]:
+        """Make the searches within final after so many more steps."""
+        whole, self.limit = self.limit, min(self.limit, self.spent + steps)
+        try:
+            yield
+        finally:
+            self.limit = whole
 
     def before(self, steps: int) -> None:
         """Say that about this much work comes next. Raises Undecided if there is no time for it."""

@@ -16,6 +16,7 @@ from ryu_app.admission.state.entry import Entry, Reason, same_standing
 from ryu_app.admission.state.ledger import Ledger, to_units
 from ryu_app.model.prgraph import PrGraph
 from ryu_app.model.request import Request
+from ryu_app.model.shares import one_share
 from ryu_app.model.tap_graphs import copy_demand
 
 SMALL = 32  # layers. For a pr-graph up to this size, the prefilter is quicker than remembering
@@ -79,9 +80,8 @@ class FailedSearch:
         full = [resource for use in overloaded for resource in search.resources_of(request.graph, use)]
         if hopeless:
             short = {}
-        elif split:  # any gain may count, where there is no room for all the shares together
-            most = 2 * to_units(all_demands(request))
-            short = {resource: free + 1 for resource, free in enumerate(ledger.room) if free < most}
+        elif split:
+            short = _share_shortages(request, ledger)
         else:
             short = _shortages(request.graph, full, ledger)
         self._resources, self._wanted = array("i", short), array("q", short.values())
@@ -125,6 +125,15 @@ def _least_price(request: Request, search: ProductSearch, placed: bool, budget: 
 
 def _copies(graph: PrGraph) -> list[float]:
     return [copy_demand(edge, share) for edge in graph.edges if (share := graph.vertices[edge.head].tap)]
+
+
+def _share_shortages(request: Request, ledger: Ledger) -> dict[int, int]:
+    """As ``_shortages``, for a split request. Whatever its shares take of a resource is a multiple of one step."""
+    graph = one_share(request).graph
+    demands = [rate for edge in graph.edges for rate in (edge.demand, edge.reply)] + _copies(graph)
+    step = math.gcd(*map(to_units, demands), *(to_units(vertex.demand) for vertex in graph.vertices)) or 1
+    most = 2 * to_units(all_demands(request))
+    return {resource: (free // step + 1) * step for resource, free in enumerate(ledger.room) if free < most}
 
 
 def _shortages(graph: PrGraph, overloaded: Iterable[int], ledger: Ledger) -> dict[int, int]:

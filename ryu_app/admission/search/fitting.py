@@ -197,7 +197,7 @@ class Fitter:
 
         ``held_to`` has the bans of a search that is held to one such ending, and so follows no other.
         """
-        budget.before(steps := self._search_steps(graph))
+        budget.before(steps := self.search_steps(graph))
         budget.spent += steps
         search, endings, always = self._search, set(), held_to or ()
 
@@ -249,7 +249,8 @@ class Fitter:
             return found if found.price <= max_price else refused._replace(priced_out=found.price)
         return Refused(refused.vetoes + found.vetoes, found.gave_up, found.overloaded)
 
-    def _search_steps(self, graph: PrGraph) -> int:
+    def search_steps(self, graph: PrGraph) -> int:
+        """Return the steps of one call of the oracle."""
         unrolled = graph.unrolled
         steps = _CALL_STEPS + len(unrolled.layers) * self._layer_steps + _STOP_STEPS * unrolled.longest
         return steps + len(self._ledger.room) // _IN_A_STEP if self._search.is_two_way(graph) else steps
@@ -264,7 +265,7 @@ class Fitter:
         root: tuple[ProductPath, Refused, list[Ban]],
     ) -> Verdict:
         """Bar each culprit of the first path in turn, and so on for each path that this gives."""
-        steps, (first, refused, culprits) = self._search_steps(graph), root
+        steps, (first, refused, culprits) = self.search_steps(graph), root
         best: Fit | None = None
         best_rank, priced_out, gave_up = math.inf, refused.priced_out, refused.gave_up
         vetoes, overloaded = list(refused.vetoes), {*first.overload[:1], *refused.overloaded}

@@ -31,6 +31,7 @@ from ryu_app.model.shares import Course, course_of, has_one_course, on_course, o
 
 _MOST_COURSES = 16  # that one search tries
 _MOST_CURES = 24  # that are tried for one blocked share
+_SEARCHES_IN_A_CURE = 12  # calls of the oracle, for each of its two walks
 _SHARE_STEPS = 20  # for reserving a share, and pricing what it leaves
 _OFF_COURSE = "course"
 
@@ -298,17 +299,19 @@ class _Search:
 
     def _make_way(self, blocked: int) -> bool:
         """Place a blocked share, by having an earlier one take less of a scarce resource. Return whether that works."""
-        ledger = self._ledger
+        ledger, steps = self._ledger, _SEARCHES_IN_A_CURE * self._fitter.search_steps(self._share.graph)
         for index, resource, units in islice(self._scarce_uses(), _MOST_CURES):
             if self._budget.spent > self._budget.limit:
                 break
             had = self._slots[index]
             self._set(index, None)
-            with ledger.limited(resource, units - 1):
+            with ledger.limited(resource, units - 1), self._budget.at_most(steps):
                 other = self._find(index)
             if isinstance(other, Fit):
                 self._set(index, other.realization)
-                if isinstance(verdict := self._find(blocked), Fit):
+                with self._budget.at_most(steps):
+                    verdict = self._find(blocked)
+                if isinstance(verdict, Fit):
                     self._set(blocked, verdict.realization)
                     self._out_of_turn = True
                     return True
