@@ -39,7 +39,22 @@ def measure(name, policy, wire):
     report(what, f"{split:.3f} ms, whole {plain:.3f} ms", f"{split / plain:.1f}x", "at most 5x", split <= 5 * plain)
 
 
+def departure_time(policy, count):
+    """Return the mean ms of a departure after 2,000 arrivals of so many shares each, and how many then wait."""
+    engine = Engine(network_for("sndlib/germany50", policy=policy))
+    for body in itertools.islice(requests_for(engine.network), 2000):
+        engine.arrive(body | {"split": count})
+    leaving = [entry.id for entry in engine.entries.values() if entry.accepted][:40]
+    started = time.process_time()
+    for request_id in leaving:
+        engine.depart(request_id)
+    return 1000 * (time.process_time() - started) / len(leaving), len(engine.standby)
+
+
 def main():
+    for policy in ("accstdby", "greedy"):
+        (split, waiting), (plain, _) = departure_time(policy, SHARES), departure_time(policy, 1)
+        print(f"departure with {waiting:,} split requests waiting, {policy}: {split:.2f} ms, whole {plain:.2f} ms")
     for case in itertools.product(("sndlib/germany50", "gabriel/500/0"), ("accstdby", "greedy"), (False, True)):
         measure(*case)
     with tempfile.TemporaryDirectory() as older:
