@@ -9,6 +9,7 @@ from ipaddress import ip_network
 
 import pytest
 
+from mininet_tests.commands import pathfold
 from mininet_tests.harness import PATIENCE, SILENCE, eventually, request, start_lab
 from mininet_tests.networks import HOST, SWITCH, server, topology
 from mininet_tests.test_policing import HEADERS, count
@@ -212,3 +213,17 @@ def test_a_split_request_gets_the_rate_of_all_its_shares(lab, sockets):
             sent += 1
         time.sleep(0.001)
     assert 0.85 * 9 <= count(far) * bits / elapsed / 1e6 <= 1.25 * 9
+
+
+def test_trace_and_explain_follow_each_share(lab, sockets):
+    lab.accept(request("big", chain="firewall", bandwidth=9, split=3, stateful=True))
+    lab.settle()
+    open_many(sockets, 40)
+    lab.settle()
+    traced = lab.get("/v1/requests/big/trace")
+    walks = [walk["forward"] + walk["reverse"] for walk in (traced, *traced["others"])]
+    assert len(walks) == 3 and all(hop["present"] and hop["packets"] for hops in walks for hop in hops), traced
+    assert sum(hops[0]["packets"] for hops in walks) == lab.state("big")["counters"]["packets"]
+    explained = lab.get("/v1/explain?from=h2&to=h1&protocol=tcp&dst_port=22&seconds=0")
+    assert "dropped unless it belongs to a connection" in explained["summary"] and explained["stop"] is None
+    assert "big, walk 3, replies:" in pathfold("trace", "big", "--url", lab.url).stdout

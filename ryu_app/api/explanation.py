@@ -20,7 +20,7 @@ from ryu_app.rules.lookup import Candidate, Lookup, Packet, look_up, protocol_na
 from ryu_app.service.access.caller import CALLER, calling_tenant
 from ryu_app.service.exceptions import NotFoundError, UnavailableError
 from ryu_app.service.service import Service
-from ryu_app.switches.diagnosis import Hop, Stop, counted_hops, find_stop, packet_fields, port_of, rule_in_the_way
+from ryu_app.switches.diagnosis import Hop, Stop, counted_hops, packet_fields, port_of, rule_in_the_way, telling_walk
 from ryu_app.switches.hops import trace
 from ryu_app.switches.readings import Live
 
@@ -82,6 +82,10 @@ def _explain(service: Service, query: ExplainQuery, pause: Callable[[], None]) -
             state = "is on standby, and has a loan" if entry.loan else "is accepted"
             answer |= {"verdict": "carried", "summary": f"{subject}, which {state}"}
             answer["notes"] += _tap_notes(entry)
+            if reply and entry.request.stateful:
+                answer["summary"] += (
+                    " and stateful, so it is dropped unless it belongs to a connection from the other end"
+                )
             if receiver and not reply and not look_up(network, entries, packet.reply(), pause).matching:
                 answer["notes"] += ["no request carries its replies"] * (not entry.request.symmetric)
         else:
@@ -105,12 +109,17 @@ def hosts_of(network: Network, query: ExplainQuery) -> tuple[Owners, Owners]:
 def visible_trace(network: Network, entry: Entry, live: Live | None) -> dict[str, Any]:
     """Return an entry's trace. A tenant gets no counts beyond a NAT's shared address, since they are others' too."""
     found = trace(network, entry, live)
-    shared = {hop["segment"] for hop in found["forward"] if "shared" in hop} if calling_tenant() else ()
-    for part in filter(None, (found, found.get("backup"), *found.get("taps", ()))):
-        for hop in part["forward"] + part["reverse"]:
-            if hop["segment"] in shared:
-                hop |= {"packets": None, "bytes": None, "shared": True}
+    for walk in _walks(found) if calling_tenant() else ():
+        shared = {hop["segment"] for hop in walk["forward"] if "shared" in hop}
+        for part in filter(None, (walk, walk.get("backup"), *walk.get("taps", ()))):
+            for hop in part["forward"] + part["reverse"]:
+                if hop["segment"] in shared:
+                    hop |= {"packets": None, "bytes": None, "shared": True}
     return found
+
+
+def _walks(traced: dict[str, Any]) -> list[dict[str, Any]]:
+    return [traced, *traced.get("others", ())]
 
 
 def _owners(network: Network, address: str | None) -> Owners:
@@ -259,11 +268,13 @@ def _follow(
         if seconds and live.tables:
             time.sleep(wait)
             after = visible_trace(network, entry, service.switching.live_rules(entry))
-        hops = counted_hops(before, after, reply)
-        stop = find_stop(hops, packet.sender, protocol_name(packet.header.protocol))
+        walks = [counted_hops(old, new, reply) for old, new in zip(_walks(before), _walks(after), strict=True)]
+        hops, stop = telling_walk(walks, packet.sender, protocol_name(packet.header.protocol))
         if not stop:
             break
     stop, notes = _foreign_stop(service, network, entry, packet, hops) or stop, []
+    if walks[1:]:
+        notes.append(f"it has {len(walks)} walks, and a connection keeps to one; this is walk {walks.index(hops) + 1}")
     if hops[0]["packets"] and not hops[0]["recent"]:
         notes.append("no packet was seen during this call, so the totals were compared; they may be from earlier")
     return {"hops": hops, "stop": stop and stop._asdict(), "notes": notes}

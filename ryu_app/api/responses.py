@@ -501,6 +501,15 @@ class TracedBackup(Answer):
     reverse: list[Hop]
 
 
+class TracedWalk(Answer):
+    """The rules of a further share, or of a closing walk."""
+
+    closing: bool = False
+    forward: list[Hop]
+    reverse: list[Hop]
+    taps: list[TracedTap] = []
+
+
 class Trace(Answer):
     """Which rule takes a request's packets where."""
 
@@ -512,6 +521,7 @@ class Trace(Answer):
     action: Literal["carry", "drop"] = Field(default="carry", description="A request that drops has no hops.")
     taps: list[TracedTap] = []
     backup: TracedBackup | None = None
+    others: list[TracedWalk] = Field(default=[], description="Its other walks. The keys above are the first's.")
 
 
 class Packet(Answer):

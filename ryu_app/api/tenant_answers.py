@@ -258,6 +258,15 @@ class TenantTracedBackup(TenantAnswer):
     reverse: list[TenantHop]
 
 
+class TenantTracedWalk(TenantAnswer):
+    """The hops of a further share, or of a closing walk."""
+
+    closing: bool = False
+    forward: list[TenantHop]
+    reverse: list[TenantHop]
+    taps: list[TenantTracedTap] = []
+
+
 class TenantTrace(TenantAnswer):
     """Where a request's packets go."""
 
@@ -269,6 +278,7 @@ class TenantTrace(TenantAnswer):
     action: str = "carry"
     backup: TenantTracedBackup | None = None
     taps: list[TenantTracedTap] = []
+    others: list[TenantTracedWalk] = []
 
 
 class TenantCandidate(TenantAnswer):

@@ -190,22 +190,30 @@ def trace(document: Document) -> Iterator[str]:
     """Describe the rules along a request's walk."""
     if document.get("action") == "drop":
         yield f"{document['id']} {_DROPS}, at the switch where a packet enters"
-    for way, title in (("forward", "forward"), ("reverse", "replies")):
-        if hops := document[way]:
-            yield f"{document['id']}, {title}:"
-            rows = [row for hop in hops for row in _hop(hop)]
-            yield from _indented(table(rows, ["SWITCH", "IN", "OUT", "TO", "PACKETS", "RULE"]))
-    if (backup := document.get("backup")) and (hops := backup["forward"] + backup["reverse"]):
-        yield f"{document['id']}, on its detours:"
-        rows = [row for hop in hops for row in _hop(hop)]
-        yield from _indented(table(rows, ["SWITCH", "IN", "OUT", "TO", "PACKETS", "RULE"]))
-    for tap in document.get("taps", ()):
-        yield tap_text.traced_line(tap)
-        rows = [row for hop in tap["forward"] + tap["reverse"] for row in _hop(hop)]
-        yield from _indented(table(rows, ["SWITCH", "IN", "OUT", "TO", "PACKETS", "RULE"]))
+    walks = [document, *document.get("others", ())]
+    for number, walk in enumerate(walks, 1):
+        which = f", {'closing ' * walk.get('closing', False)}walk {number}" if walks[1:] else ""
+        yield from _traced_walk(document["id"] + which, walk)
     yield from shared_legend(document["forward"])
     if document["shadowed_by"]:
         yield f"Some of its packets go to requests whose match wins: {_some(document['shadowed_by'])}"
+
+
+def _traced_walk(name: str, walk: Document) -> Iterator[str]:
+    def rules(hops: list[Document]) -> Iterator[str]:
+        rows = [row for hop in hops for row in _hop(hop)]
+        yield from _indented(table(rows, ["SWITCH", "IN", "OUT", "TO", "PACKETS", "RULE"]))
+
+    for way, title in (("forward", "forward"), ("reverse", "replies")):
+        if hops := walk[way]:
+            yield f"{name}, {title}:"
+            yield from rules(hops)
+    if (backup := walk.get("backup")) and (hops := backup["forward"] + backup["reverse"]):
+        yield f"{name}, on its detours:"
+        yield from rules(hops)
+    for tap in walk.get("taps", ()):
+        yield tap_text.traced_line(tap)
+        yield from rules(tap["forward"] + tap["reverse"])
 
 
 def hop_cells(hop: Document) -> list[Cell]:

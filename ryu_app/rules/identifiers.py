@@ -27,6 +27,7 @@ GROUP_IDS = range(0x50000000, 0x60000000)
 CONNECTION_ZONE = 0x5046  # keeps Pathfold's tracked connections apart from the machine's own
 
 COOKIE_PREFIX, COOKIE_MASK = int.from_bytes(b"PFLD") << 32, 0xFFFFFFFF << 32
+CENSUS_PREFIX = int.from_bytes(b"PFLC") << 32
 
 
 class Role(IntEnum):
@@ -58,7 +59,7 @@ def claim_cookie(seq: int) -> int:
 
 def census_cookie(tag: int) -> int:
     """Return the cookie of the entries that a switch learns for a walk's connections. Audits do not look at those."""
-    return int.from_bytes(b"PFLC") << 32 | tag
+    return CENSUS_PREFIX | tag
 
 
 def cookie_tag(value: int) -> int:

@@ -47,6 +47,16 @@ def port_of(hop: Mapping[str, Any], side: str) -> str:
     return str(hop.get(f"{side}_port_name", hop[f"{side}_port"]))
 
 
+def telling_walk(walks: list[list[Hop]], sender: str, protocol: str | int | None) -> tuple[list[Hop], Stop | None]:
+    """Return the hops of the walk that says most, and where its packets stop: one with a fault, or else one in use."""
+
+    def rank(found: tuple[list[Hop], Stop | None]) -> tuple[bool, bool, bool]:
+        hops, stop = found
+        return not hops[0]["recent"], bool(stop and stop.code == "nothing_sent"), not stop
+
+    return min(((hops, find_stop(hops, sender, protocol)) for hops in walks), key=rank)
+
+
 def find_stop(hops: list[Hop], sender: str, protocol: str | int | None) -> Stop | None:
     """Return the first place where the counters stop, or else where they fall by over half.
 

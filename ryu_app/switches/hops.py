@@ -17,6 +17,7 @@ from ryu_app.rules.flatten import flatten
 from ryu_app.rules.flows import OFPP_IN_PORT, OFPVID_NONE, OFPVID_PRESENT, Meter, Rule
 from ryu_app.rules.ports import host_ports
 from ryu_app.rules.priority_tags import without_priority
+from ryu_app.rules.walk import per_walk
 from ryu_app.switches import openflow
 from ryu_app.switches.readings import Live, Table
 
@@ -26,14 +27,29 @@ _UNTAGGED = "vlan_vid", OFPVID_NONE
 def trace(network: Network, entry: Entry, live: Live | None) -> dict[str, Any]:
     """Return the hops of an entry in both directions; there are none without a realization.
 
+    They are those of its first walk. ``others`` has the same for its further shares and its closing walks.
+
     Where packets are claimed, a hop has a rule for each place and block of ports: ``match`` is the first, and
     ``matches`` are all. Without ``live``, or an answer from the switch, ``present`` and the counts are None. A hop
     beyond a NAT's shared address is ``shared``: it counts all who share it, or has no counts if another carries them.
     """
     found: dict[str, Any] = {"id": entry.id, "state": "accepted" if entry.accepted and not entry.loan else "standby"}
     found |= {"forward": [], "reverse": [], "shadowed_by": live.shadowed_by if live else []}
-    if not (entry.realization and has_walk(entry)):
+    if not has_walk(entry):
         return found
+    first, *others = per_walk(entry)
+    found |= _walk_hops(network, first, live)
+    if others:
+        found["others"] = [_walk_hops(network, each, live) for each in others]
+    return found
+
+
+def _walk_hops(network: Network, entry: Entry, live: Live | None) -> dict[str, Any]:
+    """Return the hops of an entry that has one walk."""
+    assert entry.realization
+    found: dict[str, Any] = {"forward": [], "reverse": []}
+    if entry.realization.until is not None:
+        found["closing"] = True
     meters = {meter[:2]: meter for meter in request_meters(network, entry)}
     names = {node.dpid: name for name, node in network.nodes.items()}
     steps = request_steps(network, entry)
@@ -160,6 +176,7 @@ def _count_other_legs(network: Network, entry: Entry, claims: list[Claim], hop: 
 
 def _readings(table: Table, needed: list[Rule], counted: list[Rule]) -> dict[str, Any]:
     """Return whether a switch has some rules, and what some of those have counted. A shared one may be another's."""
+    needed, counted = ([each for rule in rules for each in table.in_place_of(rule)] for rules in (needed, counted))
     if not table.keeps_priorities:
         needed, counted = list(map(without_priority, needed)), list(map(without_priority, counted))
     flows = {rule: table.flows.get(openflow.flow_key(rule)) for rule in needed}

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 from ryu_app.model.addresses import span
 from ryu_app.rules.flows import OFPP_ANY, OFPP_CONTROLLER, Action, Fields, Group, Meter, Rule, RuleKey, copy_bits
-from ryu_app.rules.identifiers import CONNECTION_ZONE, COOKIE_MASK, COOKIE_PREFIX
+from ryu_app.rules.identifiers import CENSUS_PREFIX, CONNECTION_ZONE, COOKIE_MASK, COOKIE_PREFIX
 
 OFP_VERSION = 4
 OFPT_ERROR, OFPT_FLOW_REMOVED, OFPT_FLOW_MOD, OFPT_GROUP_MOD, OFPT_METER_MOD = 1, 11, 14, 15, 29
@@ -389,6 +389,7 @@ def flows_question(cookie: int, mask: int = 2**64 - 1, table: int = OFPTT_ALL, k
 
 
 RULE_COUNT = flows_question(COOKIE_PREFIX, COOKIE_MASK, kind=OFPMP_AGGREGATE)
+CENSUS_COUNT = flows_question(CENSUS_PREFIX, COOKIE_MASK, kind=OFPMP_AGGREGATE)
 EVERYONES_RULES, EVERYONES_RULE_COUNT = flows_question(0, 0), flows_question(0, 0, kind=OFPMP_AGGREGATE)
 
 

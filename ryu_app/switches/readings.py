@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from ryu_app.admission.state.entry import Entry
 from ryu_app.model.network import Network
 from ryu_app.rules import identifiers
-from ryu_app.rules.compiler import Start, dpids_of, has_walk, request_meters, route_of
+from ryu_app.rules.compiler import Start, compile_entry, dpids_of, has_walk, request_meters, route_of
+from ryu_app.rules.flows import Rule
 from ryu_app.rules.identifiers import SHARED_COOKIE, Role
 from ryu_app.rules.overlap import claimed_pairs
+from ryu_app.rules.pipeline import TRACKING_TABLES
+from ryu_app.rules.walk import per_walk
 from ryu_app.switches import openflow
 from ryu_app.switches.session import Answer, Session
 from ryu_app.switches.switch import Switch
@@ -26,6 +29,12 @@ class Table(NamedTuple):
     metered: bool
     pipelined: bool
     keeps_priorities: bool = True
+    tracking: Sequence[Rule] = ()  # those that it should have in the tables for connections
+
+    def in_place_of(self, rule: Rule) -> list[Rule]:
+        """Return the rules that do a placement's or a label rule's work: for a tracked request, later ones may."""
+        alike = (each for each in self.tracking if (each.cookie, each.actions[-1:]) == (rule.cookie, rule.actions[-1:]))
+        return [each for each in alike if each.match[: len(rule.match)] == rule.match] or [rule]
 
 
 class Live(NamedTuple):
@@ -62,7 +71,8 @@ def unanswered(asked: Iterable[tuple[Session, Answer]]) -> set[Session]:
 
 def counters(switches: Mapping[int, Switch], network: Network, entry: Entry) -> dict[str, int] | None:
     """Return what entered at each end, and what the meters dropped of it; None unless every switch answers."""
-    meters, sources = request_meters(network, entry), _counted_rules(network, entry)
+    meters = [meter for each in per_walk(entry) for meter in request_meters(network, each)]
+    sources = [source for each in per_walk(entry) for source in _counted_rules(network, each)]
     dpids = [dpid for _, dpid, _ in sources] + [meter.dpid for meter in meters]
     sessions = list(filter(None, (session_of(switches, dpid) for dpid in dpids)))
     if len(sessions) < len(dpids):
@@ -107,17 +117,22 @@ def tables(switches: Mapping[int, Switch], network: Network, entry: Entry) -> di
     sessions = (
         filter(None, (session_of(switches, dpid) for dpid in dpids_of(network, entry))) if has_walk(entry) else ()
     )
-    cookies = [identifiers.cookie(entry.allocation.tag, role) for role in (Role.CORE, Role.INGRESS, Role.REPLY_INGRESS)]
+    roles = Role.CORE, Role.INGRESS, Role.REPLY_INGRESS
+    cookies = [identifiers.cookie(own.tag, role) for own in entry.allocation.each for role in roles]
     cookies.append(identifiers.claim_cookie(entry.seq))
-    if has_walk(entry) and route_of(network, entry.request, entry.realization).ending:
+    if has_walk(entry) and any(route_of(network, entry.request, made).ending for made in entry.realization.walks):
         cookies.append(SHARED_COOKIE)
     asked = [(session, _ask_flows(session, cookie)) for session in sessions for cookie in cookies]
     failed = unanswered(asked)
+    tracking = [rule for rule in compile_entry(network, entry).rules.values() if rule.table in TRACKING_TABLES]
     found: dict[int, Table] = {}
     for session, answer in asked:
         if session not in failed:
             switch = switches[session.dpid]
-            table = found.setdefault(session.dpid, Table({}, switch.metered, switch.pipelined, switch.keeps_priorities))
+            own = [rule for rule in tracking if rule.dpid == session.dpid]
+            table = found.setdefault(
+                session.dpid, Table({}, switch.metered, switch.pipelined, switch.keeps_priorities, own)
+            )
             table.flows.update((flow.key, flow) for flow in flows_in(answer))
     return found
 
