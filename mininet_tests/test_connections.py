@@ -220,7 +220,7 @@ def test_trace_and_explain_follow_each_share(lab, sockets):
     lab.settle()
     open_many(sockets, 40)
     lab.settle()
-    traced = lab.get("/v1/requests/big/trace")
+    traced = lab.get("/v1/traces/big")
     walks = [walk["forward"] + walk["reverse"] for walk in (traced, *traced["others"])]
     assert len(walks) == 3 and all(hop["present"] and hop["packets"] for hops in walks for hop in hops), traced
     assert sum(hops[0]["packets"] for hops in walks) == lab.state("big")["counters"]["packets"]

@@ -50,6 +50,7 @@ class Audit:
         self._answered = answered
         self._keep_stale_rules = keep_stale_rules
         self._touched: set[openflow.FlowKey | int] = set()
+        self.learnt = 0  # the entries for connections that were read
         # What the switch has, less what has been explained so far.
         self._flows: dict[openflow.FlowKey, openflow.Flow] = {}
         self._meters: dict[int, openflow.Setting] = {}
@@ -84,16 +85,18 @@ class Audit:
         self._recounts += 1
         answers = [session.ask(openflow.RULE_COUNT, then=self._answered)]
         if self._recounts * _RULES_PER_RECOUNT >= self.size + self._foreign_size:
-            answers.append(session.ask(openflow.EVERYONES_RULE_COUNT, then=self._answered))
+            questions = openflow.EVERYONES_RULE_COUNT, openflow.CENSUS_COUNT
+            answers += [session.ask(each, then=self._answered) for each in questions]
         while not (all(answer.complete for answer in answers) or switch.audit_due):
             yield Signal(), None
         for answer in answers:
             session.abandon(answer)
-        count, *totals = (openflow.rule_count(b"".join(answer.parts)) for answer in answers)
+        count, *others = (openflow.rule_count(b"".join(answer.parts)) for answer in answers)
         if count is None:
             return False
         expected = self.size + growth - self._growth - (switch.refused_rules - self._refused)
-        return count < expected or any(total not in (None, count + self._foreign_size) for total in totals)
+        total, learnt = others or (None, None)
+        return count < expected or total not in (None, count + (learnt or 0) + self._foreign_size)
 
     def _read(self) -> Steps[None]:
         switch, session = self._switch, self._session
@@ -143,7 +146,9 @@ class Audit:
         """Keep Pathfold's rules from the switch's list, and return all others."""
         foreign = []
         for count, flow in enumerate(chain.from_iterable(map(openflow.flows, bodies)), 1):
-            if flow.cookie & identifiers.COOKIE_MASK != identifiers.COOKIE_PREFIX:
+            if (prefix := flow.cookie & identifiers.COOKIE_MASK) == identifiers.CENSUS_PREFIX:
+                self.learnt += 1
+            elif prefix != identifiers.COOKIE_PREFIX:
                 foreign.append(flow)
             else:
                 self._flows[flow.key] = flow

@@ -401,7 +401,7 @@ class Reconciler:
                     switch.wake_all()
                 self._observer.on_audited(switch)
             session.forget_removals()
-            self._sizes[switch.dpid] = audit.size
+            self._sizes[switch.dpid] = audit.size + audit.learnt
             yield from self._rest(switch, audit)
 
     def _rest(self, switch: Switch, audit: Audit) -> Steps[None]:
