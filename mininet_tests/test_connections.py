@@ -224,6 +224,6 @@ def test_trace_and_explain_follow_each_share(lab, sockets):
     walks = [walk["forward"] + walk["reverse"] for walk in (traced, *traced["others"])]
     assert len(walks) == 3 and all(hop["present"] and hop["packets"] for hops in walks for hop in hops), traced
     assert sum(hops[0]["packets"] for hops in walks) == lab.state("big")["counters"]["packets"]
-    explained = lab.get("/v1/explain?from=h2&to=h1&protocol=tcp&dst_port=22&seconds=0")
+    explained = lab.get("/v1/explain?source=h2&destination=h1&protocol=tcp&dst_port=22&seconds=0")
     assert "dropped unless it belongs to a connection" in explained["summary"] and explained["stop"] is None
     assert "big, walk 3, replies:" in pathfold("trace", "big", "--url", lab.url).stdout
