@@ -310,7 +310,7 @@ class Certificate(Answer):
 class SwitchWarning(Answer):
     """Why a switch may not do to packets what was promised, although it is in step."""
 
-    code: str = Field(description="`foreign_rule`: someone else's rule outranks Pathfold's. `no_meters`: it has none.")
+    code: str = Field(description="`foreign_rule`, `no_meters` or `other_leg`.")
     message: str
 
 

@@ -44,6 +44,7 @@ _FIGURES = {
 }
 _WARNINGS = {
     "foreign_rule": "someone else's rule there may take packets off their chains; ask the operator",
+    "other_leg": "it drops what a bonded host sends by a leg that is not in use; ask the operator",
     "no_meters": "it lacks meters, so requests may not be held to their demands; ask the operator",
 }
 

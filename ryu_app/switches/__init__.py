@@ -22,7 +22,7 @@ session             one connection: its greeting, questions and answers
 transport           the socket under it: TLS, a send queue, and the hot messages
 openflow            the codec for the hot messages
 health              which links, nodes and functions are up; hold_down delays the return of those that flap
-bonds               which leg of each bonded host is in use
+bonds, idle_legs    which leg of each bonded host is in use, and whether it sends by another all the same
 port_tracker        finds the topology's ports by name, and distrusts those that are not what they were
 probes              the frames for links, functions and gateways, and what they show of cabling and dead switches
 liveness            judges the parts that stop passing them

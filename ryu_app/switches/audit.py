@@ -43,12 +43,13 @@ class Audit:
     """
 
     def __init__(
-        self, switch: Switch, session: Session, answered: Callable[[Answer], None], keep_stale_rules: bool
+        self, switch: Switch, session: Session, answered: Callable[[Answer], None], keep_stale_rules: bool, now: float
     ) -> None:
         self._switch = switch
         self._session = session
         self._answered = answered
         self._keep_stale_rules = keep_stale_rules
+        self._started = now
         self._touched: set[openflow.FlowKey | int] = set()
         # What the switch has, less what has been explained so far.
         self._flows: dict[openflow.FlowKey, openflow.Flow] = {}
@@ -136,6 +137,8 @@ class Audit:
             )
             self._flattened = {flow.instructions for flow in old}
         note_unmatched(switch, self._flows)
+        if switch.network and switch.network.legs:
+            switch.idle_legs.read(self._flows.values(), self._started)
         if switch.network:
             switch.groups.compare(switch.network, self._groups, self._flows.values(), switch.outbox)
 

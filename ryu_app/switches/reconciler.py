@@ -379,7 +379,7 @@ class Reconciler:
             suspects, network = set(switch.suspect_tags), switch.network
             if switch.audited and not switch.damaged:
                 switch.flush(self._on_barrier)
-            audit = Audit(switch, session, answered, self._must_keep_stale_rules())
+            audit = Audit(switch, session, answered, self._must_keep_stale_rules(), self._clock())
             try:
                 yield from audit.run()
             except UnreadableError as error:

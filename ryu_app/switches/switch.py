@@ -21,6 +21,7 @@ from ryu_app.rules.priority_tags import priority_tag_rules
 from ryu_app.switches import openflow
 from ryu_app.switches.failover_groups import FailoverGroups
 from ryu_app.switches.foreign_rules import ForeignRule
+from ryu_app.switches.idle_legs import IdleLegs
 from ryu_app.switches.outbox import Outbox
 from ryu_app.switches.session import Session, frame_message
 from ryu_app.switches.tables import Change, Form, Tables
@@ -101,6 +102,7 @@ class Switch:
         self.queue: dict[Task, None] = {}  # those who take turns, since it is short of room
         self.busy: set[Task] = set()  # those who take up room that they may yet give back
 
+        self.idle_legs = IdleLegs()
         self.groups = FailoverGroups(dpid)
         self.outbox = Outbox()
         self.batch = 1  # the number that the outbox will leave under
@@ -226,6 +228,9 @@ class Switch:
             ("foreign_rule", f"someone else's rule outranks Pathfold's, and may take packets off their chains: {text}")
             for *_, text in self.outranked_by
         ]
+        for port in self.idle_legs.busy:
+            text = f"it drops what a bonded host keeps sending into port {port}, since its requests use another switch"
+            found.append(("other_leg", f"{text}. A bond across switches must be active-backup"))
         if (session := self.session) and (network := self.network) and network.dataplane.policing:
             if not session.features.max_meter:
                 cure = "Open vSwitch can lose them in a restart. If it never has any, set dataplane.policing to false"

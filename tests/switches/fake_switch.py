@@ -133,6 +133,7 @@ class FakeSwitch:
         self.group_types, self.group_capacity = 0b1111, 10**9
         self.blocked = set()  # the ports that spanning tree blocks, of which it says nothing
         self.live = set()  # the ports that it marks so
+        self.packets = lambda rule: 3
         self.received = lambda port: (0, 0)  # packets and bytes
 
     def rules(self, table=None):
@@ -296,7 +297,7 @@ class FakeSwitch:
             self.dumps += mask != 2**64 - 1
             for rule, rest in list(self.flows.values()):
                 if rule.cookie & mask == cookie & mask:
-                    head = 48 + len(rest), rule.table, rule.priority, rule.cookie, 3, 300
+                    head = 48 + len(rest), rule.table, rule.priority, rule.cookie, self.packets(rule), 300
                     items.append(struct.pack("!HB9xH10xQQQ", *head) + rest)
         elif kind == 2:
             cookie, mask = struct.unpack_from("!QQ", body, 16)

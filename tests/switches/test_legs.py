@@ -15,7 +15,7 @@ def bonded(make_rig):
     links = [link for link in TRIANGLE["links"] if link["ends"][0] != "h1"]
     links += [{"id": leg, "ends": ["h1", switch], "capacity": 10} for leg, switch in LEGS.items()]
     nodes = TRIANGLE["nodes"] | {"h1": {"kind": "host", "bond": True}}
-    rig = make_rig(nodes=nodes, links=links, admission={"policy": "greedy"}).connect()
+    rig = make_rig(nodes=nodes, links=links, admission={"policy": "greedy"}, audit_interval=10).connect()
     assert rig.submit("web", 80, chain="firewall", bandwidth=6)["installed"] and rig.submit("rest")["installed"]
 
     def check(kind):
@@ -66,6 +66,17 @@ def test_a_request_follows_the_bond_when_its_switch_dies(bonded):
     bonded.use_leg("h1", "c")
     bonded.eventually(lambda: "c" in (bonded.links("web") or ()) and bonded.state("web")["installed"], 5)
     assert bonded.send(leg=2) == ["firewall"]
+
+
+def test_a_bond_that_spreads_over_two_switches_is_a_warning(bonded):
+    def warnings():
+        return [each["code"] for each in bonded.status("s3")["warnings"]]
+
+    assert not bonded.run(35, warnings)
+    bonded.switches["s3"].packets = lambda rule: int(bonded.now)
+    assert bonded.eventually(warnings, 35) == ["other_leg"]
+    bonded.switches["s3"].packets = lambda rule: 3
+    bonded.eventually(lambda: not warnings(), 15)
 
 
 def test_a_bond_is_never_a_way_between_its_switches(bonded):
