@@ -95,6 +95,7 @@ def assert_all_is_served(lab, provider):
     ways += [passed(lab, "staff", SUBNETS["staff"], "dmz", WEB, port) for port in (22, 8000)]
     assert list(map(functions, ways)) == [*CHAINS.values(), ["firewall", "ids"], ["firewall", "ids"], ["firewall"]]
     assert_dropped(lab, provider, WORLD, "dmz", WEB, 22)
+    assert_dropped(lab, "dmz", WEB, "staff", SUBNETS["staff"], 22)
     return {place.partition("/")[0] for way in ways for place in way}
 
 
