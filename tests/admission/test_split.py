@@ -10,10 +10,13 @@ import pytest
 from ryu_app import Engine, InputError, parse_network, parse_request
 from ryu_app.admission.policies.place_first import PlaceFirst
 from ryu_app.admission.state.causes import Cause
+from ryu_app.admission.state.constraints import Limit
+from ryu_app.admission.state.entry import Reason
 from ryu_app.admission.state.outages import Outages
 from ryu_app.admission.tasks import Allowance
 from ryu_app.model.realization import Realization
 from ryu_app.model.shares import course_of
+from ryu_app.rules.wire_constraints import WireConstraints
 from tests.random_cases import random_network, random_request
 
 BIG = {"id": "big", "from": "a", "to": "b", "bandwidth": 90, "chain": "fw", "split": 3}
@@ -118,6 +121,24 @@ def test_a_failure_moves_only_the_share_that_it_touches():
     after = entry.realization.shares
     assert (after[0], after[2]) == (before[0], before[2])
     assert after[1].stops[1].node not in {walk.stops[1].node for walk in before}
+
+
+def test_a_switch_that_refuses_costs_only_the_share_through_it():
+    pairs = "a-s1 b-s1 s1-s2 m1-s2 m2-s1 m3-s1"
+    nodes = {name: {"kind": "server", "capacity": 40, "functions": ["fw"]} for name in ("m1", "m2", "m3")}
+    nodes |= {"a": {"kind": "host"}, "b": {"kind": "host"}, "s1": {"kind": "switch"}, "s2": {"kind": "switch"}}
+    links = [{"ends": pair.split("-"), "capacity": 1000} for pair in pairs.split()]
+    network = parse_network({"nodes": nodes, "links": links})
+    engine, refused = (
+        Engine(network, _constraints=WireConstraints(network)),
+        Reason("rule_refused", "it refused a rule"),
+    )
+    entry = engine.arrive(BIG)
+    rest = [each for each in entry.placements if each.walk.stops[1].node != "m1"]
+    engine.book.constraints.set_limit(Limit("s2", "request", "big"), 0, refused)
+    engine.queue.rerouting.retire(entry, refused)
+    engine.queue.work(Allowance())
+    assert list(engine.entries["big"].placements) == rest
 
 
 def test_a_share_with_no_place_is_lost_and_comes_back_before_those_who_wait():

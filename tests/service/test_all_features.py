@@ -265,7 +265,8 @@ def check_preview(call, preview, answer, controller):
         quoted = preview.state if call.kind == "submit" else preview
         made = controller.state.engine.entries[quoted["id"]].realization
         assert quoted["realization"] == (made and made.to_dict())
-        assert quoted.get("shares") == controller.state.engine.entries[quoted["id"]].to_dict().get("shares")
+        shares = [share["realization"] for share in quoted.get("shares", ())]  # lost ones may have come back since
+        assert not shares or shares == [share.to_dict() for share in made.shares[: len(shares)]]
     else:
         assert preview == answer
 
