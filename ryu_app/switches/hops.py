@@ -11,11 +11,13 @@ from ryu_app.model.realization import Tap
 from ryu_app.rules import identifiers, tap_rules
 from ryu_app.rules.address_classes import Addresses, address_classes
 from ryu_app.rules.claims import Claim
-from ryu_app.rules.compiler import has_walk, request_meters, request_steps, route_of, step_claims
+from ryu_app.rules.compiler import compile_entry, has_walk, request_meters, request_steps, route_of, step_claims
 from ryu_app.rules.detours import detour_rules, failover_group, group_of
 from ryu_app.rules.flatten import flatten
 from ryu_app.rules.flows import OFPP_IN_PORT, OFPVID_NONE, OFPVID_PRESENT, Meter, Rule
+from ryu_app.rules.ports import host_ports
 from ryu_app.rules.priority_tags import without_priority
+from ryu_app.rules.walk import per_walk
 from ryu_app.switches import openflow
 from ryu_app.switches.readings import Live, Table
 
@@ -25,14 +27,29 @@ _UNTAGGED = "vlan_vid", OFPVID_NONE
 def trace(network: Network, entry: Entry, live: Live | None) -> dict[str, Any]:
     """Return the hops of an entry in both directions; there are none without a realization.
 
+    They are those of its first walk. ``others`` has the same for its further shares and its closing walks.
+
     Where packets are claimed, a hop has a rule for each place and block of ports: ``match`` is the first, and
     ``matches`` are all. Without ``live``, or an answer from the switch, ``present`` and the counts are None. A hop
     beyond a NAT's shared address is ``shared``: it counts all who share it, or has no counts if another carries them.
     """
     found: dict[str, Any] = {"id": entry.id, "state": "accepted" if entry.accepted and not entry.loan else "standby"}
     found |= {"forward": [], "reverse": [], "shadowed_by": live.shadowed_by if live else []}
-    if not (entry.realization and has_walk(entry)):
+    if not has_walk(entry):
         return found
+    first, *others = per_walk(entry)
+    found |= _walk_hops(network, first, live)
+    if others:
+        found["others"] = [_walk_hops(network, each, live) for each in others]
+    return found
+
+
+def _walk_hops(network: Network, entry: Entry, live: Live | None) -> dict[str, Any]:
+    """Return the hops of an entry that has one walk."""
+    assert entry.realization
+    found: dict[str, Any] = {"forward": [], "reverse": []}
+    if entry.realization.until is not None:
+        found["closing"] = True
     meters = {meter[:2]: meter for meter in request_meters(network, entry)}
     names = {node.dpid: name for name, node in network.nodes.items()}
     steps = request_steps(network, entry)
@@ -45,9 +62,11 @@ def trace(network: Network, entry: Entry, live: Live | None) -> dict[str, Any]:
         else:
             to = f"{stop.function} on {stop.node}" if stop.function else stop.node
         meter = meters.get((rule.dpid, rule.meter or 0))
-        hop = _hop(rule, names[rule.dpid], segment, step.out_port, to, meter, live)
+        hop = _hop(network, rule, names[rule.dpid], segment, step.out_port, to, meter, live)
         if claims := step_claims(network, entry, step):
             hop |= _claimed(network, claims, rule, live.tables.get(rule.dpid) if live else None)
+            if live and hop["present"] is not None and (sender := claims[0].sender) and network.nodes[sender].bond:
+                _count_other_legs(network, entry, claims, hop, live)
         if ending and segment >= ending.start_in(entry.realization):
             hop["shared"] = True
             if not (claims or hop["packets"]):
@@ -65,7 +84,7 @@ def trace(network: Network, entry: Entry, live: Live | None) -> dict[str, Any]:
                 f"{stop.function} on {stop.node}" if stop.function else stop.node
             )
             found["backup"]["reverse" if reply else "forward"].append(
-                _hop(rule, names[dpid], segment, port, to, meter, live)
+                _hop(network, rule, names[dpid], segment, port, to, meter, live)
             )
     if entry.realization.taps:
         found["taps"] = _taps(network, entry, live, names)
@@ -90,18 +109,25 @@ def _taps(network: Network, entry: Entry, live: Live | None, names: Mapping[int 
         tap, ahead = copy.tap, [names[rule.dpid] for rule in copy.rules]
         views[tap]["switch"] = names[copy.dpid]
         for rule, to in zip(copy.rules, [*ahead[1:], f"{tap.function} on {tap.node}"], strict=False):
-            hop = _hop(rule, names[rule.dpid], tap.segment, rule.actions[-1][1], to, None, live)
+            hop = _hop(network, rule, names[rule.dpid], tap.segment, rule.actions[-1][1], to, None, live)
             ways[tap]["reverse" if copy.reply else "forward"].append(hop)
     return [view | ways[tap] for tap, view in views.items()]
 
 
 def _hop(
-    rule: Rule, switch: str, segment: int, out_port: int, to: str, meter: Meter | None, live: Live | None
+    network: Network,
+    rule: Rule,
+    switch: str,
+    segment: int,
+    out_port: int,
+    to: str,
+    meter: Meter | None,
+    live: Live | None,
 ) -> dict[str, Any]:
     in_port = rule.match[0][1]
     table = live.tables.get(rule.dpid) if live else None
     meter = meter if not table or table.metered else None
-    hop = {
+    hop: dict[str, Any] = {
         "switch": switch,
         "segment": segment,
         "in_port": in_port,
@@ -113,6 +139,9 @@ def _hop(
         "out_port": in_port if out_port == OFPP_IN_PORT else out_port,
         "to": to,
     } | dict.fromkeys(("present", "packets", "bytes"))
+    for key in ("in_port", "out_port"):
+        if name := network.port_names.get((switch, hop[key])):
+            hop[f"{key}_name"] = name
     return hop | _readings(table, [rule], [rule]) if table else hop
 
 
@@ -130,8 +159,24 @@ def _claimed(network: Network, claims: list[Claim], placement: Rule, table: Tabl
     return found | {"priority": claims[0].priority} | _readings(table, flat, flat)
 
 
+def _count_other_legs(network: Network, entry: Entry, claims: list[Claim], hop: dict[str, Any], live: Live) -> None:
+    """Add to a bonded host's hop what came by its other legs: carried on the same switch, and dropped on another."""
+    rules, first = compile_entry(network, entry).rules, claims[0]
+    for dpid, port in host_ports(network, network.nodes[first.sender or ""]):
+        if (dpid, port) == (first.place.dpid, first.place.port) or dpid not in live.tables:
+            continue
+        twins = [claim._replace(place=claim.place._replace(dpid=dpid, port=port)) for claim in claims]
+        found = _claimed(network, twins, rules[twins[0].placement], live.tables[dpid])
+        if dpid == first.place.dpid:
+            hop["packets"] += found["packets"]
+            hop["bytes"] += found["bytes"]
+        else:
+            hop["dropped_at_other_legs"] = hop.get("dropped_at_other_legs", 0) + found["packets"]
+
+
 def _readings(table: Table, needed: list[Rule], counted: list[Rule]) -> dict[str, Any]:
     """Return whether a switch has some rules, and what some of those have counted. A shared one may be another's."""
+    needed, counted = ([each for rule in rules for each in table.in_place_of(rule)] for rules in (needed, counted))
     if not table.keeps_priorities:
         needed, counted = list(map(without_priority, needed)), list(map(without_priority, counted))
     flows = {rule: table.flows.get(openflow.flow_key(rule)) for rule in needed}
