@@ -201,6 +201,15 @@ class Engine:
         request_ids = dict.fromkeys(each.id for each in changed if each.cause is not Cause.MARKED)
         return [self.book.entries[request_id] for request_id in request_ids]
 
+    def rebalance(self) -> list[Entry]:
+        """Move the accepted requests that would gain: off a last resort, or to a clearly cheaper or a shorter walk.
+
+        Each keeps its stateful function instances, and nobody is displaced. Returns the entries that moved.
+        """
+        made = self._call(lambda: self.queue.rebalance(Allowance()), learns=False)
+        request_ids = dict.fromkeys(each.id for each in made if each.cause is Cause.REBALANCED)
+        return [self.book.entries[request_id] for request_id in request_ids]
+
     def reason(self, entry: Entry) -> Reason | None:
         """Return why an entry, active or quoted, would have to wait now; None if it is accepted."""
         if entry.accepted or entry.held:

@@ -20,12 +20,14 @@ from ryu_app.admission.algorithm import Algorithm, Route
 from ryu_app.admission.claims import MissingClaims
 from ryu_app.admission.lending.loans import Loans
 from ryu_app.admission.repair.protection import Protection
+from ryu_app.admission.repair.rebalancing import MAX_PASSES, one_pass
 from ryu_app.admission.repair.rerouting import Move, Rerouting, SkippedFunctions
 from ryu_app.admission.repair.taps import MissingTaps
 from ryu_app.admission.search.finder import Finder
 from ryu_app.admission.search.verdicts import Fit
 from ryu_app.admission.standby import Standby
 from ryu_app.admission.state.book import Book, Mark
+from ryu_app.admission.state.causes import Cause
 from ryu_app.admission.state.entry import Entry, differs
 from ryu_app.admission.state.outages import Outages
 from ryu_app.admission.tasks import CHANGE_STEPS, Allowance, Placer, Task, Work
@@ -222,6 +224,29 @@ class Queue:
             others = [each for each in self.lanes if each is not lane]
             self.lanes = [*others, lane] if lane.busy else others
             if allowance.left <= 0:
+                return
+
+    def rebalancing(self) -> Stage:
+        """Return one pass of a rebalance, for ``work_beside``."""
+        stage = Stage(lambda: one_pass(self._book))
+        stage.restart()
+        return stage
+
+    def work_beside(self, stage: Stage, allowance: Allowance) -> None:
+        """As ``work``, for a stage of the caller's. What each of its items leads to comes before the next."""
+        while allowance.left > 0 and stage.busy and self._step(stage, allowance):
+            self.work(allowance)
+            if not self.idle:
+                return
+
+    def rebalance(self, allowance: Allowance) -> None:
+        """Make the passes of a rebalance at once, with an allowance that never runs out."""
+        for _ in range(MAX_PASSES):
+            stage, start = self.rebalancing(), len(self._book.journal)
+            while stage.busy:
+                self.work(allowance)
+                self.work_beside(stage, allowance)
+            if not any(each.cause is Cause.REBALANCED for each in self._book.journal[start:]):
                 return
 
     # The work

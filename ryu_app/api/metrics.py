@@ -82,7 +82,7 @@ def _totals(status: Mapping[str, Any]) -> Iterator[Metric]:
     certificate = status["certificate"] or {}
     for name, text, value in (
         ("down_parts", "Links and nodes that have failed.", len(status["down"])),
-        ("drained_parts", "Links and nodes that are drained.", len(status["drained"])),
+        ("drained_parts", "Links, nodes and function instances that are drained.", len(status["drained"])),
         ("displaced_requests", "Requests that wait because they lost their realization.", status["displaced"]),
         ("skipping_requests", "Requests that skip a function, under fail_open.", status["skipping"]),
         ("unchecked_functions", "Function instances that have passed no probe.", len(status["unchecked"])),

@@ -251,6 +251,7 @@ class Instance(Answer):
     snat6: str | None
     name: str = Field(description="As in ids@m1.")
     health: Literal["up", "down", "unchecked"] = Field(description="Unchecked: in use, but it has passed no probe.")
+    drained: bool = Field(description="Whether this instance is drained by itself, whatever its server is.")
     delay: float = Field(default=0, description="ms.")
 
 
@@ -530,6 +531,7 @@ class RequestEffect(Answer):
         description="""\
 - `displaced`: it lost its realization, and waits.
 - `recalled`: it waits, and lost its loan.
+- `disconnected`: it is served, but by other stateful function instances, so its open connections may break.
 - `skips`: it is served without a function, under `fail_open`.
 - `unprotected`: it is served, but more of its links have no detour.
 - `untapped`: it is served, but a tap gets no copy.
@@ -546,11 +548,19 @@ class Drain(Answer):
 
     link: str | None = None
     node: str | None = None
+    function: str | None = Field(default=None, description="An instance, as in ids@m1.")
     drained: bool
     effects: list[RequestEffect] = Field(description=_EFFECTS)
     accepted: list[str] = Field(description="The requests in `effects` that are now accepted, with no tap missing.")
     standby: list[str] = Field(description="Those that are `displaced`.")
     missing_taps: list[str] = Field(default=[], description="Those that are now accepted, with a tap missing.")
+
+
+class Rebalance(Answer):
+    """What a rebalance did; in a dry run, what it would do."""
+
+    moved: list[str] = Field(description="The accepted requests that got a better walk.")
+    effects: list[RequestEffect] = Field(description=_EFFECTS)
 
 
 class Reload(Answer):

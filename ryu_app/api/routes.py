@@ -35,6 +35,7 @@ _NO_REQUEST = {404: "No active request has this id."}
 _STALE = {412: "The request no longer has the ETag in If-Match."}
 _NO_LINK = {404: "No link has this id."}
 _NO_NODE = {404: "No node has this name."}
+_NO_INSTANCE = {404: "No function instance has this name, which is as in ids@m1."}
 
 
 def _route(method: str, path: str, *args: Any, **options: Any) -> Callable[[_Handler], _Handler]:
@@ -215,6 +216,24 @@ def drain_node(api: Api, id: str, dry_run: bool) -> dict[str, Any]:
 def undrain_node(api: Api, id: str, dry_run: bool) -> dict[str, Any]:
     """Give a drained node back, and retry those that wait."""
     return api.service.drain("node", id, False, dry_run)
+
+
+@_route("PUT", "/v1/drains/functions/{id}", responses.Drain, _NO_INSTANCE, query=parameters.DrainQuery)
+def drain_function(api: Api, id: str, dry_run: bool) -> dict[str, Any]:
+    """Move requests off one function on one server, as in ids@m1, and keep new ones away."""
+    return api.service.drain("function", id, True, dry_run)
+
+
+@_route("DELETE", "/v1/drains/functions/{id}", responses.Drain, _NO_INSTANCE, query=parameters.DrainQuery)
+def undrain_function(api: Api, id: str, dry_run: bool) -> dict[str, Any]:
+    """Give a drained function instance back, and retry those that wait."""
+    return api.service.drain("function", id, False, dry_run)
+
+
+@_route("POST", "/v1/rebalance", responses.Rebalance, query=parameters.DrainQuery)
+def rebalance(api: Api, dry_run: bool) -> dict[str, Any]:
+    """Move the accepted requests that would gain: off a last resort, or to a clearly cheaper or a shorter walk."""
+    return api.service.rebalance(dry_run)
 
 
 @_route(

@@ -17,7 +17,7 @@ from ryu_app.service.access.caller import calling_tenant
 _ASKED_FOR = ("accepted", "standby", "updated", "departed")  # their `by` is the tenant or an admin
 _EVENTS = (
     *_ASKED_FOR,
-    *("displaced", "expired", "lent", "recalled"),
+    *("displaced", "rebalanced", "expired", "lent", "recalled"),
     *("tap_missing", "tap_restored", "rerouted", "protected", "unprotected"),
 )
 

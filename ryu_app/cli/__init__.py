@@ -4,7 +4,7 @@ Commands that call a running controller:
     client_commands   leave, list, show, trace, status, network, watch
     submit, update    submit; update
     explain           explain, unmatched
-    maintenance       drain, undrain, reload
+    maintenance       drain, undrain, rebalance, reload
     history           history
     token_commands    whoami; also token, which changes a file through token_editing
     api_client        their client and shared options
@@ -55,8 +55,9 @@ _COMMANDS = {
     "history": ("history", "Show what happened to a request, and who asked."),
     "whoami": ("token_commands", "Show your token's role, hosts and quotas."),
     "token": ("token_commands", "Make a token and print it once, or revoke one."),
-    "drain": ("maintenance", "Move requests off a link, server or switch."),
+    "drain": ("maintenance", "Move requests off a link, server, switch or function instance."),
     "undrain": ("maintenance", "Give back what was drained."),
+    "rebalance": ("maintenance", "Move the requests that would gain by another walk."),
     "reload": ("maintenance", "Read the topology file and the token file again."),
     "backup": ("backup", "Copy the controller's state, also while it runs."),
     "restore": ("backup", "Replace the controller's state with a backup."),

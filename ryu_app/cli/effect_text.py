@@ -8,6 +8,10 @@ from collections.abc import Iterable, Mapping
 _LOSSES = {
     "displaced": ("lost service", "would lose service"),
     "recalled": ("lost a loan", "would lose a loan"),
+    "disconnected": (
+        "lost open connections, at a stateful function",
+        "would lose open connections, at a stateful function",
+    ),
     "skips": ("skipping a function", "would skip a function"),
     "unprotected": ("left without full protection", "would be left without full protection"),
     "untapped": ("left with a tap missing", "would be left with a tap missing"),

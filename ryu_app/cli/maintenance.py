@@ -1,4 +1,4 @@
-"""The commands for an operator: drain, undrain and reload."""
+"""The commands for an operator: drain, undrain, rebalance and reload."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from ryu_app.cli.text import safe
 from ryu_app.model.errors import InputError, show, unknown
 
 _kind_option = click.option(
-    "--kind", type=click.Choice(["link", "node"]), help="Which is meant, if a link and a node share the name."
+    "--kind", type=click.Choice(["link", "node", "function"]), help="Which is meant, if two parts share the name."
 )
 _dry_run_option = click.option("--dry-run", is_flag=True, help="Only say what this would do to each request.")
 
@@ -21,11 +21,13 @@ def _set_drain(client: ApiClient, method: str, name: str, kind: str | None, dry_
     if not kind:
         network = client.call("GET", "/v1/network")
         names = {each: [part["id"] for part in network[f"{each}s"]] for each in ("link", "node")}
+        names["function"] = [each["name"] for node in network["nodes"] for each in node.get("instances", ())]
         kinds = [each for each in names if name in names[each]]
         if not kinds:
-            raise click.ClickException(safe(unknown("link or node", name, [*names["link"], *names["node"]])))
+            what = "function instance" if "@" in name else "link or node"
+            raise click.ClickException(safe(unknown(what, name, [other for each in names.values() for other in each])))
         if len(kinds) > 1:
-            raise InputError("--kind", f"is required, since {show(name)} is both a link and a node")
+            raise InputError("--kind", f"is required, since {show(name)} is both a {kinds[0]} and a {kinds[1]}")
         kind = kinds[0]
     answer = client.call(method, f"/v1/drains/{kind}s/{url_segment(name)}", dry_run="true" if dry_run else None)
     client.report(answer, partial(render.drain, dry_run=dry_run))
@@ -37,12 +39,15 @@ def _set_drain(client: ApiClient, method: str, name: str, kind: str | None, dry_
 @_dry_run_option
 @client_options
 def drain_command(client: ApiClient, name: str, kind: str | None, dry_run: bool) -> None:
-    """Take a link, server or switch out of use. Its requests get another walk, or wait at the front of standby.
+    """Take a link, server, switch or function instance out of use.
+
+    Its requests get another walk, or wait at the front of standby.
 
     \b
     Examples:
       pathfold drain north
       pathfold drain m1 --dry-run
+      pathfold drain ids@m1
     """
     _set_drain(client, "PUT", name, kind, dry_run)
 
@@ -60,6 +65,22 @@ def undrain_command(client: ApiClient, name: str, kind: str | None, dry_run: boo
       pathfold undrain north
     """
     _set_drain(client, "DELETE", name, kind, dry_run)
+
+
+@click.command("rebalance")
+@_dry_run_option
+@client_options
+def rebalance_command(client: ApiClient, dry_run: bool) -> None:
+    """Move the requests that would gain: off a last resort, or to a clearly cheaper or a shorter walk.
+
+    Nobody is displaced, and each keeps its stateful function instances.
+
+    \b
+    Example:
+      pathfold undrain north && pathfold rebalance
+    """
+    answer = client.call("POST", "/v1/rebalance", dry_run="true" if dry_run else None)
+    client.report(answer, partial(render.rebalance, dry_run=dry_run))
 
 
 @click.command("reload")

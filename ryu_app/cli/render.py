@@ -375,13 +375,17 @@ def network(document: Document) -> Iterator[str]:
 
 
 def _functions(server: Document) -> str:
-    """List a server's functions, with the taps, the delays and those that are down marked."""
+    """List a server's functions, with the taps, the delays and those that are down or drained marked."""
     marks = {
         each["function"]: "(tap)" if each["mode"] == "tap" else f"({each['delay']:.10g} ms)" if "delay" in each else ""
         for each in server.get("instances", ())
     }
     down = {each["function"] for each in server.get("instances", ()) if server["up"] and each.get("health") == "down"}
-    return " ".join(name + marks.get(name, "") + "(down)" * (name in down) for name in server["functions"])
+    drained = {each["function"] for each in server.get("instances", ()) if each.get("drained")}
+    return " ".join(
+        name + marks.get(name, "") + "(down)" * (name in down) + "(drained)" * (name in drained)
+        for name in server["functions"]
+    )
 
 
 def _listed(value: object) -> str:
@@ -425,9 +429,18 @@ def _effects(document: Document, dry_run: bool) -> Iterator[str]:
 
 def drain(document: Document, dry_run: bool) -> Iterator[str]:
     """Describe a drain, or its end."""
-    kind = "link" if "link" in document else "node"
+    kind = next(each for each in ("link", "node", "function") if each in document)
     done, would = ("drained", "drained") if document["drained"] else ("no longer drained", "given back")
     yield f"{kind} {document[kind]}: " + (f"would be {would}; nothing has changed" if dry_run else done)
+    yield from _effects(document, dry_run)
+
+
+def rebalance(document: Document, dry_run: bool) -> Iterator[str]:
+    """Describe a rebalance."""
+    if not document["moved"]:
+        yield "no request would gain by another walk"
+        return
+    yield count(len(document["moved"]), "request") + (" would move; nothing has changed" if dry_run else " moved")
     yield from _effects(document, dry_run)
 
 

@@ -25,6 +25,7 @@ _SYNONYMS = {
     "whoami": "role quota quotas login",
     "drain": "cordon disable evacuate maintenance",
     "undrain": "uncordon enable resume",
+    "rebalance": "balance optimize reoptimize reroute revert failback",
     "reload": "refresh reread reconfigure restart",
     "serve": "run start server controller daemon",
     "check": "validate lint verify test",

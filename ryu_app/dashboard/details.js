@@ -35,6 +35,10 @@ export class Details {
     byId("details-close").addEventListener("click", () => this.#close());
     byId("details-action").addEventListener("click", () => this.#act(this.#shown.action.run, true));
     for (const verb of EDITS) byId(`details-${verb}`).addEventListener("click", () => this.#act(this.#shown[verb]));
+    byId("details-text").addEventListener("click", ({ target }) => {
+      const { instance } = target.dataset;
+      if (instance) this.#act(() => this.#shown.drainInstance(instance));
+    });
     addEventListener("hashchange", () => this.choose(choiceInAddress()));
     addEventListener("keydown", ({ key, isComposing }) => {
       if (key === "Escape" && !isComposing && !document.querySelector("dialog[open]")) this.choose(null);
@@ -125,7 +129,7 @@ export class Details {
       const outcome = await run();
       if (!outcome) return;
       notify(outcome);
-      if (ends && choice === this.choice && choice.type === "request") this.#close();
+      if (ends && choice === this.choice && choice?.type === "request") this.#close();
     } catch (error) {
       notify(error.message, "error");
     }

@@ -1,4 +1,4 @@
-// Draining a link or node, and giving it back: what that would do to each request, and what it did.
+// Draining a part, giving it back, and rebalancing: what that would do to each request, and what it did.
 
 import { send } from "./api.js";
 import { confirm } from "./dialogs.js";
@@ -11,6 +11,7 @@ const MOST_UNFOLDED = 20; // a longer list is folded, so that it pushes no other
 const EFFECTS = [
   ["displaced", "error", "would lose service", "lost service"],
   ["recalled", "error", "would lose a loan", "lost a loan"],
+  ["disconnected", "error", "would lose open connections, at a stateful function", "lost open connections, at a stateful function"],
   ["skips", "wait", "would skip a function", "skipping a function"],
   ["unprotected", "wait", "would be left without full protection", "left without full protection"],
   ["untapped", "wait", "would be left with a tap missing", "left with a tap missing"],
@@ -45,5 +46,14 @@ export async function drain({ type, kind, id, drained }) {
   const done = drained ? `${id} is no longer drained` : `Drained ${id}`;
   if (!effects.length) return `${done}. No request's service changed.`;
   confirm(done, describe(effects, false));
+  return null;
+}
+
+/** Moves the requests that would gain by another walk, if the user agrees. Resolves as `drain` does. */
+export async function rebalance() {
+  const foreseen = (await send("POST", "rebalance?dry_run=true")).answer;
+  if (!foreseen.moved.length) return "No request would gain by another walk.";
+  if (!(await confirm("Rebalance?", describe(foreseen.effects, true), "Rebalance"))) return null;
+  confirm("Rebalanced", describe((await send("POST", "rebalance")).answer.effects, false));
   return null;
 }

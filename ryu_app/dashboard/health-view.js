@@ -2,6 +2,7 @@
 
 import { html } from "./dom.js";
 import { clip, number, some } from "./format.js";
+import { mayChange } from "./role.js";
 import { chooser, muted, section, tag } from "./widgets.js";
 
 const TONES = { up: "good", down: "error" };
@@ -9,10 +10,13 @@ const TONES = { up: "good", down: "error" };
 /** Returns the functions that are down on a server that is up. */
 export const deadFunctions = (node) => (node.up && node.instances?.filter(({ health }) => health === "down")) || [];
 
-/** Returns a server's label for those functions. */
+const drainedFunctions = (node) => node.instances?.filter(({ drained }) => drained) ?? [];
+
+/** Returns a server's label for those functions, or else for those that are drained. */
 export function deadFunctionsLabel(node) {
   const dead = deadFunctions(node);
-  return dead.length > 0 && `${dead.length === 1 ? clip(dead[0].function, 16) : `${dead.length} functions`} down`;
+  const [out, word] = dead.length ? [dead, "down"] : [drainedFunctions(node), "drained"];
+  return out.length > 0 && `${out.length === 1 ? clip(out[0].function, 16) : `${out.length} functions`} ${word}`;
 }
 
 /** Returns why a part is down, where its ports do not say so. */
@@ -22,7 +26,7 @@ export function whyDown(name, { silent = [], held_down = [] }) {
   return silent.includes(name) && muted(" · it has stopped passing probes");
 }
 
-/** Returns the overview's rows for the functions that are down, and for those who skip one. `row` makes one. */
+/** Returns the overview's rows for the functions that are down or drained, and for those who skip one. `row` makes one. */
 export function functionRows(network, status, row) {
   const { skipping = 0, skipping_requests: named = [] } = status;
   const dead = network.ofKind("server").flatMap((node) =>
@@ -30,9 +34,12 @@ export function functionRows(network, status, row) {
       row("down", "error", muted("function "), each.function, " on ", chooser("node", node.id), whyDown(each.name, status)),
     ),
   );
+  const drained = network.ofKind("server").flatMap((node) =>
+    drainedFunctions(node).map((each) => row("drained", "wait", muted("function "), each.function, " on ", chooser("node", node.id))),
+  );
   const skips = named.map(({ id, skipped }) => row("fails open", "wait", chooser("request", id), ` skips ${some(skipped)}`));
   const more = skipping > named.length ? [row("fails open", "wait", `${number(skipping - named.length)} more`)] : [];
-  return [...dead, ...skips, ...more];
+  return [...dead, ...drained, ...skips, ...more];
 }
 
 /** Returns the overview's note on the functions that no probe has passed. */
@@ -41,10 +48,15 @@ export const uncheckedNote = ({ unchecked = [], switches }) =>
   unchecked.length > 0 &&
   html("p", { class: "muted" }, `Unchecked, since no probe has passed them: ${some(unchecked)}.`);
 
-/** Returns the section that lists a server's functions with their health. */
+/** Returns the section that lists a server's functions with their health. Each can be drained by itself. */
 export function functionSection({ instances }) {
   if (!instances?.some(({ health }) => health)) return null;
-  const rows = instances.map((each) => html("li", {}, tag(each.health, TONES[each.health]), " ", each.function));
+  const button = ({ name, drained }) =>
+    html("button", { type: "button", class: "link", "data-instance": name }, `${drained ? "Stop draining" : "Drain"} ${name}`);
+  const rows = instances.map((each) => {
+    const state = [tag(each.health, TONES[each.health]), " ", each.function, each.drained && [" ", tag("drained", "wait")]];
+    return html("li", {}, state, mayChange("function") && [muted(" · "), button(each)]);
+  });
   const made = section("Health", html("ul", {}, rows));
   made.id = "function-health";
   return made;

@@ -8,7 +8,7 @@ import { muted, section, tag } from "./widgets.js";
 const SHOWN = 20;
 const PAGE = 1000;
 const TONES = {
-  good: ["accepted", "protected", "up", "tap_restored"],
+  good: ["accepted", "rebalanced", "protected", "up", "tap_restored"],
   wait: ["expired", "standby", "recalled", "drained"],
   loan: ["lent"],
   error: ["displaced", "unprotected", "down", "tap_missing"],

@@ -2,6 +2,7 @@
 
 import { unprotectedRows } from "./backup-view.js";
 import { html } from "./dom.js";
+import { rebalance } from "./drain.js";
 import { count, number, some } from "./format.js";
 import { functionRows, uncheckedNote, whyDown } from "./health-view.js";
 import { outage } from "./network.js";
@@ -93,4 +94,5 @@ export const overview = (network, status) => ({
     busiest(network),
     isTenant() ? quotas() : [showsPrices(status) && guarantee(status), unmatchedFrames(status)],
   ],
+  action: status.accepted > 0 && { label: "Rebalance", run: rebalance },
 });

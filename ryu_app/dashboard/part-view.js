@@ -53,4 +53,8 @@ export const partView = (part, network, status) => ({
     !part.ends && linksOf(part, network),
   ],
   action: { label: part.drained ? "Stop draining" : "Drain", run: () => drain(part) },
+  drainInstance(id) {
+    const { drained } = part.instances.find(({ name }) => name === id);
+    return drain({ type: "function", kind: "function", id, drained });
+  },
 });

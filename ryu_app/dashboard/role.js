@@ -11,7 +11,7 @@ export let caller = null;
 
 export const isTenant = () => caller?.role === "tenant";
 
-/** Whether the caller may change a "request", or a "link" or "node". */
+/** Whether the caller may change a "request", or a "link", "node" or "function". */
 export const mayChange = (type) => caller?.role === "admin" || (isTenant() && type === "request");
 
 /** Reads the caller again. If it is now someone else, the page starts over, so that it keeps nothing of the last. */

@@ -46,6 +46,12 @@ class Function:
     keeps_dscp: bool = False  # a routed function leaves the DSCP value of packets as it is
     switches: tuple[str, str] | None = None  # of its in and out port, if it has a leg on each of two
     mac_stated: bool = True  # False for a routed function whose ``macs`` were derived, so that the real ones may differ
+    stateful: bool = True  # it remembers connections, so they break if they are sent to another instance
+
+    @property
+    def translates(self) -> bool:
+        """Whether it is a NAT."""
+        return bool(self.snat or self.snat6)
 
 
 @dataclass(frozen=True, slots=True)
@@ -240,6 +246,11 @@ class Network:
             return [port for link in self.legs[host.name] for port in link.switch_ports]
         return [(host.datapath, host.port)] if host.datapath and host.port else []
 
+    def function(self, instance: Instance) -> Function:
+        """Return a function on a server."""
+        server, name = instance
+        return self.nodes[server].functions[name]
+
     def function_ports(self, server: Node, function: Function) -> list[SwitchPort]:
         """Return a function's in and out ports, which may be one and the same; none on a server with no link."""
         if not (server.datapath and function.ports):
@@ -280,6 +291,11 @@ class Network:
         """Every function on every server, by a name such as ``ids@m1``."""
         every = ((node.name, function) for node in self.nodes.values() for function in node.functions)
         return {instance_name(*instance): instance for instance in every}
+
+    @cached_property
+    def stateless(self) -> frozenset[Instance]:
+        """The function instances that remember no connections."""
+        return frozenset(each for each in self.instances.values() if not self.function(each).stateful)
 
     @cached_property
     def server_links(self) -> Mapping[str, list[int]]:
@@ -388,6 +404,7 @@ def _node_document(network: Network, node: Node) -> dict[str, Any]:
             keeps_dscp=f.keeps_dscp,
         )
         | ({} if f.health else {"health": False})
+        | ({} if f.stateful else {"stateful": False})
         | ({} if f.mac_stated else {"mac_stated": False})
         for f in node.functions.values()
     }

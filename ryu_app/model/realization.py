@@ -8,7 +8,7 @@ from functools import lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ryu_app.model.backup import Backup
-from ryu_app.model.network import Network
+from ryu_app.model.network import Instance, Network
 from ryu_app.model.replies import path_loads
 from ryu_app.model.unpacking import unpacks_as
 
@@ -134,6 +134,20 @@ class Realization(NamedTuple):
     def missing_taps(self) -> list[str]:
         """The functions that should get a copy, and get none."""
         return list(dict.fromkeys(tap.function for tap in self.taps if not tap.node))
+
+    def stateful_instances(self, network: Network) -> set[Instance]:
+        """Return the instances on this walk that remember connections. One that the network no longer has counts."""
+        passed = ((node, function) for _, node, function, _ in self.stops if function)
+        return {each for each in passed if each not in network.stateless}
+
+    def breaks_connections_of(self, old: Realization, network: Network) -> bool:
+        """Return whether connections that were opened on an old walk may break on this one.
+
+        They do if it has other stateful instances. Skipping one does no harm, unless that is a NAT.
+        """
+        had, has = old.stateful_instances(network), self.stateful_instances(network)
+        skipped = {each for each in had if each[1] in self.skipped and each in network.instances.values()}
+        return has != had - {each for each in skipped if not network.function(each).translates}
 
     def uses(self, network: Network) -> list[tuple[int, float]]:
         """Return (index in ``network.resources``, demand) for every use: links in order, then actions, then taps."""

@@ -188,6 +188,7 @@ class FunctionSchema(Schema):
     health: Flag = Field(default=True, description="Whether probes go through it.")
     delay: Delay = Field(default=0, description="What it adds to a packet's way: ms, or text with a unit.")
     keeps_dscp: Flag = Field(default=False, description="A routed function never changes a packet's DSCP value.")
+    stateful: Flag = Field(default=True, description="false: an open connection may change to another instance.")
 
     @model_validator(mode="after")
     def _fits_mode(self) -> FunctionSchema:

@@ -261,6 +261,9 @@ class Wiring:
         snat, snat6 = spec.snat, spec.snat6
         if kind == "nat" and not (snat or snat6):
             snat, snat6 = self._snats[server, name], self._snat6s[server, name]
+        if (snat or snat6) and not spec.stateful:
+            field = f"nodes.{server}.functions.{name}.stateful"
+            raise InputError(field, "cannot be false for a NAT, since each instance gives connections another address")
         mode = spec.mode or ("routed" if kind == "nat" else "wire")
         return Function(
             name,
@@ -277,6 +280,7 @@ class Wiring:
             spec.keeps_dscp,
             switches,
             mac_stated=mode != "routed" or (bool(spec.mac) and spec.mac_stated),
+            stateful=spec.stateful,
         )
 
 

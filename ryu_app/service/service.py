@@ -253,9 +253,13 @@ class Service:
         """Return the active requests as they are now, for slow work elsewhere."""
         return self._writer.read(lambda: take_snapshot(self._state))
 
-    def drain(self, kind: Literal["link", "node"], name: str, drained: bool, dry_run: bool = False) -> dict[str, Any]:
-        """Take a link or node out of use as if it had failed, or give it back. Say what that does to each request."""
+    def drain(self, kind: str, name: str, drained: bool, dry_run: bool = False) -> dict[str, Any]:
+        """Take a ``link``, ``node`` or ``function`` out of use, or give it back. Say what that does to each request."""
         return self._maintenance.drain(kind, name, drained, dry_run)
+
+    def rebalance(self, dry_run: bool = False) -> dict[str, Any]:
+        """Move the accepted requests that would gain by another walk. Say what that does to each request."""
+        return self._maintenance.rebalance(dry_run)
 
     def reload(self, force: bool = False, dry_run: bool = False) -> dict[str, Any]:
         """Read the topology and the token file again, as ``Maintenance.reload`` does."""

@@ -29,7 +29,7 @@ def foretold(api, method, path, model):
     ("case", "drained", "given_back"),
     [
         ("loans", ["loan1 recalled", "loan2 recalled"], []),
-        ("fail_open", ["open skips"], ["open unskipped"]),
+        ("fail_open", ["open skips", "open disconnected"], ["open unskipped", "open disconnected"]),
         ("backup", ["safe unprotected"], ["safe protected"]),
         ("tap", ["seen untapped"], ["seen tapped"]),
         ("room", ["first displaced", "next accepted"], []),

@@ -38,6 +38,9 @@ MAY_CALL = {
     "DELETE /v1/drains/links/{id}": ADMINS,
     "PUT /v1/drains/nodes/{id}": ADMINS,
     "DELETE /v1/drains/nodes/{id}": ADMINS,
+    "PUT /v1/drains/functions/{id}": ADMINS,
+    "DELETE /v1/drains/functions/{id}": ADMINS,
+    "POST /v1/rebalance": ADMINS,
     "POST /v1/reload": ADMINS,
     "GET /healthz": PUBLIC,
     "GET /metrics": READERS,
@@ -62,6 +65,7 @@ def test_every_route_with_every_role(tmp_path, name, role):
             assert api.red.submit(chain("web")).status < 300
             method, path = call.split()
             request_id = "web" if role == "tenant" else "red%2Fweb"
+            path = path.replace("functions/{id}", "functions/firewall@m1")
             path = path.format(id="south" if "links" in path else "h4" if "nodes" in path else request_id)
             path = path.replace("explain", "explain?source=h1&destination=h2")
             before = api.ops.get("/v1/status")["last_event"]

@@ -10,9 +10,11 @@ from ryu_app.cli import effect_text
 from ryu_app.service.views.effects import Effect
 from tests.api.drains import CASES, NETWORK, before_drain
 from tests.api.harness import Client, chain
+from tests.api.test_rebalance import serve
 from tests.running import eventually, running_controller
 
 NOBODY = "nobody would lose anything"
+CONNECTIONS = "open connections, at a stateful function"
 
 
 def said(pathfold, api, *words):
@@ -25,9 +27,9 @@ def said(pathfold, api, *words):
         ("loans", ["would lose a loan: loan1, loan2"], ["lost a loan: loan1, loan2"], []),
         (
             "fail_open",
-            ["would skip a function: open"],
-            ["skipping a function: open"],
-            ["got a skipped function back: open"],
+            [f"would lose {CONNECTIONS}: open", "would skip a function: open"],
+            [f"lost {CONNECTIONS}: open", "skipping a function: open"],
+            [f"lost {CONNECTIONS}: open", "got a skipped function back: open"],
         ),
         (
             "backup",
@@ -67,6 +69,18 @@ def test_every_loser_is_named_and_comes_before_older_requests_that_only_move(api
     pathfold("undrain", "south")
     _, lost, moved = said(pathfold, api, "drain", "north", "--dry-run")
     assert lost == f"would lose service: {', '.join(losers)}" and moved.endswith("m9 and 2 more")
+
+
+def test_one_instance_is_drained_by_name_and_a_rebalance_brings_requests_back(pathfold):
+    with serve() as api:
+        api.submit(chain("web", chain="filter"))
+        assert said(pathfold, api, "drain", "filter@m1") == ["function filter@m1: drained", "served on a new walk: web"]
+        assert "filter(drained)" in pathfold("network", "--url", api.url).stdout
+        assert "filter@m1" in pathfold("drain", "filtre@m1", "--url", api.url, status=1).stderr
+        assert said(pathfold, api, "rebalance") == ["no request would gain by another walk"]
+        assert said(pathfold, api, "undrain", "filter@m1") == ["function filter@m1: no longer drained"]
+        assert said(pathfold, api, "rebalance", "--dry-run")[0] == "1 request would move; nothing has changed"
+        assert said(pathfold, api, "rebalance") == ["1 request moved", "served on a new walk: web"]
 
 
 def test_a_reload_can_be_previewed(pathfold):

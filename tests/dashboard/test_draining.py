@@ -9,6 +9,7 @@ from playwright.sync_api import expect
 from ryu_app.service.views.effects import Effect
 from tests.api.drains import before_drain
 from tests.api.harness import chain, serving
+from tests.api.test_rebalance import serve
 from tests.running import ROOT, eventually
 
 
@@ -28,7 +29,17 @@ def shows(dashboard, title, lines):
             ["error|2 requests would lose a loan: loan1, loan2."],
             ["error|2 requests lost a loan: loan1, loan2."],
         ),
-        ("fail_open", ["wait|1 request would skip a function: open."], ["wait|1 request skipping a function: open."]),
+        (
+            "fail_open",
+            [
+                "error|1 request would lose open connections, at a stateful function: open.",
+                "wait|1 request would skip a function: open.",
+            ],
+            [
+                "error|1 request lost open connections, at a stateful function: open.",
+                "wait|1 request skipping a function: open.",
+            ],
+        ),
         (
             "backup",
             ["wait|1 request would be left without full protection: safe."],
@@ -88,6 +99,21 @@ def test_giving_back_asks_first_if_that_ends_a_loan(dashboard):
         dashboard.button("Stop draining").click()
         lines = ["error|1 request would lose a loan: lent.", "|1 request would be accepted from standby: first."]
         shows(dashboard, "^Stop draining server m2", lines)
+        dashboard.page.goto("about:blank")
+
+
+def test_one_instance_is_drained_and_a_rebalance_brings_its_request_back(dashboard):
+    with serve() as api:
+        api.submit(chain("web", chain="filter"))
+        dashboard.open(api, "#node=m1")
+        dashboard.act("Drain filter@m1", "Drain")
+        shows(dashboard, "^Drained filter@m1", ["good|Nobody lost anything.", "|1 request served on a new walk: web."])
+        dashboard["#confirm-no"].click()
+        dashboard.button("Stop draining filter@m1").click()
+        expect(dashboard["#notice"]).to_contain_text("no longer drained")
+        dashboard["#details-close"].click()
+        dashboard.act("Rebalance", "Rebalance")
+        shows(dashboard, "^Rebalanced", ["good|Nobody lost anything.", "|1 request served on a new walk: web."])
         dashboard.page.goto("about:blank")
 
 

@@ -35,7 +35,13 @@ CARRYING = ("bandwidth", "reply_bandwidth", "chain", "avoid", "protect", "max_de
 
 def topology(rng, lend, legs=False):
     """With ``legs``, h1 and h2 are bonded, and there is a router between two switches."""
-    functions = {"a": {"delay": 1}, "b": {}, "r": {"mode": "routed"}, "nat": {}, "copy": {"mode": "tap"}}
+    functions = {
+        "a": {"delay": 1},
+        "b": {"stateful": False},
+        "r": {"mode": "routed"},
+        "nat": {},
+        "copy": {"mode": "tap"},
+    }
     nodes = {f"s{n}": {"kind": "switch"} for n in (1, 2, 3, 4)} | {name: {"kind": "host"} for name in HOSTS}
     nodes |= {name: {"kind": "server", "capacity": 70, "functions": dict(functions)} for name in ("m1", "m2")}
     links = [{"ends": ends.split("-"), "capacity": CAPACITY, "delay": rng.choice((1, 1, 2))} for ends in TRUNKS]
@@ -82,7 +88,7 @@ def fallible_parts(network):
 def draw_call(rng, number, network, active, down, drained):
     weights = {"submit": 10, "depart": len(active) / 4, "update": 7 * bool(active), "reload": 1.2, "restart": 0.6}
     weights |= {"fail": 2.5, "return": 1.3 * len(down), "drain": 2, "undrain": len(drained), "wait": 1, "quota": 0.6}
-    weights |= {"groups": 0.7, "batch": 1.2}
+    weights |= {"groups": 0.7, "batch": 1.2, "rebalance": 1.5}
     [kind], body = rng.choices(list(weights), list(weights.values())), draw_body(rng, number)
     if kind == "submit":
         return Call(kind, (draw_request(rng, number),))
@@ -100,7 +106,7 @@ def draw_call(rng, number, network, active, down, drained):
         "depart": [(name,) for name in active],
         "fail": fallible_parts(network),
         "return": sorted(down),
-        "drain": [("node", "m1"), ("node", "m2"), *(("link", name) for name in TRUNKS)],
+        "drain": [("node", "m1"), ("node", "m2"), ("function", "a@m1"), *(("link", name) for name in TRUNKS)],
         "undrain": sorted(drained),
         "groups": [(), (), ("s2",), ("s4",)],  # the switches that have none
         "quota": [(10,), (25,), (60,)],

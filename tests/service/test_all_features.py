@@ -33,6 +33,7 @@ from tests.switches.rig import PACKETS, Rig, SimulatedRuntime, WatchedSwitching
 from tests.switches.test_protected_requests import groups, wire
 
 SEEDS = range(*map(int, os.environ.get("MIXED_SEEDS", "7 11").split()))
+HARMLESS = {"moved", "accepted", "recalled", "protected", "tapped"}
 
 
 @pytest.fixture(autouse=True)
@@ -120,6 +121,8 @@ class Controller:
             return getattr(service, kind)(*given, dry_run=dry_run)
         if kind in ("drain", "undrain"):
             return service.drain(*given, kind == "drain", dry_run)
+        if kind == "rebalance":
+            return service.rebalance(dry_run)
         if kind == "quota":
             [self.keyring.most] = given
             return service.reload(dry_run=dry_run)
@@ -353,7 +356,7 @@ def test_the_state_stays_sound_and_can_be_rebuilt(seed):
                 if call.kind not in ("fail", "return", "groups"):  # those reports are kept
                     lends.settle()
                     before, had = dict(lends.state.engine.entries), traces(lends)
-            previewed = call.kind in ("submit", "update", "drain", "undrain", "quota", "reload")
+            previewed = call.kind in ("submit", "update", "drain", "undrain", "rebalance", "quota", "reload")
             preview = previewed and lends.make(call, dry_run=True)
             assert_same(had, traces(lends))
             taken, answer = plain.make(call), lends.make(call)
@@ -363,6 +366,9 @@ def test_the_state_stays_sound_and_can_be_rebuilt(seed):
             if isinstance(answer, dict) and "effects" in answer:
                 check_effects(answer["effects"], before, lends.state.engine.entries)
                 check_entries(lends, bodies)
+                if call.kind == "rebalance":
+                    assert {each["effect"] for each in answer["effects"]} <= HARMLESS
+                    assert not lends.make(call, dry_run=True)["moved"]
                 tally.update(f"effect {each['effect']}" for each in answer["effects"])
             plain.settle()
             lends.now += rng.choice((0, 0, 0, 90))  # after a pause, whoever fits gets a loan

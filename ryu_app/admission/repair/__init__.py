@@ -3,4 +3,5 @@
 rerouting.py   a walk, or a function that it skips
 protection.py  a backup
 taps.py        a tap's copy
+rebalancing.py the walk that it would be given now
 """

@@ -11,7 +11,7 @@ import heapq
 import itertools
 import math
 from collections.abc import Callable, Iterable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 from ryu_app.admission.search.budget import Budget, layer_steps
@@ -81,41 +81,54 @@ class Fitter:
         self.protected = ProtectedSearch(search, judge.ledger, judge.constraints, self._cheapest_walk)
 
     def fit(
-        self, entry: Entry, request: Request, budget: Budget, max_price: float, same_stops: bool = False
+        self,
+        entry: Entry,
+        request: Request,
+        budget: Budget,
+        max_price: float,
+        same_stops: bool = False,
+        afresh: bool = False,
     ) -> Verdict:
         """Return the cheapest realization, of at most ``max_price``, that can be accepted now.
 
         ``request`` is the entry's, perhaps narrowed. An entry that has or had a realization keeps as many of its stops
-        as it can. With ``same_stops`` it keeps them all, or gets nothing. Keeping off the last-resort links comes
-        before both the stops and the price.
+        as it can. With ``same_stops`` it keeps them all, or gets nothing, and ``afresh`` they do not count.
+        Keeping off the last-resort links comes before both the stops and the price.
         """
         if veto := self._judge.constraints.veto(entry):
             return Refused(vetoes=(veto,))
         if request.action == "drop":
             return self._judge.allocate(entry, walk, budget) if (walk := request.bare_walk) else REFUSED
+        fit = partial(self._fit, budget=budget, max_price=max_price, former=None if afresh else entry.route)
         if not (spared := self.last_resorts).links:
-            return self._fit(entry, request, budget, max_price, same_stops)
+            return fit(entry, request, same_stops)
         modest = spared.keep_off(entry.request, spared.links)
         if request.protect:  # its detours too should keep off them, even if that takes another walk
-            verdict = self._fit(
-                entry._replace(request=modest), spared.keep_off(request, spared.links), budget, max_price, same_stops
-            )
+            verdict = fit(entry._replace(request=modest), spared.keep_off(request, spared.links), same_stops)
             if isinstance(verdict, Fit) and verdict.realization.backup and not verdict.realization.backup.unprotected:
                 return verdict
 
         def search(barred: Links) -> Verdict:
-            return self._fit(entry, spared.keep_off(request, barred), budget, max_price, same_stops)
+            return fit(entry, spared.keep_off(request, barred), same_stops)
 
         verdict = spared.sparingly(search, _links_of)
         # A move that is held to its stops, or steered by the policy, is followed by one that is free.
         steered = same_stops or (entry.route and not entry.previous and request is not entry.request)
-        if steered and not set(spared.links).isdisjoint(_links_of(verdict) or ()):
-            return REFUSED if isinstance(self._fit(entry, modest, budget, max_price, False), Fit) else verdict
+        if steered and not afresh and not set(spared.links).isdisjoint(_links_of(verdict) or ()):
+            return REFUSED if isinstance(fit(entry, modest, False), Fit) else verdict
         return verdict
 
-    def _fit(self, entry: Entry, request: Request, budget: Budget, max_price: float, same_stops: bool) -> Verdict:
+    def _fit(
+        self,
+        entry: Entry,
+        request: Request,
+        same_stops: bool,
+        budget: Budget,
+        max_price: float,
+        former: Realization | None,
+    ) -> Verdict:
         budget.before(len(request.graph.unrolled.layers) * (self._layer_steps + _COMPILE_STEPS))
-        request, former = self._ledger.instances.narrow(request), entry.route
+        request = self._ledger.instances.narrow(request)
         if not former:
             return self.cheapest(entry, request.graph, self._search.compile(request), budget, max_price)
         graph, query = self._pinned(request.graph, former.stops, former.taps)

@@ -21,6 +21,7 @@ class Cause(Enum):
     MOVED = auto()  # to another firm placement
     DISPLACED = auto()  # no other placement could be had
     REROUTED = auto()  # onto a walk that keeps or regains its protection
+    REBALANCED = auto()  # onto a better walk, since an operator asked
     BACKUP = auto()  # it lost or gained detours
     TAP = auto()  # it lost or gained a branch
     CLAIMED = auto()  # it waits, and has begun to drop its packets

@@ -1,1 +1,5 @@
-"""arrivals.py is POST and updates.py PATCH. maintenance.py drains and reloads, the latter by carry_over.py."""
+"""The calls that change the state.
+
+arrivals.py     POST of a request; updates.py, its PATCH
+maintenance.py  drains, reloads by carry_over.py, and rebalance.py
+"""

@@ -1,4 +1,4 @@
-"""Drains and reloads. A dry run does the same to a copy of the engine, which is then thrown away."""
+"""Drains, reloads and rebalances. A dry run does the same to a copy of the engine, which is then thrown away."""
 
 from __future__ import annotations
 
@@ -7,10 +7,10 @@ import threading
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
-from ryu_app.admission.state.causes import Transition
-from ryu_app.admission.state.outages import Outages
+from ryu_app.admission.state.causes import Cause, Transition
+from ryu_app.admission.state.outages import Outages, parts_of
 from ryu_app.admission.tasks import Allowance
 from ryu_app.model.errors import some_of, unknown
 from ryu_app.model.network import Network
@@ -18,13 +18,14 @@ from ryu_app.service.access.keyring import Keyring, quotas_of
 from ryu_app.service.access.token_file import Token
 from ryu_app.service.background.driver import Driver, Outcome
 from ryu_app.service.calls.carry_over import Carryover, observed_after, outages_after
+from ryu_app.service.calls.rebalance import Rebalance
 from ryu_app.service.exceptions import ConflictError, NotFoundError, UnavailableError
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.state.live_engine import LiveEngine
 from ryu_app.service.state.state import State
 from ryu_app.service.state.writer import Writer
 from ryu_app.service.switching import WITHOUT_FAILOVER, Wait, await_switches
-from ryu_app.service.views.effects import affected, effects_view
+from ryu_app.service.views.effects import Affected, affected, effects_view
 from ryu_app.store.base import dumps
 
 _LOG = logging.getLogger("pathfold")
@@ -89,16 +90,17 @@ class Maintenance:
         self._read_network = read_network
         self._keyring = keyring
         self._reloading = threading.Lock()
+        self._rebalancing = threading.Lock()
         self._previewing = threading.Lock()  # each copy takes as much memory as the state
 
-    def drain(self, kind: Literal["link", "node"], name: str, drained: bool, dry_run: bool) -> dict[str, Any]:
-        """Take a link or node out of use as if it had failed, or give it back."""
+    def drain(self, kind: str, name: str, drained: bool, dry_run: bool) -> dict[str, Any]:
+        """Take a link, a node or a function instance out of use as if it had failed, or give it back."""
         state = self._state
 
         def outages() -> Outages:
-            known = state.engine.network.links if kind == "link" else state.engine.network.nodes
+            known = parts_of(state.engine.network)[kind]
             if name not in known:
-                raise NotFoundError(kind, unknown(kind, name, known))
+                raise NotFoundError(kind, unknown("function instance" if kind == "function" else kind, name, known))
             now, part = state.outages, {(kind, name)}
             return now._replace(drained=now.drained | part if drained else now.drained - part)
 
@@ -108,7 +110,7 @@ class Maintenance:
                 outcome = self._preview(fork, lambda engine: engine.queue.set_outages(wanted))
         else:
             _, outcome = self._driver.carry_out(lambda: state.set_outages(outages()), to_the_end=True)
-        changed = self._runtime.in_background(partial(affected, outcome.transitions))
+        changed, effects = self._effects(outcome.transitions)
         await_switches(outcome.waits, [each.after.id for each in changed])
         served = {each.after.id: walk for each in changed if (walk := each.after.realization)}
         lacking = [request_id for request_id, walk in served.items() if walk.missing_taps]
@@ -117,8 +119,25 @@ class Maintenance:
             "drained": drained,
             "accepted": [request_id for request_id, walk in served.items() if not walk.missing_taps],
             "standby": [each.after.id for each in changed if each.before.accepted and not each.after.accepted],
-            "effects": self._runtime.in_background(partial(effects_view, changed)),
+            "effects": effects,
         } | ({"missing_taps": lacking} if lacking else {})
+
+    def rebalance(self, dry_run: bool) -> dict[str, Any]:
+        """Move the accepted requests that would gain by another walk."""
+        state = self._state
+        if dry_run:
+            with self._previewing:
+                fork = self._writer.read(lambda: state.engine.fork(state.make_constraints))
+                transitions = self._preview(
+                    fork, lambda engine: engine.queue.rebalance(Allowance(shared=True))
+                ).transitions
+        else:
+            with self._rebalancing:
+                call = Rebalance(state, self._writer, self._driver, self._runtime)
+                call.run()
+            transitions = call.transitions
+        moved = dict.fromkeys(each.id for each in transitions if each.cause is Cause.REBALANCED)
+        return {"moved": list(moved), "effects": self._effects(transitions)[1]}
 
     def reload(self, force: bool, dry_run: bool) -> dict[str, Any]:
         """Read the topology and the token file again. If either is refused, neither changes.
@@ -137,9 +156,18 @@ class Maintenance:
                 not_allowed = self._writer.read(self._state.engine.quotas.not_allowed)
         displaced = reload.carryover.stranded if reload else []
         await_switches(outcome.waits, displaced + outcome.accepted)
-        answer = {"changed": bool(reload), "displaced": displaced, "accepted": outcome.accepted}
-        answer["effects"] = self._runtime.in_background(lambda: effects_view(affected(outcome.transitions)))
+        answer: dict[str, Any] = {"changed": bool(reload), "displaced": displaced, "accepted": outcome.accepted}
+        network = reload.carryover.engine.network if reload else None
+        _, answer["effects"] = self._effects(outcome.transitions, network)
         return answer | ({"tokens_changed": tokens_changed, "not_allowed": not_allowed} if keyring.path else {})
+
+    def _effects(
+        self, transitions: Sequence[Transition], network: Network | None = None
+    ) -> tuple[list[Affected], list[dict[str, str]]]:
+        """Return the requests whose service has changed, and the ``effects`` of an answer."""
+        network = network or self._state.engine.network
+        changed = self._runtime.in_background(partial(affected, transitions, network))
+        return changed, self._runtime.in_background(partial(effects_view, changed, network))
 
     def _reload(self, force: bool, tokens: Mapping[str, Token]) -> tuple[Reload | None, Outcome]:
         state, keyring = self._state, self._keyring

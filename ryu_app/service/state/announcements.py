@@ -51,6 +51,8 @@ def _events_of(transition: Transition) -> Iterator[Facts]:
         case Cause.MOVED, _, Entry() as entry:
             yield {"type": "displaced", "reason": transition.why_moved._asdict()}
             yield _accepted(entry)
+        case Cause.REBALANCED, _, _:
+            yield {"type": "rebalanced"} | signature()
         case Cause.DISPLACED, _, Entry() as entry:
             yield {"type": "displaced", "reason": entry.cause and entry.cause._asdict()}
         case Cause.UPDATED, Entry() as old, Entry() as entry:

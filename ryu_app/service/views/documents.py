@@ -154,7 +154,7 @@ def _network_view(
         return {"up": outages.down.isdisjoint(parts), "drained": (kind, name) in outages.drained}
 
     nodes = [
-        _node_view(node, function_health)
+        _node_view(node, function_health, outages)
         | (usage(network.server_resource[name]) if node.kind == "server" else {})
         | health("node", name)
         for name, node in network.nodes.items()
@@ -187,7 +187,7 @@ def _function_health(state: State) -> dict[str, str]:
     }
 
 
-def _node_view(node: Node, function_health: dict[str, str]) -> dict[str, Any]:
+def _node_view(node: Node, function_health: dict[str, str], outages: Outages) -> dict[str, Any]:
     view: dict[str, Any] = {"id": node.name, "kind": node.kind}
     if node.dpid:
         view["dpid"] = f"{node.dpid:016x}"
@@ -205,6 +205,7 @@ def _node_view(node: Node, function_health: dict[str, str]) -> dict[str, Any]:
                 "snat6": f.snat6,
                 "name": (name := instance_name(node.name, f.name)),
                 "health": function_health[name],
+                "drained": ("function", name) in outages.drained,
             }
             | ({"delay": f.delay} if f.delay else {})
             for f in node.functions.values()
