@@ -228,7 +228,7 @@ class Queue:
 
     def rebalancing(self) -> Stage:
         """Return one pass of a rebalance, for ``work_beside``."""
-        stage = Stage(lambda: one_pass(self._book))
+        stage = Stage(lambda: one_pass(self._book, self.placer))
         stage.restart()
         return stage
 

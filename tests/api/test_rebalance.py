@@ -11,6 +11,7 @@ from ryu_app.api import responses
 from ryu_app.service.state.live_engine import LiveEngine
 from tests.api.harness import chain, serving
 from tests.api.test_effects import foretold
+from tests.api.test_shared_addresses import CAMPUS, REQUESTS
 from tests.service.mixed_calls import Record
 
 FUNCTIONS = {"firewall": {}, "nat": {}, "filter": {"stateful": False}}
@@ -120,6 +121,19 @@ def test_a_request_leaves_a_last_resort_even_for_another_sink():
             api.submit(chain("out", chain="", to=["h2", "h3"]))
         assert rebalanced(api) == ["out moved"]
         assert api.get("/v1/requests/out")["realization"]["stops"][-1]["node"] == "h2"
+
+
+@pytest.mark.parametrize("one_cannot_follow", [False, True])
+def test_those_who_share_a_nats_address_leave_a_last_resort_together_or_not_at_all(one_cannot_follow):
+    sharers = ["staff-out", "students-out", "guests-out"]
+    with serve(CAMPUS) as api:
+        with drained(api, "links/fibre"):
+            for name in sharers:
+                bound = {"avoid": ["fibre"]} if one_cannot_follow and name == "guests-out" else {}
+                assert api.submit(REQUESTS[name] | bound).status == 201
+        before = api.states()
+        assert rebalanced(api) == ([] if one_cannot_follow else [f"{name} moved" for name in sharers])
+        assert (api.states() == before) == one_cannot_follow
 
 
 def test_a_rebalance_takes_only_free_room_and_those_who_wait_get_what_it_frees():
