@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -99,6 +100,9 @@ class Realization(NamedTuple):
 
     ``delay`` is in ms. ``taps`` lie beside the walk. ``reply`` is the Mbit/s reserved for replies on every segment.
     A protected request's has a ``backup``, which is not among its ``uses``.
+
+    A request may have ``others`` beside this one, which are among its ``uses``: the further shares of a split, and
+    then the walks that are *closing*, oldest first. Those keep their connections ``until`` a time, and get no more.
     """
 
     weight: float
@@ -109,6 +113,28 @@ class Realization(NamedTuple):
     skipped: tuple[str, ...] = ()  # the functions that it leaves out, under ``fail_open``
     backup: Backup | None = None
     reply: float = 0
+    others: tuple[Realization, ...] = ()
+    until: float | None = None  # Unix time
+
+    @property
+    def walks(self) -> tuple[Realization, ...]:
+        """Itself alone, and then the others."""
+        return (self._replace(others=()), *self.others) if self.others else (self,)
+
+    @property
+    def shares(self) -> tuple[Realization, ...]:
+        """The walks that get new connections, each alone."""
+        return tuple(walk for walk in self.walks if walk.until is None) if self.others else (self,)
+
+    @property
+    def closing(self) -> tuple[Realization, ...]:
+        """The walks that only keep their connections."""
+        return tuple(walk for walk in self.others if walk.until is not None)
+
+    @classmethod
+    def of(cls, walks: Sequence[Realization]) -> Realization:
+        """Return the realization that has these ``walks``."""
+        return walks[0]._replace(others=tuple(walks[1:])) if len(walks) > 1 else walks[0]
 
     @property
     def places(self) -> list[tuple[str, str | None]]:
@@ -117,8 +143,9 @@ class Realization(NamedTuple):
 
     @property
     def price(self) -> float:
-        """The price of the walk and its backup."""
-        return self.weight + self.backup.weight if self.backup else self.weight
+        """The price of the walk, its backup and its further shares."""
+        price = self.weight + self.backup.weight if self.backup else self.weight
+        return price + sum(walk.weight for walk in self.others if walk.until is None) if self.others else price
 
     @property
     def hops(self) -> int:
@@ -132,8 +159,13 @@ class Realization(NamedTuple):
 
     @property
     def missing_taps(self) -> list[str]:
-        """The functions that should get a copy, and get none."""
-        return list(dict.fromkeys(tap.function for tap in self.taps if not tap.node))
+        """The functions that should get a copy, and get none from some share."""
+        return list(dict.fromkeys(tap.function for walk in self.shares for tap in walk.taps if not tap.node))
+
+    @property
+    def untapped(self) -> Counter[str]:
+        """For the pr-vertex of each tap that is missing, how many shares send it no copy."""
+        return Counter(tap.vertex for walk in self.shares for tap in walk.taps if not tap.node)
 
     def stateful_instances(self, network: Network) -> set[Instance]:
         """Return the instances on this walk that remember connections. One that the network no longer has counts."""
@@ -162,6 +194,8 @@ class Realization(NamedTuple):
         for tap in self.taps:
             if tap.node and (way := tap.branch):
                 loads += [*path_loads(network, way.nodes, way.links, way.demand), ([server[tap.node]], tap.demand)]
+        for other in self.others:
+            loads += other.loads(network)
         return loads
 
     def to_dict(self) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 from weakref import WeakSet
 
+from ryu_app.admission.state.constraints import Limit
 from ryu_app.admission.state.entry import Change, Entry
 from ryu_app.admission.state.outages import Part
 from ryu_app.model.network import Network, Node
@@ -21,7 +22,7 @@ from ryu_app.rules.ports import Port
 from ryu_app.service.records.probes import FINDINGS, changed_records, recorded_parts
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.switching import WITHOUT_FAILOVER, Listener, Refusal, Switching, Wait
-from ryu_app.switches import liveness, port_counters, probes, readings
+from ryu_app.switches import closing_walks, liveness, port_counters, probes, readings
 from ryu_app.switches.function_tracker import FunctionTracker
 from ryu_app.switches.health import Health, port_is_up
 from ryu_app.switches.host_tracker import HostTracker
@@ -30,7 +31,7 @@ from ryu_app.switches.neighbours import Neighbours
 from ryu_app.switches.port_tracker import PortTracker, renumbered_dpids, with_ports
 from ryu_app.switches.reconciler import HANG_UP_AFTER, KEEPALIVE, Committed, Reconciler
 from ryu_app.switches.session import ListedPort, Session
-from ryu_app.switches.switch import Switch
+from ryu_app.switches.switch import NO_TRACKING, Switch, refusal
 
 _LOG = logging.getLogger("pathfold")
 AUDIT_INTERVAL = 10.0  # seconds
@@ -77,6 +78,7 @@ class OpenFlowSwitching(Switching):
         keep_macs = partial(self._keep, _FUNCTION_MACS)
         self._functions = FunctionTracker(self._clock, packets, self._send_frame, self._ask_host, keep_macs)
         self._ports = PortTracker()
+        self._closing = closing_walks.ClosingWalks(self._clock, lambda *walk: self._listener.report_empty(*walk))
         self._wiring = threading.RLock()  # over the ports, and all that follows from them
         self._macs: list[Mapping[str, str]] = [{}, {}]  # the learnt ones that are on record: hosts' and functions'
         self._stated: Network  # the committed network, as the topology has it
@@ -102,6 +104,7 @@ class OpenFlowSwitching(Switching):
         self.stand_by()
         self._runtime.keep_repeating("probes", self._probe, probes.TICK, self._closed)
         self._runtime.keep_repeating("liveness", self._watch, liveness.TICK, self._closed)
+        self._runtime.keep_repeating("closing", self._count_connections, closing_walks.TICK, self._closed)
 
     def observe(self, observed: Mapping[str, Any]) -> None:
         with self._wiring:
@@ -122,6 +125,8 @@ class OpenFlowSwitching(Switching):
             self._ports.load(network)
             self._commit(new)
             self._publish_ports()
+        for request_id in new.keys() | (old or {}).keys():
+            self._closing.follow(self.committed.network, request_id, new.get(request_id))
         if old is None:
             return self._announce(())
         return self._announce(
@@ -179,6 +184,7 @@ class OpenFlowSwitching(Switching):
                 entries[request_id] = after
             else:
                 entries.pop(request_id, None)
+            self._closing.follow(self.committed.network, request_id, after)
         return self._announce(c.id for c in sorted(changes, key=lambda c: bool(c.after and c.after.accepted)))
 
     def _announce(self, request_ids: Iterable[str]) -> Mapping[str, Wait]:
@@ -230,7 +236,8 @@ class OpenFlowSwitching(Switching):
         switches = [self.reconciler.switches.get(dpid) for dpid in dpids]
         if not has_walk(entry) and any(switch and switch.problem for switch in switches):
             return False  # a rule that drops may be what it has refused
-        return all(switch and switch.vouches_for(entry.allocation.tag or EVERY_TAG) for switch in switches)
+        tags = [each.tag or EVERY_TAG for each in entry.allocation.each]
+        return all(switch and switch.vouches_for(tag) for switch in switches for tag in tags)
 
     def ready(self) -> bool:
         return all(map(self._in_step, self._declared))
@@ -441,13 +448,17 @@ class OpenFlowSwitching(Switching):
 
     # For the reconciler, the probes and the ports' health
 
-    def on_refusal(self, refusal: Refusal) -> None:
-        self._listener.report_refusal(refusal)
+    def on_refusal(self, refused: Refusal) -> None:
+        self._listener.report_refusal(refused)
 
     def on_audited(self, switch: Switch) -> None:
         if switch.network:
             self._health.set_forwarding(switch.dpid, True)
-            self._listener.report_meter_ids(switch.name, switch.highest_request_meter)
+            self._listener.report_limit(Limit(switch.name, "meter_ids"), switch.highest_request_meter)
+            tracking = Limit(switch.name, "tracking")
+            self._listener.report_limit(
+                tracking, None if switch.tracks_connections else 0, refusal(switch.name, NO_TRACKING)
+            )
             lacking = set(self._listener.observed(WITHOUT_FAILOVER) or ())
             if (switch.name in lacking) == switch.fast_failover:
                 self._listener.report_observed(WITHOUT_FAILOVER, sorted(lacking ^ {switch.name}))
@@ -488,6 +499,9 @@ class OpenFlowSwitching(Switching):
     def _watch(self) -> None:
         self._liveness.tick(self.reconciler.switches)
         self._health.tick()
+
+    def _count_connections(self) -> None:
+        self._closing.tick(self.reconciler.switches, self.installed)
 
     def _probe(self) -> None:
         self._probes.tick(self.reconciler.switches)

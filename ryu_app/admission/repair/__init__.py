@@ -3,5 +3,6 @@
 rerouting.py   a walk, or a function that it skips
 protection.py  a backup
 taps.py        a tap's copy
+lost_shares.py a share of a split
 rebalancing.py the walk that it would be given now
 """

@@ -64,7 +64,8 @@ class _Frontier:
         return heapq.heappop(self._heap)[-1] if self._heap else None
 
 
-def _links_of(verdict: Verdict) -> Iterable[str] | None:
+def crossed_links(verdict: Verdict) -> Iterable[str] | None:
+    """Return the links of a Fit; None for a refusal."""
     return links_of(verdict.realization) if isinstance(verdict, Fit) else None
 
 
@@ -111,10 +112,10 @@ class Fitter:
         def search(barred: Links) -> Verdict:
             return fit(entry, spared.keep_off(request, barred), same_stops)
 
-        verdict = spared.sparingly(search, _links_of)
+        verdict = spared.sparingly(search, crossed_links)
         # A move that is held to its stops, or steered by the policy, is followed by one that is free.
         steered = same_stops or (entry.route and not entry.previous and request is not entry.request)
-        if steered and not afresh and not set(spared.links).isdisjoint(_links_of(verdict) or ()):
+        if steered and not afresh and not set(spared.links).isdisjoint(crossed_links(verdict) or ()):
             return REFUSED if isinstance(fit(entry, modest, False), Fit) else verdict
         return verdict
 
@@ -127,8 +128,19 @@ class Fitter:
         max_price: float,
         former: Realization | None,
     ) -> Verdict:
+        return self.near(entry, self._ledger.instances.narrow(request), former, budget, max_price, same_stops)
+
+    def near(
+        self,
+        entry: Entry,
+        request: Request,
+        former: Realization | None,
+        budget: Budget,
+        max_price: float,
+        same_stops: bool,
+    ) -> Verdict:
+        """As ``fit``, for exactly the choices of ``request``, and with the stops of ``former`` to keep."""
         budget.before(len(request.graph.unrolled.layers) * (self._layer_steps + _COMPILE_STEPS))
-        request = self._ledger.instances.narrow(request)
         if not former:
             return self.cheapest(entry, request.graph, self._search.compile(request), budget, max_price)
         graph, query = self._pinned(request.graph, former.stops, former.taps)

@@ -24,6 +24,8 @@ class Cause(Enum):
     REBALANCED = auto()  # onto a better walk, since an operator asked
     BACKUP = auto()  # it lost or gained detours
     TAP = auto()  # it lost or gained a branch
+    SHARE = auto()  # it lost or regained shares, and the others stay
+    CLOSED = auto()  # closing walks ended
     CLAIMED = auto()  # it waits, and has begun to drop its packets
     LENT = auto()
     RECALLED = auto()
@@ -44,6 +46,13 @@ class Transition(NamedTuple):
     def change(self) -> Change:
         """The same, without its cause."""
         return Change(self.id, self.before, self.after)
+
+    @property
+    def lost_shares(self) -> int:
+        """How many more shares are missing afterwards from an accepted request; below 0 if it has regained some."""
+        if not (self.after and self.after.accepted):
+            return 0
+        return self.after.missing_shares - (self.before.missing_shares if self.before else 0)
 
     @property
     def why_moved(self) -> Reason:
