@@ -3,7 +3,8 @@
     survey     look at every entry, after a part has failed or returned
     reroute    retiring requests: onto their detours, between their own stops, anywhere; the rest are displaced
     displaced  between their own stops, then anywhere
-    retry      missing claims, skipped functions, lost shares, missing taps, backups, and then Algorithm 1's retry
+    retry      missing claims, those who stay on what is drained, skipped functions, lost shares, missing taps, backups,
+               and then Algorithm 1's retry
 
 A stage runs only while those above it have nothing to do, and takes its requests in the order of retry. Loans come
 after all four. The library works the queue to its end in each call. The controller works it in short turns, and makes
@@ -19,10 +20,11 @@ from collections.abc import Callable, Iterable
 from ryu_app.admission.algorithm import Algorithm, Route
 from ryu_app.admission.claims import MissingClaims
 from ryu_app.admission.lending.loans import Loans
+from ryu_app.admission.repair.grace import Closing
 from ryu_app.admission.repair.lost_shares import LostShares
 from ryu_app.admission.repair.protection import Protection
 from ryu_app.admission.repair.rebalancing import MAX_PASSES, one_pass
-from ryu_app.admission.repair.rerouting import Move, Rerouting, SkippedFunctions
+from ryu_app.admission.repair.rerouting import Move, Rerouting, SkippedFunctions, Staying
 from ryu_app.admission.repair.taps import MissingTaps
 from ryu_app.admission.search.finder import Finder
 from ryu_app.admission.search.verdicts import Fit
@@ -93,7 +95,8 @@ class Queue:
         self.protection = Protection(book, finder.judge)
         self.claims = MissingClaims(book)
         self.lost_shares = LostShares(book)
-        self._needs = self.skipping, self.lost_shares, self.taps, self.protection
+        self.closing, self.staying = Closing(book), Staying(book)
+        self._needs = self.staying, self.skipping, self.lost_shares, self.taps, self.protection
         self._survey, self._reroute = Stage(self._inspect_all), Stage(self._reroute_all)
         self._displaced, self.retry = Stage(self.rerouting.returns), Stage(self._retry_all)
         self._stages = self._survey, self._reroute, self._displaced, self.retry
@@ -102,7 +105,7 @@ class Queue:
         self.surveyed = book.ledger.instances  # as they were at the last whole survey
         self._compiled = True  # the prefilter reads every waiting request as those instances leave it
         book.indexes += [self.standby.follow, self.rerouting.follow, *(need.follow for need in self._needs)]
-        book.indexes += [self.claims.follow, self._follow]
+        book.indexes += [self.claims.follow, self.closing.follow, self._follow]
 
     # What it has to do
 
@@ -229,9 +232,9 @@ class Queue:
             if allowance.left <= 0:
                 return
 
-    def rebalancing(self) -> Stage:
-        """Return one pass of a rebalance, for ``work_beside``."""
-        stage = Stage(lambda: one_pass(self._book, self.placer))
+    def rebalancing(self, until: float | None = None) -> Stage:
+        """Return one pass of a rebalance, for ``work_beside``. With grace, the old walks close ``until`` a time."""
+        stage = Stage(lambda: one_pass(self._book, self.placer, self.closing, until))
         stage.restart()
         return stage
 
@@ -242,10 +245,10 @@ class Queue:
             if not self.idle:
                 return
 
-    def rebalance(self, allowance: Allowance) -> None:
+    def rebalance(self, allowance: Allowance, until: float | None = None) -> None:
         """Make the passes of a rebalance at once, with an allowance that never runs out."""
         for _ in range(MAX_PASSES):
-            stage, start = self.rebalancing(), len(self._book.journal)
+            stage, start = self.rebalancing(until), len(self._book.journal)
             while stage.busy:
                 self.work(allowance)
                 self.work_beside(stage, allowance)
@@ -297,14 +300,14 @@ class Queue:
         self.surveyed, self._compiled = instances, True
 
     def _inspect_accepted(self, request_id: str) -> None:
-        for part in (self.rerouting, self.protection, self.taps):
+        for part in (self.closing, self.rerouting, self.protection, self.taps):
             entry = self._book.entries[request_id]
-            if entry.realization and (part is self.rerouting or not entry.retiring):
+            if entry.realization and (part is self.closing or part is self.rerouting or not entry.retiring):
                 part.inspect(entry, entry.realization)
 
     def _reroute_all(self) -> Work:
         yield from self.protection.switch_over(self.rerouting.line)
-        yield from self.rerouting.moves()
+        yield from self.rerouting.moves(on_staying=self._inspect_accepted)
 
     def _retry_all(self) -> Work:
         yield from self.claims.retry()

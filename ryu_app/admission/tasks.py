@@ -167,6 +167,7 @@ class Placer:
             fit.realization,
             fit.allocation,
             retiring=now.retiring if updated and task.max_price == math.inf else None,
+            stays_until=now.stays_until if now.stays_until and self._book.is_broken(fit.realization) else None,
             over_price=fit.price > request.benefit and (now.over_price or not (updated and request.priced)),
         )
         before = len(self._book.journal)

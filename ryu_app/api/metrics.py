@@ -89,6 +89,8 @@ def _totals(status: Mapping[str, Any]) -> Iterator[Metric]:
         ("silent_parts", "Links and functions that have stopped passing probes.", len(status["silent"])),
         ("missing_tap_requests", "Requests with a tap that gets no copy.", status.get("missing_taps")),
         ("missing_share_requests", "Split requests that have lost a share.", status.get("missing_shares", 0)),
+        ("closing_requests", "Requests with a closing walk.", status.get("closing", 0)),
+        ("staying_requests", "Requests that stay on what is drained with grace.", status.get("staying", 0)),
         ("unprotected_requests", "Requests that lack protection that they asked for.", status.get("unprotected", 0)),
         ("accepted_requests", "Requests being served.", status["accepted"]),
         ("standby_requests", "Requests waiting.", status["standby"]),

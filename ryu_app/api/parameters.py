@@ -11,6 +11,7 @@ from ryu_app.api.client_limits import DEFAULT_PAGE, MAX_PAGE, MAX_WATCH
 from ryu_app.model import fields
 from ryu_app.model.errors import show
 from ryu_app.model.fields import Flag, Name, Schema, keyword
+from ryu_app.model.limits import MAX_GRACE
 from ryu_app.model.request_schema import RequestSchema, parse_ip_version, parse_protocol
 from ryu_app.service.service import MAX_BATCH
 
@@ -43,6 +44,16 @@ def _seconds(text: str) -> float:
     return seconds
 
 
+def _grace(text: str) -> float:
+    try:
+        if 0 <= (seconds := fields.number(text)) <= MAX_GRACE:
+            return seconds
+    except ValueError:
+        pass
+    raise ValueError(f"must be a number of seconds from 0 to {MAX_GRACE}, not {show(text)}")
+
+
+_Grace = Annotated[float, PlainValidator(_grace), WithJsonSchema(_integers(0, MAX_GRACE) | {"type": "number"})]
 _Port = Annotated[int, PlainValidator(fields.whole(1, 65535)), WithJsonSchema(_integers(1, 65535))]
 _Dscp = Annotated[int, PlainValidator(fields.whole(0, 63)), WithJsonSchema(_integers(0, 63))]
 _Protocol = Annotated[int, PlainValidator(parse_protocol), WithJsonSchema({"type": "string"})]
@@ -115,6 +126,10 @@ class HistoryQuery(Schema):
 
 class DrainQuery(Schema):
     dry_run: _Switch = Field(default=False, description="Say which requests this would affect, and change nothing.")
+
+
+class GraceQuery(DrainQuery):
+    grace: _Grace = Field(default=0, description="Seconds for which open connections may stay on their old walks.")
 
 
 class HealthQuery(Schema):

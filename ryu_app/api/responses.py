@@ -90,6 +90,13 @@ class Share(Answer):
     realization: Realization
 
 
+class ClosingWalk(Answer):
+    """A walk that keeps its open connections, and gets no new ones."""
+
+    until: float = Field(description="The Unix time at which it ends, unless it is found empty before.")
+    realization: Realization
+
+
 class Detour(Answer):
     """A way round some links of one segment. It starts and ends at nodes of that segment."""
 
@@ -152,6 +159,8 @@ class RequestState(Answer):
     split: int = Field(default=1, description="How many shares it asks for.")
     shares: list[Share] = Field(default=[], description="With `split`: those that it has. None on standby.")
     missing_shares: int = Field(default=0, description="How many shares it has lost. It is served on the others.")
+    closing: list[ClosingWalk] = Field(default=[], description="The walks that it has left with grace, oldest first.")
+    stays_until: float | None = Field(default=None, description="It stays on what is drained, at most until this time.")
     backup: Backup | None = Field(default=None, description="With `protect`. Null on standby, or if nothing is left.")
     protected: bool | None = Field(default=None, description="With `protect`: whether any one cut would be repaired.")
     unprotected: Unprotected | None = None
@@ -382,11 +391,32 @@ class HeldPart(Answer):
     seconds: float = Field(description="How much longer it must stay up.")
 
 
+class Grace(Answer):
+    """A drained part that may keep its open connections for a time."""
+
+    kind: Literal["link", "node", "function"]
+    name: str
+    until: float = Field(description="The Unix time at which the grace ends.")
+    requests: int = Field(description="How many requests are closing or staying on it. With none, it is free.")
+
+
+class RequestInGrace(Answer):
+    """A request that has a closing walk, or stays on what is drained."""
+
+    id: str
+    until: float = Field(description="The Unix time at which that ends, at the latest.")
+
+
 class Status(Answer):
     """What is out of use, the totals, the bound and the switches."""
 
     down: list[str] = Field(description="The links, nodes and function instances (as in ids@m1) that have failed.")
     drained: list[str] = Field(description="Those that an operator has taken out of use.")
+    graces: list[Grace] = Field(description="Those of them whose grace has not ended.")
+    closing: int = Field(default=0, description="How many requests have a closing walk.")
+    closing_requests: list[RequestInGrace] = Field(default=[], description="The first 20 of them.")
+    staying: int = Field(default=0, description="How many requests stay on what is drained with grace.")
+    staying_requests: list[RequestInGrace] = Field(default=[], description="The first 20 of them.")
     silent: list[str] = Field(description="Those that are down because they stopped passing probes.")
     held_down: list[HeldPart]
     unchecked: list[str] = Field(
@@ -546,6 +576,7 @@ class RequestEffect(Answer):
 - `recalled`: it waits, and lost its loan.
 - `share_lost`: it is split, and is served on fewer shares.
 - `disconnected`: it is served, but by other stateful function instances, so its open connections may break.
+- `stays`: no new walk fits beside its old one, so it stays on what is drained until one does, or the grace ends.
 - `skips`: it is served without a function, under `fail_open`.
 - `unprotected`: it is served, but more of its links have no detour.
 - `untapped`: it is served, but a tap gets no copy.
@@ -553,6 +584,7 @@ class RequestEffect(Answer):
 - `protected`: it got detours that it lacked, or others that protect it fully.
 - `unskipped`: it passes through a function that it skipped.
 - `share_restored`: it got shares back that it had lost.
+- `closing`: its old walk keeps the open connections during the grace.
 - `moved`: it has another walk, or a tap's copy has.
 - `accepted`: it got in from standby."""
     )

@@ -194,10 +194,10 @@ def get_token(api: Api) -> dict[str, Any]:
     return answer | limits | {"bandwidth": tidy(used / UNITS), "requests": len(own)}
 
 
-@_route("PUT", "/v1/drains/links/{id}", responses.Drain, _NO_LINK, query=parameters.DrainQuery)
-def drain_link(api: Api, id: str, dry_run: bool) -> dict[str, Any]:
+@_route("PUT", "/v1/drains/links/{id}", responses.Drain, _NO_LINK, query=parameters.GraceQuery)
+def drain_link(api: Api, id: str, dry_run: bool, grace: float) -> dict[str, Any]:
     """Move requests off a link, and keep new ones away."""
-    return api.service.drain("link", id, True, dry_run)
+    return api.service.drain("link", id, True, dry_run, grace)
 
 
 @_route("DELETE", "/v1/drains/links/{id}", responses.Drain, _NO_LINK, query=parameters.DrainQuery)
@@ -206,10 +206,10 @@ def undrain_link(api: Api, id: str, dry_run: bool) -> dict[str, Any]:
     return api.service.drain("link", id, False, dry_run)
 
 
-@_route("PUT", "/v1/drains/nodes/{id}", responses.Drain, _NO_NODE, query=parameters.DrainQuery)
-def drain_node(api: Api, id: str, dry_run: bool) -> dict[str, Any]:
+@_route("PUT", "/v1/drains/nodes/{id}", responses.Drain, _NO_NODE, query=parameters.GraceQuery)
+def drain_node(api: Api, id: str, dry_run: bool, grace: float) -> dict[str, Any]:
     """Move requests off a server, switch or host, and keep new ones away."""
-    return api.service.drain("node", id, True, dry_run)
+    return api.service.drain("node", id, True, dry_run, grace)
 
 
 @_route("DELETE", "/v1/drains/nodes/{id}", responses.Drain, _NO_NODE, query=parameters.DrainQuery)
@@ -218,10 +218,10 @@ def undrain_node(api: Api, id: str, dry_run: bool) -> dict[str, Any]:
     return api.service.drain("node", id, False, dry_run)
 
 
-@_route("PUT", "/v1/drains/functions/{id}", responses.Drain, _NO_INSTANCE, query=parameters.DrainQuery)
-def drain_function(api: Api, id: str, dry_run: bool) -> dict[str, Any]:
+@_route("PUT", "/v1/drains/functions/{id}", responses.Drain, _NO_INSTANCE, query=parameters.GraceQuery)
+def drain_function(api: Api, id: str, dry_run: bool, grace: float) -> dict[str, Any]:
     """Move requests off one function on one server, as in ids@m1, and keep new ones away."""
-    return api.service.drain("function", id, True, dry_run)
+    return api.service.drain("function", id, True, dry_run, grace)
 
 
 @_route("DELETE", "/v1/drains/functions/{id}", responses.Drain, _NO_INSTANCE, query=parameters.DrainQuery)
@@ -230,10 +230,10 @@ def undrain_function(api: Api, id: str, dry_run: bool) -> dict[str, Any]:
     return api.service.drain("function", id, False, dry_run)
 
 
-@_route("POST", "/v1/rebalance", responses.Rebalance, query=parameters.DrainQuery)
-def rebalance(api: Api, dry_run: bool) -> dict[str, Any]:
+@_route("POST", "/v1/rebalance", responses.Rebalance, query=parameters.GraceQuery)
+def rebalance(api: Api, dry_run: bool, grace: float) -> dict[str, Any]:
     """Move the accepted requests that would gain: off a last resort, or to a clearly cheaper or a shorter walk."""
-    return api.service.rebalance(dry_run)
+    return api.service.rebalance(dry_run, grace)
 
 
 @_route(

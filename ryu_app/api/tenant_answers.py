@@ -20,6 +20,7 @@ _EVENTS = (
     *("displaced", "rebalanced", "expired", "lent", "recalled"),
     *("tap_missing", "tap_restored", "rerouted", "protected", "unprotected"),
     *("share_lost", "share_restored"),
+    *("closing", "closed", "stays"),
 )
 
 
@@ -114,6 +115,13 @@ class TenantShare(TenantAnswer):
     realization: TenantRealization
 
 
+class TenantClosingWalk(TenantAnswer):
+    """A walk that keeps its open connections, and gets no new ones."""
+
+    until: _Number
+    realization: TenantRealization
+
+
 class TenantDetour(TenantAnswer):
     """A way round some links of one segment."""
 
@@ -163,6 +171,8 @@ class TenantState(TenantAnswer):
     stateful: bool = False
     split: int = 1
     shares: list[TenantShare] = []
+    closing: list[TenantClosingWalk] = []
+    stays_until: _Number | None = None
     missing_shares: int = 0
     missing_taps: list[str] = []
     reason: _Reason | None = None
@@ -371,6 +381,13 @@ class TenantSkipping(TenantAnswer):
     skipped: list[str]
 
 
+class TenantInGrace(TenantAnswer):
+    """A request that has a closing walk, or stays on what is drained."""
+
+    id: _Id
+    until: _Number
+
+
 class TenantStatus(TenantAnswer):
     """What is out of use, and the totals of the tenant's own requests."""
 
@@ -385,6 +402,10 @@ class TenantStatus(TenantAnswer):
     missing_tap_requests: _Ids
     missing_shares: int = 0
     missing_share_requests: _Ids = []
+    closing: int = 0
+    closing_requests: list[TenantInGrace] = []
+    staying: int = 0
+    staying_requests: list[TenantInGrace] = []
     unprotected: int
     unprotected_requests: list[TenantUnprotectedRequest]
     policy: str
@@ -418,6 +439,7 @@ class TenantEvent(TenantAnswer):
     skipped: list[str] = []
     split: int = 1
     missing_shares: int = 0
+    until: _Number | None = None
     by: str | None = None
     id: int = Field(description="It counts the tenant's own events.")
     time: float

@@ -14,6 +14,7 @@ Commands that call a running controller:
     backup_text       the same for a protected request's backup
     tap_text          the lines about taps
     share_text        the words about a split request's shares
+    grace_text        the words about closing walks
     effect_text       the words for what a drain or a reload does
     suggestions       the command that an unknown word probably meant
 Commands that need none: the other modules, as ``_COMMANDS`` lists them.

@@ -13,6 +13,10 @@ _LOSSES = {
         "lost open connections, at a stateful function",
         "would lose open connections, at a stateful function",
     ),
+    "stays": (
+        "staying until the grace ends, since no new walk fits beside the old",
+        "would stay until the grace ends, since no new walk fits beside the old",
+    ),
     "skips": ("skipping a function", "would skip a function"),
     "unprotected": ("left without full protection", "would be left without full protection"),
     "untapped": ("left with a tap missing", "would be left with a tap missing"),
@@ -22,6 +26,7 @@ _HARMLESS = {
     "protected": ("got new detours", "would get new detours"),
     "unskipped": ("got a skipped function back", "would get a skipped function back"),
     "share_restored": ("got a lost share back", "would get a lost share back"),
+    "closing": ("open connections stay on the old walk", "open connections would stay on the old walk"),
     "moved": ("served on a new walk", "would be served on a new walk"),
     "accepted": ("accepted from standby", "would be accepted from standby"),
 }

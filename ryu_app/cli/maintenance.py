@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import partial
 
 import click
@@ -10,6 +11,7 @@ from ryu_app.cli import render
 from ryu_app.cli.api_client import ApiClient, client_options, url_segment
 from ryu_app.cli.text import safe
 from ryu_app.model.errors import InputError, show, unknown
+from ryu_app.model.limits import MAX_GRACE
 
 _kind_option = click.option(
     "--kind", type=click.Choice(["link", "node", "function"]), help="Which is meant, if two parts share the name."
@@ -17,7 +19,24 @@ _kind_option = click.option(
 _dry_run_option = click.option("--dry-run", is_flag=True, help="Only say what this would do to each request.")
 
 
-def _set_drain(client: ApiClient, method: str, name: str, kind: str | None, dry_run: bool) -> None:
+def _check_grace(context: click.Context, option: click.Parameter, text: str | None) -> str | None:
+    with suppress(ValueError):
+        if text is None or 0 <= float(text) <= MAX_GRACE:
+            return text and f"{float(text):.3f}"
+    raise click.BadParameter(f"must be a number of seconds from 0 to {MAX_GRACE}, not {show(text)}")
+
+
+_grace_option = click.option(
+    "--grace",
+    metavar="SECONDS",
+    callback=_check_grace,
+    help=f"Let open connections stay on their old walks this long, up to {MAX_GRACE}.",
+)
+
+
+def _set_drain(
+    client: ApiClient, method: str, name: str, kind: str | None, dry_run: bool, grace: str | None = None
+) -> None:
     if not kind:
         network = client.call("GET", "/v1/network")
         names = {each: [part["id"] for part in network[f"{each}s"]] for each in ("link", "node")}
@@ -29,16 +48,19 @@ def _set_drain(client: ApiClient, method: str, name: str, kind: str | None, dry_
         if len(kinds) > 1:
             raise InputError("--kind", f"is required, since {show(name)} is both a {kinds[0]} and a {kinds[1]}")
         kind = kinds[0]
-    answer = client.call(method, f"/v1/drains/{kind}s/{url_segment(name)}", dry_run="true" if dry_run else None)
+    answer = client.call(
+        method, f"/v1/drains/{kind}s/{url_segment(name)}", dry_run="true" if dry_run else None, grace=grace
+    )
     client.report(answer, partial(render.drain, dry_run=dry_run))
 
 
 @click.command("drain")
 @click.argument("name")
 @_kind_option
+@_grace_option
 @_dry_run_option
 @client_options
-def drain_command(client: ApiClient, name: str, kind: str | None, dry_run: bool) -> None:
+def drain_command(client: ApiClient, name: str, kind: str | None, grace: str | None, dry_run: bool) -> None:
     """Take a link, server, switch or function instance out of use.
 
     Its requests get another walk, or wait at the front of standby.
@@ -47,9 +69,9 @@ def drain_command(client: ApiClient, name: str, kind: str | None, dry_run: bool)
     Examples:
       pathfold drain north
       pathfold drain m1 --dry-run
-      pathfold drain ids@m1
+      pathfold drain ids@m1 --grace 300
     """
-    _set_drain(client, "PUT", name, kind, dry_run)
+    _set_drain(client, "PUT", name, kind, dry_run, grace)
 
 
 @click.command("undrain")
@@ -68,18 +90,19 @@ def undrain_command(client: ApiClient, name: str, kind: str | None, dry_run: boo
 
 
 @click.command("rebalance")
+@_grace_option
 @_dry_run_option
 @client_options
-def rebalance_command(client: ApiClient, dry_run: bool) -> None:
+def rebalance_command(client: ApiClient, grace: str | None, dry_run: bool) -> None:
     """Move the requests that would gain: off a last resort, or to a clearly cheaper or a shorter walk.
 
-    Nobody is displaced, and each keeps its stateful function instances.
+    Nobody is displaced, and without --grace each keeps its stateful function instances.
 
     \b
     Example:
       pathfold undrain north && pathfold rebalance
     """
-    answer = client.call("POST", "/v1/rebalance", dry_run="true" if dry_run else None)
+    answer = client.call("POST", "/v1/rebalance", dry_run="true" if dry_run else None, grace=grace)
     client.report(answer, partial(render.rebalance, dry_run=dry_run))
 
 

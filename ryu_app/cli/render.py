@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from ryu_app.cli import effect_text, health_text, share_text, tap_text
+from ryu_app.cli import effect_text, grace_text, health_text, share_text, tap_text
 from ryu_app.cli.backup_text import backup_lines, protection_mark
 from ryu_app.cli.text import Cell, count, figure, table
 
@@ -117,6 +117,7 @@ def _outcome(document: Document, accepted: str, waiting: str, prices: bool) -> I
         yield f"  {_DROPS}"
     elif realization:
         yield from [*_walks(document), *backup_lines(document)]
+        yield from (f"  {line}" for line in grace_text.state_lines(document, stops_text))
         yield from (f"  fails open: it {text}" for text in health_text.skipped_text(realization))
     else:
         if former := document.get("former"):
@@ -171,7 +172,10 @@ def listing(document: Document, prices: bool = False) -> list[str]:
                 [*dict.fromkeys(map(stops_text, share_text.walks(request))), *share_text.missing(request)]
             )
             stops = stops + protection_mark(request) if made["segments"] else _DROPS
-            facts = ["yes" if request["installed"] else "no", stops]
+            facts = [
+                "yes" if request["installed"] else "no",
+                "; ".join([stops, *grace_text.state_lines(request, stops_text)]),
+            ]
         elif made := request.get("borrowed"):
             facts = ["yes" if request["installed"] else "no", f"on loan: {stops_text(made)}"]
         else:
@@ -299,6 +303,7 @@ def _loans(document: Document, prices: bool) -> list[list[str]]:
 def _problems(document: Document) -> list[list[str]]:
     """Return a row for each thing that an operator must know of."""
     rows = [[key.title(), _some(document[key], shown=20)] for key in ("down", "drained") if document[key]]
+    rows += grace_text.status_rows(document)
     rows += health_text.problem_rows(document)
     if displaced := document["displaced"]:
         rows.append(["Displaced", f"{count(displaced, 'request')} lost service"])
@@ -416,6 +421,8 @@ def event(document: Document, dated: bool = False) -> Iterator[str]:
         lent = f", and {figure(document['borrowed_benefit'])} on loan" if "borrowed_benefit" in document else ""
         words.append(f"{document['request']}  (total benefit {figure(document['benefit'])}{lent})")
     words += health_text.skipped_text(document) + share_text.missing(document)
+    if "until" in document:
+        words.append(grace_text.until(document["until"]))
     if "changed" in document:
         words.append(f"changed: {', '.join(document['changed'])}")
     if "by" in document:

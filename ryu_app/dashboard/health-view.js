@@ -2,6 +2,7 @@
 
 import { html } from "./dom.js";
 import { clip, number, some } from "./format.js";
+import { graceNote } from "./grace-view.js";
 import { mayChange } from "./role.js";
 import { chooser, muted, section, tag } from "./widgets.js";
 
@@ -35,7 +36,9 @@ export function functionRows(network, status, row) {
     ),
   );
   const drained = network.ofKind("server").flatMap((node) =>
-    drainedFunctions(node).map((each) => row("drained", "wait", muted("function "), each.function, " on ", chooser("node", node.id))),
+    drainedFunctions(node).map((each) =>
+      row("drained", "wait", muted("function "), each.function, " on ", chooser("node", node.id), graceNote("function", each.name, status)),
+    ),
   );
   const skips = named.map(({ id, skipped }) => row("fails open", "wait", chooser("request", id), ` skips ${some(skipped)}`));
   const more = skipping > named.length ? [row("fails open", "wait", `${number(skipping - named.length)} more`)] : [];
@@ -49,13 +52,13 @@ export const uncheckedNote = ({ unchecked = [], switches }) =>
   html("p", { class: "muted" }, `Unchecked, since no probe has passed them: ${some(unchecked)}.`);
 
 /** Returns the section that lists a server's functions with their health. Each can be drained by itself. */
-export function functionSection({ instances }) {
+export function functionSection({ instances }, status) {
   if (!instances?.some(({ health }) => health)) return null;
   const button = ({ name, drained }) =>
     html("button", { type: "button", class: "link", "data-instance": name }, `${drained ? "Stop draining" : "Drain"} ${name}`);
   const rows = instances.map((each) => {
     const state = [tag(each.health, TONES[each.health]), " ", each.function, each.drained && [" ", tag("drained", "wait")]];
-    return html("li", {}, state, mayChange("function") && [muted(" · "), button(each)]);
+    return html("li", {}, state, graceNote("function", each.name, status), mayChange("function") && [muted(" · "), button(each)]);
   });
   const made = section("Health", html("ul", {}, rows));
   made.id = "function-health";

@@ -9,7 +9,7 @@ const SHOWN = 20;
 const PAGE = 1000;
 const TONES = {
   good: ["accepted", "rebalanced", "protected", "up", "tap_restored", "share_restored"],
-  wait: ["expired", "standby", "recalled", "drained"],
+  wait: ["expired", "standby", "recalled", "drained", "closing", "stays"],
   loan: ["lent"],
   error: ["displaced", "unprotected", "down", "tap_missing", "share_lost"],
 };
@@ -18,8 +18,8 @@ export const eventTag = ({ type }) =>
   tag(type.replaceAll("_", " "), Object.keys(TONES).find((tone) => TONES[tone].includes(type)));
 
 /** Returns who asked for an event, and why it happened, as far as it says. */
-export const eventNote = ({ by, changed, reason, skipped }) =>
-  [changed?.join(", "), skipped && `skips ${skipped.join(", ")}`, by && `by ${by}`, reason && sentence(reason.message)].filter(Boolean).join(" · ");
+export const eventNote = ({ by, changed, reason, skipped, until }) =>
+  [changed?.join(", "), skipped && `skips ${skipped.join(", ")}`, until && `until ${moment(until)}`, by && `by ${by}`, reason && sentence(reason.message)].filter(Boolean).join(" · ");
 
 /** Returns a request's latest events, oldest first; none if the controller knows of no such request. */
 export const readHistory = (id) =>

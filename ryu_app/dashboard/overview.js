@@ -4,6 +4,7 @@ import { unprotectedRows } from "./backup-view.js";
 import { html } from "./dom.js";
 import { rebalance } from "./drain.js";
 import { count, number, some } from "./format.js";
+import { graceNote, graceRows } from "./grace-view.js";
 import { functionRows, uncheckedNote, whyDown } from "./health-view.js";
 import { outage } from "./network.js";
 import { showsPrices } from "./prices.js";
@@ -37,7 +38,7 @@ function health(network, status) {
       .filter(outage)
       .map((part) => {
         const name = [muted(part.kind, " "), chooser(part.type, part.id)];
-        return row(outage(part), part.up ? "wait" : "error", name, !part.up && whyDown(part.id, status));
+        return row(outage(part), part.up ? "wait" : "error", name, part.up ? graceNote(part.type, part.id, status) : whyDown(part.id, status));
       }),
     ...functionRows(network, status, row),
     ...displaced_requests.map(({ id, cause }) =>
@@ -45,6 +46,7 @@ function health(network, status) {
     ),
     ...(unnamed ? [row("displaced", "error", `${number(unnamed)} more, at the front of standby`)] : []),
     ...missingShareRows(status, row),
+    ...graceRows(status, row),
     ...unprotectedRows(status, row),
     ...missingTapRows(status, row),
     ...switches

@@ -3,6 +3,7 @@
 import { html } from "./dom.js";
 import { drain } from "./drain.js";
 import { duration, number, rate } from "./format.js";
+import { graceNote } from "./grace-view.js";
 import { functionSection } from "./health-view.js";
 import { usage } from "./network.js";
 import { showsPrices } from "./prices.js";
@@ -44,11 +45,11 @@ function linksOf(node, network) {
 
 export const partView = (part, network, status) => ({
   title: part.id,
-  tags: [tag(part.kind), part.up ? tag("up", "good") : tag("down", "error"), part.drained && tag("drained", "wait")],
+  tags: [tag(part.kind), part.up ? tag("up", "good") : tag("down", "error"), part.drained && tag("drained", "wait"), graceNote(part.type, part.id, status)],
   parts: [part],
   sections: [
     identity(part),
-    functionSection(part),
+    functionSection(part, status),
     part.capacity && loadFacts(part, status),
     !part.ends && linksOf(part, network),
   ],

@@ -6,6 +6,7 @@ import { change, renew } from "./change.js";
 import { confirm } from "./dialogs.js";
 import { html } from "./dom.js";
 import { count, duration, itinerary, moment, number, rate, sentence, some, traffic, visits } from "./format.js";
+import { graceSection, graceTag } from "./grace-view.js";
 import { skippingTag } from "./health-view.js";
 import { showsPrices } from "./prices.js";
 import { lostSharesNote, splitTag, walksOf } from "./share-view.js";
@@ -84,7 +85,7 @@ function sections(state) {
   const side = terms(state);
   side.classList.add("terms");
   if (!state.shares) main.append(tapSection(state.realization ?? state.borrowed) ?? "");
-  main.append(backupSection(state) ?? "");
+  main.append(backupSection(state) ?? "", graceSection(state) ?? "");
   return [main, side];
 }
 
@@ -112,7 +113,7 @@ export function requestView(state, status) {
   const hosts = Object.values(state.graph.vertices).flatMap((vertex) => (vertex.function ? [] : vertex.at));
   return {
     title: state.id,
-    tags: [...stateTags(state, status), splitTag(state), protectionTag(state), missingTapTag(state), skippingTag(state)],
+    tags: [...stateTags(state, status), splitTag(state), protectionTag(state), missingTapTag(state), skippingTag(state), graceTag(state)],
     graph: state.action === "drop" ? null : state.graph,
     caption: "Pr-graph",
     realization: state.realization ?? state.borrowed,

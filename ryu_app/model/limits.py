@@ -17,3 +17,4 @@ MIN_RATE = 1e-6  # Mbit/s, for a rate that is not 0
 MAX_DELAY = 3_600_000  # ms
 MIN_TTL, MAX_TTL = 0.001, 1_000_000_000  # seconds
 MAX_BENEFIT = 1e18
+MAX_GRACE = 86_400  # seconds for which a drain or a rebalance may keep open connections

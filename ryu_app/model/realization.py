@@ -142,6 +142,11 @@ class Realization(NamedTuple):
         return [stop[1:3] for stop in self.stops]
 
     @property
+    def instances(self) -> tuple[Instance, ...]:
+        """The function instances that this walk passes, in order."""
+        return tuple((node, function) for _, node, function, _ in self.stops if function)
+
+    @property
     def price(self) -> float:
         """The price of the walk, its backup and its further shares."""
         price = self.weight + self.backup.weight if self.backup else self.weight
@@ -169,14 +174,22 @@ class Realization(NamedTuple):
 
     def stateful_instances(self, network: Network) -> set[Instance]:
         """Return the instances on this walk that remember connections. One that the network no longer has counts."""
-        passed = ((node, function) for _, node, function, _ in self.stops if function)
-        return {each for each in passed if each not in network.stateless}
+        return set(self.instances) - network.stateless
 
     def breaks_connections_of(self, old: Realization, network: Network) -> bool:
-        """Return whether connections that were opened on an old walk may break on this one.
+        """Return whether connections that were opened on an old realization may break on this one.
 
-        They do if it has other stateful instances. Skipping one does no harm, unless that is a NAT.
+        Those of a walk that has gone take any share, and break if that has other stateful instances.
         """
+        remaining = Counter(walk.instances for walk in self.walks)
+        for walk in old.walks:
+            remaining[walk.instances] -= 1
+            if remaining[walk.instances] < 0 and any(each._differs_from(walk, network) for each in self.shares):
+                return True
+        return False
+
+    def _differs_from(self, old: Realization, network: Network) -> bool:
+        """Return whether two walks have other stateful instances. Skipping one does no harm, unless that is a NAT."""
         had, has = old.stateful_instances(network), self.stateful_instances(network)
         skipped = {each for each in had if each[1] in self.skipped and each in network.instances.values()}
         return has != had - {each for each in skipped if not network.function(each).translates}

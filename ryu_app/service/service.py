@@ -253,13 +253,13 @@ class Service:
         """Return the active requests as they are now, for slow work elsewhere."""
         return self._writer.read(lambda: take_snapshot(self._state))
 
-    def drain(self, kind: str, name: str, drained: bool, dry_run: bool = False) -> dict[str, Any]:
+    def drain(self, kind: str, name: str, drained: bool, dry_run: bool = False, grace: float = 0) -> dict[str, Any]:
         """Take a ``link``, ``node`` or ``function`` out of use, or give it back. Say what that does to each request."""
-        return self._maintenance.drain(kind, name, drained, dry_run)
+        return self._maintenance.drain(kind, name, drained, dry_run, grace)
 
-    def rebalance(self, dry_run: bool = False) -> dict[str, Any]:
+    def rebalance(self, dry_run: bool = False, grace: float = 0) -> dict[str, Any]:
         """Move the accepted requests that would gain by another walk. Say what that does to each request."""
-        return self._maintenance.rebalance(dry_run)
+        return self._maintenance.rebalance(dry_run, grace)
 
     def reload(self, force: bool = False, dry_run: bool = False) -> dict[str, Any]:
         """Read the topology and the token file again, as ``Maintenance.reload`` does."""

@@ -216,7 +216,8 @@ def test_a_closing_walk_stays_reserved_on_what_is_drained_and_ends_where_that_fa
     closing, new = old.realization._replace(until=1e10), engine.quote(BIG | {"bandwidth": 30, "split": 1}).realization
     engine.book.replace("big", old._replace(realization=Realization.of([new, closing])), Cause.MOVED)
     drained = frozenset({("node", closing.stops[1].node), ("node", new.stops[1].node)})
-    engine.queue.set_outages(Outages(drained=drained))
+    graces = frozenset({(("node", closing.stops[1].node), closing.until)})
+    engine.queue.set_outages(Outages(drained=drained, graces=graces))
     engine.queue.work(Allowance())
     entry = engine.update("big", {"bandwidth": 20}).entry
     assert [each.role for each in entry.placements] == ["firm", "closing"] and entry.placements[1].walk == closing

@@ -1,6 +1,7 @@
 """What drain, undrain, reload and SIGHUP say of their effects."""
 
 import json
+import re
 import signal
 from typing import get_args
 
@@ -81,6 +82,22 @@ def test_one_instance_is_drained_by_name_and_a_rebalance_brings_requests_back(pa
         assert said(pathfold, api, "undrain", "filter@m1") == ["function filter@m1: no longer drained"]
         assert said(pathfold, api, "rebalance", "--dry-run")[0] == "1 request would move; nothing has changed"
         assert said(pathfold, api, "rebalance") == ["1 request moved", "served on a new walk: web"]
+
+
+def test_a_grace_is_checked_and_what_is_closing_is_shown(pathfold):
+    with serve() as api:
+        api.submit(chain("web"))
+        for bad in ("-1", "nan", "86401", "5m"):
+            refusal = pathfold("drain", "m1", "--grace", bad, "--url", api.url, status=2).stderr
+            assert "--grace" in refusal and "from 0 to 86400" in refusal
+        assert said(pathfold, api, "drain", "m1", "--grace", "600")[1] == "open connections stay on the old walk: web"
+        assert said(pathfold, api, "drain", "m2", "--grace", "600")[1].startswith("staying until the grace ends")
+        assert said(pathfold, api, "rebalance", "--grace", "5") == ["no request would gain by another walk"]
+        status = " ".join(" ".join(said(pathfold, api, "status")).split())
+        assert "Grace m1 is in use by 1 request, at most until " in status
+        assert "Closing web until " in status and "Staying web until " in status
+        for command in (["show", "web"], ["list"], ["history", "web"]):
+            assert re.search("closing .*until 2", "\n".join(said(pathfold, api, *command)))
 
 
 def test_a_reload_can_be_previewed(pathfold):

@@ -117,6 +117,26 @@ def test_one_instance_is_drained_and_a_rebalance_brings_its_request_back(dashboa
         dashboard.page.goto("about:blank")
 
 
+def test_a_grace_changes_the_preview_and_the_page_says_what_is_closing(dashboard):
+    with serve() as api:
+        api.submit(chain("web"))
+        dashboard.open(api, "#node=m1")
+        dashboard.button("Drain").click()
+        expect(dashboard["#confirm-text"]).to_contain_text("would lose open connections")
+        dashboard["#confirm-grace input"].fill("600")
+        dashboard["#confirm-grace input"].press("Enter")
+        expect(dashboard["#confirm-text"]).to_contain_text("would keep open connections")
+        dashboard["#confirm-yes"].click()
+        expect(dashboard["#confirm-text"]).to_contain_text("kept open connections")
+        expect(dashboard["#confirm-grace"]).to_be_hidden()
+        dashboard["#confirm-no"].click()
+        expect(dashboard["#details-tags"]).to_contain_text("in use by 1 request, at most until")
+        dashboard["#details-close"].click()
+        dashboard["#details-text li:has-text('closing web until') button"].click()
+        expect(dashboard["#grace"]).to_contain_text("Open connections keep h1 → firewall on m1 → h2 until")
+        dashboard.page.goto("about:blank")
+
+
 def test_the_page_has_words_for_every_effect():
     known = re.findall(r'^  \["(\w+)"', (ROOT / "ryu_app/dashboard/drain.js").read_text(), re.MULTILINE)
     assert sorted(known) == sorted(get_args(Effect))

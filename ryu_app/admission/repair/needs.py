@@ -48,17 +48,25 @@ class Need:
         """Return whether a request that is served on this walk has the need."""
         raise NotImplementedError
 
+    def has_need(self, entry: Entry) -> bool:
+        """Return whether an entry belongs in the line."""
+        return bool(entry.realization and self.lacks(entry.request, entry.realization))
+
+    def is_ready(self, entry: Entry) -> bool:
+        """Return whether an entry's need can be seen to now. One that stays on what is drained must leave it first."""
+        return not entry.stays_until
+
     def tasks(self, entry: Entry) -> list[Task]:
         """Return the tasks that may meet an entry's need, to be tried until one does. It has none if nothing is up."""
         raise NotImplementedError
 
     def follow(self, before: Entry | None, after: Entry | None, altered: bool) -> None:
         """Take account of a change to any request."""
-        if before and before.realization and self.lacks(before.request, before.realization):
+        if before and self.has_need(before):
             self.line.remove(before)
             if altered:
                 self._tried.pop(before.id, None)
-        if after and after.realization and self.lacks(after.request, after.realization):
+        if after and self.has_need(after):
             self.line.add(after)
 
     def forget_attempts(self) -> None:
@@ -77,8 +85,8 @@ class Need:
     def _repair(self, request_id: str) -> Work:
         """Go on with one request for as long as it gains something."""
         ledger, steps = self._book.ledger, 10
-        while (entry := self._book.entries.get(request_id)) and entry.realization:
-            if not (self.lacks(entry.request, entry.realization) and (tasks := self.tasks(entry))):
+        while (entry := self._book.entries.get(request_id)) and self.has_need(entry):
+            if not (self.is_ready(entry) and (tasks := self.tasks(entry))):
                 break
             shortage = _Shortage(entry, ledger)
             steps += math.ceil(len(ledger.room) / _IN_A_STEP)

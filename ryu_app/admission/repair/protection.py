@@ -147,7 +147,8 @@ class Protection(Need):
         exposed = tuple(dict.fromkeys(link for link in bare if between_switches(book.network, link)))
         backup = backup._replace(unprotected=exposed, why=backup.why if exposed else "")
         walk = fit.realization._replace(backup=backup)
-        book.replace(entry.id, entry._replace(realization=walk, lease=fit.allocation, retiring=None), Cause.REROUTED)
+        spliced = entry._replace(realization=walk, lease=fit.allocation, retiring=None, stays_until=None)
+        book.replace(entry.id, spliced, Cause.REROUTED)
 
     def _make_room(self, resource: int, units: int) -> None:
         """Take detours off a resource, of the least worthy requests first, until it has this much room."""

@@ -1,15 +1,18 @@
 """Moves the accepted requests that would gain by another walk, when an operator asks for it.
 
-A request keeps its chain, its taps' servers and its stateful function instances. It takes only room that is free, at a
+A request keeps its chain, and without grace its stateful function instances. It takes only room that is free, at a
 price that an arrival could pay, so it displaces nobody and the theorem still speaks about it.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
+from collections import Counter
+from collections.abc import Hashable, Iterator
+from contextlib import nullcontext
 from dataclasses import replace
 
+from ryu_app.admission.repair.grace import Closing, beside, to_close
 from ryu_app.admission.search.budget import MAX_STEPS, Budget
 from ryu_app.admission.search.finder import Finder
 from ryu_app.admission.search.pinning import pin_all
@@ -18,9 +21,11 @@ from ryu_app.admission.state.book import Book
 from ryu_app.admission.state.causes import Cause
 from ryu_app.admission.state.entry import Entry, Reason
 from ryu_app.admission.tasks import CHANGE_STEPS, Placer, Task, Work
-from ryu_app.model.network import Network
+from ryu_app.model.network import Instance, Network
 from ryu_app.model.prgraph import PrGraph
 from ryu_app.model.realization import Realization
+from ryu_app.model.request import Request
+from ryu_app.model.shares import course_of, on_course
 
 MAX_PASSES = 20  # over all requests. A move may make room for one that was looked at before it.
 _CLEARLY_CHEAPER = 0.9  # of today's price of the walk that a request has
@@ -32,58 +37,87 @@ _FOLLOWS = Reason("rebalanced", "those with whom it shares an ending move")
 class Improve(Task):
     """The search for a walk by which an accepted request would gain, and lose nothing.
 
-    One that moves ``with_others`` need not gain by itself.
+    Prices leave out the ``closing_load`` of other requests, or a walk would still look dear when all have left it.
+    With grace ``until`` a time, it may change its stateful instances. One that moves ``with_others`` need not gain.
     """
 
     cause = Cause.REBALANCED
 
-    def __init__(self, entry: Entry, with_others: bool = False) -> None:
+    def __init__(
+        self, entry: Entry, closing_load: Counter[int], until: float | None = None, with_others: bool = False
+    ) -> None:
         super().__init__(entry)
+        self._closing_load = +closing_load
+        self._until = until if entry.request.symmetric and not entry.closing else None
         self._with_others = with_others
 
     def search(self, finder: Finder, budget: Budget) -> Verdict:
-        entry, network, old = self.entry, finder.network, self.entry.realization
-        assert old
+        entry, ledger = self.entry, finder.ledger
         if not (request := finder.narrow(entry.request)):
             return REFUSED
         self.max_price = math.inf if entry.over_price else request.max_price
-        graph = finder.ledger.instances.narrow(request).graph
-        for other_hosts in (True, False) if _last_resorts(network, old) else (False,):
-            if choices := _choices(network, graph, old, other_hosts):
-                found = finder.fitter.fit(entry, replace(request, graph=choices), budget, self.max_price, afresh=True)
-                if isinstance(found, Fit) and self._is_taken(finder, old, found.realization):
-                    return found
+        own = Counter(ledger.units(Realization.of(entry.closing)) if entry.closing else ())
+        with ledger.trial() if self._closing_load else nullcontext():
+            ledger.overlook(self._closing_load - own)
+            for with_grace in (True, False) if self._until else (False,):
+                for found in self._candidates(finder, request, with_grace, budget):
+                    if isinstance(found, Fit) and self._is_taken(finder, found.realization):
+                        deadlines = [self._until if with_grace else None] * request.split
+                        closing = to_close(finder, entry, found.realization, deadlines)
+                        if isinstance(verdict := beside(finder, entry, found, closing, budget), Fit):
+                            return verdict
         return REFUSED
 
-    def _is_taken(self, finder: Finder, old: Realization, new: Realization) -> bool:
+    def _candidates(self, finder: Finder, request: Request, with_grace: bool, budget: Budget) -> Iterator[Verdict]:
+        """Yield the cheapest realizations that pass the same functions. Without grace, stateful instances stay too."""
+        entry, network, fitter, old = self.entry, finder.network, finder.fitter, self.entry.realization
+        assert old
+        if request.split > 1:
+            if not with_grace and any(share.stateful_instances(network) for share in old.shares):
+                yield fitter.place(entry, request, budget, self.max_price, (), old.shares, True, closing=entry.closing)
+            elif same_course := on_course(request.graph, course_of(old)):
+                yield fitter.fit(entry, replace(request, graph=same_course), budget, self.max_price, afresh=True)
+            return
+        graph = finder.ledger.instances.narrow(request).graph
+        kept = set() if with_grace else old.stateful_instances(network)
+        for other_hosts in (True, False) if _last_resorts(network, old) else (False,):
+            if choices := _choices(network, graph, old, kept, other_hosts):
+                yield fitter.fit(entry, replace(request, graph=choices), budget, self.max_price, afresh=True)
+
+    def _is_taken(self, finder: Finder, new: Realization) -> bool:
         """A gain is fewer last resorts; or as many on a walk that is clearly cheaper, or shorter and no dearer."""
+        old = self.entry.realization
+        assert old
         if _loses(old, new):
             return False
-        had, has = (len(_last_resorts(finder.network, walk)) for walk in (old, new))
-        if has != had or (old.stops[0], old.stops[-1]) != (new.stops[0], new.stops[-1]):
+        had, has = _last_resorts(finder.network, old), _last_resorts(finder.network, new)
+        if has != had or (old.stops[0].node, old.stops[-1].node) != (new.stops[0].node, new.stops[-1].node):
             return has < had
-        old_price, new_price = finder.judge.price(old), finder.judge.price(new)
-        shorter = new.hops < old.hops and new_price <= old_price * _ROUNDING
+        old_price, new_price = _price(finder, old), _price(finder, new)
+        shorter = _hops(new) < _hops(old) and new_price <= old_price * _ROUNDING
         return self._with_others or shorter or new_price < _CLEARLY_CHEAPER * old_price
 
 
-def one_pass(book: Book, placer: Placer) -> Work:
+def one_pass(book: Book, placer: Placer, closing: Closing, until: float | None) -> Work:
     """Yield a task for each accepted request, the oldest first. Then try together those that share an ending."""
     by_ending: dict[Hashable, list[str]] = {}
     for request_id in [entry.id for entry in sorted(book.entries.values(), key=lambda entry: entry.seq)]:
         if entry := _movable(book, request_id):
-            yield Improve(entry)
+            yield Improve(entry, closing.load, until)
         if (entry := _movable(book, request_id)) and (ending := _ending(book.network, entry)):
             by_ending.setdefault(ending, []).append(request_id)
         yield 1
     for request_ids in by_ending.values():
         if 1 < len(request_ids) <= _MOST_TOGETHER:
-            yield _move_together(book, placer, [entry for each in request_ids if (entry := _movable(book, each))])
+            entries = [entry for each in request_ids if (entry := _movable(book, each))]
+            yield _move_together(book, placer, closing, entries)
 
 
 def _movable(book: Book, request_id: str) -> Entry | None:
     entry = book.entries.get(request_id)
-    return entry if entry and entry.accepted and entry.route and not entry.retiring else None
+    if not (entry and entry.accepted and entry.route):
+        return None
+    return None if entry.retiring or entry.stays_until or entry.missing_shares else entry
 
 
 def _ending(network: Network, entry: Entry) -> Hashable:
@@ -95,7 +129,7 @@ def _ending(network: Network, entry: Entry) -> Hashable:
     return None
 
 
-def _move_together(book: Book, placer: Placer, entries: list[Entry]) -> int:
+def _move_together(book: Book, placer: Placer, closing: Closing, entries: list[Entry]) -> int:
     """Move all of some requests or none, in one step of bounded work. Return the steps that it took.
 
     Requests that share a NAT's address need one ending, so none can leave it unless the others are retiring. They move
@@ -105,17 +139,17 @@ def _move_together(book: Book, placer: Placer, entries: list[Entry]) -> int:
     for entry in entries:
         book.replace(entry.id, entry._replace(retiring=_FOLLOWS), Cause.MARKED)
     for entry in entries:
-        found = placer.search(Improve(entry, with_others=True), budget := Budget(MAX_STEPS - steps))
+        found = placer.search(Improve(entry, closing.load, with_others=True), budget := Budget(MAX_STEPS - steps))
         steps += budget.spent
         if not isinstance(found, Fit) or steps > MAX_STEPS:
             break
         old, new = entry.realization, found.realization
         assert old
-        resorts_saved += len(_last_resorts(book.network, old)) - len(_last_resorts(book.network, new))
-        hops_saved += old.hops - new.hops
+        resorts_saved += _last_resorts(book.network, old) - _last_resorts(book.network, new)
+        hops_saved += _hops(old) - _hops(new)
         if (resorts_saved, hops_saved) <= (0, 0):
             break
-        if new.segments == old.segments:
+        if [walk.segments for walk in new.shares] == [walk.segments for walk in old.shares]:
             book.replace(entry.id, entry, Cause.MARKED)
         else:
             dear = found.price > entry.request.benefit
@@ -126,15 +160,16 @@ def _move_together(book: Book, placer: Placer, entries: list[Entry]) -> int:
     return steps + CHANGE_STEPS * len(entries)
 
 
-def _choices(network: Network, graph: PrGraph, walk: Realization, other_hosts: bool) -> PrGraph | None:
-    """Return the graph of the walks that pass the same functions as one, and the same stateful instances of them."""
+def _choices(
+    network: Network, graph: PrGraph, walk: Realization, kept: set[Instance], other_hosts: bool
+) -> PrGraph | None:
+    """Return the graph of the walks that pass the same functions as one, and the instances that are ``kept``."""
     if not (pinned := pin_all(graph, walk.stops, walk.taps)):
         return None
-    stateful = walk.stateful_instances(network)
-    free = {stop.vertex for stop in walk.stops[1:-1] if (stop.node, stop.function) not in stateful}
+    free = {stop.vertex for stop in walk.stops[1:-1] if (stop.node, stop.function) not in kept}
     if other_hosts:
         free.add(walk.stops[-1].vertex)
-        if not any(network.function(instance).translates for instance in stateful):  # a NAT hides whose packets pass
+        if not any(network.function(each).translates for each in walk.instances):  # a NAT hides whose packets pass
             free.add(walk.stops[0].vertex)
     places = {vertex.name: vertex.at for vertex in graph.vertices}
     vertices = (each._replace(at=places[each.name]) if each.name in free else each for each in pinned.vertices)
@@ -145,8 +180,18 @@ def _loses(old: Realization, new: Realization) -> bool:
     """Return whether a walk lacks a function, a tap or protection that the old one has."""
     if new.backup and new.backup.unprotected:
         return True
-    return not (set(new.skipped) <= set(old.skipped) and set(new.missing_taps) <= set(old.missing_taps))
+    return bool(set(new.skipped) - set(old.skipped) or new.untapped - old.untapped)
 
 
-def _last_resorts(network: Network, walk: Realization) -> set[str]:
-    return {link for path in walk.paths for link in path.links if network.links[link].last_resort}
+def _last_resorts(network: Network, made: Realization) -> int:
+    crossed = ({link for path in share.paths for link in path.links} for share in made.shares)
+    return sum(network.links[link].last_resort for links in crossed for link in links)
+
+
+def _hops(made: Realization) -> int:
+    return sum(share.hops for share in made.shares)
+
+
+def _price(finder: Finder, made: Realization) -> float:
+    """Return today's price of a realization's shares, without a backup."""
+    return sum(share.weight for share in finder.judge.priced(Realization.of(made.shares)).shares)

@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Callable
 from functools import cached_property, partial
 
+from ryu_app.admission.repair.grace import beside, to_close
 from ryu_app.admission.repair.needs import Need
 from ryu_app.admission.search.budget import Budget
 from ryu_app.admission.search.finder import Finder
-from ryu_app.admission.search.verdicts import Fit, Verdict
+from ryu_app.admission.search.verdicts import REFUSED, Fit, Verdict
 from ryu_app.admission.standby import Standby
 from ryu_app.admission.state.book import Book
 from ryu_app.admission.state.causes import Cause
+from ryu_app.admission.state.constraints import Conflict
 from ryu_app.admission.state.entry import Entry, Reason
 from ryu_app.admission.state.ledger import to_units
 from ryu_app.admission.state.line import Line
-from ryu_app.admission.state.outages import OUTAGE_CODES, Outages
+from ryu_app.admission.state.outages import OUTAGE_CODES
 from ryu_app.admission.tasks import Task, Work
 from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
+
+_STAY_STEPS = 50
 
 
 class Move(Task):
@@ -41,8 +46,13 @@ class Move(Task):
         return Cause.SHARE if old < new or new < old else self.cause
 
     def search(self, finder: Finder, budget: Budget) -> Verdict:
-        entry, request = self.entry, self.entry.request
-        fit = partial(finder.fitter.fit, entry, budget=budget, max_price=self.max_price, same_stops=self._same_stops)
+        return self._search_beside(None, finder, budget)
+
+    def _search_beside(self, closing: tuple[Realization, ...] | None, finder: Finder, budget: Budget) -> Verdict:
+        entry, request, same_stops = self.entry, self.entry.request, self._same_stops
+        fit = partial(
+            finder.fitter.fit, entry, budget=budget, max_price=self.max_price, same_stops=same_stops, closing=closing
+        )
         narrowed = finder.narrow(request)
         if narrowed and narrowed is not request:
             verdict = fit(narrowed, least=request.split if self._least else None)  # steering must not cost a share
@@ -50,6 +60,42 @@ class Move(Task):
                 return verdict
         verdict = fit(request, least=self._least)
         return verdict if entry.accepted or self._same_stops else self.remember(verdict, finder, budget)
+
+
+class GracefulMove(Move):
+    """A move that breaks no connection: the request keeps its closing walks, and a share that it leaves becomes one.
+
+    ``deadlines`` has, for each share that is on a part in grace, the end of that.
+    """
+
+    def __init__(self, entry: Entry, deadlines: list[float | None], same_stops: bool = False) -> None:
+        super().__init__(entry, same_stops)
+        self._deadlines = deadlines
+
+    def search(self, finder: Finder, budget: Budget) -> Verdict:
+        entry = self.entry
+        if not isinstance(found := self._search_beside(entry.closing, finder, budget), Fit):
+            return found
+        closing = to_close(finder, entry, found.realization, self._deadlines)
+        if isinstance(verdict := beside(finder, entry, found, closing, budget), Fit):
+            return verdict
+        found = self._search_beside((*entry.closing, *closing), finder, budget)
+        if isinstance(found, Fit) and Counter(to_close(finder, entry, found.realization, self._deadlines)) - Counter(
+            closing
+        ):
+            return REFUSED
+        return found
+
+
+def _deadlines(book: Book, walk: Realization) -> list[float | None]:
+    """Return for each share when its grace ends, if all that is out of use on its way has grace."""
+    return [book.outages.grace_of(book.network, share) for share in walk.shares]
+
+
+def _may_stay_until(book: Book, walk: Realization) -> float | None:
+    """Return when the first grace of a broken realization ends; None if some share has to move at once."""
+    broken = [book.outages.grace_of(book.network, share) for share in walk.shares if book.is_broken(share)]
+    return min(filter(None, broken), default=None) if all(broken) else None
 
 
 class Rerouting:
@@ -77,35 +123,31 @@ class Rerouting:
             self._book.replace(entry.id, entry._replace(retiring=reason), Cause.MARKED)
 
     def inspect(self, entry: Entry, walk: Realization) -> None:
-        """Retire an accepted entry if its walk uses something that is down or drained.
-
-        A closing walk may stay on what is drained, and ends where something is down.
-        """
+        """Retire an accepted entry if its walk uses something that is down or drained, unless it is staying there."""
         book = self._book
-        if walk.others and walk.closing:
-            failures = Outages(book.outages.down)
-            left = entry.with_walks(lambda each: each.until is None or not failures.on_the_way(book.network, each))
-            if left.realization != walk:
-                book.replace(entry.id, entry := left, Cause.CLOSED)
+        if entry.stays_until:
+            if (until := _may_stay_until(book, walk)) != entry.stays_until:
+                book.replace(entry.id, entry := entry._replace(stays_until=until), Cause.GRACE)
+            if until:
+                return
         if book.is_broken(walk):
             self.retire(entry, book.outages.cause(book.network, walk))
-        elif entry.retiring and entry.retiring.code in OUTAGE_CODES:
+        elif _is_for_outage(entry):
             self.retire(entry, None)
 
-    def moves(self) -> Work:
-        """Move each between its own stops, so that none takes another's instance. Then move the rest anywhere.
+    def moves(self, on_staying: Callable[[str], None]) -> Work:
+        """Move the retiring requests. Only when none can move do they give up their reservations.
 
-        A move frees room, so the rest try until none moves. Only then do they give up their reservations: a
-        split request those of the shares that have no place.
+        A split request gives up those of the shares that have no place. One that has grace moves with its open
+        connections or else stays, and ``on_staying`` then hears its id.
         """
-        for entry in self.line.in_turn():
-            yield Move(entry, same_stops=True)
-        moved = True
-        while moved:
-            moved = False
+        if self._book.outages.graces:
+            yield from self._move_all(self._graceful_move)
             for entry in self.line.in_turn():
-                yield (task := Move(entry))
-                moved |= isinstance(task.verdict, Fit)
+                if self._stay(entry):
+                    on_staying(entry.id)
+                yield _STAY_STEPS
+        yield from self._move_all(Move)
         for entry in self.line.in_turn():
             if entry.request.split > 1:
                 yield Move(entry, least=1)
@@ -136,11 +178,61 @@ class Rerouting:
         """The resources that a move seldom needs more of, since a request keeps its hosts."""
         return self._book.network.resources_of((), set(self._book.network.hosts))
 
+    def _move_all(self, task_for: Callable[[Entry, bool], Task]) -> Work:
+        """Move each between its own stops, so that none takes another's instance. Then move the rest anywhere.
+
+        A move frees room, so the rest try until none moves.
+        """
+        for entry in self.line.in_turn():
+            yield task_for(entry, True)
+        moved = True
+        while moved:
+            moved = False
+            for entry in self.line.in_turn():
+                yield (task := task_for(entry, False))
+                moved |= isinstance(task.verdict, Fit)
+
+    def _graceful_move(self, entry: Entry, same_stops: bool) -> Task:
+        assert entry.realization
+        if any(deadlines := _deadlines(self._book, entry.realization)) and _is_for_outage(entry):
+            return GracefulMove(entry, deadlines, same_stops)
+        return Move(entry, same_stops)
+
+    def _stay(self, entry: Entry) -> bool:
+        """Let a retiring entry stay if it has grace, unless those with whom it shares an ending have left that."""
+        book, walk = self._book, entry.realization
+        assert walk
+        if not (_is_for_outage(entry) and (until := _may_stay_until(book, walk))):
+            return False
+        answer, _ = book.constraints.judge(entry, walk)
+        if isinstance(answer, Conflict) and answer.code == "ambiguous":
+            return False
+        book.replace(entry.id, entry._replace(retiring=None, stays_until=until), Cause.GRACE)
+        return True
+
     def _count(self, entry: Entry, sign: int) -> None:
         assert entry.realization
         self._owed += sign * to_units(max(entry.request.demands, default=0))
         for resource, units in self._book.ledger.units(entry.realization).items():
             self._held[resource] += sign * units
+
+
+def _is_for_outage(entry: Entry) -> bool:
+    return bool(entry.retiring and entry.retiring.code in OUTAGE_CODES)
+
+
+class Staying(Need):
+    """A request that stays on what is drained with grace moves once there is room for both its walks."""
+
+    def has_need(self, entry: Entry) -> bool:
+        return bool(entry.stays_until)
+
+    def is_ready(self, entry: Entry) -> bool:
+        return not entry.retiring
+
+    def tasks(self, entry: Entry) -> list[Task]:
+        assert entry.realization
+        return [GracefulMove(entry, _deadlines(self._book, entry.realization))]
 
 
 class SkippedFunctions(Need):

@@ -123,7 +123,7 @@ def _may_go_without(entry: Entry, walk: Realization) -> bool:
         return entry.displaced
     if entry.previous:
         return bool(had.backup and had.backup.unprotected)
-    return bool(entry.retiring) or len(walk.skipped) < len(had.skipped)
+    return bool(entry.retiring or entry.stays_until) or len(walk.skipped) < len(had.skipped)
 
 
 def _barring(graph: PrGraph, links: Collection[str], like: PrEdge) -> PrGraph:

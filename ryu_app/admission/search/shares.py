@@ -67,21 +67,24 @@ class ShareFitter(Fitter):
         budget: Budget,
         max_price: float,
         same_stops: bool = False,
+        afresh: bool = False,
         least: int | None = None,
+        closing: tuple[Realization, ...] | None = None,
     ) -> Verdict:
-        """As ``Fitter.fit``. An accepted request keeps the shares that can stay, and its closing walks if they fit.
+        """As ``Fitter.fit``. An accepted request keeps the shares that can stay, and ``closing`` walks as in ``place``.
 
         It gets as many shares as it has or had; a new one, or a new version, gets all. With ``least`` it gets as many
         as fit, but no fewer than that. A retiring request never gets more than it has.
         """
-        if request.split == 1 and not (entry.realization and entry.realization.others):
-            return super().fit(entry, request, budget, max_price, same_stops)
-        if entry.previous or not entry.route:
-            return self.place(entry, request, budget, max_price)
+        if request.split == 1 and not (closing or (entry.realization and entry.realization.others)):
+            return super().fit(entry, request, budget, max_price, same_stops, afresh)
+        if afresh or entry.previous or not entry.route:
+            return self.place(entry, request, budget, max_price, afresh=afresh)
         formers = entry.route.shares
         wanted = min(len(formers), request.split) if least is None or entry.retiring else request.split
         kept = self._staying(entry, budget) if entry.accepted and request.split > 1 else []
-        return self.place(entry, request, budget, max_price, kept, formers, same_stops, (least or wanted, wanted))
+        counts = least or wanted, wanted
+        return self.place(entry, request, budget, max_price, kept, formers, same_stops, counts, closing)
 
     def place(
         self,
@@ -93,22 +96,28 @@ class ShareFitter(Fitter):
         formers: Sequence[Realization] = (),
         same_stops: bool = False,
         counts: tuple[int, int] | None = None,
+        closing: tuple[Realization, ...] | None = None,
+        afresh: bool = False,
     ) -> Verdict:
         """Return a realization with the shares that are ``kept``, and others that stay near their ``formers``.
 
         ``counts`` has the fewest and the most shares, by default all. The entry's reservation must count as free.
+        It must have room for the ``closing`` walks. By default it keeps its own, but gives them up for an update, to
+        stay served, or to get a skipped function back.
         """
         if veto := self._judge.constraints.veto(entry):
             return Refused(vetoes=(veto,))
         least, most = counts or (request.split, request.split)
-        for beside in dict.fromkeys([entry.closing, ()]):
+        at_need = entry.previous or entry.retiring or (entry.realization and entry.realization.skipped and not afresh)
+        own = [entry.closing, ()] if at_need else [entry.closing]
+        for beside in dict.fromkeys(own if closing is None else [closing]):
             with self._ledger.trial():
                 for walk in beside:
                     self._ledger.hold(walk)
                 search = _Search(
                     self._single, self._judge, entry, request, budget, max_price, kept, formers, same_stops, beside
                 )
-                verdict = search.whole() if request.split == 1 else search.shares(least, most)
+                verdict = search.whole(afresh) if request.split == 1 else search.shares(least, most)
             if isinstance(verdict, Fit):
                 break
         return verdict
@@ -123,10 +132,12 @@ class ShareFitter(Fitter):
         """Return the shares of an accepted entry, with None for each that has to move."""
         assert entry.realization
         ledger, shares = self._ledger, entry.realization.shares
-        if not entry.retiring:  # those that get a function back move together, since they have one course
+        if not (
+            entry.retiring or entry.stays_until
+        ):  # those that get a function back move together, since they have one course
             return [] if ledger.instances.skips_too_many(entry.request, shares[0]) else list(shares)
         slots: Slots = [None if ledger.is_broken(walk) else ledger.without_broken_taps(walk) for walk in shares]
-        if entry.retiring.code in OUTAGE_CODES and self._is_carried(entry, slots, budget):
+        if (not entry.retiring or entry.retiring.code in OUTAGE_CODES) and self._is_carried(entry, slots, budget):
             return slots
         for index in range(len(slots)):  # a switch has refused some, or has no room for them all
             if not self._is_carried(entry, slots[: index + 1], budget):
@@ -165,11 +176,11 @@ class _Search:
         self._slots: Slots = []
         self._out_of_turn = False  # some share was not placed on the prices that those before it leave
 
-    def whole(self) -> Verdict:
+    def whole(self, afresh: bool) -> Verdict:
         """Return the one walk of a request that is not split, with its closing walks."""
         beside = self._beside
         beside.beside, beside.course, beside.tried, beside.asks_wire = self._closing, None, (), True
-        verdict = self._fitter.fit(self._entry, self._request, self._budget, self._max_price, self._same_stops)
+        verdict = self._fitter.fit(self._entry, self._request, self._budget, self._max_price, self._same_stops, afresh)
         if isinstance(verdict, Refused):
             return verdict
         return self._judge.allocate(self._entry, Realization.of([verdict.realization, *self._closing]), self._budget)

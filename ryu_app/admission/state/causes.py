@@ -8,6 +8,7 @@ from typing import NamedTuple
 from ryu_app.admission.state.entry import Change, Entry, Reason
 
 _RETURNED = Reason("returned", "a function that it skipped is up again")
+_STAYED = Reason("drained", "it has room now to leave what was drained")
 
 
 class Cause(Enum):
@@ -25,7 +26,8 @@ class Cause(Enum):
     BACKUP = auto()  # it lost or gained detours
     TAP = auto()  # it lost or gained a branch
     SHARE = auto()  # it lost or regained shares, and the others stay
-    CLOSED = auto()  # closing walks ended
+    CLOSED = auto()  # closing walks ended, since their time was up or they were empty
+    GRACE = auto()  # it began or ceased to stay on what is drained, or closing walks were cut short or got another end
     CLAIMED = auto()  # it waits, and has begun to drop its packets
     LENT = auto()
     RECALLED = auto()
@@ -57,4 +59,5 @@ class Transition(NamedTuple):
     @property
     def why_moved(self) -> Reason:
         """Why a request that has MOVED left its walk."""
-        return (self.before and self.before.retiring) or _RETURNED
+        before = self.before
+        return (before and before.retiring) or (_STAYED if before and before.stays_until else _RETURNED)

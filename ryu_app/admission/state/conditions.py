@@ -39,6 +39,7 @@ class Conditions:
             "price": "no request was accepted or moved at a price above its benefit",
             "reply_bandwidth": "in full duplex, the edges of a request with reply_bandwidth all have one demand",
             "split": "no split request waits, or lacks a share",
+            "closing": "no request has a closing walk",
         } | {name: requires for name, (requires, _) in OPTIONS.items()}
         self._breakers: dict[str, dict[str, None]] = {name: {} for name in self._texts}
 
@@ -54,7 +55,9 @@ class Conditions:
             for walk in after.realization.shares if after.realization else ():
                 too_long |= walk.hops + len(walk.stops) - 2 > self._admission.max_path
             in_part = after.request.split > 1 and (after.missing_shares or not after.accepted)
-            for name, breaks in (("max_path", too_long), ("price", after.over_price), ("split", in_part)):
+            closing = after.realization and after.realization.others and after.realization.closing
+            found = ("max_path", too_long), ("price", after.over_price), ("split", in_part), ("closing", closing)
+            for name, breaks in found:
                 if breaks:
                     self._breakers[name][after.id] = None
                 else:

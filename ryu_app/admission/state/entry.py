@@ -80,6 +80,7 @@ class Entry(NamedTuple):
     loan: Loan | None = None  # only on standby
     retiring: Reason | None = None  # why it must leave its realization
     over_price: bool = False  # it was moved to its realization at a price above its benefit
+    stays_until: float | None = None  # it stays on what is drained with grace, at most until this Unix time
 
     @property
     def allocation(self) -> Allocation:
@@ -201,6 +202,10 @@ class Entry(NamedTuple):
             state["split"] = self.request.split
             state["shares"] = [{"bandwidth": each.segments[0].demand, "realization": each.to_dict()} for each in shares]
             state["missing_shares"] = self.missing_shares
+        if self.realization and self.realization.others and (closing := self.realization.closing):
+            state["closing"] = [{"until": walk.until, "realization": walk.to_dict()} for walk in closing]
+        if self.stays_until:
+            state["stays_until"] = self.stays_until
         if self.request.stateful:
             state["stateful"] = True
         if self.request.protect:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from array import array
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -167,6 +167,13 @@ class Ledger:
         """Within a ``trial``, put a walk on the resources and price them anew; or with ``sign`` -1 take it off."""
         for resources, units in self._uses(walk):
             self._add(resources, sign * units)
+        self.refresh()
+
+    def overlook(self, load: Mapping[int, int]) -> None:
+        """Within a ``trial``, price the resources as if they lacked some load. Their room stays as it is."""
+        for resource, units in load.items():
+            self.used[resource] -= units
+        self._unpriced.update(load)
         self.refresh()
 
     @contextmanager

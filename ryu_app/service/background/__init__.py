@@ -2,6 +2,7 @@
 
 driver.py        works the engine's queue in turns; searcher.py searches beside the writer
 expiry.py        ends requests whose ttl has run out
+grace.py         ends closing walks, and the grace of drains
 failures.py      follows the switches' reports; refusals.py, the rules and meters that they refuse
 lending.py       makes loans
 housekeeping.py  lets a learning policy study, and keeps garbage collection short

@@ -11,7 +11,7 @@ from typing import Any
 from ryu_app.admission.state.constraints import Limit
 from ryu_app.admission.state.entry import Reason
 from ryu_app.admission.state.outages import Part
-from ryu_app.service.background import refusals
+from ryu_app.service.background import grace, refusals
 from ryu_app.service.background.housekeeping import Housekeeper
 from ryu_app.service.background.lending import TICK, Lending
 from ryu_app.service.background.refusals import Refusals
@@ -48,6 +48,8 @@ class FailureHandler(Listener):
         runtime.keep_repeating("failures", self._follow, _TICK, self._stop, self._news)
         self._lending = Lending(state, writer, runtime)
         runtime.keep_repeating("lending", self._lending.step, TICK, self._stop, state.loans_due)
+        self._graces = grace.GraceKeeper(state, writer, runtime)
+        runtime.keep_repeating("grace", self._graces.step, grace.TICK, self._stop)
         housekeeper = Housekeeper(state, writer, runtime)
         runtime.keep_repeating("housekeeping", housekeeper.step, 2 * _TICK, self._stop, on_followers=True)
 
@@ -66,6 +68,9 @@ class FailureHandler(Listener):
         if self._limits.get(limit, (None,))[0] != room:
             self._limits[limit] = room, reason
             self._announce()
+
+    def report_empty(self, request_id: str, tag: int) -> None:
+        self._graces.report_empty(request_id, tag)
 
     def report_observed(self, key: str, value: Any) -> None:
         self._observed[key] = value

@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from ryu_app.admission.state.causes import Cause
 from ryu_app.admission.state.constraints import Limit
 from ryu_app.admission.state.entry import Entry
 from ryu_app.service.state.live_engine import LiveEngine
@@ -53,7 +54,10 @@ class Refusals:
             if limit.kind not in ("meter_ids", "tracking"):
                 self._back_off(limit, need, now)
         for entry, refusal in current.values():
-            self.engine.queue.rerouting.retire(entry, refusal.reason)
+            if entry.closing:  # the request may well be carried without them
+                self.engine.queue.closing.end(entry, lambda *_: True, Cause.GRACE)
+            else:
+                self.engine.queue.rerouting.retire(entry, refusal.reason)
 
     def relax(self, now: float) -> None:
         """Offer more room where that is due, and drop the limits that nobody is held back by."""

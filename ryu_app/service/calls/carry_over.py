@@ -213,8 +213,8 @@ def _less_changed_nats(former: Realization, old: Network, new: Network) -> Reali
 
 def outages_after(outages: Outages, old: Network, new: Network) -> Outages:
     """Return the outages that outlive a reload. A part that is now wired otherwise has not been seen down."""
-    down, drained = outages.within(new).within(old)
-    return Outages(frozenset(part for part in down if _plugs(old, *part) == _plugs(new, *part)), drained)
+    kept = outages.within(new).within(old)
+    return kept._replace(down=frozenset(part for part in kept.down if _plugs(old, *part) == _plugs(new, *part)))
 
 
 def observed_after(observed: Mapping[str, Any], old: Network, new: Network) -> Mapping[str, Any]:

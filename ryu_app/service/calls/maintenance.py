@@ -12,7 +12,8 @@ from typing import Any
 from ryu_app.admission.state.causes import Cause, Transition
 from ryu_app.admission.state.outages import Outages, parts_of
 from ryu_app.admission.tasks import Allowance
-from ryu_app.model.errors import some_of, unknown
+from ryu_app.model.errors import InputError, some_of, unknown
+from ryu_app.model.limits import MAX_GRACE
 from ryu_app.model.network import Network
 from ryu_app.service.access.keyring import Keyring, quotas_of
 from ryu_app.service.access.token_file import Token
@@ -93,16 +94,18 @@ class Maintenance:
         self._rebalancing = threading.Lock()
         self._previewing = threading.Lock()  # each copy takes as much memory as the state
 
-    def drain(self, kind: str, name: str, drained: bool, dry_run: bool) -> dict[str, Any]:
-        """Take a link, a node or a function instance out of use as if it had failed, or give it back."""
-        state = self._state
+    def drain(self, kind: str, name: str, drained: bool, dry_run: bool, grace: float) -> dict[str, Any]:
+        """Take a link, a node or a function instance out of use as if it had failed, or give it back.
+
+        With a ``grace`` of so many seconds, the open connections on it stay for that long.
+        """
+        state, until = self._state, self._end_of(grace)
 
         def outages() -> Outages:
             known = parts_of(state.engine.network)[kind]
             if name not in known:
                 raise NotFoundError(kind, unknown("function instance" if kind == "function" else kind, name, known))
-            now, part = state.outages, {(kind, name)}
-            return now._replace(drained=now.drained | part if drained else now.drained - part)
+            return state.outages.with_drain((kind, name), drained, until)
 
         if dry_run:
             with self._previewing:
@@ -122,18 +125,18 @@ class Maintenance:
             "effects": effects,
         } | ({"missing_taps": lacking} if lacking else {})
 
-    def rebalance(self, dry_run: bool) -> dict[str, Any]:
-        """Move the accepted requests that would gain by another walk."""
-        state = self._state
+    def rebalance(self, dry_run: bool, grace: float) -> dict[str, Any]:
+        """Move the accepted requests that would gain by another walk. With a ``grace``, also to other instances."""
+        state, until = self._state, self._end_of(grace)
         if dry_run:
             with self._previewing:
                 fork = self._writer.read(lambda: state.engine.fork(state.make_constraints))
                 transitions = self._preview(
-                    fork, lambda engine: engine.queue.rebalance(Allowance(shared=True))
+                    fork, lambda engine: engine.queue.rebalance(Allowance(shared=True), until)
                 ).transitions
         else:
             with self._rebalancing:
-                call = Rebalance(state, self._writer, self._driver, self._runtime)
+                call = Rebalance(state, self._writer, self._driver, self._runtime, until)
                 call.run()
             transitions = call.transitions
         moved = dict.fromkeys(each.id for each in transitions if each.cause is Cause.REBALANCED)
@@ -160,6 +163,12 @@ class Maintenance:
         network = reload.carryover.engine.network if reload else None
         _, answer["effects"] = self._effects(outcome.transitions, network)
         return answer | ({"tokens_changed": tokens_changed, "not_allowed": not_allowed} if keyring.path else {})
+
+    def _end_of(self, grace: float) -> float | None:
+        """Return the Unix time at which a grace ends that begins now; None for no grace. Raises InputError."""
+        if not 0 <= grace <= MAX_GRACE:
+            raise InputError("grace", f"must be from 0 to {MAX_GRACE} seconds, not {grace}")
+        return round(self._runtime.now() + grace, 3) if grace else None
 
     def _effects(
         self, transitions: Sequence[Transition], network: Network | None = None

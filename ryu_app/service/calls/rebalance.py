@@ -17,11 +17,12 @@ from ryu_app.service.switching import Wait, await_switches
 class Rebalance:
     """One call, which takes the turns itself. ``transitions`` has all that it has led to."""
 
-    def __init__(self, state: State, writer: Writer, driver: Driver, runtime: Runtime) -> None:
+    def __init__(self, state: State, writer: Writer, driver: Driver, runtime: Runtime, until: float | None) -> None:
         self._state = state
         self._writer = writer
         self._driver = driver
         self._runtime = runtime
+        self._until = until  # the end of its grace
         self.transitions: list[Transition] = []
 
     def run(self) -> None:
@@ -43,7 +44,7 @@ class Rebalance:
         It waits for the switches, so that no request moves again into the room of one that is waiting for its own.
         """
         engine, start, waits = self._state.engine, len(self.transitions), dict[str, Wait]()
-        stage = engine.queue.rebalancing()
+        stage = engine.queue.rebalancing(self._until)
 
         def take_turn() -> None:
             if self._state.engine is engine:

@@ -107,12 +107,14 @@ class _Standing(_Record):
     cause: _Reason | None = None
     expires_at: _Number | None = None
     over_price: bool = False
+    stays_until: _Number | None = None
     cache: Any = None  # for what a newer release can work out again: ignored, and never written
 
 
 class _Part(_Record):
     kind: str
     name: str
+    until: _Number | None = None  # the end of a drain's grace
 
     def __post_init__(self) -> None:
         if self.kind not in KINDS:
@@ -138,6 +140,7 @@ def to_record(entry: Entry) -> tuple[int, str, str]:
         cause=_Reason(*entry.cause) if entry.cause else None,
         expires_at=entry.request.expires_at,
         over_price=entry.over_price,
+        stays_until=entry.stays_until,
     )
     return entry.seq, entry.request.document, _encode(standing)
 
@@ -162,13 +165,15 @@ def from_record(record: tuple[int, str, str], network: Network) -> Entry:
         cause=Reason(standing.cause.code, standing.cause.message) if standing.cause else None,
         loan=_read_loan(standing.loan) if standing.loan else None,
         over_price=standing.over_price,
+        stays_until=standing.stays_until,
     )
 
 
 def outages_to_record(outages: Outages) -> str:
     """Return what is down and drained, as text."""
-    down, drained = ([_Part(kind, name) for kind, name in sorted(parts)] for parts in outages)
-    return _encode(_Outages(down, drained))
+    graces = dict(outages.graces)
+    drained = [_Part(*part, graces.get(part)) for part in sorted(outages.drained)]
+    return _encode(_Outages([_Part(*part) for part in sorted(outages.down)], drained))
 
 
 def outages_from_record(text: str | None) -> Outages:
@@ -178,7 +183,9 @@ def outages_from_record(text: str | None) -> Outages:
     except msgspec.ValidationError as error:
         raise _newer("list of outages", error) from None
     down, drained = (frozenset((part.kind, part.name) for part in parts) for parts in (record.down, record.drained))
-    return Outages(down, drained)
+    return Outages(
+        down, drained, frozenset(((each.kind, each.name), each.until) for each in record.drained if each.until)
+    )
 
 
 def _write_realization(realization: Realization) -> _Realization:

@@ -9,6 +9,7 @@ from typing import Any
 from ryu_app.admission.engine import Engine
 from ryu_app.admission.state.causes import Cause, Transition
 from ryu_app.admission.state.entry import Entry
+from ryu_app.admission.state.outages import Outages, Part
 from ryu_app.model.backup import Backup
 from ryu_app.model.patch import changed_keys
 from ryu_app.service.access.caller import signature
@@ -38,6 +39,20 @@ def events_for(transitions: Sequence[Transition], engine: Engine) -> list[Facts]
                 (losses if event["type"] in _LOSSES else others).append(about(entry, event))
             taps += [about(entry, event) for event in _tap_events(transition)]
     return losses + others + [about(*each) for each in _protection_events(transitions)] + taps
+
+
+def outage_events(old: Outages, new: Outages) -> Iterator[tuple[str, Part, Facts]]:
+    """Yield the type, the part and the further keys of each event that tells of a change to the outages."""
+    for part in sorted(old.down ^ new.down):
+        yield "down" if part in new.down else "up", part, {}
+    graces = dict(new.graces)
+    for part in sorted((old.drained ^ new.drained) | {part for part, _ in old.graces ^ new.graces}):
+        if part in graces:
+            yield "drained", part, {"until": graces[part]}
+        elif part in new.drained:
+            yield "grace_ended" if part in old.drained else "drained", part, {}
+        else:
+            yield "undrained", part, {}
 
 
 def _events_of(transition: Transition) -> Iterator[Facts]:
@@ -71,6 +86,18 @@ def _events_of(transition: Transition) -> Iterator[Facts]:
         why = {"reason": before.retiring._asdict()} if lost > 0 and before and before.retiring else {}
         counts = {"missing_shares": after.missing_shares, "split": after.request.split}
         yield {"type": "share_lost" if lost > 0 else "share_restored"} | counts | why
+    if before and after and (before.closing or after.closing or after.stays_until):
+        yield from _grace_events(before, after)
+
+
+def _grace_events(before: Entry, after: Entry) -> Iterator[Facts]:
+    had, has = (Counter(walk.instances for walk in entry.closing) for entry in (before, after))
+    if had - has:
+        yield {"type": "closed"}
+    if has - had:
+        yield {"type": "closing", "until": after.closing[-1].until}
+    if after.stays_until and not before.stays_until:
+        yield {"type": "stays", "until": after.stays_until}
 
 
 def _accepted(entry: Entry) -> Facts:

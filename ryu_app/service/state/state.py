@@ -28,7 +28,7 @@ from ryu_app.service.exceptions import NotFoundError, UnavailableError, Uncertai
 from ryu_app.service.records.entries import from_record, to_record
 from ryu_app.service.records.settings import Settings, Uptime, with_derived_macs
 from ryu_app.service.runtime import Runtime, many_objects
-from ryu_app.service.state.announcements import events_for
+from ryu_app.service.state.announcements import events_for, outage_events
 from ryu_app.service.state.directory import Directory
 from ryu_app.service.state.events import EventLog
 from ryu_app.service.state.live_engine import LiveEngine
@@ -163,9 +163,8 @@ class State:
         engine, old = self.engine, self.outages
         if (outages := outages.within(engine.network)) == old:
             return
-        for on, off, now, before in zip(("down", "drained"), ("up", "undrained"), outages, old, strict=True):
-            for kind, name in sorted(now ^ before):
-                self.announce(on if (kind, name) in now else off, **{kind: name})
+        for event, (kind, name), facts in outage_events(old, outages):
+            self.announce(event, **{kind: name}, **facts)
         unavailable, instances = engine.unavailable, engine.book.ledger.instances
         engine.queue.set_outages(outages)
         self.growth += not engine.unavailable >= unavailable or engine.book.ledger.instances is not instances

@@ -225,6 +225,10 @@ def status_view(state: State, upper_bound: float) -> dict[str, Any]:
     return {
         "down": sorted({name for _, name in state.outages.down}),
         "drained": sorted({name for _, name in state.outages.drained}),
+        "graces": [
+            {"kind": kind, "name": name, "until": until, "requests": engine.queue.closing.users[kind, name]}
+            for (kind, name), until in sorted(state.outages.graces)
+        ],
         "silent": sorted(name for _, name in recorded_parts("silent", state.observed.get) & state.outages.down),
         "unchecked": [name for name, health in _function_health(state).items() if health == "unchecked"],
         **_counts(state),
@@ -275,6 +279,12 @@ def _counts(state: State) -> dict[str, Any]:
         "standby": len(seen.standby.entries),
         "last_event": state.events.of(tenant).last_id,
     }
+    if closing := own(queue.closing.line):
+        named = [{"id": e.id, "until": max(walk.until or 0 for walk in e.closing)} for e in closing[:_NAMED_REQUESTS]]
+        counts |= {"closing": len(closing), "closing_requests": named}
+    if staying := own(queue.staying.line):
+        named = [{"id": e.id, "until": e.stays_until or 0} for e in staying[:_NAMED_REQUESTS]]
+        counts |= {"staying": len(staying), "staying_requests": named}
     if short := own(queue.lost_shares.line):
         counts |= {"missing_shares": len(short), "missing_share_requests": [e.id for e in short[:_NAMED_REQUESTS]]}
     if tenant or state.engine.network.taps:

@@ -20,13 +20,15 @@ Effect = Literal[
     "untapped",
     "unprotected",
     "skips",
+    "closing",
+    "stays",
     "disconnected",
     "recalled",
     "displaced",
     "share_restored",
     "share_lost",
 ]
-_OF_OTHER_CALLS = (Cause.ARRIVED, Cause.UPDATED, Cause.DEPARTED, Cause.EXPIRED, Cause.LENT, Cause.MARKED)
+_OF_OTHER_CALLS = (Cause.CLOSED, Cause.ARRIVED, Cause.UPDATED, Cause.DEPARTED, Cause.EXPIRED, Cause.LENT, Cause.MARKED)
 
 
 class Affected(NamedTuple):
@@ -46,6 +48,10 @@ class Affected(NamedTuple):
             if after.missing_shares < before.missing_shares:
                 yield "share_restored"
             yield from _changes_of_walk(old, new)
+            if Counter(walk.instances for walk in after.closing) - Counter(walk.instances for walk in before.closing):
+                yield "closing"
+            if after.stays_until and after.stays_until != before.stays_until:
+                yield "stays"
             if old and new.breaks_connections_of(old, network):
                 yield "disconnected"
             if after.missing_shares > before.missing_shares:
