@@ -144,14 +144,16 @@ class Entry(NamedTuple):
     @property
     def missing_shares(self) -> int:
         """How many shares an accepted request has lost."""
-        split = self.request.split
-        return split - len(self.realization.shares) if split > 1 and self.realization else 0
+        split, made = self.request.split, self.realization
+        return split - 1 - len(made.others) + len(made.closing) if split > 1 and made else 0
 
     @property
     def served_benefit(self) -> float:
         """What an accepted request adds to the total: its benefit, less the part of the shares that it has lost."""
-        request, missing = self.request, self.missing_shares
-        return request.benefit * (request.split - missing) / request.split if missing else request.benefit
+        request = self.request
+        if request.split == 1 or not (missing := self.missing_shares):
+            return request.benefit
+        return request.benefit * (request.split - missing) / request.split
 
     @property
     def on_wire(self) -> Entry | None:
