@@ -92,7 +92,7 @@ def fallible_parts(network):
 def draw_call(rng, number, network, active, down, drained):
     weights = {"submit": 10, "depart": len(active) / 4, "update": 7 * bool(active), "reload": 1.2, "restart": 0.6}
     weights |= {"fail": 2.5, "return": 1.3 * len(down), "drain": 2, "undrain": len(drained), "wait": 1, "quota": 0.6}
-    weights |= {"groups": 0.7, "batch": 1.2, "rebalance": 1.5}
+    weights |= {"groups": 0.7, "batch": 1.2, "rebalance": 1.5, "grace": 2.5}
     [kind], body = rng.choices(list(weights), list(weights.values())), draw_body(rng, number)
     if kind == "submit":
         return Call(kind, (draw_request(rng, number),))
@@ -111,6 +111,18 @@ def draw_call(rng, number, network, active, down, drained):
         "fail": fallible_parts(network),
         "return": sorted(down),
         "drain": [("node", "m1"), ("node", "m2"), ("function", "a@m1"), *(("link", name) for name in TRUNKS)],
+        "grace": [
+            (kind, name, seconds)
+            for kind, name in (
+                ("node", "m1"),
+                ("node", "m2"),
+                ("function", "a@m1"),
+                ("function", "nat@m2"),
+                ("link", "s1-s2"),
+            )
+            for seconds in (3, 10)
+        ],
+        "rebalance": [(0,), (6,)],
         "undrain": sorted(drained),
         "groups": [(), (), ("s2",), ("s4",)],  # the switches that have none
         "quota": [(10,), (25,), (60,)],

@@ -33,7 +33,7 @@ from tests.switches.rig import PACKETS, Rig, SimulatedRuntime, WatchedSwitching
 from tests.switches.test_protected_requests import groups, wire
 
 SEEDS = range(*map(int, os.environ.get("MIXED_SEEDS", "7 11").split()))
-HARMLESS = {"moved", "accepted", "recalled", "protected", "tapped"}
+HARMLESS = {"moved", "accepted", "recalled", "protected", "tapped", "closing", "share_restored"}
 
 
 @pytest.fixture(autouse=True)
@@ -122,7 +122,9 @@ class Controller:
         if kind in ("drain", "undrain"):
             return service.drain(*given, kind == "drain", dry_run)
         if kind == "rebalance":
-            return service.rebalance(dry_run)
+            return service.rebalance(dry_run, *given)
+        if kind == "grace":
+            return service.drain(*given[:2], True, dry_run, given[2])
         if kind == "quota":
             [self.keyring.most] = given
             return service.reload(dry_run=dry_run)
@@ -191,6 +193,7 @@ def indexes(state):
         "conditions": {name: {*ids} for name, ids in book.conditions._breakers.items()},
         "lacking": [need.line.entries for need in (queue.rerouting, queue.skipping, queue.taps, queue.protection)],
         "short of shares": queue.lost_shares.line.entries,
+        "grace": (queue.closing.line.entries, +queue.closing.load, +queue.closing.users, queue.staying.line.entries),
         "unclaimed": queue.claims.line.entries,
         "priced": directory.priced,
         "backups": queue.protection._sharers,
@@ -254,8 +257,10 @@ def check_nobody_lost_its_place(call, before, controller):
     lost = {name for name, old in before.items() if old.accepted and name in after and not after[name].accepted}
     for name in lost:
         assert before[name].route
-        assert call.kind == "reload" or all(
-            call.given in mixed.parts_of(walk) for walk in before[name].realization.shares
+        assert (
+            call.kind == "reload"
+            or before[name].stays_until
+            or all(call.given in mixed.parts_of(walk) for walk in before[name].realization.shares)
         ), (call, before[name])
     got_in = {name for name, old in before.items() if not old.route and name in after and after[name].accepted}
     if lost and got_in:
@@ -291,16 +296,30 @@ def check_effects(effects, before, after):
             assert ((name, "moved") in told) >= bool(was.skipped == now.skipped and had - has and has - had)
             if was.backup and not was.backup.unprotected:
                 assert ((name, "unprotected") in told) == bool(now.backup.unprotected)
-            assert was != now or name not in dict(told)
+            assert ((name, "stays") in told) == (after[name].stays_until not in (None, old.stays_until))
+            assert was != now or name not in dict(told) or after[name].stays_until
+
+
+def check_connections_are_kept(effects, before):
+    """Only a request with no replies, or one that must follow others beyond a NAT, may lose them under grace."""
+    for each in effects:
+        entry = before[each["id"]]
+        if each["effect"] in ("disconnected", "displaced", "share_lost") and entry.accepted:
+            passes_a_nat = "nat" in dict(map(reversed, entry.realization.instances))
+            assert passes_a_nat or entry.realization.skipped or not entry.request.symmetric, entry
 
 
 def check_entries(controller, bodies):
     state = controller.state
     engine, out = state.engine, state.outages.down | state.outages.drained
+    at_once = state.outages.down | (state.outages.drained - dict(state.outages.graces).keys())
     for entry in engine.entries.values():
         assert not (entry.accepted and entry.loan)
         if made := entry.realization or entry.borrowed:
-            mixed.check_walk(engine.network, entry, made, out, bodies[entry.id])
+            mixed.check_walk(engine.network, entry, made, at_once if entry.stays_until else out, bodies[entry.id])
+            assert not entry.stays_until or any(mixed.parts_of(walk) & out for walk in made.shares), entry
+            for walk in made.closing:
+                assert entry.request.symmetric and not (walk.backup or mixed.parts_of(walk) & at_once), entry
     return mixed.check_loads(engine, controller.keyring.most)
 
 
@@ -320,7 +339,7 @@ def firm(controller):
         return made._replace(backup=made.backup._replace(why="")) if made and made.backup else made
 
     entries = controller.state.engine.directory.arrived_after(0)
-    return [(e.request, decided(e.realization), e.displaced, e.former, e.over_price) for e in entries]
+    return [(e.request, decided(e.realization), e.displaced, e.former, e.over_price, e.stays_until) for e in entries]
 
 
 def has_legs(seed):
@@ -329,7 +348,7 @@ def has_legs(seed):
 
 def draw(rng, number, state):
     active = [entry.id for entry in state.engine.directory.arrived_after(0)]
-    return mixed.draw_call(rng, number, state.engine.network, active, *state.outages)
+    return mixed.draw_call(rng, number, state.engine.network, active, state.outages.down, state.outages.drained)
 
 
 def traces(controller):
@@ -363,7 +382,7 @@ def test_the_state_stays_sound_and_can_be_rebuilt(seed):
                 if call.kind not in ("fail", "return", "groups"):  # those reports are kept
                     lends.settle()
                     before, had = dict(lends.state.engine.entries), traces(lends)
-            previewed = call.kind in ("submit", "update", "drain", "undrain", "rebalance", "quota", "reload")
+            previewed = call.kind in ("submit", "update", "drain", "grace", "undrain", "rebalance", "quota", "reload")
             preview = previewed and lends.make(call, dry_run=True)
             assert_same(had, traces(lends))
             taken, answer = plain.make(call), lends.make(call)
@@ -376,11 +395,14 @@ def test_the_state_stays_sound_and_can_be_rebuilt(seed):
                 if call.kind == "rebalance":
                     assert {each["effect"] for each in answer["effects"]} <= HARMLESS
                     assert not lends.make(call, dry_run=True)["moved"]
+                if call.kind == "grace":
+                    check_connections_are_kept(answer["effects"], before)
                 tally.update(f"effect {each['effect']}" for each in answer["effects"])
             plain.settle()
             lends.now += rng.choice((0, 0, 0, 90))  # after a pause, whoever fits gets a loan
             lends.settle()
             entries, was_held, held = lends.state.engine.entries, held, check_entries(lends, bodies)
+            assert all(walk.until > lends.date for entry in entries.values() for walk in entry.closing)
             assert held <= max(was_held, lends.keyring.most)
             if previewed:
                 check_preview(call, preview, answer, lends)
