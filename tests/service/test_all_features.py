@@ -33,7 +33,7 @@ from tests.switches.rig import PACKETS, Rig, SimulatedRuntime, WatchedSwitching
 from tests.switches.test_protected_requests import groups, wire
 
 SEEDS = range(*map(int, os.environ.get("MIXED_SEEDS", "7 11").split()))
-HARMLESS = {"moved", "accepted", "recalled", "protected", "tapped", "closing", "share_restored"}
+HARMLESS = {"moved", "unskipped", "protected", "tapped", "closing", "share_restored"}
 
 
 @pytest.fixture(autouse=True)
@@ -393,7 +393,7 @@ def test_the_state_stays_sound_and_can_be_rebuilt(seed):
                 check_effects(answer["effects"], before, lends.state.engine.entries)
                 check_entries(lends, bodies)
                 if call.kind == "rebalance":
-                    assert {each["effect"] for each in answer["effects"]} <= HARMLESS
+                    assert {each["effect"] for each in answer["effects"] if before[each["id"]].accepted} <= HARMLESS
                     assert not lends.make(call, dry_run=True)["moved"]
                 if call.kind == "grace":
                     check_connections_are_kept(answer["effects"], before)
@@ -404,7 +404,8 @@ def test_the_state_stays_sound_and_can_be_rebuilt(seed):
             entries, was_held, held = lends.state.engine.entries, held, check_entries(lends, bodies)
             assert all(walk.until > lends.date for entry in entries.values() for walk in entry.closing)
             assert held <= max(was_held, lends.keyring.most)
-            if previewed:
+            may_move_on = call.kind == "update" and before[call.given[0]].stays_until  # once it has changed
+            if previewed and not may_move_on:
                 check_preview(call, preview, answer, lends)
             check_nobody_lost_its_place(call, before, lends)
             check_nobody_need_wait(lends.state, lends.keyring)

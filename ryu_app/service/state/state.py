@@ -54,6 +54,7 @@ class _Mark(NamedTuple):
     settings: Settings
     events: int
     watches: dict[Watch, int]
+    awaited: frozenset[str]
 
 
 class State:
@@ -193,7 +194,9 @@ class State:
 
     def mark(self) -> _Mark:
         watches = {watch: len(watch.transitions) for watch in self.watches}
-        return _Mark(self.engine, self.engine.book.mark(), self._settings(), len(self._pending), watches)
+        return _Mark(
+            self.engine, self.engine.book.mark(), self._settings(), len(self._pending), watches, frozenset(self.awaited)
+        )
 
     def roll_back(self, mark: _Mark) -> None:
         self.engine, self.observed, self.uptime = mark.engine, mark.settings.observed, mark.settings.uptime
@@ -201,7 +204,7 @@ class State:
         self.engine.book.ledger.refresh()
         self._told = len(self.engine.book.journal)
         del self._pending[mark.events :]
-        self.awaited = {each: wait for each, wait in self.awaited.items() if each in self.engine.book.entries}
+        self.awaited = {each: wait for each, wait in self.awaited.items() if each in mark.awaited}
         self.watches = list(mark.watches)
         for watch, length in mark.watches.items():
             del watch.transitions[length:]
