@@ -14,6 +14,7 @@ from ryu_app.cli.text import Cell, count, figure, table
 Document = Mapping[str, Any]
 
 _DROPS = "drops what it matches"
+_PORT_DETAILS = "port_names", "switches"
 _MATCH_LABELS = {
     "ip_version": "IPv",
     "src_ip": "from ",
@@ -193,28 +194,37 @@ def trace(document: Document) -> Iterator[str]:
     """Describe the rules along a request's walk."""
     if document.get("action") == "drop":
         yield f"{document['id']} {_DROPS}, at the switch where a packet enters"
-    for way, title in (("forward", "forward"), ("reverse", "replies")):
-        if hops := document[way]:
-            yield f"{document['id']}, {title}:"
-            rows = [row for hop in hops for row in _hop(hop)]
-            yield from _indented(table(rows, ["SWITCH", "IN", "OUT", "TO", "PACKETS", "RULE"]))
-    if (backup := document.get("backup")) and (hops := backup["forward"] + backup["reverse"]):
-        yield f"{document['id']}, on its detours:"
-        rows = [row for hop in hops for row in _hop(hop)]
-        yield from _indented(table(rows, ["SWITCH", "IN", "OUT", "TO", "PACKETS", "RULE"]))
-    for tap in document.get("taps", ()):
-        yield tap_text.traced_line(tap)
-        rows = [row for hop in tap["forward"] + tap["reverse"] for row in _hop(hop)]
-        yield from _indented(table(rows, ["SWITCH", "IN", "OUT", "TO", "PACKETS", "RULE"]))
+    walks = [document, *document.get("others", ())]
+    for number, walk in enumerate(walks, 1):
+        which = f", {'closing ' * walk.get('closing', False)}walk {number}" if walks[1:] else ""
+        yield from _traced_walk(document["id"] + which, walk)
     yield from shared_legend(document["forward"])
     if document["shadowed_by"]:
         yield f"Some of its packets go to requests whose match wins: {_some(document['shadowed_by'])}"
 
 
+def _traced_walk(name: str, walk: Document) -> Iterator[str]:
+    def rules(hops: list[Document]) -> Iterator[str]:
+        rows = [row for hop in hops for row in _hop(hop)]
+        yield from _indented(table(rows, ["SWITCH", "IN", "OUT", "TO", "PACKETS", "RULE"]))
+
+    for way, title in (("forward", "forward"), ("reverse", "replies")):
+        if hops := walk[way]:
+            yield f"{name}, {title}:"
+            yield from rules(hops)
+    if (backup := walk.get("backup")) and (hops := backup["forward"] + backup["reverse"]):
+        yield f"{name}, on its detours:"
+        yield from rules(hops)
+    for tap in walk.get("taps", ()):
+        yield tap_text.traced_line(tap)
+        yield from rules(tap["forward"] + tap["reverse"])
+
+
 def hop_cells(hop: Document) -> list[Cell]:
     """Return a hop's switch, ports, next stop and count of packets."""
     packets = "MISSING" if hop["present"] is False else "-" if hop["packets"] is None else hop["packets"]
-    return [hop["switch"] + " *" * ("shared" in hop), str(hop["in_port"]), str(hop["out_port"]), hop["to"], packets]
+    ports = [str(hop.get(f"{key}_name", hop[key])) for key in ("in_port", "out_port")]
+    return [hop["switch"] + " *" * ("shared" in hop), *ports, hop["to"], packets]
 
 
 def shared_legend(hops: Iterable[Document]) -> Iterator[str]:
@@ -245,6 +255,7 @@ def status(document: Document, prices: bool = False) -> Iterator[str]:
     switches = document["switches"]
     key, word = ("connected", "connected") if document.get("role") == "follower" else ("in_step", "ready")
     ready = sum(switch[key] for switch in switches)
+    caveat = health_text.caveat(document)
     role = "leader" if document.get("role") == "leader" else f"follower of {document.get('leader') or 'nobody for now'}"
     rows = [
         *([["Role", role]] if document.get("epoch") is not None else []),
@@ -253,7 +264,10 @@ def status(document: Document, prices: bool = False) -> Iterator[str]:
         ["Benefit", figure(document["benefit"])],
         *_loans(document, prices),
         ["Upper bound", _upper_bound(document)],
-        ["Switches", f"{ready} of {len(switches)} {word}" if switches else "none are programmed"],
+        [
+            "Switches",
+            f"{ready} of {len(switches)} {word}{caveat}" if switches else "none are programmed",
+        ],
         ["Theorem", _guarantee(document)],
     ]
     yield from table([row for row in rows if prices or row[0] not in ("Policy", "Benefit", "Upper bound", "Theorem")])
@@ -263,6 +277,8 @@ def status(document: Document, prices: bool = False) -> Iterator[str]:
         yield f"Last fault: {error}"
     if switches and document.get("unchecked"):
         yield f"Unchecked functions: {_some(document['unchecked'])}"
+    if standby := document.get("standby_links"):
+        yield f"Idle legs of bonds: {_some(standby)}"
     if unpoliced := [switch["name"] for switch in switches if switch["in_step"] and not switch["policed"]]:
         yield f"Unpoliced: {_some(unpoliced)}"
     if ports := document.get("unmatched"):
@@ -332,6 +348,7 @@ def _problems(document: Document) -> list[list[str]]:
         if names:
             rows.append([title, _some(names)])
     rows += [[f"Switch {switch['name']}", switch["problem"]] for switch in switches if switch.get("problem")]
+    rows += health_text.warning_rows(switches)
     return rows + [["Cabling", mismatch["message"]] for mismatch in document.get("cabling", ())]
 
 
@@ -358,7 +375,8 @@ def _guarantee(document: Document) -> str:
 
 
 def _usage(name: str, place: str, usage: Document, health: Document) -> list[Cell]:
-    condition = ", ".join(word for word, so in (("down", not health["up"]), ("drained", health["drained"])) if so)
+    states = {"down": not health["up"], "drained": health["drained"], "idle leg": health.get("standby")}
+    condition = ", ".join(word for word, so in states.items() if so)
     used = round(100 * usage["utilization"], 1)
     loads = [usage[key] for key in ("load", "borrowed") if key in usage]
     return [name, place, *loads, usage["capacity"], used, usage.get("price", "-"), condition or "up"]
@@ -368,7 +386,8 @@ def network(document: Document) -> Iterator[str]:
     """Describe the links, servers and hosts, and any other node that is out of use."""
     links = []
     for link in document["links"]:
-        ends = link["ends"]
+        names = link.get("port_names", [None, None])
+        ends = [f"{end}:{name}" if name else end for end, name in zip(link["ends"], names, strict=True)]
         if "directions" in link:
             for way, pair in zip(link["directions"], (ends, ends[::-1]), strict=True):
                 links.append(_usage(link["id"], " > ".join(pair), way, link))
@@ -385,8 +404,11 @@ def network(document: Document) -> Iterator[str]:
     servers = [_usage(n["id"], _functions(n), n, n) for n in document["nodes"] if n["kind"] == "server"]
     if servers:
         yield from ["", *table(servers, ["SERVER", "FUNCTIONS", *columns])]
+    instances = (each for node in document["nodes"] for each in node.get("instances", ()))
+    if plugged := [[each["name"], *_function_ports(each)] for each in instances if each.keys() & _PORT_DETAILS]:
+        yield from ["", *table(plugged, ["FUNCTION", "IN PORT", "OUT PORT"])]
     if hosts := [n for n in document["nodes"] if n["kind"] == "host"]:
-        more = [key for key in ("vlan", "routes") if any(key in n for n in hosts)]
+        more = [key for key in ("vlan", "routes", "bond") if any(key in n for n in hosts)]
         rows = [[n["id"], n["ip"], n["ip6"], n["mac"], *(_listed(n.get(key, "-")) for key in more)] for n in hosts]
         yield from ["", *table(rows, ["HOST", "IPV4", "IPV6", "MAC", *map(str.upper, more)])]
     for node in document["nodes"]:
@@ -408,8 +430,15 @@ def _functions(server: Document) -> str:
     )
 
 
+def _function_ports(instance: Document) -> list[str]:
+    """Return a function's in and out port, each by name if it has one, and with its switch if those differ."""
+    names, switches = (instance.get(key, [None, None]) for key in _PORT_DETAILS)
+    sides = zip(switches, names, instance["ports"], strict=True)
+    return [(f"{switch}:" if switch else "") + (name or str(number)) for switch, name, number in sides]
+
+
 def _listed(value: object) -> str:
-    return " ".join(value) if isinstance(value, list) else str(value)
+    return " ".join(value) if isinstance(value, list) else "yes" if value is True else str(value)
 
 
 def event(document: Document, dated: bool = False) -> Iterator[str]:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from ryu_app.admission.state.entry import Reason
 from ryu_app.model.network import Network
-from ryu_app.rules import pipeline
+from ryu_app.rules import link_frames, pipeline
 from ryu_app.rules.base_rules import BaseProgram, base_program, punt_meters
 from ryu_app.rules.claims import Claim, Place
 from ryu_app.rules.compiler import Program
@@ -20,8 +20,9 @@ from ryu_app.rules.ports import Plug
 from ryu_app.rules.priority_tags import priority_tag_rules
 from ryu_app.switches import openflow
 from ryu_app.switches.failover_groups import FailoverGroups
+from ryu_app.switches.foreign_rules import ForeignRule
 from ryu_app.switches.outbox import Outbox
-from ryu_app.switches.session import Session
+from ryu_app.switches.session import Session, frame_message
 from ryu_app.switches.tables import Change, Form, Tables
 from ryu_app.switches.tasks import Scheduler, Signal, Task
 
@@ -91,6 +92,8 @@ class Switch:
         self.keeper, self.auditor = Task(), Task()
         self.audit_due = False
         self.unmatched: dict[int, tuple[int, int]] = {}  # by port: the packets and bytes of no request, as last read
+        self.outranked_by: list[ForeignRule] = []  # as of the last audit
+        self._logged: set[str] = set()  # the warnings that stood then
         self.kept_strays: set[openflow.FlowKey] = set()  # left by an earlier run, and dropping until it is safe to go
 
         self.tables: Tables | None = None  # from its first session on
@@ -227,6 +230,26 @@ class Switch:
         """Whether it can repair a cut by itself."""
         session = self.session
         return bool(session and session.features.fast_failover and "failover_groups" not in self.refuses)
+
+    def warnings(self) -> list[dict[str, str]]:
+        """Return why it may not do to packets what was promised, although it is in step. For any thread."""
+        found = [
+            ("foreign_rule", f"someone else's rule outranks Pathfold's, and may take packets off their chains: {text}")
+            for *_, text in self.outranked_by
+        ]
+        if (session := self.session) and (network := self.network) and network.dataplane.policing:
+            if not session.features.max_meter:
+                cure = "Open vSwitch can lose them in a restart. If it never has any, set dataplane.policing to false"
+                found.append(("no_meters", f"it has no meters, so requests are not held to their demands. {cure}"))
+            elif "punt_meters" in self.refuses:
+                found.append(("no_meters", "it refuses meters although it says that it has them, so requests may wait"))
+        return [{"code": code, "message": message} for code, message in found]
+
+    def log_warnings(self) -> None:
+        """Log the warnings that are new."""
+        before, self._logged = self._logged, {warning["message"] for warning in self.warnings()}
+        for message in sorted(self._logged - before):
+            _LOG.warning("switch %s: %s", self.name, message)
 
     def notes(self) -> list[str]:
         """Return what it lacks, in words. For any thread."""
@@ -405,8 +428,18 @@ class Switch:
     def _send(self, session: Session, batch: int, outbox: Outbox, then: Callable[[Switch, Session, int], None]) -> None:
         self.await_answer()
         self._unconfirmed.append((batch, outbox))
-        session.ask(openflow.BARRIER, outbox.encode(session, self.metered), lambda _: then(self, session, batch))
+        messages = outbox.encode(session, self.metered) + self._announcements(outbox)
+        session.ask(openflow.BARRIER, messages, lambda _: then(self, session, batch))
         self.growth += outbox.growth
+
+    def _announcements(self, outbox: Outbox) -> bytes:
+        """Return the messages that tell any learning switch inside a link of the labels that now lead here."""
+        added = (rule for had, rule, _, _ in outbox.rules.values() if rule and not had)
+        return b"".join(
+            frame_message(port, frame)
+            for port, frame in filter(None, map(link_frames.announcement, added))
+            if self.ports.get(port) is Plug.LINK
+        )
 
     def confirm(self, batch: int) -> None:
         """Take the answer to a batch's barrier, which also stands for the earlier ones."""
