@@ -136,8 +136,9 @@ class Placer:
             raise Undecided
         if isinstance(found, Refused):
             return found
+        stays = bool(task.entry.stays_until) and self._book.is_broken(found.realization)  # on room that it has
         with self._book.ledger.without(task.entry.realization):
-            verdict = self._finder.judge.evaluate(task.entry, found.realization, Budget(), task.max_price)
+            verdict = self._finder.judge.evaluate(task.entry, found.realization, Budget(), task.max_price, stays)
         if isinstance(verdict, Fit):
             same_price = math.isclose(verdict.price, found.price, rel_tol=1e-12)
             return verdict._replace(realization=found.realization) if same_price else verdict
@@ -167,6 +168,7 @@ class Placer:
             fit.realization,
             fit.allocation,
             retiring=now.retiring if updated and task.max_price == math.inf else None,
+            stays_until=now.stays_until if now.stays_until and self._book.is_broken(fit.realization) else None,
             over_price=fit.price > request.benefit and (now.over_price or not (updated and request.priced)),
         )
         before = len(self._book.journal)

@@ -91,6 +91,13 @@ class Share(Answer):
     realization: Realization
 
 
+class ClosingWalk(Answer):
+    """A walk that keeps its open connections, and gets no new ones."""
+
+    until: float = Field(description="The Unix time at which it ends, unless it is found empty before.")
+    realization: Realization
+
+
 class Detour(Answer):
     """A way round some links of one segment. It starts and ends at nodes of that segment."""
 
@@ -153,6 +160,8 @@ class RequestState(Answer):
     split: int = Field(default=1, description="How many shares it asks for.")
     shares: list[Share] = Field(default=[], description="With `split`: those that it has. None on standby.")
     missing_shares: int = Field(default=0, description="How many shares it has lost. It is served on the others.")
+    closing: list[ClosingWalk] = Field(default=[], description="The walks that it has left with grace, oldest first.")
+    stays_until: float | None = Field(default=None, description="It stays on what is drained, at most until this time.")
     backup: Backup | None = Field(default=None, description="With `protect`. Null on standby, or if nothing is left.")
     protected: bool | None = Field(default=None, description="With `protect`: whether any one cut would be repaired.")
     unprotected: Unprotected | None = None
@@ -267,6 +276,7 @@ class Instance(Answer):
     snat6: str | None
     name: str = Field(description="As in ids@m1.")
     health: Literal["up", "down", "unchecked"] = Field(description="Unchecked: in use, but it has passed no probe.")
+    drained: bool = Field(description="Whether this instance is drained by itself, whatever its server is.")
     delay: float = Field(default=0, description="ms.")
 
 
@@ -404,11 +414,32 @@ class HeldPart(Answer):
     seconds: float = Field(description="How much longer it must stay up.")
 
 
+class Grace(Answer):
+    """A drained part that may keep its open connections for a time."""
+
+    kind: Literal["link", "node", "function"]
+    name: str
+    until: float = Field(description="The Unix time at which the grace ends.")
+    requests: int = Field(description="How many requests are closing or staying on it. With none, it is free.")
+
+
+class RequestInGrace(Answer):
+    """A request that has a closing walk, or stays on what is drained."""
+
+    id: str
+    until: float = Field(description="The Unix time at which that ends, at the latest.")
+
+
 class Status(Answer):
     """What is out of use, the totals, the bound and the switches."""
 
     down: list[str] = Field(description="The links, nodes and function instances (as in ids@m1) that have failed.")
     drained: list[str] = Field(description="Those that an operator has taken out of use.")
+    graces: list[Grace] = Field(description="Those of them whose grace has not ended.")
+    closing: int = Field(default=0, description="How many requests have a closing walk.")
+    closing_requests: list[RequestInGrace] = Field(default=[], description="The first 20 of them.")
+    staying: int = Field(default=0, description="How many requests stay on what is drained with grace.")
+    staying_requests: list[RequestInGrace] = Field(default=[], description="The first 20 of them.")
     silent: list[str] = Field(description="Those that are down because they stopped passing probes.")
     held_down: list[HeldPart]
     standby_links: list[str] = Field(
@@ -587,6 +618,8 @@ class RequestEffect(Answer):
 - `displaced`: it lost its realization, and waits.
 - `recalled`: it waits, and lost its loan.
 - `share_lost`: it is split, and is served on fewer shares.
+- `disconnected`: it is served, but by other stateful function instances, so its open connections may break.
+- `stays`: no new walk fits beside its old one, so it stays on what is drained until one does, or the grace ends.
 - `skips`: it is served without a function, under `fail_open`.
 - `unprotected`: it is served, but more of its links have no detour.
 - `untapped`: it is served, but a tap gets no copy.
@@ -594,6 +627,7 @@ class RequestEffect(Answer):
 - `protected`: it got detours that it lacked, or others that protect it fully.
 - `unskipped`: it passes through a function that it skipped.
 - `share_restored`: it got shares back that it had lost.
+- `closing`: its old walk keeps the open connections during the grace.
 - `moved`: it has another walk, or a tap's copy has.
 - `accepted`: it got in from standby."""
     )
@@ -604,11 +638,19 @@ class Drain(Answer):
 
     link: str | None = None
     node: str | None = None
+    function: str | None = Field(default=None, description="An instance, as in ids@m1.")
     drained: bool
     effects: list[RequestEffect] = Field(description=_EFFECTS)
     accepted: list[str] = Field(description="The requests in `effects` that are now accepted, with no tap missing.")
     standby: list[str] = Field(description="Those that are `displaced`.")
     missing_taps: list[str] = Field(default=[], description="Those that are now accepted, with a tap missing.")
+
+
+class Rebalance(Answer):
+    """What a rebalance did; in a dry run, what it would do."""
+
+    moved: list[str] = Field(description="The accepted requests that got a better walk.")
+    effects: list[RequestEffect] = Field(description=_EFFECTS)
 
 
 class Reload(Answer):

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from ryu_app.cli import effect_text, health_text, share_text, tap_text
+from ryu_app.cli import effect_text, grace_text, health_text, share_text, tap_text
 from ryu_app.cli.backup_text import backup_lines, protection_mark
 from ryu_app.cli.text import Cell, count, figure, table
 
@@ -118,6 +118,7 @@ def _outcome(document: Document, accepted: str, waiting: str, prices: bool) -> I
         yield f"  {_DROPS}"
     elif realization:
         yield from [*_walks(document), *backup_lines(document)]
+        yield from (f"  {line}" for line in grace_text.state_lines(document, stops_text))
         yield from (f"  fails open: it {text}" for text in health_text.skipped_text(realization))
     else:
         if former := document.get("former"):
@@ -172,7 +173,10 @@ def listing(document: Document, prices: bool = False) -> list[str]:
                 [*dict.fromkeys(map(stops_text, share_text.walks(request))), *share_text.missing(request)]
             )
             stops = stops + protection_mark(request) if made["segments"] else _DROPS
-            facts = ["yes" if request["installed"] else "no", stops]
+            facts = [
+                "yes" if request["installed"] else "no",
+                "; ".join([stops, *grace_text.state_lines(request, stops_text)]),
+            ]
         elif made := request.get("borrowed"):
             facts = ["yes" if request["installed"] else "no", f"on loan: {stops_text(made)}"]
         else:
@@ -315,6 +319,7 @@ def _loans(document: Document, prices: bool) -> list[list[str]]:
 def _problems(document: Document) -> list[list[str]]:
     """Return a row for each thing that an operator must know of."""
     rows = [[key.title(), _some(document[key], shown=20)] for key in ("down", "drained") if document[key]]
+    rows += grace_text.status_rows(document)
     rows += health_text.problem_rows(document)
     if displaced := document["displaced"]:
         rows.append(["Displaced", f"{count(displaced, 'request')} lost service"])
@@ -412,13 +417,17 @@ def network(document: Document) -> Iterator[str]:
 
 
 def _functions(server: Document) -> str:
-    """List a server's functions, with the taps, the delays and those that are down marked."""
+    """List a server's functions, with the taps, the delays and those that are down or drained marked."""
     marks = {
         each["function"]: "(tap)" if each["mode"] == "tap" else f"({each['delay']:.10g} ms)" if "delay" in each else ""
         for each in server.get("instances", ())
     }
     down = {each["function"] for each in server.get("instances", ()) if server["up"] and each.get("health") == "down"}
-    return " ".join(name + marks.get(name, "") + "(down)" * (name in down) for name in server["functions"])
+    drained = {each["function"] for each in server.get("instances", ()) if each.get("drained")}
+    return " ".join(
+        name + marks.get(name, "") + "(down)" * (name in down) + "(drained)" * (name in drained)
+        for name in server["functions"]
+    )
 
 
 def _function_ports(instance: Document) -> list[str]:
@@ -441,6 +450,8 @@ def event(document: Document, dated: bool = False) -> Iterator[str]:
         lent = f", and {figure(document['borrowed_benefit'])} on loan" if "borrowed_benefit" in document else ""
         words.append(f"{document['request']}  (total benefit {figure(document['benefit'])}{lent})")
     words += health_text.skipped_text(document) + share_text.missing(document)
+    if "until" in document:
+        words.append(grace_text.until(document["until"]))
     if "changed" in document:
         words.append(f"changed: {', '.join(document['changed'])}")
     if "by" in document:
@@ -469,9 +480,18 @@ def _effects(document: Document, dry_run: bool) -> Iterator[str]:
 
 def drain(document: Document, dry_run: bool) -> Iterator[str]:
     """Describe a drain, or its end."""
-    kind = "link" if "link" in document else "node"
+    kind = next(each for each in ("link", "node", "function") if each in document)
     done, would = ("drained", "drained") if document["drained"] else ("no longer drained", "given back")
     yield f"{kind} {document[kind]}: " + (f"would be {would}; nothing has changed" if dry_run else done)
+    yield from _effects(document, dry_run)
+
+
+def rebalance(document: Document, dry_run: bool) -> Iterator[str]:
+    """Describe a rebalance."""
+    if not document["moved"]:
+        yield "no request would gain by another walk"
+        return
+    yield count(len(document["moved"]), "request") + (" would move; nothing has changed" if dry_run else " moved")
     yield from _effects(document, dry_run)
 
 

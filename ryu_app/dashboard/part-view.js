@@ -3,6 +3,7 @@
 import { html } from "./dom.js";
 import { drain } from "./drain.js";
 import { duration, number, rate } from "./format.js";
+import { graceNote } from "./grace-view.js";
 import { functionSection, troubleSection } from "./health-view.js";
 import { usage } from "./network.js";
 import { showsPrices } from "./prices.js";
@@ -59,14 +60,19 @@ export const partView = (part, network, status) => ({
     part.up ? tag("up", "good") : tag("down", "error"),
     part.drained && tag("drained", "wait"),
     part.standby && tag("idle leg"),
+    graceNote(part.type, part.id, status),
   ],
   parts: [part],
   sections: [
     troubleSection(part, status),
     identity(part),
-    functionSection(part),
+    functionSection(part, status),
     part.capacity && loadFacts(part, status),
     !part.ends && linksOf(part, network),
   ],
   action: { label: part.drained ? "Stop draining" : "Drain", run: () => drain(part) },
+  drainInstance(id) {
+    const { drained } = part.instances.find(({ name }) => name === id);
+    return drain({ type: "function", kind: "function", id, drained });
+  },
 });

@@ -33,6 +33,7 @@ from tests.switches.rig import PACKETS, Rig, SimulatedRuntime, WatchedSwitching
 from tests.switches.test_protected_requests import groups, wire
 
 SEEDS = range(*map(int, os.environ.get("MIXED_SEEDS", "7 11").split()))
+HARMLESS = {"moved", "unskipped", "protected", "tapped", "closing", "share_restored"}
 
 
 @pytest.fixture(autouse=True)
@@ -120,6 +121,10 @@ class Controller:
             return getattr(service, kind)(*given, dry_run=dry_run)
         if kind in ("drain", "undrain"):
             return service.drain(*given, kind == "drain", dry_run)
+        if kind == "rebalance":
+            return service.rebalance(dry_run, *given)
+        if kind == "grace":
+            return service.drain(*given[:2], True, dry_run, given[2])
         if kind == "quota":
             [self.keyring.most] = given
             return service.reload(dry_run=dry_run)
@@ -188,6 +193,7 @@ def indexes(state):
         "conditions": {name: {*ids} for name, ids in book.conditions._breakers.items()},
         "lacking": [need.line.entries for need in (queue.rerouting, queue.skipping, queue.taps, queue.protection)],
         "short of shares": queue.lost_shares.line.entries,
+        "grace": (queue.closing.line.entries, +queue.closing.load, +queue.closing.users, queue.staying.line.entries),
         "unclaimed": queue.claims.line.entries,
         "priced": directory.priced,
         "backups": queue.protection._sharers,
@@ -251,8 +257,10 @@ def check_nobody_lost_its_place(call, before, controller):
     lost = {name for name, old in before.items() if old.accepted and name in after and not after[name].accepted}
     for name in lost:
         assert before[name].route
-        assert call.kind == "reload" or all(
-            call.given in mixed.parts_of(walk) for walk in before[name].realization.shares
+        assert (
+            call.kind == "reload"
+            or before[name].stays_until
+            or all(call.given in mixed.parts_of(walk) for walk in before[name].realization.shares)
         ), (call, before[name])
     got_in = {name for name, old in before.items() if not old.route and name in after and after[name].accepted}
     if lost and got_in:
@@ -289,16 +297,30 @@ def check_effects(effects, before, after):
             assert ((name, "moved") in told) >= bool(was.skipped == now.skipped and had - has and has - had)
             if was.backup and not was.backup.unprotected:
                 assert ((name, "unprotected") in told) == bool(now.backup.unprotected)
-            assert was != now or name not in dict(told)
+            assert ((name, "stays") in told) == (after[name].stays_until not in (None, old.stays_until))
+            assert was != now or name not in dict(told) or after[name].stays_until
+
+
+def check_connections_are_kept(effects, before):
+    """Only a request with no replies, or one that must follow others beyond a NAT, may lose them under grace."""
+    for each in effects:
+        entry = before[each["id"]]
+        if each["effect"] in ("disconnected", "displaced", "share_lost") and entry.accepted:
+            passes_a_nat = "nat" in dict(map(reversed, entry.realization.instances))
+            assert passes_a_nat or entry.realization.skipped or not entry.request.symmetric, entry
 
 
 def check_entries(controller, bodies):
     state = controller.state
     engine, out = state.engine, state.outages.down | state.outages.drained
+    at_once = state.outages.down | (state.outages.drained - dict(state.outages.graces).keys())
     for entry in engine.entries.values():
         assert not (entry.accepted and entry.loan)
         if made := entry.realization or entry.borrowed:
-            mixed.check_walk(engine.network, entry, made, out, bodies[entry.id])
+            mixed.check_walk(engine.network, entry, made, at_once if entry.stays_until else out, bodies[entry.id])
+            assert not entry.stays_until or any(mixed.parts_of(walk) & out for walk in made.shares), entry
+            for walk in made.closing:
+                assert entry.request.symmetric and not (walk.backup or mixed.parts_of(walk) & at_once), entry
     return mixed.check_loads(engine, controller.keyring.most)
 
 
@@ -318,7 +340,7 @@ def firm(controller):
         return made._replace(backup=made.backup._replace(why="")) if made and made.backup else made
 
     entries = controller.state.engine.directory.arrived_after(0)
-    return [(e.request, decided(e.realization), e.displaced, e.former, e.over_price) for e in entries]
+    return [(e.request, decided(e.realization), e.displaced, e.former, e.over_price, e.stays_until) for e in entries]
 
 
 def has_legs(seed):
@@ -327,7 +349,7 @@ def has_legs(seed):
 
 def draw(rng, number, state):
     active = [entry.id for entry in state.engine.directory.arrived_after(0)]
-    return mixed.draw_call(rng, number, state.engine.network, active, *state.outages)
+    return mixed.draw_call(rng, number, state.engine.network, active, state.outages.down, state.outages.drained)
 
 
 def traces(controller):
@@ -361,7 +383,7 @@ def test_the_state_stays_sound_and_can_be_rebuilt(seed):
                 if call.kind not in ("fail", "return", "groups"):  # those reports are kept
                     lends.settle()
                     before, had = dict(lends.state.engine.entries), traces(lends)
-            previewed = call.kind in ("submit", "update", "drain", "undrain", "quota", "reload")
+            previewed = call.kind in ("submit", "update", "drain", "grace", "undrain", "rebalance", "quota", "reload")
             preview = previewed and lends.make(call, dry_run=True)
             assert_same(had, traces(lends))
             taken, answer = plain.make(call), lends.make(call)
@@ -371,13 +393,20 @@ def test_the_state_stays_sound_and_can_be_rebuilt(seed):
             if isinstance(answer, dict) and "effects" in answer:
                 check_effects(answer["effects"], before, lends.state.engine.entries)
                 check_entries(lends, bodies)
+                if call.kind == "rebalance":
+                    assert {each["effect"] for each in answer["effects"] if before[each["id"]].accepted} <= HARMLESS
+                    assert not lends.make(call, dry_run=True)["moved"]
+                if call.kind == "grace":
+                    check_connections_are_kept(answer["effects"], before)
                 tally.update(f"effect {each['effect']}" for each in answer["effects"])
             plain.settle()
             lends.now += rng.choice((0, 0, 0, 90))  # after a pause, whoever fits gets a loan
             lends.settle()
             entries, was_held, held = lends.state.engine.entries, held, check_entries(lends, bodies)
+            assert all(walk.until > lends.date for entry in entries.values() for walk in entry.closing)
             assert held <= max(was_held, lends.keyring.most)
-            if previewed:
+            may_move_on = call.kind == "update" and before[call.given[0]].stays_until  # once it has changed
+            if previewed and not may_move_on:
                 check_preview(call, preview, answer, lends)
             check_nobody_lost_its_place(call, before, lends)
             check_nobody_need_wait(lends.state, lends.keyring)

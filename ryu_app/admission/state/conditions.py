@@ -39,6 +39,7 @@ class Conditions:
             "price": "no request was accepted or moved at a price above its benefit",
             "reply_bandwidth": "in full duplex, the edges of a request with reply_bandwidth all have one demand",
             "split": "no split request waits, or lacks a share",
+            "closing": "no request has a closing walk",
         } | {name: requires for name, (requires, _) in OPTIONS.items()}
         self._options = [(name, uses) for name, (_, uses) in OPTIONS.items() if network.taps or name != "tap"]
         self._breakers: dict[str, dict[str, None]] = {name: {} for name in self._texts}
@@ -55,6 +56,8 @@ class Conditions:
             verdicts = [("max_path", walk and _uses(walk) > self._admission.max_path), ("price", after.over_price)]
             if request.split > 1:
                 verdicts.append(("split", after.missing_shares > 0 or not walk))
+            if self._breakers["closing"] or (walk and walk.others):
+                verdicts.append(("closing", bool(after.closing)))
             for name, breaks in verdicts:
                 if breaks:
                     self._breakers[name][request.id] = None

@@ -28,7 +28,7 @@ from ryu_app.service.exceptions import NotFoundError, UnavailableError, Uncertai
 from ryu_app.service.records.entries import from_record, to_record
 from ryu_app.service.records.settings import Settings, Uptime, with_derived_macs
 from ryu_app.service.runtime import Runtime, many_objects
-from ryu_app.service.state.announcements import events_for
+from ryu_app.service.state.announcements import events_for, outage_events
 from ryu_app.service.state.directory import Directory
 from ryu_app.service.state.events import EventLog
 from ryu_app.service.state.live_engine import LiveEngine
@@ -54,6 +54,7 @@ class _Mark(NamedTuple):
     settings: Settings
     events: int
     watches: dict[Watch, int]
+    awaited: frozenset[str]
 
 
 class State:
@@ -163,9 +164,8 @@ class State:
         engine, old = self.engine, self.outages
         if (outages := outages.within(engine.network)) == old:
             return
-        for on, off, now, before in zip(("down", "drained"), ("up", "undrained"), outages, old, strict=True):
-            for kind, name in sorted(now ^ before):
-                self.announce(on if (kind, name) in now else off, **{kind: name})
+        for event, (kind, name), facts in outage_events(old, outages):
+            self.announce(event, **{kind: name}, **facts)
         unavailable, instances = engine.unavailable, engine.book.ledger.instances
         engine.queue.set_outages(outages)
         self.growth += not engine.unavailable >= unavailable or engine.book.ledger.instances is not instances
@@ -194,7 +194,9 @@ class State:
 
     def mark(self) -> _Mark:
         watches = {watch: len(watch.transitions) for watch in self.watches}
-        return _Mark(self.engine, self.engine.book.mark(), self._settings(), len(self._pending), watches)
+        return _Mark(
+            self.engine, self.engine.book.mark(), self._settings(), len(self._pending), watches, frozenset(self.awaited)
+        )
 
     def roll_back(self, mark: _Mark) -> None:
         self.engine, self.observed, self.uptime = mark.engine, mark.settings.observed, mark.settings.uptime
@@ -202,7 +204,7 @@ class State:
         self.engine.book.ledger.refresh()
         self._told = len(self.engine.book.journal)
         del self._pending[mark.events :]
-        self.awaited = {each: wait for each, wait in self.awaited.items() if each in self.engine.book.entries}
+        self.awaited = {each: wait for each, wait in self.awaited.items() if each in mark.awaited}
         self.watches = list(mark.watches)
         for watch, length in mark.watches.items():
             del watch.transitions[length:]

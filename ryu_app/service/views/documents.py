@@ -159,7 +159,7 @@ def _network_view(
         return {"up": outages.down.isdisjoint(parts), "drained": (kind, name) in outages.drained}
 
     nodes = [
-        _node_view(network, node, function_health)
+        _node_view(network, node, function_health, outages)
         | (usage(network.server_resource[name]) if node.kind == "server" else {})
         | health("node", name)
         for name, node in network.nodes.items()
@@ -193,7 +193,7 @@ def _function_health(state: State) -> dict[str, str]:
     }
 
 
-def _node_view(network: Network, node: Node, function_health: dict[str, str]) -> dict[str, Any]:
+def _node_view(network: Network, node: Node, function_health: dict[str, str], outages: Outages) -> dict[str, Any]:
     view: dict[str, Any] = {"id": node.name, "kind": node.kind}
     if node.dpid:
         view["dpid"] = f"{node.dpid:016x}"
@@ -212,6 +212,7 @@ def _node_view(network: Network, node: Node, function_health: dict[str, str]) ->
                 "snat6": f.snat6,
                 "name": (name := instance_name(node.name, f.name)),
                 "health": function_health[name],
+                "drained": ("function", name) in outages.drained,
             }
             | ({"delay": f.delay} if f.delay else {})
             | ({"switches": list(f.switches)} if f.switches else {})
@@ -239,6 +240,10 @@ def status_view(state: State, upper_bound: float) -> dict[str, Any]:
     return {
         "down": sorted({name for _, name in state.outages.down}),
         "drained": sorted({name for _, name in state.outages.drained}),
+        "graces": [
+            {"kind": kind, "name": name, "until": until, "requests": engine.queue.closing.users[kind, name]}
+            for (kind, name), until in sorted(state.outages.graces)
+        ],
         "silent": sorted(name for _, name in recorded_parts("silent", state.observed.get) & state.outages.down),
         "unchecked": [name for name, health in _function_health(state).items() if health == "unchecked"],
         **_counts(state),
@@ -289,6 +294,12 @@ def _counts(state: State) -> dict[str, Any]:
         "standby": len(seen.standby.entries),
         "last_event": state.events.of(tenant).last_id,
     }
+    if closing := own(queue.closing.line):
+        named = [{"id": e.id, "until": max(walk.until or 0 for walk in e.closing)} for e in closing[:_NAMED_REQUESTS]]
+        counts |= {"closing": len(closing), "closing_requests": named}
+    if staying := own(queue.staying.line):
+        named = [{"id": e.id, "until": e.stays_until or 0} for e in staying[:_NAMED_REQUESTS]]
+        counts |= {"staying": len(staying), "staying_requests": named}
     if short := own(queue.lost_shares.line):
         counts |= {"missing_shares": len(short), "missing_share_requests": [e.id for e in short[:_NAMED_REQUESTS]]}
     if tenant or state.engine.network.taps:

@@ -1,4 +1,4 @@
-"""What a drain or a reload does to the service of each request."""
+"""What a drain, a reload or a rebalance does to the service of each request."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 from ryu_app.admission.state.causes import Cause, Transition
 from ryu_app.admission.state.entry import Entry
+from ryu_app.model.network import Network
 from ryu_app.model.realization import Realization
 
 Effect = Literal[
@@ -19,12 +20,15 @@ Effect = Literal[
     "untapped",
     "unprotected",
     "skips",
+    "closing",
+    "stays",
+    "disconnected",
     "recalled",
     "displaced",
     "share_restored",
     "share_lost",
 ]
-_OF_OTHER_CALLS = (Cause.ARRIVED, Cause.UPDATED, Cause.DEPARTED, Cause.EXPIRED, Cause.LENT, Cause.MARKED)
+_OF_OTHER_CALLS = (Cause.CLOSED, Cause.ARRIVED, Cause.UPDATED, Cause.DEPARTED, Cause.EXPIRED, Cause.LENT, Cause.MARKED)
 
 
 class Affected(NamedTuple):
@@ -33,7 +37,7 @@ class Affected(NamedTuple):
     before: Entry
     after: Entry
 
-    def effects(self) -> Iterator[Effect]:
+    def effects(self, network: Network) -> Iterator[Effect]:
         """Yield what has changed in its service, the gravest last."""
         before, after = self
         old, new = (entry.realization or entry.borrowed for entry in self)
@@ -44,6 +48,12 @@ class Affected(NamedTuple):
             if after.missing_shares < before.missing_shares:
                 yield "share_restored"
             yield from _changes_of_walk(old, new)
+            if Counter(walk.instances for walk in after.closing) - Counter(walk.instances for walk in before.closing):
+                yield "closing"
+            if after.stays_until and after.stays_until != before.stays_until:
+                yield "stays"
+            if old and new.breaks_connections_of(old, network):
+                yield "disconnected"
             if after.missing_shares > before.missing_shares:
                 yield "share_lost"
         elif before.borrowed:
@@ -52,19 +62,19 @@ class Affected(NamedTuple):
             yield "displaced"
 
 
-def affected(transitions: Iterable[Transition]) -> list[Affected]:
+def affected(transitions: Iterable[Transition], network: Network) -> list[Affected]:
     """Return the requests whose service some transitions change, less the changes that other calls asked for."""
     found: dict[str, Affected] = {}
     for request_id, before, after, cause in transitions:
         if before and after and cause not in _OF_OTHER_CALLS:
             found[request_id] = Affected(found[request_id].before if request_id in found else before, after)
-    return [each for each in found.values() if any(each.effects())]
+    return [each for each in found.values() if any(each.effects(network))]
 
 
-def effects_view(requests: Iterable[Affected]) -> list[dict[str, str]]:
+def effects_view(requests: Iterable[Affected], network: Network) -> list[dict[str, str]]:
     """Return the ``effects`` of an answer, with the requests in order of arrival."""
     in_order = sorted(requests, key=lambda each: each.after.seq)
-    return [{"id": each.after.id, "effect": effect} for each in in_order for effect in each.effects()]
+    return [{"id": each.after.id, "effect": effect} for each in in_order for effect in each.effects(network)]
 
 
 def _routes(made: Realization) -> Counter[tuple[Any, ...]]:
