@@ -227,3 +227,65 @@ def test_trace_and_explain_follow_each_share(lab, sockets):
     explained = lab.get("/v1/explain?source=h2&destination=h1&protocol=tcp&dst_port=22&seconds=0")
     assert "dropped unless it belongs to a connection" in explained["summary"] and explained["stop"] is None
     assert "big, walk 3, replies:" in pathfold("trace", "big", "--url", lab.url).stdout
+
+
+def drain(lab, instance, grace):
+    status, answer = lab.call("PUT", f"/v1/drains/functions/{instance}?grace={grace}")
+    assert status == 200, answer
+    lab.settle()
+
+
+def undrain(lab, instance):
+    assert lab.call("DELETE", f"/v1/drains/functions/{instance}")[0] == 200
+
+
+def instance_of(lab, name):
+    stop = lab.installed(name)["realization"]["stops"][1]
+    return f"{stop['function']}@{stop['node']}"
+
+
+def test_200_connections_through_a_nat_survive_a_drain_with_grace_and_a_restart(lab, sockets):
+    lab.accept(request("web", chain="nat", bandwidth=10))
+    lab.settle()
+    old, nat = open_many(sockets, 200), instance_of(lab, "web")
+    drain(lab, nat, 600)
+    try:
+        new = [sockets.connect("h1", sockets.listen("h2")) for _ in range(10)]
+        assert {*map(source_of, old)}.isdisjoint(map(source_of, new))
+        for near, far in old[:100]:
+            talk(far, near)
+        lab.cut("controller")
+        lab.mend("controller")
+        lab.installed("web")
+        for connection in old + new:  # half of the old ones have been idle since before the drain
+            talk(*connection)
+        drain(lab, nat, 0)
+        for connection in new:
+            talk(*connection)
+    finally:
+        undrain(lab, nat)
+
+
+def test_a_rolling_restart_of_firewalls_breaks_no_connection(lab, sockets):
+    """Each firewall is restarted once the switches have found it empty."""
+    lab.accept(request("web", chain="firewall", bandwidth=10, stateful=True, avoid=["m3-s2"]))
+    lab.settle()
+    listener, restarted = sockets.listen("h2", 80), set()
+    old = [sockets.connect("h1", listener) for _ in range(200)]
+    for _ in range(2):
+        drain(lab, firewall := instance_of(lab, "web"), 600)
+        new = [sockets.connect("h1", listener) for _ in range(200)]
+        assert lab.get("/v1/status")["closing"] == 1
+        for connection in old:
+            talk(*connection)
+            for end in connection:
+                end.close()
+        eventually(lambda: not lab.get("/v1/status").get("closing"))
+        lab.cut(firewall)
+        lab.mend(firewall)
+        undrain(lab, firewall)
+        for connection in new:
+            talk(*connection)
+        eventually(lambda: not lab.get("/v1/status")["down"])
+        old, restarted = new, restarted | {firewall}
+    assert restarted == {"firewall@m1", "firewall@m2"}

@@ -40,6 +40,7 @@ from ryu_app.rules.flows import (
     ct_state,
     hash_into,
     resubmit,
+    set_field,
     track,
 )
 from ryu_app.rules.headers import versions
@@ -47,6 +48,7 @@ from ryu_app.rules.identifiers import Role
 from ryu_app.rules.pipeline import CENSUS_TABLE, CLAIM_TABLE, COMMIT_TABLE, CONNECTION_TABLE, SEND_TABLE, claim_rule
 
 _CHOICE = "reg6"  # which of the open walks a new connection gets
+_NO_CHOICE = identifiers.MAX_TAG + 1  # in that register, beside the tag of the only walk
 _HELPERS = ((TCP, 21), (UDP, 69))  # FTP and TFTP. Open vSwitch names a helper by its port.
 # The priorities in CONNECTION, lowest first.
 _UNKNOWN, SETTLING, _OLD_TCP, _OPENING_TCP, _MARKED, _OPENING_RELATED, _UNASKED, _LOOKUP = range(1, 9)
@@ -143,9 +145,13 @@ def _ways_by_placement(walks: Sequence[Walk]) -> dict[tuple[bool, RuleKey], list
 
 
 def _marking_rules(request: Request, reply: bool, way: _Way) -> Iterator[Rule]:
-    """Yield what replaces a rule whose packets have one way to go."""
-    yield _beyond(way.rule, way.rule.table, way.rule.priority)._replace(goto=COMMIT_TABLE)
-    yield from _commit_rules(request, reply, way, 0)
+    """Yield what replaces a rule whose packets have one way to go.
+
+    Their open connections pass COMMIT too, so its rules are not those that a choice among walks overwrites.
+    """
+    first, choice = way.rule, _NO_CHOICE | way.walk.tag
+    yield _beyond(first, first.table, first.priority)._replace(actions=(set_field(_CHOICE, choice),), goto=COMMIT_TABLE)
+    yield from _commit_rules(request, reply, way, choice)
     yield _send_rule(request, way)
 
 

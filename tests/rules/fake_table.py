@@ -232,8 +232,9 @@ class FakeNetwork:
                 _, table, commits, mark, _ = rule.actions[-1]
                 fields |= self._track(place[0], packet, commits, mark)
             elif rule.goto in pipeline.TRACKING_TABLES and rule.goto != self.network.dataplane.unmatched:
-                for _, register, count in rule.actions:
-                    fields[register] = crc32(repr(sorted((packet[:5], packet.reply()[:5]))).encode()) % count
+                for verb, register, number in rule.actions:
+                    connection = repr(sorted((packet[:5], packet.reply()[:5]))).encode()
+                    fields[register] = crc32(connection) % number if verb == "multipath" else number
                 table = rule.goto
             elif rule.goto in pipeline.TABLES and rule.goto != self.network.dataplane.unmatched:
                 value, mask = rule.metadata or (0, 0)

@@ -5,7 +5,7 @@ import struct
 from typing import NamedTuple
 
 from ryu_app.rules.flows import OFPP_CONTROLLER, Rule
-from ryu_app.rules.identifiers import BASE_COOKIE
+from ryu_app.rules.identifiers import BASE_COOKIE, CENSUS_PREFIX
 
 ERROR, ECHO, FEATURES, GET_CONFIG, SET_CONFIG, PACKET_IN, FLOW_REMOVED, PORT_STATUS = 1, 2, 5, 7, 9, 10, 11, 12
 PACKET_OUT, FLOW_MOD, GROUP_MOD, MULTIPART, BARRIER, METER_MOD = 13, 14, 15, 18, 20, 29
@@ -150,6 +150,7 @@ class FakeSwitch:
         self.group_types, self.group_capacity = 0b1111, 10**9
         self.blocked = set()  # the ports that spanning tree blocks, of which it says nothing
         self.live = set()  # the ports that it marks so
+        self.learnt = 0  # how many open connections it counts on any walk
         self.packets = lambda rule: 3
         self.received = lambda port: (0, 0)  # packets and bytes
 
@@ -313,12 +314,13 @@ class FakeSwitch:
             cookie, mask = struct.unpack_from("!QQ", body, 16)
             self.dumps += mask != 2**64 - 1
             for rule, rest in list(self.flows.values()):
-                if rule.cookie & mask == cookie & mask:
+                if rule.cookie & mask == cookie & mask and body[0] in (0xFF, rule.table):
                     head = 48 + len(rest), rule.table, rule.priority, rule.cookie, self.packets(rule), 300
                     items.append(struct.pack("!HB9xH10xQQQ", *head) + rest)
         elif kind == 2:
             cookie, mask = struct.unpack_from("!QQ", body, 16)
-            items = [struct.pack("!16xI4x", sum(rule.cookie & mask == cookie & mask for rule in self.rules()))]
+            count = sum(rule.cookie & mask == cookie & mask for rule in self.rules())
+            items = [struct.pack("!16xI4x", count + self.learnt * (not mask or cookie >> 32 == CENSUS_PREFIX >> 32))]
         elif kind == 4:
             items = [struct.pack("!4s4xQ8xQ80x", body[:4], *self.received(int.from_bytes(body[:4])))]
         elif kind == 7:

@@ -274,6 +274,7 @@ def upset(rig, rng, oracle, number):
     weights |= {"picky": 0.7, "drop": 1, "reboot": 1, "tamper": 0.5, "restart": 0.7, "reload": 0.6, "crash": 0.3}
     weights["reload"] *= 3 if service.network.has_routes else 1
     weights |= {"rebuild": 1.5, "replug": 2, "fail over": 3} if service.network.legs else {}
+    weights |= {"rebalance": 1.5} if rig.tracks else {}
     (what,) = rng.choices(list(weights), list(weights.values()))
     if what == "submit" and "h5" in service.network.nodes:
         document = way_out(rng, f"r{number}")
@@ -287,7 +288,10 @@ def upset(rig, rng, oracle, number):
         service.depart(rng.choice(active))
     elif what == "drain":
         nodes = [name for name in ("m1", "m2", "h5") if name in service.network.nodes]
-        service.drain(*rng.choice([*(("node", name) for name in nodes), *(("link", name) for name in TRUNKS)]), True)
+        part = rng.choice([*(("node", name) for name in nodes), *(("link", name) for name in TRUNKS)])
+        service.drain(*part, True, grace=rng.choice((0, 600, 600)) if rig.tracks else 0)
+    elif what == "rebalance":
+        service.rebalance(grace=rng.choice((0, 600)))
     elif what == "cut":
         rig.set_link(rng.choice(TRUNKS), False)
     elif what == "mend":

@@ -4,7 +4,10 @@ from collections import Counter
 
 import pytest
 
-from ryu_app.rules.pipeline import TRACKING_TABLES
+from ryu_app.rules.census import NOT_TCP
+from ryu_app.rules.pipeline import CENSUS_TABLE, TRACKING_TABLES
+from ryu_app.switches.closing_walks import OTHER_QUIET, TCP_QUIET
+from ryu_app.switches.rollout import LINGER
 from tests.rules.fake_table import ACK, SYN, Packet
 from tests.switches.test_protected_requests import square, wire
 
@@ -149,3 +152,98 @@ def test_a_switch_that_only_passes_labels_on_need_not_track(make_rig):
     rig = make_rig()
     rig.switches["s3"].tables = 1
     assert rig.connect().submit("web", chain="firewall", stateful=True)["installed"] and talk(rig, 40000, SYN)
+
+
+def drain_first_server(rig, name="web"):
+    """Drain the first server of a request's first walk with grace, and return it."""
+    server = rig.state(name)["realization"]["stops"][1]["node"]
+    rig.call(rig.service.drain, "node", server, True, grace=600)
+    return server
+
+
+@pytest.mark.parametrize("keys", [{}, {"stateful": True}, {"split": 2}], ids=str)
+@pytest.mark.parametrize(
+    ("chain", "hub"),
+    [
+        ("nat", {}),
+        ("firewall router", {}),
+        ("firewall exit", {"exit": {"mode": "routed", "snat": "192.0.2.1"}}),
+        ("firewall exit", {"exit": {"mode": "routed", "snat": "192.0.2.0/24"}}),
+    ],
+)
+def test_grace_keeps_open_connections_at_every_message_and_over_a_restart(make_rig, tmp_path, chain, hub, keys):
+    rig = make_rig(state=tmp_path / "state.db", **farm(**hub)).connect()
+    rig.submit("web", chain=chain, bandwidth=10, **keys)
+    busy, idle = open_all(rig, PORTS[:6]), open_all(rig, PORTS[6:20])
+
+    def check(_):
+        assert all_again(rig, busy) == busy
+
+    rig.after_message = check
+    drained = drain_first_server(rig)
+    rig.run(LINGER + 0.1)
+    new = open_all(rig, range(41000, 41020))
+    assert all(servers and drained not in servers for servers in new.values()) and rig.exact()
+    rig.restart()
+    rig.connect().run(2)
+    assert all_again(rig, idle | new) == idle | new and any(drained in servers for servers in idle.values())
+
+    busy = dict(list(new.items())[:6])
+    rig.call(rig.service.drain, "node", drained, True)
+    rig.run(LINGER + 0.1)
+    assert all(servers and drained not in servers for servers in all_again(rig, idle).values())
+    assert rig.exact() and bool(tracking_rules(rig)) == bool(keys)
+
+
+def test_other_flows_of_a_plain_request_count_as_open_if_they_send_at_once(make_rig):
+    rig = make_rig(**farm()).connect()
+    rig.submit("web", chain="nat")
+    before = talk(rig, 40000, protocol=17)
+    drain_first_server(rig)
+    assert talk(rig, 40000, protocol=17) == before
+    rig.run(LINGER + 0.1)
+    assert talk(rig, 40000, protocol=17) == before and talk(rig, 40001, protocol=17) not in (before, None)
+
+
+def test_each_connection_keeps_its_own_walk_through_two_graces(make_rig):
+    rig = make_rig(**farm()).connect()
+    rig.submit("web", chain="firewall")
+    connections = {}
+    for port in (40000, 40001):
+        connections[port] = talk(rig, port, SYN)
+        drain_first_server(rig)
+    connections[40002] = talk(rig, 40002, SYN)
+    assert all_again(rig, connections) == connections and len(set(connections.values())) == 3
+
+
+@pytest.mark.parametrize("carried_udp", [False, True])
+def test_a_closing_walk_ends_once_its_connections_have_closed_and_it_is_quiet(make_rig, carried_udp):
+    rig = make_rig(**farm()).connect()
+    rig.submit("web", chain="firewall", stateful=True)
+    switch = rig.switches["s1"]
+    switch.learnt = 1
+    switch.packets = lambda rule: int(carried_udp or (rule.table, rule.priority) != (CENSUS_TABLE, NOT_TCP))
+    drain_first_server(rig)
+
+    def ended():
+        return not rig.service.entry("web")[1].realization.others
+
+    assert not rig.run(TCP_QUIET + 5, ended)
+    switch.learnt = 0
+    assert rig.run(3, ended) != carried_udp and rig.run(OTHER_QUIET, ended)
+
+
+def test_a_plain_request_is_never_taken_for_empty(make_rig):
+    rig = make_rig(**farm()).connect()
+    rig.submit("web", chain="firewall")
+    drain_first_server(rig)
+    assert not rig.run(OTHER_QUIET + 10, lambda: not rig.service.entry("web")[1].realization.others)
+
+
+def test_a_switch_that_refuses_to_track_ends_the_grace_and_not_the_request(make_rig):
+    rig = make_rig(**farm()).connect()
+    rig.submit("web", chain="firewall")
+    rig.switches["s2"].refuse = lambda rule: (2, 2) if rule.table in TRACKING_TABLES else None
+    drained = drain_first_server(rig)
+    rig.eventually(lambda: rig.at_rest() and rig.exact())
+    assert rig.state("web")["installed"] and drained not in talk(rig, 40000, SYN)
