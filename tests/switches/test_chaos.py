@@ -247,7 +247,7 @@ class Oracle:
             # While its segments change over, a request may cross a link on both its old walk and its new.
             for link in links if tuple(links) in self.walks else set(links):
                 load[link] += int.from_bytes(by_dpid[dpid].meters[meter][1][4:8]) / 1000
-        assert all(load[link] <= CAPACITY for link in TRUNKS), load
+        assert all(load[link] <= CAPACITY + 0.01 for link in TRUNKS), load  # a meter has whole kbit/s
 
     def _fly(self):
         """Keep a few packets inside functions while the tables change, for as long as the controller allows for."""
