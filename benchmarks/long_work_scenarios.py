@@ -252,7 +252,8 @@ def drain_dry_run(rig, size):
         with rig.work():
             text = rig.send("PUT", "/v1/drains/links/north?dry_run=true")
         answer = json.loads(text)
-        assert len(answer.get("effects") or answer["accepted"]) == size and not answer["standby"], text[:1000]
+        changed = {each["id"] for each in answer.get("effects", ())} or answer["accepted"]
+        assert len(changed) == size and not answer["standby"], text[:1000]
 
 
 SIZES = {

@@ -28,6 +28,7 @@ def test_the_models_name_every_key_of_every_answer(duplex):
         for operation in sorted(OPERATIONS, key=lambda operation: operation.method == "DELETE"):
             if isinstance(operation.answer, type):
                 name = "south" if "links" in operation.path else "m1" if "nodes" in operation.path else "web"
+                name = "ids@m1" if "functions" in operation.path else name
                 path = operation.path.format(id=name).replace("explain", "explain?source=h1&destination=h2&dst_port=80")
                 reply = api.call(operation.method, path, operation.body and bodies[operation.path])
                 assert reply.status < 300, reply.body

@@ -50,7 +50,8 @@ def test_a_drain_moves_a_request_with_many_rules_and_no_commit_drops_it(constrai
         served = []
         controller.record.before_commit = lambda: served.append(ids_of(controller, "r1"))
         answer = controller.service.drain("node", "m1", True)
-        assert answer["effects"] == [{"id": "r1", "effect": "moved"}] and None not in served and served[-1] == "m2"
+        assert [each["effect"] for each in answer["effects"]] == ["moved", "disconnected"]
+        assert None not in served and served[-1] == "m2"
 
 
 @budgets
@@ -104,7 +105,7 @@ def test_a_long_drain_goes_in_small_commits_and_stays_in_the_history(monkeypatch
     with closing(Controller(two_servers(1000, policy="greedy"))) as controller:
         on_m1(controller, *small(400))
         controller.record.batches.clear()
-        assert len(controller.service.drain("node", "m1", True)["effects"]) == 400
+        assert len(controller.service.drain("node", "m1", True)["accepted"]) == 400
         assert max(len(batch.requests) for batch in controller.record.batches) < 50
         for _ in range(2):
             assert {"type": "drained", "node": "m1"}.items() <= controller.service.history(1000)["events"][2].items()
