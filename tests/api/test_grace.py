@@ -219,6 +219,13 @@ def test_those_who_share_a_nat_keep_their_connections_through_a_firewall():
         assert drain(api, "nodes/gateway") == ["staff-out stays", "students-out stays", "guests-out stays"]
 
 
+def test_a_request_cannot_stay_on_an_ending_that_those_with_its_address_have_left():
+    with serve(CAMPUS) as api:
+        api.submit(REQUESTS["staff-out"])
+        api.submit(REQUESTS["guests-out"] | {"avoid": ["radio"]})
+        assert drain(api, "links/fibre") == ["staff-out moved", "guests-out displaced"]
+
+
 def test_a_rebalance_with_grace_changes_instances_and_does_not_swing_back(clock):
     def rebalance(query=""):
         return foretold(api, "POST", f"/v1/rebalance{query}", responses.Rebalance)

@@ -28,7 +28,7 @@ def test_a_drain_costs_one_share_and_everything_says_so():
     with serving(lambda _: parse_network(three_firewalls())) as api:
         quoted, state = api.submit(BIG, "?dry_run=true").json, api.submit(BIG).json
         assert quoted["shares"] == state["shares"] and servers_of(state) == list(SERVERS) and state["stateful"]
-        lost = [{"id": "big", "effect": "share_lost"}]
+        lost = [{"id": "big", "effect": each} for each in ("disconnected", "share_lost")]
         for query in ("?dry_run=true", ""):
             assert api.call("PUT", f"/v1/drains/nodes/m2{query}").json["effects"] == lost
         state, status = api.get(path_of("big")), api.get("/v1/status")
@@ -48,7 +48,9 @@ def test_a_reload_that_costs_a_share_must_be_forced_and_a_restart_keeps_the_rest
         shares = api.submit(BIG).json["shares"]
         topology["nodes"][shares[0]["realization"]["stops"][1]["node"]]["capacity"] = 20
         assert "big" in api.call("POST", "/v1/reload").problem(409)
-        assert api.call("POST", "/v1/reload?force=true").json["effects"] == [{"id": "big", "effect": "share_lost"}]
+        assert api.call("POST", "/v1/reload?force=true").json["effects"] == [
+            {"id": "big", "effect": each} for each in ("disconnected", "share_lost")
+        ]
     with serving(lambda _: parse_network(topology), store=open_store(tmp_path / "state.db")) as api:
         assert api.get(path_of("big"))["shares"] == shares[1:]
 

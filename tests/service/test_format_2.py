@@ -82,6 +82,7 @@ def test_every_field_of_an_entry_is_stored(path):
     entry = entry._replace(loan=Loan(natted.realization, natted.allocation, recalled=True), over_price=True)
     walks = Realization.of([natted.realization, natted.realization._replace(until=1.5e9)])
     entry = entry._replace(realization=walks, lease=natted.allocation._replace(others=(natted.allocation,)))
+    entry = entry._replace(stays_until=1.5e9)
     whole = entry._replace(previous=entry, retiring=entry.cause)  # those two are never stored
     assert all(whole[:]) and all(entry.allocation), "give the new field a value here, and a key in records/entries.py"
     assert from_record(to_record(entry), network) == entry
