@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 
 from ryu_app.admission.lending.loans import Loans
 from ryu_app.admission.search.budget import Budget, Undecided
@@ -13,6 +14,7 @@ from ryu_app.admission.search.verdicts import Fit, Refused, Verdict
 from ryu_app.admission.state.book import Book
 from ryu_app.admission.state.causes import Cause
 from ryu_app.admission.state.entry import Entry, same_standing
+from ryu_app.admission.state.ledger import Ledger
 from ryu_app.model.realization import Realization
 
 CHANGE_STEPS = 150  # for changing an entry, with its record and its event
@@ -56,6 +58,10 @@ class Task:
     def search(self, finder: Finder, budget: Budget) -> Verdict:
         """Return what can be had. Raises Undecided."""
         raise NotImplementedError
+
+    def pricing(self, ledger: Ledger) -> AbstractContextManager[object]:
+        """Return the context in which a ledger has the prices that this search goes by."""
+        return nullcontext()
 
     def cause_of(self, made: Realization) -> Cause:
         """Return the cause of the change, if this is what it found."""
@@ -137,7 +143,7 @@ class Placer:
         if isinstance(found, Refused):
             return found
         stays = bool(task.entry.stays_until) and self._book.is_broken(found.realization)  # on room that it has
-        with self._book.ledger.without(task.entry.realization):
+        with self._book.ledger.without(task.entry.realization), task.pricing(self._book.ledger):
             verdict = self._finder.judge.evaluate(task.entry, found.realization, Budget(), task.max_price, stays)
         if isinstance(verdict, Fit):
             same_price = math.isclose(verdict.price, found.price, rel_tol=1e-12)

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Hashable, Iterator
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 
 from ryu_app.admission.repair.grace import Closing, beside, to_close
@@ -20,6 +20,7 @@ from ryu_app.admission.search.verdicts import REFUSED, Fit, Verdict
 from ryu_app.admission.state.book import Book
 from ryu_app.admission.state.causes import Cause
 from ryu_app.admission.state.entry import Entry, Reason
+from ryu_app.admission.state.ledger import Ledger
 from ryu_app.admission.tasks import CHANGE_STEPS, Placer, Task, Work
 from ryu_app.model.network import Instance, Network
 from ryu_app.model.prgraph import PrGraph
@@ -51,21 +52,26 @@ class Improve(Task):
         self._until = until if entry.request.symmetric and not entry.closing else None
         self._with_others = with_others
 
+    @contextmanager
+    def pricing(self, ledger: Ledger) -> Iterator[None]:
+        own = Counter(ledger.units(Realization.of(self.entry.closing)) if self.entry.closing else ())
+        with ledger.trial() if self._closing_load else nullcontext():
+            ledger.overlook(self._closing_load - own)
+            yield
+
     def search(self, finder: Finder, budget: Budget) -> Verdict:
-        entry, ledger = self.entry, finder.ledger
+        entry = self.entry
         if not (request := finder.narrow(entry.request)):
             return REFUSED
         self.max_price = math.inf if entry.over_price else request.max_price
-        own = Counter(ledger.units(Realization.of(entry.closing)) if entry.closing else ())
-        with ledger.trial() if self._closing_load else nullcontext():
-            ledger.overlook(self._closing_load - own)
+        with self.pricing(finder.ledger):
             for with_grace in (True, False) if self._until else (False,):
                 for found in self._candidates(finder, request, with_grace, budget):
                     if isinstance(found, Fit) and self._is_taken(finder, found.realization):
                         deadlines = [self._until if with_grace else None] * request.split
                         closing = to_close(finder, entry, found.realization, deadlines)
                         if isinstance(verdict := beside(finder, entry, found, closing, budget), Fit):
-                            return verdict
+                            return verdict._replace(realization=finder.judge.priced(verdict.realization))
         return REFUSED
 
     def _candidates(self, finder: Finder, request: Request, with_grace: bool, budget: Budget) -> Iterator[Verdict]:
