@@ -24,6 +24,7 @@ base_rules        what a switch has with no request: the pipeline, and the rules
 probe_rules       those that take probes to the controller
 neighbour_rules   who is answered for in ARP and neighbour discovery, and how a switch answers
 unmatched         the way on for traffic that no request names
+loops             the links that such traffic could go round
 lookup            which request takes a given packet, and how the others miss it
 wire_constraints  admission's view of all this, built on overlap, ambiguity and allocator
 loan_wire         the same for loans, which give way to accepted requests

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, Literal, NamedTuple
 
-OFPP_IN_PORT, OFPP_CONTROLLER, OFPP_ANY = 0xFFFFFFF8, 0xFFFFFFFD, 0xFFFFFFFF
+OFPP_IN_PORT, OFPP_NORMAL, OFPP_CONTROLLER, OFPP_ANY = 0xFFFFFFF8, 0xFFFFFFFA, 0xFFFFFFFD, 0xFFFFFFFF
 ETH_TYPE_IP, ETH_TYPE_ARP, ETH_TYPE_IPV6, ETH_TYPE_LLDP = 0x0800, 0x0806, 0x86DD, 0x88CC
 
 ETH_TYPE_VLAN = 0x8100
@@ -60,6 +60,14 @@ def tag_with(vlan: int | None) -> tuple[Action, ...]:
 def resubmit(table: int) -> Action:
     """Look the packet up in a table again. Unlike a goto, this extension of Open vSwitch's can lead backwards."""
     return "resubmit", table
+
+
+def learn_source(table: int, priority: int, cookie: int, seconds: int, most: int) -> Action:
+    """Add a rule that sends frames for this one's source and VLAN to its in port: an extension of Open vSwitch's.
+
+    The switch deletes the learnt rules once no action has their table and cookie any more.
+    """
+    return "learn_source", table, priority, cookie, seconds, most
 
 
 def to_group(number: int) -> Action:

@@ -25,7 +25,9 @@ from ryu_app.rules.identifiers import BASE_COOKIE
 
 ENTRY_TABLE = 0
 NEIGHBOUR_TABLE = topology_schema.NEIGHBOUR_TABLE  # answers ARP and neighbour solicitations
-BRIDGE_TABLE = NEIGHBOUR_TABLE + 1  # bridges unmatched traffic past the ports of functions
+LEARNING_TABLE, BRIDGE_TABLE = 201, 202  # bridge unmatched traffic where normal forwarding will not do
+ANNOUNCEMENT_TABLES = 203, 204  # withholds the answer to a gratuitous ARP: the first that ``unmatched`` leaves free
+BASE_TABLES = range(NEIGHBOUR_TABLE, ANNOUNCEMENT_TABLES[-1] + 1)
 TABLES = SOURCE_TABLE, DESTINATION_TABLE, CLAIM_TABLE, ERROR_TABLE, PLACEMENT_TABLE = range(210, 215)
 
 # Priorities, lowest first. Those of claims are distinct from those of table 0, so that they can be flattened into it.

@@ -28,6 +28,9 @@ probes              the frames for links, functions and gateways, and what they 
 liveness            judges the parts that stop passing them
 blocked_ports       finds the ports that spanning tree blocks
 neighbours          ARP and neighbour discovery: questions to hosts, and the answers that a switch cannot give
+next_hops           which of the addresses that the topology does not name are answered for
+spanning_tree       the links that carry unmatched traffic where switches form loops
+announcer           keeps hosts' MAC addresses known to the switches that forward such traffic
 host_tracker        learns hosts' MAC addresses, and notices where they contradict the topology
 function_tracker    learns routed functions' MAC addresses
 learnt_macs         the network with what those two have learnt

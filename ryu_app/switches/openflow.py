@@ -35,6 +35,13 @@ OFPAT_OUTPUT, OFPAT_GROUP, OFPAT_SET_FIELD, OFPAT_EXPERIMENTER = 0, 22, 25, 0xFF
 OFPAT_PUSH_VLAN, OFPAT_POP_VLAN = 17, 18
 ONF_EXPERIMENTER_ID, ONFACT_ET_COPY_FIELD = 0x4F4E4600, 3200  # the ONF's extension 320 to OpenFlow 1.3
 NX_EXPERIMENTER_ID, NXAST_RESUBMIT_TABLE, NX_IN_PORT = 0x2320, 14, 0xFFF8
+NXAST_LEARN2, NX_LEARN_F_DELETE_LEARNED = 45, 2
+# What a learnt rule is made of. Each part has its kind and width, and the NXM header and offset of each field.
+_LEARNT_SOURCE = bytes.fromhex(
+    "000c 00000802 0000 00000802 0000"  # match the VLAN id
+    "0030 00000406 0000 00000206 0000"  # match the source as the destination
+    "1010 00000002 0000"  # output to the in port
+)
 OFPMT_OXM, OFPXMC_OPENFLOW_BASIC, NXM_1_CLASS = 1, 0x8000, 1
 OFPTT_ALL, OFPCML_NO_BUFFER = 0xFF, 0xFFFF
 OFP_NO_BUFFER = OFPG_ANY = OFPM_ALL = 0xFFFFFFFF
@@ -103,6 +110,7 @@ _OFP_INSTRUCTION_METER = _OFP_ACTION_GROUP = struct.Struct("!HHI")
 _OFP_INSTRUCTION_GOTO_TABLE = struct.Struct("!HHB3x")
 _OFP_INSTRUCTION_WRITE_METADATA = struct.Struct("!HH4xQQ")
 _NX_ACTION_RESUBMIT = struct.Struct("!HHIHHB3x")
+_NX_ACTION_LEARN2 = struct.Struct("!HHIHHHHQHB5xI4x")
 _OFP_ACTION_OUTPUT = struct.Struct("!HHIH6x")
 _OFP_ACTION_PUSH = struct.Struct("!HHH2x")
 _OFP_ACTION_HEADER = struct.Struct("!HH4x")
@@ -209,6 +217,11 @@ def _action(action: Action) -> bytes:
             return _OFP_ACTION_PUSH.pack(OFPAT_PUSH_VLAN, _OFP_ACTION_PUSH.size, ethertype)
         case ("pop_vlan",):
             return _OFP_ACTION_HEADER.pack(OFPAT_POP_VLAN, _OFP_ACTION_HEADER.size)
+        case "learn_source", table, priority, cookie, seconds, most:
+            parts = _LEARNT_SOURCE + _padding(len(_LEARNT_SOURCE))
+            head = OFPAT_EXPERIMENTER, _NX_ACTION_LEARN2.size + len(parts), NX_EXPERIMENTER_ID, NXAST_LEARN2
+            learnt = 0, seconds, priority, cookie, NX_LEARN_F_DELETE_LEARNED, table, most
+            return _NX_ACTION_LEARN2.pack(*head, *learnt) + parts
         case "resubmit", table:
             head = OFPAT_EXPERIMENTER, _NX_ACTION_RESUBMIT.size, NX_EXPERIMENTER_ID, NXAST_RESUBMIT_TABLE
             return _NX_ACTION_RESUBMIT.pack(*head, NX_IN_PORT, table)

@@ -89,6 +89,8 @@ def _action(kind, body):
         return ("push_vlan", int.from_bytes(body[:2])) if kind == 17 else ("pop_vlan",)
     if kind == 0xFFFF and body[:6] == bytes.fromhex("00002320000e"):
         return "resubmit", body[8]
+    if kind == 0xFFFF and body[:6] == bytes.fromhex("00002320002d"):
+        return "learn_source", body[22]
     if kind == 0xFFFF and (count := int.from_bytes(body[8:10])) % 8:
         source, target = struct.unpack_from("!HH", body, 10)
         return "copy_bits", (_name(body[16:]), source), (_name(body[20:]), target), count
