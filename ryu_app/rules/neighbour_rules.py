@@ -7,11 +7,11 @@ just as well (RFC 4861, 7.2.3). Either way the frame keeps its VLAN tag.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from functools import lru_cache
+from collections.abc import Iterable, Iterator
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
-from ryu_app.model.addresses import BITS, AddressPlan, Span, join_run, span
+from ryu_app.model.addresses import BITS, EVERY_ADDRESS, AddressPlan, Span, join_run, span
 from ryu_app.model.match import ICMPV6
 from ryu_app.model.network import Network, Node
 from ryu_app.rules import identifiers
@@ -19,6 +19,8 @@ from ryu_app.rules.flows import (
     ETH_TYPE_ARP,
     ETH_TYPE_IPV6,
     OFPP_IN_PORT,
+    OFPVID_NONE,
+    OFPVID_PRESENT,
     Action,
     Bucket,
     Fields,
@@ -31,7 +33,7 @@ from ryu_app.rules.flows import (
     vlan_vid,
 )
 from ryu_app.rules.identifiers import BASE_COOKIE, GATEWAY_MAC
-from ryu_app.rules.pipeline import NEIGHBOUR_TABLE
+from ryu_app.rules.pipeline import ANNOUNCEMENT_TABLES, NEIGHBOUR_TABLE
 from ryu_app.rules.ports import hosts_by_port
 
 ARP_REQUEST, ARP_REPLY = 1, 2
@@ -40,6 +42,7 @@ ARP: Fields = (("eth_type", ETH_TYPE_ARP),)
 SOLICITATION: Fields = (("eth_type", ETH_TYPE_IPV6), ("ip_proto", ICMPV6), ("icmpv6_type", ND_SOLICITATION))
 ADVERTISEMENT: Fields = (*SOLICITATION[:2], ("icmpv6_type", ND_ADVERTISEMENT))
 _MAX_NAMED_HOSTS = 250  # in a larger network, a switch knows the MAC addresses of its own hosts only
+_USUAL_HOST_BITS = {4: 8, 6: 64}
 _NAT = " "  # stands for the owner of a NAT's addresses; no node has this name
 
 
@@ -83,12 +86,21 @@ _FAMILIES = {
 }
 
 
-class NeighbourPlan:
-    """An address is answered for with the MAC of the host that has the longest prefix, and else with the gateway's.
+class NextHop(NamedTuple):
+    """An address that the topology does not name, and that the hosts on a port and VLAN reach through us."""
 
-    A default route counts for nothing here, and a prefix that hosts share gets the gateway's MAC.
+    port: int
+    vlan: int | None
+    address: str
+
+
+class NeighbourPlan:
+    """Says who is answered for. An address has the MAC of the host that has the longest prefix.
+
+    A default route counts for nothing here. A NAT's pool, and a prefix that hosts share, have the gateway's MAC. So has
+    any other address for a routed function; a host may have it on its own LAN, and is told only of its next hops.
     Nobody is told of a host on its own port and VLAN, which answers itself.
-    Where unmatched traffic goes on, so do the questions of hosts, but for a NAT or a host whose MAC is known.
+    Where unmatched traffic goes on, hosts are told only of NATs, next hops, and the hosts whose MACs are known.
     """
 
     def __init__(self, network: Network) -> None:
@@ -97,7 +109,7 @@ class NeighbourPlan:
         self._hosts = [network.nodes[name] for name in network.hosts]
         self.hosts_at = hosts_by_port(network)
         functions = [function for node in network.nodes.values() for function in node.functions.values()]
-        self._pools = [pool for function in functions for pool in (function.snat, function.snat6) if pool]
+        self._pools = [next(span(pool).prefixes()) for f in functions for pool in (f.snat, f.snat6) if pool]
         own = [(prefix, host.name) for host in self._hosts for prefix in _prefixes(host)]
         self._owners = AddressPlan([*own, *((pool, _NAT) for pool in self._pools)])
         self._shared = [next(prefix.prefixes()) for prefix, hosts in self._owners.owners.items() if hosts[1:]]
@@ -105,51 +117,77 @@ class NeighbourPlan:
         if self._shared:
             nobody = ((prefix, None) for prefix in self._shared)
             self._sole_owners = AddressPlan([*own, *((pool, _NAT) for pool in self._pools), *nobody])
+        has_router = any(function.mode == "routed" for function in functions)
+        self._has_next_hops = has_router or (not self._passes_on and (network.has_routes or _in_subnets(self._hosts)))
 
     def mac_for(self, target: str, dpid: int, port: int, vlan: int | None) -> int | None:
-        """Return the answer to a question that came in at a port; None if it gets none."""
+        """Return the answer to a question that came in at a port; None if the topology gives it none."""
         here, name = self.hosts_at[dpid].get(port, []), self._sole_owners.host_of(target)
-        owner = self._network.nodes.get(name or _NAT)
-        near = any(host.vlan == vlan and host.name in self._owners.hosts_of(target) for host in here)
-        if near or vlan not in ({host.vlan for host in here} or {None}):
+        owner, owners = self._network.nodes.get(name or _NAT), self._owners.hosts_of(target)
+        near = any(host.vlan == vlan and host.name in owners for host in here)
+        if near or vlan not in ({host.vlan for host in here} or {None}) or (here and not owners):
             return None
         if here and self._passes_on and not (name == _NAT or (owner and owner.mac_stated)):
             return None
         return identifiers.mac_number(owner.mac or "") if owner else GATEWAY_MAC
 
-    def answered(self, dpid: int, port: int, vlan: int | None) -> Iterator[Fields]:
-        """Yield the matches for the questions at a host's port that are answered although unmatched traffic goes on."""
-        near = {host.name for host in self.hosts_at[dpid][port] if host.vlan == vlan}
-        owners = [_NAT, *(host.name for host in self._named(dpid) if host.mac_stated and host.name not in near)]
-        for version, family in _FAMILIES.items():
-            runs: list[Span] = []
-            for run in sorted(run for owner in owners for run in self._sole_owners.spans(owner, version)):
-                join_run(runs, run)
-            for prefix in (prefix for run in runs for prefix in run.prefixes()):
-                yield family.question + (((family.target, prefix),) if not prefix.endswith("/0") else ())
+    def may_route(self, target: str) -> bool:
+        """Return whether an address may be a router's. Where unmatched traffic goes on, any host can advertise one."""
+        owner = self._network.nodes.get(self._sole_owners.host_of(target) or _NAT)
+        return self._passes_on or not owner or bool(owner.routes)
 
-    def rules(self, dpid: int) -> Iterator[Rule]:
-        """Yield a switch's table of answers."""
+    def may_be_next_hop(self, target: str, dpid: int, port: int, vlan: int | None) -> bool:
+        """Return whether an address is nobody's, and the hosts on a port and VLAN may need it as their gateway."""
+        here = self.hosts_at.get(dpid, {}).get(port, [])
+        return self._has_next_hops and any(host.vlan == vlan for host in here) and not self._owners.hosts_of(target)
+
+    def host_questions(self, dpid: int, port: int, vlan: int | None) -> list[Fields]:
+        """Return the matches for the questions at a port that get a host's MAC although unmatched traffic goes on."""
+        near = {host.name for host in self.hosts_at[dpid][port] if host.vlan == vlan}
+        owners = [host.name for host in self._named(dpid) if host.mac_stated and host.name not in near]
+        runs = (run for owner in owners for version in BITS for run in self._sole_owners.spans(owner, version))
+        return [_question_for(prefix) for prefix in _fewest_prefixes(runs)]
+
+    def gateway_questions(self, port: int, vlan: int | None, next_hops: Iterable[NextHop]) -> list[Fields]:
+        """Return the same for the questions that get the gateway's MAC."""
+        runs = [run for version in BITS for run in self._sole_owners.spans(_NAT, version)]
+        runs += [span(hop.address) for hop in next_hops if (hop.port, hop.vlan) == (port, vlan)]
+        return [_question_for(prefix) for prefix in _fewest_prefixes(runs)]
+
+    def rules(self, dpid: int, askers: Iterable[int], next_hops: Iterable[NextHop]) -> Iterator[Rule]:
+        """Yield a switch's tables of answers. ``askers`` are its ports of hosts and routed functions."""
+        check_table = next(table for table in ANNOUNCEMENT_TABLES if table != self._network.dataplane.unmatched)
 
         def rule(prefix: str, where: Fields = (), mac: int | None = None) -> Rule:
-            family, length = _FAMILIES[span(prefix).version], span(prefix).length
-            match = where + family.question + (((family.target, prefix),) if length else ())
-            actions = (copy_field("eth_src", "eth_dst"), set_field("eth_src", mac), to_group(family.group))
-            return Rule(dpid, NEIGHBOUR_TABLE, 1 + 2 * length + (not mac), match, BASE_COOKIE, actions if mac else ())
+            priority, match = 1 + 2 * span(prefix).length + (not mac), where + _question_for(prefix)
+            silent = Rule(dpid, NEIGHBOUR_TABLE, priority, match, BASE_COOKIE)
+            turn = copy_field("eth_src", "eth_dst"), set_field("eth_src", mac)
+            if mac and span(prefix).version == 4:
+                return silent._replace(actions=turn, goto=check_table)
+            return silent._replace(actions=(*turn, to_group(_FAMILIES[6].group))) if mac else silent
 
         for family in _FAMILIES.values():
             yield Rule(dpid, NEIGHBOUR_TABLE, 3 * BITS[6], (*family.question, family.no_sender), BASE_COOKIE)
-        for port, hosts in self.hosts_at[dpid].items():
-            for host in hosts:
-                where = ("in_port", port), ("vlan_vid", vlan_vid(host.vlan))
-                yield from (rule(prefix, where) for prefix in _prefixes(host))
+        yield from _unless_announced(dpid, check_table)
+        for port in askers:
+            if port not in self.hosts_at[dpid]:
+                yield from (rule(prefix, (("in_port", port),), GATEWAY_MAC) for prefix in EVERY_ADDRESS.values())
+            for host in self.hosts_at[dpid].get(port, ()):
+                yield from (rule(prefix, where) for where in arrivals(port, host.vlan) for prefix in _prefixes(host))
+        for hop in next_hops:
+            yield from (rule(hop.address, where, GATEWAY_MAC) for where in arrivals(hop.port, hop.vlan))
+        yield from (rule(prefix, mac=mac) for prefix, mac in self._answers(dpid).items())
+
+    def _answers(self, dpid: int) -> dict[str, int]:
+        """Return the MAC that a switch gives for each prefix. For the hosts that it does not name, any would do."""
         named = self._named(dpid)
-        shared = set(map(span, self._shared))
-        for host in named:
-            mac = identifiers.mac_number(host.mac or "")
-            yield from (rule(prefix, mac=mac) for prefix in _prefixes(host) if span(prefix) not in shared)
-        within_routes = [*self._pools, *self._shared] if any(host.routes for host in named) else []
-        yield from (rule(prefix, mac=GATEWAY_MAC) for prefix in dict.fromkeys(("0.0.0.0/0", "::/0", *within_routes)))
+        found = dict.fromkeys(self._every_prefix if len(named) < len(self._hosts) else (), GATEWAY_MAC)
+        found |= {prefix: identifiers.mac_number(host.mac or "") for host in named for prefix in _prefixes(host)}
+        return found | dict.fromkeys([*self._pools, *self._shared], GATEWAY_MAC)
+
+    @cached_property
+    def _every_prefix(self) -> list[str]:
+        return _fewest_prefixes(run for run, _ in self._owners.runs)
 
     def _named(self, dpid: int) -> list[Node]:
         """Return the hosts that a switch answers for by name. The routes of one of its own could hide any other."""
@@ -171,6 +209,44 @@ def answer_groups(dpid: int) -> list[Group]:
     ]
 
 
+def arrivals(port: int, vlan: int | None) -> list[Fields]:
+    """Return the matches for what comes in by a port on a VLAN. A priority tag, whose id is 0, counts as no tag."""
+    vids = [vlan_vid(vlan)] if vlan else [OFPVID_NONE, OFPVID_PRESENT]
+    return [(("in_port", port), ("vlan_vid", vid)) for vid in vids]
+
+
+def _unless_announced(dpid: int, table: int) -> Iterator[Rule]:
+    """Yield the rules that send an ARP reply, unless the request was an announcement: for the sender's own address.
+
+    OpenFlow cannot compare two fields, so there is a rule for each way in which a bit of the two can differ.
+    """
+    family = _FAMILIES[4]
+    for place in range(BITS[4]):
+        bit = 1 << place
+        for sender, target in ((0, bit), (bit, 0)):
+            match = (*ARP, ("arp_spa", (sender, bit)), ("arp_tpa", (target, bit)))
+            yield Rule(dpid, table, BITS[4] - place, match, BASE_COOKIE, (to_group(family.group),))
+
+
+def _question_for(prefix: str) -> Fields:
+    family = _FAMILIES[span(prefix).version]
+    return (*family.question, (family.target, prefix)) if span(prefix).length else family.question
+
+
+def _fewest_prefixes(runs: Iterable[Span]) -> list[str]:
+    joined: list[Span] = []
+    for run in sorted(runs):
+        join_run(joined, run)
+    return [prefix for run in joined for prefix in run.prefixes()]
+
+
+def _in_subnets(hosts: list[Node]) -> bool:
+    """Return whether hosts seem to need a gateway between them. The topology does not know their netmasks."""
+    addresses = [span(address) for host in hosts for address in (host.ip, host.ip6) if address]
+    subnets = {(each.version, each.first >> _USUAL_HOST_BITS[each.version]) for each in addresses}
+    return len(subnets) > len({version for version, _ in subnets})
+
+
 def _prefixes(host: Node) -> list[str]:
-    found = (prefix for prefix in (host.ip, host.ip6, *host.routes) if prefix and not prefix.endswith("/0"))
-    return list(dict.fromkeys(found))
+    """Return a host's addresses and routes, each in one spelling: a single address has no length."""
+    return list(dict.fromkeys(next(span(prefix).prefixes()) for prefix in host.prefixes if span(prefix).length))

@@ -5,14 +5,15 @@ from __future__ import annotations
 from ipaddress import IPv6Address
 from typing import Any, NamedTuple
 
-from ryu_app.model.network import Network, Node
+from ryu_app.model.network import Network
 from ryu_app.rules import identifiers
 from ryu_app.rules.flows import ETH_TYPE_ARP, ETH_TYPE_IPV6, ETH_TYPE_VLAN
 from ryu_app.rules.neighbour_rules import ARP_REPLY, ARP_REQUEST, ND_ADVERTISEMENT, ND_SOLICITATION, neighbour_plan
 from ryu_app.rules.ports import Port
 
 _ROUTER, _SOLICITED, _OVERRIDE = 4, 2, 1  # an advertisement's flags
-_ASKER_MAC, _ASKER_IP6 = identifiers.mac_text(identifiers.PROBE_MAC), "fe80::c00:ff:fe00:2"  # the one from the other
+ASKER_MAC, ASKER_IP6 = identifiers.mac_text(identifiers.PROBE_MAC), "fe80::c00:ff:fe00:2"  # the one from the other
+_ASKER_IP = "169.254.255.254"  # link-local, and in the part that no host may choose (RFC 3927, 2.1)
 _TYPE_AT, _TAG_SIZE, _VID_MASK = 12, 4, 0xFFF
 NO_ADDRESS = ("0.0.0.0", "::")
 
@@ -56,28 +57,41 @@ class Neighbours:
 
     def answer(self, at: Port, question: Message) -> bytes | None:
         """Return the reply to a question. There is none to a node that checks or announces its own address."""
-        lib, (version, vlan, asker, address, target) = self._packets, question
-        number = self._plan.mac_for(target, *at, vlan) if target and address not in (*NO_ADDRESS, target) else None
-        if not number:
+        if not question.target or question.address in (*NO_ADDRESS, question.target):
             return None
+        mac = self._plan.mac_for(question.target, *at, question.vlan)
+        return self._reply(question, mac) if mac else None
+
+    def answer_as_gateway(self, question: Message) -> bytes:
+        """Return the reply to a question for a next hop."""
+        return self._reply(question, identifiers.GATEWAY_MAC)
+
+    def question(self, address: str, vlan: int | None, probe: bool = False) -> bytes:
+        """Return the frame that asks who has an address. It claims no address that a host could have.
+
+        An ARP ``probe`` has no sender's address, so even a host that filters by reverse path answers it. But a host
+        that is just checking whether its address is free takes it for a rival's (RFC 5227, 2.1.1).
+        """
+        lib = self._packets
+        if ":" not in address:
+            sender = NO_ADDRESS[0] if probe else _ASKER_IP
+            request = lib.arp.arp_ip(ARP_REQUEST, ASKER_MAC, sender, "00:00:00:00:00:00", address)
+            return self._frame("ff:ff:ff:ff:ff:ff", ASKER_MAC, vlan, request)
+        tail = IPv6Address(address).packed[-3:]
+        group = IPv6Address("ff02::1:ff00:0") + int.from_bytes(tail)  # the solicited-node address
+        solicitation = lib.icmpv6.nd_neighbor(0, address, lib.icmpv6.nd_option_sla(hw_src=ASKER_MAC))
+        headers = self._icmpv6(ASKER_IP6, str(group), ND_SOLICITATION, solicitation)
+        return self._frame(f"33:33:ff:{tail.hex(':')}", ASKER_MAC, vlan, *headers)
+
+    def _reply(self, question: Message, number: int) -> bytes:
+        lib, (version, vlan, asker, address, target) = self._packets, question
         mac = identifiers.mac_text(number)
         if version == 4:
             return self._frame(asker, mac, vlan, lib.arp.arp_ip(ARP_REPLY, mac, target, asker, address))
-        flags = _SOLICITED | _OVERRIDE | (_ROUTER if number == identifiers.GATEWAY_MAC else 0)
+        # Told that its router is none, the asker would drop its default route (RFC 4861, 7.2.5).
+        flags = _SOLICITED | _OVERRIDE | (_ROUTER if self._plan.may_route(target or "") else 0)
         advertisement = lib.icmpv6.nd_neighbor(flags, target, lib.icmpv6.nd_option_tla(hw_src=mac))
         return self._frame(asker, mac, vlan, *self._icmpv6(target, address, ND_ADVERTISEMENT, advertisement))
-
-    def question(self, host: Node, version: int) -> bytes:
-        """Return the frame that asks a host for its MAC. It claims no address that a host could have."""
-        lib = self._packets
-        if version == 4:
-            probe = lib.arp.arp_ip(ARP_REQUEST, _ASKER_MAC, NO_ADDRESS[0], "00:00:00:00:00:00", host.ip)
-            return self._frame("ff:ff:ff:ff:ff:ff", _ASKER_MAC, host.vlan, probe)
-        tail = IPv6Address(host.ip6).packed[-3:]
-        group = IPv6Address("ff02::1:ff00:0") + int.from_bytes(tail)  # the solicited-node address
-        solicitation = lib.icmpv6.nd_neighbor(0, host.ip6, lib.icmpv6.nd_option_sla(hw_src=_ASKER_MAC))
-        headers = self._icmpv6(_ASKER_IP6, str(group), ND_SOLICITATION, solicitation)
-        return self._frame(f"33:33:ff:{tail.hex(':')}", _ASKER_MAC, host.vlan, *headers)
 
     def _icmpv6(self, source: str | None, destination: str, kind: int, body: Any) -> tuple[Any, Any]:
         lib = self._packets

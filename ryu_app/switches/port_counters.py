@@ -9,10 +9,11 @@ from typing import Any
 from ryu_app.model.network import Network
 from ryu_app.rules.identifiers import BASE_COOKIE
 from ryu_app.rules.pipeline import DROP_PRIORITY
+from ryu_app.rules.ports import Port, function_ports, host_ports, link_ports
 from ryu_app.switches import openflow, readings
 from ryu_app.switches.switch import Switch
 
-_Names = dict[tuple[str | None, int | None], list[str]]  # by switch and port
+_Names = dict[Port, list[str]]
 
 
 def note_unmatched(switch: Switch, flows: Mapping[openflow.FlowKey, openflow.Flow]) -> None:
@@ -40,12 +41,12 @@ def unmatched_view(switches: Mapping[int, Switch], network: Network) -> list[dic
         {
             "switch": switch.name,
             "port": port,
-            "attached": _attached(network).get((switch.name, port), []),
+            "port_name": network.port_names.get((switch.name, port)),
+            "attached": _attached(network).get((switch.dpid, port), []),
             "packets": packets,
             "bytes": octets,
-            "dropped": network.dataplane.unmatched == "drop" or (switch.name, port) in _function_ports(network),
+            "dropped": _drops(network, switch, port),
         }
-        | ({"port_name": name} if (name := network.port_names.get((switch.name, port))) else {})
         for switch in list(switches.values())
         if switch.network
         for port, (packets, octets) in switch.unmatched.items()
@@ -53,14 +54,19 @@ def unmatched_view(switches: Mapping[int, Switch], network: Network) -> list[dic
     return sorted(rows, key=lambda row: (-row["packets"], row["switch"], row["port"]))
 
 
+def _drops(network: Network, switch: Switch, port: int) -> bool:
+    at = switch.dpid, port
+    return network.dataplane.unmatched == "drop" or at in _function_ports(network) or at in switch.blocked
+
+
 @lru_cache(maxsize=1)
 def _function_ports(network: Network) -> _Names:
     """Return the function on each port that has one. What a function sends unmatched is never handed over."""
     return {
-        place: [f"{function.name} on {node.name}"]
+        port: [f"{function.name} on {node.name}"]
         for node in network.nodes.values()
         for function in node.functions.values()
-        for place in network.function_ports(node, function)
+        for port in function_ports(network, node, function)
     }
 
 
@@ -69,9 +75,9 @@ def _attached(network: Network) -> _Names:
     """Return what is on each port of each switch: hosts, a function, or a link."""
     found = dict(_function_ports(network))
     for node in network.nodes.values():
-        for port in network.host_ports(node):
+        for port in host_ports(network, node):
             found.setdefault(port, []).append(node.name)
     for link in network.links.values():
-        for place in zip(link.ends, link.ports, strict=True):
-            found.setdefault(place, [f"link {link.id}"])
+        for port in link_ports(network, link):
+            found.setdefault(port, [f"link {link.id}"])
     return found
