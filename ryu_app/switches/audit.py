@@ -61,14 +61,14 @@ class Audit:
         self._foreign_size = self._recounts = 0
         self._growth, self._refused = switch.growth, 0  # as the switch had them when it listed those
 
-    def run(self) -> Steps[None]:
-        """Leave the corrections in the switch's outbox. Raises UnreadableError."""
+    def run(self, base_program: Callable[[dict[openflow.FlowKey, openflow.Flow]], BaseProgram]) -> Steps[None]:
+        """Leave the corrections in the switch's outbox. ``base_program`` gets its rules. Raises UnreadableError."""
         switch = self._switch
         self._touched.update(map(openflow.flow_key, switch.outbox.rules), switch.outbox.meters)
         switch.touched = self._touched
         yield from self._read()
         lacking = (yield from self._compare_requests(switch.tables)) if switch.tables else 0
-        self._compare_base(switch.base_program())
+        self._compare_base(base_program(self._flows))
         strays = self._remove_strays()
         switch.touched, self._flows, self._meters, self._touched = None, {}, {}, set()
         switch.log_warnings()

@@ -22,6 +22,7 @@ from ryu_app.service.records.probes import FINDINGS, changed_records, recorded_p
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.switching import WITHOUT_FAILOVER, Listener, Refusal, Switching, Wait
 from ryu_app.switches import liveness, port_counters, probes, readings
+from ryu_app.switches.announcer import Announcer
 from ryu_app.switches.blocked_ports import BlockedPorts
 from ryu_app.switches.foreign_rules import ForeignRule
 from ryu_app.switches.function_tracker import FunctionTracker
@@ -29,6 +30,7 @@ from ryu_app.switches.health import Health, port_is_up
 from ryu_app.switches.host_tracker import HostTracker
 from ryu_app.switches.learnt_macs import stop_macs, with_macs
 from ryu_app.switches.neighbours import Neighbours
+from ryu_app.switches.next_hops import NextHops
 from ryu_app.switches.port_tracker import PortTracker, renumbered_dpids, with_ports
 from ryu_app.switches.reconciler import HANG_UP_AFTER, KEEPALIVE, Committed, Reconciler
 from ryu_app.switches.session import ListedPort, Session
@@ -87,6 +89,8 @@ class OpenFlowSwitching(Switching):
         self._greeted: WeakSet[Session] = WeakSet()  # whose hosts have been asked
         self.cut_off, self.is_down = self._health.cut_off, self._health.is_down
         self.reconciler = Reconciler(self, audit_interval, runtime)
+        self.next_hops = NextHops(self._clock, self._send_frame, self.reconciler.base_changed)
+        self._announcer = Announcer(self._clock)
         self.committed: Committed
         self._neighbours: Neighbours
         self._declared: dict[int, str] = {}
@@ -157,8 +161,9 @@ class OpenFlowSwitching(Switching):
         """Give all parts the network as it is on the wire."""
         network = self._on_the_wire()
         self._load_trackers()
-        self.committed = Committed(network, entries)
         self._neighbours = Neighbours(network, self._packets)
+        self.next_hops.load(network, self._neighbours)
+        self.committed = Committed(network, entries)
         self._probes.load(network)
         self._blocked.load(network)
         self._health.load(network, listed)
@@ -176,7 +181,7 @@ class OpenFlowSwitching(Switching):
             usable, before = frozenset(session.listed.keys() - self._ports.distrusted(session.dpid)), session.ports
             session.ports = usable
             if usable != before and self._stated.dataplane.unmatched == "normal":
-                self.reconciler.ports_changed(session)
+                self.reconciler.base_changed(session.dpid)
 
     def apply(self, changes: Sequence[Change]) -> Mapping[str, Wait]:
         entries = self.committed.entries
@@ -239,7 +244,7 @@ class OpenFlowSwitching(Switching):
         return all(switch and switch.vouches_for(entry.allocation.tag or EVERY_TAG) for switch in switches)
 
     def ready(self) -> bool:
-        return all(map(self._in_step, self._declared))
+        return all(map(self._in_step, self._declared)) and self.reconciler.tree.ready
 
     def _in_step(self, dpid: int) -> bool:
         switch = self.reconciler.switches.get(dpid)
@@ -397,6 +402,7 @@ class OpenFlowSwitching(Switching):
             del listed[port[1]]
         self._list_ports(session, listed)
         if self._health.state(port) and not was_up:
+            self._hosts.expect_address_check(port)
             self._greet(port)
 
     def _list_ports(self, session: Session, listed: dict[int, ListedPort]) -> None:
@@ -430,7 +436,10 @@ class OpenFlowSwitching(Switching):
             return
         self._hosts.hear(at, said)
         self._functions.hear(at, said)
+        self.next_hops.hear(at, said)
         switch = self.reconciler.switches.get(session.dpid)
+        if switch:
+            self._announcer.hear(switch, at[1], said)
         answered = said.version == 4 and switch and switch.answers_neighbours and switch.in_step
         if not answered and (reply := self._neighbours.answer(at, said)):
             session.send_frame(at[1], reply)
@@ -480,8 +489,9 @@ class OpenFlowSwitching(Switching):
         self._hosts.greet(port)
         self._functions.greet(port)
 
-    def _ask_host(self, at: Port, host: Node, version: int) -> bool:
-        return self._can_send(at) and self._send_frame(at, self._neighbours.question(host, version))
+    def _ask_host(self, at: Port, host: Node, version: int, probe: bool = True) -> bool:
+        address = (host.ip if version == 4 else host.ip6) or ""
+        return self._can_send(at) and self._send_frame(at, self._neighbours.question(address, host.vlan, probe))
 
     def _can_send(self, at: Port) -> bool:
         switch = self.reconciler.switches.get(at[0])
@@ -508,6 +518,7 @@ class OpenFlowSwitching(Switching):
         self._liveness.tick(self.reconciler.switches)
         self._blocked.tick(self.reconciler.switches)
         self._health.tick()
+        self.next_hops.tick()
 
     def _probe(self) -> None:
         self._probes.tick(self.reconciler.switches)

@@ -15,25 +15,30 @@ from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 from ryu_app.admission.state.entry import Entry
-from ryu_app.model.network import Network
+from ryu_app.model.network import Link, Network
 from ryu_app.rules.address_classes import reclassed
 from ryu_app.rules.ambiguity import forgets
+from ryu_app.rules.base_rules import BaseProgram
 from ryu_app.rules.compiler import has_walk
 from ryu_app.rules.flows import RuleKey
 from ryu_app.rules.identifiers import BASE_TAG
+from ryu_app.rules.loops import Cable
 from ryu_app.rules.ports import plugs
 from ryu_app.service.runtime import Runtime, many_objects
 from ryu_app.service.switching import Refusal
+from ryu_app.switches import spanning_tree
 from ryu_app.switches.audit import Audit, UnreadableError
 from ryu_app.switches.deployment import Deployment, Fabric
 from ryu_app.switches.fast_reroute import FastReroute
 from ryu_app.switches.handover import Handover
 from ryu_app.switches.learnt_macs import stop_macs
+from ryu_app.switches.next_hops import NextHops
+from ryu_app.switches.openflow import Flow, FlowKey
 from ryu_app.switches.port_tracker import renumbered_dpids
 from ryu_app.switches.rollout import IN_FLIGHT, Rollout, rollout_of
 from ryu_app.switches.session import Session
 from ryu_app.switches.switch import Switch
-from ryu_app.switches.tasks import Scheduler, Steps
+from ryu_app.switches.tasks import Scheduler, Steps, Task
 
 _LOG = logging.getLogger("pathfold")
 # Seconds.
@@ -57,6 +62,7 @@ class Observer(Protocol):
     """What the reconciler reports to, and asks."""
 
     committed: Committed
+    next_hops: NextHops
 
     def on_refusal(self, refusal: Refusal) -> None:
         """A switch will not carry an entry."""
@@ -90,6 +96,7 @@ class Reconciler:
         self.switches: dict[int, Switch] = {}
         self.deployments: dict[str, Deployment] = {}  # after the switches, for ``OpenFlowSwitching.installed``
         self._scheduler = Scheduler(self._clock)
+        self.tree, self._tree_keeper = spanning_tree.SpanningTree(self._clock), Task()
         self._unflushed: dict[Switch, None] = {}
         self._sizes: dict[int, int] = {}
         self._keeps_stale_rules = True
@@ -111,9 +118,9 @@ class Reconciler:
         """Take the end of a session."""
         self._inbox.put(partial(self._set_session, session, None))
 
-    def ports_changed(self, session: Session) -> None:
-        """Say that a switch has gained or lost a port, which its base rules may name."""
-        if switch := self.switches.get(session.dpid):
+    def base_changed(self, dpid: int) -> None:
+        """Say that a switch has gained or lost a port, or something else that its base rules may name."""
+        if (switch := self.switches.get(dpid)) and (session := self._sessions.get(dpid)):
             self._post(switch, session, switch.request_audit)
 
     def stop(self) -> None:
@@ -308,6 +315,8 @@ class Reconciler:
 
     def _set_network(self, network: Network) -> None:
         self._declare(network)
+        self.tree.load(network)
+        self._scheduler.start(self._tree_keeper, self._keep_tree())
         for dpid, switch in self.switches.items():
             if switch.session:
                 switch.suspect_tags.add(BASE_TAG)
@@ -315,6 +324,24 @@ class Reconciler:
             elif switch.network and (session := self._sessions.get(dpid)):
                 self._attach(switch, session)
         self.network = network
+
+    def _base_program(self, switch: Switch, flows: dict[FlowKey, Flow]) -> BaseProgram:
+        switch.blocked = self.tree.audit(switch.dpid, flows)
+        switch.next_hops = self._observer.next_hops.of_switch(switch.dpid)
+        return switch.base_program()
+
+    def _keep_tree(self) -> Steps[None]:
+        """Have the spanning tree follow the links, and audits take each of its steps to the switches."""
+
+        def is_down(cable: Cable, link: Link) -> bool:
+            return self._observer.is_down(link.id) or any(dpid in dead for dpid, _ in cable)
+
+        while self.tree.cables:
+            reachable = {dpid for dpid, switch in self.switches.items() if switch.reachable}
+            dead = set(filter(self._observer.cut_off, self.switches.keys() - reachable))
+            for dpid in reachable.intersection(self.tree.update(reachable, is_down)):
+                self.switches[dpid].request_audit()
+            yield from self._scheduler.sleep(spanning_tree.TICK)
 
     # Sessions
 
@@ -381,7 +408,7 @@ class Reconciler:
                 switch.flush(self._on_barrier)
             audit = Audit(switch, session, answered, self._must_keep_stale_rules(), self._clock())
             try:
-                yield from audit.run()
+                yield from audit.run(partial(self._base_program, switch))
             except UnreadableError as error:
                 _LOG.warning("switch %s %s; hanging up", switch.name, error)
                 session.close()
@@ -399,6 +426,8 @@ class Reconciler:
                 if held:
                     switch.mark()
                     switch.wake_all()
+                if not switch.base_problem:
+                    self.tree.confirm(switch.dpid)
                 self._observer.on_audited(switch)
             session.forget_removals()
             self._sizes[switch.dpid] = audit.size

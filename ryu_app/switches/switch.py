@@ -10,14 +10,16 @@ from typing import TYPE_CHECKING
 from ryu_app.admission.state.entry import Reason
 from ryu_app.model.network import Network
 from ryu_app.rules import link_frames, pipeline
-from ryu_app.rules.base_rules import BaseProgram, base_program, punt_meters
+from ryu_app.rules.base_rules import Abilities, BaseProgram, Findings, base_program, punt_meters
 from ryu_app.rules.claims import Claim, Place
 from ryu_app.rules.compiler import Program
 from ryu_app.rules.flatten import MOST_FLAT_RULES
 from ryu_app.rules.flows import Group, Meter, Rule, RuleKey
 from ryu_app.rules.identifiers import BASE_TAG, EVERY_TAG
-from ryu_app.rules.ports import Plug
+from ryu_app.rules.neighbour_rules import NextHop
+from ryu_app.rules.ports import Plug, Port
 from ryu_app.rules.priority_tags import priority_tag_rules
+from ryu_app.rules.unmatched import bridges_by_rules
 from ryu_app.switches import openflow
 from ryu_app.switches.failover_groups import FailoverGroups
 from ryu_app.switches.foreign_rules import ForeignRule
@@ -85,13 +87,15 @@ class Switch:
         self.base_problem: str | None = None  # why it lacks a base rule, as of the last audit
         self.problem_found: str | None = None  # the same, in the audit under way
         self.reading = False  # an audit waits for its tables
-        # Of "pipeline", "neighbours", "priority_tags", "punt_meters", "icmp_errors" and "failover_groups".
+        # Of "pipeline", "neighbours", "learning", "priority_tags", "punt_meters", "icmp_errors" and "failover_groups".
         self.refuses: set[str] = set()
         self.keeper, self.auditor = Task(), Task()
         self.audit_due = False
         self.unmatched: dict[int, tuple[int, int]] = {}  # by port: the packets and bytes of no request, as last read
         self.outranked_by: list[ForeignRule] = []  # as of the last audit
         self._logged: set[str] = set()  # the warnings that stood then
+        self.blocked: frozenset[Port] = frozenset()  # by the spanning tree, as of the last audit
+        self.next_hops: list[NextHop] = []  # that it answers for, likewise
         self.kept_strays: set[openflow.FlowKey] = set()  # left by an earlier run, and dropping until it is safe to go
 
         self.tables: Tables | None = None  # from its first session on
@@ -204,7 +208,13 @@ class Switch:
     def answers_neighbours(self) -> bool:
         """Whether it answers ARP and solicitations without the controller."""
         session = self.session
-        return bool(session and session.features.tables > pipeline.BRIDGE_TABLE and "neighbours" not in self.refuses)
+        has_tables = session and session.features.tables >= pipeline.BASE_TABLES.stop
+        return bool(has_tables and "neighbours" not in self.refuses)
+
+    @property
+    def learns(self) -> bool:
+        """Whether its rules can learn MAC addresses."""
+        return self.answers_neighbours and "learning" not in self.refuses
 
     @property
     def pipelined(self) -> bool:
@@ -261,6 +271,9 @@ class Switch:
             found.append("it cannot answer ARP or neighbour solicitations, so its hosts need the controller for those")
         if Plug.ASKER in self.ports.values() and not self.pipelined:
             found.append("it cannot run the pipeline, so a request needs a rule for each pair of its hosts' prefixes")
+        if not self.learns and bridges_by_rules(network, self.dpid):
+            flooded = "machines that the topology does not name" if self.answers_neighbours else "any machine"
+            found.append(f"its rules cannot learn MAC addresses, so it floods unmatched frames to {flooded}")
         if not self.fast_failover:
             lack = (
                 "has refused a fast-failover group" if session.features.fast_failover else "has no fast-failover groups"
@@ -278,9 +291,9 @@ class Switch:
         """Return what it should have with no request."""
         if not self.network:
             return BaseProgram([], [], [])
-        present = self.session.ports if self.session else ()
-        meters, has_tables = self.punt_meter_ids, self.answers_neighbours
-        program = base_program(self.network, self.dpid, self.ports, meters, has_tables, present, self.pipelined)
+        abilities = Abilities(self.answers_neighbours, self.pipelined, self.learns)
+        found = Findings(self.session.ports if self.session else (), self.blocked, self.next_hops)
+        program = base_program(self.network, self.dpid, self.ports, self.punt_meter_ids, abilities, found)
         if askers := [port for port, plug in sorted(self.ports.items()) if plug is Plug.ASKER]:
             program.rules.extend(priority_tag_rules(self.dpid, askers, self.pipelined, self.keeps_priorities))
         return program
@@ -474,14 +487,18 @@ class Switch:
             if isinstance(what, Rule)
             else set()
         )
-        for_neighbours = tables & {pipeline.NEIGHBOUR_TABLE, pipeline.BRIDGE_TABLE}
+        for_neighbours = tables.intersection(pipeline.BASE_TABLES)
+        actions = what.actions if isinstance(what, Rule) and error != openflow.TABLE_FULL else ()
+        verbs = {action[0] for action in actions}
         for_priorities = isinstance(what, Rule) and any(action[0] == "copy_bits" for action in what.actions)
         if isinstance(what, Meter):
             lack = "punt_meters"
         elif for_priorities and error != openflow.TABLE_FULL:
             lack = "priority_tags"
-        elif tables.intersection(pipeline.TABLES) and not for_priorities:
+        elif (tables.intersection(pipeline.TABLES) or "resubmit" in verbs) and not for_priorities:
             lack = "pipeline"
+        elif "learn_source" in verbs:
+            lack = "learning"
         elif isinstance(what, Group) and what.type == "fast_failover":
             lack = "failover_groups"
         elif isinstance(what, Group) or (for_neighbours and error != openflow.TABLE_FULL):
