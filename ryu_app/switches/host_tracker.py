@@ -21,6 +21,8 @@ ASK_INTERVAL = 10.0  # between questions to a host that answers
 _RETRY_INTERVALS = (0.5, 1.0, 2.0, 4.0)  # and to one that does not
 _MIN_INTERVAL = 1.0  # between questions that frames prompt or that go to a bond, and between changes of one host's MAC
 _COMPLAINT_LIFETIME = 120.0
+_ADDRESS_CHECK = 10.0  # that a host may take to check that its address is free, in which a probe would be a conflict
+_MOST_PROBES = 3  # in a row, to a host that does not answer: it may be starting
 
 
 @dataclass
@@ -33,6 +35,8 @@ class _Host:
     due: float = 0.0
     asked: float = -math.inf
     unanswered: int = 0
+    probes_left: int = _MOST_PROBES
+    checking_until: float = -math.inf
     awaited_until: float = -math.inf
     changed: float = -math.inf
     # By IP version: an address that it uses, and when it was first asked for its own after that.
@@ -43,14 +47,14 @@ class _Host:
 class HostTracker:
     """Believes only a frame that claims a host's own address on that host's port and VLAN. For any thread.
 
-    ``ask`` sends a host a question of one IP version, and returns whether it could. ``on_learnt`` gets all the learnt
-    MACs, by host, whenever they change, and ``on_heard`` the port of each frame that is believed.
+    ``ask`` sends a host a question of one IP version, or an ARP probe, and returns whether it could. ``on_learnt`` gets
+    all the learnt MACs, by host, whenever they change, and ``on_heard`` the port of each frame that is believed.
     """
 
     def __init__(
         self,
         clock: Callable[[], float],
-        ask: Callable[[Port, Node, int], bool],
+        ask: Callable[[Port, Node, int, bool], bool],
         on_learnt: Callable[[dict[str, str]], None],
         on_heard: Callable[[Port], None],
     ) -> None:
@@ -84,9 +88,15 @@ class HostTracker:
         """Ask the hosts on a port now, since they may be other machines than before."""
         with self._lock:
             for host in self._by_port.get(port, ()):
-                host.unanswered = 0
+                host.unanswered, host.probes_left = 0, _MOST_PROBES
                 if self._put_question(host) and not host.node.mac_stated:
                     host.awaited_until = self._clock() + ANSWER_TIMEOUT
+
+    def expect_address_check(self, port: Port) -> None:
+        """Send no ARP probe to the hosts on a port for a while, since it has just come up."""
+        with self._lock:
+            for host in self._by_port.get(port, ()):
+                host.checking_until = self._clock() + _ADDRESS_CHECK
 
     def tick(self) -> None:
         """Send the questions that are due, and take the MACs that had to wait."""
@@ -100,7 +110,11 @@ class HostTracker:
     def hear(self, at: Port, message: Message) -> None:
         """Take a frame from a port."""
         with self._lock:
-            if (wanted := self._by_address.get(message.target)) and (wanted.unanswered or not wanted.seen):
+            wanted = self._by_address.get(message.target)
+            if wanted and message.address == NO_ADDRESS[0]:
+                wanted.checking_until = self._clock() + _ADDRESS_CHECK
+            elif wanted and (wanted.unanswered or not wanted.seen):
+                wanted.probes_left = max(wanted.probes_left, not wanted.seen)
                 self._prompt(wanted)
             here, owner = self._by_port.get(at), self._by_address.get(message.address)
             if not here or message.address in NO_ADDRESS or not is_unicast(message.mac):
@@ -115,7 +129,7 @@ class HostTracker:
                 self._complain(owner, "wrong_vlan", f"{owner.node.name} should send {stated}, but sends {real}")
             else:
                 owner.other_addresses.pop(message.version, None)
-                owner.seen, owner.unanswered = message.mac, 0
+                owner.seen, owner.unanswered, owner.probes_left = message.mac, 0, _MOST_PROBES
                 owner.due = owner.asked + (_MIN_INTERVAL if owner.other_addresses or owner.node.bond else ASK_INTERVAL)
                 self._on_heard(at)
                 self._learn(owner)
@@ -168,12 +182,16 @@ class HostTracker:
             self._put_question(host)
 
     def _put_question(self, host: _Host) -> bool:
-        """Ask by ARP, and by solicitation too if that went unanswered or the IPv6 address is in doubt."""
-        if not (asked_at := [port for port in host.ports if self._ask(port, host.node, 4)]):
+        """Ask by ARP. If that went unanswered or an address is in doubt, ask by solicitation and by probe too."""
+        if not (asked_at := [port for port in host.ports if self._ask(port, host.node, 4, False)]):
             return False
-        if host.unanswered or not host.seen or 6 in host.other_addresses:
+        if host.unanswered or not host.seen or host.other_addresses:
+            may_probe = host.probes_left > 0 and self._clock() >= host.checking_until
+            host.probes_left -= may_probe and not host.node.routes  # a gateway is down until it answers
             for port in asked_at:
-                self._ask(port, host.node, 6)
+                self._ask(port, host.node, 6, False)
+                if may_probe:
+                    self._ask(port, host.node, 4, True)
         host.asked = self._clock()
         for version, (address, asked) in host.other_addresses.items():
             host.other_addresses[version] = address, min(asked, host.asked)

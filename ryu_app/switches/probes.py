@@ -99,7 +99,9 @@ class Probes:
             yield Way(("link", link.id), near, far, (probe, probe), witness, link.capacity, link.delay)
 
     def _gateway_way(self, gateway: _Gateway, link: Link, port: Port) -> Way:
-        questions = self._neighbours.question(gateway.host, 4), self._neighbours.question(gateway.host, 6)
+        host, ask = gateway.host, self._neighbours.question
+        assert host.ip and host.ip6
+        questions = ask(host.ip, host.vlan), ask(host.ip6, host.vlan), ask(host.ip, host.vlan, probe=True)
         witness = link_frames.frame(PROBE_MAC, WITNESS_MAC)
         return Way(gateway.part, port, port, questions, witness, link.capacity, 2 * link.delay)
 

@@ -144,7 +144,7 @@ class Rig:
     def _carry(self, near, frame):
         far = self.cables.get(near)
         for name, host in self.hosts.items():
-            asked = arp_frame(1, identifiers.mac_text(identifiers.PROBE_MAC), "0.0.0.0", host.ip, host.vlan)
+            asked = arp_frame(1, identifiers.mac_text(identifiers.PROBE_MAC), "169.254.255.254", host.ip, host.vlan)
             if (host.datapath, host.port) == near and frame.rstrip(b"\0") == asked.rstrip(b"\0"):
                 self.say(name, 2, "0.0.0.0")
         for _ in range(2):  # there, and perhaps back
