@@ -159,8 +159,9 @@ class Lab(RunningLab):
         return self.run(self.beside_switches(), "ovs-ofctl", "-OOpenFlow13", command, self.bridges[node], *words).stdout
 
     def flows(self, node):
-        """Return a switch's rules without their counters, sorted."""
-        return sorted(line.strip() for line in self.ofctl("dump-flows", node, "--no-stats").splitlines())
+        """Return a switch's rules without their counters, sorted. Those that it has learnt are left out."""
+        lines = self.ofctl("dump-flows", node, "--no-stats").splitlines()
+        return sorted(line.strip() for line in lines if not line.strip().startswith("cookie=0x50464c42"))
 
     def tables(self):
         """Return every switch's rules and meters."""

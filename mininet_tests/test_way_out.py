@@ -32,7 +32,10 @@ MARKED = socket.IPPROTO_IP, socket.IP_TOS, 46 << 2
 @pytest.fixture(scope="module")
 def shared_lab():
     with start_lab(TOPOLOGY) as lab:
-        lab.idle_tables = lab.tables()
+        lab.idle_tables = None
+        while (tables := lab.tables()) != lab.idle_tables:  # the rules that answer for hosts wait for their MACs
+            lab.idle_tables = tables
+            time.sleep(SILENCE)
         yield lab
 
 

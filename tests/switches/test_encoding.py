@@ -91,7 +91,7 @@ def test_arp_is_answered(target, mac):
     assert answer(who_has(target)) == expected
 
 
-@pytest.mark.parametrize(("target", "mac", "flags"), [("fd00::2", H2, 3), ("fe80::1", GATEWAY, 7)])
+@pytest.mark.parametrize(("target", "mac", "flags"), [("fd00::2", H2, 3), ("fd64::1:1", GATEWAY, 7)])
 def test_a_solicitation_is_answered(target, mac, flags):
     advertisement = icmpv6.nd_neighbor(flags, target, icmpv6.nd_option_tla(hw_src=mac))
     header = ethernet.ethernet(H1, mac, 0x86DD), ipv6.ipv6(src=target, dst="fd00::1", nxt=58)

@@ -234,8 +234,8 @@ def test_loans_keep_off_the_room_of_backups(make_rig):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_whatever_happens_the_switches_end_with_the_backups_on_record(make_rig, tmp_path, seed):
-    rng = random.Random(seed)
-    rig = make_rig(state=tmp_path / "state.db", audit_interval=rng.choice((1, 600)), rng=rng, **square(capacity=60))
+    rng, order = random.Random(seed), random.Random(seed)  # so that what happens does not depend on the messages
+    rig = make_rig(state=tmp_path / "state.db", audit_interval=rng.choice((1, 600)), rng=order, **square(capacity=60))
     rig.connect()
     for number in range(50):
         active, switch = sorted(rig.service._state.engine.entries), rng.choice(list(rig.switches.values()))
