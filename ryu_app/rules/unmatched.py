@@ -27,7 +27,7 @@ from ryu_app.rules.ports import Port, function_ports, host_ports
 
 MAC_AGE, MOST_MACS = 300, 8192  # seconds for which a switch keeps a learnt MAC, and how many it keeps
 _FLOOD, _FROM_BONDED_HOST, _FROM_BOND, _KNOWN_HOST, _LEARNT = range(1, 6)  # priorities
-_LEARNT_COOKIE = int.from_bytes(b"PFLB") << 32  # not Pathfold's usual prefix, since audits must leave those rules alone
+LEARNT_COOKIE = int.from_bytes(b"PFLB") << 32  # not Pathfold's usual prefix, since audits must leave those rules alone
 _ONE_BYTE, _TWO_BYTES, _GROUP_BIT = 0xFF << 40, 0xFFFF << 32, 1 << 40
 _PREFIX = GATEWAY_MAC & _ONE_BYTE
 # Frames to one of Pathfold's fixed addresses, and labelled frames. The first byte of one address alone would not do:
@@ -104,7 +104,7 @@ class Bridge:
             yield forward(_FROM_BONDED_HOST, (("eth_src", mac),), self._flood(legs))
         yield forward(_FLOOD, (), self._flood([]))
         # Each tree has its own cookie, so the switch forgets what it has learnt whenever the tree changes.
-        cookie = _LEARNT_COOKIE | zlib.crc32(repr(sorted(self._blocked)).encode())
+        cookie = LEARNT_COOKIE | zlib.crc32(repr(sorted(self._blocked)).encode())
         learn = (learn_source(BRIDGE_TABLE, _LEARNT, cookie, MAC_AGE, MOST_MACS),) if learns else ()
         yield Rule(self._dpid, LEARNING_TABLE, 2, (("eth_src", (_GROUP_BIT, _GROUP_BIT)),), BASE_COOKIE)
         yield Rule(self._dpid, LEARNING_TABLE, 1, (), BASE_COOKIE, learn, goto=BRIDGE_TABLE)

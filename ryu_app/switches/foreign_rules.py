@@ -12,7 +12,9 @@ from typing import Any, NamedTuple
 
 from ryu_app.rules import pipeline
 from ryu_app.rules.flows import ETH_TYPE_ARP, IP_ETH_TYPES
+from ryu_app.rules.identifiers import COOKIE_MASK
 from ryu_app.rules.link_frames import ETH_TYPE_PROBE
+from ryu_app.rules.unmatched import LEARNT_COOKIE
 from ryu_app.switches import openflow
 from ryu_app.switches.openflow import Flow, FlowKey, Pattern
 from ryu_app.switches.tasks import YIELD, Steps
@@ -42,7 +44,8 @@ def outranking(foreign: Iterable[Flow], ours: Collection[FlowKey], ports: Collec
     by_table: dict[int, list[Flow]] = defaultdict(list)
     for count, flow in enumerate(foreign, 1):
         table, priority, _ = flow.key
-        if table in lowest and priority >= lowest[table] and _meets_our_frames(flow, ports):
+        learnt = flow.cookie & COOKIE_MASK == LEARNT_COOKIE  # by Pathfold's own rules
+        if not learnt and table in lowest and priority >= lowest[table] and _meets_our_frames(flow, ports):
             by_table[table].append(flow)
         if count % _SLICE == 0:
             yield YIELD
