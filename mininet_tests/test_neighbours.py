@@ -1,5 +1,6 @@
 """The neighbours come to no harm: no address conflict, no flood, no loop. One lab for each setting of ``unmatched``."""
 
+import json
 import socket
 import struct
 import time
@@ -122,6 +123,7 @@ def test_a_ring_carries_unmatched_traffic_as_plain_switches_would():
         lab.cut("north")
         eventually(lambda: copies(lab) == everyone)
         lab.run("h1", "ping", "-c1", "-W10", "10.0.0.99")  # s1 had learnt it on the link that is cut
+        assert "outranks" not in lab.log() + json.dumps(lab.get("/v1/status"))  # the learnt rules are no one else's
         assert not any(switch["notes"] for switch in lab.get("/v1/status")["switches"])
         assert "Traceback" not in lab.log()
 

@@ -41,12 +41,12 @@ def unmatched_view(switches: Mapping[int, Switch], network: Network) -> list[dic
         {
             "switch": switch.name,
             "port": port,
-            "port_name": network.port_names.get((switch.name, port)),
             "attached": _attached(network).get((switch.dpid, port), []),
             "packets": packets,
             "bytes": octets,
             "dropped": _drops(network, switch, port),
         }
+        | ({"port_name": name} if (name := network.port_names.get((switch.name, port))) else {})
         for switch in list(switches.values())
         if switch.network
         for port, (packets, octets) in switch.unmatched.items()
