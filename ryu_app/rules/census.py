@@ -21,7 +21,7 @@ from ryu_app.rules.flows import (
     Rule,
     ct_state,
     hash_into,
-    learn,
+    learn_connection,
     resubmit,
 )
 from ryu_app.rules.identifiers import Role
@@ -37,7 +37,7 @@ def census_rules(dpid: int, tag: int, ip_versions: Iterable[Fields]) -> Iterator
     """Yield the rules that see each packet which a switch sends along one walk."""
     naming = tuple(hash_into(half, 1 << 16) for half in _HALVES)
     entry = identifiers.census_cookie(tag), (*_HALVES, "ct_mark"), _LONGEST, _AFTER_FIN, MOST_OPEN
-    opens, closes = (*naming, learn(OPEN_TABLE, *entry)), (*naming, resubmit(OPEN_TABLE))
+    opens, closes = (*naming, learn_connection(OPEN_TABLE, *entry)), (*naming, resubmit(OPEN_TABLE))
 
     def rule(priority: int, fields: Fields, actions: tuple[Action, ...] = ()) -> Rule:
         match = ("ct_mark", tag), *fields

@@ -27,7 +27,7 @@ GROUP_IDS = range(0x50000000, 0x60000000)
 CONNECTION_ZONE = 0x5046  # keeps Pathfold's tracked connections apart from the machine's own
 
 COOKIE_PREFIX, COOKIE_MASK = int.from_bytes(b"PFLD") << 32, 0xFFFFFFFF << 32
-CENSUS_PREFIX = int.from_bytes(b"PFLC") << 32
+LEARNT_PREFIX = int.from_bytes(b"PFLB") << 32  # of the rules that a switch learns by itself, which audits leave alone
 
 
 class Role(IntEnum):
@@ -58,8 +58,8 @@ def claim_cookie(seq: int) -> int:
 
 
 def census_cookie(tag: int) -> int:
-    """Return the cookie of the entries that a switch learns for a walk's connections. Audits do not look at those."""
-    return CENSUS_PREFIX | tag
+    """Return the cookie of the entries that a switch learns for a walk's connections."""
+    return LEARNT_PREFIX | tag
 
 
 def cookie_tag(value: int) -> int:
