@@ -103,6 +103,8 @@ class WatchedSwitching(OpenFlowSwitching):
 class Rig:
     """``after_message`` is called when a switch has handled one. Probes pass along ``cables`` to those ``alive``."""
 
+    tracks = False  # whether the chaos test gives it stateful and split requests, and drains with grace
+
     def __init__(self, state=":memory:", audit_interval=600, rng=None, **topology):
         self.topology = copy.deepcopy(TRIANGLE) | topology
         self._state, self._audit_interval, self.rng = state, audit_interval, rng

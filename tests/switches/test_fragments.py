@@ -69,7 +69,7 @@ def test_a_switch_that_hides_first_fragments_ports_carries_none_by_port(make_rig
     def first():
         return [rig.send(0, protocol=17, src_port=0, version=version) for version in (4, 6)]
 
-    assert first() == [None, None] and "first fragments" in rig.status("s1")["notes"][0]
+    assert first() == [None, None] and any("first fragments" in note for note in rig.status("s1")["notes"])
     rig.submit("rest")
     assert first() == [None, None] and rig.switches["s1"].config == (0, 128)
 

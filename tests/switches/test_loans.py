@@ -221,6 +221,7 @@ def test_between_any_two_messages_no_chain_is_skipped_and_no_link_overloads(seed
     rng, topology = random.Random(seed), copy.deepcopy(chaos.TOPOLOGY)
     rig = Rig(tmp_path / "state.db", rng.choice((1, 600)), rng, admission={"lend": True}, **topology)
     monkeypatch.setattr(chaos, "wish", lambda *args, **more: wish(*args, benefit=rng.choice((0.1, 0.1, 1e6)), **more))
+    rig.tracks = seed % 10 == 5
     try:
         oracle = chaos.Oracle(rig.connect(), rng)
         rig.after_message = oracle.check

@@ -162,6 +162,7 @@ def test_no_packet_of_an_accepted_request_goes_on_whatever_happens(make_rig, see
     settings = {"admission": {"policy": "greedy"}, "dataplane": {"unmatched": 7}, **test_chaos.TOPOLOGY}
     rig = make_rig(state=tmp_path / "state.db", rng=rng, **settings)
     rig.topology["links"] = [dict(link) for link in rig.topology["links"]]
+    rig.tracks = seed % 4 == 2
     oracle, nodes, guarded = test_chaos.Oracle(rig.connect(), rng), rig.service.network.nodes, []
 
     def check(kind):
