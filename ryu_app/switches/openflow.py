@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 from ryu_app.model.addresses import span
 from ryu_app.rules.flows import OFPP_ANY, OFPP_CONTROLLER, Action, Fields, Group, Meter, Rule, RuleKey, copy_bits
-from ryu_app.rules.identifiers import CENSUS_PREFIX, CONNECTION_ZONE, COOKIE_MASK, COOKIE_PREFIX
+from ryu_app.rules.identifiers import CONNECTION_ZONE, COOKIE_MASK, COOKIE_PREFIX, LEARNT_PREFIX
 
 OFP_VERSION = 4
 OFPT_ERROR, OFPT_FLOW_REMOVED, OFPT_FLOW_MOD, OFPT_GROUP_MOD, OFPT_METER_MOD = 1, 11, 14, 15, 29
@@ -37,6 +37,12 @@ ONF_EXPERIMENTER_ID, ONFACT_ET_COPY_FIELD = 0x4F4E4600, 3200  # the ONF's extens
 NX_EXPERIMENTER_ID, NXAST_RESUBMIT_TABLE, NX_IN_PORT = 0x2320, 14, 0xFFF8
 NXAST_MULTIPATH, NX_HASH_FIELDS_SYMMETRIC_L3L4_UDP, NX_MP_ALG_MODULO_N, NXAST_CT = 10, 3, 0, 35
 NXAST_LEARN2, NX_LEARN_F_DELETE_LEARNED = 45, 2
+# What a learnt rule is made of. Each part has its kind and width, and the NXM header and offset of each field.
+_LEARNT_SOURCE = bytes.fromhex(
+    "000c 00000802 0000 00000802 0000"  # match the VLAN id
+    "0030 00000406 0000 00000206 0000"  # match the source as the destination
+    "1010 00000002 0000"  # output to the in port
+)
 OFPMT_OXM, OFPXMC_OPENFLOW_BASIC, OFPXMC_EXPERIMENTER, NXM_1_CLASS = 1, 0x8000, 0xFFFF, 1
 OFPTT_ALL, OFPCML_NO_BUFFER = 0xFF, 0xFFFF
 OFP_NO_BUFFER = OFPG_ANY = OFPM_ALL = 0xFFFFFFFF
@@ -228,6 +234,8 @@ def _action(action: Action) -> bytes:
             return _OFP_ACTION_PUSH.pack(OFPAT_PUSH_VLAN, _OFP_ACTION_PUSH.size, ethertype)
         case ("pop_vlan",):
             return _OFP_ACTION_HEADER.pack(OFPAT_POP_VLAN, _OFP_ACTION_HEADER.size)
+        case "learn_source", table, priority, cookie, seconds, most:
+            return _learn(_LEARNT_SOURCE, table, priority, cookie, seconds, 0, most)
         case "resubmit", table:
             head = OFPAT_EXPERIMENTER, _NX_ACTION_RESUBMIT.size, NX_EXPERIMENTER_ID, NXAST_RESUBMIT_TABLE
             return _NX_ACTION_RESUBMIT.pack(*head, NX_IN_PORT, table)
@@ -240,12 +248,9 @@ def _action(action: Action) -> bytes:
             basis, size = _FIELDS[register]  # so each register gets another hash
             hashing = NX_HASH_FIELDS_SYMMETRIC_L3L4_UDP, basis, NX_MP_ALG_MODULO_N, count - 1, 0
             return _NX_ACTION_MULTIPATH.pack(*head, *hashing, 8 * size - 1, _oxm_header(register))
-        case "learn", table, cookie, fields, seconds, after_fin, most:
+        case "learn_connection", table, cookie, fields, seconds, after_fin, most:
             specs = b"".join(_NX_LEARN_SPEC.pack(8 * _FIELDS[f][1], _oxm_header(f), _oxm_header(f)) for f in fields)
-            specs += _padding(len(specs))
-            head = OFPAT_EXPERIMENTER, _NX_ACTION_LEARN2.size + len(specs), NX_EXPERIMENTER_ID, NXAST_LEARN2
-            entry = 0, seconds, 1, cookie, NX_LEARN_F_DELETE_LEARNED, table, after_fin, 0, most
-            return _NX_ACTION_LEARN2.pack(*head, *entry) + specs
+            return _learn(specs, table, 1, cookie, seconds, after_fin, most)
         case "copy_field", source, target:
             n_bits = 8 * min(OXM_FIELDS[source][1], OXM_FIELDS[target][1])
             return _action(copy_bits((source, 0), (target, 0), n_bits))
@@ -254,6 +259,13 @@ def _action(action: Action) -> bytes:
             fields = _oxm_header(source), _oxm_header(target)
             return _ONF_ACTION_COPY_FIELD.pack(*head, n_bits, source_bit, target_bit, *fields)
     raise ValueError(f"no such action: {action}")
+
+
+def _learn(specs: bytes, table: int, priority: int, cookie: int, seconds: int, after_fin: int, most: int) -> bytes:
+    specs += _padding(len(specs))
+    head = OFPAT_EXPERIMENTER, _NX_ACTION_LEARN2.size + len(specs), NX_EXPERIMENTER_ID, NXAST_LEARN2
+    learnt = 0, seconds, priority, cookie, NX_LEARN_F_DELETE_LEARNED, table, after_fin, 0, most
+    return _NX_ACTION_LEARN2.pack(*head, *learnt) + specs
 
 
 @lru_cache(maxsize=256)  # the rules of a claim all have the same
@@ -389,7 +401,7 @@ def flows_question(cookie: int, mask: int = 2**64 - 1, table: int = OFPTT_ALL, k
 
 
 RULE_COUNT = flows_question(COOKIE_PREFIX, COOKIE_MASK, kind=OFPMP_AGGREGATE)
-CENSUS_COUNT = flows_question(CENSUS_PREFIX, COOKIE_MASK, kind=OFPMP_AGGREGATE)
+LEARNT_COUNT = flows_question(LEARNT_PREFIX, COOKIE_MASK, kind=OFPMP_AGGREGATE)
 EVERYONES_RULES, EVERYONES_RULE_COUNT = flows_question(0, 0), flows_question(0, 0, kind=OFPMP_AGGREGATE)
 
 

@@ -5,7 +5,7 @@ import struct
 from typing import NamedTuple
 
 from ryu_app.rules.flows import OFPP_CONTROLLER, Rule
-from ryu_app.rules.identifiers import BASE_COOKIE, CENSUS_PREFIX
+from ryu_app.rules.identifiers import BASE_COOKIE, LEARNT_PREFIX
 
 ERROR, ECHO, FEATURES, GET_CONFIG, SET_CONFIG, PACKET_IN, FLOW_REMOVED, PORT_STATUS = 1, 2, 5, 7, 9, 10, 11, 12
 PACKET_OUT, FLOW_MOD, GROUP_MOD, MULTIPART, BARRIER, METER_MOD = 13, 14, 15, 18, 20, 29
@@ -97,15 +97,10 @@ def _action(kind, body):
         return "multipath", _name(body[24:]), int.from_bytes(body[14:16]) + 1
     if kind == 0xFFFF and body[:6] == bytes.fromhex("00002320002d"):
         seconds, cookie, table, after_fin, most = struct.unpack_from("!H2xQ2xBxH2xI", body, 8)
-        return (
-            "learn",
-            table,
-            cookie,
-            tuple(_name(body[at:]) for at in range(38, len(body) - 12, 14)),
-            seconds,
-            after_fin,
-            most,
-        )
+        if not after_fin:
+            return "learn_source", table
+        fields = tuple(_name(body[at:]) for at in range(38, len(body) - 12, 14))
+        return "learn_connection", table, cookie, fields, seconds, after_fin, most
     if kind == 0xFFFF and (count := int.from_bytes(body[8:10])) % 8:
         source, target = struct.unpack_from("!HH", body, 10)
         return "copy_bits", (_name(body[16:]), source), (_name(body[20:]), target), count
@@ -320,7 +315,7 @@ class FakeSwitch:
         elif kind == 2:
             cookie, mask = struct.unpack_from("!QQ", body, 16)
             count = sum(rule.cookie & mask == cookie & mask for rule in self.rules())
-            items = [struct.pack("!16xI4x", count + self.learnt * (not mask or cookie >> 32 == CENSUS_PREFIX >> 32))]
+            items = [struct.pack("!16xI4x", count + self.learnt * (not mask or cookie >> 32 == LEARNT_PREFIX >> 32))]
         elif kind == 4:
             items = [struct.pack("!4s4xQ8xQ80x", body[:4], *self.received(int.from_bytes(body[:4])))]
         elif kind == 7:

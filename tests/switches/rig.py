@@ -103,6 +103,8 @@ class WatchedSwitching(OpenFlowSwitching):
 class Rig:
     """``after_message`` is called when a switch has handled one. Probes pass along ``cables`` to those ``alive``."""
 
+    tracks = False  # whether the chaos test gives it stateful and split requests, and drains with grace
+
     def __init__(self, state=":memory:", audit_interval=600, rng=None, **topology):
         self.topology = copy.deepcopy(TRIANGLE) | topology
         self._state, self._audit_interval, self.rng = state, audit_interval, rng
@@ -145,7 +147,7 @@ class Rig:
     def _carry(self, near, frame):
         far = self.cables.get(near)
         for name, host in self.hosts.items():
-            asked = arp_frame(1, identifiers.mac_text(identifiers.PROBE_MAC), "0.0.0.0", host.ip, host.vlan)
+            asked = arp_frame(1, identifiers.mac_text(identifiers.PROBE_MAC), "169.254.255.254", host.ip, host.vlan)
             if (host.datapath, host.port) == near and frame.rstrip(b"\0") == asked.rstrip(b"\0"):
                 self.say(name, 2, "0.0.0.0")
         for _ in range(2):  # there, and perhaps back
