@@ -14,6 +14,7 @@ from mininet_tests.harness import PATIENCE, SILENCE, eventually, request, start_
 from mininet_tests.networks import HOST, SWITCH, server, topology
 from mininet_tests.test_policing import HEADERS, count
 from ryu_app.lab.traffic import family_of
+from ryu_app.switches.closing_walks import TCP_QUIET, TICK
 
 SERVERS = ("m1", "m2", "m3")
 TOPOLOGY = topology(
@@ -289,3 +290,18 @@ def test_a_rolling_restart_of_firewalls_breaks_no_connection(lab, sockets):
         eventually(lambda: not lab.get("/v1/status")["down"])
         old, restarted = new, restarted | {firewall}
     assert restarted == {"firewall@m1", "firewall@m2"}
+
+
+def test_a_client_that_has_sent_its_fin_keeps_its_walk_until_it_is_answered(lab, sockets):
+    lab.accept(request("web", chain="nat", bandwidth=10, stateful=True))
+    lab.settle()
+    client, far = sockets.connect("h1", sockets.listen("h2"))
+    client.shutdown(socket.SHUT_WR)
+    drain(lab, nat := instance_of(lab, "web"), 600)
+    try:
+        time.sleep(TCP_QUIET + 3 * TICK)
+        assert lab.get("/v1/status").get("closing") == 1
+        far.sendall(b"late")
+        assert client.recv(4) == b"late"
+    finally:
+        undrain(lab, nat)

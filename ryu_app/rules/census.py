@@ -1,7 +1,8 @@
 """The rules by which a switch counts a walk's open connections, so that a closing walk can end once it is empty.
 
 OpenFlow cannot list what a switch tracks. So the switch learns one entry for each TCP connection as it opens, and lets
-that expire after a FIN or a reset. No packet is forwarded by those entries; the controller only counts them.
+that expire after a reset or the server's FIN: a client that has sent its own may still wait for its answer. No packet
+is forwarded by those entries; the controller only counts them.
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ from ryu_app.rules import identifiers
 from ryu_app.rules.flows import (
     ACK,
     CT_NEW,
+    CT_REPLY,
     FIN,
     RST,
     SYN,
@@ -49,5 +51,5 @@ def census_rules(dpid: int, tag: int, ip_versions: Iterable[Fields]) -> Iterator
         yield rule(_TCP, tcp)
         yield rule(_OPENS, (*tcp, ("tcp_flags", (SYN | ACK, SYN | ACK))), opens)
         yield rule(_OPENS, (*tcp, ct_state(CT_NEW), ("tcp_flags", (0, SYN))), opens)  # it comes from another walk
-        yield rule(_CLOSES, (*tcp, ("tcp_flags", (FIN, FIN | RST))), closes)
+        yield rule(_CLOSES, (*tcp, ct_state(CT_REPLY), ("tcp_flags", (FIN, FIN | RST))), closes)
         yield rule(_CLOSES, (*tcp, ("tcp_flags", (RST, RST))), closes)
