@@ -392,3 +392,8 @@ def _action(name: str, spec: VertexSchema, entering: float, known: NameResolver)
     if spec.at is not None:
         at = known.servers(spec.at, spec.function, f"{field}.at")
     return PrVertex(name, at, spec.function, entering if spec.demand is None else spec.demand)
+
+
+def is_counted(request: Request) -> bool:
+    """Return whether a request is tracked from its first packet, so that all its connections can be counted."""
+    return request.stateful or request.split > 1

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 from ryu_app.model.match import Match
 from ryu_app.model.realization import Realization
-from ryu_app.model.request import Request
+from ryu_app.model.request import Request, is_counted
 from ryu_app.rules import identifiers
 from ryu_app.rules.census import census_rules
 from ryu_app.rules.claims import TRANSPORTS, Claim
@@ -73,11 +73,6 @@ class _Way(NamedTuple):
 def is_tracked(request: Request, made: Realization) -> bool:
     """Return whether the switches track a request's connections while it has this realization."""
     return is_counted(request) or bool(made.others)
-
-
-def is_counted(request: Request) -> bool:
-    """Return whether a request is tracked from its first packet, so that all its connections can be counted."""
-    return request.stateful or request.split > 1
 
 
 def connection_rules(request: Request, walks: Sequence[Walk]) -> Iterator[Rule]:

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 from ryu_app.admission.state.entry import Entry
 from ryu_app.model.network import Network
+from ryu_app.model.request import is_counted
 from ryu_app.rules import census, identifiers
 from ryu_app.rules.compiler import compile_entry
-from ryu_app.rules.connections import is_counted
 from ryu_app.rules.identifiers import Role
 from ryu_app.rules.pipeline import CENSUS_TABLE, OPEN_TABLE
 from ryu_app.switches import openflow

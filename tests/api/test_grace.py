@@ -201,6 +201,15 @@ def test_an_update_keeps_a_closing_walk_if_it_can_and_a_departure_frees_both():
         assert (loads(api), in_use(api)) == ([0, 0], {"m1": 0})
 
 
+@pytest.mark.parametrize(("key", "value"), [("stateful", True), ("split", 2)])
+def test_a_plain_request_cannot_begin_to_be_tracked_beside_a_closing_walk(key, value):
+    with closing_on_m1() as api:
+        answer = api.call("PATCH", "/v1/requests/web", {key: value})
+        assert (answer.status, answer.json["field"], closing(api)) == (409, key, [("m1", 60)])
+        api.call("PUT", "/v1/drains/nodes/m1")
+        assert api.call("PATCH", "/v1/requests/web", {key: value}).status == 200
+
+
 def test_a_closing_walk_takes_nothing_of_a_quota_and_its_tenant_sees_it(tmp_path):
     with tenants(tmp_path, TRIANGLE, red={"max_bandwidth": 10}, blue=None) as api:
         api.red.submit(chain("web"))

@@ -15,7 +15,7 @@ from ryu_app.admission.updating import Revise, refusal, without_search
 from ryu_app.model.errors import InputError, show
 from ryu_app.model.network import Network
 from ryu_app.model.patch import apply_patch, sets_ttl
-from ryu_app.model.request import Request
+from ryu_app.model.request import Request, is_counted
 from ryu_app.service.access.caller import check_allowed
 from ryu_app.service.background.driver import Driver, Outcome
 from ryu_app.service.background.expiry import renewed
@@ -58,6 +58,13 @@ def check_no_twin(twin: str | None, prefix: str = "") -> None:
     if twin:
         cause = f"request {show(twin)} already has these endpoints and this match; narrow one of them"
         raise ConflictError(f"{prefix}match", cause, [twin])
+
+
+def _check_tracking_can_begin(old: Entry, request: Request) -> None:
+    """Raise ConflictError if a closing walk would lose its connections, which have no marks that lead them there."""
+    if old.closing and is_counted(request) and not is_counted(old.request):
+        cause = "would break the connections on its closing walk; wait for that to end, or drain again without grace"
+        raise ConflictError("stateful" if request.stateful else "split", cause, [old.id])
 
 
 class Patching:
@@ -138,6 +145,7 @@ class Patching:
         check_allowed(engine.book, request)
         twin = engine.directory.twin(request)
         check_no_twin(twin if twin not in (old.id, engine.directory.twin(old.request)) else None)
+        _check_tracking_can_begin(old, request)
         return old, renewed(request, self._runtime.now(), None if sets_ttl(self._patch) else old.request)
 
     def _try(self) -> Listing | Situation | None:
