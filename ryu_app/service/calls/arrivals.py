@@ -18,7 +18,7 @@ from ryu_app.model.request import Request, parse_request
 from ryu_app.service.access.caller import calling_tenant, check_allowed
 from ryu_app.service.background.expiry import renewed
 from ryu_app.service.background.searcher import Searcher, rest_after_reading
-from ryu_app.service.calls.updates import check_carriable, check_no_twin
+from ryu_app.service.calls.updates import check_carriable, check_no_opposite, check_no_twin
 from ryu_app.service.exceptions import ConflictError, StandbyFullError
 from ryu_app.service.runtime import Runtime, pacer
 from ryu_app.service.state.live_engine import Situation
@@ -132,6 +132,7 @@ class Arrivals:
                 raise ConflictError(f"{prefix}id", cause, [request.id])
         else:
             check_no_twin(engine.directory.twin(request), prefix)
+            check_no_opposite(request, engine.directory.opposite(request), prefix)
         return active
 
 

@@ -60,6 +60,16 @@ def check_no_twin(twin: str | None, prefix: str = "") -> None:
         raise ConflictError(f"{prefix}match", cause, [twin])
 
 
+def check_no_opposite(request: Request, opposite: Request | None, prefix: str = "") -> None:
+    """Raise ConflictError if one of two opposite requests is stateful. The earlier would take all the packets."""
+    if opposite and (request.stateful or opposite.stateful) and request.action == opposite.action:
+        cause = (
+            f"request {show(opposite.id)} has the same packets in the opposite direction, and one of the two is "
+            "stateful, so only the earlier could open connections; give one of them a destination port"
+        )
+        raise ConflictError(f"{prefix}match", cause, [opposite.id])
+
+
 def _check_tracking_can_begin(old: Entry, request: Request) -> None:
     """Raise ConflictError if a closing walk would lose its connections, which have no marks that lead them there."""
     if old.closing and is_counted(request) and not is_counted(old.request):
@@ -145,6 +155,7 @@ class Patching:
         check_allowed(engine.book, request)
         twin = engine.directory.twin(request)
         check_no_twin(twin if twin not in (old.id, engine.directory.twin(old.request)) else None)
+        check_no_opposite(request, engine.directory.opposite(request))
         _check_tracking_can_begin(old, request)
         return old, renewed(request, self._runtime.now(), None if sets_ttl(self._patch) else old.request)
 

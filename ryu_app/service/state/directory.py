@@ -16,12 +16,14 @@ from ryu_app.service.switching import REFUSAL_CODES
 _SEQ = attrgetter("seq")
 
 
-def _traffic(request: Request) -> Hashable:
+def _traffic(request: Request, reply: bool = False) -> Hashable:
     vertices = request.graph.vertices
-    sources, sinks = vertices[0].at, vertices[-1].at
+    sources, sinks, match = vertices[0].at, vertices[-1].at, request.match
+    if reply:
+        sources, sinks, match = sinks, sources, match.mirrored()
     if len(sources) == len(sinks) == 1:
-        return sources[0], sinks[0], request.match, request.tenant
-    return frozenset(sources), frozenset(sinks), request.match, request.tenant
+        return sources[0], sinks[0], match, request.tenant
+    return frozenset(sources), frozenset(sinks), match, request.tenant
 
 
 class Directory:
@@ -54,6 +56,11 @@ class Directory:
     def twin(self, request: Request) -> str | None:
         """Return the id of the active request with the same owner, endpoints and match, if any."""
         return self._by_traffic.get(_traffic(request))
+
+    def opposite(self, request: Request) -> Request | None:
+        """Return the same owner's other active request whose packets are exactly this one's replies, if any."""
+        found = self._by_traffic.get(_traffic(request, reply=True))
+        return self.entries[found].request if found and found != request.id else None
 
     def _follow(self, before: Entry | None, after: Entry | None, altered: bool) -> None:
         if before and after:
