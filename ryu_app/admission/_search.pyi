@@ -3,6 +3,8 @@ from array import array
 _Step = tuple[int, int, tuple[int, ...]]
 _Path = tuple[int, float, list[_Step], list[tuple[int, int]]]
 
+_State = tuple[bytes, float, int] | tuple[bytes, float, int, bytes]  # nodes, demand, units, each node's cost
+
 class Query: ...
 
 class Graph:
@@ -24,7 +26,7 @@ class Graph:
     def query(
         self,
         benefit: float,
-        states: list[tuple[bytes, float, int]],  # nodes, demand, units
+        states: list[_State],
         layers: list[tuple[int, int, float, int, bool, bytes]],  # tail, head, demand, units, only, links
         extra: bytes = ...,  # int64: each state's units of copy (-1 if no tap), then each state's nodes' delays
         /,

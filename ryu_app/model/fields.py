@@ -31,6 +31,8 @@ _RATE = re.compile(rf"({_DIGITS})\s*+([kmgt]?)((?:bits?|b)(?:/s|/sec|ps)?)?", re
 _DELAY = re.compile(rf"({_DIGITS})\s*+([nu\u00b5\u03bcm]?)s(?:ecs?)?|({_DIGITS})\s*+(nano|micro|milli|)seconds?")
 _DELAY_POWERS = {"n": -6, "nano": -6, "m": 0, "milli": 0, "": 3}  # and -3 for each spelling of micro
 _SYNONYMS = {"src": "from", "source": "from", "dst": "to", "destination": "to", "sink": "to", "demand": "bandwidth"}
+_UNITS = {1: "s sec secs second seconds", 60: "m min mins minute minutes", 3600: "h hour hours", 86400: "d day days"}
+_SECONDS = {unit: seconds for seconds, units in _UNITS.items() for unit in units.split()}
 COMMA = re.compile("[,;\uff0c\u3001]")  # with the full-width and the ideographic comma
 _POWERS = {"": -6, "k": -3, "m": 0, "g": 3, "t": 6}
 
@@ -89,6 +91,15 @@ def delay(value: Any) -> float:
     if not 0 <= result <= MAX_DELAY:
         raise ValueError(f"must be from 0 to {MAX_DELAY:,} ms, not {result:g}")
     return tidy(round(result, 6))
+
+
+def duration(value: Any) -> float:
+    """Return seconds from a number or from text with a unit. Raises ValueError."""
+    if isinstance(value, str) and (found := re.fullmatch(r"([^a-z]+)([a-z]+)", value.strip().lower()[:999])):
+        if found[2] not in _SECONDS:
+            raise ValueError(f"must be seconds, or have one of the units s, min, h and d, not {show(value)}")
+        value = number(found[1]) * _SECONDS[found[2]]
+    return number(value)
 
 
 def _capacity(value: Any) -> float:

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     import networkx as nx
 
 REPLY_SHARE = 0.1  # of the demand, in full duplex, where nothing is reserved for replies
+IDLE_TIMEOUT = 60  # seconds
 
 Instance = tuple[str, str]  # a server, and one of its functions
 SwitchPort = tuple[str, int]  # a node that has a dpid, and one of its ports
@@ -26,6 +27,13 @@ def instance_name(server: str, function: str) -> str:
     ('ids@m1', 'a%40b@m1')
     """
     return f"{function.replace('@', '%40')}@{server}"
+
+
+class OnDemand(NamedTuple):
+    """The settings of a function that runs only while it is needed."""
+
+    idle_timeout: float  # seconds
+    start_cost: float  # in the unit of prices
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,6 +54,7 @@ class Function:
     keeps_dscp: bool = False  # a routed function leaves the DSCP value of packets as it is
     switches: tuple[str, str] | None = None  # of its in and out port, if it has a leg on each of two
     mac_stated: bool = True  # False for a routed function whose ``macs`` were derived, so that the real ones may differ
+    on_demand: OnDemand | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -282,6 +291,12 @@ class Network:
         return {instance_name(*instance): instance for instance in every}
 
     @cached_property
+    def on_demand(self) -> Mapping[Instance, OnDemand]:
+        """The instances that a launcher starts and stops."""
+        every = ((node.name, function) for node in self.nodes.values() for function in node.functions.values())
+        return {(server, function.name): function.on_demand for server, function in every if function.on_demand}
+
+    @cached_property
     def server_links(self) -> Mapping[str, list[int]]:
         """For each server, the resources of the links that lead to it."""
         found: dict[str, list[int]] = {server: [] for server in self.server_resource}
@@ -387,6 +402,7 @@ def _node_document(network: Network, node: Node) -> dict[str, Any]:
             delay=f.delay,
             keeps_dscp=f.keeps_dscp,
         )
+        | ({"on_demand": True} | f.on_demand._asdict() if f.on_demand else {})
         | ({} if f.health else {"health": False})
         | ({} if f.mac_stated else {"mac_stated": False})
         for f in node.functions.values()

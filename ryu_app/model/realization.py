@@ -8,7 +8,7 @@ from functools import lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ryu_app.model.backup import Backup
-from ryu_app.model.network import Network
+from ryu_app.model.network import Instance, Network
 from ryu_app.model.replies import path_loads
 from ryu_app.model.unpacking import unpacks_as
 
@@ -129,6 +129,12 @@ class Realization(NamedTuple):
     def paths(self) -> tuple[Segment, ...]:
         """Its segments, and then the branches to its taps."""
         return (*self.segments, *(tap.branch for tap in self.taps if tap.branch)) if self.taps else self.segments
+
+    @property
+    def instances(self) -> list[Instance]:
+        """The function instances that it passes through, and then those that it sends a copy to."""
+        passed = [(stop.node, stop.function) for stop in self.stops if stop.function]
+        return passed + [(tap.node, tap.function) for tap in self.taps if tap.node]
 
     @property
     def missing_taps(self) -> list[str]:

@@ -232,21 +232,13 @@ def _tenant_name(value: str) -> str:
 TenantName = Annotated[Name, AfterValidator(_tenant_name)]
 
 
-_UNITS = {1: "s sec secs second seconds", 60: "m min mins minute minutes", 3600: "h hour hours", 86400: "d day days"}
-_SECONDS = {unit: seconds for seconds, units in _UNITS.items() for unit in units.split()}
-
-
 def parse_ttl(value: Any) -> float:
     """Return seconds from a number or from text with a unit. Raises ValueError.
 
     >>> parse_ttl("5 min"), parse_ttl("1.5h"), parse_ttl(30)
     (300, 5400, 30)
     """
-    if isinstance(value, str) and (found := re.fullmatch(r"([^a-z]+)([a-z]+)", value.strip().lower()[:999])):
-        if found[2] not in _SECONDS:
-            raise ValueError(f"must be seconds, or have one of the units s, min, h and d, not {show(value)}")
-        value = fields.number(found[1]) * _SECONDS[found[2]]
-    if not MIN_TTL <= (seconds := fields.number(value)) <= MAX_TTL:
+    if not MIN_TTL <= (seconds := fields.duration(value)) <= MAX_TTL:
         raise ValueError(f"must be from {MIN_TTL} to {MAX_TTL:,} seconds, not {seconds:g}; without it, a request stays")
     return fields.tidy(round(seconds, 3))
 

@@ -13,7 +13,8 @@ from ryu_app.model import fields
 from ryu_app.model.addresses import parse_prefix
 from ryu_app.model.errors import LimitError, show
 from ryu_app.model.fields import Capacity, Count, Delay, Flag, Name, Positive, Schema, keyword
-from ryu_app.model.limits import MAX_NODES, MAX_ROUTES
+from ryu_app.model.limits import MAX_BENEFIT, MAX_NODES, MAX_ROUTES, MAX_TTL
+from ryu_app.model.network import IDLE_TIMEOUT
 
 TAG_MAC_PREFIX = "0e"  # the first byte of the MAC addresses that carry a packet's position
 RESERVED_MAC_PREFIX = f"{TAG_MAC_PREFIX}:00:"  # no wider, since one random MAC address in 64 has that first byte
@@ -149,6 +150,15 @@ def _command(value: Any) -> tuple[str, ...]:
     return tuple(map(str, words))
 
 
+def _up_to(most: float, parse: Callable[[Any], float]) -> PlainValidator:
+    def check(value: Any) -> float:
+        if not 0 <= (result := parse(value)) <= most:
+            raise ValueError(f"must be from 0 to {most:g}, not {result:g}")
+        return result
+
+    return PlainValidator(check, json_schema_input_type=float | str)
+
+
 def _text(parse: Callable[[Any], str]) -> PlainValidator:
     return PlainValidator(parse, json_schema_input_type=str)
 
@@ -188,6 +198,20 @@ class FunctionSchema(Schema):
     health: Flag = Field(default=True, description="Whether probes go through it.")
     delay: Delay = Field(default=0, description="What it adds to a packet's way: ms, or text with a unit.")
     keeps_dscp: Flag = Field(default=False, description="A routed function never changes a packet's DSCP value.")
+    on_demand: Flag = Field(default=False, description="The launcher starts it when needed, and stops it when idle.")
+    idle_timeout: Annotated[float, _up_to(MAX_TTL, fields.duration)] = Field(
+        default=IDLE_TIMEOUT, description="For how long it runs unused: seconds, or text with a unit."
+    )
+    start_cost: Annotated[float, _up_to(MAX_BENEFIT, fields.number)] = Field(
+        default=0, description="By how much an instance that runs may be dearer, and still be chosen."
+    )
+
+    @model_validator(mode="after")
+    def _is_on_demand(self) -> FunctionSchema:
+        stated = sorted(self.model_fields_set & {"idle_timeout", "start_cost"})
+        if stated and "on_demand" not in self.model_fields_set:
+            raise ValueError(f"{stated[0]!r} is for a function with 'on_demand: true'")
+        return self
 
     @model_validator(mode="after")
     def _fits_mode(self) -> FunctionSchema:

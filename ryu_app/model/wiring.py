@@ -10,7 +10,7 @@ from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
 
 from ryu_app.model.addresses import span
 from ryu_app.model.errors import InputError, unknown
-from ryu_app.model.network import Function, Link, Network, Node, SwitchPort
+from ryu_app.model.network import Function, Link, Network, Node, OnDemand, SwitchPort
 from ryu_app.model.numbering import NumberPool, PortPool
 from ryu_app.model.topology_schema import FunctionSchema, LinkSchema, NodeSchema, StatedPort
 
@@ -277,6 +277,7 @@ class Wiring:
             spec.keeps_dscp,
             switches,
             mac_stated=mode != "routed" or (bool(spec.mac) and spec.mac_stated),
+            on_demand=OnDemand(spec.idle_timeout, spec.start_cost) if spec.on_demand else None,
         )
 
 

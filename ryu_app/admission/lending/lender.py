@@ -198,6 +198,7 @@ class Lender:
         if self._ledger.instances is not self._loans.firm.instances:
             self._ledger.instances = self._loans.firm.instances
             self._queries.clear()
+        self._ledger.users = self._loans.firm.users
         np.subtract(self._firm_room, self._lent, out=self._room)
         self._price[:] = self._floor + _TOP * self._worth * np.exp(self._room * -_STEEPNESS / self._capacity)
         self._room -= np.clip(self._room, 0, self._margin)

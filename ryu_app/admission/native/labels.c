@@ -25,6 +25,7 @@ typedef struct {
     int32_t width, terminals; /* vertices in a layer; how far a terminal's second vertex lies after its first */
     int timed;                /* delays matter */
     int32_t *leaving;         /* for each state, its first layer */
+    int32_t *first_place;     /* for each state, the index of its first candidate among all */
     int32_t *place;           /* for each state and terminal: its index among all the candidates, or -1 */
     uint8_t *usable;          /* for each layer and resource */
     Twig **twigs;             /* for each layer whose head is a tap that is not skipped */
@@ -59,7 +60,7 @@ static void grow_branches(Graph *graph, const Query *query, int32_t index, const
         if (root < tap->count) {
             int32_t server = graph->server[node = tap->nodes[root]];
             if (server < 0 || !fits(graph, server, tap->units) || banned(bans, ban_count, ~state, node)) continue;
-            from = plus((Label){0, 0}, tap->demand * graph->price[server], 0);
+            from = plus((Label){0, 0}, action_weight(graph, tap, root), 0);
             if (from.key < twigs[node].label.key) twigs[node] = (Twig){from, NO_ARC};
         } else {
             Item item = heap_pop(&graph->heap);
@@ -104,6 +105,7 @@ static int prepare(Search *s) {
         s->leaving[state] = index;
         if (state == query->states) break;
         const State *at = STATES(query) + state;
+        s->first_place[state] = place;
         for (int32_t i = 0; i < at->count; i++, place++) {
             int32_t node = at->nodes[i], server = graph->server[node], end = !state || state == query->states - 1;
             if (!banned(terms->bans, terms->ban_count, ~state, node) &&
@@ -140,7 +142,8 @@ static inline int32_t pass_head(const Search *s, int32_t index, int32_t x, Label
     }
     int32_t place = x < graph->nodes ? -1 : s->place[(size_t)state * s->terminals + node - graph->switches];
     if (place < 0) return -1;
-    if (state < query->states - 1) cost->weight = STATES(query)[state].demand * graph->price[graph->server[node]];
+    if (state < query->states - 1)
+        cost->weight = action_weight(graph, STATES(query) + state, place - s->first_place[state]);
     if (s->timed && query->extra) *delay = query->extra[query->states + place];
     return node;
 }
@@ -331,6 +334,7 @@ PyObject *constrained_path(Graph *graph, const Query *query, const Terms *terms,
     } else {
         PyThreadState *thread = unlocked ? PyEval_SaveThread() : NULL;
         if ((s.leaving = malloc((query->states + 1) * sizeof(int32_t))) &&
+            (s.first_place = malloc(query->states * sizeof(int32_t))) &&
             (s.place = malloc(((size_t)query->states * s.terminals + 1) * sizeof(int32_t))) &&
             (s.usable = malloc((size_t)query->layers * graph->resources + 1)) &&
             (s.twigs = calloc(query->layers + 1, sizeof(Twig *))) &&
@@ -347,8 +351,8 @@ PyObject *constrained_path(Graph *graph, const Query *query, const Terms *terms,
                        : found.label >= 0 && s.labels[found.label].weight <= terms->limit ? describe(&s, found)
                                                                                           : Py_NewRef(Py_None);
     for (int32_t index = 0; s.twigs && index < query->layers; index++) free(s.twigs[index]);
-    void *owned[] = {s.leaving,     s.place, s.usable,     s.twigs,  s.delay_left,
-                     s.weight_left, s.least, s.heap.items, s.labels, s.open};
+    void *owned[] = {s.leaving,     s.first_place, s.place,      s.usable, s.twigs, s.delay_left,
+                     s.weight_left, s.least,       s.heap.items, s.labels, s.open};
     for (size_t i = 0; i < sizeof owned / sizeof *owned; i++) free(owned[i]);
     return result;
 }

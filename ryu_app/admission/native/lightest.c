@@ -159,7 +159,7 @@ PyObject *lightest_path(Graph *graph, const Query *query, double limit, PyObject
             if (label.key == UNREACHED) continue;
             if (layer->head != sink) {
                 if (server < 0 || !fits(graph, server, head->units)) continue;
-                label.weight += head->demand * graph->price[server];
+                label.weight += action_weight(graph, head, i);
                 label.key = make_key(label.weight, label.key & HOP_BITS);
             }
             if (label.key > cutoff || label.key >= arrivals[layer->head][i].label.key) continue;

@@ -39,6 +39,13 @@ static int take_extra(Query *query, PyObject *bytes) {
     return PyList_Append(KEEP(query), bytes);
 }
 
+static int take_costs(State *state, PyObject *bytes, PyObject *keep) {
+    state->costs = (const double *)PyBytes_AsString(bytes);
+    if (PyBytes_Size(bytes) == (Py_ssize_t)sizeof(double) * state->count) return PyList_Append(keep, bytes);
+    PyErr_SetString(PyExc_ValueError, "the costs do not suit the state");
+    return -1;
+}
+
 static PyObject *graph_query(PyObject *self, PyObject *args) {
     Graph *graph = (Graph *)self;
     PyObject *states, *layers, *bytes, *extra = NULL;
@@ -54,8 +61,10 @@ static PyObject *graph_query(PyObject *self, PyObject *args) {
     for (Py_ssize_t i = 0; i < state_count; i++) {
         State *state = STATES(query) + i;
         long long units;
-        if (!PyArg_ParseTuple(PyList_GetItem(states, i), "SdL", &bytes, &state->demand, &units) ||
-            borrow(bytes, KEEP(query), &state->nodes, &state->count, graph->switches, graph->nodes))
+        PyObject *costs = NULL;
+        if (!PyArg_ParseTuple(PyList_GetItem(states, i), "SdL|S", &bytes, &state->demand, &units, &costs) ||
+            borrow(bytes, KEEP(query), &state->nodes, &state->count, graph->switches, graph->nodes) ||
+            (costs && take_costs(state, costs, KEEP(query))))
             goto fail;
         state->units = units;
     }

@@ -10,8 +10,9 @@
 /* One direction of a link. Its id is 2 * link + side, so id ^ 1 is the other direction. */
 typedef struct { int32_t head, id, resource, back; } Arc; /* back: the other direction's resource */
 
-/* A state of the unrolled pr-graph. `nodes` points into a bytes object that the query keeps alive. */
-typedef struct { const int32_t *nodes; double demand; int64_t units; int32_t count; } State;
+/* A state of the unrolled pr-graph. `nodes` and `costs` point into bytes objects that the query keeps alive.
+ * `costs` has what passing each node adds to the weight, beside its price; it is NULL if none adds anything. */
+typedef struct { const int32_t *nodes; const double *costs; double demand; int64_t units; int32_t count; } State;
 
 /* A layer of the product network: one copy of the network for one pr-edge. `both` is the least that
  * entering a server and leaving it again puts on one link. `links` are allowed if `only`, else barred. */
@@ -121,6 +122,12 @@ static inline int64_t room_for_both(const Graph *graph, int32_t node) {
 
 static inline int fits(const Graph *graph, int32_t resource, int64_t units) {
     return graph->room[resource] >= units && graph->ceiling[resource] >= units;
+}
+
+/* The weight of an action on the state's candidate `i`, which must be a server. */
+static inline double action_weight(const Graph *graph, const State *state, int32_t i) {
+    double price = state->demand * graph->price[graph->server[state->nodes[i]]];
+    return state->costs ? price + state->costs[i] : price;
 }
 
 static inline int banned(const int32_t *bans, Py_ssize_t count, int32_t where, int32_t what) {

@@ -48,7 +48,9 @@ class _Attach(Task):
             budget.spent += steps
             way = avoiding(edge, barred)._replace(demand=walk.segments[tap.segment].demand)
             forks = [node for node in starts if node not in finder.network.legs]
-            if branch := finder.product.branch(forks, way, vertex._replace(at=self._servers, demand=tap.demand)):
+            with finder.product.counting(finder.ledger.start_costs(walk)):
+                branch = finder.product.branch(forks, way, vertex._replace(at=self._servers, demand=tap.demand))
+            if branch:
                 found = tap._replace(node=branch.nodes[-1], branch=branch)
                 mended = walk._replace(taps=(*walk.taps[:index], found, *walk.taps[index + 1 :]))
                 if isinstance(verdict := finder.judge.evaluate(entry, mended, budget, has_room=True), Fit):

@@ -10,8 +10,8 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
-from collections.abc import Callable, Iterable
-from functools import lru_cache
+from collections.abc import Callable, Iterable, Mapping
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 from ryu_app.admission.search.budget import Budget, layer_steps
@@ -25,6 +25,7 @@ from ryu_app.admission.search.terms import OutOfWorkError, Terms
 from ryu_app.admission.search.two_way import Query
 from ryu_app.admission.search.verdicts import REFUSED, Fit, Judge, Refused, Verdict
 from ryu_app.admission.state.entry import Entry
+from ryu_app.model.network import Instance
 from ryu_app.model.prgraph import PrGraph
 from ryu_app.model.realization import Realization, Stop, Tap
 from ryu_app.model.request import Request
@@ -66,6 +67,18 @@ class _Frontier:
 
 def _links_of(verdict: Verdict) -> Iterable[str] | None:
     return links_of(verdict.realization) if isinstance(verdict, Fit) else None
+
+
+def _start_cost(costs: Mapping[Instance, float], fit: Fit) -> float:
+    return math.fsum(costs.get(instance, 0) for instance in set(fit.realization.instances))
+
+
+def _rank(costs: Mapping[Instance, float], fit: Fit) -> tuple[float, int]:
+    return fit.realization.weight + _start_cost(costs, fit), fit.realization.hops
+
+
+def _lacks(walk: Realization) -> tuple[int, bool]:
+    return len(walk.missing_taps), bool(walk.backup and walk.backup.unprotected)
 
 
 class Fitter:
@@ -117,12 +130,12 @@ class Fitter:
         budget.before(len(request.graph.unrolled.layers) * (self._layer_steps + _COMPILE_STEPS))
         request, former = self._ledger.instances.narrow(request), entry.route
         if not former:
-            return self.cheapest(entry, request.graph, self._search.compile(request), budget, max_price)
+            return self._choose(entry, request.graph, self._search.compile(request), budget, max_price)
         graph, query = self._pinned(request.graph, former.stops, former.taps)
-        same = self.cheapest(entry, graph, query, budget, max_price) if graph and query else REFUSED
+        same = self._choose(entry, graph, query, budget, max_price) if graph and query else REFUSED
         if isinstance(same, Fit) or same_stops:
             return same
-        best = self.cheapest(entry, request.graph, self._search.compile(request), budget, max_price)
+        best = self._choose(entry, request.graph, self._search.compile(request), budget, max_price)
         if isinstance(best, Refused):
             return best
         return self._keep_more(entry, request.graph, former, best, budget, max_price)
@@ -142,14 +155,30 @@ class Fitter:
         stops = FormerStops(graph, former.stops, dead)
         for count in range(stops.most, stops.kept_by(best.realization.stops), -1):
             verdicts = [
-                self.cheapest(entry, each, self._search.compile_graph(each), budget, max_price)
+                self._choose(entry, each, self._search.compile_graph(each), budget, max_price)
                 for each in stops.graphs(count, budget)
             ]
             if fits := [each for each in verdicts if isinstance(each, Fit)]:
-                return min(fits, key=lambda fit: (fit.realization.weight, fit.realization.hops))
+                return min(fits, key=partial(_rank, self._ledger.start_costs(entry.realization)))
             if budget.spent > budget.limit:
                 break
         return best
+
+    def _choose(self, entry: Entry, graph: PrGraph, query: Query, budget: Budget, max_price: float) -> Verdict:
+        """As ``cheapest``, but with start costs counted in the choice. They are no part of a price, and refuse nobody."""
+        cheapest = self.cheapest(entry, graph, query, budget, max_price)
+        if not (self._ledger.users and isinstance(cheapest, Fit)):
+            return cheapest
+        costs = self._ledger.start_costs(entry.realization)
+        if not (start_cost := _start_cost(costs, cheapest)):
+            return cheapest
+        with self._search.counting(costs):
+            other = self.cheapest(entry, graph, self._search.compile_graph(graph), budget, math.inf)
+        if not isinstance(other, Fit) or _lacks(other.realization) > _lacks(cheapest.realization):
+            return cheapest
+        other = Fit(other.realization._replace(weight=self._judge.price(other.realization)), other.allocation)
+        saved = start_cost - _start_cost(costs, other)
+        return other if other.price <= max_price and other.price - cheapest.price < saved else cheapest
 
     def cheapest(self, entry: Entry, graph: PrGraph, query: Query, budget: Budget, max_price: float) -> Verdict:
         """As ``fit``, among the realizations of ``graph``, and whatever stops the entry had."""

@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import math
 from array import array
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
 from itertools import chain
@@ -19,7 +20,7 @@ from ryu_app.admission.search.paths import EVERY_LAYER, Ban, ProductPath
 from ryu_app.admission.search.two_way import Query, TwoWayQuery, TwoWaySearch, forward_only, proportional
 from ryu_app.admission.state.ledger import Ledger, to_units
 from ryu_app.model.delays import timed, to_nanoseconds
-from ryu_app.model.network import Network
+from ryu_app.model.network import Instance, Network
 from ryu_app.model.prgraph import PrEdge, PrGraph, PrVertex, Unrolled
 from ryu_app.model.realization import Realization, Segment, Stop, Tap, shared_stop
 from ryu_app.model.request import Request
@@ -61,6 +62,7 @@ class ProductSearch:
         )
         self._graph = self._make_graph(price, room, ceiling)
         self._last: tuple[Request | None, Query | None] = None, None
+        self._start_costs: Mapping[Instance, float] = {}
         # Set by a sole user of this search, to let other threads run during each long call.
         self.offload: Callable[[Callable[[], Any]], Any] | None = None
         self.prefilter = self._graph.prefilter
@@ -94,6 +96,15 @@ class ProductSearch:
             self._last = request, (query := self.compile_graph(request.graph, min(request.max_price, ANY_PRICE)))
         return query
 
+    @contextmanager
+    def counting(self, start_costs: Mapping[Instance, float]) -> Iterator[None]:
+        """Have the pr-graphs that are compiled meanwhile add a cost to the weight for each pass through an instance."""
+        self._start_costs = start_costs
+        try:
+            yield
+        finally:
+            self._start_costs = {}
+
     def compile_graph(self, graph: PrGraph, benefit: float = 0) -> Query:
         """Return a pr-graph in the form that the search reads. Only the prefilter reads ``benefit``."""
         if not self.is_two_way(graph):  # the replies, if any, are on the same resources
@@ -105,7 +116,9 @@ class ProductSearch:
     def _compile(self, graph: PrGraph, benefit: float, rates: list[tuple[float, float, PrEdge]]) -> _search.Query:
         """``rates`` has each pr-edge, after the Mbit/s that a crossing pays for and those that it needs room for."""
         vertices, edges, unrolled = graph
-        places = [(self._nodes(v.at), v.demand, to_units(v.demand)) for v in vertices]
+        places: list[Any] = [(self._nodes(v.at), v.demand, to_units(v.demand)) for v in vertices]
+        if self._start_costs:
+            places = [(*place[:3], self._costs_at(vertex)) for place, vertex in zip(places, vertices, strict=True)]
         ways = [(paid, to_units(taken), e.via is not None, self._links(e.via, e.avoid)) for paid, taken, e in rates]
         states = [places[vertex] for vertex in unrolled.states]
         layers = [(tail, head, *ways[edge]) for tail, head, edge in unrolled.layers]
@@ -118,6 +131,9 @@ class ProductSearch:
         for vertex in unrolled.states:
             extra.extend(self._delays(vertices[vertex].function, vertices[vertex].at))
         return self._graph.query(benefit, states, layers, extra.tobytes())
+
+    def _costs_at(self, vertex: PrVertex) -> bytes:
+        return array("d", [self._start_costs.get((node, vertex.function or ""), 0) for node in vertex.at]).tobytes()
 
     def relaxed(self, request: Request) -> Request:
         """Return a request without its taps. Like ``lightest``, which ignores ``max_delay``, it gives lower bounds."""

@@ -42,9 +42,7 @@ class Instances:
 
     def failed_on(self, realization: Realization) -> Instance | None:
         """Return the first failed instance that a walk passes through, or else that it sends a copy to."""
-        places = [(stop.node, stop.function or "") for stop in realization.stops]
-        places += [(tap.node or "", tap.function) for tap in realization.taps]
-        return next((at for at in places if at in self.failed), None)
+        return next((at for at in realization.instances if at in self.failed), None)
 
     def skips_too_many(self, request: Request, walk: Realization) -> bool:
         """Return whether a walk skips a function that it could pass now."""

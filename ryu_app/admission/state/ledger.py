@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ryu_app.admission.state.instances import ALL_UP, Instances
 from ryu_app.admission.state.spare_room import SpareRoom
-from ryu_app.model.network import Network
+from ryu_app.model.network import Instance, Network
 from ryu_app.model.realization import Realization, Tap
 
 Price = Callable[[int, float], float]
@@ -36,6 +36,7 @@ class Loads(NamedTuple):
     instances: Instances
     spare: SpareRoom
     without_failover: frozenset[str]
+    users: dict[Instance, int]
 
 
 class Prices(NamedTuple):
@@ -65,6 +66,7 @@ class Ledger:
         self.spare = SpareRoom()
         self.without_failover: frozenset[str] = frozenset()  # the switches that cannot repair a cut
         self.instances = ALL_UP
+        self.users = {at: 0 for at, each in network.on_demand.items() if each.start_cost}  # the walks through each
         self.room = array("q", self.capacity)
         self.unlimited = array("q", [UNLIMITED]) * len(self.capacity)
         self.usable = array("q", self.unlimited)  # room, if only being down counted
@@ -93,11 +95,19 @@ class Ledger:
         """Put a realization and its backup on the resources, or with ``sign`` -1 take them off."""
         for resources, units in self._uses(realization):
             self._add(resources, sign * units)
+        if self.users:
+            for instance in filter(self.users.__contains__, realization.instances):
+                self.users[instance] += sign
         if realization.backup and realization.backup.detours:
             for resource, units in self.spare.add(self.spare_uses(realization, sign)).items():
                 self._add([resource], units)
             # Other backups can share this room, so searches for them that failed may now succeed.
             self.fallen, self.releases = math.nextafter(self.fallen, math.inf), self.releases + 1
+
+    def start_costs(self, own: Realization | None) -> dict[Instance, float]:
+        """Return the cost of each instance that would have to be started: no reserved walk uses it, nor ``own``."""
+        on_demand, had = self._network.on_demand, own.instances if own else ()
+        return {at: on_demand[at].start_cost for at, users in self.users.items() if not users and at not in had}
 
     def without_broken_taps(self, walk: Realization) -> Realization:
         """Return a walk in which each tap is missing that is down, or whose branch is."""
@@ -154,7 +164,7 @@ class Ledger:
     def copy(self) -> Loads:
         """Return the loads and prices as they are now."""
         rest = self.down, self.fallen, self.releases, self.instances, self.spare.copy(), self.without_failover
-        return Loads(self.used[:], self.room[:], self.price[:], *rest)
+        return Loads(self.used[:], self.room[:], self.price[:], *rest, self.users.copy())
 
     def restore(self, loads: Loads) -> None:
         """Take over what ``copy`` returned on another ledger of the same network. No price is asked for."""
@@ -162,6 +172,7 @@ class Ledger:
         self.used[:], memoryview(self.room)[:] = loads.used, loads.room
         self.reset_prices(Prices(loads.price, array("q", loads.used), loads.fallen, loads.releases))
         self.instances, self.spare, self.without_failover = loads.instances, loads.spare.copy(), loads.without_failover
+        self.users = loads.users.copy()
 
     def save_prices(self) -> Prices:
         """Return the prices, which must be fresh, for ``reset_prices``."""
