@@ -1,7 +1,7 @@
 """A network cabled as people do it, whose ports come and go. ``python -m`` runs it, under ``pathfold isolate``.
 
-    box (LOCAL), h1, container (internal port), fw, mon - s1 - r - s2 - far
-                                       db (a bond) - s1 and s2, which also have a link
+box (LOCAL), h1, container (internal port), fw, mon - s1 - r - s2 - far
+                                   db (a bond) - s1 and s2, which also have a link
 """
 
 import json

@@ -20,6 +20,7 @@ from ryu_app.service.access.caller import called_by
 from ryu_app.service.access.keyring import Keyring
 from ryu_app.service.access.token_file import Token
 from ryu_app.service.background.housekeeping import shorten_garbage_collection
+from ryu_app.service.background.launcher import TIMEOUT, Launcher
 from ryu_app.service.bound.certifier import Certifier
 from ryu_app.service.exceptions import UnavailableError, UncertainError
 from ryu_app.service.service import Service
@@ -75,6 +76,7 @@ class Pathfold(framework.App):
             address = listening.address_text(settings.openflow_host, listener.getsockname()[1])
             openflow = f"OpenFlow on {'ssl' if tls else 'tcp'}:{address}"
         policy = find_policy(settings.policy, "policy") if settings.policy else None
+        launcher = Launcher(settings.launcher, settings.launcher_timeout or TIMEOUT) if settings.launcher else None
         keyring = Keyring(settings.tokens)
         timeout = settings.leader_timeout or LEADER_TIMEOUT
         store = PostgresStore(settings.state, timeout) if shared else open_store(settings.state)
@@ -94,6 +96,7 @@ class Pathfold(framework.App):
             settings.force,
             policy,
             keyring,
+            launcher,
         )
         self._parts.callback(service.close)
         shorten_garbage_collection()

@@ -19,7 +19,7 @@ OPENFLOW_PORT = 6653
 KEYS = (
     *("topology", "state", "rest_host", "rest_port", "token", "tls_cert", "tls_key", "allowed_hosts"),
     *("no_switches", "force", "audit_interval", "policy", "tokens"),
-    *("advertise", "leader_timeout"),
+    *("advertise", "leader_timeout", "launcher", "launcher_timeout"),
 )
 _YES, _NO = ("1", "true", "yes", "on"), ("", "0", "false", "no", "off")
 
@@ -48,6 +48,8 @@ class Settings:
     tokens: str | None
     advertise: str | None
     leader_timeout: float | None
+    launcher: str | None
+    launcher_timeout: float | None
 
 
 def variable(key: str) -> str:
@@ -98,6 +100,8 @@ def read_settings(cfg: Any, environment: Mapping[str, str] = os.environ, wsapi_t
         tokens=given["tokens"] or None,
         advertise=_url("advertise", given["advertise"]) if given["advertise"] else None,
         leader_timeout=_seconds("leader_timeout", given["leader_timeout"], 0.5) if given["leader_timeout"] else None,
+        launcher=given["launcher"] or None,
+        launcher_timeout=_seconds("launcher_timeout", given["launcher_timeout"]) if given["launcher_timeout"] else None,
     )
 
 

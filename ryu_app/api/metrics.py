@@ -116,6 +116,11 @@ def _parts(status: Mapping[str, Any], network: Mapping[str, Any]) -> Iterator[Me
     yield from _gauges("link", network["links"], wanted)
     yield from _gauges("server", [node for node in network["nodes"] if node["kind"] == "server"], wanted)
     yield from _gauges("switch", [switch | {"id": switch["name"]} for switch in status["switches"]], _SWITCH)
+    text = "1 for the state that it is in, by function instance on demand."
+    states = GaugeMetricFamily("pathfold_on_demand_state", text, labels=["function", "state"])
+    for row in status["on_demand"]:
+        states.add_metric([row["name"], row["state"]], 1)
+    yield states
     for unit in ("packets", "bytes"):
         text = f"The {unit} that came in by a port and matched no request."
         family = CounterMetricFamily(f"pathfold_unmatched_{unit}", text, labels=["switch", "port"])

@@ -250,8 +250,13 @@ class Instance(Answer):
     snat: str | None
     snat6: str | None
     name: str = Field(description="As in ids@m1.")
-    health: Literal["up", "down", "unchecked"] = Field(description="Unchecked: in use, but it has passed no probe.")
+    health: Literal["up", "down", "unchecked", "stopped", "starting"] = Field(
+        description="Unchecked: in use, but it has passed no probe. Stopped and starting: only on demand."
+    )
     delay: float = Field(default=0, description="ms.")
+    on_demand: bool = False
+    idle_timeout: float | None = Field(default=None, description="Seconds, if it is on demand.")
+    start_cost: float | None = None
 
 
 class Node(Answer):
@@ -370,6 +375,15 @@ class HeldPart(Answer):
     seconds: float = Field(description="How much longer it must stay up.")
 
 
+class OnDemandInstance(Answer):
+    """A function instance that the launcher starts and stops."""
+
+    name: str = Field(description="As in ids@m1.")
+    state: Literal["stopped", "starting", "running", "stopping", "failed"]
+    requests: int = Field(description="How many requests are placed on it, firmly or on loan.")
+    reason: str | None = Field(description="Why it is down. It stays while the instance is tried again.")
+
+
 class Status(Answer):
     """What is out of use, the totals, the bound and the switches."""
 
@@ -380,6 +394,7 @@ class Status(Answer):
     unchecked: list[str] = Field(
         description="The function instances that have passed no probe, and so cannot fail one."
     )
+    on_demand: list[OnDemandInstance]
     skipping: int = Field(description="How many accepted requests skip a function.")
     skipping_requests: list[SkippingRequest] = Field(description="The first 20 of them.")
     displaced: int = Field(description="How many of the waiting requests have lost a realization.")

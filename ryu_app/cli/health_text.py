@@ -20,7 +20,13 @@ def problem_rows(status: Mapping[str, Any]) -> Iterator[list[str]]:
     silent = [f"{name} has stopped passing probes" for name in status.get("silent", ())]
     held = [f"{p['name']} has flapped; {math.ceil(p['seconds'])} s more" for p in status.get("held_down", ())]
     skips = [f"{each['id']} {skipped_text(each)[0]}" for each in status.get("skipping_requests", ())]
+    on_demand = status.get("on_demand", ())
+    failed = [f"{each['name']}: {each['reason']}" for each in on_demand if each["reason"]]
+    awaited = [each for each in on_demand if each["requests"] and each["state"] != "running" and not each["reason"]]
+    starting = [f"{each['name']}; its requests are not installed until it is up" for each in awaited]
     for title, lines, total in (
+        ("Launch failed", failed, len(failed)),
+        ("Starting", starting, len(starting)),
         ("Silent", silent, len(silent)),
         ("Held down", held, len(held)),
         ("Failing open", skips, status.get("skipping", 0)),

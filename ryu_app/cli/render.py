@@ -246,6 +246,8 @@ def status(document: Document, prices: bool = False) -> Iterator[str]:
         yield f"Last fault: {error}"
     if switches and document.get("unchecked"):
         yield f"Unchecked functions: {_some(document['unchecked'])}"
+    if on_demand := document.get("on_demand"):
+        yield f"On demand: {_some([' '.join((each['name'], each['state'])) for each in on_demand])}"
     if unpoliced := [switch["name"] for switch in switches if switch["in_step"] and not switch["policed"]]:
         yield f"Unpoliced: {_some(unpoliced)}"
     if ports := document.get("unmatched"):
@@ -375,13 +377,15 @@ def network(document: Document) -> Iterator[str]:
 
 
 def _functions(server: Document) -> str:
-    """List a server's functions, with the taps, the delays and those that are down marked."""
+    """List a server's functions, with the taps, the delays and those that do not run marked."""
     marks = {
         each["function"]: "(tap)" if each["mode"] == "tap" else f"({each['delay']:.10g} ms)" if "delay" in each else ""
         for each in server.get("instances", ())
     }
-    down = {each["function"] for each in server.get("instances", ()) if server["up"] and each.get("health") == "down"}
-    return " ".join(name + marks.get(name, "") + "(down)" * (name in down) for name in server["functions"])
+    for each in server.get("instances", ()) if server["up"] else ():
+        if each.get("health") in ("down", "stopped", "starting"):
+            marks[each["function"]] += f"({each['health']})"
+    return " ".join(name + marks.get(name, "") for name in server["functions"])
 
 
 def _listed(value: object) -> str:

@@ -49,6 +49,8 @@ _FILE = click.Path(exists=True, dir_okay=False)
 @click.option("--openflow-ca", type=_FILE, help="Admit only switches with a certificate from this authority.")
 @click.option("--audit-interval", metavar="SECONDS", help="How often each switch's table is compared.  [10]")
 @click.option("--policy", metavar="P", help="A built-in policy, or your own as file.py:Name.  [the topology's]")
+@click.option("--launcher", metavar="PROGRAM", help="For on_demand functions: PROGRAM start|stop SERVER FUNCTION.")
+@click.option("--launcher-timeout", metavar="SECONDS", help="How long a start or a stop may take.  [30]")
 @click.option("--config-file", type=_FILE, help="A ryu-manager configuration file, with a [pathfold] section.")
 def serve_command(**options: Any) -> None:
     """Run the controller on TOPOLOGY until SIGINT or SIGTERM. SIGHUP reloads the topology and the tokens.

@@ -4,7 +4,7 @@ import { html } from "./dom.js";
 import { clip, number, some } from "./format.js";
 import { chooser, muted, section, tag } from "./widgets.js";
 
-const TONES = { up: "good", down: "error" };
+const TONES = { up: "good", down: "error", starting: "wait" };
 
 /** Returns the functions that are down on a server that is up. */
 export const deadFunctions = (node) => (node.up && node.instances?.filter(({ health }) => health === "down")) || [];
@@ -16,13 +16,15 @@ export function deadFunctionsLabel(node) {
 }
 
 /** Returns why a part is down, where its ports do not say so. */
-export function whyDown(name, { silent = [], held_down = [] }) {
+export function whyDown(name, { silent = [], held_down = [], on_demand = [] }) {
+  const failure = on_demand.find((each) => each.name === name)?.reason;
+  if (failure) return muted(` · ${failure}`);
   const held = held_down.find((part) => part.name === name);
   if (held) return muted(` · it has flapped, and is held down for ${Math.ceil(held.seconds)} s more`);
   return silent.includes(name) && muted(" · it has stopped passing probes");
 }
 
-/** Returns the overview's rows for the functions that are down, and for those who skip one. `row` makes one. */
+/** Returns the overview's rows for the functions that are down or starting, and for those who skip one. `row` makes one. */
 export function functionRows(network, status, row) {
   const { skipping = 0, skipping_requests: named = [] } = status;
   const dead = network.ofKind("server").flatMap((node) =>
@@ -32,7 +34,12 @@ export function functionRows(network, status, row) {
   );
   const skips = named.map(({ id, skipped }) => row("fails open", "wait", chooser("request", id), ` skips ${some(skipped)}`));
   const more = skipping > named.length ? [row("fails open", "wait", `${number(skipping - named.length)} more`)] : [];
-  return [...dead, ...skips, ...more];
+  const starting = network.ofKind("server").flatMap((node) =>
+    (node.instances ?? [])
+      .filter(({ health }) => health === "starting")
+      .map((each) => row("starting", "wait", muted("function "), each.function, " on ", chooser("node", node.id))),
+  );
+  return [...dead, ...starting, ...skips, ...more];
 }
 
 /** Returns the overview's note on the functions that no probe has passed. */
@@ -44,7 +51,7 @@ export const uncheckedNote = ({ unchecked = [], switches }) =>
 /** Returns the section that lists a server's functions with their health. */
 export function functionSection({ instances }) {
   if (!instances?.some(({ health }) => health)) return null;
-  const rows = instances.map((each) => html("li", {}, tag(each.health, TONES[each.health]), " ", each.function));
+  const rows = instances.map((each) => html("li", {}, tag(each.health, TONES[each.health]), " ", each.function, each.on_demand && muted(" · on demand")));
   const made = section("Health", html("ul", {}, rows));
   made.id = "function-health";
   return made;

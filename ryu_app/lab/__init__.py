@@ -12,6 +12,7 @@ In the lab's namespaces:
     emulation     the Mininet network; ``cabling`` makes its veth pairs, and ``ovs`` runs its Open vSwitch
     addressing    the hosts' addresses and routes; ``tagging`` gives their frames a VLAN tag
     controllers   the controller, or several and their database
+    on_demand     the launcher that the controllers are given
     programs      starts, watches and kills long-running programs
     relay         carries REST connections in, and those to the database
     functions     the middleboxes: options and nftables rules; ``workers`` are those that read payloads

@@ -62,7 +62,7 @@ class Controllers:
         """The names, beside the programs', that ``set_cut`` takes."""
         return [DATABASE, *self._passing] if self._database else []
 
-    def start(self) -> None:
+    def start(self, launcher: str) -> None:
         """Start the database, if there is one, and the controllers. Do not wait for those."""
         if self._database:
             self._database.port = _unused_port([*self.ports.values(), *self.openflow_ports])
@@ -70,7 +70,7 @@ class Controllers:
         for (name, port), openflow_port in zip(self.ports.items(), self.openflow_ports, strict=True):
             environment = {key: value for key, value in os.environ.items() if key != "PATHFOLD_NO_SWITCHES"}
             words = ["serve", self._topology, "--host", "127.0.0.1", "--port", str(port)]
-            words += ["--openflow-host", "127.0.0.1", "--openflow-port", str(openflow_port)]
+            words += ["--openflow-host", "127.0.0.1", "--openflow-port", str(openflow_port), "--launcher", launcher]
             if self._database:  # its URL has a password, which stays out of the process list
                 environment["PATHFOLD_STATE"] = self._relayed(self._database, f"{name}/{DATABASE}")
                 words += ["--advertise", f"http://127.0.0.1:{port}"]

@@ -38,7 +38,7 @@ class Program:
     _watcher: threading.Thread | None = field(default=None, init=False)
     _log_start: int = field(default=0, init=False)
     _report_exit: bool = field(default=False, init=False)
-    _failed: bool = field(default=False, init=False)
+    failed: bool = field(default=False, init=False)
     _ending: str = field(default="", init=False)
 
     @property
@@ -64,7 +64,7 @@ class Program:
                 env=self.environment,
                 start_new_session=True,
             )
-        self._report_exit, self._failed, self._ending = False, False, ""
+        self._report_exit, self.failed, self._ending = False, False, ""
         self._watcher = threading.Thread(target=self._watch, args=[self._process], daemon=True)
         self._watcher.start()
 
@@ -73,7 +73,7 @@ class Program:
 
         def ready() -> bool:
             ending = self._ending
-            if not self._failed and self.is_ready(self):
+            if not self.failed and self.is_ready(self):
                 return True
             if ending:
                 raise LabError(ending)
@@ -116,7 +116,7 @@ class Program:
         status = process.wait()
         self.frozen = False
         consequence = self.on_exit(status)
-        self._failed = bool(status or consequence)
+        self.failed = bool(status or consequence)
         self._ending = f"{self.name} ended " + (f"with status {status}" if status >= 0 else f"on signal {-status}")
-        if self._failed and self._report_exit:
+        if self.failed and self._report_exit:
             print(f"{self._ending}{consequence}{self._last_lines()}", file=sys.stderr, flush=True)

@@ -27,6 +27,19 @@ def lab_folder(name: str) -> Path:
     return _RUN / f"{_PREFIX}{name}"
 
 
+def ask_lab(control_socket: str, *command: Any) -> tuple[Any, int]:
+    """Return a lab's answer to a command, and its process id. Raises LabError, and OSError or ValueError for none."""
+    with socket.socket(socket.AF_UNIX) as connection:
+        connection.connect(control_socket)
+        credentials = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, struct.calcsize("3i"))
+        connection.sendall(json.dumps(command).encode() + b"\n")
+        with connection.makefile("rb") as stream:
+            answer = json.load(stream)
+    if "error" in answer:
+        raise LabError(answer["error"])
+    return answer["result"], struct.unpack("3i", credentials)[0]
+
+
 class RunningLab:
     """Raises LabError unless a lab of this name is up."""
 
@@ -100,20 +113,13 @@ class RunningLab:
         return self._process / f"root/proc/{self._holders[node]}"
 
     def _ask(self, *command: Any) -> Any:
-        with socket.socket(socket.AF_UNIX) as connection:
-            try:
-                connection.connect(str(self.folder / CONTROL_SOCKET))
-                credentials = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, struct.calcsize("3i"))
-                connection.sendall(json.dumps(command).encode() + b"\n")
-                with connection.makefile("rb") as stream:
-                    answer = json.load(stream)
-            except PermissionError:
-                raise LabError("only root can use a lab; run this with sudo") from None
-            except (OSError, ValueError):
-                others = sorted({path.name.removeprefix(_PREFIX) for path in _RUN.glob(f"{_PREFIX}*")} - {self.name})
-                advice = f"--name may be {', '.join(others)}" if others else "start one with 'pathfold lab up'"
-                raise LabError(f"no lab named {self.name!r} is up; {advice}") from None
-        self._process = Path(f"/proc/{struct.unpack('3i', credentials)[0]}")
-        if "error" in answer:
-            raise LabError(answer["error"])
-        return answer["result"]
+        try:
+            result, pid = ask_lab(str(self.folder / CONTROL_SOCKET), *command)
+        except PermissionError:
+            raise LabError("only root can use a lab; run this with sudo") from None
+        except (OSError, ValueError):
+            others = sorted({path.name.removeprefix(_PREFIX) for path in _RUN.glob(f"{_PREFIX}*")} - {self.name})
+            advice = f"--name may be {', '.join(others)}" if others else "start one with 'pathfold lab up'"
+            raise LabError(f"no lab named {self.name!r} is up; {advice}") from None
+        self._process = Path(f"/proc/{pid}")
+        return result

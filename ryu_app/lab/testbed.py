@@ -20,6 +20,7 @@ from ryu_app.lab.controllers import Controllers
 from ryu_app.lab.emulation import Emulation
 from ryu_app.lab.functions.middlebox import Middlebox
 from ryu_app.lab.layout import Cable, End, Layout
+from ryu_app.lab.on_demand import OnDemandFunction, launcher_program
 from ryu_app.lab.ovs import kernel_has_datapath, ovs_environment, start_ovs
 from ryu_app.lab.programs import Program
 from ryu_app.lab.relay import relay
@@ -47,6 +48,8 @@ class Testbed:
         self._middleboxes: dict[str, list[Middlebox]] = {}
         self._in_kernel: set[str] = set()  # the functions whose packets no program forwards
         self._silenced: dict[str, list[tuple[Cable, End]]] = {}  # by the part that was named
+        self._on_demand: dict[tuple[str, str], OnDemandFunction] = {}
+        self._cut_cables: list[Cable] = []
 
     def build(self) -> None:
         """Return once every function runs and the leading controller has every switch."""
@@ -55,7 +58,7 @@ class Testbed:
             threading.Thread(target=relay, args=[listener, port, built], daemon=True).start()
         self._layout = layout = Layout(load_network(self._topology))
         self._prepare_namespaces()
-        self._controllers.start()
+        self._controllers.start(launcher_program(str(self._folder / CONTROL_SOCKET)))
         self._programs |= {program.name: program for program in self._controllers.programs}
         self._programs |= {program.name: program for program in start_ovs(self._folder)}
         if self._datapath == "auto":
@@ -113,7 +116,11 @@ class Testbed:
             middlebox = Middlebox(instance, self._processes[server], folder)
             self._middleboxes.setdefault(instance.server, []).append(middlebox)
             self._in_kernel.update([instance.title] if middlebox.in_kernel else ())
-            if program := middlebox.install(key, os.path.dirname(self._topology)):
+            program = middlebox.install(key, os.path.dirname(self._topology))
+            if instance.function.on_demand:
+                self._on_demand[instance.server, instance.function.name] = OnDemandFunction(instance, program)
+                self._programs |= {program.name: program} if program else {}
+            elif program:
                 yield self._start(program)
 
     def _serve_commands(self) -> None:
@@ -125,6 +132,7 @@ class Testbed:
             "hang": self._hang,
             "silence": self._silence,
             "mend": self._mend,
+            "launch": self._launch,
         }
 
         class Handler(socketserver.StreamRequestHandler):
@@ -161,6 +169,13 @@ class Testbed:
             if server not in self._middleboxes:
                 raise LabError(unknown("server", server, self._middleboxes))
         return [box.counters() for server in servers or self._middleboxes for box in self._middleboxes[server]]
+
+    def _launch(self, verb: str, server: str, function: str) -> None:
+        """Do as the controller's launcher. A function that a reload has made on demand just goes on running."""
+        if not any((each.server, each.function.name) == (server, function) for each in self._layout.instances):
+            raise LabError(f"the lab was built without {server}/{function}")
+        if found := self._on_demand.get((server, function)):
+            found.start(self._cut_cables) if verb == "start" else found.stop()
 
     def _title(self, name: str) -> str:
         """Return a part's name, with SERVER/FUNCTION for the controller's FUNCTION@SERVER."""
@@ -222,6 +237,7 @@ class Testbed:
         elif isinstance(part := self._part(self._title(name)), Program):
             part.kill()
         else:
+            self._cut_cables += part
             cabling.set_ports(part, up=False)
 
     def _mend(self, name: str, wait: bool) -> None:
@@ -238,4 +254,5 @@ class Testbed:
                 part.wait_ready()
             part.on_restarted()
         else:
+            self._cut_cables = [cable for cable in self._cut_cables if cable not in part]
             cabling.set_ports(part, up=True)

@@ -18,6 +18,8 @@ from ryu_app.service.access.keyring import Keyring
 from ryu_app.service.background.driver import Driver, Outcome
 from ryu_app.service.background.expiry import Expirer
 from ryu_app.service.background.failures import FailureHandler
+from ryu_app.service.background.launcher import Launcher
+from ryu_app.service.background.launching import Launching
 from ryu_app.service.bound.snapshot import Certificate, Snapshot, bound_now, take_snapshot
 from ryu_app.service.calls.arrivals import Arrivals
 from ryu_app.service.calls.maintenance import Maintenance, reload_to
@@ -63,6 +65,7 @@ class Service:
         force: bool = False,
         policy: type[Policy] | None = None,
         keyring: Keyring | None = None,
+        launcher: Launcher | None = None,
     ) -> None:
         self.keyring = keyring = keyring or Keyring()
         self._read_network = read_network
@@ -96,6 +99,7 @@ class Service:
         self._expirer = Expirer(state, self._writer, runtime, self._count_expired)
         self._failures = FailureHandler(state, self._writer, runtime)
         self.switching.start(self._failures)
+        self._launching = Launching(state, self._writer, runtime, launcher, switching, self._failures)
         self.leadership.start(self._writer, self._failures)
 
     def _resume(self, force: bool, has_switches: bool) -> None:
@@ -233,6 +237,7 @@ class Service:
             "event": certificate.moment.event,
             "time": round(certificate.moment.time, 3),
         }
+        view["on_demand"] = list(map(self._launching.explain, view["on_demand"]))
         view["unmatched"] = self.switching.unmatched()["ports"]
         view |= {"ready": self.switching.ready()} | self.switching.status() | self.leadership.status()
         return view | {"down": [name for name in view["down"] if name not in view["standby_links"]]}
@@ -268,6 +273,7 @@ class Service:
 
     def close(self) -> None:
         """Finish the work in hand and let go of the store. The switches keep their rules."""
+        self._launching.close()
         self._expirer.close()
         self._failures.close()
         self._driver.close()

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from ryu_app.admission.state.constraints import Limit
 from ryu_app.admission.state.entry import Change, Entry, Reason
 from ryu_app.admission.state.outages import Part
-from ryu_app.model.network import Network
+from ryu_app.model.network import Instance, Network
 
 Wait = Callable[[float], object]  # blocks for at most that many seconds
+# Of an instance that has been started. One that is unchecked has its ports up, and has never passed a probe.
+Readiness = Literal["up", "unchecked", "no_ports", "no_probes", "unknown"]
 GENERATIONS = 2**64
 REFUSAL_CODES = ("table_full", "no_meter", "refused")
 WITHOUT_FAILOVER = "without_failover"  # the key of what is observed that lists the switches with no such groups
@@ -101,6 +103,14 @@ class Switching:
 
     def installed(self, request_id: str) -> bool:
         """Return whether every switch has confirmed the request's present rules."""
+        return False
+
+    def check_instance(self, instance: Instance) -> Readiness:
+        """Return what the switches show of an instance that has been started, and probe it for the next call."""
+        return "up"
+
+    def sends_to(self, instance: Instance) -> bool:
+        """Return whether a walk through an instance may still be on the switches. It looks at every request."""
         return False
 
     def ready(self) -> bool:

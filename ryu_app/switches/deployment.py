@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from ryu_app.admission.state.entry import Entry
-from ryu_app.model.network import Network
+from ryu_app.model.network import Instance, Network
+from ryu_app.model.realization import Realization
 from ryu_app.rules.compiler import Program, compile_entry, dpids_of
 from ryu_app.service.switching import REFUSAL_CODES, Refusal
 from ryu_app.switches import openflow
 from ryu_app.switches.handover import Handover
 from ryu_app.switches.outbox import Sent
 from ryu_app.switches.switch import Switch
-from ryu_app.switches.tasks import Scheduler
+from ryu_app.switches.tasks import Scheduler, Signal
 
 if TYPE_CHECKING:
     from ryu_app.switches.rollout import Rollout
@@ -30,6 +31,9 @@ class Fabric:
     cut_off: Callable[[int], bool]  # whether a switch is known to pass no packets
     on_refusal: Callable[[Refusal], None]
     on_gone: Callable[[Deployment], None]
+    awaits_start: Callable[[Entry], bool]  # whether an entry has an instance on demand that is not running
+    is_intact: Callable[[Realization], bool]  # whether nothing on a walk is known to have failed
+    started: Signal = field(default_factory=Signal)
 
 
 class Deployment:
@@ -67,6 +71,13 @@ class Deployment:
         if not entry or (rollout and not rollout.serving) or self.entry is not entry:
             return None
         return network, entry
+
+    def sends_to(self, instance: Instance) -> bool:
+        """Return whether it may have a walk through an instance on the switches. For any thread."""
+        entry = self.entry  # first, as in ``served``
+        if rollout := self.rollout:
+            return any(instance in places for places in rollout.walks)
+        return bool(entry and entry.realization and instance in entry.realization.instances)
 
     def dpids(self) -> Collection[int]:
         """Return the switches on which it may have rules."""

@@ -37,6 +37,7 @@ class Health:
 
     It is also down while it is silent, or held down. A server, and the link of one that plugs straight in, is down by
     its functions' ports only if all of its functions are. So is a bond's leg that is not in use.
+    The ports of a function on demand speak for nothing else. While it is *resting*, or not running, it gets no verdict.
 
     ``report`` gets the verdicts that may have changed; None where there is no evidence either way.
     """
@@ -46,6 +47,7 @@ class Health:
         self._hold_down = HoldDown(clock)
         self._bonds = Bonds(self._leg_evidence, clock)
         self._silent: frozenset[Part] = frozenset()
+        self._resting: frozenset[Part] = frozenset()
         self._functions: dict[Part, list[list[Port]]] = {}  # for those servers and links: the ports for each function
         self._servers: dict[Part, Part] = {}  # of each function
         self._lock = threading.Lock()
@@ -70,7 +72,9 @@ class Health:
             for function in node.functions.values():
                 part = "function", instance_name(node.name, function.name)
                 ports[part], servers[part] = function_ports(network, node, function), server
-                functions.setdefault(server, []).append(ports[part])
+                functions.setdefault(server, []).append([] if function.on_demand else ports[part])
+                for leg in network.legs.get(node.name, ()) if function.on_demand else ():
+                    ports["link", leg.id] = []
         for link in network.links.values():
             for end in link.ends:
                 if ("node", end) in functions and not (network.nodes[end].dpid or end in network.legs):
@@ -122,6 +126,15 @@ class Health:
             if changed := changed & self._ports.keys():
                 self._report(self._verdicts(changed))
 
+    def set_resting(self, parts: frozenset[Part]) -> None:
+        """Take the functions on demand that are not running."""
+        with self._lock:
+            woken, self._resting = self._resting - parts, parts
+            for part in parts:
+                self._hold_down.forget(part)
+            if woken := woken & self._ports.keys():
+                self._report(self._verdicts(woken))
+
     def tick(self) -> None:
         """Report the parts whose hold-down has ended."""
         with self._lock:
@@ -140,7 +153,11 @@ class Health:
 
     def is_down(self, link: str) -> bool:
         """Return whether a link is known to have failed."""
-        return ("link", link) in self._ports and self._works(("link", link)) is False
+        return self.has_failed(("link", link))
+
+    def has_failed(self, part: Part) -> bool:
+        """Return whether a part is known to have failed."""
+        return part in self._ports and self._works(part) is False
 
     def cut_off(self, dpid: int) -> bool:
         """Return whether a switch has stopped forwarding, or all its neighbours have lost their links to it."""
@@ -168,7 +185,7 @@ class Health:
         return None if own and None in functions else own
 
     def _verdicts(self, parts: Iterable[Part]) -> dict[Part, bool | None]:
-        found = {part: self._works(part) for part in parts}
+        found = {part: self._works(part) for part in parts if part not in self._resting}
         legs = {leg: self._bonds.works(leg) for part in found if part in self._bonds for leg in self._bonds.legs(part)}
         for part, up in found.items():
             if up is False and part in self._servers and self._works(self._servers[part]) is False:

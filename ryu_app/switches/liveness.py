@@ -86,6 +86,7 @@ class Liveness:
         self._watches: dict[Port, _Watch] = {}  # by the port at which its probes arrive
         self._of_part: dict[Part, list[_Watch]] = {}
         self._witnessed: dict[Port, int] = {}  # the tick in which a witness last came from there
+        self._resting: frozenset[Part] = frozenset()
         self.proven: set[Part] = set()
         self.silent: set[Part] = set()
 
@@ -114,6 +115,23 @@ class Liveness:
                 watch.passes, part = True, watch.way.part
                 if (part in self.silent or part not in self.proven) and all(w.passes for w in self._of_part[part]):
                     self._know(self.proven | {part}, self.silent - {part})
+
+    def set_resting(self, parts: frozenset[Part]) -> None:
+        """Take the functions on demand that are not running. Only ``check`` probes those, and none is silent."""
+        with self._lock:
+            self._resting = parts
+            for watch in (watch for part in parts for watch in self._of_part.get(part, ())):
+                watch.start_over()
+                watch.passes = False
+            self._know(self.proven, self.silent - parts)
+
+    def check(self, part: Part, switches: Mapping[int, Switch]) -> bool:
+        """Return whether a resting function has passed a probe, or gets none. If not, probe it."""
+        waiting = [watch.way for watch in self._of_part.get(part, ()) if not watch.passes]
+        for way in waiting:
+            if (switch := switches.get(way.start[0])) and switch.usable and (session := switch.session):
+                session.send_frame(way.start[1], way.probe)
+        return not waiting
 
     def witnessed(self, port: Port) -> None:
         """Take a witness."""
@@ -154,6 +172,8 @@ class Liveness:
 
     def _sessions(self, way: Way, switches: Mapping[int, Switch]) -> dict[int, Session] | None:
         """Return the connections to a way's switches, if its probes have all that they need to pass."""
+        if way.part in self._resting:
+            return None
         sessions = {}
         for port in (way.start, way.end):
             switch = switches.get(port[0])

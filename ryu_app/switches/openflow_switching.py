@@ -12,15 +12,17 @@ from weakref import WeakSet
 
 from ryu_app.admission.state.entry import Change, Entry
 from ryu_app.admission.state.outages import Part
-from ryu_app.model.network import Network, Node
+from ryu_app.model.network import Instance, Network, Node, instance_name
+from ryu_app.model.realization import Realization
 from ryu_app.rules import identifiers
 from ryu_app.rules.base_rules import PUNT_BURST, PUNT_RATE
 from ryu_app.rules.compiler import has_walk, serving_dpids
 from ryu_app.rules.identifiers import EVERY_TAG
-from ryu_app.rules.ports import Port
+from ryu_app.rules.ports import Port, function_ports
+from ryu_app.service.records.launches import Launch, not_running, recorded_launches
 from ryu_app.service.records.probes import FINDINGS, changed_records, recorded_parts
 from ryu_app.service.runtime import Runtime
-from ryu_app.service.switching import WITHOUT_FAILOVER, Listener, Refusal, Switching, Wait
+from ryu_app.service.switching import WITHOUT_FAILOVER, Listener, Readiness, Refusal, Switching, Wait
 from ryu_app.switches import liveness, port_counters, probes, readings
 from ryu_app.switches.function_tracker import FunctionTracker
 from ryu_app.switches.health import Health, port_is_up
@@ -79,6 +81,8 @@ class OpenFlowSwitching(Switching):
         self._ports = PortTracker()
         self._wiring = threading.RLock()  # over the ports, and all that follows from them
         self._macs: list[Mapping[str, str]] = [{}, {}]  # the learnt ones that are on record: hosts' and functions'
+        self._launches: Mapping[Instance, Launch] = {}  # as on record
+        self._resting: Mapping[Instance, Launch] = {}  # the instances on demand that are not running
         self._stated: Network  # the committed network, as the topology has it
         self._greeted: WeakSet[Session] = WeakSet()  # whose hosts have been asked
         self.cut_off, self.is_down = self._health.cut_off, self._health.is_down
@@ -107,7 +111,9 @@ class OpenFlowSwitching(Switching):
         with self._wiring:
             before, self._macs = self._macs, [observed.get(key) or {} for key in (_HOST_MACS, _FUNCTION_MACS)]
             self._ports.recall(observed.get(_PORTS) or {})
+            self._launches = recorded_launches(observed)
             if hasattr(self, "committed"):
+                self._follow_launches()
                 self._follow_wiring(macs_changed=self._macs != before)
 
     def on_the_wire(self, network: Network) -> Network:
@@ -120,6 +126,7 @@ class OpenFlowSwitching(Switching):
             self._stated = network
             self._declared = {node.dpid: name for name, node in network.nodes.items() if node.dpid}
             self._ports.load(network)
+            self._follow_launches()
             self._commit(new)
             self._publish_ports()
         if old is None:
@@ -133,6 +140,15 @@ class OpenFlowSwitching(Switching):
             self._ports.trust()
             self._follow_wiring()
             self._publish_ports()
+
+    def _follow_launches(self) -> None:
+        """Keep probes, verdicts and packets away from the instances on demand that are not running."""
+        if (resting := not_running(self._stated, self._launches)) != self._resting:
+            self._resting = resting
+            parts = frozenset(("function", instance_name(*instance)) for instance in resting)
+            self._health.set_resting(parts)  # first, or one that ceases to be silent would be called up
+            self._liveness.set_resting(parts)
+            self.reconciler.instances_changed()
 
     def _follow_wiring(
         self, macs_changed: bool = False, listed: Mapping[int, Mapping[int, bool]] | None = None
@@ -214,7 +230,7 @@ class OpenFlowSwitching(Switching):
         network, entries = self.committed
         entry, deployment = entries.get(request_id), self.reconciler.deployments.get(request_id)
         served = deployment.served() if deployment else None
-        if not (entry and entry.realization and served):
+        if not (entry and entry.realization and served) or self.awaits_start(entry):
             return False
         served_network, served_entry = served
         if entry.realization is not served_entry.realization or entry.allocation != served_entry.allocation:
@@ -231,6 +247,27 @@ class OpenFlowSwitching(Switching):
         if not has_walk(entry) and any(switch and switch.problem for switch in switches):
             return False  # a rule that drops may be what it has refused
         return all(switch and switch.vouches_for(entry.allocation.tag or EVERY_TAG) for switch in switches)
+
+    def check_instance(self, instance: Instance) -> Readiness:
+        network, part = self.committed.network, ("function", instance_name(*instance))
+        if instance not in network.on_demand:
+            return "unknown"
+        server = network.nodes[instance[0]]
+        ports = function_ports(network, server, server.functions[instance[1]])
+        if not all(dpid in self._sessions and self._is_usable(dpid) for dpid, _ in ports):
+            return "unknown"
+        if not all(map(self._health.state, ports)):
+            return "no_ports"
+        if self._liveness.check(part, self.reconciler.switches):
+            return "up"
+        return "no_probes" if part in self._liveness.proven else "unchecked"
+
+    def _is_usable(self, dpid: int) -> bool:
+        switch = self.reconciler.switches.get(dpid)
+        return bool(switch and switch.usable)
+
+    def sends_to(self, instance: Instance) -> bool:
+        return self.reconciler.sends_to(instance)
 
     def ready(self) -> bool:
         return all(map(self._in_step, self._declared))
@@ -441,6 +478,16 @@ class OpenFlowSwitching(Switching):
 
     # For the reconciler, the probes and the ports' health
 
+    def awaits_start(self, entry: Entry) -> bool:
+        resting = self._resting
+        return bool(resting and entry.realization and not resting.keys().isdisjoint(entry.realization.instances))
+
+    def is_intact(self, walk: Realization) -> bool:
+        passed = [(stop.node, stop.function) for stop in walk.stops if stop.function]
+        parts = [("link", link) for segment in walk.segments for link in segment.links]
+        parts += [("function", instance_name(*instance)) for instance in passed]
+        return self._resting.keys().isdisjoint(passed) and not any(map(self._health.has_failed, parts))
+
     def on_refusal(self, refusal: Refusal) -> None:
         self._listener.report_refusal(refusal)
 
@@ -492,7 +539,8 @@ class OpenFlowSwitching(Switching):
     def _probe(self) -> None:
         self._probes.tick(self.reconciler.switches)
         self._hosts.tick()
-        self._functions.tick(lambda name: ("function", name) in self._liveness.silent)
+        starting = {instance_name(*at) for at, launch in self._resting.items() if launch.state == "starting"}
+        self._functions.tick(lambda name: name in starting or ("function", name) in self._liveness.silent)
         for session, since in list(self._greeting.items()):
             if self._clock() > since + HANG_UP_AFTER and not session.closed:
                 _LOG.warning("the switch with dpid %#x does not answer; hanging up", session.dpid)

@@ -26,6 +26,7 @@ class _Expected(NamedTuple):
     role: str  # what is on it, in words
     concerns: tuple[str, str]
     of_function: bool
+    on_demand: bool = False  # so it may be missing
 
 
 class _Remembered(NamedTuple):
@@ -138,6 +139,7 @@ class PortTracker:
         mismatches = [
             {expected[number].concerns[0]: expected[number].concerns[1], "problem": problem, "message": text}
             for number, (problem, text) in problems.items()
+            if not (problem == "missing_port" and expected[number].on_demand)
         ]
         return _Found(numbers, distrusted, mismatches if dpid in self._listed else [])
 
@@ -200,7 +202,7 @@ def _expected_ports(network: Network) -> Iterator[tuple[SwitchPort, _Expected]]:
         for function in node.functions.values():
             for port, side in zip(network.function_ports(node, function), ("in", "out"), strict=False):
                 role = f"the {side} port of {function.name} on {node.name}"
-                yield port, _Expected(names.get(port), role, concerns(port, node), of_function=True)
+                yield port, _Expected(names.get(port), role, concerns(port, node), True, bool(function.on_demand))
     for port, link in links.items():
         yield port, _Expected(names.get(port), f"link {link.id}", ("link", link.id), of_function=False)
     for node in network.nodes.values():
@@ -236,7 +238,12 @@ def with_ports(network: Network, renumbering: Mapping[SwitchPort, int]) -> Netwo
     return replace(network, nodes=nodes, links=links, port_names=names, renumbered=renumbering)
 
 
+def renumbered_ports(old: Network, new: Network) -> set[SwitchPort]:
+    """Return the topology's ports that have another number in one network than in the other."""
+    return {port for port, _ in old.renumbered.items() ^ new.renumbered.items()}
+
+
 def renumbered_dpids(old: Network, new: Network) -> set[int]:
     """Return the switches on which a port of the topology has another number in one network than in the other."""
-    switches = {switch for (switch, _), _ in old.renumbered.items() ^ new.renumbered.items()}
+    switches = {switch for switch, _ in renumbered_ports(old, new)}
     return {dpid for switch in switches & new.nodes.keys() if (dpid := new.nodes[switch].dpid)}

@@ -15,7 +15,8 @@ from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 from ryu_app.admission.state.entry import Entry
-from ryu_app.model.network import Network
+from ryu_app.model.network import Instance, Network
+from ryu_app.model.realization import Realization
 from ryu_app.rules.address_classes import reclassed
 from ryu_app.rules.ambiguity import forgets
 from ryu_app.rules.compiler import has_walk
@@ -29,7 +30,7 @@ from ryu_app.switches.deployment import Deployment, Fabric
 from ryu_app.switches.fast_reroute import FastReroute
 from ryu_app.switches.handover import Handover
 from ryu_app.switches.learnt_macs import stop_macs
-from ryu_app.switches.port_tracker import renumbered_dpids
+from ryu_app.switches.port_tracker import renumbered_dpids, renumbered_ports
 from ryu_app.switches.rollout import IN_FLIGHT, Rollout, rollout_of
 from ryu_app.switches.session import Session
 from ryu_app.switches.switch import Switch
@@ -70,6 +71,12 @@ class Observer(Protocol):
     def is_down(self, link: str) -> bool:
         """Return whether a link is known to have failed."""
 
+    def is_intact(self, walk: Realization) -> bool:
+        """Return whether no link or function of a walk is known to have failed."""
+
+    def awaits_start(self, entry: Entry) -> bool:
+        """Return whether an entry's walk has an instance on demand that is not running."""
+
 
 class Reconciler:
     """``changed``, ``connected`` and ``disconnected`` come from any thread. Others may read, but change nothing."""
@@ -96,7 +103,14 @@ class Reconciler:
         self._never_connected: set[int] = set()
         observer = self._observer
         self._fabric = Fabric(
-            self._scheduler, Handover(), self.switches, observer.cut_off, observer.on_refusal, self._gone
+            self._scheduler,
+            Handover(),
+            self.switches,
+            observer.cut_off,
+            observer.on_refusal,
+            self._gone,
+            observer.awaits_start,
+            observer.is_intact,
         )
 
     def changed(self, waiters: dict[str, threading.Lock]) -> None:
@@ -115,6 +129,14 @@ class Reconciler:
         """Say that a switch has gained or lost a port, which its base rules may name."""
         if switch := self.switches.get(session.dpid):
             self._post(switch, session, switch.request_audit)
+
+    def instances_changed(self) -> None:
+        """Say that an instance on demand may have come up."""
+        self._inbox.put(lambda: self._scheduler.fire(self._fabric.started))
+
+    def sends_to(self, instance: Instance) -> bool:
+        """Return whether a walk through an instance may be on the switches. For any thread."""
+        return any(deployment.sends_to(instance) for deployment in list(self.deployments.values()))
 
     def stop(self) -> None:
         """End ``run`` once the changes in hand have been confirmed, or cannot be."""
@@ -210,15 +232,24 @@ class Reconciler:
 
     def _changes_all_rules(self, old: Network, new: Network) -> bool:
         renumbered = (self.switches[dpid] for dpid in renumbered_dpids(old, new) & self.switches.keys())
-        if any(switch.users for switch in renumbered):
+        if any(switch.users for switch in renumbered) and not self._only_moves_unused_instances(old, new):
             return True
         return old.dataplane.unmatched != new.dataplane.unmatched or reclassed(old, new)
+
+    def _only_moves_unused_instances(self, old: Network, new: Network) -> bool:
+        """Return whether all the ports with new numbers are of instances on demand that no rule leads to as yet."""
+        moved = {(switch, new.renumbered.get((switch, port), port)) for switch, port in renumbered_ports(old, new)}
+        for server, function in new.on_demand:
+            ports = new.function_ports(new.nodes[server], new.nodes[server].functions[function])
+            if not (moved.isdisjoint(ports) or self.sends_to((server, function))):
+                moved.difference_update(ports)
+        return not moved
 
     def _reroute_at_once(self, network: Network, aims: dict[str, Entry | None]) -> dict[str, list[RuleKey]]:
         """Send the rules of the requests that a fast reroute can move, and return their keys."""
         fast, sent = None, {}
         for request_id, entry in aims.items():
-            if entry and (deployment := self.deployments.get(request_id)):
+            if entry and (deployment := self.deployments.get(request_id)) and not self._observer.awaits_start(entry):
                 fast = fast or FastReroute(self._fabric, network, self._observer.is_down)
                 if keys := fast.send(deployment, entry):
                     sent[request_id] = keys

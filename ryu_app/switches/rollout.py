@@ -5,6 +5,7 @@ placement, and no packet reaches the labels yet. Once they are confirmed, the pl
 one message. The old walk goes once its packets have left.
 
 After an update, meters are lowered before that and raised after it, and changeover.py sees to a changed match.
+A walk through an instance on demand gets no rule until that runs. Meanwhile the old walk stays, or packets are dropped.
 """
 
 from __future__ import annotations
@@ -40,6 +41,7 @@ _LOG = logging.getLogger("pathfold")
 LINGER = 1.0  # for which an old walk stays after a move
 IN_FLIGHT = 0.05  # for which packets may still be on their way, where someone has to wait for them
 MOVE_TIMEOUT = 2.0  # for which an old walk may keep another request waiting
+START_WAIT = 1.0  # for which the answer to a request with no old walk waits for an instance to start
 _LOAN_POLL = 0.005  # between looks at loans that are to leave a switch
 REPAIR_DELAYS = (0.2, 0.5, 1.0)  # between refused repairs of a request that was being served
 
@@ -68,6 +70,10 @@ def _tagged(entry: Entry) -> tuple[Places, object]:
     return (entry.realization.places, entry.loan and entry.realization.segments)
 
 
+def _functions(places: Places) -> list[str | None]:
+    return [function for _, function in places]
+
+
 class Rollout(Task):
     """A deployment while it changes. Each step works from ``have``, so it can be given a new aim at any point."""
 
@@ -88,7 +94,8 @@ class Rollout(Task):
         self._involved: set[Switch] = set()
         self._error: _Error | None = None
         self._on_detours = False
-        self._must_break = self._hurried = False
+        self._carrying = entry.realization if entry and has_walk(entry) else None  # the last walk that was served
+        self._must_break = self._hurried = self._awaited_start = False
         self._updated = False  # ``have`` may be of another version of the request
         self._sole_walk: tuple[Places, float] | None = None  # the only one that packets enter, and since when
         self._changeover = Changeover(deployment, self.footprint)
@@ -172,6 +179,11 @@ class Rollout(Task):
         """Whether it is changing its match, and has not taken all its new slots yet."""
         return self._updated and not self._want.claims.keys() <= self.have.claims.keys()
 
+    @property
+    def walks(self) -> list[Places]:
+        """The stops of each walk that it may have on the switches. For any thread."""
+        return [places for places, _ in list(self._tags.values())]
+
     def excess(self, resource: int) -> bool:
         """Return whether it is charged for more of a resource than it wants."""
         return self.load.get(resource, 0) > self.wanted_load.get(resource, 0)
@@ -189,13 +201,15 @@ class Rollout(Task):
             if self._seq is not None:
                 # Another request had the id. Its rules go at once, but this one need not wait for its switches.
                 next(self._withdraw(Program({}, {}, {}), {}), None)
+                self._carrying = None
             self._seq = entry.seq
         if entry and entry.realization and has_walk(entry):
             if not (yield from self._serve(entry)):
                 return
             self.serving = self._was_served = True
             self._sole_walk = entry.realization.places, self._fabric.scheduler.clock()
-            self._on_detours = False
+            self._on_detours = self._awaited_start = False
+            self._carrying = entry.realization
             self._deployment.unsettled = False
             self.release_waiters()
             self._turn.leave_queue()
@@ -204,6 +218,7 @@ class Rollout(Task):
             yield from self._linger()
             yield from self._withdraw(self._want, self.wanted_load)
         else:
+            self._carrying = None
             self._reserve_ingress_matches()
             yield from self._withdraw(self._want, {})
             while other := self._reserve_ingress_matches():
@@ -224,6 +239,8 @@ class Rollout(Task):
 
     def _serve(self, entry: Entry) -> Steps[bool]:
         """Put an accepted entry's program in place, or report that a switch will not have it."""
+        if self._fabric.awaits_start(entry):
+            yield from self._await_start(entry)
         if self._updated and self._sole_walk and len(self._tags) > 1:  # let the packets leave the walks before that
             while self._fabric.scheduler.clock() < (clear := self._sole_walk[1] + IN_FLIGHT):
                 yield None, clear
@@ -440,7 +457,7 @@ class Rollout(Task):
 
     def _break(self) -> Steps[None]:
         """Stop all the request's traffic, and wait until none of it is on its way."""
-        self._must_break = True
+        self._must_break, self._carrying = True, None
         self._reserve_ingress_matches()
         shut = {
             slot: each.shut(self.have.claims[slot].on_demand)
@@ -479,6 +496,37 @@ class Rollout(Task):
             self._fabric.on_gone(deployment)
 
     # Waiting
+
+    def _await_start(self, entry: Entry) -> Steps[None]:
+        """Wait until an entry's instances run. Its packets keep to the old walk if they may, and are else dropped."""
+        fabric = self._fabric
+        answer_at = fabric.scheduler.clock() + START_WAIT
+        self._awaited_start = True
+        while fabric.awaits_start(entry):
+            if self._must_break or (self._tags and not self._may_keep_old_walk(entry)):
+                yield from self._break()
+                continue
+            other = self._reserve_ingress_matches()
+            late = fabric.scheduler.clock() >= answer_at
+            if late and not self._carrying:
+                self.release_waiters()
+            if other:
+                yield from self._wait_for(other, answer_at - START_WAIT)
+            else:
+                yield fabric.started, None if late else answer_at
+
+    def _may_keep_old_walk(self, entry: Entry) -> bool:
+        """Return whether the old walk works, and after an update has the functions and the match of the new version."""
+        assert entry.realization
+        if not self._is_carrying():
+            return False
+        if not self._updated:
+            return True
+        same_match = all(slot in self.have.claims for slot, each in self._want.claims.items() if each.ingress)
+        return same_match and all(_functions(old) == _functions(entry.realization.places) for old in self.walks)
+
+    def _is_carrying(self) -> bool:
+        return bool(self._carrying and (self._on_detours or self._fabric.is_intact(self._carrying)))
 
     def _await_clear_way(self, entry: Entry) -> Steps[None]:
         """Wait until the switches can be changed, nobody's leftovers are in the way, and it is this one's turn."""
@@ -558,10 +606,12 @@ class Rollout(Task):
             seen.add(ahead)
             ahead = ahead.waits_for
         late = scheduler.clock() >= since + MOVE_TIMEOUT
+        # Two planned moves both keep their old walks while an instance starts.
+        patient = other._on_detours or (other._awaited_start and self._is_carrying())
         if other.serving:
             other._hurried = True
             scheduler.wake(other)
-        elif (ahead is self or (late and not other._on_detours)) and not other._must_break and other._tag() is not None:
+        elif (ahead is self or (late and not patient)) and not other._must_break and other._tag() is not None:
             other._must_break = True
             other.start()
         if late:

@@ -165,7 +165,7 @@ class Fitter:
         return best
 
     def _choose(self, entry: Entry, graph: PrGraph, query: Query, budget: Budget, max_price: float) -> Verdict:
-        """As ``cheapest``, but with start costs counted in the choice. They are no part of a price, and refuse nobody."""
+        """As ``cheapest``, with start costs counted in the choice. They are no part of a price, and refuse nobody."""
         cheapest = self.cheapest(entry, graph, query, budget, max_price)
         if not (self._ledger.users and isinstance(cheapest, Fit)):
             return cheapest

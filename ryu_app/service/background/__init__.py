@@ -3,6 +3,7 @@
 driver.py        works the engine's queue in turns; searcher.py searches beside the writer
 expiry.py        ends requests whose ttl has run out
 failures.py      follows the switches' reports; refusals.py, the rules and meters that they refuse
+launching.py     starts and stops the functions on demand; launcher.py runs the operator's program
 lending.py       makes loans
 housekeeping.py  lets a learning policy study, and keeps garbage collection short
 """

@@ -9,6 +9,7 @@ from operator import attrgetter
 from ryu_app.admission.engine import Engine
 from ryu_app.admission.state.entry import Entry
 from ryu_app.admission.state.exact_sum import ExactSum
+from ryu_app.model.network import Instance
 from ryu_app.model.request import Request
 from ryu_app.service.state.deadlines import Deadlines
 from ryu_app.service.switching import REFUSAL_CODES
@@ -40,6 +41,9 @@ class Directory:
         self._by_seq: list[Entry] = []
         self._by_traffic: dict[Hashable, str] = {}
         engine.book.indexes += [self._follow, self.deadlines.follow]
+        self.users: dict[Instance, int] = dict.fromkeys(engine.network.on_demand, 0)  # requests placed on each
+        if self.users:
+            engine.book.indexes.append(self._follow_users)
 
     @property
     def last_seq(self) -> int:
@@ -74,6 +78,12 @@ class Directory:
             self.held[after.id] = None
         if after and (after.held or (after.cause and after.cause.code in REFUSAL_CODES)):
             self.refused[after.id] = None
+
+    def _follow_users(self, before: Entry | None, after: Entry | None, altered: bool) -> None:
+        for entry, sign in ((after, 1), (before, -1)):  # in this order, so that no other thread sees a false 0
+            used = {at for placement in entry.placements for at in placement.walk.instances} if entry else set()
+            for instance in used & self.users.keys():
+                self.users[instance] += sign
 
     def _follow_request(self, old: Request | None, new: Request | None) -> None:
         if old:

@@ -108,6 +108,7 @@ class State:
         self.discarded = 0  # counts the engines that are no longer needed
         self.failing = False  # the last commit failed
         self.turn_due, self.search_due, self.loans_due = threading.Event(), threading.Event(), threading.Event()
+        self.launch_due = threading.Event()
         self.last_waits: Mapping[str, Wait] = {}  # with lending, the ``waits`` of the last commit that changed entries
         self.loan_events: Counter[str] = Counter()  # how many loans it has made, and recalled
         self.used_at = 0.0  # when the writer last began or ended a change of requests, by time.monotonic
@@ -254,6 +255,8 @@ class State:
         self.wake_workers()
         if changes:
             self.used_at = time.monotonic()
+        if engine.network.on_demand and changes:
+            self.launch_due.set()
         if engine.loans and changes:
             self.last_waits = waits
             self.loans_due.set()

@@ -17,6 +17,7 @@ from ryu_app.model.fields import tidy
 from ryu_app.model.match import PROTOCOL_NAMES, Match, Ports, port_ranges
 from ryu_app.model.network import Network, Node, instance_name
 from ryu_app.service.access.caller import calling_tenant
+from ryu_app.service.records.launches import STOPPED, not_running, recorded_launches
 from ryu_app.service.records.probes import recorded_parts
 from ryu_app.service.runtime import pacer
 from ryu_app.service.state.state import State
@@ -175,16 +176,27 @@ def _network_view(
 
 
 def _function_health(state: State) -> dict[str, str]:
-    """Return for each function instance whether it is ``up``, ``down``, or ``unchecked`` by any probe."""
+    """Return for each function instance whether it is ``up``, ``down``, or ``unchecked`` by any probe.
+
+    One on demand may also be ``stopped`` or ``starting``.
+    """
+    resting = not_running(state.engine.network, recorded_launches(state.observed))
+    at_rest = {at: "starting" if launch.state == "starting" else "stopped" for at, launch in resting.items()}
     down, probed = state.outages.down, recorded_parts("probed", state.observed.get)
     return {
         name: "down"
         if ("function", name) in down or ("node", server) in down
-        else "up"
-        if ("function", name) in probed
-        else "unchecked"
-        for name, (server, _) in state.engine.network.instances.items()
+        else at_rest.get((server, function), "up" if ("function", name) in probed else "unchecked")
+        for name, (server, function) in state.engine.network.instances.items()
     }
+
+
+def _on_demand_view(state: State) -> list[dict[str, Any]]:
+    launches = recorded_launches(state.observed)
+    return [
+        {"name": instance_name(*instance), "requests": users} | launches.get(instance, STOPPED)._asdict()
+        for instance, users in state.engine.directory.users.items()
+    ]
 
 
 def _node_view(node: Node, function_health: dict[str, str]) -> dict[str, Any]:
@@ -207,6 +219,7 @@ def _node_view(node: Node, function_health: dict[str, str]) -> dict[str, Any]:
                 "health": function_health[name],
             }
             | ({"delay": f.delay} if f.delay else {})
+            | ({"on_demand": True} | f.on_demand._asdict() if f.on_demand else {})
             for f in node.functions.values()
         ]
     return view
@@ -226,6 +239,7 @@ def status_view(state: State, upper_bound: float) -> dict[str, Any]:
         "drained": sorted({name for _, name in state.outages.drained}),
         "silent": sorted(name for _, name in recorded_parts("silent", state.observed.get) & state.outages.down),
         "unchecked": [name for name, health in _function_health(state).items() if health == "unchecked"],
+        "on_demand": _on_demand_view(state),
         **_counts(state),
         "priced": bool(engine.directory.priced),
         "policy": engine.policy.name,
