@@ -70,8 +70,9 @@ async function read() {
     await chart.start(caller.name, status.time);
     listen(Math.max(0, status.last_event - EVENTS_SHOWN));
   }
-  // Tenants hear of no outages, and a function's first probe is no event.
-  const version = (each) => each && `${[each.last_event, each.unchecked?.length]} ${each.down} / ${each.drained}`;
+  // Tenants hear of no outages, and neither a function's first probe nor its start or stop is an event.
+  const version = (each) =>
+    each && JSON.stringify([each.last_event, each.unchecked?.length, each.down, each.drained, each.on_demand]);
   if (version(status) !== version(page.status)) freshUntil = 0;
   page.status = status;
   showSummary(status);
