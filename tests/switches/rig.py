@@ -24,6 +24,7 @@ from ryu_app.switches.openflow_switching import OpenFlowSwitching
 from ryu_app.switches.port_tracker import with_ports
 from ryu_app.switches.tables import Form, Tables
 from tests.rules.fake_table import FakeNetwork, Packet
+from tests.switches.fake_launcher import FakeLauncher
 from tests.switches.fake_line import Line
 from tests.switches.fake_switch import FakeSwitch
 
@@ -122,6 +123,7 @@ class Rig:
         self.hosts = {name: network.nodes[name] for name in network.hosts}  # as they really are; they answer ARP
         self.renumbered = {}  # for each of the topology's ports that has moved, its number now
         self._fake = self._fake_of = self.difference = None
+        self.launcher = FakeLauncher(self, network) if network.on_demand else None
         self.start()
 
     def start(self, force=False):
@@ -134,6 +136,7 @@ class Rig:
             self.switching,
             self.runtime,
             force,
+            launcher=self.launcher,
         )
 
     def restart(self):
