@@ -182,12 +182,10 @@ class Launching:
 
     def _after_running(self, instance: Instance, watch: _Watch, idle_timeout: float) -> Launch | None:
         now = self._clock()
-        if ("function", instance_name(*instance)) not in self._state.outages.down:
-            watch.since = None
-        elif watch.since is None:
-            watch.since = now
-        elif now >= watch.since + DOWN_FOR:
-            return Launch("failed", "it went down while it was running")
+        if ("function", instance_name(*instance)) in self._state.outages.down:
+            watch.since = now if watch.since is None else watch.since
+            return Launch("failed", "it went down while it was running") if now >= watch.since + DOWN_FOR else None
+        watch.since = None
         if now >= watch.entered + LONGEST_RETRY:
             watch.failures = 0
         if self._is_needed(instance):
