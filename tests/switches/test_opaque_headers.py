@@ -1,6 +1,5 @@
 """A packet whose protocol hides behind AH or the like follows its chain or is dropped, and a lookup says which."""
 
-
 import pytest
 
 from ryu_app.model.match import Match

@@ -28,5 +28,7 @@ class SharedCounters:
 
 def read_counters(folder: Path) -> dict[str, int]:
     """Return the counters of the worker that has ``folder``."""
+    if not (folder / "counters.json").exists():  # it is on demand, and has yet to run
+        return {}
     names = json.loads((folder / "counters.json").read_text())
     return dict(zip(names, array.array("Q", (folder / "counters").read_bytes()), strict=False))
