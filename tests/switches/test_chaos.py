@@ -98,6 +98,18 @@ def way_out(rng, name):
     return {"id": name, "bandwidth": rng.randint(3, 14), "chain": rng.choice(WAYS_OUT)} | ends | more
 
 
+def on_demand(topology, rng):
+    """Return a topology in which about half of the functions are on demand."""
+    nodes = dict(topology["nodes"])
+    for name, node in topology["nodes"].items():
+        functions = {
+            key: each | {"on_demand": rng.random() < 0.5, "idle_timeout": rng.choice((0, 2)), "start_cost": 1}
+            for key, each in node.get("functions", {}).items()
+        }
+        nodes[name] = node | {"functions": functions} if functions else node
+    return topology | {"nodes": nodes}
+
+
 def flatten_some(rig, rng):
     """Leave some switches with one table, and some without the extension that the pipeline needs."""
     for switch in rig.switches.values():
@@ -271,6 +283,7 @@ def upset(rig, rng, oracle, number):
     weights |= {"picky": 0.7, "drop": 1, "reboot": 1, "tamper": 0.5, "restart": 0.7, "reload": 0.6, "crash": 0.3}
     weights["reload"] *= 3 if service.network.has_routes else 1
     weights |= {"rebuild": 1.5, "replug": 2, "fail over": 3} if service.network.legs else {}
+    weights |= {"launcher": 2} if rig.launcher else {}
     (what,) = rng.choices(list(weights), list(weights.values()))
     if what == "submit" and "h5" in service.network.nodes:
         service.submit(way_out(rng, f"r{number}"))
@@ -313,6 +326,10 @@ def upset(rig, rng, oracle, number):
         rig.set_link(rng.choice(list(LEGS)), False)
         rig.set_link(leg, True)
         rig.use_leg(leg[:2], leg)
+    elif what == "launcher":
+        launcher, name = rig.launcher, rng.choice(sorted(rig.launcher.ports))
+        launcher.seconds, launcher.stopped_ports[name] = rng.choice((0, 0.05, 2)), rng.choice(("down", "up"))
+        launcher.faults[rng.choice(("start", "stop")), name] = rng.choice(("fails", "hangs", None))
     elif what == "tamper" and switch.line and switch.meters and not oracle.doubtful:
         oracle.tampered(switch)
         switch.remove(rng.sample(list(switch.flows), rng.choice((1, len(switch.flows)))) if switch.flows else ())
@@ -354,6 +371,8 @@ def update(rig, rng):
 
 def heal(rig, chance=lambda: True):
     state = rig.service.network_state()
+    if rig.launcher and chance():
+        rig.launcher.faults.clear()
     for kind in ("link", "node"):
         for name in [part["id"] for part in state[f"{kind}s"] if part["drained"]]:
             rig.service.drain(kind, name, not chance())
@@ -368,11 +387,15 @@ def heal(rig, chance=lambda: True):
 
 @pytest.mark.parametrize("seed", dict.fromkeys((*SEEDS, 263, 273)))  # those two have found faults in shared claims
 def test_no_packet_skips_its_chain_whatever_happens(seed, tmp_path, caplog, monkeypatch):
-    """The odd seeds also change requests in place, and a third have switches that cannot run the pipeline."""
+    """The odd seeds also change requests in place, and a third have switches that cannot run the pipeline.
+
+    A quarter have functions on demand.
+    """
     rng, done = random.Random(seed), Counter()
     topology = {1: CABLED, 2: CABLED, 3: GATEWAYS}.get(seed % 12, WAY_OUT if seed % 12 > 5 else TOPOLOGY)
     monkeypatch.setattr(FakeNetwork, "ties_may_drop", topology is not TOPOLOGY)
-    rig = Rig(tmp_path / "state.db", rng.choice((1, 600)), rng, admission={"policy": "greedy"}, **topology)
+    built = on_demand(topology, rng) if seed % 12 in (2, 5, 8) else topology
+    rig = Rig(tmp_path / "state.db", rng.choice((1, 600)), rng, admission={"policy": "greedy"}, **built)
     try:
         rig.topology["links"] = [dict(link) for link in rig.topology["links"]]
         if seed % 3 == 1:
