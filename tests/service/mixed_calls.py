@@ -33,9 +33,11 @@ OPTIONS = {
 CARRYING = ("bandwidth", "reply_bandwidth", "chain", "avoid", "protect", "max_delay", "fail_open")
 
 
-def topology(rng, lend, legs=False):
+def topology(rng, lend, legs=False, on_demand=False):
     """With ``legs``, h1 and h2 are bonded, and there is a router between two switches."""
     functions = {"a": {"delay": 1}, "b": {}, "r": {"mode": "routed"}, "nat": {}, "copy": {"mode": "tap"}}
+    for name, start_cost in (("a", 3), ("nat", 0.01), ("copy", 1e4)) if on_demand else ():
+        functions[name] |= {"on_demand": True, "idle_timeout": 0.2, "start_cost": start_cost}
     nodes = {f"s{n}": {"kind": "switch"} for n in (1, 2, 3, 4)} | {name: {"kind": "host"} for name in HOSTS}
     nodes |= {name: {"kind": "server", "capacity": 70, "functions": dict(functions)} for name in ("m1", "m2")}
     links = [{"ends": ends.split("-"), "capacity": CAPACITY, "delay": rng.choice((1, 1, 2))} for ends in TRUNKS]

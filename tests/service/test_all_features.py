@@ -59,6 +59,7 @@ class Controller:
     """A service whose threads are stepped by hand, and whose switches only listen."""
 
     constraints = WireConstraints
+    launcher = None
 
     def __init__(self, topology, constraints=WireConstraints):
         self.topology, self.record, self.keyring = topology, mixed.Record(), mixed.OneTenant()
@@ -70,8 +71,17 @@ class Controller:
         self.runtime = SimulatedRuntime(self)
         self.runtime.now, self.switching = lambda: self.date, self.make_switching()
         self.service = Service(
-            self.read_network, self.record, self.constraints, self.switching, self.runtime, True, keyring=self.keyring
+            self.read_network,
+            self.record,
+            self.constraints,
+            self.switching,
+            self.runtime,
+            True,
+            keyring=self.keyring,
+            launcher=self.launcher,
         )
+        if not self.launcher:  # with no switches to show that an instance is up, only its start cost is of interest
+            self.service._launching.close()
 
     def make_switching(self):
         return Told()
@@ -189,6 +199,7 @@ def indexes(state):
         "lacking": [need.line.entries for need in (queue.rerouting, queue.skipping, queue.taps, queue.protection)],
         "unclaimed": queue.claims.line.entries,
         "priced": directory.priced,
+        "on demand": (ledger.users, directory.users),
         "backups": queue.protection._sharers,
         "tenants": {name: (a.used, a.entries, a.standby.entries) for name, a in engine.quotas._accounts.items()},
         "held back": engine.quotas.broken_conditions(),
@@ -317,6 +328,10 @@ def has_legs(seed):
     return seed % 4 == 1
 
 
+def has_launcher(seed):
+    return seed % 3 != 2
+
+
 def draw(rng, number, state):
     active = [entry.id for entry in state.engine.directory.arrived_after(0)]
     return mixed.draw_call(rng, number, state.engine.network, active, *state.outages)
@@ -335,9 +350,10 @@ def test_the_state_stays_sound_and_can_be_rebuilt(seed):
     The two must decide alike.
     """
     rng, bodies, tally, follower, held = random.Random(seed), {}, Counter(), None, 0
-    plain = Controller(mixed.topology(random.Random(seed), False, has_legs(seed)))
+    plain = Controller(mixed.topology(random.Random(seed), False, has_legs(seed), has_launcher(seed)))
     lends = Controller(
-        mixed.topology(random.Random(seed), True, has_legs(seed)), WireConstraints if seed % 2 else Hurried
+        mixed.topology(random.Random(seed), True, has_legs(seed), has_launcher(seed)),
+        WireConstraints if seed % 2 else Hurried,
     )
     lends.record.before_commit = lambda: mixed.check_loads(lends.state.engine, math.inf)
     with closing(plain), closing(lends):
@@ -468,7 +484,7 @@ class Packets:
 @pytest.mark.parametrize("seed", SEEDS[::2])
 def test_packets_follow_their_chains_and_no_rule_is_left(seed):
     rng, bodies = random.Random(seed), {}
-    with closing(Wired(mixed.topology(rng, True, has_legs(seed)), rng)) as rig:
+    with closing(Wired(mixed.topology(rng, True, has_legs(seed), has_launcher(seed)), rng)) as rig:
         packets = Packets(rig)
         rig.eventually(rig.at_rest)
         rig.after_message = packets.check
