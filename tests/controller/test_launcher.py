@@ -46,7 +46,7 @@ def runs(launcher):
 @pytest.mark.parametrize("framework", FRAMEWORKS)
 def test_a_launcher_that_hangs_or_fails_stalls_nothing(files, framework):
     topology, launcher = files
-    options, token = ("--no-switches", "--launcher", launcher, "--launcher-timeout", 2.5), "a-token-for-this-test"
+    options, token = ("--no-switches", "--launcher", launcher, "--launcher-timeout", 4), "a-token-for-this-test"
     with running_controller(topology, *options, framework=framework, environment={"PATHFOLD_TOKEN": token}) as running:
 
         def call(*words):
@@ -63,12 +63,14 @@ def test_a_launcher_that_hangs_or_fails_stalls_nothing(files, framework):
             "requests": 1,
             "reason": None,
         }
+        found = call("GET", "/v1/explain?source=h1&destination=h2&dst_port=1&seconds=0")
+        assert found["verdict"] == "dropped" and "until hangs@m1 has started" in found["summary"]
         call("DELETE", "/v1/requests/ids")
         eventually(lambda: (now := rows())[f"hangs@{ODD}"]["state"] == "running" and not now[f"ids@{ODD}"]["requests"])
         text = "\n".join(render.status(status := call("GET", "/v1/status")))
         assert (
             status["down"] == ["fails@m1", "hangs@m1"]
-            and "hangs@m1: the launcher's start did not end within 2.5" in text
+            and "hangs@m1: the launcher's start did not end within 4 s" in text
         )
         assert "fails@m1: the launcher's start ended with status 1: no " in text and "\x1b" not in text
         assert [run[2:] for run in runs(launcher) if run[-1] == "ids"] == [

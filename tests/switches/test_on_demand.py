@@ -169,12 +169,13 @@ def test_one_that_dies_is_started_again(make, stopped):
 
 @pytest.mark.parametrize("stopped", ["down", "missing"])
 def test_a_drain_onto_instances_that_have_yet_to_start_loses_no_packet(make, stopped):
-    """Some of the requests go to a function that runs, and may be given the tags of those that wait."""
+    """Some of the requests go to a function that runs. Tags are so few that each gets the one that another had."""
     quick = NAMED | {"idle_timeout": 0}
-    rig = make(m1=server(ids=quick, firewall={}), m2=server(ids=quick, firewall={}), stopped=stopped)
+    both = server(ids=quick, firewall={})
+    rig = make(both, both, stopped, dataplane={"max_tags": 5}, admission={"policy": "greedy"})
     chains = dict(enumerate(("ids", "firewall") * 2, 80))
     rig.submit_many([wish(f"r{port}", port, chain=chain) for port, chain in chains.items()])
-    assert served(rig, "r80") == ["m2"]
+    assert [served(rig, f"r{port}") for port in chains] == [["m2"]] * 4
     rig.launcher.seconds, seen = 7, watch(rig, *chains)
     rig.drain("m2")
     assert not rig.state("r80")["installed"] and states(rig) == {"ids@m1": "starting", "ids@m2": "running"}
