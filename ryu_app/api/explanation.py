@@ -13,7 +13,7 @@ from ryu_app.api.parameters import ExplainQuery
 from ryu_app.model.addresses import Owners, span
 from ryu_app.model.errors import InputError, show, some_of, unknown
 from ryu_app.model.match import AH, ICMP, PORT_PROTOCOLS, PROTOCOLS, Match
-from ryu_app.model.network import Network
+from ryu_app.model.network import Network, instance_name
 from ryu_app.rules.compiler import has_walk
 from ryu_app.rules.lookup import Candidate, Lookup, Packet, look_up, protocol_name
 from ryu_app.service.access.caller import CALLER, calling_tenant
@@ -77,6 +77,9 @@ def _explain(service: Service, query: ExplainQuery, pause: Callable[[], None]) -
             answer |= followed | {"notes": answer["notes"] + followed["notes"]}
             state = "is on standby, and has a loan" if entry.loan else "is accepted"
             answer |= {"verdict": "carried", "summary": f"{subject}, which {state}"}
+            if awaited := _awaited_instances(service, network, entry):
+                fate = f"until {some_of(awaited)} has started it is dropped, unless an earlier walk still carries it"
+                answer |= {"verdict": "dropped", "summary": f"{answer['summary']}; {fate}"}
             answer["notes"] += _tap_notes(entry)
             if receiver and not reply and not look_up(network, entries, packet.reply(), pause).matching:
                 answer["notes"] += ["no request carries its replies"] * (not entry.request.symmetric)
@@ -261,6 +264,14 @@ def _follow(
     if hops[0]["packets"] and not hops[0]["recent"]:
         notes.append("no packet was seen during this call, so the totals were compared; they may be from earlier")
     return {"hops": hops, "stop": stop and stop._asdict(), "notes": notes}
+
+
+def _awaited_instances(service: Service, network: Network, entry: Entry) -> list[str]:
+    """Return the instances on demand that an entry's walk needs, and that are yet to start."""
+    used = entry.realization.instances if entry.realization else ()
+    names = {instance_name(*instance) for instance in used if instance in network.on_demand}
+    rows = service.status()["on_demand"] if names and service.launches else ()
+    return [row["name"] for row in rows if row["name"] in names and row["state"] != "running"]
 
 
 def _tap_notes(entry: Entry) -> Iterator[str]:

@@ -72,6 +72,7 @@ class Service:
         self._store = store
         self._runtime = runtime = runtime or Runtime()
         self.switching = switching or Switching()
+        self.launches = launcher is not None
         self.certificate: Certificate | None = None  # whoever works one out puts it here
         self.on_decision: Callable[[str, float], None] = lambda outcome, seconds: None
         self.expired = 0  # how many requests it has ended for their ttl
