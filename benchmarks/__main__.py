@@ -9,6 +9,7 @@ from pathlib import Path
 
 ALL = (
     "decision",
+    "split",
     "delay",
     "departure",
     "throughput",
@@ -33,6 +34,7 @@ ALL = (
     "same_decisions",
     "release",
     "pipeline",
+    "tracking",
 )
 
 

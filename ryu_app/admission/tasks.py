@@ -13,6 +13,7 @@ from ryu_app.admission.search.verdicts import Fit, Refused, Verdict
 from ryu_app.admission.state.book import Book
 from ryu_app.admission.state.causes import Cause
 from ryu_app.admission.state.entry import Entry, same_standing
+from ryu_app.model.realization import Realization
 
 CHANGE_STEPS = 150  # for changing an entry, with its record and its event
 _TASK_STEPS = 30
@@ -55,6 +56,10 @@ class Task:
     def search(self, finder: Finder, budget: Budget) -> Verdict:
         """Return what can be had. Raises Undecided."""
         raise NotImplementedError
+
+    def cause_of(self, made: Realization) -> Cause:
+        """Return the cause of the change, if this is what it found."""
+        return self.cause
 
     @property
     def needs_search(self) -> bool:
@@ -131,8 +136,9 @@ class Placer:
             raise Undecided
         if isinstance(found, Refused):
             return found
+        stays = bool(task.entry.stays_until) and self._book.is_broken(found.realization)  # on room that it has
         with self._book.ledger.without(task.entry.realization):
-            verdict = self._finder.judge.evaluate(task.entry, found.realization, Budget(), task.max_price)
+            verdict = self._finder.judge.evaluate(task.entry, found.realization, Budget(), task.max_price, stays)
         if isinstance(verdict, Fit):
             same_price = math.isclose(verdict.price, found.price, rel_tol=1e-12)
             return verdict._replace(realization=found.realization) if same_price else verdict
@@ -162,10 +168,11 @@ class Placer:
             fit.realization,
             fit.allocation,
             retiring=now.retiring if updated and task.max_price == math.inf else None,
+            stays_until=now.stays_until if now.stays_until and self._book.is_broken(fit.realization) else None,
             over_price=fit.price > request.benefit and (now.over_price or not (updated and request.priced)),
         )
         before = len(self._book.journal)
-        self._book.replace(request.id, placed, task.cause)
+        self._book.replace(request.id, placed, task.cause_of(fit.realization))
         if self._loans and allowance.shared:
             self._loans.give_way()
         allowance.left -= CHANGE_STEPS * (len(self._book.journal) - before)

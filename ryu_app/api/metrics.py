@@ -80,14 +80,18 @@ class Metrics:
 
 def _totals(status: Mapping[str, Any]) -> Iterator[Metric]:
     certificate = status["certificate"] or {}
+    warnings = sum(len(switch.get("warnings", ())) for switch in status["switches"])
     for name, text, value in (
         ("down_parts", "Links and nodes that have failed.", len(status["down"])),
-        ("drained_parts", "Links and nodes that are drained.", len(status["drained"])),
+        ("drained_parts", "Links, nodes and function instances that are drained.", len(status["drained"])),
         ("displaced_requests", "Requests that wait because they lost their realization.", status["displaced"]),
         ("skipping_requests", "Requests that skip a function, under fail_open.", status["skipping"]),
         ("unchecked_functions", "Function instances that have passed no probe.", len(status["unchecked"])),
         ("silent_parts", "Links and functions that have stopped passing probes.", len(status["silent"])),
         ("missing_tap_requests", "Requests with a tap that gets no copy.", status.get("missing_taps")),
+        ("missing_share_requests", "Split requests that have lost a share.", status.get("missing_shares", 0)),
+        ("closing_requests", "Requests with a closing walk.", status.get("closing", 0)),
+        ("staying_requests", "Requests that stay on what is drained with grace.", status.get("staying", 0)),
         ("unprotected_requests", "Requests that lack protection that they asked for.", status.get("unprotected", 0)),
         ("accepted_requests", "Requests being served.", status["accepted"]),
         ("standby_requests", "Requests waiting.", status["standby"]),
@@ -105,7 +109,8 @@ def _totals(status: Mapping[str, Any]) -> Iterator[Metric]:
         ("epoch", "The latest leader's epoch, which rises at each takeover.", status["epoch"]),
         ("topology_differs", "1 if the topology file is not the network in force.", status["topology_differs"]),
         ("ready", "1 if every switch is connected and in step.", status["ready"]),
-        ("cabling_mismatches", "Places where LLDP contradicts the topology file.", len(status["cabling"])),
+        ("cabling_mismatches", "Places where the network contradicts the topology file.", len(status["cabling"])),
+        ("switch_warnings", "Foreign rules that outrank Pathfold's, and switches without meters.", warnings),
     ):
         if value is not None:
             yield GaugeMetricFamily(f"pathfold_{name}", text, float(value))

@@ -11,6 +11,7 @@ from ryu_app.service.views.effects import Effect
 _BACKUP_LOAD = "The part of `load` that is set aside for backups, and idle until a link is cut."
 _BORROWED = "With lending, the Mbit/s on loan. They are no part of `load`."
 _UNIT_PRICE = "The unit price: what each Mbit/s here adds to the price of a realization."
+_PORT_NAMES = "If the topology names a port: the name, or LOCAL, of each. Its number is then the one last seen."
 _EFFECTS = "Every change in a request's service, in order of arrival. A request may have several, the gravest last."
 
 
@@ -83,6 +84,20 @@ class Realization(Answer):
     reply_bandwidth: float = Field(default=0, description="Mbit/s reserved for replies, beside each segment's demand.")
 
 
+class Share(Answer):
+    """One of the equal parts of a split request."""
+
+    bandwidth: float = Field(description="The Mbit/s that it takes from the source.")
+    realization: Realization
+
+
+class ClosingWalk(Answer):
+    """A walk that keeps its open connections, and gets no new ones."""
+
+    until: float = Field(description="The Unix time at which it ends, unless it is found empty before.")
+    realization: Realization
+
+
 class Detour(Answer):
     """A way round some links of one segment. It starts and ends at nodes of that segment."""
 
@@ -134,13 +149,19 @@ class RequestState(Answer):
     installed: bool = Field(description="Whether every switch has confirmed the rules, also those of a loan.")
     benefit: float = Field(description="As stated; otherwise max_density times the bandwidth. 0 for a drop.")
     priced: bool = Field(default=True, description="False if it states no benefit, so that no price keeps it out.")
-    price: float | None = Field(default=None, description="That of its realization and backup. Null on standby.")
+    price: float | None = Field(default=None, description="That of its walks and backup. Null on standby.")
     action: Literal["carry", "drop"] = Field(default="carry", description="A drop's realization has no segments.")
     dropping: bool = Field(default=False, description="With `while_waiting: drop`: whether it drops its packets now.")
     warnings: list[str] = Field(default=[], description="After `Prefer: warnings`: the chains that are bypassed.")
     match: TrafficMatch
     expires_at: float | None = Field(default=None, description="With a ttl, the Unix time at which it departs.")
-    realization: Realization | None
+    realization: Realization | None = Field(description="For a split request, that of its first share.")
+    stateful: bool = Field(default=False, description="Whether only the replies to its source's connections come back.")
+    split: int = Field(default=1, description="How many shares it asks for.")
+    shares: list[Share] = Field(default=[], description="With `split`: those that it has. None on standby.")
+    missing_shares: int = Field(default=0, description="How many shares it has lost. It is served on the others.")
+    closing: list[ClosingWalk] = Field(default=[], description="The walks that it has left with grace, oldest first.")
+    stays_until: float | None = Field(default=None, description="It stays on what is drained, at most until this time.")
     backup: Backup | None = Field(default=None, description="With `protect`. Null on standby, or if nothing is left.")
     protected: bool | None = Field(default=None, description="With `protect`: whether any one cut would be repaired.")
     unprotected: Unprotected | None = None
@@ -228,6 +249,7 @@ class Link(Answer):
     id: str
     ends: list[str]
     ports: list[int | None]
+    port_names: list[str | None] = Field(default=[], description=_PORT_NAMES)
     capacity: float
     load: float = Field(description="Mbit/s reserved.")
     borrowed: float = Field(default=0, description=_BORROWED)
@@ -235,6 +257,7 @@ class Link(Answer):
     price: float = Field(description=_UNIT_PRICE)
     up: bool
     drained: bool
+    standby: bool = Field(default=False, description="A leg of a bond that is up, and that its host does not use now.")
     backup_load: float = Field(default=0, description=_BACKUP_LOAD)
     directions: list[Direction] = []
     delay: float = Field(default=0, description="ms, one way.")
@@ -247,12 +270,15 @@ class Instance(Answer):
     function: str
     mode: Literal["wire", "routed", "tap"]
     ports: list[int] | None
+    port_names: list[str | None] = Field(default=[], description=_PORT_NAMES)
+    switches: list[str] = Field(default=[], description="Those of its in and out port, if it has a leg on each of two.")
     snat: str | None
     snat6: str | None
     name: str = Field(description="As in ids@m1.")
     health: Literal["up", "down", "unchecked", "stopped", "starting"] = Field(
         description="Unchecked: in use, but it has passed no probe. Stopped and starting: only on demand."
     )
+    drained: bool = Field(description="Whether this instance is drained by itself, whatever its server is.")
     delay: float = Field(default=0, description="ms.")
     on_demand: bool = False
     idle_timeout: float | None = Field(default=None, description="Seconds, if it is on demand.")
@@ -272,6 +298,7 @@ class Node(Answer):
     routes: list[str] | None = Field(default=None, description="The prefixes behind a host, if any.")
     vlan: int | None = Field(default=None, description="The tag of a host's frames, if any.")
     mac: str | None = None
+    bond: bool = Field(default=False, description="Whether a host's links are one bond.")
     functions: list[str] = []
     instances: list[Instance] = []
     capacity: float | None = None
@@ -306,6 +333,13 @@ class Certificate(Answer):
     time: float
 
 
+class SwitchWarning(Answer):
+    """Why a switch may not do to packets what was promised, although it is in step."""
+
+    code: str = Field(description="`foreign_rule`, `no_meters` or `other_leg`.")
+    message: str
+
+
 class Switch(Answer):
     """A switch, or the virtual switch of a host or server."""
 
@@ -324,6 +358,7 @@ class Switch(Answer):
         default=None, description="False if it has all its rules in table 0, which takes more. Null if not connected."
     )
     notes: list[str] = Field(default=[], description="What it lacks, in words.")
+    warnings: list[SwitchWarning] = []
 
 
 class Mismatch(Answer):
@@ -331,7 +366,15 @@ class Mismatch(Answer):
 
     link: str | None = None
     node: str | None = None
-    problem: str
+    problem: str = Field(
+        description="""\
+- Ports: `missing_port`, `renamed_port`, `ambiguous_port`, `blocked_port`.
+- Links and gateways: `miswired`, `silent`.
+- Switches: `unknown_switch`, `changed_dpid`, `duplicate_dpid`.
+- Hosts: `wrong_mac` (also of a routed function), `duplicate_mac`, `wrong_address`, `wrong_vlan`.
+
+Later versions may add problems."""
+    )
     message: str
 
 
@@ -340,6 +383,7 @@ class UnmatchedPort(Answer):
 
     switch: str
     port: int
+    port_name: str | None = Field(default=None, description="If the topology gives the port by name, or as LOCAL.")
     attached: list[str] = Field(description="The hosts, function or link on the port.")
     packets: int
     bytes: int
@@ -384,13 +428,37 @@ class OnDemandInstance(Answer):
     reason: str | None = Field(description="Why it is down. It stays while the instance is tried again.")
 
 
+class Grace(Answer):
+    """A drained part that may keep its open connections for a time."""
+
+    kind: Literal["link", "node", "function"]
+    name: str
+    until: float = Field(description="The Unix time at which the grace ends.")
+    requests: int = Field(description="How many requests are closing or staying on it. With none, it is free.")
+
+
+class RequestInGrace(Answer):
+    """A request that has a closing walk, or stays on what is drained."""
+
+    id: str
+    until: float = Field(description="The Unix time at which that ends, at the latest.")
+
+
 class Status(Answer):
     """What is out of use, the totals, the bound and the switches."""
 
     down: list[str] = Field(description="The links, nodes and function instances (as in ids@m1) that have failed.")
     drained: list[str] = Field(description="Those that an operator has taken out of use.")
+    graces: list[Grace] = Field(description="Those of them whose grace has not ended.")
+    closing: int = Field(default=0, description="How many requests have a closing walk.")
+    closing_requests: list[RequestInGrace] = Field(default=[], description="The first 20 of them.")
+    staying: int = Field(default=0, description="How many requests stay on what is drained with grace.")
+    staying_requests: list[RequestInGrace] = Field(default=[], description="The first 20 of them.")
     silent: list[str] = Field(description="Those that are down because they stopped passing probes.")
     held_down: list[HeldPart]
+    standby_links: list[str] = Field(
+        default=[], description="The legs of bonds that are up and idle. They are no fault."
+    )
     unchecked: list[str] = Field(
         description="The function instances that have passed no probe, and so cannot fail one."
     )
@@ -402,6 +470,8 @@ class Status(Answer):
     policy: str
     missing_taps: int = Field(default=0, description="How many accepted requests have a tap that gets no copy.")
     missing_tap_requests: list[str] = Field(default=[], description="The first 20 of them.")
+    missing_shares: int = Field(default=0, description="How many accepted requests have lost some of their shares.")
+    missing_share_requests: list[str] = Field(default=[], description="The first 20 of them.")
     unprotected: int = Field(default=0, description="How many accepted requests lack protection that they asked for.")
     unprotected_requests: list[UnprotectedRequest] = Field(default=[], description="The first 20 of them.")
     policy_error: str | None = Field(description="The last fault of a policy of your own, since a start or reload.")
@@ -445,6 +515,11 @@ class Hop(Answer):
     matches: list[str] = Field(description="Classifying takes a rule for each IP version and block of ports.")
     actions: str
     out_port: int
+    in_port_name: str | None = Field(default=None, description="If the topology gives the port by name, or as LOCAL.")
+    out_port_name: str | None = None
+    dropped_at_other_legs: int = Field(
+        default=0, description="Packets that a bonded host sent to another switch. In an explanation, the recent ones."
+    )
     to: str
     present: bool | None = Field(description="Whether the switch holds the rule. Null if it did not answer.")
     packets: int | None
@@ -472,6 +547,15 @@ class TracedBackup(Answer):
     reverse: list[Hop]
 
 
+class TracedWalk(Answer):
+    """The rules of a further share, or of a closing walk."""
+
+    closing: bool = False
+    forward: list[Hop]
+    reverse: list[Hop]
+    taps: list[TracedTap] = []
+
+
 class Trace(Answer):
     """Which rule takes a request's packets where."""
 
@@ -483,6 +567,7 @@ class Trace(Answer):
     action: Literal["carry", "drop"] = Field(default="carry", description="A request that drops has no hops.")
     taps: list[TracedTap] = []
     backup: TracedBackup | None = None
+    others: list[TracedWalk] = Field(default=[], description="Its other walks. The keys above are the first's.")
 
 
 class Packet(Answer):
@@ -506,9 +591,11 @@ class CountedHop(Hop):
 
 
 class CounterStop(Answer):
-    """Where the counters stop, or fall by over half."""
+    """Where the counters stop, or fall by over half; or where someone else's rule gets the packet first."""
 
-    code: Literal["nothing_sent", "function", "link", "no_reply", "rule_missing", "no_answer"]
+    code: Literal[
+        "nothing_sent", "function", "link", "no_reply", "rule_missing", "no_answer", "foreign_rule", "other_leg"
+    ]
     hop: int = Field(description="The index in `hops` of the first that the packets do not reach.")
     message: str
 
@@ -545,12 +632,17 @@ class RequestEffect(Answer):
         description="""\
 - `displaced`: it lost its realization, and waits.
 - `recalled`: it waits, and lost its loan.
+- `share_lost`: it is split, and is served on fewer shares.
+- `disconnected`: it is served, but by other stateful function instances, so its open connections may break.
+- `stays`: no new walk fits beside its old one, so it stays on what is drained until one does, or the grace ends.
 - `skips`: it is served without a function, under `fail_open`.
 - `unprotected`: it is served, but more of its links have no detour.
 - `untapped`: it is served, but a tap gets no copy.
 - `tapped`: a missing tap gets its copy again.
 - `protected`: it got detours that it lacked, or others that protect it fully.
 - `unskipped`: it passes through a function that it skipped.
+- `share_restored`: it got shares back that it had lost.
+- `closing`: its old walk keeps the open connections during the grace.
 - `moved`: it has another walk, or a tap's copy has.
 - `accepted`: it got in from standby."""
     )
@@ -561,6 +653,7 @@ class Drain(Answer):
 
     link: str | None = None
     node: str | None = None
+    function: str | None = Field(default=None, description="An instance, as in ids@m1.")
     drained: bool
     effects: list[RequestEffect] = Field(description=_EFFECTS)
     accepted: list[str] = Field(description="The requests in `effects` that are now accepted, with no tap missing.")
@@ -568,12 +661,21 @@ class Drain(Answer):
     missing_taps: list[str] = Field(default=[], description="Those that are now accepted, with a tap missing.")
 
 
+class Rebalance(Answer):
+    """What a rebalance did; in a dry run, what it would do."""
+
+    moved: list[str] = Field(description="The accepted requests that got a better walk.")
+    effects: list[RequestEffect] = Field(description=_EFFECTS)
+
+
 class Reload(Answer):
     """What a reload did; in a dry run, what it would do."""
 
     changed: bool = Field(description="Whether the topology file differs from the network that was in force.")
     effects: list[RequestEffect] = Field(description=_EFFECTS)
-    displaced: list[str] = Field(description="Requests that lost their realization, even if they then got another.")
+    displaced: list[str] = Field(
+        description="Requests that lost their realization or a share, even if they then got another."
+    )
     accepted: list[str] = Field(description="Requests that got one.")
     tokens_changed: bool | None = Field(default=None, description="With a token file: whether that has changed.")
     not_allowed: list[str] = Field(default=[], description="Active requests that their tenants may no longer ask for.")

@@ -11,14 +11,16 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
-from ryu_app.api.tenant_reasons import reason_for_tenant
+from ryu_app.api.tenant_reasons import mismatch_for_tenant, reason_for_tenant, warnings_for_tenant
 from ryu_app.service.access.caller import calling_tenant
 
 _ASKED_FOR = ("accepted", "standby", "updated", "departed")  # their `by` is the tenant or an admin
 _EVENTS = (
     *_ASKED_FOR,
-    *("displaced", "expired", "lent", "recalled"),
+    *("displaced", "rebalanced", "expired", "lent", "recalled"),
     *("tap_missing", "tap_restored", "rerouted", "protected", "unprotected"),
+    *("share_lost", "share_restored"),
+    *("closing", "closed", "stays"),
 )
 
 
@@ -106,6 +108,20 @@ class TenantRealization(TenantAnswer):
     reply_bandwidth: _Number = 0
 
 
+class TenantShare(TenantAnswer):
+    """One of the equal parts of a split request."""
+
+    bandwidth: _Number
+    realization: TenantRealization
+
+
+class TenantClosingWalk(TenantAnswer):
+    """A walk that keeps its open connections, and gets no new ones."""
+
+    until: _Number
+    realization: TenantRealization
+
+
 class TenantDetour(TenantAnswer):
     """A way round some links of one segment."""
 
@@ -152,6 +168,12 @@ class TenantState(TenantAnswer):
     match: dict[str, Any]
     expires_at: _Number | None = None
     realization: TenantRealization | None
+    stateful: bool = False
+    split: int = 1
+    shares: list[TenantShare] = []
+    closing: list[TenantClosingWalk] = []
+    stays_until: _Number | None = None
+    missing_shares: int = 0
     missing_taps: list[str] = []
     reason: _Reason | None = None
     position: int | None = Field(default=None, description="Its place among the tenant's own that wait, from 1.")
@@ -217,6 +239,8 @@ class TenantHop(TenantAnswer):
     segment: int
     in_port: int
     out_port: int
+    in_port_name: str | None = None
+    out_port_name: str | None = None
     to: str
     present: bool | None
     packets: int | None
@@ -244,6 +268,15 @@ class TenantTracedBackup(TenantAnswer):
     reverse: list[TenantHop]
 
 
+class TenantTracedWalk(TenantAnswer):
+    """The hops of a further share, or of a closing walk."""
+
+    closing: bool = False
+    forward: list[TenantHop]
+    reverse: list[TenantHop]
+    taps: list[TenantTracedTap] = []
+
+
 class TenantTrace(TenantAnswer):
     """Where a request's packets go."""
 
@@ -255,6 +288,7 @@ class TenantTrace(TenantAnswer):
     action: str = "carry"
     backup: TenantTracedBackup | None = None
     taps: list[TenantTracedTap] = []
+    others: list[TenantTracedWalk] = []
 
 
 class TenantCandidate(TenantAnswer):
@@ -310,6 +344,7 @@ class TenantLink(TenantUsage):
     ends: list[str]
     up: bool
     drained: bool
+    standby: bool = False
     directions: list[TenantDirection] = []
     delay: _Number = 0
 
@@ -326,6 +361,7 @@ class TenantNode(TenantUsage):
     mac: str | None = None
     routes: list[str] | None = None
     vlan: int | None = None
+    bond: bool = False
     functions: list[str] = []
 
 
@@ -343,6 +379,16 @@ class TenantSwitch(TenantAnswer):
     name: str
     connected: bool
     in_step: bool
+    warnings: Annotated[list[TenantReason], BeforeValidator(warnings_for_tenant)] = []
+
+
+class TenantMismatch(TenantAnswer):
+    """A place that the tenant can see, where the real network contradicts the topology."""
+
+    link: str | None = None
+    node: str | None = None
+    problem: str
+    message: str
 
 
 class TenantDisplaced(TenantAnswer):
@@ -359,6 +405,13 @@ class TenantSkipping(TenantAnswer):
     skipped: list[str]
 
 
+class TenantInGrace(TenantAnswer):
+    """A request that has a closing walk, or stays on what is drained."""
+
+    id: _Id
+    until: _Number
+
+
 class TenantStatus(TenantAnswer):
     """What is out of use, and the totals of the tenant's own requests."""
 
@@ -371,6 +424,12 @@ class TenantStatus(TenantAnswer):
     skipping_requests: list[TenantSkipping]
     missing_taps: int
     missing_tap_requests: _Ids
+    missing_shares: int = 0
+    missing_share_requests: _Ids = []
+    closing: int = 0
+    closing_requests: list[TenantInGrace] = []
+    staying: int = 0
+    staying_requests: list[TenantInGrace] = []
     unprotected: int
     unprotected_requests: list[TenantUnprotectedRequest]
     policy: str
@@ -387,6 +446,8 @@ class TenantStatus(TenantAnswer):
     leader: str | None
     ready: bool
     switches: list[TenantSwitch]
+    cabling: list[Annotated[TenantMismatch, BeforeValidator(mismatch_for_tenant)]] = []
+    standby_links: list[str] = []
 
 
 class TenantEvent(TenantAnswer):
@@ -402,6 +463,9 @@ class TenantEvent(TenantAnswer):
     changed: list[str] = []
     links: list[str] = []
     skipped: list[str] = []
+    split: int = 1
+    missing_shares: int = 0
+    until: _Number | None = None
     by: str | None = None
     id: int = Field(description="It counts the tenant's own events.")
     time: float

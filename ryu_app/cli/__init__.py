@@ -4,7 +4,7 @@ Commands that call a running controller:
     client_commands   leave, list, show, trace, status, network, watch
     submit, update    submit; update
     explain           explain, unmatched
-    maintenance       drain, undrain, reload
+    maintenance       drain, undrain, rebalance, reload
     history           history
     token_commands    whoami; also token, which changes a file through token_editing
     api_client        their client and shared options
@@ -13,6 +13,8 @@ Commands that call a running controller:
     render, text      the API's answers as lines; tables and numbers
     backup_text       the same for a protected request's backup
     tap_text          the lines about taps
+    share_text        the words about a split request's shares
+    grace_text        the words about closing walks
     effect_text       the words for what a drain or a reload does
     suggestions       the command that an unknown word probably meant
 Commands that need none: the other modules, as ``_COMMANDS`` lists them.
@@ -55,8 +57,9 @@ _COMMANDS = {
     "history": ("history", "Show what happened to a request, and who asked."),
     "whoami": ("token_commands", "Show your token's role, hosts and quotas."),
     "token": ("token_commands", "Make a token and print it once, or revoke one."),
-    "drain": ("maintenance", "Move requests off a link, server or switch."),
+    "drain": ("maintenance", "Move requests off a link, server, switch or function instance."),
     "undrain": ("maintenance", "Give back what was drained."),
+    "rebalance": ("maintenance", "Move the requests that would gain by another walk."),
     "reload": ("maintenance", "Read the topology file and the token file again."),
     "backup": ("backup", "Copy the controller's state, also while it runs."),
     "restore": ("backup", "Replace the controller's state with a backup."),

@@ -7,13 +7,14 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from ryu_app.cli import effect_text, health_text, tap_text
+from ryu_app.cli import effect_text, grace_text, health_text, share_text, tap_text
 from ryu_app.cli.backup_text import backup_lines, protection_mark
 from ryu_app.cli.text import Cell, count, figure, table
 
 Document = Mapping[str, Any]
 
 _DROPS = "drops what it matches"
+_PORT_DETAILS = "port_names", "switches"
 _MATCH_LABELS = {
     "ip_version": "IPv",
     "src_ip": "from ",
@@ -82,6 +83,15 @@ def _walk(realization: Document) -> list[str]:
     )
 
 
+def _walks(document: Document) -> Iterator[str]:
+    if "shares" not in document:
+        yield from _walk(document["realization"])
+        return
+    for number, walk in enumerate(share_text.walks(document), 1):
+        yield from [f"  share {number}:", *_indented(_walk(walk))]
+    yield from (f"  {text}; they come back when there is room" for text in share_text.missing(document))
+
+
 def _is_priced(document: Document) -> bool:
     """Return whether a request states a benefit; or for a status, whether any does."""
     return bool(document.get("priced", True))
@@ -96,18 +106,19 @@ def _terms(document: Document, prices: bool) -> str:
     if not realization:
         terms.append(f"position {document['position']}")
     elif prices:
-        terms.append(f"price {figure(realization['weight'])}")
+        terms.append(f"price {figure(document['price'] if 'shares' in document else realization['weight'])}")
     return f" ({', '.join(terms)})" if terms else ""
 
 
 def _outcome(document: Document, accepted: str, waiting: str, prices: bool) -> Iterator[str]:
     realization = document["realization"]
     yield f"{document['id']}: {accepted if realization else waiting}{_terms(document, prices)}"
-    yield f"  match: {_match(document['match'])}"
+    yield f"  match: {_match(document['match'])}{share_text.options(document)}"
     if realization and not realization["segments"]:
         yield f"  {_DROPS}"
     elif realization:
-        yield from [*_walk(realization), *backup_lines(document)]
+        yield from [*_walks(document), *backup_lines(document)]
+        yield from (f"  {line}" for line in grace_text.state_lines(document, stops_text))
         yield from (f"  fails open: it {text}" for text in health_text.skipped_text(realization))
     else:
         if former := document.get("former"):
@@ -158,15 +169,22 @@ def listing(document: Document, prices: bool = False) -> list[str]:
     prices = prices or any(map(_is_priced, document["requests"]))
     for request in document["requests"]:
         if made := request["realization"]:
-            stops = stops_text(made) + protection_mark(request) if made["segments"] else _DROPS
-            facts = ["yes" if request["installed"] else "no", stops]
+            stops = "; ".join(
+                [*dict.fromkeys(map(stops_text, share_text.walks(request))), *share_text.missing(request)]
+            )
+            stops = stops + protection_mark(request) if made["segments"] else _DROPS
+            facts = [
+                "yes" if request["installed"] else "no",
+                "; ".join([stops, *grace_text.state_lines(request, stops_text)]),
+            ]
         elif made := request.get("borrowed"):
             facts = ["yes" if request["installed"] else "no", f"on loan: {stops_text(made)}"]
         else:
             marks = "loan recalled; " * request.get("recalled", False) + "dropping; " * request.get("dropping", False)
             facts = ["-", marks + request["reason"]["message"]]
         benefit = [request["benefit"]] * prices
-        rows.append([request["id"], request["state"], *benefit, _match(request["match"], most_ports=6), *facts])
+        match = _match(request["match"], most_ports=6) + share_text.options(request)
+        rows.append([request["id"], request["state"], *benefit, match, *facts])
     return table(rows, ["ID", "STATE", *["BENEFIT"] * prices, "MATCH", "INSTALLED", "STOPS OR REASON"]) or [
         "no requests"
     ]
@@ -176,28 +194,37 @@ def trace(document: Document) -> Iterator[str]:
     """Describe the rules along a request's walk."""
     if document.get("action") == "drop":
         yield f"{document['id']} {_DROPS}, at the switch where a packet enters"
-    for way, title in (("forward", "forward"), ("reverse", "replies")):
-        if hops := document[way]:
-            yield f"{document['id']}, {title}:"
-            rows = [row for hop in hops for row in _hop(hop)]
-            yield from _indented(table(rows, ["SWITCH", "IN", "OUT", "TO", "PACKETS", "RULE"]))
-    if (backup := document.get("backup")) and (hops := backup["forward"] + backup["reverse"]):
-        yield f"{document['id']}, on its detours:"
-        rows = [row for hop in hops for row in _hop(hop)]
-        yield from _indented(table(rows, ["SWITCH", "IN", "OUT", "TO", "PACKETS", "RULE"]))
-    for tap in document.get("taps", ()):
-        yield tap_text.traced_line(tap)
-        rows = [row for hop in tap["forward"] + tap["reverse"] for row in _hop(hop)]
-        yield from _indented(table(rows, ["SWITCH", "IN", "OUT", "TO", "PACKETS", "RULE"]))
+    walks = [document, *document.get("others", ())]
+    for number, walk in enumerate(walks, 1):
+        which = f", {'closing ' * walk.get('closing', False)}walk {number}" if walks[1:] else ""
+        yield from _traced_walk(document["id"] + which, walk)
     yield from shared_legend(document["forward"])
     if document["shadowed_by"]:
         yield f"Some of its packets go to requests whose match wins: {_some(document['shadowed_by'])}"
 
 
+def _traced_walk(name: str, walk: Document) -> Iterator[str]:
+    def rules(hops: list[Document]) -> Iterator[str]:
+        rows = [row for hop in hops for row in _hop(hop)]
+        yield from _indented(table(rows, ["SWITCH", "IN", "OUT", "TO", "PACKETS", "RULE"]))
+
+    for way, title in (("forward", "forward"), ("reverse", "replies")):
+        if hops := walk[way]:
+            yield f"{name}, {title}:"
+            yield from rules(hops)
+    if (backup := walk.get("backup")) and (hops := backup["forward"] + backup["reverse"]):
+        yield f"{name}, on its detours:"
+        yield from rules(hops)
+    for tap in walk.get("taps", ()):
+        yield tap_text.traced_line(tap)
+        yield from rules(tap["forward"] + tap["reverse"])
+
+
 def hop_cells(hop: Document) -> list[Cell]:
     """Return a hop's switch, ports, next stop and count of packets."""
     packets = "MISSING" if hop["present"] is False else "-" if hop["packets"] is None else hop["packets"]
-    return [hop["switch"] + " *" * ("shared" in hop), str(hop["in_port"]), str(hop["out_port"]), hop["to"], packets]
+    ports = [str(hop.get(f"{key}_name", hop[key])) for key in ("in_port", "out_port")]
+    return [hop["switch"] + " *" * ("shared" in hop), *ports, hop["to"], packets]
 
 
 def shared_legend(hops: Iterable[Document]) -> Iterator[str]:
@@ -228,6 +255,7 @@ def status(document: Document, prices: bool = False) -> Iterator[str]:
     switches = document["switches"]
     key, word = ("connected", "connected") if document.get("role") == "follower" else ("in_step", "ready")
     ready = sum(switch[key] for switch in switches)
+    caveat = health_text.caveat(document)
     role = "leader" if document.get("role") == "leader" else f"follower of {document.get('leader') or 'nobody for now'}"
     rows = [
         *([["Role", role]] if document.get("epoch") is not None else []),
@@ -236,7 +264,10 @@ def status(document: Document, prices: bool = False) -> Iterator[str]:
         ["Benefit", figure(document["benefit"])],
         *_loans(document, prices),
         ["Upper bound", _upper_bound(document)],
-        ["Switches", f"{ready} of {len(switches)} {word}" if switches else "none are programmed"],
+        [
+            "Switches",
+            f"{ready} of {len(switches)} {word}{caveat}" if switches else "none are programmed",
+        ],
         ["Theorem", _guarantee(document)],
     ]
     yield from table([row for row in rows if prices or row[0] not in ("Policy", "Benefit", "Upper bound", "Theorem")])
@@ -248,6 +279,8 @@ def status(document: Document, prices: bool = False) -> Iterator[str]:
         yield f"Unchecked functions: {_some(document['unchecked'])}"
     if on_demand := document.get("on_demand"):
         yield f"On demand: {_some([' '.join((each['name'], each['state'])) for each in on_demand])}"
+    if standby := document.get("standby_links"):
+        yield f"Idle legs of bonds: {_some(standby)}"
     if unpoliced := [switch["name"] for switch in switches if switch["in_step"] and not switch["policed"]]:
         yield f"Unpoliced: {_some(unpoliced)}"
     if ports := document.get("unmatched"):
@@ -288,6 +321,7 @@ def _loans(document: Document, prices: bool) -> list[list[str]]:
 def _problems(document: Document) -> list[list[str]]:
     """Return a row for each thing that an operator must know of."""
     rows = [[key.title(), _some(document[key], shown=20)] for key in ("down", "drained") if document[key]]
+    rows += grace_text.status_rows(document)
     rows += health_text.problem_rows(document)
     if displaced := document["displaced"]:
         rows.append(["Displaced", f"{count(displaced, 'request')} lost service"])
@@ -300,6 +334,8 @@ def _problems(document: Document) -> list[list[str]]:
             rows.append(["", f"and {rest:,} more; see 'pathfold list --state standby'"])
     if total := document.get("unprotected"):
         rows.append(["Unprotected", _some([each["id"] for each in document["unprotected_requests"]], total)])
+    if total := document.get("missing_shares"):
+        rows.append(["Lost shares", _some(document["missing_share_requests"], total)])
     if total := document.get("missing_taps"):
         rows.append(["Missing taps", _some(document["missing_tap_requests"], total)])
     if error := document.get("database_error"):
@@ -314,6 +350,7 @@ def _problems(document: Document) -> list[list[str]]:
         if names:
             rows.append([title, _some(names)])
     rows += [[f"Switch {switch['name']}", switch["problem"]] for switch in switches if switch.get("problem")]
+    rows += health_text.warning_rows(switches)
     return rows + [["Cabling", mismatch["message"]] for mismatch in document.get("cabling", ())]
 
 
@@ -340,7 +377,8 @@ def _guarantee(document: Document) -> str:
 
 
 def _usage(name: str, place: str, usage: Document, health: Document) -> list[Cell]:
-    condition = ", ".join(word for word, so in (("down", not health["up"]), ("drained", health["drained"])) if so)
+    states = {"down": not health["up"], "drained": health["drained"], "idle leg": health.get("standby")}
+    condition = ", ".join(word for word, so in states.items() if so)
     used = round(100 * usage["utilization"], 1)
     loads = [usage[key] for key in ("load", "borrowed") if key in usage]
     return [name, place, *loads, usage["capacity"], used, usage.get("price", "-"), condition or "up"]
@@ -350,7 +388,8 @@ def network(document: Document) -> Iterator[str]:
     """Describe the links, servers and hosts, and any other node that is out of use."""
     links = []
     for link in document["links"]:
-        ends = link["ends"]
+        names = link.get("port_names", [None, None])
+        ends = [f"{end}:{name}" if name else end for end, name in zip(link["ends"], names, strict=True)]
         if "directions" in link:
             for way, pair in zip(link["directions"], (ends, ends[::-1]), strict=True):
                 links.append(_usage(link["id"], " > ".join(pair), way, link))
@@ -367,8 +406,11 @@ def network(document: Document) -> Iterator[str]:
     servers = [_usage(n["id"], _functions(n), n, n) for n in document["nodes"] if n["kind"] == "server"]
     if servers:
         yield from ["", *table(servers, ["SERVER", "FUNCTIONS", *columns])]
+    instances = (each for node in document["nodes"] for each in node.get("instances", ()))
+    if plugged := [[each["name"], *_function_ports(each)] for each in instances if each.keys() & _PORT_DETAILS]:
+        yield from ["", *table(plugged, ["FUNCTION", "IN PORT", "OUT PORT"])]
     if hosts := [n for n in document["nodes"] if n["kind"] == "host"]:
-        more = [key for key in ("vlan", "routes") if any(key in n for n in hosts)]
+        more = [key for key in ("vlan", "routes", "bond") if any(key in n for n in hosts)]
         rows = [[n["id"], n["ip"], n["ip6"], n["mac"], *(_listed(n.get(key, "-")) for key in more)] for n in hosts]
         yield from ["", *table(rows, ["HOST", "IPV4", "IPV6", "MAC", *map(str.upper, more)])]
     for node in document["nodes"]:
@@ -377,19 +419,28 @@ def network(document: Document) -> Iterator[str]:
 
 
 def _functions(server: Document) -> str:
-    """List a server's functions, with the taps, the delays and those that do not run marked."""
+    """List a server's functions, with the taps, the delays and those that are down, drained or not running marked."""
     marks = {
         each["function"]: "(tap)" if each["mode"] == "tap" else f"({each['delay']:.10g} ms)" if "delay" in each else ""
         for each in server.get("instances", ())
     }
-    for each in server.get("instances", ()) if server["up"] else ():
-        if each.get("health") in ("down", "stopped", "starting"):
+    for each in server.get("instances", ()):
+        if server["up"] and each.get("health") in ("down", "stopped", "starting"):
             marks[each["function"]] += f"({each['health']})"
+        if each.get("drained"):
+            marks[each["function"]] += "(drained)"
     return " ".join(name + marks.get(name, "") for name in server["functions"])
 
 
+def _function_ports(instance: Document) -> list[str]:
+    """Return a function's in and out port, each by name if it has one, and with its switch if those differ."""
+    names, switches = (instance.get(key, [None, None]) for key in _PORT_DETAILS)
+    sides = zip(switches, names, instance["ports"], strict=True)
+    return [(f"{switch}:" if switch else "") + (name or str(number)) for switch, name, number in sides]
+
+
 def _listed(value: object) -> str:
-    return " ".join(value) if isinstance(value, list) else str(value)
+    return " ".join(value) if isinstance(value, list) else "yes" if value is True else str(value)
 
 
 def event(document: Document, dated: bool = False) -> Iterator[str]:
@@ -400,7 +451,9 @@ def event(document: Document, dated: bool = False) -> Iterator[str]:
     if "request" in document:
         lent = f", and {figure(document['borrowed_benefit'])} on loan" if "borrowed_benefit" in document else ""
         words.append(f"{document['request']}  (total benefit {figure(document['benefit'])}{lent})")
-    words += health_text.skipped_text(document)
+    words += health_text.skipped_text(document) + share_text.missing(document)
+    if "until" in document:
+        words.append(grace_text.until(document["until"]))
     if "changed" in document:
         words.append(f"changed: {', '.join(document['changed'])}")
     if "by" in document:
@@ -429,9 +482,18 @@ def _effects(document: Document, dry_run: bool) -> Iterator[str]:
 
 def drain(document: Document, dry_run: bool) -> Iterator[str]:
     """Describe a drain, or its end."""
-    kind = "link" if "link" in document else "node"
+    kind = next(each for each in ("link", "node", "function") if each in document)
     done, would = ("drained", "drained") if document["drained"] else ("no longer drained", "given back")
     yield f"{kind} {document[kind]}: " + (f"would be {would}; nothing has changed" if dry_run else done)
+    yield from _effects(document, dry_run)
+
+
+def rebalance(document: Document, dry_run: bool) -> Iterator[str]:
+    """Describe a rebalance."""
+    if not document["moved"]:
+        yield "no request would gain by another walk"
+        return
+    yield count(len(document["moved"]), "request") + (" would move; nothing has changed" if dry_run else " moved")
     yield from _effects(document, dry_run)
 
 

@@ -2,6 +2,8 @@
 
 import { html } from "./dom.js";
 import { clip, number, some } from "./format.js";
+import { graceNote } from "./grace-view.js";
+import { mayChange } from "./role.js";
 import { chooser, muted, section, tag } from "./widgets.js";
 
 const TONES = { up: "good", down: "error", starting: "wait" };
@@ -9,10 +11,13 @@ const TONES = { up: "good", down: "error", starting: "wait" };
 /** Returns the functions that are down on a server that is up. */
 export const deadFunctions = (node) => (node.up && node.instances?.filter(({ health }) => health === "down")) || [];
 
-/** Returns a server's label for those functions. */
+const drainedFunctions = (node) => node.instances?.filter(({ drained }) => drained) ?? [];
+
+/** Returns a server's label for those functions, or else for those that are drained. */
 export function deadFunctionsLabel(node) {
   const dead = deadFunctions(node);
-  return dead.length > 0 && `${dead.length === 1 ? clip(dead[0].function, 16) : `${dead.length} functions`} down`;
+  const [out, word] = dead.length ? [dead, "down"] : [drainedFunctions(node), "drained"];
+  return out.length > 0 && `${out.length === 1 ? clip(out[0].function, 16) : `${out.length} functions`} ${word}`;
 }
 
 /** Returns why a part is down, where its ports do not say so. */
@@ -24,12 +29,17 @@ export function whyDown(name, { silent = [], held_down = [], on_demand = [] }) {
   return silent.includes(name) && muted(" · it has stopped passing probes");
 }
 
-/** Returns the overview's rows for the functions that are down or starting, and for those who skip one. `row` makes one. */
+/** Returns the overview's rows for the functions that are down, drained or starting, and for those who skip one. `row` makes one. */
 export function functionRows(network, status, row) {
   const { skipping = 0, skipping_requests: named = [] } = status;
   const dead = network.ofKind("server").flatMap((node) =>
     deadFunctions(node).map((each) =>
       row("down", "error", muted("function "), each.function, " on ", chooser("node", node.id), whyDown(each.name, status)),
+    ),
+  );
+  const drained = network.ofKind("server").flatMap((node) =>
+    drainedFunctions(node).map((each) =>
+      row("drained", "wait", muted("function "), each.function, " on ", chooser("node", node.id), graceNote("function", each.name, status)),
     ),
   );
   const skips = named.map(({ id, skipped }) => row("fails open", "wait", chooser("request", id), ` skips ${some(skipped)}`));
@@ -39,7 +49,7 @@ export function functionRows(network, status, row) {
       .filter(({ health }) => health === "starting")
       .map((each) => row("starting", "wait", muted("function "), each.function, " on ", chooser("node", node.id))),
   );
-  return [...dead, ...starting, ...skips, ...more];
+  return [...dead, ...drained, ...starting, ...skips, ...more];
 }
 
 /** Returns the overview's note on the functions that no probe has passed. */
@@ -48,10 +58,22 @@ export const uncheckedNote = ({ unchecked = [], switches }) =>
   unchecked.length > 0 &&
   html("p", { class: "muted" }, `Unchecked, since no probe has passed them: ${some(unchecked)}.`);
 
-/** Returns the section that lists a server's functions with their health. */
-export function functionSection({ instances }) {
+/** Returns the section with a link's or node's cabling problems, and a switch's warnings. */
+export function troubleSection({ type, id }, { cabling = [], switches }) {
+  const warnings = (type === "node" && switches.find(({ name }) => name === id)?.warnings) || [];
+  const found = [...cabling.filter((each) => each[type] === id), ...warnings];
+  return found.length > 0 && section("Problems", found.map(({ message }) => html("p", { class: "error" }, message)));
+}
+
+/** Returns the section that lists a server's functions with their health. Each can be drained by itself. */
+export function functionSection({ instances }, status) {
   if (!instances?.some(({ health }) => health)) return null;
-  const rows = instances.map((each) => html("li", {}, tag(each.health, TONES[each.health]), " ", each.function, each.on_demand && muted(" · on demand")));
+  const button = ({ name, drained }) =>
+    html("button", { type: "button", class: "link", "data-instance": name }, `${drained ? "Stop draining" : "Drain"} ${name}`);
+  const rows = instances.map((each) => {
+    const state = [tag(each.health, TONES[each.health]), " ", each.function, each.on_demand && muted(" · on demand"), each.drained && [" ", tag("drained", "wait")]];
+    return html("li", {}, state, graceNote("function", each.name, status), mayChange("function") && [muted(" · "), button(each)]);
+  });
   const made = section("Health", html("ul", {}, rows));
   made.id = "function-health";
   return made;

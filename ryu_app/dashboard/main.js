@@ -3,7 +3,8 @@
 //   Talking to the controller   api, event-stream, token, role, leader, history, throttle, storage
 //   The header                  summary, connection-status
 //   The map                     map, map-style, layout, stress-layout, viewport, walk, network, search
-//   The panel under it          details, overview, request-view, change, backup-view, tap-view, part-view, prgraph
+//   The panel under it          details, overview, request-view, change, backup-view, tap-view, share-view,
+//                               part-view, prgraph
 //   The side                    chart, tabs, request-list, event-list, rows, form, explain
 //   Shared                      dom, widgets, dialogs, format, prices
 
@@ -72,7 +73,7 @@ async function read() {
   }
   // Tenants hear of no outages, and neither a function's first probe nor its start or stop is an event.
   const version = (each) =>
-    each && JSON.stringify([each.last_event, each.unchecked?.length, each.down, each.drained, each.on_demand]);
+    each && JSON.stringify([each.last_event, each.unchecked?.length, each.down, each.drained, each.standby_links, each.on_demand]);
   if (version(status) !== version(page.status)) freshUntil = 0;
   page.status = status;
   showSummary(status);

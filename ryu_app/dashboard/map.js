@@ -8,6 +8,7 @@ import { drawLegend, mapStyle } from "./map-style.js";
 import { level, outage, usage } from "./network.js";
 import cytoscape from "./vendor/cytoscape.js";
 import { Viewport } from "./viewport.js";
+import { walksOf } from "./share-view.js";
 import { drawWalk } from "./walk.js";
 
 const BETWEEN_PARALLELS = 56;
@@ -47,7 +48,7 @@ function appearance(part, element) {
   const minor = ends.some((kind) => kind !== "switch") && level(part) < 2;
   const name = !part.ends || element.data("bend") ? clip(part.id) : "";
   return {
-    label: inherited ? "" : [name, state || ailment || (!minor && load)].filter(Boolean).join(" · "),
+    label: inherited ? "" : [name, state || ailment || (part.standby && "idle") || (!minor && load)].filter(Boolean).join(" · "),
     classes: [part.kind, `load-${level(part)}`, state, ailment && "impaired"].filter(Boolean),
   };
 }
@@ -80,18 +81,19 @@ export class NetworkMap {
     if (rebuilt) this.#viewport.fit();
   }
 
-  /** Marks `parts` (each a type and an id), and draws a `realization` if there is one. */
-  highlight({ parts = [], realization = null, backup = null, quoted = false }, reveal) {
+  /** Marks `parts` (each a type and an id), and draws a `realization` if there is one, or all its `shares`. */
+  highlight({ parts = [], realization = null, shares = [], backup = null, quoted = false }, reveal) {
     const collect = (some) => this.#cy.collection(some.flatMap(({ type, id }) => this.#element(type, id).toArray()));
-    const taps = (realization?.taps ?? []).filter(({ branch }) => branch);
-    const paths = [...(realization?.segments ?? []), ...taps.map(({ branch }) => branch)];
+    const walks = walksOf({ realization, shares });
+    const taps = walks.flatMap((walk) => walk.taps ?? []).filter(({ branch }) => branch);
+    const paths = [...walks.flatMap((walk) => walk.segments), ...taps.map(({ branch }) => branch)];
     const walked = paths.flatMap(({ nodes }) => nodes.map((id) => ({ type: "node", id })));
-    const stops = [...(realization?.stops ?? []), ...taps].map(({ node }) => ({ type: "node", id: node }));
+    const stops = [...walks.flatMap((walk) => walk.stops), ...taps].map(({ node }) => ({ type: "node", id: node }));
     for (const [name, wanted] of [["chosen", collect(parts)], ["walked", collect(stops)]]) {
       this.#cy.elements(`.${name}`).difference(wanted).removeClass(name);
       wanted.addClass(name);
     }
-    this.#walk = { realization, backup, quoted };
+    this.#walk = { walks, backup, quoted };
     const spare = (backup?.detours ?? []).flatMap(({ nodes }) => nodes.map((id) => ({ type: "node", id })));
     if (reveal) this.#viewport.reveal(collect([...parts, ...spare, ...walked]));
     this.#drawWalk();
@@ -138,7 +140,7 @@ export class NetworkMap {
 
   #showTip(part, { x, y }) {
     const tip = byId("tip");
-    const facts = [`${part.kind} ${part.id}`, outage(part), part.capacity && usage(part), part.delay && duration(part.delay)];
+    const facts = [`${part.kind} ${part.id}`, outage(part), part.standby && "idle leg", part.capacity && usage(part), part.delay && duration(part.delay)];
     tip.textContent = facts.filter(Boolean).join(" · ");
     tip.hidden = false;
     tip.style.left = `${Math.max(0, Math.min(x + 12, this.#cy.width() - tip.offsetWidth - 4))}px`;

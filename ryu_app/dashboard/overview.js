@@ -2,11 +2,14 @@
 
 import { unprotectedRows } from "./backup-view.js";
 import { html } from "./dom.js";
+import { rebalance } from "./drain.js";
 import { count, number, some } from "./format.js";
+import { graceNote, graceRows } from "./grace-view.js";
 import { functionRows, uncheckedNote, whyDown } from "./health-view.js";
 import { outage } from "./network.js";
 import { showsPrices } from "./prices.js";
 import { isTenant, quotas } from "./role.js";
+import { missingShareRows } from "./share-view.js";
 import { missingTapRows } from "./tap-view.js";
 import { chooser, fullest, joined, muted, section, tag, usageRow } from "./widgets.js";
 
@@ -27,7 +30,7 @@ function notes(switches) {
 }
 
 function health(network, status) {
-  const { displaced, displaced_requests, switches, cabling = [] } = status;
+  const { displaced, displaced_requests, switches, cabling = [], standby_links = [] } = status;
   const unnamed = displaced - displaced_requests.length;
   const row = (label, tone, ...text) => html("li", {}, tag(label, tone), " ", text);
   const rows = [
@@ -35,13 +38,15 @@ function health(network, status) {
       .filter(outage)
       .map((part) => {
         const name = [muted(part.kind, " "), chooser(part.type, part.id)];
-        return row(outage(part), part.up ? "wait" : "error", name, !part.up && whyDown(part.id, status));
+        return row(outage(part), part.up ? "wait" : "error", name, part.up ? graceNote(part.type, part.id, status) : whyDown(part.id, status));
       }),
     ...functionRows(network, status, row),
     ...displaced_requests.map(({ id, cause }) =>
       row("displaced", "error", chooser("request", id), cause && `: ${cause.message}`),
     ),
     ...(unnamed ? [row("displaced", "error", `${number(unnamed)} more, at the front of standby`)] : []),
+    ...missingShareRows(status, row),
+    ...graceRows(status, row),
     ...unprotectedRows(status, row),
     ...missingTapRows(status, row),
     ...switches
@@ -50,6 +55,9 @@ function health(network, status) {
         const label = in_step || (connected && status.role === "follower") ? "switch" : connected ? "not in step" : "not connected";
         return row(label, "error", chooser("node", name), problem && `: ${problem}`);
       }),
+    ...switches.flatMap(({ name, warnings = [] }) =>
+      warnings.map(({ message }) => row("warning", "error", chooser("node", name), `: ${message}`)),
+    ),
     ...cabling.map(({ message }) => row("cabling", "error", message)),
   ];
   const more = rows.length > MOST_TROUBLES && plain(`and ${number(rows.length - MOST_TROUBLES)} more`);
@@ -57,6 +65,7 @@ function health(network, status) {
     "Health",
     rows.length ? [html("ul", {}, rows.slice(0, MOST_TROUBLES)), more] : html("p", {}, "Every link and node is up."),
     uncheckedNote(status),
+    standby_links.length > 0 && plain(`Idle legs of bonds: ${some(standby_links)}.`),
     notes(switches),
     !switches.length && plain("This controller runs without switches: it decides, and installs no rules."),
   );
@@ -64,8 +73,8 @@ function health(network, status) {
 
 function unmatchedFrames({ unmatched }) {
   if (!unmatched.length) return null;
-  const rows = unmatched.slice(0, 6).map(({ switch: name, port, attached, packets, dropped }) => {
-    const place = muted(" at ", chooser("node", name), ` port ${port}, ${dropped ? "dropped" : "handed over"}`);
+  const rows = unmatched.slice(0, 6).map(({ switch: name, port, port_name, attached, packets, dropped }) => {
+    const place = muted(" at ", chooser("node", name), ` port ${port_name ?? port}, ${dropped ? "dropped" : "handed over"}`);
     return html("li", {}, `${number(packets)} from ${some(attached)}`, place);
   });
   return section("Unmatched frames", html("ul", {}, rows));
@@ -93,4 +102,5 @@ export const overview = (network, status) => ({
     busiest(network),
     isTenant() ? quotas() : [showsPrices(status) && guarantee(status), unmatchedFrames(status)],
   ],
+  action: status.accepted > 0 && { label: "Rebalance", run: rebalance },
 });

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -99,6 +100,9 @@ class Realization(NamedTuple):
 
     ``delay`` is in ms. ``taps`` lie beside the walk. ``reply`` is the Mbit/s reserved for replies on every segment.
     A protected request's has a ``backup``, which is not among its ``uses``.
+
+    A request may have ``others`` beside this one, which are among its ``uses``: the further shares of a split, and
+    then the walks that are *closing*, oldest first. Those keep their connections ``until`` a time, and get no more.
     """
 
     weight: float
@@ -109,6 +113,30 @@ class Realization(NamedTuple):
     skipped: tuple[str, ...] = ()  # the functions that it leaves out, under ``fail_open``
     backup: Backup | None = None
     reply: float = 0
+    others: tuple[Realization, ...] = ()
+    until: float | None = None  # Unix time
+
+    @property
+    def walks(self) -> tuple[Realization, ...]:
+        """Itself alone, and then the others."""
+        return (self._replace(others=()), *self.others) if self.others else (self,)
+
+    @property
+    def shares(self) -> tuple[Realization, ...]:
+        """The walks that get new connections, each alone."""
+        if not self.others:
+            return (self,)
+        return (self._replace(others=()), *[walk for walk in self.others if walk.until is None])
+
+    @property
+    def closing(self) -> tuple[Realization, ...]:
+        """The walks that only keep their connections."""
+        return tuple([walk for walk in self.others if walk.until is not None])
+
+    @classmethod
+    def of(cls, walks: Sequence[Realization]) -> Realization:
+        """Return the realization that has these ``walks``."""
+        return walks[0]._replace(others=tuple(walks[1:])) if len(walks) > 1 else walks[0]
 
     @property
     def places(self) -> list[tuple[str, str | None]]:
@@ -116,14 +144,20 @@ class Realization(NamedTuple):
         return [stop[1:3] for stop in self.stops]
 
     @property
+    def instances(self) -> tuple[Instance, ...]:
+        """The function instances that this walk passes, in order."""
+        return tuple((node, function) for _, node, function, _ in self.stops if function)
+
+    @property
     def price(self) -> float:
-        """The price of the walk and its backup."""
-        return self.weight + self.backup.weight if self.backup else self.weight
+        """The price of the walk, its backup and its further shares."""
+        price = self.weight + self.backup.weight if self.backup else self.weight
+        return price + sum(walk.weight for walk in self.others if walk.until is None) if self.others else price
 
     @property
     def hops(self) -> int:
         """How many times it crosses a link."""
-        return sum(len(segment.links) for segment in self.segments)
+        return sum([len(segment.links) for segment in self.segments])
 
     @property
     def paths(self) -> tuple[Segment, ...]:
@@ -138,8 +172,35 @@ class Realization(NamedTuple):
 
     @property
     def missing_taps(self) -> list[str]:
-        """The functions that should get a copy, and get none."""
-        return list(dict.fromkeys(tap.function for tap in self.taps if not tap.node))
+        """The functions that should get a copy, and get none from some share."""
+        return list(dict.fromkeys(tap.function for walk in self.shares for tap in walk.taps if not tap.node))
+
+    @property
+    def untapped(self) -> Counter[str]:
+        """For the pr-vertex of each tap that is missing, how many shares send it no copy."""
+        return Counter(tap.vertex for walk in self.shares for tap in walk.taps if not tap.node)
+
+    def stateful_instances(self, network: Network) -> set[Instance]:
+        """Return the instances on this walk that remember connections. One that the network no longer has counts."""
+        return set(self.instances) - network.stateless
+
+    def breaks_connections_of(self, old: Realization, network: Network) -> bool:
+        """Return whether connections that were opened on an old realization may break on this one.
+
+        Those of a walk that has gone take any share, and break if that has other stateful instances.
+        """
+        remaining = Counter(walk.instances for walk in self.walks)
+        for walk in old.walks:
+            remaining[walk.instances] -= 1
+            if remaining[walk.instances] < 0 and any(each._differs_from(walk, network) for each in self.shares):
+                return True
+        return False
+
+    def _differs_from(self, old: Realization, network: Network) -> bool:
+        """Return whether two walks have other stateful instances. Skipping one does no harm, unless that is a NAT."""
+        had, has = old.stateful_instances(network), self.stateful_instances(network)
+        skipped = {each for each in had if each[1] in self.skipped and each in network.instances.values()}
+        return has != had - {each for each in skipped if not network.function(each).translates}
 
     def uses(self, network: Network) -> list[tuple[int, float]]:
         """Return (index in ``network.resources``, demand) for every use: links in order, then actions, then taps."""
@@ -154,6 +215,8 @@ class Realization(NamedTuple):
         for tap in self.taps:
             if tap.node and (way := tap.branch):
                 loads += [*path_loads(network, way.nodes, way.links, way.demand), ([server[tap.node]], tap.demand)]
+        for other in self.others:
+            loads += other.loads(network)
         return loads
 
     def to_dict(self) -> dict[str, Any]:

@@ -203,6 +203,7 @@ class FunctionSchema(Schema):
     health: Flag = Field(default=True, description="Whether probes go through it.")
     delay: Delay = Field(default=0, description="What it adds to a packet's way: ms, or text with a unit.")
     keeps_dscp: Flag = Field(default=False, description="A routed function never changes a packet's DSCP value.")
+    stateful: Flag = Field(default=True, description="false: an open connection may change to another instance.")
     on_demand: Flag = Field(default=False, description="The launcher starts it when needed, and stops it when idle.")
     idle_timeout: Annotated[float, _up_to(MAX_TTL, fields.duration)] = Field(
         default=IDLE_TIMEOUT, description="For how long it runs unused: seconds, or text with a unit."

@@ -15,7 +15,7 @@ Wait = Callable[[float], object]  # blocks for at most that many seconds
 # Of an instance that has been started. One that is unchecked has its ports up, and has never passed a probe.
 Readiness = Literal["up", "unchecked", "no_ports", "no_probes", "unknown"]
 GENERATIONS = 2**64
-REFUSAL_CODES = ("table_full", "no_meter", "refused")
+REFUSAL_CODES = ("table_full", "no_meter", "no_tracking", "refused")
 WITHOUT_FAILOVER = "without_failover"  # the key of what is observed that lists the switches with no such groups
 CONFIRM_TIMEOUT = 5.0  # seconds that an answer waits for the switches
 
@@ -55,8 +55,11 @@ class Listener:
     def report_refusal(self, refusal: Refusal) -> None:
         """Say that an entry needs another realization."""
 
-    def report_meter_ids(self, switch: str, highest: int | None) -> None:
-        """Say which is the highest meter id that requests can have on a switch; None if any will do."""
+    def report_limit(self, limit: Limit, room: int | None, reason: Reason | None = None) -> None:
+        """Say what a switch can do at all, as ``Constraints.set_limit`` takes it: its meter ids, or tracking."""
+
+    def report_empty(self, request_id: str, tag: int) -> None:
+        """Say that a request's closing walk has no connection left."""
 
     def report_observed(self, key: str, value: Any) -> None:
         """Have something that the switches have shown kept for later runs. It must survive a trip through JSON."""
@@ -128,6 +131,10 @@ class Switching:
     def unmatched(self, ask: Iterable[str] = ()) -> dict[str, Any]:
         """Return the ports' counts of frames that no request matched. Only the switches in ``ask`` are asked anew."""
         return {"ports": [], "unanswered": []}
+
+    def foreign_rules(self) -> Mapping[str, Sequence[Any]]:
+        """Return, by switch, the rules of others that outranked Pathfold's at its last audit."""
+        return {}
 
     def live_rules(self, entry: Entry) -> Any:
         """Ask the switches which of an accepted entry's rules they hold; None if there are no switches."""

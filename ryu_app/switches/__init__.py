@@ -16,19 +16,22 @@ nat_sharing         those that requests share beyond a NAT with one address
 outbox              the changes that wait to be sent to a switch, and their safe order
 failover_groups     the fast-failover groups that its rules need
 audit               compares a switch's tables with what they should be
+foreign_rules       finds the rules of others that outrank ours
 tasks               the coroutines that rollouts and audits are
 session             one connection: its greeting, questions and answers
 transport           the socket under it: TLS, a send queue, and the hot messages
 openflow            the codec for the hot messages
 health              which links, nodes and functions are up; hold_down delays the return of those that flap
-bonds               which leg of each bonded host is in use
+bonds, idle_legs    which leg of each bonded host is in use, and whether it sends by another all the same
 port_tracker        finds the topology's ports by name, and distrusts those that are not what they were
-probes              the frames that cross links and functions, and what they show of cabling and dead switches
-liveness            judges the links and functions that stop passing them
+probes              the frames for links, functions and gateways, and what they show of cabling and dead switches
+liveness            judges the parts that stop passing them
+blocked_ports       finds the ports that spanning tree blocks
 neighbours          ARP and neighbour discovery: questions to hosts, and the answers that a switch cannot give
 host_tracker        learns hosts' MAC addresses, and notices where they contradict the topology
 function_tracker    learns routed functions' MAC addresses
 learnt_macs         the network with what those two have learnt
+closing_walks       when the walk that a drain with grace has left is empty
 readings, hops      a request's counters and trace
 diagnosis           where along a trace the packets stop
 port_counters       the frames at each port that no request matched

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable
-from itertools import islice
+from itertools import chain
 from typing import Any
 
 from ryu_app.rules import identifiers, pipeline
@@ -16,7 +16,8 @@ from ryu_app.rules.claims import Claim, Place
 from ryu_app.rules.flows import Meter, Rule
 from ryu_app.rules.icmp_errors import ErrorPlace
 from ryu_app.rules.priority_tags import without_priority
-from ryu_app.switches import openflow
+from ryu_app.rules.tap_rules import earlier_form
+from ryu_app.switches import foreign_rules, openflow
 from ryu_app.switches.deployment import Deployment
 from ryu_app.switches.port_counters import note_unmatched
 from ryu_app.switches.rollout import rollout_of
@@ -27,6 +28,7 @@ from ryu_app.switches.tasks import YIELD, Signal, Steps
 
 _LOG = logging.getLogger("pathfold")
 _SLICE = 16  # requests between two turns for everyone else; a tenth as much work is in a rule
+_RULES_PER_RECOUNT = 100  # so a switch with n rules is audited for others' changes after n / 100 counts at the soonest
 
 
 class UnreadableError(Exception):
@@ -34,27 +36,30 @@ class UnreadableError(Exception):
 
 
 class Audit:
-    """One comparison of one switch. Only rules with Pathfold's cookie, and its meter and group ids, are looked at.
+    """One comparison of one switch. Only rules with Pathfold's cookie, and its meter and group ids, are changed.
 
     ``answered`` must wake the task. With ``keep_stale_rules``, other switches may still send packets by rules that
     an earlier run left, so a stray claim that keeps them from a wider request stays, as a rule that drops.
     """
 
     def __init__(
-        self, switch: Switch, session: Session, answered: Callable[[Answer], None], keep_stale_rules: bool
+        self, switch: Switch, session: Session, answered: Callable[[Answer], None], keep_stale_rules: bool, now: float
     ) -> None:
         self._switch = switch
         self._session = session
         self._answered = answered
         self._keep_stale_rules = keep_stale_rules
+        self._started = now
         self._touched: set[openflow.FlowKey | int] = set()
+        self.learnt = 0  # the entries for connections that were read
         # What the switch has, less what has been explained so far.
         self._flows: dict[openflow.FlowKey, openflow.Flow] = {}
         self._meters: dict[int, openflow.Setting] = {}
         self._groups: dict[int, openflow.Setting] = {}
         self._inherited: set[int | None] = set()  # the meters of an earlier run, which may have had other ids
         self._flattened: set[frozenset[bytes]] = set()  # what an earlier run's claims in table 0 did
-        self.size = 0  # rules read
+        self.size = 0  # of Pathfold's rules, as read
+        self._foreign_size = self._recounts = 0
         self._growth, self._refused = switch.growth, 0  # as the switch had them when it listed those
 
     def run(self) -> Steps[None]:
@@ -67,25 +72,37 @@ class Audit:
         self._compare_base(switch.base_program())
         strays = self._remove_strays()
         switch.touched, self._flows, self._meters, self._touched = None, {}, {}, set()
+        switch.log_warnings()
         if strays or lacking:
             text = "switch %s: removing %d stray rules and meters, restoring the rules of %d requests"
             _LOG.info(text, switch.name, strays, lacking)
 
     def recount(self) -> Steps[bool]:
-        """Return whether the switch has fewer rules than it should by now. It does not say when a meter takes some."""
-        switch, growth = self._switch, self._switch.growth
-        answer = self._session.ask(openflow.RULE_COUNT, then=self._answered)
-        while not (answer.complete or switch.audit_due):
+        """Return whether the switch has fewer rules than it should by now, or others have added or deleted some.
+
+        It tells of neither: not when a meter takes rules along, nor when someone adds one.
+        """
+        switch, session, growth = self._switch, self._session, self._switch.growth
+        self._recounts += 1
+        answers = [session.ask(openflow.RULE_COUNT, then=self._answered)]
+        if self._recounts * _RULES_PER_RECOUNT >= self.size + self._foreign_size:
+            questions = openflow.EVERYONES_RULE_COUNT, openflow.CENSUS_COUNT
+            answers += [session.ask(each, then=self._answered) for each in questions]
+        while not (all(answer.complete for answer in answers) or switch.audit_due):
             yield Signal(), None
-        self._session.abandon(answer)
-        count = openflow.rule_count(b"".join(answer.parts))
-        return count is not None and count < self.size + growth - self._growth - (switch.refused_rules - self._refused)
+        for answer in answers:
+            session.abandon(answer)
+        count, *others = (openflow.rule_count(b"".join(answer.parts)) for answer in answers)
+        if count is None:
+            return False
+        expected = self.size + growth - self._growth - (switch.refused_rules - self._refused)
+        total, learnt = others or (None, None)
+        return count < expected or total not in (None, count + (learnt or 0) + self._foreign_size)
 
     def _read(self) -> Steps[None]:
         switch, session = self._switch, self._session
         session.configure()
-        everything = openflow.flows_question(identifiers.COOKIE_PREFIX, identifiers.COOKIE_MASK)
-        flows = session.ask(everything, then=self._answered)
+        flows = session.ask(openflow.EVERYONES_RULES, then=self._answered)
         meters = session.ask(openflow.METER_SETTINGS, then=self._answered) if session.features.max_meter else None
         has_groups = switch.answers_neighbours or session.features.fast_failover
         groups = session.ask(openflow.GROUP_SETTINGS, then=self._answered) if has_groups else None
@@ -101,12 +118,7 @@ class Audit:
         elif error := flows.error or (meters and meters.error):
             raise UnreadableError(f"will not list its rules or meters (OpenFlow error {tuple(error)})")
         try:
-            for body in flows.parts:
-                found = openflow.flows(body)
-                while some := {flow.key: flow for flow in islice(found, 10 * _SLICE)}:
-                    self._flows.update(some)
-                    self._inherited.update(() if switch.known else map(openflow.meter_of, some.values()))
-                    yield YIELD
+            foreign = yield from self._sort_rules(flows.parts)
             if meters:
                 for body in meters.parts:
                     self._meters.update(openflow.meter_settings(body))
@@ -117,7 +129,9 @@ class Audit:
                     )
         except Exception as error:
             raise UnreadableError(f"sent a list that cannot be read ({error})") from None
-        self.size = len(self._flows)
+        self.size, self._foreign_size = len(self._flows), len(foreign)
+        outranking = (yield from foreign_rules.outranking(foreign, self._flows, switch.ports)) if foreign else []
+        switch.outranked_by = [foreign_rules.describe(flow, session.datapath.ofproto_parser) for flow in outranking]
         if switch.pipelined and not switch.known:
             old = (
                 flow
@@ -126,8 +140,26 @@ class Audit:
             )
             self._flattened = {flow.instructions for flow in old}
         note_unmatched(switch, self._flows)
+        if switch.network and switch.network.legs:
+            switch.idle_legs.read(self._flows.values(), self._started)
         if switch.network:
             switch.groups.compare(switch.network, self._groups, self._flows.values(), switch.outbox)
+
+    def _sort_rules(self, bodies: list[bytes]) -> Steps[list[openflow.Flow]]:
+        """Keep Pathfold's rules from the switch's list, and return all others."""
+        foreign = []
+        for count, flow in enumerate(chain.from_iterable(map(openflow.flows, bodies)), 1):
+            if (prefix := flow.cookie & identifiers.COOKIE_MASK) == identifiers.CENSUS_PREFIX:
+                self.learnt += 1
+            elif prefix != identifiers.COOKIE_PREFIX:
+                foreign.append(flow)
+            else:
+                self._flows[flow.key] = flow
+                if not self._switch.known:
+                    self._inherited.add(openflow.meter_of(flow))
+            if count % (10 * _SLICE) == 0:
+                yield YIELD
+        return foreign
 
     def _explain(self, rules: list[Rule]) -> bool:
         """Return whether some rules are all there or on their way. If not, the flows under their keys stay strays."""
@@ -138,7 +170,7 @@ class Audit:
                 if pending[1] != rule:
                     return False
             elif not (key in self._touched or openflow.is_rule(self._flows.get(key), rule, switch.metered)):
-                older = without_priority(rule)  # as earlier releases had it, which leads the same way
+                older = earlier_form(without_priority(rule))  # as earlier releases had it, which leads the same way
                 if not openflow.is_rule(self._flows.get(key), older, switch.metered):
                     return False
                 upgrades.append(Change(older, rule))
@@ -196,7 +228,7 @@ class Audit:
         meters = [meter for meter in program.meters.values() if meter.dpid == dpid]
         rules = [rule for rule in program.rules.values() if rule.dpid == dpid]
         keys: list[tuple[Any, ...]] = [meter[:2] for meter in meters if not self._has_meter(meter)]
-        labels = tables.on_the_switch([rule for rule in rules if rule.table == pipeline.ENTRY_TABLE])
+        labels = tables.on_the_switch([rule for rule in rules if rule.table != pipeline.PLACEMENT_TABLE])
         keys += [rule[:4] for rule in labels if not self._explain([rule])]
         claims = [claim for claim in program.claims.values() if claim.place.dpid == dpid and not claim.on_demand]
         offered = [rule for claim in claims if claim.is_offered and tables.form.flat for rule in claim.rules()]
@@ -246,7 +278,8 @@ class Audit:
 
         The request is then being served, so its rules can go in at once. The old ones go afterwards, as strays.
         """
-        return openflow.instructions(without_priority(placement), self._switch.metered) in self._flattened
+        forms = without_priority(placement), earlier_form(without_priority(placement))
+        return any(openflow.instructions(form, self._switch.metered) in self._flattened for form in forms)
 
     def _compare_place(self, tables: Tables, where: Place | ErrorPlace) -> None:
         changes = tables.replace_shared_rules(where, self._switch.network)

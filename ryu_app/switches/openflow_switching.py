@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 from weakref import WeakSet
 
+from ryu_app.admission.state.constraints import Limit
 from ryu_app.admission.state.entry import Change, Entry
 from ryu_app.admission.state.outages import Part
 from ryu_app.model.network import Instance, Network, Node, instance_name
@@ -23,7 +24,9 @@ from ryu_app.service.records.launches import Launch, not_running, recorded_launc
 from ryu_app.service.records.probes import FINDINGS, changed_records, recorded_parts
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.switching import WITHOUT_FAILOVER, Listener, Readiness, Refusal, Switching, Wait
-from ryu_app.switches import liveness, port_counters, probes, readings
+from ryu_app.switches import closing_walks, liveness, port_counters, probes, readings
+from ryu_app.switches.blocked_ports import BlockedPorts
+from ryu_app.switches.foreign_rules import ForeignRule
 from ryu_app.switches.function_tracker import FunctionTracker
 from ryu_app.switches.health import Health, port_is_up
 from ryu_app.switches.host_tracker import HostTracker
@@ -32,12 +35,13 @@ from ryu_app.switches.neighbours import Neighbours
 from ryu_app.switches.port_tracker import PortTracker, renumbered_dpids, with_ports
 from ryu_app.switches.reconciler import HANG_UP_AFTER, KEEPALIVE, Committed, Reconciler
 from ryu_app.switches.session import ListedPort, Session
-from ryu_app.switches.switch import Switch
+from ryu_app.switches.switch import NO_TRACKING, Switch, refusal
 
 _LOG = logging.getLogger("pathfold")
 AUDIT_INTERVAL = 10.0  # seconds
 _POLL = 0.005  # seconds
 _HOST_MACS, _FUNCTION_MACS, _PORTS = "host_macs", "function_macs", "ports"  # keys of what is kept as observed
+_BLOCKED_PORTS = "blocked_ports"
 
 
 def unknown_switch(dpid: int) -> dict[str, str]:
@@ -74,11 +78,13 @@ class OpenFlowSwitching(Switching):
         self._health = Health(self._report_health, self._clock)
         self._liveness = liveness.Liveness(self._health, self._report_findings, runtime.pause)
         self._probes = probes.Probes(self._health, self._liveness, packets, runtime.pause)
+        self._blocked = BlockedPorts(self._health, partial(self._keep, _BLOCKED_PORTS))
         self._marks_live: set[int] = set()  # the switches that have shown a port as live
         self._hosts = HostTracker(self._clock, self._ask_host, partial(self._keep, _HOST_MACS), self._health.heard_host)
         keep_macs = partial(self._keep, _FUNCTION_MACS)
         self._functions = FunctionTracker(self._clock, packets, self._send_frame, self._ask_host, keep_macs)
         self._ports = PortTracker()
+        self._closing = closing_walks.ClosingWalks(self._clock, lambda *walk: self._listener.report_empty(*walk))
         self._wiring = threading.RLock()  # over the ports, and all that follows from them
         self._macs: list[Mapping[str, str]] = [{}, {}]  # the learnt ones that are on record: hosts' and functions'
         self._launches: Mapping[Instance, Launch] = {}  # as on record
@@ -102,10 +108,12 @@ class OpenFlowSwitching(Switching):
     def start(self, listener: Listener) -> None:
         self._listener = listener
         self._liveness.recall(*(recorded_parts(finding, listener.observed) for finding in FINDINGS))
+        self._blocked.recall(listener.observed(_BLOCKED_PORTS) or ())
         self._health.load(self.committed.network)
         self.stand_by()
         self._runtime.keep_repeating("probes", self._probe, probes.TICK, self._closed)
         self._runtime.keep_repeating("liveness", self._watch, liveness.TICK, self._closed)
+        self._runtime.keep_repeating("closing", self._count_connections, closing_walks.TICK, self._closed)
 
     def observe(self, observed: Mapping[str, Any]) -> None:
         with self._wiring:
@@ -129,6 +137,8 @@ class OpenFlowSwitching(Switching):
             self._follow_launches()
             self._commit(new)
             self._publish_ports()
+        for request_id in new.keys() | (old or {}).keys():
+            self._closing.follow(self.committed.network, request_id, new.get(request_id))
         if old is None:
             return self._announce(())
         return self._announce(
@@ -171,6 +181,7 @@ class OpenFlowSwitching(Switching):
         self.committed = Committed(network, entries)
         self._neighbours = Neighbours(network, self._packets)
         self._probes.load(network)
+        self._blocked.load(network)
         self._health.load(network, listed)
 
     def _load_trackers(self) -> None:
@@ -195,6 +206,7 @@ class OpenFlowSwitching(Switching):
                 entries[request_id] = after
             else:
                 entries.pop(request_id, None)
+            self._closing.follow(self.committed.network, request_id, after)
         return self._announce(c.id for c in sorted(changes, key=lambda c: bool(c.after and c.after.accepted)))
 
     def _announce(self, request_ids: Iterable[str]) -> Mapping[str, Wait]:
@@ -246,7 +258,8 @@ class OpenFlowSwitching(Switching):
         switches = [self.reconciler.switches.get(dpid) for dpid in dpids]
         if not has_walk(entry) and any(switch and switch.problem for switch in switches):
             return False  # a rule that drops may be what it has refused
-        return all(switch and switch.vouches_for(entry.allocation.tag or EVERY_TAG) for switch in switches)
+        tags = [each.tag or EVERY_TAG for each in entry.allocation.each]
+        return all(switch and switch.vouches_for(tag) for switch in switches for tag in tags)
 
     def check_instance(self, instance: Instance) -> Readiness:
         network, part = self.committed.network, ("function", instance_name(*instance))
@@ -283,6 +296,7 @@ class OpenFlowSwitching(Switching):
         with self._wiring:
             cabling = self._ports.mismatches()
             strangers = [self._stranger(dpid) for dpid in list(self._sessions) if dpid not in self._declared]
+        cabling += self._blocked.mismatches(self.reconciler.switches)
         cabling += self._probes.mismatches() + self._hosts.mismatches() + self._functions.mismatches() + strangers
         health = {"held_down": self._health.held_down(), "standby_links": self._health.standby_links()}
         return {"switches": switches, "cabling": cabling} | health
@@ -309,6 +323,7 @@ class OpenFlowSwitching(Switching):
             "answers_neighbours": bool(switch and switch.answers_neighbours),
             "requests": switch.users if switch else 0,
             "problem": switch.problem if switch else None,
+            "warnings": switch.warnings() if switch else [],
             "notes": switch.notes() if switch else [],
         }
 
@@ -321,6 +336,9 @@ class OpenFlowSwitching(Switching):
         asked = {dpid: name for name in ask if name in network.nodes and (dpid := network.nodes[name].dpid)}
         silent = port_counters.read_unmatched(switches, asked)
         return {"ports": port_counters.unmatched_view(switches, network), "unanswered": [asked[n] for n in silent]}
+
+    def foreign_rules(self) -> Mapping[str, Sequence[ForeignRule]]:
+        return {switch.name: switch.outranked_by for switch in list(self.reconciler.switches.values())}
 
     def live_rules(self, entry: Entry) -> readings.Live:
         if not (network := self._network_of(entry)):
@@ -376,6 +394,7 @@ class OpenFlowSwitching(Switching):
             self.on_disconnect(earlier.datapath)
         self._sessions[datapath.id] = session = Session(datapath, self._clock, self._leads)
         self._greeting[session] = self._clock()
+        session.on_frame = partial(self._hear_probe, session)
         if name := self._declared.get(session.dpid):
             _LOG.info("switch %s is connected", name)
         else:
@@ -436,13 +455,20 @@ class OpenFlowSwitching(Switching):
                 self._publish_ports()
             self._health.describe(session.dpid, states)
 
+    def _hear_probe(self, session: Session, cookie: int, port: int, frame: bytes) -> bool:
+        """Return whether a frame is a probe or an echo. Other apps do not get those, since they might flood them."""
+        at = session.dpid, port
+        if session.closed:
+            return False
+        return self._blocked.hear(at, frame) or (cookie == identifiers.BASE_COOKIE and self._probes.hear(at, frame))
+
     def on_packet_in(self, message: Any) -> None:
-        """Take a frame that a switch sent up: a probe, or what a node asks or says about addresses."""
+        """Take a frame that a switch sent up, in which a node asks or says something about addresses."""
         session = self._session_of(message.datapath)
         if not session or message.cookie != identifiers.BASE_COOKIE:
             return
         at, frame = (session.dpid, message.match["in_port"]), bytes(message.data)
-        if self._probes.hear(at, frame) or not self._within_allowance(at, len(frame)):
+        if not self._within_allowance(at, len(frame)):
             return
         if not (said := self._neighbours.read(frame)):
             return
@@ -488,13 +514,17 @@ class OpenFlowSwitching(Switching):
         parts += [("function", instance_name(*instance)) for instance in passed]
         return self._resting.keys().isdisjoint(passed) and not any(map(self._health.has_failed, parts))
 
-    def on_refusal(self, refusal: Refusal) -> None:
-        self._listener.report_refusal(refusal)
+    def on_refusal(self, refused: Refusal) -> None:
+        self._listener.report_refusal(refused)
 
     def on_audited(self, switch: Switch) -> None:
         if switch.network:
             self._health.set_forwarding(switch.dpid, True)
-            self._listener.report_meter_ids(switch.name, switch.highest_request_meter)
+            self._listener.report_limit(Limit(switch.name, "meter_ids"), switch.highest_request_meter)
+            tracking = Limit(switch.name, "tracking")
+            self._listener.report_limit(
+                tracking, None if switch.tracks_connections else 0, refusal(switch.name, NO_TRACKING)
+            )
             lacking = set(self._listener.observed(WITHOUT_FAILOVER) or ())
             if (switch.name in lacking) == switch.fast_failover:
                 self._listener.report_observed(WITHOUT_FAILOVER, sorted(lacking ^ {switch.name}))
@@ -534,7 +564,11 @@ class OpenFlowSwitching(Switching):
 
     def _watch(self) -> None:
         self._liveness.tick(self.reconciler.switches)
+        self._blocked.tick(self.reconciler.switches)
         self._health.tick()
+
+    def _count_connections(self) -> None:
+        self._closing.tick(self.reconciler.switches, self.installed)
 
     def _probe(self) -> None:
         self._probes.tick(self.reconciler.switches)

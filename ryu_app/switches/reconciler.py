@@ -59,7 +59,7 @@ class Observer(Protocol):
 
     committed: Committed
 
-    def on_refusal(self, refusal: Refusal) -> None:
+    def on_refusal(self, refused: Refusal) -> None:
         """A switch will not carry an entry."""
 
     def on_audited(self, switch: Switch) -> None:
@@ -410,7 +410,7 @@ class Reconciler:
             suspects, network = set(switch.suspect_tags), switch.network
             if switch.audited and not switch.damaged:
                 switch.flush(self._on_barrier)
-            audit = Audit(switch, session, answered, self._must_keep_stale_rules())
+            audit = Audit(switch, session, answered, self._must_keep_stale_rules(), self._clock())
             try:
                 yield from audit.run()
             except UnreadableError as error:
@@ -432,7 +432,7 @@ class Reconciler:
                     switch.wake_all()
                 self._observer.on_audited(switch)
             session.forget_removals()
-            self._sizes[switch.dpid] = audit.size
+            self._sizes[switch.dpid] = audit.size + audit.learnt
             yield from self._rest(switch, audit)
 
     def _rest(self, switch: Switch, audit: Audit) -> Steps[None]:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from ryu_app.admission.state.entry import Reason
 from ryu_app.model.network import Network
-from ryu_app.rules import pipeline
+from ryu_app.rules import link_frames, pipeline
 from ryu_app.rules.base_rules import BaseProgram, base_program, punt_meters
 from ryu_app.rules.claims import Claim, Place
 from ryu_app.rules.compiler import Program
@@ -20,8 +20,10 @@ from ryu_app.rules.ports import Plug
 from ryu_app.rules.priority_tags import priority_tag_rules
 from ryu_app.switches import openflow
 from ryu_app.switches.failover_groups import FailoverGroups
+from ryu_app.switches.foreign_rules import ForeignRule
+from ryu_app.switches.idle_legs import IdleLegs
 from ryu_app.switches.outbox import Outbox
-from ryu_app.switches.session import Session
+from ryu_app.switches.session import Session, frame_message
 from ryu_app.switches.tables import Change, Form, Tables
 from ryu_app.switches.tasks import Scheduler, Signal, Task
 
@@ -38,7 +40,7 @@ _OUTDATED = (
     openflow.UNKNOWN_GROUP,
     openflow.BAD_OUT_GROUP,
 )
-TOO_LARGE = openflow.Error(-1, 0)  # no switch sends it: the rules were not even tried
+TOO_LARGE, NO_TRACKING = openflow.Error(-1, 0), openflow.Error(-1, 1)  # no switch sends them: no rule was even tried
 
 
 def refusal(switch: str, error: openflow.Error) -> Reason:
@@ -48,6 +50,9 @@ def refusal(switch: str, error: openflow.Error) -> Reason:
     if error in (openflow.OUT_OF_METERS, openflow.INVALID_METER):
         cure = "end a request there, or fit dataplane.first_meter and max_meters to the switch"
         return Reason("no_meter", f"{switch} has no meter left; {cure}")
+    if error == NO_TRACKING:
+        need = "a stateful or split request, and a drain with grace, need that wherever a host or routed function is"
+        return Reason("no_tracking", f"{switch} cannot track connections; {need}")
     if error == TOO_LARGE:
         text = (
             f"{switch} cannot run the pipeline, and one table would need over {MOST_FLAT_RULES:,} rules for a request"
@@ -88,6 +93,8 @@ class Switch:
         self.keeper, self.auditor = Task(), Task()
         self.audit_due = False
         self.unmatched: dict[int, tuple[int, int]] = {}  # by port: the packets and bytes of no request, as last read
+        self.outranked_by: list[ForeignRule] = []  # as of the last audit
+        self._logged: set[str] = set()  # the warnings that stood then
         self.kept_strays: set[openflow.FlowKey] = set()  # left by an earlier run, and dropping until it is safe to go
 
         self.tables: Tables | None = None  # from its first session on
@@ -98,6 +105,7 @@ class Switch:
         self.queue: dict[Task, None] = {}  # those who take turns, since it is short of room
         self.busy: set[Task] = set()  # those who take up room that they may yet give back
 
+        self.idle_legs = IdleLegs()
         self.groups = FailoverGroups(dpid)
         self.outbox = Outbox()
         self.batch = 1  # the number that the outbox will leave under
@@ -212,10 +220,41 @@ class Switch:
         return bool((tables := self.tables) and tables.form.extended)
 
     @property
+    def tracks_connections(self) -> bool:
+        """Whether it has the tables and Open vSwitch's extensions for that. For any thread."""
+        session, network = self.session, self.network
+        has_tables = session and session.features.tables > pipeline.OPEN_TABLE
+        are_free = network and network.dataplane.unmatched not in pipeline.TRACKING_TABLES
+        return bool(has_tables and are_free and self.pipelined and self.keeps_priorities)
+
+    @property
     def fast_failover(self) -> bool:
         """Whether it can repair a cut by itself."""
         session = self.session
         return bool(session and session.features.fast_failover and "failover_groups" not in self.refuses)
+
+    def warnings(self) -> list[dict[str, str]]:
+        """Return why it may not do to packets what was promised, although it is in step. For any thread."""
+        found = [
+            ("foreign_rule", f"someone else's rule outranks Pathfold's, and may take packets off their chains: {text}")
+            for *_, text in self.outranked_by
+        ]
+        for port in self.idle_legs.busy:
+            text = f"it drops what a bonded host keeps sending into port {port}, since its requests use another switch"
+            found.append(("other_leg", f"{text}. A bond across switches must be active-backup"))
+        if (session := self.session) and (network := self.network) and network.dataplane.policing:
+            if not session.features.max_meter:
+                cure = "Open vSwitch can lose them in a restart. If it never has any, set dataplane.policing to false"
+                found.append(("no_meters", f"it has no meters, so requests are not held to their demands. {cure}"))
+            elif "punt_meters" in self.refuses:
+                found.append(("no_meters", "it refuses meters although it says that it has them, so requests may wait"))
+        return [{"code": code, "message": message} for code, message in found]
+
+    def log_warnings(self) -> None:
+        """Log the warnings that are new."""
+        before, self._logged = self._logged, {warning["message"] for warning in self.warnings()}
+        for message in sorted(self._logged - before):
+            _LOG.warning("switch %s: %s", self.name, message)
 
     def notes(self) -> list[str]:
         """Return what it lacks, in words. For any thread."""
@@ -233,6 +272,8 @@ class Switch:
             found.append("it cannot answer ARP or neighbour solicitations, so its hosts need the controller for those")
         if Plug.ASKER in self.ports.values() and not self.pipelined:
             found.append("it cannot run the pipeline, so a request needs a rule for each pair of its hosts' prefixes")
+        if Plug.ASKER in self.ports.values() and not self.tracks_connections:
+            found.append("it cannot track connections, so its hosts get no stateful or split requests, and no grace")
         if not self.fast_failover:
             lack = (
                 "has refused a fast-failover group" if session.features.fast_failover else "has no fast-failover groups"
@@ -280,7 +321,7 @@ class Switch:
         if not self.tables or self.tables.form != form:
             self.tables, self.unindexed = Tables(self.network, form), set(self.deployments())
             self.exposed.clear()
-            for key in [key for key in self.outbox.rules if key[1] in pipeline.TABLES]:
+            for key in [key for key in self.outbox.rules if key[1] >= pipeline.SOURCE_TABLE]:
                 del self.outbox.rules[key]
 
     def request_audit(self, damaged: bool = False) -> None:
@@ -392,8 +433,18 @@ class Switch:
     def _send(self, session: Session, batch: int, outbox: Outbox, then: Callable[[Switch, Session, int], None]) -> None:
         self.await_answer()
         self._unconfirmed.append((batch, outbox))
-        session.ask(openflow.BARRIER, outbox.encode(session, self.metered), lambda _: then(self, session, batch))
+        messages = outbox.encode(session, self.metered) + self._announcements(outbox)
+        session.ask(openflow.BARRIER, messages, lambda _: then(self, session, batch))
         self.growth += outbox.growth
+
+    def _announcements(self, outbox: Outbox) -> bytes:
+        """Return the messages that tell any learning switch inside a link of the labels that now lead here."""
+        added = (rule for had, rule, _, _ in outbox.rules.values() if rule and not had)
+        return b"".join(
+            frame_message(port, frame)
+            for port, frame in filter(None, map(link_frames.announcement, added))
+            if self.ports.get(port) is Plug.LINK
+        )
 
     def confirm(self, batch: int) -> None:
         """Take the answer to a batch's barrier, which also stands for the earlier ones."""

@@ -29,13 +29,21 @@ OPTIONS = {
     "reply_bandwidth": (0.3, [0, 1, 6, 14]),
     "while_waiting": (0.3, ["drop"]),
     "action": (0.08, ["drop"]),
+    "split": (0.3, [2, 3, 4]),
+    "stateful": (0.15, [True]),
 }
-CARRYING = ("bandwidth", "reply_bandwidth", "chain", "avoid", "protect", "max_delay", "fail_open")
+CARRYING = ("bandwidth", "reply_bandwidth", "chain", "avoid", "protect", "max_delay", "fail_open", "split", "stateful")
 
 
 def topology(rng, lend, legs=False, on_demand=False):
     """With ``legs``, h1 and h2 are bonded, and there is a router between two switches."""
-    functions = {"a": {"delay": 1}, "b": {}, "r": {"mode": "routed"}, "nat": {}, "copy": {"mode": "tap"}}
+    functions = {
+        "a": {"delay": 1},
+        "b": {"stateful": False},
+        "r": {"mode": "routed"},
+        "nat": {},
+        "copy": {"mode": "tap"},
+    }
     for name, start_cost in (("a", 3), ("nat", 0.01), ("copy", 1e4)) if on_demand else ():
         functions[name] |= {"on_demand": True, "idle_timeout": 0.2, "start_cost": start_cost}
     nodes = {f"s{n}": {"kind": "switch"} for n in (1, 2, 3, 4)} | {name: {"kind": "host"} for name in HOSTS}
@@ -60,7 +68,9 @@ def draw_body(rng, number):
         body["match"] = {"protocol": "udp", "dst_port": rng.choice((None, "1000-1100"))}
     body |= {key: rng.choice(values) if rng.random() < share else None for key, (share, values) in OPTIONS.items()}
     if body["symmetric"] is False:
-        body["reply_bandwidth"] = None
+        body["reply_bandwidth"] = body["split"] = body["stateful"] = None
+    if body["protect"]:
+        body["split"] = None
     body["fail_open"] = [name for name in body["fail_open"] or () if name in body["chain"].split()] or None
     return body
 
@@ -84,7 +94,7 @@ def fallible_parts(network):
 def draw_call(rng, number, network, active, down, drained):
     weights = {"submit": 10, "depart": len(active) / 4, "update": 7 * bool(active), "reload": 1.2, "restart": 0.6}
     weights |= {"fail": 2.5, "return": 1.3 * len(down), "drain": 2, "undrain": len(drained), "wait": 1, "quota": 0.6}
-    weights |= {"groups": 0.7, "batch": 1.2}
+    weights |= {"groups": 0.7, "batch": 1.2, "rebalance": 1.5, "grace": 2.5}
     [kind], body = rng.choices(list(weights), list(weights.values())), draw_body(rng, number)
     if kind == "submit":
         return Call(kind, (draw_request(rng, number),))
@@ -102,7 +112,19 @@ def draw_call(rng, number, network, active, down, drained):
         "depart": [(name,) for name in active],
         "fail": fallible_parts(network),
         "return": sorted(down),
-        "drain": [("node", "m1"), ("node", "m2"), *(("link", name) for name in TRUNKS)],
+        "drain": [("node", "m1"), ("node", "m2"), ("function", "a@m1"), *(("link", name) for name in TRUNKS)],
+        "grace": [
+            (kind, name, seconds)
+            for kind, name in (
+                ("node", "m1"),
+                ("node", "m2"),
+                ("function", "a@m1"),
+                ("function", "nat@m2"),
+                ("link", "s1-s2"),
+            )
+            for seconds in (3, 10)
+        ],
+        "rebalance": [(0,), (6,)],
         "undrain": sorted(drained),
         "groups": [(), (), ("s2",), ("s4",)],  # the switches that have none
         "quota": [(10,), (25,), (60,)],
@@ -172,7 +194,9 @@ def crossings(network, demand, nodes, links, reply=0):
 
 
 def load_of(network, made):
-    """Return what a walk and its copies put on each resource."""
+    """Return what a realization's walks and their copies put on each resource."""
+    if made.others:
+        return sum((load_of(network, walk) for walk in made.walks), Counter())
     uses = [use for segment in made.segments for use in crossings(network, *segment, made.reply)]
     uses += [use for tap in made.taps if tap.node for use in crossings(network, *tap.branch)]
     uses += [(network.server_resource[at.node], at.demand) for at in (*made.stops[1:-1], *made.taps) if at.node]
@@ -217,6 +241,15 @@ def check_walk(network, entry, made, out, body):
         assert entry.accepted and made == entry.request.bare_walk and not entry.request.benefit, entry
         return
     assert entry.request.benefit == body.get("benefit", network.admission.max_density * body["bandwidth"]), entry
+    shares, split = made.shares, body.get("split", 1)
+    assert len(shares) + entry.missing_shares == split and (entry.accepted or split == 1), entry
+    assert len({tuple(stop.function for stop in share.stops) for share in shares}) == 1, entry
+    for share in shares:
+        check_share(network, entry, share, out, body)
+
+
+def check_share(network, entry, made, out, body):
+    bandwidth, reply = (body.get(key, 0) / body.get("split", 1) for key in ("bandwidth", "reply_bandwidth"))
     passed = [stop.function for stop in made.stops[1:-1]]
     chains = [each.split() for each in body.get("chain", "").split("|")]
     assert any(
@@ -228,9 +261,9 @@ def check_walk(network, entry, made, out, body):
     assert (made.stops[0].node, made.stops[-1].node) == (body["from"], body["to"]), entry
     for stop, before, after in zip(made.stops[1:-1], made.segments, made.segments[1:], strict=False):
         assert stop.node not in network.legs or before.links[-1] != after.links[0], entry
-    assert {segment.demand for segment in made.segments} == {body["bandwidth"]}, entry
-    assert made.reply == body.get("reply_bandwidth", 0), entry
-    assert all(at.demand == body["bandwidth"] + made.reply for at in (*made.stops[1:-1], *made.taps)), entry
+    assert all(segment.demand == pytest.approx(bandwidth) for segment in made.segments), entry
+    assert made.reply == pytest.approx(reply), entry
+    assert all(at.demand == pytest.approx(bandwidth + reply) for at in (*made.stops[1:-1], *made.taps)), entry
     detours = made.backup.detours if made.backup else ()
     links = {link for path in (*made.paths, *detours) for link in path.links}
     taps = {part for tap in made.taps if tap.node for part in (("node", tap.node), ("function", f"copy@{tap.node}"))}

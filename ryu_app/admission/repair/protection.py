@@ -20,6 +20,7 @@ from ryu_app.admission.state.line import Line, Rank
 from ryu_app.admission.tasks import Task, Work
 from ryu_app.model.backup import Backup, Detour, between_switches
 from ryu_app.model.realization import Realization
+from ryu_app.model.request import Request
 
 _SPLICE_STEPS = 300
 
@@ -54,7 +55,7 @@ class Protection(Need):
         self._judge = judge
         self._sharers: dict[tuple[int, str], list[tuple[Rank, str]]] = {}  # by resource and cut, the most worthy first
 
-    def lacks(self, walk: Realization) -> bool:
+    def lacks(self, request: Request, walk: Realization) -> bool:
         return bool(walk.backup and walk.backup.unprotected)
 
     def tasks(self, entry: Entry) -> list[Task]:
@@ -146,7 +147,8 @@ class Protection(Need):
         exposed = tuple(dict.fromkeys(link for link in bare if between_switches(book.network, link)))
         backup = backup._replace(unprotected=exposed, why=backup.why if exposed else "")
         walk = fit.realization._replace(backup=backup)
-        book.replace(entry.id, entry._replace(realization=walk, lease=fit.allocation, retiring=None), Cause.REROUTED)
+        spliced = entry._replace(realization=walk, lease=fit.allocation, retiring=None, stays_until=None)
+        book.replace(entry.id, spliced, Cause.REROUTED)
 
     def _make_room(self, resource: int, units: int) -> None:
         """Take detours off a resource, of the least worthy requests first, until it has this much room."""

@@ -16,6 +16,7 @@ from ryu_app.admission.state.entry import Entry, Reason, same_standing
 from ryu_app.admission.state.ledger import Ledger, to_units
 from ryu_app.model.prgraph import PrGraph
 from ryu_app.model.request import Request
+from ryu_app.model.shares import one_share
 from ryu_app.model.tap_graphs import copy_demand
 
 SMALL = 32  # layers. For a pr-graph up to this size, the prefilter is quicker than remembering
@@ -33,6 +34,8 @@ def worth_remembering(entry: Entry, refused: Refused, steps: int, search: Produc
     request in vain, it would do so again.
     """
     request = entry.request
+    if request.split > 1:  # the prefilter sees only one share
+        return True
     if not is_small(request) or refused.vetoes or refused.gave_up or steps > 500 + 4 * len(search.network.resources):
         return True
     barred = any(edge.avoid or edge.via is not None for edge in request.graph.edges)
@@ -57,12 +60,13 @@ class FailedSearch:
 
     def __init__(self, entry: Entry, refused: Refused, budget: Budget, ledger: Ledger, search: ProductSearch) -> None:
         request = ledger.instances.narrow(entry.request)
-        vetoes, gave_up, overloaded, priced_out, at_least = refused
+        vetoes, gave_up, overloaded, priced_out, at_least, placed = refused
+        split = request.split > 1
         self._instances = ledger.instances
         self._down = ledger.down if search.has_taps(request.graph) else None  # a tap that fails is left out
-        if not (vetoes or overloaded or (gave_up and _on_terms(request, search))):  # the first search saw no price
+        if not (split or vetoes or overloaded or (gave_up and _on_terms(request, search))):  # it saw no price
             priced_out = _least_price(request, search, bool(entry.route), Budget(allowance=budget.allowance))
-        self.refused = Refused(vetoes[:1], gave_up, (), priced_out, at_least)
+        self.refused = Refused(vetoes[:1], gave_up, (), priced_out, at_least, placed)
         self.steps = budget.spent
         self.reason: Reason | None = None  # kept where working it out again would be slow
         self._blockers = tuple({other.id: other for veto in vetoes for other in veto.blockers or ()}.values())
@@ -70,10 +74,16 @@ class FailedSearch:
         self._fallen = math.inf
         if priced_out < math.inf:  # no realization puts more than all the demands on one resource
             excess = max(priced_out * (1 - 1e-6) - request.max_price, 0)
-            self._fallen = ledger.fallen + excess / (all_demands(request) or 1)
+            # Later shares pay the prices of higher loads, which may fall by more.
+            self._fallen = ledger.fallen + (0 if split else excess / (all_demands(request) or 1))
         hopeless = vetoes and vetoes[-1].final
         full = [resource for use in overloaded for resource in search.resources_of(request.graph, use)]
-        short = {} if hopeless else _shortages(request.graph, full, ledger)
+        if hopeless:
+            short = {}
+        elif split:
+            short = _share_shortages(request, ledger)
+        else:
+            short = _shortages(request.graph, full, ledger)
         self._resources, self._wanted = array("i", short), array("q", short.values())
 
     @property
@@ -115,6 +125,15 @@ def _least_price(request: Request, search: ProductSearch, placed: bool, budget: 
 
 def _copies(graph: PrGraph) -> list[float]:
     return [copy_demand(edge, share) for edge in graph.edges if (share := graph.vertices[edge.head].tap)]
+
+
+def _share_shortages(request: Request, ledger: Ledger) -> dict[int, int]:
+    """As ``_shortages``, for a split request. Whatever its shares take of a resource is a multiple of one step."""
+    graph = one_share(request).graph
+    demands = [rate for edge in graph.edges for rate in (edge.demand, edge.reply)] + _copies(graph)
+    step = math.gcd(*map(to_units, demands), *(to_units(vertex.demand) for vertex in graph.vertices)) or 1
+    most = 2 * to_units(all_demands(request))
+    return {resource: (free // step + 1) * step for resource, free in enumerate(ledger.room) if free < most}
 
 
 def _shortages(graph: PrGraph, overloaded: Iterable[int], ledger: Ledger) -> dict[int, int]:

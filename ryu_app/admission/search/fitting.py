@@ -65,7 +65,8 @@ class _Frontier:
         return heapq.heappop(self._heap)[-1] if self._heap else None
 
 
-def _links_of(verdict: Verdict) -> Iterable[str] | None:
+def crossed_links(verdict: Verdict) -> Iterable[str] | None:
+    """Return the links of a Fit; None for a refusal."""
     return links_of(verdict.realization) if isinstance(verdict, Fit) else None
 
 
@@ -94,51 +95,70 @@ class Fitter:
         self.protected = ProtectedSearch(search, judge.ledger, judge.constraints, self._cheapest_walk)
 
     def fit(
-        self, entry: Entry, request: Request, budget: Budget, max_price: float, same_stops: bool = False
+        self,
+        entry: Entry,
+        request: Request,
+        budget: Budget,
+        max_price: float,
+        same_stops: bool = False,
+        afresh: bool = False,
     ) -> Verdict:
         """Return the cheapest realization, of at most ``max_price``, that can be accepted now.
 
         ``request`` is the entry's, perhaps narrowed. An entry that has or had a realization keeps as many of its stops
-        as it can. With ``same_stops`` it keeps them all, or gets nothing. Keeping off the last-resort links comes
-        before both the stops and the price.
+        as it can. With ``same_stops`` it keeps them all, or gets nothing, and ``afresh`` they do not count.
+        Keeping off the last-resort links comes before both the stops and the price.
         """
         if veto := self._judge.constraints.veto(entry):
             return Refused(vetoes=(veto,))
         if request.action == "drop":
             return self._judge.allocate(entry, walk, budget) if (walk := request.bare_walk) else REFUSED
+        fit = partial(self._fit, budget=budget, max_price=max_price, former=None if afresh else entry.route)
         if not (spared := self.last_resorts).links:
-            return self._fit(entry, request, budget, max_price, same_stops)
+            return fit(entry, request, same_stops)
         modest = spared.keep_off(entry.request, spared.links)
         if request.protect:  # its detours too should keep off them, even if that takes another walk
-            verdict = self._fit(
-                entry._replace(request=modest), spared.keep_off(request, spared.links), budget, max_price, same_stops
-            )
+            verdict = fit(entry._replace(request=modest), spared.keep_off(request, spared.links), same_stops)
             if isinstance(verdict, Fit) and verdict.realization.backup and not verdict.realization.backup.unprotected:
                 return verdict
 
         def search(barred: Links) -> Verdict:
-            return self._fit(entry, spared.keep_off(request, barred), budget, max_price, same_stops)
+            return fit(entry, spared.keep_off(request, barred), same_stops)
 
-        verdict = spared.sparingly(search, _links_of)
+        verdict = spared.sparingly(search, crossed_links)
         # A move that is held to its stops, or steered by the policy, is followed by one that is free.
         steered = same_stops or (entry.route and not entry.previous and request is not entry.request)
-        if steered and not set(spared.links).isdisjoint(_links_of(verdict) or ()):
-            return REFUSED if isinstance(self._fit(entry, modest, budget, max_price, False), Fit) else verdict
+        if steered and not afresh and not set(spared.links).isdisjoint(crossed_links(verdict) or ()):
+            return REFUSED if isinstance(fit(entry, modest, False), Fit) else verdict
         return verdict
 
-    def _fit(self, entry: Entry, request: Request, budget: Budget, max_price: float, same_stops: bool) -> Verdict:
+    def _fit(
+        self,
+        entry: Entry,
+        request: Request,
+        same_stops: bool,
+        budget: Budget,
+        max_price: float,
+        former: Realization | None,
+    ) -> Verdict:
         budget.before(len(request.graph.unrolled.layers) * (self._layer_steps + _COMPILE_STEPS))
-        request, former = self._ledger.instances.narrow(request), entry.route
+        request = self._ledger.instances.narrow(request)
         if not former:
             return self._choose(entry, request.graph, self._search.compile(request), budget, max_price)
-        graph, query = self._pinned(request.graph, former.stops, former.taps)
-        same = self._choose(entry, graph, query, budget, max_price) if graph and query else REFUSED
+        return self.near(entry, request.graph, former, budget, max_price, same_stops)
+
+    def near(
+        self, entry: Entry, graph: PrGraph, former: Realization, budget: Budget, max_price: float, same_stops: bool
+    ) -> Verdict:
+        """As ``fit``, among the realizations of ``graph``, and with the stops of ``former`` to keep."""
+        pinned, query = self._pinned(graph, former.stops, former.taps)
+        same = self._choose(entry, pinned, query, budget, max_price) if pinned and query else REFUSED
         if isinstance(same, Fit) or same_stops:
             return same
-        best = self._choose(entry, request.graph, self._search.compile(request), budget, max_price)
+        best = self._choose(entry, graph, self._search.compile_graph(graph), budget, max_price)
         if isinstance(best, Refused):
             return best
-        return self._keep_more(entry, request.graph, former, best, budget, max_price)
+        return self._keep_more(entry, graph, former, best, budget, max_price)
 
     def _pin(
         self, graph: PrGraph, stops: tuple[Stop, ...], taps: tuple[Tap, ...] = ()
@@ -219,7 +239,7 @@ class Fitter:
 
         ``held_to`` has the bans of a search that is held to one such ending, and so follows no other.
         """
-        budget.before(steps := self._search_steps(graph))
+        budget.before(steps := self.search_steps(graph))
         budget.spent += steps
         search, endings, always = self._search, set(), held_to or ()
 
@@ -271,7 +291,8 @@ class Fitter:
             return found if found.price <= max_price else refused._replace(priced_out=found.price)
         return Refused(refused.vetoes + found.vetoes, found.gave_up, found.overloaded)
 
-    def _search_steps(self, graph: PrGraph) -> int:
+    def search_steps(self, graph: PrGraph) -> int:
+        """Return the steps of one call of the oracle."""
         unrolled = graph.unrolled
         steps = _CALL_STEPS + len(unrolled.layers) * self._layer_steps + _STOP_STEPS * unrolled.longest
         return steps + len(self._ledger.room) // _IN_A_STEP if self._search.is_two_way(graph) else steps
@@ -286,7 +307,7 @@ class Fitter:
         root: tuple[ProductPath, Refused, list[Ban]],
     ) -> Verdict:
         """Bar each culprit of the first path in turn, and so on for each path that this gives."""
-        steps, (first, refused, culprits) = self._search_steps(graph), root
+        steps, (first, refused, culprits) = self.search_steps(graph), root
         best: Fit | None = None
         best_rank, priced_out, gave_up = math.inf, refused.priced_out, refused.gave_up
         vetoes, overloaded = list(refused.vetoes), {*first.overload[:1], *refused.overloaded}

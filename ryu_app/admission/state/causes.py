@@ -8,6 +8,7 @@ from typing import NamedTuple
 from ryu_app.admission.state.entry import Change, Entry, Reason
 
 _RETURNED = Reason("returned", "a function that it skipped is up again")
+_STAYED = Reason("drained", "it has room now to leave what was drained")
 
 
 class Cause(Enum):
@@ -21,8 +22,12 @@ class Cause(Enum):
     MOVED = auto()  # to another firm placement
     DISPLACED = auto()  # no other placement could be had
     REROUTED = auto()  # onto a walk that keeps or regains its protection
+    REBALANCED = auto()  # onto a better walk, since an operator asked
     BACKUP = auto()  # it lost or gained detours
     TAP = auto()  # it lost or gained a branch
+    SHARE = auto()  # it lost or regained shares, and the others stay
+    CLOSED = auto()  # closing walks ended, since their time was up or they were empty
+    GRACE = auto()  # it began or ceased to stay on what is drained, or closing walks were cut short or got another end
     CLAIMED = auto()  # it waits, and has begun to drop its packets
     LENT = auto()
     RECALLED = auto()
@@ -45,6 +50,14 @@ class Transition(NamedTuple):
         return Change(self.id, self.before, self.after)
 
     @property
+    def lost_shares(self) -> int:
+        """How many more shares are missing afterwards from an accepted request; below 0 if it has regained some."""
+        if not (self.after and self.after.accepted):
+            return 0
+        return self.after.missing_shares - (self.before.missing_shares if self.before else 0)
+
+    @property
     def why_moved(self) -> Reason:
         """Why a request that has MOVED left its walk."""
-        return (self.before and self.before.retiring) or _RETURNED
+        before = self.before
+        return (before and before.retiring) or (_STAYED if before and before.stays_until else _RETURNED)

@@ -8,6 +8,7 @@ from typing import Any
 
 from ryu_app.admission.state.entry import Entry
 from ryu_app.model.network import Network
+from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
 
 _SHOWN = 20  # ids listed for each broken condition
@@ -37,7 +38,10 @@ class Conditions:
             "max_path": f"no realization has more than max_path = {admission.max_path} uses",
             "price": "no request was accepted or moved at a price above its benefit",
             "reply_bandwidth": "in full duplex, the edges of a request with reply_bandwidth all have one demand",
+            "split": "no split request waits, or lacks a share",
+            "closing": "no request has a closing walk",
         } | {name: requires for name, (requires, _) in OPTIONS.items()}
+        self._options = [(name, uses) for name, (_, uses) in OPTIONS.items() if network.taps or name != "tap"]
         self._breakers: dict[str, dict[str, None]] = {name: {} for name in self._texts}
 
     def follow(self, before: Entry | None, after: Entry | None) -> None:
@@ -48,13 +52,17 @@ class Conditions:
             if after:
                 self._add_request(after.request)
         if after:
-            walk = after.realization
-            too_long = walk and walk.hops + len(walk.stops) - 2 > self._admission.max_path
-            for name, breaks in (("max_path", too_long), ("price", after.over_price)):
+            walk, request = after.realization, after.request
+            verdicts = [("max_path", walk and _uses(walk) > self._admission.max_path), ("price", after.over_price)]
+            if request.split > 1:
+                verdicts.append(("split", after.missing_shares > 0 or not walk))
+            if self._breakers["closing"] or (walk and walk.others):
+                verdicts.append(("closing", bool(after.closing)))
+            for name, breaks in verdicts:
                 if breaks:
-                    self._breakers[name][after.id] = None
+                    self._breakers[name][request.id] = None
                 else:
-                    self._breakers[name].pop(after.id, None)
+                    self._breakers[name].pop(request.id, None)
 
     def _add_request(self, request: Request) -> None:
         admission, breakers = self._admission, self._breakers
@@ -66,7 +74,7 @@ class Conditions:
                 breakers["reply_bandwidth"][request.id] = None
         if demands:
             largest = max(demands)
-            if largest > self._small:
+            if largest / request.split > self._small:
                 breakers["small_demands"][request.id] = None
             if request.benefit / largest < admission.min_density * (1 - 1e-12):
                 breakers["min_density"][request.id] = None
@@ -74,7 +82,7 @@ class Conditions:
                 breakers["max_density"][request.id] = None
         if request.graph.unrolled.longest > admission.max_stages:
             breakers["max_stages"][request.id] = None
-        for name, (_, uses) in OPTIONS.items():
+        for name, uses in self._options:
             if uses(request):
                 breakers[name][request.id] = None
 
@@ -85,6 +93,12 @@ class Conditions:
     def broken(self) -> list[dict[str, Any]]:
         """Return each broken condition, how many requests break it, and the first of their ids."""
         return [broken(name, self._texts[name], len(ids), ids) for name, ids in self._breakers.items() if ids]
+
+
+def _uses(walk: Realization) -> int:
+    """Return how often the longest share uses a link or a server."""
+    own = walk.hops + len(walk.stops) - 2
+    return max(own, *[_uses(each) if each.until is None else 0 for each in walk.others]) if walk.others else own
 
 
 def broken(condition: str, requires: str, count: int, request_ids: Iterable[str]) -> dict[str, Any]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from array import array
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from ryu_app.model.network import Instance, Network
 from ryu_app.model.realization import Realization, Tap
 
 Price = Callable[[int, float], float]
+_Uses = list[tuple[list[int], int]]  # resources, and the units that each is used for
 
 UNITS = 10**9  # in one Mbit/s
 UNLIMITED = 2**62
@@ -57,7 +58,7 @@ class Ledger:
 
     def __init__(self, network: Network, price: Price = lambda resource, load: 0.0) -> None:
         self._network = network
-        self._price_of = price
+        self.price_of = price
         self.fallen = 0.0  # at least the sum of every fall of a unit price so far
         self.releases = 0  # counts the times that the constraints may have lifted a veto
         self.capacity = [to_units(resource.capacity) for resource in network.resources]
@@ -73,7 +74,8 @@ class Ledger:
         self.price = array("d", bytes(8 * len(self.capacity)))
         self._priced_at = array("q", self.used)  # the load for which each price was asked
         self._unpriced: set[int] = set()
-        self._last_uses: tuple[Realization | None, list[tuple[list[int], int]]] = None, []
+        self._last_uses: tuple[Realization | None, _Uses] = None, []
+        self._held: dict[Realization, _Uses] = {}  # the walks of the last trial, which are often reserved next
         strict, headroom = network.admission.small_demands_only, network.admission.headroom
         self.ceiling = array("q", [min(int(c / headroom), c) if strict else UNLIMITED for c in self.capacity])
         self.reprice()
@@ -109,8 +111,16 @@ class Ledger:
         on_demand, had = self._network.on_demand, own.instances if own else ()
         return {at: on_demand[at].start_cost for at, users in self.users.items() if not users and at not in had}
 
+    def is_broken(self, walk: Realization) -> bool:
+        """Return whether one walk, taps aside, uses a resource or an instance that is down."""
+        bare = walk._replace(taps=())
+        return bool(self.instances.failed_on(bare)) or not self.down.isdisjoint(self.units(bare))
+
     def without_broken_taps(self, walk: Realization) -> Realization:
-        """Return a walk in which each tap is missing that is down, or whose branch is."""
+        """Return a realization in which each tap is missing that is down, or whose branch is."""
+        if walk.others:
+            walks = tuple(map(self.without_broken_taps, walk.walks))
+            return walk if walks == walk.walks else Realization.of(walks)
 
         def broken(tap: Tap) -> bool:
             uses = Realization(0, (), (), taps=(tap,)).uses(self._network)
@@ -154,6 +164,41 @@ class Ledger:
                 if walk:
                     self.reserve(walk, sign)
 
+    @contextmanager
+    def trial(self) -> Iterator[None]:
+        """Undo, at the end, all that ``hold`` has done to the loads and the prices."""
+        self.refresh()
+        self._held.clear()
+        used, room, prices = self.used[:], self.room[:], self.save_prices()
+        try:
+            yield
+        finally:
+            self.used[:], memoryview(self.room)[:] = used, room
+            self.reset_prices(prices)
+
+    def hold(self, walk: Realization, sign: int = 1) -> None:
+        """Within a ``trial``, put a walk on the resources and price them anew; or with ``sign`` -1 take it off."""
+        self._held[walk] = uses = self._uses(walk)
+        for resources, units in uses:
+            self._add(resources, sign * units)
+        self.refresh()
+
+    def overlook(self, load: Mapping[int, int]) -> None:
+        """Within a ``trial``, price the resources as if they lacked some load. Their room stays as it is."""
+        for resource, units in load.items():
+            self.used[resource] -= units
+        self._unpriced.update(load)
+        self.refresh()
+
+    @contextmanager
+    def limited(self, resource: int, room: int) -> Iterator[None]:
+        """Let searches find no more than so much room on a resource, for a while in which no load changes."""
+        before, self.room[resource] = self.room[resource], min(room, self.room[resource])
+        try:
+            yield
+        finally:
+            self.room[resource] = before
+
     def set_down(self, down: frozenset[int]) -> None:
         """Set which resources cannot be used."""
         changed, self.down = down ^ self.down, down
@@ -193,7 +238,7 @@ class Ledger:
         if not self._unpriced:
             return
         capacity, used, prices, priced_at = self.capacity, self.used, self.price, self._priced_at
-        price_of, fall = self._price_of, 0.0
+        price_of, fall = self.price_of, 0.0
         for resource in self._unpriced:
             taken = used[resource]
             price, before = price_of(resource, taken / capacity[resource]), prices[resource]
@@ -209,8 +254,10 @@ class Ledger:
         if fall:
             self.fallen = math.nextafter(self.fallen + fall, math.inf)
 
-    def _uses(self, walk: Realization) -> list[tuple[list[int], int]]:
+    def _uses(self, walk: Realization) -> _Uses:
         """As ``Realization.loads``, in units."""
+        if walk.others:
+            return [use for each in walk.walks for use in self._held.get(each) or self._uses(each)]
         last, uses = self._last_uses
         if not last or walk[1:] != last[1:]:  # a move asks several times, and a failure about many on the same walk
             uses = [(resources, to_units(demand)) for resources, demand in walk.loads(self._network)]

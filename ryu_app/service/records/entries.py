@@ -58,6 +58,8 @@ class _Realization(_Record):
     taps: list[_Tap] = []
     skipped: _Names = ()
     reply_bandwidth: _Number = 0
+    others: list[_Realization] = []
+    until: _Number | None = None
 
 
 class _Detour(_Record):
@@ -80,6 +82,7 @@ class _Allocation(_Record):
     priority: int
     meters: tuple[int, ...]
     generations: tuple[int, ...] = ()
+    others: list[_Allocation] = []
 
 
 class _Loan(_Record):
@@ -104,12 +107,14 @@ class _Standing(_Record):
     cause: _Reason | None = None
     expires_at: _Number | None = None
     over_price: bool = False
+    stays_until: _Number | None = None
     cache: Any = None  # for what a newer release can work out again: ignored, and never written
 
 
 class _Part(_Record):
     kind: str
     name: str
+    until: _Number | None = None  # the end of a drain's grace
 
     def __post_init__(self) -> None:
         if self.kind not in KINDS:
@@ -128,13 +133,14 @@ def to_record(entry: Entry) -> tuple[int, str, str]:
         realization=_write_realization(realization) if realization else None,
         backup=_write_backup(realization.backup) if realization and realization.backup else None,
         displaced=entry.displaced,
-        allocation=_Allocation(*entry.allocation) if entry.allocation else None,
+        allocation=_write_allocation(entry.allocation) if entry.allocation else None,
         loan=_write_loan(entry.loan) if entry.loan else None,
         held=_Reason(*entry.held) if entry.held else None,
         former=_write_realization(entry.former) if entry.former else None,
         cause=_Reason(*entry.cause) if entry.cause else None,
         expires_at=entry.request.expires_at,
         over_price=entry.over_price,
+        stays_until=entry.stays_until,
     )
     return entry.seq, entry.request.document, _encode(standing)
 
@@ -159,13 +165,15 @@ def from_record(record: tuple[int, str, str], network: Network) -> Entry:
         cause=Reason(standing.cause.code, standing.cause.message) if standing.cause else None,
         loan=_read_loan(standing.loan) if standing.loan else None,
         over_price=standing.over_price,
+        stays_until=standing.stays_until,
     )
 
 
 def outages_to_record(outages: Outages) -> str:
     """Return what is down and drained, as text."""
-    down, drained = ([_Part(kind, name) for kind, name in sorted(parts)] for parts in outages)
-    return _encode(_Outages(down, drained))
+    graces = dict(outages.graces)
+    drained = [_Part(*part, graces.get(part)) for part in sorted(outages.drained)]
+    return _encode(_Outages([_Part(*part) for part in sorted(outages.down)], drained))
 
 
 def outages_from_record(text: str | None) -> Outages:
@@ -175,7 +183,9 @@ def outages_from_record(text: str | None) -> Outages:
     except msgspec.ValidationError as error:
         raise _newer("list of outages", error) from None
     down, drained = (frozenset((part.kind, part.name) for part in parts) for parts in (record.down, record.drained))
-    return Outages(down, drained)
+    return Outages(
+        down, drained, frozenset(((each.kind, each.name), each.until) for each in record.drained if each.until)
+    )
 
 
 def _write_realization(realization: Realization) -> _Realization:
@@ -186,7 +196,10 @@ def _write_realization(realization: Realization) -> _Realization:
     segments = [_Segment(*segment) for segment in realization.segments]
     taps = [_write_tap(tap) for tap in realization.taps]
     delay = realization.delay or 0  # 0.0 would not pass for the default
-    return _Realization(realization.weight, stops, segments, delay, taps, realization.skipped, realization.reply or 0)
+    reply, others = realization.reply or 0, list(map(_write_realization, realization.others))
+    return _Realization(
+        realization.weight, stops, segments, delay, taps, realization.skipped, reply, others, realization.until
+    )
 
 
 def _read_realization(record: _Realization, backup: Backup | None = None) -> Realization:
@@ -194,8 +207,9 @@ def _read_realization(record: _Realization, backup: Backup | None = None) -> Rea
     segments = tuple(map(_read_segment, record.segments))
     taps = tuple(map(_read_tap, record.taps))
     backup = backup._replace(reply=record.reply_bandwidth) if backup else None
+    reply, others = record.reply_bandwidth, tuple(map(_read_realization, record.others))
     return Realization(
-        record.weight, stops, segments, record.delay, taps, record.skipped, backup, record.reply_bandwidth
+        record.weight, stops, segments, record.delay, taps, record.skipped, backup, reply, others, record.until
     )
 
 
@@ -224,7 +238,7 @@ def _read_backup(record: _Backup, symmetric: bool) -> Backup:
 
 
 def _write_loan(loan: Loan) -> _Loan:
-    allocation = _Allocation(*loan.allocation) if loan.allocation else None
+    allocation = _write_allocation(loan.allocation) if loan.allocation else None
     return _Loan(_write_realization(loan.realization), allocation, loan.recalled)
 
 
@@ -233,8 +247,13 @@ def _read_loan(record: _Loan) -> Loan:
     return Loan(_read_realization(record.realization), allocation, record.recalled)
 
 
+def _write_allocation(allocation: Allocation) -> _Allocation:
+    return _Allocation(*allocation[:4], others=list(map(_write_allocation, allocation.others)))
+
+
 def _read_allocation(record: _Allocation) -> Allocation:
-    return Allocation(record.tag, record.priority, record.meters, record.generations)
+    others = tuple(map(_read_allocation, record.others))
+    return Allocation(record.tag, record.priority, record.meters, record.generations, others)
 
 
 _R = TypeVar("_R", bound=_Record)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 from ryu_app.admission.engine import Engine
 from ryu_app.admission.state.causes import Cause, Transition
 from ryu_app.admission.state.entry import Entry
+from ryu_app.admission.state.outages import Outages, Part
 from ryu_app.model.backup import Backup
 from ryu_app.model.patch import changed_keys
 from ryu_app.service.access.caller import signature
@@ -39,6 +41,20 @@ def events_for(transitions: Sequence[Transition], engine: Engine) -> list[Facts]
     return losses + others + [about(*each) for each in _protection_events(transitions)] + taps
 
 
+def outage_events(old: Outages, new: Outages) -> Iterator[tuple[str, Part, Facts]]:
+    """Yield the type, the part and the further keys of each event that tells of a change to the outages."""
+    for part in sorted(old.down ^ new.down):
+        yield "down" if part in new.down else "up", part, {}
+    graces = dict(new.graces)
+    for part in sorted((old.drained ^ new.drained) | {part for part, _ in old.graces ^ new.graces}):
+        if part in graces:
+            yield "drained", part, {"until": graces[part]}
+        elif part in new.drained:
+            yield "grace_ended" if part in old.drained else "drained", part, {}
+        else:
+            yield "undrained", part, {}
+
+
 def _events_of(transition: Transition) -> Iterator[Facts]:
     _, before, after, cause = transition
     if cause is not Cause.TAP and transition.change.recalled and not (after and after.borrowed):
@@ -51,6 +67,8 @@ def _events_of(transition: Transition) -> Iterator[Facts]:
         case Cause.MOVED, _, Entry() as entry:
             yield {"type": "displaced", "reason": transition.why_moved._asdict()}
             yield _accepted(entry)
+        case Cause.REBALANCED, _, _:
+            yield {"type": "rebalanced"} | signature()
         case Cause.DISPLACED, _, Entry() as entry:
             yield {"type": "displaced", "reason": entry.cause and entry.cause._asdict()}
         case Cause.UPDATED, Entry() as old, Entry() as entry:
@@ -64,6 +82,22 @@ def _events_of(transition: Transition) -> Iterator[Facts]:
             yield {"type": "departed"}
         case Cause.LENT, _, _:
             yield {"type": "lent"}
+    if after and (lost := transition.lost_shares):
+        why = {"reason": before.retiring._asdict()} if lost > 0 and before and before.retiring else {}
+        counts = {"missing_shares": after.missing_shares, "split": after.request.split}
+        yield {"type": "share_lost" if lost > 0 else "share_restored"} | counts | why
+    if before and after and (before.closing or after.closing or after.stays_until):
+        yield from _grace_events(before, after)
+
+
+def _grace_events(before: Entry, after: Entry) -> Iterator[Facts]:
+    had, has = (Counter(walk.instances for walk in entry.closing) for entry in (before, after))
+    if had - has:
+        yield {"type": "closed"}
+    if has - had:
+        yield {"type": "closing", "until": after.closing[-1].until}
+    if after.stays_until and not before.stays_until:
+        yield {"type": "stays", "until": after.stays_until}
 
 
 def _accepted(entry: Entry) -> Facts:
@@ -78,11 +112,11 @@ def _tap_events(transition: Transition) -> Iterator[Facts]:
     if not (walk and walk.taps):
         return
     old = before and (before.realization or (before.borrowed if cause is Cause.TAP else before.former))
-    was_missing = {tap.vertex for tap in old.taps if not tap.node} if old else set()
-    for tap in walk.taps:
-        if tap.node and tap.vertex in was_missing:
+    was_missing, missing = old.untapped if old else Counter(), walk.untapped
+    for tap in {tap.vertex: tap for share in walk.shares for tap in share.taps}.values():
+        if was_missing[tap.vertex] and not missing[tap.vertex]:
             yield {"type": "tap_restored", "function": tap.function, "node": tap.node}
-        elif not (tap.node or tap.vertex in was_missing):
+        elif missing[tap.vertex] > was_missing[tap.vertex]:
             yield {"type": "tap_missing", "function": tap.function}
 
 
