@@ -284,8 +284,8 @@ def _follow(
 
 
 def _awaited_instances(service: Service, network: Network, entry: Entry) -> list[str]:
-    """Return the instances on demand that an entry's walk needs, and that are yet to start."""
-    used = entry.realization.instances if entry.realization else ()
+    """Return the instances on demand that an entry's walks need, and that are yet to start."""
+    used = entry.realization.needed_instances if entry.realization else ()
     names = {instance_name(*instance) for instance in used if instance in network.on_demand}
     rows = service.status()["on_demand"] if names and service.launches else ()
     return [row["name"] for row in rows if row["name"] in names and row["state"] != "running"]

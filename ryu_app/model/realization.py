@@ -165,10 +165,10 @@ class Realization(NamedTuple):
         return (*self.segments, *(tap.branch for tap in self.taps if tap.branch)) if self.taps else self.segments
 
     @property
-    def instances(self) -> list[Instance]:
-        """The function instances that it passes through, and then those that it sends a copy to."""
-        passed = [(stop.node, stop.function) for stop in self.stops if stop.function]
-        return passed + [(tap.node, tap.function) for tap in self.taps if tap.node]
+    def needed_instances(self) -> list[Instance]:
+        """The function instances that each of its walks passes, and then those that the walk sends a copy to."""
+        needed = [*self.instances, *((tap.node, tap.function) for tap in self.taps if tap.node)]
+        return needed + [instance for other in self.others for instance in other.needed_instances]
 
     @property
     def missing_taps(self) -> list[str]:

@@ -31,9 +31,28 @@ class Fabric:
     cut_off: Callable[[int], bool]  # whether a switch is known to pass no packets
     on_refusal: Callable[[Refusal], None]
     on_gone: Callable[[Deployment], None]
-    awaits_start: Callable[[Entry], bool]  # whether an entry has an instance on demand that is not running
-    is_intact: Callable[[Realization], bool]  # whether nothing on a walk is known to have failed
+    awaits_start: Callable[[Realization | None], bool]  # whether it needs an instance on demand that is not running
+    is_intact: Callable[[Realization], bool]  # whether its instances run, and nothing on its shares is known to be down
     started: Signal = field(default_factory=Signal)
+    partly_served: set[str] = field(default_factory=set)  # the requests to be aimed anew when an instance has started
+
+    def ready_part(self, entry: Entry) -> Entry | None:
+        """Return an entry without its walks that await a start; None if none does, or no other can take connections.
+
+        If no share is left, the latest closing walk stands in for them, provided that it has the same functions.
+        """
+        made = entry.realization
+        if not (made and made.others and self.awaits_start(made)):
+            return None
+        if not (ready := [each for each in entry.placements if not self.awaits_start(each.walk)]):
+            return None
+        if ready[0].role == "closing":
+            latest = ready.pop()
+            if [stop.function for stop in latest.walk.stops] != [stop.function for stop in made.stops]:
+                return None
+            ready.insert(0, latest._replace(walk=latest.walk._replace(until=None)))
+        self.partly_served.add(entry.id)
+        return entry.placed_on(ready)
 
 
 class Deployment:
@@ -77,7 +96,7 @@ class Deployment:
         entry = self.entry  # first, as in ``served``
         if rollout := self.rollout:
             return any(instance in places for places in rollout.walks)
-        return bool(entry and entry.realization and instance in entry.realization.instances)
+        return bool(entry and entry.realization and instance in entry.realization.needed_instances)
 
     def dpids(self) -> Collection[int]:
         """Return the switches on which it may have rules."""

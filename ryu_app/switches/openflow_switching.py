@@ -242,7 +242,7 @@ class OpenFlowSwitching(Switching):
         network, entries = self.committed
         entry, deployment = entries.get(request_id), self.reconciler.deployments.get(request_id)
         served = deployment.served() if deployment else None
-        if not (entry and entry.realization and served) or self.awaits_start(entry):
+        if not (entry and entry.realization and served) or self.awaits_start(entry.realization):
             return False
         served_network, served_entry = served
         if entry.realization is not served_entry.realization or entry.allocation != served_entry.allocation:
@@ -504,15 +504,16 @@ class OpenFlowSwitching(Switching):
 
     # For the reconciler, the probes and the ports' health
 
-    def awaits_start(self, entry: Entry) -> bool:
+    def awaits_start(self, made: Realization | None) -> bool:
         resting = self._resting
-        return bool(resting and entry.realization and not resting.keys().isdisjoint(entry.realization.instances))
+        return bool(resting and made and not resting.keys().isdisjoint(made.needed_instances))
 
-    def is_intact(self, walk: Realization) -> bool:
-        passed = [(stop.node, stop.function) for stop in walk.stops if stop.function]
-        parts = [("link", link) for segment in walk.segments for link in segment.links]
-        parts += [("function", instance_name(*instance)) for instance in passed]
-        return self._resting.keys().isdisjoint(passed) and not any(map(self._health.has_failed, parts))
+    def is_intact(self, made: Realization) -> bool:
+        if any(instance in self._resting for walk in made.walks for instance in walk.instances):
+            return False
+        parts = [("link", link) for share in made.shares for segment in share.segments for link in segment.links]
+        parts += [("function", instance_name(*instance)) for share in made.shares for instance in share.instances]
+        return not any(map(self._health.has_failed, parts))
 
     def on_refusal(self, refused: Refusal) -> None:
         self._listener.report_refusal(refused)

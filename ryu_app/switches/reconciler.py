@@ -71,11 +71,11 @@ class Observer(Protocol):
     def is_down(self, link: str) -> bool:
         """Return whether a link is known to have failed."""
 
-    def is_intact(self, walk: Realization) -> bool:
-        """Return whether no link or function of a walk is known to have failed."""
+    def is_intact(self, made: Realization) -> bool:
+        """Return whether its instances run, and no link or function of a realization's shares is known to be down."""
 
-    def awaits_start(self, entry: Entry) -> bool:
-        """Return whether an entry's walk has an instance on demand that is not running."""
+    def awaits_start(self, made: Realization | None) -> bool:
+        """Return whether a realization needs an instance on demand that is not running."""
 
 
 class Reconciler:
@@ -132,7 +132,7 @@ class Reconciler:
 
     def instances_changed(self) -> None:
         """Say that an instance on demand may have come up."""
-        self._inbox.put(lambda: self._scheduler.fire(self._fabric.started))
+        self._inbox.put(self._follow_instances)
 
     def sends_to(self, instance: Instance) -> bool:
         """Return whether a walk through an instance may be on the switches. For any thread."""
@@ -206,9 +206,15 @@ class Reconciler:
 
     # The committed state
 
-    def _take_up(self, waiters: dict[str, threading.Lock]) -> None:
+    def _follow_instances(self) -> None:
+        self._scheduler.fire(self._fabric.started)
+        if partly_served := self._fabric.partly_served:
+            self._fabric.partly_served = set()
+            self._take_up({}, sorted(partly_served))
+
+    def _take_up(self, waiters: dict[str, threading.Lock], others: Iterable[str] = ()) -> None:
         network, entries = self._observer.committed
-        ids: Iterable[str] = waiters
+        ids: Iterable[str] = [*waiters, *others]
         try:
             if self.network and network is not self.network and self._changes_all_rules(self.network, network):
                 self.start_over()  # every request's rules may be other ones, which only an audit can sort out
@@ -249,7 +255,8 @@ class Reconciler:
         """Send the rules of the requests that a fast reroute can move, and return their keys."""
         fast, sent = None, {}
         for request_id, entry in aims.items():
-            if entry and (deployment := self.deployments.get(request_id)) and not self._observer.awaits_start(entry):
+            deployment = self.deployments.get(request_id)
+            if entry and deployment and not self._observer.awaits_start(entry.realization):
                 fast = fast or FastReroute(self._fabric, network, self._observer.is_down)
                 if keys := fast.send(deployment, entry):
                     sent[request_id] = keys
@@ -260,13 +267,17 @@ class Reconciler:
         return sent
 
     def _assume(self, network: Network, entries: dict[str, Entry]) -> None:
-        """Take it that an earlier run installed everything. The first audits will show what it did not."""
+        """Take it that an earlier run installed all it could. The first audits will show what it did not."""
         self._declare(network)
         with many_objects(len(entries)):
             for entry in entries.values():
                 self._pause()
-                self._record(Deployment(self._fabric, entry.id, network, entry), 1)
+                self._record(self._assumed(entry.id, network, entry), 1)
         self._set_network(network)
+
+    def _assumed(self, request_id: str, network: Network, entry: Entry | None) -> Deployment:
+        """Return the deployment that an earlier run would have left for an entry."""
+        return Deployment(self._fabric, request_id, network, entry and (self._fabric.ready_part(entry) or entry))
 
     def _record(self, deployment: Deployment, sign: int) -> None:
         """Count a deployment as being on the switches, or with ``sign`` -1 no longer, and send nothing."""
@@ -293,7 +304,7 @@ class Reconciler:
         network, deployment = self.network, self.deployments.get(request_id)
         assert network
         if self._never_connected:
-            successor = Deployment(self._fabric, request_id, network, entry)
+            successor = self._assumed(request_id, network, entry)
             had = entry and deployment and deployment.entry and deployment.entry.realization
             # A protected request may be on its detours, and audits would take those away before the new walk is in.
             if self._unseen(deployment) and self._unseen(successor) and not (had and had.backup):

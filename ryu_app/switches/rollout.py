@@ -5,7 +5,8 @@ placement, and no packet reaches the labels yet. Once they are confirmed, the pl
 one message. The old walk goes once its packets have left.
 
 After an update, meters are lowered before that and raised after it, and changeover.py sees to a changed match.
-A walk through an instance on demand gets no rule until that runs. Meanwhile the old walk stays, or packets are dropped.
+A walk through an instance on demand gets no rule until that runs. Meanwhile the old walks stay. If they may not, the
+request is served on its other walks, or its packets are dropped.
 """
 
 from __future__ import annotations
@@ -97,7 +98,7 @@ class Rollout(Task):
         self._involved: set[Switch] = set()
         self._error: _Error | None = None
         self._on_detours = False
-        self._carrying = entry.realization if entry and has_walk(entry) else None  # the last walk that was served
+        self._carrying = entry.realization if entry and has_walk(entry) else None  # the last one that was served
         self._must_break = self._hurried = self._awaited_start = False
         self._updated = False  # ``have`` may be of another version of the request
         self._sole_walk: tuple[Places, float] | None = None  # the only one that packets enter, and since when
@@ -207,6 +208,9 @@ class Rollout(Task):
                 self._carrying = None
             self._seq = entry.seq
         if entry and entry.realization and has_walk(entry):
+            if self._fabric.awaits_start(entry.realization):
+                entry = yield from self._await_start(entry)
+                assert entry.realization
             if not (yield from self._serve(entry)):
                 return
             self.serving = self._was_served = True
@@ -242,8 +246,6 @@ class Rollout(Task):
 
     def _serve(self, entry: Entry) -> Steps[bool]:
         """Put an accepted entry's program in place, or report that a switch will not have it."""
-        if self._fabric.awaits_start(entry):
-            yield from self._await_start(entry)
         if self._updated and self._sole_walk and len(self._tags) > 1:  # let the packets leave the walks before that
             while self._fabric.scheduler.clock() < (clear := self._sole_walk[1] + IN_FLIGHT):
                 yield None, clear
@@ -520,13 +522,19 @@ class Rollout(Task):
 
     # Waiting
 
-    def _await_start(self, entry: Entry) -> Steps[None]:
-        """Wait until an entry's instances run. Its packets keep to the old walk if they may, and are else dropped."""
+    def _await_start(self, entry: Entry) -> Steps[Entry]:
+        """Wait until an entry's instances run, and return what is to be served.
+
+        Its packets keep to the old walks if they may. If not, it aims at its walks that are ready, or they are dropped.
+        """
         fabric = self._fabric
         answer_at = fabric.scheduler.clock() + START_WAIT
         self._awaited_start = True
-        while fabric.awaits_start(entry):
+        while fabric.awaits_start(entry.realization):
             if self._must_break or (self._tags and not self._may_keep_old_walk(entry)):
+                if part := fabric.ready_part(entry):
+                    self.aim(self._deployment.network, part)
+                    return part
                 yield from self._break()
                 continue
             other = self._reserve_ingress_matches()
@@ -537,6 +545,7 @@ class Rollout(Task):
                 yield from self._wait_for(other, answer_at - START_WAIT)
             else:
                 yield fabric.started, None if late else answer_at
+        return entry
 
     def _may_keep_old_walk(self, entry: Entry) -> bool:
         """Return whether the old walk works, and after an update has the functions and the match of the new version."""

@@ -31,7 +31,7 @@ def with_m2_running(topology):
 
 
 def server_of(entry):
-    [(server, _)] = (entry.realization or entry.borrowed).instances
+    [(server, _)] = (entry.realization or entry.borrowed).needed_instances
     return server
 
 

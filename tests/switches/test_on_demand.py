@@ -48,7 +48,7 @@ def reasons(rig):
 def served(rig, name="web"):
     """Return the servers of a request, once it is installed."""
     rig.eventually(lambda: rig.switching.installed(name), 60)
-    return [server for server, _ in rig.switching.committed.entries[name].realization.instances]
+    return [server for server, _ in rig.switching.committed.entries[name].realization.needed_instances]
 
 
 def watch(rig, *ports):
@@ -282,7 +282,7 @@ def test_packets_pass_only_instances_that_run_whatever_happens(make, seed):
             if installed:
                 guarded.add(port)
                 tally["installed"] += 1
-                used = rig.switching.committed.entries[f"r{port}"].realization.instances
+                used = rig.switching.committed.entries[f"r{port}"].realization.needed_instances
                 assert {f"{f}@{at}" for at, f in used if f != "firewall"} <= launcher.running
             if port in guarded and journey.host:
                 assert journey.functions == chains[port].split()

@@ -15,6 +15,7 @@ from dataclasses import replace
 from ryu_app.admission.repair.grace import Closing, beside, to_close
 from ryu_app.admission.search.budget import MAX_STEPS, Budget
 from ryu_app.admission.search.finder import Finder
+from ryu_app.admission.search.fitting import start_cost
 from ryu_app.admission.search.pinning import pin_all
 from ryu_app.admission.search.verdicts import REFUSED, Fit, Verdict
 from ryu_app.admission.state.book import Book
@@ -85,7 +86,10 @@ class Improve(Task):
                 yield fitter.fit(entry, replace(request, graph=choices), budget, self.max_price, afresh=True)
 
     def _is_taken(self, finder: Finder, new: Realization) -> bool:
-        """A gain is fewer last resorts; or as many on a walk that is clearly cheaper, or shorter and no dearer."""
+        """A gain is fewer last resorts; or as many on a walk that is clearly cheaper, or shorter and no dearer.
+
+        The new walk is dearer by the cost of the instances that it would start.
+        """
         old = self.entry.realization
         assert old
         if _loses(old, new):
@@ -94,6 +98,7 @@ class Improve(Task):
         if has != had or (old.stops[0].node, old.stops[-1].node) != (new.stops[0].node, new.stops[-1].node):
             return has < had
         old_price, new_price = _price(finder, old), _price(finder, new)
+        new_price += start_cost(finder.ledger.start_costs(old), new)
         shorter = _hops(new) < _hops(old) and new_price <= old_price * _ROUNDING
         return self._with_others or shorter or new_price < _CLEARLY_CHEAPER * old_price
 

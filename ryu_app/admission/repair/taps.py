@@ -53,7 +53,7 @@ class _Attach(Task):
             budget.spent += steps
             way = avoiding(edge, barred)._replace(demand=walk.segments[tap.segment].demand)
             forks = [node for node in starts if node not in finder.network.legs]
-            with finder.product.counting(finder.ledger.start_costs(walk)):
+            with finder.product.counting(finder.ledger.start_costs(entry.realization)):
                 branch = finder.product.branch(forks, way, vertex._replace(at=self._servers, demand=tap.demand))
             if branch:
                 found = tap._replace(node=branch.nodes[-1], branch=branch)

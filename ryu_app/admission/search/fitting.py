@@ -70,12 +70,13 @@ def crossed_links(verdict: Verdict) -> Iterable[str] | None:
     return links_of(verdict.realization) if isinstance(verdict, Fit) else None
 
 
-def _start_cost(costs: Mapping[Instance, float], fit: Fit) -> float:
-    return math.fsum(costs.get(instance, 0) for instance in set(fit.realization.instances))
+def start_cost(costs: Mapping[Instance, float], made: Realization) -> float:
+    """Return what it costs to start the instances that a realization needs."""
+    return math.fsum(costs.get(instance, 0) for instance in set(made.needed_instances))
 
 
 def _rank(costs: Mapping[Instance, float], fit: Fit) -> tuple[float, int]:
-    return fit.realization.weight + _start_cost(costs, fit), fit.realization.hops
+    return fit.realization.weight + start_cost(costs, fit.realization), fit.realization.hops
 
 
 def _lacks(walk: Realization) -> tuple[int, bool]:
@@ -144,7 +145,7 @@ class Fitter:
         budget.before(len(request.graph.unrolled.layers) * (self._layer_steps + _COMPILE_STEPS))
         request = self._ledger.instances.narrow(request)
         if not former:
-            return self._choose(entry, request.graph, self._search.compile(request), budget, max_price)
+            return self.choose(entry, request.graph, self._search.compile(request), budget, max_price)
         return self.near(entry, request.graph, former, budget, max_price, same_stops)
 
     def near(
@@ -152,10 +153,10 @@ class Fitter:
     ) -> Verdict:
         """As ``fit``, among the realizations of ``graph``, and with the stops of ``former`` to keep."""
         pinned, query = self._pinned(graph, former.stops, former.taps)
-        same = self._choose(entry, pinned, query, budget, max_price) if pinned and query else REFUSED
+        same = self.choose(entry, pinned, query, budget, max_price) if pinned and query else REFUSED
         if isinstance(same, Fit) or same_stops:
             return same
-        best = self._choose(entry, graph, self._search.compile_graph(graph), budget, max_price)
+        best = self.choose(entry, graph, self._search.compile_graph(graph), budget, max_price)
         if isinstance(best, Refused):
             return best
         return self._keep_more(entry, graph, former, best, budget, max_price)
@@ -175,7 +176,7 @@ class Fitter:
         stops = FormerStops(graph, former.stops, dead)
         for count in range(stops.most, stops.kept_by(best.realization.stops), -1):
             verdicts = [
-                self._choose(entry, each, self._search.compile_graph(each), budget, max_price)
+                self.choose(entry, each, self._search.compile_graph(each), budget, max_price)
                 for each in stops.graphs(count, budget)
             ]
             if fits := [each for each in verdicts if isinstance(each, Fit)]:
@@ -184,20 +185,20 @@ class Fitter:
                 break
         return best
 
-    def _choose(self, entry: Entry, graph: PrGraph, query: Query, budget: Budget, max_price: float) -> Verdict:
+    def choose(self, entry: Entry, graph: PrGraph, query: Query, budget: Budget, max_price: float) -> Verdict:
         """As ``cheapest``, with start costs counted in the choice. They are no part of a price, and refuse nobody."""
         cheapest = self.cheapest(entry, graph, query, budget, max_price)
         if not (self._ledger.users and isinstance(cheapest, Fit)):
             return cheapest
         costs = self._ledger.start_costs(entry.realization)
-        if not (start_cost := _start_cost(costs, cheapest)):
+        if not (to_start := start_cost(costs, cheapest.realization)):
             return cheapest
         with self._search.counting(costs):
             other = self.cheapest(entry, graph, self._search.compile_graph(graph), budget, math.inf)
         if not isinstance(other, Fit) or _lacks(other.realization) > _lacks(cheapest.realization):
             return cheapest
         other = Fit(other.realization._replace(weight=self._judge.price(other.realization)), other.allocation)
-        saved = start_cost - _start_cost(costs, other)
+        saved = to_start - start_cost(costs, other.realization)
         return other if other.price <= max_price and other.price - cheapest.price < saved else cheapest
 
     def cheapest(self, entry: Entry, graph: PrGraph, query: Query, budget: Budget, max_price: float) -> Verdict:

@@ -191,7 +191,21 @@ class _Search:
         return self._judge.allocate(self._entry, Realization.of([verdict.realization, *self._closing]), self._budget)
 
     def shares(self, least: int, most: int) -> Verdict:
-        """Return the first realization with the ``most`` shares, or else the one with as many as were placed."""
+        """Return the first realization with the ``most`` shares, or else the one with as many as were placed.
+
+        Start costs refuse nobody. So if shares that count them fall short, they are placed again by price alone.
+        """
+        verdict = self._first_with_most(least, most)
+        if not (self._ledger.users and self._ledger.start_costs(self._entry.realization)):
+            return verdict
+        is_whole = isinstance(verdict, Fit) and len(verdict.realization.shares) == most
+        if is_whole or self._budget.spent > self._budget.limit:
+            return verdict
+        with self._ledger.without_start_costs():
+            by_price = self._first_with_most(least, most)
+        return verdict if isinstance(verdict, Fit) and _merit(verdict) >= _merit(by_price) else by_price
+
+    def _first_with_most(self, least: int, most: int) -> Verdict:
         best: Verdict | None = None
         for barred in self._last_resort_rules():
             self._barred = barred
@@ -288,14 +302,14 @@ class _Search:
                 return self._fitter.near(self._entry, graph, former, self._budget, max_price, same_stops)
             if graph is not self._compiled[0]:
                 self._compiled = graph, self._product.compile_graph(graph)
-            return self._fitter.cheapest(self._entry, *self._compiled, self._budget, max_price)
+            return self._fitter.choose(self._entry, *self._compiled, self._budget, max_price)
 
         def search(barred: Links) -> Verdict:
             if not (graph := self._narrow(course, barred)):
                 return REFUSED
             if not placed or same_stops:
                 return cheapest(graph, math.inf)
-            return spread(self._judge, graph, placed, former, cheapest)
+            return spread(self._judge, graph, placed, former, cheapest, self._entry.realization)
 
         if self._barred is None:
             return self._fitter.last_resorts.sparingly(search, crossed_links)

@@ -19,12 +19,14 @@ def spread(
     placed: Sequence[Realization],
     former: Realization | None,
     search: Callable[[PrGraph, float], Verdict],
+    had: Realization | None,
 ) -> Verdict:
     """Return what ``search`` finds for a share within a price, moved to emptier instances where that costs no more.
 
-    The stops that it keeps of its ``former`` walk stay.
+    The stops that it keeps of its ``former`` walk stay. It is not moved to an instance with a start cost, unless that
+    runs for the realization that the request ``had``, or for another.
     """
-    crowd = _Crowd(judge, placed)
+    crowd = _Crowd(judge, placed, had)
     if not former and (emptiest := crowd.emptiest_free(graph)) and isinstance(verdict := search(emptiest, 0), Fit):
         return verdict
     if not isinstance(best := search(graph, math.inf), Fit):
@@ -44,8 +46,9 @@ def spread(
 class _Crowd:
     """How many of the placed shares pass each instance."""
 
-    def __init__(self, judge: Judge, placed: Sequence[Realization]) -> None:
+    def __init__(self, judge: Judge, placed: Sequence[Realization], had: Realization | None) -> None:
         self._ledger, self._resource = judge.ledger, judge.network.server_resource
+        self._start_costs = judge.ledger.start_costs(had)
         self._servers: dict[str | None, list[str]] = {}  # of each function, once for each share that passes it there
         for walk in placed:
             for _, node, function, _ in walk.stops[1:-1]:
@@ -85,6 +88,9 @@ class _Crowd:
         return graph._replace(vertices=tuple(vertices))
 
     def _priced_at(self, vertex: PrVertex, price: float) -> list[str]:
-        """Return a vertex's servers that have this unit price, and room for it."""
+        """Return a vertex's servers that have this unit price, room for it, and no start to pay for."""
         prices, room, resource, units = self._ledger.price, self._ledger.room, self._resource, to_units(vertex.demand)
-        return [node for node in vertex.at if prices[resource[node]] == price and room[resource[node]] >= units]
+        found = [node for node in vertex.at if prices[resource[node]] == price and room[resource[node]] >= units]
+        if self._start_costs:
+            return [node for node in found if (node, vertex.function) not in self._start_costs]
+        return found

@@ -42,7 +42,7 @@ class Instances:
 
     def failed_on(self, realization: Realization) -> Instance | None:
         """Return the first failed instance that a walk passes through, or else that it sends a copy to."""
-        return next((at for walk in realization.shares for at in walk.instances if at in self.failed), None)
+        return next((at for walk in realization.shares for at in walk.needed_instances if at in self.failed), None)
 
     def skips_too_many(self, request: Request, walk: Realization) -> bool:
         """Return whether a walk skips a function that it could pass now."""

@@ -98,8 +98,7 @@ class Ledger:
         for resources, units in self._uses(realization):
             self._add(resources, sign * units)
         if self.users:
-            for instance in filter(self.users.__contains__, realization.instances):
-                self.users[instance] += sign
+            self._count_users(realization, sign)
         if realization.backup and realization.backup.detours:
             for resource, units in self.spare.add(self.spare_uses(realization, sign)).items():
                 self._add([resource], units)
@@ -108,8 +107,21 @@ class Ledger:
 
     def start_costs(self, own: Realization | None) -> dict[Instance, float]:
         """Return the cost of each instance that would have to be started: no reserved walk uses it, nor ``own``."""
-        on_demand, had = self._network.on_demand, own.instances if own else ()
+        on_demand, had = self._network.on_demand, own.needed_instances if own else ()
         return {at: on_demand[at].start_cost for at, users in self.users.items() if not users and at not in had}
+
+    @contextmanager
+    def without_start_costs(self) -> Iterator[None]:
+        """Let searches take every instance as running, for a while in which no reservation changes."""
+        users, self.users = self.users, {}
+        try:
+            yield
+        finally:
+            self.users = users
+
+    def _count_users(self, realization: Realization, sign: int) -> None:
+        for instance in filter(self.users.__contains__, realization.needed_instances):
+            self.users[instance] += sign
 
     def is_broken(self, walk: Realization) -> bool:
         """Return whether one walk, taps aside, uses a resource or an instance that is down."""
@@ -166,13 +178,15 @@ class Ledger:
 
     @contextmanager
     def trial(self) -> Iterator[None]:
-        """Undo, at the end, all that ``hold`` has done to the loads and the prices."""
+        """Undo, at the end, all that ``hold`` has done to the loads, the prices and the instances' users."""
         self.refresh()
         self._held.clear()
         used, room, prices = self.used[:], self.room[:], self.save_prices()
+        users, self.users = self.users, self.users.copy()
         try:
             yield
         finally:
+            self.users = users
             self.used[:], memoryview(self.room)[:] = used, room
             self.reset_prices(prices)
 
@@ -181,6 +195,8 @@ class Ledger:
         self._held[walk] = uses = self._uses(walk)
         for resources, units in uses:
             self._add(resources, sign * units)
+        if self.users:
+            self._count_users(walk, sign)
         self.refresh()
 
     def overlook(self, load: Mapping[int, int]) -> None:

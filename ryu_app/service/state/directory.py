@@ -81,7 +81,7 @@ class Directory:
 
     def _follow_users(self, before: Entry | None, after: Entry | None, altered: bool) -> None:
         for entry, sign in ((after, 1), (before, -1)):  # in this order, so that no other thread sees a false 0
-            used = {at for placement in entry.placements for at in placement.walk.instances} if entry else set()
+            used = {at for placement in entry.placements for at in placement.walk.needed_instances} if entry else set()
             for instance in used & self.users.keys():
                 self.users[instance] += sign
 
