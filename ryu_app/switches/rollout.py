@@ -210,9 +210,9 @@ class Rollout(Task):
         if entry and entry.realization and has_walk(entry):
             if self._fabric.awaits_start(entry.realization):
                 entry = yield from self._await_start(entry)
-                assert entry.realization
             if not (yield from self._serve(entry)):
                 return
+            assert entry.realization
             self.serving = self._was_served = True
             self._sole_walk = entry.realization.places, self._fabric.scheduler.clock()
             self._on_detours = self._awaited_start = False

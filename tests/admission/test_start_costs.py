@@ -68,6 +68,40 @@ def test_a_move_prefers_the_running_instance_too(mode, more):
     assert [server_of(entry) for entry in engine.set_down(["m3"])] == ["m2"]
 
 
+def servers_of(entry):
+    return sorted(server for server, _ in entry.realization.needed_instances)
+
+
+@pytest.mark.parametrize("policy", ["accstdby", "greedy"])
+def test_shares_start_only_as_many_instances_as_they_need(policy):
+    def placed(start_cost, bandwidth):
+        engine = Engine(line(start_cost, admission={"policy": policy}))
+        return servers_of(engine.arrive(wish("web", bandwidth=bandwidth, split=3, benefit=1e9)))
+
+    assert set(placed(0, 30)) == {"m1", "m2"}
+    assert placed(1e9, 30) == ["m1"] * 3 and placed(1e9, 120) == ["m1", "m1", "m2"]
+
+
+def test_shares_prefer_a_running_instance_unless_they_would_then_have_to_wait():
+    engine = with_m2_running(line(1e6))
+    running = engine.quote(wish("web", split=2))
+    modest = engine.quote(wish("web", split=2, benefit=0.99 * running.realization.price))
+    assert servers_of(running) == ["m2", "m2"] and modest.accepted and "m1" in servers_of(modest)
+
+
+@pytest.mark.parametrize("more", [{}, {"split": 2}], ids=str)
+@pytest.mark.parametrize(("start_cost", "moves"), [(0, True), (1e-6, True), (1e6, False)])
+def test_a_rebalance_starts_an_instance_only_for_a_larger_gain_and_then_rests(start_cost, moves, more):
+    topology = line(start_cost)
+    topology["nodes"]["m1"]["functions"]["ids"]["stateful"] = False
+    engine = with_m2_running(topology)
+    engine.set_down(["m1"])
+    engine.arrive(wish("web", **more))
+    engine.set_down([])
+    assert bool(engine.rebalance()) == moves
+    assert any("m1" in servers_of(entry) for entry in engine.entries.values()) == moves and not engine.rebalance()
+
+
 @pytest.mark.parametrize("seed", range(25))
 def test_the_choice_is_that_of_brute_force(seed):
     rng = random.Random(seed)

@@ -1,5 +1,7 @@
 """Functions on demand under requests with several walks: shares, and walks that are closing."""
 
+import time
+
 import pytest
 
 from tests.switches.test_connections import SERVERS, all_again, farm, open_all
@@ -111,11 +113,11 @@ def test_a_drained_share_keeps_its_walk_until_the_next_has_started_and_its_insta
 @pytest.mark.parametrize("more", [{}, {"stateful": True}, {"split": 2, "bandwidth": 60}], ids=str)
 def test_a_drain_with_grace_onto_a_stopped_instance_loses_no_connection(rig, more, restarts):
     submit(rig, **more)
-    rig.launcher.seconds = 8
+    rig.launcher.seconds, rig.switches["s1"].learnt = 8, 1
     before = open_all(rig, FEW)
     old = min(servers(before))
     keep_checking(rig, before)
-    drain(rig, old, grace=30)
+    drain(rig, old, grace=600)
     if restarts:
         restart(rig)
     assert not rig.state("web")["installed"] and None not in servers(open_all(rig, range(42000, 42010)))
@@ -125,4 +127,6 @@ def test_a_drain_with_grace_onto_a_stopped_instance_loses_no_connection(rig, mor
         assert all_again(rig, before) == before and old in running(rig)
     assert servers(open_all(rig, LATER)) == running(rig) - {old}
     rig.after_message = lambda _: None
-    assert rig.eventually(lambda: old not in running(rig), 60) and rig.state("web")["installed"] and rig.exact()
+    rig.runtime.now = lambda: time.time() + 600
+    rig.run(IDLE + 8 + 2)
+    assert old not in running(rig) and rig.state("web")["installed"] and rig.exact()
