@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, Literal, NamedTuple
 
-OFPP_IN_PORT, OFPP_CONTROLLER, OFPP_ANY = 0xFFFFFFF8, 0xFFFFFFFD, 0xFFFFFFFF
+OFPP_IN_PORT, OFPP_NORMAL, OFPP_CONTROLLER, OFPP_ANY = 0xFFFFFFF8, 0xFFFFFFFA, 0xFFFFFFFD, 0xFFFFFFFF
 ETH_TYPE_IP, ETH_TYPE_ARP, ETH_TYPE_IPV6, ETH_TYPE_LLDP = 0x0800, 0x0806, 0x86DD, 0x88CC
 
 ETH_TYPE_VLAN = 0x8100
@@ -65,6 +65,14 @@ def resubmit(table: int) -> Action:
     return "resubmit", table
 
 
+def learn_source(table: int, priority: int, cookie: int, seconds: int, most: int) -> Action:
+    """Add a rule that sends frames for this one's source and VLAN to its in port: an extension of Open vSwitch's.
+
+    The switch deletes the learnt rules once no action has their table and cookie any more.
+    """
+    return "learn_source", table, priority, cookie, seconds, most
+
+
 def track(table: int) -> Action:
     """Look the packet's connection up, and go on in a table. Like the next three, this is Open vSwitch's own."""
     return "ct", table, False, 0, 0
@@ -80,9 +88,11 @@ def hash_into(register: str, count: int) -> Action:
     return "multipath", register, count
 
 
-def learn(table: int, cookie: int, fields: tuple[str, ...], seconds: int, after_fin: int, most: int) -> Action:
+def learn_connection(
+    table: int, cookie: int, fields: tuple[str, ...], seconds: int, after_fin: int, most: int
+) -> Action:
     """Add an entry that matches some of this packet's fields. It expires early once a FIN or a reset has met it."""
-    return "learn", table, cookie, fields, seconds, after_fin, most
+    return "learn_connection", table, cookie, fields, seconds, after_fin, most
 
 
 def ct_state(yes: int = 0, no: int = 0) -> tuple[str, Any]:

@@ -51,7 +51,7 @@ class Audit:
         self._keep_stale_rules = keep_stale_rules
         self._started = now
         self._touched: set[openflow.FlowKey | int] = set()
-        self.learnt = 0  # the entries for connections that were read
+        self.learnt = 0  # the rules that were read which the switch has learnt by itself
         # What the switch has, less what has been explained so far.
         self._flows: dict[openflow.FlowKey, openflow.Flow] = {}
         self._meters: dict[int, openflow.Setting] = {}
@@ -62,14 +62,14 @@ class Audit:
         self._foreign_size = self._recounts = 0
         self._growth, self._refused = switch.growth, 0  # as the switch had them when it listed those
 
-    def run(self) -> Steps[None]:
-        """Leave the corrections in the switch's outbox. Raises UnreadableError."""
+    def run(self, base_program: Callable[[dict[openflow.FlowKey, openflow.Flow]], BaseProgram]) -> Steps[None]:
+        """Leave the corrections in the switch's outbox. ``base_program`` gets its rules. Raises UnreadableError."""
         switch = self._switch
         self._touched.update(map(openflow.flow_key, switch.outbox.rules), switch.outbox.meters)
         switch.touched = self._touched
         yield from self._read()
         lacking = (yield from self._compare_requests(switch.tables)) if switch.tables else 0
-        self._compare_base(switch.base_program())
+        self._compare_base(base_program(self._flows))
         strays = self._remove_strays()
         switch.touched, self._flows, self._meters, self._touched = None, {}, {}, set()
         switch.log_warnings()
@@ -86,7 +86,7 @@ class Audit:
         self._recounts += 1
         answers = [session.ask(openflow.RULE_COUNT, then=self._answered)]
         if self._recounts * _RULES_PER_RECOUNT >= self.size + self._foreign_size:
-            questions = openflow.EVERYONES_RULE_COUNT, openflow.CENSUS_COUNT
+            questions = openflow.EVERYONES_RULE_COUNT, openflow.LEARNT_COUNT
             answers += [session.ask(each, then=self._answered) for each in questions]
         while not (all(answer.complete for answer in answers) or switch.audit_due):
             yield Signal(), None
@@ -149,7 +149,7 @@ class Audit:
         """Keep Pathfold's rules from the switch's list, and return all others."""
         foreign = []
         for count, flow in enumerate(chain.from_iterable(map(openflow.flows, bodies)), 1):
-            if (prefix := flow.cookie & identifiers.COOKIE_MASK) == identifiers.CENSUS_PREFIX:
+            if (prefix := flow.cookie & identifiers.COOKIE_MASK) == identifiers.LEARNT_PREFIX:
                 self.learnt += 1
             elif prefix != identifiers.COOKIE_PREFIX:
                 foreign.append(flow)
