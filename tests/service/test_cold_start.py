@@ -36,6 +36,8 @@ OPTIONS = {
     "reply_bandwidth": [3],
     "while_waiting": ["drop"],
     "action": ["drop"],
+    "stateful": [True],
+    "split": [2, 3],
 }
 
 
