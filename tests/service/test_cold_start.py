@@ -164,7 +164,11 @@ def test_the_reconciler_assumes_that_each_entry_is_on_its_switches(history):
     switching.load(network, accepted)
     switching.reconciler.step()
     for dpid, switch in switching.reconciler.switches.items():
-        expected = sorted(entry.id for entry in accepted if dpid in walk.datapaths(network, entry.realization))
+        expected = sorted(
+            entry.id
+            for entry in accepted
+            if any(dpid in walk.datapaths(network, each) for each in entry.realization.walks)
+        )
         assert sorted(each.id for each in switch.deployments()) == expected and switch.users == len(expected) > 0
 
 
