@@ -253,7 +253,7 @@ def test_whatever_happens_the_switches_end_with_the_backups_on_record(make_rig, 
             switch.reboot()
             rig.plug_in(switch.name)
         elif what == "tamper" and switch.groups:
-            switch.handle(15, 0, b"\0\2\0\0" + rng.choice(sorted(switch.groups)).to_bytes(4))
+            switch.handle(15, 0, b"\0\2\0\0" + order.choice(sorted(switch.groups)).to_bytes(4))
         elif what == "restart":
             rig.restart()
             for name in rig.switches:
@@ -264,6 +264,7 @@ def test_whatever_happens_the_switches_end_with_the_backups_on_record(make_rig, 
     for link in TRUNKS:
         rig.set_link(link, True)
     rig.run(1)
+    rig.eventually(lambda: not rig.down(), 200)  # a link that has flapped is held down
     assert rig.run(200, rig.at_rest) and rig.exact(), rig.difference
     protected = [state for state in rig.service.requests("accepted", 100)["requests"] if state.get("protected")]
     assert protected and all(survives_any_cut(rig, state["match"]["dst_port"]) for state in protected)
