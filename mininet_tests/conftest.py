@@ -1,4 +1,7 @@
-"""Every test here needs a machine that can run the lab. In CI, one that cannot is a failure."""
+"""Every test here needs a machine that can run the lab. In CI, one that cannot is a failure.
+
+All run on Ryu, or on the framework that PATHFOLD_FRAMEWORK names. Those marked ``smoke`` run on the other one too.
+"""
 
 import importlib.util
 import os
@@ -7,6 +10,24 @@ import pytest
 
 from mininet_tests.harness import FRAMEWORKS, start_lab
 from ryu_app.lab.doctor import obstacles
+from ryu_app.lab.system import stretched
+
+FIRST_FRAMEWORK = os.environ.get("PATHFOLD_FRAMEWORK") or FRAMEWORKS[0]
+
+
+def pytest_collection_modifyitems(config, items):
+    """Leave the second framework the smoke set alone, and stretch each test's time limit."""
+    left_out = set()
+    for item in items:
+        if not item.nodeid.startswith(f"{__package__}/"):
+            continue
+        framework = item.callspec.params.get("framework") if hasattr(item, "callspec") else None
+        if framework not in (None, FIRST_FRAMEWORK) and not item.get_closest_marker("smoke"):
+            left_out.add(item)
+        own = item.get_closest_marker("timeout")
+        seconds = own.args[0] if own else config.getoption("timeout") or config.getini("timeout")
+        item.add_marker(pytest.mark.timeout(stretched(float(seconds))), append=False)
+    items[:] = [item for item in items if item not in left_out]
 
 
 def _unavailable(why):
@@ -29,7 +50,7 @@ def ryu():
 
 @pytest.fixture(scope="module", params=FRAMEWORKS)
 def framework(request):
-    """Runs a module's tests under real ryu-manager, then on os-ken."""
+    """Real ryu-manager, then os-ken."""
     return request.getfixturevalue("ryu") if request.param == "ryu" else request.param
 
 

@@ -21,11 +21,12 @@ from urllib.parse import quote
 
 from ryu_app.lab.launch import Launch
 from ryu_app.lab.running import RunningLab
+from ryu_app.lab.system import stretched
 from ryu_app.lab.traffic import exchange, family_of
 
 FRAMEWORKS = ("ryu", "os-ken")
-PATIENCE = 30  # seconds for what should happen
-SILENCE = 0.5  # seconds to wait for what should not
+PATIENCE = stretched(30)  # seconds for what should happen
+SILENCE = stretched(0.5)  # seconds to wait for what should not
 
 
 def unique_name():

@@ -12,6 +12,7 @@ from contextlib import closing, suppress
 
 from mininet_tests.harness import PATIENCE, eventually, request
 from mininet_tests.takeover_history import ACKNOWLEDGED, Call
+from ryu_app.lab.system import stretched
 
 CHAINS = ("", "firewall", "firewall monitor nat")
 TICK = 0.02  # seconds between two packets of a flow
@@ -49,7 +50,7 @@ class Traffic:
     def await_packet(self, name):
         """Return once a packet of a flow has arrived, or should have long ago."""
         with suppress(AssertionError):
-            eventually(lambda: self._packets[name][1], 10)
+            eventually(lambda: self._packets[name][1], stretched(10))
 
     def stop(self, name):
         """Send no more, and wait for those on their way."""
@@ -59,7 +60,7 @@ class Traffic:
                 self._sending.remove(name)
             sent, arrived = self._packets[name]
             with suppress(AssertionError):
-                eventually(lambda: sent - 1 in arrived, 10)
+                eventually(lambda: sent - 1 in arrived, stretched(10))
             with self._lock:
                 self._sinks.pop(name).close()
 

@@ -8,7 +8,7 @@ from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 
-from mininet_tests.harness import eventually
+from mininet_tests.harness import PATIENCE, eventually
 from mininet_tests.openflow_tap import OpenFlowTap
 from mininet_tests.takeover_history import Commit, History
 from mininet_tests.takeover_load import Clients, Traffic, document
@@ -124,7 +124,10 @@ class Run:
     def _await_calls(self, churning):
         """Wait until the clients are at work with this leader, so that the next blow finds calls under way."""
         calls, start = self.history.calls, len(self.history.calls)
-        eventually(lambda: sum(c.status == 200 for c in calls[start:]) > CLIENTS or any(c.done() for c in churning), 90)
+        eventually(
+            lambda: sum(c.status == 200 for c in calls[start:]) > CLIENTS or any(c.done() for c in churning),
+            3 * PATIENCE,
+        )
 
     def _statuses(self):
         return [self._clients.ask(name, "GET", "/v1/status")[1] for name in self._lab.controllers]
@@ -137,7 +140,7 @@ class Run:
             agree = all(found) and len({(each["last_event"], each["leader"]) for each in found}) == 1
             return agree and any(each["ready"] for each in found) and found
 
-        return eventually(settled, 90)[0]["last_event"]
+        return eventually(settled, 3 * PATIENCE)[0]["last_event"]
 
     def _watch(self):
         """Follow the events as ``pathfold watch`` does, until ``_read_record`` has them."""

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from mininet_tests.harness import SILENCE, eventually, request, start_lab
+from mininet_tests.harness import PATIENCE, SILENCE, eventually, request, start_lab
 from mininet_tests.networks import HOST, SWITCH, server, topology
 from mininet_tests.watching import lossless, passes
 from ryu_app.rules.base_rules import PUNT_BURST, PUNT_RATE
@@ -93,7 +93,7 @@ def test_a_connection_through_a_nat_survives_a_cut(lab):
     ):
         listener.bind((lab.address("h2"), 0))
         listener.listen()
-        client.settimeout(10)
+        client.settimeout(PATIENCE)
         client.connect(listener.getsockname())
         with listener.accept()[0] as peer:
             lab.cut("s1-s3")

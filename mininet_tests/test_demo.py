@@ -31,6 +31,7 @@ STORY = [
 ]
 
 
+@pytest.mark.smoke
 def test_the_demo_tells_its_story(framework, tmp_path):
     with started("demo", environment={"PATHFOLD_FRAMEWORK": framework}, cwd=tmp_path) as process:
         output = process.communicate(timeout=4 * PATIENCE)[0]

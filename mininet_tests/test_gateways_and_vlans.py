@@ -38,7 +38,7 @@ def shared_lab():
 def test_the_office_reaches_the_internet(lab, chain):
     lab.accept(request("out", "office", "edge", chain))
     for version in (4, 6):
-        received, returned, source = lab.exchange_between("office", DESK[version], "edge", FAR[version], timeout=8)
+        received, returned, source = lab.exchange_between("office", DESK[version], "edge", FAR[version])
         assert received == returned == b"hello" and (source != DESK[version]) == ("nat" in chain)
     assert lab.state("out")["installed"] and "restoring" not in lab.log()
 
@@ -46,9 +46,9 @@ def test_the_office_reaches_the_internet(lab, chain):
 def test_an_address_in_a_match_and_two_vlans_on_one_port(lab):
     lab.accept(request("one", "guests", "edge", "router", match={"dst_ip": "203.0.113.0/28"}))
     lab.accept(request("across", "guests", "office"))
-    assert lab.exchange_between("guests", GUEST[4], "edge", FAR[4], timeout=8).returned == b"hello"
+    assert lab.exchange_between("guests", GUEST[4], "edge", FAR[4]).returned == b"hello"
     assert lab.exchange_between("guests", GUEST[4], "edge", "203.0.113.16", timeout=SILENCE).source is None
-    assert lab.exchange_between("guests", GUEST[6], "office", DESK[6], timeout=8).returned == b"hello"
+    assert lab.exchange_between("guests", GUEST[6], "office", DESK[6]).returned == b"hello"
 
 
 def test_a_host_cannot_send_from_the_prefix_of_another(lab):

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from mininet_tests.harness import request, start_lab
+from mininet_tests.harness import PATIENCE, request, start_lab
 from mininet_tests.networks import HOST, SWITCH, server, topology
 from ryu_app.lab.traffic import family_of
 
@@ -19,7 +19,7 @@ TOPOLOGY = topology(
 
 @pytest.fixture(scope="module")
 def lab():
-    with start_lab(TOPOLOGY, "os-ken") as lab:
+    with start_lab(TOPOLOGY) as lab:
         lab.accept(request("up", chain="firewall nat tunnel", match={"protocol": "tcp", "dst_port": 80}))
         lab.accept(request("down", "h2", "h3", chain="tunnel", match={"protocol": "tcp", "dst_port": 80}))
         lab.accept(request("lookups", "h3", "h2", chain="firewall nat", match={"protocol": "udp", "dst_port": 53}))
@@ -41,10 +41,10 @@ def test_tcp_finds_the_mtu_of_a_routed_function(lab, client, peer, side, version
         )
         listener.bind((address, 80))
         listener.listen()
-        near.settimeout(10)
+        near.settimeout(PATIENCE)
         near.connect((address, 80))
         far = stack.enter_context(listener.accept()[0])
-        far.settimeout(10)
+        far.settimeout(PATIENCE)
         sender, receiver = (near, far) if side == "out" else (far, near)
         sender.sendall(data)
         assert stack.enter_context(receiver.makefile("rb")).read(len(data)) == data

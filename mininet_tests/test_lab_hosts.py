@@ -41,7 +41,7 @@ def bridged():
     ],
 )
 def test_the_host_with_the_longest_prefix_answers(bridged, sender, source, receiver, address):
-    assert bridged.exchange_between(sender, source, receiver, address, timeout=5) == (b"hello", b"hello", source)
+    assert bridged.exchange_between(sender, source, receiver, address) == (b"hello", b"hello", source)
 
 
 @pytest.mark.parametrize("version", [4, 6])

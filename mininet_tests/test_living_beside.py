@@ -4,7 +4,7 @@ import socket
 
 import pytest
 
-from mininet_tests.harness import eventually, request, start_lab
+from mininet_tests.harness import PATIENCE, eventually, request, start_lab
 from mininet_tests.networks import HOST, SWITCH, server, topology
 from mininet_tests.wire import assert_dropped, assert_follows, capture
 
@@ -50,7 +50,7 @@ def test_a_changed_mac_is_learnt_and_a_stated_one_is_checked(ryu):
 
 @pytest.mark.parametrize("unmatched", ["normal", 7, 212])  # the last is one of the pipeline's, which is then flattened
 def test_unmatched_traffic_goes_on_beside_a_chain(unmatched):
-    with start_lab(LINE | {"dataplane": {"unmatched": unmatched}}, "os-ken") as lab:
+    with start_lab(LINE | {"dataplane": {"unmatched": unmatched}}) as lab:
         for switch in lab.bridges if unmatched != "normal" else ():
             lab.ofctl("add-flow", switch, f"table={unmatched},actions=normal")
         state = lab.accept(request("steered", chain="firewall", match={"protocol": "udp", "dst_port": "22-5000"}))
@@ -66,7 +66,7 @@ def test_unmatched_traffic_goes_on_beside_a_chain(unmatched):
             lab.open_socket("h3", socket.AF_INET, socket.SOCK_DGRAM) as dhcp,
         ):
             dhcp.bind(("", 67))
-            dhcp.settimeout(30)
+            dhcp.settimeout(PATIENCE)
             client.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
             client.sendto(b"discover", ("255.255.255.255", 67))
             assert dhcp.recv(99) == b"discover"

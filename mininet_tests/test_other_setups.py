@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 
 import pytest
 
-from mininet_tests.harness import eventually, request, start_lab
+from mininet_tests.harness import PATIENCE, eventually, request, start_lab
 from mininet_tests.networks import HOST, SWITCH, topology
 from mininet_tests.watching import down
 from ryu_app.rules import identifiers
@@ -61,7 +61,7 @@ def manager(lab, framework, folder, targets, *arguments):
     try:
         for node, target in zip(("s1", "s2"), targets, strict=True):
             point(lab, node, target)
-        eventually(ready, 60)
+        eventually(ready, 2 * PATIENCE)
         yield (folder / "log").read_text
         assert "Traceback" not in (folder / "log").read_text()
     finally:
@@ -83,6 +83,7 @@ def churn(lab):
         return all(pool.map(lambda port: all(client(port)), range(1000, 1004)))
 
 
+@pytest.mark.smoke
 def test_openflow_over_tls_holds_under_churn(bare, framework, tmp_path):
     (cert, key), (switch_cert, switch_key) = make_certificate(tmp_path), make_certificate(tmp_path, "switch")
     bare.vsctl("set-ssl", switch_key, switch_cert, cert)
@@ -91,6 +92,7 @@ def test_openflow_over_tls_holds_under_churn(bare, framework, tmp_path):
         assert churn(bare) and "lost its control connection" not in log()
 
 
+@pytest.mark.smoke
 def test_switches_that_are_dialled_hold_under_churn_and_report_their_ports(bare, framework, tmp_path):
     (config := tmp_path / "dial.ini").write_text("[DEFAULT]\nofp_switch_address_list=127.0.0.1:6701,127.0.0.1:6702\n")
     with manager(
@@ -105,6 +107,7 @@ def test_switches_that_are_dialled_hold_under_churn_and_report_their_ports(bare,
         assert bare.installed("a")
 
 
+@pytest.mark.smoke
 def test_probes_cross_a_plain_bridge_beside_the_topology_app_and_other_apps_see_events(bare, framework, tmp_path):
     def bounced():
         rule = bare.ofctl("dump-flows", "s2", f"dl_src={identifiers.mac_text(identifiers.BOUNCE_MAC)}")

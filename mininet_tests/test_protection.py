@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import pytest
 
-from mininet_tests.harness import eventually, request, start_lab
+from mininet_tests.harness import PATIENCE, SILENCE, eventually, request, start_lab
 from mininet_tests.watching import arrives, down, lossless
 from mininet_tests.wire import assert_follows, capture, taken
 
@@ -55,7 +55,7 @@ def round_trip(lab, port):
         eventually(lambda: arrives(client, server, b"first"))
         with capture(lab) as frames:
             client.sendto(b"there", server.getsockname())
-            server.settimeout(30)
+            server.settimeout(PATIENCE)
             while (got := server.recvfrom(100))[0] != b"there":
                 pass
             server.sendto(b"and back", got[1])
@@ -95,7 +95,7 @@ def flood(lab, port):
             for _ in range(20):
                 source.sendto(bytes(1000), sink.getsockname())
             time.sleep(0.01)
-        sink.settimeout(0.5)
+        sink.settimeout(SILENCE)
         count = 0
         with pytest.raises(TimeoutError):
             while sink.recv(2000):

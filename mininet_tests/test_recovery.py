@@ -49,6 +49,7 @@ def cabling(lab):
     return {found["link"]: found["problem"] for found in lab.get("/v1/status")["cabling"]}
 
 
+@pytest.mark.smoke
 def test_kill_9_loses_no_packet_and_the_restart_rewrites_no_rule(lab):
     state = lab.accept(request("chain", chain="firewall nat"))
     lab.accept(request("ranges", "h3", match={"protocol": "tcp", "dst_port": "1000-1999", "dscp": 46}))
@@ -83,6 +84,7 @@ def test_a_wiped_table_is_restored_and_other_rules_are_left_alone(lab):
     lab.ofctl("del-meter", "s1", "meter=5")
 
 
+@pytest.mark.smoke
 def test_open_vswitch_restarts(lab):
     lab.accept(request("a", chain="firewall nat"))
     lab.cut("ovs-vswitchd")
@@ -107,6 +109,7 @@ def test_a_full_table_sends_a_request_to_standby_whole(lab):
     lab.vsctl("clear", "bridge", lab.bridges["s2"], "flow_tables")
 
 
+@pytest.mark.smoke
 def test_a_cut_link_moves_only_those_on_it(lab):
     assert "s1-s2" in passes(lab.accept(request("moves")))
     lab.accept(request("stays", receiver="h3"))

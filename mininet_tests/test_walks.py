@@ -12,6 +12,7 @@ from mininet_tests.wire import assert_dropped, assert_follows, capture, planned
 TOPOLOGY = TRIANGLE
 
 
+@pytest.mark.smoke
 def test_accept_standby_departure_promotion(lab):
     assert_dropped(lab, "h1", "h2")
     first = lab.accept(request("first", "h1", "h2", "firewall ids", 700, avoid=NORTH_ONLY))

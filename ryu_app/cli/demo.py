@@ -22,7 +22,7 @@ from ryu_app.lab.doctor import obstacles
 from ryu_app.lab.launch import Launch
 from ryu_app.lab.programs import python_module
 from ryu_app.lab.running import RunningLab
-from ryu_app.lab.system import LabError, wait_until
+from ryu_app.lab.system import LabError, stretched, wait_until
 from ryu_app.lab.traffic import exchange
 from ryu_app.model.topology import load_network
 
@@ -107,7 +107,9 @@ class _Story:
 
     def _send(self, lab: RunningLab, request: dict[str, Any], data: bytes, timeout: float) -> tuple[Any, ...]:
         address = str(self._network.nodes[request["to"]].ip)
-        return exchange(lab, request["from"], request["to"], address, request["match"]["dst_port"], data, timeout)
+        return exchange(
+            lab, request["from"], request["to"], address, request["match"]["dst_port"], data, stretched(timeout)
+        )
 
     def _flows(self, lab: RunningLab, request: dict[str, Any], chain: set[str]) -> None:
         data, before = os.urandom(_BYTES), lab.counters()

@@ -78,8 +78,7 @@ def lab_command() -> None:
 @click.option(
     "--datapath",
     type=click.Choice(["auto", "kernel", "user"], case_sensitive=False),
-    default="auto",
-    help="Open vSwitch's datapath.  [default: the kernel's if it has one]",
+    help="Open vSwitch's datapath.  [default: PATHFOLD_LAB_DATAPATH, or the kernel's if it has one]",
 )
 @click.option("--policy", metavar="P", help="Built in, or your own as file.py:Name.  [default: the topology's]")
 @click.option(
@@ -91,7 +90,7 @@ def _up(
     name: str,
     port: int,
     state: str | None,
-    datapath: str,
+    datapath: str | None,
     policy: str | None,
     controllers: int,
     prompt: bool,

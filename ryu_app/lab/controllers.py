@@ -16,7 +16,7 @@ from typing import Any
 from ryu_app.lab.private_postgres import PrivatePostgres
 from ryu_app.lab.programs import Program, python_module
 from ryu_app.lab.relay import relay
-from ryu_app.lab.system import LabError, wait_until
+from ryu_app.lab.system import LabError, stretched, wait_until
 
 OPENFLOW_PORT = 6653  # the first controller's, in the lab's own network namespace, so every lab has it
 DATABASE, LEADER = "database", "leader"
@@ -24,10 +24,10 @@ _ELECTION_TIMEOUT = 10  # seconds
 _READY_TIMEOUT = 180
 
 
-def _health(port: int, query: str = "", timeout: float = 10) -> dict[str, Any]:
+def _health(port: int, query: str = "") -> dict[str, Any]:
     """Return the answer to /healthz with its ``status``; nothing if there is none."""
     try:
-        with closing(http.client.HTTPConnection("127.0.0.1", port, timeout=timeout)) as connection:
+        with closing(http.client.HTTPConnection("127.0.0.1", port, timeout=stretched(10))) as connection:
             connection.request("GET", f"/healthz{query}")
             answer = connection.getresponse()
             return {**json.load(answer), "status": answer.status}

@@ -12,6 +12,7 @@ from typing import Any
 
 from ryu_app.lab.cabling import set_ports
 from ryu_app.lab.layout import CONTROLLER, Layout
+from ryu_app.lab.ovs import timeout_option
 from ryu_app.lab.system import run
 
 if importlib.util.find_spec("distutils") is None:  # gone since Python 3.12; Mininet wants it for isOldOVS alone
@@ -97,7 +98,7 @@ class Emulation(Mininet):
                 switch.start(self.controllers)
                 words += shlex.split(switch.commands.pop())
                 switch.batch = False
-            run("ovs-vsctl", "--timeout=300", *words)
+            run("ovs-vsctl", timeout_option(300), *words)
 
     def configLinkStatus(self, src: str, dst: str, status: str) -> None:
         """Carry out the prompt's ``link`` command."""

@@ -17,11 +17,13 @@ from ryu_app.lab.doctor import database_obstacles, examine, obstacles
 from ryu_app.lab.functions import check_buildable
 from ryu_app.lab.programs import python_module
 from ryu_app.lab.running import RunningLab, lab_folder
-from ryu_app.lab.system import LabError, search_path
-from ryu_app.model.errors import InputError
+from ryu_app.lab.system import LabError, search_path, stretched
+from ryu_app.model.errors import InputError, unknown
 from ryu_app.model.network import Network
 from ryu_app.model.topology import load_network
 
+DATAPATHS = ("auto", "kernel", "user")
+_DATAPATH = "PATHFOLD_LAB_DATAPATH"  # the variable that chooses one, where the caller does not
 _UNSHARE = ["unshare", "--net", "--pid", "--mount-proc", "--fork", "--kill-child"]
 
 
@@ -78,7 +80,7 @@ class Launch:
         *,
         state: str | None = None,
         controllers: int = 1,
-        datapath: str = "auto",
+        datapath: str | None = None,
         prompt: bool = False,
         environment: dict[str, str] | None = None,
         output: IO[Any] | None = None,
@@ -86,6 +88,10 @@ class Launch:
         self._name = name
         folder = lab_folder(name)
         self.network = load_network(topology)
+        self._closing_time = stretched(20 + len(self.network.links) / 2)  # the kernel closes ports one at a time
+        datapath = datapath or os.environ.get(_DATAPATH) or "auto"
+        if datapath not in DATAPATHS:
+            raise InputError(_DATAPATH, unknown("datapath", datapath, DATAPATHS))
         try:
             check_buildable(self.network)
         except InputError as error:
@@ -149,6 +155,6 @@ class Launch:
         with self._cleanup:
             self._lifeline.close()
             with suppress(subprocess.TimeoutExpired):
-                self._process.wait(20 + len(self.network.links) / 2)  # the kernel closes ports one at a time
+                self._process.wait(self._closing_time)
             self._process.kill()
             self._process.wait()

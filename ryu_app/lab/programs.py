@@ -12,7 +12,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ryu_app.lab.system import LabError, wait_until
+from ryu_app.lab.system import LabError, stretched, wait_until
 
 _START_STOP_TIMEOUT = 180  # seconds, for a large lab on a busy machine
 
@@ -107,7 +107,7 @@ class Program:
     def kill(self) -> None:
         """End it as a crash would."""
         self.send(signal.SIGKILL)
-        self.wait(_START_STOP_TIMEOUT)
+        self.wait(stretched(_START_STOP_TIMEOUT))
 
     def _last_lines(self) -> str:
         return "".join(f"\n  {line}" for line in self.output().splitlines()[-12:])

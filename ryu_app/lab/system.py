@@ -14,6 +14,9 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+from ryu_app.model.errors import InputError, show
+
+_PATIENCE = "PATHFOLD_LAB_PATIENCE"
 _SIOCETHTOOL = 0x8946
 _ETHTOOL_GTXCSUM = 0x16
 _OFFLOADS = (0x17, 0x1F, 0x24, 0x2C)  # ETHTOOL_STXCSUM, ETHTOOL_STSO, ETHTOOL_SGSO, ETHTOOL_SGRO
@@ -21,6 +24,18 @@ _OFFLOADS = (0x17, 0x1F, 0x24, 0x2C)  # ETHTOOL_STXCSUM, ETHTOOL_STSO, ETHTOOL_S
 
 class LabError(Exception):
     """The lab cannot do what was asked. The text is for the user."""
+
+
+def stretched(seconds: float) -> float:
+    """Return a time limit multiplied by PATHFOLD_LAB_PATIENCE, which suits the lab to a slow machine."""
+    text = os.environ.get(_PATIENCE) or "1"
+    try:
+        factor = float(text)
+    except ValueError:
+        factor = 0
+    if not 1 <= factor <= 1000:
+        raise InputError(_PATIENCE, f"must be a number from 1 to 1000, not {show(text)}")
+    return seconds * factor
 
 
 def search_path() -> str:
@@ -92,7 +107,8 @@ def _ethtool(interface: str, command: int) -> int:
 
 
 def wait_until(condition: Callable[[], object], what: str, seconds: float) -> None:
-    """Return once ``condition`` holds. Raises LabError, naming ``what``, after ``seconds``."""
+    """Return once ``condition`` holds. Raises LabError, naming ``what``, after ``seconds``, stretched."""
+    seconds = stretched(seconds)
     deadline = time.monotonic() + seconds
     while not condition():
         if time.monotonic() > deadline:

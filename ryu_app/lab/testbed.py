@@ -20,11 +20,11 @@ from ryu_app.lab.controllers import Controllers
 from ryu_app.lab.emulation import Emulation
 from ryu_app.lab.functions.middlebox import Middlebox
 from ryu_app.lab.layout import Cable, End, Layout
-from ryu_app.lab.ovs import kernel_has_datapath, ovs_environment, start_ovs
+from ryu_app.lab.ovs import choose_datapath, ovs_environment, start_ovs
 from ryu_app.lab.programs import Program
 from ryu_app.lab.relay import relay
 from ryu_app.lab.running import CONTROL_SOCKET
-from ryu_app.lab.system import LabError, run, set_kernel
+from ryu_app.lab.system import LabError, run, set_kernel, stretched
 from ryu_app.lab.tagging import start_tagging
 from ryu_app.model.errors import unknown
 from ryu_app.model.topology import load_network
@@ -58,8 +58,7 @@ class Testbed:
         self._controllers.start()
         self._programs |= {program.name: program for program in self._controllers.programs}
         self._programs |= {program.name: program for program in start_ovs(self._folder)}
-        if self._datapath == "auto":
-            self._datapath = "kernel" if kernel_has_datapath() else "user"
+        self._datapath = choose_datapath(self._datapath)
         self._emulation = Emulation(layout, self._datapath, self._controllers.openflow_ports)
         self._processes = processes = self._emulation.processes()
         cabling.lay_cables(layout, processes)
@@ -85,7 +84,7 @@ class Testbed:
             program.on_exit = lambda _: ""
             program.send(signal.SIGTERM)
             program.set_frozen(False)
-        deadline = time.monotonic() + _SHUTDOWN_TIMEOUT
+        deadline = time.monotonic() + stretched(_SHUTDOWN_TIMEOUT)
         for program in programs:
             program.wait(max(deadline - time.monotonic(), 0))
         self._controllers.close()
