@@ -1,6 +1,7 @@
 """Every test here needs a machine that can run the lab. In CI, one that cannot is a failure.
 
 All run on Ryu, or on the framework that PATHFOLD_FRAMEWORK names. Those marked ``smoke`` run on the other one too.
+Those marked ``kernel`` run only if PATHFOLD_LAB_DATAPATH asks for the kernel's datapath.
 """
 
 import importlib.util
@@ -13,10 +14,11 @@ from ryu_app.lab.doctor import obstacles
 from ryu_app.lab.system import stretched
 
 FIRST_FRAMEWORK = os.environ.get("PATHFOLD_FRAMEWORK") or FRAMEWORKS[0]
+ON_KERNEL = os.environ.get("PATHFOLD_LAB_DATAPATH") == "kernel"
 
 
 def pytest_collection_modifyitems(config, items):
-    """Leave the second framework the smoke set alone, and stretch each test's time limit."""
+    """Deselect what is not for this framework or datapath, and stretch each test's time limit."""
     left_out = set()
     for item in items:
         if not item.nodeid.startswith(f"{__package__}/"):
@@ -24,9 +26,12 @@ def pytest_collection_modifyitems(config, items):
         framework = item.callspec.params.get("framework") if hasattr(item, "callspec") else None
         if framework not in (None, FIRST_FRAMEWORK) and not item.get_closest_marker("smoke"):
             left_out.add(item)
+        if item.get_closest_marker("kernel") and not ON_KERNEL:
+            left_out.add(item)
         own = item.get_closest_marker("timeout")
         seconds = own.args[0] if own else config.getoption("timeout") or config.getini("timeout")
         item.add_marker(pytest.mark.timeout(stretched(float(seconds))), append=False)
+    config.hook.pytest_deselected(items=list(left_out))
     items[:] = [item for item in items if item not in left_out]
 
 

@@ -74,6 +74,9 @@ def test_the_doctor_finds_the_offload_that_breaks_tcp(lab):
 
     lab.accept(request("all"))
     lab.run("h1", "ethtool", "-K", "h1-eth0", "tx", "on")
+    if lab.datapath == "kernel":  # where it does no harm
+        assert lab.carries("h1", "h2") and faults() == []
+        return
     assert lab.drops("h1", "h2")
     eventually(lambda: explain(lab, dst_port=80, seconds=0)["stop"]["code"] == "no_reply")
     [fault] = faults()

@@ -29,11 +29,13 @@ def _places(network):
     hosts = {layout.wire_interface(host): host for host in layout.host_interfaces}
     places = {cable.near.interface: instance.title for instance in layout.instances for cable in instance.cables}
     for cable in layout.cables:
-        if cable.far.port:
+        if cable.far.owner in layout.bonds:
+            places[cable.near.interface] = cable.link.ends[cable.link.ports.index(None)]
+        elif cable.far.port:
             places |= {end.interface: f"{cable.link.id} from {owners[end.owner]}" for end in (cable.near, cable.far)}
         elif cable.far.owner in layout.hubs:
             places[cable.near.interface] = {network.nodes[host].mac: host for host in layout.hubs[cable.far.owner]}
-        elif cable.far.interface in hosts:
+        elif cable.far.interface in hosts and cable.near.owner not in layout.bonds:
             places[cable.near.interface] = hosts[cable.far.interface]
     return places
 

@@ -36,7 +36,8 @@ def lay_cables(layout: Layout, processes: Mapping[str, Path]) -> None:
         for index, cable in enumerate(layout.cables, _FIRST_INDEX)
     ]
     batch(lines, "ip")
-    set_ports(layout.cables, up=True)
+    ends = (end for cable in layout.cables for end in (cable.near, cable.far))
+    batch((f"link set dev {end.interface} up" for end in ends if end.port), "ip")
     for alias, process in processes.items():
         with entered(process):
             if alias in layout.hubs:
@@ -62,6 +63,20 @@ def _make_hub(interfaces: Sequence[str]) -> None:
         lines.append(f"link set dev {interface} master hub")
         lines.append(f"link set dev {interface} type bridge_slave learning off isolated {isolated}")
     batch([*lines, "link set dev hub up"], "ip")
+
+
+def join_local_ports(layout: Layout) -> None:
+    """Join each cable on LOCAL to its bridge's own interface, which must exist by now.
+
+    That interface stays beside the switches: Open vSwitch reports one that has left for another namespace as down.
+    """
+    lines = []
+    for end, joint in layout.joints.items():
+        lines.append(f"link add name {joint} up type bridge mcast_snooping 0")
+        for interface in (end.interface, end.owner):
+            lines.append(f"link set dev {interface} master {joint} up")
+            lines.append(f"link set dev {interface} type bridge_slave learning off")
+    batch(lines, "ip")
 
 
 def set_ports(cables: Iterable[Cable], *, up: bool) -> None:

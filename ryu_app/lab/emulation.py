@@ -11,7 +11,7 @@ from types import ModuleType
 from typing import Any
 
 from ryu_app.lab.cabling import set_ports
-from ryu_app.lab.layout import CONTROLLER, Layout
+from ryu_app.lab.layout import CONTROLLER, LOCAL_PORT, Layout
 from ryu_app.lab.ovs import timeout_option
 from ryu_app.lab.system import run
 
@@ -46,18 +46,37 @@ class _Controller(RemoteController):
         pass
 
 
+def _keep_shaping(port: str) -> str:
+    """Return the ovs-vsctl commands without which Open vSwitch removes a port's shaping."""
+    return f"-- --id=@{port} create QoS type=linux-noop -- set Port {port} qos=@{port}"
+
+
 class _Bridge(OVSSwitch):
     @classmethod
     def isOldOVS(cls) -> bool:
         return False
 
     def intfOpts(self, intf: Any) -> str:
-        # Without a QoS record of type linux-noop, Open vSwitch removes the port's shaping.
-        qos = f" -- --id=@{intf} create QoS type=linux-noop -- set Port {intf} qos=@{intf}"
-        return f"{super().intfOpts(intf)}{qos}"
+        return f"{super().intfOpts(intf)} {_keep_shaping(intf.name)}"
 
     def dpctl(self, *args: str) -> Any:
         return self.cmd("ovs-ofctl -O OpenFlow13", args[0], self, *args[1:])
+
+
+class _Bond(_Bridge):
+    """A bonded host's own bridge, under no controller. Its first leg is the active one whenever that is up."""
+
+    def start(self, _controllers: Any) -> None:
+        _, host, *legs = self.intfNames()
+        if legs[1:]:
+            port = f"{self}/legs"  # no interface can have this name
+            add = f"add-bond {self} {port} {' '.join(legs)} bond_mode=active-backup other_config:bond-primary={legs[0]}"
+        else:
+            port = legs[0]
+            add = f"add-port {self} {port}"
+        datapath = "netdev" if self.datapath == "user" else "system"
+        self.vsctl(f"-- add-br {self} -- set Bridge {self} datapath_type={datapath} -- add-port {self} {host}")
+        self.vsctl(f"-- {add} {_keep_shaping(port)}")
 
 
 class Emulation(Mininet):
@@ -76,12 +95,16 @@ class Emulation(Mininet):
             if node.dpid:
                 settings = {"datapath": datapath, "protocols": "OpenFlow13", "batch": True}
                 self.addSwitch(layout.bridges[name], _Bridge, dpid=f"{node.dpid:016x}", **settings)
+        for bond in layout.bonds:
+            self.addSwitch(bond, _Bond, dpid="0", datapath=datapath, batch=True)
         for hub in layout.hubs:
             self.addHost(hub, ip=None)
         for cable in layout.cables:
             near, far = cable.near, cable.far
             names = {"intfName1": near.interface, "intfName2": far.interface, "addr2": far.mac}
-            self.addLink(near.owner, far.owner, near.port, far.port, **names)
+            # Mininet leaves port 0 off the bridge.
+            ports = [0 if end.port == LOCAL_PORT else end.port for end in (near, far)]
+            self.addLink(near.owner, far.owner, *ports, **names)
         for name in layout.host_interfaces:
             self[layout.aliases[name]].defaultIntf().ip = layout.network.nodes[name].ip
         self.built = True
@@ -96,7 +119,8 @@ class Emulation(Mininet):
             words = []
             for switch in self.switches[first : first + _BRIDGES_AT_ONCE]:
                 switch.start(self.controllers)
-                words += shlex.split(switch.commands.pop())
+                words += shlex.split(" ".join(switch.commands))
+                switch.commands.clear()
                 switch.batch = False
             run("ovs-vsctl", timeout_option(300), *words)
 

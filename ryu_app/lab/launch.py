@@ -15,6 +15,7 @@ from typing import IO, Any
 
 from ryu_app.lab.doctor import database_obstacles, examine, obstacles
 from ryu_app.lab.functions import check_buildable
+from ryu_app.lab.layout import Layout
 from ryu_app.lab.programs import python_module
 from ryu_app.lab.running import RunningLab, lab_folder
 from ryu_app.lab.system import LabError, search_path, stretched
@@ -94,6 +95,7 @@ class Launch:
             raise InputError(_DATAPATH, unknown("datapath", datapath, DATAPATHS))
         try:
             check_buildable(self.network)
+            Layout(self.network)  # refuses the names of ports that it cannot make
         except InputError as error:
             raise error.within(topology) from None
         if controllers > 1 and state:

@@ -67,6 +67,7 @@ class Testbed:
         cabling.shape_links(layout, processes)
         functions = list(self._start_functions())
         self._emulation.start_bridges()
+        cabling.join_local_ports(layout)
         for function in functions:
             function.wait_ready()
         self._serve_commands()
@@ -208,7 +209,7 @@ class Testbed:
         sides = [(cable, end) for cable in layout.links[name] for end in (cable.near, cable.far)]
         if sender is not None:
             bridge = layout.bridges.get(sender)
-            sides = [(cable, end) for cable, end in sides if (end.owner == bridge if bridge else not end.port)]
+            sides = [(cable, end) for cable, end in sides if (end.owner == bridge if bridge else end is cable.far)]
         self._drop_at(name, sides)
 
     def _drop_at(self, name: str, ends: list[tuple[Cable, End]]) -> None:

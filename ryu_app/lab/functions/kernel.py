@@ -137,7 +137,7 @@ def counting_rules(instance: FunctionInstance, *, monitor: bool) -> str:
                 f"{_PROBE} accept",
                 f"meta protocol {{ ip, ip6 }} counter name {counter} meta mark set {_side_number(instance, interface)}",
                 *by_protocol,
-                *(by_flow if counter == "received" else ()),
+                *(by_flow if counter == "received" or not instance.has_sides else ()),
             )
         )
     return _table("netdev", instance, *parts)
@@ -148,13 +148,13 @@ def _port_rules(ranges: Iterable[PortRange], verdict: str) -> list[str]:
 
 
 def firewall_rules(instance: FunctionInstance, options: FirewallOptions) -> str:
-    """Let connections start from the in side alone, and not to blocked ports."""
+    """Let connections start from the in side alone, if it has sides, and not to blocked ports."""
     refuse = "counter name blocked drop"
     rules = [
         f"{_own(instance).replace('{', '!= {')} accept",
         "ct state established,related accept",
     ]
-    if instance.inner != instance.outer:
+    if instance.has_sides:
         rules.append(f"meta mark {_side_number(instance, instance.outer)} counter name unsolicited drop")
     blocked, allowed = (any(a <= function_probes.PORT <= b for a, b in r or ()) for r in (options.block, options.allow))
     if blocked or not (allowed or options.allow is None):

@@ -53,7 +53,7 @@ class Middlebox:
             words, ready = list(function.command or ()), self._options.ready or ""
         elif self._kind in WORKERS:
             settings = {"kind": self._kind, "routed": self._routed, "key": lab_key, "ready": _READY}
-            settings["tap"] = function.mode == "tap"
+            settings |= {"tap": function.mode == "tap", "has_sides": instance.has_sides}
             settings |= {key: value for key, value in self._options if value is not None}
             (self._folder / "settings.json").write_text(json.dumps(settings))
             words, ready = python_module("ryu_app.lab.workers.frame_loop"), _READY

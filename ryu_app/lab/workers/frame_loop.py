@@ -42,7 +42,7 @@ def main() -> None:
     ways = {
         source: (
             target,
-            bool(side) if len(ports) == 2 else None,
+            bool(side) if settings["has_sides"] else None,
             target.getsockname()[4] if settings["routed"] else None,
         )
         for side, (source, target) in enumerate(zip(ports, reversed(ports), strict=True))

@@ -14,7 +14,7 @@ from ryu_app.lab.workers.capture import Capture
 from ryu_app.lab.workers.counters import SharedCounters
 from ryu_app.lab.workers.packets import Packet
 
-# Given a packet and whether it is a reply (None with one port, where that is unknown): the frame to send, if any.
+# Given a packet and whether it is a reply (None where its port does not tell): the frame to send, if any.
 Handler = Callable[[Packet, bool | None], bytes | None]
 
 _MAX_REPORTS = 1000  # lines in the log for each pattern; the counter goes on
