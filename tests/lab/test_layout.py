@@ -2,12 +2,14 @@
 
 import re
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ryu_app import load_network, parse_network
 from ryu_app.examples import example_path
 from ryu_app.lab.layout import Layout
+from ryu_app.model.errors import InputError
 
 AWKWARD = ["lo", "all", "c0", "n1", "n2", "f1", "port", "s1", "s1-sw", "Zürich", "a b", "$(x)", "-x", "7", "x" * 10]
 NAMES = st.sampled_from([*AWKWARD, "y" * 11, "z" * 60])
@@ -46,3 +48,31 @@ def test_inner_links_are_roomy_only_where_packets_can_grow():
 
     assert mtus("firewall") == [1500, 1500, 1500]
     assert mtus("encrypt") == [1500, 2000, 2000]
+
+
+def with_ports(first, second):
+    nodes = {"s1": {"kind": "switch"}, "s2": {"kind": "switch"}}
+    links = [{"ends": ["s1", "s2"], "capacity": 1, "ports": [first, second]}]
+    return Layout(parse_network({"nodes": nodes, "links": links}))
+
+
+@pytest.mark.parametrize(
+    ("ports", "interfaces"),
+    [
+        (("eth0", "eth1"), ["eth0", "eth1"]),
+        (("enx0123456789abcdef", 4), ["enx0123456789ab", "s2-eth4"]),
+        (("s2-eth4", 4), ["s2-eth4", "port-1"]),
+        (("LOCAL", "LOCAL"), ["s1", "s2"]),
+    ],
+)
+def test_a_port_that_is_given_by_name_has_that_name(ports, interfaces):
+    assert with_ports(*ports).cables[0].switch_ports == interfaces
+
+
+@pytest.mark.parametrize(
+    ("name", "fault"),
+    [("eth0", "is in use on s1 too"), ("ge-0/0/1", "has '/'"), ("-x", "sign"), ("lo", "reserved"), ("s1", "a switch")],
+)
+def test_a_name_that_no_interface_can_have_is_refused(name, fault):
+    with pytest.raises(InputError, match=rf"nodes\.s2: the lab cannot make the port .*{fault}.*give its number"):
+        with_ports("eth0", name)
