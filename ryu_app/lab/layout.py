@@ -73,7 +73,7 @@ class FunctionInstance:
 
     @property
     def has_sides(self) -> bool:
-        """Whether requests enter by ``inner`` alone. One port has no sides, and between two switches either leg does."""
+        """Whether requests enter by ``inner`` alone. Between two switches, they may enter by either leg."""
         return self.inner != self.outer and not self.function.switches
 
 
