@@ -26,7 +26,6 @@ TOPOLOGY = {
 @pytest.fixture(scope="module")
 def shared(framework):
     with start_lab(TOPOLOGY, framework, {"PATHFOLD_AUDIT_INTERVAL": "1"}) as lab:
-        lab.redial_soon()
         yield lab, lab.tables()
 
 
@@ -158,22 +157,23 @@ def test_a_lost_control_connection_moves_nothing_but_a_dead_switch_does(lab, res
 
 
 def test_swapped_cables_are_found_by_lldp(lab):
-    def renumber(first, second):
-        for numbers in ((900, 901), (first, second)):
-            lab.vsctl(
-                *(
-                    w
-                    for name, n in zip(names, numbers, strict=True)
-                    for w in ("--", "set", "interface", name, f"ofport_request={n}")
-                )
-            )
+    def swap_cables():
+        """Each port keeps its name and its number, and gets the other's veth."""
+        lab.vsctl("del-port", first, "--", "del-port", second)
+        for old, new in ((first, "spare"), (second, first), ("spare", second)):
+            lab.run("s1", "ip", "link", "set", old, "down")
+            lab.run("s1", "ip", "link", "set", old, "name", new, "up")
+        for name, link in zip((first, second), links, strict=True):
+            lab.vsctl("add-port", "s1", name, "--", "set", "interface", name, f"ofport_request={link.ports[0]}")
 
     links = [lab.network.links[name] for name in ("s1-s2", "s1-s3")]
-    names, ports = [lab.link_interfaces[link.id][0] for link in links], [link.ports[0] for link in links]
+    first, second = (lab.link_interfaces[link.id][0] for link in links)
     assert cabling(lab) == {}
-    renumber(*reversed(ports))
-    eventually(lambda: cabling(lab) == {"s1-s2": "miswired", "s1-s3": "miswired"})
-    renumber(*ports)
+    swap_cables()
+    try:
+        eventually(lambda: cabling(lab) == {"s1-s2": "miswired", "s1-s3": "miswired"})
+    finally:
+        swap_cables()
     eventually(lambda: cabling(lab) == {})
 
 
