@@ -15,13 +15,15 @@ import subprocess
 import tempfile
 import time
 import uuid
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from pathlib import Path
 from urllib.parse import quote
 
+from ryu_app.lab.controllers import OPENFLOW_PORT
 from ryu_app.lab.launch import Launch
 from ryu_app.lab.running import RunningLab
-from ryu_app.lab.system import stretched
+from ryu_app.lab.system import listens, stretched
 from ryu_app.lab.traffic import exchange, family_of
 
 FRAMEWORKS = ("ryu", "os-ken")
@@ -64,7 +66,7 @@ def start_lab(topology, framework=None, environment=None, controllers=1):
 
 
 class Lab(RunningLab):
-    """``url``, ``cut``, ``mend``, ``counters``, ``open_socket`` and ``program_folder`` come from RunningLab."""
+    """``url``, ``cut``, ``counters``, ``open_socket`` and ``program_folder`` come from RunningLab."""
 
     def __init__(self, name, network, topology_file):
         super().__init__(name)
@@ -80,6 +82,16 @@ class Lab(RunningLab):
 
     def log(self, controller="controller"):
         return (self.folder / f"{controller}.log").read_text(errors="replace")
+
+    def mend(self, part, wait=True):
+        """As ``RunningLab.mend``. The switches call a restarted controller at once, not after up to 8 s."""
+        if part != "controller" or not wait or self.database or self.program_folder(part):
+            super().mend(part, wait)
+            return
+        with ThreadPoolExecutor(1) as pool, self.dialling_put_off():
+            mended = pool.submit(super().mend, part)
+            eventually(lambda: mended.done() or self.takes_openflow())
+        mended.result()
 
     # REST
 
@@ -152,9 +164,28 @@ class Lab(RunningLab):
         return self.run(self.beside_switches(), "ovs-vsctl", *words).stdout
 
     def redial_soon(self):
-        """Have a switch that loses its controller call again after a second, not after up to eight."""
+        """Have a switch that loses its controller call again after a second. One that is refused still backs off."""
         for bridge in self.bridges.values():
             self.vsctl("set", "controller", bridge, "max_backoff=1000")
+
+    def takes_openflow(self):
+        return listens(OPENFLOW_PORT, self._holder(self.beside_switches()))
+
+    @contextmanager
+    def dialling_put_off(self):
+        """Keep the switches from calling the controller while the block runs. Then they call at once."""
+
+        def point(target):
+            for row in rows:
+                self.vsctl("--no-wait", "set", "controller", row, f'target="{target}"')
+
+        usual = f"tcp:127.0.0.1:{OPENFLOW_PORT}"
+        rows = self.vsctl("--bare", "--columns=_uuid", "find", "controller", f'target="{usual}"').split()
+        point(f"unix:{self.folder}/nobody")
+        try:
+            yield
+        finally:
+            point(usual)
 
     def ofctl(self, command, node, *words):
         return self.run(self.beside_switches(), "ovs-ofctl", "-OOpenFlow13", command, self.bridges[node], *words).stdout

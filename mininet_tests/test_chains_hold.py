@@ -27,7 +27,6 @@ TOPOLOGY = topology(
 @pytest.fixture(scope="module")
 def shared_lab(framework):
     with start_lab(TOPOLOGY, framework) as lab:
-        lab.redial_soon()
         lab.idle_tables = lab.tables()
         yield lab
 

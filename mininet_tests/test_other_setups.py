@@ -54,11 +54,14 @@ def manager(lab, framework, folder, targets, *arguments):
         "PATHFOLD_STATE": ":memory:",
     }
     command = [sys.executable, "-P", "-c", MANAGER, "--wsapi-port", lab.port, *arguments, "ryu_app.controller"]
+    for node in lab.bridges:  # a switch that is refused would wait up to 8 s
+        point(lab, node, f"unix:{folder}/nobody")
     with (folder / "log").open("w") as log:
         process = lab.spawn(
             lab.beside_switches(), command, env=os.environ | settings, stdout=log, stderr=subprocess.STDOUT
         )
     try:
+        eventually(lab.takes_openflow)
         for node, target in zip(("s1", "s2"), targets, strict=True):
             point(lab, node, target)
         eventually(ready, 2 * PATIENCE)

@@ -26,7 +26,6 @@ TOPOLOGY = {
 @pytest.fixture(scope="module")
 def shared(ryu):
     with start_lab(TOPOLOGY, ryu, {"PATHFOLD_AUDIT_INTERVAL": "1"}) as lab:
-        lab.redial_soon()
         yield lab, lab.tables()
 
 

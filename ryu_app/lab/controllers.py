@@ -16,7 +16,7 @@ from typing import Any
 from ryu_app.lab.private_postgres import PrivatePostgres
 from ryu_app.lab.programs import Program, python_module
 from ryu_app.lab.relay import relay
-from ryu_app.lab.system import LabError, stretched, wait_until
+from ryu_app.lab.system import LabError, listens, stretched, wait_until
 
 OPENFLOW_PORT = 6653  # the first controller's, in the lab's own network namespace, so every lab has it
 DATABASE, LEADER = "database", "leader"
@@ -81,6 +81,11 @@ class Controllers:
             program.on_exit = lambda _: "; the switches keep their rules"
             self.programs.append(program)
             program.start()
+
+    def wait_listening(self) -> None:
+        """Return once each takes OpenFlow connections, or has ended. A switch that is refused waits up to 8 s."""
+        pairs = list(zip(self.programs, self.openflow_ports, strict=True))
+        wait_until(lambda: all(listens(port) or not each.pid for each, port in pairs), "the controller", _READY_TIMEOUT)
 
     def wait_ready(self) -> None:
         """Return once all run, and the leader has every switch."""

@@ -17,6 +17,7 @@ from pathlib import Path
 from ryu_app.model.errors import InputError, show
 
 _PATIENCE = "PATHFOLD_LAB_PATIENCE"
+_TCP_LISTEN = "0A"  # a socket's state in /proc/net/tcp
 _SIOCETHTOOL = 0x8946
 _ETHTOOL_GTXCSUM = 0x16
 _OFFLOADS = (0x17, 0x1F, 0x24, 0x2C)  # ETHTOOL_STXCSUM, ETHTOOL_STSO, ETHTOOL_SGSO, ETHTOOL_SGRO
@@ -104,6 +105,12 @@ def _ethtool(interface: str, command: int) -> int:
     with socket.socket(type=socket.SOCK_DGRAM) as handle:
         fcntl.ioctl(handle, _SIOCETHTOOL, struct.pack("16sP16x", os.fsencode(interface), value.buffer_info()[0]))
     return value[1]
+
+
+def listens(port: int, process: Path = Path("/proc/self")) -> bool:
+    """Return whether a TCP port of IPv4 is open in the network namespace of ``process``. It connects to nothing."""
+    rows = (line.split() for line in (process / "net/tcp").read_text().splitlines())
+    return any(row[1].endswith(f":{port:04X}") and row[3] == _TCP_LISTEN for row in rows)
 
 
 def wait_until(condition: Callable[[], object], what: str, seconds: float) -> None:

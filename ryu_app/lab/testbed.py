@@ -66,6 +66,7 @@ class Testbed:
         address_hosts(layout, processes)
         cabling.shape_links(layout, processes)
         functions = list(self._start_functions())
+        self._controllers.wait_listening()
         self._emulation.start_bridges()
         cabling.join_local_ports(layout)
         for function in functions:
