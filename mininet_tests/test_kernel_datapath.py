@@ -8,9 +8,11 @@ from contextlib import suppress
 
 import pytest
 
-from mininet_tests.harness import SILENCE, eventually, request
+from mininet_tests.harness import PATIENCE, SILENCE, eventually, request
 from mininet_tests.networks import HOST, SWITCH, server, topology
 from ryu_app.rules.base_rules import PUNT_BURST, PUNT_RATE
+from ryu_app.rules.flows import Meter
+from ryu_app.switches import openflow
 
 pytestmark = pytest.mark.kernel
 
@@ -56,7 +58,6 @@ def test_the_largest_offloaded_packet_passes_a_slow_meter_and_is_charged_whole(l
             source.sendto(bytes(SEGMENT * SEGMENTS), sink.getsockname())
         assert len(received(sink)) == SEGMENTS
     counters = eventually(lambda: (now := lab.state("slow")["counters"])["packets"] >= 4 and now)
-    print(counters)
     assert (counters["packets"], counters["dropped_packets"]) == (4, 2)
 
 
@@ -103,19 +104,35 @@ def test_a_flood_of_arp_is_answered_and_the_controller_gets_only_its_ports_rate(
     assert lab.carries("h1", "h2") and not lab.get("/v1/status")["down"]
 
 
-def test_traffic_returns_after_a_restart_with_many_meters_and_is_policed_or_the_status_says_not(shared_lab):
-    lab = shared_lab  # the switches may end without meters, so this test comes last
+def add_meters(lab, bridge, count):
+    """Add meters over a bridge's own OpenFlow socket, and return once it has them. ovs-ofctl takes one at a time."""
+    setting = openflow.meter_setting(Meter(0, 0, 1, 0), openflow.OFPMF_KBPS)
+    hello, barrier = openflow.message(0, 0), openflow.message(openflow.OFPT_BARRIER_REQUEST, 0)
+    adds = (openflow.meter_mod(0, openflow.OFPMC_ADD, number, setting) for number in range(1, 1 + count))
+    with socket.socket(socket.AF_UNIX) as connection:
+        connection.settimeout(PATIENCE)
+        connection.connect(str(lab.folder / f"{bridge}.mgmt"))
+        connection.sendall(b"".join([hello, *adds, barrier]))
+        answers = b""
+        while not answers.endswith(openflow.message(openflow.OFPT_BARRIER_REPLY, 0)):
+            answers += connection.recv(1 << 16)
+
+
+def test_after_a_restart_with_many_meters_the_status_says_if_they_are_lost_and_a_new_datapath_has_them(lab):
+    def policed_after_a_restart(*meanwhile):
+        connections = lab.log().count("switch s1 is connected")
+        lab.cut("ovs-vswitchd")
+        for command in meanwhile:
+            lab.run("s1", *command.split())
+        lab.mend("ovs-vswitchd")
+        eventually(lambda: lab.log().count("switch s1 is connected") > connections and lab.get("/v1/status")["ready"])
+        assert lab.installed("web") and lab.carries("h1", "h2")
+        [switch] = (each for each in lab.get("/v1/status")["switches"] if each["name"] == "s1")
+        assert switch["policed"] == ("rate=50000" in lab.ofctl("dump-meters", "s1"))
+        return switch["policed"]
+
     lab.accept(request("web", chain="firewall"))
     lab.vsctl("add-br", "other", "--", "set", "bridge", "other", "protocols=OpenFlow13")
-    add = "ovs-ofctl -OOpenFlow13 add-meter other meter=$n,kbps,band=type=drop,rate=1"
-    for first in range(1, 1100, 100):
-        lab.run("s1", "sh", "-ec", f"for n in $(seq {first} {first + 99}); do {add}; done")
-    lab.restart_ovs()
-    eventually(lambda: any("meter" in rule or "LOCAL" in rule or "table=" in rule for rule in lab.flows("s2")))
-    eventually(lambda: lab.get("/v1/status")["ready"])
-    lab.installed("web")
-    assert lab.carries("h1", "h2")
-    [switch] = (each for each in lab.get("/v1/status")["switches"] if each["name"] == "s1")
-    print(switch, lab.ofctl("meter-features", "s1"), lab.log()[-700:])
-    assert switch["policed"] == ("rate=50000" in lab.ofctl("dump-meters", "s1"))
-    assert switch["policed"] or any("meter" in note for note in switch["notes"])
+    add_meters(lab, "other", 1100)
+    print("policed:", policed_after_a_restart())  # not before Open vSwitch 3.3.7, 3.4.5, 3.5.3 and 3.6.1
+    assert policed_after_a_restart("ovs-dpctl del-dp ovs-system")
