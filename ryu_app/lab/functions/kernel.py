@@ -134,6 +134,7 @@ def counting_rules(instance: FunctionInstance, *, monitor: bool) -> str:
                 f"count_{counter}",
                 f'filter hook ingress device "{interface}" priority 0',
                 "icmpv6 type { nd-neighbor-solicit, nd-neighbor-advert } accept",
+                "ip6 daddr ff02::1 accept",  # the controller's ping, which asks a routed function for its MAC
                 f"{_PROBE} accept",
                 f"meta protocol {{ ip, ip6 }} counter name {counter} meta mark set {_side_number(instance, interface)}",
                 *by_protocol,
