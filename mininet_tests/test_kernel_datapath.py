@@ -94,12 +94,12 @@ def test_a_flood_of_arp_is_answered_and_the_controller_gets_only_its_ports_rate(
         raw.bind(("h3-eth0", 0x0806))
         for count in range(questions):
             raw.send(frame)
-            time.sleep(0.001 * (count % 10 == 0))
+            time.sleep(0.001 * (count % 100 == 0))
         seconds = time.monotonic() - started
-        answers = len(received(raw))
+        answers = sum(each[20:22] == b"\0\2" for each in received(raw))
     in_vswitchd, passed, dropped = (now - then for now, then in zip(copies(), before, strict=True))
     print(f"{questions} questions in {seconds:.1f} s: {answers=} {in_vswitchd=} {passed=} {dropped=}")
-    assert 0 < answers <= questions
+    assert answers > passed, "the meter holds the copies alone"
     assert dropped and passed * len(frame) / 125 <= PUNT_BURST + PUNT_RATE * (time.monotonic() - started)
     assert lab.carries("h1", "h2") and not lab.get("/v1/status")["down"]
 
