@@ -48,7 +48,6 @@ def cabling(lab):
     return {found["link"]: found["problem"] for found in lab.get("/v1/status")["cabling"]}
 
 
-@pytest.mark.smoke
 def test_kill_9_loses_no_packet_and_the_restart_rewrites_no_rule(lab):
     state = lab.accept(request("chain", chain="firewall nat"))
     lab.accept(request("ranges", "h3", match={"protocol": "tcp", "dst_port": "1000-1999", "dscp": 46}))
@@ -83,7 +82,6 @@ def test_a_wiped_table_is_restored_and_other_rules_are_left_alone(lab):
     lab.ofctl("del-meter", "s1", "meter=5")
 
 
-@pytest.mark.smoke
 def test_open_vswitch_restarts(lab):
     lab.accept(request("a", chain="firewall nat"))
     lab.cut("ovs-vswitchd")
@@ -108,7 +106,6 @@ def test_a_full_table_sends_a_request_to_standby_whole(lab):
     lab.vsctl("clear", "bridge", lab.bridges["s2"], "flow_tables")
 
 
-@pytest.mark.smoke
 def test_a_cut_link_moves_only_those_on_it(lab):
     assert "s1-s2" in passes(lab.accept(request("moves")))
     lab.accept(request("stays", receiver="h3"))
@@ -156,24 +153,23 @@ def test_a_lost_control_connection_moves_nothing_but_a_dead_switch_does(lab, res
     assert lab.installed("a") and lab.carries("h1", "h2")
 
 
-def test_swapped_cables_are_found_by_lldp(lab):
-    def swap_cables():
-        """Each port keeps its name and its number, and gets the other's veth."""
-        lab.vsctl("del-port", first, "--", "del-port", second)
-        for old, new in ((first, "spare"), (second, first), ("spare", second)):
-            lab.run("s1", "ip", "link", "set", old, "down")
-            lab.run("s1", "ip", "link", "set", old, "name", new, "up")
-        for name, link in zip((first, second), links, strict=True):
-            lab.vsctl("add-port", "s1", name, "--", "set", "interface", name, f"ofport_request={link.ports[0]}")
+def test_swapped_cables_are_found_by_probes(lab):
+    def swap():
+        """Each port keeps its name and number, and gets the other's cable."""
+        for name in names:
+            lab.vsctl("del-port", name)
+        for old, new in ((names[0], "aside"), (names[1], names[0]), ("aside", names[1])):
+            for words in ((old, "down"), (old, "name", new), (new, "up")):
+                lab.run(lab.beside_switches(), "ip", "link", "set", *words)
+        for name, port in zip(names, ports, strict=True):
+            lab.vsctl("add-port", lab.bridges["s1"], name, "--", "set", "interface", name, f"ofport_request={port}")
 
     links = [lab.network.links[name] for name in ("s1-s2", "s1-s3")]
-    first, second = (lab.link_interfaces[link.id][0] for link in links)
+    names, ports = [lab.link_interfaces[link.id][0] for link in links], [link.ports[0] for link in links]
     assert cabling(lab) == {}
-    swap_cables()
-    try:
-        eventually(lambda: cabling(lab) == {"s1-s2": "miswired", "s1-s3": "miswired"})
-    finally:
-        swap_cables()
+    swap()
+    eventually(lambda: cabling(lab) == {"s1-s2": "miswired", "s1-s3": "miswired"})
+    swap()
     eventually(lambda: cabling(lab) == {})
 
 

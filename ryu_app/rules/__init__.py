@@ -18,11 +18,13 @@ detours           the fast-failover groups and label rules of a backup
 claim_index       all the claims on a switch, and what follows from them together: the next two
 fragments         the rules for IP fragments at one place
 icmp_errors       the rules that take ICMP errors to the sender of a flow
+link_frames       the frames that probe a link, or announce a label to a learning switch inside it
 function_probes   the probe that goes through a function, and how its rule knows it
 base_rules        what a switch has with no request: the pipeline, and the rules of the next three
 probe_rules       those that take probes to the controller
 neighbour_rules   who is answered for in ARP and neighbour discovery, and how a switch answers
 unmatched         the way on for traffic that no request names
+loops             the links that such traffic could go round
 lookup            which request takes a given packet, and how the others miss it
 wire_constraints  admission's view of all this, built on overlap, ambiguity and allocator
 loan_wire         the same for loans, which give way to accepted requests

@@ -1,14 +1,14 @@
 """The hot OpenFlow 1.3 messages, straight from and to plain data, at a tenth of the cost of the frameworks' classes.
 
-They are those that carry rules, groups and meters, in either direction, and the barriers and errors that answer them.
-Every other message goes through the framework's parser. Constants have the specification's names.
+They are those that carry rules, groups and meters, in either direction, the barriers and errors that answer them,
+and probes. Every other message goes through the framework's parser. Constants have the specification's names.
 """
 
 from __future__ import annotations
 
 import socket
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -21,7 +21,7 @@ OFPT_ERROR, OFPT_FLOW_REMOVED, OFPT_FLOW_MOD, OFPT_GROUP_MOD, OFPT_METER_MOD = 1
 OFPT_MULTIPART_REQUEST, OFPT_MULTIPART_REPLY, OFPT_BARRIER_REQUEST, OFPT_BARRIER_REPLY = 18, 19, 20, 21
 OFPMP_FLOW, OFPMP_AGGREGATE, OFPMP_GROUP_DESC, OFPMP_METER_CONFIG = 1, 2, 7, 10
 OFPMP_GROUP_FEATURES = 8
-OFPT_PACKET_OUT, OFPMP_PORT_STATS, OFPP_TABLE = 13, 4, 0xFFFFFFF9
+OFPT_PACKET_IN, OFPT_PACKET_OUT, OFPMP_PORT_STATS, OFPP_TABLE = 10, 13, 4, 0xFFFFFFF9
 OFPMPF_REPLY_MORE = 1
 OFPFC_ADD, OFPFC_DELETE_STRICT = 0, 4
 OFPFF_SEND_FLOW_REM = 1
@@ -35,6 +35,13 @@ OFPAT_OUTPUT, OFPAT_GROUP, OFPAT_SET_FIELD, OFPAT_EXPERIMENTER = 0, 22, 25, 0xFF
 OFPAT_PUSH_VLAN, OFPAT_POP_VLAN = 17, 18
 ONF_EXPERIMENTER_ID, ONFACT_ET_COPY_FIELD = 0x4F4E4600, 3200  # the ONF's extension 320 to OpenFlow 1.3
 NX_EXPERIMENTER_ID, NXAST_RESUBMIT_TABLE, NX_IN_PORT = 0x2320, 14, 0xFFF8
+NXAST_LEARN2, NX_LEARN_F_DELETE_LEARNED = 45, 2
+# What a learnt rule is made of. Each part has its kind and width, and the NXM header and offset of each field.
+_LEARNT_SOURCE = bytes.fromhex(
+    "000c 00000802 0000 00000802 0000"  # match the VLAN id
+    "0030 00000406 0000 00000206 0000"  # match the source as the destination
+    "1010 00000002 0000"  # output to the in port
+)
 OFPMT_OXM, OFPXMC_OPENFLOW_BASIC, NXM_1_CLASS = 1, 0x8000, 1
 OFPTT_ALL, OFPCML_NO_BUFFER = 0xFF, 0xFFFF
 OFP_NO_BUFFER = OFPG_ANY = OFPM_ALL = 0xFFFFFFFF
@@ -76,6 +83,7 @@ OXM_FIELDS = {
     "ipv6_nd_target": (31, 16),
     "ipv6_nd_sll": (32, 6),
 }
+_WIDEST_FIELD = 128  # bits
 _NXM_FIELDS = {"reg7": (7, 4)}  # Open vSwitch's own
 _FIELDS = OXM_FIELDS | _NXM_FIELDS
 _GROUP_TYPES = {"all": OFPGT_ALL, "indirect": OFPGT_INDIRECT, "fast_failover": OFPGT_FF}
@@ -87,6 +95,7 @@ _OFP_FLOW_STATS = struct.Struct("!HB9xH10xQQQ")
 _OFP_FLOW_STATS_REQUEST = struct.Struct("!B3xII4xQQ")
 _OFP_AGGREGATE_STATS_REPLY = struct.Struct("!QQI4x")
 _OFP_PORT_STATS = struct.Struct("!8xQ8xQ")  # as far as rx_packets and rx_bytes
+_OFP_PACKET_IN = struct.Struct("!16xQ")  # the cookie
 _OFP_PACKET_OUT = struct.Struct("!IIH6x")
 _OFP_METER_MOD = struct.Struct("!HHI")
 _OFP_METER_CONFIG = struct.Struct("!HHI")
@@ -101,6 +110,7 @@ _OFP_INSTRUCTION_METER = _OFP_ACTION_GROUP = struct.Struct("!HHI")
 _OFP_INSTRUCTION_GOTO_TABLE = struct.Struct("!HHB3x")
 _OFP_INSTRUCTION_WRITE_METADATA = struct.Struct("!HH4xQQ")
 _NX_ACTION_RESUBMIT = struct.Struct("!HHIHHB3x")
+_NX_ACTION_LEARN2 = struct.Struct("!HHIHHHHQHB5xI4x")
 _OFP_ACTION_OUTPUT = struct.Struct("!HHIH6x")
 _OFP_ACTION_PUSH = struct.Struct("!HHH2x")
 _OFP_ACTION_HEADER = struct.Struct("!HH4x")
@@ -124,6 +134,17 @@ class Flow(NamedTuple):
     match: bytes
     packets: int
     octets: int
+
+
+class Pattern(NamedTuple):
+    """A match as one masked number, in which each field has a place of its own."""
+
+    value: int
+    mask: int
+
+    def overlaps(self, other: Pattern) -> bool:
+        """Return whether some frame could match both."""
+        return not (self.value ^ other.value) & self.mask & other.mask
 
 
 class Error(NamedTuple):
@@ -196,6 +217,11 @@ def _action(action: Action) -> bytes:
             return _OFP_ACTION_PUSH.pack(OFPAT_PUSH_VLAN, _OFP_ACTION_PUSH.size, ethertype)
         case ("pop_vlan",):
             return _OFP_ACTION_HEADER.pack(OFPAT_POP_VLAN, _OFP_ACTION_HEADER.size)
+        case "learn_source", table, priority, cookie, seconds, most:
+            parts = _LEARNT_SOURCE + _padding(len(_LEARNT_SOURCE))
+            head = OFPAT_EXPERIMENTER, _NX_ACTION_LEARN2.size + len(parts), NX_EXPERIMENTER_ID, NXAST_LEARN2
+            learnt = 0, seconds, priority, cookie, NX_LEARN_F_DELETE_LEARNED, table, most
+            return _NX_ACTION_LEARN2.pack(*head, *learnt) + parts
         case "resubmit", table:
             head = OFPAT_EXPERIMENTER, _NX_ACTION_RESUBMIT.size, NX_EXPERIMENTER_ID, NXAST_RESUBMIT_TABLE
             return _NX_ACTION_RESUBMIT.pack(*head, NX_IN_PORT, table)
@@ -232,6 +258,25 @@ def _instructions(
 def flow_key(rule: Rule | RuleKey) -> FlowKey:
     """Return what ``Flow.key`` is for a rule."""
     return rule[1], rule[2], frozenset(map(_oxm, rule[3]))
+
+
+def pattern(fields: Iterable[bytes]) -> Pattern:
+    """Return the pattern of a reported match. A field that the specification lacks is taken to match anything."""
+    value = mask = 0
+    for field in fields:
+        kind, number, length = _OXM_HEADER.unpack_from(field)
+        if kind == OFPXMC_OPENFLOW_BASIC:
+            size, place = length >> (number & 1), (number >> 1) * _WIDEST_FIELD
+            data = field[_OXM_HEADER.size :]
+            bits = int.from_bytes(data[size:] if number & 1 else b"\xff" * size)
+            value |= (int.from_bytes(data[:size]) & bits) << place
+            mask |= bits << place
+    return Pattern(value, mask)
+
+
+def pattern_of(fields: Fields) -> Pattern:
+    """Return the pattern of a rule's match."""
+    return pattern(map(_oxm, fields))
 
 
 def instructions(rule: Rule, metered: bool) -> frozenset[bytes]:
@@ -323,10 +368,11 @@ def flows_question(cookie: int, mask: int = 2**64 - 1, table: int = OFPTT_ALL, k
 
 
 RULE_COUNT = flows_question(COOKIE_PREFIX, COOKIE_MASK, kind=OFPMP_AGGREGATE)
+EVERYONES_RULES, EVERYONES_RULE_COUNT = flows_question(0, 0), flows_question(0, 0, kind=OFPMP_AGGREGATE)
 
 
 def rule_count(body: bytes) -> int | None:
-    """Return the number in the answer to RULE_COUNT, if it has one."""
+    """Return the number in the answer to a count of rules, if it has one."""
     return _OFP_AGGREGATE_STATS_REPLY.unpack(body)[2] if len(body) == _OFP_AGGREGATE_STATS_REPLY.size else None
 
 
@@ -363,16 +409,31 @@ def _items(body: bytes, length_at: int) -> Iterator[bytes]:
         start += length
 
 
+def _match_at(data: bytes, start: int) -> tuple[frozenset[bytes], int]:
+    """Return the fields of the match that starts somewhere, and where it ends."""
+    length = _TYPE_AND_LENGTH.unpack_from(data, start)[1]
+    fields, at = [], start + _TYPE_AND_LENGTH.size
+    while at < start + length:
+        fields.append(data[at : (at := at + _OXM_HEADER.size + data[at + 3])])
+    return frozenset(fields), start + length + -length % 8
+
+
+def packet_in(data: bytes) -> tuple[int, int, bytes]:
+    """Return the cookie, the in port and the frame of a packet-in message. Raises ValueError."""
+    try:
+        fields, end = _match_at(data, _OFP_PACKET_IN.size)
+    except (struct.error, IndexError):
+        raise ValueError("it sent a packet-in that cannot be read") from None
+    return _OFP_PACKET_IN.unpack_from(data)[0], _in_port(fields) or 0, data[end + 2 :]
+
+
 def flows(body: bytes) -> Iterator[Flow]:
     """Yield each rule in a reply."""
     start = _OFP_FLOW_STATS.size
     for item in _items(body, 0):
         _, table, priority, cookie, packets, octets = _OFP_FLOW_STATS.unpack_from(item)
-        length = _TYPE_AND_LENGTH.unpack_from(item, start)[1]
-        fields, at, end = [], start + _TYPE_AND_LENGTH.size, start + length + -length % 8
-        while at < start + length:
-            fields.append(item[at : (at := at + _OXM_HEADER.size + item[at + 3])])
-        key = table, priority, frozenset(fields)
+        fields, end = _match_at(item, start)
+        key = table, priority, fields
         yield Flow(key, cookie, frozenset(_items(item[end:], 2)), item[start:end], packets, octets)
 
 
@@ -392,8 +453,12 @@ def last_group(flow: Flow) -> int | None:
 
 def in_port(flow: Flow) -> int | None:
     """Return the port that a reported rule matches."""
+    return _in_port(flow.key[2])
+
+
+def _in_port(fields: frozenset[bytes]) -> int | None:
     header = _oxm_header("in_port")
-    return next((int.from_bytes(field[len(header) :]) for field in flow.key[2] if field.startswith(header)), None)
+    return next((int.from_bytes(field[len(header) :]) for field in fields if field.startswith(header)), None)
 
 
 def meter_settings(body: bytes) -> Iterator[tuple[int, Setting]]:

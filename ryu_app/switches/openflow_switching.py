@@ -22,11 +22,15 @@ from ryu_app.service.records.probes import FINDINGS, changed_records, recorded_p
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.switching import WITHOUT_FAILOVER, Listener, Refusal, Switching, Wait
 from ryu_app.switches import liveness, port_counters, probes, readings
+from ryu_app.switches.announcer import Announcer
+from ryu_app.switches.blocked_ports import BlockedPorts
+from ryu_app.switches.foreign_rules import ForeignRule
 from ryu_app.switches.function_tracker import FunctionTracker
 from ryu_app.switches.health import Health, port_is_up
 from ryu_app.switches.host_tracker import HostTracker
 from ryu_app.switches.learnt_macs import stop_macs, with_macs
 from ryu_app.switches.neighbours import Neighbours
+from ryu_app.switches.next_hops import NextHops
 from ryu_app.switches.port_tracker import PortTracker, renumbered_dpids, with_ports
 from ryu_app.switches.reconciler import HANG_UP_AFTER, KEEPALIVE, Committed, Reconciler
 from ryu_app.switches.session import ListedPort, Session
@@ -36,6 +40,7 @@ _LOG = logging.getLogger("pathfold")
 AUDIT_INTERVAL = 10.0  # seconds
 _POLL = 0.005  # seconds
 _HOST_MACS, _FUNCTION_MACS, _PORTS = "host_macs", "function_macs", "ports"  # keys of what is kept as observed
+_BLOCKED_PORTS = "blocked_ports"
 
 
 def unknown_switch(dpid: int) -> dict[str, str]:
@@ -72,6 +77,7 @@ class OpenFlowSwitching(Switching):
         self._health = Health(self._report_health, self._clock)
         self._liveness = liveness.Liveness(self._health, self._report_findings, runtime.pause)
         self._probes = probes.Probes(self._health, self._liveness, packets, runtime.pause)
+        self._blocked = BlockedPorts(self._health, partial(self._keep, _BLOCKED_PORTS))
         self._marks_live: set[int] = set()  # the switches that have shown a port as live
         self._hosts = HostTracker(self._clock, self._ask_host, partial(self._keep, _HOST_MACS), self._health.heard_host)
         keep_macs = partial(self._keep, _FUNCTION_MACS)
@@ -83,6 +89,8 @@ class OpenFlowSwitching(Switching):
         self._greeted: WeakSet[Session] = WeakSet()  # whose hosts have been asked
         self.cut_off, self.is_down = self._health.cut_off, self._health.is_down
         self.reconciler = Reconciler(self, audit_interval, runtime)
+        self.next_hops = NextHops(self._clock, self._send_frame, self.reconciler.base_changed)
+        self._announcer = Announcer(self._clock)
         self.committed: Committed
         self._neighbours: Neighbours
         self._declared: dict[int, str] = {}
@@ -98,6 +106,7 @@ class OpenFlowSwitching(Switching):
     def start(self, listener: Listener) -> None:
         self._listener = listener
         self._liveness.recall(*(recorded_parts(finding, listener.observed) for finding in FINDINGS))
+        self._blocked.recall(listener.observed(_BLOCKED_PORTS) or ())
         self._health.load(self.committed.network)
         self.stand_by()
         self._runtime.keep_repeating("probes", self._probe, probes.TICK, self._closed)
@@ -152,9 +161,11 @@ class OpenFlowSwitching(Switching):
         """Give all parts the network as it is on the wire."""
         network = self._on_the_wire()
         self._load_trackers()
-        self.committed = Committed(network, entries)
         self._neighbours = Neighbours(network, self._packets)
+        self.next_hops.load(network, self._neighbours)
+        self.committed = Committed(network, entries)
         self._probes.load(network)
+        self._blocked.load(network)
         self._health.load(network, listed)
 
     def _load_trackers(self) -> None:
@@ -170,7 +181,7 @@ class OpenFlowSwitching(Switching):
             usable, before = frozenset(session.listed.keys() - self._ports.distrusted(session.dpid)), session.ports
             session.ports = usable
             if usable != before and self._stated.dataplane.unmatched == "normal":
-                self.reconciler.ports_changed(session)
+                self.reconciler.base_changed(session.dpid)
 
     def apply(self, changes: Sequence[Change]) -> Mapping[str, Wait]:
         entries = self.committed.entries
@@ -233,7 +244,7 @@ class OpenFlowSwitching(Switching):
         return all(switch and switch.vouches_for(entry.allocation.tag or EVERY_TAG) for switch in switches)
 
     def ready(self) -> bool:
-        return all(map(self._in_step, self._declared))
+        return all(map(self._in_step, self._declared)) and self.reconciler.tree.ready
 
     def _in_step(self, dpid: int) -> bool:
         switch = self.reconciler.switches.get(dpid)
@@ -246,6 +257,7 @@ class OpenFlowSwitching(Switching):
         with self._wiring:
             cabling = self._ports.mismatches()
             strangers = [self._stranger(dpid) for dpid in list(self._sessions) if dpid not in self._declared]
+        cabling += self._blocked.mismatches(self.reconciler.switches)
         cabling += self._probes.mismatches() + self._hosts.mismatches() + self._functions.mismatches() + strangers
         health = {"held_down": self._health.held_down(), "standby_links": self._health.standby_links()}
         return {"switches": switches, "cabling": cabling} | health
@@ -272,6 +284,7 @@ class OpenFlowSwitching(Switching):
             "answers_neighbours": bool(switch and switch.answers_neighbours),
             "requests": switch.users if switch else 0,
             "problem": switch.problem if switch else None,
+            "warnings": switch.warnings() if switch else [],
             "notes": switch.notes() if switch else [],
         }
 
@@ -284,6 +297,9 @@ class OpenFlowSwitching(Switching):
         asked = {dpid: name for name in ask if name in network.nodes and (dpid := network.nodes[name].dpid)}
         silent = port_counters.read_unmatched(switches, asked)
         return {"ports": port_counters.unmatched_view(switches, network), "unanswered": [asked[n] for n in silent]}
+
+    def foreign_rules(self) -> Mapping[str, Sequence[ForeignRule]]:
+        return {switch.name: switch.outranked_by for switch in list(self.reconciler.switches.values())}
 
     def live_rules(self, entry: Entry) -> readings.Live:
         if not (network := self._network_of(entry)):
@@ -339,6 +355,7 @@ class OpenFlowSwitching(Switching):
             self.on_disconnect(earlier.datapath)
         self._sessions[datapath.id] = session = Session(datapath, self._clock, self._leads)
         self._greeting[session] = self._clock()
+        session.on_frame = partial(self._hear_probe, session)
         if name := self._declared.get(session.dpid):
             _LOG.info("switch %s is connected", name)
         else:
@@ -385,6 +402,7 @@ class OpenFlowSwitching(Switching):
             del listed[port[1]]
         self._list_ports(session, listed)
         if self._health.state(port) and not was_up:
+            self._hosts.expect_address_check(port)
             self._greet(port)
 
     def _list_ports(self, session: Session, listed: dict[int, ListedPort]) -> None:
@@ -399,19 +417,29 @@ class OpenFlowSwitching(Switching):
                 self._publish_ports()
             self._health.describe(session.dpid, states)
 
+    def _hear_probe(self, session: Session, cookie: int, port: int, frame: bytes) -> bool:
+        """Return whether a frame is a probe or an echo. Other apps do not get those, since they might flood them."""
+        at = session.dpid, port
+        if session.closed:
+            return False
+        return self._blocked.hear(at, frame) or (cookie == identifiers.BASE_COOKIE and self._probes.hear(at, frame))
+
     def on_packet_in(self, message: Any) -> None:
-        """Take a frame that a switch sent up: a probe, or what a node asks or says about addresses."""
+        """Take a frame that a switch sent up, in which a node asks or says something about addresses."""
         session = self._session_of(message.datapath)
         if not session or message.cookie != identifiers.BASE_COOKIE:
             return
         at, frame = (session.dpid, message.match["in_port"]), bytes(message.data)
-        if self._probes.hear(at, frame) or not self._within_allowance(at, len(frame)):
+        if not self._within_allowance(at, len(frame)):
             return
         if not (said := self._neighbours.read(frame)):
             return
         self._hosts.hear(at, said)
         self._functions.hear(at, said)
+        self.next_hops.hear(at, said)
         switch = self.reconciler.switches.get(session.dpid)
+        if switch:
+            self._announcer.hear(switch, at[1], said)
         answered = said.version == 4 and switch and switch.answers_neighbours and switch.in_step
         if not answered and (reply := self._neighbours.answer(at, said)):
             session.send_frame(at[1], reply)
@@ -461,8 +489,9 @@ class OpenFlowSwitching(Switching):
         self._hosts.greet(port)
         self._functions.greet(port)
 
-    def _ask_host(self, at: Port, host: Node, version: int) -> bool:
-        return self._can_send(at) and self._send_frame(at, self._neighbours.question(host, version))
+    def _ask_host(self, at: Port, host: Node, version: int, probe: bool = True) -> bool:
+        address = (host.ip if version == 4 else host.ip6) or ""
+        return self._can_send(at) and self._send_frame(at, self._neighbours.question(address, host.vlan, probe))
 
     def _can_send(self, at: Port) -> bool:
         switch = self.reconciler.switches.get(at[0])
@@ -487,7 +516,9 @@ class OpenFlowSwitching(Switching):
 
     def _watch(self) -> None:
         self._liveness.tick(self.reconciler.switches)
+        self._blocked.tick(self.reconciler.switches)
         self._health.tick()
+        self.next_hops.tick()
 
     def _probe(self) -> None:
         self._probes.tick(self.reconciler.switches)
