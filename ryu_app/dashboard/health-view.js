@@ -6,7 +6,7 @@ import { graceNote } from "./grace-view.js";
 import { mayChange } from "./role.js";
 import { chooser, muted, section, tag } from "./widgets.js";
 
-const TONES = { up: "good", down: "error" };
+const TONES = { up: "good", down: "error", starting: "wait" };
 
 /** Returns the functions that are down on a server that is up. */
 export const deadFunctions = (node) => (node.up && node.instances?.filter(({ health }) => health === "down")) || [];
@@ -21,13 +21,15 @@ export function deadFunctionsLabel(node) {
 }
 
 /** Returns why a part is down, where its ports do not say so. */
-export function whyDown(name, { silent = [], held_down = [] }) {
+export function whyDown(name, { silent = [], held_down = [], on_demand = [] }) {
+  const failure = on_demand.find((each) => each.name === name)?.reason;
+  if (failure) return muted(` · ${failure}`);
   const held = held_down.find((part) => part.name === name);
   if (held) return muted(` · it has flapped, and is held down for ${Math.ceil(held.seconds)} s more`);
   return silent.includes(name) && muted(" · it has stopped passing probes");
 }
 
-/** Returns the overview's rows for the functions that are down or drained, and for those who skip one. `row` makes one. */
+/** Returns the overview's rows for the functions that are down, drained or starting, and for those who skip one. `row` makes one. */
 export function functionRows(network, status, row) {
   const { skipping = 0, skipping_requests: named = [] } = status;
   const dead = network.ofKind("server").flatMap((node) =>
@@ -42,7 +44,12 @@ export function functionRows(network, status, row) {
   );
   const skips = named.map(({ id, skipped }) => row("fails open", "wait", chooser("request", id), ` skips ${some(skipped)}`));
   const more = skipping > named.length ? [row("fails open", "wait", `${number(skipping - named.length)} more`)] : [];
-  return [...dead, ...drained, ...skips, ...more];
+  const starting = network.ofKind("server").flatMap((node) =>
+    (node.instances ?? [])
+      .filter(({ health }) => health === "starting")
+      .map((each) => row("starting", "wait", muted("function "), each.function, " on ", chooser("node", node.id))),
+  );
+  return [...dead, ...drained, ...starting, ...skips, ...more];
 }
 
 /** Returns the overview's note on the functions that no probe has passed. */
@@ -64,7 +71,7 @@ export function functionSection({ instances }, status) {
   const button = ({ name, drained }) =>
     html("button", { type: "button", class: "link", "data-instance": name }, `${drained ? "Stop draining" : "Drain"} ${name}`);
   const rows = instances.map((each) => {
-    const state = [tag(each.health, TONES[each.health]), " ", each.function, each.drained && [" ", tag("drained", "wait")]];
+    const state = [tag(each.health, TONES[each.health]), " ", each.function, each.on_demand && muted(" · on demand"), each.drained && [" ", tag("drained", "wait")]];
     return html("li", {}, state, graceNote("function", each.name, status), mayChange("function") && [muted(" · "), button(each)]);
   });
   const made = section("Health", html("ul", {}, rows));

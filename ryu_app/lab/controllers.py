@@ -16,7 +16,7 @@ from typing import Any
 from ryu_app.lab.private_postgres import PrivatePostgres
 from ryu_app.lab.programs import Program, python_module
 from ryu_app.lab.relay import relay
-from ryu_app.lab.system import LabError, wait_until
+from ryu_app.lab.system import LabError, listens, stretched, wait_until
 
 OPENFLOW_PORT = 6653  # the first controller's, in the lab's own network namespace, so every lab has it
 DATABASE, LEADER = "database", "leader"
@@ -24,10 +24,10 @@ _ELECTION_TIMEOUT = 10  # seconds
 _READY_TIMEOUT = 180
 
 
-def _health(port: int, query: str = "", timeout: float = 10) -> dict[str, Any]:
+def _health(port: int, query: str = "") -> dict[str, Any]:
     """Return the answer to /healthz with its ``status``; nothing if there is none."""
     try:
-        with closing(http.client.HTTPConnection("127.0.0.1", port, timeout=timeout)) as connection:
+        with closing(http.client.HTTPConnection("127.0.0.1", port, timeout=stretched(10))) as connection:
             connection.request("GET", f"/healthz{query}")
             answer = connection.getresponse()
             return {**json.load(answer), "status": answer.status}
@@ -62,7 +62,7 @@ class Controllers:
         """The names, beside the programs', that ``set_cut`` takes."""
         return [DATABASE, *self._passing] if self._database else []
 
-    def start(self) -> None:
+    def start(self, launcher: str) -> None:
         """Start the database, if there is one, and the controllers. Do not wait for those."""
         if self._database:
             self._database.port = _unused_port([*self.ports.values(), *self.openflow_ports])
@@ -70,7 +70,7 @@ class Controllers:
         for (name, port), openflow_port in zip(self.ports.items(), self.openflow_ports, strict=True):
             environment = {key: value for key, value in os.environ.items() if key != "PATHFOLD_NO_SWITCHES"}
             words = ["serve", self._topology, "--host", "127.0.0.1", "--port", str(port)]
-            words += ["--openflow-host", "127.0.0.1", "--openflow-port", str(openflow_port)]
+            words += ["--openflow-host", "127.0.0.1", "--openflow-port", str(openflow_port), "--launcher", launcher]
             if self._database:  # its URL has a password, which stays out of the process list
                 environment["PATHFOLD_STATE"] = self._relayed(self._database, f"{name}/{DATABASE}")
                 words += ["--advertise", f"http://127.0.0.1:{port}"]
@@ -81,6 +81,11 @@ class Controllers:
             program.on_exit = lambda _: "; the switches keep their rules"
             self.programs.append(program)
             program.start()
+
+    def wait_listening(self) -> None:
+        """Return once each takes OpenFlow connections, or has ended. A switch that is refused waits up to 8 s."""
+        pairs = list(zip(self.programs, self.openflow_ports, strict=True))
+        wait_until(lambda: all(listens(port) or not each.pid for each, port in pairs), "the controller", _READY_TIMEOUT)
 
     def wait_ready(self) -> None:
         """Return once all run, and the leader has every switch."""

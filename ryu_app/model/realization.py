@@ -165,6 +165,12 @@ class Realization(NamedTuple):
         return (*self.segments, *(tap.branch for tap in self.taps if tap.branch)) if self.taps else self.segments
 
     @property
+    def needed_instances(self) -> list[Instance]:
+        """The function instances that each of its walks passes, and then those that the walk sends a copy to."""
+        needed = [*self.instances, *((tap.node, tap.function) for tap in self.taps if tap.node)]
+        return needed + [instance for other in self.others for instance in other.needed_instances]
+
+    @property
     def missing_taps(self) -> list[str]:
         """The functions that should get a copy, and get none from some share."""
         return list(dict.fromkeys(tap.function for walk in self.shares for tap in walk.taps if not tap.node))

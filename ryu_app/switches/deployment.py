@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from ryu_app.admission.state.entry import Entry
-from ryu_app.model.network import Network
+from ryu_app.model.network import Instance, Network
+from ryu_app.model.realization import Realization
 from ryu_app.rules.compiler import Program, compile_entry, dpids_of
 from ryu_app.service.switching import REFUSAL_CODES, Refusal
 from ryu_app.switches import openflow
 from ryu_app.switches.handover import Handover
 from ryu_app.switches.outbox import Sent
 from ryu_app.switches.switch import Switch
-from ryu_app.switches.tasks import Scheduler
+from ryu_app.switches.tasks import Scheduler, Signal
 
 if TYPE_CHECKING:
     from ryu_app.switches.rollout import Rollout
@@ -30,6 +31,28 @@ class Fabric:
     cut_off: Callable[[int], bool]  # whether a switch is known to pass no packets
     on_refusal: Callable[[Refusal], None]
     on_gone: Callable[[Deployment], None]
+    awaits_start: Callable[[Realization | None], bool]  # whether it needs an instance on demand that is not running
+    is_intact: Callable[[Realization], bool]  # whether its instances run, and nothing on its shares is known to be down
+    started: Signal = field(default_factory=Signal)
+    partly_served: set[str] = field(default_factory=set)  # the requests to be aimed anew when an instance has started
+
+    def ready_part(self, entry: Entry) -> Entry | None:
+        """Return an entry without its walks that await a start; None if none does, or no other can take connections.
+
+        If no share is left, the latest closing walk stands in for them, provided that it has the same functions.
+        """
+        made = entry.realization
+        if not (made and made.others and self.awaits_start(made)):
+            return None
+        if not (ready := [each for each in entry.placements if not self.awaits_start(each.walk)]):
+            return None
+        if ready[0].role == "closing":
+            latest = ready.pop()
+            if [stop.function for stop in latest.walk.stops] != [stop.function for stop in made.stops]:
+                return None
+            ready.insert(0, latest._replace(walk=latest.walk._replace(until=None)))
+        self.partly_served.add(entry.id)
+        return entry.placed_on(ready)
 
 
 class Deployment:
@@ -67,6 +90,13 @@ class Deployment:
         if not entry or (rollout and not rollout.serving) or self.entry is not entry:
             return None
         return network, entry
+
+    def sends_to(self, instance: Instance) -> bool:
+        """Return whether it may have a walk through an instance on the switches. For any thread."""
+        entry = self.entry  # first, as in ``served``
+        if rollout := self.rollout:
+            return any(instance in places for places in rollout.walks)
+        return bool(entry and entry.realization and instance in entry.realization.needed_instances)
 
     def dpids(self) -> Collection[int]:
         """Return the switches on which it may have rules."""

@@ -15,7 +15,8 @@ from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 from ryu_app.admission.state.entry import Entry
-from ryu_app.model.network import Link, Network
+from ryu_app.model.network import Instance, Link, Network
+from ryu_app.model.realization import Realization
 from ryu_app.rules.address_classes import reclassed
 from ryu_app.rules.ambiguity import forgets
 from ryu_app.rules.base_rules import BaseProgram
@@ -34,7 +35,7 @@ from ryu_app.switches.handover import Handover
 from ryu_app.switches.learnt_macs import stop_macs
 from ryu_app.switches.next_hops import NextHops
 from ryu_app.switches.openflow import Flow, FlowKey
-from ryu_app.switches.port_tracker import renumbered_dpids
+from ryu_app.switches.port_tracker import renumbered_dpids, renumbered_ports
 from ryu_app.switches.rollout import IN_FLIGHT, Rollout, rollout_of
 from ryu_app.switches.session import Session
 from ryu_app.switches.switch import Switch
@@ -76,6 +77,12 @@ class Observer(Protocol):
     def is_down(self, link: str) -> bool:
         """Return whether a link is known to have failed."""
 
+    def is_intact(self, made: Realization) -> bool:
+        """Return whether its instances run, and no link or function of a realization's shares is known to be down."""
+
+    def awaits_start(self, made: Realization | None) -> bool:
+        """Return whether a realization needs an instance on demand that is not running."""
+
 
 class Reconciler:
     """``changed``, ``connected`` and ``disconnected`` come from any thread. Others may read, but change nothing."""
@@ -103,7 +110,14 @@ class Reconciler:
         self._never_connected: set[int] = set()
         observer = self._observer
         self._fabric = Fabric(
-            self._scheduler, Handover(), self.switches, observer.cut_off, observer.on_refusal, self._gone
+            self._scheduler,
+            Handover(),
+            self.switches,
+            observer.cut_off,
+            observer.on_refusal,
+            self._gone,
+            observer.awaits_start,
+            observer.is_intact,
         )
 
     def changed(self, waiters: dict[str, threading.Lock]) -> None:
@@ -122,6 +136,14 @@ class Reconciler:
         """Say that a switch has gained or lost a port, or something else that its base rules may name."""
         if (switch := self.switches.get(dpid)) and (session := self._sessions.get(dpid)):
             self._post(switch, session, switch.request_audit)
+
+    def instances_changed(self) -> None:
+        """Say that an instance on demand may have come up."""
+        self._inbox.put(self._follow_instances)
+
+    def sends_to(self, instance: Instance) -> bool:
+        """Return whether a walk through an instance may be on the switches. For any thread."""
+        return any(deployment.sends_to(instance) for deployment in list(self.deployments.values()))
 
     def stop(self) -> None:
         """End ``run`` once the changes in hand have been confirmed, or cannot be."""
@@ -191,9 +213,15 @@ class Reconciler:
 
     # The committed state
 
-    def _take_up(self, waiters: dict[str, threading.Lock]) -> None:
+    def _follow_instances(self) -> None:
+        self._scheduler.fire(self._fabric.started)
+        if partly_served := self._fabric.partly_served:
+            self._fabric.partly_served = set()
+            self._take_up({}, sorted(partly_served))
+
+    def _take_up(self, waiters: dict[str, threading.Lock], others: Iterable[str] = ()) -> None:
         network, entries = self._observer.committed
-        ids: Iterable[str] = waiters
+        ids: Iterable[str] = [*waiters, *others]
         try:
             if self.network and network is not self.network and self._changes_all_rules(self.network, network):
                 self.start_over()  # every request's rules may be other ones, which only an audit can sort out
@@ -217,15 +245,25 @@ class Reconciler:
 
     def _changes_all_rules(self, old: Network, new: Network) -> bool:
         renumbered = (self.switches[dpid] for dpid in renumbered_dpids(old, new) & self.switches.keys())
-        if any(switch.users for switch in renumbered):
+        if any(switch.users for switch in renumbered) and not self._only_moves_unused_instances(old, new):
             return True
         return old.dataplane.unmatched != new.dataplane.unmatched or reclassed(old, new)
+
+    def _only_moves_unused_instances(self, old: Network, new: Network) -> bool:
+        """Return whether all the ports with new numbers are of instances on demand that no rule leads to as yet."""
+        moved = {(switch, new.renumbered.get((switch, port), port)) for switch, port in renumbered_ports(old, new)}
+        for server, function in new.on_demand:
+            ports = new.function_ports(new.nodes[server], new.nodes[server].functions[function])
+            if not (moved.isdisjoint(ports) or self.sends_to((server, function))):
+                moved.difference_update(ports)
+        return not moved
 
     def _reroute_at_once(self, network: Network, aims: dict[str, Entry | None]) -> dict[str, list[RuleKey]]:
         """Send the rules of the requests that a fast reroute can move, and return their keys."""
         fast, sent = None, {}
         for request_id, entry in aims.items():
-            if entry and (deployment := self.deployments.get(request_id)):
+            deployment = self.deployments.get(request_id)
+            if entry and deployment and not self._observer.awaits_start(entry.realization):
                 fast = fast or FastReroute(self._fabric, network, self._observer.is_down)
                 if keys := fast.send(deployment, entry):
                     sent[request_id] = keys
@@ -236,13 +274,17 @@ class Reconciler:
         return sent
 
     def _assume(self, network: Network, entries: dict[str, Entry]) -> None:
-        """Take it that an earlier run installed everything. The first audits will show what it did not."""
+        """Take it that an earlier run installed all it could. The first audits will show what it did not."""
         self._declare(network)
         with many_objects(len(entries)):
             for entry in entries.values():
                 self._pause()
-                self._record(Deployment(self._fabric, entry.id, network, entry), 1)
+                self._record(self._assumed(entry.id, network, entry), 1)
         self._set_network(network)
+
+    def _assumed(self, request_id: str, network: Network, entry: Entry | None) -> Deployment:
+        """Return the deployment that an earlier run would have left for an entry."""
+        return Deployment(self._fabric, request_id, network, entry and (self._fabric.ready_part(entry) or entry))
 
     def _record(self, deployment: Deployment, sign: int) -> None:
         """Count a deployment as being on the switches, or with ``sign`` -1 no longer, and send nothing."""
@@ -269,7 +311,7 @@ class Reconciler:
         network, deployment = self.network, self.deployments.get(request_id)
         assert network
         if self._never_connected:
-            successor = Deployment(self._fabric, request_id, network, entry)
+            successor = self._assumed(request_id, network, entry)
             had = entry and deployment and deployment.entry and deployment.entry.realization
             # A protected request may be on its detours, and audits would take those away before the new walk is in.
             if self._unseen(deployment) and self._unseen(successor) and not (had and had.backup):
