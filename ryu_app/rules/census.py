@@ -50,6 +50,6 @@ def census_rules(dpid: int, tag: int, ip_versions: Iterable[Fields]) -> Iterator
         tcp = *version, ("ip_proto", TCP)
         yield rule(_TCP, tcp)
         yield rule(_OPENS, (*tcp, ("tcp_flags", (SYN | ACK, SYN | ACK))), opens)
-        yield rule(_OPENS, (*tcp, ct_state(CT_NEW), ("tcp_flags", (0, SYN))), opens)  # it comes from another walk
+        yield rule(_OPENS, (*tcp, ct_state(CT_NEW), ("tcp_flags", (0, SYN | FIN))), opens)  # from another walk
         yield rule(_CLOSES, (*tcp, ct_state(CT_REPLY), ("tcp_flags", (FIN, FIN | RST))), closes)
         yield rule(_CLOSES, (*tcp, ("tcp_flags", (RST, RST))), closes)
