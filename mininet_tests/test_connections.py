@@ -174,6 +174,7 @@ def test_three_instances_of_40_serve_a_demand_of_90(lab, sockets):
     connections = open_many(sockets, 150)
     counts = Counter(map(source_of, connections))
     assert len(counts) == 3 and min(counts.values()) >= 25, counts
+    lab.run("h2", "sysctl", "-w", "net.ipv4.icmp_ratemask=0")  # or it sends one NAT only six errors at once
     far, seen = sockets.udp("h2", 53), set()
     for client in (sockets.udp("h1") for _ in range(12)):
         [source] = {echo(client, far, os.urandom(size)) for size in (10, 4000)}  # fragments keep to the share
