@@ -19,6 +19,7 @@ from ryu_app.rules.identifiers import mac_number
 from ryu_app.switches.port_tracker import OFPP_LOCAL
 
 DEFAULT_SPEED = 1000  # Mbit/s
+_LOCALLY_ADMINISTERED = 0x02 << 40  # the bit of a MAC address that software has made up
 _PIN_DPID = "'ovs-vsctl set bridge BRIDGE other_config:datapath-id=DPID', where DPID has 16 hex digits"
 
 # What is said once of all the things of a kind, which take the place of {}.
@@ -52,9 +53,8 @@ _NOTES = {
     "global address and state it as 'ip6'.",
 }
 _MININET = (
-    "This looks like Mininet. Its ports report 10 Gbit/s whatever a link's bw is, and its MAC addresses change at each "
-    "start unless autoSetMacs is on. With datapath='user', run 'ethtool -K INTERFACE tx off' on each host, or ping "
-    "will work and TCP will hang."
+    "This looks like Mininet. Its ports report 10 Gbit/s whatever a link's bw is. With datapath='user', run "
+    "'ethtool -K INTERFACE tx off' on each host, or ping will work and TCP will hang."
 )
 
 
@@ -159,6 +159,8 @@ class _Inference:
         elif station.mac not in self._macs:  # an interface's VLANs share its address, and only one may state it
             self._macs.add(station.mac)
             node["mac"] = station.mac
+            if station.port.number == OFPP_LOCAL or mac_number(station.mac) & _LOCALLY_ADMINISTERED:
+                node["mac_stated"] = False  # it may be another after a restart
         if station.vlan:
             node["vlan"] = station.vlan
         for kind, applies in (("no ip", "ip" not in node), ("no ip6", "ip6" not in node), ("routes", "routes" in node)):

@@ -150,6 +150,13 @@ def test_local_is_written_only_for_a_host_that_is_nowhere_else():
     assert not draft.suggested.nodes and "10.0.0.1 at s2 port 1 and s1 port LOCAL" in " ".join(draft.notes)
 
 
+def test_a_mac_that_may_change_at_a_restart_is_left_to_be_learnt():
+    local = SwitchPort(1, OFPP_LOCAL)
+    stations = {(A1, "00:1b:21:00:00:01"): "10.0.0.1", (A2, MAC): "10.0.0.2", (local, "00:1b:21:00:00:03"): "10.0.0.3"}
+    network, _ = written(sightings([A1, A2, local], stations=stations))
+    assert [network.nodes[host].mac_stated for host in ("h1", "h2", "h3")] == [True, False, False]
+
+
 def test_a_dpid_that_is_shared_or_may_change_is_named():
     seen = sightings([A1, SwitchPort(0x020000000010, 1)], names={1: "core1", 0x020000000010: "br0"})
     seen.ports[SwitchPort(0x020000000010, OFPP_LOCAL)] = PortDescription("br0", 0, False, OTHER_MAC)
