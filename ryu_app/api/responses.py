@@ -366,7 +366,8 @@ class Mismatch(Answer):
 - Ports: `missing_port`, `renamed_port`, `ambiguous_port`, `blocked_port`.
 - Links and gateways: `miswired`, `silent`.
 - Switches: `unknown_switch`, `changed_dpid`, `duplicate_dpid`.
-- Hosts: `wrong_mac` (also of a routed function), `duplicate_mac`, `wrong_address`, `wrong_vlan`.
+- Hosts: `wrong_mac`, `duplicate_mac`, `wrong_address`, `wrong_vlan`.
+- Routed functions: `wrong_mac`, `unknown_mac`.
 
 Later versions may add problems."""
     )

@@ -22,6 +22,7 @@ from ryu_app.switches.neighbours import NO_ADDRESS, Message
 
 _MIN_INTERVAL = 1.0  # seconds between changes of one MAC, and between the questions that are passed on to a port
 _PROMPT_INTERVAL = 2.0  # seconds between prompts to a port whose MAC is unknown or in doubt
+_PATIENCE = 3  # prompts to a port whose MAC is unknown, before the status says so
 _PROMPTER_IP6 = "fe80::c00:ff:fe00:1"  # from GATEWAY_MAC
 
 
@@ -42,6 +43,7 @@ class _Leg:
     address: str | None = None  # the IPv4 address that it last claimed
     changed: float = -math.inf
     prompted: float = -math.inf
+    prompts: int = 0
     asked: float = -math.inf
 
 
@@ -82,7 +84,7 @@ class FunctionTracker:
         with self._lock:
             for port, leg in legs.items():
                 if (was := self._legs.get(port)) and was.keys == leg.keys:
-                    leg.seen, leg.address = was.seen, was.address
+                    leg.seen, leg.address, leg.prompts = was.seen, was.address, was.prompts
             self._network, self._legs = network, legs
             unstated = {key for leg in legs.values() if not leg.stated for key in leg.keys}
             self.learnt = {key: mac for key, mac in {**recorded, **self.learnt}.items() if key in unstated}
@@ -118,18 +120,20 @@ class FunctionTracker:
                         unheard.asked = self._clock()
                         self._ask(port, Node(unheard.server, "host", ip=message.target), 4)
 
-    def mismatches(self) -> list[dict[str, Any]]:
-        """Return the functions that send from another MAC than the one that the topology states."""
+    def mismatches(self, is_proven: Callable[[str], bool]) -> list[dict[str, Any]]:
+        """Return the ports whose MAC is not the stated one, or is a guess with which no probe has passed."""
+        found = []
         with self._lock:
-            wrong = [leg for leg in self._legs.values() if leg.stated and leg.seen not in (None, leg.stated)]
-        return [
-            {
-                "node": leg.server,
-                "problem": "wrong_mac",
-                "message": f"{leg.keys[0]} should have the MAC {leg.stated}, but has {leg.seen}",
-            }
-            for leg in wrong
-        ]
+            for leg in self._legs.values():
+                key = leg.keys[0]
+                if leg.stated and leg.seen not in (None, leg.stated):
+                    found.append(
+                        (leg.server, "wrong_mac", f"{key} should have the MAC {leg.stated}, but has {leg.seen}")
+                    )
+                elif not (leg.stated or key in self.learnt or is_proven(leg.name)) and leg.prompts > _PATIENCE:
+                    text = f"{key} has not shown its MAC, so packets may not reach it; state mac and out_mac"
+                    found.append((leg.server, "unknown_mac", text))
+        return [{"node": server, "problem": problem, "message": text} for server, problem, text in found]
 
     def _is_a_hosts(self, address: str) -> bool:
         host = self._network.host_of(address)
@@ -142,6 +146,7 @@ class FunctionTracker:
             sent = not leg.stated and self._send(port, self._ping)
         if sent:
             leg.prompted = self._clock()
+            leg.prompts += 1
 
     def _learn(self, leg: _Leg) -> None:
         if leg.stated or not leg.seen or leg.seen == self.learnt.get(leg.keys[0]):

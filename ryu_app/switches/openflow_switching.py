@@ -265,7 +265,8 @@ class OpenFlowSwitching(Switching):
             cabling = self._ports.mismatches()
             strangers = [self._stranger(dpid) for dpid in list(self._sessions) if dpid not in self._declared]
         cabling += self._blocked.mismatches(self.reconciler.switches)
-        cabling += self._probes.mismatches() + self._hosts.mismatches() + self._functions.mismatches() + strangers
+        cabling += self._probes.mismatches() + self._hosts.mismatches()
+        cabling += self._functions.mismatches(lambda name: ("function", name) in self._liveness.proven) + strangers
         health = {"held_down": self._health.held_down(), "standby_links": self._health.standby_links()}
         return {"switches": switches, "cabling": cabling} | health
 

@@ -63,6 +63,17 @@ def test_a_stated_mac_stands_and_a_difference_is_named(routed):
     assert (mismatch["node"], mismatch["problem"]) == ("m1", "wrong_mac") and MACS[1] in mismatch["message"]
 
 
+def test_a_port_that_shows_no_mac_is_named_until_it_does(routed):
+    rig = routed(health=False)
+    assert not rig.service.status()["cabling"]
+    speak(rig, 8, MACS[1])
+    rig.run(8)
+    [mismatch] = rig.service.status()["cabling"]
+    assert (mismatch["node"], mismatch["problem"]) == ("m1", "unknown_mac") and "router@m1/in" in mismatch["message"]
+    speak(rig, 7, MACS[0])
+    assert not rig.service.status()["cabling"]
+
+
 def test_a_function_is_pinged_until_it_has_shown_an_address_and_is_then_asked_for_that(routed):
     rig, sent = routed(), []
     rig.switches["s3"].on_packet_out = lambda port, frame: sent.append((port, frame))
