@@ -96,7 +96,9 @@ def _explain(service: Service, query: ExplainQuery, pause: Callable[[], None]) -
     if sender and not answer["hops"]:
         answer["notes"] += _foreign_notes(service, on_the_wire, packet, 0)
     if sender and (not answer["hops"] or answer["stop"]):
-        answer["notes"] += _surroundings(service, on_the_wire, packet, answer["hops"])
+        answer["notes"] += _sender_notes(service, on_the_wire, packet)
+    if sender:  # every hop counts a packet that is then delivered to the wrong MAC
+        answer["notes"] += _status_notes(service, on_the_wire, packet, answer["hops"])
     return answer
 
 
@@ -314,8 +316,8 @@ def _tap_notes(entry: Entry) -> Iterator[str]:
             yield f"the tap {tap.function} is missing, and gets no copy; that does not stop the packet"
 
 
-def _surroundings(service: Service, network: Network, packet: Packet, hops: list[Hop]) -> Iterator[str]:
-    """Yield what else the controller knows of the two hosts and the walk that could explain a loss."""
+def _sender_notes(service: Service, network: Network, packet: Packet) -> Iterator[str]:
+    """Yield what could explain that a packet does not reach its request."""
     host = network.nodes[packet.sender]
     if not (ports := network.host_ports(host)):
         yield f"{host.name} has no link"
@@ -327,6 +329,11 @@ def _surroundings(service: Service, network: Network, packet: Packet, hops: list
             yield f"{row['switch']} port {network.stated_port(*place)} {counted}"
     if host.vlan:
         yield f"{host.name}'s frames must have the VLAN tag {host.vlan}"
+
+
+def _status_notes(service: Service, network: Network, packet: Packet, hops: list[Hop]) -> Iterator[str]:
+    """Yield what the status says of the two hosts and the walk."""
+    switches = {switch for switch, _ in network.host_ports(network.nodes[packet.sender])}
     passed = {(hop["switch"], hop[key]) for hop in hops for key in ("in_port", "out_port")}
     nodes = {packet.sender, packet.receiver}
     links = [link for link in network.links.values() if nodes & {*link.ends} or passed & {*link.switch_ports}]

@@ -14,7 +14,7 @@ from ryu_app.rules.flows import OFPP_CONTROLLER, Rule, output
 from ryu_app.switches import foreign_rules, openflow
 from ryu_app.switches.port_tracker import OFPP_LOCAL
 from tests.switches.fake_switch import FLOW_MOD
-from tests.switches.rig import grown
+from tests.switches.rig import TRIANGLE, arp_frame, grown
 
 IP, TCP = (("eth_type", 0x0800),), (("eth_type", 0x0800), ("ip_proto", 6))
 FROM_H1 = (("in_port", 1),)
@@ -206,3 +206,11 @@ def test_a_cabling_problem_on_the_walk_is_a_note_and_the_status_is_not_clean(wir
     wired.eventually(lambda: len(wired.service.status()["cabling"]) == 2)
     assert "3 of 3 ready, with 2 cabling problems" in words(render.status(wired.service.status()))
     assert any(note.startswith("s1 port eth-a is up but takes in no frames") for note in explain(wired)["notes"])
+
+
+def test_a_wrong_mac_is_a_note_though_every_hop_counts(make_rig, explain):
+    rig = make_rig(nodes=TRIANGLE["nodes"] | {"h1": {"kind": "host", "mac": "52:54:00:00:00:01"}}).connect()
+    rig.submit("web")
+    rig.switches["s1"].packet_in(1, arp_frame(1, "52:54:00:00:00:02", "10.0.0.1", "10.0.0.2"))
+    answer = explain(rig)
+    assert not answer["stop"] and any(note.startswith("h1 should have the MAC") for note in answer["notes"])
