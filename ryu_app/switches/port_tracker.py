@@ -8,7 +8,7 @@ then leads to it or takes from it, and what depends on it is down.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Set
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -127,8 +127,7 @@ class PortTracker:
             number: _Remembered(real, listed[real], expected[number].name or number) for number, real in numbers.items()
         }
         self._remembered[dpid] = {expected[number].role: was for number, was in (before | now).items() if was.name}
-        distrusted = (expected.keys() & listed.keys()) - numbers.keys() - set(numbers.values())
-        distrusted = {number for number in distrusted if not expected[number].name}
+        distrusted = _suspects(expected, listed, before, problems.keys()) - set(numbers.values())
         taken = {*listed, *numbers.values()}
         spare = (number for number in itertools.count(MAX_PORT, -1) if number not in taken and number not in expected)
         for number in sorted(expected.keys() - numbers.keys(), key=lambda each: (bool(expected[each].name), each)):
@@ -186,6 +185,19 @@ def _match_ports(
         else:
             numbers[number] = number
     return numbers, problems
+
+
+def _suspects(
+    expected: Mapping[int, _Expected], listed: Mapping[int, str], before: Mapping[int, _Remembered], lost: Set[int]
+) -> set[int]:
+    """Return the switch's ports that have the number or the name of one of the topology's that cannot be used.
+
+    They must not pass for ports that the topology does not name: a flood into a function or a link may loop.
+    """
+    numbers = {number for number in lost if not expected[number].name}
+    names = {before[number].name for number in numbers & before.keys()}
+    names |= {name[:_NAME_LENGTH] for number in lost if (name := expected[number].name)}
+    return {number for number, name in listed.items() if number in numbers or name in names}
 
 
 def _expected_ports(network: Network) -> Iterator[tuple[SwitchPort, _Expected]]:

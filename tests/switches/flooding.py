@@ -9,7 +9,7 @@ from tests.rules.fake_table import _fits
 BROADCAST = 2**48 - 1
 
 
-def _outputs(switch, fields):
+def outputs(switch, fields):
     table, ports = 0, []
     while table is not None:
         fitting = [rule for rule in switch.flows.at(table, fields["in_port"]) if _fits(rule.match, fields)]
@@ -32,7 +32,7 @@ def flood(rig, place, **fields):
     fields = {"eth_src": 2, "eth_dst": BROADCAST, "eth_type": 0x88B5, "vlan_vid": 0, "metadata": 1 << 63} | fields
     copies, arrivals = Counter(), [place]
     for name, in_port in arrivals:
-        for port in _outputs(rig.switches[name], fields | {"in_port": in_port}):
+        for port in outputs(rig.switches[name], fields | {"in_port": in_port}):
             if (name, port) in owners:
                 copies[owners[name, port]] += 1
             elif (far := rig.cables.get((name, port))) and rig.switches[far[0]].ports.get(far[1]):

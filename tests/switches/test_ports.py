@@ -4,6 +4,7 @@ import pytest
 
 from ryu_app.switches.port_tracker import OFPP_LOCAL
 from tests.switches.fake_switch import FLOW_MOD
+from tests.switches.flooding import BROADCAST, outputs
 
 NAMES = {1: "h1-e0", 2: "h2-e0", 3: "fw-in", 4: "fw-out", 5: "mon-in", 6: "mon-out"}
 
@@ -108,6 +109,24 @@ def test_long_names_are_known_by_their_start_unless_two_share_it(make_rig):
     switch.add_port(50, "a-very-long-nam")
     rig.eventually(lambda: rig.state("web")["state"] == "standby")
     assert [problem for problem, _ in cabling(rig)] == ["ambiguous_port"]
+
+
+@pytest.mark.parametrize("by_name", [False, True])
+def test_nothing_is_flooded_into_a_function_whose_ports_cannot_be_used(make_rig, by_name):
+    rig = make_rig(**office(by_name), dataplane={"unmatched": "normal"})
+    switch = rig.switches["s1"]
+    if not by_name:
+        switch.port_names = dict(NAMES)
+    rig.connect().run(1)
+    if by_name:
+        switch.add_port(40, "fw-in")  # as with two long names that start alike
+    else:
+        rig.renumber("s1", {3: 40, 4: 41})
+    switch.add_port(50, "printer")
+    rig.run(2)
+    h1, h2 = numbers_of(rig, "h1-e0", "h2-e0")
+    frame = {"in_port": h1, "eth_src": 2, "eth_dst": BROADCAST, "eth_type": 0x88B5, "vlan_vid": 0, "metadata": 1 << 63}
+    assert cabling(rig) and sorted(outputs(switch, frame)) == sorted([h2, 50])
 
 
 def test_local_is_the_switchs_own_port(make_rig):
