@@ -23,6 +23,7 @@ _MIN_INTERVAL = 1.0  # between questions that frames prompt or that go to a bond
 _COMPLAINT_LIFETIME = 120.0
 _ADDRESS_CHECK = 10.0  # that a host may take to check that its address is free, in which a probe would be a conflict
 _MOST_PROBES = 3  # in a row, to a host that does not answer: it may be starting
+_MISSING_AFTER = 3  # unanswered questions, after which a host is looked for on other ports
 
 
 @dataclass
@@ -35,6 +36,7 @@ class _Host:
     due: float = 0.0
     asked: float = -math.inf
     unanswered: int = 0
+    sought: float = -math.inf
     probes_left: int = _MOST_PROBES
     checking_until: float = -math.inf
     awaited_until: float = -math.inf
@@ -66,6 +68,8 @@ class HostTracker:
         self._hosts: dict[str, _Host] = {}
         self._by_port: dict[Port, list[_Host]] = {}
         self._by_address: dict[str | None, _Host] = {}
+        self._unnamed: Mapping[Port, str] = {}  # as at the last search
+        self._searched = -math.inf
         self._network: Network
         self.learnt: dict[str, str] = {}
 
@@ -107,6 +111,25 @@ class HostTracker:
                     self._put_question(host)
                 self._learn(host)
 
+    def search(self, unnamed_ports: Callable[[], Mapping[Port, str]]) -> None:
+        """Ask for one host that does not answer, on the ports of the others and on those that the topology lacks.
+
+        What it sends there is unmatched, and would pass its chain by. ``unnamed_ports`` gives those ports, in words.
+        """
+        with self._lock:
+            now = self._clock()
+            if now < self._searched + _MIN_INTERVAL:
+                return
+            self._searched = now
+            missing = [host for host in self._hosts.values() if host.unanswered >= _MISSING_AFTER]
+            host = min(missing, key=lambda each: each.sought, default=None)
+            if host and now >= host.sought + ASK_INTERVAL:
+                host.sought, self._unnamed = now, unnamed_ports()
+                ports = {port for other in missing for port in other.ports}.union(self._unnamed)
+                for port in sorted(ports.difference(host.ports)):
+                    for version in (4, 6):
+                        self._ask(port, host.node, version, False)
+
     def hear(self, at: Port, message: Message) -> None:
         """Take a frame from a port."""
         with self._lock:
@@ -117,6 +140,9 @@ class HostTracker:
                 wanted.probes_left = max(wanted.probes_left, not wanted.seen)
                 self._prompt(wanted)
             here, owner = self._by_port.get(at), self._by_address.get(message.address)
+            if owner and not here and at in self._unnamed:
+                text = f"{owner.node.name} answers on {self._unnamed[at]}, which the topology does not name"
+                self._complain(owner, "wrong_address", text)
             if not here or message.address in NO_ADDRESS or not is_unicast(message.mac):
                 return
             if not owner:

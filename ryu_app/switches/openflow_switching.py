@@ -18,7 +18,7 @@ from ryu_app.rules import identifiers
 from ryu_app.rules.base_rules import PUNT_BURST, PUNT_RATE
 from ryu_app.rules.compiler import has_walk, serving_dpids
 from ryu_app.rules.identifiers import EVERY_TAG
-from ryu_app.rules.ports import Port
+from ryu_app.rules.ports import Port, plugs
 from ryu_app.service.records.probes import FINDINGS, changed_records, recorded_parts
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.switching import WITHOUT_FAILOVER, Listener, Refusal, Switching, Wait
@@ -505,6 +505,15 @@ class OpenFlowSwitching(Switching):
         address = (host.ip if version == 4 else host.ip6) or ""
         return self._can_send(at) and self._send_frame(at, self._neighbours.question(address, host.vlan, probe))
 
+    def _unnamed_ports(self) -> dict[Port, str]:
+        named = plugs(self.committed.network)
+        return {
+            (dpid, number): f"{self._declared.get(dpid)} port {port.name!r}"
+            for dpid, session in list(self._sessions.items())
+            for number, port in session.listed.items()
+            if dpid in named and number in session.ports and number not in named[dpid]
+        }
+
     def _can_send(self, at: Port) -> bool:
         switch = self.reconciler.switches.get(at[0])
         return bool(switch and switch.audited and self._health.state(at))
@@ -538,6 +547,8 @@ class OpenFlowSwitching(Switching):
     def _probe(self) -> None:
         self._probes.tick(self.reconciler.switches)
         self._hosts.tick()
+        if self.committed.network.dataplane.unmatched != "drop":
+            self._hosts.search(self._unnamed_ports)
         self._functions.tick(lambda name: ("function", name) in self._liveness.silent)
         for session, since in list(self._greeting.items()):
             if self._clock() > since + HANG_UP_AFTER and not session.closed:

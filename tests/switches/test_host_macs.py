@@ -127,3 +127,17 @@ def test_what_contradicts_the_topology_shows_in_cabling(make_rig, stated, real, 
 def test_a_second_address_is_no_contradiction(rig):
     rig.say("h2", 1, "10.0.0.1", ip="192.0.2.1")
     assert not rig.run(3, lambda: cabling(rig))
+
+
+@pytest.mark.parametrize(("port", "named"), [(40, {"h1"}), (None, {"h1", "h4"})])
+def test_a_quiet_host_on_another_port_is_found_where_it_would_pass_its_chain_by(make_rig, port, named):
+    rig = make_rig(**grown({"h4": {"kind": "host"}}, ["h4 s1"]), dataplane={"unmatched": "normal"})
+    rig.switches["s1"].add_port(40, "spare")
+    rig.connect().run(1)
+    assert not cabling(rig)
+    was = rig.hosts["h1"].port
+    give(rig, "h1", port=port or rig.hosts["h4"].port)
+    if not port:
+        give(rig, "h4", port=was)
+    rig.run(ASK_INTERVAL + 5)
+    assert cabling(rig) == {(host, "wrong_address") for host in named}
