@@ -277,6 +277,8 @@ def status(document: Document, prices: bool = False) -> Iterator[str]:
         yield f"Last fault: {error}"
     if switches and document.get("unchecked"):
         yield f"Unchecked functions: {_some(document['unchecked'])}"
+    if on_demand := document.get("on_demand"):
+        yield f"On demand: {_some([' '.join((each['name'], each['state'])) for each in on_demand])}"
     if standby := document.get("standby_links"):
         yield f"Idle legs of bonds: {_some(standby)}"
     if unpoliced := [switch["name"] for switch in switches if switch["in_step"] and not switch["policed"]]:
@@ -417,17 +419,17 @@ def network(document: Document) -> Iterator[str]:
 
 
 def _functions(server: Document) -> str:
-    """List a server's functions, with the taps, the delays and those that are down or drained marked."""
+    """List a server's functions, with the taps, the delays and those that are down, drained or not running marked."""
     marks = {
         each["function"]: "(tap)" if each["mode"] == "tap" else f"({each['delay']:.10g} ms)" if "delay" in each else ""
         for each in server.get("instances", ())
     }
-    down = {each["function"] for each in server.get("instances", ()) if server["up"] and each.get("health") == "down"}
-    drained = {each["function"] for each in server.get("instances", ()) if each.get("drained")}
-    return " ".join(
-        name + marks.get(name, "") + "(down)" * (name in down) + "(drained)" * (name in drained)
-        for name in server["functions"]
-    )
+    for each in server.get("instances", ()):
+        if server["up"] and each.get("health") in ("down", "stopped", "starting"):
+            marks[each["function"]] += f"({each['health']})"
+        if each.get("drained"):
+            marks[each["function"]] += "(drained)"
+    return " ".join(name + marks.get(name, "") for name in server["functions"])
 
 
 def _function_ports(instance: Document) -> list[str]:

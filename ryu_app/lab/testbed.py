@@ -20,11 +20,12 @@ from ryu_app.lab.controllers import Controllers
 from ryu_app.lab.emulation import Emulation
 from ryu_app.lab.functions.middlebox import Middlebox
 from ryu_app.lab.layout import Cable, End, Layout
-from ryu_app.lab.ovs import kernel_has_datapath, ovs_environment, start_ovs
+from ryu_app.lab.on_demand import OnDemandFunction, launcher_program
+from ryu_app.lab.ovs import choose_datapath, ovs_environment, start_ovs
 from ryu_app.lab.programs import Program
 from ryu_app.lab.relay import relay
 from ryu_app.lab.running import CONTROL_SOCKET
-from ryu_app.lab.system import LabError, run, set_kernel
+from ryu_app.lab.system import LabError, run, set_kernel, stretched
 from ryu_app.lab.tagging import start_tagging
 from ryu_app.model.errors import unknown
 from ryu_app.model.topology import load_network
@@ -47,6 +48,8 @@ class Testbed:
         self._middleboxes: dict[str, list[Middlebox]] = {}
         self._in_kernel: set[str] = set()  # the functions whose packets no program forwards
         self._silenced: dict[str, list[tuple[Cable, End]]] = {}  # by the part that was named
+        self._on_demand: dict[tuple[str, str], OnDemandFunction] = {}
+        self._cut_cables: list[Cable] = []
 
     def build(self) -> None:
         """Return once every function runs and the leading controller has every switch."""
@@ -55,11 +58,10 @@ class Testbed:
             threading.Thread(target=relay, args=[listener, port, built], daemon=True).start()
         self._layout = layout = Layout(load_network(self._topology))
         self._prepare_namespaces()
-        self._controllers.start()
+        self._controllers.start(launcher_program(str(self._folder / CONTROL_SOCKET)))
         self._programs |= {program.name: program for program in self._controllers.programs}
         self._programs |= {program.name: program for program in start_ovs(self._folder)}
-        if self._datapath == "auto":
-            self._datapath = "kernel" if kernel_has_datapath() else "user"
+        self._datapath = choose_datapath(self._datapath)
         self._emulation = Emulation(layout, self._datapath, self._controllers.openflow_ports)
         self._processes = processes = self._emulation.processes()
         cabling.lay_cables(layout, processes)
@@ -67,7 +69,9 @@ class Testbed:
         address_hosts(layout, processes)
         cabling.shape_links(layout, processes)
         functions = list(self._start_functions())
+        self._controllers.wait_listening()
         self._emulation.start_bridges()
+        cabling.join_local_ports(layout)
         for function in functions:
             function.wait_ready()
         self._serve_commands()
@@ -85,7 +89,7 @@ class Testbed:
             program.on_exit = lambda _: ""
             program.send(signal.SIGTERM)
             program.set_frozen(False)
-        deadline = time.monotonic() + _SHUTDOWN_TIMEOUT
+        deadline = time.monotonic() + stretched(_SHUTDOWN_TIMEOUT)
         for program in programs:
             program.wait(max(deadline - time.monotonic(), 0))
         self._controllers.close()
@@ -113,7 +117,11 @@ class Testbed:
             middlebox = Middlebox(instance, self._processes[server], folder)
             self._middleboxes.setdefault(instance.server, []).append(middlebox)
             self._in_kernel.update([instance.title] if middlebox.in_kernel else ())
-            if program := middlebox.install(key, os.path.dirname(self._topology)):
+            program = middlebox.install(key, os.path.dirname(self._topology))
+            if instance.function.on_demand:
+                self._on_demand[instance.server, instance.function.name] = OnDemandFunction(instance, program)
+                self._programs |= {program.name: program} if program else {}
+            elif program:
                 yield self._start(program)
 
     def _serve_commands(self) -> None:
@@ -125,6 +133,7 @@ class Testbed:
             "hang": self._hang,
             "silence": self._silence,
             "mend": self._mend,
+            "launch": self._launch,
         }
 
         class Handler(socketserver.StreamRequestHandler):
@@ -161,6 +170,13 @@ class Testbed:
             if server not in self._middleboxes:
                 raise LabError(unknown("server", server, self._middleboxes))
         return [box.counters() for server in servers or self._middleboxes for box in self._middleboxes[server]]
+
+    def _launch(self, verb: str, server: str, function: str) -> None:
+        """Do as the controller's launcher. A function that a reload has made on demand just goes on running."""
+        if not any((each.server, each.function.name) == (server, function) for each in self._layout.instances):
+            raise LabError(f"the lab was built without {server}/{function}")
+        if found := self._on_demand.get((server, function)):
+            found.start(self._cut_cables) if verb == "start" else found.stop()
 
     def _title(self, name: str) -> str:
         """Return a part's name, with SERVER/FUNCTION for the controller's FUNCTION@SERVER."""
@@ -209,7 +225,7 @@ class Testbed:
         sides = [(cable, end) for cable in layout.links[name] for end in (cable.near, cable.far)]
         if sender is not None:
             bridge = layout.bridges.get(sender)
-            sides = [(cable, end) for cable, end in sides if (end.owner == bridge if bridge else not end.port)]
+            sides = [(cable, end) for cable, end in sides if (end.owner == bridge if bridge else end is cable.far)]
         self._drop_at(name, sides)
 
     def _drop_at(self, name: str, ends: list[tuple[Cable, End]]) -> None:
@@ -222,6 +238,7 @@ class Testbed:
         elif isinstance(part := self._part(self._title(name)), Program):
             part.kill()
         else:
+            self._cut_cables += part
             cabling.set_ports(part, up=False)
 
     def _mend(self, name: str, wait: bool) -> None:
@@ -238,4 +255,5 @@ class Testbed:
                 part.wait_ready()
             part.on_restarted()
         else:
+            self._cut_cables = [cable for cable in self._cut_cables if cable not in part]
             cabling.set_ports(part, up=True)

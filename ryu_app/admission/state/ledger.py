@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ryu_app.admission.state.instances import ALL_UP, Instances
 from ryu_app.admission.state.spare_room import SpareRoom
-from ryu_app.model.network import Network
+from ryu_app.model.network import Instance, Network
 from ryu_app.model.realization import Realization, Tap
 
 Price = Callable[[int, float], float]
@@ -37,6 +37,7 @@ class Loads(NamedTuple):
     instances: Instances
     spare: SpareRoom
     without_failover: frozenset[str]
+    users: dict[Instance, int]
 
 
 class Prices(NamedTuple):
@@ -66,6 +67,7 @@ class Ledger:
         self.spare = SpareRoom()
         self.without_failover: frozenset[str] = frozenset()  # the switches that cannot repair a cut
         self.instances = ALL_UP
+        self.users = {at: 0 for at, each in network.on_demand.items() if each.start_cost}  # the walks through each
         self.room = array("q", self.capacity)
         self.unlimited = array("q", [UNLIMITED]) * len(self.capacity)
         self.usable = array("q", self.unlimited)  # room, if only being down counted
@@ -95,11 +97,31 @@ class Ledger:
         """Put a realization and its backup on the resources, or with ``sign`` -1 take them off."""
         for resources, units in self._uses(realization):
             self._add(resources, sign * units)
+        if self.users:
+            self._count_users(realization, sign)
         if realization.backup and realization.backup.detours:
             for resource, units in self.spare.add(self.spare_uses(realization, sign)).items():
                 self._add([resource], units)
             # Other backups can share this room, so searches for them that failed may now succeed.
             self.fallen, self.releases = math.nextafter(self.fallen, math.inf), self.releases + 1
+
+    def start_costs(self, own: Realization | None) -> dict[Instance, float]:
+        """Return the cost of each instance that would have to be started: no reserved walk uses it, nor ``own``."""
+        on_demand, had = self._network.on_demand, own.needed_instances if own else ()
+        return {at: on_demand[at].start_cost for at, users in self.users.items() if not users and at not in had}
+
+    @contextmanager
+    def without_start_costs(self) -> Iterator[None]:
+        """Let searches take every instance as running, for a while in which no reservation changes."""
+        users, self.users = self.users, {}
+        try:
+            yield
+        finally:
+            self.users = users
+
+    def _count_users(self, realization: Realization, sign: int) -> None:
+        for instance in filter(self.users.__contains__, realization.needed_instances):
+            self.users[instance] += sign
 
     def is_broken(self, walk: Realization) -> bool:
         """Return whether one walk, taps aside, uses a resource or an instance that is down."""
@@ -156,13 +178,15 @@ class Ledger:
 
     @contextmanager
     def trial(self) -> Iterator[None]:
-        """Undo, at the end, all that ``hold`` has done to the loads and the prices."""
+        """Undo, at the end, all that ``hold`` has done to the loads, the prices and the instances' users."""
         self.refresh()
         self._held.clear()
         used, room, prices = self.used[:], self.room[:], self.save_prices()
+        users, self.users = self.users, self.users.copy()
         try:
             yield
         finally:
+            self.users = users
             self.used[:], memoryview(self.room)[:] = used, room
             self.reset_prices(prices)
 
@@ -171,6 +195,8 @@ class Ledger:
         self._held[walk] = uses = self._uses(walk)
         for resources, units in uses:
             self._add(resources, sign * units)
+        if self.users:
+            self._count_users(walk, sign)
         self.refresh()
 
     def overlook(self, load: Mapping[int, int]) -> None:
@@ -199,7 +225,7 @@ class Ledger:
     def copy(self) -> Loads:
         """Return the loads and prices as they are now."""
         rest = self.down, self.fallen, self.releases, self.instances, self.spare.copy(), self.without_failover
-        return Loads(self.used[:], self.room[:], self.price[:], *rest)
+        return Loads(self.used[:], self.room[:], self.price[:], *rest, self.users.copy())
 
     def restore(self, loads: Loads) -> None:
         """Take over what ``copy`` returned on another ledger of the same network. No price is asked for."""
@@ -207,6 +233,7 @@ class Ledger:
         self.used[:], memoryview(self.room)[:] = loads.used, loads.room
         self.reset_prices(Prices(loads.price, array("q", loads.used), loads.fallen, loads.releases))
         self.instances, self.spare, self.without_failover = loads.instances, loads.spare.copy(), loads.without_failover
+        self.users = loads.users.copy()
 
     def save_prices(self) -> Prices:
         """Return the prices, which must be fresh, for ``reset_prices``."""
