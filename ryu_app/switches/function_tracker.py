@@ -120,8 +120,8 @@ class FunctionTracker:
                         unheard.asked = self._clock()
                         self._ask(port, Node(unheard.server, "host", ip=message.target), 4)
 
-    def mismatches(self, is_proven: Callable[[str], bool]) -> list[dict[str, Any]]:
-        """Return the ports whose MAC is not the stated one, or is a guess with which no probe has passed."""
+    def mismatches(self, may_be_quiet: Callable[[str], bool]) -> list[dict[str, Any]]:
+        """Return the ports whose MAC is not the stated one, or is unknown though their function should have spoken."""
         found = []
         with self._lock:
             for leg in self._legs.values():
@@ -130,7 +130,7 @@ class FunctionTracker:
                     found.append(
                         (leg.server, "wrong_mac", f"{key} should have the MAC {leg.stated}, but has {leg.seen}")
                     )
-                elif not (leg.stated or key in self.learnt or is_proven(leg.name)) and leg.prompts > _PATIENCE:
+                elif not (leg.stated or key in self.learnt or may_be_quiet(leg.name)) and leg.prompts > _PATIENCE:
                     text = f"{key} has not shown its MAC, so packets may not reach it; state mac and out_mac"
                     found.append((leg.server, "unknown_mac", text))
         return [{"node": server, "problem": problem, "message": text} for server, problem, text in found]

@@ -303,7 +303,8 @@ class OpenFlowSwitching(Switching):
             strangers = [self._stranger(dpid) for dpid in list(self._sessions) if dpid not in self._declared]
         cabling += self._blocked.mismatches(self.reconciler.switches)
         cabling += self._probes.mismatches() + self._hosts.mismatches()
-        cabling += self._functions.mismatches(lambda name: ("function", name) in self._liveness.proven) + strangers
+        resting, proven = {instance_name(*at) for at in self._resting}, self._liveness.proven
+        cabling += self._functions.mismatches(lambda name: name in resting or ("function", name) in proven) + strangers
         health = {"held_down": self._health.held_down(), "standby_links": self._health.standby_links()}
         return {"switches": switches, "cabling": cabling} | health
 
