@@ -19,7 +19,7 @@ from ryu_app.rules import identifiers
 from ryu_app.rules.base_rules import PUNT_BURST, PUNT_RATE
 from ryu_app.rules.compiler import has_walk, serving_dpids
 from ryu_app.rules.identifiers import EVERY_TAG
-from ryu_app.rules.ports import Port, function_ports
+from ryu_app.rules.ports import Port, function_ports, plugs
 from ryu_app.service.records.launches import Launch, not_running, recorded_launches
 from ryu_app.service.records.probes import FINDINGS, changed_records, recorded_parts
 from ryu_app.service.runtime import Runtime
@@ -302,7 +302,9 @@ class OpenFlowSwitching(Switching):
             cabling = self._ports.mismatches()
             strangers = [self._stranger(dpid) for dpid in list(self._sessions) if dpid not in self._declared]
         cabling += self._blocked.mismatches(self.reconciler.switches)
-        cabling += self._probes.mismatches() + self._hosts.mismatches() + self._functions.mismatches() + strangers
+        cabling += self._probes.mismatches() + self._hosts.mismatches()
+        resting, proven = {instance_name(*at) for at in self._resting}, self._liveness.proven
+        cabling += self._functions.mismatches(lambda name: name in resting or ("function", name) in proven) + strangers
         health = {"held_down": self._health.held_down(), "standby_links": self._health.standby_links()}
         return {"switches": switches, "cabling": cabling} | health
 
@@ -552,6 +554,15 @@ class OpenFlowSwitching(Switching):
         address = (host.ip if version == 4 else host.ip6) or ""
         return self._can_send(at) and self._send_frame(at, self._neighbours.question(address, host.vlan, probe))
 
+    def _unnamed_ports(self) -> dict[Port, str]:
+        named = plugs(self.committed.network)
+        return {
+            (dpid, number): f"{self._declared.get(dpid)} port {port.name!r}"
+            for dpid, session in list(self._sessions.items())
+            for number, port in session.listed.items()
+            if dpid in named and number in session.ports and number not in named[dpid]
+        }
+
     def _can_send(self, at: Port) -> bool:
         switch = self.reconciler.switches.get(at[0])
         return bool(switch and switch.audited and self._health.state(at))
@@ -585,6 +596,8 @@ class OpenFlowSwitching(Switching):
     def _probe(self) -> None:
         self._probes.tick(self.reconciler.switches)
         self._hosts.tick()
+        if self.committed.network.dataplane.unmatched != "drop":
+            self._hosts.search(self._unnamed_ports)
         starting = {instance_name(*at) for at, launch in self._resting.items() if launch.state == "starting"}
         self._functions.tick(lambda name: name in starting or ("function", name) in self._liveness.silent)
         for session, since in list(self._greeting.items()):
