@@ -123,6 +123,7 @@ def test_the_flows_that_ftp_and_tftp_announce_follow_the_chain_and_no_others(lab
     lab.accept(request("tftp", chain=chain, stateful=True, match={"protocol": "udp", "dst_port": 69}))
     lab.settle()
     client, control = sockets.connect("h1", sockets.listen("h2", 21))
+    talk(control, client, b"220 ready\r\n")  # the kernel's helper reads only what follows a line that it has seen
 
     def announce(sender, receiver, words, listener):
         address, port = listener.getsockname()
@@ -227,7 +228,8 @@ def test_trace_and_explain_follow_each_share(lab, sockets):
     assert len(walks) == 3 and all(hop["present"] and hop["packets"] for hops in walks for hop in hops), traced
     assert sum(hops[0]["packets"] for hops in walks) == lab.state("big")["counters"]["packets"]
     explained = lab.get("/v1/explain?source=h2&destination=h1&protocol=tcp&dst_port=22&seconds=0")
-    assert "dropped unless it belongs to a connection" in explained["summary"] and explained["stop"] is None
+    assert "dropped unless it belongs to a connection" in explained["summary"]
+    assert explained["stop"] is None, explained["hops"]
     assert "big, walk 3, replies:" in pathfold("trace", "big", "--url", lab.url).stdout
 
 
