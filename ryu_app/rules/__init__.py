@@ -10,6 +10,7 @@ ports             what is plugged into each port
 walk, headers     a realization as switches and ports, and as IP headers in each segment
 policing          where it has meters
 shared_nat        the part of a walk that requests share beyond a NAT with one address
+route             its passes through switches, and where its packets are claimed
 compiler          a request's claims, placements, label rules and meters
 claims            the rules that pick out a request's packets
 priority_tags     frames with a priority tag, and how a frame keeps its priority

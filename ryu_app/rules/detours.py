@@ -24,7 +24,7 @@ from ryu_app.rules.pipeline import LABEL_PRIORITY
 from ryu_app.rules.priority_tags import LABEL_SOURCE_MASK
 
 if TYPE_CHECKING:
-    from ryu_app.rules.compiler import Step
+    from ryu_app.rules.route import Step
 
     Steps = list[tuple[Step, Rule]]
 

@@ -14,9 +14,10 @@ from ryu_app.admission.state.entry import Entry
 from ryu_app.model.network import Network
 from ryu_app.model.realization import Segment
 from ryu_app.rules import walk
-from ryu_app.rules.compiler import Start, request_steps, route_of
+from ryu_app.rules.compiler import request_steps
 from ryu_app.rules.connections import is_tracked
 from ryu_app.rules.flows import RuleKey
+from ryu_app.rules.route import Start, route_of
 from ryu_app.switches.deployment import Deployment, Fabric
 from ryu_app.switches.handover import Load
 from ryu_app.switches.switch import Switch

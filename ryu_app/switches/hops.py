@@ -11,12 +11,13 @@ from ryu_app.model.realization import Tap
 from ryu_app.rules import identifiers, tap_rules
 from ryu_app.rules.address_classes import Addresses, address_classes
 from ryu_app.rules.claims import Claim
-from ryu_app.rules.compiler import compile_entry, has_walk, request_meters, request_steps, route_of, step_claims
+from ryu_app.rules.compiler import compile_entry, has_walk, request_meters, request_steps, step_claims
 from ryu_app.rules.detours import detour_rules, failover_group, group_of
 from ryu_app.rules.flatten import flatten
 from ryu_app.rules.flows import OFPP_IN_PORT, OFPVID_NONE, OFPVID_PRESENT, Meter, Rule
 from ryu_app.rules.ports import host_ports
 from ryu_app.rules.priority_tags import without_priority
+from ryu_app.rules.route import route_of
 from ryu_app.rules.walk import per_walk
 from ryu_app.switches import openflow
 from ryu_app.switches.readings import Live, Table

@@ -9,11 +9,12 @@ from typing import NamedTuple
 from ryu_app.admission.state.entry import Entry
 from ryu_app.model.network import Network
 from ryu_app.rules import identifiers
-from ryu_app.rules.compiler import Start, compile_entry, dpids_of, has_walk, request_meters, route_of
+from ryu_app.rules.compiler import compile_entry, dpids_of, has_walk, request_meters
 from ryu_app.rules.flows import Rule
 from ryu_app.rules.identifiers import SHARED_COOKIE, Role
 from ryu_app.rules.overlap import claimed_pairs
 from ryu_app.rules.pipeline import TRACKING_TABLES
+from ryu_app.rules.route import Start, route_of
 from ryu_app.rules.walk import per_walk
 from ryu_app.switches import openflow
 from ryu_app.switches.session import Answer, Session

@@ -7,7 +7,8 @@ from itertools import pairwise
 import pytest
 
 from ryu_app import parse_network
-from ryu_app.rules.compiler import request_meters, route_of
+from ryu_app.rules.compiler import request_meters
+from ryu_app.rules.route import route_of
 from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service.state.live_engine import LiveEngine
 from tests.rules.fake_table import FakeNetwork, Packet, nat_address
