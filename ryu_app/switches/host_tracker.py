@@ -67,6 +67,7 @@ class HostTracker:
         self._lock = threading.RLock()
         self._hosts: dict[str, _Host] = {}
         self._by_port: dict[Port, list[_Host]] = {}
+        self._awaited: list[_Host] = []
         self._by_address: dict[str | None, _Host] = {}
         self._unnamed: Mapping[Port, str] = {}  # as at the last search
         self._searched = -math.inf
@@ -95,6 +96,15 @@ class HostTracker:
                 host.unanswered, host.probes_left = 0, _MOST_PROBES
                 if self._put_question(host) and not host.node.mac_stated:
                     host.awaited_until = self._clock() + ANSWER_TIMEOUT
+                    self._awaited.append(host)
+
+    def ask_awaited(self) -> None:
+        """Ask again the hosts that are being waited for. A switch's cache may have dropped their first answer."""
+        with self._lock:
+            self._awaited = [host for host in self._awaited if self._clock() < host.awaited_until]
+            for host in self._awaited:
+                for port in host.ports:
+                    self._ask(port, host.node, 4, False)
 
     def expect_address_check(self, port: Port) -> None:
         """Send no ARP probe to the hosts on a port for a while, since it has just come up."""

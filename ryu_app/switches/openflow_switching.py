@@ -589,6 +589,7 @@ class OpenFlowSwitching(Switching):
         self._blocked.tick(self.reconciler.switches)
         self._health.tick()
         self.next_hops.tick()
+        self._hosts.ask_awaited()
 
     def _count_connections(self) -> None:
         self._closing.tick(self.reconciler.switches, self.installed)

@@ -141,3 +141,16 @@ def test_a_quiet_host_on_another_port_is_found_where_it_would_pass_its_chain_by(
         give(rig, "h4", port=was)
     rig.run(ASK_INTERVAL + 5)
     assert cabling(rig) == {(host, "wrong_address") for host in named}
+
+
+def test_a_host_whose_first_answer_is_lost_is_asked_again_before_its_request_counts_as_installed(make_rig):
+    rig = make_rig()
+    give(rig, "h2", mac=REAL)
+    hosts, rig.hosts = rig.hosts, {}
+    for name in rig.switches:
+        rig.plug_in(name)
+    rig.run(0.04)
+    rig.hosts = hosts
+    rig.submit("a")
+    rig.eventually(lambda: rig.state("a")["installed"])
+    assert delivered_to(rig) == {REAL}
