@@ -67,9 +67,9 @@ class Sockets:
         return near, far
 
     def cannot_connect(self, host, listener, port=0):
-        near = self.tcp(host, port)
-        near.settimeout(SILENCE / 2)
-        return near.connect_ex(listener.getsockname()) != 0
+        with self.tcp(host, port) as near:  # left open, it would go on trying
+            near.settimeout(SILENCE / 2)
+            return near.connect_ex(listener.getsockname()) != 0
 
     def udp(self, host, port=0, version=4):
         return self.keep(self.lab.udp(host, port, version))

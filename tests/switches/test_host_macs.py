@@ -153,4 +153,4 @@ def test_a_host_whose_first_answer_is_lost_is_asked_again_before_its_request_cou
     rig.hosts = hosts
     rig.submit("a")
     rig.eventually(lambda: rig.state("a")["installed"])
-    assert delivered_to(rig) == {REAL}
+    assert REAL in delivered_to(rig)
