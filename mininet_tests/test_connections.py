@@ -133,10 +133,12 @@ def test_the_flows_that_ftp_and_tftp_announce_follow_the_chain_and_no_others(lab
 
     passive, active = sockets.listen("h2"), sockets.listen("h1")
     assert sockets.cannot_connect("h1", passive) and sockets.cannot_connect("h2", active)
-    announce(control, client, "227 Entering Passive Mode ({}).", passive)
-    announce(client, control, "PORT {}", active)
     before = packets_in(lab, "monitor")["m4/monitor"]
-    for ends in (sockets.connect("h1", passive), sockets.connect("h2", active, port=20)):
+    announce(control, client, "227 Entering Passive Mode ({}).", passive)
+    transfers = [sockets.connect("h1", passive)]
+    announce(client, control, "PORT {}", active)  # only now, since the kernel expects one flow at a time
+    transfers.append(sockets.connect("h2", active, port=20))
+    for ends in transfers:
         for _ in range(10):
             talk(*ends)
     assert packets_in(lab, "monitor")["m4/monitor"] >= before + 20
