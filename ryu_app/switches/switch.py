@@ -104,6 +104,7 @@ class Switch:
         self.tables: Tables | None = None  # from its first session on
         self.unindexed: set[Deployment] = set()  # whose programs are not in ``tables``, which the next audit mends
         self.exposed: dict[RuleKey, tuple[Rule, Place, openflow.Error]] = {}  # the places' rules that it refused
+        self._retried: dict[int, openflow.Error] = {}  # by unconfirmed batch: why it refused those that it has again
         self.touched: set[openflow.FlowKey | int] | None = None  # rules and meter ids changed since an audit read it
 
         self.queue: dict[Task, None] = {}  # those who take turns, since it is short of room
@@ -156,7 +157,7 @@ class Switch:
     @property
     def problem(self) -> str | None:
         """Why it lacks a base rule, or one that keeps a request's packets from another. For any thread."""
-        errors = [error for _, _, error in list(self.exposed.values())]
+        errors = [error for _, _, error in list(self.exposed.values())] + list(self._retried.values())
         if (tables := self.tables) and tables.flattener and tables.flattener.too_large:
             errors.append(TOO_LARGE)
         return self.base_problem or (refusal(self.name, errors[0]).message if errors else None)
@@ -317,7 +318,7 @@ class Switch:
         """Start again with another connection, or none. What was unconfirmed is left to the audit."""
         self.audited = self.damaged = self.silent = self.reading = False
         self.session, self.base_problem, self.touched, self.outbox = session, None, None, Outbox()
-        for leftovers in (self.refuses, self.exposed, self._unconfirmed):
+        for leftovers in (self.refuses, self.exposed, self._retried, self._unconfirmed):
             leftovers.clear()
         self._choose_form()
         self.wake_all()
@@ -426,7 +427,8 @@ class Switch:
                 self.send_changes(tables.replace_shared_rules(where, self.network))
             for meter in tables.sharing.changed_meters():
                 self._send_meter(meter.id, True, meter, None)
-        if self.outbox:
+        if self.outbox and self.exposed:
+            _, _, self._retried[batch] = next(iter(self.exposed.values()))
             self.send_changes([Change(None, rule, None, place) for rule, place, _ in self.exposed.values()])
         if self.network:
             self.groups.provide(self.network, self.outbox)
@@ -461,6 +463,7 @@ class Switch:
 
     def confirm(self, batch: int) -> None:
         """Take the answer to a batch's barrier, which also stands for the earlier ones."""
+        self._retried = {later: error for later, error in self._retried.items() if later > batch}
         while self._unconfirmed and self._unconfirmed[0][0] <= batch:
             self._unconfirmed.popleft()
         self.confirmed = max(self.confirmed, batch)
