@@ -230,6 +230,8 @@ class Audit:
         keys: list[tuple[Any, ...]] = [meter[:2] for meter in meters if not self._has_meter(meter)]
         labels = tables.on_the_switch([rule for rule in rules if rule.table != pipeline.PLACEMENT_TABLE])
         keys += [rule[:4] for rule in labels if not self._explain([rule])]
+        if (rollout := deployment.rollout) and rollout.serving:  # what it knows to be missing is of an old walk
+            keys = [key for key in keys if key not in rollout.footprint.missing]
         claims = [claim for claim in program.claims.values() if claim.place.dpid == dpid and not claim.on_demand]
         offered = [rule for claim in claims if claim.is_offered and tables.form.flat for rule in claim.rules()]
         incomplete = bool(keys) or not all(map(self._has_any_rule, tables.on_the_switch(offered)))

@@ -395,7 +395,7 @@ def heal(rig, chance=lambda: True):
                 switch.set_port(port, True)
 
 
-@pytest.mark.parametrize("seed", dict.fromkeys((*SEEDS, 263, 273)))  # those two have found faults in shared claims
+@pytest.mark.parametrize("seed", dict.fromkeys((*SEEDS, 263, 273, 296, 367)))  # those four have found faults
 def test_no_packet_skips_its_chain_whatever_happens(seed, tmp_path, caplog, monkeypatch):
     """The odd seeds also change requests in place, and a third have switches that cannot run the pipeline.
 
