@@ -17,6 +17,7 @@ from ryu_app.model.network import Network, instance_name
 from ryu_app.rules.compiler import has_walk
 from ryu_app.rules.flows import vlan_vid
 from ryu_app.rules.lookup import Candidate, Lookup, Packet, look_up, protocol_name
+from ryu_app.rules.walk import functions
 from ryu_app.service.access.caller import CALLER, calling_tenant
 from ryu_app.service.exceptions import NotFoundError, UnavailableError
 from ryu_app.service.service import Service
@@ -296,8 +297,8 @@ def _awaited_instances(service: Service, network: Network, entry: Entry) -> list
 def _foreign_stop(service: Service, network: Network, entry: Entry, packet: Packet, hops: list[Hop]) -> Stop | None:
     """Return the first hop at which someone else's rule gets a packet, or its reply, before the request's does."""
     assert entry.realization
-    functions = [network.nodes[s.node].functions[s.function] for s in entry.realization.stops if s.function]
-    has_nat, foreign = any(each.snat or each.snat6 for each in functions), service.switching.foreign_rules()
+    has_nat = any(each and each.translates for each in functions(network, entry.realization))
+    foreign = service.switching.foreign_rules()
     for index, hop in enumerate(hops):
         header = packet.header if hop["reply"] == hops[0]["reply"] else packet.header.mirrored()
         fields = packet_fields(header, translated=has_nat and index > 0)

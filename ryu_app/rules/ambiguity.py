@@ -60,7 +60,7 @@ class Signature(NamedTuple):
 
 def forgets(function: Function | None) -> bool:
     """Return whether a function knows packets only by their headers: a router drops labels, a NAT ignores them."""
-    return bool(function and (function.mode == "routed" or function.snat or function.snat6))
+    return bool(function and (function.mode == "routed" or function.translates))
 
 
 def signatures(network: Network, entry: Entry, made: Realization) -> Iterator[Signature]:

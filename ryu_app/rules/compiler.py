@@ -77,12 +77,12 @@ def compile_entry(network: Network, entry: Entry | None, on_demand: bool = False
         return _shut_program(network, entry, made, on_demand)
     if connections.is_tracked(entry.request, made):
         return _tracked_program(network, entry)
-    return _walk_program(network, entry)
+    return _walk_program(network, entry, request_steps(network, entry))
 
 
 def settling_rules(network: Network, entry: Entry) -> list[Rule]:
     """Return the rules that an accepted entry has for a moment, as its connections begin to be tracked."""
-    walks = [_tracked_walk(network, each, _walk_program(network, each)) for each in walk.per_walk(entry)]
+    walks = [_tracked_walk(network, each)[1] for each in walk.per_walk(entry)]
     return list(connections.settling_rules(entry.request, walks))
 
 
@@ -94,9 +94,9 @@ def _shut_program(network: Network, entry: Entry, made: Realization, on_demand: 
     return program
 
 
-def _walk_program(network: Network, entry: Entry) -> Program:
+def _walk_program(network: Network, entry: Entry, steps: list[tuple[Step, Rule]]) -> Program:
     """Return the program of an entry with one walk, whose connections are not tracked."""
-    made, steps = entry.realization, request_steps(network, entry)
+    made = entry.realization
     assert made
     rules = [rule for _, rule in steps]
     if made.backup:
@@ -115,8 +115,8 @@ def _tracked_program(network: Network, entry: Entry) -> Program:
     entries = walk.per_walk(entry)
     chain = hash(frozenset(tuple(each.realization.places) for each in entries if each.realization))
     for each in entries:
-        own = _walk_program(network, each)
-        walks.append(_tracked_walk(network, each, own))
+        own, replaced = _tracked_walk(network, each)
+        walks.append(replaced)
         program.meters.update(own.meters)
         for key, rule in own.rules.items():
             first = program.rules.setdefault(key, rule)
@@ -131,10 +131,11 @@ def _tracked_program(network: Network, entry: Entry) -> Program:
     return program
 
 
-def _tracked_walk(network: Network, entry: Entry, program: Program) -> connections.Walk:
-    """Return the parts of one walk's program that tracking replaces. Beyond a shared NAT it replaces none."""
+def _tracked_walk(network: Network, entry: Entry) -> tuple[Program, connections.Walk]:
+    """Return one walk's program, and the parts of it that tracking replaces. Beyond a shared NAT it replaces none."""
     made, steps = entry.realization, request_steps(network, entry)
     assert made
+    program = _walk_program(network, entry, steps)
     ending = route_of(network, entry.request, made).ending
     own_segments = ending.start_in(made) if ending else len(made.segments)
     directions = {claim.placement: claim.past.reply for claim in program.claims.values() if not claim.shared}
@@ -144,7 +145,7 @@ def _tracked_walk(network: Network, entry: Entry, program: Program) -> connectio
     for (segment, reply, dpid), rule in detour_rules(network, entry, steps) if made.backup else ():
         if (reply, segment, dpid) in last:
             deliveries.append((reply, rule))
-    return connections.Walk(entry.allocation.tag, made.until is not None, placements, deliveries)
+    return program, connections.Walk(entry.allocation.tag, made.until is not None, placements, deliveries)
 
 
 def _add_related_rules(request: Request, program: Program, claims: Iterable[Claim]) -> None:

@@ -10,12 +10,12 @@ from socket import inet_aton
 
 from ryu_app.model.network import Function
 from ryu_app.rules import identifiers, link_frames
-from ryu_app.rules.flows import ETH_TYPE_IP, Fields
+from ryu_app.rules.flows import ETH_TYPE_IP, UDP, Fields
 from ryu_app.rules.identifiers import FUNCTION_PROBE_MAC, FUNCTION_TARGET_MAC, WITNESS_MAC
 
 SOURCE, TARGET = "198.19.255.253", "198.19.255.254"  # from the range that RFC 2544 keeps for tests of devices
 PORT = 9  # discard
-_UDP, _HOPS = 17, 64
+_HOPS = 64
 _IP_TYPE, _TARGET = ETH_TYPE_IP.to_bytes(2), inet_aton(TARGET)
 
 
@@ -30,7 +30,7 @@ def probe_match(function: Function) -> Fields:
     here: Fields = (("in_port", function.ports[1]),)
     if function.mode == "wire":
         return (*here, ("eth_dst", FUNCTION_TARGET_MAC))
-    return (*here, ("eth_type", ETH_TYPE_IP), ("ip_proto", _UDP), ("ipv4_dst", TARGET), ("udp_dst", PORT))
+    return (*here, ("eth_type", ETH_TYPE_IP), ("ip_proto", UDP), ("ipv4_dst", TARGET), ("udp_dst", PORT))
 
 
 def probe_frame(function: Function) -> bytes:
@@ -53,8 +53,8 @@ def is_probe(frame: bytes) -> bool:
 def _frame(destination: int, source: int) -> bytes:
     addresses = inet_aton(SOURCE) + _TARGET
     udp = struct.pack("!HHH", PORT, PORT, 8)
-    udp += _checksum(addresses + struct.pack("!HH", _UDP, 8) + udp)
-    head = struct.pack("!BxHHHBB", 0x45, 20 + len(udp), 0, 0, _HOPS, _UDP)
+    udp += _checksum(addresses + struct.pack("!HH", UDP, 8) + udp)
+    head = struct.pack("!BxHHHBB", 0x45, 20 + len(udp), 0, 0, _HOPS, UDP)
     packet = head + _checksum(head + addresses) + addresses + udp
     return link_frames.frame(destination, source, packet, ETH_TYPE_IP)
 

@@ -175,7 +175,7 @@ class LoanWire(LoanConstraints):
     def _less_nat(self, stop: Stop) -> Stop:
         node = self._network.nodes.get(stop.node)
         found = node.functions.get(stop.function or "") if node else None
-        return stop._replace(function=None) if found and (found.snat or found.snat6) else stop
+        return stop._replace(function=None) if found and found.translates else stop
 
     def _priority(self, entry: Entry, realization: Realization) -> int | None:
         """Return a priority that ranks a loan among the accepted requests and the other loans."""

@@ -62,7 +62,7 @@ def walk_policers(
     ending = ending_of(made, along)
     found, before = [], float("inf")
     for index, segment in enumerate(segments):
-        if split and not ending and (nat := along[index]) and (nat.snat or nat.snat6):
+        if split and not ending and (nat := along[index]) and nat.translates:
             before = float("inf")
         if segment.links:
             if segment.demand < before:

@@ -45,7 +45,7 @@ class WireConstraints(Constraints):
         self._behind: dict[Addresses, Counter[str]] = defaultdict(Counter)  # the hosts that a NAT's addresses stand for
         every = {(node.name, f.name): f for node in network.nodes.values() for f in node.functions.values()}
         self._forgetful = {place: f for place, f in every.items() if forgets(f)}
-        self._nats = {place: f for place, f in every.items() if f.snat or f.snat6}
+        self._nats = {place: f for place, f in every.items() if f.translates}
         pools = (pool for nat in self._nats.values() for pool in (nat.snat, nat.snat6) if pool)
         self._ports_get_lost = network.has_routes or any(span(pool).size == 1 for pool in pools)
 

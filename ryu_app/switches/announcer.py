@@ -9,7 +9,7 @@ from __future__ import annotations
 import struct
 from collections.abc import Callable
 
-from ryu_app.rules import identifiers
+from ryu_app.rules import identifiers, link_frames
 from ryu_app.rules.flows import ETH_TYPE_IP, ETH_TYPE_VLAN, Rule
 from ryu_app.rules.pipeline import BRIDGE_TABLE
 from ryu_app.rules.ports import hosts_by_port
@@ -21,7 +21,7 @@ from ryu_app.switches.switch import Switch
 
 INTERVAL = 60.0  # seconds; switches commonly keep a MAC for 300
 _ETH_TYPE_RARP, _ETHERNET, _REVERSE_REQUEST = 0x8035, 1, 3
-_SHORTEST_FRAME = 60
+_BROADCAST = 0xFFFFFFFFFFFF
 
 
 class Announcer:
@@ -53,7 +53,9 @@ class Announcer:
 
 
 def _reverse_arp(sender: str, vlan: int | None) -> bytes:
-    mac = identifiers.mac_number(sender).to_bytes(6)
-    tag = struct.pack("!HH", ETH_TYPE_VLAN, vlan) if vlan else b""
-    body = struct.pack("!HHHBBH6s4x6s4x", _ETH_TYPE_RARP, _ETHERNET, ETH_TYPE_IP, 6, 4, _REVERSE_REQUEST, mac, mac)
-    return (b"\xff" * 6 + mac + tag + body).ljust(_SHORTEST_FRAME, b"\0")
+    source = identifiers.mac_number(sender)
+    mac = source.to_bytes(6)
+    body = struct.pack("!HHBBH6s4x6s4x", _ETHERNET, ETH_TYPE_IP, 6, 4, _REVERSE_REQUEST, mac, mac)
+    if vlan:
+        return link_frames.frame(_BROADCAST, source, struct.pack("!HH", vlan, _ETH_TYPE_RARP) + body, ETH_TYPE_VLAN)
+    return link_frames.frame(_BROADCAST, source, body, _ETH_TYPE_RARP)

@@ -42,7 +42,7 @@ class ClosingWalks:
     def follow(self, network: Network, request_id: str, entry: Entry | None) -> None:
         """Take a request's committed entry, or its end."""
         before, made = self._watches.pop(request_id, {}), entry.realization if entry else None
-        if not (entry and made and made.others and is_counted(entry.request)):
+        if not (entry and made and made.closing and is_counted(entry.request)):
             return
         rules = [rule for rule in compile_entry(network, entry).rules.values() if rule.table == CENSUS_TABLE]
         watches = {}

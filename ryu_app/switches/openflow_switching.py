@@ -166,14 +166,12 @@ class OpenFlowSwitching(Switching):
 
     def _follow_wiring(
         self, macs_changed: bool = False, listed: Mapping[int, Mapping[int, bool]] | None = None
-    ) -> bool:
-        """Have the rules follow the ports' numbers and the learnt MACs. Return whether any of those had changed."""
+    ) -> None:
+        """Have the rules follow the ports' numbers and the learnt MACs, if any of those have changed."""
         network, renumbering = self.committed.network, self._ports.renumbering()
-        if renumbering == network.renumbered and not (macs_changed and self._on_the_wire().nodes != network.nodes):
-            return False
-        self._commit(self.committed.entries, listed)
-        self.reconciler.changed({})
-        return True
+        if renumbering != network.renumbered or (macs_changed and self._on_the_wire().nodes != network.nodes):
+            self._commit(self.committed.entries, listed)
+            self.reconciler.changed({})
 
     def _on_the_wire(self) -> Network:
         return with_macs(with_ports(self._stated, self._ports.renumbering()), *self._macs)

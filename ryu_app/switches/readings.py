@@ -10,6 +10,7 @@ from ryu_app.admission.state.entry import Entry
 from ryu_app.model.network import Network
 from ryu_app.rules import identifiers
 from ryu_app.rules.compiler import compile_entry, dpids_of, has_walk, request_meters
+from ryu_app.rules.connections import is_tracked
 from ryu_app.rules.flows import Rule
 from ryu_app.rules.identifiers import SHARED_COOKIE, Role
 from ryu_app.rules.overlap import claimed_pairs
@@ -125,7 +126,9 @@ def tables(switches: Mapping[int, Switch], network: Network, entry: Entry) -> di
         cookies.append(SHARED_COOKIE)
     asked = [(session, _ask_flows(session, cookie)) for session in sessions for cookie in cookies]
     failed = unanswered(asked)
-    tracking = [rule for rule in compile_entry(network, entry).rules.values() if rule.table in TRACKING_TABLES]
+    tracking: list[Rule] = []
+    if is_tracked(entry.request, entry.realization):
+        tracking = [rule for rule in compile_entry(network, entry).rules.values() if rule.table in TRACKING_TABLES]
     found: dict[int, Table] = {}
     for session, answer in asked:
         if session not in failed:

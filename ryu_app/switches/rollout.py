@@ -350,8 +350,8 @@ class Rollout(Task):
 
     def _retire_marks(self) -> Steps[bool]:
         """Stop tracked connections from entering the walks that have gone. Return whether the switches took that."""
-        stale = [key for key in self.have.rules if key[1] == CONNECTION_TABLE and key not in self._want.rules]
-        if not (stale := [key for key in stale if key[2] != SETTLING]):
+        marks = (key for key in self.have.rules if key[1] == CONNECTION_TABLE and key[2] != SETTLING)
+        if not (stale := [key for key in marks if key not in self._want.rules]):
             return True
         for key in stale:
             self.footprint.put_rule(key, None)

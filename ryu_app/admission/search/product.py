@@ -254,7 +254,7 @@ class ProductSearch:
                 continue
             if entered:
                 return [(~entered[0], head), (~state, head)]
-            if (function.snat or function.snat6) and way[-2] != function.switches[0]:
+            if function.translates and way[-2] != function.switches[0]:
                 return [(last[0], self.arc_resource[last[1]])]
             entered = state, *last
         return []

@@ -136,9 +136,8 @@ class ShareFitter(Fitter):
         """Return the shares of an accepted entry, with None for each that has to move."""
         assert entry.realization
         ledger, shares = self._ledger, entry.realization.shares
-        if not (
-            entry.retiring or entry.stays_until
-        ):  # those that get a function back move together, since they have one course
+        if not (entry.retiring or entry.stays_until):
+            # Those that get a function back move together, since they have one course.
             return [] if ledger.instances.skips_too_many(entry.request, shares[0]) else list(shares)
         slots: Slots = [None if ledger.is_broken(walk) else ledger.without_broken_taps(walk) for walk in shares]
         if (not entry.retiring or entry.retiring.code in OUTAGE_CODES) and self._is_carried(entry, slots, budget):

@@ -134,7 +134,7 @@ def kind_of(function: Function) -> str:
         return function.type
     if function.mode == "tap":
         return "capture"
-    return "nat" if function.snat or function.snat6 else "pass"
+    return "nat" if function.translates else "pass"
 
 
 def options_of(function: Function) -> Schema:
@@ -199,6 +199,6 @@ def check_buildable(network: Network) -> None:
             raise InputError(f"{field}.mode", f"the lab's {kind} cannot be a tap; use one of {', '.join(_TAP_KINDS)}")
         if function.type == "capture" != function.name.lower() and kind == "pass":
             raise InputError(f"{field}.mode", "must be tap for the lab's capture")
-        if kind not in ("nat", "command") and (function.snat or function.snat6):
+        if kind not in ("nat", "command") and function.translates:
             key = "snat" if function.snat else "snat6"
             raise InputError(f"{field}.{key}", f"the lab's {kind} rewrites no address; use type nat or a 'command'")

@@ -258,7 +258,7 @@ def _same_addresses(request: Request, realization: Realization, old: Network, ne
     if not (old.has_routes or new.has_routes):
         return True
     along = (new.nodes[stop.node].functions[stop.function] for stop in stops if stop.function)
-    translated = any(function.snat or function.snat6 for function in along)
+    translated = any(function.translates for function in along)
     for end, hosts, within in ((0, request.sources, match.src_ip), (-1, request.sinks, match.dst_ip)):
         if (host := stops[end].node) not in hosts:
             return False
