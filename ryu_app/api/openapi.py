@@ -12,7 +12,7 @@ from ryu_app import __version__
 from ryu_app.api.json_schemas import SchemaWriter
 from ryu_app.api.operation import JSON, MERGE_PATCH, Operation
 from ryu_app.api.problems import PROBLEM_TYPE
-from ryu_app.api.responses import ProblemDocument
+from ryu_app.api.responses.base import ProblemDocument
 from ryu_app.api.tenant_routes import OPENINGS, open_to
 
 _REF = "#/components/schemas/{model}"

@@ -12,7 +12,7 @@ from flask import Request, Response
 
 from ryu_app.api.metrics import Metrics
 from ryu_app.api.problems import Problem, encode
-from ryu_app.api.responses import Answer
+from ryu_app.api.responses.base import Answer
 from ryu_app.api.streams import Streams
 from ryu_app.api.tenant_shares import Shares
 from ryu_app.model import fields

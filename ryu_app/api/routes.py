@@ -10,11 +10,25 @@ from flask import Response
 
 from ryu_app.admission.state.ledger import UNITS
 from ryu_app.admission.state.quotas import charge
-from ryu_app.api import parameters, responses
+from ryu_app.api import parameters
 from ryu_app.api.explanation import explain, visible_trace
 from ryu_app.api.metrics import METRICS_TYPE
 from ryu_app.api.operation import JSON, Api, Operation, json_response
 from ryu_app.api.problems import Problem
+from ryu_app.api.responses.maintenance import Drain, Rebalance, Reload
+from ryu_app.api.responses.network import NetworkState
+from ryu_app.api.responses.requests import (
+    Departure,
+    History,
+    Page,
+    RequestDetail,
+    RequestState,
+    Standby,
+    States,
+    Updated,
+)
+from ryu_app.api.responses.status import Health, Status, TokenState, Unmatched
+from ryu_app.api.responses.traces import Explanation, Trace
 from ryu_app.api.streams import EVENT_STREAM
 from ryu_app.model.errors import show, some_of
 from ryu_app.model.fields import tidy, validate
@@ -49,7 +63,7 @@ def _route(method: str, path: str, *args: Any, **options: Any) -> Callable[[_Han
 @_route(
     "POST",
     "/v1/requests",
-    responses.RequestState,
+    RequestState,
     {200: "A quote, or a repeat of the same id and body.", 201: "Accepted.", 202: "On standby.", **_REFUSED},
     query=parameters.SubmitQuery,
     headers=parameters.Preferences,
@@ -69,20 +83,20 @@ def submit_request(api: Api, body: Any, dry_run: bool, warn: bool) -> Response:
     return response
 
 
-@_route("POST", "/v1/batch", responses.States, _REFUSED, headers=parameters.Preferences, body=parameters.BatchSchema)
+@_route("POST", "/v1/batch", States, _REFUSED, headers=parameters.Preferences, body=parameters.BatchSchema)
 def submit_batch(api: Api, body: Any, warn: bool) -> dict[str, Any]:
     """Decide many requests in order, with one disk write. If one is refused, none is decided."""
     documents = validate(parameters.BatchSchema, body, "body").requests
     return {"requests": [submission.state for submission in api.service.submit_many(documents, warn)]}
 
 
-@_route("GET", "/v1/requests", responses.Page, query=parameters.ListQuery)
+@_route("GET", "/v1/requests", Page, query=parameters.ListQuery)
 def list_requests(api: Api, state: str | None, limit: int, cursor: int | None) -> dict[str, Any]:
     """List the active requests in order of arrival."""
     return api.service.requests(state, limit, cursor or 0)
 
 
-@_route("GET", "/v1/requests/{id}", responses.RequestDetail, _NO_REQUEST, gives_etag=True)
+@_route("GET", "/v1/requests/{id}", RequestDetail, _NO_REQUEST, gives_etag=True)
 def get_request(api: Api, id: str) -> Response:
     """Show a request's state, pr-graph and counters."""
     return _with_etag(api.service.request(id, detail=True))
@@ -91,7 +105,7 @@ def get_request(api: Api, id: str) -> Response:
 @_route(
     "PATCH",
     "/v1/requests/{id}",
-    responses.Updated,
+    Updated,
     {**_NO_REQUEST, **_STALE, 409: "It could not be served that way, or another has these endpoints and this match."},
     query=parameters.UpdateQuery,
     headers=parameters.Preconditions,
@@ -109,19 +123,19 @@ def _with_etag(document: dict[str, Any]) -> Response:
     return response
 
 
-@_route("DELETE", "/v1/requests/{id}", responses.Departure, _NO_REQUEST | _STALE, headers=parameters.Preconditions)
+@_route("DELETE", "/v1/requests/{id}", Departure, _NO_REQUEST | _STALE, headers=parameters.Preconditions)
 def end_request(api: Api, id: str, if_match: frozenset[str] | None) -> dict[str, Any]:
     """End a request, and retry those that wait."""
     return api.service.depart(id, if_match)
 
 
-@_route("GET", "/v1/standby", responses.Standby, query=parameters.StandbyQuery)
+@_route("GET", "/v1/standby", Standby, query=parameters.StandbyQuery)
 def list_standby(api: Api, limit: int) -> dict[str, Any]:
     """List the waiting requests in the order of retry."""
     return api.service.standby(limit)
 
 
-@_route("GET", "/v1/traces/{id}", responses.Trace, {**_NO_REQUEST, 409: "The request is on standby, with no loan."})
+@_route("GET", "/v1/traces/{id}", Trace, {**_NO_REQUEST, 409: "The request is on standby, with no loan."})
 def trace_request(api: Api, id: str) -> dict[str, Any]:
     """Show, hop by hop, which rule takes a request's packets where."""
     network, entry = api.service.entry(id)
@@ -133,25 +147,25 @@ def trace_request(api: Api, id: str) -> dict[str, Any]:
     return hops | {"action": "drop"} if entry.request.action == "drop" else hops
 
 
-@_route("GET", "/v1/explain", responses.Explanation, query=parameters.ExplainQuery)
+@_route("GET", "/v1/explain", Explanation, query=parameters.ExplainQuery)
 def explain_packet(api: Api, **query: Any) -> dict[str, Any]:
     """Say which request a packet would match, its walk and where the counters stop; or why none matches."""
     return explain(api.service, parameters.ExplainQuery.model_construct(**query), api.runtime.pause)
 
 
-@_route("GET", "/v1/unmatched", responses.Unmatched)
+@_route("GET", "/v1/unmatched", Unmatched)
 def get_unmatched(api: Api) -> dict[str, Any]:
     """Ask the switches how many frames at each port have matched no request."""
     return api.service.switching.unmatched(api.service.network.nodes)
 
 
-@_route("GET", "/v1/network", responses.NetworkState)
+@_route("GET", "/v1/network", NetworkState)
 def get_network(api: Api) -> dict[str, Any]:
     """Show the nodes and links with capacity, load, unit price and health."""
     return api.service.network_state()
 
 
-@_route("GET", "/v1/status", responses.Status)
+@_route("GET", "/v1/status", Status)
 def get_status(api: Api) -> dict[str, Any]:
     """Show what is down, drained or displaced, the benefit and its bound, the theorem's conditions and the switches."""
     return api.service.status()
@@ -163,7 +177,7 @@ def stream_events(api: Api, after: int | None, last_event_id: int | None) -> Res
     return api.streams.open(after if last_event_id is None else last_event_id)
 
 
-@_route("GET", "/v1/history", responses.History, query=parameters.HistoryQuery)
+@_route("GET", "/v1/history", History, query=parameters.HistoryQuery)
 def get_history(api: Api, limit: int, before: int | None) -> dict[str, Any]:
     """List the latest events, oldest first."""
     return api.service.history(limit, before)
@@ -172,7 +186,7 @@ def get_history(api: Api, limit: int, before: int | None) -> dict[str, Any]:
 @_route(
     "GET",
     "/v1/history/{id}",
-    responses.History,
+    History,
     {404: "No request with this id is active, or in the recent events."},
     query=parameters.HistoryQuery,
 )
@@ -181,7 +195,7 @@ def get_request_history(api: Api, id: str, limit: int, before: int | None) -> di
     return api.service.history(limit, before, id)
 
 
-@_route("GET", "/v1/token", responses.TokenState)
+@_route("GET", "/v1/token", TokenState)
 def get_token(api: Api) -> dict[str, Any]:
     """Show the caller's name and role; for a tenant, its hosts and quotas too, and what it has of them."""
     token = CALLER.get() or Token("", "admin")
@@ -194,43 +208,43 @@ def get_token(api: Api) -> dict[str, Any]:
     return answer | limits | {"bandwidth": tidy(used / UNITS), "requests": len(own)}
 
 
-@_route("PUT", "/v1/drains/links/{id}", responses.Drain, _NO_LINK, query=parameters.GraceQuery)
+@_route("PUT", "/v1/drains/links/{id}", Drain, _NO_LINK, query=parameters.GraceQuery)
 def drain_link(api: Api, id: str, dry_run: bool, grace: float) -> dict[str, Any]:
     """Move requests off a link, and keep new ones away."""
     return api.service.drain("link", id, True, dry_run, grace)
 
 
-@_route("DELETE", "/v1/drains/links/{id}", responses.Drain, _NO_LINK, query=parameters.DrainQuery)
+@_route("DELETE", "/v1/drains/links/{id}", Drain, _NO_LINK, query=parameters.DrainQuery)
 def undrain_link(api: Api, id: str, dry_run: bool) -> dict[str, Any]:
     """Give a drained link back, and retry those that wait."""
     return api.service.drain("link", id, False, dry_run)
 
 
-@_route("PUT", "/v1/drains/nodes/{id}", responses.Drain, _NO_NODE, query=parameters.GraceQuery)
+@_route("PUT", "/v1/drains/nodes/{id}", Drain, _NO_NODE, query=parameters.GraceQuery)
 def drain_node(api: Api, id: str, dry_run: bool, grace: float) -> dict[str, Any]:
     """Move requests off a server, switch or host, and keep new ones away."""
     return api.service.drain("node", id, True, dry_run, grace)
 
 
-@_route("DELETE", "/v1/drains/nodes/{id}", responses.Drain, _NO_NODE, query=parameters.DrainQuery)
+@_route("DELETE", "/v1/drains/nodes/{id}", Drain, _NO_NODE, query=parameters.DrainQuery)
 def undrain_node(api: Api, id: str, dry_run: bool) -> dict[str, Any]:
     """Give a drained node back, and retry those that wait."""
     return api.service.drain("node", id, False, dry_run)
 
 
-@_route("PUT", "/v1/drains/functions/{id}", responses.Drain, _NO_INSTANCE, query=parameters.GraceQuery)
+@_route("PUT", "/v1/drains/functions/{id}", Drain, _NO_INSTANCE, query=parameters.GraceQuery)
 def drain_function(api: Api, id: str, dry_run: bool, grace: float) -> dict[str, Any]:
     """Move requests off one function on one server, as in ids@m1, and keep new ones away."""
     return api.service.drain("function", id, True, dry_run, grace)
 
 
-@_route("DELETE", "/v1/drains/functions/{id}", responses.Drain, _NO_INSTANCE, query=parameters.DrainQuery)
+@_route("DELETE", "/v1/drains/functions/{id}", Drain, _NO_INSTANCE, query=parameters.DrainQuery)
 def undrain_function(api: Api, id: str, dry_run: bool) -> dict[str, Any]:
     """Give a drained function instance back, and retry those that wait."""
     return api.service.drain("function", id, False, dry_run)
 
 
-@_route("POST", "/v1/rebalance", responses.Rebalance, query=parameters.GraceQuery)
+@_route("POST", "/v1/rebalance", Rebalance, query=parameters.GraceQuery)
 def rebalance(api: Api, dry_run: bool, grace: float) -> dict[str, Any]:
     """Move the accepted requests that would gain: off a last resort, or to a clearly cheaper or a shorter walk."""
     return api.service.rebalance(dry_run, grace)
@@ -239,7 +253,7 @@ def rebalance(api: Api, dry_run: bool, grace: float) -> dict[str, Any]:
 @_route(
     "POST",
     "/v1/reload",
-    responses.Reload,
+    Reload,
     {409: "The change would strand accepted requests.", 422: "A file or a parameter is wrong."},
     query=parameters.ReloadQuery,
 )
@@ -251,7 +265,7 @@ def reload_topology(api: Api, force: bool, dry_run: bool) -> dict[str, Any]:
 @_route(
     "GET",
     "/healthz",
-    responses.Health,
+    Health,
     {503: "A thread has died, this controller does not lead, or a switch is not ready."},
     query=parameters.HealthQuery,
     public=True,

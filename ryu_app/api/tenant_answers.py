@@ -1,6 +1,6 @@
 """All that a tenant may be told. Every answer to a tenant is copied into one of these models, and the rest is dropped.
 
-They share nothing with the models of responses.py, so a new key, type of event or reason stays closed to tenants until
+They share nothing with the models in responses/, so a new key, type of event or reason stays closed to tenants until
 it is named here. Before naming one, ask whether it could change with another's requests: a total, a counter that all
 share, a tag, a priority, or a message that quotes an id.
 """

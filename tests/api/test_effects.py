@@ -4,7 +4,7 @@ from typing import get_args
 
 import pytest
 
-from ryu_app.api import responses
+from ryu_app.api.responses.maintenance import Drain, Reload
 from ryu_app.service.views.effects import Effect
 from ryu_app.store.base import NoStore, StoreError
 from tests.api.drains import before_drain
@@ -38,8 +38,8 @@ def foretold(api, method, path, model):
 )
 def test_a_drain_and_its_end_tell_every_effect(case, drained, given_back):
     with before_drain(case) as (api, part):
-        assert foretold(api, "PUT", f"/v1/drains/{part}", responses.Drain) == drained
-        assert foretold(api, "DELETE", f"/v1/drains/{part}", responses.Drain) == given_back
+        assert foretold(api, "PUT", f"/v1/drains/{part}", Drain) == drained
+        assert foretold(api, "DELETE", f"/v1/drains/{part}", Drain) == given_back
 
 
 def test_a_reload_tells_every_effect_and_its_dry_run_is_refused_alike():
@@ -47,14 +47,14 @@ def test_a_reload_tells_every_effect_and_its_dry_run_is_refused_alike():
         api.topology["nodes"]["m2"]["capacity"] = 5
         refusal = api.call("POST", "/v1/reload?dry_run=true").problem(409)
         assert refusal == api.call("POST", "/v1/reload").problem(409)
-        assert foretold(api, "POST", "/v1/reload?force=true", responses.Reload) == ["first displaced", "next accepted"]
-        assert foretold(api, "POST", "/v1/reload", responses.Reload) == []
+        assert foretold(api, "POST", "/v1/reload?force=true", Reload) == ["first displaced", "next accepted"]
+        assert foretold(api, "POST", "/v1/reload", Reload) == []
 
 
 def test_a_reload_tells_of_the_loans_that_it_ends():
     with before_drain("loans") as (api, _):
         api.topology["admission"]["lend"] = False
-        assert foretold(api, "POST", "/v1/reload", responses.Reload) == ["loan1 recalled", "loan2 recalled"]
+        assert foretold(api, "POST", "/v1/reload", Reload) == ["loan1 recalled", "loan2 recalled"]
 
 
 def test_a_dry_run_foretells_what_new_tokens_do_and_adopts_none(tmp_path):
@@ -63,13 +63,13 @@ def test_a_dry_run_foretells_what_new_tokens_do_and_adopts_none(tmp_path):
         write_tokens(api.path, grafana=None)
         assert api.ops.call("POST", "/v1/reload?dry_run=true").json["tokens_changed"]
         assert status_of(api.grafana, "GET", "/v1/status") == 200
-        assert foretold(api.ops, "POST", "/v1/reload", responses.Reload) == ["red/web accepted"]
+        assert foretold(api.ops, "POST", "/v1/reload", Reload) == ["red/web accepted"]
 
 
 def test_a_move_at_a_price_above_the_benefit_shows_in_the_status(api):
     api.submit(chain("web", benefit=10))
     api.submit(chain("full", 1, 85, avoid=["north"]))
-    assert foretold(api, "PUT", "/v1/drains/links/north", responses.Drain) == ["web moved"]
+    assert foretold(api, "PUT", "/v1/drains/links/north", Drain) == ["web moved"]
     broken = {each["condition"]: each["requests"] for each in api.get("/v1/status")["broken_conditions"]}
     assert broken["price"] == ["web"]
 

@@ -5,7 +5,7 @@ from urllib.parse import urlencode
 import pytest
 
 from ryu_app import parse_network
-from ryu_app.api.responses import Explanation
+from ryu_app.api.responses.traces import Explanation
 from ryu_app.switches.diagnosis import counted_hops, find_stop
 from tests.api.harness import TOPOLOGY, chain, serving
 

@@ -7,7 +7,9 @@ import pytest
 
 from ryu_app.admission.state.constraints import Limit
 from ryu_app.admission.state.entry import Reason
-from ryu_app.api import responses
+from ryu_app.api.responses.maintenance import Drain, Rebalance, Reload
+from ryu_app.api.responses.requests import RequestDetail
+from ryu_app.api.responses.status import Status
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.switching import Refusal
 from tests.api.harness import chain
@@ -34,13 +36,13 @@ def clock(monkeypatch):
 
 
 def drain(api, part, grace=60):
-    return foretold(api, "PUT", f"/v1/drains/{part}?grace={grace}", responses.Drain)
+    return foretold(api, "PUT", f"/v1/drains/{part}?grace={grace}", Drain)
 
 
 def closing(api, name="web"):
     """Return the server of each closing walk's first function, and its seconds from the start."""
     state = api.get(f"/v1/requests/{name}")
-    responses.RequestDetail.model_validate(state, strict=False)
+    RequestDetail.model_validate(state, strict=False)
     return [(each["realization"]["stops"][1]["node"], each["until"] - START) for each in state.get("closing", ())]
 
 
@@ -71,7 +73,7 @@ def test_both_walks_are_reserved_until_the_time_is_up(part, clock):
         assert drain(api, part) == ["web moved", "web closing"]
         assert (servers(api, "web"), closing(api), loads(api)) == (["m2"], [("m1", 60)], [10, 10])
         status = api.get("/v1/status")
-        responses.Status.model_validate(status, strict=False)
+        Status.model_validate(status, strict=False)
         assert status["closing_requests"] == [{"id": "web", "until": START + 60}] and [*in_use(api).values()] == [1]
         assert "closing" in [each["condition"] for each in status["broken_conditions"]]
         clock.now += 60
@@ -166,7 +168,7 @@ def test_a_grace_survives_a_reload_and_a_restart_and_runs_meanwhile(clock):
         assert drain(api, "links/s3-s2") == ["web moved", "full moved"]
         assert drain(api, "functions/firewall@m2", 100) == ["web stays", "full stays"]
         topology["links"][0]["capacity"] = 900
-        assert foretold(api, "POST", "/v1/reload", responses.Reload) == []
+        assert foretold(api, "POST", "/v1/reload", Reload) == []
         before = api.states(), api.get("/v1/status")["graces"]
     with serve(topology, store=record) as api:
         assert (api.states(), api.get("/v1/status")["graces"]) == before and closing(api) == [("m1", 60)]
@@ -237,7 +239,7 @@ def test_a_request_cannot_stay_on_an_ending_that_those_with_its_address_have_lef
 
 def test_a_rebalance_with_grace_changes_instances_and_does_not_swing_back(clock):
     def rebalance(query=""):
-        return foretold(api, "POST", f"/v1/rebalance{query}", responses.Rebalance)
+        return foretold(api, "POST", f"/v1/rebalance{query}", Rebalance)
 
     with serve(triangle("accstdby")) as api:
         with drained(api, "nodes/m1"):

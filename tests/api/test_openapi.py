@@ -8,7 +8,7 @@ import pytest
 import schemathesis
 
 from ryu_app import parse_network
-from ryu_app.api.responses import ProblemDocument
+from ryu_app.api.responses.base import ProblemDocument
 from ryu_app.api.routes import OPERATIONS
 from ryu_app.service.bound.snapshot import Certificate
 from tests.api.harness import TOPOLOGY, Client, chain, serving

@@ -7,7 +7,7 @@ import pytest
 
 from ryu_app import Engine, InputError, parse_network
 from ryu_app.admission.tasks import Allowance
-from ryu_app.api import responses
+from ryu_app.api.responses.maintenance import Drain, Rebalance
 from ryu_app.service.state.live_engine import LiveEngine
 from tests.api.harness import chain, serving
 from tests.api.test_effects import foretold
@@ -51,7 +51,7 @@ def servers(api, name):
 
 
 def rebalanced(api):
-    effects = foretold(api, "POST", "/v1/rebalance", responses.Rebalance)
+    effects = foretold(api, "POST", "/v1/rebalance", Rebalance)
     assert api.call("POST", "/v1/rebalance").json == {"moved": [], "effects": []}
     return effects
 
@@ -61,7 +61,7 @@ def test_a_drained_instance_loses_only_its_own_requests_also_after_a_restart():
     with serve(store=record) as api:
         api.submit(chain("web"))
         api.submit(chain("other", 81, chain="filter"))
-        assert foretold(api, "PUT", "/v1/drains/functions/firewall@m1", responses.Drain) == [
+        assert foretold(api, "PUT", "/v1/drains/functions/firewall@m1", Drain) == [
             "web moved",
             "web disconnected",
         ]
@@ -90,7 +90,7 @@ def test_a_drained_instance_loses_only_its_own_requests_also_after_a_restart():
 def test_a_drain_warns_only_when_a_stateful_instance_changes(asked, parts, effects):
     with serve() as api:
         api.submit(chain("web", **asked))
-        assert [foretold(api, "PUT", f"/v1/drains/{part}", responses.Drain) for part in parts][-1] == effects
+        assert [foretold(api, "PUT", f"/v1/drains/{part}", Drain) for part in parts][-1] == effects
 
 
 def test_a_nat_cannot_be_called_stateless():

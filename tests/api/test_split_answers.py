@@ -3,7 +3,7 @@
 import copy
 
 from ryu_app import parse_network
-from ryu_app.api import responses
+from ryu_app.api.responses.requests import RequestDetail
 from ryu_app.store.sqlite import open_store
 from tests.api import tenancy
 from tests.api.harness import chain, path_of, serving
@@ -32,7 +32,7 @@ def test_a_drain_costs_one_share_and_everything_says_so():
         for query in ("?dry_run=true", ""):
             assert api.call("PUT", f"/v1/drains/nodes/m2{query}").json["effects"] == lost
         state, status = api.get(path_of("big")), api.get("/v1/status")
-        responses.RequestDetail.model_validate(state, extra="forbid")
+        RequestDetail.model_validate(state, extra="forbid")
         assert (state["state"], state["missing_shares"], servers_of(state)) == ("accepted", 1, ["m1", "m3"])
         assert status["missing_share_requests"] == ["big"] and status["benefit"] <= status["upper_bound"]
         assert b"pathfold_missing_share_requests 1" in api.call("GET", "/metrics").body

@@ -7,7 +7,7 @@ import re
 import pytest
 
 from ryu_app import parse_network
-from ryu_app.api.responses import Counters
+from ryu_app.api.responses.requests import Counters
 from ryu_app.cli import client_commands, suggestions
 from ryu_app.service.switching import Switching
 from tests.api.harness import TOPOLOGY, chain, serving

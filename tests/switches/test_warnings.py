@@ -5,8 +5,11 @@ import random
 
 import pytest
 
-from ryu_app.api import explanation, responses
+from ryu_app.api import explanation
 from ryu_app.api.parameters import ExplainQuery
+from ryu_app.api.responses.network import NetworkState
+from ryu_app.api.responses.status import Status
+from ryu_app.api.responses.traces import Explanation
 from ryu_app.cli import explain as explain_text
 from ryu_app.cli import render
 from ryu_app.rules import identifiers, pipeline
@@ -43,7 +46,7 @@ def explain(monkeypatch):
         monkeypatch.setattr("ryu_app.switches.session.Answer.wait", lambda it, _: rig.run(1, lambda: it.complete))
         query = ExplainQuery(source=source, destination=destination, seconds="0", **more)
         answer = explanation.explain(rig.service, query, lambda: None)
-        responses.Explanation.model_validate_json(json.dumps(answer), extra="forbid")
+        Explanation.model_validate_json(json.dumps(answer), extra="forbid")
         return answer
 
     return ask
@@ -152,7 +155,7 @@ def test_a_switch_that_comes_back_without_meters_is_a_warning_and_carries_on(mak
     assert rig.send() == ["firewall"]
     assert [each["code"] for each in rig.status("s1")["warnings"]] == ["no_meters"] * policing
     assert caplog.text.count("switch s1: it has no meters") == policing
-    responses.Status.model_validate_json(json.dumps(rig.service.status()), extra="forbid")
+    Status.model_validate_json(json.dumps(rig.service.status()), extra="forbid")
 
 
 def test_a_switch_that_lists_meters_and_refuses_them_all_is_a_warning(rig):
@@ -180,7 +183,7 @@ def wired(make_rig):
 
 def test_the_network_has_names_beside_numbers_and_an_idle_leg_is_no_fault(wired):
     network = wired.service.network_state()
-    responses.NetworkState.model_validate_json(json.dumps(network), extra="forbid")
+    NetworkState.model_validate_json(json.dumps(network), extra="forbid")
     links = {link["id"]: link for link in network["links"]}
     assert (links["h2-s2"]["ports"], links["h2-s2"]["port_names"]) == ([None, 0xFFFFFFFE], [None, "LOCAL"])
     assert [(links[leg]["up"], "standby" in links[leg]) for leg in "abc"] == [(True, False), (True, True), (True, True)]
