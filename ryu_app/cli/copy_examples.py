@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import shutil
 from pathlib import Path
 
 import click
 
 from ryu_app.examples import FOLDERS, example_path
+from ryu_app.model.errors import InputError
+from ryu_app.model.output import write_file
 
 
 @click.command("examples")
@@ -27,7 +28,9 @@ def examples_command(folder: Path) -> None:
                 continue
             try:
                 target.parent.mkdir(parents=True, exist_ok=True)
-                shutil.copyfile(source, target)
+                write_file(target, source.read_bytes())
             except OSError as error:
                 raise click.ClickException(f"{target}: {error.strerror}") from None
+            except InputError as error:
+                raise click.ClickException(str(error)) from None
             click.echo(f"wrote {target}")

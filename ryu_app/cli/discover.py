@@ -12,6 +12,7 @@ import click
 
 from ryu_app.cli.text import count, say
 from ryu_app.model.errors import InputError
+from ryu_app.model.output import write_file
 
 _MAX_SECONDS = 86400
 
@@ -88,7 +89,6 @@ def discover_command(
         raise InputError("--vlan", "needs --hosts, the prefix to ask in it")
     _check_writable(output)
     from ryu_app import framework  # noqa: F401 (it patches the sockets, so it comes first, and --help does without)
-    from ryu_app.cli.study_options import write_output
     from ryu_app.discovery.discovery_app import FIRST_SWITCH_TIMEOUT, Run
     from ryu_app.discovery.frames import parse_prefixes
     from ryu_app.discovery.inference import infer_topology
@@ -117,7 +117,7 @@ def discover_command(
         parse_network(document)
     except InputError as error:  # what was seen is worth keeping all the same
         draft.notes.append(f"Pathfold will refuse this file until you mend it: {error}")
-    write_output(output, json.dumps(document, indent=1) + "\n" if output.lower().endswith(".json") else draft.text())
+    write_file(output, json.dumps(document, indent=1) + "\n" if output.lower().endswith(".json") else draft.text())
     say(*(f"Note: {note}" for note in draft.notes), err=True)
     if output != "-":
         kinds = Counter(node["kind"] for node in document["nodes"].values())

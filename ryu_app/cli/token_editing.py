@@ -7,7 +7,6 @@ import fcntl
 import json
 import os
 import re
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -17,6 +16,7 @@ import yaml
 from ryu_app.model import fields
 from ryu_app.model.documents import decode, parse_json, parse_text, read_bytes
 from ryu_app.model.errors import InputError, reading, show, unknown
+from ryu_app.model.output import write_file
 from ryu_app.service.access.token_file import Token, TokenSchema, parse_tokens
 
 _Tokens = list[Token]
@@ -99,6 +99,13 @@ def _tokens(text: str) -> _Tokens:
     return list(parse_tokens({} if document is None else document).values())
 
 
+def _reads_as(text: str, tokens: _Tokens) -> bool:
+    try:
+        return _tokens(text) == tokens
+    except InputError:
+        return False
+
+
 def _change(path: str, edit: Callable[[str, _Tokens], tuple[str, _Tokens]], create: bool = False) -> None:
     """Replace the file by the text that ``edit`` returns, if that reads as the tokens that it returns too."""
     file = Path(path).resolve()
@@ -111,26 +118,8 @@ def _change(path: str, edit: Callable[[str, _Tokens], tuple[str, _Tokens]], crea
             with reading(path):
                 text = decode(data).rstrip() or ("{}" if file.suffix.lower() == ".json" else "")
                 text, wanted = edit(text and f"{text}\n", _tokens(text))
-                with contextlib.suppress(InputError):
-                    if _tokens(text) == wanted:
-                        return _write(file, text)
-                raise InputError("", "cannot be changed in its layout; write it with one '- ' for each token")
+                if not _reads_as(text, wanted):
+                    raise InputError("", "cannot be changed in its layout; write it with one '- ' for each token")
+            write_file(file, text, secret=True)
     except OSError as error:
         raise InputError(path, error.strerror or str(error)) from None
-
-
-def _write(file: Path, text: str) -> None:
-    """Replace a file at once, with the owner and mode that it has. Only its maker may read a new one."""
-    handle, temporary = tempfile.mkstemp(prefix=f".{file.name}.", dir=file.parent)
-    try:
-        with open(handle, "w", encoding="utf-8") as new:
-            if file.exists():
-                old = file.stat()
-                os.fchown(handle, old.st_uid, old.st_gid)
-                os.fchmod(handle, old.st_mode & 0o777)
-            new.write(text)
-            new.flush()
-            os.fsync(handle)
-        os.replace(temporary, file)
-    finally:
-        Path(temporary).unlink(missing_ok=True)

@@ -20,6 +20,7 @@ How they are read, in order:
     patch            applies a merge patch to a request
     warnings         what is legal but probably a slip
     bypasses         requests that take traffic off a wider one's chain
+    output           writes a file whole or not at all
     unpacking        lets a released tuple gain fields
     errors, limits   InputError, and how large input may be
 
