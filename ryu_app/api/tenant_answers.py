@@ -157,6 +157,7 @@ class TenantState(TenantAnswer):
 
     id: _Id
     tenant: str
+    description: str | None = None
     state: Literal["accepted", "standby"]
     installed: bool
     benefit: _Number
@@ -456,6 +457,7 @@ class TenantEvent(TenantAnswer):
     type: str
     request: _Id
     tenant: str
+    description: str | None = None
     benefit: _Number | None = Field(default=None, description="The tenant's own total after the whole call.")
     reason: _Reason | None = None
     function: str | None = None

@@ -68,6 +68,18 @@ def _match(match: Document, most_ports: int | None = None) -> str:
     return " ".join(words) or "all IP"
 
 
+def brief_description(document: Document, most: int = 60) -> str:
+    """Return the description in a state or an event as one short line, which is empty if there is none."""
+    text = " ".join(document.get("description", "").split())
+    return text if len(text) <= most else f"{text[: most - 3]}..."
+
+
+def _description_lines(document: Document) -> Iterator[str]:
+    label = "  description: "
+    for number, line in enumerate(document.get("description", "").strip().splitlines()):
+        yield (" " * len(label) if number else label) + line
+
+
 def _walk(realization: Document) -> list[str]:
     rows = []
     for start, end, segment in zip(
@@ -113,6 +125,7 @@ def _terms(document: Document, prices: bool) -> str:
 def _outcome(document: Document, accepted: str, waiting: str, prices: bool) -> Iterator[str]:
     realization = document["realization"]
     yield f"{document['id']}: {accepted if realization else waiting}{_terms(document, prices)}"
+    yield from _description_lines(document)
     yield f"  match: {_match(document['match'])}{share_text.options(document)}"
     if realization and not realization["segments"]:
         yield f"  {_DROPS}"
@@ -167,6 +180,7 @@ def listing(document: Document, prices: bool = False) -> list[str]:
     """Describe requests, one a line."""
     rows = []
     prices = prices or any(map(_is_priced, document["requests"]))
+    described = any("description" in request for request in document["requests"])
     for request in document["requests"]:
         if made := request["realization"]:
             stops = "; ".join(
@@ -184,10 +198,9 @@ def listing(document: Document, prices: bool = False) -> list[str]:
             facts = ["-", marks + request["reason"]["message"]]
         benefit = [request["benefit"]] * prices
         match = _match(request["match"], most_ports=6) + share_text.options(request)
-        rows.append([request["id"], request["state"], *benefit, match, *facts])
-    return table(rows, ["ID", "STATE", *["BENEFIT"] * prices, "MATCH", "INSTALLED", "STOPS OR REASON"]) or [
-        "no requests"
-    ]
+        rows.append([request["id"], request["state"], *benefit, match, *facts, *[brief_description(request)] * described])
+    header = ["ID", "STATE", *["BENEFIT"] * prices, "MATCH", "INSTALLED", "STOPS OR REASON"]
+    return table(rows, header + ["DESCRIPTION"] * described) or ["no requests"]
 
 
 def trace(document: Document) -> Iterator[str]:
@@ -462,6 +475,8 @@ def event(document: Document, dated: bool = False) -> Iterator[str]:
         words.append(document["reason"]["message"])
     if document["type"] == "reset":
         words.append("the history does not hold the events asked for; going on from now")
+    if description := brief_description(document):
+        words.append(f'"{description}"')
     yield "  ".join(words).rstrip()
 
 

@@ -96,6 +96,7 @@ def _await_all(client: ApiClient, states: Sequence[Any], timeout: float) -> list
 @click.command("submit")
 @click.argument("files", metavar="FILE...", nargs=-1, required=True)
 @click.option("--dry-run", is_flag=True, help="Only say what would happen to each request, if it were sent alone.")
+@click.option("--description", metavar="TEXT", help="Describe each so, whatever its file says.")
 @click.option("--split", metavar="N", help="Carry each in N equal shares, whatever its file says.")
 @click.option("--stateful/--no-stateful", default=None, help="Let only replies come back, whatever the files say.")
 @click.option("--wait", is_flag=True, help="Wait until those that go on standby are accepted.")

@@ -16,6 +16,8 @@ from ryu_app.model.errors import InputError, show
 
 def _value(key: str, text: str) -> Any:
     """Return a value from the command line. Text stays text, which the controller reads as it would in a file."""
+    if key.lower() == "description":
+        return text or None
     if (text := text.strip()) in ("", "null"):
         return None
     try:
@@ -69,6 +71,7 @@ def _describe(document: render.Document) -> Iterator[str]:
 @click.option("--bandwidth", metavar="RATE", help="Mbit/s, or with a unit.")
 @click.option("--benefit", metavar="B", help="A lower one has to pay the price again. '' is any price.")
 @click.option("--chain", metavar="CHAIN", help="The functions. '' is plain routing.")
+@click.option("--description", metavar="TEXT", help="Free text. '' removes it.")
 @click.option("--split", metavar="N", help="Carry it in N equal shares. 1 is no split.")
 @click.option("--stateful/--no-stateful", default=None, help="Let only replies come back, or all that matches.")
 @click.option("--ttl", metavar="SECONDS", help="Depart this long from now. '' lets it stay.")

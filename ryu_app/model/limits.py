@@ -4,6 +4,7 @@ MAX_NESTING = 32
 MAX_FILE_BYTES = 64 * 2**20
 MAX_VALUES = 5_000_000  # keys and values in one document, counted after YAML's aliases are expanded
 MAX_NAME_LENGTH = 200
+MAX_DESCRIPTION_LENGTH = 1000  # characters
 MAX_NAMES = 20_000  # in one list or mapping
 MAX_ROUTES = 1000  # of one host
 MAX_NODES = 1_000_000

@@ -58,6 +58,7 @@ class Request:
     priced: bool = True  # it states its benefit. Otherwise that is max_density times its bandwidth, or 0 for a drop
     stateful: bool = False  # only the packets of connections that the source opened come back
     split: int = 1  # how many equal shares carry it
+    description: str = ""  # free text, which decides nothing
 
     @property
     def max_price(self) -> float:
@@ -187,6 +188,7 @@ def _parse(document: Any, names: NameResolver, text: str | None = None) -> Reque
         stateful=spec.stateful,
         split=spec.split,
         priced=spec.benefit is not None and not drops,
+        description=spec.description or "",
     )
 
 

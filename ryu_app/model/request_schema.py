@@ -24,6 +24,7 @@ from ryu_app.model.errors import LimitError, show, unknown
 from ryu_app.model.fields import Delay, Flag, Name, Names, Positive, Rate, Schema, keyword
 from ryu_app.model.limits import (
     MAX_CHAIN_LENGTH,
+    MAX_DESCRIPTION_LENGTH,
     MAX_PORT_BLOCKS,
     MAX_PORT_RANGES,
     MAX_PR_EDGES,
@@ -223,6 +224,23 @@ def _request_id(value: str) -> str:
     return value
 
 
+def _description(value: Any) -> str:
+    if type(value) is int:  # a ticket's number in JSON, which YAML would give as text
+        return fields.name(value)
+    if not isinstance(value, str):
+        raise ValueError(f"must be text, not {show(value)}; put it in quotes")
+    if len(value) > MAX_DESCRIPTION_LENGTH:
+        raise LimitError("", f"has {len(value):,} characters, more than {MAX_DESCRIPTION_LENGTH:,}")
+    if found := re.search("[\ud800-\udfff]", value):
+        raise ValueError(f"holds {show(found[0])}, which is no character; send the text as UTF-8")
+    return value
+
+
+_Description = Annotated[
+    str, PlainValidator(_description), WithJsonSchema({"type": "string", "maxLength": MAX_DESCRIPTION_LENGTH})
+]
+
+
 def _tenant_name(value: str) -> str:
     if "/" in value:
         raise ValueError(f"{show(value)} holds a '/', which stands between a tenant's name and its requests' ids")
@@ -252,6 +270,7 @@ class RequestSchema(Schema):
     """A request: either from, to and bandwidth (with chain, load and avoid), or a graph, or a drop."""
 
     id: Annotated[Name, AfterValidator(_request_id)] | None = Field(default=None, description="Default: generated.")
+    description: _Description | None = Field(default=None, description="Free text, shown wherever the request is.")
     benefit: Positive | None = Field(
         default=None, description="What serving it is worth. Without one, it is accepted whenever it fits."
     )

@@ -191,6 +191,8 @@ class Entry(NamedTuple):
             "price": self.realization.price if self.realization else None,
             "realization": self.realization.to_dict() if self.realization else None,
         } | ({"tenant": self.request.tenant} if self.request.tenant else {})
+        if self.request.description:
+            state["description"] = self.request.description
         if not self.request.priced:
             state["priced"] = False
         if self.request.action == "drop":
@@ -220,7 +222,7 @@ class Entry(NamedTuple):
 
 def differs(old: Request, new: Request) -> bool:
     """Return whether two versions of a request differ in anything that admission reads."""
-    return new is not old and replace(new, ttl=old.ttl) != old
+    return new is not old and replace(new, ttl=old.ttl, description=old.description) != old
 
 
 def same_claim(old: Request, new: Request) -> bool:

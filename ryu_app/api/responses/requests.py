@@ -110,6 +110,7 @@ class RequestState(Answer):
 
     id: str
     tenant: str | None = Field(default=None, description="Its owner, if any. The id then starts with that and a slash.")
+    description: str | None = Field(default=None, description="Its free text, if it has any.")
     state: Literal["accepted", "standby"]
     installed: bool = Field(description="Whether every switch has confirmed the rules, also those of a loan.")
     benefit: float = Field(description="As stated; otherwise max_density times the bandwidth. 0 for a drop.")

@@ -28,6 +28,8 @@ def events_for(transitions: Sequence[Transition], engine: Engine) -> list[Facts]
         facts = {"type": event["type"], "request": entry.id, **totals}
         if tenant := entry.request.tenant:
             facts |= {"tenant": tenant, "tenant_benefit": engine.book.quotas.account(tenant).benefit.value}
+        if entry.request.description:
+            facts["description"] = entry.request.description
         return facts | event
 
     losses: list[Facts] = []
