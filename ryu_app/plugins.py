@@ -7,6 +7,7 @@ import importlib
 import importlib.util
 import inspect
 import os
+import re
 import sys
 from collections.abc import Callable, Mapping
 from functools import cache
@@ -14,23 +15,41 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from ryu_app.admission.policies.place_first import PlaceFirst
-from ryu_app.admission.policies.policy import BUILT_IN, Policy, built_in_policy
+from ryu_app.admission.policies.naming import BUILT_IN, PolicyFactory, built_in_policy, split_arguments, with_arguments
+from ryu_app.admission.policies.policy import Policy
 from ryu_app.admission.state.retry_order import RetryOrder, densest_first, oldest_first
 from ryu_app.model.errors import InputError, unknown
 
 _ORDERS = {"densest": densest_first, "oldest": oldest_first}
 _LENDING = {"+lend": True, "+no-lend": False}
+_TOKEN = re.compile(r"""(?<!\w)'(?:\\.|[^'])*'|"(?:\\.|[^"])*"|.""", re.DOTALL)  # a quoted string, or one character
 
 
-def find_policy(name: str, option: str = "--policy") -> type[Policy]:
-    """Return the policy that an option or setting names. Raises InputError."""
+def find_policy(text: str, option: str = "--policy") -> PolicyFactory:
+    """Return the policy that an option or setting names, with its keyword arguments. Raises InputError."""
+    name, arguments = split_arguments(text, option)
     if name.lower() in BUILT_IN:
-        return built_in_policy(name)
-    found = _find(option, "policy", name, dict.fromkeys(BUILT_IN) | {PlaceFirst.name: PlaceFirst})
+        return built_in_policy(text, option)
+    found = _find(option, "policy", name, BUILT_IN)
     if not (isinstance(found, type) and issubclass(found, Policy)):
         raise InputError(option, f"{name} is not a subclass of ryu_app.Policy")
-    return found
+    return with_arguments(found, arguments, option)
+
+
+def split_list(text: str) -> list[str]:
+    """Return the words between commas. A comma inside a policy's arguments separates nothing.
+
+    >>> split_list("greedy, mine.py:Power(alpha=2, marks=(1, ')'))+lend,ilp")
+    ['greedy', "mine.py:Power(alpha=2, marks=(1, ')'))+lend", 'ilp']
+    """
+    words, depth = [""], 0
+    for token in _TOKEN.findall(text):
+        depth += (token == "(") - (token == ")")
+        if token == "," and depth <= 0:
+            words.append("")
+        else:
+            words[-1] += token
+    return [word.strip() for word in words if word.strip()]
 
 
 def split_lending(policy: str) -> tuple[str, bool | None]:
@@ -49,7 +68,7 @@ def find_retry_order(name: str) -> RetryOrder:
 
 def source_digest(name: str) -> str:
     """Return a digest of the file that holds a user's policy or retry order; an empty one for ours."""
-    home = name.rpartition(":")[0]
+    home = split_arguments(name, "--policy")[0].rpartition(":")[0]
     path = home if home.endswith(".py") else home and inspect.getsourcefile(importlib.import_module(home))
     return hashlib.sha256(Path(path).read_bytes()).hexdigest() if path else ""
 
@@ -72,7 +91,8 @@ def _find(option: str, kind: str, name: str, ours: Mapping[str, Any]) -> Any:
 
 @cache
 def _run_file(path: str) -> ModuleType:
-    spec = importlib.util.spec_from_file_location(f"_pathfold_plugin_{_run_file.cache_info().misses}", path)
+    name = f"_pathfold_plugin_{hashlib.sha256(os.fsencode(path)).hexdigest()[:16]}"  # the same in every process
+    spec = importlib.util.spec_from_file_location(name, path)
     assert spec and spec.loader
     sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)  # dataclasses look their module up
     spec.loader.exec_module(module)

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from ryu_app.admission.algorithm import Route
 from ryu_app.admission.claims import with_claim
 from ryu_app.admission.lending.loans import Loans
-from ryu_app.admission.policies.checks import checked_narrowing, checked_work
-from ryu_app.admission.policies.policy import Policy, built_in_policy
+from ryu_app.admission.policies.checks import checked_key, checked_narrowing, checked_work
+from ryu_app.admission.policies.naming import PolicyFactory, built_in_policy, start_policy
 from ryu_app.admission.queue import Queue
 from ryu_app.admission.search.budget import Budget
 from ryu_app.admission.search.finder import Finder
@@ -43,7 +43,8 @@ class Engine:
 
     After every call, nothing is overloaded and no waiting request has a realization that fits at a price
     within its benefit. ``network`` is a Network, a topology document or a NetworkX graph.
-    ``policy`` is a name or a Policy class, by default the network's. ``retry_order`` is a sort key.
+    ``policy`` is a name, or a Policy class or a ``partial`` of one, by default the network's. ``seed`` seeds its
+    generator. ``retry_order`` is a sort key, by default the policy's.
     ``on_change`` is called with each Change as it happens. ``lend`` says whether idle capacity is lent to the
     waiting requests, by default as the network says. That changes no accept and no standby.
 
@@ -62,16 +63,18 @@ class Engine:
     def __init__(
         self,
         network: Any,
-        policy: str | Callable[[Network], Policy] | None = None,
-        retry_order: RetryOrder = densest_first,
+        policy: str | PolicyFactory | None = None,
+        retry_order: RetryOrder | None = None,
         on_change: Callable[[Change], None] | None = None,
         lend: bool | None = None,
         *,
+        seed: int = 1,
         _constraints: Constraints | None = None,
     ) -> None:
         self.network = network = network if isinstance(network, Network) else parse_network(network)
         policy = policy or network.admission.policy
-        self.policy = (built_in_policy(policy) if isinstance(policy, str) else policy)(network)
+        self.policy = start_policy(built_in_policy(policy) if isinstance(policy, str) else policy, network, seed)
+        retry_order = retry_order or (self._retry_key if self.policy._overrides("retry_order") else densest_first)
         self._in_policy = False
         # The controller drives these itself, a turn at a time. They are not for other programs.
         self.book = book = Book(network, self.policy.price, retry_order, _constraints or Constraints())
@@ -276,6 +279,9 @@ class Engine:
             must_skip = self.book.ledger.instances.must_skip
             return narrowed if must_skip(narrowed) <= must_skip(request) else None
         return narrowed
+
+    def _retry_key(self, request: Request) -> tuple[float, ...]:
+        return checked_key(self.policy.retry_order(request))
 
     def _ask_policy(self, hook: Callable[..., _T], *arguments: Any) -> _T:
         before, self._in_policy = self._in_policy, True

@@ -8,8 +8,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import fields
 from itertools import pairwise
+from numbers import Real
 from typing import Any
 
+from ryu_app.model.errors import show
 from ryu_app.model.prgraph import PrEdge, PrGraph, PrVertex
 from ryu_app.model.request import Request
 
@@ -21,6 +23,14 @@ def checked_work(work: object) -> Callable[[], Any] | None:
     if work is None or callable(work):
         return work
     raise ValueError(f"study must return a function or None, not {type(work).__name__}")
+
+
+def checked_key(key: object) -> tuple[float, ...]:
+    """Return what ``retry_order`` returned, in a form that sorts with any other. Raises ValueError."""
+    parts = key if isinstance(key, tuple) else (key,)
+    if not all(isinstance(part, Real) and part == part for part in parts):
+        raise ValueError(f"retry_order must return a number or a tuple of numbers, not {show(key)}")
+    return parts
 
 
 def checked_narrowing(request: Request, narrowed: object) -> Request | None:

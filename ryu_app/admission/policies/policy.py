@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import importlib
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from random import Random
 from typing import Any, Protocol
 
 from ryu_app.admission.state.entry import Entry
-from ryu_app.model.errors import InputError, unknown
+from ryu_app.admission.state.retry_order import densest_first
 from ryu_app.model.network import Network
 from ryu_app.model.request import Request
 
@@ -30,12 +31,21 @@ class EngineView(Protocol):
 class Policy:
     """Prices resources. The engine accepts a request on its cheapest realization that fits, if its
     price is at most the benefit; so no policy can overload or preempt. Subclass it and override ``price``.
+
+    A subclass's constructor may take keyword arguments after the network. ``label`` names it in tables and plots.
     """
 
     name = "custom"
+    label: str | None = None
+    _random_seed = 1
 
     def __init__(self, network: Network) -> None:
         self.network = network
+
+    @cached_property
+    def random(self) -> Random:
+        """A generator of its own, seeded by the run."""
+        return Random(self._random_seed)
 
     def price(self, resource: int, load: float) -> float:
         """Return the unit price, for 1 Mbit/s, of ``network.resources[resource]`` when ``load`` (0 to 1) full.
@@ -51,6 +61,10 @@ class Policy:
         """
         return request
 
+    def retry_order(self, request: Request) -> float | tuple[float, ...]:
+        """Return a waiting request's sort key, lowest first. It is asked once for each version of a request."""
+        return densest_first(request)
+
     def observe(self, request: Request) -> None:
         """Take note of an arrival."""
 
@@ -63,6 +77,9 @@ class Policy:
 
     def adopt(self, result: Any) -> None:
         """Take up what the work from ``study`` returned. Every price is then asked for again."""
+
+    def _overrides(self, method: str) -> bool:
+        return getattr(getattr(self, method), "__func__", None) is not getattr(Policy, method)
 
 
 class Greedy(Policy):
@@ -84,20 +101,3 @@ class AccStdby(Policy):
     def price(self, resource: int, load: float) -> float:
         price: float = self._scale * (2.0 ** (self._phi * load) - 1)
         return price
-
-
-# By module and class, so that a policy that needs an LP solver costs nothing until it is chosen.
-BUILT_IN = {
-    "accstdby": (__name__, "AccStdby"),
-    "greedy": (__name__, "Greedy"),
-    "adaptive": ("ryu_app.admission.policies.adaptive", "Adaptive"),
-}
-
-
-def built_in_policy(name: str) -> type[Policy]:
-    """Return the policy that a topology file can call ``name``. Raises InputError."""
-    if name.lower() not in BUILT_IN:
-        raise InputError("policy", unknown("policy", name, BUILT_IN))
-    module, attribute = BUILT_IN[name.lower()]
-    policy: type[Policy] = getattr(importlib.import_module(module), attribute)
-    return policy

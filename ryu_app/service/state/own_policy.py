@@ -8,7 +8,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from ryu_app.admission.policies.checks import checked_narrowing, checked_work
+from ryu_app.admission.policies.checks import checked_key, checked_narrowing, checked_work
+from ryu_app.admission.policies.naming import PolicyFactory, built_in_policy, parts_of_factory, start_policy
 from ryu_app.admission.policies.policy import EngineView, Policy
 from ryu_app.model.errors import InputError, printable
 from ryu_app.model.network import Network
@@ -16,24 +17,35 @@ from ryu_app.model.request import Request
 
 _LOG = logging.getLogger("pathfold")
 _MAX_PRICE = 1e200
+_TRUSTED = "accstdby", "adaptive", "greedy"
+
+
+def guarded(factory: PolicyFactory) -> PolicyFactory:
+    """Return a policy as the controller runs it: under a guard, unless a topology file could name it."""
+    kind, _ = parts_of_factory(factory)
+    name = getattr(kind, "name", None)
+    return factory if name in _TRUSTED and kind is built_in_policy(name) else partial(GuardedPolicy, factory)
 
 
 class GuardedPolicy(Policy):
-    """Runs a policy of class ``kind``, and never raises: departures, reroutes and restarts must not depend on it.
+    """Runs a policy, and never raises: departures, reroutes and restarts must not depend on it.
 
     Where it fails, a resource keeps its last price and a request is left waiting. ``faults`` counts the failures, and
     ``fault`` describes the last. Raises InputError if the policy cannot start on this network.
     """
 
-    def __init__(self, kind: type[Policy], network: Network) -> None:
+    def __init__(self, factory: PolicyFactory, network: Network) -> None:
         super().__init__(network)
-        self.name = printable(str(vars(kind).get("name", kind.__name__)))
+        kind, arguments = parts_of_factory(factory)
+        listed = ", ".join(f"{key}={value!r}" for key, value in arguments.items())
+        self.name = printable(f"{vars(kind).get('name', kind.__name__)}{listed and f'({listed})'}")
         self.faults = 0
         self.fault: str | None = None
         self._last = [(math.inf, 0.0)] * len(network.resources)  # (load, price)
         self._logged: set[str] = set()
         try:
-            self._policy = kind(network)
+            self._policy = start_policy(factory, network)
+            self.name = printable(str(self._policy.label or self.name))
             for resource in range(len(network.resources)):
                 self._checked_price(resource, 0.0)
         except Exception as error:
@@ -56,6 +68,12 @@ class GuardedPolicy(Policy):
         )
         return narrowed
 
+    def retry_order(self, request: Request) -> tuple[float, ...]:
+        key: tuple[float, ...] = self._call(
+            "retry_order", lambda: checked_key(self._policy.retry_order(request)), default=(math.inf,)
+        )
+        return key
+
     def observe(self, request: Request) -> None:
         self._call("observe", self._policy.observe, request)
 
@@ -69,6 +87,9 @@ class GuardedPolicy(Policy):
         else:
             self._call("adopt", self._policy.adopt, result)
         self._last = [(math.inf, price) for _, price in self._last]  # prices may now fall
+
+    def _overrides(self, method: str) -> bool:
+        return self._policy._overrides(method)
 
     def _checked_price(self, resource: int, load: float) -> float:
         price, (last_load, last_price) = float(self._policy.price(resource, load)), self._last[resource]

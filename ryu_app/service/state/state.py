@@ -8,11 +8,10 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
-from ryu_app.admission.policies.policy import BUILT_IN, Policy, built_in_policy
+from ryu_app.admission.policies.naming import PolicyFactory
 from ryu_app.admission.state.book import Mark
 from ryu_app.admission.state.causes import Cause, Transition
 from ryu_app.admission.state.constraints import Constraints
@@ -32,7 +31,7 @@ from ryu_app.service.state.announcements import events_for, outage_events
 from ryu_app.service.state.directory import Directory
 from ryu_app.service.state.events import EventLog
 from ryu_app.service.state.live_engine import LiveEngine
-from ryu_app.service.state.own_policy import GuardedPolicy
+from ryu_app.service.state.own_policy import guarded
 from ryu_app.service.switching import WITHOUT_FAILOVER, Switching, Wait
 from ryu_app.store.base import Batch, Store, StoreError, UnknownOutcomeError, dumps
 from ryu_app.store.postgres import PostgresStore
@@ -70,12 +69,11 @@ class State:
         make_constraints: Callable[[Network], Constraints],
         switching: Switching,
         runtime: Runtime,
-        policy: type[Policy] | None = None,
+        policy: PolicyFactory | None = None,
         keyring: Keyring | None = None,
     ) -> None:
         self._keyring = keyring or Keyring()
-        built_in = policy and policy.name in BUILT_IN and policy is built_in_policy(policy.name)
-        self._policy = partial(GuardedPolicy, policy) if policy and not built_in else policy
+        self._policy = guarded(policy) if policy else None
         self._store = store
         self.make_constraints = make_constraints
         self._switching = switching
