@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import click
 
 from ryu_app.cli.api_client import ApiClient, client_options
-from ryu_app.cli.render import Document, hop_cells, shared_legend, stops_text
+from ryu_app.cli.render import Document, brief_description, hop_cells, shared_legend, stops_text
 from ryu_app.cli.text import Cell, table
 
 
@@ -62,6 +62,8 @@ def _explanation(document: Document) -> Iterator[str]:
     destination = _end(packet["to"], packet["dst_ip"], packet["dst_port"])
     mark = f", DSCP {packet['dscp']}" if packet["dscp"] else ""
     rows = [["Packet", f"{protocol} from {source} to {destination}{mark}"], ["Verdict", document["summary"]]]
+    if request and "description" in request:
+        rows.append(["Description", brief_description(request, most=200)])
     made = request and (request["realization"] or request.get("borrowed") or request.get("former"))
     if made and made["segments"]:
         stops = made["stops"][::-1] if document["reply"] else made["stops"]
