@@ -72,6 +72,9 @@ class Store(Protocol):
         A record of an older format is migrated with the first batch, which may be empty.
         """
 
+    def check(self, batch: Batch) -> None:
+        """Raise the StoreError that committing a batch would, as far as that can be told. Change nothing."""
+
     def close(self) -> None:
         """Let go of the record."""
 
@@ -86,6 +89,9 @@ class NoStore:
 
     def commit(self, batch: Batch) -> None:
         pass
+
+    def check(self, batch: Batch) -> None:
+        self.commit(Batch({}, [], [], []))
 
     def close(self) -> None:
         pass

@@ -6,10 +6,12 @@ green under Ryu and gives up on a server that has gone silent.
 
 from __future__ import annotations
 
+import math
 import os
 import re
 import select
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import closing, suppress
 from typing import Any
 from urllib.parse import unquote
 
@@ -27,15 +29,24 @@ _LIKE_A_URL = re.compile(
 )
 _FORM = "postgresql://USER@HOST:PORT/DATABASE"
 _OLDEST_SERVER = 14  # the first with idle_session_timeout
+_POOLING_TRIALS = 3  # since a busy pool may hide it once
 _DEFAULTS = {  # option: its variable, and its value if neither is given
     "target_session_attrs": ("PGTARGETSESSIONATTRS", "read-write"),
     "connect_timeout": ("PGCONNECT_TIMEOUT", "2"),
 }
 # Statements are planned while the tables are empty, and must still use the keys when they are not.
+# The check ends a statement whose client has gone. Some platforms lack it, so waits for locks have a limit as well.
 _SESSION = """
 SET enable_seqscan = off; SET jit = off; SET statement_timeout = 0; SET lock_timeout = 0;
 SET default_transaction_isolation = 'read committed'; SET client_min_messages = error;
+DO $$ BEGIN SET client_connection_check_interval = 1000; EXCEPTION WHEN invalid_parameter_value THEN END $$;
 SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'
+"""
+_LOCK_TIMED_OUT = "55P03"
+_LOCKERS = """
+SELECT DISTINCT pid, application_name FROM pg_locks JOIN pg_stat_activity USING (pid)
+WHERE datname = current_database() AND granted AND mode <> 'AccessShareLock' AND wait_event_type IS DISTINCT FROM 'Lock'
+    AND relation IN (SELECT oid FROM pg_class WHERE relnamespace = to_regnamespace('pathfold')) ORDER BY pid
 """
 
 
@@ -52,21 +63,25 @@ def names_a_database(state: str | os.PathLike[str]) -> bool:
     return isinstance(state, str) and bool(_LIKE_A_URL.match(state))
 
 
+def lock_timeout(patience: float) -> int:
+    """Return the milliseconds that a statement may wait for a lock, so that the server gives up before its client."""
+    return math.ceil(1000 * patience / 2)
+
+
 class Connection:
     """A connection that is made when it is first needed, and again after a failure. For one thread at a time.
 
     ``name`` is the URL without password and options. Every error is a StoreError of one line.
     """
 
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, **overrides: str) -> None:
         self._psycopg = _driver(url)
-        self._options = options = _read_url(url)
+        self._url = url
+        self._options = options = _read_url(url) | overrides
         self._connection: Any = None
         hosts, ports = options.get("host", "").split(","), options.get("port", "").split(",")
-        places = [
-            (f"[{host}]" if ":" in host else host) + (f":{port}" if port else "")
-            for host, port in zip(hosts, ports * len(hosts) if len(ports) == 1 else ports, strict=False)
-        ]
+        self._places = list(zip(hosts, ports * len(hosts) if len(ports) == 1 else ports, strict=False))
+        places = [(f"[{host}]" if ":" in host else host) + (f":{port}" if port else "") for host, port in self._places]
         user = f"{options['user']}@" if "user" in options else ""
         self.name = " ".join(f"postgresql://{user}{','.join(places)}/{options.get('dbname', '')}".split())
 
@@ -80,12 +95,39 @@ class Connection:
         It gives up after ``patience`` seconds of silence. Unless the error is a RefusedError, the connection is then
         closed, and the statements may or may not have taken effect.
         """
-        return self._exchange("send_query", [statements.encode()], patience)
+        limited = f"SET LOCAL lock_timeout = {lock_timeout(patience)}; {statements}"
+        return self._exchange("send_query", [limited.encode()], patience)
 
     def run_prepared(self, name: str, values: Sequence[object], patience: float) -> Rows:
-        """As ``run``, for one prepared statement."""
+        """As ``run``, for one prepared statement. The limit on its wait for locks is the session's."""
         arguments = [name.encode(), [str(value).encode() for value in values]]
         return self._exchange("send_query_prepared", arguments, patience)[0]
+
+    def literal(self, text: str) -> str:
+        """Return any text as an SQL constant."""
+        return str(self._psycopg.sql.quote(text))
+
+    def shares_its_session(self, patience: float) -> bool:
+        """Return whether a pooler lends the server's session for single transactions, as PgBouncer can."""
+        ask = "SELECT pg_backend_pid()"
+        with closing(Connection(self._url)) as other, suppress(StoreError):  # there may be no room for a second
+            for _ in range(_POOLING_TRIALS):
+                first, second, others = (each.run(ask, patience) for each in (self, self, other))
+                if first != second or second == others:
+                    return True
+        return False
+
+    def faults_of_other_hosts(self, patience: float) -> Iterator[str]:
+        """Yield why each host of the URL that is not in use would not let this client in."""
+        in_use = self._connection.info
+        for host, port in self._places if self._places[1:] and "hostaddr" not in self._options else ():
+            if host == in_use.host and port in ("", str(in_use.port)):
+                continue
+            with closing(Connection(self._url, host=host, port=port, target_session_attrs="any")) as other:
+                try:
+                    other.run("SELECT", patience)
+                except StoreError as error:
+                    yield str(error)
 
     def check(self) -> None:
         """Raise StoreError if the server is known to have hung up. It does not wait."""
@@ -133,25 +175,34 @@ class Connection:
         except (self._psycopg.Error, OSError) as error:
             self.close()
             raise self.error(f"cannot be reached: {_cause(str(error))}") from None
-        return [_rows(result) for result in results if self._has_rows(result)]
+        return [_rows(result) for result in results if self._has_rows(result, patience)]
 
-    def _has_rows(self, result: Any) -> bool:
+    def _has_rows(self, result: Any, patience: float) -> bool:
         """Return whether a result is a query's. Raises the error that it holds."""
         status, field = self._psycopg.pq.ExecStatus, self._psycopg.pq.DiagnosticField
         if result.status != status.FATAL_ERROR:
             return bool(result.status == status.TUPLES_OK)
         cause = _cause((result.error_field(field.MESSAGE_PRIMARY) or result.error_message).decode(errors="replace"))
         if result.error_field(field.SEVERITY_NONLOCALIZED) == b"ERROR":
-            raise RefusedError(str(self.error(f"refuses: {cause}")), result.error_field(field.SQLSTATE).decode())
+            code = result.error_field(field.SQLSTATE).decode()
+            cause = self._why_locked(patience) if code == _LOCK_TIMED_OUT else cause
+            raise RefusedError(str(self.error(f"refuses: {cause}")), code)
         self.close()
         raise self.error(f"cannot be reached: {cause}")
+
+    def _why_locked(self, patience: float) -> str:
+        lockers: Rows = []
+        with suppress(RefusedError):  # within a transaction that has failed
+            [lockers] = self._exchange("send_query", [_LOCKERS.encode()], patience)
+        named = ", ".join(f"process {pid}" + (f" ({name})" if name else "") for pid, name in lockers[:5])
+        return f"Pathfold's tables are locked by {named or 'another session'}; end that transaction"
 
 
 def _driver(url: str) -> Any:
     if not url.startswith(_SCHEMES):
         raise StoreError(f"state: a database is named by a URL of the form {_FORM}")
     try:
-        import psycopg
+        import psycopg.sql
     except ImportError:
         raise StoreError("state: PostgreSQL needs its driver; run pip install 'pathfold[postgres]'") from None
     return psycopg

@@ -8,27 +8,33 @@ A term ends for good when its lease runs out. The lock only chooses; the epoch, 
 from __future__ import annotations
 
 import contextlib
+import logging
 import threading
 import time
 from collections.abc import Iterator
 
 from ryu_app.store import pg_tables
 from ryu_app.store.base import Batch, Contents, StoreError, UnknownOutcomeError
-from ryu_app.store.pg_connection import Connection, RefusedError
+from ryu_app.store.pg_connection import Connection, RefusedError, lock_timeout
 from ryu_app.store.pg_tables import LEADER_LOCK, LOCK_SPACE, News, Position
 
+_LOG = logging.getLogger("pathfold")
 LEADER_TIMEOUT = 2.0  # seconds
 _LEASE = 0.9  # of the timeout, so that it ends before the server's clock says so
 _BYTES_PER_SECOND = 1e6  # that a server is sure to write
 _READ_BACK = 2.0  # seconds for which a caller waits to hear the outcome of a commit whose answer was lost
 _READ_ONLY = "25006"
 _DEPOSED = "has another leader now"
-# idle_session_timeout does not see a leader that froze in the middle of a statement.
-_END_STALLED_LEADER = f"""
-SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_stat_activity USING (pid)
+_POOLED = (
+    "is behind a pooler that shares sessions, such as PgBouncer in transaction mode, so the leader's lock would not "
+    "hold; connect to the server itself, or set pool_mode = session"
+)
+# The session that has the leader's lock, if it is in a statement: what it waits for, and that statement's age.
+_BUSY_HOLDER = f"""
+SELECT pid, wait_event_type, wait_event, extract(epoch FROM clock_timestamp() - state_change), pg_blocking_pids(pid)
+FROM pg_locks JOIN pg_stat_activity USING (pid)
 WHERE locktype = 'advisory' AND (classid, objid, objsubid) = ({LOCK_SPACE}, {LEADER_LOCK}, 2) AND granted
-    AND datname = current_database() AND usename = session_user AND state = 'active' AND wait_event_type = 'Client'
-    AND state_change < clock_timestamp() - interval '%f seconds'
+    AND datname = current_database() AND state = 'active'
 """
 
 
@@ -52,7 +58,12 @@ class PostgresStore:
         self._lease = 0.0  # when it ends, by time.monotonic
         self._stalls_checked = 0.0
         try:
+            pg_tables.exists(db)  # a wrong URL fails here, and once
+            if db.shares_its_session(timeout):
+                raise db.error(_POOLED)
             pg_tables.create(db)
+            for fault in db.faults_of_other_hosts(timeout):
+                _LOG.warning("a failover would fail: %s", fault)
         except BaseException:
             db.close()
             raise
@@ -102,12 +113,13 @@ class PostgresStore:
             limit = f"set_config('idle_session_timeout', '{round(1000 * self.timeout)}', false)"
             attempt = f"SELECT CASE WHEN pg_try_advisory_lock({LOCK_SPACE}, {LEADER_LOCK}) THEN {limit} END"
             if self._db.run(attempt, self.timeout)[0] == [("",)]:
-                self._end_stalled_leader()
+                self._check_holder()
                 return False
             sent = time.monotonic()
             with self._or_resign():
                 [[(epoch,)]] = self._db.run(
-                    f"""{pg_tables.PREPARE_WRITE}; UPDATE pathfold.head SET leader = {_quoted(self.address)},
+                    f"""{pg_tables.PREPARE_WRITE}; SET lock_timeout = {lock_timeout(self.timeout)};
+                    UPDATE pathfold.head SET leader = {self._db.literal(self.address)},
                     epoch = greatest({pg_tables.NEXT_EPOCH}, {max(above, self.epoch) + 1:d}) RETURNING epoch""",
                     self.timeout,
                 )
@@ -123,7 +135,7 @@ class PostgresStore:
                 return
             statement = f"SELECT 1 FROM pathfold.head WHERE epoch = {self._term:d}"
             if self.leader != address:
-                named = f"leader = {_quoted(address)}"
+                named = f"leader = {self._db.literal(address)}"
                 statement = f"UPDATE pathfold.head SET {named} WHERE epoch = {self._term:d} RETURNING 1"
             with self._or_resign():
                 if not self._db.run(statement, self._lease - sent)[0]:
@@ -160,6 +172,7 @@ class PostgresStore:
             except RefusedError as error:
                 if error.code == _READ_ONLY:
                     self.resign(str(error))
+                self._extend(sent)  # a refusal is an answer too
                 raise
             except StoreError as error:
                 self.resign(str(error))
@@ -171,6 +184,22 @@ class PostgresStore:
                 raise deposed
             self._position = Position(at.commit + 1, term, batch.events[-1][0] if batch.events else at.last_event)
             self._extend(sent)
+
+    def check(self, batch: Batch) -> None:
+        """As for any store: it writes the batch, and rolls that back."""
+        with self._lock:
+            if not self.leads():
+                raise self._db.error("takes changes only from the leader")
+            values = ", ".join(map(self._db.literal, pg_tables.values_to_write(batch, self._term, self._position)))
+            sent = time.monotonic()
+            try:
+                self._db.run(f"EXECUTE write ({values}); SET CONSTRAINTS ALL IMMEDIATE; ROLLBACK", self.timeout)
+            except StoreError as error:
+                if not isinstance(error, RefusedError):
+                    self.resign(str(error))
+                raise
+            finally:
+                self._extend(sent)
 
     def _was_written(self, term: int, number: int, error: StoreError) -> bool:
         """Read back a commit whose answer was lost. It may still be on its way, so its epoch is ended first."""
@@ -192,11 +221,25 @@ class PostgresStore:
         if self.leads():
             self._lease = sent + _LEASE * self.timeout
 
-    def _end_stalled_leader(self) -> None:
-        if time.monotonic() > self._stalls_checked + self.timeout / 8:
-            self._stalls_checked = time.monotonic()
-            with contextlib.suppress(RefusedError):  # only a superuser may end a superuser's session
-                self._db.run(_END_STALLED_LEADER % self.timeout, self.timeout)
+    def _check_holder(self) -> None:
+        """Raise StoreError if the session with the leader's lock is stuck in the server. End it if its client is."""
+        if time.monotonic() < self._stalls_checked + self.timeout / 8:
+            return
+        self._stalls_checked = time.monotonic()
+        for pid, kind, event, age, blockers in self._db.run(_BUSY_HOLDER, self.timeout)[0]:
+            if float(age) < (self.timeout / 4 if kind == "Lock" else self.timeout):  # a wait for a lock ends at half
+                continue
+            if kind == "Client":  # idle_session_timeout does not see a leader that froze in the middle of a statement
+                with contextlib.suppress(RefusedError):  # only a superuser may end a superuser's session
+                    self._db.run(f"SELECT pg_terminate_backend({int(pid)})", self.timeout)
+                continue
+            if event == "SyncRep":
+                wait = "waits for a synchronous replica (SyncRep); start one, or change synchronous_standby_names"
+            elif kind == "Lock":
+                wait = f"waits for a lock of process {blockers.strip('{}')}; end that transaction"
+            else:
+                wait = f"waits for {event} ({kind})" if kind else "is busy with one statement"
+            raise self._db.error(f"does not commit: process {pid}, which holds the leader's lock, {wait}")
 
     @contextlib.contextmanager
     def _or_resign(self) -> Iterator[None]:
@@ -205,8 +248,3 @@ class PostgresStore:
         except BaseException as error:
             self.resign(str(error))
             raise
-
-
-def _quoted(text: str) -> str:
-    """Return any text as an SQL expression."""
-    return f"convert_from(decode('{text.encode().hex()}', 'hex'), 'UTF8')"

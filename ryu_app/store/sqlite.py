@@ -8,7 +8,7 @@ import os
 import sqlite3
 
 from ryu_app.store import tables, wal
-from ryu_app.store.base import EVENT_HISTORY, FORMAT_VERSION, Batch, Contents, NoStore, Store
+from ryu_app.store.base import EVENT_HISTORY, FORMAT_VERSION, Batch, Contents, NoStore, Store, dumps
 from ryu_app.store.state_file import StateFile
 
 _TRIM_EVERY = 256  # events; trimming at every commit would write one more page each time
@@ -72,6 +72,13 @@ class SqliteStore:
         if not self._has_committed:
             self._has_committed = True
             self._stamp_afresh(db)
+
+    def check(self, batch: Batch) -> None:
+        self.commit(Batch({}, [], [], []))  # this needs the locks, but no room
+        with self._file.explaining("written"):
+            log_end = self._file.side_files[0].stat().st_size
+            if fault := self._file.folder_fault(len(dumps(batch)), log_end):
+                raise fault
 
     def close(self) -> None:
         if self._db:

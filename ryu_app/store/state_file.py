@@ -129,11 +129,12 @@ class StateFile:
         if (verdict := tables.pragma(db, "quick_check(1)")) != "ok":
             raise tables.DamageError(" ".join(verdict.split()))
 
-    def folder_fault(self) -> OSError | None:
-        """Return what keeps SQLite from making its side files, if anything. SQLite itself does not tell."""
+    def folder_fault(self, size: int = 0, offset: int = 0) -> OSError | None:
+        """Return what keeps SQLite from making its side files, or writing ``size`` bytes more. It does not tell."""
         try:
             with tempfile.TemporaryFile(dir=self.path.parent) as trial:
-                trial.write(bytes(_SHM_BYTES))
+                trial.seek(offset)
+                trial.write(bytes(_SHM_BYTES + size))
         except OSError as error:
             return error
         return None

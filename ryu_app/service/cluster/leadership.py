@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -96,6 +97,7 @@ class Election(Leadership):
         self._term: Term | None = None
         self._above = 0  # an epoch that a switch has seen
         self._problem: str | None = None  # why it cannot follow the record
+        self._calm_at = 0.0  # when that is over, unless it is seen again
         self._followed: str | None = None  # the leader, as last logged
         self._compared: Network | None = None
         self._differs = False
@@ -188,10 +190,11 @@ class Election(Leadership):
             if self._runtime.dead_threads():
                 raise UnavailableError(_CRIPPLED)
             self._follower.catch_up()
-            if self._problem:
+            won = not self._stop.is_set() and self._campaign()
+            if self._problem and (won or time.monotonic() > self._calm_at):
                 _LOG.info("the record in %s is followed again", self._store.name)
-            self._problem = None
-            if not self._stop.is_set() and self._campaign():
+                self._problem = None
+            if won:
                 self._begin_term()
                 return
             self._switching.follow(self._store.epoch)
@@ -243,7 +246,7 @@ class Election(Leadership):
             self._store.resign(cause)  # it may have won the lock
         if not self._problem and not self._stop.is_set():
             _LOG.error("%s; until that is over, this controller takes no changes", cause)
-        self._problem = cause
+        self._problem, self._calm_at = cause, time.monotonic() + _AFTER_FAULT + self._store.timeout / 2
         self._stop.wait(_AFTER_FAULT)
 
     def _compare_topology(self) -> None:
