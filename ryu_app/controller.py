@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from functools import partial
 from typing import Any, cast
 
-from ryu_app import framework, listening
+from ryu_app import framework, listening, log_format
 from ryu_app.api import check_api, start_api
 from ryu_app.cli import effect_text
 from ryu_app.framework import DEAD_DISPATCHER, MAIN_DISPATCHER, ofp_event, set_ev_cls
@@ -22,7 +22,7 @@ from ryu_app.service.access.token_file import Token
 from ryu_app.service.background.housekeeping import shorten_garbage_collection
 from ryu_app.service.background.launcher import TIMEOUT, Launcher
 from ryu_app.service.bound.certifier import Certifier
-from ryu_app.service.exceptions import UnavailableError, UncertainError
+from ryu_app.service.exceptions import NotLeaderError, UnavailableError
 from ryu_app.service.service import Service
 from ryu_app.settings import Settings, read_settings
 from ryu_app.store.base import StoreError
@@ -53,6 +53,7 @@ class Pathfold(framework.App):
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
+        log_format.add_times()
         self._parts = ExitStack()
         self._switching: OpenFlowSwitching | None = None
         framework.take_over_sockets()
@@ -160,15 +161,13 @@ class Pathfold(framework.App):
             try:
                 with called_by(Token("SIGHUP", "admin") if self._service.keyring.path else None):
                     answer = self._service.reload()
-            except UncertainError as error:
-                _LOG.error("the reload may have taken effect: %s", error)
-            except (InputError, UnavailableError) as error:
-                kept = isinstance(error, InputError) and self._service.keyring.path
-                _LOG.error("the topology %s not reloaded: %s", "and the tokens were" if kept else "was", error)
+            except NotLeaderError as error:
+                _LOG.info("only the leader reloads the topology: %s", error)
+            except (InputError, UnavailableError):
+                continue  # the service has logged it, and shows it in the status
             else:
-                _LOG.info("the topology was reloaded" if answer["changed"] else "the topology has not changed")
-                if answer.get("tokens_changed"):
-                    _LOG.info("the tokens were reloaded")
+                if not answer["changed"]:
+                    _LOG.info("the topology has not changed")
                 for words, affected, loss in effect_text.grouped(answer["effects"]):
                     _LOG.log(logging.WARNING if loss else logging.INFO, "%s: %s", words, some_of(affected))
                 if ids := answer.get("not_allowed"):

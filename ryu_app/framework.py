@@ -88,7 +88,8 @@ def _os_ken_manager(arguments: Sequence[str] | None) -> None:
     cfg.CONF.register_cli_opts([*flags, cfg.MultiStrOpt("app", positional=True)])
     _module("topology.switches")  # it has flags, such as --observe-links, which must be known before any is read
     cfg.CONF(args=arguments, project="os_ken")
-    logging.basicConfig(level=logging.DEBUG if cfg.CONF.verbose else logging.INFO, format="%(message)s")
+    logging.getLogger().addHandler(logging.StreamHandler())
+    logging.getLogger().setLevel(logging.DEBUG if cfg.CONF.verbose else logging.INFO)
     manager = _apps.AppManager.get_instance()
     manager.load_apps(cfg.CONF.app)
     manager.instantiate_apps(**manager.create_contexts())

@@ -1,4 +1,4 @@
-"""What the command line says of probes, of switches' warnings, and of the requests that skip a function."""
+"""What the command line says of the controller's faults, of probes, of switches' warnings, and of skipped functions."""
 
 from __future__ import annotations
 
@@ -29,6 +29,21 @@ def caveat(status: Mapping[str, Any]) -> str:
     counts = {"warning": warnings, "cabling problem": len(status.get("cabling", ()))}
     found = [count(number, noun) for noun, number in counts.items() if number]
     return f", with {' and '.join(found)}" if found else ""
+
+
+def controller_rows(status: Mapping[str, Any]) -> list[list[str]]:
+    """Return the status's rows on what is wrong with the controller itself."""
+    dead = ", ".join(status.get("dead_threads", ()))
+    is_leaderless = status.get("role") == "follower" and not status.get("leader")
+    texts = {
+        "Threads": dead and f"{dead} died; read the log, and restart the controller",
+        "Not recording": status.get("commit_error"),
+        "Database": status.get("database_error"),
+        "Leader": is_leaderless and "none is known, so no changes are made",
+        "Reload": status.get("reload_error"),
+        "Topology": status.get("topology_differs") and "this controller's file differs from the network in force",
+    }
+    return [[title, text] for title, text in texts.items() if text]
 
 
 def problem_rows(status: Mapping[str, Any]) -> Iterator[list[str]]:

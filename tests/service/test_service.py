@@ -71,7 +71,7 @@ class Rig:
         return next(link for link in self.topology["links"] if link.get("id") == name)
 
     def everything(self):
-        status = self.service.status() | {"time": 0}
+        status = self.service.status() | {"time": 0, "commit_error": None, "reload_error": None}
         for broken in status["broken_conditions"]:
             broken["requests"].sort()
         service = self.service

@@ -193,7 +193,10 @@ class Status(Answer):
     leader: str | None = Field(description="The leader's URL. Null while none is known.")
     epoch: int | None = Field(description="It rises at each takeover. Null with a state file.")
     topology_differs: bool = Field(description="This controller's topology file is not the network in force.")
-    database_error: str | None = Field(description="Why this controller cannot follow the record, while it cannot.")
+    database_error: str | None = Field(description="Why this controller can neither follow nor lead, while that lasts.")
+    commit_error: str | None = Field(default=None, description="Why changes cannot be recorded, while they cannot.")
+    reload_error: str | None = Field(default=None, description="Why the last reload failed, until one works.")
+    dead_threads: list[str] = Field(default=[], description="If there are any, the controller must be restarted.")
     ready: bool
     switches: list[Switch]
     cabling: list[Mismatch]

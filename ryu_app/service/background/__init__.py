@@ -6,5 +6,5 @@ grace.py         ends closing walks, and the grace of drains
 failures.py      follows the switches' reports; refusals.py, the rules and meters that they refuse
 launching.py     starts and stops the functions on demand; launcher.py runs the operator's program
 lending.py       makes loans
-housekeeping.py  lets a learning policy study, and keeps garbage collection short
+housekeeping.py  lets a learning policy study, keeps garbage collection short, and tries a store that has failed
 """

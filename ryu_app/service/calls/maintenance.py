@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import logging
 import threading
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 from typing import Any
 
@@ -20,7 +20,7 @@ from ryu_app.service.access.token_file import Token
 from ryu_app.service.background.driver import Driver, Outcome
 from ryu_app.service.calls.carry_over import Carryover, observed_after, outages_after
 from ryu_app.service.calls.rebalance import Rebalance
-from ryu_app.service.exceptions import ConflictError, NotFoundError, UnavailableError
+from ryu_app.service.exceptions import ConflictError, NotFoundError, NotLeaderError, UnavailableError, UncertainError
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.state.live_engine import LiveEngine
 from ryu_app.service.state.state import State
@@ -90,6 +90,7 @@ class Maintenance:
         self._runtime = runtime
         self._read_network = read_network
         self._keyring = keyring
+        self.reload_error: str | None = None  # why the last reload failed
         self._reloading = threading.Lock()
         self._rebalancing = threading.Lock()
         self._previewing = threading.Lock()  # each copy takes as much memory as the state
@@ -149,7 +150,7 @@ class Maintenance:
         change in spite of UnavailableError: a follower, or a controller with a full disk, can still revoke one.
         """
         keyring = self._keyring
-        with self._reloading:
+        with self._reloading, nullcontext() if dry_run else self._noting_failure():
             tokens = self._runtime.in_background(keyring.read)
             tokens_changed = tokens != keyring.tokens
             if dry_run:
@@ -163,6 +164,25 @@ class Maintenance:
         network = reload.carryover.engine.network if reload else None
         _, answer["effects"] = self._effects(outcome.transitions, network)
         return answer | ({"tokens_changed": tokens_changed, "not_allowed": not_allowed} if keyring.path else {})
+
+    @contextmanager
+    def _noting_failure(self) -> Iterator[None]:
+        """Log a reload's failure, and keep it in ``reload_error`` until one works."""
+        try:
+            yield
+        except NotLeaderError:  # the tokens are in force, and a follower has no more to do
+            self.reload_error = None
+            raise
+        except (InputError, UnavailableError) as error:
+            if isinstance(error, UncertainError):
+                self.reload_error = f"the reload may have taken effect: {error}"
+            elif isinstance(error, InputError) and self._keyring.path:
+                self.reload_error = f"the topology and the tokens were not reloaded: {error}"
+            else:
+                self.reload_error = f"the topology was not reloaded: {error}"
+            _LOG.error("%s", self.reload_error)
+            raise
+        self.reload_error = None
 
     def _end_of(self, grace: float) -> float | None:
         """Return the Unix time at which a grace ends that begins now; None for no grace. Raises InputError."""
