@@ -202,6 +202,55 @@ class TenantUpdated(TenantAsked):
     accepted: _Ids = Field(default=[], description="The tenant's own that were accepted in the room that it left.")
 
 
+class TenantReplaced(TenantUpdated):
+    """One of the tenant's requests was created, or got a new body."""
+
+    etag: str | None  # type: ignore[assignment]
+
+
+class TenantDifference(TenantAnswer):
+    """The keys of one of the tenant's requests that have changed."""
+
+    id: _Id
+    changed: list[str]
+    before: dict[str, Any]
+    after: dict[str, Any]
+
+
+class TenantWaiting(TenantAnswer):
+    """Why one of the tenant's requests waits."""
+
+    id: _Id
+    reason: _Reason
+
+
+class TenantWarned(TenantAnswer):
+    """The likely slips in one of the tenant's requests."""
+
+    id: _Id
+    warnings: list[str]
+
+
+class TenantApplied(TenantAnswer):
+    """What a list of requests has done to the tenant's own."""
+
+    created: _Ids
+    changed: _Ids
+    unchanged: _Ids
+    ended: _Ids
+    waiting: _Ids
+    accepted: _Ids
+    differences: list[TenantDifference]
+    reasons: list[TenantWaiting]
+    warnings: list[TenantWarned] = []
+
+
+class TenantExport(TenantAnswer):
+    """The tenant's active requests, as they were asked."""
+
+    requests: list[dict[str, Any]]
+
+
 class TenantDetail(TenantAsked):
     """One of the tenant's active requests, with what was asked and what the switches have counted for it."""
 
@@ -463,6 +512,8 @@ class TenantEvent(TenantAnswer):
     function: str | None = None
     node: str | None = None
     changed: list[str] = []
+    before: dict[str, Any] = {}
+    after: dict[str, Any] = {}
     links: list[str] = []
     skipped: list[str] = []
     split: int = 1

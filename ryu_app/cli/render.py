@@ -118,7 +118,7 @@ def _terms(document: Document, prices: bool) -> str:
     if not realization:
         terms.append(f"position {document['position']}")
     elif prices:
-        terms.append(f"price {figure(document['price'] if 'shares' in document else realization['weight'])}")
+        terms.append(f"price {figure(document.get('price', realization['weight']))}")
     return f" ({', '.join(terms)})" if terms else ""
 
 
@@ -198,7 +198,8 @@ def listing(document: Document, prices: bool = False) -> list[str]:
             facts = ["-", marks + request["reason"]["message"]]
         benefit = [request["benefit"]] * prices
         match = _match(request["match"], most_ports=6) + share_text.options(request)
-        rows.append([request["id"], request["state"], *benefit, match, *facts, *[brief_description(request)] * described])
+        facts += [brief_description(request)] * described
+        rows.append([request["id"], request["state"], *benefit, match, *facts])
     header = ["ID", "STATE", *["BENEFIT"] * prices, "MATCH", "INSTALLED", "STOPS OR REASON"]
     return table(rows, header + ["DESCRIPTION"] * described) or ["no requests"]
 

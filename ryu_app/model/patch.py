@@ -55,6 +55,16 @@ def changed_keys(before: Request, after: Request) -> list[str]:
     return [key for key in old | new if old.get(key) != new.get(key) or (key == "ttl" and renewed)]
 
 
+def difference(before: Request, after: Request) -> dict[str, Any]:
+    """Return the ``changed`` keys of two versions, with their values ``before`` and ``after``; None if absent."""
+    changed, old, new = changed_keys(before, after), json.loads(before.document), json.loads(after.document)
+    return {
+        "changed": changed,
+        "before": {key: old.get(key) for key in changed},
+        "after": {key: new.get(key) for key in changed},
+    }
+
+
 def _read_keys(patch: Any, path: str) -> dict[str, Any]:
     """Return one mapping of a patch, with its keys spelt as a stored document has them."""
     if not isinstance(patch, Mapping):

@@ -11,7 +11,7 @@ from ryu_app.admission.state.causes import Cause, Transition
 from ryu_app.admission.state.entry import Entry
 from ryu_app.admission.state.outages import Outages, Part
 from ryu_app.model.backup import Backup
-from ryu_app.model.patch import changed_keys
+from ryu_app.model.patch import difference
 from ryu_app.service.access.caller import signature
 
 Facts = dict[str, Any]
@@ -74,7 +74,7 @@ def _events_of(transition: Transition) -> Iterator[Facts]:
         case Cause.DISPLACED, _, Entry() as entry:
             yield {"type": "displaced", "reason": entry.cause and entry.cause._asdict()}
         case Cause.UPDATED, Entry() as old, Entry() as entry:
-            yield {"type": "updated", "changed": changed_keys(old.request, entry.request)} | signature()
+            yield {"type": "updated"} | difference(old.request, entry.request) | signature()
             if entry.accepted and not old.accepted:
                 yield _accepted(entry)
         case Cause.DEPARTED, _, _:
