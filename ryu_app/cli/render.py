@@ -261,8 +261,8 @@ def _hop(hop: Document) -> Iterator[list[Cell]]:
 def status(document: Document, prices: bool = False) -> Iterator[str]:
     """Describe what is wrong, then the totals, the theorem's conditions and the switches."""
     prices = prices or _is_priced(document)
-    if problems := _problems(document):
-        yield from [*table(problems), ""]
+    if found := problems(document):
+        yield from [*table(found), ""]
     if "tenant" in document:
         yield from _tenant_totals(document, prices)
         return
@@ -332,9 +332,10 @@ def _loans(document: Document, prices: bool) -> list[list[str]]:
     return [["On loan", f"{document['borrowers']:,} of those on standby{benefit}"]]
 
 
-def _problems(document: Document) -> list[list[str]]:
+def problems(document: Document) -> list[list[str]]:
     """Return a row for each thing that an operator must know of."""
-    rows = [[key.title(), _some(document[key], shown=20)] for key in ("down", "drained") if document[key]]
+    rows = health_text.controller_rows(document)
+    rows += [[key.title(), _some(document[key], shown=20)] for key in ("down", "drained") if document[key]]
     rows += grace_text.status_rows(document)
     rows += health_text.problem_rows(document)
     if displaced := document["displaced"]:
@@ -352,10 +353,6 @@ def _problems(document: Document) -> list[list[str]]:
         rows.append(["Lost shares", _some(document["missing_share_requests"], total)])
     if total := document.get("missing_taps"):
         rows.append(["Missing taps", _some(document["missing_tap_requests"], total)])
-    if error := document.get("database_error"):
-        rows.append(["Database", error])
-    if document.get("topology_differs"):
-        rows.append(["Topology", "this controller's file differs from the network in force"])
     switches, leads = document["switches"], document.get("role") != "follower"
     for title, names in (
         ("Not connected", [s["name"] for s in switches if not s["connected"]]),
