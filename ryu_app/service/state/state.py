@@ -23,18 +23,19 @@ from ryu_app.model.network import Network
 from ryu_app.model.topology import parse_network
 from ryu_app.service.access.caller import calling_tenant, signature
 from ryu_app.service.access.keyring import Keyring
-from ryu_app.service.exceptions import NotFoundError, UnavailableError, UncertainError
+from ryu_app.service.exceptions import NotFoundError
 from ryu_app.service.records.entries import from_record, to_record
 from ryu_app.service.records.settings import Settings, Uptime, with_derived_macs
 from ryu_app.service.runtime import Runtime, many_objects
 from ryu_app.service.state.announcements import events_for, outage_events
 from ryu_app.service.state.directory import Directory
+from ryu_app.service.state.event_logger import EventLogger
 from ryu_app.service.state.events import EventLog
 from ryu_app.service.state.live_engine import LiveEngine
 from ryu_app.service.state.own_policy import guarded
+from ryu_app.service.state.recorder import Recorder
 from ryu_app.service.switching import WITHOUT_FAILOVER, Switching, Wait
-from ryu_app.store.base import Batch, Store, StoreError, UnknownOutcomeError, dumps
-from ryu_app.store.postgres import PostgresStore
+from ryu_app.store.base import Batch, Store, StoreError, dumps
 
 _LOG = logging.getLogger("pathfold")
 
@@ -74,7 +75,8 @@ class State:
     ) -> None:
         self._keyring = keyring or Keyring()
         self._policy = guarded(policy) if policy else None
-        self._store = store
+        self.recorder = Recorder(store, runtime)
+        self.logger = EventLogger()
         self.make_constraints = make_constraints
         self._switching = switching
         self._runtime = runtime
@@ -237,7 +239,10 @@ class State:
         rows = [to_record(after) for _, _, after in changes if after]
         departed = [before.seq for _, before, after in changes if before and (not after or after.seq != before.seq)]
         if any(batch := Batch(texts, rows, departed, events)):
-            self._write(batch)
+            self.failing = True
+            self.recorder.commit(batch)
+            self.failing = False
+        self.logger.add(self._pending, self.events.last_id + 1, changes)
         self._recorded_network, self._recorded = network, settings
         if engine.loans:
             self.loan_events.update(event["type"] for event in self._pending if event["type"] in ("lent", "recalled"))
@@ -268,19 +273,6 @@ class State:
             self.search_due.set()
             if queue.can_go_on:
                 self.turn_due.set()
-
-    def _write(self, batch: Batch) -> None:
-        self.failing = True
-        try:
-            if isinstance(self._store, PostgresStore):  # it waits on a socket, which holds up no thread
-                self._store.commit(batch)
-            else:
-                self._runtime.offload(lambda: self._store.commit(batch))
-        except UnknownOutcomeError as error:
-            raise UncertainError(str(error)) from None
-        except StoreError as error:
-            raise UnavailableError(str(error)) from None
-        self.failing = False
 
     def _settings(self) -> Settings:
         return Settings(self.outages, self.observed, self.uptime)
