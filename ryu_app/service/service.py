@@ -63,7 +63,7 @@ class Service:
         switching: Switching | None = None,
         runtime: Runtime | None = None,
         force: bool = False,
-        policy: type[Policy] | None = None,
+        policy: Callable[[Network], Policy] | None = None,
         keyring: Keyring | None = None,
         launcher: Launcher | None = None,
     ) -> None:
