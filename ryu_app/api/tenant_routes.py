@@ -50,7 +50,7 @@ _UNAVAILABLE: dict[type, str] = {
     UncertainError: "the change may or may not have been made; read the state to see",
 }
 # The keys of the status that do not depend on requests. Any other must be worked out from the tenant's own.
-_SAME_FOR_ALL = ("down", "drained", "policy", "lend", "time", "role", "leader", "ready", "switches")
+_SAME_FOR_ALL = ("policy", "lend", "time", "role", "leader", "ready", "switches")
 _BUSY = (429, 503)
 _REFUSED = "the call was refused; ask the operator"
 
@@ -108,6 +108,9 @@ def _get_status(api: Api) -> dict[str, Any]:
         "cabling": [each for each in whole["cabling"] if _may_see(network, each.get("link"), each.get("node"))],
         "standby_links": [link for link in whole["standby_links"] if _may_see(network, link, None)],
     }
+    hidden = set(network.hosts) - _hosts()
+    hidden |= {link.id for link in network.links.values() if not hidden.isdisjoint(link.ends)}
+    seen |= {key: [name for name in whole[key] if name not in hidden] for key in ("down", "drained")}
     return {key: whole[key] for key in _SAME_FOR_ALL} | seen | api.service.tenant_totals()
 
 
