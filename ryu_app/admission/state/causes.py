@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ class Cause(Enum):
 
     ARRIVED = auto()
     UPDATED = auto()
+    SET_ASIDE = auto()  # it gives up its place until its update, later in the same transaction
     DEPARTED = auto()
     EXPIRED = auto()
     ACCEPTED = auto()  # from standby
@@ -61,3 +63,15 @@ class Transition(NamedTuple):
         """Why a request that has MOVED left its walk."""
         before = self.before
         return (before and before.retiring) or (_STAYED if before and before.stays_until else _RETURNED)
+
+
+def without_set_asides(transitions: Iterable[Transition]) -> list[Transition]:
+    """Return transitions as they look from outside: a request that was set aside and then updated was only updated."""
+    aside: dict[str, Entry | None] = {}
+    seen = []
+    for transition in transitions:
+        if transition.cause is Cause.SET_ASIDE:
+            aside[transition.id] = transition.before
+        else:
+            seen.append(transition._replace(before=aside.pop(transition.id)) if transition.id in aside else transition)
+    return seen
