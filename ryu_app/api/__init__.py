@@ -8,9 +8,11 @@ What the calls are:
     problems                 refusals, as problem documents
     openapi, json_schemas    the OpenAPI document; JSON Schemas of the file formats
     metrics, streams         Prometheus metrics; server-sent events
+    usage, usage_metrics     measured traffic beside what is reserved; the same as metrics
 What is open to tenants:
     tenant_routes            the calls
     tenant_answers           the keys and events; tenant_reasons has the words for reasons
+    tenant_usage             the keys of measured traffic
     tenant_shares            how much of the API one may hold
 How they are served: ``app`` is the WSGI application, ``access`` says who may call, and ``client_limits`` how much.
 The package ``webserver`` speaks HTTP.

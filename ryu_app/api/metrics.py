@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
+from ryu_app.api.usage import UsageReport
+from ryu_app.api.usage_metrics import usage_families
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.service import Service
 
@@ -73,6 +75,7 @@ class Metrics:
         for name, text, kind in (("loans", "Loans made.", "lent"), ("recalls", "Loans taken back.", "recalled")):
             counted.append(CounterMetricFamily(f"pathfold_{name}", text, self._service.loan_events.get(kind, 0)))
         status, network = self._service.status(), self._service.network_state()
+        counted += usage_families(UsageReport(self._service), network)
         return self._runtime.offload(
             lambda: generate_latest(_Scrape([*counted, *_totals(status), *_parts(status, network)]))
         )
@@ -108,6 +111,14 @@ def _totals(status: Mapping[str, Any]) -> Iterator[Metric]:
         ("leader", "1 if this controller leads.", status["role"] == "leader"),
         ("epoch", "The latest leader's epoch, which rises at each takeover.", status["epoch"]),
         ("topology_differs", "1 if the topology file is not the network in force.", status["topology_differs"]),
+        (
+            "reload_failed",
+            "1 if the last reload failed, so older files are in force.",
+            bool(status.get("reload_error")),
+        ),
+        ("commit_failed", "1 while changes cannot be recorded, as on a full disk.", bool(status.get("commit_error"))),
+        ("database_failed", "1 while the shared database cannot be used.", bool(status["database_error"])),
+        ("dead_threads", "Threads that the controller needs and that have died.", len(status.get("dead_threads", ()))),
         ("ready", "1 if every switch is connected and in step.", status["ready"]),
         ("cabling_mismatches", "Places where the network contradicts the topology file.", len(status["cabling"])),
         ("switch_warnings", "Foreign rules that outrank Pathfold's, and switches without meters.", warnings),

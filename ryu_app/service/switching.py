@@ -46,6 +46,41 @@ class Term(NamedTuple):
     on_superseded: Callable[[str, int], None]  # takes a switch's name, and the later generation id that it has
 
 
+class Way(NamedTuple):
+    """One direction of a link, or the way into or out of a function instance."""
+
+    kind: Literal["link", "function"]
+    name: str
+    side: str  # the end of the link that it starts from; or "in" or "out"
+
+
+class WayTraffic(NamedTuple):
+    """What the switches' ports count on a way. ``dropped`` is None if they do not count that."""
+
+    total: int  # bytes, since this controller began to count
+    rate: float  # Mbit/s
+    packets: float  # a second
+    dropped: float | None  # Mbit/s
+
+
+class RequestTraffic(NamedTuple):
+    """What the switches count of a request. ``dropped`` is None if it waits, and may have no rules to count with."""
+
+    totals: tuple[int, int, int]  # the bytes that it was sent, those of its replies, and those dropped of both
+    used: float  # Mbit/s that were let in, replies included
+    reply_used: float
+    dropped: float | None
+
+
+class Traffic(NamedTuple):
+    """The latest measurements. Whatever depends on an ``unanswered`` switch is left out."""
+
+    seconds: float | None  # the span of the rates
+    unanswered: list[str]
+    requests: dict[str, RequestTraffic]
+    ways: dict[Way, WayTraffic]
+
+
 class Listener:
     """Takes the switches' reports, from any thread, and returns at once. This one does nothing with them."""
 
@@ -126,6 +161,10 @@ class Switching:
 
     def counters(self, entry: Entry) -> dict[str, Any] | None:
         """Ask the switches for an accepted entry's packet and byte counts; None if they do not answer."""
+        return None
+
+    def traffic(self, request_ids: Iterable[str]) -> Traffic | None:
+        """Return the traffic of some requests and of the network, as last read; None if there are no switches."""
         return None
 
     def unmatched(self, ask: Iterable[str] = ()) -> dict[str, Any]:

@@ -37,5 +37,7 @@ learnt_macs         the network with what those two have learnt
 closing_walks       when the walk that a drain with grace has left is empty
 readings, hops      a request's counters and trace
 diagnosis           where along a trace the packets stop
+usage               the traffic of every request, link and function, from regular readings
+traffic_counters    one switch's readings for that, and how much each counter has grown
 port_counters       the frames at each port that no request matched
 """

@@ -55,6 +55,11 @@ class Fabric:
         return entry.placed_on(ready)
 
 
+def spares_rules(entry: Entry | None) -> bool:
+    """Return whether an entry is a refused request or a recalled loan, which has rules only where it must."""
+    return bool(entry and entry.cause and (entry.loan or entry.cause.code in REFUSAL_CODES))
+
+
 class Deployment:
     """A request on the switches. While it has no rollout, it has just its entry's program, which is never kept."""
 
@@ -69,10 +74,9 @@ class Deployment:
         self.unsettled = False  # packets of an earlier walk may still come out of a function
 
     def program(self) -> Program:
-        """Return what it should have. A refused request or a recalled loan takes no room unless it must."""
+        """Return what it should have."""
         entry = self.entry
-        sparing = entry and entry.cause and (entry.loan or entry.cause.code in REFUSAL_CODES)
-        return compile_entry(self.network, entry, on_demand=bool(sparing))
+        return compile_entry(self.network, entry, on_demand=spares_rules(entry))
 
     def footprint(self) -> Program:
         """Return what it has, as far as is known."""

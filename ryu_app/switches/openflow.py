@@ -20,7 +20,7 @@ OFP_VERSION = 4
 OFPT_ERROR, OFPT_FLOW_REMOVED, OFPT_FLOW_MOD, OFPT_GROUP_MOD, OFPT_METER_MOD = 1, 11, 14, 15, 29
 OFPT_MULTIPART_REQUEST, OFPT_MULTIPART_REPLY, OFPT_BARRIER_REQUEST, OFPT_BARRIER_REPLY = 18, 19, 20, 21
 OFPMP_FLOW, OFPMP_AGGREGATE, OFPMP_GROUP_DESC, OFPMP_METER_CONFIG = 1, 2, 7, 10
-OFPMP_GROUP_FEATURES = 8
+OFPMP_GROUP_FEATURES, OFPMP_METER = 8, 9
 OFPT_PACKET_IN, OFPT_PACKET_OUT, OFPMP_PORT_STATS, OFPP_TABLE = 10, 13, 4, 0xFFFFFFF9
 OFPMPF_REPLY_MORE = 1
 OFPFC_ADD, OFPFC_DELETE_STRICT = 0, 4
@@ -45,6 +45,7 @@ _LEARNT_SOURCE = bytes.fromhex(
 )
 OFPMT_OXM, OFPXMC_OPENFLOW_BASIC, OFPXMC_EXPERIMENTER, NXM_1_CLASS = 1, 0x8000, 0xFFFF, 1
 OFPTT_ALL, OFPCML_NO_BUFFER = 0xFF, 0xFFFF
+UNCOUNTED = 2**64 - 1  # the value of a counter that a switch does not keep
 OFP_NO_BUFFER = OFPG_ANY = OFPM_ALL = 0xFFFFFFFF
 OFPET_BAD_REQUEST, OFPBRC_IS_SLAVE = 1, 10
 OFPET_BAD_ACTION, OFPBAC_BAD_OUT_GROUP = 2, 9
@@ -104,7 +105,9 @@ _OFP_FLOW_MOD = struct.Struct("!BBHIQQBBHHHIIIH2x")
 _OFP_FLOW_STATS = struct.Struct("!HB9xH10xQQQ")
 _OFP_FLOW_STATS_REQUEST = struct.Struct("!B3xII4xQQ")
 _OFP_AGGREGATE_STATS_REPLY = struct.Struct("!QQI4x")
-_OFP_PORT_STATS = struct.Struct("!8xQ8xQ")  # as far as rx_packets and rx_bytes
+_OFP_PORT_STATS = struct.Struct("!I4xQQQQQQ56x")
+_OFP_METER_STATS = struct.Struct("!I20xQ8x")  # the id and byte_in_count
+_OFP_METER_BAND_STATS = struct.Struct("!QQ")
 _OFP_PACKET_IN = struct.Struct("!16xQ")  # the cookie
 _OFP_PACKET_OUT = struct.Struct("!IIH6x")
 _OFP_METER_MOD = struct.Struct("!HHI")
@@ -147,6 +150,22 @@ class Flow(NamedTuple):
     match: bytes
     packets: int
     octets: int
+
+
+class PortCounts(NamedTuple):
+    """What has passed a port one way. Of the frames that it dropped, a switch does not count the bytes."""
+
+    packets: int
+    octets: int
+    dropped_packets: int
+
+
+class MeterCounts(NamedTuple):
+    """What a meter was given, and what it dropped of that."""
+
+    octets: int
+    dropped_packets: int
+    dropped_octets: int
 
 
 class Pattern(NamedTuple):
@@ -421,14 +440,33 @@ def packet_out(xid: int, in_port: int, port: int, frame: bytes) -> bytes:
     return message(OFPT_PACKET_OUT, xid, _OFP_PACKET_OUT.pack(OFP_NO_BUFFER, in_port, len(action)) + action + frame)
 
 
-def port_counters_question(port: int) -> Question:
-    """Ask for a port's counters."""
+def port_counters_question(port: int = OFPP_ANY) -> Question:
+    """Ask for the counters of one port, or of all."""
     return _multipart(OFPMP_PORT_STATS, struct.pack("!I4x", port))
 
 
+def port_counters(body: bytes) -> Iterator[tuple[int, PortCounts, PortCounts]]:
+    """Yield the number of each port in a reply, with what it has received and what it has sent."""
+    for number, *counts in _OFP_PORT_STATS.iter_unpack(body):
+        yield number, PortCounts(*counts[::2]), PortCounts(*counts[1::2])
+
+
 def port_received(body: bytes) -> tuple[int, int] | None:
-    """Return the packets and bytes that a port has received, if the answer to that question has them."""
-    return _OFP_PORT_STATS.unpack_from(body) if len(body) >= _OFP_PORT_STATS.size else None
+    """Return the packets and bytes that one port has received, if the answer about that port has them."""
+    return next(port_counters(body))[1][:2] if len(body) == _OFP_PORT_STATS.size else None
+
+
+def meter_counters_question(meter: int = OFPM_ALL) -> Question:
+    """Ask for the counters of one meter, or of all."""
+    return _multipart(OFPMP_METER, struct.pack("!I4x", meter))
+
+
+def meter_counters(body: bytes) -> Iterator[tuple[int, MeterCounts]]:
+    """Yield the id and the counts of each meter in a reply that has one band, as Pathfold's do."""
+    for item in _items(body, 4):
+        if len(item) == _OFP_METER_STATS.size + _OFP_METER_BAND_STATS.size:
+            number, octets = _OFP_METER_STATS.unpack_from(item)
+            yield number, MeterCounts(octets, *_OFP_METER_BAND_STATS.unpack_from(item, _OFP_METER_STATS.size))
 
 
 def multipart_body(data: bytes) -> tuple[bytes, bool]:

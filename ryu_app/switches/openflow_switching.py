@@ -23,8 +23,8 @@ from ryu_app.rules.ports import Port, function_ports, plugs
 from ryu_app.service.records.launches import Launch, not_running, recorded_launches
 from ryu_app.service.records.probes import FINDINGS, changed_records, recorded_parts
 from ryu_app.service.runtime import Runtime
-from ryu_app.service.switching import WITHOUT_FAILOVER, Listener, Readiness, Refusal, Switching, Wait
-from ryu_app.switches import closing_walks, liveness, port_counters, probes, readings
+from ryu_app.service.switching import WITHOUT_FAILOVER, Listener, Readiness, Refusal, Switching, Traffic, Wait
+from ryu_app.switches import closing_walks, liveness, port_counters, probes, readings, usage
 from ryu_app.switches.announcer import Announcer
 from ryu_app.switches.blocked_ports import BlockedPorts
 from ryu_app.switches.foreign_rules import ForeignRule
@@ -87,6 +87,7 @@ class OpenFlowSwitching(Switching):
         self._functions = FunctionTracker(self._clock, packets, self._send_frame, self._ask_host, keep_macs)
         self._ports = PortTracker()
         self._closing = closing_walks.ClosingWalks(self._clock, lambda *walk: self._listener.report_empty(*walk))
+        self._usage = usage.Usage(self._clock, runtime.pause)
         self._wiring = threading.RLock()  # over the ports, and all that follows from them
         self._macs: list[Mapping[str, str]] = [{}, {}]  # the learnt ones that are on record: hosts' and functions'
         self._launches: Mapping[Instance, Launch] = {}  # as on record
@@ -118,6 +119,7 @@ class OpenFlowSwitching(Switching):
         self._runtime.keep_repeating("probes", self._probe, probes.TICK, self._closed)
         self._runtime.keep_repeating("liveness", self._watch, liveness.TICK, self._closed)
         self._runtime.keep_repeating("closing", self._count_connections, closing_walks.TICK, self._closed)
+        self._runtime.keep_repeating("usage", self._measure, usage.TICK, self._closed)
 
     def observe(self, observed: Mapping[str, Any]) -> None:
         with self._wiring:
@@ -335,6 +337,9 @@ class OpenFlowSwitching(Switching):
     def counters(self, entry: Entry) -> dict[str, Any] | None:
         network = self._network_of(entry)
         return readings.counters(self.reconciler.switches, network, entry) if network else None
+
+    def traffic(self, request_ids: Iterable[str]) -> Traffic:
+        return self._usage.traffic(self.reconciler.switches, self.committed, request_ids)
 
     def unmatched(self, ask: Iterable[str] = ()) -> dict[str, Any]:
         network, switches = self.committed.network, self.reconciler.switches
@@ -591,6 +596,9 @@ class OpenFlowSwitching(Switching):
 
     def _count_connections(self) -> None:
         self._closing.tick(self.reconciler.switches, self.installed)
+
+    def _measure(self) -> None:
+        self._usage.tick(self.reconciler.switches, self.committed)
 
     def _probe(self) -> None:
         self._probes.tick(self.reconciler.switches)

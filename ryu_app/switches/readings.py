@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from ryu_app.admission.state.entry import Entry
 from ryu_app.model.network import Network
 from ryu_app.rules import identifiers
 from ryu_app.rules.compiler import compile_entry, dpids_of, has_walk, request_meters
 from ryu_app.rules.connections import is_tracked
-from ryu_app.rules.flows import Rule
+from ryu_app.rules.flows import Meter, Rule
 from ryu_app.rules.identifiers import SHARED_COOKIE, Role
 from ryu_app.rules.overlap import claimed_pairs
 from ryu_app.rules.pipeline import TRACKING_TABLES
@@ -22,6 +22,16 @@ from ryu_app.switches.session import Answer, Session
 from ryu_app.switches.switch import Switch
 
 ANSWER_TIMEOUT = 1.0  # seconds
+_PREFIXES = {"forward": "", "reply": "reply_", "dropped": "dropped_"}  # of the keys of a request's counters
+
+
+class Entrance(NamedTuple):
+    """The rules on one switch where a request's packets are first known as its own."""
+
+    kind: Literal["forward", "reply", "dropped"]
+    dpid: int
+    cookie: int
+    meter: int | None = None  # the one that polices this direction there
 
 
 class Table(NamedTuple):
@@ -71,46 +81,67 @@ def unanswered(asked: Iterable[tuple[Session, Answer]]) -> set[Session]:
     return failed
 
 
+def counts_meters(switch: Switch) -> bool:
+    """Return whether a switch has meters for requests, and counts what they pass and drop."""
+    session = switch.session
+    return bool(session and switch.metered and session.features.meter_flags & openflow.OFPMF_STATS)
+
+
+def holds_others(switch: Switch, meter: Meter) -> bool:
+    """Return whether a request's meter polices others too, beyond a shared NAT. What it drops is then nobody's."""
+    tables = switch.tables
+    return bool(tables and tables.sharing.setting(meter) != meter)
+
+
 def counters(switches: Mapping[int, Switch], network: Network, entry: Entry) -> dict[str, int] | None:
     """Return what entered at each end, and what the meters dropped of it; None unless every switch answers."""
-    meters = [meter for each in per_walk(entry) for meter in request_meters(network, each)]
-    sources = [source for each in per_walk(entry) for source in _counted_rules(network, each)]
-    dpids = [dpid for _, dpid, _ in sources] + [meter.dpid for meter in meters]
-    sessions = list(filter(None, (session_of(switches, dpid) for dpid in dpids)))
+    sources, meters = entrances(network, entry), meters_of(network, entry)
+    dpids = {each.dpid for each in sources} | {meter.dpid for meter in meters}
+    sessions = {dpid: session for dpid in dpids if (session := session_of(switches, dpid))}
     if len(sessions) < len(dpids):
         return None
-    asked = [(session, _ask_flows(session, cookie)) for session, (_, _, cookie) in zip(sessions, sources, strict=False)]
-    for session, meter in zip(sessions[len(sources) :], meters, strict=True):
-        switch = switches[meter.dpid]
-        holds_others = (shared := switch.tables) and shared.sharing.setting(meter) != meter  # its drops are nobody's
-        if switch.metered and session.features.meter_flags & openflow.OFPMF_STATS and not holds_others:
-            question = session.datapath.ofproto_parser.OFPMeterStatsRequest(session.datapath, 0, meter.id)
-            asked.append((session, session.ask_framework(question)))
+    asked = [(sessions[each.dpid], _ask_flows(sessions[each.dpid], each.cookie)) for each in sources]
+    for meter in meters:
+        switch, session = switches[meter.dpid], sessions[meter.dpid]
+        if counts_meters(switch) and not holds_others(switch, meter):
+            asked.append((session, session.ask(openflow.meter_counters_question(meter.id))))
     if unanswered(asked):
         return None
-    found = {f"{prefix}{unit}": 0 for prefix in ("", "reply_", "dropped_") for unit in ("packets", "bytes")}
-    for (prefix, _, _), (_, answer) in zip(sources, asked, strict=False):
+    found = {f"{prefix}{unit}": 0 for prefix in _PREFIXES.values() for unit in ("packets", "bytes")}
+    for source, (_, answer) in zip(sources, asked, strict=False):
         for flow in flows_in(answer):
-            found[f"{prefix}packets"] += flow.packets
-            found[f"{prefix}bytes"] += flow.octets
+            found[f"{_PREFIXES[source.kind]}packets"] += flow.packets
+            found[f"{_PREFIXES[source.kind]}bytes"] += flow.octets
     for _, answer in asked[len(sources) :]:
-        for band in (band for part in answer.parts for meter in part.body for band in meter.band_stats):
-            found["dropped_packets"] += band.packet_band_count
-            found["dropped_bytes"] += band.byte_band_count
+        for _, counts in openflow.meter_counters(b"".join(answer.parts)):
+            found["dropped_packets"] += counts.dropped_packets
+            found["dropped_bytes"] += counts.dropped_octets
     return found
 
 
-def _counted_rules(network: Network, entry: Entry) -> list[tuple[str, int, int]]:
-    """Return the prefix of each pair of counters, with the dpid and the cookie of the rules that it is read from."""
-    assert entry.realization
+def entrances(network: Network, entry: Entry) -> list[Entrance]:
+    """Return where a placed entry's packets are counted. With no walk, that is at the claims that drop them."""
     if not has_walk(entry):
-        return [("dropped_", dpid, identifiers.claim_cookie(entry.seq)) for dpid in dpids_of(network, entry)]
+        return [Entrance("dropped", dpid, identifiers.claim_cookie(entry.seq)) for dpid in dpids_of(network, entry)]
     found = []
-    for step in route_of(network, entry.request, entry.realization).steps:
-        if isinstance(step.arrives, Start) and step.arrives.ingress and not step.arrives.shared:
-            prefix, role = ("reply_", Role.REPLY_INGRESS) if step.reply else ("", Role.INGRESS)
-            found.append((prefix, step.dpid, identifiers.cookie(entry.allocation.tag, role)))
+    for each in per_walk(entry):
+        assert each.realization
+        meters: dict[int | None, int] = dict(enumerate(each.allocation.meters))
+        for step in route_of(network, each.request, each.realization).steps:
+            if not (isinstance(step.arrives, Start) and step.arrives.ingress and not step.arrives.shared):
+                continue
+            cookie = identifiers.cookie(each.allocation.tag, Role.REPLY_INGRESS if step.reply else Role.INGRESS)
+            shares_forward_meter = step.reply and step.policer == 0
+            meter = None if shares_forward_meter else meters.get(step.policer)
+            found.append(Entrance("reply" if step.reply else "forward", step.dpid, cookie, meter))
     return found
+
+
+def meters_of(network: Network, entry: Entry) -> list[Meter]:
+    """Return the meters of all of a placed entry's walks."""
+    if not has_walk(entry):
+        return []
+    return [meter for each in per_walk(entry) for meter in request_meters(network, each)]
 
 
 def tables(switches: Mapping[int, Switch], network: Network, entry: Entry) -> dict[int, Table]:

@@ -120,6 +120,10 @@ def _rule(dpid, body):
     return Rule(dpid, table, priority, tuple(fields), cookie, actions, meter or None, goto or None, metadata)
 
 
+def _asked_for(body, every):
+    return list(every) if body[:4] == b"\xff" * 4 else [int.from_bytes(body[:4])]
+
+
 class FakeSwitch:
     """``log`` is shared between switches, and gets (name, what, rule or id) for each change and barrier."""
 
@@ -148,6 +152,9 @@ class FakeSwitch:
         self.learnt = 0  # how many open connections it counts on any walk
         self.packets = lambda rule: 3
         self.received = lambda port: (0, 0)  # packets and bytes
+        self.sent = lambda port: (0, 0, 0)  # the same, and the packets that it dropped
+        self.octets = lambda rule: 300
+        self.metered = lambda number: (1000, 100)  # the bytes that a meter was given, and those that it dropped
 
     def rules(self, table=None):
         return [flow.rule for flow in list(self.flows.values()) if table in (None, flow.rule.table)]
@@ -307,17 +314,19 @@ class FakeSwitch:
         items = []
         if kind == 1:
             cookie, mask = struct.unpack_from("!QQ", body, 16)
-            self.dumps += mask != 2**64 - 1
+            self.dumps += not mask
             for rule, rest in list(self.flows.values()):
                 if rule.cookie & mask == cookie & mask and body[0] in (0xFF, rule.table):
-                    head = 48 + len(rest), rule.table, rule.priority, rule.cookie, self.packets(rule), 300
+                    head = 48 + len(rest), rule.table, rule.priority, rule.cookie, self.packets(rule), self.octets(rule)
                     items.append(struct.pack("!HB9xH10xQQQ", *head) + rest)
         elif kind == 2:
             cookie, mask = struct.unpack_from("!QQ", body, 16)
             count = sum(rule.cookie & mask == cookie & mask for rule in self.rules())
             items = [struct.pack("!16xI4x", count + self.learnt * (not mask or cookie >> 32 == LEARNT_PREFIX >> 32))]
         elif kind == 4:
-            items = [struct.pack("!4s4xQ8xQ80x", body[:4], *self.received(int.from_bytes(body[:4])))]
+            for port in _asked_for(body, self.ports):
+                (got, got_bytes), (sent, sent_bytes, lost) = self.received(port), self.sent(port)
+                items.append(struct.pack("!I4xQQQQ8xQ56x", port, got, sent, got_bytes, sent_bytes, lost))
         elif kind == 7:
             items = [
                 struct.pack("!HBxI", 8 + len(rest), sort, n) + rest for n, (sort, rest) in list(self.groups.items())
@@ -325,7 +334,9 @@ class FakeSwitch:
         elif kind == 8:
             items = [struct.pack("!II4I16x", self.group_types, 0, *[self.group_capacity] * 4)]
         elif kind == 9:
-            items = [struct.pack("!4sH34xQQ", body[:4], 56, 1, 100)]
+            for number in _asked_for(body, self.meters):
+                given, dropped = self.metered(number)
+                items.append(struct.pack("!IH18xQ8xQQ", number, 56, given, dropped // 100, dropped))
         elif kind == 10:
             items = [struct.pack("!HHI", 24, flags, n) + band for n, (flags, band) in list(self.meters.items())]
         elif kind == 11 and not self.max_meter:
