@@ -39,7 +39,6 @@ _REPLIES = [
     ofp_event.EventOFPErrorMsg,
     ofp_event.EventOFPGetConfigReply,
     ofp_event.EventOFPMeterFeaturesStatsReply,
-    ofp_event.EventOFPMeterStatsReply,
     ofp_event.EventOFPPortDescStatsReply,
     ofp_event.EventOFPRoleReply,
     ofp_event.EventOFPSwitchFeatures,

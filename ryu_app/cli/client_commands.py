@@ -12,8 +12,10 @@ import click
 from ryu_app.cli import render
 from ryu_app.cli.api_client import ApiClient, client_options, prices_option, url_segment
 from ryu_app.cli.event_stream import follow
+from ryu_app.cli.text import safe
 
 _PAGE = 1000
+_PLANNED = ("Drained", "Grace", "Closing", "Staying", "Starting")  # titles of the status's rows that are no fault
 
 
 @click.command("leave")
@@ -81,16 +83,27 @@ def trace_command(client: ApiClient, request_id: str) -> None:
 
 
 @click.command("status")
+@click.option("--check", is_flag=True, help="Exit with 1 if something is wrong. A drain by itself is not.")
 @prices_option
 @client_options
-def status_command(client: ApiClient, prices: bool) -> None:
+def status_command(client: ApiClient, check: bool, prices: bool) -> None:
     """Show what is down, drained or displaced; then the benefit, the theorem's conditions and the switches.
 
     \b
-    Example:
+    Examples:
       pathfold status --json | jq .ratio
+      pathfold status --check > /dev/null
     """
-    client.report(client.call("GET", "/v1/status"), partial(render.status, prices=prices))
+    status = client.call("GET", "/v1/status")
+    client.report(status, partial(render.status, prices=prices))
+    if check and (faults := _faults(status)):
+        raise click.ClickException(safe("; ".join(faults)))
+
+
+def _faults(status: render.Document) -> list[str]:
+    """Return the first line of each of the status's problems, but for those of planned work."""
+    rows = [*render.problems(status), ["Policy", status.get("policy_error")]]
+    return [f"{title}: {text}" for title, text in rows if title and text and title not in _PLANNED]
 
 
 @click.command("network")

@@ -8,7 +8,7 @@ import click
 
 from ryu_app.cli.api_client import ApiClient, client_options
 from ryu_app.cli.render import Document, brief_description, hop_cells, shared_legend, stops_text
-from ryu_app.cli.text import Cell, table
+from ryu_app.cli.text import Cell, safe, table
 
 
 @click.command("explain")
@@ -20,8 +20,9 @@ from ryu_app.cli.text import Cell, table
 @click.option("--dscp", metavar="N", help="Default: 0.")
 @click.option("--ip-version", metavar="4|6", help="Default: that of the addresses; 4 between names.")
 @click.option("--seconds", metavar="S", help="How long to watch the counters, up to 10. Default: 1.")
+@click.option("--check", is_flag=True, help="Exit with 1 if the packet is not carried.")
 @client_options
-def explain_command(client: ApiClient, **query: str | None) -> None:
+def explain_command(client: ApiClient, check: bool, **query: str | None) -> None:
     """Say what happens to a packet, and why. SOURCE and DESTINATION are hosts' names or IP addresses.
 
     It names the request that the packet matches, its walk, and the hop where the counters stop; or the requests that
@@ -32,7 +33,18 @@ def explain_command(client: ApiClient, **query: str | None) -> None:
       pathfold explain h1 h2
       pathfold explain h1 198.51.100.7 --protocol tcp --dst-port 443
     """
-    client.report(client.call("GET", "/v1/explain", None, None, **query), _explanation)
+    answer = client.call("GET", "/v1/explain", None, None, **query)
+    client.report(answer, _explanation)
+    if check and (cause := _why_not_carried(answer)):
+        raise click.ClickException(safe(f"the packet is not carried: {cause}"))
+
+
+def _why_not_carried(document: Document) -> str | None:
+    """Return what keeps a packet from its destination, if anything. That nobody sends or answers is no fault."""
+    stop = document["stop"]
+    if document["verdict"] != "carried":
+        return str(document["summary"])
+    return stop["message"] if stop and stop["code"] not in ("nothing_sent", "no_reply") else None
 
 
 @click.command("unmatched")

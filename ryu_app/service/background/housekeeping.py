@@ -1,4 +1,4 @@
-"""What the service does in the background: it lets a learning policy study, and keeps garbage collection short."""
+"""Lets a learning policy study, keeps garbage collection short, and sees whether a store that has failed is mended."""
 
 from __future__ import annotations
 
@@ -42,6 +42,8 @@ class Housekeeper:
     def step(self) -> None:
         """Do what is due."""
         self._collect_engines()
+        if self._state.recorder.is_check_due():
+            self._writer.read(self._state.recorder.check)
         if self._runtime.leading and not self._state.switches_told:
             self._writer.write(lambda: None)
         engine, work = self._writer.read(lambda: (self._state.engine, self._state.engine.study()))

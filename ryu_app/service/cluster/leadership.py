@@ -233,6 +233,7 @@ class Election(Leadership):
         def end() -> None:
             self._switching.follow(self._store.epoch)
             self._state.tell_switches_all()
+            self._state.recorder.forget_error()  # a fault that lasts becomes the ``database_error``
 
         self._between_commits(end)
 

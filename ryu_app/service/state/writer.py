@@ -135,7 +135,8 @@ class Writer:
         try:
             self._state.commit()
         except Exception as error:
-            _LOG.error("%s", error, exc_info=not isinstance(error, UnavailableError))
+            if not isinstance(error, UnavailableError):  # the state logs those, once for each cause
+                _LOG.exception("a commit failed and was taken back")
             self._state.roll_back(start)
             for job in jobs:
                 if isinstance(error, UncertainError):
