@@ -11,7 +11,16 @@ from ryu_app.api.usage import UsageReport
 from ryu_app.service.runtime import pacer
 from ryu_app.service.switching import Way
 
-_DROPPED_BY_PORTS = "Mbit/s that its switch ports have dropped over the last seconds"
+_LINK_RATES = {
+    "used": "Mbit/s that a link has carried over the last seconds. In full duplex, in its busier direction.",
+    "dropped": "Mbit/s that a link's switch ports have dropped over the last seconds.",
+    "between_functions": "Mbit/s booked from one function to the next on a link's server, beside the link's load.",
+}
+_FUNCTION_RATES = {
+    "reserved": "Mbit/s of traffic reserved into a function instance.",
+    "borrowed": "Mbit/s of traffic on loan into a function instance.",
+    "dropped": "Mbit/s that went into a function instance over the last seconds, and did not come back.",
+}
 
 
 def usage_families(report: UsageReport, network: Mapping[str, Any]) -> Iterator[Metric]:
@@ -51,37 +60,35 @@ def _link_families(report: UsageReport, network: Mapping[str, Any]) -> list[Metr
     for way, counted in report.traffic.ways.items():
         if way.kind == "link":
             carried.add_metric([way.name, way.side], counted.total)
-    text = "Mbit/s measured over the last seconds, to compare with the load and the capacity, by link."
-    used = GaugeMetricFamily("pathfold_link_used_mbps", text, labels=["link"])
-    dropped = GaugeMetricFamily("pathfold_link_dropped_mbps", f"{_DROPPED_BY_PORTS}, by link.", labels=["link"])
+    gauges = _gauges("link", _LINK_RATES, ["link"])
     for row in report.links(network["links"]) if report.traffic.ways else []:
-        for family, key in ((used, "used"), (dropped, "dropped")):
-            if row[key] is not None:
+        for key, family in gauges.items():
+            if row.get(key) is not None:
                 family.add_metric([row["id"]], row[key])
-    return [carried, used, dropped]
+    return [carried, *gauges.values()]
 
 
 def _function_families(report: UsageReport, network: Mapping[str, Any]) -> list[Metric]:
     labels = ["server", "function"]
     text = "0 if a function instance is down, and else 1. One on demand has no series while it is not running."
     up = GaugeMetricFamily("pathfold_function_up", text, labels=labels)
+    text = "1 if a function instance or its server is drained."
+    drained = GaugeMetricFamily("pathfold_function_drained", text, labels=labels)
     for node in network["nodes"]:
-        for instance in node.get("instances", ()):
-            if instance["health"] not in ("stopped", "starting"):
-                up.add_metric([node["id"], instance["function"]], instance["health"] != "down")
+        for each in node.get("instances", ()):
+            drained.add_metric([node["id"], each["function"]], node["drained"] or each["drained"])
+            if each["health"] not in ("stopped", "starting"):
+                up.add_metric([node["id"], each["function"]], each["health"] != "down")
     given = CounterMetricFamily("pathfold_function_bytes", "The bytes sent into a function instance.", labels=labels)
-    gauges = {
-        key: GaugeMetricFamily(f"pathfold_function_{key}_mbps", f"{text}, by function instance.", labels=labels)
-        for key, text in (
-            ("reserved", "Mbit/s of traffic reserved"),
-            ("borrowed", "Mbit/s of traffic on loan"),
-            ("dropped", "Mbit/s that went in and did not come back over the last seconds"),
-        )
-    }
+    gauges = _gauges("function", _FUNCTION_RATES, labels)
     for row in report.functions() if report.traffic.ways else []:
         if counted := report.traffic.ways.get(Way("function", row["id"], "in")):
             instance = report.network.instances[row["id"]]
             given.add_metric(instance, counted.total)
             for key, family in gauges.items():
                 family.add_metric(instance, row[key])
-    return [up, given, *gauges.values()]
+    return [up, drained, given, *gauges.values()]
+
+
+def _gauges(kind: str, texts: Mapping[str, str], labels: list[str]) -> dict[str, GaugeMetricFamily]:
+    return {key: GaugeMetricFamily(f"pathfold_{kind}_{key}_mbps", text, labels=labels) for key, text in texts.items()}
