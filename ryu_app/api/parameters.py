@@ -99,6 +99,10 @@ class ListQuery(StandbyQuery):
     cursor: _Cursor | None = Field(default=None, description="The `next` of the page before.")
 
 
+class UsageQuery(Schema):
+    limit: _Limit = Field(default=DEFAULT_PAGE, description=f"The most rows of each list, up to {MAX_PAGE}.")
+
+
 class EventsQuery(Schema):
     after: _EventId | None = Field(default=None, description="Start after this event. Default: now.")
 

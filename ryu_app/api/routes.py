@@ -29,7 +29,9 @@ from ryu_app.api.responses.requests import (
 )
 from ryu_app.api.responses.status import Health, Status, TokenState, Unmatched
 from ryu_app.api.responses.traces import Explanation, Trace
+from ryu_app.api.responses.usage import Usage
 from ryu_app.api.streams import EVENT_STREAM
+from ryu_app.api.usage import usage_answer
 from ryu_app.model.errors import show, some_of
 from ryu_app.model.fields import tidy, validate
 from ryu_app.model.request_schema import RequestSchema
@@ -163,6 +165,12 @@ def get_unmatched(api: Api) -> dict[str, Any]:
 def get_network(api: Api) -> dict[str, Any]:
     """Show the nodes and links with capacity, load, unit price and health."""
     return api.service.network_state()
+
+
+@_route("GET", "/v1/usage", Usage, query=parameters.UsageQuery)
+def get_usage(api: Api, limit: int) -> dict[str, Any]:
+    """Show the measured traffic of requests, links and functions beside what is reserved, busiest first."""
+    return usage_answer(api.service, limit)
 
 
 @_route("GET", "/v1/status", Status)

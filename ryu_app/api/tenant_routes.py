@@ -25,6 +25,7 @@ from ryu_app.api.parameters import ExplainQuery
 from ryu_app.api.problems import Problem
 from ryu_app.api.tenant_answers import TenantAnswer, full_id, own_ids
 from ryu_app.api.tenant_reasons import reason_for_tenant
+from ryu_app.api.tenant_usage import TenantTraffic
 from ryu_app.model.errors import InputError, LimitError, show, unknown
 from ryu_app.model.network import Network
 from ryu_app.service.access.caller import CALLER, calling_tenant
@@ -146,6 +147,7 @@ OPENINGS = {
     "trace_request": _Opening(answers.TenantTrace),
     "explain_packet": _Opening(answers.TenantExplanation, _explain_packet),
     "get_network": _Opening(answers.TenantNetwork, _get_network),
+    "get_usage": _Opening(TenantTraffic),
     "get_status": _Opening(answers.TenantStatus, _get_status),
     "get_history": _Opening(answers.TenantHistory),
     "get_request_history": _Opening(answers.TenantHistory),

@@ -5,7 +5,7 @@ Commands that call a running controller:
     submit, update    submit; update
     explain           explain, unmatched
     maintenance       drain, undrain, rebalance, reload
-    history           history
+    history, top      history; top
     token_commands    whoami; also token, which changes a file through token_editing
     api_client        their client and shared options
     leader_search     which of several controllers leads; ``endpoint`` calls one
@@ -53,6 +53,7 @@ _COMMANDS = {
     "unmatched": ("explain", "Count the frames at each port that matched no request."),
     "status": ("client_commands", "Show what is down or displaced, the benefit and the switches."),
     "network": ("client_commands", "Show the load on links and servers."),
+    "top": ("top", "Show measured traffic beside what is reserved, busiest first."),
     "watch": ("client_commands", "Print events as they happen."),
     "history": ("history", "Show what happened to a request, and who asked."),
     "whoami": ("token_commands", "Show your token's role, hosts and quotas."),

@@ -29,6 +29,7 @@ MAY_CALL = {
     "GET /v1/explain": ALL,
     "GET /v1/unmatched": READERS,
     "GET /v1/network": ALL,
+    "GET /v1/usage": ALL,
     "GET /v1/status": ALL,
     "GET /v1/events": ALL,
     "GET /v1/history": ALL,
