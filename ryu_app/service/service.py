@@ -32,7 +32,7 @@ from ryu_app.service.state.writer import Writer
 from ryu_app.service.switching import Switching, await_switches
 from ryu_app.service.views import documents as views
 from ryu_app.service.views.listing import Listing
-from ryu_app.store.base import Batch, Store, StoreError
+from ryu_app.store.base import Batch, Store
 from ryu_app.store.postgres import PostgresStore
 
 MAX_BATCH = 1000
@@ -94,6 +94,7 @@ class Service:
             store.close()
             raise
         self.events = state.events
+        state.logger.start(runtime)
         self._writer = Writer(state, runtime)
         self._driver = Driver(state, self._writer, runtime)
         self._maintenance = Maintenance(state, self._writer, self._driver, runtime, read_network, keyring)
@@ -118,8 +119,8 @@ class Service:
             state.take_turn()
         state.finish()
         state.commit()
-        with suppress(StoreError):  # migrates an older format now; on a full disk, the first change does
-            self._store.commit(Batch({}, [], [], []))
+        with suppress(UnavailableError):  # migrates an older format now; on a full disk, once there is room
+            state.recorder.commit(Batch({}, [], [], []))
 
     @property
     def network(self) -> Network:
@@ -239,6 +240,9 @@ class Service:
             "time": round(certificate.moment.time, 3),
         }
         view["on_demand"] = list(map(self._launching.explain, view["on_demand"]))
+        view["commit_error"] = self._state.recorder.error
+        view["reload_error"] = self._maintenance.reload_error
+        view["dead_threads"] = self._runtime.dead_threads()
         view["unmatched"] = self.switching.unmatched()["ports"]
         view |= {"ready": self.switching.ready()} | self.switching.status() | self.leadership.status()
         return view | {"down": [name for name in view["down"] if name not in view["standby_links"]]}
@@ -286,6 +290,7 @@ class Service:
         self.leadership.close()
         self.switching.close()
         self.events.close()
+        self._state.logger.close()
         self._store.close()
 
     def _count_expired(self, count: int) -> None:
