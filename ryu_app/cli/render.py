@@ -48,23 +48,24 @@ def stops_text(realization: Document) -> str:
     return ", ".join([" > ".join(map(_stop, realization["stops"])), *notes])
 
 
-def _ports(ports: str, most: int | None) -> str:
-    ranges = ports.split(",")
-    return ports if most is None or len(ranges) <= most else f"{','.join(ranges[:most])} (+{len(ranges) - most} more)"
+def _shortened(text: str, most: int | None) -> str:
+    items = text.split(",")
+    return text if most is None or len(items) <= most else f"{','.join(items[:most])} (+{len(items) - most} more)"
 
 
-def _match(match: Document, most_ports: int | None = None) -> str:
-    """Return a match in words, with at most so many ports or ranges of each list.
+def _match(match: Document, most: int | None = None) -> str:
+    """Return a match in words, with at most so many items of each list.
 
     >>> _match({"protocol": "tcp", "dst_port": "80,443", "dscp": 0}), _match({})
     ('tcp to port 80,443 DSCP 0', 'all IP')
-    >>> _match({"protocol": 89}), _match({"protocol": "udp", "src_port": "1,3,5-9"}, most_ports=2)
+    >>> _match({"protocol": 89}), _match({"protocol": "udp", "src_port": "1,3,5-9"}, most=2)
     ('protocol 89', 'udp from port 1,3 (+1 more)')
     """
     words = []
     for key, value in match.items():
-        label = "" if key == "protocol" and isinstance(value, str) else _MATCH_LABELS.get(key, f"{key} ")
-        words.append(label + _ports(str(value), most_ports))
+        text = ",".join(map(str, value)) if isinstance(value, list) else str(value)
+        label = "" if key == "protocol" and text[0].isalpha() else _MATCH_LABELS.get(key, f"{key} ")
+        words.append(label + _shortened(text, most))
     return " ".join(words) or "all IP"
 
 
@@ -197,7 +198,7 @@ def listing(document: Document, prices: bool = False) -> list[str]:
             marks = "loan recalled; " * request.get("recalled", False) + "dropping; " * request.get("dropping", False)
             facts = ["-", marks + request["reason"]["message"]]
         benefit = [request["benefit"]] * prices
-        match = _match(request["match"], most_ports=6) + share_text.options(request)
+        match = _match(request["match"], most=6) + share_text.options(request)
         facts += [brief_description(request)] * described
         rows.append([request["id"], request["state"], *benefit, match, *facts])
     header = ["ID", "STATE", *["BENEFIT"] * prices, "MATCH", "INSTALLED", "STOPS OR REASON"]

@@ -7,6 +7,7 @@ What they are:
     prgraph          a request's processing and routing graph
     tap_graphs       pr-graphs with functions that only get a copy
     match            the packets that a request carries
+    well_known       the names of ports and DSCP values
     realization      the walk that serves a request
     backup           the detours that take a protected request round a cut link
     replies          what a rate for replies puts on the links
@@ -17,6 +18,7 @@ How they are read, in order:
     fields           the kinds of value: numbers, rates, names
     topology_schema  a topology's keys; ``topology`` then builds the network, with ``wiring`` and ``numbering``
     request_schema   a request's keys; ``chain`` compiles its chain, and ``name_resolver`` looks up its names
+    match_schema     the keys of its match
     patch            applies a merge patch to a request
     warnings         what is legal but probably a slip
     bypasses         requests that take traffic off a wider one's chain

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
@@ -18,6 +18,7 @@ _RESERVED = ("0.0.0.0/8", "127.0.0.0/8", "224.0.0.0/4", "255.255.255.255", "::/1
 UNROUTED = ("224.0.0.0/3", "fe80::/10", "ff00::/8")  # a wider route leaves out multicast, broadcast and link-local
 
 
+Prefixes = str  # one prefix, or several with commas between, which then rise and do not overlap
 Owners = tuple[str, ...]  # the hosts that have a prefix, in order of name
 
 
@@ -75,6 +76,45 @@ def join_run(runs: list[Span], run: Span) -> None:
 def common(a: str, b: str) -> str | None:
     """Return what two prefixes share: the longer if one lies in the other, and else None."""
     return b if a == b or span(a).covers(span(b)) else a if span(b).covers(span(a)) else None
+
+
+def merge_prefixes(prefixes: Iterable[str]) -> Prefixes:
+    """Return the fewest prefixes that have the addresses of some others.
+
+    >>> merge_prefixes(["fd00::1", "10.0.0.3", "10.0.0.2", "10.1.0.0/16", "10.1.0.7"])
+    '10.0.0.2/31,10.1.0.0/16,fd00::1'
+    """
+    runs: list[Span] = []
+    for run in sorted(map(span, prefixes), key=lambda each: (each.version, each.first, -each.last)):
+        if not (runs and runs[-1].covers(run)):
+            join_run(runs, run)
+    return ",".join(prefix for run in runs for prefix in run.prefixes())
+
+
+def of_version(prefixes: Prefixes, version: int) -> list[str]:
+    """Return those of some prefixes that have one IP version."""
+    return [prefix for prefix in prefixes.split(",") if (":" in prefix) == (version == 6)]
+
+
+@lru_cache(maxsize=1 << 10)
+def _spans(prefixes: Prefixes) -> list[Span]:
+    return [span(prefix) for prefix in prefixes.split(",")]
+
+
+def shared_versions(a: Prefixes, b: Prefixes) -> set[int]:
+    """Return the IP versions in which two sets of prefixes share an address."""
+    fewer, more = sorted((_spans(a), _spans(b)), key=len)
+    found = set()
+    for version, first, last in fewer:
+        at = bisect_left(more, (version, last + 1))  # only the one before this can reach it
+        if at and more[at - 1].version == version and more[at - 1].last >= first:
+            found.add(version)
+    return found
+
+
+def covers_all(wide: Prefixes, narrow: Prefixes) -> bool:
+    """Return whether each of some prefixes lies within one of some others."""
+    return all(any(outer.covers(inner) for outer in _spans(wide)) for inner in _spans(narrow))
 
 
 def parse_prefix(value: Any) -> str:
@@ -137,7 +177,7 @@ class AddressPlan:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, AddressPlan) and self.owners == other.owners
 
-    def count(self, host: str, version: int, within: str | None = None) -> int:
+    def count(self, host: str, version: int, within: Prefixes | None = None) -> int:
         """Return how many addresses ``spans`` gives."""
         return sum(each.size for each in self.spans(host, version, within))
 
@@ -151,11 +191,11 @@ class AddressPlan:
         """Return the first of the hosts that an address belongs to, if any."""
         return next(iter(self.hosts_of(address)), None)
 
-    def spans(self, host: str, version: int, within: str | None = None) -> list[Span]:
-        """Return a host's addresses of one IP version, or those of them that lie within a prefix."""
-        bounds = span(within) if within else Span(version, 0, 1 << BITS[version])
+    def spans(self, host: str, version: int, within: Prefixes | None = None) -> list[Span]:
+        """Return a host's addresses of one IP version, or those of them that lie within some prefixes."""
         return [
             Span(version, max(first, bounds.first), min(last, bounds.last))
+            for bounds in _spans(within or EVERY_ADDRESS[version])
             for own, first, last in self._by_host.get(host, ())
             if own == version == bounds.version and first <= bounds.last and bounds.first <= last
         ]

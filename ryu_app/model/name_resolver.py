@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from fractions import Fraction
-from functools import lru_cache
+from functools import lru_cache, partial
 
-from ryu_app.model.addresses import AddressPlan, span
+from ryu_app.model.addresses import AddressPlan, merge_prefixes, span
 from ryu_app.model.errors import InputError, show, some_of, unknown
 from ryu_app.model.network import Network
+
+Ownership = tuple[tuple[str, ...], dict[int, Fraction]]  # hosts, and a share for each IP version
 
 
 class NameResolver:
@@ -58,26 +60,49 @@ class NameResolver:
                 raise InputError(field, f"{server!r} does not offer {function!r}; these do: {others}")
         return names
 
-    def _covers(self, host: str, prefix: str) -> bool:
-        alone = AddressPlan((each, host) for each in self._network.nodes[host].prefixes)
-        return alone.count(host, span(prefix).version, prefix) == span(prefix).size
+    def owner(self, hosts: tuple[str, ...], prefixes: tuple[str, ...], field: str) -> Ownership:
+        """Return those of some hosts that answer for all the prefixes, and what share of their addresses that is."""
+        network, covering = self._network, hosts
+        for prefix in prefixes:
+            if not (left := tuple(host for host in covering if _answers_for(network, host, prefix))):
+                if other := next((host for host in hosts if _answers_for(network, host, prefix)), None):
+                    cause = f"{prefix} belongs to {other}, and {prefixes[0]} to {covering[0]}"
+                    raise InputError(field, f"{cause}; the addresses in a list must be one host's")
+                raise InputError(field, self._why_unowned(hosts, prefix))
+            covering = left
+        merged, versions = merge_prefixes(prefixes), {span(prefix).version for prefix in prefixes}
 
-    def owner(self, hosts: tuple[str, ...], prefix: str, field: str) -> tuple[tuple[str, ...], Fraction]:
-        """Return those of some hosts that answer for a prefix, and what share of their addresses that is."""
+        def count(host: str) -> int:
+            return sum(network.addresses.count(host, version, merged) for version in versions)
+
+        best = max(covering, key=count)
+        alike = tuple(host for host in covering if network.group_of(host) == network.group_of(best))
+        own = partial(network.addresses.count, best)
+        return alike, {version: Fraction(own(version, merged), own(version)) for version in versions}
+
+    def _why_unowned(self, hosts: tuple[str, ...], prefix: str) -> str:
         network, wanted = self._network, span(prefix)
-        counts = {host: network.addresses.count(host, wanted.version, prefix) for host in hosts}
-        covering = [host for host in hosts if counts[host] and self._covers(host, prefix)]
-        if covering:
-            best = max(covering, key=counts.__getitem__)
-            alike = tuple(host for host in covering if network.group_of(host) == network.group_of(best))
-            return alike, Fraction(counts[best], network.addresses.count(best, wanted.version))
         if other := network.host_of(prefix):
-            raise InputError(field, f"{prefix} belongs to {other}, not to {' or '.join(hosts[:5])}")
+            return f"{prefix} belongs to {other}, not to {' or '.join(hosts[:5])}"
         own = [each for host in hosts for each in network.nodes[host].prefixes if span(each).version == wanted.version]
         if any(span(each).covers(wanted) for each in own):
-            raise InputError(field, f"all of {prefix} belongs to other hosts or to a NAT, or is never routed")
+            return f"all of {prefix} belongs to other hosts or to a NAT, or is never routed"
         text = f"{prefix} is not within the addresses of {' or '.join(hosts[:5])} ({some_of(own)})"
-        raise InputError(field, f"{text}; narrow it, or add it to the host's 'routes'")
+        return f"{text}; narrow it, or add it to the host's 'routes'"
+
+
+def _answers_for(network: Network, host: str, prefix: str) -> bool:
+    """Return whether a prefix lies within a host's own, and has an address that no other host takes from it."""
+    wanted = span(prefix)
+    if not network.addresses.count(host, wanted.version, prefix):
+        return False
+    return _plan_of(host, tuple(network.nodes[host].prefixes)).count(host, wanted.version, prefix) == wanted.size
+
+
+@lru_cache(maxsize=64)
+def _plan_of(host: str, prefixes: tuple[str, ...]) -> AddressPlan:
+    """Return the addresses that a host would have if it were alone."""
+    return AddressPlan((prefix, host) for prefix in prefixes)
 
 
 class _LenientResolver(NameResolver):
@@ -99,11 +124,11 @@ class _LenientResolver(NameResolver):
     def servers(self, names: tuple[str, ...], function: str, field: str) -> tuple[str, ...]:
         return tuple(n for n in self.nodes(names, "server", field) if function in self._network.nodes[n].functions)
 
-    def owner(self, hosts: tuple[str, ...], prefix: str, field: str) -> tuple[tuple[str, ...], Fraction]:
+    def owner(self, hosts: tuple[str, ...], prefixes: tuple[str, ...], field: str) -> Ownership:
         try:
-            return super().owner(hosts, prefix, field)
+            return super().owner(hosts, prefixes, field)
         except InputError:
-            return (), Fraction(1, 2)
+            return (), {span(prefix).version: Fraction(1, 2) for prefix in prefixes}
 
 
 @lru_cache(maxsize=4)

@@ -11,17 +11,17 @@ from fractions import Fraction
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any, Literal
 
-from ryu_app.model.addresses import span
 from ryu_app.model.chain import compile_chain
 from ryu_app.model.documents import read_document
 from ryu_app.model.errors import InputError, reading, unknown
 from ryu_app.model.fields import tidy, validate
 from ryu_app.model.match import EVERYTHING, Match, ports_text
+from ryu_app.model.match_schema import MatchSchema
 from ryu_app.model.name_resolver import NameResolver, resolver_for
 from ryu_app.model.network import Network
 from ryu_app.model.prgraph import PrEdge, PrGraph, PrVertex, Unrolled, reachable, unroll
 from ryu_app.model.realization import Realization, shared_stop
-from ryu_app.model.request_schema import GraphSchema, MatchSchema, RequestSchema, VertexSchema
+from ryu_app.model.request_schema import GraphSchema, RequestSchema, VertexSchema
 from ryu_app.model.tap_graphs import mark_taps
 
 if TYPE_CHECKING:
@@ -159,11 +159,10 @@ def _parse(document: Any, names: NameResolver, text: str | None = None) -> Reque
         raise InputError("reply_bandwidth", "cannot go with 'symmetric: false', which carries no replies")
     _check_connections(spec)
     request_id = spec.id or f"r-{uuid.uuid4().hex[:12]}"
-    match = Match(**spec.match.__dict__) if spec.match else EVERYTHING
+    match = spec.match.to_match() if spec.match else EVERYTHING
     share: Fraction | int = 1
-    if prefix := match.src_ip or match.dst_ip:
-        match = match._replace(ip_version=span(prefix).version)
-        graph, share = _narrow_ends(graph, match, names)
+    if spec.match and (match.src_ip or match.dst_ip):
+        graph, share = _narrow_ends(graph, spec.match, names)
     text = text or _ENCODER.encode(_plain(spec) | {"id": request_id})
     if spec.tenant:
         request_id = f"{spec.tenant}/{request_id}"
@@ -228,15 +227,19 @@ def _skippable(names: tuple[str, ...], graph: PrGraph) -> tuple[str, ...]:
     return tuple(sorted(set(names)))
 
 
-def _narrow_ends(graph: PrGraph, match: Match, known: NameResolver) -> tuple[PrGraph, Fraction]:
-    """Return a graph whose ends are the hosts with the match's addresses, and the share of theirs that match."""
-    vertices, share = list(graph.vertices), Fraction(1)
-    for end, key, prefix in ((0, "src_ip", match.src_ip), (-1, "dst_ip", match.dst_ip)):
-        if prefix:
-            hosts, part = known.owner(vertices[end].at, prefix, f"match.{key}")
+def _narrow_ends(graph: PrGraph, match: MatchSchema, known: NameResolver) -> tuple[PrGraph, Fraction]:
+    """Return a graph whose ends are the hosts with the match's addresses, and the share of theirs that match.
+
+    With addresses of both IP versions, that is the mean of the two versions' shares.
+    """
+    vertices = list(graph.vertices)
+    shares: dict[int, Fraction] = {}
+    for end, key, prefixes in ((0, "src_ip", match.src_ip), (-1, "dst_ip", match.dst_ip)):
+        if prefixes:
+            hosts, parts = known.owner(vertices[end].at, prefixes, f"match.{key}")
             vertices[end] = end_vertex(vertices[end].name, hosts)
-            share *= part
-    return graph._replace(vertices=tuple(vertices)), share
+            shares = {version: part * shares.get(version, 1) for version, part in parts.items()}
+    return graph._replace(vertices=tuple(vertices)), sum(shares.values(), Fraction()) / len(shares)
 
 
 _ALIASES = {"sources": "from", "sinks": "to", "tail": "from", "head": "to"}
@@ -247,6 +250,7 @@ def _plain(spec: Any) -> dict[str, Any]:
     plain = {_ALIASES.get(key, key): value for key, value in spec.__dict__.items() if key in stated}
     if type(spec) is MatchSchema:  # a JSON list is one range, so several are written as text
         plain |= {key: ports_text(plain[key]) for key in ("src_port", "dst_port") if len(plain.get(key, ())) > 2}
+        plain |= {key: plain[key][0] for key in ("protocol", "src_ip", "dst_ip") if len(plain.get(key, ())) == 1}
     return plain
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from functools import lru_cache
 from typing import Annotated, Any, Literal
 
 from pydantic import (
@@ -14,153 +13,23 @@ from pydantic import (
     PlainValidator,
     ValidationInfo,
     WithJsonSchema,
-    model_validator,
 )
 
 from ryu_app.model import fields
-from ryu_app.model.addresses import parse_prefix, span
 from ryu_app.model.chain import WORD
-from ryu_app.model.errors import LimitError, show, unknown
+from ryu_app.model.errors import LimitError, show
 from ryu_app.model.fields import Delay, Flag, Name, Names, Positive, Rate, Schema, keyword
 from ryu_app.model.limits import (
     MAX_CHAIN_LENGTH,
     MAX_DESCRIPTION_LENGTH,
-    MAX_PORT_BLOCKS,
-    MAX_PORT_RANGES,
     MAX_PR_EDGES,
     MAX_PR_VERTICES,
     MAX_TTL,
     MIN_TTL,
 )
-from ryu_app.model.match import ICMP, ICMPV6, PORT_PROTOCOLS, PROTOCOLS, PortRange, Ports, merge_ports, port_blocks
-
-_port = fields.whole(1, 65535)
-_PORT = fields.integer_schema(1, 65535)
-
-
-def parse_protocol(value: Any) -> int:
-    """Return the number of an IP protocol that is given by name or number. Raises ValueError."""
-    if isinstance(value, str) and not value.strip().isdecimal():
-        word = value.strip().lower()
-        if word in ("icmpv6", "icmp6"):
-            raise ValueError("write 'icmp', which covers ICMPv6, with ip_version 6")
-        if word not in PROTOCOLS:
-            raise ValueError(unknown("protocol", value, PROTOCOLS))
-        return PROTOCOLS[word]
-    protocol = fields.whole(1, 255)(value)
-    if protocol in (43, 44, 60):
-        raise ValueError(f"{protocol} is an IPv6 extension header, not a protocol")
-    return ICMP if protocol == ICMPV6 else protocol
-
-
-def _port_range(value: Any) -> PortRange:
-    first = last = value
-    if isinstance(value, (list, tuple)) and len(value) == 2:
-        first, last = value
-    elif isinstance(value, str) and (found := re.fullmatch(r"\s*([0-9]+)\s*[-:\u2013]\s*([0-9]+)\s*", value)):
-        value = first, last = found.groups()
-    elif isinstance(value, (list, tuple)):
-        raise _not_ports(value)
-    for end in (first, last):
-        if isinstance(end, str) and not re.fullmatch(r"\s*+[0-9.eE+]+\s*", end):
-            raise _not_ports(value)
-    low, high = _port(first), _port(last)
-    if low > high:
-        hint = f"; write '{high},{low}' for these two ports" if isinstance(value, list) else ""
-        raise ValueError(f"the range {low}-{high} runs backwards{hint}")
-    return _shared_range(low, high)
-
-
-def _not_ports(value: Any) -> ValueError:
-    return ValueError(f"must be a number, 'low-high', [low, high] or a list as in '80,443', not {show(value)}")
-
-
-@lru_cache(maxsize=256)
-def _shared_range(low: int, high: int) -> PortRange:
-    """Return the one copy of a range that many requests name."""
-    return low, high
-
-
-def parse_ports(value: Any) -> Ports:
-    """Return the ports in a number, a range, or text that lists them. Raises ValueError.
-
-    >>> parse_ports("8000-8099, 80"), parse_ports([80, 443])
-    ((80, 80, 8000, 8099), (80, 443))
-    """
-    if not isinstance(value, str):
-        return _port_range(value)
-    items = fields.COMMA.split(value, MAX_PORT_RANGES)
-    if len(items) > MAX_PORT_RANGES:
-        raise LimitError("", f"lists more than {MAX_PORT_RANGES} ports and ranges")
-    if len(items) > 1 and not all(map(str.strip, items)):
-        raise ValueError(f"{show(value)} lacks a port beside a comma")
-    return merge_ports(map(_port_range, items))
-
-
-def parse_ip_version(value: Any) -> int:
-    """Return 4 or 6. Raises ValueError."""
-    if (version := fields.number(value)) not in (4, 6):
-        raise ValueError(f"must be 4 or 6, not {show(value)}")
-    return int(version)
-
-
-_RANGE = r"[0-9]+(\s*[-:]\s*[0-9]+)?"
-_PORTS_HELP = "A port, a range as 'low-high' or [low, high], or a list in a string: '80,443,8000-8099'."
-_Ports = Annotated[
-    Ports,
-    PlainValidator(parse_ports),
-    WithJsonSchema(
-        {
-            "anyOf": [
-                _PORT | {"pattern": rf"^{_RANGE}(\s*,\s*{_RANGE})*$"},
-                {"type": "array", "items": _PORT, "minItems": 2, "maxItems": 2},
-            ]
-        }
-    ),
-]
-_Prefix = Annotated[str, PlainValidator(parse_prefix, json_schema_input_type=str)]
-
-
-class MatchSchema(Schema):
-    """Narrows the IP traffic between the two chosen hosts."""
-
-    protocol: Annotated[int, PlainValidator(parse_protocol, json_schema_input_type=str | int)] | None = Field(
-        None, description=f"{', '.join(PROTOCOLS)}, or a number.", examples=["tcp"]
-    )
-    src_port: _Ports | None = Field(default=None, description=_PORTS_HELP)
-    dst_port: _Ports | None = Field(default=None, description=_PORTS_HELP, examples=[80])
-    dscp: Annotated[int, PlainValidator(fields.whole(0, 63)), WithJsonSchema(fields.integer_schema(0, 63))] | None = (
-        None
-    )
-    ip_version: Annotated[int, PlainValidator(parse_ip_version), WithJsonSchema({"enum": [4, 6, "4", "6"]})] | None = (
-        Field(default=None, description="Default: both.")
-    )
-    src_ip: _Prefix | None = Field(default=None, description="An address or prefix of the source. Default: all.")
-    dst_ip: _Prefix | None = Field(default=None, description="An address or prefix of the sink. Default: all.")
-
-    @model_validator(mode="after")
-    def _check_versions(self) -> MatchSchema:
-        if not (self.src_ip or self.dst_ip):
-            return self
-        versions = {key: span(prefix).version for key in ("src_ip", "dst_ip") if (prefix := getattr(self, key))}
-        versions |= {"ip_version": self.ip_version} if self.ip_version else {}
-        if len(set(versions.values())) > 1:
-            raise ValueError(f"{', '.join(f'{key} is IPv{n}' for key, n in versions.items())}; no packet is both")
-        return self
-
-    @model_validator(mode="after")
-    def _check_ports(self) -> MatchSchema:
-        if (self.src_port or self.dst_port) and self.protocol not in PORT_PROTOCOLS:
-            raise ValueError(f"{'src_port' if self.src_port else 'dst_port'} needs protocol tcp, udp or sctp")
-        if max(len(self.src_port or ()), len(self.dst_port or ())) > 2:
-            sizes = [len(list(port_blocks(ports))) if ports else 1 for ports in (self.src_port, self.dst_port)]
-            if sizes[0] * sizes[1] > MAX_PORT_BLOCKS:
-                raise LimitError(
-                    "",
-                    f"src_port and dst_port need {sizes[0]} x {sizes[1]} rules at each hop, more than "
-                    f"{MAX_PORT_BLOCKS}; list fewer ports, or split the request",
-                )
-        return self
+from ryu_app.model.match_schema import MatchSchema
+from ryu_app.model.match_schema import parse_ip_version as parse_ip_version
+from ryu_app.model.match_schema import parse_protocol as parse_protocol
 
 
 class VertexSchema(Schema):

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from ryu_app.model.errors import show
-from ryu_app.model.limits import MAX_CHAIN_LENGTH
+from ryu_app.model.limits import MAX_CHAIN_LENGTH, MAX_COMBINATIONS
 from ryu_app.model.match import AH
 
 if TYPE_CHECKING:
@@ -128,7 +128,10 @@ def _about(key: str, value: Any) -> Iterator[str]:
 
 def _about_ah(match: Mapping[str, Any]) -> Iterator[str]:
     protocol, version = match.get("protocol"), match.get("ip_version")
-    is_ah = protocol == AH or (isinstance(protocol, str) and protocol.strip().lower() in ("ah", str(AH)))
+    if isinstance(protocol, str):
+        protocol = re.split("[,;]", protocol, maxsplit=MAX_COMBINATIONS)
+    listed = protocol if isinstance(protocol, list) else [protocol]
+    is_ah = any(each == AH or (isinstance(each, str) and each.strip().lower() in ("ah", str(AH))) for each in listed)
     if is_ah and version not in (4, "4"):
         yield "match.protocol: 'ah' matches no IPv6 packet, since a switch looks past that header; add 'ip_version: 4'"
 

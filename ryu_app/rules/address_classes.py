@@ -11,9 +11,10 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from hashlib import blake2b
+from itertools import product
 from typing import NamedTuple
 
-from ryu_app.model.addresses import Owners, Span, common, span
+from ryu_app.model.addresses import Owners, Prefixes, Span, common, covers_all, of_version, span
 from ryu_app.model.network import Network
 
 CLASS_BITS = 31
@@ -104,13 +105,16 @@ def pieces(network: Network, addresses: Addresses, version: int) -> list[str | N
 
 
 @lru_cache(maxsize=1 << 12)
-def host_parts(network: Network, host: str, version: int, within: str | None = None) -> list[Part]:
-    """Return a host's addresses of one IP version, or those of them that lie ``within`` a prefix."""
+def host_parts(network: Network, host: str, version: int, within: Prefixes | None = None) -> list[Part]:
+    """Return a host's addresses of one IP version, or those of them that lie ``within`` some prefixes."""
     classes, node = address_classes(network), network.nodes[host]
     if numbers := classes.of_host.get(host):
-        return [Part(Addresses(each), within) for each in numbers if classes.runs(Addresses(each, within), version)]
+        pairs = product(numbers, of_version(within, version) if within else [None])
+        return [
+            Part(Addresses(each), prefix) for each, prefix in pairs if classes.runs(Addresses(each, prefix), version)
+        ]
     address = node.ip if version == 4 else node.ip6
-    return [Part(Addresses(0, address), None)] if address and common(address, within or address) else []
+    return [Part(Addresses(0, address), None)] if address and covers_all(within or address, address) else []
 
 
 @lru_cache(maxsize=1 << 14)

@@ -38,7 +38,7 @@ class _Rivals:
         return self.falls_through or min(floors, default=math.inf) < priority
 
     def has_rules(self, claim: Claim) -> bool:
-        return not claim.on_demand or self.undercut(claim.match.protocol, claim.priority)
+        return not claim.on_demand or self.undercut(claim.protocol, claim.priority)
 
     def count_open(self, protocol: int | None, priority: int, sign: int) -> None:
         counts = self._open[protocol]
@@ -105,14 +105,14 @@ class ClaimIndex:
         either = new or old
         assert either
         opens_or_shuts = bool(old and old.key) != bool(new and new.key)
-        floor = rivals.floors.get(either.match.protocol, math.inf)
+        floor = rivals.floors.get(either.protocol, math.inf)
         moves_floor = either.priority < floor or (either.priority == floor and bool(old and old.key))
         return list(rivals.on_demand.values()) if opens_or_shuts and moves_floor else []
 
     def _count(self, rivals: _Rivals, claim: Claim, sign: int) -> None:
         rivals.count += sign
         if claim.key:
-            rivals.count_open(claim.match.protocol, claim.priority, sign)
+            rivals.count_open(claim.protocol, claim.priority, sign)
         rivals.fragments.count(claim, sign)
         self.changed[claim.place] = None
         if claim.chain is not None:  # a request with no walk has no flow to send errors about

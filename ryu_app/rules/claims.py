@@ -63,7 +63,7 @@ class Claim(NamedTuple):
 
     place: Place
     priority: int
-    match: Match  # as these packets have it, so mirrored for replies
+    match: Match  # a simple one, as these packets have it, so mirrored for replies
     key: int  # 0 if it is shut
     cookie: int
     ingress: bool  # these packets are first known as the request's here, so it stays while the request is displaced
@@ -72,6 +72,12 @@ class Claim(NamedTuple):
     chain: int | None  # a hash of the stops that they pass; None if the request has no walk
     leg: Leg = ()
     on_demand: bool = False  # it is shut, and has rules only while a wider claim could take its packets
+
+    @property
+    def protocol(self) -> int | None:
+        """The protocol of its packets; None for any."""
+        assert not isinstance(self.match.protocol, tuple)
+        return self.match.protocol
 
     @property
     def shared(self) -> bool:
@@ -104,7 +110,7 @@ class Claim(NamedTuple):
     def rules(self) -> list[Rule]:
         """Return its rules: one for each pair of port blocks."""
         dpid, priority, cookie, key = self.place.dpid, self.priority, self.cookie, self.key
-        return [claim_rule(dpid, CLAIM_TABLE, priority, each, cookie, key) for each in _matches(self.place, self.match)]
+        return [claim_rule(dpid, CLAIM_TABLE, priority, each, cookie, key) for each in _matches(self)]
 
 
 def placement_key(dpid: int, port: int, vid: int | None, key: int, priority: int) -> RuleKey:
@@ -113,12 +119,13 @@ def placement_key(dpid: int, port: int, vid: int | None, key: int, priority: int
 
 
 def rule_count(match: Match) -> int:
-    """Return how many rules a claim with this match has."""
+    """Return how many rules a claim has, given its match."""
     return len(_port_fields("", match.src_port)) * len(_port_fields("", match.dst_port))
 
 
-def _matches(place: Place, match: Match) -> list[Fields]:
-    fields, protocol = place.fields(match.src_ip, match.dst_ip), match.protocol
+def _matches(claim: Claim) -> list[Fields]:
+    place, match, protocol = claim.place, claim.match, claim.protocol
+    fields = place.fields(match.src_ip, match.dst_ip)
     if protocol is not None:
         fields += (("ip_proto", ICMPV6 if protocol == ICMP and place.version == 6 else protocol),)
     mark: Fields = () if match.dscp is None else (("ip_dscp", match.dscp),)

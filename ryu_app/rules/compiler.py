@@ -354,6 +354,7 @@ def _slots(
     for header in headers(network, hosts, request.match, along, start.segment):
         version, src, dst, match = header.mirrored() if start.reply else header
         place = Place(start.dpid, start.port, start.vid, version, src, dst)
-        yield place, priority, match
-        if match.dscp is not None and not marks_hold:
-            yield place, priority - UNMARKED_STEP, match._replace(dscp=None)
+        for simple in match.simple_matches(version):
+            yield place, priority, simple
+            if match.dscp is not None and not marks_hold:
+                yield place, priority - UNMARKED_STEP, simple._replace(dscp=None)

@@ -88,7 +88,7 @@ class Fragments:
         match = claim.match
         region = match.src_ip or self._whole[0], match.dst_ip or self._whole[1]
         priority = None if match.src_port or match.dst_port else claim.priority
-        kind = _Kind(match.protocol, match.dscp, claim.priority < LOWEST_PRIORITY, priority, claim.chain is not None)
+        kind = _Kind(claim.protocol, match.dscp, claim.priority < LOWEST_PRIORITY, priority, claim.chain is not None)
         kinds = self._regions.setdefault(region, {})
         if kind not in kinds:
             kinds[kind] = _Tally()

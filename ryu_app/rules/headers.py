@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
-from ryu_app.model.addresses import span
+from ryu_app.model.addresses import Prefixes, span
 from ryu_app.model.match import Match
 from ryu_app.model.network import Function, Network
 from ryu_app.rules.address_classes import Addresses, Part, host_parts, through_nat
@@ -50,9 +50,9 @@ def nat_pools(along: Sequence[Function | None], version: int) -> tuple[str | Non
 
 @lru_cache(maxsize=1 << 12)
 def sources(
-    network: Network, host: str, version: int, within: str | None, pools: tuple[str | None, ...]
+    network: Network, host: str, version: int, within: Prefixes | None, pools: tuple[str | None, ...]
 ) -> list[Sources]:
-    """Return a host's addresses, or those ``within`` a prefix, after each of some stops with these NAT pools."""
+    """Return a host's addresses, or those ``within`` prefixes, after each of some stops with these NAT pools."""
     own, every = host_parts(network, host, version, within), host_parts(network, host, version)
     keeps_port = apart = True
     found = []
@@ -74,8 +74,18 @@ def headers(
     for version in versions(match):
         parts, keeps_port, _ = sources(network, hosts[0], version, match.src_ip, nat_pools(along, version))[segment]
         src_port = match.src_port if keeps_port else None
-        for src, src_ip in parts:
-            for dst, dst_ip in host_parts(network, hosts[1], version, match.dst_ip):
+        for src, src_ip in _by_whole(parts):
+            for dst, dst_ip in _by_whole(host_parts(network, hosts[1], version, match.dst_ip)):
                 seen = Match(match.protocol, src_port, match.dst_port, match.dscp, match.ip_version, src_ip, dst_ip)
                 found.append(Header(version, src, dst, seen))
     return found
+
+
+def _by_whole(parts: Sequence[Part]) -> Sequence[tuple[Addresses, Prefixes | None]]:
+    """Return the wholes of some parts, each with the prefixes of it that they have."""
+    if len(parts) < 2:
+        return parts
+    prefixes: dict[Addresses, list[str]] = {}
+    for whole, prefix in parts:
+        prefixes.setdefault(whole, []).append(prefix or "")
+    return [(whole, ",".join(some) or None) for whole, some in prefixes.items()]

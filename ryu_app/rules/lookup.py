@@ -6,8 +6,9 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from ryu_app.admission.state.entry import Entry
-from ryu_app.model.addresses import span
-from ryu_app.model.match import PROTOCOL_NAMES, Match, ports_text
+from ryu_app.model.addresses import covers_all
+from ryu_app.model.errors import some_of
+from ryu_app.model.match import PROTOCOL_NAMES, Match, Protocols, ports_text
 from ryu_app.model.network import Network
 from ryu_app.rules import walk
 from ryu_app.rules.address_classes import Addresses
@@ -52,8 +53,10 @@ class Lookup(NamedTuple):
     contested: tuple[Candidate, ...] = ()
 
 
-def protocol_name(protocol: int | None) -> str | int | None:
-    """Return a protocol's name, or its number if it has none."""
+def protocol_name(protocol: Protocols | None) -> str | int | None:
+    """Return a protocol's name, or its number if it has none. Several are joined by 'or'."""
+    if isinstance(protocol, tuple):
+        return " or ".join(str(protocol_name(each)) for each in protocol)
     return PROTOCOL_NAMES.get(protocol or 0, protocol)
 
 
@@ -145,9 +148,9 @@ def _differences(network: Network, entry: Entry, reply: bool, packet: Packet) ->
             ("source", match.src_ip, header.src_ip),
             ("destination", match.dst_ip, header.dst_ip),
         ):
-            if prefix and address and not span(prefix).covers(span(address)):
-                yield f"{takes} {side} {prefix}, not {address}"
-    if match.protocol not in (None, header.protocol):
+            if prefix and address and not covers_all(prefix, address):
+                yield f"{takes} {side} {some_of(prefix.split(','))}, not {address}"
+    if not Match(match.protocol).overlaps(Match(header.protocol)):
         yield f"{takes} protocol {protocol_name(match.protocol)}, not {protocol_name(header.protocol)}"
     else:
         for side, ports, port in (

@@ -57,7 +57,7 @@ class WireConstraints(Constraints):
         rules = self._rule_count(request, realization, len(forgetful)) * (1 + len(realization.others))
         if rules > _MOST_RULES:
             text = f"it would need about {rules:,} rules, and the bound of work allows {_MOST_RULES:,}"
-            cure = "name fewer hosts, list fewer ports, or shorten the chain"
+            cure = "name fewer hosts, list fewer ports or addresses, or shorten the chain"
             return Conflict("search_limit", f"{text}; {cure}", chain=bool(ends), blockers=())
         pairs = claimed_pairs(network, request, realization)
         stays = bool(former and _same_packets(former, request) and {*pairs} <= {*self._pairs_of(former)})
@@ -173,7 +173,8 @@ class WireConstraints(Constraints):
             return sum(len(host_parts(network, host, version, within)) for host in hosts if host in network.nodes)
 
         places = sum(parts(senders, v, match.src_ip) * parts(receivers, v, match.dst_ip) for v in versions(match))
-        return (places * (1 + forgetful) * rule_count(match) + realization.hops) * (1 + request.symmetric)
+        claims = places * (len(match.protocols) or 1) * (1 + forgetful)
+        return (claims * rule_count(match) + realization.hops) * (1 + request.symmetric)
 
     def _count(self, steps: int) -> None:
         self.steps += steps

@@ -88,13 +88,13 @@ def find_stop(hops: list[Hop], sender: str, protocol: str | int | None) -> Stop 
 
 def packet_fields(header: Match, translated: bool = False) -> Fields:
     """Return a packet's fields, as far as they are known. A NAT may have ``translated`` its addresses and ports."""
-    version, protocol = header.ip_version or 4, header.protocol
+    version, [protocol] = header.ip_version or 4, header.protocols
     fields: Fields = (("eth_type", IP_ETH_TYPES[version]), ("ip_dscp", header.dscp or 0))
     fields += (("ip_proto", ICMPV6 if (version, protocol) == (6, ICMP) else protocol),)
     if translated:
         return fields
     fields += (f"ipv{version}_src", header.src_ip), (f"ipv{version}_dst", header.dst_ip)
-    if (transport := TRANSPORTS.get(protocol or 0)) and header.src_port and header.dst_port:
+    if (transport := TRANSPORTS.get(protocol)) and header.src_port and header.dst_port:
         fields += (f"{transport}_src", header.src_port[0]), (f"{transport}_dst", header.dst_port[0])
     return fields
 

@@ -411,7 +411,7 @@ class Switch:
 
     def undercut(self, claim: Claim) -> bool:
         """Return whether another request might take a claim's packets in its absence."""
-        return not self.indexed or self.indexed.index.undercut(claim.place, claim.match.protocol, claim.priority)
+        return not self.indexed or self.indexed.index.undercut(claim.place, claim.protocol, claim.priority)
 
     def mark(self) -> int:
         """Have the outbox sent and confirmed. Return its batch's number."""

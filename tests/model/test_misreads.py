@@ -62,7 +62,7 @@ def test_a_port_list_is_the_union_of_its_items():
         assert all(a[1] + 1 < b[0] for a, b in itertools.pairwise(port_ranges(ports)))
 
 
-@pytest.mark.parametrize("ports", ["80,", ",", "80,,443", "80,0", "80,70000", "80,http", "90-80,1", "!22", [1, 2, 3]])
+@pytest.mark.parametrize("ports", ["80,", ",", "80,,443", "80,0", "80,70000", "80,htp", "90-80,1", "!22", [1, 2, 3]])
 def test_a_bad_port_list_names_its_field(ports):
     with pytest.raises(InputError, match=r"^match\.dst_port: "):
         request(**tcp(dst_port=ports))

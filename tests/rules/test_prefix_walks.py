@@ -1,5 +1,6 @@
 """Seeded networks with nested prefixes, VLANs and shared ports: no packet goes with a request that is not its own."""
 
+import json
 import os
 import random
 from collections import Counter
@@ -56,17 +57,29 @@ def owner(network, address):
     return max(fitting, key=lambda each: each[0], default=(0, None))[1]
 
 
+def parts_of(network, owners, host, version):
+    routes = list(map(ip_network, network.nodes[host].prefixes))
+    parts = [net for net in map(ip_network, (*PARTS, *network.nodes[host].prefixes)) if net.version == version]
+    parts = [net for net in parts if any(r.version == version and net.subnet_of(r) for r in routes)]
+    return [str(net) for net in parts if any(o == host and within(a, str(net)) for a, o in owners.items())]
+
+
+def listed(address, entry, key):
+    """Whether an address is in a list of the match as it was written, or there is none."""
+    stated = json.loads(entry.request.document)["match"].get(key, address)
+    return any(within(address, prefix) for prefix in (stated if isinstance(stated, list) else [stated]))
+
+
 def random_request(rng, network, owners, name):
     source, sink = rng.choice((("h1", "h2"), ("h1", "h2"), ("h1", "h2"), ("h2", "h1"), ("h3", "h2"), ("h3", "h4")))
-    match, version = {"protocol": rng.choice(("udp", "udp", None))}, rng.choice((4, 4, 6))
+    match = {"protocol": rng.choice(("udp", "udp", ["tcp", "udp"], None))}
+    versions = rng.choice(((4,), (4,), (4,), (6,), (6,), (4, 6)))
     if match["protocol"]:
         match |= {"dst_port": rng.choice((None, 80, 81, "80-83")), "src_port": rng.choice((None, None, None, 999))}
     for key, host in (("src_ip", source), ("dst_ip", sink)):
-        routes = list(map(ip_network, network.nodes[host].prefixes))
-        parts = [net for net in map(ip_network, (*PARTS, *network.nodes[host].prefixes)) if net.version == version]
-        parts = [net for net in parts if any(r.version == version and net.subnet_of(r) for r in routes)]
-        parts = [str(net) for net in parts if any(o == host and within(a, str(net)) for a, o in owners.items())]
-        match[key] = rng.choice(parts) if rng.random() < 0.55 else None
+        if rng.random() < 0.55:
+            choices = (parts_of(network, owners, host, version) for version in versions)
+            match[key] = [part for parts in choices for part in rng.choices(parts, k=rng.choice((1, 1, 2, 3)))]
     chain = rng.sample(sorted(network.providers), rng.randint(0, 2))
     match = {key: value for key, value in match.items() if value}
     return {"id": name, "benefit": 1e6, "from": source, "to": sink, "bandwidth": 1, "chain": chain, "match": match}
@@ -74,8 +87,8 @@ def random_request(rng, network, owners, name):
 
 def takes(entry, owners, packet):
     match, stops = entry.request.match, entry.realization.stops
-    ends = (packet.src, match.src_ip, stops[0].node), (packet.dst, match.dst_ip, stops[-1].node)
-    return covers(match, packet) and all(owners[a] == host and (not net or within(a, net)) for a, net, host in ends)
+    ends = (packet.src, "src_ip", stops[0].node), (packet.dst, "dst_ip", stops[-1].node)
+    return covers(match, packet) and all(owners[a] == host and listed(a, entry, key) for a, key, host in ends)
 
 
 def winners(entries, owners, packet):
@@ -124,6 +137,7 @@ def follow(fake, entries, owners, host, packet, tally):
     tally["tagged"] += bool(packet.vlan or journey.packet.vlan)
     tally["shared port"] += host in network.shared_ports
     tally["narrowed"] += bool(entry.request.match.src_ip or entry.request.match.dst_ip)
+    tally["listed"] += "," in f"{entry.request.match.src_ip}{entry.request.match.dst_ip}"
     later = fake.send(host, packet._replace(later=True))
     if later.host:
         assert (later.host, later.functions) == (journey.host, journey.functions), packet
@@ -158,13 +172,11 @@ def test_no_leak_between_requests_and_no_spoofed_source():
                 rng.choice(
                     family
                     if rng.random() < 0.12
-                    else [
-                        a for a in family if owners[a] == host and within(a, (net if rng.random() < 0.8 else None) or a)
-                    ]
+                    else [a for a in family if owners[a] == host and (rng.random() < 0.2 or listed(a, entry, key))]
                 )
-                for host, net in zip(ends, (match.src_ip, match.dst_ip), strict=True)
+                for host, key in zip(ends, ("src_ip", "dst_ip"), strict=True)
             )
-            packet = Packet(src, dst, 17, 999, rng.choice((80, 80, 81, 7)))
+            packet = Packet(src, dst, rng.choice(match.protocols or (6, 17)), 999, rng.choice((80, 80, 81, 7)))
             host, packet = (ends[1], packet.reply()) if rng.random() < 0.25 else (ends[0], packet)
             vlan = network.nodes[host].vlan if rng.random() < 0.9 else rng.choice((None, 10, 11))
             follow(fake, entries, owners, host, packet._replace(vlan=vlan), tally)
@@ -173,6 +185,7 @@ def test_no_leak_between_requests_and_no_spoofed_source():
         "tagged",
         "shared port",
         "narrowed",
+        "listed",
         "fragments",
         "translated",
         "unmatched",

@@ -51,9 +51,9 @@ def random_network(rng):
 def random_request(rng, network, name):
     match = {}
     if rng.random() < 0.75:
-        match["protocol"] = rng.choice(("tcp", "tcp", "tcp", "udp", "icmp"))
+        match["protocol"] = rng.choice(("tcp", "tcp", "tcp,udp", "udp", "icmp", "tcp", "udp,icmp", "tcp"))
     for key, chance in (("dst_port", 0.7), ("src_port", 0.25)):
-        if match.get("protocol") in ("tcp", "udp") and rng.random() < chance:
+        if match.get("protocol") in ("tcp", "udp", "tcp,udp") and rng.random() < chance:
             low, high = sorted(rng.choices(PORTS, k=2))
             match[key] = low if rng.random() < 0.6 else f"{low}-{high}"
     for key, values in (("dscp", (10, 46)), ("ip_version", (4, 6))):
@@ -75,7 +75,7 @@ def random_request(rng, network, name):
 def covers(match, packet, marked=True):
     ranges = (match.src_port, packet.src_port), (match.dst_port, packet.dst_port)
     return (
-        match.protocol in (None, packet.protocol)
+        (not match.protocols or packet.protocol in match.protocols)
         and match.ip_version in (None, packet.version)
         and (not marked or match.dscp in (None, packet.dscp))
         and all(ports is None or ports[0] <= port <= ports[1] for ports, port in ranges)
@@ -176,7 +176,7 @@ def random_packet(rng, network, entry):
     match, stops = entry.request.match, entry.realization.stops
     version = rng.choice((match.ip_version or 4, match.ip_version or 6))
     src_port, dst_port = (rng.choice(ports or (*PORTS, 40000)) for ports in (match.src_port, match.dst_port))
-    protocol = match.protocol or rng.choice((6, 6, 17, 1))
+    protocol = rng.choice(match.protocols or (6, 6, 17, 1))
     ends = (address(network, stops[end].node, version) for end in (0, -1))
     forged = {"eth_dst": 0x0E0000010000, "eth_src": 0x0E0000010001}
     packet = Packet(*ends, protocol, src_port, dst_port, match.dscp or rng.choice((0, 0, 46)), **forged)

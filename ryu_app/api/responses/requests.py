@@ -97,9 +97,11 @@ class TrafficMatch(Answer):
     """Which IP traffic between the hosts a request carries, as a request may state it. An absent key is free."""
 
     ip_version: int | None = None
-    src_ip: str | None = Field(default=None, description="An address or prefix of the source.")
-    dst_ip: str | None = Field(default=None, description="An address or prefix of the sink.")
-    protocol: str | int | None = Field(default=None, description="Its name, or its number if it has none.")
+    src_ip: str | list[str] | None = Field(default=None, description="An address or prefix of the source, or several.")
+    dst_ip: str | list[str] | None = Field(default=None, description="An address or prefix of the sink, or several.")
+    protocol: str | int | list[str | int] | None = Field(
+        default=None, description="Its name, or its number if it has none; or several."
+    )
     src_port: int | str | None = Field(default=None, description="As `dst_port`.")
     dst_port: int | str | None = Field(default=None, description="One port, or several as in '80,443,8000-8099'.")
     dscp: int | None = None

@@ -13,8 +13,8 @@ from ryu_app.model import fields
 from ryu_app.model.errors import InputError, show, unknown
 from ryu_app.model.fields import Schema, keyword, validate
 from ryu_app.model.match import PortRange, port_ranges
+from ryu_app.model.match_schema import parse_ports
 from ryu_app.model.network import Function, Network
-from ryu_app.model.request_schema import parse_ports
 
 _ATTACKS = {
     "passwd": r"/etc/(passwd|shadow)",

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from ryu_app.admission.engine import Engine
-from ryu_app.admission.state.causes import Cause, Transition
+from ryu_app.admission.state.causes import Cause, Transition, without_set_asides
 from ryu_app.admission.state.entry import Entry
 from ryu_app.admission.state.outages import Outages, Part
 from ryu_app.model.backup import Backup
@@ -20,6 +20,7 @@ _LOSSES = ("recalled", "displaced")
 
 def events_for(transitions: Sequence[Transition], engine: Engine) -> list[Facts]:
     """Return the events of one call or turn, with the totals after it. Those that tell of a loss come first."""
+    transitions = without_set_asides(transitions)
     totals = {"benefit": engine.benefit}
     if engine.loans:
         totals["borrowed_benefit"] = engine.borrowed_benefit

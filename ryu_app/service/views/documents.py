@@ -14,7 +14,7 @@ from ryu_app.admission.state.ledger import UNITS, Ledger, Loads
 from ryu_app.admission.state.line import Line
 from ryu_app.admission.state.outages import Outages
 from ryu_app.model.fields import tidy
-from ryu_app.model.match import PROTOCOL_NAMES, Match, Ports, port_ranges
+from ryu_app.model.match import PROTOCOL_NAMES, Match, Ports, ports_text
 from ryu_app.model.network import Network, Node, instance_name
 from ryu_app.service.access.caller import calling_tenant
 from ryu_app.service.records.launches import STOPPED, not_running, recorded_launches
@@ -48,11 +48,11 @@ def match_view(match: Match) -> dict[str, Any]:
     if match.ip_version is not None:
         view["ip_version"] = match.ip_version
     if match.src_ip:
-        view["src_ip"] = match.src_ip
+        view["src_ip"] = _one_or_list(match.src_ip.split(","))
     if match.dst_ip:
-        view["dst_ip"] = match.dst_ip
+        view["dst_ip"] = _one_or_list(match.dst_ip.split(","))
     if match.protocol is not None:
-        view["protocol"] = PROTOCOL_NAMES.get(match.protocol, match.protocol)
+        view["protocol"] = _one_or_list([PROTOCOL_NAMES.get(each, each) for each in match.protocols])
     if match.src_port:
         view["src_port"] = _ports_view(match.src_port)
     if match.dst_port:
@@ -60,6 +60,10 @@ def match_view(match: Match) -> dict[str, Any]:
     if match.dscp is not None:
         view["dscp"] = match.dscp
     return view
+
+
+def _one_or_list(values: list[Any]) -> Any:
+    return values if len(values) > 1 else values[0]
 
 
 def _ports_view(ports: Ports) -> int | str:
@@ -70,7 +74,7 @@ def _ports_view(ports: Ports) -> int | str:
     """
     if ports[0] == ports[-1]:
         return ports[0]
-    return ",".join(str(low) if low == high else f"{low}-{high}" for low, high in port_ranges(ports))
+    return ports_text(ports)
 
 
 def _cause_view(entry: Entry) -> dict[str, Any] | None:
