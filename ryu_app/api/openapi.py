@@ -25,6 +25,7 @@ _ANY_CALL = {
 _WITH_BODY = {400: "The body is not JSON.", 413: "The body is too large.", 415: "The content type is not JSON."}
 _EXAMPLE = {"id": "web", "benefit": 50, "from": "h1", "to": "h2", "bandwidth": 10, "chain": "firewall (ids | dpi)"}
 _EXAMPLES = {"RequestSchema": _EXAMPLE, "BatchSchema": {"requests": [_EXAMPLE]}, "PatchSchema": {"bandwidth": 5}}
+_EXAMPLES["ApplySchema"] = _EXAMPLES["BatchSchema"]
 _ETAG = {"ETag": {"description": "Of the request as it was asked, for If-Match.", "schema": {"type": "string"}}}
 
 

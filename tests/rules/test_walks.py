@@ -61,8 +61,10 @@ def random_request(rng, network, name):
             match[key] = rng.choice(values)
     source, sink = rng.choice((("h1", "h2"), ("h1", "h2"), ("h2", "h1"), ("h3", "h2"), ("h1", "h3")))
     vertices = {"s": {"at": [source]}}
-    for index in range(rng.randint(0, 3)):
-        vertices[f"v{index}"] = {"function": rng.choice(sorted(network.providers)), "demand": 1}
+    chain = rng.choices(sorted(network.providers), k=rng.randint(0, 3))
+    if "napt" in network.providers and rng.random() < 0.3:  # or too few would share a NAT's address
+        chain = ["napt"]
+    vertices |= {f"v{index}": {"function": function, "demand": 1} for index, function in enumerate(chain)}
     names = list(vertices := vertices | {"t": {"at": [sink]}})
     edges = [
         {"from": tail, "to": head, "demand": rng.choice((1, 2, 2)), "avoid": rng.sample(sorted(network.links), 1)}
