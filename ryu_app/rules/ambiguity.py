@@ -98,7 +98,9 @@ def signatures(network: Network, entry: Entry, made: Realization) -> Iterator[Si
                 known_by = origins[nat - 1 if stop <= nat <= last else -1]  # as the first claim on the replies has it
                 origin = known_by and (*groups[::-1], *nats, known_by)
                 for header in headers(network, hosts, unmarked(match), along, stop - 1):
-                    yield signature(stop, True, header.mirrored(), origin)
+                    found = signature(stop, True, header.mirrored(), origin)
+                    # The NAT has one address only in the other IP version, so this claim is the request's alone.
+                    yield found._replace(ending=None) if stop == held_at == last else found
 
 
 def _origins(

@@ -13,7 +13,7 @@ from ryu_app.rules.compiler import compile_entry, request_meters, rule_counts
 from ryu_app.rules.id_pool import IdPool
 from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service.state.live_engine import LiveEngine
-from tests.switches.rig import TRIANGLE, wish
+from tests.switches.rig import TRIANGLE, grown, wish
 
 NAPT = {"nat": {"snat": "192.0.2.1", "snat6": "fd99::1"}}
 BACK = {"from": "h2", "to": "h1"}
@@ -250,3 +250,13 @@ def test_rules_count_as_work():
     reason = engine.reason(engine.arrive({"benefit": 1e9, "graph": graph, "match": match}))
     assert reason.code == "search_limit" and "rules" in reason.message
     assert engine.arrive({"benefit": 1e9, "graph": graph}).accepted
+
+
+def test_hosts_that_collide_in_a_pool_share_no_claim_though_the_other_ip_version_has_one_address():
+    nat = {"mode": "routed", "snat": "192.0.2.0/31", "snat6": "fd99::1"}
+    network = parse_network(grown({"m1": {"kind": "server", "capacity": 100, "functions": {"nat": nat}}}))
+    engine = LiveEngine(network, WireConstraints(network))
+    ends = {"to": "h2", "bandwidth": 1, "chain": "nat"}
+    assert engine.arrive(ends | {"from": "h1"}).accepted
+    assert engine.reason(engine.arrive(ends | {"from": "h3"})).code == "ambiguous"
+    assert engine.arrive(ends | {"from": "h3", "match": {"ip_version": 6}}).accepted
