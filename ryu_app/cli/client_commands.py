@@ -102,7 +102,7 @@ def status_command(client: ApiClient, check: bool, prices: bool) -> None:
 
 def _faults(status: render.Document) -> list[str]:
     """Return the first line of each of the status's problems, but for those of planned work."""
-    rows = [*render.problems(status), ["Policy", status.get("policy_error")]]
+    rows = [*render.problems(status), ["Policy", status.get("policy_error") or ""]]
     return [f"{title}: {text}" for title, text in rows if title and text and title not in _PLANNED]
 
 
