@@ -17,7 +17,7 @@ from operator import gt
 
 from ryu_app.admission.state.book import Book
 from ryu_app.admission.state.causes import Cause, Transition
-from ryu_app.admission.state.entry import Entry, Loan
+from ryu_app.admission.state.entry import Entry, Loan, differs
 from ryu_app.admission.state.exact_sum import ExactSum
 from ryu_app.admission.state.ledger import to_units
 from ryu_app.admission.state.quotas import charge
@@ -109,7 +109,7 @@ class Loans:
     def after_update(self, old: Request, entry: Entry) -> Entry:
         """Return a waiting request's new version, with what it can keep of the loan that ``old`` had."""
         new, loan = entry.request, entry.loan
-        if not loan or replace(new, benefit=old.benefit, priced=old.priced, ttl=old.ttl, protect=old.protect) == old:
+        if not loan or not differs(old, replace(new, benefit=old.benefit, priced=old.priced, protect=old.protect)):
             return entry
         source, *_, sink = loan.realization.stops
         stays = new.borrow and source.node in new.sources and sink.node in new.sinks
