@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import json
+from typing import Any
 
 import click
 
 from ryu_app.admission.state.entry import Entry
-from ryu_app.cli.study_options import POLICY_HELP, retry_order_option
+from ryu_app.cli.study_options import POLICY_HELP, no_queue_option, print_note, retry_order_option
+from ryu_app.cli.text import say
 from ryu_app.model.realization import Realization
 from ryu_app.model.topology import load_network
-from ryu_app.plugins import find_policy, find_retry_order, split_lending
+from ryu_app.simulation.contenders import Contender, labels, note_idle_retry_order
 from ryu_app.simulation.replay import Replay
-from ryu_app.simulation.trace import Event, Outage, in_order, load_trace
+from ryu_app.simulation.theorem import describe
+from ryu_app.simulation.trace import Event, Outage, read_timeline
 
 
 @click.command()
@@ -23,9 +26,16 @@ from ryu_app.simulation.trace import Event, Outage, in_order, load_trace
 @click.option(
     "--lend/--no-lend", default=None, help="Lend idle capacity to standby requests. Default: as the topology."
 )
+@no_queue_option
 @click.option("--jsonl", is_flag=True, help="Print one JSON line for each event.")
 def simulate_command(
-    topology: str, trace: str, policy: str | None, retry_order: str, lend: bool | None, jsonl: bool
+    topology: str,
+    trace: str,
+    policy: str | None,
+    retry_order: str | None,
+    lend: bool | None,
+    no_queue: bool,
+    jsonl: bool,
 ) -> None:
     """Replay TRACE (JSON Lines; - is standard input) on TOPOLOGY, with no switches and no controller.
 
@@ -35,41 +45,52 @@ def simulate_command(
       pathfold simulate net.yaml trace.jsonl --policy greedy --jsonl
     """
     network = load_network(topology)
-    if policy:
-        policy, suffix = split_lending(policy)
-        lend = suffix if lend is None else lend
-    replay = Replay(network, find_policy(policy) if policy else None, find_retry_order(retry_order), lend)
-    outages: list[Outage] = []
-    events = list(in_order(load_trace(trace, network, run_out=True, outages=outages), outages))
+    contender = Contender.of(policy or network.admission.policy, not no_queue)
+    if lend is not None:
+        if contender.lend not in (None, lend):
+            print_note(f"--{'lend' if lend else 'no-lend'} overrides the {contender.suffix} of --policy")
+        contender = contender._replace(lend=lend)
+    replay = contender.start(network, retry_order)
+    events = read_timeline(trace, network, run_out=True)
+    note_idle_retry_order(retry_order, [contender], print_note)
+    if jsonl:
+        for event in events:
+            click.echo(json.dumps(_json_line(replay, event, replay.step(event))))
+    else:
+        [label] = labels([contender._replace(suffix="")], [replay])
+        _narrate(replay, events, label)
+    say(*describe([replay.coverage]), err=jsonl)
+
+
+def _json_line(replay: Replay, event: Event | Outage, accepted: list[Entry]) -> dict[str, Any]:
     engine = replay.engine
-    if not jsonl:
-        click.echo(f"{'t':>10}  {'benefit':>10}  " + f"{'borrowed':>10}  " * bool(engine.loans) + "event")
+    line = {"t": event.t, "accepted": [engine.state(entry) for entry in accepted], "benefit": engine.benefit}
+    if isinstance(event, Outage):
+        line |= {"down": sorted(event.down), "displaced": [entry.id for entry in replay.displaced]}
+    elif event.expires:
+        line["expired"] = event.request.id
+    elif event.patch is not None:
+        line |= {"updated": event.request.id, "refused": replay.refusal and replay.refusal._asdict()}
+    elif event.request.id in replay.rejected:
+        line["rejected"] = event.request.id
+    if engine.loans:
+        line["lent"] = [engine.state(entry) for entry in replay.lent]
+        line |= {"recalled": replay.recalled, "borrowed_benefit": engine.borrowed_benefit}
+    return line
+
+
+def _narrate(replay: Replay, events: list[Event | Outage], label: str) -> None:
+    engine = replay.engine
+    click.echo(f"{'t':>10}  {'benefit':>10}  " + f"{'borrowed':>10}  " * bool(engine.loans) + "event")
     for event in events:
         accepted = replay.step(event)
-        if jsonl:
-            states = [engine.state(entry) for entry in accepted]
-            line = {"t": event.t, "accepted": states, "benefit": engine.benefit}
-            if isinstance(event, Outage):
-                line |= {"down": sorted(event.down), "displaced": [entry.id for entry in replay.displaced]}
-            elif event.expires:
-                line["expired"] = event.request.id
-            elif event.patch is not None:
-                line |= {"updated": event.request.id, "refused": replay.refusal and replay.refusal._asdict()}
-            if engine.loans:
-                line["lent"] = [engine.state(entry) for entry in replay.lent]
-                line |= {"recalled": replay.recalled, "borrowed_benefit": engine.borrowed_benefit}
-            click.echo(json.dumps(line))
-        else:
-            borrowed = f"{engine.borrowed_benefit:>10.8g}  " * bool(engine.loans)
-            click.echo(f"{event.t:>10.10g}  {engine.benefit:>10.8g}  {borrowed}{_story(replay, event, accepted)}")
-    if not jsonl:
-        waiting = len(engine.standby)
-        click.echo(
-            f"\n{len(events)} events under {policy or engine.policy.name}. At the end: "
-            f"{len(engine.entries) - waiting} accepted, {waiting} on standby, benefit {engine.benefit:.10g}."
-        )
-        if engine.loans:
-            click.echo(f"On loan: {len(engine.loans.borrowers)}, with a further {engine.borrowed_benefit:.10g}.")
+        borrowed = f"{engine.borrowed_benefit:>10.8g}  " * bool(engine.loans)
+        click.echo(f"{event.t:>10.10g}  {engine.benefit:>10.8g}  {borrowed}{_story(replay, event, accepted)}")
+    waiting = len(engine.standby)
+    counts = f"{len(engine.entries) - waiting} accepted, {waiting} on standby"
+    say("", f"{len(events)} events under {label}. At the end: {counts}, benefit {engine.benefit:.10g}.")
+    if engine.loans:
+        say(f"On loan: {len(engine.loans.borrowers)}, with a further {engine.borrowed_benefit:.10g}.")
 
 
 def _story(replay: Replay, event: Event | Outage, accepted: list[Entry]) -> str:
@@ -81,7 +102,10 @@ def _story(replay: Replay, event: Event | Outage, accepted: list[Entry]) -> str:
     if replay.refusal:
         return f"{event.request.id} stays as it is: {replay.refusal.message}"
     parts = [f"{event.request.id} {verb}"]
-    if not event.departs and (reason := engine.reason(engine.entries[event.request.id])):
+    if rejected := replay.rejected.get(event.request.id):
+        reason = engine.reason(rejected)
+        parts.append(f"rejected: {reason.message}" if reason else "rejected")
+    elif not event.departs and (reason := engine.reason(engine.entries[event.request.id])):
         parts.append(f"standby: {reason.message}")
     return "; ".join(parts + _results(replay, accepted))
 

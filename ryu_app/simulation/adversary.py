@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 import random
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -17,12 +17,12 @@ import networkx as nx
 
 from ryu_app.model.errors import InputError, LimitError
 from ryu_app.model.fields import tidy
-from ryu_app.model.limits import MIN_RATE
 from ryu_app.model.network import Link, Network
+from ryu_app.simulation.theorem import small_bandwidth
+from ryu_app.simulation.trace import Event
 from ryu_app.simulation.workload import Line
 
 MAX_REQUESTS = 150_000
-_MAX_PIECES = 16
 
 
 class _Demand(NamedTuple):
@@ -42,7 +42,9 @@ def rising_trace(
     return _trace(network, graph, phases, bandwidth, rng)
 
 
-def nested_trace(network: Network, *, bandwidth: float | None = None, seed: int = 1) -> Iterator[Line]:
+def nested_trace(
+    network: Network, *, bandwidth: float | None = None, seed: int = 1, max_pieces: int = 16
+) -> Iterator[Line]:
     """Yield a trace that asks for a long path, then for its halves, its quarters and so on. Raises InputError."""
     graph, rng = _graph(network), random.Random(seed)
     far_end = max(_routes(graph, network, rng).values(), key=len)[-1]
@@ -52,7 +54,7 @@ def nested_trace(network: Network, *, bandwidth: float | None = None, seed: int 
     if len(stations) < 3:
         raise InputError("topology", "the nested trace needs a path with hosts on three or more of its switches")
     phases = []
-    for phase in range(min(len(stations) - 1, _MAX_PIECES).bit_length()):
+    for phase in range(min(len(stations) - 1, max_pieces).bit_length()):
         cuts = [stations[piece * (len(stations) - 1) >> phase] for piece in range(2**phase + 1)]
         routes = [[host[path[start]], *path[start : end + 1], host[path[end]]] for start, end in pairwise(cuts)]
         phases.append([_Demand(route, network.admission.min_density) for route in routes])
@@ -71,6 +73,12 @@ ADVERSARIES: dict[str, Callable[..., Iterator[Line]]] = {
     "nested": nested_trace,
     "patient": patient_trace,
 }
+
+
+def phase_ends(events: Sequence[Event]) -> list[float]:
+    """Return a moment after the arrivals of each phase. All leave together, so no other moment is of interest."""
+    last_arrival = max(event.t for event in events if event.arrives)
+    return [phase + 0.5 for phase in range(math.floor(last_arrival) + 1)]
 
 
 def _graph(network: Network) -> nx.Graph:
@@ -99,10 +107,7 @@ def _routes(graph: nx.Graph, network: Network, rng: random.Random, source: str |
 def _trace(
     network: Network, graph: nx.Graph, phases: list[list[_Demand]], bandwidth: float | None, rng: random.Random
 ) -> Iterator[Line]:
-    if bandwidth is None:
-        small = min(resource.capacity for resource in network.resources) / network.admission.headroom
-        step = 10.0 ** (math.floor(math.log10(small)) - 1)
-        bandwidth = max(tidy(float(f"{small // step * step:.2g}")), MIN_RATE)
+    bandwidth = bandwidth or small_bandwidth(network)
 
     def links(demand: _Demand) -> list[Link]:
         return [graph.edges[hop]["link"] for hop in pairwise(demand.route)]

@@ -17,6 +17,11 @@ class Estimate(NamedTuple):
     mean: float
     margin: float | None
 
+    @property
+    def ends(self) -> tuple[float | None, float | None]:
+        """The low and the high end of the interval."""
+        return (None, None) if self.margin is None else (self.mean - self.margin, self.mean + self.margin)
+
 
 def estimate(values: Sequence[float]) -> Estimate:
     """Return the mean of independent values, with its interval at ``CONFIDENCE``."""

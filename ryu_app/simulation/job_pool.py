@@ -14,6 +14,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ryu_app.model.output import write_file
+from ryu_app.simulation.files import make_folder
+
 
 class Job(NamedTuple):
     """``work`` must pickle, and its result must survive a trip through JSON. ``key`` has all that it depends on."""
@@ -49,7 +52,7 @@ class JobPool:
 @contextmanager
 def job_pool(folder: Path, processes: int) -> Iterator[JobPool]:
     """Yield a pool. An exception ends its processes at once, and so does the death of this one."""
-    folder.mkdir(parents=True, exist_ok=True)
+    make_folder(folder)
     others = set(multiprocessing.active_children())
     executor = ProcessPoolExecutor(processes, multiprocessing.get_context("spawn"), _start_worker)
     try:
@@ -74,7 +77,5 @@ def _start_worker() -> None:
 
 
 def _run_and_keep(work: Callable[[], Any], path: Path) -> str:
-    text = json.dumps(work())
-    (unfinished := path.with_suffix(f".{os.getpid()}")).write_text(text)
-    unfinished.replace(path)
+    write_file(path, text := json.dumps(work()))
     return text

@@ -2,57 +2,97 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import time
 from typing import Any
 
 from ryu_app.admission.engine import Engine
-from ryu_app.admission.policies.policy import Policy
+from ryu_app.admission.policies.naming import PolicyFactory
+from ryu_app.admission.policies.policy import AccStdby
 from ryu_app.admission.state.entry import Change, Entry, Reason, differs
-from ryu_app.admission.state.retry_order import RetryOrder, densest_first
+from ryu_app.admission.state.retry_order import RetryOrder
 from ryu_app.model.errors import InputError
 from ryu_app.model.network import Network
 from ryu_app.model.request import Request
+from ryu_app.simulation.theorem import Coverage
 from ryu_app.simulation.trace import Event, Outage
-
-PolicyChoice = str | Callable[[Network], Policy] | None
 
 
 class Replay:
     """An engine that takes a trace's events one at a time.
 
-    ``lent`` has the entries that got a loan at the last event, and ``recalled`` the ids whose loan it took back.
-    ``refusal`` says why that event, an update, was refused. ``behind`` has the ids of the requests that a refusal has
-    left in another version than the trace wishes for.
+    With no ``queue``, a request that is not accepted on arrival is *rejected*: it leaves at once, so it gets no loan,
+    and its later events change nothing.
     """
 
     def __init__(
         self,
         network: Network,
-        policy: PolicyChoice = None,
-        retry_order: RetryOrder = densest_first,
+        policy: str | PolicyFactory | None = None,
+        retry_order: RetryOrder | None = None,
         lend: bool | None = None,
+        *,
+        queue: bool = True,
+        seed: int = 1,
     ) -> None:
+        self.engine = Engine(network, policy, retry_order, self._note, lend if queue else False, seed=seed)
+        self.queue = queue
+        self.coverage = Coverage(network.admission.phi, {} if queue else {"queue": "requests may wait on standby"})
+        self.down: frozenset[str] = frozenset()
+        self.behind: set[str] = set()  # the ids that a refusal has left in another version than the trace wishes for
+        self.rejected: dict[str, Entry] = {}  # until the trace has them depart
+
+        # What the last event led to
         self._accepted: list[Entry] = []
         self.lent: list[Entry] = []
         self.recalled: list[str] = []
-        self.refusal: Reason | None = None
-        self.displaced: list[Entry] = []  # those that the last outage left waiting
-        self.behind: set[str] = set()
-        self.engine = Engine(network, policy, retry_order, self._note, lend)
+        self.displaced: list[Entry] = []  # those that an outage left waiting
+        self.refusal: Reason | None = None  # why an update was refused
+        self.seconds: float | None = None  # of processor time; None if there was nothing to decide
+
+    @property
+    def closeness_to_paper(self) -> int:
+        """2 for the paper's algorithm, 1 for another with a queue, and otherwise 0.
+
+        Some conditions depend on the decisions. So of several runs on one trace, the closest one's ``coverage`` counts.
+        """
+        return 1 + (type(self.engine.policy) is AccStdby) if self.queue else 0
 
     def step(self, event: Event | Outage) -> list[Entry]:
-        """Apply an event. Return the requests that it got accepted, in the order of acceptance."""
-        self._accepted, self.lent, self.recalled, self.refusal = [], [], [], None
+        """Apply an event. Return the requests that it got accepted, in the order of acceptance.
+
+        Raises InputError if the policy returns what it may not.
+        """
+        self._accepted, self.lent, self.recalled, self.displaced = [], [], [], []
+        self.refusal = self.seconds = None
+        if isinstance(event, Event) and event.request.id in self.rejected:
+            if event.departs:
+                del self.rejected[event.request.id]
+            else:
+                self.refusal = Reason("rejected", "it was rejected on arrival")
+            return []
+        started = time.process_time()
+        try:
+            self._decide(event)
+        except ValueError as error:
+            raise InputError(f"{type(self.engine.policy).__name__} at t = {event.t}", str(error)) from error
+        self.seconds = time.process_time() - started
+        self.coverage.broken.update((each["condition"], each["requires"]) for each in self.engine.broken_conditions())
+        return self._accepted
+
+    def _decide(self, event: Event | Outage) -> None:
         if isinstance(event, Outage):
+            self.down = event.down
             self.displaced = [entry for entry in self.engine.set_down(event.down) if not entry.accepted]
         elif event.arrives:
-            self.engine.arrive(event.request)
+            entry = self.engine.arrive(event.request)
+            if not (entry.accepted or self.queue):
+                self.rejected[entry.id] = entry
+                self.engine.depart(entry.id)
         elif event.patch is not None:
             self._update(event.request, event.patch)
         else:
             self.engine.depart(event.request.id)
             self.behind.discard(event.request.id)
-        return self._accepted
 
     def _update(self, wished: Request, patch: dict[str, Any]) -> None:
         try:

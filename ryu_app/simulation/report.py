@@ -2,90 +2,89 @@
 
 from __future__ import annotations
 
-import csv
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from itertools import cycle
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
-from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ryu_app.simulation.comparison import Point, Run, Summary, summarize
+from ryu_app.simulation.files import write_csv
+from ryu_app.simulation.measuring import Point, Run
+from ryu_app.simulation.metrics import METRICS, Optimum, Summary, measured
+from ryu_app.simulation.plots import new_figure, plain, save_figure, styles
 
-# Told apart by dash as well as by colour.
-STYLES = (("#0072b2", "-"), ("#d55e00", "--"), ("#009e73", "-."), ("#cc79a7", ":"), ("#e69f00", "-"), ("#555", "--"))
-_FORMATS: dict[str, dict[str, None]] = {".png": {}, ".pdf": {"CreationDate": None}, ".svg": {"Date": None}}
+_WIDE, _HALF = (7.2, 3.3), (5, 3.3)
+_BARS_IN_A_ROW = 3
 
 
-def write_report(folder: Path, runs: Mapping[str, Run], optimum: dict[float, float]) -> None:
-    """Write summary.csv, timeline.csv, and the plots benefit, utilisation and waiting. Raises OSError."""
+def write_report(folder: Path, runs: Mapping[str, Run], summaries: Mapping[str, Summary], optimum: Optimum) -> None:
+    """Write summary.csv, timeline.csv, and the plots benefit, utilisation, waiting and metrics. Raises InputError."""
     write_csv(
         folder / "summary.csv",
-        ["policy", *Summary._fields],
-        [(name, *summarize(run, optimum)) for name, run in runs.items()],
+        ["policy", *(metric.name for metric in METRICS)],
+        [(label, *summary.values()) for label, summary in summaries.items()],
     )
     cut = Point._fields.index("borrowed_benefit")  # scripts may count columns, so newer ones follow the optimum
-    points = ((name, t, point) for name, run in runs.items() for t, point in run.points.items())
+    points = ((label, t, point) for label, run in runs.items() for t, point in run.points.items())
     write_csv(
         folder / "timeline.csv",
         ["policy", *Point._fields[:cut], "optimum", *Point._fields[cut:]],
-        [(name, *point[:cut], optimum.get(t, ""), *point[cut:]) for name, t, point in points],
+        [(label, *point[:cut], optimum.get(t), *point[cut:]) for label, t, point in points],
     )
+    save_figure(_plot_benefit(runs, optimum), folder / "benefit")
+    save_figure(_plot_utilisation(runs), folder / "utilisation")
+    save_figure(_plot_waiting(runs), folder / "waiting")
+    save_figure(_plot_metrics(summaries), folder / "metrics")
 
-    figure, [axes] = _figure("Benefit served")
+
+def _plot_benefit(runs: Mapping[str, Run], optimum: Optimum) -> Figure:
+    figure = new_figure(1, size=_WIDE)
+    [axes] = figure.axes
     axes.plot(list(optimum), list(optimum.values()), "ko-", markersize=4, linewidth=1, label="OPT_f")
-    _over_time(axes, runs, "benefit", "benefit")
-    save_figure(figure, folder / "benefit")
-
-    figure, (links, servers) = _figure("Links between switches", "Servers")
-    for axes, field in ((links, "link_utilisation"), (servers, "server_utilisation")):
-        _over_time(axes, runs, field, "share of capacity in use")
-        axes.set_ylim(0, 1.02)
-    save_figure(figure, folder / "utilisation")
-
-    figure, [axes] = _figure("Waiting time")
-    longest = max((wait for run in runs.values() for wait in run.waits if wait < math.inf), default=0) or 1
-    for (name, run), (colour, dash) in zip(runs.items(), cycle(STYLES)):
-        waits = sorted(wait for wait in run.waits if wait < math.inf)
-        shares = [count / (len(run.waits) or 1) for count in range(len(waits) + 1)]
-        axes.step([0, *waits, longest], [*shares, shares[-1]], dash, where="post", color=colour, label=plain(name))
-    axes.set(xlabel="time from arrival", ylabel="share of requests accepted by then", ylim=(0, 1.02))
-    save_figure(figure, folder / "waiting")
+    _over_time(axes, runs, "benefit")
+    axes.set(title="Benefit served", ylabel="benefit", ylim=(0, None))
+    return figure
 
 
-def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Write a table. None is an empty cell."""
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        writer.writerow(header)
-        writer.writerows([f"{cell:.10g}" if isinstance(cell, float) else cell for cell in row] for row in rows)
+def _plot_utilisation(runs: Mapping[str, Run]) -> Figure:
+    figure = new_figure(2, size=_HALF)
+    panels = {"link_utilisation": "Links between switches", "server_utilisation": "Servers"}
+    for axes, (field, title) in zip(figure.axes, panels.items(), strict=True):
+        _over_time(axes, runs, field)
+        axes.set(title=title, ylabel="share of capacity in use", ylim=(0, 1.02))
+    return figure
 
 
-def _figure(*titles: str) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(5 + 3 * len(titles), 4.5), layout="constrained")
-    for position, title in enumerate(titles, 1):
-        figure.add_subplot(1, len(titles), position, title=title).grid(alpha=0.3)
-    return figure, figure.axes
-
-
-def _over_time(axes: Axes, runs: Mapping[str, Run], field: str, label: str) -> None:
-    for (name, run), (colour, dash) in zip(runs.items(), cycle(STYLES)):
+def _over_time(axes: Axes, runs: Mapping[str, Run], field: str) -> None:
+    for (label, run), style in zip(runs.items(), styles(markers=False), strict=False):
         values = [getattr(point, field) for point in run.points.values()]
-        axes.plot(list(run.points), values, dash, color=colour, label=plain(name))
-    axes.set(xlabel="time", ylabel=label, ylim=(0, None))
+        axes.plot(list(run.points), values, label=plain(label), **style)
+    axes.set(xlabel="time")
 
 
-def plain(name: str) -> str:
-    """Return a name as a label. Matplotlib reads $ as mathematics, and hides a label that starts with _."""
-    return " " + name.replace("$", r"\$")
+def _plot_waiting(runs: Mapping[str, Run]) -> Figure:
+    figure = new_figure(1, size=_WIDE)
+    [axes] = figure.axes
+    longest = max((wait for run in runs.values() for wait in run.waits), default=0) or 1
+    for (label, run), style in zip(runs.items(), styles(markers=False), strict=False):
+        shares = [count / (run.arrivals or 1) for count in range(len(run.waits) + 1)]
+        waits = [0, *sorted(run.waits), longest]
+        axes.step(waits, [*shares, shares[-1]], where="post", label=plain(label), **style)
+    axes.set(title="Waiting time", xlabel="time from arrival", ylabel="share of requests accepted", ylim=(0, 1.02))
+    return figure
 
 
-def save_figure(figure: Figure, stem: Path) -> None:
-    """Add the legend, and write a plot in each format. The same plot gives the same bytes."""
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
-    with rc_context({"pdf.fonttype": 42, "svg.hashsalt": "pathfold"}):  # publishers refuse the default, Type 3 fonts
-        for suffix, metadata in _FORMATS.items():
-            figure.savefig(stem.with_suffix(suffix), dpi=120, metadata=metadata)
+def _plot_metrics(summaries: Mapping[str, Summary]) -> Figure:
+    metrics = [metric for metric in measured(summaries.values()) if metric.title]
+    figure = new_figure(_BARS_IN_A_ROW, math.ceil(len(metrics) / _BARS_IN_A_ROW), size=(3.2, 1.9))
+    for spare in figure.axes[len(metrics) :]:
+        spare.remove()
+    for axes, metric in zip(figure.axes, metrics, strict=True):
+        for place, ((label, summary), style) in enumerate(zip(summaries.items(), styles(), strict=False)):
+            value = summary[metric.name]
+            bar = axes.bar(place, value or 0, color=style["color"], label=plain(label))
+            axes.bar_label(bar, ["-" if value is None else format(value, metric.form)], fontsize="x-small")
+        axes.margins(y=0.15)
+        axes.set(title=metric.title, xticks=[], ylim=(0, None))
+    return figure

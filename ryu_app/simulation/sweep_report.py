@@ -3,138 +3,124 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from itertools import cycle
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from ryu_app.model.errors import printable
+from ryu_app.model.output import write_file
+from ryu_app.simulation.files import markdown_table, write_csv
+from ryu_app.simulation.intervals import estimate
+from ryu_app.simulation.metrics import METRICS, Metric, Summary, measured
+from ryu_app.simulation.options import Note
+from ryu_app.simulation.sweep import AXES, Cell, Result
+from ryu_app.simulation.sweep_plots import Estimates, write_plots
+from ryu_app.simulation.theorem import describe
 
-from ryu_app.simulation.adversary import ADVERSARIES
-from ryu_app.simulation.comparison import Summary
-from ryu_app.simulation.intervals import CONFIDENCE, Estimate, estimate
-from ryu_app.simulation.report import STYLES, plain, save_figure, write_csv
-from ryu_app.simulation.sweep import Cell, Result, Sweep
-
-_MEASURES = ("active", "offered", "optimum", *Summary._fields)
+_OF_TRACE = ("active", "offered", "optimum")
+_MEASURES = (*_OF_TRACE, *(metric.name for metric in METRICS))
 _OF_LOANS = {"recalls": "Recalls", "mean_loan": "Mean loan"}
-_BANDS = f"means of {{}} seeds, with {CONFIDENCE:.0%} confidence intervals"
-
-Estimates = Mapping[tuple[Cell, str], Mapping[str, Estimate]]  # by cell and policy, then by measure
+_FIRST = Cell._fields.index("servers")  # scripts may count columns, so a cell's later fields go at the end of a row
 
 
-def write_sweep_report(folder: Path, sweep: Sweep, results: Sequence[Result]) -> str:
-    """Write runs.csv, summary.csv, tables.md and a plot for each kind of traffic. Return the tables. Raises OSError."""
-    rows = [(result, (result.active, result.offered, result.optimum, *result.summary)) for result in results]
+def write_sweep_report(folder: Path, results: Sequence[Result], note: Note) -> str:
+    """Write runs.csv, summary.csv, tables.md and the plots. Return the tables. Raises InputError."""
     write_csv(
         folder / "runs.csv",
-        [*Cell._fields, "policy", "seed", *_MEASURES],
-        [(*result.cell, result.policy, result.seed, *values) for result, values in rows],
+        [*Cell._fields[:_FIRST], "policy", "seed", *_MEASURES, *Cell._fields[_FIRST:], "phi", "broken_conditions"],
+        map(_run_row, results),
     )
-    runs = defaultdict(list)
-    for result, values in rows:
-        runs[result.cell, result.policy].append(values)
-    estimates = {
-        key: dict(zip(_MEASURES, map(estimate, zip(*values, strict=True)), strict=True)) for key, values in runs.items()
-    }
+    values: dict[tuple[Cell, str, str], list[float]] = defaultdict(list)
+    for result in results:
+        for measure, value in _measures(result).items():
+            if value is not None:
+                values[result.cell, result.policy, measure].append(value)
+    estimates = {key: estimate(each) for key, each in values.items()}
     write_csv(
         folder / "summary.csv",
-        [*Cell._fields, "policy", "measure", "seeds", "mean", "low", "high"],
+        [*Cell._fields[:_FIRST], "policy", "measure", "seeds", "mean", "low", "high", *Cell._fields[_FIRST:]],
         [
-            (
-                *cell,
-                policy,
-                measure,
-                sweep.seeds,
-                mean,
-                *((None, None) if margin is None else (mean - margin, mean + margin)),
-            )
-            for (cell, policy), measures in estimates.items()
-            for measure, (mean, margin) in measures.items()
+            (*cell[:_FIRST], policy, measure, len(values[cell, policy, measure]), each.mean, *each.ends, *cell[_FIRST:])
+            for (cell, policy, measure), each in estimates.items()
         ],
     )
-    for traffic in sweep.traffic:
-        figure = (_plot_adversary if traffic in ADVERSARIES else _plot_loads)(sweep, traffic, estimates)
-        save_figure(figure, folder / traffic)
-    tables = "\n".join(_tables(sweep, estimates))
-    (folder / "tables.md").write_text(tables, encoding="utf-8")
+    metrics = [metric for metric in measured([result.summary for result in results]) if metric.title]
+    tables = "\n".join([*_Tables(estimates).all(metrics), *_verdicts(results)])
+    write_file(folder / "tables.md", tables)
+    write_plots(folder, estimates, metrics, max(result.seed for result in results), note)
     return tables
 
 
-def _tables(sweep: Sweep, estimates: Estimates) -> Iterator[str]:
-    def scores(cell: Cell, measure: str) -> list[str]:
-        return [f"{estimates[cell, policy][measure].mean:.3f}" for policy in sweep.policies]
-
-    lenders = [p for p in sweep.policies if any(estimates[cell, p]["mean_loan"].mean for cell in sweep.cells())]
-    titles = [f"{policy}: {title}" if len(lenders) > 1 else title for policy in lenders for title in _OF_LOANS.values()]
-
-    def loans(cell: Cell) -> list[str]:
-        return [f"{estimates[cell, policy][measure].mean:.3f}" for policy in lenders for measure in _OF_LOANS]
-
-    random, adversarial = [], []
-    for cell in sweep.cells():
-        if cell.load:
-            active, offered, optimum = (estimates[cell, sweep.policies[0]][key].mean for key in _MEASURES[:3])
-            shape = [f"{cell.spread:g}", f"{cell.load:g}", f"{active:.0f}", f"{optimum / (offered or 1):.3f}"]
-            random.append([cell.network, cell.traffic, *shape, *scores(cell, "of_optimum"), *loans(cell)])
-        else:
-            adversarial.append([cell.network, cell.traffic, *scores(cell, "worst_of_optimum"), *loans(cell)])
-    if random:
-        yield "Benefit over OPT_f\n"
-        header = ["Network", "Traffic", "Spread", "Load", "Active", "OPT_f / offered"]
-        yield _table([*header, *sweep.policies, *titles], random)
-    if adversarial:
-        yield "Benefit over OPT_f at the worst end of a phase\n"
-        yield _table(["Network", "Adversary", *sweep.policies, *titles], adversarial)
+def _measures(result: Result) -> Summary:
+    return {name: getattr(result, name) for name in _OF_TRACE} | result.summary
 
 
-def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """Return Markdown that is also readable as it stands."""
-    cells = [[cell.replace("|", r"\|") for cell in row] for row in (header, *rows)]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    cells.insert(1, ["-" * width for width in widths])
-    return "".join(f"| {' | '.join(map(str.ljust, row, widths))} |\n" for row in cells)
+def _run_row(result: Result) -> list[object]:
+    cell, (phi, broken) = result.cell, result.coverage
+    measures = _measures(result).values()
+    return [*cell[:_FIRST], result.policy, result.seed, *measures, *cell[_FIRST:], phi, " ".join(broken)]
 
 
-def _plot_loads(sweep: Sweep, traffic: str, estimates: Estimates) -> Figure:
-    figure = _figure(sweep, f"{traffic} traffic", len(sweep.networks), len(sweep.spreads))
-    grid = figure.subplots(len(sweep.spreads), len(sweep.networks), sharex=True, sharey=True, squeeze=False)
-    loads = sorted(sweep.loads)
-    for row, spread in zip(grid, sweep.spreads, strict=True):
-        for axes, network in zip(row, sweep.networks, strict=True):
-            for policy, (colour, dash), marker in zip(sweep.policies, cycle(STYLES), cycle("os^xDv+")):
-                found = [estimates[Cell(network, traffic, spread, load), policy]["of_optimum"] for load in loads]
-                means = [each.mean for each in found]
-                axes.errorbar(
-                    *(loads, means, [each.margin or 0 for each in found]),
-                    **{"color": colour, "linestyle": dash, "marker": marker, "markersize": 4, "capsize": 2},
-                    label=plain(policy),
-                )
-            _finish(axes, f"{network}, spread {spread:g}", "load", "benefit / OPT_f")
-    low, high = grid[0][0].get_ylim()
-    grid[0][0].set_ylim(max(low, 0), min(high, 1.05))
-    return figure
+def _verdicts(results: Sequence[Result]) -> Iterator[str]:
+    """Yield, for each network, Phi and how many of its traces the theorem covers."""
+    traces = {(result.cell, result.seed): result.coverage for result in results}
+    for network in dict.fromkeys(cell.network for cell, _ in traces):
+        lines = describe([coverage for (cell, _), coverage in traces.items() if cell.network == network])
+        yield f"{printable(network)}: " + "\n".join(lines) + "\n"
 
 
-def _plot_adversary(sweep: Sweep, traffic: str, estimates: Estimates) -> Figure:
-    figure = _figure(sweep, f"the {traffic} adversary", len(sweep.networks), 1)
-    row = figure.subplots(1, len(sweep.networks), sharey=True, squeeze=False)[0]
-    for axes, network in zip(row, sweep.networks, strict=True):
-        for place, (policy, (colour, _)) in enumerate(zip(sweep.policies, cycle(STYLES))):
-            mean, margin = estimates[Cell(network, traffic), policy]["worst_of_optimum"]
-            axes.bar(place, mean, yerr=margin or 0, color=colour, capsize=3, label=plain(policy))
-        axes.set(xticks=[], ylim=(0, 1.05))
-        _finish(axes, network, "", "benefit / OPT_f, at worst")
-    return figure
+class _Tables:
+    """Markdown tables with a row for each cell, and a column for each policy."""
+
+    def __init__(self, estimates: Estimates) -> None:
+        self._estimates = estimates
+        self._cells = list(dict.fromkeys(cell for cell, _, _ in estimates))
+        self._policies = list(dict.fromkeys(policy for _, policy, _ in estimates))
+
+    def all(self, metrics: Sequence[Metric]) -> Iterator[str]:
+        """Yield the titles and the tables: first the benefit, and then each other metric with its interval."""
+        lenders = [p for p in self._policies if any(self._mean(cell, p, "mean_loan") for cell in self._cells)]
+        loans = {
+            f"{policy}: {title}" if len(lenders) > 1 else title: self._means(policy, measure)
+            for policy in lenders
+            for measure, title in _OF_LOANS.items()
+        }
+        if random := [cell for cell in self._cells if cell.load]:
+            trace = {"Active": self._means(self._policies[0], "active", ".0f"), "OPT_f / offered": self._carried}
+            scores = {policy: self._means(policy, "of_optimum") for policy in self._policies}
+            yield "Benefit over OPT_f\n"
+            yield _table(random, "Traffic", [*trace.items(), *scores.items(), *loans.items()])
+        if adversarial := [cell for cell in self._cells if not cell.load]:
+            scores = {policy: self._means(policy, "worst_of_optimum") for policy in self._policies}
+            yield "Benefit over OPT_f at the worst end of a phase\n"
+            yield _table(adversarial, "Adversary", [*scores.items(), *loans.items()])
+        for metric in metrics:
+            if metric.name != "of_optimum":
+                yield f"{metric.title}\n"
+                yield _table(self._cells, "Traffic", [(p, self._intervals(p, metric)) for p in self._policies])
+
+    def _mean(self, cell: Cell, policy: str, measure: str) -> float:
+        return self._estimates[cell, policy, measure].mean
+
+    def _carried(self, cell: Cell) -> str:
+        offered, optimum = (self._mean(cell, self._policies[0], measure) for measure in ("offered", "optimum"))
+        return f"{optimum / (offered or 1):.3f}"
+
+    def _means(self, policy: str, measure: str, form: str = ".3f") -> Callable[[Cell], str]:
+        return lambda cell: format(self._mean(cell, policy, measure), form)
+
+    def _intervals(self, policy: str, metric: Metric) -> Callable[[Cell], str]:
+        def text(cell: Cell) -> str:
+            found = self._estimates.get((cell, policy, metric.name), ())
+            return " +/- ".join(format(value, metric.form) for value in found if value is not None) or "-"
+
+        return text
 
 
-def _figure(sweep: Sweep, subject: str, columns: int, rows: int) -> Figure:
-    figure = Figure(figsize=(max(7, 1 + 2.7 * columns), 1.2 + 2.5 * rows), layout="constrained")
-    figure.suptitle(f"{subject}: {_BANDS.format(sweep.seeds) if sweep.seeds > 1 else 'one seed'}", fontsize="medium")
-    return figure
-
-
-def _finish(axes: Axes, title: str, across: str, up: str) -> None:
-    axes.set(title=plain(title), xlabel=across, ylabel=up)
-    axes.grid(alpha=0.3)
-    axes.label_outer()
+def _table(cells: Sequence[Cell], traffic: str, columns: Sequence[tuple[str, Callable[[Cell], str]]]) -> str:
+    axes = [axis for axis in AXES if any(getattr(cell, axis) is not None for cell in cells)]
+    rows = []
+    for cell in cells:
+        values = ("" if (value := getattr(cell, axis)) is None else f"{value:g}" for axis in axes)
+        rows.append([cell.network, cell.traffic, *values, *(text(cell) for _, text in columns)])
+    header = ["Network", traffic, *(AXES[axis].capitalize() for axis in axes), *(title for title, _ in columns)]
+    return markdown_table(header, rows)

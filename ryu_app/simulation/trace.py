@@ -80,6 +80,13 @@ def load_trace(
         return parse_trace(lines, network, run_out, outages)
 
 
+def read_timeline(trace: Any, network: Network, run_out: bool = False) -> list[Event | Outage]:
+    """Return the events and outages, as they came, of a trace given as a file's path or as lines. Raises InputError."""
+    outages: list[Outage] = []
+    read = load_trace if isinstance(trace, (str, os.PathLike)) else parse_trace
+    return list(in_order(read(trace, network, run_out, outages), outages))
+
+
 def parse_trace(
     lines: Iterable[Any], network: Network, run_out: bool = False, outages: list[Outage] | None = None
 ) -> list[Event]:
@@ -117,7 +124,7 @@ def _add_outage(spec: TraceLineSchema, network: Network, outages: list[Outage] |
     fails, names = spec.up is None, spec.down or spec.up or ()
     key = "down" if fails else "up"
     if outages is None:
-        raise InputError(key, "only 'pathfold simulate' replays failures; remove these lines to compare policies")
+        raise InputError(key, "failures cannot be replayed here; remove these lines")
     if not names:
         raise InputError(key, "must name at least one link, node or function instance")
     known, down = parts_of(network).values(), outages[-1].down if outages else frozenset()

@@ -18,6 +18,7 @@ from ryu_app.model.network import Network
 from ryu_app.model.request import parse_request
 from ryu_app.simulation.delay_bounds import DelayBounds, DelayRange
 from ryu_app.simulation.formats.detection import read_public_network
+from ryu_app.simulation.theorem import small_bandwidth
 
 Line = dict[str, Any]
 _Pairs = Callable[[random.Random], tuple[str, str]]
@@ -42,6 +43,8 @@ class Workload:
     protected: float = 0  # the share of the requests that ask for a backup
     split: int = 1  # of each request that is not protected
     stateful: bool = False
+    processing: float = 1  # each function's load, as a multiple of the bandwidth
+    within_theorem: bool = False  # the defaults keep every demand small, and every density in the network's range
 
 
 def random_trace(
@@ -110,20 +113,32 @@ class _RequestGenerator:
         self._length = min(workload.functions, len(self._functions))
         admission = network.admission
         self._density = admission.min_density
-        self._spread = workload.spread or admission.max_density / admission.min_density
+        self._processing = processing = workload.processing if self._length else 1
+        self._digits = 6
         core = [k for k in network.links.values() if all(network.nodes[end].kind == "switch" for end in k.ends)]
         usual = statistics.median_low(link.capacity for link in core or network.links.values())
-        self._bandwidth = workload.bandwidth or (usual / 200, usual / 25)
+        bandwidth, top_density = (usual / 200, usual / 25), admission.max_density
+        if workload.within_theorem:  # the conditions hold for the functions' load as for the bandwidth
+            small = small_bandwidth(network, processing)
+            bandwidth, top_density = (small / 8, small), top_density * min(1, processing)
+            self._density *= max(1, processing)
+            self._digits = 15  # so that rounding crosses no bound
+        self._spread = workload.spread or top_density / self._density
+        self._bandwidth = workload.bandwidth or bandwidth
 
     def draw(self, rng: random.Random, shifted: bool) -> Line:
         source, sink = self._pairs(rng)
         if shifted and rng.random() < HOT_SHARE and (hot := rng.choice(self._hot)) != source:
             sink = hot
         bandwidth = _round_to_digits(rng.uniform(*self._bandwidth), 3)
-        benefit = _round_to_digits(bandwidth * self._density * self._spread ** rng.random(), 6)
+        benefit = _round_to_digits(bandwidth * self._density * self._spread ** rng.random(), self._digits)
         chain = rng.sample(self._functions, self._length)
-        request = {"benefit": benefit, "from": source, "to": sink, "bandwidth": bandwidth}
-        return request | {"chain": chain} if chain else request
+        request: Line = {"benefit": benefit, "from": source, "to": sink, "bandwidth": bandwidth}
+        if chain:
+            request["chain"] = chain
+        if self._processing != 1:
+            request["load"] = _round_to_digits(bandwidth * self._processing, self._digits)
+        return request
 
     def _any_pair(self, rng: random.Random) -> tuple[str, str]:
         source, sink = rng.sample(self._hosts, 2)

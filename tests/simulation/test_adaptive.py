@@ -7,8 +7,10 @@ import pytest
 from ryu_app import Engine, parse_network
 from ryu_app.service.service import Service
 from ryu_app.simulation.adversary import nested_trace, rising_trace
-from ryu_app.simulation.comparison import measure, moments, optima, summarize
 from ryu_app.simulation.importer import import_topology
+from ryu_app.simulation.measuring import measure
+from ryu_app.simulation.metrics import summarize
+from ryu_app.simulation.optimum_over_time import moments, optima
 from ryu_app.simulation.replay import Replay
 from ryu_app.simulation.trace import parse_trace
 from ryu_app.simulation.workload import Workload, random_trace
@@ -66,7 +68,7 @@ def test_it_keeps_up_with_the_better_of_greedy_and_the_paper(active, spread, lea
     times = moments(events, 6, 2.5)
     optimum = dict(zip(times, optima(network, events, times), strict=True))
     adaptive, *others = (
-        summarize(measure(Replay(network, policy), events, times), optimum).of_optimum
+        summarize(measure(Replay(network, policy), events, times), optimum)["of_optimum"]
         for policy in ("adaptive", "greedy", "accstdby")
     )
     assert adaptive >= max(least, max(others) - 0.01)

@@ -202,11 +202,37 @@ def test_a_header_is_told_from_a_link(read, text, links):
 
 def test_a_code_page_is_noted_or_named(read):
     data = "source,target\nМосква,Тверь\n".encode("cp1251")  # noqa: RUF001
-    assert "read as Windows-1252" in read(SHEETS["code page"]).notes[0]
-    for unclear in (data, "source,target\nKöln,".encode() + b"Bo\xebnn"):
-        with pytest.raises(InputError, match=r"line 2: .* name its --encoding"):
-            read(unclear)
+    for unmarked in (SHEETS["code page"], data):
+        assert "read as Windows-1252; if names come out wrong, state its --encoding" in read(unmarked).notes[0]
     assert read(data, encoding="cp1251").switches == ["Moskva", "Tver"]
+    with pytest.raises(InputError, match="line 2: byte 0xcc is not UTF-8"):
+        read(data, encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be", "cp1252"]
+)
+@pytest.mark.parametrize(("label", "name"), [("Tromsø", "Tromso"), ("Århus", "Arhus"), ("Île", "Ile"), ("a+b-", "a_b")])
+def test_a_single_letter_is_read_right_in_every_usual_encoding(read, encoding, label, name):
+    for filler in ("", "# a long file\n" * 20_000):
+        network = read(f"source,target\n{filler}{label},x\n".encode(encoding), "links.csv")
+        assert network.switches == [name, "x"]
+        assert bool(network.notes) == (encoding == "cp1252" and not label.isascii())
+
+
+@pytest.mark.parametrize(
+    ("declared", "saved", "label", "name"),
+    [
+        ("ISO-8859-2", "iso-8859-2", "Łódź", "Lodz"),
+        ("windows-1251", "cp1251", "Москва", "Moskva"),
+        ("Shift_JIS", "shift_jis", "とうきょう", "toukiyou"),
+        ("ISO-8859-1", "utf-8", "Köln", "Koln"),
+        ("no-such", "ascii", "Bonn", "Bonn"),
+    ],
+)
+def test_xml_declares_its_encoding(read, declared, saved, label, name):
+    text = f'<?xml version="1.0" encoding="{declared}"?><graphml><graph><node id="{label}"/></graph></graphml>'
+    assert read(text.encode(saved)).switches == [name]
 
 
 @pytest.mark.parametrize(

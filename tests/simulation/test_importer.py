@@ -4,7 +4,6 @@ import pytest
 
 from ryu_app import Engine, InputError, parse_network
 from ryu_app.simulation.formats.detection import read_public_network
-from ryu_app.simulation.formats.public_network import ReadOptions
 from ryu_app.simulation.importer import FUNCTIONS, import_topology
 
 GML = """graph [
@@ -129,7 +128,7 @@ def test_opposite_arcs_of_a_directed_file_are_one_link(saved):
     [
         ({}, [2500, 155, 10000, 2500]),
         ({"link_capacity": 7}, [2500, 155, 10000, 7]),
-        ({"options": ReadOptions(ignore_speeds=True)}, [1000] * 4),
+        ({"ignore_speeds": True}, [1000] * 4),
     ],
 )
 def test_links_with_no_speed_get_one(saved, options, speeds):

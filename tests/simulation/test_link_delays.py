@@ -6,7 +6,6 @@ import pytest
 
 from ryu_app import Engine, InputError, Oracle, parse_network, parse_request
 from ryu_app.simulation.delay_bounds import parse_delay_range
-from ryu_app.simulation.formats.public_network import ReadOptions
 from ryu_app.simulation.importer import import_topology
 from ryu_app.simulation.workload import Workload, random_trace
 
@@ -30,7 +29,7 @@ def read(tmp_path):
     def delays(text, **options):
         (path := tmp_path / "network").write_text(text)
         notes = []
-        document = import_topology(str(path), hosts=0, servers=0, options=ReadOptions(**options), note=notes.append)
+        document = import_topology(str(path), hosts=0, servers=0, note=notes.append, **options)
         return [link.delay for link in parse_network(document).links.values()], " ".join(notes)
 
     return delays

@@ -69,7 +69,7 @@ def test_a_sweep_agrees_with_compare_and_runs_only_what_is_new():
     run("generate net.json --functions 0 --bandwidth 10-20 --duration 2 --spread 10 --load 3 --seed 2 -o trace.jsonl")
     run("compare net.json trace.jsonl --policy accstdby --warm-up 1.2 --samples 4")
     [alone] = rows("comparison/summary.csv")
-    assert all(runs[5][key] == value for key, value in alone.items() if key != "seconds")
+    assert all(runs[5][key] == value for key, value in alone.items() if key not in ("seconds", "decision_ms"))
 
     wanted = {"load": "3", "policy": "accstdby", "measure": "of_optimum"}
     [cell] = [row for row in rows("sweep/summary.csv") if wanted.items() <= row.items()]
@@ -137,4 +137,4 @@ def test_a_policy_that_raises_names_its_run():
     command = [sys.executable, "-m", "ryu_app", *f"sweep net.json {SMALL} --policy mine.py:Faulty --load 2".split()]
     done = subprocess.run([*command, "--seeds=1"], capture_output=True, text=True, timeout=120)
     assert done.returncode == 2 and "Traceback" not in done.stderr
-    assert "mine.py:Faulty on net.json, poisson, spread 10, load 2, seed 1: KeyError: 'lost'" in done.stderr
+    assert "Faulty on net.json, poisson, spread 10, load 2, chain length 0, seed 1: KeyError: 'lost'" in done.stderr

@@ -7,9 +7,9 @@ import pytest
 
 from ryu_app import InputError, parse_network
 from ryu_app.simulation.adversary import nested_trace, rising_trace
-from ryu_app.simulation.comparison import optima
 from ryu_app.simulation.formats.detection import read_public_network
 from ryu_app.simulation.importer import import_topology
+from ryu_app.simulation.optimum_over_time import optima
 from ryu_app.simulation.trace import parse_trace
 from ryu_app.simulation.workload import Workload, full_load, random_trace
 from tests.simulation.networks import line, one_link

@@ -5,6 +5,7 @@ graph_files     GraphML, GML, node-link JSON, and TopoHub's names
 sndlib          SNDlib's native and XML formats
 edge_list       CSV, as spreadsheets save it
 speeds          a link's speed, from its attributes and labels
+node_capacities what a node can compute, from its attributes
 link_delays     a link's delay, from its attributes or its ends' coordinates
 public_network  what the readers share: naming switches, pairing arcs, and notes for the user
 """

@@ -21,8 +21,7 @@ _PACKED = {
     b"\xd0\xcf\x11\xe0": "is a workbook; save the sheet as CSV",
     b"\x1f\x8b": "is compressed; unpack it with gunzip",
 }
-# Some UTF-8 beside the stray byte, or whole words beyond ASCII, as in Cyrillic or Chinese.
-_NOT_WESTERN = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\x80-\xff]{3}")
+_UNICODE = ("ascii", "utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be")
 _MAX_ITEMS = MAX_VALUES // 5  # lines, elements or lists: each becomes several objects
 
 
@@ -34,6 +33,8 @@ def read_public_network(source: str, options: ReadOptions | None = None) -> Publ
     with reading(source):
         if data is None:
             graph_files.read_topohub(source, builder)
+            if builder.options.encoding:
+                builder.notes.append("--encoding has no effect, since a topohub name is no file")
         else:
             _detect(source, data, builder)[1](builder)
         return builder.build()
@@ -74,22 +75,16 @@ def _detect(path: str, data: bytes, builder: NetworkBuilder) -> tuple[str, _Read
 
 def _text(data: bytes, builder: NetworkBuilder) -> str:
     """Return a file's text: in the encoding that the user or the file states, or else Unicode or Windows-1252."""
-    declared = re.match(rb"\s*+<\?xml[^>]{0,100}encoding=[\"']([\w.-]{1,40})", data)
-    try:
-        return decode(data, builder.options.encoding)
-    except InputError as error:
-        if builder.options.encoding:
-            raise
-        refusal = InputError(error.field, f"{error.cause}, or name its --encoding")
-        if not declared and _NOT_WESTERN.search(data):
-            raise refusal from None
-        try:
-            text = decode(data, declared[1].decode() if declared else "cp1252")
-        except (InputError, LookupError, UnicodeError):
-            raise refusal from None
-        if not declared:
-            builder.notes.append(f"{error.field} is not UTF-8, so the file is read as Windows-1252; see --encoding")
-        return text
+    import chardet
+
+    # A few names are too little to tell Latin code pages apart by, so others count only where XML declares them.
+    candidates = None if b"encoding=" in data[:200] else (*_UNICODE, "cp1252")
+    encoding = builder.options.encoding
+    if not encoding:
+        encoding = chardet.detect(data, max_bytes=len(data), include_encodings=candidates)["encoding"]
+        if encoding and not encoding.lower().startswith(_UNICODE):
+            builder.notes.append(f"the file is read as {encoding}; if names come out wrong, state its --encoding")
+    return decode(data, encoding)
 
 
 def _xml(text: str) -> tuple[str, _Reader]:

@@ -145,7 +145,7 @@ def _link_rows(text: str, table: Table, builder: NetworkBuilder) -> tuple[list[s
 
 
 def read_edge_list(text: str, table: Table, builder: NetworkBuilder) -> None:
-    """Read the rows of ``table``. A list that has every link in both directions is a list of arcs."""
+    """Read the rows of ``table``."""
     tail, head = table.ends
     header, rows = _link_rows(text, table, builder)
     columns = {at: name for at, name in enumerate(header) if name and at not in table.ends}
@@ -171,18 +171,14 @@ def read_edge_list(text: str, table: Table, builder: NetworkBuilder) -> None:
                 for _, cells in rows:
                     cells[at] = ""
 
-    arcs = Counter((cells[tail], cells[head]) for _, cells in rows)
-    directed = all(arcs[v, u] == number for (u, v), number in arcs.items())
-    if not directed and (both := [f"{show(u)} and {show(v)}" for u, v in arcs if u < v and (v, u) in arcs]):
-        builder.notes.append(f"only some links are listed both ways, so these count as parallel: {examples(both)}")
     spellings = defaultdict(list)
-    for node in dict.fromkeys(end for arc in arcs for end in arc):
+    for node in dict.fromkeys(cells[at] for _, cells in rows for at in table.ends):
         builder.add_node(node, node)
         spellings[node.casefold()].append(show(node))
     if alike := [" and ".join(names[:3]) for names in spellings.values() if len(names) > 1]:
         builder.notes.append(f"names that differ only in letter case are different nodes: {examples(alike)}")
     for line, cells in rows:
-        builder.add_edge(cells[tail], cells[head], {name: cells[at] for at, name in columns.items()}, directed, line)
+        builder.add_edge(cells[tail], cells[head], {name: cells[at] for at, name in columns.items()}, False, line)
 
 
 def _is_comment(cells: list[str], table: Table) -> bool:

@@ -31,16 +31,22 @@ def read_gml(text: str, builder: NetworkBuilder) -> None:
     # The Zoo has parallel links in files that do not say so, and NetworkX reads ASCII only.
     text = GML_START.sub(r"\g<0> multigraph 1 ", text, count=1)
     text = _GML_EXPONENT.sub(lambda found: f"{found[1]}.0{found[2]}" if found[1] else found[0], text)
+    text = text.encode("ascii", "xmlcharrefreplace").decode()
     try:
-        graph = nx.parse_gml(text.encode("ascii", "xmlcharrefreplace").decode(), label=None)
+        graph = listed = nx.parse_gml(text, label=None)
+        if not graph.is_directed() and any(graph.number_of_edges(*ends) > 1 for ends in graph.edges()):
+            # Two edges may be one link, listed both ways. Only a directed graph keeps the way that each is listed.
+            arcs = nx.parse_gml(GML_START.sub(r"\g<0> directed 1 ", text, count=1), label=None)
+            listed = arcs if any(tail != head and arcs.has_edge(head, tail) for tail, head in arcs.edges()) else graph
     except MemoryError:
         raise
     except Exception as error:  # NetworkX meets a malformed file with errors of many kinds
         raise InputError("", f"not valid GML: {str(error).partition(chr(10))[0][:200]}") from None
     for node, data in graph.nodes(data=True):
         label = _label(data)
-        builder.add_node(str(node), html.unescape(label) if isinstance(label, str) else label, node_position(data))
-    for tail, head, data in graph.edges(data=True):
+        label = html.unescape(label) if isinstance(label, str) else label
+        builder.add_node(str(node), label, node_position(data), data)
+    for tail, head, data in listed.edges(data=True):
         builder.add_edge(str(tail), str(head), data, graph.is_directed())
 
 
@@ -65,7 +71,7 @@ def read_graphml(root: Element, builder: NetworkBuilder) -> None:
 
     for node in root.iterfind(".//{*}node"):
         data = attributes(node, "node")
-        builder.add_node(node.get("id", "").strip(), _label(data) or node.get("id"), node_position(data))
+        builder.add_node(node.get("id", "").strip(), _label(data) or node.get("id"), node_position(data), data)
     if root.find(".//{*}hyperedge") is not None:
         builder.notes.append("hyperedges are left out, since a link has two ends")
     usual = str(root.find("{*}graph[@edgedefault='directed']") is not None)
@@ -95,10 +101,12 @@ def read_node_link(document: Any, builder: NetworkBuilder) -> None:
     for index, item in enumerate(document["nodes"]):
         node = _lowered(item if isinstance(item, dict) else {"id": item}, "")
         label = _label(node)
-        builder.add_node(_id(node.get("id", index)), node.get("id") if label is None else label, node_position(node))
+        shown = node.get("id") if label is None else label
+        builder.add_node(_id(node.get("id", index)), shown, node_position(node), item if isinstance(item, dict) else {})
         if "id" not in node:
             by_label[_id(label)] = str(index)
     directed = str(document.get("directed")).strip().lower() in ("true", "1")
+    directed |= str(document.get("multigraph")).strip().lower() in ("false", "0")  # it has no parallel links
     for index, item in enumerate(document[key]):
         edge = _lowered(item, f"{key}[{index}]")
         ends = [edge.get(name, edge.get(other)) for name, other in (("source", "from"), ("target", "to"))]

@@ -9,7 +9,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 from ryu_app.model import fields
-from ryu_app.simulation.formats.speeds import squeezed
+from ryu_app.simulation.formats.speeds import NOTHING, squeezed
 
 KM_PER_MS = 200  # light in fibre
 _EARTH_RADIUS = 6371.0  # km
@@ -28,7 +28,6 @@ _KINDS = (
 )
 _VALUE = re.compile(r"([0-9]+(?:\.[0-9]*)?|\.[0-9]+)(e[+-]?[0-9]{1,3})?\s*([^\W\d]*)")
 _NEARLY = re.compile("delay|latency")  # a name that starts so, and goes on with no known unit
-_NOTHING = ("", "-", "?", "n/a", "na", "#n/a", "nan", "none", "null", "unknown")
 
 Position = tuple[float, float]  # longitude and latitude, in degrees
 
@@ -76,7 +75,7 @@ def link_delay(attributes: Mapping[str, Any], chosen: str | None = None) -> Dela
     roles = {key: _role(key) or _Role(0, _TIMES | _LENGTHS, 1, 1) for key in keys}
     unread = Delay(text=next((key for key in attributes if not keys and _NEARLY.match(squeezed(key))), ""))
     for key, role in sorted(roles.items(), key=lambda each: each[1].rank):
-        if (text := str(attributes[key]).strip()[:200]).lower() in _NOTHING:
+        if (text := str(attributes[key]).strip()[:200]).lower() in NOTHING:
             continue
         found = _VALUE.fullmatch(text.casefold())
         if found and (unit := _unit(role.units, found[3]) if found[3] else role.bare):

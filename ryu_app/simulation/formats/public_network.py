@@ -9,15 +9,18 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from ryu_app.model import fields
-from ryu_app.model.errors import InputError, show, unknown
+from ryu_app.model.errors import InputError, show, some_of, unknown
 from ryu_app.model.limits import MAX_RATE
 from ryu_app.model.warnings import IMPLAUSIBLE_RATE
 from ryu_app.simulation.formats.link_delays import KM_PER_MS, Delay, Position, delay_between, link_delay, on_earth
-from ryu_app.simulation.formats.speeds import UNITS, Speed, link_speed
+from ryu_app.simulation.formats.node_capacities import capacity_attribute, node_capacities
+from ryu_app.simulation.formats.speeds import UNITS, Speed, link_speed, squeezed
 
 Link = tuple[str, str, float | None]
 Demand = tuple[str, str, float]
 _OURS = re.compile(r"[hm][0-9]+")  # the names of the hosts and servers that an import adds
+# Attributes that name or place a thing, and so are not missed. Their names are in lower case, without punctuation.
+_NO_QUANTITY = re.compile(r"id|key|label|name|[xyz]|pos|(label)?graphics|lon(gitude|g)?|lng|lat(itude)?")
 
 
 class PublicNetwork(NamedTuple):
@@ -32,6 +35,8 @@ class PublicNetwork(NamedTuple):
     notes: list[str]
     speed_notes: list[str]
     delays: Sequence[float | None] = ()  # ms, for each link; None where the file does not show it
+    capacities: Mapping[str, float] = {}  # of the switches that can compute
+    capacity_attribute: str = ""  # where those stand
 
 
 class ReadOptions(NamedTuple):
@@ -43,6 +48,7 @@ class ReadOptions(NamedTuple):
     ignore_speeds: bool = False
     delay_attribute: str | None = None
     ignore_delays: bool = False
+    server_attribute: str | None = None
 
 
 class _Edge(NamedTuple):
@@ -71,14 +77,20 @@ class NetworkBuilder:
         self._positions: dict[str, Position] = {}
         self._edges: list[_Edge] = []
         self._attributes: dict[str, None] = {}
+        self._node_attributes: dict[str, Mapping[str, Any]] = {}
+        self._link_quantities: dict[str, None] = {}
 
-    def add_node(self, node: str, label: Any, position: Position | None = None) -> None:
+    def add_node(
+        self, node: str, label: Any, position: Position | None = None, attributes: Mapping[str, Any] | None = None
+    ) -> None:
         """Add a node. Raises InputError if its id is taken."""
         if node in self.labels:
             raise InputError("nodes", f"{show(node)} appears twice")
         self.labels[node] = "" if label is None else str(label).strip()
         if position:
             self._positions[node] = position
+        if attributes:
+            self._node_attributes[node] = attributes
 
     def add_edge(
         self,
@@ -92,6 +104,7 @@ class NetworkBuilder:
         """Add a link or, if ``directed``, an arc. ``speed`` may be its attributes, which on a ``line`` are cells."""
         place = f"line {line}" if line else f"link from {show(tail)} to {show(head)}"
         stated = {} if isinstance(speed, Speed) else speed
+        self._link_quantities |= _quantities(stated)
         delay = link_delay(stated if km is None else {"dist": km}, self.options.delay_attribute)
         if self.options.ignore_speeds:
             speed = Speed()
@@ -114,8 +127,10 @@ class NetworkBuilder:
             self.notes.append(f"links from a node to itself are dropped: {examples(loops)}")
         edges = [e._replace(tail=names[e.tail], head=names[e.head]) for e in self._edges if e.tail != e.head]
         delays = self._delays([edge for edge in self._edges if edge.tail != edge.head])
-        links = self._pair_arcs(edges, self._rates(edges), delays)
+        links = self._pair_arcs(self._as_arcs(edges), self._rates(edges), delays)
         demands = [(names[tail], names[head], size) for tail, head, size in self.demands if tail != head]
+        attribute, capacities = self._capacities()
+        self._note_left_out(attribute)
         return PublicNetwork(
             list(names.values()),
             list(links.values()),
@@ -123,7 +138,44 @@ class NetworkBuilder:
             self.notes,
             self.speed_notes,
             [delays[index] for index in links],
+            {names[node]: capacity for node, capacity in capacities.items()},
+            attribute,
         )
+
+    def _capacities(self) -> tuple[str, dict[str, float]]:
+        """Return the attribute that says what the nodes can compute, and its values above 0."""
+        chosen = self.options.server_attribute
+        if not (attribute := capacity_attribute(self._node_attributes, chosen)):
+            return "", {}
+        try:
+            if capacities := node_capacities(self._node_attributes, attribute):
+                return attribute, capacities
+            raise InputError("", f"no node has a capacity above 0 in {show(attribute)}")
+        except InputError as error:
+            if chosen:
+                raise
+            self.notes.append(f"the nodes' capacities are left out: {error}")  # the links are of use without
+            return attribute, {}
+
+    def _note_left_out(self, used_for_nodes: str) -> None:
+        """Name every attribute that holds a quantity, and was not used."""
+        of_nodes = {name: None for each in self._node_attributes.values() for name in _quantities(each)}
+        used_for_links = {origin for edge in self._edges for origin in (edge.speed.origin, edge.delay.origin)}
+        for owners, names, used, option in (
+            ("nodes", of_nodes, {used_for_nodes}, "--server-attribute"),
+            ("links", self._link_quantities, used_for_links, "--speed-attribute"),
+        ):
+            if unused := [show(name) for name in names if squeezed(name) not in set(map(squeezed, used))]:
+                self.notes.append(f"left out: the {owners}' {some_of(unused)}; {option} takes one as their capacity")
+
+    def _as_arcs(self, edges: list[_Edge]) -> list[_Edge]:
+        """Return the undirected edges as arcs if every one is listed both ways, and otherwise as they are."""
+        listed = Counter((edge.tail, edge.head) for edge in edges if not edge.directed)
+        if all(listed[head, tail] == count for (tail, head), count in listed.items()):
+            return [edge._replace(directed=True) for edge in edges]
+        if both := [f"{tail} and {head}" for tail, head in listed if tail < head and (head, tail) in listed]:
+            self.notes.append(f"only some links are listed both ways, so these count as parallel: {examples(both)}")
+        return edges
 
     def _names(self) -> dict[str, str]:
         """Name each node after its label, in letters, digits and ``_``. A label that needs no change comes first."""
@@ -163,6 +215,8 @@ class NetworkBuilder:
         if not unit and (bare := [speed.amount for speed in stated if speed.power is None]):
             unit = "bit/s" if statistics.median_high(bare) >= IMPLAUSIBLE_RATE else "Mbit/s"
             self.speed_notes.append(f"speeds with no unit are read as {unit}; --speed-unit states another")
+        if self.options.speed_unit and all(speed.power is not None for speed in stated):
+            self.notes.append("--speed-unit has no effect, since no speed is read that lacks a unit")
         if rough := sum(speed.rough for speed in stated):
             self.speed_notes.append(f"a range counts as its low end, and a bound as itself ({rough:,} of the speeds)")
         if texts := Counter(edge.speed.text for edge in edges if edge.speed.text):
@@ -224,6 +278,16 @@ class NetworkBuilder:
         if uneven:
             self.speed_notes.append(f"where opposite arcs differ, the link has the lower speed: {examples(uneven)}")
         return links
+
+
+def _quantities(attributes: Mapping[str, Any]) -> dict[str, None]:
+    """Return the names of the attributes that hold a number, with or without a unit, or a group of values."""
+    return {
+        name: None
+        for name, value in attributes.items()
+        if (isinstance(value, (dict, list)) or re.match(r"\s*[-+.]?[0-9]", str(value)))
+        and not _NO_QUANTITY.fullmatch(squeezed(name))
+    }
 
 
 def _rate(edge: _Edge, bare_power: int) -> float | None:

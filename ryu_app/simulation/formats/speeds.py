@@ -16,15 +16,16 @@ _POWERS = dict(zip(("", "k", "m", "g", "t"), UNITS.values(), strict=True))
 
 # Attributes' names in lower case, without punctuation or a unit. Of several, the earliest here is read.
 _RATE_NAMES = (
+    "fwdcap",  # a study adds it to a file of the Topology Zoo, and means it to count
     *("speedraw", "capacity", "bandwidth", "bw", "speed", "ifhighspeed", "ifspeed", "cap", "rate"),
-    *("datarate", "bitrate", "linerate", "maxbandwidth", "portspeed", "throughput"),
+    *("datarate", "bitrate", "linerate", "maxbandwidth", "maxbw", "portspeed", "throughput"),
     "",  # a unit alone, as in a column named Mbps
 )
 _LABEL_NAMES = ("label", "type", "technology", "note", "description")
 _IMPLIED_POWERS = {"speedraw": -6, "ifspeed": -6, "ifhighspeed": 0}
 _UNIT = r"([kmgt]|kilo|mega|giga|tera|)(?:bits?|b)(?:ps|s|sec|persec|persecond)?"
 _NAME = re.compile(rf"(?:link|edge)?({'|'.join(_RATE_NAMES + _LABEL_NAMES)})(?:(?:in)?{_UNIT})?")
-_NOTHING = ("", "-", "?", "n/a", "na", "#n/a", "nan", "none", "null", "unknown")
+NOTHING = ("", "-", "?", "n/a", "na", "#n/a", "nan", "none", "null", "unknown")
 
 _OC1 = Decimal("51.84")  # Mbit/s; SONET and SDH rates are its multiples
 _NAMED_RATES = {
@@ -114,7 +115,7 @@ def link_speed(attributes: Mapping[str, Any], place: str, chosen: str | None = N
     unread = Speed()
     for (_, name, power), key in sorted(roles, key=lambda each: each[0][0]):
         text = "" if key is None else str(attributes[key]).strip()
-        if key is None or text.lower() in _NOTHING:
+        if key is None or text.lower() in NOTHING:
             continue
         if name in _LABEL_NAMES:
             speed = speed_in_text(text)
