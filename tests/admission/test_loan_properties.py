@@ -161,7 +161,7 @@ def test_simulate_lists_loans_and_recalls(tmp_path):
 
     def simulate(*flags):
         return (
-            CliRunner().invoke(simulate_command, [str(tmp_path / "net.json"), str(tmp_path / "trace"), *flags]).output
+            CliRunner().invoke(simulate_command, [str(tmp_path / "net.json"), str(tmp_path / "trace"), *flags]).stdout
         )
 
     rows = [json.loads(line) for line in simulate("--jsonl").splitlines()]
