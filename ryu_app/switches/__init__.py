@@ -1,6 +1,7 @@
 """Keeps OpenFlow 1.3 switches in step with the committed requests, and reports what they show of the network.
 
 openflow_switching  what the service and the Ryu app see of all this
+status_rows         what the status says of each switch
 dpid_guard          stands before all: one connection at a time for each dpid
 mastership          stands before it where there are several controllers: master and slave roles
 reconciler          the one thread that changes switches, working from the committed state
@@ -18,6 +19,7 @@ failover_groups     the fast-failover groups that its rules need
 audit               compares a switch's tables with what they should be
 foreign_rules       finds the rules of others that outrank ours
 tasks               the coroutines that rollouts and audits are
+session_table       the open sessions, and what each says of its ports
 session             one connection: its greeting, questions and answers
 transport           the socket under it: TLS, a send queue, and the hot messages
 openflow            the codec for the hot messages
@@ -27,6 +29,7 @@ port_tracker        finds the topology's ports by name, and distrusts those that
 probes              the frames for links, functions and gateways, and what they show of cabling and dead switches
 liveness            judges the parts that stop passing them
 blocked_ports       finds the ports that spanning tree blocks
+address_resolution  hands each ARP or neighbour discovery frame to the parts below that want it
 neighbours          ARP and neighbour discovery: questions to hosts, and the answers that a switch cannot give
 next_hops           which of the addresses that the topology does not name are answered for
 spanning_tree       the links that carry unmatched traffic where switches form loops

@@ -20,8 +20,9 @@ from ryu_app.admission.state.entry import Change, Entry
 from ryu_app.model.network import Network
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.switching import GENERATIONS, Listener, Term, Wait
-from ryu_app.switches.openflow_switching import OpenFlowSwitching, unknown_switch
+from ryu_app.switches.openflow_switching import OpenFlowSwitching
 from ryu_app.switches.reconciler import HANG_UP_AFTER
+from ryu_app.switches.status_rows import unknown_switch
 
 _LOG = logging.getLogger("pathfold")
 _ROLE, _COUNT = 0xFB, 2**24  # the top byte of these xids, beside those in session.py

@@ -13,10 +13,9 @@ from weakref import WeakSet
 from ryu_app.admission.state.constraints import Limit
 from ryu_app.admission.state.entry import Change, Entry
 from ryu_app.admission.state.outages import Part
-from ryu_app.model.network import Instance, Network, Node, instance_name
+from ryu_app.model.network import Instance, Network, instance_name
 from ryu_app.model.realization import Realization
 from ryu_app.rules import identifiers
-from ryu_app.rules.base_rules import PUNT_BURST, PUNT_RATE
 from ryu_app.rules.compiler import has_walk, serving_dpids
 from ryu_app.rules.identifiers import EVERY_TAG
 from ryu_app.rules.ports import Port, function_ports, plugs
@@ -25,30 +24,22 @@ from ryu_app.service.records.probes import FINDINGS, changed_records, recorded_p
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.switching import WITHOUT_FAILOVER, Listener, Readiness, Refusal, Switching, Traffic, Wait
 from ryu_app.switches import closing_walks, liveness, port_counters, probes, readings, usage
-from ryu_app.switches.announcer import Announcer
+from ryu_app.switches.address_resolution import MAC_RECORDS, AddressResolution
 from ryu_app.switches.blocked_ports import BlockedPorts
 from ryu_app.switches.foreign_rules import ForeignRule
-from ryu_app.switches.function_tracker import FunctionTracker
-from ryu_app.switches.health import Health, port_is_up
-from ryu_app.switches.host_tracker import HostTracker
+from ryu_app.switches.health import Health
 from ryu_app.switches.learnt_macs import stop_macs, with_macs
-from ryu_app.switches.neighbours import Neighbours
-from ryu_app.switches.next_hops import NextHops
 from ryu_app.switches.port_tracker import PortTracker, renumbered_dpids, with_ports
-from ryu_app.switches.reconciler import HANG_UP_AFTER, KEEPALIVE, Committed, Reconciler
+from ryu_app.switches.reconciler import KEEPALIVE, Committed, Reconciler
 from ryu_app.switches.session import ListedPort, Session
+from ryu_app.switches.session_table import SessionTable
+from ryu_app.switches.status_rows import stranger, switch_row
 from ryu_app.switches.switch import NO_TRACKING, Switch, refusal
 
 _LOG = logging.getLogger("pathfold")
 AUDIT_INTERVAL = 10.0  # seconds
 _POLL = 0.005  # seconds
-_HOST_MACS, _FUNCTION_MACS, _PORTS = "host_macs", "function_macs", "ports"  # keys of what is kept as observed
-_BLOCKED_PORTS = "blocked_ports"
-
-
-def unknown_switch(dpid: int) -> dict[str, str]:
-    """Return the mismatch for a switch that has connected, and that the topology does not name."""
-    return {"problem": "unknown_switch", "message": f"the topology has no switch with dpid {dpid:016x}"}
+_PORTS, _BLOCKED_PORTS = "ports", "blocked_ports"  # keys of what is kept as observed
 
 
 def _names(listed: Mapping[int, ListedPort]) -> dict[int, str]:
@@ -74,17 +65,12 @@ class OpenFlowSwitching(Switching):
         audit_interval: float = AUDIT_INTERVAL,
     ) -> None:
         self._runtime = runtime
-        self._packets = packets
         self._clock = runtime.clock
         self._listener = Listener()
         self._health = Health(self._report_health, self._clock)
         self._liveness = liveness.Liveness(self._health, self._report_findings, runtime.pause)
         self._probes = probes.Probes(self._health, self._liveness, packets, runtime.pause)
         self._blocked = BlockedPorts(self._health, partial(self._keep, _BLOCKED_PORTS))
-        self._marks_live: set[int] = set()  # the switches that have shown a port as live
-        self._hosts = HostTracker(self._clock, self._ask_host, partial(self._keep, _HOST_MACS), self._health.heard_host)
-        keep_macs = partial(self._keep, _FUNCTION_MACS)
-        self._functions = FunctionTracker(self._clock, packets, self._send_frame, self._ask_host, keep_macs)
         self._ports = PortTracker()
         self._closing = closing_walks.ClosingWalks(self._clock, lambda *walk: self._listener.report_empty(*walk))
         self._usage = usage.Usage(self._clock, runtime.pause)
@@ -96,14 +82,15 @@ class OpenFlowSwitching(Switching):
         self._greeted: WeakSet[Session] = WeakSet()  # whose hosts have been asked
         self.cut_off, self.is_down = self._health.cut_off, self._health.is_down
         self.reconciler = Reconciler(self, audit_interval, runtime)
-        self.next_hops = NextHops(self._clock, self._send_frame, self.reconciler.base_changed)
-        self._announcer = Announcer(self._clock)
+        self._session_table = SessionTable(self._clock)
+        self._sessions = self._session_table.by_dpid
+        self._addresses = AddressResolution(
+            self._clock, packets, self._health, self.reconciler, self._sessions, self._keep
+        )
+        self._hosts, self._functions = self._addresses.hosts, self._addresses.functions
+        self.next_hops = self._addresses.next_hops
         self.committed: Committed
-        self._neighbours: Neighbours
         self._declared: dict[int, str] = {}
-        self._sessions: dict[int, Session] = {}
-        self._greeting: dict[Session, float] = {}  # since when
-        self._allowance: dict[Port, tuple[float, float]] = {}  # kbit that a port may still have answered, and when
         self._reconciler_ended: threading.Event | None = None
         self._closed = threading.Event()
         self._leads: Callable[[], bool] = lambda: True
@@ -123,7 +110,7 @@ class OpenFlowSwitching(Switching):
 
     def observe(self, observed: Mapping[str, Any]) -> None:
         with self._wiring:
-            before, self._macs = self._macs, [observed.get(key) or {} for key in (_HOST_MACS, _FUNCTION_MACS)]
+            before, self._macs = self._macs, [observed.get(key) or {} for key in MAC_RECORDS]
             self._ports.recall(observed.get(_PORTS) or {})
             self._launches = recorded_launches(observed)
             if hasattr(self, "committed"):
@@ -182,17 +169,14 @@ class OpenFlowSwitching(Switching):
         """Give all parts the network as it is on the wire."""
         network = self._on_the_wire()
         self._load_trackers()
-        self._neighbours = Neighbours(network, self._packets)
-        self.next_hops.load(network, self._neighbours)
+        self._addresses.load(network)
         self.committed = Committed(network, entries)
         self._probes.load(network)
         self._blocked.load(network)
         self._health.load(network, listed)
 
     def _load_trackers(self) -> None:
-        network = with_ports(self._stated, self._ports.renumbering())
-        self._hosts.load(network, self._macs[0])
-        self._functions.load(network, self._macs[1])
+        self._addresses.load_trackers(with_ports(self._stated, self._ports.renumbering()), self._macs)
 
     def _publish_ports(self) -> None:
         """Put the ports on record, and tell each session which of its ports may be used."""
@@ -300,7 +284,8 @@ class OpenFlowSwitching(Switching):
         switches = [self._switch_view(dpid, name) for dpid, name in declared.items()]
         with self._wiring:
             cabling = self._ports.mismatches()
-            strangers = [self._stranger(dpid) for dpid in list(self._sessions) if dpid not in self._declared]
+            absent = {dpid: name for dpid, name in declared.items() if dpid not in self._sessions}
+            strangers = [stranger(dpid, absent, self._ports) for dpid in list(self._sessions) if dpid not in declared]
         cabling += self._blocked.mismatches(self.reconciler.switches)
         cabling += self._probes.mismatches() + self._hosts.mismatches()
         resting, proven = {instance_name(*at) for at in self._resting}, self._liveness.proven
@@ -308,31 +293,14 @@ class OpenFlowSwitching(Switching):
         health = {"held_down": self._health.held_down(), "standby_links": self._health.standby_links()}
         return {"switches": switches, "cabling": cabling} | health
 
-    def _stranger(self, dpid: int) -> dict[str, str]:
-        """Return the mismatch for a switch that the topology does not name."""
-        for absent, name in self._declared.items():
-            if absent not in self._sessions and self._ports.resembles(dpid, absent):
-                text = f"the dpid of {name} seems to have changed: a switch with its ports calls as {dpid:016x}"
-                cure = f"pin it with other_config:datapath-id={absent:016x}"
-                return {"node": name, "problem": "changed_dpid", "message": f"{text}; {cure}"}
-        return unknown_switch(dpid)
-
     def _switch_view(self, dpid: int, name: str) -> dict[str, Any]:
-        switch = self.reconciler.switches.get(dpid)
-        return {
+        row = {
             "name": name,
             "dpid": f"{dpid:016x}",
             "connected": dpid in self._sessions,
             "in_step": self._in_step(dpid),
-            "policed": bool(self.committed.network.dataplane.policing and switch and switch.metered),
-            "fast_failover": switch.fast_failover if switch and switch.session else None,
-            "pipeline": switch.pipelined if switch and switch.session else None,
-            "answers_neighbours": bool(switch and switch.answers_neighbours),
-            "requests": switch.users if switch else 0,
-            "problem": switch.problem if switch else None,
-            "warnings": switch.warnings() if switch else [],
-            "notes": switch.notes() if switch else [],
         }
+        return row | switch_row(self.reconciler.switches.get(dpid), self.committed.network.dataplane.policing)
 
     def counters(self, entry: Entry) -> dict[str, Any] | None:
         network = self._network_of(entry)
@@ -402,8 +370,7 @@ class OpenFlowSwitching(Switching):
         """Take a switch that has finished its handshake. It replaces any earlier connection with that dpid."""
         if earlier := self._sessions.get(datapath.id):
             self.on_disconnect(earlier.datapath)
-        self._sessions[datapath.id] = session = Session(datapath, self._clock, self._leads)
-        self._greeting[session] = self._clock()
+        session = Session(datapath, self._clock, self._leads)
         session.on_frame = partial(self._hear_probe, session)
         if name := self._declared.get(session.dpid):
             _LOG.info("switch %s is connected", name)
@@ -412,23 +379,16 @@ class OpenFlowSwitching(Switching):
                 "a switch with dpid %#x has connected, but the topology has none; it is left alone", session.dpid
             )
 
-        def describe(ports: list[Any]) -> None:
+        def take_ports(listed: dict[int, ListedPort]) -> None:
             self._probes.heard_from(session.dpid)
-            self._marks_live.discard(session.dpid)
-            self._list_ports(session, self._describe(session, ports))
+            self._list_ports(session, listed)
 
-        def greeted() -> None:
-            self._greeting.pop(session, None)
-            self.reconciler.connected(session)
-
-        session.greet(describe, greeted)
+        self._session_table.add(session, take_ports, self.reconciler.connected)
 
     def on_disconnect(self, datapath: Any) -> None:
         """Take the end of a connection. Nothing is reported as down, since the switch may still forward."""
-        if session := self._session_of(datapath):
-            del self._sessions[session.dpid]
-            self._greeting.pop(session, None)
-            session.close()
+        if session := self._session_table.of(datapath):
+            self._session_table.remove(session)
             self.reconciler.disconnected(session)
             with self._wiring:
                 self._ports.forget_switch(session.dpid)
@@ -437,22 +397,20 @@ class OpenFlowSwitching(Switching):
 
     def on_reply(self, message: Any) -> None:
         """Take a reply or an error."""
-        if session := self._session_of(message.datapath):
+        if session := self._session_table.of(message.datapath):
             session.take_reply(message)
 
     def on_port_status(self, message: Any) -> None:
         """Take news of a port."""
-        session = self._session_of(message.datapath)
+        session = self._session_table.of(message.datapath)
         if not (session and session.has_listed):
             return
         port = session.dpid, message.desc.port_no
-        was_up, listed = self._health.state(port), session.listed | self._describe(session, [message.desc])
-        if message.reason == session.datapath.ofproto.OFPPR_DELETE:
-            del listed[port[1]]
-        self._list_ports(session, listed)
+        was_up = self._health.state(port)
+        self._list_ports(session, self._session_table.ports_after(session, message))
         if self._health.state(port) and not was_up:
             self._hosts.expect_address_check(port)
-            self._greet(port)
+            self._addresses.greet(port)
 
     def _list_ports(self, session: Session, listed: dict[int, ListedPort]) -> None:
         """Take all of a switch's ports. Health must not judge their states by the numbers that they had before."""
@@ -475,46 +433,9 @@ class OpenFlowSwitching(Switching):
 
     def on_packet_in(self, message: Any) -> None:
         """Take a frame that a switch sent up, in which a node asks or says something about addresses."""
-        session = self._session_of(message.datapath)
-        if not session or message.cookie != identifiers.BASE_COOKIE:
-            return
-        at, frame = (session.dpid, message.match["in_port"]), bytes(message.data)
-        if not self._within_allowance(at, len(frame)):
-            return
-        if not (said := self._neighbours.read(frame)):
-            return
-        self._hosts.hear(at, said)
-        self._functions.hear(at, said)
-        self.next_hops.hear(at, said)
-        switch = self.reconciler.switches.get(session.dpid)
-        if switch:
-            self._announcer.hear(switch, at[1], said)
-        answered = said.version == 4 and switch and switch.answers_neighbours and switch.in_step
-        if not answered and (reply := self._neighbours.answer(at, said)):
-            session.send_frame(at[1], reply)
-
-    def _describe(self, session: Session, ports: list[Any]) -> dict[int, ListedPort]:
-        """Read the framework's ports. Not all switches use the mark for live ports, so it counts once seen."""
-        ofp = session.datapath.ofproto
-        if any(port.state & ofp.OFPPS_LIVE for port in ports):
-            self._marks_live.add(session.dpid)
-        marks_live = session.dpid in self._marks_live
-        return {
-            port.port_no: ListedPort(port.name.decode(errors="replace"), port_is_up(port, ofp, marks_live))
-            for port in ports
-        }
-
-    def _session_of(self, datapath: Any) -> Session | None:
-        session = self._sessions.get(datapath.id)
-        return session if session and session.datapath is datapath else None
-
-    def _within_allowance(self, port: Port, size: int) -> bool:
-        """Hold a port to the rate of its meter here too, for a switch that has none."""
-        now = self._clock()
-        left, then = self._allowance.get(port, (PUNT_BURST, now))
-        left, kbits = min(PUNT_BURST, left + (now - then) * PUNT_RATE), size / 125
-        self._allowance[port] = left - kbits * (left >= kbits), now
-        return left >= kbits
+        session = self._session_table.of(message.datapath)
+        if session and message.cookie == identifiers.BASE_COOKIE:
+            self._addresses.hear(session, message.match["in_port"], bytes(message.data))
 
     # For the reconciler, the probes and the ports' health
 
@@ -547,15 +468,7 @@ class OpenFlowSwitching(Switching):
             if switch.session and switch.session not in self._greeted:
                 self._greeted.add(switch.session)
                 for port in switch.ports:
-                    self._greet((switch.dpid, port))
-
-    def _greet(self, port: Port) -> None:
-        self._hosts.greet(port)
-        self._functions.greet(port)
-
-    def _ask_host(self, at: Port, host: Node, version: int, probe: bool = True) -> bool:
-        address = (host.ip if version == 4 else host.ip6) or ""
-        return self._can_send(at) and self._send_frame(at, self._neighbours.question(address, host.vlan, probe))
+                    self._addresses.greet((switch.dpid, port))
 
     def _unnamed_ports(self) -> dict[Port, str]:
         named = plugs(self.committed.network)
@@ -565,16 +478,6 @@ class OpenFlowSwitching(Switching):
             for number, port in session.listed.items()
             if dpid in named and number in session.ports and number not in named[dpid]
         }
-
-    def _can_send(self, at: Port) -> bool:
-        switch = self.reconciler.switches.get(at[0])
-        return bool(switch and switch.audited and self._health.state(at))
-
-    def _send_frame(self, at: Port, frame: bytes) -> bool:
-        session = self._sessions.get(at[0]) if self._can_send(at) else None
-        if session:
-            session.send_frame(at[1], frame)
-        return session is not None
 
     def _keep(self, key: str, value: Any) -> None:
         self._listener.report_observed(key, value)
@@ -607,7 +510,4 @@ class OpenFlowSwitching(Switching):
             self._hosts.search(self._unnamed_ports)
         starting = {instance_name(*at) for at, launch in self._resting.items() if launch.state == "starting"}
         self._functions.tick(lambda name: name in starting or ("function", name) in self._liveness.silent)
-        for session, since in list(self._greeting.items()):
-            if self._clock() > since + HANG_UP_AFTER and not session.closed:
-                _LOG.warning("the switch with dpid %#x does not answer; hanging up", session.dpid)
-                session.close()
+        self._session_table.end_stalled_greetings()

@@ -267,9 +267,10 @@ def _new_account(network: Network, entry: Entry, now: float = 0) -> _Account:
 def _request_traffic(network: Network, account: _Account, rates: _Bytes, metered: set[int]) -> RequestTraffic:
     """Where a meter stands at the entrance, its counts say what was let in. A rule's include what the meter dropped."""
     policed = {entrance.kind for entrance in account.entrances if entrance.meter and entrance.dpid in metered}
-    used = rates.forward_passed if "forward" in policed else rates.forward
-    reply_used = rates.reply_passed if "reply" in policed else rates.reply
-    if not ("forward" in policed and replies_share_the_demand(network, account.entry.request.reply_bandwidth)):
+    by_meter = "forward" in policed or rates.forward_passed > 0  # it may have lost its walk just now
+    used = rates.forward_passed if by_meter else rates.forward
+    reply_used = rates.reply_passed if "reply" in policed or rates.reply_passed else rates.reply
+    if not (by_meter and replies_share_the_demand(network, account.entry.request.reply_bandwidth)):
         used += reply_used
     totals = int(account.totals.forward), int(account.totals.reply), int(account.totals.dropped)
     dropped = None if spares_rules(account.entry) else rates.dropped * _MBITS

@@ -144,7 +144,7 @@ class Wire:
             switch.on_packet_out = partial(self._take, name, switch.on_packet_out)
 
     def _take(self, name, carry, port, frame):
-        if said := self.rig.switching._neighbours.read(frame):
+        if said := self.rig.switching._addresses.neighbours.read(frame):
             self.sent.append(((name, port), said))
         carry(port, frame)
 
