@@ -79,6 +79,7 @@ class SimulatedRuntime(Runtime):
     def __init__(self, rig):
         super().__init__()
         self.clock, self.repeating = lambda: rig.now, []
+        self._left_out = {"housekeeping"} if rig.measures else {"housekeeping", "usage"}
 
     def keep_running(self, name, work):
         if name == "reconciler":
@@ -87,7 +88,7 @@ class SimulatedRuntime(Runtime):
         return super().keep_running(name, work)
 
     def keep_repeating(self, name, step, period, stop, news=None, on_followers=False):
-        if name != "housekeeping":
+        if name not in self._left_out:
             self.repeating.append(SimpleNamespace(step=step, period=period, news=news, due=self.clock() + period))
 
 
@@ -106,7 +107,8 @@ class Rig:
 
     tracks = False  # whether the chaos test gives it stateful and split requests, and drains with grace
 
-    def __init__(self, state=":memory:", audit_interval=600, rng=None, **topology):
+    def __init__(self, state=":memory:", audit_interval=600, rng=None, measures=False, **topology):
+        self.measures = measures  # whether it reads the switches' counters for usage
         self.topology = copy.deepcopy(TRIANGLE) | topology
         self._state, self._audit_interval, self.rng = state, audit_interval, rng
         self.now, self.log, self.after_message = 0.0, [], lambda kind: None

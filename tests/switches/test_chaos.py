@@ -13,6 +13,7 @@ from ryu_app.switches.rollout import IN_FLIGHT
 from tests.rules.fake_table import FakeNetwork, Packet, within
 from tests.switches import fake_switch
 from tests.switches.rig import Rig, wish
+from tests.switches.traffic import SteadyTraffic
 
 SEEDS = range(*map(int, os.environ.get("CHAOS_SEEDS", "0 12").split()))
 CAPACITY = 40
@@ -399,20 +400,20 @@ def heal(rig, chance=lambda: True):
 def test_no_packet_skips_its_chain_whatever_happens(seed, tmp_path, caplog, monkeypatch):
     """The odd seeds also change requests in place, and a third have switches that cannot run the pipeline.
 
-    A quarter have functions on demand.
+    A quarter have functions on demand. Usage is measured, except where that would change a seed that found a fault.
     """
     rng, done = random.Random(seed), Counter()
     topology = {1: CABLED, 2: CABLED, 3: GATEWAYS}.get(seed % 12, WAY_OUT if seed % 12 > 5 else TOPOLOGY)
     monkeypatch.setattr(FakeNetwork, "ties_may_drop", topology is not TOPOLOGY)
     built = on_demand(topology, rng) if seed % 12 in (2, 5, 8) else topology
-    rig = Rig(tmp_path / "state.db", rng.choice((1, 600)), rng, admission={"policy": "greedy"}, **built)
+    rig = Rig(tmp_path / "state.db", rng.choice((1, 600)), rng, seed in SEEDS, admission={"policy": "greedy"}, **built)
     rig.tracks = seed % 12 in (2, 4, 5, 7, 8)
     try:
         rig.topology["links"] = [dict(link) for link in rig.topology["links"]]
         if seed % 3 == 1:
             flatten_some(rig, rng)
-        oracle = Oracle(rig.connect(), rng)
-        rig.after_message = oracle.check
+        traffic, oracle = SteadyTraffic(rig), Oracle(rig.connect(), rng)
+        rig.after_message = lambda kind: (traffic.after_message(kind), oracle.check(kind))
         for number in range(120 if topology is TOPOLOGY else 70):
             oracle.look()
             try:
@@ -421,6 +422,9 @@ def test_no_packet_skips_its_chain_whatever_happens(seed, tmp_path, caplog, monk
                 done["refused"] += 1
             oracle.look()
             rig.run(rng.choice((0, 0.0007, 0.0017, 0.003, 0.06, 0.06, 1.2)))
+            for name in (name for name, switch in rig.switches.items() if not (switch.line or switch.flows)):
+                traffic.restart(name)
+            traffic.check()
         heal(rig)
         assert rig.run(200, rig.at_rest)
         for switch in rig.switching.reconciler.switches.values():
@@ -428,6 +432,8 @@ def test_no_packet_skips_its_chain_whatever_happens(seed, tmp_path, caplog, monk
                 switch.request_audit()
         rig.run(2 * ANSWER_TIMEOUT)  # a host whose port has come up is asked for its MAC
         assert rig.run(200, rig.at_rest) and rig.exact(), rig.difference
+        if rig.measures:
+            traffic.check_at_rest()
         assert not [record.exc_text for record in caplog.records if record.exc_info]
         assert oracle.tally["delivered"] > 50, (oracle.tally, done)
     finally:
