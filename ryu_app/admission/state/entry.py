@@ -11,11 +11,30 @@ from ryu_app.model.request import Request
 from ryu_app.model.unpacking import unpacks_as
 
 
-class Reason(NamedTuple):
-    """Why a request waits, and what would change that."""
-
+class _Reason(NamedTuple):
     code: str
     message: str
+
+
+class Reason(_Reason):
+    """Why a request waits, and what would change that. As a tuple, it is the code and the message.
+
+    With the code ``capacity``, ``resources`` names the links and servers that are short. Ample capacity on them all
+    gets the request in, price aside.
+    """
+
+    resources: tuple[str, ...] = ()
+
+    def __new__(cls, code: str, message: str, resources: Sequence[str] = ()) -> Reason:
+        reason = super().__new__(cls, code, message)
+        reason.resources = tuple(resources)
+        return reason
+
+    def _asdict(self) -> dict[str, Any]:
+        return super()._asdict() | ({"resources": list(self.resources)} if self.resources else {})
+
+    def _replace(self, **changes: Any) -> Reason:
+        return Reason(**self._asdict() | changes)
 
 
 class Allocation(NamedTuple):
