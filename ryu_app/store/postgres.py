@@ -31,7 +31,7 @@ _POOLED = (
 )
 # The session that has the leader's lock, if it is in a statement: what it waits for, and that statement's age.
 _BUSY_HOLDER = f"""
-SELECT pid, wait_event_type, wait_event, extract(epoch FROM clock_timestamp() - state_change), pg_blocking_pids(pid)
+SELECT pid, wait_event_type, wait_event, extract(epoch FROM clock_timestamp() - state_change)
 FROM pg_locks JOIN pg_stat_activity USING (pid)
 WHERE locktype = 'advisory' AND (classid, objid, objsubid) = ({LOCK_SPACE}, {LEADER_LOCK}, 2) AND granted
     AND datname = current_database() AND state = 'active'
@@ -226,8 +226,8 @@ class PostgresStore:
         if time.monotonic() < self._stalls_checked + self.timeout / 8:
             return
         self._stalls_checked = time.monotonic()
-        for pid, kind, event, age, blockers in self._db.run(_BUSY_HOLDER, self.timeout)[0]:
-            if float(age) < (self.timeout / 4 if kind == "Lock" else self.timeout):  # a wait for a lock ends at half
+        for pid, kind, event, age in self._db.run(_BUSY_HOLDER, self.timeout)[0]:
+            if float(age) < self.timeout:
                 continue
             if kind == "Client":  # idle_session_timeout does not see a leader that froze in the middle of a statement
                 with contextlib.suppress(RefusedError):  # only a superuser may end a superuser's session
@@ -235,8 +235,6 @@ class PostgresStore:
                 continue
             if event == "SyncRep":
                 wait = "waits for a synchronous replica (SyncRep); start one, or change synchronous_standby_names"
-            elif kind == "Lock":
-                wait = f"waits for a lock of process {blockers.strip('{}')}; end that transaction"
             else:
                 wait = f"waits for {event} ({kind})" if kind else "is busy with one statement"
             raise self._db.error(f"does not commit: process {pid}, which holds the leader's lock, {wait}")

@@ -97,7 +97,7 @@ class Election(Leadership):
         self._term: Term | None = None
         self._above = 0  # an epoch that a switch has seen
         self._problem: str | None = None  # why it cannot follow the record
-        self._calm_at = 0.0  # when that is over, unless it is seen again
+        self._fault_at = 0.0  # when it last could not, or its term ended
         self._followed: str | None = None  # the leader, as last logged
         self._compared: Network | None = None
         self._differs = False
@@ -191,9 +191,8 @@ class Election(Leadership):
                 raise UnavailableError(_CRIPPLED)
             self._follower.catch_up()
             won = not self._stop.is_set() and self._campaign()
-            if self._problem and (won or time.monotonic() > self._calm_at):
-                _LOG.info("the record in %s is followed again", self._store.name)
-                self._problem = None
+            if won or time.monotonic() > self._fault_at + _AFTER_FAULT + self._store.timeout / 2:
+                self._clear_faults()
             if won:
                 self._begin_term()
                 return
@@ -202,6 +201,13 @@ class Election(Leadership):
                 _LOG.info("this controller follows %s", leader)
                 self._followed = leader
         self._compare_topology()
+
+    def _clear_faults(self) -> None:
+        """A lock on the tables fails the controllers in turn, so one good look does not show that a fault is over."""
+        if self._problem:
+            _LOG.info("the record in %s is followed again", self._store.name)
+        self._problem = None
+        self._state.recorder.forget_error()
 
     def _campaign(self) -> bool:
         if not self._store.campaign(self._above):
@@ -226,14 +232,13 @@ class Election(Leadership):
 
     def _end_term(self) -> None:
         self._runtime.set_leading(False)
-        self._term = None
+        self._term, self._fault_at = None, time.monotonic()
         self._store.resign(f"it could not show the database within {self._store.timeout:g} s that it is alive")
         _LOG.warning("this controller no longer leads: %s", self._store.why_not)
 
         def end() -> None:
             self._switching.follow(self._store.epoch)
             self._state.tell_switches_all()
-            self._state.recorder.forget_error()  # a fault that lasts becomes the ``database_error``
 
         self._between_commits(end)
 
@@ -247,7 +252,7 @@ class Election(Leadership):
             self._store.resign(cause)  # it may have won the lock
         if not self._problem and not self._stop.is_set():
             _LOG.error("%s; until that is over, this controller takes no changes", cause)
-        self._problem, self._calm_at = cause, time.monotonic() + _AFTER_FAULT + self._store.timeout / 2
+        self._problem, self._fault_at = cause, time.monotonic()
         self._stop.wait(_AFTER_FAULT)
 
     def _compare_topology(self) -> None:

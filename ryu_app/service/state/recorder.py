@@ -33,8 +33,8 @@ class Recorder:
         self._attempt(self._store.commit, batch)
 
     def is_check_due(self) -> bool:
-        """Return whether there is an error that has not been confirmed lately."""
-        return bool(self.error) and time.monotonic() > self._failed_at + _CHECK_INTERVAL
+        """Return whether there is an error that has not been confirmed lately. Only a leader can check."""
+        return bool(self.error) and self._runtime.leading and time.monotonic() > self._failed_at + _CHECK_INTERVAL
 
     def check(self) -> None:
         """Clear the error if its cause has gone, though nobody asks for a change."""
