@@ -85,7 +85,7 @@ def _explain(service: Service, query: ExplainQuery, pause: Callable[[], None]) -
             if awaited := _awaited_instances(service, network, entry):
                 fate = f"until {some_of(awaited)} has started it is dropped, unless an earlier walk still carries it"
                 answer |= {"verdict": "dropped", "summary": f"{answer['summary']}; {fate}"}
-            answer["notes"] += _tap_notes(entry)
+            answer["notes"] += [*_skip_notes(entry), *_tap_notes(entry)]
             if reply and entry.request.stateful:
                 answer["summary"] += (
                     " and stateful, so it is dropped unless it belongs to a connection from the other end"
@@ -318,6 +318,11 @@ def _foreign_notes(service: Service, network: Network, packet: Packet, priority:
     for switch, port in network.host_ports(host):
         if rule := rule_in_the_way(foreign.get(switch, ()), port, fields, priority):
             yield f"someone else's rule on {switch} gets it first, and may send it on: {rule.text}"
+
+
+def _skip_notes(entry: Entry) -> Iterator[str]:
+    for function in dict.fromkeys(entry.realization.skipped) if entry.realization else ():
+        yield f"it skips {function}, as 'fail_open' allows, until an instance of that is up and has room"
 
 
 def _tap_notes(entry: Entry) -> Iterator[str]:

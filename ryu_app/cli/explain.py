@@ -15,9 +15,9 @@ from ryu_app.cli.text import Cell, safe, table
 @click.argument("source")
 @click.argument("destination")
 @click.option("--protocol", metavar="P", help="tcp, udp, icmp, ... or a number. Default: tcp with a port, else icmp.")
-@click.option("--dst-port", metavar="N", help="Default: 49152, an ephemeral port.")
+@click.option("--dst-port", metavar="N", help="A number, or a name such as https. Default: 49152, an ephemeral port.")
 @click.option("--src-port", metavar="N", help="Default: the same.")
-@click.option("--dscp", metavar="N", help="Default: 0.")
+@click.option("--dscp", metavar="N", help="A number, or a name such as EF. Default: 0.")
 @click.option("--ip-version", metavar="4|6", help="Default: that of the addresses; 4 between names.")
 @click.option("--seconds", metavar="S", help="How long to watch the counters, up to 10. Default: 1.")
 @click.option("--check", is_flag=True, help="Exit with 1 if the packet is not carried.")
@@ -79,7 +79,8 @@ def _explanation(document: Document) -> Iterator[str]:
     made = request and (request["realization"] or request.get("borrowed") or request.get("former"))
     if made and made["segments"]:
         stops = made["stops"][::-1] if document["reply"] else made["stops"]
-        rows.append(["Lost walk" if made is request.get("former") else "Walk", stops_text({"stops": stops})])
+        walk = stops_text({"stops": stops, "skipped": made.get("skipped")})
+        rows.append(["Lost walk" if made is request.get("former") else "Walk", walk])
     if stop:
         finding, _, advice = stop["message"].partition(". ")
         rows += [
