@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
@@ -12,8 +13,8 @@ import pytest
 from ryu_app.store.base import Batch, StoreError
 from ryu_app.store.copies import back_up, restore
 from ryu_app.store.sqlite import open_store
-from tests.api.harness import unavailable
-from tests.running import ROOT
+from tests.api.harness import chain, serving, unavailable
+from tests.running import ROOT, eventually
 from tests.store.histories import Format1Run, Run, sql, stored
 
 PRIVATE = ["unshare", "--map-root-user", "--mount"]
@@ -45,6 +46,17 @@ def a_full_disk_is_read_and_named_when_written(disk):
         with pytest.raises(StoreError, match="its disk is full"):
             back_up(copy, disk / "second.db")
     assert stored(path) == 5 and all(name.startswith("state.db") for name in os.listdir(disk))
+
+
+def a_full_disk_shows_in_the_status_until_there_is_room(disk):
+    with serving(store=open_store(disk / "state.db")) as api:
+        api.submit(chain("first"))
+        with full(disk):
+            assert "its disk is full" in api.submit(chain("second", 81)).problem(503)
+            time.sleep(1.5)  # in which it checks, and finds the disk still full
+            assert "its disk is full" in api.get("/v1/status")["commit_error"]
+        eventually(lambda: api.get("/v1/status")["commit_error"] is None)
+        assert list(api.states()) == ["first"]
 
 
 def a_crashed_file_on_a_full_disk_is_not_read_without_its_log(disk):
