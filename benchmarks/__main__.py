@@ -35,6 +35,7 @@ ALL = (
     "release",
     "pipeline",
     "tracking",
+    "usage",
 )
 
 
