@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from ryu_app.admission.state.entry import Entry
-from ryu_app.model.addresses import covers_all
+from ryu_app.model.addresses import BITS, covers_all, span
 from ryu_app.model.errors import some_of
-from ryu_app.model.match import PROTOCOL_NAMES, Match, Protocols, ports_text
+from ryu_app.model.match import PROTOCOL_NAMES, Match, Protocols, port_ranges, ports_text
 from ryu_app.model.network import Network
 from ryu_app.rules import walk
 from ryu_app.rules.address_classes import Addresses
@@ -80,15 +80,36 @@ def look_up(network: Network, entries: Iterable[Entry], packet: Packet, pause: C
         unmarked = match.dscp not in (None, packet.header.dscp)
         return UNMARKED_STEP * unmarked - entry.allocation.priority, 0, entry.seq
 
-    def distance(found: Candidate) -> tuple[bool, int, bool]:
+    def distance(found: Candidate) -> tuple[bool, float, bool]:
         request = found.entry.request
         elsewhere = packet.receiver not in (request.sources if found.reply else request.sinks)
-        return elsewhere, len(found.differences), found.reply
+        return elsewhere, _size_of_miss(found, packet.header), found.reply
 
     found_so_far = Lookup(sorted(matching, key=rank), sorted(nearest, key=distance))
     if packet.header.protocol in OPAQUE_HEADERS[packet.header.ip_version or 4]:
         return _behind_opaque_header(network, packet, found_so_far, rank)
     return found_so_far
+
+
+def _size_of_miss(found: Candidate, header: Match) -> float:
+    """Return how far a packet is from a request: 1 for each field that differs, and up to 1 more for by how much."""
+    match = found.entry.request.match.mirrored() if found.reply else found.entry.request.match
+    other_protocol = not Match(match.protocol).overlaps(Match(header.protocol))
+    size = len(found.differences) + other_protocol / 2
+    for ports, port in ((match.src_port, header.src_port), (match.dst_port, header.dst_port)):
+        if ports and port and (gap := _gap(port_ranges(ports), port[0])):
+            size += other_protocol + gap.bit_length() / 16  # under another protocol, no difference names the port
+    for prefixes, address in ((match.src_ip, header.src_ip), (match.dst_ip, header.dst_ip)):
+        if prefixes and address:
+            version, number, _ = span(address)
+            runs = [(each.first, each.last) for each in map(span, prefixes.split(",")) if each.version == version]
+            size += _gap(runs, number).bit_length() / BITS[version]
+    return size
+
+
+def _gap(ranges: Iterable[tuple[int, int]], number: int) -> int:
+    """Return how far a number is from the nearest of some ranges; 0 if it is in one, or there are none."""
+    return min((max(low - number, number - high, 0) for low, high in ranges), default=0)
 
 
 def _behind_opaque_header(
