@@ -52,6 +52,7 @@ class PostgresStore:
         self.address = self.leader = ""
         self.epoch = 0
         self.why_not = ""  # why the last term ended, if not for lack of time
+        self.why_stuck = ""  # what the holder of the leader's lock has long waited for, as ``campaign`` last saw
         self._lock = threading.RLock()
         self._position = Position()
         self._term = 0  # its epoch
@@ -115,7 +116,7 @@ class PostgresStore:
             if self._db.run(attempt, self.timeout)[0] == [("",)]:
                 self._check_holder()
                 return False
-            sent = time.monotonic()
+            sent, self.why_stuck = time.monotonic(), ""
             with self._or_resign():
                 [[(epoch,)]] = self._db.run(
                     f"""{pg_tables.PREPARE_WRITE}; SET lock_timeout = {lock_timeout(self.timeout)};
@@ -222,10 +223,10 @@ class PostgresStore:
             self._lease = sent + _LEASE * self.timeout
 
     def _check_holder(self) -> None:
-        """Raise StoreError if the session with the leader's lock is stuck in the server. End it if its client is."""
+        """Note if the session with the leader's lock is stuck in the server. End it if its client is stuck."""
         if time.monotonic() < self._stalls_checked + self.timeout / 8:
             return
-        self._stalls_checked = time.monotonic()
+        self._stalls_checked, self.why_stuck = time.monotonic(), ""
         for pid, kind, event, age in self._db.run(_BUSY_HOLDER, self.timeout)[0]:
             if float(age) < self.timeout:
                 continue
@@ -237,7 +238,7 @@ class PostgresStore:
                 wait = "waits for a synchronous replica (SyncRep); start one, or change synchronous_standby_names"
             else:
                 wait = f"waits for {event} ({kind})" if kind else "is busy with one statement"
-            raise self._db.error(f"does not commit: process {pid}, which holds the leader's lock, {wait}")
+            self.why_stuck = f"does not commit: process {pid}, which holds the leader's lock, {wait}"
 
     @contextlib.contextmanager
     def _or_resign(self) -> Iterator[None]:

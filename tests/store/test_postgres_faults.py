@@ -112,6 +112,7 @@ def test_a_lost_synchronous_replica_is_named_until_it_returns(start, replicated)
     try:
         with pytest.raises(UnavailableError, match="may have been made"):
             leader.submit(chain("during", 81))
+        services.append(start(url, "restarted"))
         for each in services:
             eventually(lambda each=each: "waits for a synchronous replica" in (each.status()["database_error"] or ""))
             assert each.status()["leader"] is None

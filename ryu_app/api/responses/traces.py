@@ -129,7 +129,5 @@ class Explanation(Answer):
     hops: list[CountedHop]
     stop: CounterStop | None
     also_matching: list[Candidate] = Field(description="Up to five that match too, but lose to `request` or wait.")
-    nearest: list[Candidate] = Field(
-        description="If none matches, the five nearest that miss in one or two ways."
-    )
+    nearest: list[Candidate] = Field(description="If none matches, the five nearest that miss in one or two ways.")
     notes: list[str]

@@ -191,6 +191,8 @@ class Election(Leadership):
                 raise UnavailableError(_CRIPPLED)
             self._follower.catch_up()
             won = not self._stop.is_set() and self._campaign()
+            if self._store.why_stuck:
+                raise UnavailableError(f"database {self._store.name} {self._store.why_stuck}")
             if won or time.monotonic() > self._fault_at + _AFTER_FAULT + self._store.timeout / 2:
                 self._clear_faults()
             if won:
@@ -250,7 +252,7 @@ class Election(Leadership):
     def _cannot_follow(self, cause: str) -> None:
         if not self._term:
             self._store.resign(cause)  # it may have won the lock
-        if not self._problem and not self._stop.is_set():
+        if cause != self._problem and not self._stop.is_set():
             _LOG.error("%s; until that is over, this controller takes no changes", cause)
         self._problem, self._fault_at = cause, time.monotonic()
         self._stop.wait(_AFTER_FAULT)
