@@ -138,3 +138,19 @@ def test_where_the_counters_stop(api, before, after, expected):
 
     stop = find_stop(counted_hops(reading(before), reading(after), reply=False), "h1", "tcp")
     assert (stop and stop[:2]) == expected
+
+
+def test_near_misses_come_in_the_order_of_how_much_they_differ(api):
+    matches = {f"tcp{port}": {"protocol": "tcp", "dst_port": port} for port in (22, 25, 80, 443, 5060, 5061)}
+    matches |= {f"udp{port}": {"protocol": "udp", "dst_port": port} for port in (53, 5060, 5070)}
+    for name, match in matches.items():
+        api.submit(chain(name, bandwidth=1, match=match))
+    nearest = ask(api, protocol="udp", dst_port=5061)["nearest"]
+    assert [each["id"] for each in nearest] == ["udp5060", "udp5070", "tcp5061", "udp53", "tcp5060"]
+    assert ask(api, "h2", "h1", protocol="udp", src_port=5061)["nearest"][0]["id"] == "udp5060"
+
+
+def test_of_two_prefixes_that_miss_the_closer_comes_first(api):
+    for name, prefix in (("far", "10.1.0.0/28"), ("close", "10.1.0.192/29")):
+        api.submit(chain(name, match={"src_ip": prefix}))
+    assert [each["id"] for each in ask(api, "10.1.0.201")["nearest"]] == ["close", "far"]
