@@ -61,7 +61,7 @@ def refusal(old: Entry, reason: Reason) -> Reason:
     if not old.accepted:
         rule = "it is displaced and drops its packets, so they change only if the new version is accepted"
         message = f"{rule}; {message}"
-    return Reason(reason.code, message)
+    return reason._replace(message=message)
 
 
 class Revise(Task):

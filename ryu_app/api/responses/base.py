@@ -18,6 +18,11 @@ class Reason(Answer):
 
     code: str
     message: str
+    resources: list[str] = Field(
+        default=[],
+        description="With the code `capacity`, the links and servers that are short, the worst first. "
+        "Ample capacity on them all gets the request in, price aside.",
+    )
 
 
 class ProblemDocument(Answer):
