@@ -13,6 +13,7 @@ shared_nat        the part of a walk that requests share beyond a NAT with one a
 route             its passes through switches, and where its packets are claimed
 compiler          a request's claims, placements, label rules and meters
 claims            the rules that pick out a request's packets
+claim_set         finds those of one request's claims that overlap a given one
 priority_tags     frames with a priority tag, and how a frame keeps its priority
 connections       the rules that keep each connection on one of a request's walks
 census            those by which a switch counts a walk's open connections

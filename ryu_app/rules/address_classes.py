@@ -11,7 +11,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from hashlib import blake2b
-from itertools import product
+from itertools import product, starmap
 from typing import NamedTuple
 
 from ryu_app.model.addresses import Owners, Prefixes, Span, common, covers_all, of_version, span
@@ -155,6 +155,17 @@ def enclosing(prefixes: Iterable[str]) -> dict[str, tuple[str, ...]]:
     around: tuple[str, ...] = ()
     for prefix in sorted(set(prefixes), key=lambda each: (*span(each)[:2], -span(each).last)):
         found[prefix] = around = (*(each for each in around if span(each).covers(span(prefix))), prefix)
+    return found
+
+
+def covering(sets: Iterable[Addresses]) -> dict[Addresses, list[Addresses]]:
+    """Return, for each of some sets of addresses, those of them that cover it."""
+    known = dict.fromkeys(sets)
+    around = enclosing(each.prefix for each in known if each.prefix)
+    found = {}
+    for each in known:
+        wider = product(dict.fromkeys((0, each.number)), (None, *around.get(each.prefix or "", ())))
+        found[each] = [other for other in starmap(Addresses, wider) if other in known]
     return found
 
 

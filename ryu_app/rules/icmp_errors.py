@@ -10,14 +10,15 @@ others. If there is none it is dropped, since any choice could skip a chain.
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
+from itertools import product
 from typing import NamedTuple
 
 from ryu_app.model.addresses import BITS
 from ryu_app.model.match import ICMP
 from ryu_app.model.network import Network
-from ryu_app.rules.address_classes import Addresses, host_parts
+from ryu_app.rules.address_classes import Addresses, covering, host_parts
 from ryu_app.rules.claims import Claim, Leg, Place
 from ryu_app.rules.flows import Rule
 from ryu_app.rules.fragments import tally
@@ -86,9 +87,10 @@ class Errors:
         """Yield the rules for these errors."""
         place, sender = self._where
         must_drop = sender is not None and network.dataplane.unmatched != "drop"
+        must_drop |= len({sort[:2] for sort in self._keys}) > 1  # or a wider rule may take them
         for priority, src, dst, sorts in self._classes(network):
             key = self._carrier(sorts)
-            if key or must_drop or len({sort[:2] for sort in self._keys}) > 1:  # or a wider rule may take them
+            if key or must_drop:
                 match = place._replace(src=src, dst=dst).fields()
                 yield claim_rule(place.dpid, ERROR_TABLE, priority, match, SHARED_COOKIE, key)
 
@@ -102,13 +104,20 @@ class Errors:
         sources = list(dict.fromkeys(sort.src for sort in sorts)) if sender else [_ANYWHERE]
         if sender in network.nodes and any(each.number for each in sources):
             sources = [part.whole for part in host_parts(network, sender, place.version)]
-        for dst in dict.fromkeys(sort.dst for sort in sorts):
-            owners = [sort for sort in sorts if sort.dst.covers(dst)]
+        wider_sources, wider_destinations = covering(sort.src for sort in sorts), covering(sort.dst for sort in sorts)
+        by_destination: dict[Addresses, list[_Sort]] = defaultdict(list)
+        by_both: dict[tuple[Addresses, Addresses], list[_Sort]] = defaultdict(list)
+        for sort in sorts:
+            by_destination[sort.dst].append(sort)
+            by_both[sort.src, sort.dst].append(sort)
+        for dst, wider in wider_destinations.items():
+            owners = [sort for each in wider for sort in by_destination[each]]
             taken = {sort.src for sort in owners if sort.takes_errors}
             yield from ((lowest + _length(dst), src, dst, owners) for src in sources if src not in taken)
         if len({sort.leg or sort.chain for sort in sorts}) > 1:
             for src, dst in dict.fromkeys(sort[:2] for sort in sorts if sort.src.number or not sender):
-                owners = [sort for sort in sorts if sort.src.covers(src) and sort.dst.covers(dst)]
+                around = product(wider_sources[src], wider_destinations[dst])
+                owners = [sort for each in around for sort in by_both.get(each, ())]
                 if not any(sort.takes_errors for sort in owners):
                     yield lowest + BITS[6] + 1 + _length(src) + _length(dst), src, dst, owners
 

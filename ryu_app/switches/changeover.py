@@ -15,8 +15,10 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
+from ryu_app.admission.state.entry import Entry
 from ryu_app.model.match import Match
 from ryu_app.model.network import Network
+from ryu_app.rules.claim_set import ClaimSet
 from ryu_app.rules.claims import Claim
 from ryu_app.rules.compiler import Program
 from ryu_app.rules.overlap import claimed_pairs
@@ -36,6 +38,7 @@ class Changeover:
         self._deployment = deployment
         self._footprint = footprint
         self._have = footprint.program
+        self._compiled: dict[Deployment, tuple[Entry | None, Network, ClaimSet]] = {}  # of the rivals looked at
 
     def stale(self, want: Program) -> list[Claim]:
         """Return the claims in slots that are not wanted."""
@@ -43,7 +46,7 @@ class Changeover:
 
     def beside(self, claim: Claim, want: Program) -> list[Claim]:
         """Return the stale claims that share packets with a wanted one."""
-        return _overlapping(claim, self.stale(want))
+        return [each for each in self._own_beside(claim) if each[:3] not in want.claims]
 
     def ties(self, claim: Claim, want: Program) -> list[Claim]:
         """Return the stale claims that cannot be on a switch together with a wanted one."""
@@ -86,7 +89,7 @@ class Changeover:
         If no stand-in can do that, it drops them all, or without ``in_place`` goes.
         """
         shut = claim.shut()
-        alone = in_place and not _overlapping(claim, self._have.claims.values())
+        alone = in_place and not self._own_beside(claim)
         moved = not alone and self._put_beneath(shut)
         self._footprint.put_claim(claim, shut if in_place and not moved else None)
 
@@ -94,8 +97,11 @@ class Changeover:
         """Return whether another request could take a stale claim's packets behind a router."""
         return any(not each.ingress and self._has_rival(each, 0) for each in stale)
 
+    def _own_beside(self, claim: Claim) -> list[Claim]:
+        return [each for each in self._footprint.overlapping(claim) if each[:3] != claim[:3]]
+
     def _put_beneath(self, shut: Claim) -> bool:
-        own = [shut, *_overlapping(shut, self._have.claims.values())]
+        own = [shut, *self._own_beside(shut)]
         peers = [each for each in own if _marked(each) == _marked(shut)]
         priority = min(each.priority for each in (peers if len(peers) > 1 else own)) - 1
         if priority not in CLAIM_PRIORITIES or priority == LOWEST_PRIORITY - 1 or self._has_rival(shut, priority):
@@ -110,23 +116,23 @@ class Changeover:
             return True
         others = [each for each in switch.deployments(partial(_may_meet, claim)) if each is not self._deployment]
         return len(others) > _MOST_RIVALS or any(
-            lowest <= its.priority <= claim.priority and _share_packets(its, claim)
+            lowest <= its.priority <= claim.priority
             for other in others
-            for its in other.footprint().claims.values()
+            for its in self._claims_of(other).overlapping(claim)
         )
+
+    def _claims_of(self, other: Deployment) -> Footprint | ClaimSet:
+        if other.rollout:
+            return other.rollout.footprint
+        known = self._compiled.get(other)
+        if not (known and known[0] is other.entry and known[1] is other.network):
+            known = self._compiled[other] = other.entry, other.network, ClaimSet(other.program().claims.values())
+        return known[2]
 
 
 def _marked(claim: Claim) -> bool:
     """Return whether a claim is not one of those for packets that lack their request's DSCP mark."""
     return claim.priority >= LOWEST_PRIORITY
-
-
-def _share_packets(one: Claim, other: Claim) -> bool:
-    return one.place == other.place and one.match.overlaps(other.match)
-
-
-def _overlapping(claim: Claim, among: Iterable[Claim]) -> list[Claim]:
-    return [each for each in among if each[:3] != claim[:3] and _share_packets(each, claim)]
 
 
 def _may_meet(claim: Claim, other: Deployment) -> bool:

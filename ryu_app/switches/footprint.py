@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from typing import Any
 
+from ryu_app.rules.claim_set import ClaimSet
 from ryu_app.rules.claims import Claim
 from ryu_app.rules.compiler import Program
 from ryu_app.rules.flows import Meter, Rule, RuleKey
@@ -27,6 +28,12 @@ class Footprint:
         self.marks: dict[Switch, int] = {}  # the last batch with a change of its own
         self.emitters: set[Switch] = set()  # where it has stopped letting packets in, and that may be unconfirmed
         self.taken: Counter[Switch] = Counter()  # the rules that were added, less those that were refused
+        self._claim_set: ClaimSet | None = None  # made when it is first needed, which is only in an update
+
+    def overlapping(self, claim: Claim) -> list[Claim]:
+        """Return its claims that share a packet with ``claim``."""
+        self._claim_set = self._claim_set or ClaimSet(self.program.claims.values())
+        return self._claim_set.overlapping(claim)
 
     def put_claim(self, old: Claim | None, new: Claim | None, send: bool = True) -> None:
         """Add, change or delete a claim."""
@@ -38,6 +45,8 @@ class Footprint:
             self.program.claims[new[:3]] = new
         else:
             del self.program.claims[either[:3]]
+        if self._claim_set:
+            self._claim_set.replace(old, new)
         before = len(switch.outbox.rules)
         switch.put_claim(self._deployment, old, new, send)
         if new and new.key:

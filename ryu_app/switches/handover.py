@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 from ryu_app.admission.state.entry import Entry
 from ryu_app.admission.state.ledger import to_units
 from ryu_app.model.network import Network
+from ryu_app.rules.claim_set import ClaimSet
 from ryu_app.rules.claims import Claim, Place
 
 if TYPE_CHECKING:
@@ -30,7 +31,8 @@ class Handover:
         self._load: dict[int, int] = defaultdict(int)
         self._overdrawn: dict[Rollout, None] = {}  # those charged for more than they want
         self._ids: dict[Hashable, Rollout] = {}  # by tag, and by dpid and meter id
-        self._claims: dict[Place, dict[Rollout, list[Claim]]] = {}
+        self._claims: dict[Place, dict[Rollout, None]] = {}  # who has leftover claims there
+        self._claim_sets: dict[Rollout, ClaimSet] = {}  # those claims, once another rollout has asked about them
         self._listed: dict[Rollout, tuple[list[Hashable], list[Claim]]] = {}
 
     def set_network(self, network: Network) -> None:
@@ -86,6 +88,7 @@ class Handover:
             del self._claims[place][rollout]
             if not self._claims[place]:
                 del self._claims[place]
+        self._claim_sets.pop(rollout, None)
         self._overdrawn.pop(rollout, None)
         if overdrawn:
             self._overdrawn[rollout] = None
@@ -94,7 +97,7 @@ class Handover:
             self._listed[rollout] = listed
             self._ids.update(dict.fromkeys(listed[0], rollout))
             for claim in listed[1]:
-                self._claims.setdefault(claim.place, {}).setdefault(rollout, []).append(claim)
+                self._claims.setdefault(claim.place, {})[rollout] = None
 
     def in_the_slot(self, rollout: Rollout, claim: Claim) -> Rollout | None:
         """Return who has a leftover whose rules would tie with a claim's."""
@@ -123,10 +126,11 @@ class Handover:
         return None
 
     def _beside(self, rollout: Rollout, claim: Claim) -> Iterator[tuple[Rollout, Claim]]:
-        for who, theirs in self._claims.get(claim.place, {}).items():
+        for who in self._claims.get(claim.place, ()):
             if who is not rollout:
-                rivals = (its for its in theirs if not its.ends_alike(claim))
-                yield from ((who, its) for its in rivals if its.match.overlaps(claim.match))
+                if who not in self._claim_sets:
+                    self._claim_sets[who] = ClaimSet(self._listed[who][1])
+                yield from ((who, its) for its in self._claim_sets[who].overlapping(claim) if not its.ends_alike(claim))
 
 
 def _first(claim: Claim) -> bool:
