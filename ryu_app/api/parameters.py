@@ -12,7 +12,8 @@ from ryu_app.model import fields
 from ryu_app.model.errors import show
 from ryu_app.model.fields import Flag, Name, Schema, keyword
 from ryu_app.model.limits import MAX_GRACE
-from ryu_app.model.request_schema import RequestSchema, parse_ip_version, parse_protocol
+from ryu_app.model.match_schema import parse_dscp, parse_ip_version, parse_port, parse_protocol
+from ryu_app.model.request_schema import RequestSchema
 from ryu_app.service.service import MAX_BATCH
 
 _COUNTER = "[0-9]{1,18}"
@@ -53,9 +54,10 @@ def _grace(text: str) -> float:
     raise ValueError(f"must be a number of seconds from 0 to {MAX_GRACE}, not {show(text)}")
 
 
+_NAMED = {"type": "string", "pattern": "^[A-Za-z][A-Za-z0-9-]*$"}
 _Grace = Annotated[float, PlainValidator(_grace), WithJsonSchema(_integers(0, MAX_GRACE) | {"type": "number"})]
-_Port = Annotated[int, PlainValidator(fields.whole(1, 65535)), WithJsonSchema(_integers(1, 65535))]
-_Dscp = Annotated[int, PlainValidator(fields.whole(0, 63)), WithJsonSchema(_integers(0, 63))]
+_Port = Annotated[int, PlainValidator(parse_port), WithJsonSchema({"anyOf": [_integers(1, 65535), _NAMED]})]
+_Dscp = Annotated[int, PlainValidator(parse_dscp), WithJsonSchema({"anyOf": [_integers(0, 63), _NAMED]})]
 _Protocol = Annotated[int, PlainValidator(parse_protocol), WithJsonSchema({"type": "string"})]
 _IpVersion = Annotated[int, PlainValidator(parse_ip_version), WithJsonSchema({"type": "integer", "enum": [4, 6]})]
 _Seconds = Annotated[float, PlainValidator(_seconds), WithJsonSchema(_integers(0, MAX_WATCH) | {"type": "number"})]
@@ -151,8 +153,8 @@ class ExplainQuery(Schema):
         default=None, description="A name or number. Default: tcp with a port, else icmp."
     )
     src_port: _Port | None = Field(default=None, description="Default: 49152, an ephemeral port.")
-    dst_port: _Port | None = Field(default=None, description="Default: 49152.")
-    dscp: _Dscp = Field(default=0, description="The packet's DSCP value.")
+    dst_port: _Port | None = Field(default=None, description="A number, or a name such as https. Default: 49152.")
+    dscp: _Dscp = Field(default=0, description="The packet's DSCP value: a number, or a name such as EF.")
     ip_version: _IpVersion | None = Field(default=None, description="Default: that of the addresses; 4 between names.")
     seconds: _Seconds = Field(default=1, description="How long to watch the counters. With 0 they are read once.")
 

@@ -66,6 +66,8 @@ def draw_body(rng, number):
     body |= {"benefit": rng.choice((0.1, 30, 1e6, None)), "match": {"protocol": "udp", "dst_port": 1000 + number}}
     if rng.random() < 0.08:
         body["match"] = {"protocol": "udp", "dst_port": rng.choice((None, "1000-1100"))}
+    if number % 3 == 0:
+        body["match"]["protocol"], body["description"] = ["tcp", "udp"], f"number {number}"
     body |= {key: rng.choice(values) if rng.random() < share else None for key, (share, values) in OPTIONS.items()}
     if body["symmetric"] is False:
         body["reply_bandwidth"] = body["split"] = body["stateful"] = None

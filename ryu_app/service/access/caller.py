@@ -7,6 +7,7 @@ needs no argument for it, and one that finds requests through ``State.seen`` can
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -14,7 +15,6 @@ from contextvars import ContextVar
 from ryu_app.admission.state.book import Book
 from ryu_app.admission.state.quotas import Quota
 from ryu_app.model.errors import InputError, show, unknown
-from ryu_app.model.match import port_blocks
 from ryu_app.model.request import Request
 from ryu_app.service.access.token_file import Token
 from ryu_app.service.exceptions import ForbiddenError
@@ -87,12 +87,12 @@ def _faults(quota: Quota, request: Request) -> Iterator[tuple[str, str | None]]:
             hosts = stated["graph"]["vertices"][vertex.name]["at"]
             yield f"graph.vertices.{vertex.name}.at", quota.foreign_host(tuple(hosts))
     yield "benefit", quota.too_dense(request)
-    shape, blocks = "chain" if "from" in stated else "graph", 1
-    for ports in filter(None, (request.match.src_port, request.match.dst_port)):
-        blocks *= len(list(port_blocks(ports)))
+    shape, combinations = "chain" if "from" in stated else "graph", request.match.combinations
+    blocks = combinations * math.prod(request.match.block_counts)
+    counted = "blocks of ports" if combinations == 1 else "combinations of protocol, addresses and blocks of ports"
     for field, count, most, what in (
         (shape, graph.unrolled.longest, MAX_TENANT_STAGES, "stages"),
         (shape, len(graph.unrolled.layers), MAX_TENANT_PR_EDGES, "edges, once its cycles are unrolled"),
-        ("match", blocks, MAX_TENANT_PORT_BLOCKS, "blocks of ports, each a rule"),
+        ("match", blocks, MAX_TENANT_PORT_BLOCKS, f"{counted}, each a rule"),
     ):
         yield field, f"has {count:,} {what}, and a tenant's may have {most}" if count > most else None
