@@ -90,6 +90,11 @@ class ApiClient:
             say("The leader changed, so the call was repeated. It may have moved more requests than shown.", err=True)
         return answer
 
+    def call_here(self, method: str, path: str, **query: object) -> Any:
+        """As ``call``, at the first controller that the user named, whether or not it leads."""
+        first = self._search.current
+        return first.read(first.open(method, _target(path, query), None, self._headers))
+
     def report(self, document: Any, describe: Callable[[Any], Iterable[str]]) -> None:
         """Print a document as JSON or for people, as the user asked."""
         if self.as_json:
