@@ -26,6 +26,9 @@ _EXPORTS = {
     "admission.search.oracle": ("Oracle",),
     "admission.policies.policy": ("AccStdby", "Greedy", "Policy"),
     "admission.state.retry_order": ("densest_first", "oldest_first"),
+    "simulation.importer": ("import_topology",),
+    "simulation.generation": ("generate_trace",),
+    "simulation.comparison": ("Comparison", "compare_policies"),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOMES)

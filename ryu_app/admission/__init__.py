@@ -4,6 +4,7 @@ algorithm.py  the paper's Algorithm 1; start here
 queue.py      the one queue that makes good whatever a request lacks, and its order
 tasks.py      one search for one request, and the placing of what it finds
 standby.py    the set L, and who in it is worth a search
+choosing.py   the same search for a policy that chooses its walks itself
 claims.py     claims with no placement, whose packets are dropped
 updating.py   the task for a new version of a request
 engine.py     Engine: all of it as the library offers it

@@ -30,6 +30,8 @@ class Route(Task):
         """Allocate(r): ask the oracle for a realization whose price is at most the benefit. We take the cheapest."""
         if not (request := finder.narrow(self.entry.request)):
             return REFUSED
+        if finder.choose:
+            return finder.choose(self.entry, request, budget, request.max_price)
         verdict = finder.fitter.fit(self.entry, request, budget, request.max_price)
         return self.remember(verdict, finder, budget) if request is self.entry.request else verdict
 

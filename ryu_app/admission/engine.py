@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from itertools import pairwise
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from copy import deepcopy
+from functools import cached_property, partial
+from itertools import islice, pairwise
+from random import Random
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from ryu_app.admission.algorithm import Route
+from ryu_app.admission.choosing import Check, Chooser
 from ryu_app.admission.claims import with_claim
 from ryu_app.admission.lending.loans import Loans
 from ryu_app.admission.policies.checks import checked_key, checked_narrowing, checked_work
@@ -29,6 +34,7 @@ from ryu_app.admission.updating import Revise, Update, refusal, without_search
 from ryu_app.model.errors import InputError, show, unknown
 from ryu_app.model.network import Network
 from ryu_app.model.patch import apply_patch
+from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request, parse_request
 from ryu_app.model.topology import parse_network
 
@@ -41,8 +47,8 @@ _T = TypeVar("_T")
 class Engine:
     """Decides requests on one network. It is not thread-safe: give it one writer.
 
-    After every call, nothing is overloaded and no waiting request has a realization that fits at a price
-    within its benefit. ``network`` is a Network, a topology document or a NetworkX graph.
+    After every call, nothing is overloaded, and no waiting request has a realization that fits at a price within its
+    benefit, unless the policy declines it. ``network`` is a Network, a topology document or a NetworkX graph.
     ``policy`` is a name, or a Policy class or a ``partial`` of one, by default the network's. ``seed`` seeds its
     generator. ``retry_order`` is a sort key, by default the policy's.
     ``on_change`` is called with each Change as it happens. ``lend`` says whether idle capacity is lent to the
@@ -50,6 +56,9 @@ class Engine:
 
     If a policy or a retry order of your own raises, or returns what it may not (ValueError), the call is taken
     back. ``on_change`` then hears the reverse of each change that it has heard.
+
+    A copy, by ``copy.deepcopy`` or ``pickle``, decides as the original does, and has no ``on_change``. One that is made
+    while the policy is asked about a request lacks that request, so that it can ``arrive`` there.
 
     >>> engine = Engine({"nodes": {"a": {"kind": "host"}, "b": {"kind": "host"}},
     ...                  "links": [{"ends": ["a", "b"], "capacity": 10}]})
@@ -79,6 +88,7 @@ class Engine:
         # The controller drives these itself, a turn at a time. They are not for other programs.
         self.book = book = Book(network, self.policy.price, retry_order, _constraints or Constraints())
         self.finder = Finder(network, book.ledger, book.constraints, self._narrow)
+        self._let_policy_choose()
         self.loans = Loans(book) if (network.admission.lend if lend is None else lend) else None
         self.queue = Queue(book, self.finder, self.loans)
         self.lender: Lender | None = None
@@ -86,8 +96,36 @@ class Engine:
             from ryu_app.admission.lending import lender  # it needs NumPy, which is slow to import
 
             self.lender = lender.Lender(self.loans)
+        self._on_change = on_change
         if on_change:
-            book.listeners.append(lambda transition, undone: _tell(on_change, transition, undone))
+            book.listeners.append(self._tell)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_on_change": None, "_in_policy": False}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Remake what is compiled. If the original was in the middle of a call, take that as far as it had come."""
+        vars(self).update(state)
+        book, placer = self.book, self.queue.placer
+        self.queue.standby.compile_all()
+        if task := placer.searching:
+            placer.searching = None
+            self._chooser.stop_asking()
+            self._let_policy_choose()
+            if task.frees:
+                book.ledger.reserve(task.frees, 1)
+            if task.entry.id in book.entries:
+                book.replace(task.entry.id, None, Cause.RESTORED)
+        book.commit()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Engine:
+        """The network and the entries never change, so the copy shares them. That makes it many times quicker."""
+        memo[id(self.network)] = self.network
+        for entry in self.book.entries.values():
+            memo.update((id(value), value) for value in (entry, entry.request, entry.realization, entry.former))
+        memo[id(self)] = other = object.__new__(type(self))
+        other.__setstate__(deepcopy(self.__getstate__(), memo))
+        return other
 
     @property
     def entries(self) -> Mapping[str, Entry]:
@@ -120,6 +158,17 @@ class Engine:
         return [used / UNITS for used in self.book.ledger.used]
 
     @property
+    def free(self) -> list[float]:
+        """The Mbit/s that are free on each of ``network.resources``; 0 on one that is down or drained."""
+        return [max(room, 0) / UNITS for room in self.book.ledger.room]
+
+    @property
+    def utilisation(self) -> list[float]:
+        """The load of each of ``network.resources`` over its capacity, from 0 to 1."""
+        ledger = self.book.ledger
+        return [used / capacity for used, capacity in zip(ledger.used, ledger.capacity, strict=True)]
+
+    @property
     def prices(self) -> list[float]:
         """The unit price, for 1 Mbit/s, of each of ``network.resources``."""
         self.book.ledger.refresh()
@@ -135,16 +184,48 @@ class Engine:
         """Whether any resource or function instance is down."""
         return bool(self.book.ledger.down or self.book.ledger.instances.failed)
 
-    def arrive(self, request: Request | Mapping[str, Any]) -> Entry:
+    def cheapest(
+        self, request: Request | Mapping[str, Any], prices: Sequence[float] | None = None
+    ) -> Realization | None:
+        """Return the cheapest walk that fits now, whatever the benefit, and the shortest among equals; or None.
+
+        ``prices`` has a unit price for each of ``network.resources``, by default the policy's. Here and in
+        ``candidates``, ``build`` and ``fits``, a walk carries one share of a split request.
+        """
+        return self._chooser.cheapest(self._read(request), prices)
+
+    def candidates(
+        self, request: Request | Mapping[str, Any], count: int = 8, prices: Sequence[float] | None = None
+    ) -> list[Realization]:
+        """Return up to ``count`` walks that fit now: the ``cheapest``, then those that avoid a part of another."""
+        return list(islice(self._chooser.candidates(self._read(request), prices), count))
+
+    def build(
+        self, request: Request | Mapping[str, Any], stops: Sequence[str], paths: Sequence[Sequence[str]] | None = None
+    ) -> Realization | None:
+        """Return the walk through ``stops`` and along ``paths``; None if the request cannot have it now.
+
+        ``stops`` names the source, a server or an instance (``ids@m1``) for each function but the taps, and the sink.
+        Each path lists the nodes, or else the links, from one stop to the next. By default they are the cheapest that
+        fit. Raises ValueError for unknown names, and for paths that do not join the stops.
+        """
+        return self._chooser.build(self._read(request), stops, paths)
+
+    def fits(self, request: Request | Mapping[str, Any], realization: Realization) -> bool:
+        """Return whether a request could have a walk now, price aside. Raises ValueError if that is no walk at all."""
+        return bool(self._chooser.fitted(self._read(request), realization))
+
+    def arrive(self, request: Request | Mapping[str, Any], realization: Realization | None = None) -> Entry:
         """Accept a request or put it on standby, and return its entry.
 
-        Raises InputError for a bad request, or for an id that is active.
+        A ``realization`` is taken as if the policy had chosen it, and checked likewise. The policy chooses any shares
+        that it lacks. Raises InputError for a bad request, or for an id that is active.
         """
         request = self._read(request)
         if request.id in self.book.entries:
             raise InputError("id", f"{show(request.id)} is already active")
         self.policy.observe(request)
-        self._call(lambda: self.queue.arrive([request], Allowance()))
+        self._call(lambda: self._arrive(request, realization))
         return self.book.entries[request.id]
 
     def quote(self, request: Request | Mapping[str, Any]) -> Entry:
@@ -267,8 +348,43 @@ class Engine:
             raise InputError("id", unknown("request", request_id, self.book.entries))
         return self.book.entries[request_id]
 
+    @cached_property
+    def _chooser(self) -> Chooser:
+        return Chooser(self.finder)
+
+    def _let_policy_choose(self) -> None:
+        self.finder.choose = partial(self._chooser.fit, self._choose) if self.policy._overrides("choose") else None
+
+    def _arrive(self, request: Request, given: Realization | None) -> None:
+        if given is None:
+            return self.queue.arrive([request], Allowance())
+        shares = given.shares if isinstance(given, Realization) else (given,)
+        self.finder.choose = partial(self._chooser.fit, partial(self._take, shares))
+        try:
+            return self.queue.arrive([request], Allowance())
+        finally:
+            self._let_policy_choose()
+
+    def _take(self, shares: Sequence[object], offer: Request, number: int, check: Check) -> Realization | None:
+        return check(shares[number]) if number < len(shares) else self._choose(offer, number, check)
+
+    def _choose(self, offer: Request, number: int, check: Check) -> Realization | None:
+        return check(self._ask_policy(self.policy.choose, offer, self))
+
+    @contextmanager
+    def _rehearsal(self) -> Iterator[None]:
+        """Put the policy's generator back afterwards, so that the real call draws what its dry run drew."""
+        generator = self.policy.random if self.finder.choose else None
+        state = generator.getstate() if isinstance(generator, Random) else None
+        try:
+            yield
+        finally:
+            if generator and state:
+                generator.setstate(state)
+
     def _quote(self, task: Task) -> Entry | None:
-        verdict, entry = self.queue.placer.search(task, Budget()), task.entry
+        with self._rehearsal():
+            verdict, entry = self.queue.placer.search(task, Budget()), task.entry
         return Entry(entry.request, entry.seq, *verdict) if isinstance(verdict, Fit) else None
 
     def _narrow(self, request: Request) -> Request | None:
@@ -323,6 +439,18 @@ class Engine:
             self.lender.lend()
         return book.journal[mark.length :] if mark.length else book.commit()  # ``on_change`` may have made this call
 
+    def _tell(self, transition: Transition, undone: bool) -> None:
+        """Tell ``on_change``. It hears of a move as of a displacement and an accept, and never of retiring."""
+        request_id, before, after, cause = transition
+        if cause is Cause.MARKED or not self._on_change:
+            return
+        entries = [before, after]
+        if before and cause is Cause.MOVED:
+            entries.insert(1, before.displaced_by(transition.why_moved))
+        entries = [entry._replace(retiring=None) if entry and entry.retiring else entry for entry in entries]
+        for earlier, later in pairwise(reversed(entries) if undone else entries):
+            self._on_change(Change(request_id, earlier, later))
+
 
 def entry_state(entry: Entry, lends: bool) -> dict[str, Any]:
     """Return an entry in the form of the API's states, but for its reason."""
@@ -335,16 +463,3 @@ def entry_state(entry: Entry, lends: bool) -> dict[str, Any]:
 
 def _accepted(transitions: list[Transition]) -> list[Entry]:
     return [each.after for each in transitions if each.cause is Cause.ACCEPTED and each.after]
-
-
-def _tell(on_change: Callable[[Change], None], transition: Transition, undone: bool) -> None:
-    """Tell a program of a transition. It hears of a move as of a displacement and an accept, and never of retiring."""
-    request_id, before, after, cause = transition
-    if cause is Cause.MARKED:
-        return
-    entries = [before, after]
-    if before and cause is Cause.MOVED:
-        entries.insert(1, before.displaced_by(transition.why_moved))
-    entries = [entry._replace(retiring=None) if entry and entry.retiring else entry for entry in entries]
-    for earlier, later in pairwise(reversed(entries) if undone else entries):
-        on_change(Change(request_id, earlier, later))

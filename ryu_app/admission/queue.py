@@ -51,6 +51,10 @@ class Stage:
         self.passes = 0  # how many it has started
         self.searched = 0  # the steps of its long searches
 
+    def __getstate__(self) -> dict[str, object]:
+        """A copy starts the work in hand again."""
+        return vars(self) | {"_work": None, "item": None, "due": self.busy}
+
     @property
     def busy(self) -> bool:
         """Whether it has anything to do."""

@@ -39,6 +39,14 @@ class Standby:
         self._charges: list[tuple[str | None, int]] = []  # likewise: each one's tenant, and what it needs of the quota
         self._bounds_hold = False  # the prefilter's distances are those of the ledger
 
+    def __getstate__(self) -> dict[str, object]:
+        """A copy must ``compile_all``, once its book is whole."""
+        return vars(self) | {"_queries": [], "_bounds_hold": False}
+
+    def compile_all(self) -> None:
+        """Make what the prefilter reads of every waiting entry."""
+        self._queries = [self._query(entry) for entry in self.line.entries]
+
     def follow(self, before: Entry | None, after: Entry | None, altered: bool) -> None:
         """Take account of a change to any request."""
         self._bounds_hold &= not altered

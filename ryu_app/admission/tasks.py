@@ -100,6 +100,7 @@ class Placer:
         self._loans = loans
         self._is_spoken_for = is_spoken_for
         self.failures: dict[str, FailedSearch] = {}
+        self.searching: Task | None = None  # a policy may copy the engine in the middle of it
 
     def is_current(self, task: Task) -> bool:
         """Return whether a task's request still stands as it did when the task was made."""
@@ -107,11 +108,15 @@ class Placer:
 
     def search(self, task: Task, budget: Budget) -> Verdict:
         """Return what a task would find now, and change nothing. Raises Undecided."""
-        if not task.frees:
-            self._book.ledger.refresh()
-            return task.search(self._finder, budget)
-        with self._book.ledger.without(task.frees):
-            return task.search(self._finder, budget)
+        outer, self.searching = self.searching, task
+        try:
+            if not task.frees:
+                self._book.ledger.refresh()
+                return task.search(self._finder, budget)
+            with self._book.ledger.without(task.frees):
+                return task.search(self._finder, budget)
+        finally:
+            self.searching = outer
 
     def perform(self, task: Task, allowance: Allowance) -> bool:
         """Finish a task if that can be done in this turn, and return whether it was."""

@@ -21,6 +21,8 @@ BUILT_IN = {
     "accstdby": ("policy", "AccStdby"),
     "adaptive": ("adaptive", "Adaptive"),
     "greedy": ("policy", "Greedy"),
+    "ilp": ("integer_program", "IntegerProgram"),
+    "least-loaded": ("least_loaded", "LeastLoaded"),
     "place-first": ("place_first", "PlaceFirst"),
 }
 _CALL = re.compile(r"(?P<name>(?:.*?:)??[\w-]+)\s*(?P<arguments>\(.*)", re.DOTALL)
@@ -88,7 +90,7 @@ def start_policy(factory: PolicyFactory, network: Network, seed: int = 1) -> Pol
         kind.__init__(policy, network, **_for_constructor(kind, arguments))
     else:
         policy = factory(network)
-        policy._random_seed = seed
+        vars(policy).setdefault("_random_seed", seed)
     return policy
 
 

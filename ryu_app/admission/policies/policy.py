@@ -1,4 +1,4 @@
-"""Policies, which set prices."""
+"""Policies, which set prices, and may choose realizations."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from typing import Any, Protocol
 from ryu_app.admission.state.entry import Entry
 from ryu_app.admission.state.retry_order import densest_first
 from ryu_app.model.network import Network
+from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
 
 
@@ -26,11 +27,21 @@ class EngineView(Protocol):
     def prices(self) -> list[float]: ...
     @property
     def unavailable(self) -> frozenset[int]: ...
+    @property
+    def free(self) -> list[float]: ...
+    @property
+    def utilisation(self) -> list[float]: ...
+    def cheapest(self, request: Request, prices: Sequence[float] | None = None) -> Realization | None: ...
+    def build(
+        self, request: Request, stops: Sequence[str], paths: Sequence[Sequence[str]] | None = None
+    ) -> Realization | None: ...
 
 
 class Policy:
-    """Prices resources. The engine accepts a request on its cheapest realization that fits, if its
-    price is at most the benefit; so no policy can overload or preempt. Subclass it and override ``price``.
+    """Prices resources, or places requests. Subclass it, and override ``price`` or ``choose``.
+
+    The engine accepts a request on the chosen realization, by default the cheapest, if that fits and its price is at
+    most the benefit; so no policy can overload or preempt.
 
     A subclass's constructor may take keyword arguments after the network. ``label`` names it in tables and plots.
     """
@@ -53,6 +64,13 @@ class Policy:
         It must be finite and at least 0, must not fall as the load rises, and may otherwise change only in ``adopt``.
         """
         return 0.0
+
+    def choose(self, request: Request, engine: EngineView) -> Realization | None:
+        """Return the walk for a request, or None to leave it waiting. The engine checks it, and raises ValueError.
+
+        ``request`` has the choices that are open now. For a split request it is one share, and each is asked for.
+        """
+        return engine.cheapest(request)
 
     def narrow(self, request: Request, engine: EngineView) -> Request | None:
         """Return the request with fewer choices, to be searched in its place; None leaves it waiting.

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ryu_app.admission.search.columns import column_of
 from ryu_app.admission.search.product import ProductSearch
@@ -68,6 +68,18 @@ class PriceEstimator:
         self._floor = 0.0
         self._owed = 0
 
+    def __getstate__(self) -> dict[str, Any]:
+        """What is compiled cannot be copied, so a copy compiles it again."""
+        members = [(seq, each.request, each.floor, each.uses) for seq, each in self._members.items()]
+        return vars(self) | {"_members": members}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._members = {seq: _Member(each, self._compile(each), *rest) for seq, each, *rest in state["_members"]}
+
+    def _compile(self, request: Request) -> Query:
+        return self._search.compile(self._search.relaxed(request))
+
     def update(
         self, entries: Sequence[Entry], unavailable: frozenset[int], visits: int, taken: Sequence[float] = ()
     ) -> Estimate:
@@ -81,9 +93,8 @@ class PriceEstimator:
         wanted = {e.seq: e.request for e in entries if (e.seq * 0x9E3779B1 & 0xFFFFFFFF) * stride >> 32 == 0}
         for seq in [seq for seq, member in members.items() if wanted.get(seq) is not member.request]:
             self._load(members.pop(seq), -1)
-        relax = self._search.relaxed
         newcomers = {
-            seq: _Member(request, self._search.compile(relax(request)), harmless_price(request, self._network) / 2)
+            seq: _Member(request, self._compile(request), harmless_price(request, self._network) / 2)
             for seq, request in islice(((s, r) for s, r in wanted.items() if s not in members), self._budget // 2 + 1)
         }
         members |= newcomers

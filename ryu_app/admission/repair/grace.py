@@ -45,6 +45,10 @@ def beside(finder: Finder, entry: Entry, found: Fit, closing: Sequence[Realizati
     return finder.judge.evaluate(entry, Realization.of([*found.realization.walks, *closing]), budget)
 
 
+def _first_deadline(entry: Entry) -> tuple[float, int]:
+    return min(walk.until or 0 for walk in entry.closing), entry.seq
+
+
 class Closing:
     """Looks after the closing walks. ``line`` has their entries, by the time at which the first one ends.
 
@@ -54,7 +58,7 @@ class Closing:
 
     def __init__(self, book: Book) -> None:
         self._book = book
-        self.line = Line(lambda entry: (min(walk.until or 0 for walk in entry.closing), entry.seq))
+        self.line = Line(_first_deadline)
         self.load: Counter[int] = Counter()
         self.users: Counter[Part] = Counter()
 

@@ -79,17 +79,21 @@ class Improve(Task):
         """Yield the cheapest realizations that pass the same functions. Without grace, stateful instances stay too."""
         entry, network, fitter, old = self.entry, finder.network, finder.fitter, self.entry.realization
         assert old
+        fit = finder.choose or fitter.fit
         if request.split > 1:
-            if not with_grace and any(share.stateful_instances(network) for share in old.shares):
+            same_stops = not with_grace and any(share.stateful_instances(network) for share in old.shares)
+            if same_stops and finder.choose:
+                yield finder.choose(entry, request, budget, self.max_price, same_stops)
+            elif same_stops:
                 yield fitter.place(entry, request, budget, self.max_price, (), old.shares, True, closing=entry.closing)
             elif same_course := on_course(request.graph, course_of(old)):
-                yield fitter.fit(entry, replace(request, graph=same_course), budget, self.max_price, afresh=True)
+                yield fit(entry, replace(request, graph=same_course), budget, self.max_price, afresh=True)
             return
         graph = finder.ledger.instances.narrow(request).graph
         kept = set() if with_grace else old.stateful_instances(network)
         for other_hosts in (True, False) if _last_resorts(network, old) else (False,):
             if choices := _choices(network, graph, old, kept, other_hosts):
-                yield fitter.fit(entry, replace(request, graph=choices), budget, self.max_price, afresh=True)
+                yield fit(entry, replace(request, graph=choices), budget, self.max_price, afresh=True)
 
     def _is_taken(self, finder: Finder, new: Realization) -> bool:
         """A gain is fewer last resorts; or as many on a walk that is clearly cheaper, or shorter and no dearer.

@@ -54,6 +54,10 @@ class Move(Task):
             finder.fitter.fit, entry, budget=budget, max_price=self.max_price, same_stops=same_stops, closing=closing
         )
         narrowed = finder.narrow(request)
+        if narrowed and finder.choose and request.split == 1:
+            verdict = finder.choose(entry, narrowed, budget, self.max_price, same_stops, closing=closing)
+            if isinstance(verdict, Fit):
+                return verdict
         if narrowed and narrowed is not request:
             verdict = fit(narrowed, least=request.split if self._least else None)  # steering must not cost a share
             if isinstance(verdict, Fit):

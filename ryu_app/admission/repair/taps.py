@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import partial
 
 from ryu_app.admission.repair.needs import Need
@@ -41,27 +42,33 @@ class _Attach(Task):
         return branch.links if branch else None
 
     def _attach(self, finder: Finder, budget: Budget, barred: Links) -> Verdict:
-        entry, index = self.entry, self._index
-        assert entry.realization
-        walks = list(entry.realization.walks)
-        walk = walks[self._share]
-        tap, graph = walk.taps[index], finder.ledger.instances.narrow(one_share(entry.request)).graph
-        vertex = next(each for each in graph.vertices if each.name == tap.vertex)
+        assert self.entry.realization
+        walks = list(self.entry.realization.walks)
         verdict: Verdict = REFUSED
-        for edge, starts in _forks(graph, walk, index).items():
-            budget.before(steps := layer_steps(finder.network))
-            budget.spent += steps
-            way = avoiding(edge, barred)._replace(demand=walk.segments[tap.segment].demand)
-            forks = [node for node in starts if node not in finder.network.legs]
-            with finder.product.counting(finder.ledger.start_costs(entry.realization)):
-                branch = finder.product.branch(forks, way, vertex._replace(at=self._servers, demand=tap.demand))
-            if branch:
-                found = tap._replace(node=branch.nodes[-1], branch=branch)
-                walks[self._share] = walk._replace(taps=(*walk.taps[:index], found, *walk.taps[index + 1 :]))
-                mended = Realization.of(walks)
-                if isinstance(verdict := finder.judge.evaluate(entry, mended, budget, has_room=True), Fit):
-                    break
+        for tapped in branches(finder, self.entry, walks[self._share], self._index, self._servers, budget, barred):
+            walks[self._share] = tapped
+            verdict = finder.judge.evaluate(self.entry, Realization.of(walks), budget, has_room=True)
+            if isinstance(verdict, Fit):
+                break
         return verdict
+
+
+def branches(
+    finder: Finder, entry: Entry, walk: Realization, index: int, servers: tuple[str, ...], budget: Budget, barred: Links
+) -> Iterator[Realization]:
+    """Yield a reserved walk with a branch for one missing tap: the lightest, for each pr-edge that leads to the tap."""
+    tap, graph = walk.taps[index], finder.ledger.instances.narrow(one_share(entry.request)).graph
+    vertex = next(each for each in graph.vertices if each.name == tap.vertex)
+    for edge, starts in _forks(graph, walk, index).items():
+        budget.before(steps := layer_steps(finder.network))
+        budget.spent += steps
+        way = avoiding(edge, barred)._replace(demand=walk.segments[tap.segment].demand)
+        forks = [node for node in starts if node not in finder.network.legs]
+        with finder.product.counting(finder.ledger.start_costs(entry.realization)):
+            branch = finder.product.branch(forks, way, vertex._replace(at=servers, demand=tap.demand))
+        if branch:
+            found = tap._replace(node=branch.nodes[-1], branch=branch)
+            yield walk._replace(taps=(*walk.taps[:index], found, *walk.taps[index + 1 :]))
 
 
 class MissingTaps(Need):

@@ -11,7 +11,8 @@ last_resort.py      which of the last-resort links it needs
 endings.py          the walks that end as another request's does
 protected_search.py the same with a backup, from detour_planner.py
 recasting.py        an old walk read as one of a new version
+given_walks.py      a walk that a program gives, checked or made from names
 failed_searches.py  what a refusal depended on
-reasons.py          why a request waits, with delay_reasons.py
+reasons.py          why a request waits, with delay_reasons.py; shortages.py names what lacks room
 columns.py          what a path takes of each resource, for the LP
 """

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from ryu_app.admission.search.product import ProductSearch
 from ryu_app.admission.search.reasons import Explainer
 from ryu_app.admission.search.shares import ShareFitter
-from ryu_app.admission.search.verdicts import Judge
+from ryu_app.admission.search.verdicts import Judge, Verdict
 from ryu_app.admission.state.constraints import Constraints
 from ryu_app.admission.state.ledger import Ledger
 from ryu_app.model.network import Network
@@ -18,6 +18,7 @@ class Finder:
     """For one thread at a time. The engine has one on its ledger; the controller has more, on copies of that.
 
     ``narrow`` is the policy's: it returns what may be searched for a request, or None if the request is to wait.
+    ``choose`` is set if the policy chooses the walks itself. It then stands in for ``fitter.fit``.
     """
 
     def __init__(
@@ -30,6 +31,7 @@ class Finder:
         self.network = network
         self.ledger = ledger
         self.narrow = narrow
+        self.choose: Callable[..., Verdict] | None = None
         self.product = ProductSearch.under(network, ledger)
         self.judge = Judge(network, ledger, constraints)
         self.fitter = ShareFitter(self.product, self.judge)

@@ -95,6 +95,10 @@ class Fitter:
         self._pinned = lru_cache(256)(self._pin)
         self.protected = ProtectedSearch(search, judge.ledger, judge.constraints, self._cheapest_walk)
 
+    def __reduce__(self) -> tuple[object, ...]:
+        """A copy starts with empty caches."""
+        return type(self), (self._search, self._judge)
+
     def fit(
         self,
         entry: Entry,

@@ -16,6 +16,14 @@ from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
 
 
+def copy_prices(prices: Sequence[float], target: array[float]) -> None:
+    """Put a program's unit prices where a search reads them. Raises ValueError for bad ones."""
+    values = array("d", [price + 0.0 for price in prices])
+    if len(values) != len(target) or not all(0 <= price < 1e200 for price in values):
+        raise ValueError(f"prices must be {len(target)} finite numbers of at least 0")
+    memoryview(target)[:] = values
+
+
 class Oracle:
     """Finds the cheapest valid realization under given unit prices, whatever the loads and capacities.
 
@@ -35,10 +43,7 @@ class Oracle:
 
     def set_prices(self, prices: Sequence[float]) -> None:
         """Replace the prices. Raises ValueError unless there is one, finite and at least 0, for each resource."""
-        values = array("d", [price + 0.0 for price in prices])
-        if len(values) != len(self._price) or not all(0 <= price < 1e200 for price in values):
-            raise ValueError(f"prices must be {len(self._price)} finite numbers of at least 0")
-        memoryview(self._price)[:] = values
+        copy_prices(prices, self._price)
 
     def exclude(self, without: Iterable[int]) -> None:
         """Replace the resources that are not used."""

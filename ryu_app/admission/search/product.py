@@ -76,6 +76,10 @@ class ProductSearch:
             lambda via, avoid: _pack(link[name] for name in (avoid if via is None else set(via) - set(avoid)))
         )
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy is compiled anew, on the copy of the ledger."""
+        return type(self), (self.network, *self._ledger)
+
     @classmethod
     def under(cls, network: Network, ledger: Ledger) -> ProductSearch:
         """Return a search that reads ``ledger``."""

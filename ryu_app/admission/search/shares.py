@@ -20,7 +20,7 @@ from ryu_app.admission.search.last_resort import Links
 from ryu_app.admission.search.product import ProductSearch
 from ryu_app.admission.search.spreading import spread
 from ryu_app.admission.search.verdicts import REFUSED, Fit, Judge, Refused, Verdict
-from ryu_app.admission.state.constraints import Conflict
+from ryu_app.admission.state.constraints import Conflict, Constraints
 from ryu_app.admission.state.entry import Entry
 from ryu_app.admission.state.ledger import to_units
 from ryu_app.admission.state.outages import OUTAGE_CODES
@@ -38,7 +38,7 @@ _OFF_COURSE = "course"
 Slots = list[Realization | None]  # for each share its walk, if it has one
 
 
-class _JudgeBeside(Judge):
+class JudgeBeside(Judge):
     """Judges a walk as one more of a request that has the walks ``beside`` it.
 
     It must take ``course`` if that is set, and none of those ``tried``. Without ``asks_wire`` that is all.
@@ -63,6 +63,11 @@ class _JudgeBeside(Judge):
 
 class ShareFitter(Fitter):
     """A Fitter for any request, whether it has one walk or several."""
+
+    @property
+    def constraints(self) -> Constraints:
+        """Those that its realizations keep to."""
+        return self._judge.constraints
 
     def fit(
         self,
@@ -127,9 +132,9 @@ class ShareFitter(Fitter):
         return verdict
 
     @cached_property
-    def _single(self) -> tuple[ProductSearch, Fitter, _JudgeBeside]:
+    def _single(self) -> tuple[ProductSearch, Fitter, JudgeBeside]:
         """The oracle, the search for one walk among several, and the judge of that walk."""
-        judge = _JudgeBeside(self._search.network, self._ledger, self._judge.constraints)
+        judge = JudgeBeside(self._search.network, self._ledger, self._judge.constraints)
         return self._search, Fitter(self._search, judge), judge
 
     def _staying(self, entry: Entry, budget: Budget) -> Slots:
@@ -157,7 +162,7 @@ class _Search:
 
     def __init__(
         self,
-        single: tuple[ProductSearch, Fitter, _JudgeBeside],
+        single: tuple[ProductSearch, Fitter, JudgeBeside],
         judge: Judge,
         entry: Entry,
         request: Request,

@@ -61,6 +61,10 @@ class Book:
         self._order = order
         self._keys: dict[int, tuple[Request, Any]] = {}  # the retry order's, by the identity of the request
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A copy's requests have other identities."""
+        vars(self).update(state, _keys={id(known[0]): known for known in state["_keys"].values()})
+
     def replace(self, request_id: str, after: Entry | None, cause: Cause) -> None:
         """Give a request another entry, or with None end it."""
         transition = Transition(request_id, self.entries.get(request_id), after, cause)

@@ -41,7 +41,7 @@ class Conditions:
             "split": "no split request waits, or lacks a share",
             "closing": "no request has a closing walk",
         } | {name: requires for name, (requires, _) in OPTIONS.items()}
-        self._options = [(name, uses) for name, (_, uses) in OPTIONS.items() if network.taps or name != "tap"]
+        self._options = [name for name in OPTIONS if network.taps or name != "tap"]
         self._breakers: dict[str, dict[str, None]] = {name: {} for name in self._texts}
 
     def follow(self, before: Entry | None, after: Entry | None) -> None:
@@ -82,7 +82,8 @@ class Conditions:
                 breakers["max_density"][request.id] = None
         if request.graph.unrolled.longest > admission.max_stages:
             breakers["max_stages"][request.id] = None
-        for name, uses in self._options:
+        for name in self._options:
+            _, uses = OPTIONS[name]
             if uses(request):
                 breakers[name][request.id] = None
 

@@ -25,6 +25,9 @@ class Instances:
         self.lost = lost
         self._narrowed = lru_cache(4096)(self._narrow)
 
+    def __reduce__(self) -> tuple[object, ...]:
+        return Instances, (self.failed, self.lost)
+
     def after(self, network: Network, down: frozenset[int], failed: frozenset[Instance]) -> Instances:
         """Return what is not up while these resources and instances are down: this object, if nothing changes."""
         lost = set(failed)

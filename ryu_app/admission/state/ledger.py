@@ -25,6 +25,10 @@ def to_units(rate: float) -> int:
     return round(rate * UNITS)
 
 
+def _no_price(resource: int, load: float) -> float:
+    return 0.0
+
+
 class Loads(NamedTuple):
     """A copy of all that changes in a Ledger."""
 
@@ -56,7 +60,7 @@ class Ledger:
     ``price(resource, load)`` afterwards, for the resources whose load has changed.
     """
 
-    def __init__(self, network: Network, price: Price = lambda resource, load: 0.0) -> None:
+    def __init__(self, network: Network, price: Price = _no_price) -> None:
         self._network = network
         self.price_of = price
         self.fallen = 0.0  # at least the sum of every fall of a unit price so far

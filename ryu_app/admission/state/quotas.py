@@ -129,11 +129,15 @@ class Account:
                 self._count_waiting(entry)
 
 
+def _no_limits() -> None:
+    return None
+
+
 class Quotas:
     """Every tenant's account, held to its quota. ``limits`` returns the quotas by tenant; None if none apply."""
 
     def __init__(self, rank: Callable[[Entry], Rank]) -> None:
-        self.limits: Callable[[], Mapping[str, Quota] | None] = lambda: None
+        self.limits: Callable[[], Mapping[str, Quota] | None] = _no_limits
         self._rank = rank
         self._accounts: dict[str, Account] = {}
 

@@ -38,7 +38,7 @@ class _Sandbox:
         self._situation: Situation | None = None
 
     def enter(self, situation: Situation, entry: Entry) -> Finder:
-        before, (network, constraints, loads, price_of, narrowed) = self._situation, situation
+        before, (network, constraints, loads, price_of, narrowed, _) = self._situation, situation
         if not before or before.constraints is not constraints:
             self._finder = self._runtime.in_background(lambda: Finder(network, Ledger(network), constraints))
         if before is not situation:
@@ -61,16 +61,18 @@ class Searcher:
     def search(self, task: Task, situation: Situation) -> tuple[Verdict, int]:
         """Make a task's search to its end, while holding ``long_lock``. Return its verdict, and its steps."""
         finder, budget = self._long.enter(situation, task.entry), Budget(pause=pacer())
-        verdict = task.search(finder, budget)
+        verdict = situation.verdict or task.search(finder, budget)
         if task.failure and budget.spent > _SLOW_REASON:
-            task.failure.reason = finder.explain(task.entry, budget, task.failure.refused)
+            reason = finder.explain(task.entry, budget, task.failure.refused)
+            task.failure.reason = None if reason.resources else reason  # others may take more, and make that untrue
         return verdict, budget.spent
 
     def quote(self, task: Task, situation: Situation) -> Fit | Reason:
         """Return what a task would find, or why it would find nothing."""
 
         def search(sandbox: _Sandbox, budget: Budget) -> Fit | Reason:
-            verdict = task.search(finder := sandbox.enter(situation, task.entry), budget)
+            finder = sandbox.enter(situation, task.entry)
+            verdict = situation.verdict or task.search(finder, budget)
             if isinstance(verdict, Refused):
                 return finder.explain(task.entry, budget, task.failure.refused if task.failure else None)
             return verdict

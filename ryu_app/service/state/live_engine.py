@@ -2,21 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from copy import copy
-from typing import NamedTuple
+from copy import copy, deepcopy
+from functools import partial
+from typing import Any, NamedTuple
 
+from ryu_app.admission.choosing import Check
 from ryu_app.admission.engine import Engine
 from ryu_app.admission.policies.policy import Policy
-from ryu_app.admission.search.budget import layer_steps
+from ryu_app.admission.search.budget import Budget, layer_steps
 from ryu_app.admission.search.failed_searches import SMALL
+from ryu_app.admission.search.verdicts import Verdict
 from ryu_app.admission.state.causes import Cause
 from ryu_app.admission.state.constraints import Constraints, SharedConstraints
 from ryu_app.admission.state.entry import Entry
 from ryu_app.admission.state.ledger import Loads, Price
+from ryu_app.admission.state.outages import Outages
+from ryu_app.admission.state.quotas import Quota
 from ryu_app.admission.tasks import Allowance, Task
 from ryu_app.model.network import Network
+from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
 from ryu_app.service.exceptions import UnavailableError
 from ryu_app.service.state.directory import Directory
@@ -39,6 +46,19 @@ class Situation(NamedTuple):
     loads: Loads
     price_of: Price  # for the loads that the earlier shares of a split leave
     narrowed: Request | None = None
+    verdict: Verdict | None = None  # if the policy chooses: it reads the engine, so the search has been made already
+
+
+def _library_engine(
+    network: Network, policy: Policy, entries: Iterable[Entry], outages: Outages, quotas: Mapping[str, Quota] | None
+) -> Engine:
+    engine = Engine(network, lambda _: policy)
+    engine.book.quotas.limits = partial(copy, quotas)
+    engine.queue.set_outages(outages)
+    for entry in entries:
+        engine.book.replace(entry.id, entry, Cause.RESTORED)
+    engine.book.commit()
+    return engine
 
 
 class LiveEngine(Engine):
@@ -53,15 +73,40 @@ class LiveEngine(Engine):
         self.quotas = self.book.quotas
         self.directory = Directory(self)
 
+    def __reduce__(self) -> tuple[Callable[..., Engine], tuple[Any, ...]]:
+        """A policy's copy is an engine of the library's, with the same requests, outages and quotas, and no wire."""
+        task, policy = self.queue.placer.searching, self.own_policy.inner if self.own_policy else self.policy
+        entries = [entry for entry in self.book.entries.values() if not (task and task.entry.id == entry.id)]
+        return _library_engine, (self.network, policy, entries, self.book.outages, self.quotas.limits())
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Engine:
+        build, (network, policy, *unchanging) = self.__reduce__()
+        memo[id(network)] = network
+        return build(network, deepcopy(policy, memo), *unchanging)
+
     def allowance(self) -> Allowance:
         """Return that of one turn."""
-        return Allowance(TURN_STEPS, search_steps(self.network), shared=True)
+        return Allowance(TURN_STEPS, math.inf if self.finder.choose else search_steps(self.network), shared=True)
 
     def situation(self, task: Task | None = None) -> Situation:
         """Return what another thread needs to make a task's search, or to find reasons."""
+        verdict = self._search_here(task) if task and self.finder.choose else None
         with self.book.ledger.without(task.frees if task else None):
             narrowed = self.finder.narrow(task.entry.request) if task else None
-            return Situation(self.network, self.constraints, self.book.ledger.copy(), copy(self.policy).price, narrowed)
+            loads, price_of = self.book.ledger.copy(), copy(self.policy).price
+            return Situation(self.network, self.constraints, loads, price_of, narrowed, verdict)
+
+    def _search_here(self, task: Task) -> Verdict:
+        """A task that is not undecided is a dry run, or has been refused and needs only its reason."""
+        if task.undecided:
+            return self.queue.placer.search(task, Budget())
+        with self._rehearsal(), self.policy_checked():
+            return self.queue.placer.search(task, Budget())
+
+    def _choose(self, offer: Request, number: int, check: Check) -> Realization | None:
+        assert self.own_policy
+        walk: Realization | None = self.own_policy.call("choose", super()._choose, offer, number, check)
+        return walk
 
     @contextmanager
     def policy_checked(self) -> Iterator[None]:

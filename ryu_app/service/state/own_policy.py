@@ -5,7 +5,9 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Callable
+from copy import copy
 from functools import partial
+from random import Random
 from typing import Any
 
 from ryu_app.admission.policies.checks import checked_key, checked_narrowing, checked_work
@@ -13,6 +15,7 @@ from ryu_app.admission.policies.naming import PolicyFactory, built_in_policy, pa
 from ryu_app.admission.policies.policy import EngineView, Policy
 from ryu_app.model.errors import InputError, printable
 from ryu_app.model.network import Network
+from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
 
 _LOG = logging.getLogger("pathfold")
@@ -44,55 +47,69 @@ class GuardedPolicy(Policy):
         self._last = [(math.inf, 0.0)] * len(network.resources)  # (load, price)
         self._logged: set[str] = set()
         try:
-            self._policy = start_policy(factory, network)
-            self.name = printable(str(self._policy.label or self.name))
+            self.inner = start_policy(factory, network)
+            self.name = printable(str(self.inner.label or self.name))
             for resource in range(len(network.resources)):
                 self._checked_price(resource, 0.0)
         except Exception as error:
             raise InputError("policy", f"{self.name} cannot start: {type(error).__name__}: {error}") from None
 
     def __copy__(self) -> GuardedPolicy:
-        """Return another guard round the same policy, whose prices and faults leave no trace on this one."""
+        """Return another guard round the same policy, whose prices and faults leave no trace on this one.
+
+        A policy that chooses is copied too, though not deeply, and gets a generator in the same state.
+        """
         other = object.__new__(GuardedPolicy)
         vars(other).update(vars(self), _last=list(self._last), _logged=set(self._logged))
+        if self._overrides("choose"):
+            other.inner = copy(self.inner)
+            other.inner.random = copy(self.inner.random) if isinstance(self.random, Random) else self.random
         return other
 
+    @property
+    def random(self) -> Random:
+        return self.inner.random
+
+    def choose(self, request: Request, engine: EngineView) -> Realization | None:
+        """The one method that may raise. The engine guards it, together with the check of its answer."""
+        return self.inner.choose(request, engine)
+
     def price(self, resource: int, load: float) -> float:
-        price: float = self._call("price", self._checked_price, resource, load, default=self._last[resource][1])
+        price: float = self.call("price", self._checked_price, resource, load, default=self._last[resource][1])
         self._last[resource] = load, price
         return price
 
     def narrow(self, request: Request, engine: EngineView) -> Request | None:
-        narrowed: Request | None = self._call(
-            "narrow", lambda: checked_narrowing(request, self._policy.narrow(request, engine))
+        narrowed: Request | None = self.call(
+            "narrow", lambda: checked_narrowing(request, self.inner.narrow(request, engine))
         )
         return narrowed
 
     def retry_order(self, request: Request) -> tuple[float, ...]:
-        key: tuple[float, ...] = self._call(
-            "retry_order", lambda: checked_key(self._policy.retry_order(request)), default=(math.inf,)
+        key: tuple[float, ...] = self.call(
+            "retry_order", lambda: checked_key(self.inner.retry_order(request)), default=(math.inf,)
         )
         return key
 
     def observe(self, request: Request) -> None:
-        self._call("observe", self._policy.observe, request)
+        self.call("observe", self.inner.observe, request)
 
     def study(self, engine: EngineView) -> Callable[[], Any] | None:
-        work = self._call("study", lambda: checked_work(self._policy.study(engine)))
+        work = self.call("study", lambda: checked_work(self.inner.study(engine)))
         return partial(self._work, work) if work else None
 
     def adopt(self, result: Any) -> None:
         if isinstance(result, _Failure):
             self._note("study", result.error)
         else:
-            self._call("adopt", self._policy.adopt, result)
+            self.call("adopt", self.inner.adopt, result)
         self._last = [(math.inf, price) for _, price in self._last]  # prices may now fall
 
     def _overrides(self, method: str) -> bool:
-        return self._policy._overrides(method)
+        return self.inner._overrides(method)
 
     def _checked_price(self, resource: int, load: float) -> float:
-        price, (last_load, last_price) = float(self._policy.price(resource, load)), self._last[resource]
+        price, (last_load, last_price) = float(self.inner.price(resource, load)), self._last[resource]
         if not 0 <= price < _MAX_PRICE:
             rule = "a price must be finite and at least 0"
         elif load >= last_load and price < last_price * (1 - 1e-9):
@@ -109,7 +126,8 @@ class GuardedPolicy(Policy):
         except (Exception, SystemExit) as error:
             return _Failure(error)
 
-    def _call(self, method: str, function: Callable[..., Any], *arguments: Any, default: Any = None) -> Any:
+    def call(self, method: str, function: Callable[..., Any], *arguments: Any, default: Any = None) -> Any:
+        """Return what a function returns; or if it raises, note that as a fault in one of the policy's methods."""
         try:
             return function(*arguments)
         except (Exception, SystemExit) as error:
