@@ -20,21 +20,24 @@ from ryu_app.service.switching import Traffic, Way, WayTraffic
 
 Row = dict[str, Any]
 _NOTHING = Traffic(None, [], {}, {})
+_FULL = 0.95  # of a link's capacity
 _FIGURES = ("reserved", "borrowed", "used", "dropped")
 
 
 def usage_answer(service: Service, limit: int) -> dict[str, Any]:
     """Return the answer to GET /v1/usage. A tenant's has its own requests, and nothing of the network."""
-    report = UsageReport(service)
-    lists = {"requests": report.requests(), "links": [], "functions": []}
+    report, links, functions = UsageReport(service), [], []
     if not calling_tenant():
-        lists["links"], lists["functions"] = report.links(service.network_state()["links"]), report.functions()
+        links, functions = report.links(service.network_state()["links"]), report.functions()
     return {
         "seconds": report.traffic.seconds and round(report.traffic.seconds, 1),
         "unmeasured": report.unmeasured,
         "unanswered": report.traffic.unanswered,
-        "total": {name: len(rows) for name, rows in lists.items()},
-    } | {name: heapq.nlargest(limit, rows, key=_busyness) for name, rows in lists.items()}
+        "total": {"requests": len(report.entries), "links": len(links), "functions": len(functions)},
+        "requests": report.busiest_requests(limit),
+        "links": heapq.nlargest(limit, links, key=_busyness),
+        "functions": heapq.nlargest(limit, functions, key=_busyness),
+    }
 
 
 def _busyness(row: Row) -> tuple[float, ...]:
@@ -66,8 +69,8 @@ class UsageReport:
     def __init__(self, service: Service) -> None:
         self._pause = pacer()
         self.network, entries = service.entries()
-        self._entries = [entry for entry in entries if entry.claim]
-        traffic = service.switching.traffic(entry.id for entry in self._entries)
+        self.entries = [entry for entry in entries if entry.claim]  # those that have rules
+        traffic = service.switching.traffic(entry.id for entry in self.entries)
         self.traffic, self.unmeasured = _NOTHING, None
         if traffic is None:
             self.unmeasured = {"code": "no_switches", "message": "this controller runs without switches"}
@@ -82,15 +85,21 @@ class UsageReport:
             return None
         if not calling_tenant():
             return {"code": "unanswered", "message": f"no fresh reading from {some_of(self.traffic.unanswered)}"}
-        if all(entry.id in self.traffic.requests for entry in self._entries):
+        if all(entry.id in self.traffic.requests for entry in self.entries):
             return None
         return {"code": "unanswered", "message": "no fresh reading from a switch"}
 
-    def requests(self) -> list[Row]:
-        """Return a row for each request that has rules."""
-        return list(map(self._request_row, self._entries))
+    def busiest_requests(self, limit: int) -> list[Row]:
+        """Return the rows of the requests that use the most, and then drop the most. Of equals, the oldest."""
 
-    def _request_row(self, entry: Entry) -> Row:
+        def busyness(entry: Entry) -> tuple[float, float]:
+            counted = self.traffic.requests.get(entry.id)
+            return (counted.used, counted.dropped or 0) if counted else (-1, 0)
+
+        return list(map(self.request_row, heapq.nlargest(limit, self.entries, key=busyness)))
+
+    def request_row(self, entry: Entry) -> Row:
+        """Return the row of one of the ``entries``."""
         self._pause()
         request, counted = entry.request, self.traffic.requests.get(entry.id)
         firm, lent = _walks(entry.realization), _walks(entry.borrowed)
@@ -146,7 +155,7 @@ class UsageReport:
 
     @cached_property
     def _bookings(self) -> _Bookings:
-        return _Bookings(self.network, self._entries, self._pause)
+        return _Bookings(self.network, self.entries, self._pause)
 
 
 def _walks(made: Realization | None) -> tuple[Realization, ...]:
@@ -159,8 +168,15 @@ def _link_figures(state: Mapping[str, Any], ways: list[WayTraffic | None]) -> Ro
         "reserved": state["load"],
         "borrowed": state.get("borrowed", 0),
         "used": _combined(sum, (way.rate if way else None for way in ways)),
-        "dropped": _combined(sum, (way.dropped if way else None for way in ways)),
+        "dropped": _combined(sum, (_dropped_on(way, state["capacity"]) for way in ways)),
     }
+
+
+def _dropped_on(way: WayTraffic | None, capacity: float) -> float | None:
+    """A full link may overflow a queue whose drops no port counts, as on Linux. So a zero there is no measurement."""
+    if not way or (way.rate >= _FULL * capacity and not way.dropped):
+        return None
+    return way.dropped
 
 
 class _Bookings:

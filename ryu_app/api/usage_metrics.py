@@ -8,7 +8,6 @@ from typing import Any
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from ryu_app.api.usage import UsageReport
-from ryu_app.service.runtime import pacer
 from ryu_app.service.switching import Way
 
 _LINK_RATES = {
@@ -39,12 +38,10 @@ def _request_families(report: UsageReport) -> list[Metric]:
     dropped = CounterMetricFamily("pathfold_request_dropped_bytes", text, labels=["request"])
     reserved = GaugeMetricFamily("pathfold_request_reserved_mbps", "Mbit/s reserved, by request.", labels=["request"])
     borrowed = GaugeMetricFamily("pathfold_request_borrowed_mbps", "Mbit/s on loan, by request.", labels=["request"])
-    pause = pacer()
-    for row in report.requests() if report.traffic.requests else []:
-        pause()
-        name = row["id"]
-        if not (counted := report.traffic.requests.get(name)):
+    for entry in report.entries:
+        if not (counted := report.traffic.requests.get(name := entry.id)):
             continue
+        row = report.request_row(entry)
         entered.add_metric([name, "forward"], counted.totals[0])
         entered.add_metric([name, "reply"], counted.totals[1])
         dropped.add_metric([name], counted.totals[2])

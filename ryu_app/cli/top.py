@@ -18,7 +18,7 @@ from ryu_app.cli.text import Cell, figure, safe, table
 Document = Mapping[str, Any]
 
 _LISTS = {"requests": "REQUEST", "links": "LINK", "functions": "FUNCTION"}
-_PERIOD = 2.0  # seconds; the controller reads the switches no more often
+_PERIOD = 2.0  # seconds between two calls, at least. The controller reads the switches no more often.
 _ROWS = 20
 _OTHER_LINES = 11  # on a screen: headings, gaps, and the lines that say how many rows are left out
 
@@ -50,18 +50,19 @@ def _keep_up_to_date(client: ApiClient, limit: int | None) -> None:
     """Redraw the screen for ever. While the controller is away, that is shown in place of the old figures."""
     console = Console()
 
-    def read() -> list[str]:
+    def read() -> tuple[list[str], float]:
         usage = client.call("GET", "/v1/usage", limit=limit or console.height)
-        return list(usage_lines(usage if limit else _fitted(usage, console.height - _OTHER_LINES)))
+        lines = usage_lines(usage if limit else _fitted(usage, console.height - _OTHER_LINES))
+        return list(lines), max(_PERIOD, (usage.get("seconds") or 0) / 2)
 
-    lines = read()
+    lines, period = read()
     with console.screen() as screen:
         while True:
             lines[0] = f"{time.strftime('%H:%M:%S')}  {lines[0]}"
             screen.update(Text("\n".join(map(safe, lines)), no_wrap=True))
-            time.sleep(_PERIOD)
+            time.sleep(period)
             try:
-                lines = read()
+                lines, period = read()
             except Unreachable as error:
                 lines = [error.message]
 
@@ -121,6 +122,8 @@ def _remarks(row: Document) -> str:
         remarks.append("waits")
     if row.get("reply_reserved"):
         remarks.append(f"replies use {_cell(row['reply_used'])} of {figure(row['reply_reserved'])}")
+    if "capacity" in row and row["used"] is not None and row["dropped"] is None:
+        remarks.append("its ports do not say what it drops")
     if row.get("between_functions"):
         remarks.append(f"also carries up to {figure(row['between_functions'])} between functions")
     return "; ".join([*remarks, *row.get("description", "").splitlines()[:1]])

@@ -7,6 +7,7 @@ measuring takes a fixed share of the processor.
 
 from __future__ import annotations
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -64,7 +65,8 @@ class _Account:
     totals: _Bytes = field(default_factory=_Bytes)
 
 
-class _Span(NamedTuple):
+@dataclass(frozen=True, slots=True, eq=False)
+class _Span:
     """What one switch has counted between two readings."""
 
     seconds: float
@@ -104,7 +106,8 @@ class Usage:
         self._by_meter: dict[tuple[int, int], _Account] = {}  # by dpid and id
         self._way_totals: Counter[Way] = Counter()
         self._windows: dict[int, _Window] = {}
-        self._interval, self._due_at = INTERVAL, 0.0
+        self._rates: _RequestRates | None = None  # for the readings that ``traffic`` last saw
+        self._interval, self._asked_all_at = INTERVAL, -math.inf
 
     def tick(self, switches: Mapping[int, Switch], committed: Committed) -> None:
         """Credit the readings that have come in, and ask for those that are due."""
@@ -114,15 +117,15 @@ class Usage:
                 del self._windows[dpid]
         sessions = {dpid: session for dpid in list(switches) if (session := readings.session_of(switches, dpid))}
         answered = [dpid for dpid, window in self._windows.items() if window.counters.has_answered]
-        due = list(sessions) if now >= self._due_at else [dpid for dpid in sessions if dpid not in self._windows]
+        due = [dpid for dpid in sessions if dpid not in self._windows]
+        if now >= self._asked_all_at + self._interval:
+            due, self._asked_all_at = list(sessions), now
         if not (answered or due):
             return
         self._follow(committed, now)
         for dpid in answered:
             self._take_reading(switches[dpid], self._windows[dpid], committed.network)
         self._interval = max(INTERVAL, _REST_PER_COUNTER * sum(w.counters.size for w in self._windows.values()))
-        if now >= self._due_at:
-            self._due_at = now + self._interval
         claims = self._dropping_claims() if due else {}
         for dpid in due:
             if dpid not in self._windows:
@@ -229,52 +232,71 @@ class Usage:
             if window.counters.session is readings.session_of(switches, dpid)
         }
         unanswered = [name for name, node in network.nodes.items() if node.dpid and node.dpid not in fresh]
-        metered = {dpid for dpid, switch in list(switches.items()) if dpid in fresh and switch.metered}
-        # What a meter drops would look carried if its switch does not say.
-        telling = {dpid for dpid in fresh if dpid not in metered or readings.counts_meters(switches[dpid])}
-        rates, requests = self._request_rates(fresh.values()), {}
+        if not ((rates := self._rates) and rates.fresh == fresh):
+            self._rates = rates = _RequestRates(fresh, switches, self._pause)
+        requests = {}
         for request_id in request_ids:
             self._pause()
             if not (entry := committed.entries.get(request_id)):
                 continue
             account = self._accounts.get(request_id)
             if not account or account.entry.seq != entry.seq:  # it has come since the last reading
-                account = _new_account(network, entry)
-            if telling.issuperset([each.dpid for each in account.entrances] + [each.dpid for each in account.meters]):
-                requests[request_id] = _request_traffic(network, account, rates.get(account, _Bytes()), metered)
+                counted = rates.work_out(network, _new_account(network, entry))
+            else:
+                counted = rates.of(network, account)
+            if counted:
+                requests[request_id] = counted
         ways = {}
         for way, gauge in _gauges(network).items():
             self._pause()
-            if counted := _way_traffic(gauge, fresh, self._way_totals[way]):
-                ways[way] = counted
+            if passed := _way_traffic(gauge, fresh, self._way_totals[way]):
+                ways[way] = passed
         return Traffic(max(map(_seconds, fresh.values()), default=None), unanswered, requests, ways)
 
-    def _request_rates(self, windows: Iterable[tuple[_Span, ...]]) -> dict[_Account, _Bytes]:
-        rates: dict[_Account, _Bytes] = defaultdict(_Bytes)
-        for spans in windows:
+
+class _RequestRates:
+    """The requests' traffic according to one set of readings. Each is worked out once, whoever asks."""
+
+    def __init__(
+        self, fresh: Mapping[int, tuple[_Span, ...]], switches: Mapping[int, Switch], pause: Callable[[], None]
+    ) -> None:
+        self.fresh = fresh
+        self._metered = {dpid for dpid in fresh if switches[dpid].metered}
+        # What a meter drops would look carried if its switch does not say.
+        self._telling = {dpid for dpid in fresh if dpid not in self._metered or readings.counts_meters(switches[dpid])}
+        self._known: dict[_Account, RequestTraffic | None] = {}
+        self._rates: dict[_Account, _Bytes] = defaultdict(_Bytes)
+        for spans in fresh.values():
             per_second = 1 / _seconds(spans)
             for span in spans:
                 for account, counted in span.requests.items():
-                    self._pause()
-                    rates[account].add(counted, per_second)
-        return rates
+                    pause()
+                    self._rates[account].add(counted, per_second)
+
+    def of(self, network: Network, account: _Account) -> RequestTraffic | None:
+        if account not in self._known:
+            self._known[account] = self.work_out(network, account)
+        return self._known[account]
+
+    def work_out(self, network: Network, account: _Account) -> RequestTraffic | None:
+        """A meter at an entrance says what was let in. The rule's count includes what the meter dropped."""
+        dpids = [each.dpid for each in account.entrances] + [meter.dpid for meter in account.meters]
+        if not self._telling.issuperset(dpids):
+            return None
+        rates = self._rates.get(account) or _Bytes()
+        policed = {each.kind for each in account.entrances if each.meter and each.dpid in self._metered}
+        by_meter = "forward" in policed or rates.forward_passed > 0  # it may have lost its walk just now
+        used = rates.forward_passed if by_meter else rates.forward
+        reply_used = rates.reply_passed if "reply" in policed or rates.reply_passed else rates.reply
+        if not (by_meter and replies_share_the_demand(network, account.entry.request.reply_bandwidth)):
+            used += reply_used
+        totals = int(account.totals.forward), int(account.totals.reply), int(account.totals.dropped)
+        dropped = None if spares_rules(account.entry) else rates.dropped * _MBITS
+        return RequestTraffic(totals, used * _MBITS, min(reply_used, used) * _MBITS, dropped)
 
 
 def _new_account(network: Network, entry: Entry, now: float = 0) -> _Account:
     return _Account(entry, readings.entrances(network, entry), readings.meters_of(network, entry), now)
-
-
-def _request_traffic(network: Network, account: _Account, rates: _Bytes, metered: set[int]) -> RequestTraffic:
-    """Where a meter stands at the entrance, its counts say what was let in. A rule's include what the meter dropped."""
-    policed = {entrance.kind for entrance in account.entrances if entrance.meter and entrance.dpid in metered}
-    by_meter = "forward" in policed or rates.forward_passed > 0  # it may have lost its walk just now
-    used = rates.forward_passed if by_meter else rates.forward
-    reply_used = rates.reply_passed if "reply" in policed or rates.reply_passed else rates.reply
-    if not (by_meter and replies_share_the_demand(network, account.entry.request.reply_bandwidth)):
-        used += reply_used
-    totals = int(account.totals.forward), int(account.totals.reply), int(account.totals.dropped)
-    dropped = None if spares_rules(account.entry) else rates.dropped * _MBITS
-    return RequestTraffic(totals, used * _MBITS, min(reply_used, used) * _MBITS, dropped)
 
 
 def _way_traffic(gauge: _Gauge, fresh: Mapping[int, tuple[_Span, ...]], total: int) -> WayTraffic | None:

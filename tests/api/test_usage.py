@@ -62,6 +62,6 @@ def test_a_tenant_sees_its_own_requests_and_nothing_that_others_change(tmp_path)
         assert alone == {"unmeasured": None, "total": {"requests": 1}, "requests": [row], "links": [], "functions": []}
         api.blue.submit(chain("web", bandwidth=50) | BLUE_ENDS)
         assert api.red.get("/v1/usage?limit=1") == alone
-        assert [row["id"] for row in api.grafana.get("/v1/usage")["requests"]] == ["blue/web", "red/web"]
+        assert [row["id"] for row in api.grafana.get("/v1/usage")["requests"]] == ["red/web", "blue/web"]
         switching.unanswered = ["s1"]
         assert api.red.get("/v1/usage")["unmeasured"]["message"] == "no fresh reading from a switch"

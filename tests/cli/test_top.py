@@ -76,10 +76,10 @@ def test_on_a_terminal_it_fits_the_screen_follows_changes_and_shows_no_old_figur
 
         try:
             assert re.search(r"and 2\d more", frame_with("dpi@m1"))
-            measured.submit(chain("larger", 99))
-            frame_with("larger")
+            measured.call("PATCH", "/v1/requests/r1", {"description": "changed"})
+            frame_with("changed")
             measured.server.close()
-            assert "larger" not in frame_with("cannot reach a controller")
+            assert "changed" not in frame_with("cannot reach a controller")
         finally:
             top.send_signal(signal.SIGINT)
         frame_with("\x1b[?1049l")  # the terminal gets its own screen back

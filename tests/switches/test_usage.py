@@ -157,6 +157,11 @@ def test_links_and_functions_are_read_from_their_ports(measured):
     assert rows["m1-s3"]["dropped"] == pytest.approx(1, abs=0.01)
 
 
+def test_a_full_link_whose_ports_report_no_drops_is_not_said_to_drop_nothing(measured):
+    rig = measured(links=[TRIANGLE["links"][0] | {"capacity": 2}, *TRIANGLE["links"][1:]])
+    assert settled(rig, "h1-s1") == (0, 4, None) and figures(rig, "h2-s2") == (0, 4, 0)
+
+
 def test_totals_begin_at_the_first_byte_and_last_through_a_move_a_reboot_and_a_reload(measured):
     rig = measured(Counts)
     rig.submit("web")
@@ -273,3 +278,6 @@ def test_the_more_there_is_to_read_the_less_often_it_is_read(measured, monkeypat
     readings, lists_of_rules = questions_in(rig, 20)
     assert 3 <= readings <= 5 and lists_of_rules == 3 * readings
     assert figures(rig, "r1") == (1, 3, 2) and figures(rig, "d100") == (0, 0, 8)
+    for port in range(1, 41):
+        rig.depart(f"r{port}")
+    assert not rig.run(15, lambda: rows_of(rig)[0]["unmeasured"]) and questions_in(rig, 20)[0] > readings
