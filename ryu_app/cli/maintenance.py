@@ -8,7 +8,7 @@ from functools import partial
 import click
 
 from ryu_app.cli import render
-from ryu_app.cli.api_client import ApiClient, client_options, url_segment
+from ryu_app.cli.api_client import ApiClient, Refused, client_options, url_segment
 from ryu_app.cli.text import safe
 from ryu_app.model.errors import InputError, show, unknown
 from ryu_app.model.limits import MAX_GRACE
@@ -108,9 +108,10 @@ def rebalance_command(client: ApiClient, grace: str | None, dry_run: bool) -> No
 
 @click.command("reload")
 @click.option("--force", is_flag=True, help="Reload even if accepted requests lose their walk.")
+@click.option("--here", is_flag=True, help="Reload the controller at --url even if it is a follower, as SIGHUP does.")
 @_dry_run_option
 @client_options
-def reload_command(client: ApiClient, force: bool, dry_run: bool) -> None:
+def reload_command(client: ApiClient, force: bool, here: bool, dry_run: bool) -> None:
     """Make the controller read its topology and tokens again. It refuses a change that strands accepted requests.
 
     \b
@@ -118,5 +119,16 @@ def reload_command(client: ApiClient, force: bool, dry_run: bool) -> None:
       pathfold check network.yaml && pathfold reload
       pathfold reload --force --dry-run
     """
-    answer = client.call("POST", "/v1/reload", force="true" if force else None, dry_run="true" if dry_run else None)
-    client.report(answer, partial(render.reload, dry_run=dry_run))
+    call = client.call_here if here else client.call
+    try:
+        answer = call("POST", "/v1/reload", force="true" if force else None, dry_run="true" if dry_run else None)
+    except Refused as refusal:
+        if not (here and refusal.status == 503 and _is_reloaded_follower(client.call_here("GET", "/v1/status"))):
+            raise
+        client.report({"role": "follower"}, lambda _: ["the follower has read its files; the leader's topology holds"])
+    else:
+        client.report(answer, partial(render.reload, dry_run=dry_run))
+
+
+def _is_reloaded_follower(status: render.Document) -> bool:
+    return status["role"] == "follower" and not status.get("reload_error")

@@ -13,6 +13,7 @@ from click.testing import CliRunner
 
 from ryu_app.cli import main
 from tests.api.harness import TOPOLOGY, Client, chain
+from tests.api.tenancy import bearer, write_tokens
 from tests.running import RYU_MANAGER, Controller, eventually, running_controller
 
 MANAGERS = {
@@ -84,9 +85,9 @@ def test_a_mass_displacement_is_logged_whole_though_the_controller_stops(topolog
 
 
 def test_a_failed_reload_and_a_disk_without_room_show_until_they_are_mended(topology, tmp_path):
-    # A long state file, so that the limit on the size of files leaves room for the log.
     with running_controller(topology, "--no-switches", "--state", tmp_path / "state.db") as controller:
         api = Client(controller.port)
+        # So many, since the limit on the size of files must leave room for the log.
         api.call("POST", "/v1/batch", {"requests": [chain(f"r{n}", n + 1, 0.01) for n in range(100)]})
         assert pathfold(controller, "status", "--check") == (0, "")
 
@@ -112,3 +113,21 @@ def test_a_failed_reload_and_a_disk_without_room_show_until_they_are_mended(topo
         assert (
             controller.log().count("changes cannot be recorded") <= 2 and api.submit(chain("late", 999)).status == 201
         )
+
+
+def test_the_units_reload_command_reports_a_failure_on_leader_and_follower(topology, tmp_path, database, monkeypatch):
+    monkeypatch.setenv("PATHFOLD_TOKEN", "root-secret")
+    tokens = write_tokens(tmp_path / "tokens.json", blue=None)
+    options = "--no-switches", "--state", database, "--tokens", tokens, "--token", "root-secret"
+    with running_controller(topology, *options) as leader, running_controller(topology, *options) as follower:
+        for controller in (leader, follower):
+            tokens.write_text("tokens: [")
+            status, said = pathfold(controller, "reload", "--here")
+            assert status and "tokens.json" in said
+            assert "tokens.json" in controller.call("GET", "/v1/status", None, bearer("ops"))[1]["reload_error"]
+            write_tokens(tokens, blue=None, red=None)
+            assert pathfold(controller, "reload", "--here") == (0, "")
+            assert controller.call("GET", "/v1/status", None, bearer("red"))[0] == 401
+            assert controller.call("GET", "/v1/status", None, bearer("ops"))[1]["reload_error"] is None
+        assert leader.stop() == 0
+        eventually(lambda: re.search(r"^\d{4}-\S+ INFO this controller leads", follower.log(), re.M))
