@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import math
-from array import array
-from collections import Counter
-from dataclasses import replace
 from functools import cached_property
 
 from ryu_app.admission.search.budget import MAX_STEPS, Budget
 from ryu_app.admission.search.delay_reasons import too_slow
 from ryu_app.admission.search.product import ProductSearch
 from ryu_app.admission.search.shares import ShareFitter
+from ryu_app.admission.search.shortages import Shortages
 from ryu_app.admission.search.terms import OutOfWorkError, Terms
 from ryu_app.admission.search.verdicts import Fit, Refused, Verdict
 from ryu_app.admission.state.entry import Entry, Reason
-from ryu_app.admission.state.ledger import UNITS, Ledger, to_units
+from ryu_app.admission.state.ledger import UNITS, Ledger
 from ryu_app.model.network import instance_name
 from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
@@ -32,6 +30,8 @@ def _round_up(value: float) -> str:
 
 
 def _at_the_limit(reason: Reason) -> Reason:
+    if reason.code == "search_limit":
+        return reason
     found = f"no realization was found within the bound of work ({MAX_STEPS:,} steps)"
     return Reason("search_limit", f"{found}; {reason.message}")
 
@@ -43,7 +43,7 @@ def with_cause(entry: Entry, reason: Reason, outages: bool) -> Reason:
         return reason
     returns = outages and cause.code in ("down", "drained") and reason.code in ("capacity", "price")
     cure = "; it is also tried again when what is down or drained returns" if returns else ""
-    return Reason(reason.code, f"displaced because {cause.message}, and now {reason.message}{cure}")
+    return reason._replace(message=f"displaced because {cause.message}, and now {reason.message}{cure}")
 
 
 class Explainer:
@@ -54,8 +54,6 @@ class Explainer:
         self._search = search
         self._fitter = fitter
         self._ledger = ledger
-        self._tightness = array("d", ledger.price)
-        self._largest = list(map(min, ledger.ceiling, ledger.capacity))  # use that each resource could ever take
 
     def explain(self, entry: Entry, budget: Budget, known: Refused | None = None) -> Reason:
         """Return why an entry waits. ``known`` is what a search within its benefit found, if that still holds."""
@@ -81,7 +79,7 @@ class Explainer:
         elif verdict.gave_up and request.max_delay is not None:
             reason = Reason("", "too many routes trade price against delay. Change max_delay, or narrow the choices")
         else:
-            reason = self._delay(entry, request, budget) or self._obstacle(request, entry.request)
+            reason = self._delay(entry, request, budget) or self._obstacle(entry, request, 1, budget)
         return _at_the_limit(reason) if verdict.gave_up else reason
 
     def _shares(self, entry: Entry, budget: Budget, known: Refused | None) -> Reason:
@@ -96,15 +94,11 @@ class Explainer:
         if verdict.vetoes:
             reason = Reason(*verdict.vetoes[0][:2])
         else:
-            whole, placed = one_share(request), verdict.placed
-            share = self._ledger.instances.narrow(whole)
-            slow = self._delay(entry, share, budget, 1 if displaced else request.split)
-            if placed and (graph := on_course(share.graph, course_of(placed[0]))):
-                share = replace(share, graph=graph)
-            reason = slow or self._obstacle(share, whole, placed)
+            share, count = self._ledger.instances.narrow(one_share(request)), 1 if displaced else request.split
+            reason = self._delay(entry, share, budget, count) or self._obstacle(entry, share, count, budget)
         if verdict.placed and reason.code != "delay":
             found = f"a place was found for {len(verdict.placed)} of its {request.split} shares"
-            reason = Reason(reason.code, f"{found}, and with one more {reason.message}")
+            reason = reason._replace(message=f"{found}, and with one more {reason.message}")
         return _at_the_limit(reason) if verdict.gave_up else reason
 
     def _price(self, request: Request, realization: Realization) -> Reason:
@@ -129,12 +123,16 @@ class Explainer:
         )
 
     @cached_property
+    def _shortages(self) -> Shortages:
+        return Shortages(self._network, self._ledger, self._fitter.constraints)
+
+    @cached_property
     def _searches(self) -> tuple[ProductSearch, ProductSearch]:
         """Searches that overlook capacity: the first keeps off what is down, the second overlooks that too."""
-        ledger = self._ledger
+        ledger, prices = self._ledger, self._shortages.prices
         return (
-            ProductSearch(self._network, self._tightness, ledger.usable, ledger.unlimited),
-            ProductSearch(self._network, self._tightness, ledger.unlimited, ledger.unlimited),
+            ProductSearch(self._network, prices, ledger.usable, ledger.unlimited),
+            ProductSearch(self._network, prices, ledger.unlimited, ledger.unlimited),
         )
 
     def _first(self, search: ProductSearch, request: Request, terms: Terms) -> Realization | None:
@@ -173,23 +171,20 @@ class Explainer:
                 last = fitting.realization
         return None if count > 1 and last and last.delay <= (request.max_delay or 0) else last
 
-    def _obstacle(self, request: Request, whole: Request, placed: tuple[Realization, ...] = ()) -> Reason:
-        """``request`` is what the instances that are up leave of ``whole``. The shares ``placed`` take room too."""
-        # Price what lacks room, so that the route found meets only the obstacles that it cannot avoid.
-        ledger, need = self._ledger, to_units(max(request.demands, default=0))
-        twice, rooms = 2 * need, ledger.room[:]
-        for resource, units in ledger.units(Realization.of(placed)).items() if placed else ():
-            rooms[resource] -= units
-        memoryview(self._tightness)[:] = array(
-            "d",
-            [
-                1000.0 if most < need else 0.0 if room >= twice else 1.0 if room >= need else 30.0
-                for room, most in zip(rooms, self._largest, strict=True)
-            ],
-        )
-        for search, asked, say in zip(self._searches, (request, whole), (self._shortage, self._outage), strict=True):
-            if made := self._first(search, asked, Terms(whole.max_delay)):
-                return say(made._replace(others=placed))
+    def _obstacle(self, entry: Entry, request: Request, shares: int, budget: Budget) -> Reason:
+        """Return what is in the way of so many walks. ``request`` is one share, on the instances that are up."""
+        shortages, whole = self._shortages, one_share(entry.request)
+        shortages.product.offload = self._search.offload
+        if isinstance(found := shortages.find(entry, request, shares, budget), Reason):
+            return found
+        if found.vetoes:  # capacity alone would not help
+            reason = Reason(*found.vetoes[0][:2])
+            return _at_the_limit(reason) if found.gave_up else reason
+        up, every = self._searches
+        if made := self._first(up, request, Terms(whole.max_delay)):
+            return shortages.reason(Realization.of([made] * shares))
+        if made := self._first(every, whole, Terms(whole.max_delay)):
+            return self._outage(made)
         request = whole
         for vertex in request.graph.vertices:
             if not vertex.at:
@@ -219,29 +214,4 @@ class Explainer:
             "every route uses something that is down or drained"
             + (f", such as {what}" if what else "")
             + "; it is tried again when that returns",
-        )
-
-    def _shortage(self, realization: Realization) -> Reason:
-        ledger, resources = self._ledger, self._network.resources
-        uses = realization.uses(self._network)
-        needed: Counter[int] = Counter()
-        for resource, demand in uses:
-            if to_units(demand) > ledger.ceiling[resource]:
-                return Reason(
-                    "demand_too_large",
-                    f"small_demands_only allows {ledger.ceiling[resource] / UNITS:.4g} Mbit/s on "
-                    f"{resources[resource]}, and the request needs {demand:.10g}; ask for less, or turn that off",
-                )
-            needed[resource] += to_units(demand)
-        full = max(needed, key=lambda r: (needed[r] > ledger.capacity[r], needed[r] - ledger.room[r]))
-        times = sum(resource == full for resource, _ in uses)
-        largest = max(to_units(demand) for resource, demand in uses if resource == full)
-        hopeless = largest > ledger.capacity[full] or not any(ledger.used)
-        cure = "more capacity or a smaller demand" if hopeless else "others to leave"
-        cure += "" if hopeless or needed[full] <= ledger.capacity[full] else ", or for more capacity"
-        return Reason(
-            "capacity",
-            f"no realization fits: {resources[full]} has {ledger.room[full] / UNITS:.10g} of "
-            f"{resources[full].capacity:.10g} Mbit/s free, and the request needs {needed[full] / UNITS:.10g} there"
-            f"{f' over {times} uses' if times > 1 else ''}. It waits for {cure}",
         )
