@@ -1,6 +1,6 @@
-"""What setup.cfg cannot describe: the compiled search, and the examples that are copied into the package."""
+"""What setup.cfg cannot describe: the list of packages, the compiled search, and the examples that are copied in."""
 
-from setuptools import Extension, setup
+from setuptools import Extension, find_packages, setup
 from setuptools.command.build_py import build_py
 
 SEARCH = "ryu_app/admission/native"
@@ -14,6 +14,7 @@ class BuildWithExamples(build_py):
 
 
 setup(
+    packages=[*find_packages(include=["ryu_app*"], exclude=["ryu_app.alias"]), "pathfold"],
     ext_modules=[
         Extension(
             "ryu_app.admission._search",
