@@ -6,10 +6,13 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from ryu_app.admission.claims import with_claim
+from ryu_app.admission.lending.loans import Loans
 from ryu_app.admission.search.budget import Budget
 from ryu_app.admission.search.finder import Finder
 from ryu_app.admission.search.recasting import recast
 from ryu_app.admission.search.verdicts import REFUSED, Fit, Verdict
+from ryu_app.admission.state.book import Book
 from ryu_app.admission.state.causes import Cause
 from ryu_app.admission.state.entry import Entry, Reason, differs, same_claim
 from ryu_app.admission.state.skipping import fewest_skips
@@ -47,6 +50,15 @@ def without_search(old: Entry, request: Request) -> Entry | None:
     return old._replace(request=request, former=None, lease=None)
 
 
+def put_in_place(book: Book, loans: Loans | None, new: Entry) -> Entry:
+    """Give a request the entry that ``without_search`` returned, with the claim and the loan that it can have."""
+    old = book.entries[new.id]
+    new = with_claim(new, book.constraints, old)
+    new = loans.after_update(old.request, new) if loans else new
+    book.replace(new.id, new, Cause.UPDATED)
+    return new
+
+
 def _same_traffic(old: Request, new: Request, former: Realization) -> bool:
     if not former.segments:
         return same_claim(old, new)
@@ -79,10 +91,11 @@ class Revise(Task):
 
     def __init__(self, old: Entry, request: Request) -> None:
         super().__init__(old._replace(request=request, previous=old))
+        self.had = old.route if old.accepted else None  # its walk. One that was set aside no longer holds the room
 
     def search(self, finder: Finder, budget: Budget) -> Verdict:
         entry = self.entry
-        had = entry.route if entry.accepted and entry.request.action == "carry" else None
+        had = self.had if entry.request.action == "carry" else None
         self.max_price = math.inf
         if had and isinstance(verdict := _keep(finder, entry, had, budget), Fit):
             return verdict
@@ -121,7 +134,7 @@ def _keep(finder: Finder, entry: Entry, had: Realization, budget: Budget) -> Ver
         return REFUSED
     made = _beside_closing(entry, shares)
     priced = finder.judge.priced(made)._replace(backup=made.backup)
-    return finder.judge.evaluate(entry, priced, budget, has_room=True)
+    return finder.judge.evaluate(entry, priced, budget, has_room=entry.accepted)
 
 
 def _beside_closing(entry: Entry, shares: Sequence[Realization]) -> Realization:

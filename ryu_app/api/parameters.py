@@ -14,6 +14,7 @@ from ryu_app.model.fields import Flag, Name, Schema, keyword
 from ryu_app.model.limits import MAX_GRACE
 from ryu_app.model.match_schema import parse_dscp, parse_ip_version, parse_port, parse_protocol
 from ryu_app.model.request_schema import RequestSchema
+from ryu_app.service.calls.applying import MAX_APPLIED
 from ryu_app.service.service import MAX_BATCH
 
 _COUNTER = "[0-9]{1,18}"
@@ -71,14 +72,24 @@ class SubmitQuery(Schema):
     dry_run: _Switch = Field(default=False, description="Quote the request, and change nothing.")
 
 
+class BatchQuery(Schema):
+    dry_run: _Switch = Field(default=False, description="Quote the requests as a whole, and change nothing.")
+
+
+class ApplyQuery(Schema):
+    prune: _Switch = Field(default=False, description="End the requests that are not listed; for a tenant, its own.")
+    keep_tenants: _Switch = Field(default=False, description="Let `prune` end no request that has a tenant.")
+    dry_run: _Switch = Field(default=False, description="Answer as the call would, and change nothing.")
+
+
 class UpdateQuery(Schema):
     dry_run: _Switch = Field(default=False, description="Say what would become of the request, and change nothing.")
 
 
-def _entity_tags(text: str) -> frozenset[str] | None:
-    """Return the tags in an If-Match; None for any. A proxy may have marked ours as weak, or a shell unquoted it."""
+def _entity_tags(text: str) -> frozenset[str]:
+    """Return the tags in an If-Match, or ``*``. A proxy may have marked ours as weak, or a shell unquoted it."""
     tags = [tag.strip().removeprefix("W/").strip('"') for tag in text.split(",")]
-    return None if text.strip() == "*" else frozenset(f'"{tag}"' for tag in tags)
+    return frozenset(["*"] if text.strip() == "*" else [f'"{tag}"' for tag in tags])
 
 
 _EntityTags = Annotated[frozenset[str], PlainValidator(_entity_tags), WithJsonSchema({"type": "string"})]
@@ -115,8 +126,12 @@ def _prefers_warnings(header: str | None) -> bool:
 
 class Preferences(Schema):
     warn: Annotated[bool | None, PlainValidator(_prefers_warnings, json_schema_input_type=str)] = Field(
-        default=None, alias="Prefer", description="`warnings` adds that key to each state."
+        default=None, alias="Prefer", description="`warnings` adds that key: likely slips, and bypassed chains."
     )
+
+
+class PutHeaders(Preconditions, Preferences):
+    pass
 
 
 class EventsHeaders(Schema):
@@ -179,3 +194,9 @@ class BatchSchema(Schema):
     """Requests to decide in order."""
 
     requests: list[SkipValidation[RequestSchema]] = Field(max_length=MAX_BATCH)  # the service checks each
+
+
+class ApplySchema(Schema):
+    """The requests as they should be. Each needs an id."""
+
+    requests: list[SkipValidation[RequestSchema]] = Field(description=f"At most {MAX_APPLIED:,}.")

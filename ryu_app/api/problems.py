@@ -52,6 +52,7 @@ class Problem(Exception):
         members: dict[str, Any] = {"requests": error.requests} if isinstance(error, ConflictError) else {}
         if isinstance(error, NotServableError):
             members["reason"] = error.reason._asdict()
+            members |= {"requests": error.requests} if error.requests else {}
         return cls(_STATUS.get(type(error), 422), error.field, error.cause, **members)
 
     def body(self) -> bytes:

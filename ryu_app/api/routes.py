@@ -15,6 +15,7 @@ from ryu_app.api.explanation import explain, visible_trace
 from ryu_app.api.metrics import METRICS_TYPE
 from ryu_app.api.operation import JSON, Api, Operation, json_response
 from ryu_app.api.problems import Problem
+from ryu_app.api.responses.applying import Applied, Export, Replaced
 from ryu_app.api.responses.maintenance import Drain, Rebalance, Reload
 from ryu_app.api.responses.network import NetworkState
 from ryu_app.api.responses.requests import (
@@ -38,15 +39,17 @@ from ryu_app.model.request_schema import RequestSchema
 from ryu_app.service.access.caller import CALLER
 from ryu_app.service.access.token_file import Token
 from ryu_app.service.exceptions import ConflictError
+from ryu_app.service.service import Submission
 
 _Handler = TypeVar("_Handler", bound=Callable[..., Any])
 OPERATIONS: list[Operation] = []
 
-_OUTCOMES = {"repeat": 200, "accepted": 201, "standby": 202}
+_OUTCOMES = {"repeat": 200, "updated": 200, "accepted": 201, "standby": 202}
 _REFUSED = {
     409: "The id is active with another body, or an active request has the same endpoints and match.",
     429: "A request would have to wait, and standby is full.",
 }
+_NOT_SERVABLE = {409: "A request could not be served that way, or another has its endpoints and its match."}
 _NO_REQUEST = {404: "No active request has this id."}
 _STALE = {412: "The request no longer has the ETag in If-Match."}
 _NO_LINK = {404: "No link has this id."}
@@ -74,22 +77,55 @@ def _route(method: str, path: str, *args: Any, **options: Any) -> Callable[[_Han
 )
 def submit_request(api: Api, body: Any, dry_run: bool, warn: bool) -> Response:
     """Accept a request or put it on standby."""
-    outcome, state, etag = api.service.submit(body, dry_run, warn)
-    response = json_response(state, 200 if dry_run else _OUTCOMES[outcome])
+    return _submitted(api.service.submit(body, dry_run, warn), dry_run)
+
+
+def _submitted(submission: Submission, dry_run: bool) -> Response:
+    outcome, state, etag = submission
+    response = json_response(state, status := 200 if dry_run else _OUTCOMES[outcome])
     if etag:
         response.headers["ETag"] = etag
     if not dry_run:
-        response.headers["Content-Location" if outcome == "repeat" else "Location"] = (
+        response.headers["Content-Location" if status == 200 else "Location"] = (
             f"/v1/requests/{quote(state['id'], safe='')}"
         )
     return response
 
 
-@_route("POST", "/v1/batch", States, _REFUSED, headers=parameters.Preferences, body=parameters.BatchSchema)
-def submit_batch(api: Api, body: Any, warn: bool) -> dict[str, Any]:
+@_route(
+    "POST",
+    "/v1/batch",
+    States,
+    _REFUSED,
+    query=parameters.BatchQuery,
+    headers=parameters.Preferences,
+    body=parameters.BatchSchema,
+)
+def submit_batch(api: Api, body: Any, dry_run: bool, warn: bool) -> dict[str, Any]:
     """Decide many requests in order, with one disk write. If one is refused, none is decided."""
     documents = validate(parameters.BatchSchema, body, "body").requests
-    return {"requests": [submission.state for submission in api.service.submit_many(documents, warn)]}
+    return {"requests": [submission.state for submission in api.service.submit_many(documents, warn, dry_run)]}
+
+
+@_route(
+    "PUT",
+    "/v1/requests",
+    Applied,
+    _REFUSED | _NOT_SERVABLE,
+    query=parameters.ApplyQuery,
+    headers=parameters.Preferences,
+    body=parameters.ApplySchema,
+)
+def apply_requests(api: Api, body: Any, prune: bool, keep_tenants: bool, dry_run: bool, warn: bool) -> dict[str, Any]:
+    """Create, change and end requests until they are as listed, in one transaction: all of it, or nothing."""
+    documents = validate(parameters.ApplySchema, body, "body").requests
+    return api.service.apply(documents, prune, dry_run, warn, keep_tenants)
+
+
+@_route("GET", "/v1/export", Export)
+def export_requests(api: Api) -> Response:
+    """List all active requests as they were asked, as a body for PUT /v1/requests."""
+    return Response(f'{{"requests":[{",".join(api.service.export())}]}}\n', content_type=JSON)
 
 
 @_route("GET", "/v1/requests", Page, query=parameters.ListQuery)
@@ -108,7 +144,7 @@ def get_request(api: Api, id: str) -> Response:
     "PATCH",
     "/v1/requests/{id}",
     Updated,
-    {**_NO_REQUEST, **_STALE, 409: "It could not be served that way, or another has these endpoints and this match."},
+    _NO_REQUEST | _STALE | _NOT_SERVABLE,
     query=parameters.UpdateQuery,
     headers=parameters.Preconditions,
     body=parameters.PatchSchema,
@@ -117,6 +153,22 @@ def get_request(api: Api, id: str) -> Response:
 def update_request(api: Api, id: str, body: Any, dry_run: bool, if_match: frozenset[str] | None) -> Response:
     """Change a request in place, and retry those that wait. If it cannot be served that way, nothing changes."""
     return _with_etag(api.service.update(id, body, dry_run, if_match))
+
+
+@_route(
+    "PUT",
+    "/v1/requests/{id}",
+    Replaced,
+    {200: "Replaced, or a quote.", 201: "Created and accepted.", 202: "Created on standby."}
+    | {404: "No request can have this id.", **_REFUSED, **_NOT_SERVABLE, **_STALE},
+    query=parameters.UpdateQuery,
+    headers=parameters.PutHeaders,
+    body=RequestSchema,
+    gives_etag=True,
+)
+def put_request(api: Api, id: str, body: Any, dry_run: bool, if_match: frozenset[str] | None, warn: bool) -> Response:
+    """Create a request, or replace its whole body in place. If it cannot be served that way, nothing changes."""
+    return _submitted(api.service.put(id, body, dry_run, if_match, warn), dry_run)
 
 
 def _with_etag(document: dict[str, Any]) -> Response:

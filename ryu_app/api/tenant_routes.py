@@ -79,14 +79,14 @@ def _owned(document: Any) -> Any:
     return stated if "tenant" in (key.strip().lower() for key in stated) else stated | {"tenant": calling_tenant()}
 
 
-def _submit_request(api: Api, body: Any, dry_run: bool, warn: bool) -> Response:
-    return routes.submit_request(api, _owned(body), dry_run, warn)
+def _with_own_request(handler: Callable[..., Any], api: Api, body: Any, **arguments: Any) -> Any:
+    return handler(api, body=_owned(body), **arguments)
 
 
-def _submit_batch(api: Api, body: Any, warn: bool) -> dict[str, Any]:
+def _with_own_list(handler: Callable[..., Any], api: Api, body: Any, **arguments: Any) -> Any:
     if isinstance(body, dict):
         body = {key: list(map(_owned, value)) if isinstance(value, list) else value for key, value in body.items()}
-    return routes.submit_batch(api, body, warn)
+    return handler(api, body=body, **arguments)
 
 
 def _list_requests(api: Api, state: str | None, limit: int, cursor: int | None) -> dict[str, Any]:
@@ -137,8 +137,11 @@ def _explain_packet(api: Api, **query: Any) -> dict[str, Any]:
 
 
 OPENINGS = {
-    "submit_request": _Opening(answers.TenantState, _submit_request),
-    "submit_batch": _Opening(answers.TenantStates, _submit_batch),
+    "submit_request": _Opening(answers.TenantState, partial(_with_own_request, routes.submit_request)),
+    "submit_batch": _Opening(answers.TenantStates, partial(_with_own_list, routes.submit_batch)),
+    "put_request": _Opening(answers.TenantReplaced, partial(_with_own_request, routes.put_request)),
+    "apply_requests": _Opening(answers.TenantApplied, partial(_with_own_list, routes.apply_requests)),
+    "export_requests": _Opening(answers.TenantExport),
     "list_requests": _Opening(answers.TenantPage, _list_requests),
     "get_request": _Opening(answers.TenantDetail),
     "update_request": _Opening(answers.TenantUpdated),
@@ -193,7 +196,9 @@ def _refusal(api: Api, error: InputError | UnavailableError | Problem, asked: st
     if isinstance(error, UnavailableError):
         return type(error)(_UNAVAILABLE.get(type(error), "the controller cannot make changes now; try again later"))
     if isinstance(error, NotServableError):
-        return NotServableError(Reason(**reason_for_tenant(error.reason._asdict())))
+        return NotServableError(
+            Reason(**reason_for_tenant(error.reason._asdict())), error.field, own_ids(error.requests)
+        )
     if isinstance(error, NotFoundError):
         return NotFoundError("id", unknown("request", asked, own_ids([e.id for e in api.service.entries()[1]])))
     if isinstance(error, ConflictError):

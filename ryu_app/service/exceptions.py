@@ -28,11 +28,15 @@ class ConflictError(InputError):
 
 
 class NotServableError(InputError):
-    """The new version of a request could not be served, so the old one stays."""
+    """The new version of a request could not be served, so the old one stays.
 
-    def __init__(self, reason: Reason) -> None:
-        super().__init__("request", f"could not be served that way, so nothing was changed: {reason.message}")
+    If the call changes several, ``requests`` has all that could not be, and the ``reason`` is that of the first.
+    """
+
+    def __init__(self, reason: Reason, field: str = "request", requests: Sequence[str] = ()) -> None:
+        super().__init__(field, f"could not be served that way, so nothing was changed: {reason.message}")
         self.reason = reason
+        self.requests = list(requests)
 
 
 class StaleError(InputError):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import islice
 from typing import Any, Literal, NamedTuple
 
@@ -21,11 +22,14 @@ from ryu_app.service.background.failures import FailureHandler
 from ryu_app.service.background.launcher import Launcher
 from ryu_app.service.background.launching import Launching
 from ryu_app.service.bound.snapshot import Certificate, Snapshot, bound_now, take_snapshot
+from ryu_app.service.calls.applying import Applying
 from ryu_app.service.calls.arrivals import Arrivals
+from ryu_app.service.calls.checks import warnings_of
 from ryu_app.service.calls.maintenance import Maintenance, reload_to
-from ryu_app.service.calls.updates import Patching, check_current, etag
+from ryu_app.service.calls.previews import Previews
+from ryu_app.service.calls.updates import Patching, check_current, check_id, etag, with_id
 from ryu_app.service.cluster.leadership import Election, Leadership
-from ryu_app.service.exceptions import UnavailableError
+from ryu_app.service.exceptions import ConflictError, NotFoundError, StaleError, UnavailableError
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.state.state import State
 from ryu_app.service.state.writer import Writer
@@ -41,7 +45,7 @@ MAX_BATCH = 1000
 class Submission(NamedTuple):
     """The answer to one request: what happened, and the request's state."""
 
-    outcome: Literal["accepted", "standby", "repeat"]
+    outcome: Literal["accepted", "standby", "repeat", "updated"]
     state: dict[str, Any]
     etag: str | None = None
 
@@ -97,6 +101,7 @@ class Service:
         state.logger.start(runtime)
         self._writer = Writer(state, runtime)
         self._driver = Driver(state, self._writer, runtime)
+        self._previews = Previews(state, self._writer, runtime)
         self._maintenance = Maintenance(state, self._writer, self._driver, runtime, read_network, keyring)
         self._expirer = Expirer(state, self._writer, runtime, self._count_expired)
         self._failures = FailureHandler(state, self._writer, runtime)
@@ -137,20 +142,20 @@ class Service:
 
         With ``warn``, the state has ``warnings`` of the chains that it bypasses, and of requests that bypass its own.
         """
-        if not dry_run:
-            return self._submit([document], [""], warn)[0]
-        arrivals = Arrivals(self._state, self._runtime, [document], [""])
-        quote = arrivals.quote(self._writer, self._driver.searcher)
-        state = self._states(quote)[0] if isinstance(quote, Listing) else quote
-        if warn:
-            self._add_warnings([state], arrivals)
-        return Submission("repeat" if isinstance(quote, Listing) else state["state"], state)
+        return self._submit_one(self._arrivals([document], [""], dry_run), dry_run, warn)
 
-    def submit_many(self, documents: Sequence[Any], warn: bool = False) -> list[Submission]:
+    def submit_many(self, documents: Sequence[Any], warn: bool = False, dry_run: bool = False) -> list[Submission]:
         """Decide requests in order, all in one commit unless they are costly. If any is refused, none arrives."""
-        if len(documents) > MAX_BATCH:
+        if len(documents) > MAX_BATCH and not dry_run:
             raise LimitError("requests", f"has more than {MAX_BATCH} entries")
-        return self._submit(documents, [f"requests[{index}]" for index in range(len(documents))], warn)
+        arrivals = self._arrivals(documents, [f"requests[{index}]" for index in range(len(documents))], dry_run)
+        if not dry_run:
+            return self._submit(arrivals, warn)
+        states = self._states(arrivals.quote_all(self._previews))
+        if warn:
+            self._add_warnings(states, arrivals.warnings)
+        repeats = (seconds is None for seconds in arrivals.seconds)
+        return [Submission("repeat" if next(repeats) else state["state"], state) for state in states]
 
     def update(
         self, request_id: str, patch: Any, dry_run: bool = False, if_match: Collection[str] | None = None
@@ -160,16 +165,68 @@ class Service:
         Raises NotServableError if it is served and could not be that way, and StaleError unless ``if_match`` is None
         or has its ETag.
         """
+        return self._update(self._patching(request_id, patch, dry_run, if_match, whole=False), dry_run)
+
+    def put(
+        self,
+        request_id: str,
+        document: Any,
+        dry_run: bool = False,
+        if_match: Collection[str] | None = None,
+        warn: bool = False,
+    ) -> Submission:
+        """Give a request a whole new document, as ``update`` would, or if it is not active ``submit`` it."""
+        document = with_id(document, request_id)
         if not dry_run:
             self._writer.check_writable()
-        patching = Patching(self._state, self._writer, self._driver, self._runtime, request_id, patch, if_match)
-        if dry_run:
-            return patching.quote()
-        listing, outcome = patching.apply()
-        self.on_decision("updated", outcome.seconds)
-        accepted = [each for each in outcome.accepted if each != request_id]
-        [entry], [view] = listing.entries, self._states(self._await_decisions(listing, outcome))
-        return view | views.asked_view(entry) | {"etag": etag(entry), "accepted": accepted}
+        while True:  # until no other call has created or ended it meanwhile
+            if self._writer.read(lambda: request_id in self._state.seen.entries):
+                with suppress(NotFoundError):
+                    return self._replace(request_id, document, dry_run, if_match, warn)
+                continue
+            check_id((arrivals := self._arrivals([document], [""], dry_run)).parsed[0], request_id)
+            if if_match is not None:
+                raise StaleError("If-Match", "no active request has this id; leave the header out to create one")
+            try:
+                outcome, state, tag = self._submit_one(arrivals, dry_run, warn)
+            except ConflictError as error:
+                if error.field != "id":
+                    raise
+            else:
+                return Submission(outcome, state | views.asked_view(Entry(arrivals.parsed[0], 0)) | {"etag": tag}, tag)
+
+    def apply(
+        self,
+        documents: Sequence[Any],
+        prune: bool = False,
+        dry_run: bool = False,
+        warn: bool = False,
+        keep_tenants: bool = False,
+    ) -> dict[str, Any]:
+        """Create or change the requests in a list, and with ``prune`` end the caller's others, all or not at all.
+
+        Raises NotServableError if a request that is served could not be as it is listed.
+        """
+        if not dry_run:
+            self._writer.check_writable()
+        parts = self._state, self._writer, self._driver, self._previews, self._runtime
+        call = Applying(*parts, documents, prune, keep_tenants)
+        copy, outcome = call.apply(dry_run)
+        waiting = call.waiting(copy) if copy else self._writer.read(lambda: call.waiting(self._state.engine))
+        answer = call.answer(self._states(waiting), outcome.transitions)
+        if not dry_run:
+            outcomes = call.outcomes({entry.id for entry in waiting.entries})
+            for each in outcomes:
+                self.on_decision(each, outcome.seconds / len(outcomes))
+            await_switches(outcome.waits, outcome.waits)
+        if warn:
+            with suppress(UnavailableError):  # the change stands, so it is answered
+                answer["warnings"] = call.warnings(self.entries()[1])
+        return answer
+
+    def export(self) -> list[str]:
+        """Return the documents of the active requests in order of arrival, each as JSON text."""
+        return self._writer.read(lambda: [entry.request.document for entry in self._state.seen.arrived_after(0)])
 
     def depart(self, request_id: str, if_match: Collection[str] | None = None) -> dict[str, Any]:
         """End a request, and say who was accepted in its place."""
@@ -299,18 +356,55 @@ class Service:
     def _states(self, listing: Listing) -> list[dict[str, Any]]:
         return listing.states(self._driver.searcher, self.switching.installed)
 
-    def _add_warnings(self, states: list[dict[str, Any]], arrivals: Arrivals) -> None:
+    def _add_warnings(self, states: list[dict[str, Any]], find: Callable[[list[Entry]], list[list[str]]]) -> None:
         with suppress(UnavailableError):  # the decision stands, so it is answered
-            for state, warnings in zip(states, arrivals.warnings(self.entries()[1]), strict=True):
+            for state, warnings in zip(states, find(self.entries()[1]), strict=True):
                 state["warnings"] = warnings
 
-    def _submit(self, documents: Sequence[Any], places: Sequence[str], warn: bool) -> list[Submission]:
-        self._writer.check_writable()
-        arrivals = Arrivals(self._state, self._runtime, documents, places)
+    def _patching(
+        self, request_id: str, patch: Any, dry_run: bool, if_match: Collection[str] | None, whole: bool
+    ) -> Patching:
+        if not dry_run:
+            self._writer.check_writable()
+        return Patching(self._state, self._writer, self._driver, self._runtime, request_id, patch, if_match, whole)
+
+    def _replace(
+        self, request_id: str, document: Any, dry_run: bool, if_match: Collection[str] | None, warn: bool
+    ) -> Submission:
+        patching = self._patching(request_id, document, dry_run, if_match, whole=True)
+        state = self._update(patching, dry_run)
+        if warn:
+            self._add_warnings([state], partial(warnings_of, [document], [patching.request]))
+        return Submission("updated", state, state["etag"])
+
+    def _update(self, patching: Patching, dry_run: bool) -> dict[str, Any]:
+        if dry_run:
+            return patching.quote()
+        listing, outcome = patching.apply()
+        self.on_decision("updated", outcome.seconds)
+        [entry], [view] = listing.entries, self._states(self._await_decisions(listing, outcome))
+        accepted = [each for each in outcome.accepted if each != entry.id]
+        return view | views.asked_view(entry) | {"etag": etag(entry), "accepted": accepted}
+
+    def _arrivals(self, documents: Sequence[Any], places: Sequence[str], dry_run: bool) -> Arrivals:
+        if not dry_run:
+            self._writer.check_writable()
+        return Arrivals(self._state, self._runtime, documents, places)
+
+    def _submit_one(self, arrivals: Arrivals, dry_run: bool, warn: bool) -> Submission:
+        if not dry_run:
+            return self._submit(arrivals, warn)[0]
+        quote = arrivals.quote(self._writer, self._driver.searcher)
+        state = self._states(quote)[0] if isinstance(quote, Listing) else quote
+        if warn:
+            self._add_warnings([state], arrivals.warnings)
+        return Submission("repeat" if isinstance(quote, Listing) else state["state"], state)
+
+    def _submit(self, arrivals: Arrivals, warn: bool) -> list[Submission]:
         listing, outcome = self._driver.carry_out(arrivals.decide)
         states, answers = self._states(self._await_decisions(listing, outcome)), []
         if warn:
-            self._add_warnings(states, arrivals)
+            self._add_warnings(states, arrivals.warnings)
         for seconds, state, entry in zip(arrivals.seconds, states, listing.entries, strict=True):
             answers.append(Submission("repeat" if seconds is None else state["state"], state, etag(entry)))
             if seconds is not None:

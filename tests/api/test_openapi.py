@@ -25,12 +25,15 @@ def test_the_models_name_every_key_of_every_answer(duplex):
         api.service.certificate = Certificate(1, api.service.snapshot().moment)
         bodies = {"/v1/requests": chain("web"), "/v1/batch": {"requests": [chain("big", 1, 5000)]}}
         bodies["/v1/requests/{id}"] = {"ttl": 900}
+        bodies["PUT /v1/requests"] = {"requests": [chain("web", chain=None), chain("huge", 2, 5000)]}
+        bodies["PUT /v1/requests/{id}"] = chain("web", ttl=900)
         for operation in sorted(OPERATIONS, key=lambda operation: operation.method == "DELETE"):
             if isinstance(operation.answer, type):
                 name = "south" if "links" in operation.path else "m1" if "nodes" in operation.path else "web"
                 name = "ids@m1" if "functions" in operation.path else name
                 path = operation.path.format(id=name).replace("explain", "explain?source=h1&destination=h2&dst_port=80")
-                reply = api.call(operation.method, path, operation.body and bodies[operation.path])
+                body = bodies.get(f"{operation.method} {operation.path}", bodies.get(operation.path))
+                reply = api.call(operation.method, path, operation.body and body, {"Prefer": "warnings"})
                 assert reply.status < 300, reply.body
                 operation.answer.model_validate_json(reply.body, extra="forbid")
         ProblemDocument.model_validate_json(api.submit(chain("big")).body, extra="forbid")

@@ -20,6 +20,9 @@ OWNERS, ALL, PUBLIC = {"admin", "tenant"}, {"admin", "viewer", "tenant"}, {"admi
 MAY_CALL = {
     "POST /v1/requests": OWNERS,
     "POST /v1/batch": OWNERS,
+    "PUT /v1/requests": OWNERS,
+    "PUT /v1/requests/{id}": OWNERS,
+    "GET /v1/export": ALL,
     "GET /v1/requests": ALL,
     "GET /v1/requests/{id}": ALL,
     "PATCH /v1/requests/{id}": OWNERS,
@@ -48,7 +51,8 @@ MAY_CALL = {
     "GET /openapi.json": ALL,
 }
 BODIES = {"POST /v1/requests": chain("new", 1), "POST /v1/batch": {"requests": [chain("newer", 2)]}}
-BODIES |= {"PATCH /v1/requests/{id}": {"benefit": 1000}}
+BODIES |= {"PATCH /v1/requests/{id}": {"benefit": 1000}, "PUT /v1/requests": {"requests": [chain("newest", 3)]}}
+BODIES |= {"PUT /v1/requests/{id}": chain("web", tenant="red")}
 
 
 @pytest.mark.parametrize(

@@ -134,7 +134,7 @@ def test_bad_bodies_name_the_field_and_change_nothing(api):
         ("DELETE /v1/requests/a%0Ab", 404, r"id: 'a\nb' holds a control or invisible character"),
         ("PUT /v1/drains/links/nrth", 404, "link: unknown link 'nrth'; did you mean 'north'?"),
         ("GET /static/../app.py", 404, "path: the dashboard has no file '/static/../app.py'"),
-        ("PUT /v1/requests", 405, "method: '/v1/requests' takes GET, HEAD, POST, not 'PUT'"),
+        ("PATCH /v1/requests", 405, "method: '/v1/requests' takes GET, HEAD, POST, PUT, not 'PATCH'"),
         ("POST /v1/requests?dryrun=true", 422, "query: unknown parameter 'dryrun'; did you mean 'dry_run'?"),
         ("POST /v1/requests?dry_run=maybe", 422, "dry_run: must be true or false, not 'maybe'"),
         ("DELETE /v1/requests/web?dry_run=true", 422, "query: unknown parameter 'dry_run'; this call has none"),

@@ -198,7 +198,7 @@ def indexes(state):
         "ledger": (ledger.used, ledger.room, ledger.price, ledger.down, ledger.spare.by_cut, ledger.spare.peak),
         "out of use": (state.outages, ledger.instances.failed, ledger.instances.lost, ledger.without_failover),
         "benefit": (engine.benefit, directory.offered.value, engine.borrowed_benefit),
-        "traffic": directory._by_traffic,
+        "traffic": {key: sorted(each.id for each in some) for key, some in directory.traffic._requests.items()},
         "deadlines": sorted(directory.deadlines.due(1e18, 10**6)),
         "conditions": {name: {*ids} for name, ids in book.conditions._breakers.items()},
         "lacking": [need.line.entries for need in (queue.rerouting, queue.skipping, queue.taps, queue.protection)],

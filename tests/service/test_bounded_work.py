@@ -155,10 +155,10 @@ def test_a_drain_names_who_gets_in_as_its_preview_did(start):
 def test_nobody_servable_waits_however_much_is_left_to_the_background(start, monkeypatch, seed):
     monkeypatch.setattr(live_engine, "TURN_STEPS", 1)
     monkeypatch.setattr(live_engine, "search_steps", lambda network: 0)
-    monkeypatch.setattr("ryu_app.service.calls.arrivals.check_carriable", lambda request: None)
+    monkeypatch.setattr("ryu_app.service.calls.checks.check_carriable", lambda request: None)
     rng = random.Random(seed)
     service = start(network := random_network(rng))
-    monkeypatch.setattr(service._state.engine.directory, "twin", lambda request: None)
+    monkeypatch.setattr(service._state.engine.directory.traffic, "twin", lambda request: None)
     for step in range(60):
         dice, active = rng.random(), service.snapshot().entries
         if dice < 0.55 or not active:

@@ -33,8 +33,8 @@ class ProblemDocument(Answer):
     status: int
     detail: str = Field(description="The field and the cause, in one line.")
     field: str = Field(description="What is at fault: a key's path, a parameter or a header. May be empty.")
-    requests: list[str] = Field(default=[], description="In a 409, the ids of the requests in the way.")
-    reason: Reason | None = Field(default=None, description="In a PATCH's 409, why the new version is not served.")
+    requests: list[str] = Field(default=[], description="In a 409, the requests in the way, or those not served.")
+    reason: Reason | None = Field(default=None, description="In a 409, why a new version is not served.")
     switches: list[str] = Field(default=[], description="From /healthz, the switches that are not ready.")
     threads: list[str] = Field(default=[], description="From /healthz, the controller's threads that have died.")
     leader: str | None = Field(default=None, description="In a 503 from one of several controllers: the leader's URL.")

@@ -49,13 +49,21 @@ def signature() -> dict[str, str]:
     return {"by": caller.name} if caller else {}
 
 
-def check_allowed(book: Book, request: Request, prefix: str = "") -> None:
-    """Raise ForbiddenError unless a request, new or changed, is one that its tenant may have, whoever sends it."""
-    limits, tenant, caller = book.quotas.limits(), request.tenant, calling_tenant()
+def check_tenant(request: Request, prefix: str = "", in_force: bool = True) -> None:
+    """Raise ForbiddenError if the caller is a tenant, and the request is not its own."""
+    if (caller := calling_tenant()) and not (caller == request.tenant and in_force):
+        raise ForbiddenError(f"{prefix}tenant", f"this token may only ask for {show(caller)}, while it is in force")
+
+
+def check_allowed(book: Book, request: Request, prefix: str = "", more: int = 0) -> None:
+    """Raise ForbiddenError unless a request, new or changed, is one that its tenant may have, whoever sends it.
+
+    By then the tenant will have ``more`` requests than the book has.
+    """
+    limits, tenant = book.quotas.limits(), request.tenant
     if limits is None:
         return
-    if caller and not (caller == tenant and caller in limits):
-        raise ForbiddenError(f"{prefix}tenant", f"this token may only ask for {show(caller)}, while it is in force")
+    check_tenant(request, prefix, in_force=tenant in limits)
     active = book.entries.get(request.id)
     if active and active.request.document == request.document:  # a repeat, or a renewal
         return
@@ -71,7 +79,7 @@ def check_allowed(book: Book, request: Request, prefix: str = "") -> None:
     for field, fault in _faults(quota, request):
         if fault:
             raise ForbiddenError(prefix + field, fault)
-    if not active and len(book.quotas.account(tenant).entries) >= quota.max_requests:
+    if not active and len(book.quotas.account(tenant).entries) + more >= quota.max_requests:
         cause = f"the tenant may have no more than its max_requests of {quota.max_requests:,}; end one first"
         raise ForbiddenError(f"{prefix}request", cause)
 

@@ -3,25 +3,23 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from ryu_app.admission.algorithm import Route
-from ryu_app.admission.search.failed_searches import is_small
 from ryu_app.admission.state.causes import Cause
 from ryu_app.admission.state.entry import Entry, Reason
 from ryu_app.admission.tasks import Allowance
-from ryu_app.model.bypasses import bypass_warnings
-from ryu_app.model.errors import InputError, show
-from ryu_app.model.network import Network
-from ryu_app.model.request import Request, parse_request
-from ryu_app.service.access.caller import calling_tenant, check_allowed
+from ryu_app.model.errors import show
+from ryu_app.model.request import Request
+from ryu_app.service.access.caller import check_allowed
 from ryu_app.service.background.expiry import renewed
-from ryu_app.service.background.searcher import Searcher, rest_after_reading
-from ryu_app.service.calls.updates import check_carriable, check_no_opposite, check_no_twin
+from ryu_app.service.background.searcher import Searcher
+from ryu_app.service.calls.checks import check_beside_others, read_requests, warnings_of
+from ryu_app.service.calls.previews import Previews
 from ryu_app.service.exceptions import ConflictError, StandbyFullError
-from ryu_app.service.runtime import Runtime, pacer
-from ryu_app.service.state.live_engine import Situation
+from ryu_app.service.runtime import Runtime
+from ryu_app.service.state.live_engine import LiveEngine, Situation
 from ryu_app.service.state.state import State
 from ryu_app.service.state.writer import Writer
 from ryu_app.service.views.listing import Listing
@@ -44,23 +42,23 @@ class Arrivals:
         self.seconds: list[float | None] = []
         self._network = state.engine.network
         with runtime.sharing():
-            self._parsed = self._parse(self._network, rest=True)
+            self.parsed = read_requests(documents, places, self._network)
 
     def decide(self) -> Listing:
         """On the writer, let them arrive in order. Raises InputError if any may not."""
-        engine, requests = self._state.engine, self._requests()
+        engine, requests = self._state.engine, self._requests(self._state.engine)
         self._state.number_arrivals()
         allowance = engine.allowance()
         with engine.policy_checked():
-            engine.queue.arrive(self._admit(requests, allowance), allowance)
+            engine.queue.arrive(self._admit(engine, requests, allowance, engine.policy.observe), allowance)
         return Listing(self._state, [engine.entries[request.id] for request in requests], awaits=True)
 
     def quote(self, writer: Writer, searcher: Searcher) -> dict[str, Any] | Listing:
         """Return the state that the one request would get; or if it is active, its listing. Changes nothing."""
 
         def look() -> tuple[Listing, tuple[Route, Situation, int] | None]:
-            engine, [request] = self._state.engine, self._requests()
-            if active := self._repeated(request, ""):
+            engine, [request] = self._state.engine, self._requests(self._state.engine)
+            if active := _repeated(engine, request, ""):
                 return Listing(self._state, [active]), None
             task = Route(Entry(renewed(request, self._runtime.now()), engine.book.next_seq), Cause.ARRIVED)
             waiting = len(engine.directory.standby.entries)
@@ -71,72 +69,64 @@ class Arrivals:
             return listing
         task, situation, waiting = search
         if isinstance(found := searcher.quote(task, situation), Reason):
-            _check_standby(waiting + 1, "")
+            check_standby(waiting + 1, "")
         return listing.quoted(task.entry, found)
 
+    def quote_all(self, previews: Previews) -> Listing:
+        """Return what ``decide`` would, from a copy of the engine. Its policy observes none of them."""
+        request_ids: list[str] = []
+
+        def decide(copy: LiveEngine) -> None:
+            requests, allowance = self._requests(copy), Allowance()
+            copy.queue.arrive(self._admit(copy, requests, allowance, lambda request: None), allowance)
+            request_ids.extend(request.id for request in requests)
+
+        copy = previews.run(decide)
+        return Listing(self._state, [copy.entries[request_id] for request_id in request_ids], engine=copy)
+
     def warnings(self, active: Sequence[Entry]) -> list[list[str]]:
-        """Return each request's warnings of bypassed chains, among this call's and the caller's ``active`` requests."""
-        prefix = f"{tenant}/" if (tenant := calling_tenant()) else ""
+        """Return each request's warnings, beside this call's and the caller's ``active`` requests."""
+        return warnings_of(self._documents, self.parsed, active)
 
-        def label(request: Request) -> str:
-            return f"request {request.id.removeprefix(prefix)!r}"
-
-        new = {label(request): request for request in self._parsed}
-        others = {name: entry.request for entry in active if (name := label(entry.request)) not in new}
-        found = bypass_warnings(new, others, pacer())
-        return [found.get(label(request), []) for request in self._parsed]
-
-    def _admit(self, requests: list[Request], allowance: Allowance) -> Iterator[Request]:
+    def _admit(
+        self, engine: LiveEngine, requests: list[Request], allowance: Allowance, observe: Callable[[Request], None]
+    ) -> Iterator[Request]:
         """Yield the requests that are new. Each is checked against the state that the earlier ones have left."""
-        engine, turn = self._state.engine, allowance.left
+        turn = allowance.left
         for request, place in zip(requests, self._places, strict=True):
             self._runtime.pause()
             started, prefix = time.perf_counter(), f"{place}: " if place else ""
-            if self._repeated(request, prefix):
+            if _repeated(engine, request, prefix):
                 self.seconds.append(None)
                 continue
-            engine.policy.observe(request := renewed(request, self._runtime.now()))
+            observe(request := renewed(request, self._runtime.now()))
             yield request
             if not engine.entries[request.id].accepted:
-                _check_standby(len(engine.directory.standby.entries), prefix)
+                check_standby(len(engine.directory.standby.entries), prefix)
             if allowance.left > 0:
                 allowance.left = min(allowance.left + _EARNED, turn)
             self.seconds.append(time.perf_counter() - started)
 
-    def _requests(self) -> list[Request]:
-        network = self._state.engine.network
-        return self._parsed if network is self._network else self._parse(network)
-
-    def _parse(self, network: Network, rest: bool = False) -> list[Request]:
-        requests, pause = [], pacer()
-        for document, place in zip(self._documents, self._places, strict=True):
-            pause()
-            started = time.perf_counter()
-            try:
-                request = parse_request(document, network)
-                check_carriable(request)
-            except InputError as error:
-                raise error.within(place) if place else error from None
-            requests.append(request)
-            if rest and not is_small(request):
-                rest_after_reading(time.perf_counter() - started)
-        return requests
-
-    def _repeated(self, request: Request, prefix: str) -> Entry | None:
-        """Return the entry of a request that is already active. Raises InputError if it may not arrive."""
-        engine = self._state.engine
-        check_allowed(engine.book, request, prefix)
-        if active := engine.book.entries.get(request.id):
-            if active.request != request:
-                cause = f"{show(request.id)} is active with another body; change it with PATCH, or choose another id"
-                raise ConflictError(f"{prefix}id", cause, [request.id])
-        else:
-            check_no_twin(engine.directory.twin(request), prefix)
-            check_no_opposite(request, engine.directory.opposite(request), prefix)
-        return active
+    def _requests(self, engine: LiveEngine) -> list[Request]:
+        if engine.network is self._network:
+            return self.parsed
+        return read_requests(self._documents, self._places, engine.network, rest=False)
 
 
-def _check_standby(waiting: int, prefix: str) -> None:
+def _repeated(engine: LiveEngine, request: Request, prefix: str) -> Entry | None:
+    """Return the entry of a request that is already active. Raises InputError if it may not arrive."""
+    if not (active := engine.book.entries.get(request.id)):
+        check_beside_others(engine.book, engine.directory.traffic, request, prefix)
+        return None
+    check_allowed(engine.book, request, prefix)
+    if active.request != request:
+        cause = f"{show(request.id)} is active with another body; change it with PATCH, or choose another id"
+        raise ConflictError(f"{prefix}id", cause, [request.id])
+    return active
+
+
+def check_standby(waiting: int, prefix: str) -> None:
+    """Raise StandbyFullError if so many may not wait."""
     if waiting > MAX_STANDBY:
         cause = f"cannot be served now, and standby is full at {MAX_STANDBY:,}; try again later"
         raise StandbyFullError(f"{prefix}request", cause)

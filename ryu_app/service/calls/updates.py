@@ -1,4 +1,4 @@
-"""PATCH: a change to an active request, decided on the writer where that is quick and searched beside it where not."""
+"""PATCH and PUT of an active request: decided on the writer where that is quick, and searched beside it where not."""
 
 from __future__ import annotations
 
@@ -15,12 +15,13 @@ from ryu_app.admission.updating import Revise, refusal, without_search
 from ryu_app.model.errors import InputError, show
 from ryu_app.model.network import Network
 from ryu_app.model.patch import apply_patch, sets_ttl
-from ryu_app.model.request import Request, is_counted
-from ryu_app.service.access.caller import check_allowed
+from ryu_app.model.request import Request
+from ryu_app.service.access.caller import calling_tenant, check_tenant
 from ryu_app.service.background.driver import Driver, Outcome
 from ryu_app.service.background.expiry import renewed
 from ryu_app.service.background.searcher import rest_after_reading
-from ryu_app.service.exceptions import ConflictError, NotServableError, StaleError
+from ryu_app.service.calls.checks import check_beside_others, check_carriable, read_request, same_document
+from ryu_app.service.exceptions import NotServableError, StaleError
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.state.live_engine import Situation
 from ryu_app.service.state.state import State
@@ -28,8 +29,8 @@ from ryu_app.service.state.writer import Writer
 from ryu_app.service.views import documents as views
 from ryu_app.service.views.listing import Listing
 
-_SEARCHES = 3  # beside the writer, for one call. Another is needed only if somebody takes the room that one found
-_OVERTAKEN = Reason("search_limit", "its search is long, and others took the room that it found; try again")
+SEARCHES = 3  # beside the writer, for one call. Another is needed only if somebody takes the room that one found
+OVERTAKEN = Reason("search_limit", "its search is long, and others took the room that it found; try again")
 
 
 def etag(entry: Entry) -> str:
@@ -42,43 +43,47 @@ def etag(entry: Entry) -> str:
 
 
 def check_current(entry: Entry, if_match: Collection[str] | None) -> None:
-    """Raise StaleError unless ``if_match`` is None or has the entry's entity tag."""
-    if if_match is not None and etag(entry) not in if_match:
+    """Raise StaleError unless ``if_match`` is None, or has the entry's entity tag or ``*``."""
+    if not (if_match is None or "*" in if_match or etag(entry) in if_match):
         raise StaleError("If-Match", "the request has changed since it had that ETag; read it again")
 
 
-def check_carriable(request: Request) -> None:
-    """Raise InputError for a request that the paper's model allows but that no packet could use."""
-    if len({*request.sources, *request.sinks}) == 1 and request.sources and request.sinks:
-        raise InputError("to", f"{request.sinks[0]!r} is the source too; a host's own traffic never reaches a switch")
+def stated(document: Any, key: str) -> Any:
+    """Return a key's value in a request's document as it was sent, in which a key may have any letter case."""
+    if not isinstance(document, dict):
+        return None
+    return document.get(key) or next((value for each, value in document.items() if _word(each) == key), None)
 
 
-def check_no_twin(twin: str | None, prefix: str = "") -> None:
-    """Raise ConflictError if another request has the same endpoints and match."""
-    if twin:
-        cause = f"request {show(twin)} already has these endpoints and this match; narrow one of them"
-        raise ConflictError(f"{prefix}match", cause, [twin])
+def _word(key: Any) -> str:
+    return str(key).strip().lower()
 
 
-def check_no_opposite(request: Request, opposite: Request | None, prefix: str = "") -> None:
-    """Raise ConflictError if one of two opposite requests is stateful. The earlier would take all the packets."""
-    if opposite and (request.stateful or opposite.stateful) and request.action == opposite.action:
-        cause = (
-            f"request {show(opposite.id)} has the same packets in the opposite direction, and one of the two is "
-            "stateful, so only the earlier could open connections; give one of them a destination port"
-        )
-        raise ConflictError(f"{prefix}match", cause, [opposite.id])
+def with_id(document: Any, request_id: str) -> Any:
+    """Return a document with the id from a path, unless it states one. A tenant's name is no part of that."""
+    if not isinstance(document, dict) or stated(document, "id") is not None:
+        return document
+    tenant = stated(document, "tenant")
+    own_id = request_id.partition("/")[2] if tenant and "/" in request_id else request_id
+    return {key: value for key, value in document.items() if _word(key) != "id"} | {"id": own_id}
 
 
-def _check_tracking_can_begin(old: Entry, request: Request) -> None:
-    """Raise ConflictError if a closing walk would lose its connections, which have no marks that lead them there."""
-    if old.closing and is_counted(request) and not is_counted(old.request):
-        cause = "would break the connections on its closing walk; wait for that to end, or drain again without grace"
-        raise ConflictError("stateful" if request.stateful else "split", cause, [old.id])
+def check_id(request: Request, request_id: str) -> None:
+    """Raise InputError unless a request has the id in the call's path."""
+    check_tenant(request)
+    if request.id != request_id:
+        prefix = f"{tenant}/" if (tenant := calling_tenant()) else ""
+        body, path = (show(each.removeprefix(prefix)) for each in (request.id, request_id))
+        raise InputError("id", f"the body is that of {body}, and the path names {path}")
+
+
+def with_deadline_of(old: Request, new: Request, now: float) -> Request:
+    """Return a whole new version with its ``expires_at``. The time starts again only if the ``ttl`` is another."""
+    return renewed(new, now, old if old.ttl == new.ttl else None)
 
 
 class Patching:
-    """One call."""
+    """One call. The ``patch`` is a JSON merge patch, or with ``whole`` the new document."""
 
     def __init__(
         self,
@@ -89,6 +94,7 @@ class Patching:
         request_id: str,
         patch: Any,
         if_match: Collection[str] | None,
+        whole: bool = False,
     ) -> None:
         self._state = state
         self._writer = writer
@@ -97,6 +103,7 @@ class Patching:
         self._id = request_id
         self._patch = patch
         self._if_match = if_match
+        self._whole = whole
         self._task: Revise | None = None
         # The patch is read here, so that the writer has to only if the request or the network changes meanwhile.
         old, network = writer.read(lambda: (state.entry(request_id), state.engine.network))
@@ -105,6 +112,11 @@ class Patching:
             self._read = old.request.document, network, self._merge(old, network)
         if not is_small(self._read[-1]):
             rest_after_reading(time.perf_counter() - started)
+
+    @property
+    def request(self) -> Request:
+        """The new version."""
+        return self._read[-1]
 
     def apply(self) -> tuple[Listing, Outcome]:
         """Make the change. Raises NotServableError if the request is served, and its new version cannot be."""
@@ -117,8 +129,8 @@ class Patching:
             assert task
             if result is None:  # it has a walk, for which others have yet to make way
                 self._driver.finish_repairs()
-            elif searches == _SEARCHES:
-                raise NotServableError(_OVERTAKEN)
+            elif searches == SEARCHES:
+                raise NotServableError(OVERTAKEN)
             else:
                 searches += 1
                 task.found, task.undecided, task.verdict = self._search(task, result), True, None
@@ -142,8 +154,11 @@ class Patching:
         return view | views.asked_view(task.entry) | {"etag": etag(old)}
 
     def _merge(self, old: Entry, network: Network) -> Request:
-        check_carriable(request := apply_patch(old.request, self._patch, network))
-        return request
+        if not self._whole:
+            check_carriable(request := apply_patch(old.request, self._patch, network))
+            return request
+        check_id(request := read_request(self._patch, network, {old.id: old}), old.id)
+        return old.request if same_document(old.request, request) else request
 
     def _versions(self) -> tuple[Entry, Request]:
         """Return the present entry and the new version. Raises InputError if that may not be had."""
@@ -151,13 +166,11 @@ class Patching:
         check_current(old := self._state.entry(self._id), self._if_match)
         if self._read[0] != old.request.document or self._read[1] is not engine.network:
             self._read, self._task = (old.request.document, engine.network, self._merge(old, engine.network)), None
-        request = self._read[-1]
-        check_allowed(engine.book, request)
-        twin = engine.directory.twin(request)
-        check_no_twin(twin if twin not in (old.id, engine.directory.twin(old.request)) else None)
-        check_no_opposite(request, engine.directory.opposite(request))
-        _check_tracking_can_begin(old, request)
-        return old, renewed(request, self._runtime.now(), None if sets_ttl(self._patch) else old.request)
+        request, now = self.request, self._runtime.now()
+        check_beside_others(engine.book, engine.directory.traffic, request)
+        if self._whole:
+            return old, with_deadline_of(old.request, request, now)
+        return old, renewed(request, now, None if sets_ttl(self._patch) else old.request)
 
     def _try(self) -> Listing | Situation | None:
         """Make the change if the writer can. Otherwise return the situation for a search, if one is needed."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from bisect import bisect_left, bisect_right, insort
-from collections.abc import Hashable, Iterator
+from collections.abc import Container, Hashable, Iterator
 from operator import attrgetter
 
 from ryu_app.admission.engine import Engine
@@ -27,6 +27,46 @@ def _traffic(request: Request, reply: bool = False) -> Hashable:
     return frozenset(sources), frozenset(sinks), match, request.tenant
 
 
+def same_traffic(one: Request, other: Request) -> bool:
+    """Return whether two requests have the same owner, endpoints and match."""
+    return _traffic(one) == _traffic(other)
+
+
+class TrafficIndex:
+    """Requests by their owner, endpoints and match. Within a transaction, or after a reload, several may share those.
+
+    It also finds the requests of the index ``below``, ``without`` some ids, and never changes that index.
+    """
+
+    def __init__(self, below: TrafficIndex | None = None, without: Container[str] = ()) -> None:
+        self._requests: dict[Hashable, tuple[Request, ...]] = {}
+        self._below = below._requests if below else {}
+        self._without = without
+
+    def add(self, request: Request) -> None:
+        """Take account of a request."""
+        traffic = _traffic(request)
+        self._requests[traffic] = (*self._requests.get(traffic, ()), request)
+
+    def remove(self, request: Request) -> None:
+        """Undo ``add``."""
+        traffic = _traffic(request)
+        if others := tuple(each for each in self._requests.pop(traffic) if each.id != request.id):
+            self._requests[traffic] = others
+
+    def twin(self, request: Request) -> Request | None:
+        """Return another request with the same owner, endpoints and match, if any."""
+        return self._other(_traffic(request), request.id)
+
+    def opposite(self, request: Request) -> Request | None:
+        """Return the same owner's other request whose packets are exactly this one's replies, if any."""
+        return self._other(_traffic(request, reply=True), request.id)
+
+    def _other(self, traffic: Hashable, request_id: str) -> Request | None:
+        below = [each for each in self._below.get(traffic, ()) if each.id not in self._without]
+        return next((each for each in (*self._requests.get(traffic, ()), *below) if each.id != request_id), None)
+
+
 class Directory:
     """Follows an engine's book. It is read as a tenant's Account is, but has everyone's requests."""
 
@@ -41,7 +81,7 @@ class Directory:
         self.held: dict[str, None] = {}  # the ids of those that a switch refused under state format 1
         self.refused: dict[str, None] = {}  # the ids of all that wait since a switch refused them
         self._by_seq: list[Entry] = []
-        self._by_traffic: dict[Hashable, str] = {}
+        self.traffic = TrafficIndex()
         engine.book.indexes += [self._follow, self.deadlines.follow]
         self.users: dict[Instance, int] = dict.fromkeys(engine.network.on_demand, 0)  # requests placed on each
         if self.users:
@@ -56,15 +96,6 @@ class Directory:
         """Yield the entries after ``seq``, in order of arrival."""
         for index in range(bisect_right(self._by_seq, seq, key=_SEQ), len(self._by_seq)):
             yield self._by_seq[index]
-
-    def twin(self, request: Request) -> str | None:
-        """Return the id of the active request with the same owner, endpoints and match, if any."""
-        return self._by_traffic.get(_traffic(request))
-
-    def opposite(self, request: Request) -> Request | None:
-        """Return the same owner's other active request whose packets are exactly this one's replies, if any."""
-        found = self._by_traffic.get(_traffic(request, reply=True))
-        return self.entries[found].request if found and found != request.id else None
 
     def _follow(self, before: Entry | None, after: Entry | None, altered: bool) -> None:
         if before and after:
@@ -94,11 +125,11 @@ class Directory:
 
     def _follow_request(self, old: Request | None, new: Request | None) -> None:
         if old:
-            self._by_traffic.pop(_traffic(old), None)
+            self.traffic.remove(old)
             self.offered.add(-old.benefit)
             self.priced -= old.priced
         if new:
-            self._by_traffic[_traffic(new)] = new.id
+            self.traffic.add(new)
             self.offered.add(new.benefit)
             self.priced += new.priced
             # To the optimum, a request with another pr-graph is an arrival.

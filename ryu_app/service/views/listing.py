@@ -9,26 +9,38 @@ from ryu_app.admission.claims import with_claim
 from ryu_app.admission.search.reasons import LEFT_BY_POLICY, with_cause
 from ryu_app.admission.search.verdicts import Fit
 from ryu_app.admission.state.entry import Entry, Reason
+from ryu_app.admission.state.quotas import Account
+from ryu_app.service.access.caller import calling_tenant
 from ryu_app.service.background.searcher import Searcher
 from ryu_app.service.runtime import pacer
+from ryu_app.service.state.directory import Directory
+from ryu_app.service.state.live_engine import LiveEngine
 from ryu_app.service.state.state import State
 from ryu_app.service.views.documents import request_view
 
 PENDING = Reason("search_limit", "its search could not be made at once; it goes on in the background")
 
 
+def seen_in(engine: LiveEngine) -> Directory | Account:
+    """As ``State.seen``, for the state's engine or a copy of it."""
+    tenant = calling_tenant()
+    return engine.quotas.account(tenant) if tenant else engine.directory
+
+
 class Listing:
-    """Some entries, as the writer saw them.
+    """Some entries, as the writer saw them, or as they are in a dry run's ``engine``.
 
     ``undecided`` has the ids of those whose first search is still to come. With ``awaits``, the caller will wait for
     them through the Driver.
     """
 
-    def __init__(self, state: State, entries: Sequence[Entry], awaits: bool = False) -> None:
+    def __init__(
+        self, state: State, entries: Sequence[Entry], awaits: bool = False, engine: LiveEngine | None = None
+    ) -> None:
         self.entries = entries
-        self._engine = engine = state.engine
+        self._engine = engine = engine or state.engine
         queue, waiting = engine.queue, [entry for entry in entries if not entry.realization]
-        standby, failures = state.seen.standby, queue.placer.failures
+        standby, failures = seen_in(engine).standby, queue.placer.failures
         self._positions = {entry.id: standby.position(entry) + 1 for entry in waiting}
         self._failures = {entry.id: failures.get(entry.id) for entry in waiting}
         self._vetoes = {entry.id: engine.constraints.veto(entry) for entry in waiting}
