@@ -3,6 +3,8 @@
 Commands that call a running controller:
     client_commands   leave, list, show, trace, status, network, watch
     submit, update    submit; update
+    apply             apply, export
+    request_files     the reading of files of requests; ``request_text`` writes them, and their diffs
     explain           explain, unmatched
     maintenance       drain, undrain, rebalance, reload
     history, top      history; top
@@ -41,10 +43,12 @@ _COMMANDS = {
     "isolate": ("isolate", "Run your own Mininet script apart from the machine's network."),
     "discover": ("discover", "Write the topology file of the switches that connect."),
     "examples": ("copy_examples", "Copy the example topologies and requests into a folder."),
-    "check": ("check", "Validate a topology and requests, and warn of likely slips."),
+    "check": ("check", "Check a topology, requests and tokens, with no controller."),
     "schema": ("check", "Print the JSON Schema of a file format."),
     "submit": ("submit", "Send requests."),
     "update": ("update", "Change a request in place, or renew its ttl."),
+    "apply": ("apply", "Make the active requests as files say, and show the diff."),
+    "export": ("apply", "Print the active requests as a file for apply."),
     "leave": ("client_commands", "End requests."),
     "list": ("client_commands", "List the active requests."),
     "show": ("client_commands", "Show one request."),

@@ -71,7 +71,7 @@ class ApiClient:
         Of several controllers it goes to the leader, and again to the next if the answer is lost.
         """
         changes = method != "GET" and not query.get("dry_run")
-        if changes and self._search.several:
+        if changes and method == "POST" and self._search.several:
             body = _with_ids(path, body)
         data = None if body is None else json.dumps(body, separators=(",", ":")).encode()
         target, sent, lost = _target(path, query), {**self._headers, **(headers or {})}, list[Unreachable | Refused]()
