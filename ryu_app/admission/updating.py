@@ -102,6 +102,8 @@ class Revise(Task):
         self.max_price = entry.request.max_price
         if not (narrowed := finder.narrow(entry.request)):
             return REFUSED
+        if finder.choose:
+            return finder.choose(entry, narrowed, budget, self.max_price)
         if narrowed.split > 1:
             return _buy_shares(finder, entry, narrowed, budget)
         if had:
