@@ -4,7 +4,7 @@ import socket
 
 import pytest
 
-from mininet_tests.harness import SILENCE, request, start_lab
+from mininet_tests.harness import PATIENCE, SILENCE, request, start_lab
 from mininet_tests.networks import HOST, SWITCH, topology
 
 FUNCTIONS = {"firewall": {}, "router": {"mode": "routed"}, "nat": {}}
@@ -61,3 +61,22 @@ def test_a_host_cannot_send_from_the_prefix_of_another(lab):
                 client.bind((source, 0))
                 client.sendto(source.encode(), server.getsockname())
         assert server.recv(100).decode() == DESK[4]
+
+
+def test_a_match_with_lists_and_names(lab):
+    sources = ["10.1.9.0/24", DESK[4], DESK[6]]
+    match = {"protocol": ["tcp", "udp"], "dst_port": ["http", "https"], "src_ip": sources, "dst_ip": [*FAR.values()]}
+    lab.accept(request("web", "office", "edge", "firewall nat", match=match))
+    for source, address, port in (("10.1.9.1", FAR[4], 80), (DESK[4], FAR[4], 443), (DESK[6], FAR[6], 443)):
+        assert lab.exchange_between("office", source, "edge", address, port).returned == b"hello"
+    for source, address, port in (("10.1.7.8", FAR[4], 80), (DESK[4], "203.0.113.10", 80), (DESK[4], FAR[4], 81)):
+        assert lab.exchange_between("office", source, "edge", address, port, timeout=SILENCE).source is None
+    kind = socket.AF_INET, socket.SOCK_DGRAM
+    with lab.open_socket("office", *kind) as client, lab.open_socket("edge", *kind) as server:
+        for end, address in ((client, (DESK[4], 0)), (server, (FAR[4], 443))):
+            end.setsockopt(socket.SOL_IP, socket.IP_TRANSPARENT, 1)
+            end.bind(address)
+            end.settimeout(PATIENCE)
+        client.sendto(in_fragments := bytes(4000), (FAR[4], 443))
+        server.sendto(*server.recvfrom(5000))
+        assert client.recv(5000) == in_fragments

@@ -150,3 +150,19 @@ def test_doctor_finds_nothing_missing():
     told = pathfold("doctor", stdin=subprocess.DEVNULL)
     assert told.returncode == 0, told.stdout
     assert "ok       link shaping" in told.stdout
+
+
+def test_wait_prints_the_url_of_a_lab_that_is_ready_or_says_why_not(lab, tmp_path):
+    name = unique_name()
+    early = pathfold("lab", "wait", "--name", name, "--timeout", 0)
+    assert (early.returncode, early.stdout) == (1, "") and f"no lab named {name!r} is up" in early.stderr
+    up = "lab", "up", lab.topology_file, "--name", name, "--port", 0
+    (broken := tmp_path / "state.db").write_text("not a database" * 100)
+    with started(*up, "--state", broken):
+        assert "ended before it was ready" in pathfold("lab", "wait", "--name", name).stderr
+    with started(*up):
+        url = pathfold("lab", "wait", "--name", name).stdout.removesuffix("\n")
+        assert json.loads(pathfold("status", "--url", url, "--json").stdout)["ready"]
+        pathfold("lab", "hang", "--name", name, "controller")
+        late = pathfold("lab", "wait", "--name", name, "--timeout", 0.2)
+        assert (late.returncode, late.stdout) == (1, "") and "after 0.2 s" in late.stderr

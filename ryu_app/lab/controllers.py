@@ -91,8 +91,11 @@ class Controllers:
         """Return once all run, and the leader has every switch."""
         for program in self.programs:
             program.wait_ready()
-        ports = self.ports.values()
-        wait_until(lambda: any(_health(port).get("status") == 200 for port in ports), "a leader", _READY_TIMEOUT)
+        wait_until(self.has_ready_leader, "a leader", _READY_TIMEOUT)
+
+    def has_ready_leader(self) -> bool:
+        """Return whether a controller leads, and has every switch."""
+        return any(_health(port).get("status") == 200 for port in self.ports.values())
 
     def resolve(self, part: str) -> str:
         """Return a part's name with that of the controller which leads in place of ``leader``."""

@@ -8,6 +8,7 @@ import re
 import socket
 import struct
 import subprocess
+import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,8 @@ from ryu_app.model.errors import InputError, show, unknown
 
 _RUN, _PREFIX = Path("/run"), "pathfold-lab-"
 CONTROL_SOCKET = "control.sock"
+_POLL_INTERVAL = 0.1  # seconds
+_NEEDS_ROOT = "only root can use a lab; run this with sudo"
 
 
 def lab_folder(name: str) -> Path:
@@ -27,9 +30,10 @@ def lab_folder(name: str) -> Path:
     return _RUN / f"{_PREFIX}{name}"
 
 
-def ask_lab(control_socket: str, *command: Any) -> tuple[Any, int]:
+def ask_lab(control_socket: str, *command: Any, timeout: float | None = None) -> tuple[Any, int]:
     """Return a lab's answer to a command, and its process id. Raises LabError, and OSError or ValueError for none."""
     with socket.socket(socket.AF_UNIX) as connection:
+        connection.settimeout(timeout)
         connection.connect(control_socket)
         credentials = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, struct.calcsize("3i"))
         connection.sendall(json.dumps(command).encode() + b"\n")
@@ -116,10 +120,37 @@ class RunningLab:
         try:
             result, pid = ask_lab(str(self.folder / CONTROL_SOCKET), *command)
         except PermissionError:
-            raise LabError("only root can use a lab; run this with sudo") from None
+            raise LabError(_NEEDS_ROOT) from None
         except (OSError, ValueError):
-            others = sorted({path.name.removeprefix(_PREFIX) for path in _RUN.glob(f"{_PREFIX}*")} - {self.name})
-            advice = f"--name may be {', '.join(others)}" if others else "start one with 'pathfold lab up'"
-            raise LabError(f"no lab named {self.name!r} is up; {advice}") from None
+            raise LabError(_no_such_lab(self.name)) from None
         self._process = Path(f"/proc/{pid}")
         return result
+
+
+def _no_such_lab(name: str) -> str:
+    others = sorted({path.name.removeprefix(_PREFIX) for path in _RUN.glob(f"{_PREFIX}*")} - {name})
+    advice = f"--name may be {', '.join(others)}" if others else "start one with 'pathfold lab up'"
+    return f"no lab named {name!r} is up; {advice}"
+
+
+def await_lab(name: str, timeout: float) -> RunningLab:
+    """Return a lab once its controller has every switch. It need not have been started yet. Raises LabError."""
+    folder, deadline, started = lab_folder(name), time.monotonic() + timeout, False
+    while True:
+        patience = min(max(deadline - time.monotonic(), 1), 60)
+        try:
+            if ask_lab(str(folder / CONTROL_SOCKET), "ready", timeout=patience)[0]:
+                return RunningLab(name)
+            state = "its controller is down, or lacks a switch"
+        except PermissionError:
+            raise LabError(_NEEDS_ROOT) from None
+        except (OSError, ValueError):
+            state = "it is still being built, or does not answer"
+        if folder.exists():
+            started = True
+        elif started:
+            raise LabError(f"lab {name!r} ended before it was ready; 'pathfold lab up' has printed why")
+        if time.monotonic() >= deadline:
+            cause = f"lab {name!r} is not ready: {state}; its logs are in {folder}" if started else _no_such_lab(name)
+            raise LabError(f"after {timeout:g} s, {cause}")
+        time.sleep(_POLL_INTERVAL)

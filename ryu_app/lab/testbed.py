@@ -127,6 +127,7 @@ class Testbed:
     def _serve_commands(self) -> None:
         commands: dict[str, Any] = {
             "describe": self._describe,
+            "ready": self._controllers.has_ready_leader,
             "counters": self._counters,
             "resolve": self._resolve,
             "cut": self._cut,
