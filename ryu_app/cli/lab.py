@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import signal
 import sys
@@ -14,8 +15,9 @@ import click
 
 from ryu_app.cli.text import say, say_json, table
 from ryu_app.lab.doctor import examine, examine_running
-from ryu_app.lab.running import RunningLab
+from ryu_app.lab.running import RunningLab, await_lab
 from ryu_app.lab.system import LabError
+from ryu_app.model.errors import InputError
 from ryu_app.settings import variable
 
 _ENDING = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
@@ -106,6 +108,7 @@ def _up(
     from ryu_app.lab.cabling import can_delay
     from ryu_app.lab.functions import near_misses
     from ryu_app.lab.launch import Launch
+    from ryu_app.model.warnings import network_warnings
     from ryu_app.plugins import find_policy
 
     if policy:
@@ -118,7 +121,8 @@ def _up(
         _terminal_restored(prompt),
         Launch(topology, name, port, state=state, controllers=controllers, datapath=datapath, prompt=prompt) as launch,
     ):
-        say(*(f"Warning: {topology}: {warning}" for warning in near_misses(launch.network)), err=True)
+        warnings = network_warnings(launch.network) + near_misses(launch.network)
+        say(*(f"Warning: {topology}: {warning}" for warning in warnings), err=True)
         if launch.network.has_delays and not can_delay():
             cure = "admission counts them, but packets are not delayed; try 'modprobe sch_netem'"
             say(f"Warning: {topology} has delays, and this kernel has no netem: {cure}", err=True)
@@ -137,6 +141,25 @@ def _up(
             click.echo("Ctrl-C ends it.")
         if launch.wait():
             raise LabError("the lab ended unexpectedly")
+
+
+@lab_command.command("wait")
+@_name
+@click.option(
+    "--timeout", type=click.FloatRange(0), default=120, metavar="SECONDS", help="Then exit 1.  [default: 120]"
+)
+def _wait(name: str, timeout: float) -> None:
+    """Wait until a lab's controller has every switch, and print its URL. Several have commas between.
+
+    \b
+    Example:
+      pathfold lab up topologies/small.yaml --port 0 &
+      PATHFOLD_URL=$(pathfold lab wait) && export PATHFOLD_URL
+    """
+    if math.isnan(timeout):
+        raise InputError("--timeout", "must be a number of seconds")
+    with _reported():
+        click.echo(",".join(await_lab(name, timeout).urls))
 
 
 @lab_command.command("exec", context_settings={"ignore_unknown_options": True})

@@ -21,6 +21,7 @@ How they are read, in order:
     match_schema     the keys of its match
     patch            applies a merge patch to a request
     warnings         what is legal but probably a slip
+    empty_keys       the warnings for keys with no value, in every format
     bypasses         requests that take traffic off a wider one's chain
     output           writes a file whole or not at all
     unpacking        lets a released tuple gain fields

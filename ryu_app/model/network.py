@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from ryu_app.model.addresses import UNROUTED, AddressPlan
+from ryu_app.model.empty_keys import Finding
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -187,6 +188,7 @@ class Network:
     dataplane: Dataplane
     port_names: Mapping[SwitchPort, str] = field(default_factory=dict)
     renumbered: Mapping[SwitchPort, int] = field(default_factory=dict)
+    empty_keys: tuple[Finding, ...] = ()  # in the document that it was read from
 
     def __repr__(self) -> str:
         return f"<Network of {len(self.nodes)} nodes and {len(self.links)} links>"

@@ -28,8 +28,6 @@ from ryu_app.model.limits import (
     MIN_TTL,
 )
 from ryu_app.model.match_schema import MatchSchema
-from ryu_app.model.match_schema import parse_ip_version as parse_ip_version
-from ryu_app.model.match_schema import parse_protocol as parse_protocol
 
 
 class VertexSchema(Schema):

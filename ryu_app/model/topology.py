@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ryu_app.model.documents import read_document
+from ryu_app.model.empty_keys import empty_keys
 from ryu_app.model.errors import InputError, reading, unknown
 from ryu_app.model.fields import validate
 from ryu_app.model.limits import MAX_NAME_LENGTH
@@ -36,7 +37,7 @@ def parse_network(topology: Any, *, previous: Network | None = None) -> Network:
     >>> parse_network(graph).links["h1-s1"].capacity
     1000
     """
-    if hasattr(topology, "is_multigraph"):
+    if is_graph := hasattr(topology, "is_multigraph"):
         topology = _graph_document(topology)
     spec = validate(TopologySchema, topology, "topology")
     if not spec.nodes:
@@ -45,7 +46,8 @@ def parse_network(topology: Any, *, previous: Network | None = None) -> Network:
     admission = dict(spec.admission)
     admission["max_path"] = spec.admission.max_path or min(spec.admission.max_stages * len(spec.nodes), 10**9)
     dataplane = Dataplane(**dict(spec.dataplane))
-    return Network(wiring.nodes(), wiring.links(), spec.duplex, Admission(**admission), dataplane, wiring.port_names())
+    parts = wiring.nodes(), wiring.links(), spec.duplex, Admission(**admission), dataplane, wiring.port_names()
+    return Network(*parts, empty_keys=() if is_graph else tuple(empty_keys(topology)))
 
 
 def _identify_links(spec: TopologySchema) -> dict[str, LinkSchema]:

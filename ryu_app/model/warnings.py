@@ -6,10 +6,10 @@ A request's are read from its document as written, with no network and no schema
 from __future__ import annotations
 
 import re
-from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
+from ryu_app.model.empty_keys import Finding, as_lines, empty_keys, is_empty
 from ryu_app.model.errors import show
 from ryu_app.model.limits import MAX_CHAIN_LENGTH, MAX_COMBINATIONS
 from ryu_app.model.match import AH
@@ -25,23 +25,6 @@ _SERVICES = frozenset(
     | {587, 636, 853, 989, 993, 995, 1194, 1433, 1521, 1883, 2049, 3128, 3306, 3389, 4500, 4789, 5060, 5432, 5672}
     | {5900, 6379, 6443, 8080, 8443, 8883, 8888, 9090, 9200, 27017}
 )
-_WHEN_EMPTY = {
-    "chain": "the traffic passes no function",
-    "match": "all IP traffic between the hosts matches",
-    "protocol": "every protocol matches",
-    "src_port": "every port matches",
-    "dst_port": "every port matches",
-    "dscp": "every DSCP value matches",
-    "ip_version": "both IP versions match",
-    "src_ip": "every address of the source matches",
-    "dst_ip": "every address of the sink matches",
-    "avoid": "no link is avoided",
-    "via": "every link may be used",
-    "at": "any server with the function may be used",
-    "load": "each function's load is the bandwidth",
-    "symmetric": "replies are carried too",
-    "borrow": "it may take a loan",
-}
 
 
 def request_warnings(document: Any) -> list[str]:
@@ -64,32 +47,39 @@ def request_warnings(document: Any) -> list[str]:
         for key, value in part.items()
         for text in _about(key, value)
     ]
-    return found + list(_about_ah(parts["match."]))
+    return as_lines(empty_keys(request)) + found + list(_about_ah(parts["match."]))
 
 
 def network_warnings(network: Network) -> list[str]:
     """Return a line, as ``field: text``, for each likely slip in a topology. Many of one kind share a line."""
+    return as_lines([*network.empty_keys, *_about_nodes(network), *_about_links(network)])
+
+
+def _about_nodes(network: Network) -> Iterator[Finding]:
     linked = {end for link in network.links.values() for end in link.ends}
-    found: dict[str, list[str]] = defaultdict(list)
+    empty = {field for field, _ in network.empty_keys}
     for name, node in network.nodes.items():
+        functions = f"nodes.{name}.functions"
         if node.kind != "switch" and name not in linked:
-            found["has no link, so no request can use it"].append(f"nodes.{name}")
-        if node.kind == "server" and not node.functions:
-            found["is empty, so the server does nothing"].append(f"nodes.{name}.functions")
+            yield f"nodes.{name}", "has no link, so no request can use it"
+        if node.kind == "server" and not node.functions and functions not in empty:
+            yield functions, "is empty, so the server does nothing"
         for function in node.functions:
             if re.search(r"[\s,;|]|->", function):
                 text = f"{show(function)} is one function, which a chain can name only in a list; write [a, b] for two"
-                found[text].append(f"nodes.{name}.functions")
+                yield functions, text
         for text in _about_rate(node.capacity):
-            found[text].append(f"nodes.{name}.capacity")
+            yield f"nodes.{name}.capacity", text
+
+
+def _about_links(network: Network) -> Iterator[Finding]:
     for index, link in enumerate(network.links.values()):
         for text in _about_rate(link.capacity):
-            found[text].append(f"links[{index}].capacity")
+            yield f"links[{index}].capacity", text
         least = min(network.shared_links.get(link.id, (link,)), key=lambda each: each.capacity)
         if least.capacity < link.capacity:
             text = f"is more than that of {least.id} on the same port, so the port has {least.capacity:g} Mbit/s"
-            found[text].append(f"links[{index}].capacity")
-    return [f"{at[0]}{f' and {len(at) - 1} more' if at[1:] else ''}: {text}" for text, at in found.items()]
+            yield f"links[{index}].capacity", text
 
 
 def _about_rate(value: Any) -> Iterator[str]:
@@ -111,8 +101,8 @@ def _keys(value: Any) -> dict[str, Any]:
 
 
 def _about(key: str, value: Any) -> Iterator[str]:
-    if key in _WHEN_EMPTY and (value is None or (key == "chain" and isinstance(value, str) and not value.strip())):
-        yield f"is empty, so {_WHEN_EMPTY[key]}; remove the key if that is meant"
+    if key == "chain" and isinstance(value, str) and not value.strip():
+        yield is_empty(key)
     elif key in ("src_port", "dst_port"):
         yield from _about_ports(value)
     elif key == "bandwidth" and _is_zero(value):

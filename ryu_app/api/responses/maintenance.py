@@ -65,3 +65,4 @@ class Reload(Answer):
     accepted: list[str] = Field(description="Requests that got one.")
     tokens_changed: bool | None = Field(default=None, description="With a token file: whether that has changed.")
     not_allowed: list[str] = Field(default=[], description="Active requests that their tenants may no longer ask for.")
+    warnings: list[str] = Field(default=[], description="Likely slips in the two files, such as keys with no value.")

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterable, Mapping
 
 from ryu_app.admission.state.entry import Entry
 from ryu_app.admission.state.quotas import Quota
-from ryu_app.model.errors import InputError, reading, show
+from ryu_app.model.errors import InputError, printable, reading, show
 from ryu_app.model.network import Network
-from ryu_app.service.access.token_file import Token, check_hosts, load_tokens
+from ryu_app.service.access.token_file import Token, Tokens, check_hosts, load_tokens
+
+_LOG = logging.getLogger("pathfold")
 
 
 def quotas_of(tokens: Mapping[str, Token]) -> dict[str, Quota]:
@@ -39,9 +42,12 @@ class Keyring:
         now = self.tokens.get(token.sha256)
         return now is not None and (now.name, now.role) == (token.name, token.role)
 
-    def read(self) -> Mapping[str, Token]:
-        """Return what the file holds now, and change nothing. Raises InputError."""
-        return load_tokens(self.path) if self.path else {}
+    def read(self) -> Tokens:
+        """Return what the file holds now, and log its likely slips. Changes nothing. Raises InputError."""
+        tokens = load_tokens(self.path) if self.path else Tokens()
+        for warning in tokens.warnings:
+            _LOG.warning("%s", printable(f"{self.path}: {warning}"))
+        return tokens
 
     def check(self, tokens: Mapping[str, Token], network: Network, entries: Iterable[Entry]) -> None:
         """Raise InputError if a tenant has a host that the network lacks, or another's request has its kind of id."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import Field, PlainValidator, WithJsonSchema
@@ -12,6 +12,7 @@ from pydantic import Field, PlainValidator, WithJsonSchema
 from ryu_app.admission.state.quotas import DEFAULT_MAX_REQUESTS, Quota
 from ryu_app.model import fields
 from ryu_app.model.documents import read_document
+from ryu_app.model.empty_keys import as_lines, empty_keys
 from ryu_app.model.errors import InputError, reading, show
 from ryu_app.model.fields import Names, Positive, Rate, Schema, keyword
 from ryu_app.model.limits import MAX_NAMES
@@ -35,6 +36,12 @@ class Token(NamedTuple):
     def tenant(self) -> str | None:
         """Its name, if it is a tenant."""
         return self.name if self.role == "tenant" else None
+
+
+class Tokens(dict[str, Token]):
+    """The tokens of a file, by hash. ``warnings`` has a line for each likely slip in the file."""
+
+    warnings: Sequence[str] = ()
 
 
 def digest(secret: str) -> str:
@@ -74,9 +81,9 @@ class TokenFileSchema(Schema):
     tokens: list[TokenSchema] = Field(default=[], max_length=MAX_NAMES, fail_fast=True)
 
 
-def parse_tokens(document: Any) -> dict[str, Token]:
+def parse_tokens(document: Any) -> Tokens:
     """Return the tokens of a file's document, by hash. Raises InputError naming the field."""
-    tokens: dict[str, Token] = {}
+    tokens = Tokens()
     names: set[str] = set()
     for index, spec in enumerate(fields.validate(TokenFileSchema, document, "token file").tokens):
         with reading(f"tokens[{index}]"):
@@ -86,6 +93,7 @@ def parse_tokens(document: Any) -> dict[str, Token]:
                 raise InputError("sha256", f"is that of {show(tokens[spec.sha256].name)} too; each needs its own")
             names.add(spec.name)
             tokens[spec.sha256] = Token(spec.name, spec.role, _quota(spec), spec.sha256)
+    tokens.warnings = as_lines(empty_keys(document))
     return tokens
 
 
@@ -100,7 +108,7 @@ def _quota(spec: TokenSchema) -> Quota | None:
     return Quota(frozenset(spec.hosts), spec.max_bandwidth, spec.max_density, spec.max_requests)
 
 
-def load_tokens(path: str) -> dict[str, Token]:
+def load_tokens(path: str) -> Tokens:
     """Return the tokens in a JSON or YAML file, by hash. Raises InputError naming the file and the field."""
     document = read_document(path)
     with reading(path):
