@@ -116,6 +116,15 @@ def tracking(rig, rng):
     return rng.choice(({}, {"stateful": True}, {"split": 2}, {"split": 3, "stateful": True})) if rig.tracks else {}
 
 
+def listed(rig, rng, match):
+    """Return a match that may have lists, in the runs that have those."""
+    if rig.lists and "protocol" in match and rng.random() < 0.6:
+        match = match | {"protocol": ["tcp", "udp"]}
+    if rig.lists and rig.service.network.has_routes and rng.random() < 0.5:
+        match = match | {"dst_ip": [f"198.51.100.{each}" for each in rng.sample(("7", "8/29", "0/26", "99"), 2)]}
+    return match
+
+
 def flatten_some(rig, rng):
     """Leave some switches with one table, and some without the extension that the pipeline needs."""
     for switch in rig.switches.values():
@@ -206,7 +215,7 @@ class Oracle:
         for version, entry in self.seen.items():
             match = entry.request.match
             ports, prefixes = match.dst_port, ((packet.src, match.src_ip), (packet.dst, match.dst_ip))
-            if not all(within(address, prefix) for address, prefix in prefixes if prefix):
+            if not all(any(within(address, one) for one in some.split(",")) for address, some in prefixes if some):
                 continue
             if match.ip_version not in (None, packet.version):
                 continue
@@ -292,11 +301,13 @@ def upset(rig, rng, oracle, number):
     (what,) = rng.choices(list(weights), list(weights.values()))
     if what == "submit" and "h5" in service.network.nodes:
         document = way_out(rng, f"r{number}")
+        document["match"] = listed(rig, rng, document["match"])
         service.submit(document if "action" in document else document | tracking(rig, rng))
     elif what == "submit":
         more = {"chain": rng.choice(CHAINS), "match": rng.choice(MATCHES), "from": rng.choice(("h1", "h1", "h3"))}
         if service.network.has_routes and more["from"] == "h1":
             more["match"] = more["match"] | {"ip_version": 4} | rng.choice(PARTS)
+        more["match"] = listed(rig, rng, more["match"])
         service.submit(wish(f"r{number}", bandwidth=rng.randint(3, 14), **more, **tracking(rig, rng)))
     elif what == "depart":
         service.depart(rng.choice(active))
@@ -370,7 +381,7 @@ def update(rig, rng):
     if rng.random() < 0.4:
         patch["chain"] = rng.choice(WAYS_OUT if "h5" in service.network.nodes else CHAINS)
     if rng.random() < 0.4:
-        patch["match"] = {"protocol": None, "dst_port": None} | rng.choice(MATCHES)
+        patch["match"] = {"protocol": None, "dst_port": None} | listed(rig, rng, rng.choice(MATCHES))
     if rng.random() < 0.15:
         patch |= {"avoid": rng.choice(TRUNKS)} if service.network.has_routes else {"from": rng.choice(("h1", "h3"))}
     if rig.tracks and rng.random() < 0.3:
@@ -396,18 +407,19 @@ def heal(rig, chance=lambda: True):
                 switch.set_port(port, True)
 
 
-@pytest.mark.parametrize("seed", dict.fromkeys((*SEEDS, 263, 273, 296, 367)))  # those four have found faults
+@pytest.mark.parametrize("seed", dict.fromkeys((*SEEDS, 263, 273, 296, 367, 1011, 1015)))  # 263 to 367 found faults
 def test_no_packet_skips_its_chain_whatever_happens(seed, tmp_path, caplog, monkeypatch):
     """The odd seeds also change requests in place, and a third have switches that cannot run the pipeline.
 
     A quarter have functions on demand. Usage is measured, except where that would change a seed that found a fault.
+    From seed 1000 on, matches have lists.
     """
     rng, done = random.Random(seed), Counter()
     topology = {1: CABLED, 2: CABLED, 3: GATEWAYS}.get(seed % 12, WAY_OUT if seed % 12 > 5 else TOPOLOGY)
     monkeypatch.setattr(FakeNetwork, "ties_may_drop", topology is not TOPOLOGY)
     built = on_demand(topology, rng) if seed % 12 in (2, 5, 8) else topology
     rig = Rig(tmp_path / "state.db", rng.choice((1, 600)), rng, seed in SEEDS, admission={"policy": "greedy"}, **built)
-    rig.tracks = seed % 12 in (2, 4, 5, 7, 8)
+    rig.tracks, rig.lists = seed % 12 in (2, 4, 5, 7, 8), seed >= 1000
     try:
         rig.topology["links"] = [dict(link) for link in rig.topology["links"]]
         if seed % 3 == 1:
