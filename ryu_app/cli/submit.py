@@ -3,66 +3,26 @@
 from __future__ import annotations
 
 import math
-import re
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import click
 
 from ryu_app.cli import render
 from ryu_app.cli.api_client import ApiClient, Refused, client_options, prices_option
 from ryu_app.cli.event_stream import await_accept
+from ryu_app.cli.request_files import Item, blamed, read_items
 from ryu_app.cli.text import safe, say
-from ryu_app.model.documents import read_document
 from ryu_app.model.errors import InputError, some_of
 from ryu_app.model.warnings import request_warnings
 
-_BATCH_ITEM = re.compile(r"requests\[(\d+)\]: ")  # how /v1/batch starts a refusal
 _HEADERS = ("Authorization", "Host", "Origin")
 _WARN = {"Prefer": "warnings"}
 
 
-class _Item(NamedTuple):
-    """A request as it was read. ``index_in_list`` is None if the file holds no list."""
-
-    document: Any
-    file: str
-    index_in_list: int | None = None
-
-    def with_keys(self, keys: dict[str, Any]) -> _Item:
-        """Return the request with these keys in place of its own."""
-        if not isinstance(self.document, dict):
-            return self
-        own = {key: value for key, value in self.document.items() if str(key).lower() not in keys}
-        return self._replace(document=own | keys)
-
-    def locate(self, message: str) -> str:
-        """Return a message with the file and the item before it."""
-        place = "" if self.file == "-" else self.file
-        place += "" if self.index_in_list is None else f"[{self.index_in_list}]"
-        return f"{place}: {message}" if place else message
-
-
-def _read(file: str) -> Iterator[_Item]:
-    document = read_document(file)
-    if isinstance(document, dict) and document.keys() == {"requests"}:  # a body for /v1/batch
-        document = document["requests"]
-        if not isinstance(document, list):
-            raise InputError("requests", "must be a list").within(file)
-    if document is None or document == []:
-        raise InputError(file, "holds no request")
-    if not isinstance(document, list):
-        yield _Item(document, file)
-        return
-    for index, each in enumerate(document):
-        if each is None:
-            raise InputError(f"{file}[{index}]", "holds no request")
-        yield _Item(each, file, index)
-
-
-def _send_one(client: ApiClient, item: _Item, dry_run: bool) -> Any:
+def _send_one(client: ApiClient, item: Item, dry_run: bool) -> Any:
     try:
         return client.call("POST", "/v1/requests", item.document, _WARN, dry_run="true" if dry_run else None)
     except Refused as refusal:
@@ -71,13 +31,14 @@ def _send_one(client: ApiClient, item: _Item, dry_run: bool) -> Any:
         raise Refused(refusal.problem, item.locate(refusal.problem["detail"])) from None
 
 
-def _send_batch(client: ApiClient, items: Sequence[_Item]) -> Any:
+def _send_batch(client: ApiClient, items: Sequence[Item], dry_run: bool) -> Any:
+    body = {"requests": [item.document for item in items]}
     try:
-        return client.call("POST", "/v1/batch", {"requests": [item.document for item in items]}, _WARN)["requests"]
+        return client.call("POST", "/v1/batch", body, _WARN, dry_run="true" if dry_run else None)["requests"]
     except Refused as refusal:
-        message = refusal.message
-        if found := _BATCH_ITEM.match(message):
-            message = items[int(found[1])].locate(message[found.end() :])
+        index, message = blamed(refusal.message, items)
+        if index is not None:
+            message = items[index].locate(message)
         elif refusal.status in (413, 422):
             message = f"the {len(items):,} requests are too much for one batch ({message}); send them in parts"
         if refusal.status != 500 and "outcome" not in refusal.problem:
@@ -95,7 +56,7 @@ def _await_all(client: ApiClient, states: Sequence[Any], timeout: float) -> list
 
 @click.command("submit")
 @click.argument("files", metavar="FILE...", nargs=-1, required=True)
-@click.option("--dry-run", is_flag=True, help="Only say what would happen to each request, if it were sent alone.")
+@click.option("--dry-run", is_flag=True, help="Only say what would happen to each request.")
 @click.option("--description", metavar="TEXT", help="Describe each so, whatever its file says.")
 @click.option("--split", metavar="N", help="Carry each in N equal shares, whatever its file says.")
 @click.option("--stateful/--no-stateful", default=None, help="Let only replies come back, whatever the files say.")
@@ -130,21 +91,18 @@ def submit_command(
     if wait and dry_run:
         raise InputError("--dry-run", "creates nothing to wait for; drop --wait and --timeout")
     given = {key: value for key, value in keys.items() if value is not None}
-    items = [item.with_keys(given) for file in files for item in _read(file)]
-    say(*(f"Warning: {item.locate(text)}" for item in items for text in request_warnings(item.document)), err=True)
+    items = [item.with_keys(given) for file in files for item in read_items(file)]
+    said = dict.fromkeys(f"Warning: {item.locate(text)}" for item in items for text in request_warnings(item.document))
+    say(*said, err=True)
     several = len(items) > 1 or items[0].index_in_list is not None  # a list of one is still answered as a list
-    if several and not dry_run:
-        states = _send_batch(client, items)
-    else:
-        states = [_send_one(client, item, dry_run) for item in items]
+    states = _send_batch(client, items, dry_run) if several else [_send_one(client, items[0], dry_run)]
     for item, state in zip(items, states, strict=True):
-        say(*(f"Warning: {item.locate(text)}" for text in state.pop("warnings", ())), err=True)
+        lines = (f"Warning: {item.locate(text)}" for text in state.pop("warnings", ()))
+        say(*(line for line in lines if line not in said), err=True)
     if wait:
         states = _await_all(client, states, math.inf if timeout is None else timeout)
     describe = partial(render.quote if dry_run else render.state, prices=prices)
     client.report({"requests": states} if several else states[0], lambda _: render.each(states, describe))
-    if dry_run and len(items) > 1:
-        say("Each was quoted alone. Sent together, the earlier ones take room from the later.", err=True)
     if wait and (late := [state["id"] for state in states if state["state"] == "standby"]):
         were, stay = ("was", "stays") if len(late) == 1 else ("were", "stay")
         raise click.ClickException(f"{safe(some_of(late))} {were} not accepted in time, and {stay} on standby")
