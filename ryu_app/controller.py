@@ -12,8 +12,10 @@ from ryu_app import framework, listening, log_format
 from ryu_app.api import check_api, start_api
 from ryu_app.cli import effect_text
 from ryu_app.framework import DEAD_DISPATCHER, MAIN_DISPATCHER, ofp_event, set_ev_cls
-from ryu_app.model.errors import InputError, some_of
+from ryu_app.model.errors import InputError, printable, some_of
+from ryu_app.model.network import Network
 from ryu_app.model.topology import load_network
+from ryu_app.model.warnings import network_warnings
 from ryu_app.plugins import find_policy
 from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service.access.caller import called_by
@@ -87,7 +89,7 @@ class Pathfold(framework.App):
             store.close()
             raise
         self._service = service = Service(
-            lambda previous: load_network(settings.topology, previous=previous),
+            partial(self._read_network, settings.topology),
             store,
             WireConstraints,
             self._switching,
@@ -98,6 +100,8 @@ class Pathfold(framework.App):
             launcher,
         )
         self._parts.callback(service.close)
+        for warning in network_warnings(self._file_network):
+            _LOG.warning("%s", printable(f"{settings.topology}: {warning}"))
         shorten_garbage_collection()
         self._signals = listening.Signals()
         api = start_api(
@@ -117,6 +121,11 @@ class Pathfold(framework.App):
         gc.freeze()  # else a full collection would walk all the modules, perhaps in the middle of a failover
         url = f"http{'s' if settings.tls_cert else ''}://{listening.address_text(settings.host, api.port)}"
         _LOG.info("Pathfold on %s: REST on %s, %s, state in %s", framework.NAME, url, openflow, store.name)
+
+    def _read_network(self, path: str, previous: Network | None) -> Network:
+        """Read the topology file. Under Ryu a reload does so on a native thread, which must not log."""
+        self._file_network = load_network(path, previous=previous)
+        return self._file_network
 
     def start(self) -> Any:
         """Let the switches in. The manager runs until the returned thread ends."""

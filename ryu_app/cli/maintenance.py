@@ -9,7 +9,7 @@ import click
 
 from ryu_app.cli import render
 from ryu_app.cli.api_client import ApiClient, Refused, client_options, url_segment
-from ryu_app.cli.text import safe
+from ryu_app.cli.text import safe, say
 from ryu_app.model.errors import InputError, show, unknown
 from ryu_app.model.limits import MAX_GRACE
 
@@ -127,6 +127,7 @@ def reload_command(client: ApiClient, force: bool, here: bool, dry_run: bool) ->
             raise
         client.report({"role": "follower"}, lambda _: ["the follower has read its files; the leader's topology holds"])
     else:
+        say(*(f"Warning: {warning}" for warning in answer.get("warnings", ())), err=True)
         client.report(answer, partial(render.reload, dry_run=dry_run))
 
 

@@ -12,9 +12,10 @@ from typing import Any
 from ryu_app.admission.state.causes import Cause, Transition
 from ryu_app.admission.state.outages import Outages, parts_of
 from ryu_app.admission.tasks import Allowance
-from ryu_app.model.errors import InputError, some_of, unknown
+from ryu_app.model.errors import InputError, printable, some_of, unknown
 from ryu_app.model.limits import MAX_GRACE
 from ryu_app.model.network import Network
+from ryu_app.model.warnings import network_warnings
 from ryu_app.service.access.keyring import Keyring, quotas_of
 from ryu_app.service.access.token_file import Token
 from ryu_app.service.background.driver import Driver, Outcome
@@ -92,6 +93,7 @@ class Maintenance:
         self._keyring = keyring
         self.reload_error: str | None = None  # why the last reload failed
         self._reloading = threading.Lock()
+        self._warnings: list[str] = []  # about the files that the reload in hand has read
         self._rebalancing = threading.Lock()
         self._previewing = threading.Lock()  # each copy takes as much memory as the state
 
@@ -153,16 +155,21 @@ class Maintenance:
         with self._reloading, nullcontext() if dry_run else self._noting_failure():
             tokens = self._runtime.in_background(keyring.read)
             tokens_changed = tokens != keyring.tokens
+            self._warnings = [f"tokens: {each}" for each in tokens.warnings]
             if dry_run:
                 reload, outcome, not_allowed = self._preview_reload(force, tokens)
             else:
                 reload, outcome = self._reload(force, tokens)
                 not_allowed = self._writer.read(self._state.engine.quotas.not_allowed)
+                for warning in self._warnings:
+                    _LOG.warning("%s", printable(warning))
+            warned = {"warnings": self._warnings} if self._warnings else {}
         displaced = reload.carryover.stranded if reload else []
         await_switches(outcome.waits, displaced + outcome.accepted)
         answer: dict[str, Any] = {"changed": bool(reload), "displaced": displaced, "accepted": outcome.accepted}
         network = reload.carryover.engine.network if reload else None
         _, answer["effects"] = self._effects(outcome.transitions, network)
+        answer |= warned
         return answer | ({"tokens_changed": tokens_changed, "not_allowed": not_allowed} if keyring.path else {})
 
     @contextmanager
@@ -233,6 +240,7 @@ class Maintenance:
         state, in_background = self._state, self._runtime.in_background
         network = in_background(lambda: self._read_network(state.engine.network))
         in_background(lambda: self._keyring.check(tokens, network, ()))
+        self._warnings += [f"topology: {each}" for each in in_background(lambda: network_warnings(network))]
         if reload := in_background(lambda: reload_to(state, network, force)):
             state.discarded += 1  # this engine or the old one
             for _ in range(_ROUNDS):
