@@ -9,6 +9,7 @@ from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service.exceptions import UnavailableError
 from ryu_app.service.service import Service
 from ryu_app.store.sqlite import open_store
+from tests.admission.every_feature import AnyCandidate, LookAhead
 from tests.running import FRAMEWORKS, ROOT, eventually, running_controller, serve
 
 SMALL = ROOT / "topologies/small.yaml"
@@ -149,3 +150,103 @@ def test_a_borrowed_name_does_not_claim_the_theorem(start):
     assert start(None).status()["conditions_hold"]
     with pytest.raises(InputError, match="cannot start"):
         start(type("Mine", (Policy,), {"price": lambda *_: -1}))
+
+
+CHOOSER = """
+from ryu_app import Policy
+
+class Via(Policy):
+    def __init__(self, network, link):
+        super().__init__(network)
+        self.link, self.label = link, f"via {link}"
+
+    def choose(self, request, engine):
+        return engine.build(request, ["h1", "h2"], [["h1-s1", self.link, "h2-s2"]])
+"""
+
+
+def trunk(state):
+    return state["realization"]["segments"][0]["links"][1]
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+def test_a_policy_with_arguments_chooses_in_every_call(tmp_path, framework):
+    (tmp_path / "mine.py").write_text(CHOOSER)
+    policy = f"--policy={tmp_path}/mine.py:Via(link='south')"
+    with running_controller(SMALL, "--no-switches", policy, framework=framework) as c:
+        assert trunk(c.call("POST", "/v1/requests?dry_run=true", wish(1))[1]) == "south"
+        assert trunk(c.call("POST", "/v1/requests", wish(1, bandwidth=60))[1]) == "south"
+        assert c.call("POST", "/v1/requests", wish(2, bandwidth=50))[1]["reason"]["code"] == "policy"
+        assert c.call("PATCH", "/v1/requests/r1", {"bandwidth": 101})[0] == 409
+        assert c.call("PUT", "/v1/requests?dry_run=true", {"requests": [wish(1, bandwidth=101)]})[0] == 409
+        assert trunk(c.call("PATCH", "/v1/requests/r1", {"bandwidth": 40})[1]) == "south"
+        eventually(lambda: c.call("GET", "/v1/requests/r2")[1]["state"] == "accepted")
+        assert c.call("PUT", "/v1/drains/links/south")[0] == 200
+        assert trunk(c.call("GET", "/v1/requests/r1")[1]) == "north"
+        status = c.call("GET", "/v1/status")[1]
+        assert (status["policy"], status["policy_error"]) == ("via south", None)
+
+
+@pytest.mark.parametrize(
+    ("bad", "message"),
+    [
+        (lambda walk: 1 / 0, "ZeroDivisionError"),
+        (lambda walk: exits(), "SystemExit"),
+        (lambda walk: "north", "must be a Realization or None"),
+        (lambda walk: walk._replace(stops=walk.stops[::-1]), "bad realization for request 'r.': the path"),
+    ],
+)
+def test_a_bad_choice_refuses_the_call_and_harms_no_accepted_request(start, bad, message):
+    class Moody(Policy):
+        well = True
+
+        def choose(self, request, engine):
+            return engine.cheapest(request) if Moody.well else bad(engine.cheapest(request))
+
+    service = start(Moody)
+    first = service.submit(wish(1)).state
+    Moody.well = False
+    for dry_run in (True, False):
+        with pytest.raises(UnavailableError, match=f"policy Moody failed in choose: .*{message}.*nothing was changed"):
+            service.submit(wish(2), dry_run=dry_run)
+        with pytest.raises(UnavailableError, match=message):
+            service.update("r1", {"bandwidth": 20}, dry_run=dry_run)
+    assert [entry.request.demands for entry in service.entries()[1]] == [[10]]
+    assert service.drain("link", trunk(first), True)["accepted"] == ["r1"]
+    assert trunk(service.request("r1")) != trunk(first) and "failed in choose" in service.status()["policy_error"]
+
+
+def test_a_policy_looks_ahead_and_a_dry_run_draws_what_the_call_will(start):
+    service = start(LookAhead)
+    for number in (1, 2):
+        assert service.submit(wish(number)).outcome == "accepted"
+    service.update("r1", {"bandwidth": 20})
+    service.drain("link", "north", True)
+    assert service.status()["policy_error"] is None and service._state.engine.own_policy.inner.tried >= 5
+    service = start(AnyCandidate)
+    service.drain("link", "north", False)
+    for number in range(3, 12):
+        quoted = service.submit(wish(number, bandwidth=1), dry_run=True).state
+        service.drain("link", "south", True, dry_run=True)
+        assert trunk(quoted) == trunk(service.submit(wish(number, bandwidth=1)).state)
+
+
+def test_its_retry_order_is_the_controllers_and_a_bad_key_stops_nothing(start):
+    class Poorest(Policy):
+        def retry_order(self, request):
+            return "last" if request.benefit == 13 else request.benefit
+
+    service = start(Poorest)
+    for number, benefit in enumerate([9, 2, 3, 1], 1):
+        service.submit(wish(number, benefit, bandwidth=1000))
+    with pytest.raises(UnavailableError, match="failed in retry_order"):
+        service.submit(wish(5, 13, bandwidth=1000))
+    service.depart("r1")
+    eventually(lambda: service.request("r4")["state"] == "accepted")
+
+
+@pytest.mark.parametrize("name", ["least-loaded", "ilp(time_limit=30)"])
+def test_the_baselines_run_in_the_controller(name):
+    with running_controller(SMALL, "--no-switches", f"--policy={name}") as c:
+        assert c.call("POST", "/v1/requests", wish(1, chain="firewall ids"))[1]["state"] == "accepted"
+        assert c.call("GET", "/v1/status")[1]["policy"] == name
