@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 from ryu_app.admission.state.entry import Entry
+from ryu_app.api.tenant_answers import full_id
 from ryu_app.model.errors import some_of
 from ryu_app.model.fields import tidy
 from ryu_app.model.network import Instance, Network
@@ -24,17 +25,21 @@ _FULL = 0.95  # of a link's capacity
 _FIGURES = ("reserved", "borrowed", "used", "dropped")
 
 
-def usage_answer(service: Service, limit: int) -> dict[str, Any]:
+def usage_answer(service: Service, limit: int, request_id: str | None = None) -> dict[str, Any]:
     """Return the answer to GET /v1/usage. A tenant's has its own requests, and nothing of the network."""
     report, links, functions = UsageReport(service), [], []
+    entries = report.entries
+    if request_id is not None:
+        wanted = full_id(request_id) if calling_tenant() else request_id
+        entries = [entry for entry in entries if entry.id == wanted]
     if not calling_tenant():
         links, functions = report.links(service.network_state()["links"]), report.functions()
     return {
         "seconds": report.traffic.seconds and round(report.traffic.seconds, 1),
         "unmeasured": report.unmeasured,
         "unanswered": report.traffic.unanswered,
-        "total": {"requests": len(report.entries), "links": len(links), "functions": len(functions)},
-        "requests": report.busiest_requests(limit),
+        "total": {"requests": len(entries), "links": len(links), "functions": len(functions)},
+        "requests": report.busiest_requests(entries, limit),
         "links": heapq.nlargest(limit, links, key=_busyness),
         "functions": heapq.nlargest(limit, functions, key=_busyness),
     }
@@ -89,14 +94,14 @@ class UsageReport:
             return None
         return {"code": "unanswered", "message": "no fresh reading from a switch"}
 
-    def busiest_requests(self, limit: int) -> list[Row]:
+    def busiest_requests(self, entries: Iterable[Entry], limit: int) -> list[Row]:
         """Return the rows of the requests that use the most, and then drop the most. Of equals, the oldest."""
 
         def busyness(entry: Entry) -> tuple[float, float]:
             counted = self.traffic.requests.get(entry.id)
             return (counted.used, counted.dropped or 0) if counted else (-1, 0)
 
-        return list(map(self.request_row, heapq.nlargest(limit, self.entries, key=busyness)))
+        return list(map(self.request_row, heapq.nlargest(limit, entries, key=busyness)))
 
     def request_row(self, entry: Entry) -> Row:
         """Return the row of one of the ``entries``."""

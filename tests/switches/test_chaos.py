@@ -252,12 +252,14 @@ class Oracle:
         if kind not in (fake_switch.FLOW_MOD, fake_switch.METER_MOD):
             return
         self.look()
-        rig, loads = self.rig, {}
+        rig, loads, legs = self.rig, {}, {}
         for source, packet in self.rng.sample(self.packets, 8) if self.spoofed else self.packets:
             journey = rig.fake.send(source, packet, self._leg())
             self.judge(packet, self.rightful(source, packet), journey)
             if journey.host and len(journey.tags) == 1 and journey.meters:
-                loads[journey.meters[0]] = journey
+                leg = legs.setdefault((source, *journey.tags), journey.meters[0][0])
+                if leg == journey.meters[0][0]:  # during a fail-over two switches let it in, but its bond sends to one
+                    loads[journey.meters[0]] = journey
         assert not any(rig.fake.send("h1", packet).tags for packet in self.spoofed)
         self._check_loads(loads)
         self._fly()
