@@ -5,6 +5,7 @@ import time
 
 import pytest
 
+from mininet_tests.commands import pathfold
 from mininet_tests.harness import SILENCE, eventually, request, start_lab
 from mininet_tests.punts import sent_up_by_a_flow
 from mininet_tests.watching import arrives, down, lossless, passes
@@ -42,6 +43,10 @@ def ages(lab):
     """Return the age in seconds of every rule and meter. Writing one again resets it."""
     text = "".join(lab.ofctl(command, node) for node in lab.bridges for command in ("dump-flows", "meter-stats"))
     return [float(age) for age in re.findall(r"duration[=:]([\d.]+)s", text)]
+
+
+def check_status(lab):
+    return pathfold("status", "--check", "--url", lab.url)
 
 
 def cabling(lab):
@@ -117,7 +122,11 @@ def test_a_cut_link_moves_only_those_on_it(lab):
         eventually(lambda: lab.state("moves")["state"] == "standby")
         lab.mend("s1-s2")
         assert "s1-s2" in passes(lab.installed("moves")) and lab.carries("h1", "h2")
+    assert "Down: s2-s3" in check_status(lab).stderr
     lab.mend("s2-s3")
+    eventually(lambda: check_status(lab).returncode == 0)
+    told = ("link s1-s2 is down", "request 'moves' is displaced", "link s1-s2 is up", "request 'moves' is served again")
+    assert all(re.search(rf"^\d{{4}}-\S+ [A-Z]+ {words}", lab.log(), re.MULTILINE) for words in told)
 
 
 def test_a_dead_server_is_replaced(lab):

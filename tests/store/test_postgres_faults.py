@@ -56,7 +56,7 @@ def locked(url, table):
         yield holder.info.backend_pid
 
 
-@pytest.mark.parametrize(("table", "has_check"), [("head", True), ("head", False), ("requests", False)])
+@pytest.mark.parametrize(("table", "has_check"), [("head", False), ("requests", True)])
 def test_a_held_lock_is_named_and_leaks_no_backend(start, postgres, database, monkeypatch, caplog, table, has_check):
     if not has_check:  # a platform that lacks the check refuses the value with the same error
         monkeypatch.setattr(pg_connection, "_SESSION", pg_connection._SESSION.replace("= 1000;", "= -1;"))
