@@ -13,10 +13,10 @@ from ryu_app.admission.policies.place_first import PlaceFirst
 from ryu_app.admission.state.ledger import to_units
 from ryu_app.cli.simulate import simulate_command
 from ryu_app.model.delays import within_bound
-from ryu_app.simulation.importer import import_topology
 from ryu_app.simulation.replay import Replay
 from ryu_app.simulation.trace import parse_trace
 from ryu_app.simulation.workload import Workload, random_trace
+from tests.exchanges import exchange_eagerly
 from tests.random_cases import FUNCTIONS, random_network, random_request
 
 LINE = {
@@ -64,9 +64,19 @@ def check_loans(engine, down):
     assert engine.borrowed_benefit == sum(entry.request.benefit for entry in borrowers)
 
 
-@pytest.mark.parametrize("policy", ["accstdby", "greedy", "adaptive", PlaceFirst, Steep])
-def test_firm_decisions_are_the_same_with_lending_and_without(policy):
-    tally = Counter()
+@pytest.mark.parametrize(
+    ("policy", "eager"),
+    [
+        ("accstdby", False),
+        ("accstdby", True),
+        ("greedy", False),
+        ("adaptive", True),
+        (PlaceFirst, False),
+        (Steep, True),
+    ],
+)
+def test_firm_decisions_are_the_same_with_lending_and_without(policy, eager, monkeypatch):
+    tally, exchanged = Counter(), exchange_eagerly(monkeypatch) if eager else None
     for seed in range(20 if policy == "greedy" else 12):
         rng = random.Random(seed)
         document = random_network(rng).to_dict()
@@ -96,6 +106,7 @@ def test_firm_decisions_are_the_same_with_lending_and_without(policy):
         assert accepts[0] == accepts[1]
         tally.update(lent=sum(c.lent for c in changes), recalled=sum(c.recalled for c in changes))
     assert min(tally.values()) >= 5, tally
+    assert exchanged or not eager
 
 
 def test_the_least_benefit_that_makes_room_is_recalled_and_comes_back():
@@ -134,23 +145,6 @@ def test_loans_fill_an_overloaded_link_with_the_best_and_always_the_same():
         taken = min(room, request.demands[0])
         room, best = room - taken, best + taken * request.density
     assert engine.benefit < 0.7 * best < 0.9 * best < engine.benefit + engine.borrowed_benefit
-
-
-def test_loans_leave_a_margin_where_accepts_would_recall_them_too_often(monkeypatch):
-    network = parse_network(import_topology("polska", seed=1) | {"admission": {"lend": True}})
-    events = parse_trace(random_trace(network, Workload(spread=100), active=102, duration=8, seed=1), network)
-
-    def recalls_and_benefit():
-        replay, recalls, benefit = Replay(network), 0, 0
-        for event in events:
-            replay.step(event)
-            recalls, benefit = recalls + len(replay.recalled), benefit + replay.engine.borrowed_benefit
-        return recalls / len(events), benefit
-
-    recalls, benefit = recalls_and_benefit()
-    monkeypatch.setattr("ryu_app.admission.lending.lender._WIDEST", 0)
-    unchecked, most = recalls_and_benefit()
-    assert recalls <= 0.2 < unchecked and benefit > 0.85 * most
 
 
 def test_simulate_lists_loans_and_recalls(tmp_path):

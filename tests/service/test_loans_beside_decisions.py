@@ -11,6 +11,7 @@ from ryu_app import InputError
 from ryu_app.rules import policing
 from ryu_app.rules.match_index import size_of
 from ryu_app.service.background import lending
+from tests.exchanges import exchange_eagerly
 from tests.switches import test_chaos as chaos
 from tests.switches.rig import Rig, wish
 
@@ -34,9 +35,10 @@ def check_wire(network, entries):
     assert all(used <= each.capacity for used, each in zip(load, network.resources, strict=True))
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(6))
 def test_entries_are_the_same_but_for_their_loans(seed, tmp_path, monkeypatch, caplog):
     monkeypatch.setattr(lending, "_CLEARANCE", 0)
+    exchanged = exchange_eagerly(monkeypatch) if seed > 3 else None
     rng, limits = random.Random(seed), {"max_tags": (8, 9000)[seed % 2], "max_meters": (400, 8)[seed // 2 % 2]}
     rigs = [
         Rig(tmp_path / f"{lend}.db", admission={"lend": lend}, dataplane=limits, **copy.deepcopy(chaos.TOPOLOGY))
@@ -76,6 +78,7 @@ def test_entries_are_the_same_but_for_their_loans(seed, tmp_path, monkeypatch, c
             assert not [entry.id for entry in entries if entry.id in had_loans and not entry.on_wire]
             had_loans |= {entry.id for entry in entries if entry.loan}
         assert len(had_loans) > 2 and not [record.exc_text for record in caplog.records if record.exc_info]
+        assert exchanged or seed <= 3
     finally:
         for rig in rigs:
             rig.service.close()

@@ -7,6 +7,7 @@ from contextlib import suppress
 import pytest
 
 from ryu_app.service.exceptions import ConflictError
+from tests.exchanges import exchange_eagerly
 from tests.rules.fake_table import Packet
 from tests.switches import fake_switch
 from tests.switches import test_chaos as chaos
@@ -222,6 +223,8 @@ def test_between_any_two_messages_no_chain_is_skipped_and_no_link_overloads(seed
     rig = Rig(tmp_path / "state.db", rng.choice((1, 600)), rng, admission={"lend": True}, **topology)
     monkeypatch.setattr(chaos, "wish", lambda *args, **more: wish(*args, benefit=rng.choice((0.1, 0.1, 1e6)), **more))
     rig.tracks = seed % 10 == 5
+    if seed % 10 == 0:
+        exchange_eagerly(monkeypatch)
     try:
         oracle = chaos.Oracle(rig.connect(), rng)
         rig.after_message = oracle.check

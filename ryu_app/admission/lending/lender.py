@@ -1,7 +1,8 @@
 """Chooses which waiting requests get a loan, and by which way. docs/algorithm.md explains the rule.
 
 The price estimator routes the waiting requests on a model of what the accepted ones leave, and so learns what each
-resource is worth to them. A loan must pay that worth, more as a resource fills; those that pay it best go first.
+resource is worth to them. A loan must pay for the idle capacity that it takes; those that pay best go first.
+Where too little is idle, an applicant may take the place of other loans, if that gains more than their recalls cost.
 """
 
 from __future__ import annotations
@@ -9,35 +10,29 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ryu_app.admission._search import Query
 from ryu_app.admission.lending.loans import Loans
-from ryu_app.admission.policies.price_estimator import STEPS, Estimate, PriceEstimator
+from ryu_app.admission.lending.prices import LoanPrices, Units, Usual, largest_demand
+from ryu_app.admission.policies.price_estimator import STEPS, Estimate, PriceEstimator, Tuning
 from ryu_app.admission.search.budget import Budget
 from ryu_app.admission.search.fitting import Fitter
 from ryu_app.admission.search.product import ProductSearch
 from ryu_app.admission.search.two_way import forward_only
 from ryu_app.admission.search.verdicts import Fit, Judge, Verdict
 from ryu_app.admission.state.entry import Entry, Loan
-from ryu_app.admission.state.ledger import UNITS, Ledger
-from ryu_app.model.realization import Realization
+from ryu_app.admission.state.ledger import Ledger, to_units
 from ryu_app.model.request import Request
 
-_TARGET = 0.95  # the load that the estimator's model aims at
+_TUNING = Tuning(target=1.0, stiffness=2.7, rate=5.0, reach=1.5)
 _VISITS = 2  # requests that the estimator routes again for each event
-_TOP = 1.0  # a full resource costs this many times its worth,
-_STEEPNESS = 5.0  # and an emptier one exponentially less
-_MEMORY = 0.5  # passes of the estimator over which its prices are averaged
-_DEAR = 1.3  # a loan is recalled for others' sake once its way costs this many times its benefit,
-_RECALLS = 0.18  # while recalls of all kinds stay under this many an event,
-_SAVED = 20  # of which no more than this many are saved up
-_GRACE = 4  # once there have been this many recalls too many,
-_MARGIN = 0.005  # each further one keeps this share of every resource from new loans,
-_WIDEST = 0.1  # up to this share in all
-_REVIEWS = 3  # loans that are looked at for each event
+_EXCHANGES = 4  # that are tried for each event,
+_DESERVING = 0.95  # by applicants of at least this merit,
+_MOST_RECALLED = 6  # each for no more loans than this
+_TOLL = 0.5  # the share of a recall's cost that the search for an exchange adds for each use that has no room
 _FEW = 8  # with no more applicants than this, whoever fits gets a loan
 _PER_EVENT = 100  # applicants that the prefilter reads for each event, on average
 _AT_ONCE = 512  # and between two pauses
@@ -48,9 +43,9 @@ class Study(NamedTuple):
     """What the estimator has learnt, and the waiting requests with the most deserving first."""
 
     estimate: Estimate
-    prices: Sequence[float]
-    passes: float  # over the waiting requests, since the last study
+    usual: Usual
     order: Sequence[str]
+    challengers: list[str]  # the applicants that may try an exchange, the most deserving last
 
 
 class Lender:
@@ -61,19 +56,20 @@ class Lender:
         network = loans.network
         self._ledger = ledger = Ledger(network)  # its room is what nobody holds
         self._search = ProductSearch.under(network, ledger)
-        self._fitter = Fitter(self._search, Judge(network, ledger, loans.constraints))
-        self._estimator = PriceEstimator(network, _TARGET)
-        self._capacity = np.array(ledger.capacity, float)
-        self._room, self._price = np.frombuffer(ledger.room, np.int64), np.frombuffer(ledger.price)
-        self._firm_room, self._lent = np.frombuffer(loans.firm.room, np.int64), np.frombuffer(loans.lent, np.int64)
-        self._worth, self._floor = np.zeros(len(self._capacity)), 0.0
+        self._judge = Judge(network, ledger, loans.constraints)
+        self._fitter = Fitter(self._search, self._judge)
+        self._estimator = PriceEstimator(network, _TUNING)
+        self._prices = LoanPrices(ledger.capacity)
         self._order: Sequence[str] = ()
+        self._challengers: list[str] = []
         self._queries: dict[str, tuple[Request, Query]] = {}
-        self._unreviewed: list[str] = []
-        self._spare_recalls, self._counted = 0.0, (0, 0)  # as of these events and recalls
-        self._margin = np.zeros_like(self._room)  # idle, so that an accept need not recall a loan
+        self._events = self._recalls = 0  # those of ``loans`` that the prices' credit has counted
         self._behind = False  # the estimator has more to do
         self._studied_at = self._offered_at = self._gave_away_at = -1  # by ``loans.changes``
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What is compiled cannot be copied, so a copy compiles it again."""
+        return vars(self) | {"_queries": {}}
 
     def lend(self) -> None:
         """Do all that is due after an event."""
@@ -89,25 +85,25 @@ class Lender:
         if not waiting or (events < waiting / (STEPS * _VISITS) and not self._behind):
             return None
         self._studied_at = loans.changes
-        entries, down = [*loans.borrowers.values(), *loans.applicants.values()], loans.firm.down
-        taken = (np.array(loans.firm.used) / self._capacity).tolist()
+        applicants, down = loans.applicants.copy(), loans.firm.down
+        entries = [*loans.borrowers.values(), *applicants.values()]
+        taken = (np.array(loans.firm.used) / loans.firm.capacity).tolist()
 
         def work() -> Study:
             estimate = self._estimator.update(entries, down, _VISITS * events, taken)
-            merit = self._estimator.merits()
-            entries.sort(key=lambda entry: (-merit.get(entry.seq, 0), entry.seq))
-            return Study(estimate, self._estimator.prices, _VISITS * events / waiting, [entry.id for entry in entries])
+            merits = {entry.seq: 1.0 for entry in entries} | self._estimator.merits()  # it may hold only a sample
+            entries.sort(key=lambda entry: (-merits[entry.seq], entry.seq))
+            challengers = [each.id for each in entries if merits[each.seq] >= _DESERVING and each.id in applicants]
+            usual = Usual.of([entry.request for entry in entries])
+            return Study(estimate, usual, [entry.id for entry in entries], challengers[::-1])
 
         return work
 
     def adopt(self, study: Study) -> None:
         """Take up what the work from ``study`` returned."""
-        estimate, prices, passes, self._order = study
-        self._floor, self._behind = estimate.floor, estimate.behind
-        latest = np.minimum(prices, np.array(estimate.worth) * math.e**2)
-        self._worth = (
-            self._worth + min(passes / _MEMORY, 1) * (latest - self._worth) if _MEMORY else np.array(estimate.worth)
-        )
+        estimate, usual, self._order, self._challengers = study
+        self._prices.learn(estimate.worth, estimate.floor, usual)
+        self._behind = estimate.behind
         if len(self._queries) > 2 * len(self._order):
             self._queries.clear()
 
@@ -127,43 +123,74 @@ class Lender:
         coming, so nobody better is on the way, and whoever fits gets a loan.
         """
         loans = self._loans
-        free = quiet or len(loans.applicants) <= _FEW
-        self._review(free)
-        excess = 0 if free else max(-self._spare_recalls - _GRACE, 0)
-        self._margin[:] = self._capacity * (_MARGIN * excess)
+        few = len(loans.applicants) <= _FEW
+        free = quiet or few
+        events = self._count()
         untried = list(loans.untried)
         recalled = [each for each in untried if loans.applicants[each].loan]
-        for request_id in recalled if (everyone := self._round_is_due(quiet)) else untried:
-            self._refresh()
-            self._offer(request_id, free, moves=True)
-            yield
+        everyone = self._round_is_due(quiet)
+        yield from self._offer_each(recalled if everyone else untried, free)
         if everyone:
             self._offered_at = loans.changes
             self._gave_away_at = loans.changes if free else self._gave_away_at
             yield from self._round([*dict.fromkeys([*self._order, *loans.applicants])], free)
+        if not free:
+            yield from self._exchanges(min(_EXCHANGES * events, _AT_ONCE))
+        if few:  # a recalled loan's room would go to nobody
+            loans.set_prices([0.0] * len(loans.lent), 0)
+        else:
+            loans.set_prices(self._prices.at(self._idle()).tolist(), self._prices.recall_cost)
 
-    def _review(self, free: bool) -> None:
-        """Look at a few loans in turn, and recall those that keep better ones out."""
-        loans, (events, recalls) = self._loans, self._counted
-        self._counted, events = (loans.events, loans.recalls), loans.events - events
-        spare = self._spare_recalls + _RECALLS * events - (loans.recalls - recalls)
-        self._spare_recalls = spare = min(max(spare, -_GRACE - _WIDEST / _MARGIN), _SAVED)
-        if free or spare < 1:
-            return
+    def _count(self) -> int:
+        """Bring the credit for recalls up to date, and return the number of events since the last time."""
+        loans = self._loans
+        events = loans.events - self._events
+        self._prices.count(events, loans.recalls - self._recalls)
+        self._events, self._recalls = loans.events, loans.recalls
+        return events
+
+    def _offer_each(self, request_ids: Sequence[str], free: bool) -> Iterator[None]:
+        for request_id in request_ids:
+            self._refresh()
+            self._offer(request_id, free, moves=True)
+            yield
+
+    def _exchanges(self, tries: int) -> Iterator[None]:
+        """Let the next few challengers try an exchange, while there is credit. Those recalled may go another way."""
+        while tries > 0 and self._challengers and self._prices.credit >= 1:
+            entry = self._loans.applicants.get(self._challengers.pop())
+            if entry and self._loans.within_quota(entry):
+                tries -= 1
+                recalled = self._exchange(entry)
+                yield
+                yield from self._offer_each(recalled, free=False)
+
+    def _exchange(self, entry: Entry) -> list[str]:
+        """Give an applicant a loan in place of others, if that gains more than it costs. Return their ids."""
+        loans, prices, request = self._loans, self._prices, entry.request
+        idle, demand = self._idle(), largest_demand(request)
         self._refresh()
-        for _ in range(min(_REVIEWS * events, len(loans.borrowers), _AT_ONCE // 8)):
-            self._unreviewed = self._unreviewed or list(reversed(loans.borrowers))
-            entry = loans.borrowers.get(self._unreviewed.pop())
-            if spare >= 1 and entry and entry.borrowed and self._cost(entry.borrowed) > _DEAR * entry.request.max_price:
-                loans.recall([entry.id])
-                spare -= 1
-                self._refresh()
-
-    def _cost(self, made: Realization) -> float:
-        """Return what a loan would pay for its way if it came now."""
-        price, capacity = self._ledger.price, self._ledger.capacity
-        uses = made.uses(self._loans.network)
-        return sum(demand * price[at] * math.exp(-_STEEPNESS * demand * UNITS / capacity[at]) for at, demand in uses)
+        memoryview(self._ledger.room)[:] = loans.firm.room
+        np.frombuffer(self._ledger.price)[idle < to_units(demand)] += _TOLL * prices.recall_cost / (demand or 1)
+        if not self._search.lightest(self._query(request), request.benefit):
+            return []
+        fit = self._fit(entry, request.benefit, moves=False)
+        if not isinstance(fit, Fit):
+            return []
+        if not (exchange := loans.in_exchange_for(fit.realization, min(int(prices.credit), _MOST_RECALLED))):
+            return []
+        losers, change = exchange
+        then = idle.copy()
+        then[list(change)] += np.array(list(change.values()), np.int64)
+        loss = sum(each.request.benefit + prices.recall_cost for each in losers)
+        if request.benefit + prices.gain(idle, then) <= loss:
+            return []
+        recalled = [each.id for each in losers]
+        loans.recall(recalled)
+        self._count()
+        self._refresh()
+        loans.set(entry, Loan(self._judge.priced(fit.realization), fit.allocation))
+        return recalled
 
     def _round_is_due(self, quiet: bool) -> bool:
         loans = self._loans
@@ -182,7 +209,7 @@ class Lender:
             index = failures = 0
             while index < len(some):
                 if free:
-                    self._price[:] = 0
+                    np.frombuffer(self._ledger.price)[:] = 0
                 index = search.prefilter(queries, index, len(some))
                 if index < len(some):
                     self._refresh()
@@ -199,9 +226,13 @@ class Lender:
             self._ledger.instances = self._loans.firm.instances
             self._queries.clear()
         self._ledger.users = self._loans.firm.users
-        np.subtract(self._firm_room, self._lent, out=self._room)
-        self._price[:] = self._floor + _TOP * self._worth * np.exp(self._room * -_STEEPNESS / self._capacity)
-        self._room -= np.clip(self._room, 0, self._margin)
+        idle = self._idle()
+        np.frombuffer(self._ledger.room, np.int64)[:] = idle
+        np.frombuffer(self._ledger.price)[:] = self._prices.at(idle)
+
+    def _idle(self) -> Units:
+        """Return what nobody holds of each resource."""
+        return np.frombuffer(self._loans.firm.room, np.int64) - np.frombuffer(self._loans.lent, np.int64)
 
     def _query(self, request: Request) -> Query:
         known = self._queries.get(request.id)

@@ -9,22 +9,24 @@ import math
 from array import array
 from bisect import bisect_left
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from collections.abc import Set as AbstractSet
 from dataclasses import replace
-from itertools import accumulate, compress
+from itertools import accumulate, compress, islice
 from operator import gt
 
 from ryu_app.admission.state.book import Book
 from ryu_app.admission.state.causes import Cause, Transition
 from ryu_app.admission.state.entry import Entry, Loan, differs
 from ryu_app.admission.state.exact_sum import ExactSum
-from ryu_app.admission.state.ledger import to_units
+from ryu_app.admission.state.ledger import UNITS
 from ryu_app.admission.state.quotas import charge
 from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
 
 _FEW = 16  # loans. Up to this many are chosen one by one, and recalled in the turn of the accept
+_SAMPLE = 128  # loans of one resource that are considered for an exchange
+_RESALE = 0.9  # the share of its price that the room of a recalled loan is reckoned to fetch
 
 
 class Loans:
@@ -46,6 +48,10 @@ class Loans:
         self.changes = 0  # counts those to any entry, other than a new loan
         self.events = self.recalls = 0  # count the arrivals and departures, and the loans taken back
         self._users: list[dict[str, int]] = [{} for _ in network.resources]  # the units that each loan takes
+        self._units: dict[str, dict[int, int]] = {}  # the same by loan, and then by resource
+        self._prices: Sequence[float] = [0.0] * len(network.resources)
+        self._recall_cost = 0.0
+        self._losses: dict[str, float] = {}  # what recalling each loan would lose, as far as it has been asked
         self._charged: Counter[str] = Counter()  # by tenant: what its loans take of its quota
         self._placed: dict[str, None] = {}  # the ids of those placed since ``give_way`` last ran
         self._chosen: list[str] = []  # the loans that are next to be recalled for room, the first last
@@ -86,14 +92,24 @@ class Loans:
             self._charged[tenant] += sign * charge(entry.request)
         if sign > 0:
             self.borrowers[request_id] = entry
-            for resource, demand in made.uses(self.network):
-                users, units = self._users[resource], to_units(demand)
-                users[request_id] = users.get(request_id, 0) + units
+            self._units[request_id] = self.units_of(made)
+            for resource, units in self._units[request_id].items():
+                self._users[resource][request_id] = units
                 self.lent[resource] += units
         else:
             del self.borrowers[request_id]
-            for resource, _ in made.uses(self.network):
-                self.lent[resource] -= self._users[resource].pop(request_id, 0)
+            self._losses.pop(request_id, None)
+            for resource in self._units.pop(request_id):
+                self.lent[resource] -= self._users[resource].pop(request_id)
+
+    def units_of(self, walk: Realization) -> dict[int, int]:
+        """Return what a walk takes of each resource, if anything."""
+        return {resource: units for resource, units in self.firm.units(walk).items() if units}
+
+    def set_prices(self, prices: Sequence[float], recall_cost: float) -> None:
+        """Say what 1 Mbit/s of each resource would fetch from another loan, and what any recall costs."""
+        self._prices, self._recall_cost = prices, recall_cost
+        self._losses.clear()
 
     def set(self, entry: Entry, loan: Loan | None) -> None:
         """Give a waiting entry another loan, or none."""
@@ -162,6 +178,22 @@ class Loans:
         with self.firm.exchanged(entry.realization, walk):
             return self._recall_for_room(max(most, _FEW), besides=entry.id)
 
+    def in_exchange_for(self, walk: Realization, most: int) -> tuple[list[Entry], dict[int, int]] | None:
+        """Return the loans whose recall would make room for another, and how each resource's idle units would change.
+
+        Return None if that takes more than ``most``. Nothing is changed.
+        """
+        change = {resource: -units for resource, units in self.units_of(walk).items()}
+        idle = {resource: self.firm.room[resource] - self.lent[resource] for resource in change}
+        chosen: list[str] = []
+        while short := {at: -units - change[at] for at, units in idle.items() if units + change[at] < 0}:
+            if len(chosen) >= most or not (reliefs := self._reliefs(short, chosen, _SAMPLE)):
+                return None
+            chosen.append(self._least_loss_first(reliefs)[0])
+            for resource, units in self._units[chosen[-1]].items():
+                change[resource] = change.get(resource, 0) + units
+        return [self.borrowers[each] for each in chosen], change
+
     def _clear_wire(self, placed: Entry) -> None:
         """Recall the loans that have what an accepted entry takes on the wire, or whose packets look like its."""
         moved: set[str] = set()
@@ -184,17 +216,39 @@ class Loans:
                 most -= 1
         return True
 
-    def _choose(self, short: dict[int, int], besides: str) -> list[str]:
-        """Return the loan with the least benefit for the share of the shortfalls that it ends; the newest of equals.
+    def _choose(self, short: Mapping[int, int], besides: str) -> list[str]:
+        """Return the loan to recall next, since each recall changes the shortfalls.
 
-        Each recall changes those shares. But where many must go, half of them are chosen at once, the first last.
+        But where many must go, half of them are chosen at once, the first last.
         """
-        relief: dict[str, float] = {}
-        for resource, missing in short.items():
-            for request_id, units in self._users[resource].items():
-                if units and request_id != besides:
-                    relief[request_id] = relief.get(request_id, 0) + min(units / missing, 1)
-        borrowers = self.borrowers
-        order = sorted(relief, key=lambda each: (borrowers[each].request.benefit / relief[each], -borrowers[each].seq))
-        needed = bisect_left(list(accumulate(map(relief.__getitem__, order))), 1)
+        reliefs = self._reliefs(short, [besides], len(self.borrowers))
+        order = self._least_loss_first(reliefs)
+        needed = bisect_left(list(accumulate(map(reliefs.__getitem__, order))), 1)
         return order[: needed // 2 if needed > _FEW else 1][::-1]
+
+    def _reliefs(self, short: Mapping[int, int], besides: Collection[str], sample: int) -> dict[str, float]:
+        """Return the share of the shortfalls that each loan's recall would end, for ``sample`` loans a resource."""
+        reliefs: dict[str, float] = {}
+        for resource, missing in short.items():
+            users = self._users[resource]
+            stride = 1 + len(users) // (sample + 1)
+            for request_id, units in islice(users.items(), self.events % stride, None, stride):
+                if request_id not in besides:
+                    reliefs[request_id] = reliefs.get(request_id, 0) + min(units / missing, 1)
+        return reliefs
+
+    def _least_loss_first(self, reliefs: Mapping[str, float]) -> list[str]:
+        """Return loans by the loss for the relief that their recall gives, and the newest first among equals."""
+
+        def rank(request_id: str) -> tuple[float, int]:
+            loss, relief = self._loss(request_id), reliefs[request_id]
+            return loss / relief if loss > 0 else loss * relief, -self.borrowers[request_id].seq
+
+        return sorted(reliefs, key=rank)
+
+    def _loss(self, request_id: str) -> float:
+        """Return a loan's benefit and the cost of its recall, less what its room would fetch."""
+        if request_id not in self._losses:
+            price = sum([self._prices[resource] * units for resource, units in self._units[request_id].items()]) / UNITS
+            self._losses[request_id] = self.borrowers[request_id].request.benefit + self._recall_cost - _RESALE * price
+        return self._losses[request_id]

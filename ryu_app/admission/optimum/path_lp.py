@@ -98,9 +98,9 @@ class PathLP:
         gap: float = 1e-6,
         seconds: float = math.inf,
         rounds: float = math.inf,
-        share: float = 1.0,
+        share: float | Vector = 1.0,
     ) -> Optimum:
-        """Return the optimum on ``share`` of every capacity, after at most ``rounds`` runs of the solver."""
+        """Return the optimum on a ``share`` of each capacity, after at most ``rounds`` runs of the solver."""
         deadline = time.monotonic() + seconds
         commodities = self._gather(requests)
         capacity = self._capacity * share

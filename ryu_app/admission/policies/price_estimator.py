@@ -21,11 +21,20 @@ from ryu_app.model.network import Network
 from ryu_app.model.request import Request
 
 STEPS = 12  # updates of the worths in one pass over the requests
-_TARGET = 0.9  # the load that the model aims at; requests that cannot be moved pack less well than these
-_STIFFNESS = 15.0  # how steeply the model's prices rise with load
-_RATE = 1.5  # the share of that rise that one pass makes lasting
 _MOST_MEMBERS = 4000  # beyond this many requests the model holds a sample, on a like share of each capacity
 _PRODUCT_NODES = 50_000  # for each layer, searched in one update: some tens of milliseconds
+
+
+class Tuning(NamedTuple):
+    """How an estimator learns."""
+
+    target: float  # the load that the model aims at
+    stiffness: float  # how steeply the model's prices rise with load
+    rate: float  # the share of that rise that one pass makes lasting
+    reach: float  # a request whose price is over this many times its benefit has no merit
+
+
+_FOR_ACCEPTS = Tuning(0.9, 15.0, 1.5, 1.0)  # requests that cannot be moved pack less well than the model's
 
 
 class Estimate(NamedTuple):
@@ -43,6 +52,7 @@ class _Member(NamedTuple):
     query: Query
     floor: float
     uses: Sequence[tuple[int, float, float]] | None = None  # resource, Mbit/s, and its share of the benefit
+    merit: float = 0.0  # its benefit over the worth of its cheapest way
 
 
 def harmless_price(request: Request, network: Network) -> float:
@@ -53,10 +63,10 @@ def harmless_price(request: Request, network: Network) -> float:
 class PriceEstimator:
     """A model of the network's load, and the worths that it shows. One caller at a time may use it, on any thread."""
 
-    def __init__(self, network: Network, target: float = _TARGET) -> None:
+    def __init__(self, network: Network, tuning: Tuning = _FOR_ACCEPTS) -> None:
         self._network = network
-        self._target = target
-        self._aims = [target] * len(network.resources)  # the load that the members may put on each resource
+        self._tuning = tuning
+        self._aims = [tuning.target] * len(network.resources)  # the load that the members may put on each resource
         self._ledger = Ledger(network)  # it stays empty, and so bars only what never fits
         self._search = ProductSearch.under(network, self._ledger)
         self._budget = max(16, _PRODUCT_NODES // len(network.nodes))
@@ -70,7 +80,7 @@ class PriceEstimator:
 
     def __getstate__(self) -> dict[str, Any]:
         """What is compiled cannot be copied, so a copy compiles it again."""
-        members = [(seq, each.request, each.floor, each.uses) for seq, each in self._members.items()]
+        members = [(seq, each.request, each.floor, each.uses, each.merit) for seq, each in self._members.items()]
         return vars(self) | {"_members": members}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -87,7 +97,7 @@ class PriceEstimator:
 
         ``taken`` is the share of each resource that others hold.
         """
-        self._aims = [self._target - share for share in taken] or self._aims
+        self._aims = [self._tuning.target - share for share in taken] or self._aims
         members, stride = self._members, 1 << (len(entries) // _MOST_MEMBERS).bit_length()
         # Hashing the seq keeps a periodic trace from skewing the sample.
         wanted = {e.seq: e.request for e in entries if (e.seq * 0x9E3779B1 & 0xFFFFFFFF) * stride >> 32 == 0}
@@ -114,7 +124,7 @@ class PriceEstimator:
         while count := min(batch, self._owed, left):
             for seq in list(islice(members, count)):
                 self._route(seq)
-            self._revalue(_RATE * count / len(members))
+            self._revalue(self._tuning.rate * count / len(members))
             self._owed, left = self._owed - count, left - count
 
         paid = [
@@ -124,26 +134,16 @@ class PriceEstimator:
         benefit = self._feasible_benefit() / share
         return Estimate(self._worth, paid, floor, benefit, self._owed > 0 or len(members) < len(wanted))
 
-    @property
-    def prices(self) -> list[float]:
-        """The model's unit prices: each resource's worth, more where it is too full and less where it is not."""
-        return self._ledger.price.tolist()
-
     def merits(self) -> dict[int, float]:
-        """Return, by seq, each request's benefit over the worth of its way, for those that the model serves."""
-        worth = self._worth
-        return {
-            seq: request.benefit / (sum([worth[resource] * amount for resource, amount, _ in uses]) or 1e-300)
-            for seq, (request, _, _, uses) in self._members.items()
-            if uses is not None
-        }
+        """Return, by seq, the merit of each request that the model holds."""
+        return {seq: member.merit for seq, member in self._members.items()}
 
     def _feasible_benefit(self) -> float:
         """Return the model's benefit, with each request cut down by the worst overload on its way."""
         load = [used / capacity for used, capacity in zip(self._used, self._capacity, strict=True)]
         return sum(
             request.benefit / max([1.0] + [load[use[0]] for use in uses])
-            for request, _, _, uses in self._members.values()
+            for request, _, _, uses, _ in self._members.values()
             if uses is not None
         )
 
@@ -151,14 +151,15 @@ class PriceEstimator:
         """Give a request its cheapest realization under the model's prices, or none."""
         member = self._members.pop(seq)
         self._load(member, -1)
-        request, query, floor, _ = member
-        uses = None
-        if path := self._search.lightest(query, request.benefit):
+        request, query, floor, _, _ = member
+        uses, merit = None, 0.0
+        if path := self._search.lightest(query, self._tuning.reach * request.benefit):
             taken = column_of(self._search, self._search.relaxed(request), path)
             column, worth = list(zip(*taken, strict=True)), self._worth
-            markup = request.benefit / (sum([worth[resource] * amount for resource, amount in column]) or 1)
-            uses = [(resource, amount, worth[resource] * amount * markup) for resource, amount in column]
-        self._members[seq] = member = _Member(request, query, floor, uses)
+            merit = request.benefit / (sum([worth[resource] * amount for resource, amount in column]) or 1)
+            if path.weight <= request.benefit:
+                uses = [(resource, amount, worth[resource] * amount * merit) for resource, amount in column]
+        self._members[seq] = member = _Member(request, query, floor, uses, merit)
         self._load(member, 1)
 
     def _load(self, member: _Member, sign: int) -> None:
@@ -169,12 +170,12 @@ class PriceEstimator:
             price[resource] = self._price(resource)
 
     def _price(self, resource: int) -> float:
-        excess = _STIFFNESS * (self._used[resource] / self._capacity[resource] - self._aims[resource])
+        excess = self._tuning.stiffness * (self._used[resource] / self._capacity[resource] - self._aims[resource])
         return self._floor + self._worth[resource] * math.exp(excess if excess < 30 else 30)
 
     def _revalue(self, step: float) -> None:
         loads = zip(self._used, self._capacity, self._aims, strict=True)
-        excesses = [_STIFFNESS * (used / capacity - aim) for used, capacity, aim in loads]
+        excesses = [self._tuning.stiffness * (used / capacity - aim) for used, capacity, aim in loads]
         self._worth = [
             min(max(worth * math.exp(step * min(max(excess, -3), 10)), self._floor), 1e30)
             for worth, excess in zip(self._worth, excesses, strict=True)
