@@ -60,9 +60,14 @@ def _content(media_type: str, model: type[BaseModel]) -> dict[str, Any]:
     return {media_type: {"schema": {"$ref": _REF.format(model=SchemaWriter.name_of(model.__name__))}}}
 
 
+def _untyped(media_type: str) -> dict[str, Any]:
+    """Return the content of an answer that has no model. Without a schema, a generated client would discard it."""
+    return {media_type: {"schema": {"type": "object" if media_type == JSON else "string"}}}
+
+
 def _operation(operation: Operation, for_tenant: type[BaseModel] | None) -> dict[str, Any]:
     answer = operation.answer
-    success = {answer.partition(";")[0]: {}} if isinstance(answer, str) else _content(JSON, answer)
+    success = _untyped(answer.partition(";")[0]) if isinstance(answer, str) else _content(JSON, answer)
     if for_tenant:
         success[JSON]["schema"] = {"anyOf": [success[JSON]["schema"], _content(JSON, for_tenant)[JSON]["schema"]]}
     statuses = {200: "Done.", **_ANY_CALL, **(_WITH_BODY if operation.body else {}), **operation.statuses}
@@ -103,4 +108,5 @@ def _parameters(operation: Operation) -> Iterator[dict[str, Any]]:
         for name, schema in whole.get("properties", {}).items():
             parameter = {"name": name, "in": place, "description": schema.pop("description")}
             required = {"required": True} if name in whole.get("required", ()) else {}
-            yield parameter | required | {"schema": schema.get("anyOf", [schema])[0]}
+            forms = [each for each in schema.get("anyOf", [schema]) if each != {"type": "null"}]
+            yield parameter | required | {"schema": schema | {"anyOf": forms} if forms[1:] else forms[0]}

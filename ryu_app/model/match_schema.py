@@ -162,11 +162,8 @@ _Prefixes = Annotated[tuple[str, ...], PlainValidator(_prefixes), _one_or_severa
 _Dscp = Annotated[
     int, PlainValidator(parse_dscp), WithJsonSchema(fields.integer_schema(0, 63) | {"pattern": f"^([0-9]+|{_NAME})$"})
 ]
-_IpVersion = Annotated[
-    int,
-    PlainValidator(parse_ip_version),
-    WithJsonSchema({"anyOf": [{"type": "integer", "enum": [4, 6]}, {"type": "string", "pattern": "^[46]$"}]}),
-]
+_VERSION = fields.integer_schema(4, 6) | {"multipleOf": 2, "pattern": "^[46]$"}  # client generators refuse a mixed enum
+_IpVersion = Annotated[int, PlainValidator(parse_ip_version), WithJsonSchema(_VERSION)]
 
 
 class MatchSchema(Schema):
@@ -178,7 +175,7 @@ class MatchSchema(Schema):
     src_port: _Ports | None = Field(default=None, description=_PORTS_HELP)
     dst_port: _Ports | None = Field(default=None, description=_PORTS_HELP, examples=[80])
     dscp: _Dscp | None = Field(default=None, description="A number, or a name such as EF, AF41 or CS6.")
-    ip_version: _IpVersion | None = Field(default=None, description="Default: both.")
+    ip_version: _IpVersion | None = Field(default=None, description="4 or 6. Default: both.")
     src_ip: _Prefixes | None = Field(
         default=None, description="An address or prefix of the source, or a list. Default: all."
     )

@@ -29,7 +29,9 @@ class Keyring:
         self.path = path
         self.tokens: Mapping[str, Token] = {}
         self._quotas: Mapping[str, Quota] | None = None
-        self.adopt(self.read())
+        self.adopt(tokens := self.read())
+        for warning in tokens.warnings:
+            _LOG.warning("%s", printable(f"{path}: {warning}"))
 
     def quotas(self) -> Mapping[str, Quota] | None:
         """Return each tenant's quota; None without a file."""
@@ -43,11 +45,8 @@ class Keyring:
         return now is not None and (now.name, now.role) == (token.name, token.role)
 
     def read(self) -> Tokens:
-        """Return what the file holds now, and log its likely slips. Changes nothing. Raises InputError."""
-        tokens = load_tokens(self.path) if self.path else Tokens()
-        for warning in tokens.warnings:
-            _LOG.warning("%s", printable(f"{self.path}: {warning}"))
-        return tokens
+        """Return what the file holds now, and change nothing. Raises InputError."""
+        return load_tokens(self.path) if self.path else Tokens()
 
     def check(self, tokens: Mapping[str, Token], network: Network, entries: Iterable[Entry]) -> None:
         """Raise InputError if a tenant has a host that the network lacks, or another's request has its kind of id."""
