@@ -56,9 +56,9 @@ def test_warnings_go_to_standard_error_with_their_place(api, pathfold, save):
     assert json.loads(result.stdout)["requests"][1]["match"]["dst_port"] == "80-443"
 
 
-def test_a_dry_run_of_several_says_that_each_stands_alone(api, pathfold):
+def test_a_dry_run_of_several_quotes_them_as_a_whole(api, pathfold):
     result = pathfold("submit", "-", "--dry-run", request=[chain("a", 1, 300), chain("b", 2, 300)])
-    assert result.stdout.count("would be accepted") == 2 and "quoted alone" in result.stderr
+    assert result.stdout.count("would be accepted") == result.stdout.count("would go on standby") == 1
     assert api.states() == {}
 
 
