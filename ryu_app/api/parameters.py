@@ -114,6 +114,7 @@ class ListQuery(StandbyQuery):
 
 class UsageQuery(Schema):
     limit: _Limit = Field(default=DEFAULT_PAGE, description=f"The most rows of each list, up to {MAX_PAGE}.")
+    request: str | None = Field(default=None, description="Of the requests, only the one with this id.")
 
 
 class EventsQuery(Schema):

@@ -220,9 +220,9 @@ def get_network(api: Api) -> dict[str, Any]:
 
 
 @_route("GET", "/v1/usage", Usage, query=parameters.UsageQuery)
-def get_usage(api: Api, limit: int) -> dict[str, Any]:
+def get_usage(api: Api, limit: int, request: str | None) -> dict[str, Any]:
     """Show the measured traffic of requests, links and functions beside what is reserved, busiest first."""
-    return usage_answer(api.service, limit)
+    return usage_answer(api.service, limit, request)
 
 
 @_route("GET", "/v1/status", Status)
