@@ -13,11 +13,12 @@ from typing import Any
 
 import yaml
 
+from ryu_app.cli.text import say
 from ryu_app.model import fields
 from ryu_app.model.documents import decode, parse_json, parse_text, read_bytes
 from ryu_app.model.errors import InputError, reading, show, unknown
 from ryu_app.model.output import write_file
-from ryu_app.service.access.token_file import Token, TokenSchema, parse_tokens
+from ryu_app.service.access.token_file import Token, Tokens, TokenSchema, parse_tokens
 
 _Tokens = list[Token]
 _Entries = list[Any]
@@ -94,9 +95,13 @@ def _as_json(entries: _Entries) -> str:
     return json.dumps({"tokens": entries}, indent=2, ensure_ascii=False) + "\n"
 
 
-def _tokens(text: str) -> _Tokens:
+def _read(text: str) -> Tokens:
     document = parse_text(text)
-    return list(parse_tokens({} if document is None else document).values())
+    return parse_tokens({} if document is None else document)
+
+
+def _tokens(text: str) -> _Tokens:
+    return list(_read(text).values())
 
 
 def _reads_as(text: str, tokens: _Tokens) -> bool:
@@ -121,5 +126,6 @@ def _change(path: str, edit: Callable[[str, _Tokens], tuple[str, _Tokens]], crea
                 if not _reads_as(text, wanted):
                     raise InputError("", "cannot be changed in its layout; write it with one '- ' for each token")
             write_file(file, text, secret=True)
+            say(*(f"Warning: {path}: {warning}" for warning in _read(text).warnings if wanted), err=True)
     except OSError as error:
         raise InputError(path, error.strerror or str(error)) from None

@@ -21,6 +21,7 @@ from ryu_app.lab.running import RunningLab, lab_folder
 from ryu_app.lab.system import LabError, search_path, stretched
 from ryu_app.model.errors import InputError, unknown
 from ryu_app.model.network import Network
+from ryu_app.model.output import write_file
 from ryu_app.model.topology import load_network
 
 DATAPATHS = ("auto", "kernel", "user")
@@ -62,7 +63,7 @@ def _topology_file(topology: str, network: Network, folder: Path) -> str:
     if os.path.isfile(topology) and not topology.startswith(("/dev/", "/proc/")):
         return os.path.abspath(topology)
     copy = folder / "topology.json"
-    copy.write_text(json.dumps(network.to_dict()))
+    write_file(copy, json.dumps(network.to_dict()))
     return str(copy)
 
 
