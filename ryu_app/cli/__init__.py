@@ -24,6 +24,7 @@ Commands that need none: the other modules, as ``_COMMANDS`` lists them.
 
 from __future__ import annotations
 
+import errno
 import importlib
 from typing import Any
 
@@ -102,6 +103,12 @@ class _Pathfold(click.Group):
             return super().invoke(ctx)
         except InputError as error:
             raise _BadInput(str(error)) from None
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise
+            raise click.ClickException(
+                f"{error.filename or 'the output'} cannot be written: {error.strerror}"
+            ) from None
 
 
 @click.group(cls=_Pathfold, context_settings={"help_option_names": ["-h", "--help"]})
