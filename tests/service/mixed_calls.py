@@ -7,7 +7,7 @@ import pytest
 
 from ryu_app.admission.state.quotas import Quota
 from ryu_app.service.access.keyring import Keyring
-from ryu_app.service.access.token_file import Token
+from ryu_app.service.access.token_file import Token, Tokens
 from ryu_app.store.base import Contents, NoStore, StoreError
 
 TRUNKS = ("s1-s2", "s2-s3", "s3-s4", "s4-s1", "s1-s3")
@@ -187,7 +187,7 @@ class OneTenant(Keyring):
         super().__init__("tokens")
 
     def read(self):
-        return {"hash": Token("red", "tenant", Quota(frozenset(HOSTS), self.most), "hash")}
+        return Tokens(hash=Token("red", "tenant", Quota(frozenset(HOSTS), self.most), "hash"))
 
 
 def crossings(network, demand, nodes, links, reply=0):
