@@ -7,6 +7,7 @@ The public functions:
 Larger studies:
     sweep              comparisons over networks, axes and seeds, in a ``job_pool``
     sweep_report       its files and tables; ``sweep_plots`` draws them, with ``intervals``
+    paper              the guarantee and the lower bound, measured; ``paper_report`` draws them
 One run:
     trace              the reader of traces
     contenders         starts a policy by its name, and labels it

@@ -14,7 +14,6 @@ from rich.text import Text
 from ryu_app.admission.policies.naming import PolicyFactory
 from ryu_app.admission.state.retry_order import RetryOrder
 from ryu_app.model.errors import InputError, printable
-from ryu_app.model.network import Network
 from ryu_app.simulation.contenders import Contender, labels, note_idle_retry_order
 from ryu_app.simulation.files import as_network, make_folder
 from ryu_app.simulation.measuring import Run, measure
@@ -23,7 +22,7 @@ from ryu_app.simulation.optimum_over_time import OptimumSolver, moments, optima
 from ryu_app.simulation.options import Note, checked, no_notes
 from ryu_app.simulation.replay import Replay
 from ryu_app.simulation.theorem import describe
-from ryu_app.simulation.trace import Event, Outage, read_timeline
+from ryu_app.simulation.trace import read_timeline
 
 DEFAULT_POLICIES = ("adaptive", "accstdby", "greedy", "place-first")
 
@@ -37,10 +36,10 @@ class Comparison:
     ``phi`` is the network's, and ``broken_conditions`` names the theorem's conditions that the trace breaks.
     """
 
-    def __init__(self, replays: Mapping[str, Replay], runs: dict[str, Run], optimum: dict[float, float]) -> None:
+    def __init__(self, replays: Sequence[Replay], runs: dict[str, Run], optimum: dict[float, float]) -> None:
         self._runs = runs
-        self._lending = any(replay.engine.loans for replay in replays.values())
-        self._coverage = max(replays.values(), key=lambda replay: replay.closeness_to_paper).coverage
+        self._lending = any(replay.engine.loans for replay in replays)
+        self._coverage = max(replays, key=lambda replay: replay.closeness_to_paper).coverage
         self.optimum = optimum
         self.summaries: dict[str, Summary] = {label: summarize(run, optimum) for label, run in runs.items()}
         self.phi = self._coverage.phi
@@ -109,24 +108,13 @@ def compare_policies(
     events = read_timeline(trace, network)
     times = moments(events, samples, warm_up)
     note_idle_retry_order(retry_order, contenders, note)
-    return compare_at(times, network, events, dict(zip(names, replays, strict=True)), warm_up, progress)
 
-
-def compare_at(
-    times: Sequence[float],
-    network: Network,
-    events: Sequence[Event | Outage],
-    replays: Mapping[str, Replay],
-    warm_up: float | None = None,
-    progress: Progress = no_progress,
-) -> Comparison:
-    """Return the comparison of new replays, sampled at ``times``."""
     optimum, advance = {}, progress("OPT_f", len(times))
     for moment, value in zip(times, optima(network, events, times), strict=True):
         optimum[moment] = value
         advance(1)
     runs = {}
-    for label, replay in replays.items():
+    for label, replay in zip(names, replays, strict=True):
         runs[label] = measure(replay, events, times, warm_up, progress(label, len(events)))
     # A policy that refuses an update serves an older version, which may be worth more than the one wished for.
     solver = OptimumSolver(network)

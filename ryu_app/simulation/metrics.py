@@ -22,6 +22,7 @@ class Metric(NamedTuple):
     title: str | None  # of its plot and its table in a sweep, if it has them
     measure: Callable[[Run, Optimum], float | None]
     of_loans: bool = False  # shown only where a policy lends
+    logarithmic: bool = False  # in plots, since policies differ by orders of magnitude
 
 
 def _mean_of(field: str) -> Callable[[Run, Optimum], float]:
@@ -74,7 +75,7 @@ METRICS = (
     Metric("hops", "hops", ".2f", "Mean hops", lambda run, _: _mean(run.hops)),
     Metric("delay_ms", "delay (ms)", ".4g", "Mean delay (ms)", lambda run, _: _mean(run.delays)),
     Metric("decision_ms", "decision (ms)", ".3f", "Time per decision (ms)",
-           lambda run, _: _ratio(1000 * run.decision_seconds, run.decisions, None)),
+           lambda run, _: _ratio(1000 * run.decision_seconds, run.decisions, None), logarithmic=True),
     Metric("displaced", "displaced", ".0f", "Requests displaced",
            lambda run, _: run.displaced if run.failures else None),
 )

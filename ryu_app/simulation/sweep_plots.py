@@ -19,6 +19,7 @@ from ryu_app.simulation.sweep import AXES, Cell
 Estimates = Mapping[tuple[Cell, str, str], Estimate]  # by cell, policy and measure
 
 _MAX_ROWS = 64
+_APART = 0.008  # of an axis
 
 
 def write_plots(folder: Path, estimates: Estimates, metrics: Sequence[Metric], seeds: int, note: Note) -> None:
@@ -37,7 +38,7 @@ def write_plots(folder: Path, estimates: Estimates, metrics: Sequence[Metric], s
                 note(f"no plots against {AXES[axis]}, since each would have over {_MAX_ROWS} rows; see summary.csv")
                 continue
             for metric in metrics:
-                figure = plots.lines(axis, metric.name, metric.title or "")
+                figure = plots.lines(axis, metric)
                 figure.suptitle(f"{traffic.capitalize()} traffic: {basis}", fontsize="medium")
                 name = traffic if metric.name == "of_optimum" else f"{traffic}-{metric.name}"
                 save_figure(figure, folder / (name if axis == axes[0] else f"{name}-by-{axis}"))
@@ -59,22 +60,26 @@ class _Plots:
         fixed = ["network", across] if across else ["network"]
         return [cell for cell in self._cells if all(getattr(cell, name) == getattr(first, name) for name in fixed)]
 
-    def lines(self, across: str, measure: str, title: str) -> Figure:
-        """Return a measure against an axis."""
-        figure, panels = self._panels(across, title)
+    def lines(self, across: str, metric: Metric) -> Figure:
+        """Return a metric against an axis. The policies stand a little apart, so that no interval hides another."""
+        figure, panels = self._panels(across, metric.title or "")
         values = sorted(self._values(across))
         for axes, cell in panels:
-            for policy, style in zip(self._policies, styles(), strict=False):
-                keys = {value: (cell._replace(**{across: value}), policy, measure) for value in values}  # type: ignore[arg-type]
+            for place, (policy, style) in enumerate(zip(self._policies, styles(), strict=False)):
+                shift = (place - (len(self._policies) - 1) / 2) * _APART * (values[-1] - values[0])
+                keys = {value: (cell._replace(**{across: value}), policy, metric.name) for value in values}  # type: ignore[arg-type]
                 found = {value: self._estimates[key] for value, key in keys.items() if key in self._estimates}
                 means, margins = [each.mean for each in found.values()], [each.margin or 0 for each in found.values()]
-                axes.errorbar(list(found), means, margins, capsize=2, label=plain(policy), **style)
+                axes.errorbar([x + shift for x in found], means, margins, capsize=2, label=plain(policy), **style)
             axes.set_xlabel(AXES[across])
             axes.locator_params("x", integer=across in ("servers", "functions"))
             axes.label_outer()
-        low, high = figure.axes[0].get_ylim()  # an interval may reach past what is possible
-        is_share = all(each.mean <= 1 for key, each in self._estimates.items() if key[2] == measure)
-        figure.axes[0].set_ylim(max(low, -0.02 * high), min(high, 1.05) if is_share else high)
+        if metric.logarithmic:
+            figure.axes[0].set_yscale("log")
+        else:  # an interval may reach past what is possible
+            low, high = figure.axes[0].get_ylim()
+            is_share = all(each.mean <= 1 for key, each in self._estimates.items() if key[2] == metric.name)
+            figure.axes[0].set_ylim(max(low, -0.02 * high), min(high, 1.05) if is_share else high)
         return figure
 
     def bars(self, measure: str, title: str) -> Figure:

@@ -12,6 +12,7 @@ from ryu_app.admission.policies.place_first import PlaceFirst
 from ryu_app.cli import main
 from ryu_app.simulation.replay import Replay
 from ryu_app.simulation.trace import parse_trace
+from tests.model.test_output import pathfold_with_room_for
 from tests.simulation.networks import line, wish
 
 LINES = [
@@ -204,3 +205,25 @@ def test_compare_counts_loans_apart():
     expected = {"benefit": 40, "of_optimum": 1, "accepted_of_optimum": 0, "recalls": 0, "mean_loan": (4 + 3) / 2}
     assert {key: float(lending[key]) for key in expected} == pytest.approx(expected)
     assert (float(lending["link_utilisation"]), float(plain["benefit"])) == (0.9, 0)
+
+
+@pytest.mark.parametrize(
+    ("command", "file", "room"),
+    [
+        ("import abilene -o out/net.yaml", "net.yaml", 100),
+        ("generate net.json --active 9 -o out/trace", "trace", 100),
+        ("compare net.json trace.jsonl --policy greedy -o out", "summary.csv", 100),
+        ("compare net.json trace.jsonl --policy greedy -o out", "benefit.png", 20_000),
+        (
+            "sweep net.json --policy greedy --load 1 --spread 1 --duration 1 --seeds 1 --jobs 1 -o out",
+            "tables.md",
+            1500,
+        ),
+    ],
+)
+def test_a_file_that_cannot_be_written_whole_stays_as_it_was(command, file, room):
+    Path("out").mkdir()
+    Path("out", file).write_text("old")
+    done = pathfold_with_room_for(room, *command.split())
+    assert done.returncode == 2 and f"out/{file}: cannot be written: File too large" in done.stderr, done.stderr
+    assert Path("out", file).read_text() == "old" and not list(Path("out").rglob(".*"))

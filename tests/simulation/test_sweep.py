@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 from scipy import stats
 
+from ryu_app.simulation import sweep_plots
 from ryu_app.simulation.intervals import estimate
 from tests.running import eventually
 from tests.simulation.networks import line
@@ -138,3 +139,26 @@ def test_a_policy_that_raises_names_its_run():
     done = subprocess.run([*command, "--seeds=1"], capture_output=True, text=True, timeout=120)
     assert done.returncode == 2 and "Traceback" not in done.stderr
     assert "Faulty on net.json, poisson, spread 10, load 2, chain length 0, seed 1: KeyError: 'lost'" in done.stderr
+
+
+def test_servers_chain_length_and_processing_load_vary_under_the_same_traffic(monkeypatch):
+    figures = {}
+    monkeypatch.setattr(sweep_plots, "save_figure", lambda figure, stem: figures.update({stem.name: figure}))
+    Path("=ring.csv").write_text("source,target,capacity,delay\na,b,100,1\nb,c,100,1\nc,a,100,1\n")
+    axes = "--servers 1,3 --functions 1,2 --processing 4,8"
+    sweep = "sweep =ring.csv --policy greedy --load 2 --spread 1 --bandwidth 5 --duration 2 --jobs 1"
+    assert "| Servers | Chain length | Processing load |" in run(f"{sweep} {axes} --seeds 2 --no-queue")
+    runs = {(row["servers"], row["functions"], row["processing"]): row for row in rows("sweep/runs.csv")[::2]}
+    base = runs["1", "1", "4"]
+    assert len(runs) == 8 and (base["network"], base["mean_wait"]) == ("'=ring.csv", "0")
+    assert base["broken_conditions"].split()[:2] == ["queue", "small_demands"]
+    assert runs["3", "1", "8"]["active"] == base["active"]
+    acceptance = {cell: float(row["acceptance"]) for cell, row in runs.items()}
+    assert acceptance["3", "1", "4"] > acceptance["1", "1", "4"] > acceptance["1", "2", "4"] > acceptance["1", "2", "8"]
+    assert len(figures) == 3 * 9  # each metric against each axis
+    panel = figures["poisson-acceptance-by-processing"].axes[0]
+    [(points, _, [bars])] = panel.containers
+    assert list(points.get_xdata()) == [4, 8] and panel.figure.axes[-1].get_xlabel() == "processing load"
+    wanted = {"servers": "1", "functions": "1", "processing": "4", "measure": "acceptance"}
+    [cell] = [row for row in rows("sweep/summary.csv") if wanted.items() <= row.items()]
+    assert list(bars.get_segments()[0][:, 1]) == pytest.approx([float(cell["low"]), float(cell["high"])])
