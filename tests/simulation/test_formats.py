@@ -245,6 +245,7 @@ def test_xml_declares_its_encoding(read, declared, saved, label, name):
         ("source,target,speed\na,b,10 MB/s\n", "line 2: speed: '10 MB/s' may mean bytes"),
         ("source,target,speed\na,b,-1\n", "line 2: speed: must be at least 0"),
         (b"PK\x03\x04", "save the sheet as CSV"),
+        (b"", "the file is empty"),
         ('{"nodes": [1], "links": [{"source": 1}]}', r"links\[0\]: needs a 'source' and a 'target'"),
         (Path("topologies/small.yaml").read_text(), "needs no import"),
     ],

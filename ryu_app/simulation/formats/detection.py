@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 
 from ryu_app.model.documents import decode, parse_json, read_bytes
 from ryu_app.model.errors import InputError, LimitError, reading, show
-from ryu_app.model.limits import MAX_VALUES
+from ryu_app.model.limits import MAX_FILE_BYTES, MAX_VALUES
 from ryu_app.simulation.formats import edge_list, graph_files, sndlib
 from ryu_app.simulation.formats.public_network import NetworkBuilder, PublicNetwork, ReadOptions
 
@@ -81,7 +81,7 @@ def _text(data: bytes, builder: NetworkBuilder) -> str:
     candidates = None if b"encoding=" in data[:200] else (*_UNICODE, "cp1252")
     encoding = builder.options.encoding
     if not encoding:
-        encoding = chardet.detect(data, max_bytes=len(data), include_encodings=candidates)["encoding"]
+        encoding = chardet.detect(data, max_bytes=MAX_FILE_BYTES, include_encodings=candidates)["encoding"]
         if encoding and not encoding.lower().startswith(_UNICODE):
             builder.notes.append(f"the file is read as {encoding}; if names come out wrong, state its --encoding")
     return decode(data, encoding)
