@@ -11,8 +11,8 @@ from ryu_app.admission.state.entry import Entry
 from ryu_app.cli.study_options import POLICY_HELP, no_queue_option, print_note, retry_order_option
 from ryu_app.cli.text import say
 from ryu_app.model.realization import Realization
-from ryu_app.model.topology import load_network
 from ryu_app.simulation.contenders import Contender, labels, note_idle_retry_order
+from ryu_app.simulation.files import as_network
 from ryu_app.simulation.replay import Replay
 from ryu_app.simulation.theorem import describe
 from ryu_app.simulation.trace import Event, Outage, read_timeline
@@ -44,14 +44,14 @@ def simulate_command(
       pathfold simulate net.yaml trace.jsonl
       pathfold simulate net.yaml trace.jsonl --policy greedy --jsonl
     """
-    network = load_network(topology)
+    network = as_network(topology, print_note)
     contender = Contender.of(policy or network.admission.policy, not no_queue)
     if lend is not None:
         if contender.lend not in (None, lend):
             print_note(f"--{'lend' if lend else 'no-lend'} overrides the {contender.suffix} of --policy")
         contender = contender._replace(lend=lend)
     replay = contender.start(network, retry_order)
-    events = read_timeline(trace, network, run_out=True)
+    events = read_timeline(trace, network, run_out=True, note=print_note)
     note_idle_retry_order(retry_order, [contender], print_note)
     if jsonl:
         for event in events:

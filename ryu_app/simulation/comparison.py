@@ -98,14 +98,14 @@ def compare_policies(
     {'greedy': 1.0, 'greedy+no-queue': 0.5}
     """
     samples, warm_up = checked("samples", samples), None if warm_up is None else checked("warm_up", warm_up)
-    network = as_network(network)
+    network = as_network(network, note)
     if isinstance(policies, str) or callable(policies) or not policies:
         raise InputError("policies", "must be a list of at least one policy")
     chosen = policies.values() if isinstance(policies, Mapping) else dict.fromkeys(policies)
     contenders = [Contender.of(policy, queue) for policy in chosen]
     replays = [contender.start(network, retry_order, seed) for contender in contenders]
     names = list(policies) if isinstance(policies, Mapping) else labels(contenders, replays)
-    events = read_timeline(trace, network)
+    events = read_timeline(trace, network, note=note)
     times = moments(events, samples, warm_up)
     note_idle_retry_order(retry_order, contenders, note)
 

@@ -5,10 +5,11 @@ from __future__ import annotations
 import csv
 import io
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from ryu_app.model.empty_keys import as_lines
 from ryu_app.model.errors import InputError, printable
 from ryu_app.model.network import Network
 from ryu_app.model.output import write_file
@@ -17,10 +18,16 @@ from ryu_app.model.topology import load_network, parse_network
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
-def as_network(network: Any) -> Network:
-    """Return the Network for a file's path, a topology document, a NetworkX graph or a Network. Raises InputError."""
+def as_network(network: Any, note: Callable[[str], object] = lambda _: None) -> Network:
+    """Return the Network for a file's path, a topology document, a NetworkX graph or a Network. Raises InputError.
+
+    ``note`` is told of a file's keys that have no value.
+    """
     if isinstance(network, (str, os.PathLike)):
-        return load_network(network)
+        loaded = load_network(network)
+        for line in as_lines(loaded.empty_keys):
+            note(f"{os.fspath(network)}: {line}")
+        return loaded
     return network if isinstance(network, Network) else parse_network(network)
 
 

@@ -66,7 +66,7 @@ def generate_trace(
         raise InputError(flag(unused[0]), f"{reason} --kind {kind}")
     if "load" in timing and "active" in timing:
         raise InputError("--active", "cannot go with --load")
-    network, workload = as_network(network), Workload(**shape)
+    network, workload = as_network(network, note), Workload(**shape)
     note_idle_options(network, workload, shape, note)
     if kind not in ADVERSARIES and "active" not in timing:
         timing["active"] = timing.get("load", DEFAULT_LOAD) * full_load(network, workload)

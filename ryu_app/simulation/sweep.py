@@ -14,10 +14,11 @@ from typing import Any, NamedTuple
 from ryu_app import __version__
 from ryu_app.model.errors import InputError
 from ryu_app.model.network import Network
-from ryu_app.model.topology import load_network, parse_network
+from ryu_app.model.topology import parse_network
 from ryu_app.plugins import source_digest
 from ryu_app.simulation.adversary import ADVERSARIES, phase_ends
 from ryu_app.simulation.contenders import Contender, labels, note_idle_retry_order
+from ryu_app.simulation.files import as_network
 from ryu_app.simulation.formats.detection import importable_format
 from ryu_app.simulation.generation import ADVERSARY_OPTIONS, not_taken_by, note_idle_options, trace_of
 from ryu_app.simulation.importer import import_topology
@@ -221,7 +222,7 @@ def _topology(source: str, servers: int | None, seed: int, note: Note = no_notes
     suffix = os.path.splitext(source)[1].lower()
     if suffix not in (".yaml", ".yml", ".json") or (suffix == ".json" and importable_format(source)):
         return json.dumps(import_topology(source, seed=seed, servers=servers, note=note))
-    network = load_network(source)
+    network = as_network(source, note)
     if servers is not None:
         raise InputError("--servers", f"{source} is a topology file, with its own servers; sweep its source instead")
     return json.dumps(network.to_dict())

@@ -6,7 +6,7 @@ import heapq
 import math
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Annotated, Any, NamedTuple
 
@@ -15,6 +15,7 @@ from pydantic import Field, PlainValidator, SkipValidation, WithJsonSchema, mode
 from ryu_app.admission.state.outages import parts_of
 from ryu_app.model import fields
 from ryu_app.model.documents import decode, parse_json, read_bytes
+from ryu_app.model.empty_keys import Finding, as_lines, empty_keys
 from ryu_app.model.errors import InputError, reading, show, unknown
 from ryu_app.model.fields import Name, Names, Schema, validate
 from ryu_app.model.network import Network
@@ -71,30 +72,47 @@ class Outage(NamedTuple):
 
 
 def load_trace(
-    path: str | os.PathLike[str], network: Network, run_out: bool = False, outages: list[Outage] | None = None
+    path: str | os.PathLike[str],
+    network: Network,
+    run_out: bool = False,
+    outages: list[Outage] | None = None,
+    empty: list[Finding] | None = None,
 ) -> list[Event]:
     """Return the events in a file (``-`` is standard input). Raises InputError naming the file, line and field."""
     data = read_bytes(path)
     with reading(os.fspath(path)):
         lines = (line[0] for line in re.finditer(r"^.*", decode(data), re.MULTILINE))
-        return parse_trace(lines, network, run_out, outages)
+        return parse_trace(lines, network, run_out, outages, empty)
 
 
-def read_timeline(trace: Any, network: Network, run_out: bool = False) -> list[Event | Outage]:
-    """Return the events and outages, as they came, of a trace given as a file's path or as lines. Raises InputError."""
+def read_timeline(
+    trace: Any, network: Network, run_out: bool = False, note: Callable[[str], object] = lambda _: None
+) -> list[Event | Outage]:
+    """Return the events and outages, as they came, of a trace given as a file's path or as lines. Raises InputError.
+
+    ``note`` is told of keys that have no value.
+    """
     outages: list[Outage] = []
+    empty: list[Finding] = []
     read = load_trace if isinstance(trace, (str, os.PathLike)) else parse_trace
-    return list(in_order(read(trace, network, run_out, outages), outages))
+    events = read(trace, network, run_out, outages, empty)
+    for line in as_lines(empty):
+        note(f"trace: {line}")
+    return list(in_order(events, outages))
 
 
 def parse_trace(
-    lines: Iterable[Any], network: Network, run_out: bool = False, outages: list[Outage] | None = None
+    lines: Iterable[Any],
+    network: Network,
+    run_out: bool = False,
+    outages: list[Outage] | None = None,
+    empty: list[Finding] | None = None,
 ) -> list[Event]:
     """Return the events in lines given as JSON text or as mappings. Raises InputError naming the line and field.
 
     A request with no id is called ``event-N``, so that a replay is the same every time. A ``ttl`` that runs out adds
     a departure before the lines of that time; with ``run_out``, also after the last line. Failures and returns are
-    added to ``outages``, and are refused without it.
+    added to ``outages``, and are refused without it. Keys with no value are added to ``empty``.
     """
     reader = _Reader(network)
     events, last = reader.events, -math.inf
@@ -105,7 +123,7 @@ def parse_trace(
         try:
             if isinstance(line, str) and (line == "{" or line.startswith("[")):
                 raise InputError("", "a trace has one whole JSON object on each line, and no list around them")
-            spec = validate(TraceLineSchema, parse_json(line) if isinstance(line, str) else line, "")
+            spec = validate(TraceLineSchema, document := parse_json(line) if isinstance(line, str) else line, "")
             if spec.t < last:
                 raise InputError("t", f"{spec.t} is before the previous event's {last}; sort the trace by time")
             reader.expire(last := spec.t)
@@ -115,6 +133,8 @@ def parse_trace(
                 _add_outage(spec, network, outages, len(events))
         except InputError as error:
             raise error.within(f"line {number}") from None
+        if empty is not None and spec.update is None:  # in a patch, no value is a deletion
+            empty += [(f"line {number}: {field}", text) for field, text in empty_keys(document)]
     if run_out:
         reader.expire(math.inf)
     return events
