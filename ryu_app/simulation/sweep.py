@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import hashlib
 import json
 import os
@@ -260,5 +261,6 @@ def _optimum(trace: _Trace) -> dict[str, list[float]]:
 def _run(trace: _Trace, contender: Contender, retry_order: str | None, best: list[float]) -> dict[str, Any]:
     events, times = _events(trace)
     replay = contender.start(_network(trace.topology), retry_order, trace.seed)
+    gc.collect()  # or the garbage of earlier runs would add to this one's time per decision
     summary = summarize(measure(replay, events, times, trace.warm_up), dict(zip(times, best, strict=True)))
     return {"summary": summary, "coverage": replay.coverage, "closeness": replay.closeness_to_paper}

@@ -81,8 +81,8 @@ def _text(data: bytes, builder: NetworkBuilder) -> str:
     candidates = None if b"encoding=" in data[:200] else (*_UNICODE, "cp1252")
     encoding = builder.options.encoding
     if not encoding:
-        encoding = chardet.detect(data, max_bytes=MAX_FILE_BYTES, include_encodings=candidates)["encoding"]
-        if encoding and not encoding.lower().startswith(_UNICODE):
+        encoding = chardet.detect(data, max_bytes=MAX_FILE_BYTES, include_encodings=candidates)["encoding"] or "cp1252"
+        if not encoding.lower().startswith(_UNICODE):
             builder.notes.append(f"the file is read as {encoding}; if names come out wrong, state its --encoding")
     return decode(data, encoding)
 
