@@ -105,7 +105,7 @@ def not_taken_by(adversary: str, options: Mapping[str, Any]) -> list[str]:
 def note_idle_options(network: Network, workload: Workload, options: Collection[str], note: Note) -> None:
     """Tell of the stated options of a random trace that the network, or another option, leaves without effect."""
     offered = len(network.providers)
-    if "functions" in options and workload.functions > offered:
+    if ("functions" in options or "servers" in options) and workload.functions > offered:
         note(f"--functions {workload.functions} gives chains of {offered}, since the network has no more functions")
     if "processing" in options and not min(workload.functions, offered):
         note("--processing has no effect, since the requests pass no function")

@@ -14,6 +14,7 @@ from typing import Any, Literal
 
 from ryu_app.model.errors import InputError
 from ryu_app.model.fields import tidy
+from ryu_app.model.limits import MIN_RATE
 from ryu_app.model.network import Network
 from ryu_app.model.request import parse_request
 from ryu_app.simulation.delay_bounds import DelayBounds, DelayRange
@@ -137,7 +138,7 @@ class _RequestGenerator:
         if chain:
             request["chain"] = chain
         if self._processing != 1:
-            request["load"] = _round_to_digits(bandwidth * self._processing, self._digits)
+            request["load"] = max(_round_to_digits(bandwidth * self._processing, self._digits), MIN_RATE)
         return request
 
     def _any_pair(self, rng: random.Random) -> tuple[str, str]:

@@ -138,6 +138,7 @@ def test_a_flag_has_an_effect_or_is_named(outcome, case):
     [
         ("generate net.json --active 5 --functions 7", "--functions 7 gives chains of 5"),
         (f"{SWEEP} --load 1 --duration 2 --functions 1,7", "ring.json: --functions 7 gives chains of 5"),
+        (f"{SWEEP} --load 1 --duration 2 --servers 0,2", "ring.json: --functions 3 gives chains of 0"),
         (f"{SWEEP} --traffic nested --bandwidth 10-20", "--bandwidth as a range does not apply to --traffic nested"),
         ("simulate net.json trace.jsonl --policy greedy+lend --no-lend", "--no-lend overrides the +lend of --policy"),
     ],

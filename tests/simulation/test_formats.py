@@ -167,9 +167,7 @@ SHEETS = {
     "excel": '\ufeffsep=;\r\nOur links;;\r\n;;\r\nFrom;To;Speed;;\r\n"Köln";Bonn;2,5;;\r\n;;\r\nBonn;Ulm;1.000,00\r\n',
     "unicode text": "Node A\tNode B\tBandwidth\nKöln\tBonn\t2.5\nBonn\tUlm\t1 000\n".encode("utf-16"),
     "code page": "src,dst,bw\nKöln,Bonn,2.5\nBonn,Ulm,1G\n".encode("cp1252"),
-    "code page and a stray zero": "# The links of our backbone, in Mbit/s\nsrc,dst,bw\nKöln,Bonn\0,2.5\nBonn,Ulm,1G\n".encode(
-        "cp1252"
-    ),
+    "a stray zero": b"# The links of our backbone, in Mbit/s\nsrc,dst,bw\nK\xf6ln,Bonn\0,2.5\nBonn,Ulm,1G\n",
     "thousands": 'source, target, capacity\nKöln, Bonn, 2.5\nBonn, Ulm, "1,000"\n',
     "other columns": ",id,km,Z-End,A-End,Capacity (Gbps)\n,1,30,Bonn,Köln,0.0025\n,2,400,Ulm,Bonn,1\n",
     "both ways": "u,v,Mbps\nKöln,Bonn,2.5\nBonn,Köln,2.5\nBonn,Ulm,1E+03\nUlm,Bonn,1000\n",
