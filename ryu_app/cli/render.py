@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
+import textwrap
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from ryu_app.cli import effect_text, grace_text, health_text, share_text, tap_text
 from ryu_app.cli.backup_text import backup_lines, protection_mark
+from ryu_app.cli.request_text import as_written, changed_values
 from ryu_app.cli.text import Cell, count, figure, table
 
 Document = Mapping[str, Any]
@@ -299,16 +302,26 @@ def status(document: Document, prices: bool = False) -> Iterator[str]:
     if unpoliced := [switch["name"] for switch in switches if switch["in_step"] and not switch["policed"]]:
         yield f"Unpoliced: {_some(unpoliced)}"
     if ports := document.get("unmatched"):
-        counts = [
-            f"{row['packets']:,} from {'/'.join(row['attached'])}" + " (handed over)" * (not row["dropped"])
-            for row in ports
-        ]
-        yield f"Unmatched frames: {_some(counts, shown=5)}"
+        yield f"Unmatched frames: {_some(list(_unmatched_counts(ports)), shown=5)}"
     noted: dict[str, list[str]] = {}
     for switch in switches:
         for note in switch.get("notes", ()):
             noted.setdefault(note, []).append(switch["name"])
     yield from (f"Note on {_some(names)}: {note}" for note, names in noted.items())
+
+
+def _unmatched_counts(ports: Sequence[Document]) -> Iterator[str]:
+    """Describe each port's count. Ports that have the same thing attached are named.
+
+    >>> port = {"attached": ["nat"], "switch": "s1", "packets": 2, "dropped": True}
+    >>> list(_unmatched_counts([port | {"port": 3}, port | {"port": 4, "port_name": "out"}]))
+    ['2 from nat at s1 port 3', '2 from nat at s1 port out']
+    """
+    senders = ["/".join(row["attached"]) for row in ports]
+    repeats = Counter(senders)
+    for sender, row in zip(senders, ports, strict=True):
+        place = f" at {row['switch']} port {row.get('port_name') or row['port']}" if repeats[sender] > 1 else ""
+        yield f"{row['packets']:,} from {sender}{place}" + " (handed over)" * (not row["dropped"])
 
 
 def _broken_condition(broken: Document) -> str:
@@ -468,6 +481,8 @@ def event(document: Document, dated: bool = False) -> Iterator[str]:
         words.append(grace_text.until(document["until"]))
     if "changed" in document:
         words.append(f"changed: {', '.join(document['changed'])}")
+    if values := list(changed_values(*(as_written(document.get(key, {})) for key in ("before", "after")))):
+        words.append(f"({'; '.join(textwrap.shorten(each, 100, placeholder=' ...') for each in values)})")
     if "by" in document:
         words.append(f"by {document['by']}")
     if document.get("reason"):

@@ -75,6 +75,8 @@ def read_document(path: str | os.PathLike[str]) -> Any:
         if not (text := decode(data)).strip():
             raise InputError("", "the file is empty")
         del data
+        if text.lstrip().startswith("```"):
+            raise InputError("", "starts with Markdown's ```; remove that line, and the one at the end")
         return parse_json(text) if os.fspath(path).lower().endswith(".json") else parse_text(text)
 
 

@@ -34,6 +34,7 @@ class Handover:
         self._claims: dict[Place, dict[Rollout, None]] = {}  # who has leftover claims there
         self._claim_sets: dict[Rollout, ClaimSet] = {}  # those claims, once another rollout has asked about them
         self._listed: dict[Rollout, tuple[list[Hashable], list[Claim]]] = {}
+        self.woken: list[Rollout] = []  # those that waited for leftovers which have changed since the last batch
 
     def set_network(self, network: Network) -> None:
         """Take the capacities of another network."""

@@ -17,6 +17,7 @@ def test_options_settings_and_a_file_make_one_patch(api, pathfold):
     assert asked["match"] == {"protocol": 6, "dst_port": "80,443", "dscp": 4} and "avoid" not in asked
     assert (asked["bandwidth"], asked["chain"], asked["ttl"]) == (50, ["ids"], 3600)
     assert "changed: bandwidth, chain, avoid, match, ttl" in pathfold("history", "a").stdout
+    assert "match.dst_port: 1 -> " in pathfold("history", "a").stdout
     assert "expires" not in pathfold("update", "a", "--ttl", "", "--chain", "").stdout
 
 

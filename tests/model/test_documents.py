@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from ryu_app import InputError, LimitError, load_network, load_request, parse_network, parse_request
-from ryu_app.model.documents import decode, parse_text
+from ryu_app.model.documents import decode, parse_text, read_document
 
 CLEAN = Path("topologies/small.yaml").read_text().replace("h3", "Zürich")
 SAVED = {
@@ -135,3 +135,9 @@ def test_spoilt_input_is_read_or_refused_in_one_line(path):
 def test_size_limits_are_their_own_kind_of_error():
     with pytest.raises(LimitError):
         parse_text("[" + "1" * 5000 + "]")
+
+
+def test_a_file_pasted_with_its_markdown_fence_is_told_so(tmp_path):
+    (file := tmp_path / "web.yaml").write_text("```yaml\nid: web\n```\n")
+    with pytest.raises(InputError, match="starts with Markdown's"):
+        read_document(file)

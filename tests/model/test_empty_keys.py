@@ -12,6 +12,7 @@ from ryu_app.model.match_schema import MatchSchema
 from ryu_app.model.request_schema import RequestSchema
 from ryu_app.model.warnings import network_warnings, request_warnings
 from ryu_app.service.access.token_file import load_tokens
+from ryu_app.simulation.trace import read_timeline
 from tests.api.harness import TOPOLOGY, chain
 
 NETWORK = parse_network(TOPOLOGY)
@@ -78,3 +79,10 @@ def test_the_examples_and_their_resolved_forms_have_none():
         if "nodes" in yaml.safe_load(path.read_text()):
             network = load_network(path)
             assert network.empty_keys == parse_network(network.to_dict()).empty_keys == (), path
+
+
+def test_a_trace_is_warned_of_but_not_its_patches():
+    lines = [{"t": 0, "arrive": chain(name, protect=None)} for name in "ab"]
+    notes = []
+    read_timeline([*lines, {"t": 1, "update": {"id": "a", "chain": None}}], NETWORK, note=notes.append)
+    assert [note.partition(": is empty")[0] for note in notes] == ["trace: line 1: arrive.protect and 1 more"]
