@@ -72,6 +72,7 @@ _COMMANDS = {
     "simulate": ("simulate", "Replay a trace through the engine."),
     "compare": ("compare", "Run several policies on one trace."),
     "sweep": ("sweep", "Run policies over networks, loads and seeds."),
+    "paper": ("paper", "Measure and draw the paper's guarantee and lower bound."),
     "generate": ("generate", "Write a seeded trace."),
     "import": ("importing", "Turn GraphML, GML, SNDlib, JSON or CSV into a topology file."),
 }
