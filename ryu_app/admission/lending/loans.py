@@ -239,16 +239,14 @@ class Loans:
 
     def _least_loss_first(self, reliefs: Mapping[str, float]) -> list[str]:
         """Return loans by the loss for the relief that their recall gives, and the newest first among equals."""
-
-        def rank(request_id: str) -> tuple[float, int]:
-            loss, relief = self._loss(request_id), reliefs[request_id]
-            return loss / relief if loss > 0 else loss * relief, -self.borrowers[request_id].seq
-
-        return sorted(reliefs, key=rank)
+        losses, borrowers, ranked = self._losses, self.borrowers, []
+        for request_id, relief in reliefs.items():
+            if (loss := losses.get(request_id)) is None:
+                loss = losses[request_id] = self._loss(request_id)
+            ranked.append((loss / relief if loss > 0 else loss * relief, -borrowers[request_id].seq, request_id))
+        return [request_id for _, _, request_id in sorted(ranked)]
 
     def _loss(self, request_id: str) -> float:
         """Return a loan's benefit and the cost of its recall, less what its room would fetch."""
-        if request_id not in self._losses:
-            price = sum([self._prices[resource] * units for resource, units in self._units[request_id].items()]) / UNITS
-            self._losses[request_id] = self.borrowers[request_id].request.benefit + self._recall_cost - _RESALE * price
-        return self._losses[request_id]
+        price = sum([self._prices[resource] * units for resource, units in self._units[request_id].items()]) / UNITS
+        return self.borrowers[request_id].request.benefit + self._recall_cost - _RESALE * price
