@@ -17,6 +17,7 @@ ALL = (
     "cold_start",
     "install",
     "lending",
+    "loan_ceiling",
     "failover",
     "detection",
     "false_alarms",

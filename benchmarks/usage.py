@@ -1,14 +1,17 @@
 """The processor time that measuring usage takes, with 10,000 requests on real switches that all carry packets.
 
-The controller's whole process is timed, so the figures include its audits and its probes.
+The controller's whole process is timed. At the end its readings are stopped, and what it then still takes for audits
+and probes is subtracted.
 """
 
 import itertools
 import os
 import sys
+import tempfile
 import time
 import urllib.request
 from contextlib import ExitStack
+from pathlib import Path
 
 from benchmarks.scenarios import report
 from benchmarks.wired import TOPOLOGY, Client, numbered
@@ -16,7 +19,11 @@ from mininet_tests.harness import FRAMEWORKS, eventually, start_lab
 
 ACTIVE, BATCH, PATIENCE = 10_000, 500, 900
 SECONDS = 120  # of each measurement, which is longer than the rest between two audits
-PACKETS_APART, TOP_PERIOD, SCRAPE_PERIOD = 8, 2, 15  # seconds
+PACKETS_APART, POLL_PERIOD, SCRAPE_PERIOD = 8, 2, 15  # seconds
+STOP_ON_SIGNAL = """
+import signal, sys
+signal.signal(signal.SIGUSR1, lambda *_: setattr(sys.modules["ryu_app.switches.usage"], "INTERVAL", 1e9))
+"""
 
 
 def processor_seconds(lab):
@@ -54,7 +61,10 @@ def sender(lab, stack, active):
 
 def measure(framework, active):
     topology = TOPOLOGY | {"admission": {"policy": "greedy"}, "dataplane": {"max_meters": 2 * active + 100}}
-    with start_lab(topology, framework) as lab, ExitStack() as stack:
+    with ExitStack() as stack:
+        scratch = stack.enter_context(tempfile.TemporaryDirectory())
+        Path(scratch, "sitecustomize.py").write_text(STOP_ON_SIGNAL)
+        lab = stack.enter_context(start_lab(topology, framework, {"PYTHONPATH": scratch}))
         client = Client(lab)
         for first in range(0, active, BATCH):
             batch = [numbered(number, "monitor") for number in range(first, first + BATCH)]
@@ -63,13 +73,18 @@ def measure(framework, active):
             eventually(lambda last=batch[-1]["id"]: lab.state(last)["installed"], PATIENCE)
         send = sender(lab, stack, active)
         unread = share_of_a_core(lab, send)
-        watched = share_of_a_core(lab, send, "/v1/usage?limit=50", TOP_PERIOD)
-        usage = lab.get("/v1/usage?limit=1000")
+        watched = share_of_a_core(lab, send, "/v1/usage?limit=50", POLL_PERIOD)
+        usage = lab.get("/v1/usage?limit=100")
         assert not usage["unmeasured"] and usage["total"]["requests"] == active and usage["requests"][-1]["used"]
         scraped = share_of_a_core(lab, send, "/metrics", SCRAPE_PERIOD)
-    what, span = f"{active:,} busy requests on {framework}", f"rates over {usage['seconds']} s"
-    for reader, share in (("nobody asks", unread), ("top is open", watched), ("Prometheus scrapes", scraped)):
-        report(f"{what}, {reader}", span, f"{share:.1%} of a core", "under 10%", share < 0.1)
+        lab.run(lab.beside_switches(), "sh", "-c", f"kill -USR1 {lab.program_folder('controller').name}")
+        time.sleep(2 * usage["seconds"])  # one more reading may be under way, or due
+        counted = lab.get("/v1/usage?limit=1")
+        without = share_of_a_core(lab, send)
+        assert lab.get("/v1/usage?limit=1") == counted, "it has gone on reading"
+    print(f"{active:,} busy requests on {framework}: rates over {usage['seconds']} s; {without:.1%} without readings")
+    for what, share in (("readings", unread), ("with a call each 2 s", watched), ("with a scrape each 15 s", scraped)):
+        report(what, f"{share:.1%} in all", f"{share - without:.1%} of a core more", "under 10%", share - without < 0.1)
 
 
 if __name__ == "__main__":

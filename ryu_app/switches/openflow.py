@@ -102,7 +102,7 @@ _GROUP_TYPES = {"all": OFPGT_ALL, "indirect": OFPGT_INDIRECT, "fast_failover": O
 # The specification's structures, up to where their variable part begins.
 OFP_HEADER = struct.Struct("!BBHI")
 _OFP_FLOW_MOD = struct.Struct("!BBHIQQBBHHHIIIH2x")
-_OFP_FLOW_STATS = struct.Struct("!HB9xH10xQQQ")
+_OFP_FLOW_STATS = struct.Struct("!HBxI4xH10xQQQ")
 _OFP_FLOW_STATS_REQUEST = struct.Struct("!B3xII4xQQ")
 _OFP_AGGREGATE_STATS_REPLY = struct.Struct("!QQI4x")
 _OFP_PORT_STATS = struct.Struct("!I4xQQQQQQ56x")
@@ -150,6 +150,7 @@ class Flow(NamedTuple):
     match: bytes
     packets: int
     octets: int
+    age: int = 0  # seconds since it was last written
 
 
 class PortCounts(NamedTuple):
@@ -508,10 +509,10 @@ def flows(body: bytes) -> Iterator[Flow]:
     """Yield each rule in a reply."""
     start = _OFP_FLOW_STATS.size
     for item in _items(body, 0):
-        _, table, priority, cookie, packets, octets = _OFP_FLOW_STATS.unpack_from(item)
+        _, table, age, priority, cookie, packets, octets = _OFP_FLOW_STATS.unpack_from(item)
         fields, end = _match_at(item, start)
         key = table, priority, fields
-        yield Flow(key, cookie, frozenset(_items(item[end:], 2)), item[start:end], packets, octets)
+        yield Flow(key, cookie, frozenset(_items(item[end:], 2)), item[start:end], packets, octets, age)
 
 
 def meter_of(flow: Flow) -> int | None:

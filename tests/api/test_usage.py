@@ -63,5 +63,8 @@ def test_a_tenant_sees_its_own_requests_and_nothing_that_others_change(tmp_path)
         api.blue.submit(chain("web", bandwidth=50) | BLUE_ENDS)
         assert api.red.get("/v1/usage?limit=1") == alone
         assert [row["id"] for row in api.grafana.get("/v1/usage")["requests"]] == ["red/web", "blue/web"]
+        assert api.red.get("/v1/usage?request=web") == alone
+        assert api.red.get("/v1/usage?request=blue%2Fweb")["requests"] == []
+        assert [row["reserved"] for row in api.grafana.get("/v1/usage?request=blue%2Fweb&limit=1")["requests"]] == [50]
         switching.unanswered = ["s1"]
         assert api.red.get("/v1/usage")["unmeasured"]["message"] == "no fresh reading from a switch"

@@ -76,10 +76,10 @@ def fake_switches(network, log):
 class SimulatedRuntime(Runtime):
     """Keeps the steps that would repeat on threads, for the rig to call."""
 
-    def __init__(self, rig):
+    def __init__(self, rig, measures=False):
         super().__init__()
         self.clock, self.repeating = lambda: rig.now, []
-        self._left_out = {"housekeeping"} if rig.measures else {"housekeeping", "usage"}
+        self._left_out = {"housekeeping"} if measures else {"housekeeping", "usage"}
 
     def keep_running(self, name, work):
         if name == "reconciler":
@@ -132,7 +132,7 @@ class Rig:
         self.start()
 
     def start(self, force=False):
-        self.runtime = SimulatedRuntime(self)
+        self.runtime = SimulatedRuntime(self, self.measures)
         self.switching = WatchedSwitching(self.runtime, PACKETS, self._audit_interval)
         self.service = Service(
             lambda old: parse_network(self.topology, previous=old),
