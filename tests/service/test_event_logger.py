@@ -31,6 +31,10 @@ def test_each_loss_and_its_end_have_a_line_and_ordinary_calls_none(lines):
         api.submit(chain("waits", 4, 5000))
         api.call("PATCH", "/v1/requests/seen", {"bandwidth": 5})
         api.call("DELETE", "/v1/requests/waits")
+        for sizes in ((300, 10), (10, 300)):  # the second is possible only if one is set aside for the other
+            swapped = [chain(f"swap{n}", 10 + n, size) for n, size in enumerate(sizes)]
+            assert api.call("PUT", "/v1/requests", {"requests": swapped}).status == 200
+        api.call("POST", "/v1/rebalance?dry_run=true")
         for part in ("functions/ids@m1", "nodes/m2"):
             api.call("PUT", f"/v1/drains/{part}")
             api.call("DELETE", f"/v1/drains/{part}")
