@@ -1,6 +1,7 @@
 """``explain``, the unmatched counters and the doctor, on real switches with real faults."""
 
 import json
+import time
 from contextlib import contextmanager
 from urllib.parse import urlencode
 
@@ -11,8 +12,9 @@ from mininet_tests.harness import eventually, request
 from mininet_tests.networks import HOST, SWITCH, server, topology
 
 TOPOLOGY = topology(
-    {"s1": SWITCH, "s2": SWITCH, "h1": HOST, "h2": HOST, "m1": server(firewall={})},
-    ["h1 s1", "s1 s2", "m1 s2", "h2 s2"],
+    {"s1": SWITCH, "s2": SWITCH, "h1": HOST, "h2": HOST, "m1": server(firewall={})}
+    | {name: server(ids={}) for name in ("m2", "m3")},
+    ["h1 s1", "s1 s2", "m1 s2", "h2 s2", "m2 s1", "m3 s1"],
 )
 
 
@@ -51,6 +53,31 @@ def test_a_function_that_starts_to_drop_is_found_though_its_totals_are_high(lab)
         lab.run("m1", "ip", "link", "set", "firewall-br", "up")
     stop = answer["stop"]
     assert (stop["code"], answer["hops"][stop["hop"] - 1]["to"]) == ("function", "firewall on m1")
+
+
+def test_totals_are_compared_only_while_all_rules_have_counted_for_equally_long(lab):
+    def totals():
+        return explain(lab, protocol="udp", dst_port=9, seconds=0)
+
+    def send_to_a_silent_host(name):
+        state = lab.accept(request(name, match={"protocol": "udp"}, chain="ids"))
+        with lab.udp("h2", 9):
+            send(lab, 9, 10)
+            eventually(lambda: (totals()["stop"] or {}).get("code") == "no_reply")
+        return state["realization"]["stops"][1]["node"]
+
+    lab.call("PUT", f"/v1/drains/nodes/{send_to_a_silent_host('moves')}")
+    lab.installed("moves")
+    answer = totals()
+    assert answer["hops"][0]["packets"] and not answer["hops"][1]["packets"]
+    assert answer["stop"] is None and "began at different times" in answer["notes"][0]
+    lab.leave("moves")
+
+    send_to_a_silent_host("wiped")
+    time.sleep(3)
+    lab.ofctl("del-flows", "s2")
+    eventually(lambda: all(hop["present"] for hop in totals()["hops"]))
+    assert totals()["stop"] is None
 
 
 def test_unmatched_frames_are_counted_at_their_port(lab):

@@ -28,15 +28,18 @@ from ryu_app.switches.readings import Live
 EPHEMERAL_PORT = 49152  # stands for a port that is not given
 _MOST_NAMED = 5
 _ATTEMPTS = 3
+_BY_COMPARING = ("function", "link", "no_reply")  # the stops that are found by comparing two hops' counts
+_NEVER_CHANGED = (["accepted"], ["standby", "accepted"], ["departed", "accepted"], ["standby", "lent"])  # last events
+_SAME_AGE = 2  # seconds
 _COUNTER_LAG = 0.6  # seconds; Open vSwitch brings its counters up to date twice a second
 
 
 def explain(service: Service, query: ExplainQuery, pause: Callable[[], None]) -> dict[str, Any]:
     """Return what happens to a packet, and why. Raises InputError for an unknown host or an impossible packet."""
     for _ in range(_ATTEMPTS):
-        with suppress(NotFoundError):  # its request left meanwhile
+        with suppress(NotFoundError):  # its request left or moved meanwhile
             return _explain(service, query, pause)
-    raise UnavailableError("the requests that match keep leaving; ask again")
+    raise UnavailableError("the requests that match keep leaving or moving; ask again")
 
 
 def _explain(service: Service, query: ExplainQuery, pause: Callable[[], None]) -> dict[str, Any]:
@@ -278,12 +281,30 @@ def _follow(
         hops, stop = telling_walk(walks, packet.sender, protocol_name(packet.header.protocol))
         if not stop:
             break
-    stop, notes = _foreign_stop(service, network, entry, packet, hops) or stop, []
+    if stop and (service.entry(entry.id)[1].on_wire or entry).realization != entry.realization:
+        raise NotFoundError("id", "the walk whose counters were read has gone")
+    notes = []
+    if hops[0]["packets"] and not hops[0]["recent"]:
+        if _counted_for_equally_long(service, entry, live):
+            notes.append("no packet was seen during this call, so the totals were compared; they may be from earlier")
+        else:
+            notes.append("no packet was seen during this call, and the hops' totals began at different times")
+            stop = None if stop and stop.code in _BY_COMPARING else stop
+    stop = _foreign_stop(service, network, entry, packet, hops) or stop
     if walks[1:]:
         notes.append(f"it has {len(walks)} walks, and a connection keeps to one; this is walk {walks.index(hops) + 1}")
-    if hops[0]["packets"] and not hops[0]["recent"]:
-        notes.append("no packet was seen during this call, so the totals were compared; they may be from earlier")
     return {"hops": hops, "stop": stop and stop._asdict(), "notes": notes}
+
+
+def _counted_for_equally_long(service: Service, entry: Entry, live: Live) -> bool:
+    """Return whether an entry's rules all began to count together, so that their totals can be compared.
+
+    Their ages show a rule that a switch has lost or that others had first. They do not show a move or an update, since
+    a rule that is overwritten gets a new age and keeps its count.
+    """
+    ages = [flow.age for table in live.tables.values() for flow in table.flows.values()]
+    history = [event["type"] for event in service.history(2, None, entry.id)["events"]]
+    return history in _NEVER_CHANGED and max(ages, default=0) - min(ages, default=0) <= _SAME_AGE
 
 
 def _awaited_instances(service: Service, network: Network, entry: Entry) -> list[str]:

@@ -40,11 +40,19 @@ def explain_command(client: ApiClient, check: bool, **query: str | None) -> None
 
 
 def _why_not_carried(document: Document) -> str | None:
-    """Return what keeps a packet from its destination, if anything. That nobody sends or answers is no fault."""
+    """Return what keeps a packet from its destination, if anything. That nobody sends or answers is no fault.
+
+    Nor is what only the totals show, since they may be from before it was mended.
+    """
     stop = document["stop"]
     if document["verdict"] != "carried":
         return str(document["summary"])
-    return stop["message"] if stop and stop["code"] not in ("nothing_sent", "no_reply") else None
+    if not stop or stop["code"] in ("nothing_sent", "no_reply"):
+        return None
+    recent = document["hops"][0]["recent"]
+    if (stop["code"] in ("function", "link") and not recent) or (stop["code"] == "other_leg" and recent is None):
+        return None
+    return str(stop["message"])
 
 
 @click.command("unmatched")
@@ -87,7 +95,7 @@ def _explanation(document: Document) -> Iterator[str]:
             ["Outranked" if stop["code"] == "foreign_rule" else "Counters", finding],
             *([["", advice]] if advice else []),
         ]
-    elif document["hops"] and document["hops"][0]["present"]:
+    elif document["hops"] and all(hop["present"] and hop["packets"] != 0 for hop in document["hops"]):
         rows.append(["Counters", "every hop has counted packets"])
     rows += [["Also matches", _named(each)] for each in document["also_matching"]]
     rows += [["Nearest", f"{_named(each)}: {'; '.join(each['differences'])}"] for each in document["nearest"]]

@@ -1,8 +1,10 @@
 """``status --check`` and ``explain --check``, as scripts use them."""
 
+import itertools
 import json
 
 from ryu_app import parse_network
+from ryu_app.switches.readings import Live, Table
 from tests.api.harness import chain, serving
 from tests.api.test_shared_addresses import CAMPUS, Answering, count_hops, submit
 
@@ -47,4 +49,8 @@ def test_explain_fails_where_the_counters_stop_and_not_when_nothing_is_sent(path
         count_hops(monkeypatch, lambda _, hop: 0)
         assert "no such packet has come" in pathfold(*command).stdout
         count_hops(monkeypatch, lambda _, hop: 5 * (hop["segment"] == 0))
-        assert "The function drops them" in pathfold(*command, status=1).stderr
+        assert "The function drops them" in pathfold(*command).stdout  # but only the totals say so
+        monkeypatch.setattr(api.service.switching, "live_rules", lambda entry: Live({1: Table({}, True, True)}, []))
+        sent = itertools.count(5)
+        count_hops(monkeypatch, lambda _, hop: next(sent) * (hop["segment"] == 0))
+        assert "The function drops them" in pathfold(*command, "--seconds", 0.01, status=1).stderr
