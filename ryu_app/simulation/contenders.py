@@ -41,7 +41,12 @@ class Contender(NamedTuple):
             raise InputError("--no-queue", "cannot go with lending, since only a request that waits gets a loan")
         policy = find_policy(self.policy) if isinstance(self.policy, str) else self.policy
         order = find_retry_order(retry_order) if isinstance(retry_order, str) else retry_order
-        return Replay(network, policy, order, self.lend, queue=self.queue, seed=seed)
+        try:
+            return Replay(network, policy, order, self.lend, queue=self.queue, seed=seed)
+        except InputError:
+            raise
+        except ValueError as error:  # a bad price on the empty network, or a bad argument
+            raise InputError(self.policy if isinstance(self.policy, str) else "policy", str(error)) from error
 
 
 def labels(contenders: Sequence[Contender], replays: Sequence[Replay]) -> list[str]:

@@ -85,5 +85,9 @@ def _plot_metrics(summaries: Mapping[str, Summary]) -> Figure:
             value = summary[metric.name]
             bar = axes.bar(place, value or 0, color=style["color"], label=plain(label))
             axes.bar_label(bar, ["-" if value is None else format(value, metric.form)], fontsize="x-small")
-        axes.set(title=metric.title, xticks=[], yscale="log" if metric.logarithmic else "linear", ymargin=0.15)
+        axes.set(title=metric.title, xticks=[], ymargin=0.15)
+        if metric.logarithmic:
+            axes.set_yscale("log")
+        else:
+            axes.set_ylim(bottom=0)
     return figure

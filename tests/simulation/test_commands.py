@@ -227,3 +227,9 @@ def test_a_file_that_cannot_be_written_whole_stays_as_it_was(command, file, room
     done = pathfold_with_room_for(room, *command.split())
     assert done.returncode == 2 and f"out/{file}: cannot be written: File too large" in done.stderr, done.stderr
     assert Path("out", file).read_text() == "old" and not list(Path("out").rglob(".*"))
+
+
+@pytest.mark.parametrize(("price", "place"), [("-1", "mine.py:Toll: "), ("-load", "Toll at t = 1: ")])
+def test_a_bad_price_is_one_line(price, place):
+    Path("mine.py").write_text(PLUGIN.replace("0.5", price))
+    assert f"{place}a price must be" in refusal("compare net.json trace.jsonl --policy mine.py:Toll")
