@@ -116,8 +116,7 @@ def test_the_optimum_is_taken_on_what_is_up(part, optimum):
 def test_the_verdict_names_what_any_event_broke():
     small = [{"t": 0, "arrive": wish(1, 1, 0.1)}, {"t": 9, "depart": "r1"}]
     save(small)
-    for command in ("simulate", "compare --policy accstdby"):
-        printed = run(f"{command} net.json trace.jsonl")
+    for printed in (run("simulate net.json trace.jsonl"), compare_policies(NETWORK, small, samples=1).table()):
         assert "Phi = 13.81, so accstdby's guarantee is 1/(3 Phi) = 0.0241 of OPT_f. The theorem covers" in printed
     save([small[0], {"t": 1, "arrive": wish(2, 1, 5)}, {"t": 1, "depart": "r2"}, small[1]])
     assert compare_policies("net.json", "trace.jsonl").broken_conditions == ["small_demands", "min_density"]

@@ -5,16 +5,15 @@ import math
 from pathlib import Path
 
 import pytest
-from click.testing import CliRunner
 from scipy.optimize import linprog
 
 from ryu_app import InputError, parse_network
-from ryu_app.cli.paper import paper_command
 from ryu_app.simulation.comparison import compare_policies
 from ryu_app.simulation.contenders import Contender
 from ryu_app.simulation.generation import generate_trace
 from ryu_app.simulation.importer import import_topology
 from ryu_app.simulation.paper import least_ratio, lower_bound
+from tests.simulation.test_commands import run
 
 
 @pytest.mark.parametrize("doublings", range(8))
@@ -37,8 +36,8 @@ def test_the_adversaries_hold_the_algorithm_between_the_two_bounds():
 def test_the_command_draws_both_results(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("line.csv").write_text("source,target\na,b\nb,c\n")
-    result = CliRunner().invoke(paper_command, ["--network", "line.csv", "--doublings", "2"], catch_exceptions=False)
-    assert "The theorem covers 4 of 4 traces" in result.stdout and "| bmax = 4 | 2.0 " in result.stdout
+    printed = run("paper --network line.csv --doublings 2")
+    assert "The theorem covers 4 of 4 traces" in printed and "| bmax = 4 | 2.0 " in printed
     with open("paper/guarantee.csv") as file:
         rows = [row for row in csv.DictReader(file) if float(row["of_optimum"]) < float(row["guarantee"])]
     below = {(row["trace"], row["policy"]) for row in rows}
