@@ -118,6 +118,10 @@ class Engine:
                 book.replace(task.entry.id, None, Cause.RESTORED)
         book.commit()
 
+    def __copy__(self) -> Engine:
+        """Two engines cannot share a book, so every copy is deep."""
+        return deepcopy(self)
+
     def __deepcopy__(self, memo: dict[int, Any]) -> Engine:
         """The network and the entries never change, so the copy shares them. That makes it many times quicker."""
         memo[id(self.network)] = self.network

@@ -57,7 +57,7 @@ def test_a_policy_looks_ahead_in_every_kind_of_call(seed):
     assert seen(looking) == seen(blind) and looking.policy.tried > 30
 
 
-@pytest.mark.parametrize("make_copy", [copy.deepcopy, pickled])
+@pytest.mark.parametrize("make_copy", [copy.copy, copy.deepcopy, pickled])
 def test_a_copy_tells_nobody(make_copy):
     heard = []
     engine = Engine(load_network(ROOT / "topologies/small.yaml"), on_change=lambda change: heard.append(change.id))

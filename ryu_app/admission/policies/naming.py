@@ -86,7 +86,7 @@ def start_policy(factory: PolicyFactory, network: Network, seed: int = 1) -> Pol
     seed = arguments.get("seed", seed)
     if isinstance(kind, type) and issubclass(kind, Policy):
         policy = kind.__new__(kind)
-        policy._random_seed = seed  # first, since a constructor may draw numbers
+        vars(policy)["_random_seed"] = seed  # first, since a constructor may draw numbers
         kind.__init__(policy, network, **_for_constructor(kind, arguments))
     else:
         policy = factory(network)
