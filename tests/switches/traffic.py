@@ -60,11 +60,13 @@ class SteadyTraffic:
             self.totals[rig.switching, key] = counts
 
     def check_at_rest(self):
-        """Every request that one meter holds uses what that meter passes, and every link what its ports count."""
+        """Every request uses what the meters at its entrances pass, and every link what its ports count."""
         self.rig.run(7)
         (usage, rows), (network, entries) = rows_of(self.rig), self.rig.service.entries()
         assert not usage["unmeasured"], usage["unmeasured"]
-        for entry in entries:
-            if entry.accepted and entry.route and entry.request.reply_bandwidth is None:
-                assert abs(rows[entry.id]["used"] - 3 * len(entry.placements)) < 0.01, rows[entry.id]
-        assert all(abs(rows[link.id]["used"] - 4) < 0.01 for link in network.links.values() if all(link.ports))
+        for entry in filter(lambda each: each.placements and each.claim.segments, entries):
+            request = entry.request
+            apart = request.symmetric and (network.duplex == "full" or request.reply_bandwidth is not None)
+            assert abs(rows[entry.id]["used"] - 3 * len(entry.placements) * (1 + apart)) < 0.01, rows[entry.id]
+        both_ways = 4 if network.duplex == "shared" else 2
+        assert all(abs(rows[link.id]["used"] - both_ways) < 0.01 for link in network.links.values() if all(link.ports))
