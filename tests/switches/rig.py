@@ -107,7 +107,8 @@ class Rig:
 
     tracks = False  # whether the chaos test gives it stateful and split requests, and drains with grace
 
-    def __init__(self, state=":memory:", audit_interval=600, rng=None, measures=False, **topology):
+    def __init__(self, state=":memory:", audit_interval=600, rng=None, measures=False, policy=None, **topology):
+        self.policy = policy
         self.measures = measures  # whether it reads the switches' counters for usage
         self.topology = copy.deepcopy(TRIANGLE) | topology
         self._state, self._audit_interval, self.rng = state, audit_interval, rng
@@ -141,6 +142,7 @@ class Rig:
             self.switching,
             self.runtime,
             force,
+            self.policy,
             launcher=self.launcher,
         )
 

@@ -10,6 +10,7 @@ from ryu_app.rules.match_index import size_of
 from ryu_app.service.exceptions import ConflictError, NotServableError
 from ryu_app.switches.host_tracker import ANSWER_TIMEOUT
 from ryu_app.switches.rollout import IN_FLIGHT
+from tests.admission.every_feature import AnyCandidate
 from tests.rules.fake_table import FakeNetwork, Packet, within
 from tests.switches import fake_switch
 from tests.switches.rig import Rig, wish
@@ -420,7 +421,9 @@ def test_no_packet_skips_its_chain_whatever_happens(seed, tmp_path, caplog, monk
     topology = {1: CABLED, 2: CABLED, 3: GATEWAYS}.get(seed % 12, WAY_OUT if seed % 12 > 5 else TOPOLOGY)
     monkeypatch.setattr(FakeNetwork, "ties_may_drop", topology is not TOPOLOGY)
     built = on_demand(topology, rng) if seed % 12 in (2, 5, 8) else topology
-    rig = Rig(tmp_path / "state.db", rng.choice((1, 600)), rng, seed in SEEDS, admission={"policy": "greedy"}, **built)
+    policy = AnyCandidate if seed in SEEDS and seed % 5 == 2 else None  # it chooses walks at random
+    built = built | {"admission": {"policy": "greedy"}}
+    rig = Rig(tmp_path / "state.db", rng.choice((1, 600)), rng, seed in SEEDS, policy, **built)
     rig.tracks, rig.lists = seed % 12 in (2, 4, 5, 7, 8), seed >= 1000
     try:
         rig.topology["links"] = [dict(link) for link in rig.topology["links"]]
