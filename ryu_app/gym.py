@@ -102,7 +102,7 @@ class PathfoldEnv(gymnasium.Env[Observation, np.int64]):
         self._events = [] if callable(trace) else read_timeline(trace, self.network)
         self._candidates, self._queue = candidates, queue
         self.action_space = spaces.Discrete(candidates + 1)
-        self.observation_space = spaces.Dict(
+        self.observation_space: spaces.Space[Any] = spaces.Dict(
             utilisation=spaces.Box(0, 1, (len(self.network.resources),)),
             request=spaces.Box(0, 1, (_REQUEST_FEATURES,)),
             candidates=spaces.Box(0, 1, (candidates, _WALK_FEATURES)),

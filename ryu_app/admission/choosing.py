@@ -54,6 +54,7 @@ class Chooser:
         self._judge = JudgeBeside(network, ledger, finder.judge.constraints)
         self._fitter = Fitter(self._search, self._judge)
         self._asked: Entry | None = None
+        self._beside: tuple[Realization, ...] = ()  # the other walks that it is to have
 
     # Asking the policy
 
@@ -86,10 +87,10 @@ class Chooser:
                     if placed:
                         self._ledger.hold(placed[-1])
                         share = replace(share, graph=on_course(share.graph, course_of(placed[0])) or share.graph)
-                    self._asked, self._judge.beside = entry, (*placed, *closing)
+                    self._asked, self._beside = entry, (*placed, *closing)
                     for offer in self._offers(share, formers[number : number + 1], same_stops):
                         budget.spent += _ASK_STEPS
-                        if chosen := ask(offer, number, partial(self._checked, entry, offer)):
+                        if chosen := ask(offer, number, partial(self._checked, offer)):
                             placed.append(chosen)
                             break
                     else:
@@ -100,7 +101,7 @@ class Chooser:
 
     def stop_asking(self) -> None:
         """Forget the entry in question."""
-        self._asked, self._judge.beside = None, ()
+        self._asked = None
 
     def _offers(self, share: Request, formers: Sequence[Realization], same_stops: bool) -> Iterator[Request]:
         """Yield the forms in which a share is offered in turn, less those for which nothing has room.
@@ -118,14 +119,14 @@ class Chooser:
             if product.lightest(product.compile(product.relaxed(offer)), math.inf):
                 yield offer
 
-    def _checked(self, entry: Entry, offer: Request, answer: object) -> Realization | None:
+    def _checked(self, offer: Request, answer: object) -> Realization | None:
         """Return a policy's answer, completed. None if it is to wait, or is sound but not among what was offered."""
         if answer is None:
             return None
         try:
-            return self._completed(entry, offer, answer)
+            return self._completed(self._turn_to(offer), offer, answer)
         except ValueError as error:
-            raise ValueError(f"bad realization for request {entry.id!r}: {error}") from None
+            raise ValueError(f"bad realization for request {offer.id!r}: {error}") from None
 
     def _completed(self, entry: Entry, offer: Request, given: object) -> Realization | None:
         """Return a walk with its taps and its backup. Raises ValueError for a fault that a policy could have seen."""
@@ -185,7 +186,7 @@ class Chooser:
         self._ledger.refresh()
         copy_prices(self._ledger.price if prices is None else prices, self._prices)
         search = self._fitter.choose if prices is None else self._fitter.cheapest  # start costs go with its own prices
-        entry, graphs, order = self._entry_of(request), [self._as_served(request).graph], itertools.count()
+        entry, graphs, order = self._turn_to(request), [self._as_served(request).graph], itertools.count()
         found: list[tuple[float, int, int, PrGraph, Realization]] = []
         seen: set[object] = set()
         while True:
@@ -221,13 +222,17 @@ class Chooser:
         """Return a walk with its taps and today's price, if the request could have it, price aside."""
         self._ledger.refresh()
         with suppress(NotAllowedError):
-            if walk := self._completed(self._entry_of(request), self._as_served(request), given):
+            if walk := self._completed(self._turn_to(request), self._as_served(request), given):
                 return self._judge.priced(walk._replace(backup=None))
         return None
 
-    def _entry_of(self, request: Request) -> Entry:
-        asked = self._asked
-        return asked if asked and asked.id == request.id else Entry(request, _LAST)
+    def _turn_to(self, request: Request) -> Entry:
+        """Return the entry that a request's walks are judged for, and tell the judge of its other walks."""
+        if self._asked and self._asked.id == request.id:
+            self._judge.beside = self._beside
+            return self._asked
+        self._judge.beside = ()
+        return Entry(request, _LAST)
 
     def _as_served(self, request: Request) -> Request:
         """Return one share of a request, on the instances that are up."""

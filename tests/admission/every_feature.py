@@ -46,6 +46,7 @@ class LookAhead(Policy):
             assert request.protect or made.segments == walk.segments
             for request_id in list(trial.entries)[:2]:
                 trial.depart(request_id)
+            engine.candidates({"from": "h3", "to": "h2", "bandwidth": 1}, 2)
             self.tried += 1
         return walk
 

@@ -220,6 +220,7 @@ def test_a_policy_looks_ahead_and_a_dry_run_draws_what_the_call_will(start):
     service = start(LookAhead)
     for number in (1, 2):
         assert service.submit(wish(number)).outcome == "accepted"
+    assert service.submit(wish(20, split=2)).outcome == "accepted"
     service.update("r1", {"bandwidth": 20})
     service.drain("link", "north", True)
     assert service.status()["policy_error"] is None and service._state.engine.own_policy.inner.tried >= 5

@@ -50,7 +50,12 @@ class Situation(NamedTuple):
 
 
 def _library_engine(
-    network: Network, policy: Policy, entries: Iterable[Entry], outages: Outages, quotas: Mapping[str, Quota] | None
+    network: Network,
+    policy: Policy,
+    entries: Iterable[Entry],
+    outages: Outages,
+    quotas: Mapping[str, Quota] | None,
+    loads: Loads | None,
 ) -> Engine:
     engine = Engine(network, lambda _: policy)
     engine.book.quotas.limits = partial(copy, quotas)
@@ -58,6 +63,8 @@ def _library_engine(
     for entry in entries:
         engine.book.replace(entry.id, entry, Cause.RESTORED)
     engine.book.commit()
+    if loads:
+        engine.book.ledger.restore(loads)
     return engine
 
 
@@ -77,7 +84,8 @@ class LiveEngine(Engine):
         """A policy's copy is an engine of the library's, with the same requests, outages and quotas, and no wire."""
         task, policy = self.queue.placer.searching, self.own_policy.inner if self.own_policy else self.policy
         entries = [entry for entry in self.book.entries.values() if not (task and task.entry.id == entry.id)]
-        return _library_engine, (self.network, policy, entries, self.book.outages, self.quotas.limits())
+        loads = self.book.ledger.copy() if task else None  # they have the earlier shares of a split
+        return _library_engine, (self.network, policy, entries, self.book.outages, self.quotas.limits(), loads)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Engine:
         build, (network, policy, *unchanging) = self.__reduce__()
