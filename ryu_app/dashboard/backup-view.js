@@ -26,12 +26,10 @@ export function backupSection({ backup, unprotected, priced }) {
     unprotected &&
     html("p", { class: "error" }, "No detour round ", choosers("link", unprotected.links, ", "), ". ", sentence(unprotected.reason.message));
   const note = rows.length
-    ? `Dashed on the map.${showsPrices({ priced }) ? ` Its price is ${number(backup.weight)}.` : ""}`
+    ? `Dashed on the map.${showsPrices({ priced }) ? ` It makes up ${number(backup.weight)} of the price.` : ""}`
     : backup && "None is needed: it crosses no link between switches.";
   const list = rows.length > 0 && html("ol", { class: "stages" }, rows);
-  const made = section("Backup", lacking, list, note && html("p", { class: "muted" }, note));
-  made.id = "backup";
-  return made;
+  return section({ title: "Backup", id: "backup" }, lacking, list, note && html("p", { class: "muted" }, note));
 }
 
 /** Returns the overview's rows for the served requests that lack protection. `row` makes one. */

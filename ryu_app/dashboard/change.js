@@ -1,93 +1,119 @@
-// The dialog that changes a request in place. It sends only what was edited, and only if nobody else has changed it.
+// Changing, renewing and ending a request. Each acts only on the version that the user saw.
+//
+// In the dialog the box is the request's whole document, and is all that is sent. A field edits one key of it.
 
-import { requestPath, send } from "./api.js";
-import { byId, html } from "./dom.js";
-import { moment, number, sentence, some } from "./format.js";
-import { showsPrices } from "./prices.js";
-import { itineraries } from "./share-view.js";
+import { Answers } from "./answers.js";
+import { ApiError, requestPath, send, WITH_WARNINGS } from "./api.js";
+import { confirm, notify } from "./dialogs.js";
+import { byId } from "./dom.js";
+import { moment } from "./format.js";
+import { decision, promoted, warnings } from "./messages.js";
+import { message } from "./widgets.js";
 
 const dialog = byId("change-dialog");
 const form = dialog.querySelector("form");
-const field = (name) => form.querySelector(`[name="${name}"]`);
-const SHORT_FORM = ["from", "to", "bandwidth", "chain"];
-const MATCH = ["protocol", "dst_port"];
-const KEYS = [...SHORT_FORM, ...MATCH, "benefit", "ttl"];
+const box = form.querySelector("textarea");
+const fields = [...form.querySelectorAll("input")];
+const answers = new Answers(form, byId("change-answer"));
+const IN_MATCH = ["protocol", "dst_port"];
+const LISTS = ["from", "to"];
+let edited = null; // the `id` and `etag` of the request in the dialog
 
-function patchOf() {
-  const text = field("patch").value.trim();
-  let patch;
+/** Returns the document in the box, or null while that is not a JSON object. */
+function parsed() {
   try {
-    patch = text ? JSON.parse(text) : {};
+    const document = JSON.parse(box.value);
+    return document?.constructor === Object ? document : null;
   } catch {
-    // It is refused below.
+    return null;
   }
-  if (patch?.constructor !== Object) throw new Error('patch: must be a JSON object, as in {"protect": true}');
-  for (const name of KEYS.filter((key) => field(key).value.trim() !== field(key).defaultValue)) {
-    const value = field(name).value.trim() || null;
-    if (MATCH.includes(name)) patch.match = { ...patch.match, [name]: value };
-    else patch[name] = value;
+}
+
+/** Writes a document into the box, with each short list on one line. */
+function write(document) {
+  box.value = JSON.stringify(document, null, 2).replace(/\[\n[^[\]{}]{0,90}\]/g, (list) => list.replace(/,\n */g, ", ").replace(/\n */g, ""));
+}
+
+function fieldsFromBox() {
+  const document = parsed();
+  for (const input of fields) input.disabled = !document;
+  if (!document) return;
+  const unused = document.graph ? [...LISTS, "bandwidth", "chain"] : document.action === "drop" ? ["bandwidth", "chain", "benefit"] : [];
+  for (const input of fields) {
+    const value = (IN_MATCH.includes(input.name) ? document.match : document)?.[input.name] ?? "";
+    input.value = [value].flat().join(input.name === "chain" ? " " : ", ").replaceAll("\n", " ");
+    input.disabled = input.closest("label").hidden = unused.includes(input.name);
   }
-  return patch;
 }
 
-function say(tone, text) {
-  byId("change-answer").replaceChildren(...(text ? [html("p", { class: tone }, text)] : []));
-  for (const input of form.elements) input.removeAttribute("aria-invalid");
-  const name = tone === "error" && text.match(/^(?:match\.)?(\w+)[:[]/)?.[1];
-  if (name) field(name)?.setAttribute("aria-invalid", true);
+function valueOf({ name, value }) {
+  const text = value.trim();
+  if (!text) return undefined; // JSON leaves the key out
+  if (LISTS.includes(name)) return text.split(",").map((host) => host.trim());
+  return `${Number(text)}` === text && Number.isFinite(Number(text)) && name !== "description" ? Number(text) : text;
 }
 
-function preview(state) {
-  const { realization, reason } = state;
-  if (!realization) return say("wait", `It would wait. ${sentence(reason.message)}`);
-  const price = showsPrices(state) ? `, at price ${number(state.price)}` : "";
-  say("good", `It would be served${price}: ${itineraries(state)}.`);
+function boxFromField(input) {
+  const document = parsed();
+  const key = { [input.name]: valueOf(input) };
+  write(IN_MATCH.includes(input.name) ? { ...document, match: { ...document.match, ...key } } : { ...document, ...key });
 }
 
-function complaint({ status, message }) {
-  if (status === 412) return "Someone else has changed this request. Close this, and look at it again.";
-  return status === 409 ? sentence(message.replace(/^request:/, "it")) : message;
+async function put(request, document, query = "") {
+  if (!document) throw new ApiError(422, { field: "document", detail: 'document: must be a JSON object, as in {"bandwidth": 10}' });
+  return (await send("PUT", requestPath(request.id) + query, document, { "If-Match": request.etag, ...WITH_WARNINGS })).answer;
 }
 
-/** Lets the user change a request, given as GET answers. Resolves to what came of it, or null. */
-export function change({ id, request, match, etag }) {
-  byId("change-title").textContent = `Change ${id}`;
-  const unused = "graph" in request ? SHORT_FORM : request.action === "drop" ? ["bandwidth", "chain", "benefit"] : [];
-  for (const name of KEYS) {
-    const value = (MATCH.includes(name) ? match : request)[name] ?? "";
-    field(name).defaultValue = [value].flat().join(name === "chain" ? " " : ", ");
-    field(name).disabled = field(name).closest("label").hidden = unused.includes(name);
-  }
-  field("patch").defaultValue = request.graph ? JSON.stringify({ graph: request.graph }, null, 1) : "";
-  form.reset();
-  say();
-  dialog.showModal();
-  let outcome = null;
-  form.oninput = () => say();
-  form.onsubmit = async (event) => {
-    event.preventDefault();
-    if (form.ariaBusy) return;
-    const dry = event.submitter.value === "preview";
-    form.ariaBusy = true;
-    try {
-      const path = requestPath(id) + (dry ? "?dry_run=true" : "");
-      const { answer } = await send("PATCH", path, patchOf(), { "If-Match": etag });
-      if (dry) return preview(answer);
-      outcome = `Changed ${id}.${answer.accepted.length ? ` Accepted from standby: ${some(answer.accepted)}.` : ""}`;
-      dialog.close();
-    } catch (error) {
-      say("error", complaint(error));
-    } finally {
-      form.ariaBusy = null;
-    }
+function preview(request, document) {
+  answers.ask(
+    () => put(request, document, "?dry_run=true"),
+    (state) => decision(state, "It would be served", "It would wait"),
+  );
+}
+
+function apply(request, document) {
+  const present = (state, late) => {
+    if (state.etag === request.etag) return [message("plain", `Nothing has changed: ${request.id} is like this already.`), warnings(state)];
+    request.etag = state.etag; // the user may have gone on editing
+    const done = state.realization ? message("good", `Changed ${request.id}.`) : message("wait", `Changed ${request.id}. It waits.`);
+    const outcome = [done, " ", promoted(state), warnings(state)];
+    if (late) return outcome;
+    dialog.close();
+    return notify(outcome);
   };
-  return new Promise((resolve) => (dialog.onclose = () => resolve(outcome)));
+  answers.change(`The change of ${request.id}`, () => put(request, document), present);
 }
 
-/** Starts a request's ttl again. Resolves to what came of it. */
+/** Opens the dialog for a request, given as GET answers. */
+export function change({ id, request, match, etag }) {
+  edited = { id, etag };
+  byId("change-title").textContent = `Change ${id}`;
+  write(request.match ? { ...request, match } : request); // the state's match has names where the document has numbers
+  fieldsFromBox();
+  answers.reset();
+  dialog.showModal();
+}
+
+/** Starts a request's ttl again. */
 export async function renew({ id, request, etag }) {
   const { answer } = await send("PATCH", requestPath(id), { ttl: request.ttl }, { "If-Match": etag });
-  return `Renewed ${id} until ${moment(answer.expires_at)}.`;
+  notify(message("good", `Renewed ${id} until ${moment(answer.expires_at)}.`));
 }
 
+/** Ends a request, if the user agrees. Resolves to whether it was ended. */
+export async function end({ id, etag, realization, borrowed, action, dropping }) {
+  const usual = realization || borrowed ? "Its traffic stops, and its capacity goes to those waiting." : "It leaves standby.";
+  const effect = action === "drop" || dropping ? "It no longer drops what it matches." : usual;
+  if (!(await confirm(`End ${id}?`, effect, "End"))) return false;
+  const { answer } = await send("DELETE", requestPath(id), undefined, { "If-Match": etag });
+  notify([message("good", `Ended ${id}.`), answer.accepted.length > 0 && [" ", promoted(answer)]]);
+  return true;
+}
+
+form.addEventListener("input", ({ target }) => (target === box ? fieldsFromBox() : boxFromField(target)));
+form.addEventListener("submit", (event) => {
+  event.preventDefault();
+  (event.submitter.value === "preview" ? preview : apply)(edited, parsed());
+});
+dialog.addEventListener("close", () => dialog.open || answers.reset());
 byId("change-cancel").addEventListener("click", () => dialog.close());

@@ -1,12 +1,13 @@
-// The benefit against the upper bound over time: first from the controller's history, then from each status read.
+// The benefit against the upper bound over time. The benefit comes from events, so it has no gaps while the page is away.
 
 import { byId, svg } from "./dom.js";
 import { clock, compact, number } from "./format.js";
-import { pastBenefit } from "./history.js";
+import { readEvents } from "./history.js";
 import { recall, remember } from "./storage.js";
 
 const SPAN = 3600; // seconds kept
 const SHORTEST_SPAN = 30;
+const MOST_CHANGES = 20_000;
 const LONGEST_GAP = 90; // a tab in the background may be woken only once a minute
 const EDGE = { left: 50, right: 16, top: 6, bottom: 24 };
 
@@ -17,23 +18,27 @@ function roundUp(value) {
 }
 
 export class Chart {
-  #runs = []; // unbroken stretches of [time, benefit, bound, benefit with loans]. The last two may be unknown
-  #broken = false;
+  #benefit = new Map(); // by time
+  #runs = []; // unbroken stretches of status readings, each [time, bound, benefit with loans]. Those two may be null
+  #broken = true;
 
   constructor() {
     new ResizeObserver(() => this.#draw()).observe(byId("benefit"));
   }
 
-  /** Starts from what this tab has kept for the caller of this `name`, and from history for the time before that. */
+  /** Starts from the controller's history, and from the readings that this tab has kept for the caller of this `name`. */
   async start(name, now) {
-    const key = `history.${name ?? ""}`;
-    const kept = recall(key, []).filter((run) => run.at(-1)[0] > now - SPAN);
-    const until = kept[0]?.[0][0] ?? now;
-    const changes = (await pastBenefit(now - SPAN)).filter(([time]) => time < until);
-    const past = changes.map(([time, benefit]) => [Math.max(time, now - SPAN + 1), benefit, null]);
-    this.#runs = past.length ? [[...past, [until - 0.001, past.at(-1)[1], null]], ...kept] : kept;
-    const read = () => this.#runs.map((run) => run.filter(([time]) => time >= until)).filter((run) => run.length);
-    addEventListener("pagehide", () => remember(key, read()));
+    const key = `readings.${name ?? ""}`;
+    this.#runs = recall(key, []);
+    this.onEvents(await readEvents("history", now - SPAN));
+    addEventListener("pagehide", () => {
+      this.interrupt();
+      remember(key, this.#runs);
+    });
+  }
+
+  onEvents(events) {
+    for (const { time, benefit } of events) if (benefit !== undefined) this.#benefit.set(time, benefit);
   }
 
   add({ time, benefit, upper_bound = null, lend, borrowed_benefit }) {
@@ -42,36 +47,36 @@ export class Chart {
     else if (time <= last) return;
     if (this.#broken || Math.abs(time - last) > LONGEST_GAP) this.#runs.push([]);
     this.#broken = false;
-    this.#runs.at(-1).push([time, benefit, upper_bound, lend ? benefit + borrowed_benefit : null]);
-    const since = time - SPAN;
-    this.#runs = this.#runs.filter((run) => run.at(-1)[0] > since);
-    const [oldest] = this.#runs;
-    oldest.splice(0, Math.max(0, oldest.findLastIndex(([then]) => then <= since)));
-    oldest[0][0] = Math.max(oldest[0][0], since); // what held then holds until the next sample
+    this.#runs.at(-1).push([time, upper_bound, lend ? benefit + borrowed_benefit : null]);
+    this.#runs = this.#runs.map((run) => run.filter(([then]) => then > time - SPAN)).filter((run) => run.length);
+    const changes = [...this.#benefit.set(time, benefit)].filter(([then]) => then < time + LONGEST_GAP).sort(([a], [b]) => a - b);
+    const oldest = Math.max(0, changes.findLastIndex(([then]) => then <= time - SPAN), changes.length - MOST_CHANGES);
+    changes[oldest][0] = Math.max(changes[oldest][0], time - SPAN); // what held then holds until the next change
+    this.#benefit = new Map(changes.slice(oldest));
     this.#draw();
   }
 
-  /** Leaves a gap until the next status: nothing is known of the time between. */
+  /** Leaves a gap in the bound until the next status: nothing is known of it in between. */
   interrupt() {
     this.#broken = true;
   }
 
   #draw() {
-    const samples = this.#runs.flat();
-    if (!samples.length) return;
+    const changes = [...this.#benefit].sort(([a], [b]) => a - b);
+    if (!changes.length || !this.#runs.length) return;
     const chart = byId("chart");
     const { width, height } = chart.getBoundingClientRect();
-    const [now, benefit, bound] = samples.at(-1);
-    const start = samples[0][0];
+    const [[start, firstBenefit], [now, benefit]] = [changes[0], changes.at(-1)];
+    const readings = this.#runs.flat().filter(([time]) => time >= start);
     const end = Math.max(now, start + SHORTEST_SPAN);
-    const top = roundUp(Math.max(...samples.map((sample) => sample[2] ?? sample[3] ?? sample[1])) || 1);
+    const top = roundUp(Math.max(...[...changes, ...readings].flatMap(([, ...values]) => values)) || 1);
     const x = (time) => (EDGE.left + ((time - start) / (end - start)) * (width - EDGE.left - EDGE.right)).toFixed(1);
     const y = (value) => (EDGE.top + (1 - value / top) * (height - EDGE.top - EDGE.bottom)).toFixed(1);
     const steps = (run, column) =>
       `M${x(run[0][0])} ${y(run[0][column])}${run.map((sample) => `H${x(sample[0])}V${y(sample[column])}`).join("")}h1`;
-    const path = (name, trace, runs = this.#runs) => svg("path", { class: name, d: runs.map(trace).join("") });
+    const path = (name, trace, runs = [changes]) => svg("path", { class: name, d: runs.map(trace).join("") });
     const known = (column) =>
-      this.#runs.map((run) => run.filter((sample) => Number.isFinite(sample[column]))).filter((run) => run.length);
+      this.#runs.map((run) => run.filter((sample) => sample[0] >= start && sample[column] !== null)).filter((run) => run.length);
     chart.replaceChildren(
       ...[0, top / 2, top].flatMap((value) => [
         svg("path", { class: "grid", d: `M${x(start)} ${y(value)}H${x(end)}` }),
@@ -82,11 +87,13 @@ export class Chart {
       ),
       path("area", (run) => `${steps(run, 1)}V${y(0)}H${x(run[0][0])}Z`),
       path("benefit", (run) => steps(run, 1)),
-      path("loans", (run) => steps(run, 3), known(3)),
-      path("bound", (run) => steps(run, 2), known(2)),
+      path("loans", (run) => steps(run, 2), known(2)),
+      path("bound", (run) => steps(run, 1), known(1)),
     );
-    const said = (words, value) => (value === null ? "" : `${words} ${number(value)}`);
-    const first = `At ${clock(start)} the benefit was ${number(samples[0][1])}${said(" of", samples[0][2])}.`;
-    chart.ariaLabel = `${first} Now it is ${number(benefit)}${said(", and the upper bound", bound)}.`;
+    const bound = this.#runs.at(-1).at(-1)[1];
+    const lowest = Math.min(...changes.map(([, value]) => value));
+    const dip = lowest < Math.min(firstBenefit, benefit) ? `The benefit has dipped to ${number(lowest)}. ` : "";
+    const present = `Now it is ${number(benefit)}${bound === null ? "" : `, and the upper bound ${number(bound)}`}.`;
+    chart.ariaLabel = `${dip}At ${clock(start)} the benefit was ${number(firstBenefit)}. ${present}`;
   }
 }

@@ -3,23 +3,46 @@
 import { byId, fill, html } from "./dom.js";
 
 const NOTICE_TIME = 7000; // milliseconds
-let timer;
+const dialog = byId("confirm-dialog");
+const notices = byId("notice");
 
-/** Resolves to whether the user agrees. `content` is text or elements; `verb` labels the button that agrees, if any. */
-export function confirm(title, content, verb) {
-  const dialog = byId("confirm-dialog");
+/** Resolves once no dialog is open, so that a late one never takes the place of what the user is reading. */
+async function dialogsClosed() {
+  for (let open; (open = document.querySelector("dialog[open]")); ) {
+    await new Promise((resolve) => open.addEventListener("close", () => setTimeout(resolve), { once: true }));
+  }
+}
+
+/**
+ * Resolves to whether the user agrees. `content` is text or elements; `verb` labels the button that agrees, if any.
+ * `prepare` may add to the dialog before it opens.
+ */
+export async function confirm(title, content, verb, prepare) {
+  do await dialogsClosed();
+  while (dialog.open);
   byId("confirm-title").textContent = title;
+  fill(byId("confirm-text"));
   fill(byId("confirm-text"), content);
-  Object.assign(byId("confirm-yes"), { textContent: verb, hidden: !verb });
+  Object.assign(byId("confirm-yes"), { textContent: verb, hidden: !verb, disabled: false });
   byId("confirm-no").textContent = verb ? "Cancel" : "Close";
+  byId("confirm-grace").hidden = true;
+  prepare?.();
   dialog.returnValue = "";
   dialog.showModal();
   return new Promise((resolve) => (dialog.onclose = () => resolve(dialog.returnValue === "yes")));
 }
 
-/** Shows a passing message. `tone` is "good" or "error". */
-export function notify(text, tone = "good") {
-  byId("notice").replaceChildren(html("p", { class: tone }, text));
-  clearTimeout(timer);
-  timer = setTimeout(() => byId("notice").replaceChildren(), NOTICE_TIME);
+/** Shows messages above the page. Short good news passes, as does what is `brief`; the rest stays until it is dismissed. */
+export function notify(content, { brief = false } = {}) {
+  const dismiss = html("button", { type: "button", class: "dismiss", "aria-label": "Dismiss" });
+  const notice = html("div", {}, html("div", { class: "messages" }, content), dismiss);
+  dismiss.addEventListener("click", () => notice.remove());
+  for (const old of notices.children) if (old.matches(".passing") || old.textContent === notice.textContent) old.remove();
+  if (brief || !notice.querySelector(".error, .wait, details")) {
+    notice.className = "passing";
+    setTimeout(() => notice.remove(), NOTICE_TIME);
+  }
+  notices.append(notice);
+  notices.togglePopover(false);
+  notices.togglePopover(true); // the last to be shown is on top, even of a dialog
 }

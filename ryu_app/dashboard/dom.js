@@ -2,6 +2,8 @@
 
 export const byId = (id) => document.getElementById(id);
 
+const USERS_OWN = ["open", "aria-busy"]; // attributes that follow from what the user did, and not from the data
+
 const present = (children) => children.flat(Infinity).filter((child) => child || child === 0);
 
 function build(element, attributes, children) {
@@ -25,6 +27,7 @@ export function fill(parent, ...children) {
   const old = [...parent.childNodes];
   wanted.forEach((node, index) => {
     const before = old[index];
+    for (const name of USERS_OWN) if (before?.hasAttribute?.(name) && before.nodeName === node.nodeName) node.setAttribute(name, before.getAttribute(name));
     if (!before) parent.append(node);
     else if (before.isEqualNode(node)) return;
     else if (node.firstChild && before.cloneNode().isEqualNode(node.cloneNode())) fill(before, [...node.childNodes]);

@@ -2,7 +2,7 @@
 
 import { byId, html } from "./dom.js";
 import { clock } from "./format.js";
-import { eventNote, eventTag } from "./history.js";
+import { eventNote, eventTag, foldRenewals } from "./history.js";
 import { Rows } from "./rows.js";
 import { muted } from "./widgets.js";
 
@@ -13,7 +13,7 @@ function row(event) {
   const other = event.type === "tokens_reloaded" ? "tokens" : (event.function ?? "topology");
   const subject = html("b", { class: "grow" }, type ? event[type] : other);
   const head = [muted(clock(event.time)), subject, eventTag(event)];
-  return { key: event.id, type, id: event[type], head, note: eventNote(event) };
+  return { key: event.id, type, id: event[type], head, description: event.description, note: eventNote(event) };
 }
 
 export class EventList {
@@ -23,7 +23,7 @@ export class EventList {
   /** After a reset the events at hand no longer lead up to those that follow, so they are dropped. */
   onEvents(events) {
     const all = [...this.#events, ...events];
-    this.#events = all.slice(all.findLastIndex(({ type }) => type === "reset") + 1).slice(-EVENTS_SHOWN);
+    this.#events = foldRenewals(all.slice(all.findLastIndex(({ type }) => type === "reset") + 1)).slice(-EVENTS_SHOWN);
   }
 
   async refresh() {

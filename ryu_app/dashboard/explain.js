@@ -1,9 +1,11 @@
 // The form that asks what happens to a packet, and what the details panel shows of the answer.
 
+import { Answers } from "./answers.js";
 import { get } from "./api.js";
 import { byId, fill, html } from "./dom.js";
 import { number, sentence } from "./format.js";
-import { chooser, muted, section, tag } from "./widgets.js";
+import { skippingTag } from "./health-view.js";
+import { chooser, message, muted, section, tag } from "./widgets.js";
 
 const form = byId("explain-form");
 const TONES = { carried: "good", dropped: "error", standby: "wait", recalled: "error", displaced: "error", unmatched: "error" };
@@ -13,16 +15,14 @@ const end = (host, address, port) => (host ? `${host} (${address})` : address) +
 function verdict({ packet, summary, request, stop, hops, notes }) {
   const protocol = typeof packet.protocol === "number" ? `protocol ${packet.protocol}` : packet.protocol;
   const source = end(packet.from, packet.src_ip, packet.src_port);
-  const found = section(
+  return section(
     "Verdict",
     html("p", { class: "muted" }, `${protocol} from ${source} to ${end(packet.to, packet.dst_ip, packet.dst_port)}`),
     html("p", {}, sentence(summary), request && [" See ", chooser("request", request.id), "."]),
-    stop && html("p", { class: "error" }, `${stop.message}.`),
-    !stop && hops[0]?.present && html("p", { class: "good" }, "Every hop has counted packets."),
+    stop && message("error", `${stop.message}.`),
+    !stop && hops[0]?.present && message("good", "Every hop has counted packets."),
     notes.map((note) => html("p", { class: "muted" }, `Note: ${note}.`)),
   );
-  found.classList.add("wide");
-  return found;
 }
 
 function hopList({ hops, stop }) {
@@ -46,7 +46,11 @@ export function explanationView(answer) {
   const hosts = [answer.packet.from, answer.packet.to].filter(Boolean);
   return {
     title: "Packet",
-    tags: [tag(answer.verdict, TONES[answer.verdict]), answer.stop && tag(answer.stop.code === "foreign_rule" ? "outranked" : "counters stop", "error")],
+    tags: [
+      tag(answer.verdict, answer.stop ? "" : TONES[answer.verdict]),
+      answer.stop && tag(answer.stop.code === "foreign_rule" ? "outranked" : "counters stop", "error"),
+      answer.request && skippingTag(answer.request),
+    ],
     realization,
     parts: realization?.segments.length ? [] : hosts.map((id) => ({ type: "node", id })),
     sections: [
@@ -63,23 +67,18 @@ export function offerEnds(network) {
   fill(byId("host-names"), network.ofKind("host").map(({ id }) => html("option", { value: id })));
 }
 
-/** `onAnswer` gets each explanation. */
-export function startExplain(onAnswer) {
-  const say = (tone, text) => fill(byId("explain-answer"), text && html("p", { class: tone }, text));
-  form.addEventListener("submit", async (event) => {
+/** `details` is the panel that shows each explanation, and keeps it up to date. */
+export function startExplain(details) {
+  const answers = new Answers(form, byId("explain-answer"));
+  form.addEventListener("submit", (event) => {
     event.preventDefault();
-    if (form.ariaBusy) return;
     const given = [...new FormData(form)].map(([name, value]) => [name, value.trim()]).filter(([, value]) => value);
-    form.ariaBusy = true;
-    say("muted", "Watching the counters…");
-    try {
-      const answer = await get(`explain?${new URLSearchParams(given)}`);
-      say(answer.stop ? "error" : TONES[answer.verdict], sentence(answer.summary));
-      onAnswer(answer);
-    } catch (error) {
-      say("error", error.message);
-    } finally {
-      form.ariaBusy = null;
-    }
+    const query = `${new URLSearchParams(given)}`;
+    const choose = details.reserve();
+    const present = (state) => {
+      choose({ type: "packet", id: query, state });
+      return message("plain", "The answer is under the map: ", chooser("packet", query, "show it"), ".");
+    };
+    answers.ask(() => get(`explain?${query}`), present, { once: true });
   });
 }

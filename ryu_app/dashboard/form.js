@@ -1,10 +1,10 @@
 // The form that builds a request in the short form, quotes it and submits it. The controller does all checking.
 
-import { send } from "./api.js";
+import { Answers } from "./answers.js";
+import { send, WITH_WARNINGS } from "./api.js";
 import { byId, fill, html } from "./dom.js";
-import { number, sentence, traffic } from "./format.js";
-import { showsPrices } from "./prices.js";
-import { itineraries } from "./share-view.js";
+import { decision, warnings } from "./messages.js";
+import { message, tag } from "./widgets.js";
 
 const form = byId("request-form");
 const field = (name) => form.querySelector(`[name="${name}"]`);
@@ -28,9 +28,9 @@ function carryingKeys() {
 }
 
 function requestDocument() {
-  const match = filled("protocol", "src_port", "dst_port", "src_ip", "dst_ip");
+  const match = filled("protocol", "src_port", "dst_port", "src_ip", "dst_ip", "dscp");
   return {
-    ...filled("id", "from", "to", "ttl"),
+    ...filled("id", "description", "from", "to", "ttl"),
     ...(field("action").checked ? { action: "drop" } : carryingKeys()),
     ...(Object.keys(match).length && { match }),
     symmetric: field("symmetric").checked,
@@ -45,30 +45,13 @@ function extendChain(word) {
   field("chain").dispatchEvent(new Event("input", { bubbles: true }));
 }
 
-function say(tone, text) {
-  byId("answer").replaceChildren(...(text ? [html("p", { class: tone }, text)] : []));
-  for (const input of form.elements) input.removeAttribute("aria-invalid");
-}
-
-/** Shows the controller's complaint, and points at the field that it starts with. */
-function complain({ message }) {
-  say("error", message);
-  const name = message.match(/^(?:match\.)?(\w+)[:[]/)?.[1];
-  const input = name && field(name === "match" ? "protocol" : name);
-  if (!input) return;
-  input.setAttribute("aria-invalid", true);
-  input.closest("details")?.setAttribute("open", "");
-  input.focus();
-}
-
-function report(state, quoted, repeat) {
-  const { id, realization, reason, benefit, match } = state;
-  if (repeat) return say(realization ? "good" : "wait", `${id} is active already, with this same body.`);
-  const subject = quoted ? "It would be" : `${id} was`;
-  const matches = `It matches ${traffic(match)}.`;
-  if (!realization) return say("wait", `${subject} put on standby. ${sentence(reason.message)} ${matches}`);
-  const terms = showsPrices(state) ? `, at price ${number(state.price)} against benefit ${number(benefit)}` : "";
-  say("good", `${subject} accepted${terms}: ${itineraries(state)}. ${matches}`);
+/** Names in the heading of More what is set there, since that is sent even while it is closed. */
+function showHiddenKeys() {
+  const text = ({ type, name, checked, value }) => (type === "checkbox" ? `${name}: ${checked ? "on" : "off"}` : `${name}: ${value.trim()}`);
+  const isSet = (input) => (input.type === "checkbox" ? input.checked !== input.defaultChecked : input.value.trim());
+  const inputs = [...form.querySelectorAll("details input:enabled")].filter(isSet);
+  byId("more-keys").hidden = !inputs.length;
+  fill(byId("more-keys"), "Under More: ", inputs.map((input) => [tag(text(input), "loan"), " "]));
 }
 
 /** Offers the hosts and functions of `network`, keeping what the user chose. */
@@ -78,14 +61,42 @@ export function offerChoices(network) {
   ["from", "to"].forEach((name, place) => {
     const chosen = field(name).value;
     fill(field(name), hosts.map((host) => html("option", { value: host }, host)));
-    field(name).value = hosts.includes(chosen) ? chosen : hosts[place];
+    field(name).value = chosen || hosts[place]; // if that host is gone, none is chosen
   });
   const functions = [...new Set(network.ofKind("server").flatMap((server) => server.functions))].sort(byName);
   fill(byId("functions"), functions.map((name) => html("button", { type: "button", value: name }, name)));
 }
 
-/** `onQuote` gets a quoted state, or null when an edit outdates it. `onSubmit` gets the id of a submitted request. */
-export function startForm({ onQuote, onSubmit }) {
+/** `details` is the panel that shows a quote's walk, and a submitted request. */
+export function startForm(details) {
+  const answers = new Answers(form, byId("answer"), () => details.setQuote(null));
+  const post = (query, asked) => send("POST", `requests${query}`, asked, WITH_WARNINGS);
+  const generated = new Map(); // the id that the last document without one got, so that sending it again is a repeat
+
+  function quote(asked) {
+    const choose = details.reserve();
+    const present = ({ answer }, again) => {
+      details.setQuote(answer);
+      if (!again) choose({ type: "quote" }, { reveal: false });
+      return decision(answer, "It would be accepted", "It would be put on standby");
+    };
+    answers.ask(() => post("?dry_run=true", asked), present);
+  }
+
+  function submit(asked) {
+    const choose = details.reserve();
+    const key = JSON.stringify(asked);
+    const present = ({ status, answer }, late) => {
+      const { id } = answer;
+      generated.clear();
+      generated.set(key, id);
+      if (!late) choose({ type: "request", id }, { reveal: false });
+      if (status === 200) return [message("plain", `${id} is active already, with these same terms.`), warnings(answer)];
+      return decision(answer, `${id} was accepted`, `${id} was put on standby`);
+    };
+    answers.change(`Submitting ${asked.id ?? "the earlier request"}`, () => post("", { id: generated.get(key), ...asked }), present);
+  }
+
   for (const chips of form.querySelectorAll(".chips")) {
     chips.addEventListener("click", ({ target }) => target.matches("button") && extendChain(target.value));
   }
@@ -93,25 +104,10 @@ export function startForm({ onQuote, onSubmit }) {
     for (const name of [...CARRYING, "avoid", "protect", "stateful", "borrow", "while_waiting"]) {
       field(name).disabled = field("action").checked;
     }
-    say();
-    onQuote(null);
+    showHiddenKeys();
   });
-  form.addEventListener("submit", async (event) => {
+  form.addEventListener("submit", (event) => {
     event.preventDefault();
-    if (form.ariaBusy) return;
-    const quoted = event.submitter.value === "quote";
-    const asked = requestDocument();
-    form.ariaBusy = true;
-    try {
-      const { status, answer } = await send("POST", quoted ? "requests?dry_run=true" : "requests", asked);
-      if (quoted && JSON.stringify(asked) !== JSON.stringify(requestDocument())) return;
-      report(answer, quoted, !quoted && status === 200);
-      if (quoted) onQuote(answer);
-      else onSubmit(answer.id);
-    } catch (error) {
-      complain(error);
-    } finally {
-      form.ariaBusy = null;
-    }
+    (event.submitter.value === "quote" ? quote : submit)(requestDocument());
   });
 }

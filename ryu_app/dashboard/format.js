@@ -2,6 +2,7 @@
 
 const whole = new Intl.NumberFormat("en", { maximumFractionDigits: 0 });
 const figures = new Intl.NumberFormat("en", { maximumSignificantDigits: 4 });
+const exact = new Intl.NumberFormat("en", { maximumSignificantDigits: 15 });
 const short = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
 const time = new Intl.DateTimeFormat("en", { timeStyle: "medium", hourCycle: "h23" });
 const day = new Intl.DateTimeFormat("en", { month: "short", day: "numeric" });
@@ -33,18 +34,37 @@ export function clip(name, most = 24) {
   return letters.length > most ? `${letters.slice(0, most - 1).join("")}…` : name;
 }
 
-/** Returns a request's match in words. */
+const PROTOCOLS = { 1: "icmp", 6: "tcp", 17: "udp", 132: "sctp" };
+
+const protocolText = (protocol) => (typeof protocol === "number" ? (PROTOCOLS[protocol] ?? `protocol ${protocol}`) : protocol);
+const portsText = (ports) => [...new Set([ports].flat())].join("-");
+
+/** Returns a match in words. A request's document has protocols as numbers, and one range of ports as [low, high]. */
 export function traffic({ protocol, src_port, dst_port, dscp, ip_version, src_ip, dst_ip }) {
+  const either = (value, text = String) => [value].flat().map(text).join(" or ");
   const words = [
     ip_version && `IPv${ip_version}`,
-    src_ip && `from ${src_ip}`,
-    dst_ip && `to ${dst_ip}`,
-    typeof protocol === "number" ? `protocol ${protocol}` : protocol,
-    src_port && `from port ${src_port}`,
-    dst_port && `to port ${dst_port}`,
+    src_ip && `from ${either(src_ip)}`,
+    dst_ip && `to ${either(dst_ip)}`,
+    protocol !== undefined && either(protocol, protocolText),
+    src_port && `from port ${portsText(src_port)}`,
+    dst_port && `to port ${portsText(dst_port)}`,
     dscp !== undefined && `DSCP ${dscp}`,
   ];
   return words.filter(Boolean).join(" ") || "all IP";
+}
+
+const UNITS = { bandwidth: " Mbit/s", reply_bandwidth: " Mbit/s", load: " Mbit/s", max_delay: " ms", ttl: " s" };
+
+/** Returns the value of any key of a request, as people read it. */
+export function valueText(key, value) {
+  if (value === null || value === undefined) return "none";
+  if (typeof value === "boolean") return value ? "yes" : "no";
+  if (typeof value === "number") return exact.format(value) + (UNITS[key] ?? "");
+  if (typeof value === "string") return value;
+  if (key === "match") return traffic(value);
+  if (Array.isArray(value)) return value.map((each) => valueText(key, each)).join(key === "chain" ? " " : ", ");
+  return key === "load" ? Object.entries(value).map(([name, each]) => `${name} ${valueText(key, each)}`).join(", ") : JSON.stringify(value);
 }
 
 /** Returns a realization in one line: its hosts, and each function with its server. */

@@ -26,7 +26,5 @@ export function graceSection({ closing = [], stays_until }) {
   if (!(closing.length || stays_until)) return null;
   const lines = closing.map(({ until, realization }) => `Open connections keep ${itinerary(realization)} until ${moment(until)}.`);
   if (stays_until) lines.push(`It stays on what is drained until ${moment(stays_until)}, or until a new walk fits beside this one.`);
-  const made = section("Grace", lines.map((line) => html("p", {}, line)));
-  made.id = "grace";
-  return made;
+  return section({ title: "Grace", id: "grace" }, lines.map((line) => html("p", {}, line)));
 }

@@ -1,9 +1,11 @@
 // What the dashboard says of probes, of functions that are down, and of the requests that skip one.
 
 import { html } from "./dom.js";
-import { clip, number, some } from "./format.js";
+import { clip, number, rate, some } from "./format.js";
 import { graceNote } from "./grace-view.js";
 import { mayChange } from "./role.js";
+import { walksOf } from "./share-view.js";
+import { usage, useOf } from "./usage.js";
 import { chooser, muted, section, tag } from "./widgets.js";
 
 const TONES = { up: "good", down: "error", starting: "wait" };
@@ -65,22 +67,32 @@ export function troubleSection({ type, id }, { cabling = [], switches }) {
   return found.length > 0 && section("Problems", found.map(({ message }) => html("p", { class: "error" }, message)));
 }
 
-/** Returns the section that lists a server's functions with their health. Each can be drained by itself. */
-export function functionSection({ instances }, status) {
-  if (!instances?.some(({ health }) => health)) return null;
-  const button = ({ name, drained }) =>
-    html("button", { type: "button", class: "link", "data-instance": name }, `${drained ? "Stop draining" : "Drain"} ${name}`);
-  const rows = instances.map((each) => {
-    const state = [tag(each.health, TONES[each.health]), " ", each.function, each.on_demand && muted(" · on demand"), each.drained && [" ", tag("drained", "wait")]];
-    return html("li", {}, state, graceNote("function", each.name, status), mayChange("function") && [muted(" · "), button(each)]);
+/** Returns the name under which a server's view offers to drain one of its functions. */
+export const instanceOffer = ({ name }) => `drain ${name}`;
+
+function functionUse({ name }) {
+  const used = useOf("functions", name);
+  const { reserved, borrowed } = usage.functions.get(name) ?? {};
+  const words = [reserved !== undefined && `reserved ${rate(reserved)}`, borrowed && `on loan ${rate(borrowed)}`, `used ${used}`];
+  return used && html("div", { class: "muted" }, words.filter(Boolean).join(" · "));
+}
+
+/** Returns the section that lists a server's functions with their health and use. Each can be drained by itself. */
+export function functionSection(server, status) {
+  if (!server.instances?.some(({ health }) => health)) return null;
+  const rows = server.instances.map((each) => {
+    const verb = each.drained ? "Stop draining" : "Drain";
+    const attributes = { type: "button", class: "link", "data-act": instanceOffer(each), "aria-label": `${verb} ${each.name}` };
+    const out = each.drained ? "drained" : server.drained && "out of use";
+    const state = [tag(each.health, TONES[each.health]), " ", each.function, each.on_demand && muted(" · on demand"), out && [" ", tag(out, "wait")]];
+    const why = [each.health === "down" && whyDown(each.name, status), graceNote("function", each.name, status)];
+    return html("li", {}, state, why, mayChange("function") && [muted(" · "), html("button", attributes, verb)], functionUse(each));
   });
-  const made = section("Health", html("ul", {}, rows));
-  made.id = "function-health";
-  return made;
+  return section({ title: "Functions", id: "function-health" }, html("ul", {}, rows));
 }
 
 /** Returns the tag of a request that skips a function. */
-export function skippingTag({ realization, borrowed }) {
-  const skipped = (realization ?? borrowed)?.skipped;
-  return skipped && tag(`skips ${clip(some(skipped, 2))}`, "wait");
+export function skippingTag(state) {
+  const skipped = [...new Set(walksOf(state).flatMap((walk) => walk.skipped ?? []))];
+  return skipped.length > 0 && tag(`skips ${clip(some(skipped, 2))}`, "wait");
 }

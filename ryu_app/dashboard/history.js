@@ -1,9 +1,9 @@
-// What the controller remembers: a request's events, and the benefit before this tab opened.
+// What the controller remembers: events in words, a request's history, and the benefit before this tab opened.
 
-import { get } from "./api.js";
+import { find } from "./api.js";
 import { html } from "./dom.js";
-import { moment, sentence } from "./format.js";
-import { muted, section, tag } from "./widgets.js";
+import { clip, moment, number, sentence, valueText } from "./format.js";
+import { folded, muted, section, tag } from "./widgets.js";
 
 const SHOWN = 20;
 const PAGE = 1000;
@@ -14,37 +14,92 @@ const TONES = {
   error: ["displaced", "unprotected", "down", "tap_missing", "share_lost"],
 };
 
-export const eventTag = ({ type }) =>
-  tag(type.replaceAll("_", " "), Object.keys(TONES).find((tone) => TONES[tone].includes(type)));
+const isRenewal = ({ changed, before, after }) => `${changed}` === "ttl" && before && before.ttl === after.ttl;
 
-/** Returns who asked for an event, and why it happened, as far as it says. */
-export const eventNote = ({ by, changed, reason, skipped, until }) =>
-  [changed?.join(", "), skipped && `skips ${skipped.join(", ")}`, until && `until ${moment(until)}`, by && `by ${by}`, reason && sentence(reason.message)].filter(Boolean).join(" · ");
-
-/** Returns a request's latest events, oldest first; none if the controller knows of no such request. */
-export const readHistory = (id) =>
-  get(`history/${encodeURIComponent(id)}?limit=${SHOWN}`).then(
-    ({ events }) => events,
-    (error) => (error.status === 404 ? [] : Promise.reject(error)),
-  );
-
-/** Returns the section that lists a request's events, newest first. */
-export function historySection(events) {
-  if (!events?.length) return null;
-  const row = (event) => html("li", {}, muted(moment(event.time)), " ", eventTag(event), " ", eventNote(event));
-  const made = section("History", html("ul", {}, events.toReversed().map(row)));
-  made.id = "history";
-  return made;
+/** Returns events with each run of one request's renewals as its last, which gets the number of `renewals`. */
+export function foldRenewals(events) {
+  const kept = new Set();
+  const runs = new Map();
+  for (const event of events) {
+    const run = runs.get(event.request);
+    runs.delete(event.request);
+    if (!isRenewal(event)) {
+      kept.add(event);
+      continue;
+    }
+    const renewal = { ...event, type: "renewed", renewals: (run?.renewals ?? 0) + (event.renewals ?? 1) };
+    kept.delete(run);
+    kept.add(renewal);
+    runs.set(event.request, renewal);
+  }
+  return [...kept];
 }
 
-/** Returns [time, benefit] at each change, oldest first, from the last one before `since` that is kept. */
-export async function pastBenefit(since) {
+export const eventTag = ({ type, skipped }) =>
+  tag(type.replaceAll("_", " "), skipped ? "wait" : Object.keys(TONES).find((tone) => TONES[tone].includes(type)));
+
+/** Returns what an update changed, with the old and new values where the event has them. */
+function changes({ changed = [], before, after }) {
+  const value = (values, key) => clip(valueText(key, values[key]), 120);
+  return changed.map((key) => (before ? `${key}: ${value(before, key)} → ${value(after, key)}` : key));
+}
+
+/** Returns what an event changed, who asked for it and why it happened, as far as it says. */
+export function eventNote(event) {
+  const { renewals, request, function: tap, links, missing_shares, skipped, until, by, reason } = event;
+  const words = [
+    ...(renewals ? [renewals > 1 && `${number(renewals)} times`] : changes(event)),
+    request && tap,
+    links?.join(", "),
+    missing_shares && `${missing_shares} of ${event.split} shares missing`,
+    skipped && `skips ${skipped.join(", ")}`,
+    until && `until ${moment(until)}`,
+    by && `by ${by}`,
+    reason && sentence(reason.message),
+  ];
+  return words.filter(Boolean).join(" · ");
+}
+
+/** Returns the events at `path`, oldest first, going back until one is older than `since`. None for a 404. */
+export async function readEvents(path, since = 0) {
   let events = [];
   for (let before = ""; ; ) {
-    const page = await get(`history?limit=${PAGE}${before}`);
-    events = [...page.events.filter((event) => "benefit" in event), ...events];
-    if (!page.next || events[0]?.time < since) break;
+    const page = await find(`${path}?limit=${PAGE}${before}`);
+    events = [...(page?.events ?? []), ...events];
+    if (!page?.next || events[0]?.time < since) return events;
     before = `&before=${page.next}`;
   }
-  return [...new Map(events.map(({ time, benefit }) => [time, benefit]))];
+}
+
+export const historyPath = (id) => `history/${encodeURIComponent(id)}`;
+
+/** One request's events: read once, and then added to from the stream. */
+export class RequestHistory {
+  #id;
+  #events = new Map();
+  #isRead = false;
+
+  constructor(id) {
+    this.#id = id;
+  }
+
+  async read() {
+    if (this.#isRead) return;
+    this.add(await readEvents(historyPath(this.#id)));
+    this.#isRead = true;
+  }
+
+  add(events) {
+    for (const event of events) {
+      if (event.type === "reset") this.#isRead = false;
+      else this.#events.set(event.id, event);
+    }
+  }
+
+  /** Returns the section that lists the events, newest first. */
+  section() {
+    const events = foldRenewals([...this.#events.values()].sort((a, b) => a.id - b.id)).reverse();
+    const row = (event) => html("li", {}, muted(moment(event.time)), " ", eventTag(event), " ", eventNote(event));
+    return events.length > 0 && section({ title: "History", id: "history" }, folded(events.slice(0, PAGE).map(row), SHOWN));
+  }
 }

@@ -1,15 +1,17 @@
 // Wires the page together. Events only say that something changed; what is shown is always read afresh.
 //
-//   Talking to the controller   api, event-stream, token, role, leader, history, throttle, storage
-//   The header                  summary, connection-status
+//   Talking to the controller   api, answers, event-stream, token, role, history, usage, throttle, storage
+//   The header                  summary, connection-status, banners
 //   The map                     map, map-style, layout, stress-layout, viewport, walk, network, search
-//   The panel under it          details, overview, request-view, change, backup-view, tap-view, share-view,
-//                               part-view, prgraph
-//   The side                    chart, tabs, request-list, event-list, rows, form, explain
-//   Shared                      dom, widgets, dialogs, format, prices
+//   The panel under it          details, sight, overview, request-view, part-view, prgraph, and a view for each feature
+//   Making changes              form, change, drain
+//   The side                    chart, tabs, request-list, event-list, rows, explain
+//   Shared                      dom, widgets, dialogs, messages, format, prices
 
 import { EventList, EVENTS_SHOWN } from "./event-list.js";
+import { refreshAnswers } from "./answers.js";
 import { ApiError, get } from "./api.js";
+import { showBanners } from "./banners.js";
 import { Chart } from "./chart.js";
 import { showFailure, showStream } from "./connection-status.js";
 import { Details } from "./details.js";
@@ -18,7 +20,6 @@ import { follow } from "./event-stream.js";
 import { offerEnds, startExplain } from "./explain.js";
 import { offerChoices, startForm } from "./form.js";
 import { NetworkMap } from "./map.js";
-import { showLeader } from "./leader.js";
 import { indexNetwork } from "./network.js";
 import { startPrices } from "./prices.js";
 import { throttled } from "./throttle.js";
@@ -27,16 +28,19 @@ import { caller, readCaller } from "./role.js";
 import { offerNames, startSearch } from "./search.js";
 import { showSize, showSummary } from "./summary.js";
 import { openTab, startTabs } from "./tabs.js";
+import { readUsage } from "./usage.js";
 
 // The bound, the switches' state and a request's counters change with no event, so they are read on a timer.
 const POLL = 2000; // milliseconds
 // So can a learning policy's prices, and with them the reasons.
 const FULL_READING = 15_000;
+const DISPLACED_NAMED = 20;
 
 const page = {
   map: new NetworkMap((part) => details.choose(part && { type: part.type, id: part.id })),
   network: null,
   status: null,
+  waiting: [],
   onChoice: () => lists.get(openTab())?.rows.mark(details.choice),
   onChange,
 };
@@ -64,6 +68,10 @@ async function readNetwork() {
   page.network = network;
 }
 
+async function readDisplaced() {
+  page.waiting = page.status.displaced ? (await get(`standby?limit=${DISPLACED_NAMED}`)).requests : [];
+}
+
 async function read() {
   const status = await get("status");
   await readCaller();
@@ -77,12 +85,16 @@ async function read() {
   if (version(status) !== version(page.status)) freshUntil = 0;
   page.status = status;
   showSummary(status);
-  showLeader(status);
+  showBanners(status);
   chart.add(status);
   if (document.hidden) return;
   const stale = performance.now() > freshUntil;
   if (stale) freshUntil = performance.now() + FULL_READING;
-  await Promise.all([details.refresh(), stale && readNetwork(), stale && readList()]);
+  refreshAnswers(stale);
+  const chosen = details.choice?.type === "request" && details.choice.id;
+  const readings = stale ? [readNetwork(), readList(), readDisplaced()] : [];
+  const [measured] = await Promise.all([readUsage(status, page.network, chosen), details.refresh(stale), ...readings]);
+  if (measured) page.map.update(page.network);
   details.draw();
 }
 
@@ -107,8 +119,7 @@ function onTurn() {
 function listen(lastId) {
   follow(lastId, {
     onEvents(events) {
-      eventList.onEvents(events);
-      details.onEvents(events);
+      for (const each of [eventList, details, chart]) each.onEvents(events);
       onChange();
     },
     onConnection(open) {
@@ -120,19 +131,12 @@ function listen(lastId) {
 
 document.addEventListener("click", ({ target }) => {
   const { type, id } = target.closest("[data-type]")?.dataset ?? {};
-  if (!type) return;
-  if (byId("details").contains(target)) byId("details-title").focus(); // the button is about to go
-  details.choose({ type, id });
+  if (type) details.choose({ type, id });
 });
 startTabs(onTurn);
 startPrices(onChange);
-startSearch(page, (choice) => details.choose(choice));
-startForm({
-  onQuote(state) {
-    if (state || details.choice?.type === "quote") details.choose(state && { type: "quote", state });
-  },
-  onSubmit: (id) => details.choose({ type: "request", id }),
-});
-startExplain((state) => details.choose({ type: "packet", state }));
+startSearch(page, details);
+startForm(details);
+startExplain(details);
 setInterval(refresh, POLL);
 refresh();

@@ -1,7 +1,7 @@
 // How the map looks at a given zoom, and the legend that explains it.
 
 import { byId, colour, font, html } from "./dom.js";
-import { LEVELS } from "./network.js";
+import { LEVELS } from "./load-view.js";
 
 // The zoom from which each kind of label has room. What matters most comes first.
 const LABELS_FROM = {

@@ -1,11 +1,13 @@
 // The map: the network drawn by Cytoscape, kept in step with its loads.
 
 import { byId, onThemeChange } from "./dom.js";
-import { clip, duration, percent } from "./format.js";
+import { clip, duration, rate } from "./format.js";
 import { freeDirections, layOut } from "./layout.js";
 import { deadFunctionsLabel } from "./health-view.js";
 import { drawLegend, mapStyle } from "./map-style.js";
-import { level, outage, usage } from "./network.js";
+import { level, loadLabel, reservedText } from "./load-view.js";
+import { outage } from "./network.js";
+import { useOf } from "./usage.js";
 import cytoscape from "./vendor/cytoscape.js";
 import { Viewport } from "./viewport.js";
 import { walksOf } from "./share-view.js";
@@ -41,15 +43,14 @@ function turnLabel(node) {
 function appearance(part, element) {
   const state = outage(part);
   const ailment = deadFunctionsLabel(part);
-  const load = part.load ? percent(part.utilization) : "";
   const ends = part.ends ? element.connectedNodes().map((end) => end.data("kind")) : [];
-  // A node's own label says that it is down; and a link to a leaf is too short for a figure that matters little.
-  const inherited = part.ends && element.connectedNodes().some((end) => end.hasClass("down"));
+  // A node's own label says that it is down or drained; and a link to a leaf is too short for a figure that matters little.
+  const inherited = state === "out of use" || (part.ends && element.connectedNodes().some((end) => end.hasClass("down")));
   const minor = ends.some((kind) => kind !== "switch") && level(part) < 2;
   const name = !part.ends || element.data("bend") ? clip(part.id) : "";
   return {
-    label: inherited ? "" : [name, state || ailment || (part.standby && "idle") || (!minor && load)].filter(Boolean).join(" · "),
-    classes: [part.kind, `load-${level(part)}`, state, ailment && "impaired"].filter(Boolean),
+    label: inherited ? "" : [name, state || ailment || (part.standby && "idle") || (!minor && loadLabel(part))].filter(Boolean).join(" · "),
+    classes: [part.kind, `load-${level(part)}`, state === "out of use" ? "drained" : state, ailment && "impaired"].filter(Boolean),
   };
 }
 
@@ -140,7 +141,9 @@ export class NetworkMap {
 
   #showTip(part, { x, y }) {
     const tip = byId("tip");
-    const facts = [`${part.kind} ${part.id}`, outage(part), part.standby && "idle leg", part.capacity && usage(part), part.delay && duration(part.delay)];
+    const used = part.type === "link" && useOf("links", part.id);
+    const load = [part.capacity && reservedText(part), part.borrowed && `${rate(part.borrowed)} on loan`, used && `used: ${used}`];
+    const facts = [`${part.kind} ${part.id}`, outage(part), part.standby && "idle leg", ...load, part.delay && duration(part.delay)];
     tip.textContent = facts.filter(Boolean).join(" · ");
     tip.hidden = false;
     tip.style.left = `${Math.max(0, Math.min(x + 12, this.#cy.width() - tip.offsetWidth - 4))}px`;

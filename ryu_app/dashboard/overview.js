@@ -3,23 +3,34 @@
 import { unprotectedRows } from "./backup-view.js";
 import { html } from "./dom.js";
 import { rebalance } from "./drain.js";
-import { count, number, some } from "./format.js";
+import { count, number, rate, some } from "./format.js";
 import { graceNote, graceRows } from "./grace-view.js";
 import { functionRows, uncheckedNote, whyDown } from "./health-view.js";
+import { fullest, fullness, loadRow } from "./load-view.js";
 import { outage } from "./network.js";
 import { showsPrices } from "./prices.js";
 import { isTenant, quotas } from "./role.js";
 import { missingShareRows } from "./share-view.js";
 import { missingTapRows } from "./tap-view.js";
-import { chooser, fullest, joined, muted, section, tag, usageRow } from "./widgets.js";
+import { usage, usedText } from "./usage.js";
+import { chooser, folded, joined, message, muted, section, tag } from "./widgets.js";
 
 const MOST_TROUBLES = 50;
+const MOST_RANKED = 6;
 
-const plain = (text) => html("p", { class: "muted" }, text);
+const plain = (text) => message("muted", text);
 
-function busiest(network) {
-  const rows = fullest(network.parts.filter((part) => part.load), 6).map(usageRow);
-  return section("Fullest", rows.length ? html("ul", {}, rows) : plain("Nothing carries any load."));
+function fullestParts(network) {
+  const rows = fullest(network.parts.filter(fullness), MOST_RANKED).map(loadRow);
+  return section({ title: "Fullest", id: "fullest" }, rows.length ? html("ul", {}, rows) : plain("Nothing carries any load."));
+}
+
+function busiestRequests() {
+  const sending = [...usage.requests.values()].filter(({ used, dropped }) => used || dropped).slice(0, MOST_RANKED);
+  const allowance = ({ reserved, borrowed }) => (borrowed ? `${rate(borrowed)} on loan` : `${rate(reserved)} reserved`);
+  const rows = sending.map((row) => html("li", {}, chooser("request", row.id), ` ${usedText(row)}`, muted(` · ${allowance(row)}`)));
+  const gap = usage.unmeasured && plain(`Not measured: ${usage.unmeasured.message}`);
+  return (gap || rows.length > 0) && section({ title: "Busiest requests", id: "busiest" }, html("ul", {}, rows), gap);
 }
 
 /** Returns what switches lack, each note once with the switches that have it. */
@@ -29,20 +40,24 @@ function notes(switches) {
   return [...texts].slice(0, MOST_TROUBLES).map((text) => plain(`Note on ${some(having(text))}: ${text}`));
 }
 
-function health(network, status) {
-  const { displaced, displaced_requests, switches, cabling = [], standby_links = [] } = status;
-  const unnamed = displaced - displaced_requests.length;
+/** Returns why a displaced request waits now, without what displaced it: that may have been mended since. */
+const presentReason = ({ reason, cause }) => reason.message.replace(`displaced because ${cause?.message}, and now `, "");
+
+function health(network, status, waiting) {
+  const { displaced, switches, cabling = [], standby_links = [] } = status;
+  const lost = waiting.filter((state) => state.displaced).slice(0, displaced);
+  const unnamed = displaced - lost.length;
   const row = (label, tone, ...text) => html("li", {}, tag(label, tone), " ", text);
   const rows = [
     ...network.parts
-      .filter(outage)
+      .filter(({ up, drained }) => !up || drained)
       .map((part) => {
         const name = [muted(part.kind, " "), chooser(part.type, part.id)];
         return row(outage(part), part.up ? "wait" : "error", name, part.up ? graceNote(part.type, part.id, status) : whyDown(part.id, status));
       }),
     ...functionRows(network, status, row),
-    ...displaced_requests.map(({ id, cause }) =>
-      row("displaced", "error", chooser("request", id), cause && `: ${cause.message}`),
+    ...[...Map.groupBy(lost, presentReason)].map(([why, states]) =>
+      row("displaced", "error", joined(states.map(({ id }) => chooser("request", id)), ", "), `: ${why}`),
     ),
     ...(unnamed ? [row("displaced", "error", `${number(unnamed)} more, at the front of standby`)] : []),
     ...missingShareRows(status, row),
@@ -60,10 +75,9 @@ function health(network, status) {
     ),
     ...cabling.map(({ message }) => row("cabling", "error", message)),
   ];
-  const more = rows.length > MOST_TROUBLES && plain(`and ${number(rows.length - MOST_TROUBLES)} more`);
   return section(
     "Health",
-    rows.length ? [html("ul", {}, rows.slice(0, MOST_TROUBLES)), more] : html("p", {}, "Every link and node is up."),
+    rows.length ? folded(rows, MOST_TROUBLES) : html("p", {}, "Every link and node is up."),
     uncheckedNote(status),
     standby_links.length > 0 && plain(`Idle legs of bonds: ${some(standby_links)}.`),
     notes(switches),
@@ -94,12 +108,14 @@ function guarantee({ conditions_hold, broken_conditions, phi, down, drained }) {
   return section("Guarantee", plain(`The theorem's promise of ${promise} does not apply now.`), html("ul", {}, rows));
 }
 
-export const overview = (network, status) => ({
+/** `waiting` has the states at the front of standby, where the displaced are, with why they wait now. */
+export const overview = (network, status, waiting) => ({
   title: "Overview",
   tags: [muted("Choose a request, node or link to see it here.")],
   sections: [
-    health(network, status),
-    busiest(network),
+    health(network, status, waiting),
+    fullestParts(network),
+    busiestRequests(),
     isTenant() ? quotas() : [showsPrices(status) && guarantee(status), unmatchedFrames(status)],
   ],
   action: status.accepted > 0 && { label: "Rebalance", run: rebalance },

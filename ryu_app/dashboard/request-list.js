@@ -1,42 +1,50 @@
-// The accepted or the waiting requests, a page at a time: the cost does not grow with their number.
+// The accepted or the waiting requests, a page at a time. The cost grows with the page's number, and not with theirs.
 
 import { get } from "./api.js";
-import { protectionTag } from "./backup-view.js";
 import { byId, html } from "./dom.js";
 import { number, sentence, traffic } from "./format.js";
-import { skippingTag } from "./health-view.js";
 import { showsPrices } from "./prices.js";
+import { featureTags } from "./request-view.js";
 import { Rows } from "./rows.js";
-import { itineraries, splitTag } from "./share-view.js";
-import { missingTapTag } from "./tap-view.js";
+import { itineraries } from "./share-view.js";
 import { muted, tag } from "./widgets.js";
 
 const PAGE = 25;
+const MOST_IN_A_CALL = 1000;
 
 function row(state) {
-  const { id, benefit, match, position, displaced, reason, realization, borrowed, recalled } = state;
+  const { id, description, benefit, match, position, displaced, reason, realization, borrowed, recalled } = state;
   const head = [
     position && muted(number(position)),
     html("b", { class: "grow" }, id),
     displaced ? tag("displaced", "error") : reason && tag(reason.code.replaceAll("_", " "), "wait"),
-    splitTag(state),
-    protectionTag(state),
-    missingTapTag(state),
-    skippingTag(state),
+    featureTags(state),
     borrowed ? tag("on loan", "loan") : recalled && tag("recalled", "wait"),
     state.dropping && tag("dropping", "error"),
     showsPrices(state) && muted(`benefit ${number(benefit)}`),
   ];
   const note = `${traffic(match)} · ${realization || borrowed ? itineraries(state) : sentence(reason.message)}`;
-  return { key: id, type: "request", id, head, note };
+  return { key: id, type: "request", id, head, description, note };
+}
+
+/** Returns the first `most` requests in order of arrival, and whether there are `more`. */
+export async function firstRequests(most, filter) {
+  const requests = [];
+  let cursor = null;
+  do {
+    const limit = Math.min(most - requests.length, MOST_IN_A_CALL);
+    const page = await get(`requests?${new URLSearchParams({ ...filter, limit, ...(cursor && { cursor }) })}`);
+    requests.push(...page.requests);
+    cursor = page.next;
+  } while (cursor && requests.length < most);
+  return { requests, more: Boolean(cursor) };
 }
 
 export class RequestList {
   #state;
   #panel;
   #order;
-  #cursors = [null]; // where each page up to the present one starts
-  #next = null;
+  #page = 1;
   #asked = null;
 
   /** `state` is "accepted" or "standby". `onTurn` is called when another page is wanted. */
@@ -45,38 +53,30 @@ export class RequestList {
     this.#panel = byId(state);
     this.#order = this.#panel.querySelector("select");
     this.rows = new Rows(this.#panel);
-    const turn = (selector, event, cursors) =>
+    const turn = (selector, event, page) =>
       this.#panel.querySelector(selector)?.addEventListener(event, () => {
-        this.#cursors = cursors();
-        this.#next = null;
+        this.#page = Math.max(1, page());
         this.rows.scrollToTop();
         onTurn();
       });
-    turn(".next", "click", () => (this.#next ? [...this.#cursors, this.#next] : this.#cursors));
-    turn(".previous", "click", () => this.#cursors.slice(0, Math.max(1, this.#cursors.length - 1)));
-    turn("select", "change", () => [null]);
+    turn(".next", "click", () => this.#page + 1);
+    turn(".previous", "click", () => this.#page - 1);
+    turn("select", "change", () => 1);
   }
 
+  /** Pages are counted from the start each time: a cursor that was kept would be on another page once earlier rows leave. */
   async refresh(status) {
     const asked = (this.#asked = Symbol());
     const queue = this.#order?.value === "retry";
-    const cursor = this.#cursors.at(-1);
-    const query = new URLSearchParams({ state: this.#state, limit: PAGE, ...(cursor && { cursor }) });
-    const { requests, next = null } = await get(queue ? `standby?limit=${PAGE}` : `requests?${query}`).catch((error) =>
-      cursor && error.status === 422 ? { requests: [] } : Promise.reject(error), // a tenant's cursors do not last
-    );
+    const { requests, more } = await (queue ? get(`standby?limit=${PAGE}`) : firstRequests(this.#page * PAGE, { state: this.#state }));
     if (asked !== this.#asked) return;
-    if (cursor && !requests.length) {
-      this.#cursors.pop();
-      return this.refresh(status);
-    }
-    this.#next = next;
-    this.rows.show(requests.map(row));
-    const [total, page] = [status[this.#state], this.#cursors.length];
-    const pages = `page ${number(page)} of ${number(Math.max(page + Boolean(next), Math.ceil(total / PAGE)))}`;
+    const page = (this.#page = Math.max(1, Math.ceil(requests.length / PAGE)));
+    this.rows.show(requests.slice((page - 1) * PAGE).map(row));
+    const total = status[this.#state];
+    const pages = `page ${number(page)} of ${number(more ? Math.max(page + 1, Math.ceil(total / PAGE)) : page)}`;
     this.#panel.querySelector(".range").textContent = queue ? `first ${requests.length} of ${number(total)}` : pages;
-    this.#panel.querySelector(".pager").hidden = !cursor && total <= PAGE && (queue || !this.#order);
-    Object.assign(this.#panel.querySelector(".previous"), { hidden: queue, disabled: !cursor });
-    Object.assign(this.#panel.querySelector(".next"), { hidden: queue, disabled: !next });
+    this.#panel.querySelector(".pager").hidden = page === 1 && total <= PAGE && (queue || !this.#order);
+    Object.assign(this.#panel.querySelector(".previous"), { hidden: queue, disabled: page === 1 });
+    Object.assign(this.#panel.querySelector(".next"), { hidden: queue, disabled: !more });
   }
 }

@@ -1,17 +1,20 @@
 // What the details panel shows of a request, or of a quote.
 
-import { requestPath, send } from "./api.js";
 import { backupSection, protectionTag } from "./backup-view.js";
-import { change, renew } from "./change.js";
-import { confirm } from "./dialogs.js";
+import { change, end, renew } from "./change.js";
 import { html } from "./dom.js";
-import { count, duration, itinerary, moment, number, rate, sentence, some, traffic, visits } from "./format.js";
+import { count, duration, itinerary, moment, number, rate, sentence, traffic, valueText, visits } from "./format.js";
 import { graceSection, graceTag } from "./grace-view.js";
 import { skippingTag } from "./health-view.js";
 import { showsPrices } from "./prices.js";
 import { lostSharesNote, splitTag, walksOf } from "./share-view.js";
 import { missingTapTag, tapSection } from "./tap-view.js";
-import { chooser, facts, joined, muted, section, tag } from "./widgets.js";
+import { usage, useOf } from "./usage.js";
+import { chooser, facts, joined, message, muted, section, tag } from "./widgets.js";
+
+// The terms list every key that was asked, but for these, which the panel shows in its own way.
+const SHOWN_ELSEWHERE = ["id", "description", "benefit", "graph", "match", "symmetric", "stateful", "max_delay"];
+const KEY_NAMES = { fail_open: "Fails open", reply_bandwidth: "For replies", ttl: "Time to live" };
 
 /** Returns the switches that a segment crosses, and those of its links that their ends do not already name. */
 function landmarks({ nodes, links }) {
@@ -42,13 +45,19 @@ function served(state) {
   return html("section", { id: "shares" }, lostSharesNote(state), each);
 }
 
-function waiting({ reason, displaced, former, borrowed, recalled, dropping }) {
+/** Returns a way to each link and server that a waiting request is short of. */
+function shortOf({ resources = [] }, network) {
+  const parts = resources.map((id) => chooser(network.link.has(id) ? "link" : "node", id));
+  return parts.length > 0 && html("p", {}, "Short of capacity: ", joined(parts, ", "), ".");
+}
+
+function waiting({ reason, displaced, former, borrowed, recalled, dropping }, network) {
   const walk = former ? ` (${itinerary(former)})` : "";
   const lost = displaced && html("p", {}, `It lost its realization${walk}, and so waits at the front.`);
   const loan = borrowed
-    ? html("p", { class: "loan" }, "Meanwhile it rides idle capacity, until an accepted request needs that.")
-    : (recalled || dropping) && html("p", {}, `${recalled ? "Its loan was recalled, so" : "Meanwhile"} its packets are dropped.`);
-  return section("Why it waits", html("p", { class: "wait" }, sentence(reason.message)), lost, loan);
+    ? message("loan", "Meanwhile it rides idle capacity, until an accepted request needs that.")
+    : (recalled || dropping || displaced) && html("p", {}, `${recalled ? "Its loan was recalled, so" : "Meanwhile"} its packets are dropped.`);
+  return section("Why it waits", message("wait", sentence(reason.message)), shortOf(reason, network), lost, loan);
 }
 
 /** Lets a list of ports wrap after its commas, and so not inside a number. */
@@ -60,34 +69,49 @@ function delayText(walks, request) {
   return [delay, bound && `at most ${bound}`].filter(Boolean).join(", of ");
 }
 
-function terms(state) {
-  const { benefit, expires_at, match, realization, request, counters } = state;
-  const excess = state.action === "drop" ? "" : " over the demand";
-  const rows = [
-    ["Benefit", showsPrices(state) && number(benefit)],
-    ["Price", showsPrices(state) && realization && number(state.shares ? state.price : realization.weight)],
-    ["Reserved for replies", realization?.reply_bandwidth && rate(realization.reply_bandwidth) + (state.shares ? " on each share" : "")],
-    ["Delay", delayText(realization && walksOf(state), request)],
-    ["Match", breakable(traffic(match) + (request?.symmetric === false ? ", one way" : "") + (state.stateful ? ", stateful" : ""))],
-    ["Expires", expires_at && moment(expires_at)],
-    ["Fails open", request?.fail_open && [request.fail_open].flat().join(", ")],
-    ["Sent", counters && count(counters.packets, "packet")],
-    ["Replies", counters?.reply_packets && count(counters.reply_packets, "packet")],
-    ["Dropped", counters?.dropped_packets && count(counters.dropped_packets, "packet") + excess],
-  ];
-  return section("Terms", facts(rows));
+function askedRows(request = {}) {
+  const name = (key) => KEY_NAMES[key] ?? key[0].toUpperCase() + key.slice(1).replaceAll("_", " ");
+  const entries = Object.entries(request).filter(([key]) => !SHOWN_ELSEWHERE.includes(key));
+  return entries.map(([key, value]) => [name(key), valueText(key, value)]);
 }
 
-function sections(state) {
-  const main = state.realization ? served(state) : waiting(state);
-  if (state.borrowed) main.append(stages(state.borrowed));
-  main.classList.add("wide");
-  const side = terms(state);
-  side.classList.add("terms");
-  if (!state.shares) main.append(tapSection(state.realization ?? state.borrowed) ?? "");
-  main.append(backupSection(state) ?? "", graceSection(state) ?? "");
-  return [main, side];
+/** Returns the rows on what the switches have counted. A quote has none. */
+function trafficRows({ id, etag, action, counters, realization, borrowed }) {
+  const { reply_used } = usage.requests.get(id) ?? {};
+  const used = etag && (realization || borrowed || usage.requests.has(id)) && useOf("requests", id);
+  return [
+    ["Used", used && used + (reply_used ? `; ${rate(reply_used)} is replies` : "")],
+    ["Sent", counters && count(counters.packets, "packet")],
+    ["Replies", counters?.reply_packets && count(counters.reply_packets, "packet")],
+    ["Dropped", counters?.dropped_packets && count(counters.dropped_packets, "packet") + (action === "drop" ? "" : " over the demand")],
+  ];
 }
+
+function terms(state) {
+  const { benefit, price, expires_at, match, realization, request } = state;
+  const rows = [
+    ["Match", breakable(traffic(match) + (request?.symmetric === false ? ", one way" : "") + (state.stateful ? ", stateful" : ""))],
+    ...askedRows(request),
+    ["Delay", delayText(realization && walksOf(state), request)],
+    ["Benefit", showsPrices(state) && number(benefit)],
+    ["Price", showsPrices(state) && realization && number(price)],
+    ["Expires", expires_at && moment(expires_at)],
+    ...trafficRows(state),
+  ];
+  return section({ title: "Terms", class: "terms" }, facts(rows));
+}
+
+const sections = (state, network) => [
+  state.realization ? served(state) : waiting(state, network),
+  state.borrowed && stages(state.borrowed),
+  backupSection(state),
+  !state.shares && tapSection(state.realization ?? state.borrowed),
+  graceSection(state),
+  terms(state),
+];
+
+/** Returns the tags for what a request has or lacks beside its walk. */
+export const featureTags = (state) => [splitTag(state), protectionTag(state), missingTapTag(state), skippingTag(state), graceTag(state)];
 
 function stateTags({ state, installed, position, displaced, borrowed, recalled }, status) {
   if (state === "standby") {
@@ -100,20 +124,13 @@ function stateTags({ state, installed, position, displaced, borrowed, recalled }
   return [tag("accepted", "good"), status.switches.length ? rules : muted("no switches to install rules on")];
 }
 
-async function end({ id, realization, borrowed, action, dropping }) {
-  const usual = realization || borrowed ? "Its traffic stops, and its capacity goes to those waiting." : "It leaves standby.";
-  const effect = action === "drop" || dropping ? "It no longer drops what it matches." : usual;
-  if (!(await confirm(`End ${id}?`, effect, "End"))) return null;
-  const { accepted } = (await send("DELETE", requestPath(id))).answer;
-  return `Ended ${id}.${accepted.length ? ` Accepted from standby: ${some(accepted)}.` : ""}`;
-}
-
 /** Returns the view of the answer to GET /v1/requests/{id}. */
-export function requestView(state, status) {
+export function requestView(state, network, status) {
   const hosts = Object.values(state.graph.vertices).flatMap((vertex) => (vertex.function ? [] : vertex.at));
   return {
     title: state.id,
-    tags: [...stateTags(state, status), splitTag(state), protectionTag(state), missingTapTag(state), skippingTag(state), graceTag(state)],
+    description: state.description,
+    tags: [stateTags(state, status), featureTags(state)],
     graph: state.action === "drop" ? null : state.graph,
     caption: "Pr-graph",
     realization: state.realization ?? state.borrowed,
@@ -121,15 +138,15 @@ export function requestView(state, status) {
     quoted: Boolean(state.borrowed), // so it is dashed: nothing is reserved
     backup: state.backup,
     parts: state.realization?.segments.length || state.borrowed ? [] : hosts.map((id) => ({ type: "node", id })),
-    sections: sections(state),
-    change: () => change(state),
-    renew: state.expires_at && (() => renew(state)),
+    sections: sections(state, network),
+    change: { label: "Change", run: () => change(state) },
+    renew: state.expires_at && { label: "Renew", run: () => renew(state) },
     action: { label: "End request", run: () => end(state) },
   };
 }
 
 /** Returns the view of a dry run's answer. That has no pr-graph, so the figure is the path through it. */
-export function quoteView(state) {
+export function quoteView(state, network) {
   const { realization } = state;
   const stops = realization && visits(realization);
   const graph = stops && state.action !== "drop" && {
@@ -138,14 +155,14 @@ export function quoteView(state) {
   };
   return {
     title: "Quote",
-    tags: [stops ? tag("would be accepted", "good") : tag("would wait", "wait"), muted("nothing is reserved")],
+    tags: [stops ? tag("would be accepted", "good") : tag("would wait", "wait"), featureTags(state), muted("nothing is reserved")],
     graph,
     caption: "Path through the pr-graph",
     realization,
     shares: state.shares,
     backup: state.backup,
     quoted: true,
-    sections: sections(state),
+    sections: sections(state, network),
   };
 }
 

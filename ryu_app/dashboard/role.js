@@ -23,7 +23,7 @@ export async function readCaller() {
   }
   caller = now;
   byId("caller").textContent = now.name ? `${clip(now.name)} · ${now.role}` : "";
-  byId("compose-tab").hidden = !mayChange("request");
+  byId("compose-tab").hidden = byId("compose-hint").hidden = !mayChange("request");
   byId("bound-key").hidden = isTenant();
 }
 

@@ -13,17 +13,17 @@ export class Rows {
     this.#empty = panel.querySelector(".empty");
   }
 
-  /** Each row has a `key`, a `head`, perhaps a `note`, and the `type` and `id` that it chooses, if any. */
+  /** Each row has a `key`, a `head`, perhaps a `description` and a `note`, and the `type` and `id` that it chooses, if any. */
   show(rows) {
     const keys = new Set(rows.map(({ key }) => key));
     for (const [key, item] of this.#items) if (!keys.has(key) && this.#items.delete(key)) item.remove();
-    rows.forEach(({ key, type, id, head, note }, place) => {
+    rows.forEach(({ key, type, id, head, description, note }, place) => {
       if (!this.#items.has(key)) {
         const row = type ? html("button", { class: "row", ...choosing(type, id) }) : html("div", { class: "row" });
         this.#items.set(key, html("li", {}, row));
       }
       const item = this.#items.get(key);
-      fill(item.firstChild, html("span", { class: "head" }, head), note && muted(note));
+      fill(item.firstChild, html("span", { class: "head" }, head), description && html("span", { class: "description" }, description), note && muted(note));
       if (this.#list.children[place] !== item) this.#list.insertBefore(item, this.#list.children[place] ?? null);
     });
     this.#empty.hidden = rows.length > 0;

@@ -17,9 +17,7 @@ export function tapSection(realization, id = "taps") {
       : html("span", { class: "error" }, " is missing. The traffic flows on, and the copy returns when it can.");
     return html("li", {}, html("span", { class: "number" }, segment + 1), html("span", {}, html("b", {}, name), text));
   });
-  const made = section("Taps", html("ol", { class: "stages" }, rows));
-  made.id = id;
-  return made;
+  return section({ title: "Taps", id }, html("ol", { class: "stages" }, rows));
 }
 
 /** Returns the overview's rows for the requests with a tap missing. `row` makes one. */

@@ -3,7 +3,8 @@
 // The lines lie under the network's canvas, and the numbers and labels above it.
 
 import { byId, svg } from "./dom.js";
-import { clip, percent } from "./format.js";
+import { clip } from "./format.js";
+import { loadLabel } from "./load-view.js";
 import { markScale } from "./map-style.js";
 
 const LINE = 20; // the height of a line in a stop's label
@@ -74,7 +75,7 @@ function drawBeside(kind, paths, segments, { element, cy }) {
 
 /** Returns the label of one node: a line for each thing that happens there, with the number of the stage it ends. */
 function stopLabel(visits, part) {
-  const place = clip(part.id) + (part.load ? ` · ${percent(part.utilization)}` : "");
+  const place = [clip(part.id), loadLabel(part)].filter(Boolean).join(" · ");
   const lines = visits.map(({ stage, function: action, branch }, row) => {
     const words = action ? clip(action) + (row ? "" : ` on ${place}`) : `${stage ? "to" : "from"} ${place}`;
     const y = 2 + LINE * (row + 0.5);

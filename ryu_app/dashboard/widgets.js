@@ -1,10 +1,11 @@
 // Small pieces that the panels share.
 
 import { html } from "./dom.js";
-import { percent } from "./format.js";
-import { level } from "./network.js";
+import { number } from "./format.js";
 
-/** Returns the attributes that make a button choose a request, node or link. The page listens for them. */
+const MOST_UNFOLDED = 20; // names
+
+/** Returns the attributes that make a button choose a request, node, link or packet. The page listens for them. */
 export const choosing = (type, id) => ({ type: "button", "data-type": type, "data-id": id });
 
 export const chooser = (type, id, text = id) => html("button", { class: "link", ...choosing(type, id) }, text);
@@ -13,25 +14,32 @@ export const tag = (text, tone = "") => html("span", { class: `tag ${tone}` }, t
 
 export const muted = (...text) => html("span", { class: "muted" }, text);
 
-export const section = (title, ...content) => html("section", {}, html("h3", {}, title), content);
+/** Returns a paragraph whose `tone` is "good", "wait", "error", "loan", "plain", "muted" or "busy". */
+export const message = (tone, ...text) => html("p", { class: tone }, text);
+
+/** Returns a section. `heading` is its title, or that and its attributes. */
+export function section(heading, ...content) {
+  const { title, ...attributes } = heading.title ? heading : { title: heading };
+  return html("section", attributes, html("h3", {}, title), content);
+}
 
 export const joined = (items, between) => items.flatMap((item, index) => (index ? [between, item] : [item]));
+
+/** Returns a message that has all of `names`, if there are any. Many are folded, so that they push nothing out of sight. */
+export function listing(tone, words, names) {
+  if (names.length > MOST_UNFOLDED) return html("details", { class: tone }, html("summary", {}, words), names.join(", "));
+  return names.length > 0 && message(tone, `${words}: ${names.join(", ")}.`);
+}
+
+/** Returns a list of `rows`, with those after the first `most` folded. */
+export function folded(rows, most) {
+  const rest = rows.slice(most);
+  const more = rest.length > 0 && html("details", {}, html("summary", {}, `${number(rest.length)} more`), html("ul", {}, rest));
+  return [html("ul", {}, rows.slice(0, most)), more];
+}
 
 /** Returns a list of names and values, leaving out those with no value. */
 export function facts(pairs) {
   const rows = pairs.filter(([, value]) => value).map(([name, value]) => [html("dt", {}, name), html("dd", {}, value)]);
   return html("dl", { class: "facts" }, rows);
 }
-
-/** Returns a row with a link's or server's load as a bar and a figure. */
-export function usageRow(part) {
-  const bar = html("i");
-  bar.style.width = `${100 * part.utilization}%`;
-  bar.style.background = `var(--load-${level(part)})`;
-  const name = html("span", {}, muted(part.kind, " "), chooser(part.type, part.id));
-  const figure = html("span", {}, percent(part.utilization));
-  return html("li", { class: "usage" }, name, html("span", { class: "gauge" }, bar), figure);
-}
-
-/** Returns the `most` fullest of `parts`, fullest first. */
-export const fullest = (parts, most) => parts.toSorted((a, b) => b.utilization - a.utilization).slice(0, most);

@@ -3,7 +3,7 @@ import shutil
 import pytest
 from playwright.sync_api import sync_playwright
 
-from tests.api.harness import unavailable
+from tests.api.harness import serving, unavailable
 from tests.dashboard.driver import Dashboard
 
 OFFLINE = [
@@ -34,3 +34,11 @@ def dashboard(browser):
         yield board
         assert board.faults == []
         assert [call.url for call in board.calls if not call.url.startswith(f"{board.origin}/")] == []
+
+
+@pytest.fixture
+def api(dashboard):
+    """A fresh controller in this process. The tab closes first, so that it never misses the controller."""
+    with serving() as api:
+        yield api
+        dashboard.page.close()

@@ -1,6 +1,7 @@
 """The dashboard as a user handles it, with a record of what the browser did meanwhile."""
 
 import json
+import re
 from contextlib import contextmanager
 
 from playwright.sync_api import expect
@@ -72,6 +73,44 @@ class Dashboard:
     def find(self, what, name):
         self[f"#find-{what} input"].fill(name)
         self.page.keyboard.press("Enter")
+
+    def edit(self, **fields):
+        """Fill in the Change dialog."""
+        for name, value in fields.items():
+            self[f"#change-dialog [name={name}]"].fill(str(value))
+
+    def explain(self, **fields):
+        self.tab("Explain")
+        for name, value in fields.items():
+            self[f"#explain-form [name={name}]"].fill(str(value))
+        self.button("Explain").click()
+
+    def facts(self):
+        """Return the names and values in the details panel."""
+        pairs = "all => all.map((name) => [name.textContent, name.nextSibling.textContent])"
+        return dict(self[".facts dt"].evaluate_all(pairs))
+
+    @contextmanager
+    def holding(self, method, pattern):
+        """Keep the answer to the next such call from the page until the block ends. Yields a wait for that call."""
+        held = []
+
+        def hold(route):
+            if held or route.request.method != method:
+                return route.fallback()
+            held.append(route)
+            held.append(route.fetch())
+
+        def wait():
+            eventually(lambda: self.page.wait_for_timeout(10) or len(held) == 2)
+
+        self.page.route(re.compile(pattern), hold)
+        yield wait
+        wait()
+        route, response = held
+        with self.page.expect_event("requestfinished", lambda request: request == route.request):
+            route.fulfill(response=response)
+        self.page.evaluate("new Promise((resolve) => setTimeout(resolve, 50))")  # for the page to take it in
 
     def act(self, button, agreement):
         self.button(button).click()

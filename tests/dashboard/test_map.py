@@ -74,7 +74,7 @@ def test_faults_are_named_on_the_map_and_beside_it(dashboard):
         expect(dashboard["#details-text"]).to_contain_text("Note on s1: no meters")
 
         switching.listener.report_health({("link", "north"): False})
-        expect(dashboard["#details-text"]).to_contain_text("displaced web: link north went down")
+        expect(dashboard["#details-text"]).to_contain_text("displaced web: every route uses something that is down")
         expect(dashboard["#summary > div"]).to_contain_text(["Down3", "Displaced1", "Benefit0"])
 
 

@@ -194,18 +194,11 @@ def test_the_keyboard_reaches_a_request_and_keeps_its_place_through_updates(dash
 def test_a_packet_is_explained(dashboard, api):
     api.submit(chain("<b>web"))
     dashboard.open(api)
-    dashboard.tab("Explain")
-
-    def explain(**fields):
-        for name, value in fields.items():
-            dashboard[f"#explain-form [name={name}]"].fill(value)
-        dashboard.button("Explain").click()
-
-    explain(source="h1", destination="h9")
+    dashboard.explain(source="h1", destination="h9")
     expect(dashboard["#explain-answer"]).to_contain_text("destination: unknown host 'h9'")
-    explain(destination="10.0.0.2", dst_port="443")
+    dashboard.explain(destination="10.0.0.2", dst_port="443")
     expect(dashboard["#details-text"]).to_contain_text("<b>web accepted: it takes destination port 80, not 443")
-    explain(dst_port="80")
+    dashboard.explain(dst_port="80")
     expect(dashboard["#details-tags"]).to_have_text("carried")
     expect(dashboard["#details-text"]).to_contain_text("s2 to firewall on m1")
     expect(dashboard["#walk .hop"]).to_have_count(2)
