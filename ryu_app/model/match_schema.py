@@ -185,7 +185,8 @@ class MatchSchema(Schema):
 
     def to_match(self) -> Match:
         """Return the packets that it describes. Lists that describe the same packets give equal matches."""
-        protocols, versions = self.protocol or (), _versions(self.src_ip or self.dst_ip or ())
+        protocols, prefixes = self.protocol or (), self.src_ip or self.dst_ip
+        versions = _versions(prefixes) if prefixes else ()
         return Match(
             protocols if len(protocols) > 1 else next(iter(protocols), None),
             self.src_port,

@@ -30,6 +30,7 @@ class Keyring:
         self.tokens: Mapping[str, Token] = {}
         self._quotas: Mapping[str, Quota] | None = None
         self.adopt(tokens := self.read())
+        self.warnings = [f"{path}: {warning}" for warning in tokens.warnings]  # about the file as it was at the start
         for warning in tokens.warnings:
             _LOG.warning("%s", printable(f"{path}: {warning}"))
 
