@@ -481,7 +481,7 @@ def event(document: Document, dated: bool = False) -> Iterator[str]:
         words.append(grace_text.until(document["until"]))
     if "changed" in document:
         words.append(f"changed: {', '.join(document['changed'])}")
-    if values := list(changed_values(*(as_written(document.get(key, {})) for key in ("before", "after")))):
+    if values := list(changed_values(as_written(document.get("before", {})), as_written(document.get("after", {})))):
         words.append(f"({'; '.join(textwrap.shorten(each, 100, placeholder=' ...') for each in values)})")
     if "by" in document:
         words.append(f"by {document['by']}")
