@@ -201,6 +201,9 @@ class Reconciler:
         return more or not self._inbox.empty()
 
     def _flush(self, more_to_do: bool) -> None:
+        woken, self._fabric.handover.woken = self._fabric.handover.woken, []
+        for rollout in woken:
+            rollout.take_freed_slots()
         unflushed, self._unflushed = self._unflushed, {}
         for switch in unflushed:
             if switch.audited and not switch.damaged:
@@ -233,8 +236,9 @@ class Reconciler:
             aims = {request_id: entries.get(request_id) for request_id in ids}
             sent = self._reroute_at_once(network, aims)
             rollouts = {request_id: self._aim(request_id, entry) for request_id, entry in aims.items()}
-            for request_id, rollout in rollouts.items():
-                if rollout:
+            # Departures go last, so that a request which takes over their packets has reserved those first.
+            for request_id in sorted(rollouts, key=lambda each: aims[each] is None):
+                if rollout := rollouts[request_id]:
                     rollout.start(sent.get(request_id))
             for request_id in list(waiters):
                 if (deployment := self.deployments.get(request_id)) and deployment.rollout:

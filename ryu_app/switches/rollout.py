@@ -14,7 +14,7 @@ from __future__ import annotations
 import logging
 import threading
 from collections.abc import Callable, Container, Iterable
-from typing import Any
+from typing import Any, cast
 
 from ryu_app.admission.state.constraints import Limit
 from ryu_app.admission.state.entry import Entry
@@ -138,6 +138,14 @@ class Rollout(Task):
         self._turn.step_aside()
         self.waits_for = None
         self._fabric.scheduler.start(self, self._run())
+
+    def take_freed_slots(self) -> None:
+        """If it was woken and has yet to run, reserve the slots that another has left, in the batch that frees them.
+
+        Otherwise their packets would go to a wider request until the next batch.
+        """
+        if self.waits_for:
+            self._reserve_ingress_matches()
 
     def tell(self, waiter: threading.Lock) -> None:
         """Release a lock when the change is confirmed, or cannot be for now."""
@@ -744,4 +752,5 @@ class Rollout(Task):
         overdrawn = self.load is not self.wanted_load and any(map(self.excess, self.load))
         self._fabric.handover.set_leftovers(self, overdrawn, ids, stale)
         if self._released.waiting:
+            self._fabric.handover.woken += cast("Iterable[Rollout]", self._released.waiting)
             self._fabric.scheduler.fire(self._released)
