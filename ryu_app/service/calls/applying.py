@@ -6,6 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Container, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 from ryu_app.admission.bulk_change import BulkChange, Findings
@@ -166,10 +167,14 @@ class Applying:
         findings: Findings = {}
         if not dry_run:
             self._driver.finish_repairs()
-        copy = self._previews.run(lambda engine: self._change(engine, findings), works_queue=dry_run)
+        copy = self._previews.run(partial(self._rehearse, findings), works_queue=dry_run)
         if dry_run:
             return copy, Outcome(copy.book.journal, {})
         return None, self._driver.carry_out(lambda: self._commit(findings), to_the_end=True)[1]
+
+    def _rehearse(self, findings: Findings, copy: LiveEngine) -> None:
+        with copy.policy_checked():
+            self._change(copy, findings)
 
     def _commit(self, findings: Findings) -> None:
         """On the writer, make the change that was rehearsed."""
@@ -178,7 +183,7 @@ class Applying:
             raise _OvertakenError
         self._state.number_arrivals()
         with engine.policy_checked():
-            self._change(engine, findings)
+            self._change(engine, {} if engine.finder.choose else findings)  # a policy that chooses is asked again
             for request in (*(new for old, new in self.plan.changed if differs(old, new)), *self.plan.created):
                 engine.policy.observe(request)
 
@@ -189,7 +194,7 @@ class Applying:
         self.plan = plan = self._compare(engine)
         self._check(engine, plan)
         now, rehearsal = self._runtime.now(), engine is not self._state.engine
-        steps = math.inf if rehearsal else search_steps(self._network)
+        steps = math.inf if rehearsal or engine.finder.choose else search_steps(self._network)
         change = BulkChange(engine, self._runtime.pause, findings, steps)
         old_entries = {new.id: engine.entries[new.id] for _, new in plan.changed}
         # One that takes over the packets of an accepted request, as under a new id, goes before the other arrivals.

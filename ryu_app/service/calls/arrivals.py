@@ -78,7 +78,8 @@ class Arrivals:
 
         def decide(copy: LiveEngine) -> None:
             requests, allowance = self._requests(copy), Allowance()
-            copy.queue.arrive(self._admit(copy, requests, allowance, lambda request: None), allowance)
+            with copy.policy_checked():
+                copy.queue.arrive(self._admit(copy, requests, allowance, lambda request: None), allowance)
             request_ids.extend(request.id for request in requests)
 
         copy = previews.run(decide)
