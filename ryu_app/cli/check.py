@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import logging
 import os
 import shlex
 from collections import Counter
@@ -113,15 +114,15 @@ def _holds_tokens(document: Any) -> bool:
 
 
 def _check_tokens(path: str, network: Network | None) -> Verdict:
-    from ryu_app.service.access.keyring import Keyring
+    from ryu_app.service.access.token_file import check_hosts, load_tokens
 
     try:
-        keyring = Keyring(path)
+        tokens = load_tokens(path)
         if network:
-            keyring.check(keyring.tokens, network, ())
+            check_hosts(tokens, network)
     except InputError as error:
         return _verdict(path, error)
-    return _verdict(path, f"ok ({count(len(keyring.tokens), 'token')})")
+    return _verdict(path, f"ok ({count(len(tokens), 'token')})", tokens.warnings)
 
 
 def _check_files(
@@ -133,6 +134,7 @@ def _check_files(
     from ryu_app.model.documents import read_document
     from ryu_app.service.access.keyring import Keyring
 
+    logging.getLogger("pathfold").addHandler(logging.NullHandler())  # the controller would repeat the warnings
     files = files_in([*filter(None, [tokens]), *paths])
     files = [file for file in files if file in paths or os.path.realpath(file) != os.path.realpath(topology)]
     verdicts: dict[str, list[Verdict]] = {file: [] for file in files}

@@ -29,7 +29,7 @@ class Checked:
     request: Request | None = None
     error: str | None = None
     state: dict[str, Any] | None = None
-    alone: bool = False  # it was decided on an empty network
+    alone: bool = False  # its set has no other request
     warnings: list[str] = field(default_factory=list)
 
 
@@ -80,7 +80,7 @@ def _decide(left: list[Checked], service: Service) -> None:
             refused.error = _offline(refused, message, left)
             continue
         for position, (each, quote) in enumerate(zip(left, quotes, strict=True)):
-            each.state, each.alone = quote.state, position == 0
+            each.state, each.alone = quote.state, len(left) == 1
             if quote.outcome == "repeat":
                 each.warnings.append("id: repeats an earlier request, which submit allows and apply does not")
             if position == MAX_BATCH:

@@ -199,6 +199,8 @@ def test_check_reads_a_token_file_and_holds_requests_to_it(pathfold, write, tmp_
         result = pathfold("check", "net.json", *arguments, status=2)
         assert result.stderr.count("\n") == 1 and "a.yaml[1]: from: 'h1' is not among the tenant's" in result.stderr
         assert "a.yaml[0]: ok, but it would wait" in result.stdout and "max_bandwidth" in result.stdout
+    write_tokens(tmp_path / "tokens.json", red={"max_bandwidth": None})
+    assert "tokens.json: tokens[2].max_bandwidth: is empty" in pathfold("check", "net.json", "tokens.json").stderr
     write_tokens(tmp_path / "tokens.json", red={"hosts": ["h22"]})
     error = pathfold("check", "net.json", "tokens.json", status=2).stderr
     assert error.startswith("Error: tokens.json: tokens[2]: hosts: unknown host 'h22'")
