@@ -84,6 +84,33 @@ def draw_request(rng, number):
     return {key: value for key, value in body.items() if value is not None}
 
 
+def full_id(body):
+    return f"{body['tenant']}/{body['id']}" if "tenant" in body else body["id"]
+
+
+def draw_version(rng, number, body):
+    """Return a request's whole body with another bandwidth or chain, or with all but its owner drawn afresh."""
+    fresh = {key: value for key, value in draw_request(rng, number).items() if key not in ("id", "tenant")}
+    if "action" in body or "action" in fresh or rng.random() < 0.2:
+        return {key: body[key] for key in ("id", "tenant") if key in body} | fresh
+    key = rng.choice(("bandwidth", "bandwidth", "chain"))
+    return {name: value for name, value in body.items() if (name, key) != ("fail_open", "chain")} | {key: fresh[key]}
+
+
+def draw_list(rng, number, active):
+    """Return the active requests' bodies as a user might edit them: with some changed, swapped, renamed or new."""
+    bodies = [body for body in active if rng.random() < 0.9]
+    rng.shuffle(bodies)
+    for index, body in enumerate(bodies[: rng.randint(0, 2)]):
+        bodies[index] = draw_version(rng, 800 + 200 * index + number, body)
+    if len(bodies) > 1 and rng.random() < 0.7:
+        key, (one, other) = rng.choice(("match", "match", "from")), bodies[-2:]
+        bodies[-2:] = one | {key: other[key]}, other | {key: one[key]}
+    if bodies and rng.random() < 0.3:
+        bodies[0] = bodies[0] | {"id": f"renamed{number}"}
+    return bodies + [draw_request(rng, 200 * part + number) for part in range(1, rng.randint(1, 3))]
+
+
 class Call(NamedTuple):
     kind: str
     given: tuple = ()
@@ -93,15 +120,23 @@ def fallible_parts(network):
     return PARTS + [("link", link.id) for links in network.legs.values() for link in links]
 
 
-def draw_call(rng, number, network, active, down, drained):
+def draw_call(rng, number, network, bodies, down, drained):
+    """``bodies`` has what each active request asks for, by its id."""
+    active = list(bodies)
     weights = {"submit": 10, "depart": len(active) / 4, "update": 7 * bool(active), "reload": 1.2, "restart": 0.6}
     weights |= {"fail": 2.5, "return": 1.3 * len(down), "drain": 2, "undrain": len(drained), "wait": 1, "quota": 0.6}
-    weights |= {"groups": 0.7, "batch": 1.2, "rebalance": 1.5, "grace": 2.5}
+    weights |= {"groups": 0.7, "batch": 1.2, "rebalance": 1.5, "grace": 2.5, "apply": 3, "put": 1.5}
     [kind], body = rng.choices(list(weights), list(weights.values())), draw_body(rng, number)
     if kind == "submit":
         return Call(kind, (draw_request(rng, number),))
     if kind == "batch":
         return Call(kind, tuple(draw_request(rng, 200 * part + number) for part in (1, 2, 3)))
+    if kind == "apply":
+        return Call(kind, (draw_list(rng, number, bodies.values()), rng.random() < 0.7))
+    if kind == "put":
+        replaces = active and rng.random() < 0.7
+        body = draw_version(rng, number, bodies[rng.choice(active)]) if replaces else draw_request(rng, number)
+        return Call(kind, (full_id(body), body))
     if kind == "update" and body["action"]:
         return Call(kind, (rng.choice(active), {"action": "drop"} | dict.fromkeys(CARRYING)))
     if kind == "update":

@@ -127,7 +127,7 @@ class Controller:
 
     def _make(self, kind, given, dry_run):
         service = self.service
-        if kind in ("submit", "update"):
+        if kind in ("submit", "update", "put", "apply"):
             return getattr(service, kind)(*given, dry_run=dry_run)
         if kind in ("drain", "undrain"):
             return service.drain(*given, kind == "drain", dry_run)
@@ -142,7 +142,7 @@ class Controller:
             mixed.change_topology(self.topology, *given)
             return service.reload(True, dry_run)
         if kind == "batch":
-            return service.submit_many(given)
+            return service.submit_many(given, dry_run=dry_run)
         if kind == "depart":
             return service.depart(*given)
         if kind in ("fail", "return"):
@@ -280,14 +280,30 @@ def check_nobody_lost_its_place(call, before, controller):
 
 def check_preview(call, preview, answer, controller):
     assert bool(preview) == bool(answer)
-    if answer and call.kind in ("submit", "update"):
-        quoted = preview.state if call.kind == "submit" else preview
-        made = controller.state.engine.entries[quoted["id"]].realization
-        assert quoted["realization"] == (made and made.to_dict())
-        shares = [share["realization"] for share in quoted.get("shares", ())]  # lost ones may have come back since
-        assert not shares or shares == [share.to_dict() for share in made.shares[: len(shares)]]
+    if answer and call.kind in ("submit", "put", "update", "batch"):
+        for quote in preview if call.kind == "batch" else [preview]:
+            check_quote(quote if call.kind == "update" else quote.state, controller)
     else:
         assert preview == answer
+
+
+def check_quote(quoted, controller):
+    made = controller.state.engine.entries[quoted["id"]].realization
+    assert quoted["realization"] == (made and made.to_dict())
+    shares = [share["realization"] for share in quoted.get("shares", ())]  # lost ones may have come back since
+    assert not shares or shares == [share.to_dict() for share in made.shares[: len(shares)]]
+
+
+def check_applied(call, answer, before, controller):
+    """The requests are as listed, and neither the list nor an export has anything left to change."""
+    service, after, commits = controller.service, controller.state.engine.entries, len(controller.record.batches)
+    (bodies, prune), listed = call.given, [mixed.full_id(body) for body in call.given[0]]
+    assert after.keys() == {*listed, *(() if prune else before)}
+    assert all(after[name].seq == before[name].seq for name in after.keys() & before.keys())
+    assert answer["waiting"] == [name for name in listed if not after[name].accepted]
+    assert service.apply(bodies, prune)["unchanged"] == listed
+    assert len(service.apply(list(map(json.loads, service.export())), True)["unchanged"]) == len(after)
+    assert len(controller.record.batches) == commits
 
 
 def check_effects(effects, before, after):
@@ -337,8 +353,10 @@ def check_entries(controller, bodies):
 
 def remember(bodies, call):
     """Keep what each request asks for, by the calls that were taken."""
-    if call.kind in ("submit", "batch"):
-        bodies |= {f"{body['tenant']}/{body['id']}" if "tenant" in body else body["id"]: body for body in call.given}
+    if call.kind in ("submit", "batch", "apply"):
+        bodies |= {mixed.full_id(body): body for body in (call.given[0] if call.kind == "apply" else call.given)}
+    elif call.kind == "put":
+        bodies.update([call.given])
     elif call.kind == "update":
         name, patch = call.given
         bodies[name] = {key: value for key, value in (bodies[name] | patch).items() if value is not None}
@@ -362,8 +380,8 @@ def has_launcher(seed):
     return seed % 3 != 2
 
 
-def draw(rng, number, state):
-    active = [entry.id for entry in state.engine.directory.arrived_after(0)]
+def draw(rng, number, state, bodies):
+    active = {entry.id: bodies[entry.id] for entry in state.engine.directory.arrived_after(0)}
     return mixed.draw_call(rng, number, state.engine.network, active, state.outages.down, state.outages.drained)
 
 
@@ -388,7 +406,7 @@ def test_the_state_stays_sound_and_can_be_rebuilt(seed):
     lends.record.before_commit = lambda: mixed.check_loads(lends.state.engine, math.inf)
     with closing(plain), closing(lends):
         for number in range(120):
-            call, before, had = draw(rng, number, lends.state), dict(lends.state.engine.entries), traces(lends)
+            call, before, had = draw(rng, number, lends.state, bodies), dict(lends.state.engine.entries), traces(lends)
             print(number, call)
             if rng.random() < 0.25 and call.kind not in ("restart", "quota"):
                 lends.record.full, date = True, lends.date
@@ -399,13 +417,15 @@ def test_the_state_stays_sound_and_can_be_rebuilt(seed):
                 if call.kind not in ("fail", "return", "groups"):  # those reports are kept
                     lends.settle()
                     before, had = dict(lends.state.engine.entries), traces(lends)
-            previewed = call.kind in ("submit", "update", "drain", "grace", "undrain", "rebalance", "quota", "reload")
+            previewed = call.kind not in ("depart", "fail", "return", "groups", "wait", "restart")
             preview = previewed and lends.make(call, dry_run=True)
             assert_same(had, traces(lends))
             taken, answer = plain.make(call), lends.make(call)
             assert bool(taken) == bool(answer)
             if answer:
                 remember(bodies, call)
+            if answer and call.kind == "apply":
+                check_applied(call, answer, before, lends)
             if isinstance(answer, dict) and "effects" in answer:
                 check_effects(answer["effects"], before, lends.state.engine.entries)
                 check_entries(lends, bodies)
@@ -421,7 +441,8 @@ def test_the_state_stays_sound_and_can_be_rebuilt(seed):
             entries, was_held, held = lends.state.engine.entries, held, check_entries(lends, bodies)
             assert all(walk.until > lends.date for entry in entries.values() for walk in entry.closing)
             assert held <= max(was_held, lends.keyring.most)
-            may_move_on = call.kind == "update" and before[call.given[0]].stays_until  # once it has changed
+            may_move_on = call.kind in ("update", "put") and call.given[0] in before
+            may_move_on = may_move_on and before[call.given[0]].stays_until  # once it has changed
             if previewed and not may_move_on:
                 check_preview(call, preview, answer, lends)
             check_nobody_lost_its_place(call, before, lends)
@@ -480,12 +501,16 @@ class Packets:
 
     def __init__(self, rig):
         self.rig, self.chains, self.guarded, self.delivered = rig, defaultdict(set), {}, 0
+        self.holders = {}  # by flow: who had it at the last look
 
     def look(self):
         switching = self.rig.switching
         entries = switching.committed.entries
         flows = {name: (e.request.sources, e.request.match) for name, e in entries.items()}
         self.guarded = {name: flow for name, flow in self.guarded.items() if flows.get(name) == flow}
+        for name, flow in flows.items():  # one that takes over a flow may be installed before the other has let go
+            self.chains[name] |= self.chains[self.holders.get(flow, name)]
+        self.holders = {flow: name for name, flow in flows.items()}
         for name, entry in entries.items():
             if entry.route:
                 self.chains[name].add(tuple(stop.function for stop in entry.route.stops[1:-1]))
@@ -526,7 +551,7 @@ def test_packets_follow_their_chains_and_no_rule_is_left(seed):
         rig.eventually(rig.at_rest)
         rig.after_message = packets.check
         for number in range(80):
-            call = draw(rng, number, rig.state)
+            call = draw(rng, number, rig.state, bodies)
             print(number, call)
             if not (call.kind == "reload" and call.given[1] in ("copy", "b")) and rig.make(call):  # no recabling
                 remember(bodies, call)
