@@ -14,6 +14,7 @@ from contextlib import closing, suppress
 import pytest
 
 from ryu_app import InputError, parse_network
+from ryu_app.admission.policies.least_loaded import LeastLoaded
 from ryu_app.admission.tasks import Allowance
 from ryu_app.rules.wire_constraints import WireConstraints
 from ryu_app.service.background import expiry, lending, searcher
@@ -31,6 +32,7 @@ from tests.service.told import Told
 from tests.switches import fake_switch
 from tests.switches.rig import PACKETS, Rig, SimulatedRuntime, WatchedSwitching
 from tests.switches.test_protected_requests import groups, wire
+from tests.switches.traffic import SteadyTraffic
 
 SEEDS = range(*map(int, os.environ.get("MIXED_SEEDS", "7 11").split()))
 HARMLESS = {"moved", "unskipped", "protected", "tapped", "closing", "share_restored"}
@@ -61,15 +63,16 @@ class Controller:
 
     constraints = WireConstraints
     launcher = None
+    measures = False
 
-    def __init__(self, topology, constraints=WireConstraints):
+    def __init__(self, topology, constraints=WireConstraints, policy=None):
         self.topology, self.record, self.keyring = topology, mixed.Record(), mixed.OneTenant()
-        self.constraints = constraints
+        self.constraints, self.policy = constraints, policy
         self.now = self.date = 0.0
         self.start()
 
     def start(self):
-        self.runtime = SimulatedRuntime(self)
+        self.runtime = SimulatedRuntime(self, self.measures)
         self.runtime.now, self.switching = lambda: self.date, self.make_switching()
         self.service = Service(
             self.read_network,
@@ -78,6 +81,7 @@ class Controller:
             self.switching,
             self.runtime,
             True,
+            self.policy,
             keyring=self.keyring,
             launcher=self.launcher,
         )
@@ -159,7 +163,7 @@ class Controller:
     def loaded(self):
         """Return the state that a follower would start with."""
         store = _Loaded("record", self.record.load())
-        state = State(self.read_network, store, WireConstraints, Told(), self.runtime, None, self.keyring)
+        state = State(self.read_network, store, WireConstraints, Told(), self.runtime, self.policy, self.keyring)
         state.replace_by(state)
         return state
 
@@ -237,7 +241,7 @@ def assert_same(one, other):
 def improvements(state, keyring, without=()):
     """Return what an engine that remembers nothing would change, if it had all the entries but some."""
     network = state.engine.network
-    fresh = LiveEngine(network, WireConstraints(network))
+    fresh = LiveEngine(network, WireConstraints(network), state._policy)
     fresh.quotas.limits = keyring.quotas
     fresh.queue.set_without_failover(state.observed.get(WITHOUT_FAILOVER, ()))
     fresh.queue.set_outages(state.outages)
@@ -257,6 +261,8 @@ def check_nobody_need_wait(state, keyring):
     for name, before, after, _ in improvements(state, keyring):
         if before.request.protect and not before.route and engine.queue.standby.standing(engine.entries[name]):
             return  # nothing has been freed since, but higher prices lead the heuristic for backups along other walks
+        if engine.finder.choose and not before.route and (before.request.protect or before.request.split > 1):
+            return  # likewise: other loads lead the policy to other walks, which leave room for a backup or a share
         if before.accepted and to_record(before)[2].split('"why"')[0] == to_record(after)[2].split('"why"')[0]:
             continue
         pytest.fail(f"{to_record(before)} could be {to_record(after)[2]}")
@@ -376,6 +382,10 @@ def has_legs(seed):
     return seed % 4 == 1
 
 
+def policy_of(seed):
+    return LeastLoaded if seed % 5 == 4 else None  # it chooses its walks itself
+
+
 def has_launcher(seed):
     return seed % 3 != 2
 
@@ -398,10 +408,13 @@ def test_the_state_stays_sound_and_can_be_rebuilt(seed):
     The two must decide alike.
     """
     rng, bodies, tally, follower, held = random.Random(seed), {}, Counter(), None, 0
-    plain = Controller(mixed.topology(random.Random(seed), False, has_legs(seed), has_launcher(seed)))
+    plain = Controller(
+        mixed.topology(random.Random(seed), False, has_legs(seed), has_launcher(seed)), policy=policy_of(seed)
+    )
     lends = Controller(
         mixed.topology(random.Random(seed), True, has_legs(seed), has_launcher(seed)),
         WireConstraints if seed % 2 else Hurried,
+        policy_of(seed),
     )
     lends.record.before_commit = lambda: mixed.check_loads(lends.state.engine, math.inf)
     with closing(plain), closing(lends):
@@ -430,7 +443,8 @@ def test_the_state_stays_sound_and_can_be_rebuilt(seed):
                 check_effects(answer["effects"], before, lends.state.engine.entries)
                 check_entries(lends, bodies)
                 if call.kind == "rebalance":
-                    assert {each["effect"] for each in answer["effects"] if before[each["id"]].accepted} <= HARMLESS
+                    settled = {name for name, old in before.items() if old.accepted and not old.stays_until}
+                    assert {each["effect"] for each in answer["effects"] if each["id"] in settled} <= HARMLESS
                     assert not lends.make(call, dry_run=True)["moved"]
                 if call.kind == "grace":
                     check_connections_are_kept(answer["effects"], before)
@@ -457,21 +471,22 @@ def test_the_state_stays_sound_and_can_be_rebuilt(seed):
         for name in list(lends.state.engine.entries):
             lends.service.depart(name)
             lends.settle()
-        empty = Controller(lends.topology)
+        empty = Controller(lends.topology, policy=lends.policy)
         with closing(empty):
             empty.state.follow([], (), lends.record.settings)
             assert_same(indexes(empty.state), indexes(lends.state))
         assert not (lends.record.rows or lends.switching.entries)
-        seen = tally.keys() >= {"accepted", "standby", "displaced", "updated", "lent", "effect moved"}
+        seen = tally.keys() >= {"accepted", "standby", "displaced", "updated", "effect moved"}
+        seen = seen and (tally["lent"] or policy_of(seed))  # that policy has no prices, so whoever fits is accepted
         assert seen or "MIXED_SEEDS" in os.environ, tally
 
 
 class Wired(Controller, Rig):
     """The same on simulated switches, which report the failures themselves."""
 
-    def __init__(self, topology, rng):
+    def __init__(self, topology, rng, policy):
         self.record, self.keyring, self.date, self.hung = mixed.Record(), mixed.OneTenant(), 0.0, {}
-        Rig.__init__(self, audit_interval=5, rng=rng, **topology)
+        Rig.__init__(self, audit_interval=5, rng=rng, measures=True, policy=policy, **topology)
 
     def start(self):
         super().start()
@@ -546,10 +561,10 @@ class Packets:
 @pytest.mark.parametrize("seed", SEEDS[::2])
 def test_packets_follow_their_chains_and_no_rule_is_left(seed):
     rng, bodies = random.Random(seed), {}
-    with closing(Wired(mixed.topology(rng, True, has_legs(seed), has_launcher(seed)), rng)) as rig:
-        packets = Packets(rig)
+    with closing(Wired(mixed.topology(rng, True, has_legs(seed), has_launcher(seed)), rng, policy_of(seed))) as rig:
+        packets, traffic = Packets(rig), SteadyTraffic(rig)
         rig.eventually(rig.at_rest)
-        rig.after_message = packets.check
+        rig.after_message = lambda kind: (traffic.after_message(kind), packets.check(kind))
         for number in range(80):
             call = draw(rng, number, rig.state, bodies)
             print(number, call)
@@ -557,12 +572,14 @@ def test_packets_follow_their_chains_and_no_rule_is_left(seed):
                 remember(bodies, call)
             packets.look()
             rig.run(rng.choice((0, 0.0007, 0.002, 0.06, 0.06, 0.3)))
+            traffic.check()
             check_entries(rig, bodies)
         for part in mixed.fallible_parts(rig.service.network):
             rig.set_up(part, True)
         rig.set_without_groups(())
         rig.run(3)
         assert rig.run(200, lambda: rig.at_rest() and not rig.service.status()["down"] and rig.exact()), rig.difference
+        traffic.check_at_rest()
         packets.look()
         for name, flow in packets.guarded.items():
             made, journey = rig.switching.committed.entries[name].realization, packets.send(wire(rig), flow)
