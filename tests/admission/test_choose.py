@@ -174,6 +174,14 @@ def test_build_gives_none_for_what_the_request_cannot_have(more):
     assert not engine.fits(WISH | more, walk := engine.build(WISH, *BY_M2)) and engine.fits(WISH, walk)
 
 
+def test_only_switches_forward_and_a_router_is_left_by_its_other_leg():
+    engine, wish = Engine(mixed.topology(random.Random(0), lend=False, legs=True)), WISH | {"chain": "r"}
+    stops, inward = ["h1", "m3", "h2"], ["h1", "s1", "m3"]
+    assert engine.build(wish, stops, [inward, ["m3", "s3", "h2"]])
+    assert not engine.build(wish, stops, [inward, ["m3", "s1", "s3", "h2"]])
+    assert not engine.build(wish | {"chain": ""}, ["h1", "h2"], [[*inward, "s3", "h2"]])
+
+
 def test_a_move_keeps_its_stops_and_is_never_left_to_a_policy_that_declines():
     offered = []
 
