@@ -37,6 +37,7 @@ ALL = (
     "pipeline",
     "tracking",
     "usage",
+    "apply",
 )
 
 

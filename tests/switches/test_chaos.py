@@ -1,5 +1,6 @@
 """Seeded mayhem on fake switches. After every message, no packet skips its chain, none loops, and no link overloads."""
 
+import json
 import os
 import random
 from collections import Counter, defaultdict
@@ -17,6 +18,7 @@ from tests.switches.rig import Rig, wish
 from tests.switches.traffic import SteadyTraffic
 
 SEEDS = range(*map(int, os.environ.get("CHAOS_SEEDS", "0 12").split()))
+FOUND_FAULTS = 263, 273, 296, 367  # seeds
 CAPACITY = 40
 FUNCTIONS = {"a": {}, "b": {}, "r": {"mode": "routed"}, "q": {"mode": "routed"}, "nat": {}}
 CHAINS = ("", "a", "b", "a b", "r", "a r", "r b", "r q", "q a r", "a r | r b", "r q | q r", "nat", "a nat", "a | b")
@@ -394,6 +396,22 @@ def update(rig, rng):
     return "update"
 
 
+def apply(rig, rng, number):
+    """Apply the export with one request pruned, one resized, one renamed, and two that swap their matches."""
+    documents = [json.loads(text) for text in rig.service.export()]
+    rng.shuffle(documents)
+    if len(documents) < 4:
+        return "nothing"
+    _, resized, one, other, *rest = documents
+    resized |= {} if "action" in resized else {"bandwidth": rng.randint(3, 20)}
+    if (one["from"], one["to"]) == (other["from"], other["to"]):
+        one["match"], other["match"] = other["match"], one["match"]
+    if rest:
+        rest[0]["id"] = f"r{number}"
+    rig.service.apply([resized, one, other, *rest], prune=True)
+    return "apply"
+
+
 def heal(rig, chance=lambda: True):
     state = rig.service.network_state()
     if rig.launcher and chance():
@@ -410,12 +428,12 @@ def heal(rig, chance=lambda: True):
                 switch.set_port(port, True)
 
 
-@pytest.mark.parametrize("seed", dict.fromkeys((*SEEDS, 263, 273, 296, 367, 1011, 1015)))  # 263 to 367 found faults
+@pytest.mark.parametrize("seed", dict.fromkeys((*SEEDS, *FOUND_FAULTS, 1011, 1015, 2001, 2004)))
 def test_no_packet_skips_its_chain_whatever_happens(seed, tmp_path, caplog, monkeypatch):
     """The odd seeds also change requests in place, and a third have switches that cannot run the pipeline.
 
     A quarter have functions on demand. Usage is measured, except where that would change a seed that found a fault.
-    From seed 1000 on, matches have lists.
+    From seed 1000 on, matches have lists, and from 2000 on, lists of requests are applied.
     """
     rng, done = random.Random(seed), Counter()
     topology = {1: CABLED, 2: CABLED, 3: GATEWAYS}.get(seed % 12, WAY_OUT if seed % 12 > 5 else TOPOLOGY)
@@ -434,6 +452,9 @@ def test_no_packet_skips_its_chain_whatever_happens(seed, tmp_path, caplog, monk
         for number in range(120 if topology is TOPOLOGY else 70):
             oracle.look()
             try:
+                if seed >= 2000 and rng.random() < 0.15:
+                    done[apply(rig, rng, f"{number}a")] += 1
+                    oracle.look()
                 done[update(rig, rng) if seed % 2 and rng.random() < 0.35 else upset(rig, rng, oracle, number)] += 1
             except (ConflictError, NotServableError):
                 done["refused"] += 1
