@@ -251,3 +251,34 @@ def test_the_baselines_run_in_the_controller(name):
     with running_controller(SMALL, "--no-switches", f"--policy={name}") as c:
         assert c.call("POST", "/v1/requests", wish(1, chain="firewall ids"))[1]["state"] == "accepted"
         assert c.call("GET", "/v1/status")[1]["policy"] == name
+
+
+TURNS = """
+from ryu_app import Policy
+
+class Turns(Policy):
+    turn = 0
+
+    def choose(self, request, engine):
+        self.turn += 1
+        return engine.candidates(request)[self.turn % 2]
+"""
+
+
+def test_a_list_is_decided_by_the_policy_itself_and_its_dry_run_by_a_copy(tmp_path):
+    (tmp_path / "mine.py").write_text(TURNS)
+    with running_controller(SMALL, "--no-switches", f"--policy={tmp_path}/mine.py:Turns") as c:
+        for number in (1, 2):
+            for query in ("?dry_run=true", ""):
+                assert c.call("PUT", f"/v1/requests{query}", {"requests": [wish(number)]})[0] == 200
+        assert {*map(trunk, c.call("GET", "/v1/requests")[1]["requests"])} == {"north", "south"}
+
+
+def test_a_fault_in_choose_refuses_a_whole_list(tmp_path):
+    (tmp_path / "mine.py").write_text(CHOOSER)
+    with running_controller(SMALL, "--no-switches", f"--policy={tmp_path}/mine.py:Via(link='west')") as c:
+        for method, path in (("PUT", "/v1/requests"), ("POST", "/v1/batch")):
+            for query in ("?dry_run=true", ""):
+                status, answer = c.call(method, path + query, {"requests": [wish(1), wish(2)]})
+                assert status == 503 and "'west' is no link" in answer["detail"], (path, query, answer)
+        assert not c.call("GET", "/v1/requests")[1]["requests"]
