@@ -106,6 +106,7 @@ class Rig:
     """``after_message`` is called when a switch has handled one. Probes pass along ``cables`` to those ``alive``."""
 
     tracks = False  # whether the chaos test gives it stateful and split requests, and drains with grace
+    lists = False  # whether it gives it matches with lists
 
     def __init__(self, state=":memory:", audit_interval=600, rng=None, measures=False, policy=None, **topology):
         self.policy = policy
