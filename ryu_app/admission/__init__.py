@@ -6,7 +6,7 @@ tasks.py      one search for one request, and the placing of what it finds
 standby.py    the set L, and who in it is worth a search
 choosing.py   the same search for a policy that chooses its walks itself
 claims.py     claims with no placement, whose packets are dropped
-updating.py   the task for a new version of a request
+updating.py   the task for a new version of a request; bulk_change.py, many ends, updates and arrivals as one
 engine.py     Engine: all of it as the library offers it
 
 state/        the book of requests, and what is counted from it. It imports none of the others

@@ -30,7 +30,7 @@ from ryu_app.admission.state.ledger import UNITS
 from ryu_app.admission.state.outages import KINDS, Outages, parts_of
 from ryu_app.admission.state.retry_order import RetryOrder, densest_first
 from ryu_app.admission.tasks import Allowance, Task
-from ryu_app.admission.updating import Revise, Update, refusal, without_search
+from ryu_app.admission.updating import Revise, Update, put_in_place, refusal, without_search
 from ryu_app.model.errors import InputError, show, unknown
 from ryu_app.model.network import Network
 from ryu_app.model.patch import apply_patch
@@ -322,9 +322,7 @@ class Engine:
         """
         old = self.book.entries[request.id]
         if new := without_search(old, request):
-            new = with_claim(new, self.book.constraints, old)
-            new = self.loans.after_update(old.request, new) if self.loans else new
-            self.book.replace(request.id, new, Cause.UPDATED)
+            new = put_in_place(self.book, self.loans, new)
             if not new.accepted:
                 self.queue.try_now(new, allowance)
         elif not (self.queue.placer.perform(task, allowance) and isinstance(task.verdict, Fit)):
