@@ -20,6 +20,7 @@ from ryu_app.service.access.keyring import Keyring, quotas_of
 from ryu_app.service.access.token_file import Token
 from ryu_app.service.background.driver import Driver, Outcome
 from ryu_app.service.calls.carry_over import Carryover, observed_after, outages_after
+from ryu_app.service.calls.previews import Previews, work_to_the_end
 from ryu_app.service.calls.rebalance import Rebalance
 from ryu_app.service.exceptions import ConflictError, NotFoundError, NotLeaderError, UnavailableError, UncertainError
 from ryu_app.service.runtime import Runtime
@@ -95,7 +96,7 @@ class Maintenance:
         self._reloading = threading.Lock()
         self._warnings: list[str] = []  # about the files that the reload in hand has read
         self._rebalancing = threading.Lock()
-        self._previewing = threading.Lock()  # each copy takes as much memory as the state
+        self.previews = Previews(state, writer, runtime)
 
     def drain(self, kind: str, name: str, drained: bool, dry_run: bool, grace: float) -> dict[str, Any]:
         """Take a link, a node or a function instance out of use as if it had failed, or give it back.
@@ -111,9 +112,8 @@ class Maintenance:
             return state.outages.with_drain((kind, name), drained, until)
 
         if dry_run:
-            with self._previewing:
-                wanted, fork = self._writer.read(lambda: (outages(), state.engine.fork(state.make_constraints)))
-                outcome = self._preview(fork, lambda engine: engine.queue.set_outages(wanted))
+            wanted = self._writer.read(outages)
+            outcome = Outcome(self.previews.run(lambda engine: engine.queue.set_outages(wanted)).book.journal, {})
         else:
             _, outcome = self._driver.carry_out(lambda: state.set_outages(outages()), to_the_end=True)
         changed, effects = self._effects(outcome.transitions)
@@ -132,11 +132,8 @@ class Maintenance:
         """Move the accepted requests that would gain by another walk. With a ``grace``, also to other instances."""
         state, until = self._state, self._end_of(grace)
         if dry_run:
-            with self._previewing:
-                fork = self._writer.read(lambda: state.engine.fork(state.make_constraints))
-                transitions = self._preview(
-                    fork, lambda engine: engine.queue.rebalance(Allowance(shared=True), until)
-                ).transitions
+            copy = self.previews.run(lambda engine: engine.queue.rebalance(Allowance(shared=True), until))
+            transitions = copy.book.journal
         else:
             with self._rebalancing:
                 call = Rebalance(state, self._writer, self._driver, self._runtime, until)
@@ -265,27 +262,12 @@ class Maintenance:
         def change(engine: LiveEngine) -> None:
             if self._keyring.path and tokens != self._keyring.tokens:
                 if reload:
-                    _work_to_the_end(engine)  # as the real one does, under the old tokens
+                    work_to_the_end(engine)  # as the real one does, under the old tokens
                 quotas = quotas_of(tokens)
                 engine.quotas.limits = lambda: quotas
                 engine.queue.reconsider(survey=True)
             not_allowed.extend(engine.quotas.not_allowed())
 
-        with self._previewing:
-            later = self._preview(self._writer.read(look), change).transitions
+        later = self.previews.run(change, look).book.journal
         carried = reload.carryover.transitions.values() if reload else ()
         return reload, Outcome([*carried, *later], {}), not_allowed
-
-    def _preview(self, build: Callable[[], LiveEngine], change: Callable[[LiveEngine], None]) -> Outcome:
-        def run() -> Sequence[Transition]:
-            change(engine := build())
-            _work_to_the_end(engine)
-            return engine.book.journal
-
-        self._state.discarded += 1
-        return Outcome(self._runtime.in_background(run), {})
-
-
-def _work_to_the_end(engine: LiveEngine) -> None:
-    while not engine.queue.idle:
-        engine.queue.work(Allowance(shared=True))
