@@ -100,8 +100,9 @@ class Pathfold(framework.App):
             launcher,
         )
         self._parts.callback(service.close)
-        for warning in network_warnings(self._file_network):
-            _LOG.warning("%s", printable(f"{settings.topology}: {warning}"))
+        warnings = [f"{settings.topology}: {warning}" for warning in network_warnings(self._file_network)]
+        for warning in warnings + keyring.warnings:
+            _LOG.warning("%s", printable(warning))
         shorten_garbage_collection()
         self._signals = listening.Signals()
         api = start_api(

@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Iterable, Mapping
 
 from ryu_app.admission.state.entry import Entry
 from ryu_app.admission.state.quotas import Quota
-from ryu_app.model.errors import InputError, printable, reading, show
+from ryu_app.model.errors import InputError, reading, show
 from ryu_app.model.network import Network
 from ryu_app.service.access.token_file import Token, Tokens, check_hosts, load_tokens
-
-_LOG = logging.getLogger("pathfold")
 
 
 def quotas_of(tokens: Mapping[str, Token]) -> dict[str, Quota]:
@@ -31,8 +28,6 @@ class Keyring:
         self._quotas: Mapping[str, Quota] | None = None
         self.adopt(tokens := self.read())
         self.warnings = [f"{path}: {warning}" for warning in tokens.warnings]  # about the file as it was at the start
-        for warning in tokens.warnings:
-            _LOG.warning("%s", printable(f"{path}: {warning}"))
 
     def quotas(self) -> Mapping[str, Quota] | None:
         """Return each tenant's quota; None without a file."""
