@@ -27,8 +27,8 @@ def timed(work):
     return time.perf_counter() - started
 
 
-def put(api, documents, query=""):
-    reply = api.call("PUT", f"/v1/requests?prune=true{query}", {"requests": documents}, {"Prefer": "warnings"})
+def put(api, documents):
+    reply = api.call("PUT", "/v1/requests?prune=true", {"requests": documents}, {"Prefer": "warnings"})
     assert reply.status == 200, reply.body
     return reply.json
 

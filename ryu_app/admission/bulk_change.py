@@ -95,7 +95,7 @@ class BulkChange:
 
     def _set_aside(self, old: Entry, request: Request) -> Revise:
         """Free an entry's room, and its packets unless the new version has the same. Return the task that places it."""
-        if old.closing or old.stays_until:  # its connections depend on the walks and the tags that it has
+        if old.closing or old.stays_until or old.retiring:  # it depends on the very walks and tags that it has
             return Revise(old, request)
         claiming = old._replace(realization=None, former=old.realization or old.former)
         bare = Entry(old.request, old.seq)

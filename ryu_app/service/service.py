@@ -26,7 +26,6 @@ from ryu_app.service.calls.applying import Applying
 from ryu_app.service.calls.arrivals import Arrivals
 from ryu_app.service.calls.checks import warnings_of
 from ryu_app.service.calls.maintenance import Maintenance, reload_to
-from ryu_app.service.calls.previews import Previews
 from ryu_app.service.calls.updates import Patching, check_current, check_id, etag, with_id
 from ryu_app.service.cluster.leadership import Election, Leadership
 from ryu_app.service.exceptions import ConflictError, NotFoundError, StaleError, UnavailableError
@@ -101,7 +100,6 @@ class Service:
         state.logger.start(runtime)
         self._writer = Writer(state, runtime)
         self._driver = Driver(state, self._writer, runtime)
-        self._previews = Previews(state, self._writer, runtime)
         self._maintenance = Maintenance(state, self._writer, self._driver, runtime, read_network, keyring)
         self._expirer = Expirer(state, self._writer, runtime, self._count_expired)
         self._failures = FailureHandler(state, self._writer, runtime)
@@ -151,7 +149,7 @@ class Service:
         arrivals = self._arrivals(documents, [f"requests[{index}]" for index in range(len(documents))], dry_run)
         if not dry_run:
             return self._submit(arrivals, warn)
-        states = self._states(arrivals.quote_all(self._previews))
+        states = self._states(arrivals.quote_all(self._maintenance.previews))
         if warn:
             self._add_warnings(states, arrivals.warnings)
         repeats = (seconds is None for seconds in arrivals.seconds)
@@ -209,7 +207,7 @@ class Service:
         """
         if not dry_run:
             self._writer.check_writable()
-        parts = self._state, self._writer, self._driver, self._previews, self._runtime
+        parts = self._state, self._writer, self._driver, self._maintenance.previews, self._runtime
         call = Applying(*parts, documents, prune, keep_tenants)
         copy, outcome = call.apply(dry_run)
         waiting = call.waiting(copy) if copy else self._writer.read(lambda: call.waiting(self._state.engine))
