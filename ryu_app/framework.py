@@ -135,7 +135,7 @@ class _GreenRuntime(Runtime):
     def __init__(self) -> None:
         super().__init__()
         self._pool = importlib.import_module("eventlet.tpool")
-        self._pool.set_num_threads(4)
+        self._pool.set_num_threads(6)  # three may be making previews, and a disk write must not wait
         self._native_id = importlib.import_module("eventlet.patcher").original("_thread").get_ident
         self._home = self._native_id()
         self._due = 0.0
