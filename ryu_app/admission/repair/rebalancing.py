@@ -23,7 +23,7 @@ from ryu_app.admission.state.causes import Cause
 from ryu_app.admission.state.entry import Entry, Reason
 from ryu_app.admission.state.ledger import Ledger
 from ryu_app.admission.tasks import CHANGE_STEPS, Placer, Task, Work
-from ryu_app.model.network import Instance, Network
+from ryu_app.model.network import Network
 from ryu_app.model.prgraph import PrGraph
 from ryu_app.model.realization import Realization
 from ryu_app.model.request import Request
@@ -68,7 +68,7 @@ class Improve(Task):
         with self.pricing(finder.ledger):
             for with_grace in (True, False) if self._until else (False,):
                 for found in self._candidates(finder, request, with_grace, budget):
-                    if isinstance(found, Fit) and self._is_taken(finder, found.realization):
+                    if isinstance(found, Fit) and self._is_taken(finder, found.realization, with_grace):
                         deadlines = [self._until if with_grace else None] * request.split
                         closing = to_close(finder, entry, found.realization, deadlines)
                         if isinstance(verdict := beside(finder, entry, found, closing, budget), Fit):
@@ -90,19 +90,19 @@ class Improve(Task):
                 yield fit(entry, replace(request, graph=same_course), budget, self.max_price, afresh=True)
             return
         graph = finder.ledger.instances.narrow(request).graph
-        kept = set() if with_grace else old.stateful_instances(network)
         for other_hosts in (True, False) if _last_resorts(network, old) else (False,):
-            if choices := _choices(network, graph, old, kept, other_hosts):
+            if choices := _choices(network, graph, old, with_grace, other_hosts):
                 yield fit(entry, replace(request, graph=choices), budget, self.max_price, afresh=True)
 
-    def _is_taken(self, finder: Finder, new: Realization) -> bool:
+    def _is_taken(self, finder: Finder, new: Realization, with_grace: bool) -> bool:
         """A gain is fewer last resorts; or as many on a walk that is clearly cheaper, or shorter and no dearer.
 
         The new walk is dearer by the cost of the instances that it would start.
         """
         old = self.entry.realization
         assert old
-        if _loses(old, new):
+        disconnects = not with_grace and new.breaks_connections_of(Realization.of(old.shares), finder.network)
+        if disconnects or _loses(old, new):
             return False
         had, has = _last_resorts(finder.network, old), _last_resorts(finder.network, new)
         if has != had or (old.stops[0].node, old.stops[-1].node) != (new.stops[0].node, new.stops[-1].node):
@@ -176,17 +176,21 @@ def _move_together(book: Book, placer: Placer, closing: Closing, entries: list[E
 
 
 def _choices(
-    network: Network, graph: PrGraph, walk: Realization, kept: set[Instance], other_hosts: bool
+    network: Network, graph: PrGraph, walk: Realization, with_grace: bool, other_hosts: bool
 ) -> PrGraph | None:
-    """Return the graph of the walks that pass the same functions as one, and the instances that are ``kept``."""
+    """Return the graph of the walks that pass the same functions as one; without grace, no other stateful instance."""
     if not (pinned := pin_all(graph, walk.stops, walk.taps)):
         return None
+    kept = set() if with_grace else walk.stateful_instances(network)
     free = {stop.vertex for stop in walk.stops[1:-1] if (stop.node, stop.function) not in kept}
     if other_hosts:
         free.add(walk.stops[-1].vertex)
         if not any(network.function(each).translates for each in walk.instances):  # a NAT hides whose packets pass
             free.add(walk.stops[0].vertex)
     places = {vertex.name: vertex.at for vertex in graph.vertices}
+    if not with_grace:
+        for stop in walk.stops[1:-1]:
+            places[stop.vertex] = tuple(at for at in places[stop.vertex] if (at, stop.function) in network.stateless)
     vertices = (each._replace(at=places[each.name]) if each.name in free else each for each in pinned.vertices)
     return pinned._replace(vertices=tuple(vertices))
 
