@@ -5,6 +5,7 @@ here. From above it is the fractional optimum. HiGHS's own bound holds only for 
 """
 
 import sys
+from array import array
 from collections import Counter
 from itertools import product
 from statistics import fmean
@@ -15,6 +16,8 @@ import numpy as np
 from ryu_app import Engine, parse_network
 from ryu_app.admission.optimum.path_lp import PathLP
 from ryu_app.admission.search.columns import column_of
+from ryu_app.admission.search.product import ProductSearch
+from ryu_app.admission.state.ledger import UNLIMITED, to_units
 from ryu_app.simulation.importer import import_topology
 from ryu_app.simulation.optimum_over_time import GAP
 from ryu_app.simulation.trace import parse_trace
@@ -22,9 +25,9 @@ from ryu_app.simulation.workload import Workload, full_load, random_trace
 
 NETWORKS, WITH_MATRIX = ("abilene", "geant", "germany50", "TataNld"), ("abilene", "geant")
 SPREADS, LOADS, MOMENT = (1, 100), (1.2, 2.5, 5), 4.25
-MORE_WALKS, NOISE = 4, 0.1  # searches for each request, under the LP's prices with so much noise
-CORE = 250  # the requests nearest the margin are left to the integer program, and the rest do as in the LP
-SECONDS = 10  # for each integer program
+MORE_WALKS, NOISE = 6, 0.15  # searches for each request, under the LP's prices with so much noise
+CORE = 300  # the requests nearest the margin get those further walks
+SECONDS = 5  # for HiGHS to improve on the solution from rounding
 COLUMNS = "whole: found", "accepted", "with whole loans: found", "with any loans: bound"
 
 
@@ -45,12 +48,27 @@ class WholeRequests(PathLP):
         commodities.sort(key=distance_from_margin)
         self._add_walks(commodities[:CORE], prices)
         chosen = best_choice(commodities[:CORE] + [each for each in commodities[CORE:] if pays(each, prices)], room)
-        load = np.zeros(len(room))
-        for _, (resources, amounts) in chosen:
-            load[list(resources)] += amounts
-        assert all(load <= room + 1e-6)
+        chosen += self._fill(commodities, chosen, room - self._load(chosen), prices)
+        assert all(self._load(chosen) <= room + 1e-6)
         assert all(count <= each.count for each, count in Counter(each for each, _ in chosen).items())
         return sum(each.request.benefit for each, _ in chosen), optimum.upper_bound
+
+    def _load(self, chosen):
+        load = np.zeros(len(self._capacity))
+        for _, (resources, amounts) in chosen:
+            load[list(resources)] += amounts
+        return load
+
+    def _fill(self, commodities, chosen, idle, prices):
+        """Return more choices: those left out take any walk that still fits, in the order of ``commodities``."""
+        room, served, more = array("q", map(to_units, idle)), Counter(each for each, _ in chosen), []
+        search = ProductSearch(self.network, array("d", prices), room, array("q", [UNLIMITED]) * len(room))
+        for each in commodities:
+            if served[each] < each.count and (path := search.lightest(each.query, np.inf)) and not path.overload:
+                more.append((each, column := column_of(search, each.request, path)))
+                for resource, amount in zip(*column, strict=True):
+                    room[resource] -= to_units(amount)
+        return more
 
     def _add_walks(self, commodities, prices):
         rng, floor = np.random.default_rng(0), 1e-3 * prices.max()
@@ -67,7 +85,7 @@ def pays(commodity, prices):
 def best_choice(commodities, room):
     """Return a (commodity, column) for each request that is served in the best solution that HiGHS finds in time."""
     highs, rows = highspy.Highs(), len(room) + len(commodities)
-    for option, value in {"output_flag": False, "time_limit": SECONDS, "mip_rel_gap": GAP}.items():
+    for option, value in {"output_flag": False, "mip_rel_gap": GAP}.items():
         highs.setOptionValue(option, value)
     limits = np.array([*room, *(each.count for each in commodities)], float)
     highs.addRows(rows, np.full(rows, -np.inf), limits, 0, np.zeros(rows, np.int32), [], [])
@@ -75,12 +93,37 @@ def best_choice(commodities, room):
     for row, each in enumerate(commodities, len(room)):
         for resources, amounts in each.columns:
             highs.addCol(-each.request.benefit, 0, each.count, len(resources) + 1, [*resources, row], [*amounts, 1])
-            highs.changeColIntegrality(len(choices), highspy.HighsVarType.kInteger)
             choices.append((each, (resources, amounts)))
+    start = dive(highs, choices, room)
+    for index, (each, _) in enumerate(choices):
+        highs.changeColBounds(index, 0, each.count)
+        highs.changeColIntegrality(index, highspy.HighsVarType.kInteger)
+    highs.setSolution(start)
+    highs.setOptionValue("time_limit", highs.getRunTime() + SECONDS)
     highs.run()
     assert highs.getSolution().value_valid
     counts = highs.getSolution().col_value
     return [choice for choice, count in zip(choices, counts, strict=True) for _ in range(round(count))]
+
+
+def dive(highs, choices, room):
+    """Return a whole solution: round the LP's largest fraction up if there is room, or else down, and solve again."""
+    promised, left = np.zeros(len(choices)), room.copy()
+    while True:
+        highs.run()
+        solution = highs.getSolution()
+        values = np.array(solution.col_value)
+        fractions = np.where(np.abs(values - values.round()) > 1e-6, values % 1, 0)
+        if not fractions[index := int(fractions.argmax())]:
+            return solution
+        each, (resources, amounts) = choices[index]
+        needed = (np.ceil(values[index]) - promised[index]) * np.array(amounts)
+        if all(needed <= left[list(resources)]):
+            left[list(resources)] -= needed
+            promised[index] = np.ceil(values[index])
+            highs.changeColBounds(index, promised[index], each.count)
+        else:
+            highs.changeColBounds(index, promised[index], np.floor(values[index]))
 
 
 def study(network, workload, active):
