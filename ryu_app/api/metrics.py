@@ -21,6 +21,7 @@ _USAGE |= {"price": ("price", "The unit price, for each Mbit/s")}
 _HEALTH = {"up": ("up", "1 if up"), "drained": ("drained", "1 if drained")}
 _SWITCH = {
     "connected": ("connected", "1 if connected"),
+    "drained": _HEALTH["drained"],
     "in_step": ("in_step", "1 if it holds the rules that it should"),
     "requests": ("requests", "Requests with rules on it"),
     "policed": ("policed", "1 if meters hold requests to their demand"),
@@ -129,9 +130,12 @@ def _totals(status: Mapping[str, Any]) -> Iterator[Metric]:
 
 def _parts(status: Mapping[str, Any], network: Mapping[str, Any]) -> Iterator[Metric]:
     wanted = _USAGE | _HEALTH | ({"borrowed": ("borrowed_mbps", "Mbit/s on loan")} if status["lend"] else {})
-    yield from _gauges("link", network["links"], wanted)
+    drained = {node["id"] for node in network["nodes"] if node["drained"]}
+    links = [link | {"end_drained": not drained.isdisjoint(link["ends"])} for link in network["links"]]
+    yield from _gauges("link", links, wanted | {"end_drained": ("end_drained", "1 if a node at its end is drained")})
     yield from _gauges("server", [node for node in network["nodes"] if node["kind"] == "server"], wanted)
-    yield from _gauges("switch", [switch | {"id": switch["name"]} for switch in status["switches"]], _SWITCH)
+    switches = [switch | {"id": switch["name"], "drained": switch["name"] in drained} for switch in status["switches"]]
+    yield from _gauges("switch", switches, _SWITCH)
     text = "1 for the state that it is in, by function instance on demand."
     states = GaugeMetricFamily("pathfold_on_demand_state", text, labels=["function", "state"])
     for row in status["on_demand"]:

@@ -114,7 +114,9 @@ groups:
   - name: pathfold-network
     rules:
       - alert: PathfoldLinkDown
-        expr: pathfold_link_up == 0 and pathfold_link_drained == 0 and on (job, instance) pathfold_leader == 1
+        expr: |
+          pathfold_link_up == 0 and pathfold_link_drained == 0 and pathfold_link_end_drained == 0
+          and on (job, instance) pathfold_leader == 1
         for: 15s
         labels: {severity: warning}
         annotations:
@@ -130,7 +132,7 @@ groups:
           description: "Its ports are down, it passes no probes, or its server is down."
 
       - alert: PathfoldSwitchDisconnected
-        expr: pathfold_switch_connected == 0 and on (job, instance) pathfold_leader == 1
+        expr: pathfold_switch_connected == 0 and pathfold_switch_drained == 0 and on (job, instance) pathfold_leader == 1
         for: 1m
         labels: {severity: critical}
         annotations:

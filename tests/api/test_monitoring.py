@@ -49,6 +49,7 @@ FAULTS = {
 HARMLESS = [
     {},
     {"link_up": 0, "link_drained": 1, "function_up": 0, "function_drained": 1},
+    {"link_up": 0, "link_end_drained": 1, "switch_connected": 0, "switch_drained": 1},
     {"request_dropped_bytes_total": 1000, "request_reserved_mbps": 0},  # it is meant to drop
 ]
 
@@ -80,6 +81,15 @@ def test_the_configuration_the_rules_and_a_scrape_are_valid(scraped):
     promtool("check", "config", MONITORING / "prometheus.yaml")
     promtool("check", "rules", MONITORING / "alerts.yaml")
     promtool("check", "metrics", text=scraped)
+
+
+def test_a_drained_node_is_shown_on_its_links_and_as_a_switch():
+    with serving(switching=Measuring()) as api:
+        api.call("PUT", "/v1/drains/nodes/s1")
+        samples = samples_in(api.call("GET", "/metrics").body.decode())
+    drained = [(each.name, *each.labels.values()) for each in samples if each.name.endswith("_drained") and each.value]
+    links = [("pathfold_link_end_drained", name) for name in ("h1-s1", "north", "south")]
+    assert drained == [*links, ("pathfold_switch_drained", "s1")]
 
 
 def test_every_metric_and_label_that_a_rule_or_a_panel_names_exists(scraped):
