@@ -201,6 +201,10 @@ def test_a_header_is_told_from_a_link(read, text, links):
     assert read(text, "links.csv").links == links
 
 
+def test_a_short_file_in_a_code_page_may_end_with_ctrl_z(read):
+    assert read("source,target\r\nKöln,x\r\n\x1a".encode("cp1252"), "links.csv").switches == ["Koln", "x"]
+
+
 def test_a_code_page_is_noted_or_named(read):
     data = "source,target\nМосква,Тверь\n".encode("cp1251")  # noqa: RUF001
     for unmarked in (SHEETS["code page"], data):

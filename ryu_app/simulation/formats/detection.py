@@ -77,7 +77,8 @@ def _text(data: bytes, builder: NetworkBuilder) -> str:
     """Return a file's text: in the encoding that the user or the file states, or else Unicode or Windows-1252."""
     import chardet
 
-    # A few names are too little to tell Latin code pages apart by, so others count only where XML declares them.
+    # A few names are too little to tell Latin code pages apart by, so the candidates are limited. But chardet holds an
+    # XML declaration to that limit too, and gives None for a short file with a control character, such as Ctrl-Z.
     candidates = None if b"encoding=" in data[:200] else (*_UNICODE, "cp1252")
     encoding = builder.options.encoding
     if not encoding:
