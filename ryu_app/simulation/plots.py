@@ -42,9 +42,9 @@ def new_figure(columns: int, rows: int = 1, size: tuple[float, float] = (3, 2.5)
 def save_figure(figure: Figure, stem: Path) -> None:
     """Add the legend, and write a plot in each format. The same plot gives the same bytes. Raises InputError."""
     handles, names = figure.axes[0].get_legend_handles_labels()
-    widths = [0.6 + 0.08 * len(name) for name in names]  # in inches, roughly
-    columns = len(names) if sum(widths) < figure.get_figwidth() else int(figure.get_figwidth() / max(widths))
-    figure.legend(handles, names, loc="outside lower center", ncols=max(1, columns), frameon=False)
+    if widths := [0.6 + 0.08 * len(name) for name in names]:  # in inches, roughly
+        columns = len(names) if sum(widths) < figure.get_figwidth() else int(figure.get_figwidth() / max(widths))
+        figure.legend(handles, names, loc="outside lower center", ncols=max(1, columns), frameon=False)
     fonts = rc_context({"pdf.fonttype": 42, "svg.hashsalt": "pathfold"})  # publishers refuse the default, Type 3
     with fonts, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks

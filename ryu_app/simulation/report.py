@@ -77,17 +77,20 @@ def _plot_waiting(runs: Mapping[str, Run]) -> Figure:
 
 def _plot_metrics(summaries: Mapping[str, Summary]) -> Figure:
     metrics = [metric for metric in measured(summaries.values()) if metric.title]
-    figure = new_figure(_BARS_IN_A_ROW, math.ceil(len(metrics) / _BARS_IN_A_ROW), size=(3.2, 1.9))
+    rows, names = math.ceil(len(metrics) / _BARS_IN_A_ROW), [plain(label) for label in summaries]
+    figure = new_figure(_BARS_IN_A_ROW, rows, size=(3.2, 0.5 + 0.22 * len(names)), sharey=True)
     for spare in figure.axes[len(metrics) :]:
         spare.remove()
     for axes, metric in zip(figure.axes, metrics, strict=True):
-        for place, ((label, summary), style) in enumerate(zip(summaries.items(), styles(), strict=False)):
+        for place, (summary, style) in enumerate(zip(summaries.values(), styles(), strict=False)):
             value = summary[metric.name]
-            bar = axes.bar(place, value or 0, color=style["color"], label=plain(label))
-            axes.bar_label(bar, ["-" if value is None else format(value, metric.form)], fontsize="x-small")
-        axes.set(title=metric.title, xticks=[], ymargin=0.15)
+            bar = axes.barh(-place, value or 0, color=style["color"])
+            axes.bar_label(bar, ["-" if value is None else format(value, metric.form)], padding=2, fontsize="small")
+        axes.set_yticks(range(0, -len(names), -1), names)
+        axes.set(title=metric.title, xmargin=0.25)
         if metric.logarithmic:
-            axes.set_yscale("log")
+            axes.set_xscale("log")
+            axes.tick_params(which="minor", labelbottom=False)
         else:
-            axes.set_ylim(bottom=0)
+            axes.set_xlim(left=0)
     return figure
