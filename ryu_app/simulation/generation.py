@@ -56,7 +56,7 @@ def generate_trace(
     >>> trace[0]["arrive"]["benefit"], trace[0]["arrive"]["bandwidth"]
     (10, 10)
     """
-    kind = checked("kind", kind)
+    kind, seed = checked("kind", kind), checked("seed", seed)
     timing = stated(load=load, active=active, duration=duration)
     shape = stated(stays=stays, matrix=matrix, shift=shift, spread=spread, bandwidth=bandwidth, functions=functions)
     shape |= stated(processing=processing, max_delay=max_delay, protected=protected, split=split, stateful=stateful)

@@ -16,7 +16,7 @@ from ryu_app.model.fields import tidy
 from ryu_app.model.limits import MAX_RATE
 from ryu_app.simulation.formats.detection import read_public_network
 from ryu_app.simulation.formats.public_network import PublicNetwork, ReadOptions
-from ryu_app.simulation.options import Note, flag, function_names, no_notes, stated
+from ryu_app.simulation.options import Note, checked, flag, function_names, no_notes, stated
 
 FUNCTIONS = ("firewall", "ids", "dpi", "monitor", "nat")  # the lab runs these, and they may come in any order
 DEFAULT_MAX_HOSTS, DEFAULT_MAX_SERVERS = 200, 32
@@ -67,7 +67,7 @@ def import_topology(
     for tail, head, speed in links:
         around.update({tail: speed, head: speed})
 
-    rng, sites = random.Random(seed), _largest_part(public)
+    rng, sites = random.Random(checked("seed", seed)), _largest_part(public)
     if apart := len(public.switches) - len(sites):
         note(f"no host or server goes on the switches that are cut off from the rest ({apart:,} of them)")
     if placed := _stated_servers(public, sites, given, note):
@@ -137,7 +137,7 @@ def _stated_servers(
         cause = "--servers places them by seed" if placed else "only switches that are cut off have any"
         note(f"left out: the nodes' {attribute}, which would give the servers; {cause}")
         return []
-    size = "--server-capacity instead" if capacity else "that capacity; bare numbers are Mbit/s"
+    size = "--server-capacity instead" if capacity else "that capacity; with no unit it is Mbit/s"
     note(f"each switch whose {attribute} is above 0 ({len(placed):,} of them) gets a server, with {size}")
     return placed
 

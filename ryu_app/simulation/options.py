@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 import re
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -28,7 +29,7 @@ def checked(option: str, value: Any) -> Any:
     """Return an option's value, parsed. Raises InputError."""
     try:
         return _PARSERS[option](value)
-    except ValueError as error:
+    except (TypeError, ValueError) as error:
         raise InputError(flag(option), str(error)) from None
 
 
@@ -124,11 +125,13 @@ _PARSERS: dict[str, _Parser] = {
     # Measuring
     "samples": fields.whole(1, 100_000),
     "warm_up": fields.number,
+    "policy": _text,
+    "seed": operator.index,  # NumPy's whole numbers too
     # Importing
     "hosts": fields.whole(0, 4000),
     "servers": fields.whole(0, 1000),
     **dict.fromkeys(("link_capacity", "server_capacity"), _above_zero(fields.rate)),
-    **dict.fromkeys(("matrix", "policy", "speed_attribute", "delay_attribute", "server_attribute"), _text),
+    **dict.fromkeys(("matrix", "speed_attribute", "delay_attribute", "server_attribute"), str),  # empty is the default
     "speed_unit": _speed_unit,
     "encoding": _encoding,
 }

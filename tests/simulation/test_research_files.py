@@ -104,3 +104,12 @@ def test_links_that_are_listed_both_ways_are_merged(imported, write):
 
 def test_a_simple_graph_has_no_parallel_links(imported):
     assert len(imported(as_json(PLAIN, [*PATH, ("y", "x", {"bw": 300})], multigraph=False))[0]) == 2
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("Capacity (Gbit/s)", {}), ("cpu_gbps", {}), ("Firewall Gbps", {"server_attribute": "firewall_gbps"})],
+)
+def test_a_nodes_unit_may_be_in_the_attributes_name(imported, name, options):
+    nodes = {"x": {name: 2.5}, "y": {name: "n/a"}, "z": {name: "400 Mbps"}}
+    assert imported(as_json(nodes, PATH), **options)[1] == [("x", 2500), ("z", 400)]

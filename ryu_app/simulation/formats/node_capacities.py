@@ -12,10 +12,11 @@ from ryu_app.simulation.formats.speeds import NOTHING, squeezed
 
 # Attributes' names in lower case, without punctuation. Of several, the earliest here is read.
 _NAMES = tuple(
-    re.compile(f"{bound}(?:node|server)?(?:{name})")
+    re.compile(f"{bound}(?:node|server)?(?:{name})(?:[kmgt]b(?:ps|its))?")
     for bound in ("", "max")
     for name in ("cap|capacity", "(?:v?cpus?|compute|computing|processing)(?:cap|capacity)?", "(?:cpu)?cores")
 )
+_UNIT = re.compile(r"[kmgt]b(?:ps|it/s)", re.IGNORECASE)
 
 Attributes = Mapping[str, Mapping[str, Any]]  # by node, then by name
 
@@ -33,12 +34,14 @@ def capacity_attribute(nodes: Attributes, chosen: str | None) -> str | None:
 
 
 def node_capacities(nodes: Attributes, attribute: str) -> dict[str, float]:
-    """Return the capacities above 0, by node. Raises InputError for one that is no rate."""
-    capacities = {}
+    """Return the capacities above 0, by node. The name may have their unit. Raises InputError for a bad one."""
+    capacities, unit = {}, _UNIT.search(attribute)
     for node, attributes in nodes.items():
         text = next((str(value) for name, value in attributes.items() if squeezed(name) == squeezed(attribute)), "")
+        if text.strip().lower() in NOTHING:
+            continue
         try:
-            if text.strip().lower() not in NOTHING and (capacity := fields.rate(text)):
+            if capacity := fields.rate(f"{text} {unit[0]}" if unit and text[-1].isdigit() else text):
                 capacities[node] = capacity
         except ValueError as error:
             raise InputError(f"node {show(node)}: {attribute}", str(error)) from None
