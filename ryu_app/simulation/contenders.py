@@ -11,7 +11,7 @@ from ryu_app.model.errors import InputError
 from ryu_app.model.network import Network
 from ryu_app.plugins import find_policy, find_retry_order, split_lending
 from ryu_app.simulation.options import Note, checked
-from ryu_app.simulation.replay import Replay
+from ryu_app.simulation.replay import Replay, policy_fault
 
 _NO_QUEUE = "+no-queue"
 
@@ -45,8 +45,8 @@ class Contender(NamedTuple):
             return Replay(network, policy, order, self.lend, queue=self.queue, seed=seed)
         except InputError:
             raise
-        except ValueError as error:  # a bad price on the empty network, or a bad argument
-            raise InputError(self.policy if isinstance(self.policy, str) else "policy", str(error)) from error
+        except Exception as error:  # in its constructor, or a bad price on the empty network
+            raise policy_fault(self.policy if isinstance(self.policy, str) else "policy", error) from error
 
 
 def labels(contenders: Sequence[Contender], replays: Sequence[Replay]) -> list[str]:

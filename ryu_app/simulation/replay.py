@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import os
+import sys
 import time
+import traceback
 from typing import Any
 
 from ryu_app.admission.engine import Engine
@@ -15,6 +18,21 @@ from ryu_app.model.network import Network
 from ryu_app.model.request import Request
 from ryu_app.simulation.theorem import Coverage
 from ryu_app.simulation.trace import Event, Outage
+
+_NOT_A_USERS = {"ryu_app", *sys.stdlib_module_names}
+
+
+def policy_fault(place: str, error: BaseException) -> InputError:
+    """Return what a policy has raised as one line, with the last line that ran of the user's own file."""
+    lines = [
+        (frame.f_code.co_filename, number)
+        for frame, number in traceback.walk_tb(error.__traceback__)
+        if frame.f_globals.get("__name__", "").partition(".")[0] not in _NOT_A_USERS
+    ]
+    if not lines:
+        return InputError(place, str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}")
+    file = lines[0][0]  # any later one is a library that the user's code has called
+    return InputError(place, f"{type(error).__name__}: {error} ({os.path.basename(file)}, line {dict(lines)[file]})")
 
 
 class Replay:
@@ -60,7 +78,7 @@ class Replay:
     def step(self, event: Event | Outage) -> list[Entry]:
         """Apply an event. Return the requests that it got accepted, in the order of acceptance.
 
-        Raises InputError if the policy returns what it may not.
+        Raises InputError if the policy fails, or returns what it may not.
         """
         self._accepted, self.lent, self.recalled, self.displaced = [], [], [], []
         self.refusal = self.seconds = None
@@ -73,8 +91,8 @@ class Replay:
         started = time.process_time()
         try:
             self._decide(event)
-        except ValueError as error:
-            raise InputError(f"{type(self.engine.policy).__name__} at t = {event.t}", str(error)) from error
+        except (Exception, SystemExit) as error:
+            raise policy_fault(f"{type(self.engine.policy).__name__} at t = {event.t}", error) from error
         self.seconds = time.process_time() - started
         self.coverage.broken.update((each["condition"], each["requires"]) for each in self.engine.broken_conditions())
         return self._accepted

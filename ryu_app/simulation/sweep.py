@@ -198,8 +198,6 @@ def _located(place: str, work: Callable[..., Any], *arguments: Any) -> Any:
         return work(*arguments)
     except InputError as error:
         raise error.within(place) from None
-    except Exception as error:  # most likely a user's policy
-        raise InputError(place, f"{type(error).__name__}: {error}") from None
 
 
 def _topologies(sweep: Sweep, note: Note) -> dict[tuple[str, int | None, int], str]:

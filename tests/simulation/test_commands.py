@@ -4,10 +4,11 @@ import csv
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from ryu_app import load_network, parse_network
+from ryu_app import InputError, generate_trace, import_topology, load_network, parse_network
 from ryu_app.admission.policies.place_first import PlaceFirst
 from ryu_app.cli import main
 from ryu_app.simulation.replay import Replay
@@ -233,3 +234,55 @@ def test_a_file_that_cannot_be_written_whole_stays_as_it_was(command, file, room
 def test_a_bad_price_is_one_line(price, place):
     Path("mine.py").write_text(PLUGIN.replace("0.5", price))
     assert f"{place}a price must be" in refusal("compare net.json trace.jsonl --policy mine.py:Toll")
+
+
+FAULTY = """from ryu_app import Policy
+class Mine(Policy):
+    def {method}:
+        self.slip()
+    def slip(self):
+        {slip}
+"""
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "simulate net.json trace.jsonl --jsonl",
+        "compare net.json trace.jsonl",
+        "sweep net.json --traffic rising --bandwidth 50 --seeds 1 --jobs 1",
+    ],
+)
+@pytest.mark.parametrize(
+    ("method", "slip", "cause"),
+    [
+        ("choose(self, request, engine)", "{}['x']", "KeyError: 'x'"),
+        ("choose(self, request, engine)", "raise SystemExit(0)", "SystemExit: 0"),
+        ("__init__(self, network)", "self.random.choice([])", "IndexError: "),
+    ],
+)
+def test_an_exception_in_a_policy_is_one_line_that_names_its_place(command, method, slip, cause):
+    Path("mine.py").write_text(FAULTY.format(method=method, slip=slip))
+    result = CliRunner().invoke(main, [*command.split(), "--policy", "mine.py:Mine"], catch_exceptions=False)
+    last = result.stderr.splitlines()[-1]
+    assert result.exit_code == 2 and cause in last and last.endswith("(mine.py, line 6)")
+
+
+@pytest.mark.parametrize(
+    ("command", "option"),
+    [
+        ("generate net.json --active 2", "--matrix="),
+        ("import abilene", "--speed-attribute="),
+        ("import abilene", "--delay-attribute="),
+    ],
+)
+def test_an_empty_name_is_the_default(command, option):
+    assert run(f"{command} {option}") == run(command)
+
+
+def test_a_seed_may_be_numpys():
+    network = import_topology("abilene", seed=np.int64(3))
+    assert network == import_topology("abilene", seed=3)
+    assert generate_trace(network, active=2, seed=np.int64(3)) == generate_trace(network, active=2, seed=3)
+    with pytest.raises(InputError, match="--seed"):
+        generate_trace(network, active=2, seed=None)

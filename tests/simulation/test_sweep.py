@@ -138,7 +138,8 @@ def test_a_policy_that_raises_names_its_run():
     command = [sys.executable, "-m", "ryu_app", *f"sweep net.json {SMALL} --policy mine.py:Faulty --load 2".split()]
     done = subprocess.run([*command, "--seeds=1"], capture_output=True, text=True, timeout=120)
     assert done.returncode == 2 and "Traceback" not in done.stderr
-    assert "Faulty on net.json, poisson, spread 10, load 2, chain length 0, seed 1: KeyError: 'lost'" in done.stderr
+    assert "Faulty on net.json, poisson, spread 10, load 2, chain length 0, seed 1: Faulty at t = " in done.stderr
+    assert "KeyError: 'lost' (mine.py, line 11)" in done.stderr
 
 
 def test_servers_chain_length_and_processing_load_vary_under_the_same_traffic(monkeypatch):
