@@ -26,7 +26,7 @@ export function backupSection({ backup, unprotected, priced }) {
     unprotected &&
     html("p", { class: "error" }, "No detour round ", choosers("link", unprotected.links, ", "), ". ", sentence(unprotected.reason.message));
   const note = rows.length
-    ? `Dashed on the map.${showsPrices({ priced }) ? ` It makes up ${number(backup.weight)} of the price.` : ""}`
+    ? `Dashed on the map.${showsPrices({ priced }) ? ` The price includes ${number(backup.weight)} for it.` : ""}`
     : backup && "None is needed: it crosses no link between switches.";
   const list = rows.length > 0 && html("ol", { class: "stages" }, rows);
   return section({ title: "Backup", id: "backup" }, lacking, list, note && html("p", { class: "muted" }, note));

@@ -13,7 +13,7 @@ import { goneView, quoteView, requestView } from "./request-view.js";
 import { mayChange } from "./role.js";
 import { foundView, search } from "./search.js";
 import { bringIntoSight, signWhatIsBelow } from "./sight.js";
-import { throttled } from "./throttle.js";
+import { sleep, throttled } from "./throttle.js";
 import { message } from "./widgets.js";
 
 const BUTTONS = ["renew", "change", "action"]; // what a view may offer, each with a `label` and a `run`
@@ -79,9 +79,9 @@ export class Details {
     this.#reservation = null;
     this.#page.onChoice();
     const reading = this.refresh(choice?.state === undefined).catch((error) => (choice.error = error));
-    const timer = setTimeout(() => this.draw(), BLINK);
-    reading.then(() => (clearTimeout(timer), this.draw()));
-    await Promise.race([reading, new Promise((resolve) => setTimeout(resolve, BLINK))]);
+    await Promise.race([reading, sleep(BLINK)]);
+    this.draw();
+    reading.then(() => this.draw());
   }
 
   /** Reads the chosen request again. If the network has `changed`, a packet is explained again, which takes a while. */
@@ -119,6 +119,7 @@ export class Details {
 
   draw() {
     if (!this.#page.network) return;
+    const isFirst = !this.#shown;
     const view = (this.#shown = this.#view());
     fill(byId("details-title"), view.title);
     fill(byId("details-tags"), view.tags);
@@ -136,6 +137,7 @@ export class Details {
     const isNew = this.choice !== this.#drawn;
     this.#page.map.highlight(view, isNew);
     if (isNew) byId("details-body").scrollTop = 0;
+    if (isFirst && this.choice) bringIntoSight(byId("details"), byId("details-title")); // it came with the address
     if (!view.pending) this.#drawn = this.choice;
     signWhatIsBelow();
   }

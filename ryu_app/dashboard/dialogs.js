@@ -1,27 +1,29 @@
 // Asking before a change, and saying what came of it.
 
 import { byId, fill, html } from "./dom.js";
+import { sleep } from "./throttle.js";
 
 const NOTICE_TIME = 7000; // milliseconds
 const dialog = byId("confirm-dialog");
 const notices = byId("notice");
-
-/** Resolves once no dialog is open, so that a late one never takes the place of what the user is reading. */
-async function dialogsClosed() {
-  for (let open; (open = document.querySelector("dialog[open]")); ) {
-    await new Promise((resolve) => open.addEventListener("close", () => setTimeout(resolve), { once: true }));
-  }
-}
+let lastConfirmation = Promise.resolve();
 
 /**
  * Resolves to whether the user agrees. `content` is text or elements; `verb` labels the button that agrees, if any.
- * `prepare` may add to the dialog before it opens.
+ * `prepare` may add to the dialog before it opens. A late one waits, and never takes the place of what the user is reading.
  */
-export async function confirm(title, content, verb, prepare) {
-  do await dialogsClosed();
-  while (dialog.open);
+export function confirm(title, content, verb, prepare) {
+  const agreement = lastConfirmation.then(() => ask(title, content, verb, prepare));
+  lastConfirmation = agreement.then(() => sleep(0)); // its caller tidies up first
+  return agreement;
+}
+
+async function ask(title, content, verb, prepare) {
+  for (let open; (open = document.querySelector("dialog[open]")); ) {
+    await new Promise((resolve) => open.addEventListener("close", resolve, { once: true }));
+  }
   byId("confirm-title").textContent = title;
-  fill(byId("confirm-text"));
+  byId("confirm-text").replaceChildren(); // nothing stays unfolded
   fill(byId("confirm-text"), content);
   Object.assign(byId("confirm-yes"), { textContent: verb, hidden: !verb, disabled: false });
   byId("confirm-no").textContent = verb ? "Cancel" : "Close";
@@ -37,7 +39,7 @@ export function notify(content, { brief = false } = {}) {
   const dismiss = html("button", { type: "button", class: "dismiss", "aria-label": "Dismiss" });
   const notice = html("div", {}, html("div", { class: "messages" }, content), dismiss);
   dismiss.addEventListener("click", () => notice.remove());
-  for (const old of notices.children) if (old.matches(".passing") || old.textContent === notice.textContent) old.remove();
+  for (const old of [...notices.children]) if (old.matches(".passing") || old.textContent === notice.textContent) old.remove();
   if (brief || !notice.querySelector(".error, .wait, details")) {
     notice.className = "passing";
     setTimeout(() => notice.remove(), NOTICE_TIME);

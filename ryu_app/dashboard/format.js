@@ -13,6 +13,8 @@ export const clock = (seconds) => time.format(seconds * 1000);
 export const count = (many, one, more = `${one}s`) => `${number(many)} ${many === 1 ? one : more}`;
 export const sentence = (text) => `${text[0].toUpperCase()}${text.slice(1)}.`;
 export const rate = (mbits) => (mbits >= 1000 ? `${number(mbits / 1000)} Gbit/s` : `${number(mbits)} Mbit/s`);
+/** Returns a measured rate. It has no more digits than it deserves, and only nothing at all reads 0. */
+export const measuredRate = (mbits) => (mbits > 0 && mbits < 0.01 ? "<0.01 Mbit/s" : rate(Number(mbits.toPrecision(3))));
 export const duration = (ms) => `${number(ms)} ms`;
 
 /** Returns a time, with its day unless that is today. */

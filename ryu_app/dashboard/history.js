@@ -7,6 +7,7 @@ import { folded, muted, section, tag } from "./widgets.js";
 
 const SHOWN = 20;
 const PAGE = 1000;
+const LONGEST_VALUE = 1000; // characters
 const TONES = {
   good: ["accepted", "rebalanced", "protected", "up", "tap_restored", "share_restored"],
   wait: ["expired", "standby", "recalled", "drained", "closing", "stays"],
@@ -38,11 +39,17 @@ export function foldRenewals(events) {
 export const eventTag = ({ type, skipped }) =>
   tag(type.replaceAll("_", " "), skipped ? "wait" : Object.keys(TONES).find((tone) => TONES[tone].includes(type)));
 
-/** Returns what an update changed, with the old and new values where the event has them. */
-function changes({ changed = [], before, after }) {
-  const value = (values, key) => clip(valueText(key, values[key]), 120);
-  return changed.map((key) => (before ? `${key}: ${value(before, key)} → ${value(after, key)}` : key));
+/** Returns how a key's value has changed. Of a graph, that is each value within it that has. */
+function differences(key, old, now) {
+  if (key.startsWith("graph") && [old, now].every((value) => value instanceof Object)) {
+    const inner = Object.keys({ ...old, ...now }).filter((name) => JSON.stringify(old[name]) !== JSON.stringify(now[name]));
+    return inner.flatMap((name) => differences(Array.isArray(old) ? `${key}[${name}]` : `${key}.${name}`, old[name], now[name]));
+  }
+  return [`${key}: ${[old, now].map((value) => clip(valueText(key, value), LONGEST_VALUE)).join(" → ")}`];
 }
+
+/** Returns what an update changed. An event from an earlier release has only the keys. */
+const changes = ({ changed = [], before, after }) => (before ? changed.flatMap((key) => differences(key, before[key], after[key])) : changed);
 
 /** Returns what an event changed, who asked for it and why it happened, as far as it says. */
 export function eventNote(event) {

@@ -49,6 +49,14 @@ export function loadLabel(part) {
   return percent(reserved) + (lent ? ` + ${percent(lent)} on loan` : "") + (used === null ? "" : ` · ${percent(used)} used`);
 }
 
+/** Returns the same for the map, where there is less room: "5+85% (40%)". The legend explains it. */
+export function mapLabel(part) {
+  if (!fullness(part)) return "";
+  const { reserved, lent, used } = shares(part);
+  const booked = lent ? `${percent(reserved).slice(0, -1)}+${percent(lent)}` : percent(reserved);
+  return used === null ? booked : `${booked} (${percent(used)})`;
+}
+
 /** Returns what is reserved of a part, or of one direction of a link, in full. */
 export const reservedText = ({ load, capacity, utilization }) => `${percent(utilization)}: ${rate(load)} of ${rate(capacity)}`;
 

@@ -18,7 +18,7 @@ export const markScale = (zoom) => Math.min(1.15, Math.max(0.16, zoom ** 0.6));
 export function mapStyle(zoom) {
   const mark = (pixels) => (pixels * markScale(zoom)) / zoom;
   const square = (pixels) => ({ width: mark(pixels), height: mark(pixels) });
-  const named = { label: "data(label)" };
+  const named = { label: (element) => element.data(zoom < element.data("wholeFrom") ? "brief" : "label") };
   const text = {
     "font-family": font(),
     "font-size": (zoom < LABELS_FROM.edge ? 11 : 12.5) / zoom,
@@ -93,5 +93,5 @@ export function drawLegend() {
     return entry(name, stroke);
   });
   const outages = ["drained", "down", "backup", "copy"].map((name) => entry(name, html("i", { class: `stroke ${name}` })));
-  byId("legend").append(...loads, ...outages);
+  byId("legend").append(...loads, ...outages, html("li", { id: "label-key" }));
 }

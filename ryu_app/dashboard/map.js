@@ -1,11 +1,11 @@
 // The map: the network drawn by Cytoscape, kept in step with its loads.
 
 import { byId, onThemeChange } from "./dom.js";
-import { clip, duration, rate } from "./format.js";
+import { clip, duration, percent, rate } from "./format.js";
 import { freeDirections, layOut } from "./layout.js";
 import { deadFunctionsLabel } from "./health-view.js";
 import { drawLegend, mapStyle } from "./map-style.js";
-import { level, loadLabel, reservedText } from "./load-view.js";
+import { fullness, level, mapLabel, reservedText } from "./load-view.js";
 import { outage } from "./network.js";
 import { useOf } from "./usage.js";
 import cytoscape from "./vendor/cytoscape.js";
@@ -14,6 +14,8 @@ import { walksOf } from "./share-view.js";
 import { drawWalk } from "./walk.js";
 
 const BETWEEN_PARALLELS = 56;
+const [LETTER, BESIDE_LABEL] = [7, 40]; // pixels
+const NODE_LABELS_WHOLE_FROM = 0.6;
 
 const elementId = (type, id) => `${type}:${id}`;
 
@@ -40,6 +42,13 @@ function turnLabel(node) {
   node.data({ angle, across: side(Math.cos(angle), "left", "right"), down: side(Math.sin(angle), "top", "bottom") });
 }
 
+/** Returns the zoom from which a whole label has room. Below that, its figures give way to one. */
+function zoomToHold(label, element) {
+  if (element.isNode()) return NODE_LABELS_WHOLE_FROM;
+  const [a, b] = [element.source().position(), element.target().position()];
+  return (LETTER * label.length + BESIDE_LABEL) / (Math.hypot(b.x - a.x, b.y - a.y) || 1);
+}
+
 function appearance(part, element) {
   const state = outage(part);
   const ailment = deadFunctionsLabel(part);
@@ -48,8 +57,10 @@ function appearance(part, element) {
   const inherited = state === "out of use" || (part.ends && element.connectedNodes().some((end) => end.hasClass("down")));
   const minor = ends.some((kind) => kind !== "switch") && level(part) < 2;
   const name = !part.ends || element.data("bend") ? clip(part.id) : "";
+  const labelWith = (load) => (inherited ? "" : [name, state || ailment || (part.standby && "idle") || (!minor && load)].filter(Boolean).join(" · "));
+  const label = labelWith(mapLabel(part));
   return {
-    label: inherited ? "" : [name, state || ailment || (part.standby && "idle") || (!minor && loadLabel(part))].filter(Boolean).join(" · "),
+    texts: { label, brief: labelWith(fullness(part) && percent(fullness(part))), wholeFrom: zoomToHold(label, element) },
     classes: [part.kind, `load-${level(part)}`, state === "out of use" ? "drained" : state, ailment && "impaired"].filter(Boolean),
   };
 }
@@ -122,9 +133,9 @@ export class NetworkMap {
 
   #paint(part) {
     const element = this.#element(part.type, part.id);
-    const { label, classes } = appearance(part, element);
+    const { texts, classes } = appearance(part, element);
     const painted = element.scratch("_classes") ?? [];
-    if (label !== element.data("label")) element.data("label", label);
+    if (texts.label !== element.data("label") || texts.brief !== element.data("brief")) element.data(texts);
     if (`${classes}` !== `${painted}`) element.removeClass(painted).addClass(classes).scratch("_classes", classes);
   }
 

@@ -40,7 +40,10 @@ function shortfalls({ realization, missing_taps, missing_shares, unprotected }) 
 /** Returns a decision and its warnings. `served` and `waiting` start the sentence, as in "It would be served". */
 export function decision(state, served, waiting) {
   const matches = `It matches ${traffic(state.match)}.`;
-  if (!state.realization) return [message("wait", `${waiting}. ${sentence(state.reason.message)} ${matches}`), warnings(state)];
+  if (!state.realization) {
+    const loan = state.borrowed ? " Meanwhile it has a loan." : "";
+    return [message("wait", `${waiting}. ${sentence(state.reason.message)}${loan} ${matches}`), warnings(state)];
+  }
   const price = showsPrices(state) ? `, at price ${number(state.price)} against benefit ${number(state.benefit)}` : "";
   const lacks = shortfalls(state);
   const text = [`${served}${price}: ${itineraries(state)}.`, ...lacks, matches].join(" ");

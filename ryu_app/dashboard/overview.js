@@ -28,7 +28,7 @@ function fullestParts(network) {
 function busiestRequests() {
   const sending = [...usage.requests.values()].filter(({ used, dropped }) => used || dropped).slice(0, MOST_RANKED);
   const allowance = ({ reserved, borrowed }) => (borrowed ? `${rate(borrowed)} on loan` : `${rate(reserved)} reserved`);
-  const rows = sending.map((row) => html("li", {}, chooser("request", row.id), ` ${usedText(row)}`, muted(` · ${allowance(row)}`)));
+  const rows = sending.map((row) => html("li", {}, chooser("request", row.id), `: ${usedText(row)}`, muted(` · ${allowance(row)}`)));
   const gap = usage.unmeasured && plain(`Not measured: ${usage.unmeasured.message}`);
   return (gap || rows.length > 0) && section({ title: "Busiest requests", id: "busiest" }, html("ul", {}, rows), gap);
 }

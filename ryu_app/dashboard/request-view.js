@@ -3,7 +3,7 @@
 import { backupSection, protectionTag } from "./backup-view.js";
 import { change, end, renew } from "./change.js";
 import { html } from "./dom.js";
-import { count, duration, itinerary, moment, number, rate, sentence, traffic, valueText, visits } from "./format.js";
+import { count, duration, itinerary, measuredRate, moment, number, rate, sentence, traffic, valueText, visits } from "./format.js";
 import { graceSection, graceTag } from "./grace-view.js";
 import { skippingTag } from "./health-view.js";
 import { showsPrices } from "./prices.js";
@@ -72,7 +72,17 @@ function delayText(walks, request) {
 function askedRows(request = {}) {
   const name = (key) => KEY_NAMES[key] ?? key[0].toUpperCase() + key.slice(1).replaceAll("_", " ");
   const entries = Object.entries(request).filter(([key]) => !SHOWN_ELSEWHERE.includes(key));
-  return entries.map(([key, value]) => [name(key), valueText(key, value)]);
+  return [...entries.map(([key, value]) => [name(key), valueText(key, value)]), ...(request.graph ? graphRows(request.graph) : [])];
+}
+
+/** Returns the rows for what a graph asks beyond what its figure shows. */
+function graphRows({ vertices, edges }) {
+  const lines = (items) => items.length > 0 && items.map((text) => html("div", {}, text));
+  const links = (key) => edges.filter((edge) => edge[key]?.length).map((edge) => `${edge.from} → ${edge.to}: ${edge[key].join(", ")}`);
+  const stated = (key) => Object.entries(vertices).filter(([, vertex]) => key in vertex);
+  const places = stated("at").map(([name, { at }]) => `${name}: ${at.join(", ")}`);
+  const loads = stated("demand").map(([name, { demand }]) => `${name}: ${rate(demand)}`);
+  return [["At", lines(places)], ["Load", lines(loads)], ["Via", lines(links("via"))], ["Avoid", lines(links("avoid"))]];
 }
 
 /** Returns the rows on what the switches have counted. A quote has none. */
@@ -80,7 +90,7 @@ function trafficRows({ id, etag, action, counters, realization, borrowed }) {
   const { reply_used } = usage.requests.get(id) ?? {};
   const used = etag && (realization || borrowed || usage.requests.has(id)) && useOf("requests", id);
   return [
-    ["Used", used && used + (reply_used ? `; ${rate(reply_used)} is replies` : "")],
+    ["Used", used && used + (reply_used ? `; ${measuredRate(reply_used)} is replies` : "")],
     ["Sent", counters && count(counters.packets, "packet")],
     ["Replies", counters?.reply_packets && count(counters.reply_packets, "packet")],
     ["Dropped", counters?.dropped_packets && count(counters.dropped_packets, "packet") + (action === "drop" ? "" : " over the demand")],

@@ -11,6 +11,8 @@ export function showSummary(status) {
   const { down, drained, displaced, benefit, upper_bound, ratio, accepted, standby, policy, switches } = status;
   const { tenant, lend, borrowers, borrowed_benefit, ratio_with_loans } = status;
   for (const id of ["loans-key", "borrow-field"]) byId(id).hidden = !lend;
+  const labelKey = `${lend ? "+on loan" : ""}${switches.length ? " (used)" : ""}`;
+  fill(byId("label-key"), labelKey && !tenant && `Labels: reserved${labelKey}`);
   const prices = showsPrices(status);
   byId("prices-field").hidden = status.priced;
   byId("benefit").hidden = !prices;

@@ -1,7 +1,7 @@
 // Measured use, from /v1/usage. What is not measured is null, and is never shown as zero.
 
 import { get } from "./api.js";
-import { rate } from "./format.js";
+import { measuredRate } from "./format.js";
 
 const REST = 1900; // milliseconds between readings; the controller has new ones every 2 s
 const [FEWEST_ROWS, MOST_ROWS] = [100, 1000];
@@ -27,7 +27,7 @@ export async function readUsage(status, network, chosen) {
 /** Returns what a row says was used and dropped, in words. */
 export function usedText({ used, dropped }) {
   if (used === null) return "not measured";
-  return rate(used) + (dropped ? `, and ${rate(dropped)} dropped` : "");
+  return measuredRate(used) + (dropped ? `, and ${measuredRate(dropped)} dropped` : "");
 }
 
 /** Returns the same for an id in one of the lists; nothing if this controller or caller has no such list. */

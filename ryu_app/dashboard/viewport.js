@@ -68,7 +68,7 @@ export class Viewport {
   }
 
   #zoomToHold({ x, y }) {
-    const room = (pixels, margin) => Math.max(pixels - 2 * margin, 0.7 * pixels);
+    const room = (pixels, margin) => Math.max(pixels - 2 * margin, 0.6 * pixels);
     return Math.min(room(this.#cy.width(), MARGIN.x) / x.size, room(this.#cy.height(), MARGIN.y) / y.size);
   }
 

@@ -4,7 +4,7 @@
 
 import { byId, svg } from "./dom.js";
 import { clip } from "./format.js";
-import { loadLabel } from "./load-view.js";
+import { mapLabel } from "./load-view.js";
 import { markScale } from "./map-style.js";
 
 const LINE = 20; // the height of a line in a stop's label
@@ -75,7 +75,7 @@ function drawBeside(kind, paths, segments, { element, cy }) {
 
 /** Returns the label of one node: a line for each thing that happens there, with the number of the stage it ends. */
 function stopLabel(visits, part) {
-  const place = [clip(part.id), loadLabel(part)].filter(Boolean).join(" · ");
+  const place = [clip(part.id), mapLabel(part)].filter(Boolean).join(" · ");
   const lines = visits.map(({ stage, function: action, branch }, row) => {
     const words = action ? clip(action) + (row ? "" : ` on ${place}`) : `${stage ? "to" : "from"} ${place}`;
     const y = 2 + LINE * (row + 0.5);

@@ -6,11 +6,13 @@ import re
 from playwright.sync_api import expect
 
 from tests.api.harness import TOPOLOGY, chain, path_of, serving
+from tests.api.tenancy import tenants
 from tests.dashboard.driver import controller
+from tests.dashboard.test_page_roles import sign_in
 
-GRAPH = {
-    "vertices": {"s": {"at": "h1"}, "f": {"function": "ids", "demand": 3}, "t": {"at": "h2"}},
-    "edges": [{"from": "s", "to": "f", "demand": 8, "avoid": ["north"]}, {"from": "f", "to": "t", "demand": 8}],
+GRAPH = {  # JavaScript puts names that are numbers in another order
+    "vertices": {"9": {"at": "h1"}, "f": {"function": "ids", "demand": 3}, "1": {"at": "h2"}},
+    "edges": [{"from": "9", "to": "f", "demand": 8, "avoid": ["north"]}, {"from": "f", "to": "1", "demand": 8}],
 }
 
 
@@ -69,6 +71,7 @@ def test_the_box_is_the_document(dashboard):
         api.submit({"id": "g", "benefit": 50, "graph": GRAPH, "match": match, "ttl": 500, "description": "two\nlines"})
         before = api.get(path_of("g"))
         dashboard.open(api, "#request=g")
+        assert dashboard.facts().items() >= {"Load": "f: 3 Mbit/s", "Avoid": "9 → f: north"}.items()
         dashboard.button("Change").click()
         dashboard.button("Apply").click()
         expect(dashboard["#change-answer"]).to_have_text("Nothing has changed: g is like this already.")
@@ -86,6 +89,32 @@ def test_the_box_is_the_document(dashboard):
         assert (after["expires_at"], after["match"], after["description"]) == (None, before["match"], "two\nlines")
         assert after["graph"]["vertices"]["f"]["demand"] == 8
         assert "avoid" not in after["graph"]["edges"][0]
+        expect(dashboard["#history"]).to_contain_text(
+            "graph.vertices.f.demand: 3 → none · graph.edges[0].avoid: north → none"
+        )
+
+        dashboard.button("Change").click()
+        api.call("DELETE", path_of("g"))
+        dashboard.edit(benefit=60)
+        dashboard.button("Apply").click()
+        expect(dashboard["#change-answer .error"]).to_contain_text("Someone else has changed")
+        assert api.states() == {}
+        dashboard.page.close()
+
+
+def test_a_tenants_request_is_changed_by_the_tenant_and_by_an_admin(dashboard, tmp_path):
+    with tenants(tmp_path) as api:
+        api.red.submit(chain("web"))
+        dashboard.open(api.red, live=False)
+        for token, name, bandwidth in (("red", "web", 20), ("ops", "red/web", 30)):
+            sign_in(dashboard, token)
+            dashboard.find("request", name)
+            dashboard.button("Change").click()
+            dashboard.edit(bandwidth=bandwidth)
+            dashboard.button("Apply").click()
+            expect(dashboard["#history"]).to_contain_text(f"→ {bandwidth} Mbit/s · by {token}")
+            dashboard.button("Forget token").click()
+        assert list(api.ops.states()) == ["red/web"]
         dashboard.page.close()
 
 

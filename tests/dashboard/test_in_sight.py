@@ -44,6 +44,13 @@ def test_answers_are_in_sight_and_words_stay_whole_at_every_size(dashboard, api)
         assert dashboard.page.evaluate("document.documentElement.scrollWidth") == width
 
 
+def test_a_link_to_a_request_opens_with_it_in_sight(dashboard, api):
+    api.submit(chain("web"))
+    dashboard.page.set_viewport_size({"width": 390, "height": 600})
+    dashboard.open(api, "#request=web")
+    expect(dashboard[".stages li"].first).to_be_in_viewport()
+
+
 def test_the_panel_names_what_is_below_its_edge(dashboard):
     dashboard.page.set_viewport_size({"width": 1280, "height": 800})
     with serving(lambda _: parse_network(RING)) as api:

@@ -29,7 +29,7 @@ def test_loans_show_on_the_map_and_among_the_fullest(dashboard):
         )
         assert north[0]["load"] == 50
         dashboard.open(api)
-        marks = dashboard.until_labelled("north", "north · 5% + 85% on loan")
+        marks = dashboard.until_labelled("north", "north · 5+85%")
         assert marks["north"]["width"] == marks["south"]["width"]  # both are 90% full
         expect(dashboard["#fullest li:has-text('north')"]).to_contain_text("5% + 85% on loan")
         dashboard.page.close()
@@ -140,15 +140,25 @@ def test_all_who_get_in_by_an_end_can_be_seen_for_as_long_as_one_likes(dashboard
     expect(dashboard["#notice .passing"]).to_have_count(0)
 
 
-def test_the_controllers_own_faults_are_banners(dashboard, api):
+def test_a_failed_reload_is_a_banner_until_one_works(dashboard):
+    with before_drain("move") as (api, _):
+        dashboard.open(api)
+        api.topology["nodez"] = {}
+        detail = api.call("POST", "/v1/reload").problem(422)
+        expect(dashboard["#faults"]).to_have_text(f"The last reload failed, so the old files stay in force: {detail}")
+        del api.topology["nodez"]
+        api.call("POST", "/v1/reload")
+        expect(dashboard["#faults"]).to_be_hidden()
+        dashboard.page.close()
+
+
+def test_the_controllers_other_faults_are_banners(dashboard, api):
     def with_faults(route):
-        faults = {"commit_error": "the disk is <full>", "reload_error": "no such file", "dead_threads": ["writer"]}
+        faults = {"commit_error": "the disk is <full>", "dead_threads": ["writer"]}
         route.fulfill(json=route.fetch().json() | faults)
 
     dashboard.page.route("**/v1/status", with_faults)
     dashboard.open(api)
-    expect(dashboard["#faults p"]).to_contain_text(
-        ["died: writer", "recorded: the disk is <full>", "force: no such file"]
-    )
+    expect(dashboard["#faults p"]).to_contain_text(["died: writer", "recorded: the disk is <full>"])
     dashboard.page.unroute_all(behavior="wait")
     expect(dashboard["#faults"]).to_be_hidden()
