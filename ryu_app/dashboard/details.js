@@ -54,12 +54,11 @@ export class Details {
   }
 
   /** Shows another choice, and scrolls to it unless `reveal` is false. */
-  async choose(choice, { reveal = true } = {}) {
+  choose(choice, { reveal = true } = {}) {
     if (addressOf(choice) !== addressOf(this.choice)) history.pushState(null, "", location.pathname + location.search + addressOf(choice));
     if (byId("details").contains(document.activeElement)) byId("details-title").focus({ preventScroll: true }); // the button is about to go
     else this.#opener = document.activeElement;
-    await this.#show(choice);
-    if (choice && choice === this.choice && reveal) bringIntoSight(byId("details"), byId("details-title"));
+    this.#show(choice, reveal);
   }
 
   /** Returns a `choose` for the answer to a call. It does nothing if the user has asked for something else by then. */
@@ -74,14 +73,18 @@ export class Details {
     if (this.choice?.type === "quote") this.draw();
   }
 
-  async #show(choice) {
+  async #show(choice, reveal = false) {
     this.choice = choice;
     this.#reservation = null;
     this.#page.onChoice();
     const reading = this.refresh(choice?.state === undefined).catch((error) => (choice.error = error));
-    await Promise.race([reading, sleep(BLINK)]);
-    this.draw();
-    reading.then(() => this.draw());
+    // A slow answer is drawn twice, first as a line that waits. The panel's height changes each time.
+    for (const ready of [Promise.race([reading, sleep(BLINK)]), reading]) {
+      await ready;
+      if (choice !== this.choice) return;
+      this.draw();
+      if (choice && reveal) bringIntoSight();
+    }
   }
 
   /** Reads the chosen request again. If the network has `changed`, a packet is explained again, which takes a while. */
@@ -137,7 +140,7 @@ export class Details {
     const isNew = this.choice !== this.#drawn;
     this.#page.map.highlight(view, isNew);
     if (isNew) byId("details-body").scrollTop = 0;
-    if (isFirst && this.choice) bringIntoSight(byId("details"), byId("details-title")); // it came with the address
+    if (isFirst && this.choice) bringIntoSight(); // it came with the address
     if (!view.pending) this.#drawn = this.choice;
     signWhatIsBelow();
   }

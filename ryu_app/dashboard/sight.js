@@ -2,16 +2,17 @@
 
 import { byId, fill } from "./dom.js";
 
-const ENOUGH = 200; // pixels of a panel that count as being in sight
+const ENOUGH = 300; // pixels of a panel that count as being in sight
 const body = byId("details-body");
 const sign = byId("details-more");
 
-/** Scrolls to `panel` and moves the focus to its `title`, unless enough of its top is on the screen. */
-export function bringIntoSight(panel, title) {
+/** Scrolls to the details panel and moves the focus there, unless enough of its top is on the screen. */
+export function bringIntoSight() {
+  const panel = byId("details");
   const { top, height } = panel.getBoundingClientRect();
   if (top >= 0 && top + Math.min(height, ENOUGH) <= innerHeight) return;
   panel.scrollIntoView({ block: top < 0 || height > innerHeight ? "start" : "end" });
-  title.focus({ preventScroll: true });
+  byId("details-title").focus({ preventScroll: true });
 }
 
 /** Names the sections of the details panel that end below its edge. */
