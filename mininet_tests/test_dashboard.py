@@ -85,6 +85,7 @@ def test_traffic_a_hung_function_and_a_detour_are_seen(lab, dashboard):  # noqa:
     assert lab.call("POST", "/v1/batch", {"requests": idle})[0] == 200
     eventually(lambda: all(row["used"] is not None for row in lab.get("/v1/usage?limit=1000")["requests"]))
     listed = {row["id"] for row in lab.get("/v1/usage")["requests"]}
+    dashboard.tab("Accepted")
     dashboard.find("request", max(each["id"] for each in idle if each["id"] not in listed))
     expect(panel).to_contain_text("Used0 Mbit/s")  # though it is not among the busiest that the page polls
 

@@ -17,7 +17,7 @@ export function showBanners(status) {
     dead_threads.length > 0 && `Restart the controller. These threads have died: ${dead_threads.join(", ")}`,
     commit_error && `No change can be recorded: ${commit_error}`,
     database_error && `The database is in trouble: ${database_error}`,
-    reload_error && `The last reload failed, so the old files stay in force: ${reload_error}`,
+    reload_error && `The last reload failed; ${reload_error}`,
     policy_error && `The policy has failed: ${policy_error}`,
   ]);
   showBanner("leader", [

@@ -145,7 +145,7 @@ def test_a_failed_reload_is_a_banner_until_one_works(dashboard):
         dashboard.open(api)
         api.topology["nodez"] = {}
         detail = api.call("POST", "/v1/reload").problem(422)
-        expect(dashboard["#faults"]).to_have_text(f"The last reload failed, so the old files stay in force: {detail}")
+        expect(dashboard["#faults"]).to_have_text(f"The last reload failed; the topology was not reloaded: {detail}")
         del api.topology["nodez"]
         api.call("POST", "/v1/reload")
         expect(dashboard["#faults"]).to_be_hidden()
