@@ -14,6 +14,7 @@ from tests.admission.test_delays import seeds
 from tests.running import ROOT
 from tests.service import mixed_calls as mixed
 
+PLAIN = {"from": "h1", "to": "h2", "bandwidth": 1}
 WISH = {"benefit": 50, "from": "h1", "to": "h2", "bandwidth": 10, "chain": "firewall"}
 
 
@@ -30,6 +31,8 @@ def test_a_copy_of_a_copy_decides_as_the_original(seed, policy):
     original, twin = (Engine(network, policy, oldest_first if seed % 4 == 2 else None) for _ in range(2))
     lent = False
     for number in range(120):
+        if number % 30 == 0:  # reasons and candidates leave scratch space behind
+            assert seen(twin) == seen(original) and twin.candidates(PLAIN) == original.candidates(PLAIN)
         if number % 3 == 0:
             twin = rng.choice([copy.deepcopy, pickled])(twin)
         call = draw_call(rng, number, original)

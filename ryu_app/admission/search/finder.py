@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 
 from ryu_app.admission.search.product import ProductSearch
 from ryu_app.admission.search.reasons import Explainer
 from ryu_app.admission.search.shares import ShareFitter
 from ryu_app.admission.search.verdicts import Judge, Verdict
 from ryu_app.admission.state.constraints import Constraints
+from ryu_app.admission.state.entry import Reason
 from ryu_app.admission.state.ledger import Ledger
 from ryu_app.model.network import Network
 from ryu_app.model.request import Request
@@ -35,4 +37,12 @@ class Finder:
         self.product = ProductSearch.under(network, ledger)
         self.judge = Judge(network, ledger, constraints)
         self.fitter = ShareFitter(self.product, self.judge)
-        self.explain = Explainer(self.product, ledger, self.fitter).explain
+
+    def __getstate__(self) -> dict[str, object]:
+        """What explains keeps only scratch space, so a copy makes its own."""
+        return {name: value for name, value in vars(self).items() if name != "explain"}
+
+    @cached_property
+    def explain(self) -> Callable[..., Reason]:
+        """See ``Explainer.explain``."""
+        return Explainer(self.product, self.ledger, self.fitter).explain
