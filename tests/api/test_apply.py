@@ -1,6 +1,8 @@
 """PUT of a list, and the export. Every call here is also made as a dry run, which must give the same answer."""
 
 import copy
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from itertools import permutations
 
@@ -14,6 +16,7 @@ from ryu_app.service.exceptions import NotServableError
 from ryu_app.service.service import Service
 from tests.api.harness import TOPOLOGY, chain, serving
 from tests.api.tenancy import BLUE_ENDS, tenants
+from tests.running import eventually
 from tests.service.mixed_calls import Record
 from tests.service.test_all_features import assert_same, indexes
 from tests.service.told import Told
@@ -328,3 +331,31 @@ def test_a_policy_observes_only_what_is_applied():
         with pytest.raises(NotServableError):
             service.apply([free("a", 1, 5000), free("d", 4)])
     assert observed == ["a"]
+
+
+def test_long_rehearsals_hold_up_neither_another_tenant_nor_the_operator(tmp_path, monkeypatch):
+    usual, begun, may_end = applying.BulkChange.arrive, [], threading.Event()
+
+    def arrive(change, request):
+        if "slow" in request.id and not may_end.is_set():
+            begun.append(request.tenant)
+            may_end.wait(60)
+        usual(change, request)
+
+    def put(client, *requests):
+        return lists(client.call("PUT", "/v1/requests", {"requests": requests}))
+
+    monkeypatch.setattr(applying.BulkChange, "arrive", arrive)
+    with tenants(tmp_path) as api, ThreadPoolExecutor(4) as pool:
+        try:
+            slow = [pool.submit(put, api.red, free(f"slow{port}", port)) for port in (1, 2, 3)]
+            eventually(lambda: begun)
+            assert put(api.blue, free("quick", 4, **BLUE_ENDS)) == {"created": ["quick"]}
+            slow.append(pool.submit(put, api.blue, free("slow5", 5, **BLUE_ENDS)))
+            eventually(lambda: len(begun) == 2)
+            assert put(api.ops, free("quick", 6)) == {"created": ["quick"]}
+            assert api.ops.call("PUT", "/v1/drains/nodes/m1?dry_run=true").json["standby"] == ["blue/quick", "quick"]
+            assert begun == ["red", "blue"]
+        finally:
+            may_end.set()
+        assert [each.result() for each in slow] == [{"created": [f"slow{port}"]} for port in (1, 2, 3, 5)]
