@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import logging
 import os
 import shlex
 from collections import Counter
@@ -46,6 +45,11 @@ def check_command(
       pathfold check topologies/small.yaml --resolved
     """
     network, verdict = _check_topology(topology)
+    if not network and _is_token_file(topology):
+        if paths or tokens or resolved:
+            verdict = _verdict(topology, InputError(topology, "is a token file; name the topology first"))
+        else:
+            verdict = _check_tokens(topology, None)
     verdicts = [verdict]
     if network and (paths or tokens):
         verdicts += _check_files(paths, tokens, topology, network, together)
@@ -82,9 +86,7 @@ def _check_topology(path: str) -> tuple[Network | None, Verdict]:
         network = load_network(path)
         check_functions(network)
     except InputError as error:
-        return None, _check_tokens(path, None) if _is_token_file(path) else _verdict(
-            path, _import_advice(path) or error
-        )
+        return None, _verdict(path, _import_advice(path) or error)
     kinds = Counter(node.kind for node in network.nodes.values())
     parts = [count(kinds["switch"], "switch"), count(kinds["host"], "host"), count(kinds["server"], "server")]
     parts += [count(len(network.links), "link"), count(len(network.providers), "function")]
@@ -134,8 +136,10 @@ def _check_files(
     from ryu_app.model.documents import read_document
     from ryu_app.service.access.keyring import Keyring
 
-    logging.getLogger("pathfold").addHandler(logging.NullHandler())  # the controller would repeat the warnings
-    files = files_in([*filter(None, [tokens]), *paths])
+    try:
+        files = files_in([*filter(None, [tokens]), *paths])
+    except InputError as error:
+        return [_verdict(error.field, error)]
     files = [file for file in files if file in paths or os.path.realpath(file) != os.path.realpath(topology)]
     verdicts: dict[str, list[Verdict]] = {file: [] for file in files}
     requests, token_files = [], []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -19,6 +20,7 @@ from ryu_app.service.service import MAX_BATCH, Service
 from ryu_app.store.base import NoStore
 
 _MOST_REFUSALS = 20  # in one set, which is decided again after each
+_MADE_UP_ID = re.compile(r"request '(?:[^'/]*/)?r-[0-9a-f]{12}'")
 
 
 @dataclass
@@ -94,4 +96,4 @@ def _offline(refused: Checked, message: str, others: Sequence[Checked]) -> str:
     same = (each for each in others if each.request and each.request.id == refused.request.id)
     if message.startswith("id: ") and (first := next(same, None)):
         return f"id: {refused.request.id!r} is also the id of {first.item.place}, which has another body"
-    return message
+    return _MADE_UP_ID.sub("an earlier request with no id", message)

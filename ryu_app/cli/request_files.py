@@ -82,8 +82,8 @@ def read_items(file: str, may_be_empty: bool = False) -> list[Item]:
 
 def items_in(document: Any, file: str, may_be_empty: bool = False) -> list[Item]:
     """Return the requests in a file's document: one, a list, or a list under ``requests``. Raises InputError."""
-    if isinstance(document, dict) and document.keys() == {"requests"}:
-        document = document["requests"]
+    if isinstance(document, dict) and [key.strip().lower() for key in document] == ["requests"]:
+        [document] = document.values()
         if not isinstance(document, list):
             raise InputError("requests", "must be a list").within(file)
     if document is None or (document == [] and not may_be_empty):

@@ -204,3 +204,20 @@ def test_check_reads_a_token_file_and_holds_requests_to_it(pathfold, write, tmp_
     write_tokens(tmp_path / "tokens.json", red={"hosts": ["h22"]})
     error = pathfold("check", "net.json", "tokens.json", status=2).stderr
     assert error.startswith("Error: tokens.json: tokens[2]: hosts: unknown host 'h22'")
+
+
+def test_check_passes_no_files_that_it_has_not_read(pathfold, write, tmp_path):
+    write_tokens(tmp_path / "tokens.json")
+    write("bad.yaml", chain("a", chain="firewal"))
+    for more in (["net.json", "bad.yaml"], ["--resolved"]):
+        said = pathfold("check", "tokens.json", *more, status=2).stderr
+        assert said == "Error: tokens.json: is a token file; name the topology first\n"
+    (tmp_path / "empty").mkdir()
+    answer = json.loads(pathfold("check", "net.json", "empty", "--json", status=2).stdout)
+    assert [(each["file"], each["valid"]) for each in answer["files"]] == [("net.json", True), ("empty", False)]
+
+
+def test_check_quotes_no_id_that_it_has_made_up(pathfold, write):
+    write("a.yaml", {"Requests": [{"from": "h1", "to": "h2", "bandwidth": 1}] * 2})
+    said = pathfold("check", "net.json", "a.yaml", status=2).stderr
+    assert said.startswith("Error: a.yaml[1]: match: an earlier request with no id already has these endpoints")
