@@ -195,6 +195,7 @@ class Record(NoStore):
 
     def __init__(self):
         self.settings, self.rows, self.events, self.batches, self.full = {}, {}, [], [], False
+        self.refusals = 0
 
     def load(self):
         return Contents(dict(self.settings), sorted(self.rows.values()), self.events[-5:])
@@ -204,6 +205,7 @@ class Record(NoStore):
 
     def commit(self, batch):
         if self.full:
+            self.refusals += 1
             raise StoreError("the disk is full")
         self.before_commit()
         self.settings |= batch.settings

@@ -5,9 +5,11 @@ Try more seeds with MIXED_SEEDS="FIRST END".
 
 import copy
 import json
+import logging
 import math
 import os
 import random
+import re
 from collections import Counter, defaultdict
 from contextlib import closing, suppress
 
@@ -395,6 +397,16 @@ def draw(rng, number, state, bodies):
     return mixed.draw_call(rng, number, state.engine.network, active, state.outages.down, state.outages.drained)
 
 
+def check_log(caplog, *records):
+    """Each recorded failure, recovery, drain and displacement has one line. No dry run or failed commit has any."""
+    words = {"down": "is down", "up": "is up", "undrained": "is no longer drained", "displaced": "is displaced"}
+    words |= dict.fromkeys(("drained", "grace_ended"), "is drained")
+    events = [(number, json.loads(body)["type"]) for record in records for number, body in record.events]
+    pattern = re.compile(rf"\w+ \S+ ({'|'.join(words.values())}).* \(event (\d+)\)")
+    lines = Counter((int(found[2]), found[1]) for found in map(pattern.fullmatch, caplog.messages) if found)
+    assert lines == Counter((number, words[kind]) for number, kind in events if kind in words)
+
+
 def traces(controller):
     """Return all that a dry run or a failed commit could disturb."""
     loans = controller.state.engine.loans
@@ -402,11 +414,12 @@ def traces(controller):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_the_state_stays_sound_and_can_be_rebuilt(seed):
+def test_the_state_stays_sound_and_can_be_rebuilt(seed, caplog):
     """Only the controller that lends has dry runs, a full disk and, on even seeds, the smallest budget.
 
     The two must decide alike.
     """
+    caplog.set_level(logging.INFO, "pathfold.events")
     rng, bodies, tally, follower, held = random.Random(seed), {}, Counter(), None, 0
     plain = Controller(
         mixed.topology(random.Random(seed), False, has_legs(seed), has_launcher(seed)), policy=policy_of(seed)
@@ -422,9 +435,10 @@ def test_the_state_stays_sound_and_can_be_rebuilt(seed):
             call, before, had = draw(rng, number, lends.state, bodies), dict(lends.state.engine.entries), traces(lends)
             print(number, call)
             if rng.random() < 0.25 and call.kind not in ("restart", "quota"):
-                lends.record.full, date = True, lends.date
+                lends.record.full, date, refusals = True, lends.date, lends.record.refusals
                 lends.make(call)
                 lends.settle()
+                assert lends.record.refusals == refusals or lends.state.recorder.error == "the disk is full"
                 lends.record.full, lends.date = False, date
                 assert_same(had, traces(lends))
                 if call.kind not in ("fail", "return", "groups"):  # those reports are kept
@@ -462,6 +476,9 @@ def test_the_state_stays_sound_and_can_be_rebuilt(seed):
             check_nobody_lost_its_place(call, before, lends)
             check_nobody_need_wait(lends.state, lends.keyring)
             assert firm(plain) == firm(lends)
+            if answer and call.kind in ("submit", "depart", "reload"):
+                status = lends.service.status()
+                assert not status["reload_error" if call.kind == "reload" else "commit_error"], status
             follower = lends.follow(follower)
             for state in (follower, lends.loaded()) if number % 4 == 0 else (follower,):
                 assert_same(indexes(lends.state), indexes(state))
@@ -479,6 +496,7 @@ def test_the_state_stays_sound_and_can_be_rebuilt(seed):
         seen = tally.keys() >= {"accepted", "standby", "displaced", "updated", "effect moved"}
         seen = seen and (tally["lent"] or policy_of(seed))  # that policy has no prices, so whoever fits is accepted
         assert seen or "MIXED_SEEDS" in os.environ, tally
+    check_log(caplog, plain.record, lends.record)
 
 
 class Wired(Controller, Rig):
