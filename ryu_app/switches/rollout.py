@@ -683,7 +683,10 @@ class Rollout(Task):
         if any(self._tags.get(tag, meaning) != meaning for tag, meaning in _tagged(entry).items()):
             return True
         if self._updated:
-            walks = [self._sole_walk[0]] if self._sole_walk else [old for old, _ in self._tags.values()]
+            walks = self.walks
+            if self._sole_walk:  # no packet is on the others, but their claims linger behind stops that it lacks
+                new_stops = set(entry.realization.places).difference(self._sole_walk[0])
+                walks = [self._sole_walk[0], *(old for old in walks if not new_stops.isdisjoint(old))]
             return self._changeover.must_break(self._want, entry.realization.places, walks)
         changed = [(s, c) for s, c in self.have.claims.items() if self._want.claims.get(s) != c]
         pasts: dict[Place, set[Past]] = {}
