@@ -21,6 +21,11 @@ from tests.service.told import Told
 ACTIVE, ROUNDS = 10_000, 7
 
 
+class PatientClient(Client):
+    def connect(self):
+        return http.client.HTTPConnection(self.host, self.port, timeout=300)
+
+
 def timed(work):
     started = time.perf_counter()
     work()
@@ -34,11 +39,11 @@ def put(api, documents):
 
 
 def beside_another_call(api, work):
-    """Return how long some work took, and the longest wait of a client that reads one request over and over."""
+    """Return how long some work took, and the longest wait of a client that lists the standby over and over."""
     done, waits = threading.Event(), []
 
     def read():
-        with closing(http.client.HTTPConnection(api.host, api.port, timeout=300)) as connection:
+        with closing(api.connect()) as connection:
             while not done.wait(0.005):
                 waits.append(timed(lambda: connection.request("GET", "/v1/standby") or connection.getresponse().read()))
 
@@ -53,7 +58,7 @@ def beside_another_call(api, work):
 
 def measure(framework, topology, documents):
     with running_controller(topology, "--no-switches", framework=framework) as controller:
-        api = Client(controller.port)
+        api = PatientClient(controller.port)
         print(f"{framework}: creating {ACTIVE:,}:", beside_another_call(api, lambda: put(api, documents)))
         assert api.get("/v1/status")["accepted"] == len(put(api, documents)["unchanged"]) == ACTIVE
         rounds = [(timed(lambda: put(api, documents)), timed(api.states)) for _ in range(ROUNDS)]
