@@ -1,4 +1,4 @@
-"""The nginx site in docs/proxy.md, under real nginx on loopback."""
+"""The nginx site in docs/deploying.md, under real nginx on loopback."""
 
 import os
 import re
@@ -18,7 +18,7 @@ from tests.dashboard.driver import Dashboard
 from tests.running import ROOT, eventually
 
 NAME = "pathfold.localhost"  # a browser takes this name to loopback
-SITE = re.search(r"```nginx\n(.*?)```", (ROOT / "docs/proxy.md").read_text(), re.DOTALL)[1]
+SITE = re.search(r"```nginx\n(.*?)```", (ROOT / "docs/deploying.md").read_text(), re.DOTALL)[1]
 TEMPORARY = "".join(f"{kind}_temp_path {kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
 
 
