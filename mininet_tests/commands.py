@@ -57,3 +57,19 @@ def save_manual_files(folder):
     for block in re.findall(r"^```\w+\n(.*?)^```", MANUAL.read_text(), re.DOTALL | re.MULTILINE):
         if name := re.search(r"^# (\w+\.\w+)$", block, re.MULTILINE):
             (folder / name[1]).write_text(block)
+
+
+def blocks(text, language):
+    """Return a page's blocks of one language."""
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+
+
+def on_lab(script, name):
+    """Return a page's commands, turned to the test's own lab."""
+    return re.sub(r"pathfold lab (\w+)", rf"pathfold lab \1 --name {name}", script)
+
+
+def reader_environment(**more):
+    """Return the environment of a reader who has activated this Python's venv."""
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    return os.environ | {"PATH": path, "no_proxy": "127.0.0.1", **more}

@@ -3,9 +3,9 @@
 import os
 import re
 import subprocess
-import sys
 from pathlib import Path
 
+from mininet_tests.commands import blocks, on_lab, reader_environment
 from mininet_tests.harness import PATIENCE, SILENCE, eventually, start_lab
 from mininet_tests.wire import capture
 from ryu_app.examples import example_path
@@ -25,15 +25,9 @@ PUBLIC, WORLD, WEB = (
 CHAINS = {"staff": ["firewall", "nat"], "students": ["firewall", "ids", "nat"], "guests": ["nat"]}
 
 
-def blocks(text, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
-
-
 def run(lab, script):
     """Run commands as a reader would, but on the test's lab. None may fail or warn."""
-    script = re.sub(r"pathfold lab (\w+)", rf"pathfold lab \1 --name {lab.name}", script)
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    environment = os.environ | {"PATH": path, "PATHFOLD_URL": lab.url, "no_proxy": "127.0.0.1"}
+    script, environment = on_lab(script, lab.name), reader_environment(PATHFOLD_URL=lab.url)
     done = subprocess.run(
         ["bash", "-ec", script], env=environment, capture_output=True, text=True, timeout=2 * PATIENCE
     )
