@@ -59,7 +59,7 @@ def simulate_command(
     else:
         [label] = labels([contender._replace(suffix="")], [replay])
         _narrate(replay, events, label)
-    say(*describe([replay.coverage]), err=jsonl)
+        say(*describe([replay.coverage]))
 
 
 def _json_line(replay: Replay, event: Event | Outage, accepted: list[Entry]) -> dict[str, Any]:

@@ -38,7 +38,7 @@ def test_simulate_replays_a_failure_and_a_return(tmp_path):
     files = tmp_path / "net.json", tmp_path / "trace.jsonl"
     files[0].write_text(json.dumps(TOPOLOGY))
     files[1].write_text("\n".join(map(json.dumps, lines)))
-    text, jsonl = (CliRunner().invoke(simulate_command, [*map(str, files), *more]).stdout for more in ([], ["--jsonl"]))
+    text, jsonl = (CliRunner().invoke(simulate_command, [*map(str, files), *more]).output for more in ([], ["--jsonl"]))
     assert "down: ids@m; displaced closed; accepted open: h1 s h2 (ids skipped)" in text
     steps = [json.loads(line) for line in jsonl.splitlines()]
     assert [step["benefit"] for step in steps] == [100, 200, 100, 200, 100]
