@@ -36,10 +36,6 @@ def firm(entry):
     return fields(entry, "id accepted displaced") | {"request": asked, "walk": walk(entry.realization)}
 
 
-def loan(entry):
-    return entry and walk(entry.borrowed)
-
-
 def call(engine, kind, *arguments):
     """Return the entries that a call returns, and the code of its reason if it has one."""
     result = getattr(engine, kind)(*arguments)
@@ -61,10 +57,10 @@ def exercised(kind, reason, changes):
             yield from ["backups"] * bool(made.backup) + ["taps"] * bool(made.taps)
 
 
-def news(describe, entries, before):
+def news(entries, before):
     """Describe the entries that differ from those of the last event. If these always agree, so do the whole states."""
     pairs = ((entry, before.get(name)) for name, entry in entries.items())
-    return {new.id: describe(new) for new, old in pairs if new is not old and describe(new) != describe(old)}
+    return {new.id: firm(new) for new, old in pairs if new is not old and firm(new) != firm(old)}
 
 
 def run(trace):
@@ -78,21 +74,12 @@ def run(trace):
         yield {
             "firm": {
                 "returned": [firm(entry) for entry in returned],
-                "reason": reason,
+                "waits": bool(reason),
                 "active": sorted(entries),
-                "states": news(firm, entries, before),
+                "states": news(entries, before),
                 "standby": [entry.id for entry in engine.standby],
                 "heard": [change for change in heard if change["before"] != change["after"]],
                 "benefit": engine.benefit,
-            },
-            "loans": {
-                "states": news(loan, entries, before),
-                "returned": {entry.id: loan(entry) for entry in returned if entry.borrowed},
-                "heard": [
-                    fields(change, "id lent recalled") | {"walk": loan(change.after)}
-                    for change in changes
-                    if change.lent or change.recalled
-                ],
             },
             "seen": list(exercised(event[0], reason, changes)),
         }

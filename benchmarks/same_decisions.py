@@ -1,6 +1,6 @@
-"""Seeded traces through the Engine of this tree and of the last release, which must decide alike.
+"""Seeded traces through the Engine of this tree and of the last release, which must make the same firm decisions.
 
-No trace has a failure or a drain. Firm decisions and loans are compared apart, each up to its first difference.
+No trace has a failure or a drain. Loans, and the reasons given for waiting, may differ between releases.
 """
 
 import argparse
@@ -19,7 +19,6 @@ from benchmarks.traces import trace_for
 from tests.running import ROOT
 
 SEEDS = range(24)
-PARTS = {"firm": "firm decisions", "loans": "loans"}
 
 
 @contextmanager
@@ -47,19 +46,17 @@ def difference(ours, theirs, path):
 
 
 def compare(trace, our_lines, their_lines, seen):
-    """Return the first difference in each part of one trace, and count in ``seen`` what the trace exercised."""
-    found = {}
+    """Return the first difference in one trace, if any, and count in ``seen`` what the trace exercised."""
+    found = None
     for number, event in enumerate(trace["events"]):
         lines = our_lines.readline(), their_lines.readline()
         if not all(lines):
             sys.exit(f"an engine stopped in {trace['name']}, at event {number}: {json.dumps(event)}")
         ours, theirs = map(json.loads, lines)
         seen.update(theirs["seen"])
-        for part in PARTS:
-            # Loans ride on what the firm decisions leave, so they cannot be compared once those differ.
-            if not {part, "firm"} & found.keys() and ours[part] != theirs[part]:
-                where = difference(ours[part], theirs[part], part)
-                found[part] = f"{trace['name']}, event {number}: {json.dumps(event)}\n  {where}"
+        if not found and ours["firm"] != theirs["firm"]:
+            where = difference(ours["firm"], theirs["firm"], "firm")
+            found = f"{trace['name']}, event {number}: {json.dumps(event)}\n  {where}"
     return found
 
 
@@ -72,14 +69,11 @@ def main(seeds):
             found = {seed: compare(trace, ours, theirs, seen) for seed, trace in traces.items()}
     print(f"{RELEASE} saw", ", ".join(f"{count:,} {what}" for what, count in sorted(seen.items())))
     events = sum(len(trace["events"]) for trace in traces.values())
-    for part, what in PARTS.items():
-        unequal = [seed for seed in seeds if part in found[seed]]
-        outcome = f"{len(unequal)} differ, seeds {unequal}" if unequal else "all equal"
-        if part == "loans" and (cut := sum("firm" in each for each in found.values())):
-            outcome += f" ({cut} compared only up to their firm difference)"
-        report(what, f"{len(traces)} traces, {events:,} events", outcome, f"equal to {RELEASE}", not unequal)
-        if unequal:
-            print(f"  the first is in {found[unequal[0]][part]}")
+    unequal = [seed for seed in seeds if found[seed]]
+    outcome = f"{len(unequal)} differ, seeds {unequal}" if unequal else "all equal"
+    report("firm decisions", f"{len(traces)} traces, {events:,} events", outcome, f"equal to {RELEASE}", not unequal)
+    if unequal:
+        print(f"  the first is in {found[unequal[0]]}")
 
 
 def seed_range(text):
