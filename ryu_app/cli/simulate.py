@@ -104,7 +104,7 @@ def _story(replay: Replay, event: Event | Outage, accepted: list[Entry]) -> str:
     parts = [f"{event.request.id} {verb}"]
     if rejected := replay.rejected.get(event.request.id):
         reason = engine.reason(rejected)
-        parts.append(f"rejected: {reason.message}" if reason else "rejected")
+        parts.append(f"rejected: {reason.message.replace('It waits for', 'It would need')}" if reason else "rejected")
     elif not event.departs and (reason := engine.reason(engine.entries[event.request.id])):
         parts.append(f"standby: {reason.message}")
     return "; ".join(parts + _results(replay, accepted))
