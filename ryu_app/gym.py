@@ -94,7 +94,9 @@ class PathfoldEnv(gymnasium.Env[Observation, np.int64]):
     function from a seed to either. The rewards add up to the benefit served over time, in units of the mean request's.
     """
 
-    def __init__(self, topology: Any, trace: Any, candidates: int = 4, queue: bool = False) -> None:
+    def __init__(
+        self, topology: Any, trace: Any, candidates: int = 4, queue: bool = False, render_mode: None = None
+    ) -> None:
         if not (isinstance(candidates, int) and candidates >= 1):
             raise InputError("candidates", f"must be a whole number of at least 1, not {show(candidates)}")
         self.network = as_network(topology)

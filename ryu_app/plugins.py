@@ -17,10 +17,9 @@ from typing import Any
 
 from ryu_app.admission.policies.naming import BUILT_IN, PolicyFactory, built_in_policy, split_arguments, with_arguments
 from ryu_app.admission.policies.policy import Policy
-from ryu_app.admission.state.retry_order import RetryOrder, densest_first, oldest_first
+from ryu_app.admission.state.retry_order import BUILT_IN_ORDERS, RetryOrder
 from ryu_app.model.errors import InputError, unknown
 
-_ORDERS = {"densest": densest_first, "oldest": oldest_first}
 _LENDING = {"+lend": True, "+no-lend": False}
 _TOKEN = re.compile(r"""(?<!\w)'(?:\\.|[^'])*'|"(?:\\.|[^"])*"|.""", re.DOTALL)  # a quoted string, or one character
 
@@ -60,7 +59,7 @@ def split_lending(policy: str) -> tuple[str, bool | None]:
 
 def find_retry_order(name: str) -> RetryOrder:
     """Return the sort key that ``--retry-order`` names. Raises InputError."""
-    found: Callable[..., Any] = _find("--retry-order", "retry order", name, _ORDERS)
+    found: Callable[..., Any] = _find("--retry-order", "retry order", name, BUILT_IN_ORDERS)
     if not callable(found):
         raise InputError("--retry-order", f"{name} is not a function from a request to a sort key")
     return found

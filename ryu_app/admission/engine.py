@@ -28,7 +28,7 @@ from ryu_app.admission.state.constraints import Constraints
 from ryu_app.admission.state.entry import Change, Entry, Reason, same_standing
 from ryu_app.admission.state.ledger import UNITS
 from ryu_app.admission.state.outages import KINDS, Outages, parts_of
-from ryu_app.admission.state.retry_order import RetryOrder, densest_first
+from ryu_app.admission.state.retry_order import RetryOrder, built_in_order, densest_first
 from ryu_app.admission.tasks import Allowance, Task
 from ryu_app.admission.updating import Revise, Update, put_in_place, refusal, without_search
 from ryu_app.model.errors import InputError, show, unknown
@@ -50,7 +50,7 @@ class Engine:
     After every call, nothing is overloaded, and no waiting request has a realization that fits at a price within its
     benefit, unless the policy declines it. ``network`` is a Network, a topology document or a NetworkX graph.
     ``policy`` is a name, or a Policy class or a ``partial`` of one, by default the network's. ``seed`` seeds its
-    generator. ``retry_order`` is a sort key, by default the policy's.
+    generator. ``retry_order`` is ``densest``, ``oldest`` or a sort key, by default the policy's.
     ``on_change`` is called with each Change as it happens. ``lend`` says whether idle capacity is lent to the
     waiting requests, by default as the network says. That changes no accept and no standby.
 
@@ -73,7 +73,7 @@ class Engine:
         self,
         network: Any,
         policy: str | PolicyFactory | None = None,
-        retry_order: RetryOrder | None = None,
+        retry_order: str | RetryOrder | None = None,
         on_change: Callable[[Change], None] | None = None,
         lend: bool | None = None,
         *,
@@ -83,6 +83,7 @@ class Engine:
         self.network = network = network if isinstance(network, Network) else parse_network(network)
         policy = policy or network.admission.policy
         self.policy = start_policy(built_in_policy(policy) if isinstance(policy, str) else policy, network, seed)
+        retry_order = built_in_order(retry_order) if isinstance(retry_order, str) else retry_order
         retry_order = retry_order or (self._retry_key if self.policy._overrides("retry_order") else densest_first)
         self._in_policy = False
         # The controller drives these itself, a turn at a time. They are not for other programs.

@@ -3,6 +3,7 @@
 from functools import partial
 from random import Random
 
+import numpy as np
 import pytest
 
 from ryu_app import Engine, InputError, Policy, oldest_first
@@ -106,3 +107,22 @@ def test_a_key_that_cannot_be_sorted_is_refused(key):
     with pytest.raises(ValueError, match="retry_order must return a number or a tuple of numbers"):
         engine.arrive({"from": "a", "to": "b", "bandwidth": 10})
     assert not engine.entries
+
+
+@pytest.mark.parametrize(("order", "first"), [("oldest", "old"), ("densest", "rich")])
+def test_an_engine_takes_a_retry_order_by_name(order, first):
+    engine = Engine(LINK, "greedy", retry_order=order)
+    for name, benefit in (("holder", 10), ("old", 10), ("rich", 90)):
+        engine.arrive({"id": name, "benefit": benefit, "from": "a", "to": "b", "bandwidth": 10})
+    assert [entry.id for entry in engine.depart("holder")] == [first]
+    with pytest.raises(InputError, match="did you mean"):
+        Engine(LINK, retry_order=order[:-1])
+
+
+def test_a_seed_may_be_numpys():
+    assert Engine(LINK, seed=np.int64(3)).policy.random.random() == Random(3).random()
+
+
+def test_an_instance_is_told_from_its_class():
+    with pytest.raises(InputError, match="give the class Greedy"):
+        Engine(LINK, Engine(LINK, "greedy").policy)

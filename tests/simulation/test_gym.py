@@ -142,3 +142,7 @@ import ryu_app.gym
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.stdout == "imported\n" and "pip install 'pathfold[gym]'" in done.stderr.splitlines()[-1]
+
+
+def test_it_takes_the_render_mode_that_training_scripts_pass():
+    assert make(LINK, [arrival(0, "x", 10)], render_mode=None).render_mode is None

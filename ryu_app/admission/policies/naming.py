@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import importlib
 import inspect
+import operator
 import re
 from collections.abc import Callable
 from functools import partial
@@ -82,8 +83,10 @@ def parts_of_factory(factory: PolicyFactory) -> tuple[Any, dict[str, Any]]:
 
 def start_policy(factory: PolicyFactory, network: Network, seed: int = 1) -> Policy:
     """Return a new policy whose generator has ``seed``, unless the factory has an argument of that name."""
+    if isinstance(factory, Policy):
+        raise InputError("policy", f"give the class {type(factory).__name__} or a partial of it, and not an instance")
     kind, arguments = parts_of_factory(factory)
-    seed = arguments.get("seed", seed)
+    seed = operator.index(arguments.get("seed", seed))  # NumPy's whole numbers too
     if isinstance(kind, type) and issubclass(kind, Policy):
         policy = kind.__new__(kind)
         vars(policy)["_random_seed"] = seed  # first, since a constructor may draw numbers
