@@ -89,6 +89,7 @@ def test_simulate_without_a_queue():
     assert steps[4]["refused"]["code"] == "rejected"
     story = run("simulate net.json trace.jsonl --no-queue")
     assert "r2 arrives; rejected: no realization fits" in story and "queue fails" in story
+    assert "It waits" not in story
     assert "cannot go with lending" in refusal("simulate net.json trace.jsonl --no-queue --lend")
     assert "cannot go with lending" in refusal("compare net.json trace.jsonl --no-queue --policy greedy+lend")
     Path("net.json").write_text(json.dumps(NETWORK | {"admission": {"policy": "greedy", "lend": True}}))
