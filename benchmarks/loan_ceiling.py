@@ -27,6 +27,7 @@ NETWORKS, WITH_MATRIX = ("abilene", "geant", "germany50", "TataNld"), ("abilene"
 SPREADS, LOADS, MOMENT = (1, 100), (1.2, 2.5, 5), 4.25
 MORE_WALKS, NOISE = 6, 0.15  # searches for each request, under the LP's prices with so much noise
 CORE = 300  # the requests nearest the margin get those further walks
+HOPELESS = 1.2  # a request whose price is over this many times its benefit is left out of the integer program
 SECONDS = 5  # for HiGHS to improve on the solution from rounding
 COLUMNS = "whole: found", "accepted", "with whole loans: found", "with any loans: bound"
 
@@ -42,12 +43,12 @@ class WholeRequests(PathLP):
             return 0, 0
 
         def distance_from_margin(each):
-            price = min((prices[list(resources)] @ amounts for resources, amounts in each.columns), default=np.inf)
-            return 0 if len(each.columns) > 1 else abs(each.request.benefit - price) / each.request.benefit
+            return 0 if len(each.columns) > 1 else abs(1 - least_price(each, prices) / each.request.benefit)
 
         commodities.sort(key=distance_from_margin)
         self._add_walks(commodities[:CORE], prices)
-        chosen = best_choice(commodities[:CORE] + [each for each in commodities[CORE:] if pays(each, prices)], room)
+        hopeful = [each for each in commodities if least_price(each, prices) <= HOPELESS * each.request.benefit]
+        chosen = best_choice(hopeful, room)
         chosen += self._fill(commodities, chosen, room - self._load(chosen), prices)
         assert all(self._load(chosen) <= room + 1e-6)
         assert all(count <= each.count for each, count in Counter(each for each, _ in chosen).items())
@@ -78,8 +79,8 @@ class WholeRequests(PathLP):
                 each.columns = list(dict.fromkeys([*each.columns, column_of(self._search, each.request, path)]))
 
 
-def pays(commodity, prices):
-    return any(prices[list(where)] @ amounts <= commodity.request.benefit for where, amounts in commodity.columns)
+def least_price(commodity, prices):
+    return min((prices[list(resources)] @ amounts for resources, amounts in commodity.columns), default=np.inf)
 
 
 def best_choice(commodities, room):

@@ -77,4 +77,5 @@ class LoanPrices:
 
     def _above_floor(self, idle: Units) -> Vector:
         when_full = _TOP * self._worth + _RISK * self.recall_cost / self._usual.demand
-        return when_full * np.exp(np.maximum(idle, 0) / -self._scale)
+        fall: Vector = np.exp(np.maximum(idle, 0) / -self._scale)
+        return when_full * fall
