@@ -11,7 +11,7 @@ import { chooser, muted, section, tag } from "./widgets.js";
 const TONES = { up: "good", down: "error", starting: "wait" };
 
 /** Returns the functions that are down on a server that is up. */
-export const deadFunctions = (node) => (node.up && node.instances?.filter(({ health }) => health === "down")) || [];
+const deadFunctions = (node) => (node.up && node.instances?.filter(({ health }) => health === "down")) || [];
 
 const drainedFunctions = (node) => node.instances?.filter(({ drained }) => drained) ?? [];
 

@@ -43,7 +43,7 @@ export function fullest(parts, most) {
 }
 
 /** Returns a part's load in short, as in "5% + 85% on loan · 40% used". Nothing for an idle one. */
-export function loadLabel(part) {
+function loadLabel(part) {
   if (!fullness(part)) return "";
   const { reserved, lent, used } = shares(part);
   return percent(reserved) + (lent ? ` + ${percent(lent)} on loan` : "") + (used === null ? "" : ` · ${percent(used)} used`);

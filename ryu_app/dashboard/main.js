@@ -15,7 +15,6 @@ import { showBanners } from "./banners.js";
 import { Chart } from "./chart.js";
 import { showFailure, showStream } from "./connection-status.js";
 import { Details } from "./details.js";
-import { byId } from "./dom.js";
 import { follow } from "./event-stream.js";
 import { offerEnds, startExplain } from "./explain.js";
 import { offerChoices, startForm } from "./form.js";
