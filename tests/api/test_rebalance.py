@@ -115,6 +115,17 @@ def test_requests_come_back_from_a_detour_and_keep_their_stateful_instances(hurr
         assert api.get("/v1/history/plain")["events"][-1]["type"] == "rebalanced"
 
 
+@pytest.mark.parametrize("asked", [{}, {"split": 2}])
+def test_a_request_leaves_a_stateless_instance_for_a_stateful_one_only_with_grace(asked):
+    topology = triangle()
+    topology["nodes"]["m1"] = topology["nodes"]["m1"] | {"functions": ["filter"]}
+    with serve(topology) as api:
+        with drained(api, "nodes/m1"):
+            api.submit(chain("web", chain="filter", **asked))
+        assert (rebalanced(api), servers(api, "web")) == ([], ["m2"])
+        assert foretold(api, "POST", "/v1/rebalance?grace=60", Rebalance) == ["web moved", "web closing"]
+
+
 def test_a_request_leaves_a_last_resort_even_for_another_sink():
     with serve(triangle(last_resorts=["h3-s3"])) as api:
         with drained(api, "nodes/h2"):
