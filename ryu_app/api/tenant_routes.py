@@ -210,8 +210,8 @@ def _refusal(api: Api, error: InputError | UnavailableError | Problem, asked: st
 def _conflict(error: ConflictError, asked: str) -> ConflictError:
     own = own_ids(error.requests)
     cause = _REFUSED
-    if own and error.field.endswith("match"):
-        cause = f"request {show(own[0])} already has these endpoints and this match; narrow one of them"
+    if own and error.field.endswith(("match", "stateful", "split")):  # these speak only of that one request
+        cause = error.cause.replace(show(full_id(own[0])), show(own[0]))
     elif own and error.field.endswith("id"):
         fault = "is on standby, so it has no walk" if asked else "is active with another body; change it with PATCH"
         cause = f"{show(own[0])} {fault}"

@@ -359,3 +359,14 @@ def test_long_rehearsals_hold_up_neither_another_tenant_nor_the_operator(tmp_pat
         finally:
             may_end.set()
         assert [each.result() for each in slow] == [{"created": [f"slow{port}"]} for port in (1, 2, 3, 5)]
+
+
+def test_a_tenant_is_told_the_true_cause_of_a_conflict_among_its_own(tmp_path):
+    def refusal(*requests):
+        return api.red.call("PUT", "/v1/requests", {"requests": requests}).problem(409)
+
+    outward = {"id": "out", "from": "h1", "to": "h2", "bandwidth": 1, "stateful": True}
+    with tenants(tmp_path) as api:
+        assert "request 'out' already has these endpoints" in refusal(outward, outward | {"id": "twin"})
+        inward = outward | {"id": "in", "from": "h2", "to": "h1"}
+        assert "request 'out' has the same packets in the opposite direction" in refusal(outward, inward)
