@@ -9,7 +9,6 @@ import logging
 import math
 import os
 import random
-import re
 from collections import Counter, defaultdict
 from contextlib import closing, suppress
 
@@ -30,6 +29,7 @@ from ryu_app.service.switching import WITHOUT_FAILOVER
 from ryu_app.store.pg_tables import News
 from tests.rules.fake_table import Packet
 from tests.service import mixed_calls as mixed
+from tests.service.logged import check_log
 from tests.service.told import Told
 from tests.switches import fake_switch
 from tests.switches.rig import PACKETS, Rig, SimulatedRuntime, WatchedSwitching
@@ -397,16 +397,6 @@ def draw(rng, number, state, bodies):
     return mixed.draw_call(rng, number, state.engine.network, active, state.outages.down, state.outages.drained)
 
 
-def check_log(caplog, *records):
-    """Each recorded failure, recovery, drain and displacement has one line. No dry run or failed commit has any."""
-    words = {"down": "is down", "up": "is up", "undrained": "is no longer drained", "displaced": "is displaced"}
-    words |= dict.fromkeys(("drained", "grace_ended"), "is drained")
-    events = [(number, json.loads(body)["type"]) for record in records for number, body in record.events]
-    pattern = re.compile(rf"\w+ \S+ ({'|'.join(words.values())}).* \(event (\d+)\)")
-    lines = Counter((int(found[2]), found[1]) for found in map(pattern.fullmatch, caplog.messages) if found)
-    assert lines == Counter((number, words[kind]) for number, kind in events if kind in words)
-
-
 def traces(controller):
     """Return all that a dry run or a failed commit could disturb."""
     loans = controller.state.engine.loans
@@ -496,7 +486,7 @@ def test_the_state_stays_sound_and_can_be_rebuilt(seed, caplog):
         seen = tally.keys() >= {"accepted", "standby", "displaced", "updated", "effect moved"}
         seen = seen and (tally["lent"] or policy_of(seed))  # that policy has no prices, so whoever fits is accepted
         assert seen or "MIXED_SEEDS" in os.environ, tally
-    check_log(caplog, plain.record, lends.record)
+    check_log(caplog, [json.loads(body) for _, body in plain.record.events + lends.record.events])
 
 
 class Wired(Controller, Rig):

@@ -1,6 +1,7 @@
 """Seeded mayhem on fake switches. After every message, no packet skips its chain, none loops, and no link overloads."""
 
 import json
+import logging
 import os
 import random
 from collections import Counter, defaultdict
@@ -13,6 +14,7 @@ from ryu_app.switches.host_tracker import ANSWER_TIMEOUT
 from ryu_app.switches.rollout import IN_FLIGHT
 from tests.admission.every_feature import AnyCandidate
 from tests.rules.fake_table import FakeNetwork, Packet, within
+from tests.service.logged import check_log
 from tests.switches import fake_switch
 from tests.switches.rig import Rig, wish
 from tests.switches.traffic import SteadyTraffic
@@ -435,6 +437,7 @@ def test_no_packet_skips_its_chain_whatever_happens(seed, tmp_path, caplog, monk
     A quarter have functions on demand. Usage is measured, except where that would change a seed that found a fault.
     From seed 1000 on, matches have lists, and from 2000 on, lists of requests are applied.
     """
+    caplog.set_level(logging.INFO, "pathfold.events")
     rng, done = random.Random(seed), Counter()
     topology = {1: CABLED, 2: CABLED, 3: GATEWAYS}.get(seed % 12, WAY_OUT if seed % 12 > 5 else TOPOLOGY)
     monkeypatch.setattr(FakeNetwork, "ties_may_drop", topology is not TOPOLOGY)
@@ -474,8 +477,11 @@ def test_no_packet_skips_its_chain_whatever_happens(seed, tmp_path, caplog, monk
             traffic.check_at_rest()
         assert not [record.exc_text for record in caplog.records if record.exc_info]
         assert oracle.tally["delivered"] > 50, (oracle.tally, done)
+        status, events = rig.service.status(), rig.service.history(10_000)["events"]
+        assert not (status["commit_error"] or status["dead_threads"]), status
     finally:
         rig.service.close()
+    check_log(caplog, events)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
