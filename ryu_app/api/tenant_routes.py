@@ -26,6 +26,7 @@ from ryu_app.api.problems import Problem
 from ryu_app.api.tenant_answers import TenantAnswer, full_id, own_ids
 from ryu_app.api.tenant_reasons import reason_for_tenant
 from ryu_app.api.tenant_usage import TenantTraffic
+from ryu_app.model.documents import stated, without
 from ryu_app.model.errors import InputError, LimitError, show, unknown
 from ryu_app.model.network import Network
 from ryu_app.service.access.caller import CALLER, calling_tenant
@@ -73,10 +74,9 @@ def _hosts() -> frozenset[str]:
 
 def _owned(document: Any) -> Any:
     """Return a request's document with the caller as its tenant, unless it names one. The service refuses another."""
-    if not isinstance(document, dict):
+    if not isinstance(document, dict) or stated(document, "tenant") is not None:
         return document
-    stated = {key: value for key, value in document.items() if value is not None or key.strip().lower() != "tenant"}
-    return stated if "tenant" in (key.strip().lower() for key in stated) else stated | {"tenant": calling_tenant()}
+    return without(document, "tenant") | {"tenant": calling_tenant()}
 
 
 def _with_own_request(handler: Callable[..., Any], api: Api, body: Any, **arguments: Any) -> Any:

@@ -13,6 +13,7 @@ from ryu_app.cli.api_client import ApiClient, Refused, client_options
 from ryu_app.cli.request_files import Item, blamed, files_in, read_items
 from ryu_app.cli.request_text import as_written, changed_values, file_text, one_line
 from ryu_app.cli.text import say
+from ryu_app.model.documents import without
 from ryu_app.model.errors import InputError, show, some_of
 from ryu_app.model.output import write_file
 from ryu_app.model.warnings import request_warnings
@@ -55,8 +56,7 @@ def _diff(answer: Mapping[str, Any], items: Mapping[str, Item], dry_run: bool) -
         yield f"~ {each['id']}"
         yield from (f"    {line}" for line in changed_values(as_written(each["before"]), as_written(each["after"])))
     for request_id in answer["created"]:
-        keys = {key: value for key, value in items[request_id].document.items() if key.strip().lower() != "id"}
-        yield f"+ {request_id}  {one_line(keys)}"
+        yield f"+ {request_id}  {one_line(without(items[request_id].document, 'id'))}"
     for each in answer["reasons"]:
         yield f"! {each['id']} {'would wait' if dry_run else 'waits'}: {each['reason']['message']}"
     if answer["accepted"]:

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, NoReturn
 
-from ryu_app.model.documents import read_document
+from ryu_app.model.documents import read_document, stated, without
 from ryu_app.model.errors import InputError
 
 _ENDINGS = (".yaml", ".yml", ".json")
@@ -29,16 +29,14 @@ class Item(NamedTuple):
 
     def stated(self, key: str) -> str | None:
         """Return the name that the document gives for a key, if any."""
-        items = self.document.items() if isinstance(self.document, dict) else ()
-        value = next((value for each, value in items if str(each).strip().lower() == key), None)
+        value = stated(self.document, key)
         return str(value).strip() if isinstance(value, str | int) else None
 
     def with_keys(self, keys: dict[str, Any]) -> Item:
         """Return the request with these keys in place of its own."""
         if not isinstance(self.document, dict):
             return self
-        own = {key: value for key, value in self.document.items() if str(key).lower() not in keys}
-        return self._replace(document=own | keys)
+        return self._replace(document=without(self.document, *keys) | keys)
 
     def locate(self, message: str) -> str:
         """Return a message with the file and the item before it."""

@@ -90,6 +90,25 @@ def parse_text(text: str) -> Any:
     return _parse_yaml(text)
 
 
+def stated(document: Any, key: str) -> Any:
+    """Return a key's value in a document as it was written, in which keys have any letter case; None if it has none.
+
+    >>> stated({" ID": "web"}, "id"), without({" ID": "web", "ttl": 5}, "id")
+    ('web', {'ttl': 5})
+    """
+    items = document.items() if isinstance(document, dict) else ()
+    return next((value for each, value in items if value is not None and _word(each) == key), None)
+
+
+def without(document: dict[str, Any], *keys: str) -> dict[str, Any]:
+    """Return a document as it was written, less some keys in any letter case."""
+    return {key: value for key, value in document.items() if _word(key) not in keys}
+
+
+def _word(key: Any) -> str:
+    return str(key).strip().lower()
+
+
 class _NotJsonError(InputError):
     pass
 

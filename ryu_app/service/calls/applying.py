@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from ryu_app.admission.bulk_change import BulkChange, Findings
 from ryu_app.admission.state.causes import Transition, without_set_asides
 from ryu_app.admission.state.entry import Entry, differs
+from ryu_app.model.documents import stated
 from ryu_app.model.errors import InputError, LimitError, show
 from ryu_app.model.patch import difference
 from ryu_app.model.request import Request
@@ -20,7 +21,7 @@ from ryu_app.service.background.expiry import renewed
 from ryu_app.service.calls.arrivals import check_standby
 from ryu_app.service.calls.checks import check_beside_others, read_requests, warnings_of
 from ryu_app.service.calls.previews import Previews
-from ryu_app.service.calls.updates import OVERTAKEN, SEARCHES, stated, with_deadline_of
+from ryu_app.service.calls.updates import OVERTAKEN, SEARCHES, with_deadline_of
 from ryu_app.service.exceptions import NotServableError, UnavailableError
 from ryu_app.service.runtime import Runtime
 from ryu_app.service.state.directory import TrafficIndex, same_traffic

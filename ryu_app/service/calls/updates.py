@@ -12,6 +12,7 @@ from ryu_app.admission.search.verdicts import Fit
 from ryu_app.admission.state.entry import Entry, Reason
 from ryu_app.admission.tasks import Task
 from ryu_app.admission.updating import Revise, refusal, without_search
+from ryu_app.model.documents import stated, without
 from ryu_app.model.errors import InputError, show
 from ryu_app.model.network import Network
 from ryu_app.model.patch import apply_patch, sets_ttl
@@ -48,24 +49,13 @@ def check_current(entry: Entry, if_match: Collection[str] | None) -> None:
         raise StaleError("If-Match", "the request has changed since it had that ETag; read it again")
 
 
-def stated(document: Any, key: str) -> Any:
-    """Return a key's value in a request's document as it was sent, in which a key may have any letter case."""
-    if not isinstance(document, dict):
-        return None
-    return document.get(key) or next((value for each, value in document.items() if _word(each) == key), None)
-
-
-def _word(key: Any) -> str:
-    return str(key).strip().lower()
-
-
 def with_id(document: Any, request_id: str) -> Any:
     """Return a document with the id from a path, unless it states one. A tenant's name is no part of that."""
     if not isinstance(document, dict) or stated(document, "id") is not None:
         return document
     tenant = stated(document, "tenant")
     own_id = request_id.partition("/")[2] if tenant and "/" in request_id else request_id
-    return {key: value for key, value in document.items() if _word(key) != "id"} | {"id": own_id}
+    return without(document, "id") | {"id": own_id}
 
 
 def check_id(request: Request, request_id: str) -> None:
