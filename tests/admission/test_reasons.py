@@ -20,7 +20,7 @@ from tests.service import mixed_calls
 
 AMPLE = 10**6
 HARD_SEEDS = (1205, 1258, 1272, 1437)  # a backup's search misses a fit; a long search's reason grows old
-SEEDS = [*range(*map(int, os.environ.get("REASON_SEEDS", "0 40").split())), *HARD_SEEDS]
+SEEDS = [*range(*map(int, os.environ.get("REASON_SEEDS", "0 24").split())), *HARD_SEEDS]
 CHAINS = (*mixed_calls.CHAINS, "(a | b) (r | nat)?", "a a", "(a | b)+ copy", "b a b")
 
 

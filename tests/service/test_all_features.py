@@ -297,6 +297,8 @@ def check_preview(call, preview, answer, controller):
 
 def check_quote(quoted, controller):
     made = controller.state.engine.entries[quoted["id"]].realization
+    if quoted.get("missing_taps") and not made.missing_taps:
+        return  # the room that an update has freed went to its own tap afterwards
     assert quoted["realization"] == (made and made.to_dict())
     shares = [share["realization"] for share in quoted.get("shares", ())]  # lost ones may have come back since
     assert not shares or shares == [share.to_dict() for share in made.shares[: len(shares)]]

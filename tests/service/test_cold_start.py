@@ -23,6 +23,7 @@ HOSTS = ["h1", "h2", "h3", 'h},{"é]']
 # Values for each key that a request may have beside its benefit, hosts and bandwidth.
 OPTIONS = {
     "id": [None],
+    "description": ["The shop", "zwei\nZeilen, größer"],
     "chain": ["", "f", "g f", "nat", ["f", "g"], "f? g", "f tap"],
     "load": [0.5, 0],
     "avoid": [["north"]],
