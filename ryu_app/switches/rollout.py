@@ -372,6 +372,8 @@ class Rollout(Task):
         NAT the same holds for its replies, before the ingress behind that NAT opens.
         """
         if must_wait:
+            # A bond's other switch may be away, and still let them in as the wider request's.
+            yield from self._confirmed_or_cut_off(each for each in self.footprint.marks if not each.reachable)
             yield from self._fabric.scheduler.sleep(IN_FLIGHT)
             if not (yield from self._confirmed()):
                 return False
@@ -619,7 +621,11 @@ class Rollout(Task):
 
     def _quiet(self) -> Steps[None]:
         """Wait until each switch where it stopped letting packets in has confirmed that, or passes no packets."""
-        for switch in list(self.footprint.emitters):
+        yield from self._confirmed_or_cut_off(self.footprint.emitters)
+        self.footprint.emitters.clear()
+
+    def _confirmed_or_cut_off(self, switches: Iterable[Switch]) -> Steps[None]:
+        for switch in list(switches):
             while not (switch.usable and switch.confirmed >= self.footprint.marks[switch]):
                 if not switch.reachable:
                     self.release_waiters()
@@ -630,7 +636,6 @@ class Rollout(Task):
                     switch.signal(self.footprint.marks[switch]),
                     None if switch.reachable else self._fabric.scheduler.clock() + 1,
                 )
-        self.footprint.emitters.clear()
 
     def _release_old_tags(self) -> None:
         """Let others have the tags that no placement writes any more."""

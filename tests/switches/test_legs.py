@@ -4,7 +4,7 @@ import pytest
 
 from ryu_app.switches.bonds import STALE_AFTER
 from tests.switches.fake_switch import FLOW_MOD
-from tests.switches.rig import TRIANGLE
+from tests.switches.rig import TRIANGLE, wish
 
 LEGS = {"a": "s1", "b": "s1", "c": "s3"}
 
@@ -66,6 +66,28 @@ def test_a_request_follows_the_bond_when_its_switch_dies(bonded):
     bonded.use_leg("h1", "c")
     bonded.eventually(lambda: "c" in (bonded.links("web") or ()) and bonded.state("web")["installed"], 5)
     assert bonded.send(leg=2) == ["firewall"]
+
+
+@pytest.mark.parametrize("dies", [False, True])
+def test_no_packet_changes_chains_at_a_router_while_a_bonds_old_switch_is_away(make_rig, dies):
+    links = [link for link in TRIANGLE["links"] if link["ends"][0] != "h1"]
+    links += [{"id": leg, "ends": ["h1", switch], "capacity": 10} for leg, switch in LEGS.items()]
+    server = {"kind": "server", "capacity": 100, "functions": {"r": {"mode": "routed"}, "a": {}, "b": {}}}
+    rig = make_rig(nodes=TRIANGLE["nodes"] | {"h1": {"kind": "host", "bond": True}, "m1": server}, links=links)
+    assert rig.connect().submit("rest", chain="r a")["installed"]
+    rig.disconnect("s1")
+    rig.use_leg("h1", "c")
+    rig.eventually(lambda: "c" in (rig.links("rest") or ()), 30)
+    rig.service.submit(wish("web", 80, chain="b r", avoid="s1-s3"))
+    assert not rig.run(2, lambda: rig.send(leg=0) not in (None, ["r", "a"]) or rig.send(leg=2) == ["r"])
+    if dies:
+        rig.alive.remove("s1")
+        for link in ("s1-s2", "s1-s3"):
+            rig.set_link(link, False)
+    else:
+        rig.connect("s1")
+    rig.eventually(lambda: rig.state("web")["installed"], 10)
+    assert rig.send(leg=2) == ["b", "r"]
 
 
 def test_a_bond_that_spreads_over_two_switches_is_a_warning(bonded):
