@@ -12,7 +12,7 @@ def topology(nodes, links, **more):
     documents = []
     for link in links:
         left, right, id, capacity = [*link.split(), None, None][:4]
-        documents.append({"ends": [left, right], "id": id, "capacity": capacity or 2000})
+        documents.append({"ends": [left, right], "capacity": capacity or 2000} | ({"id": id} if id else {}))
     return {"nodes": nodes, "links": documents} | more
 
 

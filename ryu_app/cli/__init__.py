@@ -3,7 +3,7 @@
 Commands that call a running controller:
     client_commands   leave, list, show, trace, status, network, watch
     submit, update    submit; update
-    apply             apply, export
+    apply             apply, export; ``export_text`` has the latter's YAML
     request_files     the reading of files of requests; ``request_text`` writes them, and their diffs
     explain           explain, unmatched
     maintenance       drain, undrain, rebalance, reload

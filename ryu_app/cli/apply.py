@@ -10,8 +10,9 @@ from typing import Any
 import click
 
 from ryu_app.cli.api_client import ApiClient, Refused, client_options
+from ryu_app.cli.export_text import file_text
 from ryu_app.cli.request_files import Item, blamed, files_in, read_items
-from ryu_app.cli.request_text import as_written, changed_values, file_text, one_line
+from ryu_app.cli.request_text import as_written, changed_values, one_line
 from ryu_app.cli.text import say
 from ryu_app.model.documents import without
 from ryu_app.model.errors import InputError, show, some_of

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
-
-import yaml
 
 from ryu_app.model.match import PROTOCOL_NAMES
 
@@ -44,23 +42,6 @@ def _short_value(key: str, value: Any) -> Any:
     if key in _NAME_LISTS and isinstance(value, list) and len(value) == 1 and _WORD.fullmatch(value[0]):
         return value[0]
     return value
-
-
-class _Block(dict[str, Any]):
-    """A mapping that gets a line for each key."""
-
-
-class _Dumper(getattr(yaml, "CSafeDumper", yaml.SafeDumper)):  # type: ignore[misc]
-    pass
-
-
-_Dumper.add_representer(_Block, lambda dumper, keys: dumper.represent_mapping("tag:yaml.org,2002:map", keys, False))
-
-
-def file_text(documents: Iterable[Mapping[str, Any]]) -> str:
-    """Return the YAML file of some requests."""
-    whole = _Block(requests=list(map(_Block, documents)))
-    return yaml.dump(whole, Dumper=_Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None, width=120)
 
 
 def one_line(value: Any) -> str:

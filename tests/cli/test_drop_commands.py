@@ -10,7 +10,8 @@ ECONOMICS = re.compile("benefit|price|bound|theorem|phi", re.IGNORECASE)
 
 
 def test_prices_show_only_when_asked_for_or_named(api, pathfold):
-    requests = [chain("a", 1, 300, benefit=None), chain("b", 2, 300, benefit=None, while_waiting="drop"), DENY]
+    requests = [chain("a", 1, 300), chain("b", 2, 300, while_waiting="drop"), DENY]
+    requests = [{key: value for key, value in request.items() if key != "benefit"} for request in requests]
     for command in (["submit", "-"], ["status"], ["list"], ["show", "a"]):
         assert not ECONOMICS.search(pathfold(*command, request=requests).output)
         assert ECONOMICS.search(pathfold(*command, "--prices", request=requests).output)

@@ -64,7 +64,8 @@ def test_on_a_terminal_it_fits_the_screen_follows_changes_and_shows_no_old_figur
     screen, terminal = pty.openpty()
     termios.tcsetwinsize(terminal, (24, 200))
     environment = {name: value for name, value in os.environ.items() if name not in ("LINES", "COLUMNS")}
-    command = [sys.executable, "-m", "ryu_app", "top"]
+    # A shell's background job ignores Ctrl-C, and so would this.
+    command = ["env", "--default-signal=INT", sys.executable, "-m", "ryu_app", "top"]
     with subprocess.Popen(command, stdin=terminal, stdout=terminal, env=environment | {"TERM": "xterm"}) as top:
 
         def frame_with(text):
