@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -65,5 +65,6 @@ def print_note(text: str) -> None:
 def progress_bars() -> Iterator[Stages]:
     """Yield what shows a bar for each stage of some work, if standard error is a terminal."""
     errors = Console(stderr=True)
-    with Progress(console=errors, transient=True, disable=not errors.is_terminal) as progress:
+    progress = Progress(console=errors, transient=True)
+    with progress if errors.is_terminal else nullcontext():  # `disable` still prints an empty line in rich 13
         yield lambda name, size: partial(progress.advance, progress.add_task(escape(safe(name)), total=size))

@@ -38,6 +38,7 @@ export class Details {
   #quote = null;
   #shown = null;
   #drawn = null; // the choice that was last drawn
+  #revealed = null; // the choice that the user asked to see
   #reservation = null;
   #opener = null;
   #running = new Set(); // the buttons whose calls are under way, by address and name
@@ -75,6 +76,7 @@ export class Details {
 
   async #show(choice, reveal = false) {
     this.choice = choice;
+    this.#revealed = reveal && choice;
     this.#reservation = null;
     this.#page.onChoice();
     const reading = this.refresh(choice?.state === undefined).catch((error) => (choice.error = error));
@@ -141,6 +143,7 @@ export class Details {
     this.#page.map.highlight(view, isNew);
     if (isNew) byId("details-body").scrollTop = 0;
     if (isFirst && this.choice) bringIntoSight(); // it came with the address
+    if (isNew && !view.pending && this.choice && this.choice === this.#revealed) bringIntoSight(); // a later reading may bring the answer
     if (!view.pending) this.#drawn = this.choice;
     signWhatIsBelow();
   }

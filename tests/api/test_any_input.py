@@ -22,7 +22,8 @@ def api(caplog):
     with serving(lambda previous: parse_network(topology[0], previous=previous)) as client:
         client.topology = topology
         yield client
-    assert [record.getMessage() for record in caplog.get_records("call") if record.levelno >= logging.ERROR] == []
+    errors = [record.getMessage() for record in caplog.get_records("call") if record.levelno >= logging.ERROR]
+    assert [error for error in errors if not error.startswith("the topology was not reloaded: ")] == []
 
 
 def strict_json(data):

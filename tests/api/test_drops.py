@@ -78,7 +78,8 @@ def test_a_reload_changes_the_hosts_of_a_claim_and_the_default_benefit():
 def test_a_tenant_is_warned_only_of_its_own(tmp_path):
     with tenants(tmp_path) as clients:
         clients.ops.submit(chain("secret", match=None, chain="ids"))
-        assert clients.red.call("POST", "/v1/requests", chain("web", chain=""), WARN).json["warnings"] == []
+        plain = {key: value for key, value in chain("web").items() if key != "chain"}
+        assert clients.red.call("POST", "/v1/requests", plain, WARN).json["warnings"] == []
         [warning] = clients.red.call("POST", "/v1/requests", chain("tcp", None), WARN).json["warnings"]
         assert "request 'web'" in warning and "firewall" in warning and "secret" not in warning
         assert "warnings" not in clients.red.submit(chain("mail", 25, chain="")).json

@@ -41,7 +41,7 @@ def run(command):
 
 def refusal(command):
     result = CliRunner().invoke(main, command.split(), catch_exceptions=False)
-    assert (result.exit_code, result.stdout, result.stderr.count("\n")) == (2, "", 1)
+    assert (result.exit_code, result.stdout, result.stderr.count("\n")) == (2, "", 1), result.stderr
     return result.stderr
 
 

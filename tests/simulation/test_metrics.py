@@ -122,7 +122,8 @@ def test_the_verdict_names_what_any_event_broke():
     save([small[0], {"t": 1, "arrive": wish(2, 1, 5)}, {"t": 1, "depart": "r2"}, small[1]])
     assert compare_policies("net.json", "trace.jsonl").broken_conditions == ["small_demands", "min_density"]
     result = CliRunner().invoke(main, ["simulate", "net.json", "trace.jsonl", "--jsonl"])
-    assert "does not cover this trace.\n  small_demands fails" in result.stderr and "Phi" not in result.stdout
+    assert "Phi" not in result.output
+    assert "does not cover this trace.\n  small_demands fails" in run("simulate net.json trace.jsonl")
 
 
 class Toll(Policy):
