@@ -80,6 +80,8 @@ def test_a_tenant_is_warned_only_of_its_own(tmp_path):
         clients.ops.submit(chain("secret", match=None, chain="ids"))
         plain = {key: value for key, value in chain("web").items() if key != "chain"}
         assert clients.red.call("POST", "/v1/requests", plain, WARN).json["warnings"] == []
-        [warning] = clients.red.call("POST", "/v1/requests", chain("tcp", None), WARN).json["warnings"]
+        [warning] = clients.red.call("POST", "/v1/requests", chain("tcp", match={"protocol": "tcp"}), WARN).json[
+            "warnings"
+        ]
         assert "request 'web'" in warning and "firewall" in warning and "secret" not in warning
         assert "warnings" not in clients.red.submit(chain("mail", 25, chain="")).json
