@@ -61,6 +61,7 @@ def test_totals_are_compared_only_while_all_rules_have_counted_for_equally_long(
 
     def send_to_a_silent_host(name):
         state = lab.accept(request(name, match={"protocol": "udp"}, chain="ids"))
+        lab.settle()  # or the switch's cache would give these packets the last request's labels
         with lab.udp("h2", 9):
             send(lab, 9, 10)
             eventually(lambda: (totals()["stop"] or {}).get("code") == "no_reply")
