@@ -21,11 +21,6 @@ def _total(delays: Iterable[float]) -> float:
     return tidy(sum(map(to_nanoseconds, delays)) / NANOSECONDS)
 
 
-def path_delay(network: Network, links: Iterable[str]) -> float:
-    """Return the ms that crossing these links takes."""
-    return _total(network.links[name].delay for name in links)
-
-
 def walk_delay(network: Network, realization: Realization) -> float:
     """Return the ms over a realization's links and functions. Taps get a copy, so they add nothing."""
     links, nodes = network.links, network.nodes

@@ -152,8 +152,10 @@ class Service:
         states = self._states(arrivals.quote_all(self._maintenance.previews))
         if warn:
             self._add_warnings(states, arrivals.warnings)
-        repeats = (seconds is None for seconds in arrivals.seconds)
-        return [Submission("repeat" if next(repeats) else state["state"], state) for state in states]
+        return [
+            Submission("repeat" if seconds is None else state["state"], state)
+            for seconds, state in zip(arrivals.seconds, states, strict=True)
+        ]
 
     def update(
         self, request_id: str, patch: Any, dry_run: bool = False, if_match: Collection[str] | None = None

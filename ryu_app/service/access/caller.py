@@ -43,6 +43,12 @@ def calling_tenant() -> str | None:
     return caller.tenant if caller else None
 
 
+def id_for_caller(request_id: str) -> str:
+    """Return a request's id as the caller knows it: a tenant's own go without its name."""
+    tenant = calling_tenant()
+    return request_id.removeprefix(f"{tenant}/") if tenant else request_id
+
+
 def signature() -> dict[str, str]:
     """Return the key by which an event says who asked; nothing if the controller acts by itself, or has no tokens."""
     caller = CALLER.get()

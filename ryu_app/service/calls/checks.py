@@ -16,7 +16,7 @@ from ryu_app.model.errors import InputError, show
 from ryu_app.model.network import Network
 from ryu_app.model.request import Request, is_counted, parse_request
 from ryu_app.model.warnings import request_warnings
-from ryu_app.service.access.caller import calling_tenant, check_allowed
+from ryu_app.service.access.caller import check_allowed, id_for_caller
 from ryu_app.service.background.searcher import rest_after_reading
 from ryu_app.service.exceptions import ConflictError
 from ryu_app.service.runtime import pacer
@@ -114,10 +114,10 @@ def _check_tracking_can_begin(old: Entry, request: Request, prefix: str) -> None
 
 def warnings_of(documents: Sequence[Any], requests: Sequence[Request], active: Sequence[Entry]) -> list[list[str]]:
     """Return each request's likely slips, and the chains that are bypassed among these and the ``active`` requests."""
-    prefix, pause = f"{tenant}/" if (tenant := calling_tenant()) else "", pacer()
+    pause = pacer()
 
     def label(request: Request) -> str:
-        return f"request {request.id.removeprefix(prefix)!r}"
+        return f"request {id_for_caller(request.id)!r}"
 
     new = {label(request): request for request in requests}
     others = {name: entry.request for entry in active if (name := label(entry.request)) not in new}

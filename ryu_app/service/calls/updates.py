@@ -17,7 +17,7 @@ from ryu_app.model.errors import InputError, show
 from ryu_app.model.network import Network
 from ryu_app.model.patch import apply_patch, sets_ttl
 from ryu_app.model.request import Request
-from ryu_app.service.access.caller import calling_tenant, check_tenant
+from ryu_app.service.access.caller import check_tenant, id_for_caller
 from ryu_app.service.background.driver import Driver, Outcome
 from ryu_app.service.background.expiry import renewed
 from ryu_app.service.background.searcher import rest_after_reading
@@ -62,8 +62,7 @@ def check_id(request: Request, request_id: str) -> None:
     """Raise InputError unless a request has the id in the call's path."""
     check_tenant(request)
     if request.id != request_id:
-        prefix = f"{tenant}/" if (tenant := calling_tenant()) else ""
-        body, path = (show(each.removeprefix(prefix)) for each in (request.id, request_id))
+        body, path = show(id_for_caller(request.id)), show(id_for_caller(request_id))
         raise InputError("id", f"the body is that of {body}, and the path names {path}")
 
 
